@@ -1,0 +1,1 @@
+"""Formulas and frames in, results out."""

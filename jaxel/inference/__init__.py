@@ -1,0 +1,1 @@
+"""Starts, warm-up, many chains, point estimates and evidence."""

@@ -1,0 +1,1 @@
+"""Markov kernels with BlackJAX's `init` and `step`."""

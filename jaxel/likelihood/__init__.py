@@ -1,0 +1,1 @@
+"""The dual solve, its derivatives, and the MCELE."""

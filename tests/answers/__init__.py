@@ -1,0 +1,1 @@
+"""Independent answers: quadrature, linear programmes, high precision. None imports jaxel."""

@@ -1,0 +1,50 @@
+"""Tests compute in float64 unless they enter `jax.enable_x64(False)` or start a fresh process."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+jax.config.update("jax_enable_x64", True)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Read one of the real data sets by name, or skip the test."""
+
+    def read(name):
+        import pandas as pd
+
+        path = DATA / f"{name}.csv"
+        if not path.exists():
+            pytest.skip(f"{name}.csv is not in ../shared/data")
+        return pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def fresh_process():
+    """Run code in a new interpreter, with JAX's defaults, and return what it printed."""
+
+    def run(code, **environment):
+        finished = subprocess.run(
+            [sys.executable, "-c", textwrap.dedent(code)],
+            env=os.environ | environment,
+            cwd=ROOT,
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+        assert finished.returncode == 0, finished.stderr
+        return finished.stdout
+
+    return run
