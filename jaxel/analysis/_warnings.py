@@ -1,0 +1,35 @@
+"""Warnings that point at the user's call and stay on the result."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class JaxelWarning(UserWarning):
+    """The analysis ran, but something about it deserves a look."""
+
+
+class ConvergenceWarning(JaxelWarning):
+    """The chains have not converged, so the summary is not to be trusted."""
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """The innermost frame outside jaxel, and its `stacklevel` as seen by the caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and _is_plumbing(frame.f_globals.get("__name__") or ""):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def _is_plumbing(module: str) -> bool:
+    # Decorators and cached properties put standard-library frames between ours.
+    return module.partition(".")[0] in ("jaxel", "contextlib", "functools")
+
+
+def warn(
+    message: str, notes: list[str] | None = None, category: type[Warning] = JaxelWarning
+) -> None:
+    """Warn at the user's line, and add the text to `notes` unless it is there already."""
+    if notes is not None and message not in notes:
+        notes.append(message)
+    warnings.warn(message, category, stacklevel=user_frame()[1])
