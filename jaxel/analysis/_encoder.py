@@ -10,35 +10,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
-from pandas.api import types
 
 from jaxel.analysis._expressions import free_names, is_constant, is_vetted
+from jaxel.analysis._factors import Evaluated, classify, operand, plain_labels
 from jaxel.analysis._frames import Table, as_numbers, is_frame, is_labels, require_finite
 from jaxel.analysis._parsing import Factors, aliases_in, spell
-from jaxel.analysis._text import count_rows, listing, misread, require_labels
+from jaxel.analysis._text import listing, misread, require_labels
 from jaxel.analysis._warnings import warn
 
 # Factors reach formulaic under these marks, from Unicode's private area, which no level holds.
 _MARK = re.compile("\ue000(\\d+)\ue001")
-
-
-@dataclass(frozen=True)
-class Evaluated:
-    """One factor on some rows: labels or numbers, and the same as formulaic wants them."""
-
-    values: Any
-    labels: pd.Series | None = None
-    numbers: np.ndarray | None = None  # (rows, columns)
-
-    @property
-    def undefined(self) -> np.ndarray:
-        if self.labels is not None:
-            return self.labels.isna().to_numpy()
-        return ~np.isfinite(np.asarray(self.numbers)).all(axis=1)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -52,6 +36,7 @@ class Encoder:
     columns: list[str] = field(default_factory=list)
     state: dict[str, Any] = field(default_factory=dict)  # means, knots and the like
     levels: dict[str, list[Any]] = field(default_factory=dict)  # by factor
+    orders: dict[str, list[Any]] = field(default_factory=dict)  # of ordered categorical columns
     pooled: list[str] = field(default_factory=list)  # factors that depend on other rows
     unsaved: list[str] = field(default_factory=list)  # borrowed names that a file cannot hold
     loaded: bool = False
@@ -67,6 +52,9 @@ class Encoder:
         self, columns: Mapping[str, pd.Series], table: Table, kept: np.ndarray
     ) -> dict[str, Evaluated]:
         """Evaluate every factor on the complete rows, and remember states and levels."""
+        for name in self.variables.values():
+            if getattr(columns[name].dtype, "ordered", False):
+                self.orders[name] = plain_labels(columns[name]).cat.categories.tolist()
         evaluated = {}
         for factor in self.factors:
             value = evaluated[factor] = self._evaluate(factor, columns, self.state, self.borrowed)
@@ -77,8 +65,8 @@ class Encoder:
                     "rows. To have NaN rows dropped for you, compute it as a column first."
                 )
             if value.labels is not None:
-                if _encoder_of(value.values) is None:
-                    require_labels(self.name(factor), value.labels)
+                if not value.marked:
+                    require_labels(self.name(factor), value.labels, self.name(f"C({factor})"))
                 used = value.labels.astype("category").cat.remove_unused_categories()
                 self.levels[factor] = used.cat.categories.tolist()
             if factor not in self.variables and self._pools_rows(factor, columns, value):
@@ -88,7 +76,10 @@ class Encoder:
     def _pools_rows(self, factor: str, columns: Mapping[str, pd.Series], whole: Evaluated) -> bool:
         """Whether a row's value changes with its company, as in `x - x.mean()`."""
         rows = len(whole.undefined)
-        for part in (slice(0, 1), slice(rows // 2, None), slice(-1, None)):
+        # Alone, a row with an extreme value is the likeliest to change.
+        score = pd.factorize(whole.labels)[0] if whole.numbers is None else whole.numbers[:, 0]
+        alone = [slice(row, row + 1) for row in (score.argmin(), score.argmax())]
+        for part in (*alone, slice(rows // 2, None)):
             some = {name: column[part].reset_index(drop=True) for name, column in columns.items()}
             try:
                 value = self._evaluate(factor, some, copy.deepcopy(self.state), self.borrowed)
@@ -112,10 +103,10 @@ class Encoder:
         state: dict[str, Any],
         names: Mapping[str, Any],
     ) -> Evaluated:
-        inputs = {key: _operand(columns[self.variables[key]]) for key in aliases_in(factor)}
+        inputs = {key: operand(columns[self.variables[key]]) for key in aliases_in(factor)}
         rows = len(next(iter(columns.values())))
         if factor in inputs:
-            return _classify(self.name(factor), inputs[factor], rows)
+            return classify(self.name(factor), inputs[factor], rows)
         try:
             with np.errstate(all="ignore"):  # the caller reports values that are not finite
                 scope = {**TRANSFORMS, **names, **inputs}
@@ -128,7 +119,7 @@ class Encoder:
                 f"Cannot compute {self.name(factor)}: {error} ({type(error).__name__}). "
                 "Correct the term, or compute it as a column first."
             ) from error
-        return _classify(self.name(factor), value, rows)
+        return classify(self.name(factor), value, rows)
 
     def matrix(
         self, terms: list[Factors], evaluated: Mapping[str, Evaluated], rows: int
@@ -166,21 +157,12 @@ class Encoder:
         for factor in self.levels.keys() & marks.keys():
             # C(..., levels=) overrides the levels found in the data.
             self.levels[factor] = list(fitted.encoder_state[marks[factor]][1]["categories"])
-            self._require_known(factor, evaluated[factor])
+            _require_known(self.name(factor), evaluated[factor].labels, self.levels[factor])
         names = [
             [_MARK.sub(lambda mark: self.name(factors[int(mark[1])]), name) for name in columns]
             for _, _, columns in fitted.structure
         ]
         return np.array(matrix.__wrapped__, dtype=np.float64, order="C"), names
-
-    def _require_known(self, factor: str, value: Evaluated) -> None:
-        levels = self.levels[factor]
-        seen = value.labels if value.labels is not None else pd.Series(np.ravel(value.values))
-        if unseen := [label for label in seen.dropna().unique().tolist() if label not in levels]:
-            raise ValueError(
-                f"{self.name(factor)!r} has levels that the model does not: {listing(unseen)}. "
-                f"Its levels are {listing(levels, 12)}. Recode or drop those rows."
-            )
 
     def transform(self, frame: Any, *, context: Mapping[str, Any] | None = None) -> np.ndarray:
         """The (rows, columns) matrix for `frame`. Rows with missing values are NaN, with a warning.
@@ -209,6 +191,11 @@ class Encoder:
         return X
 
     def _encode(self, columns: dict[str, pd.Series], rows: int, names: dict[str, Any]) -> Any:
+        # Without its order, `grade > "low"` would compare the new labels alphabetically.
+        for name, order in self.orders.items():
+            labels = plain_labels(columns[name]).astype(object)
+            _require_known(name, labels, order)
+            columns[name] = labels.astype(pd.CategoricalDtype(order, ordered=True))
         evaluated, state = {}, copy.deepcopy(self.state)
         for factor in self.factors:
             value = self._evaluate(factor, columns, state, names)
@@ -217,8 +204,8 @@ class Encoder:
             if factor in self.levels:
                 if value.labels is None:  # a fitted categorical, whose levels are numbers
                     labels = pd.Series(np.ravel(value.values)).astype("category")
-                    value = _classify(self.name(factor), labels, rows)
-                self._require_known(factor, value)
+                    value = classify(self.name(factor), labels, rows)
+                _require_known(self.name(factor), value.labels, self.levels[factor])
             evaluated[factor] = value
         X, _ = self.matrix(self.terms, evaluated, rows)
         for value in evaluated.values():
@@ -273,6 +260,7 @@ class Encoder:
             "columns": list(self.columns),
             "state": _to_plain(self.state),
             "levels": _to_plain(self.levels),
+            "orders": _to_plain(self.orders),
             "pooled": list(self.pooled),
         }
 
@@ -288,65 +276,19 @@ class Encoder:
             columns=list(data["columns"]),
             state=_from_plain(data["state"]),
             levels=_from_plain(data["levels"]),
+            orders=_from_plain(data["orders"]),
             pooled=list(data["pooled"]),
             loaded=True,
         )
 
 
-def _operand(column: pd.Series) -> pd.Series:
-    """A complete column in a plain dtype. Integers become floats, whose powers cannot wrap."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column
-    if types.is_bool_dtype(column):
-        return column.astype(bool)
-    if types.is_integer_dtype(column) or types.is_float_dtype(column):
-        return column.astype(np.float64)
-    return column.copy()
-
-
-def _encoder_of(value: Any) -> Any:
-    return value.__formulaic_metadata__.encoder if isinstance(value, FactorValues) else None
-
-
-def _classify(name: str, value: Any, rows: int) -> Evaluated:
-    wrapped = isinstance(value, FactorValues)
-    metadata = value.__formulaic_metadata__ if wrapped else None
-    raw = value.__wrapped__ if wrapped else value
-    if isinstance(raw, dict):
-        raw = np.column_stack([part for key, part in raw.items() if not str(key).startswith("__")])
-    if np.ndim(raw) not in (1, 2) or len(raw) != rows:
+def _require_known(name: str, labels: Any, levels: list[Any]) -> None:
+    known = set(levels)
+    if unseen := [label for label in labels.dropna().unique().tolist() if label not in known]:
         raise ValueError(
-            f"{name} has shape {np.shape(raw)} for {count_rows(rows)}. A term must give one value "
-            "a row."
+            f"{name!r} has levels that the model does not: {listing(unseen)}. Its levels are "
+            f"{listing(levels, 12)}. Recode or drop those rows."
         )
-    if np.ndim(raw) == 2:
-        numbers = np.asarray(raw, dtype=np.float64)
-        return Evaluated(value if wrapped else numbers, numbers=numbers)
-    column = pd.Series(raw if hasattr(raw, "categories") or hasattr(raw, "iloc") else np.array(raw))
-    column = column.reset_index(drop=True)
-    if is_labels(column) or (metadata and metadata.kind is Factor.Kind.CATEGORICAL):
-        labels = _plain_labels(column)
-        values = FactorValues(labels, metadata=metadata) if _encoder_of(value) else labels
-        return Evaluated(values, labels=labels)
-    numbers = as_numbers(name, column)
-    return Evaluated(column if column.dtype == bool else numbers, numbers=numbers[:, None])
-
-
-def _plain_labels(column: pd.Series) -> pd.Series:
-    """Labels as text, booleans or numbers, so that they print cleanly and can be saved."""
-
-    def plain(label: Any) -> Any:
-        if isinstance(label, float) and label.is_integer():
-            return int(label)
-        if isinstance(label, pd.Timestamp):
-            return str(label).removesuffix(" 00:00:00")
-        return label if isinstance(label, str | int | float) else str(label)
-
-    if types.is_string_dtype(column.dtype):
-        return column.astype(object)
-    column = column.astype("category")
-    levels = [plain(label) for label in column.cat.categories.tolist()]
-    return column.cat.rename_categories(pd.Index(levels, dtype=object))
 
 
 def _to_plain(value: Any) -> Any:

@@ -3,12 +3,10 @@
 import ast
 import builtins
 import copy
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxel.analysis._frames import Table
@@ -36,7 +34,12 @@ _SYNTAX = (
 def caller_context() -> dict[str, Any]:
     """The names in scope where the user called into jaxel. Pass them on as `context`."""
     frame, _ = user_frame()
-    return {**frame.f_globals, **frame.f_locals}
+    names = dict(frame.f_locals)
+    # Before Python 3.12 a comprehension has a frame of its own, without its function's names.
+    while frame.f_back and frame.f_code.co_name in ("<listcomp>", "<dictcomp>", "<setcomp>"):
+        frame = frame.f_back
+        names = {**frame.f_locals, **names}
+    return {**frame.f_globals, **names}
 
 
 def free_names(expression: str) -> dict[str, bool]:
@@ -54,15 +57,11 @@ def borrow(expressions: Iterable[str], context: Mapping[str, Any], table: Table)
     """The user's own names that the expressions need, so that a result keeps no others alive."""
     borrowed = {}
     for expression in expressions:
-        if not aliases_in(expression) and re.fullmatch(r"[\w.]+", expression):
-            raise ValueError(table.not_found(expression))
         for name, called in free_names(expression).items():
             # A variable that happens to be named C or scale must not hide the transform.
             if name in context and (callable(context[name]) or not called):
                 value = context[name]
-                if isinstance(value, pd.Series | pd.DataFrame | np.ndarray | list) and (
-                    np.shape(value)[:1] == (table.rows,)
-                ):
+                if _length(value) == table.rows:
                     raise ValueError(
                         f"{name!r} has a value for each row but is not in the frame, so its rows "
                         "cannot be matched. Make it a column."
@@ -77,6 +76,11 @@ def borrow(expressions: Iterable[str], context: Mapping[str, Any], table: Table)
                     )
                 raise ValueError(table.not_found(name))
     return borrowed
+
+
+def _length(value: Any) -> int | None:
+    shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
+    return shape[0] if isinstance(shape, tuple) and shape else None
 
 
 def is_constant(value: Any) -> bool:

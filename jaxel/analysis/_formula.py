@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.analysis._encoder import Encoder, Evaluated
+from jaxel.analysis._encoder import Encoder
 from jaxel.analysis._expressions import borrow, caller_context
+from jaxel.analysis._factors import Evaluated
 from jaxel.analysis._frames import (
     CompleteRows,
     Extras,
@@ -245,16 +246,16 @@ def _require_independent(matrix: np.ndarray, names: Sequence[str], what: str) ->
     largest = np.abs(matrix).max(axis=0)
     if not largest.all():
         raise ValueError(
-            f"Column {names[largest.argmin()]!r} is zero in every row used. Leave it out, or "
+            f"Column {names[int(largest.argmin())]!r} is zero in every row used. Leave it out, or "
             "merge levels so that each combination occurs."
         )
     unit = matrix / largest
-    triangle = np.linalg.qr(unit / np.linalg.norm(unit, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(unit / np.linalg.norm(unit, axis=0), mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEAR)
     if len(dependent):
-        j = dependent[0]
+        j = int(dependent[0])
         share = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
-        others = [names[i] for i in np.flatnonzero(share > np.sqrt(COLLINEAR) * share.max())]
+        others = [names[i] for i in range(j) if share[i] > np.sqrt(COLLINEAR) * share.max()]
         raise ValueError(
             f"The {what} are collinear: {names[j]!r} is a linear combination of "
             f"{listing(others, 12)}. Leave one of them out or, if it varies little around a "

@@ -1,6 +1,7 @@
 """Reading pandas frames, polars frames and dicts into tidy columns of complete rows."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -88,6 +89,8 @@ class Table:
 
     def beside(self, name: str, values: Any) -> pd.Series:
         """Values passed apart from the frame, as a tidy column in the frame's order."""
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0]
         if isinstance(values, pd.Series):
             values = self._by_index(name, values)
         column = tidy_column(name, values)
@@ -105,6 +108,9 @@ class Table:
         for separator in ";\t|,":
             if any(separator in other and name in other for other in names):
                 return f"{start} The file was not split: read it with sep={separator!r}."
+        for other in names:
+            if not other.isidentifier() and name in re.findall(r"\w+", other):
+                return f"{start} A formula needs backticks around a name such as `{other}`."
         folded = {other.casefold(): other for other in names}
         if close := difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.7):
             match = folded[close[0]]
@@ -132,7 +138,10 @@ def tidy_column(name: str, values: Any) -> pd.Series:
             raise ValueError(f"{name!r} has shape {np.shape(values)}. Give one value a row.")
     column = pd.Series(values).reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column
+        levels = dict.fromkeys(map(_stripped, column.cat.categories))
+        levels.pop(None, None)
+        cells = column.astype(object).map(_stripped)
+        return cells.astype(pd.CategoricalDtype(list(levels), column.cat.ordered))
     if types.is_object_dtype(column) or types.is_string_dtype(column):
         return _from_objects(column.astype(object))
     return column
@@ -141,16 +150,19 @@ def tidy_column(name: str, values: Any) -> pd.Series:
 def _from_polars(column: Any) -> Any:
     if column.dtype.is_float():
         return column.to_numpy()
-    if hasattr(categories := getattr(column.dtype, "categories", None), "to_list"):
-        return pd.Categorical(column.to_list(), categories=categories.to_list())  # type: ignore[union-attr]
+    if str(column.dtype).startswith("Enum"):
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if str(column.dtype).startswith("Categorical"):
         return pd.Categorical(column.to_list())
     return pd.Series(column.to_list(), dtype=object)
 
 
+def _stripped(cell: Any) -> Any:
+    return (cell.strip() or None) if isinstance(cell, str) else cell
+
+
 def _from_objects(column: pd.Series) -> pd.Series:
-    cells = [(cell.strip() or None) if isinstance(cell, str) else cell for cell in column]
-    column = pd.Series(cells, dtype=object)
+    column = pd.Series([_stripped(cell) for cell in column], dtype=object)
     column = column.where(column.notna(), None)
     kind = types.infer_dtype(column, skipna=True)
     if kind == "boolean":

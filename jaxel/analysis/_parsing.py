@@ -66,6 +66,7 @@ def parse_formula(formula: str, table: Table, reserved: set[str]) -> ParsedFormu
     text = _with_aliases(formula, table)
     try:
         left, regressors, instruments, bracket = _sides(text, formula)
+        _refuse_silent_mistakes(text, table, variables)
         taken = aliases_in(f"{left} {bracket}")
         free = [key for key, name in variables.items() if key not in taken and name not in reserved]
         response = _terms(f"0 + {left}", [])
@@ -145,6 +146,21 @@ def _sides(text: str, formula: str) -> tuple[str, str, str | None, str]:
             "List it only left of the '~' in the brackets."
         )
     return left, f"{before} ({inner}) {after}", f"{before} ({outer}) {after}", f"{inner} {outer}"
+
+
+def _refuse_silent_mistakes(text: str, table: Table, variables: dict[str, str]) -> None:
+    """formulaic would ignore the misspelling in `. - incme`, and read `x**2` as `x`."""
+    tokens = list(tokenize(text))
+    for token, following in zip(tokens, [*tokens[1:], None], strict=True):
+        if token.kind is token.Kind.NAME and token.token not in variables:
+            raise ValueError(table.not_found(spell(token.token, variables)))
+        single = token.kind in (token.Kind.NAME, token.Kind.PYTHON)
+        if single and following and following.token in ("**", "^"):
+            name = spell(f"{token.token}**2", variables)
+            raise ValueError(
+                f"In a formula, '{following.token}' crosses terms and is no power. For a square, "
+                f"write I({name})."
+            )
 
 
 def _terms(text: str, free: list[str]) -> list[Factors]:

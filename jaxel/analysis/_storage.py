@@ -21,6 +21,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from jax import tree_util
 
 from jaxel.analysis._encoder import Encoder
 
@@ -158,6 +159,8 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
         return [pack(item) for item in value]
     if isinstance(value, Encoder):
         return {"type": "encoder", "value": value.to_data()}
+    if not isinstance(value, tuple | dict) and not _kind_of(value) and _is_pytree_node(value):
+        return _pack_pytree_node(value, pack)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         names = [field.name for field in dataclasses.fields(value) if field.init]
         fields = {name: pack(getattr(value, name)) for name in names}
@@ -184,6 +187,21 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
         f"A {type(value).__name__} cannot be saved. Use arrays, numbers and text, in dicts, "
         "lists, tuples or dataclasses."
     )
+
+
+def _is_pytree_node(value: Any) -> bool:
+    return not tree_util.all_leaves([value])
+
+
+def _pack_pytree_node(value: Any, pack: Callable[[Any], Any]) -> Any:
+    """A user's own container, as the plain one that has the same children under the same names."""
+    children, _ = tree_util.tree_flatten_with_path(value, is_leaf=lambda item: item is not value)
+    if all(isinstance(key, tree_util.GetAttrKey) for (key,), _ in children):
+        fields = {key.name: pack(child) for (key,), child in children}
+        return {"type": "record", "name": type(value).__name__, "fields": fields}
+    if all(isinstance(key, tree_util.DictKey) for (key,), _ in children):
+        return pack({key.key: child for (key,), child in children})
+    return pack(tuple(child for _, child in children))
 
 
 def _pack_pandas(value: Any, pack: Callable[[Any], Any]) -> dict[str, Any]:
