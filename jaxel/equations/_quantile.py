@@ -1,0 +1,100 @@
+"""Quantiles, and quantile regression with or without instruments."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxel.equations._check_loss import weighted_quantile_fit
+from jaxel.equations._columns import Key, as_key, coefficients, design, variable
+from jaxel.likelihood._equation import Equation
+from jaxel.likelihood._matrices import Matrix, factored, matmul
+from jaxel.likelihood._scheme import static
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Quantile(Equation):
+    taus: Float[Array, " taus"]
+    bandwidth: Float[Array, ""] | None = None
+    x: Key = static()
+    y: Key = static()
+    z: Key = static()
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.bandwidth is not None
+
+    @property
+    def design_key(self) -> Hashable:
+        return "quantile", self.x, self.z
+
+    def _variables(self, data: PyTree) -> tuple[Array, Array]:
+        has_parts = isinstance(data, Mapping | tuple | list)
+        y = variable(data, self.y, "y" if has_parts else None)
+        is_marginal = not has_parts or (self.x is None and self.y is not None)
+        x = jnp.ones((len(y), 1), y.dtype) if is_marginal else design(data, self.x)
+        return x, y.reshape(len(x))
+
+    def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
+        x, y = self._variables(data)
+        residuals = y - matmul(coefficients(theta[-1], len(self.taus), x.shape[1]), x.T)
+        if self.bandwidth is None:
+            # A comparison alone would count a NaN as a row above the line.
+            below = jnp.where(
+                jnp.isnan(residuals), jnp.nan, (residuals < 0).astype(residuals.dtype)
+            )
+        else:
+            below = jax.nn.sigmoid(-residuals / self.bandwidth.astype(residuals.dtype))
+        instruments = x if self.z is None else design(data, self.z)
+        return factored(below - self.taus[:, None].astype(below.dtype), instruments)
+
+    def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> Array | None:
+        if self.is_smooth or self.z is not None:
+            return None
+        x, y = self._variables(data)
+        fit = jax.vmap(weighted_quantile_fit, in_axes=(None, None, None, 0))
+        return fit(x, y, jnp.maximum(weights, 0), self.taus.astype(y.dtype))
+
+
+def quantile(
+    taus: ArrayLike = 0.5,
+    x: Key = None,
+    y: Key = None,
+    *,
+    z: Key = None,
+    bandwidth: float | None = None,
+) -> Equation:
+    """`E[(1{y < x·theta_τ} - τ) x] = 0` for each τ, with theta shaped (taus, terms).
+
+    Where the row is a single number, or `y` is named and `x` is not, theta holds plain quantiles.
+
+    Args:
+        taus: One level or several, strictly between 0 and 1.
+        x: The key of the design, as in `linear`.
+        y: The key of the response.
+        z: The key of instruments, which replace the last `x` in the equation.
+        bandwidth: Replace the indicator by a logistic step of this scale, in the units of `y`.
+            The equations are then differentiable, and their target is a smoothed quantile.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> jaxel.equations.quantile([0.25, 0.75])(1.0, jnp.array([0.0, 2.0])).tolist()
+        [-0.25, 0.25]
+    """
+    if not isinstance(taus, jax.core.Tracer):
+        levels = np.ravel(np.asarray(taus, float))
+        if not len(levels) or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(
+                f"The taus are {levels.tolist()}: give levels strictly between 0 and 1, such as "
+                "0.9 for the 90th percentile."
+            )
+        if len(set(levels)) < len(levels):
+            raise ValueError(f"The taus {levels.tolist()} repeat a level: give each one once.")
+    if bandwidth is not None and not isinstance(bandwidth, jax.core.Tracer) and not bandwidth > 0:
+        raise ValueError(f"The bandwidth is {bandwidth}: give a positive one, or None.")
+    width = None if bandwidth is None else jnp.asarray(bandwidth, float)
+    return Quantile(jnp.ravel(jnp.asarray(taus, float)), width, as_key(x), y, as_key(z))

@@ -1,0 +1,97 @@
+"""Regression and instruments: a residual times a design that all chains share."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxel.equations._columns import Key, as_key, coefficients, design, variable
+from jaxel.likelihood._equation import Equation
+from jaxel.likelihood._matrices import Matrix, factored, matmul
+from jaxel.likelihood._scheme import static
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Regression(Equation):
+    x: Key = static()
+    y: Key = static()
+    z: Key = static()
+    z_role: str = static("x")  # without instruments, x is its own
+    inverse_link: Callable[[Array], Array] | None = static()
+    is_smooth = True
+
+    @property
+    def design_key(self) -> Hashable:
+        return self.z, self.z_role
+
+    def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
+        x = design(data, self.x)
+        fitted = matmul(coefficients(theta[-1], 1, x.shape[1]), x.T)
+        if self.inverse_link is not None:
+            fitted = self.inverse_link(fitted)
+        y = variable(data, self.y, "y").reshape(len(x))
+        return factored(y - fitted, design(data, self.z, self.z_role))
+
+    def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> Array | None:
+        x, z = design(data, self.x), design(data, self.z, self.z_role)
+        if self.inverse_link is not None or x.shape != z.shape:
+            return None
+        y = variable(data, self.y, "y").reshape(len(x), 1)
+        x, y, z = (jnp.where(weights[:, None] != 0, part, 0) for part in (x, y, z))
+        # An orthonormal z spans the same equations, and the condition of x is not squared.
+        weighted = jnp.linalg.qr(z)[0].T * weights
+        return jnp.linalg.solve(matmul(weighted, x), matmul(weighted, y))
+
+
+def linear(x: Key = None, y: Key = None) -> Equation:
+    """`E[(y - x·theta) x] = 0`: least squares, with nothing assumed of the errors.
+
+    Args:
+        x: The key of the design in the data, or a list of keys. By default the data are a tuple
+            `(x, y)` or a dict with those keys. For an intercept, include a column of ones.
+        y: The key of the response.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> jaxel.equations.linear()((jnp.array([1.0, 2.0]), 5.0), jnp.ones(2)).tolist()
+        [2.0, 4.0]
+    """
+    return Regression(as_key(x), y, as_key(x))
+
+
+def logistic(x: Key = None, y: Key = None) -> Equation:
+    """`E[(y - sigmoid(x·theta)) x] = 0`. The arguments are those of `linear`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> jaxel.equations.logistic()((jnp.array([1.0, 2.0]), 1.0), jnp.zeros(2)).tolist()
+        [0.5, 1.0]
+    """
+    return Regression(as_key(x), y, as_key(x), inverse_link=jax.nn.sigmoid)
+
+
+def poisson(x: Key = None, y: Key = None) -> Equation:
+    """`E[(y - exp(x·theta)) x] = 0`, whatever the dispersion. The arguments are those of `linear`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> jaxel.equations.poisson()((jnp.array([1.0, 2.0]), 3.0), jnp.zeros(2)).tolist()
+        [2.0, 4.0]
+    """
+    return Regression(as_key(x), y, as_key(x), inverse_link=jnp.exp)
+
+
+def instrumental(x: Key = None, y: Key = None, z: Key = None) -> Equation:
+    """`E[(y - x·theta) z] = 0`, where `z` holds the instruments and the exogenous columns of `x`.
+
+    By default the data are a tuple `(x, y, z)` or a dict with those keys.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> jaxel.equations.instrumental()((2.0, 5.0, jnp.array([1.0, 3.0])), 1.0).tolist()
+        [3.0, 9.0]
+    """
+    return Regression(as_key(x), y, as_key(z), "z")

@@ -1,0 +1,102 @@
+"""The Metropolis-Hastings decision that every kernel shares, with exact early rejection."""
+
+from enum import IntEnum
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from jaxel.likelihood._likelihood import LogLikelihood, dual_at
+from jaxel.likelihood._newton import Dual, first_that_holds
+from jaxel.likelihood._status import BOUNDED, Status
+
+
+class Outcome(IntEnum):
+    """What became of a proposed move. An info's `outcome` array compares with these directly.
+
+    Attributes:
+        ACCEPTED: The chain moved.
+        FIRST_STEP_INFEASIBLE: The proposed theta1 is outside the support of `g`.
+        SECOND_STEP_INFEASIBLE: The proposal is outside the support of all equations.
+        PRIOR: The prior, or the reverse proposal, has no density there.
+        BOUND: A bound on the likelihood proved rejection before the solve ended.
+        RATIO: The solve ended, and the Metropolis-Hastings ratio rejected.
+        SOLVER_FAILURE: A solve proved nothing, or the moments or the prior gave NaN.
+
+    Examples:
+        >>> import jaxel
+        >>> jaxel.Outcome(4).name
+        'BOUND'
+    """
+
+    ACCEPTED = 0
+    FIRST_STEP_INFEASIBLE = 1
+    SECOND_STEP_INFEASIBLE = 2
+    PRIOR = 3
+    BOUND = 4
+    RATIO = 5
+    SOLVER_FAILURE = 6
+
+
+class Candidate(NamedTuple):
+    """A proposed point, with all of its acceptance ratio but the likelihood."""
+
+    theta: PyTree
+    logprior: Float[Array, ""]
+    log_correction: Float[Array, ""]  # log q(back) - log q(forth)
+    first_step: Dual | None = None  # the solve under the likelihood's first equations alone
+
+
+class Decision(NamedTuple):
+    is_accepted: Bool[Array, ""]
+    outcome: Int[Array, ""]
+    logdensity: Float[Array, ""]  # the candidate's; meaningful only if it is accepted
+
+
+def decide(
+    rng_key: PRNGKeyArray,
+    likelihood: LogLikelihood,
+    candidate: Candidate,
+    logdensity: Float[Array, ""],
+    *,
+    early_rejection: bool = True,
+) -> Decision:
+    """Accept or reject a move away from a point of the given `logdensity`.
+
+    The uniform is drawn first, which fixes the log ratio that the candidate must reach. The solve
+    stops as soon as its own upper bound falls short of that, and decides as a whole solve would.
+    """
+    theta, logprior, log_correction, first_step = candidate
+    log_uniform = jnp.log(jax.random.uniform(rng_key, dtype=logdensity.dtype))
+    # From outside the support, any point inside it is accepted.
+    needed = jnp.where(
+        logdensity == -jnp.inf, -jnp.inf, log_uniform + logdensity - logprior - log_correction
+    )
+
+    first_status = Status.CONVERGED if first_step is None else first_step.status
+    before_solve = first_that_holds(
+        (first_status == Status.INFEASIBLE, Outcome.FIRST_STEP_INFEASIBLE),
+        ((logprior == -jnp.inf) | (log_correction == -jnp.inf), Outcome.PRIOR),
+        ((first_status != Status.CONVERGED) | jnp.isnan(logprior + needed), Outcome.SOLVER_FAILURE),
+        otherwise=Outcome.ACCEPTED,
+    )
+    is_open = before_solve == Outcome.ACCEPTED
+    floor = jnp.where(is_open, needed if early_rejection else -jnp.inf, jnp.inf)
+    dual = dual_at(likelihood, theta, floor=floor, start=first_step)
+    outcome = first_that_holds(
+        (~is_open, before_solve),
+        (dual.status == BOUNDED, Outcome.BOUND),
+        (dual.status == Status.INFEASIBLE, Outcome.SECOND_STEP_INFEASIBLE),
+        (dual.status != Status.CONVERGED, Outcome.SOLVER_FAILURE),
+        (dual.log_ratio < needed, Outcome.RATIO),
+        otherwise=Outcome.ACCEPTED,
+    )
+    proposed_logdensity = (dual.log_ratio + logprior).astype(logdensity.dtype)
+    return Decision(outcome == Outcome.ACCEPTED, outcome, proposed_logdensity)
+
+
+def choose(condition: Bool[Array, ""], if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where`, over whole pytrees."""
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)

@@ -1,0 +1,54 @@
+"""Give a kernel BlackJAX's two faces: a `SamplingAlgorithm`, and the parts that it is made of."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol, cast
+
+import jax
+from blackjax.base import SamplingAlgorithm
+from jax.tree_util import Partial
+from jaxtyping import PRNGKeyArray, PyTree
+
+
+class Algorithm(Protocol):
+    """Builds a `SamplingAlgorithm` when called, like `blackjax.nuts`."""
+
+    init: Callable
+    build_kernel: Callable
+    build_model: Callable
+    build_tuning: Callable
+
+    def __call__(self, *args: Any, **kwargs: Any) -> SamplingAlgorithm: ...
+
+
+def algorithm(**parts: Callable) -> Callable[[Callable], Algorithm]:
+    """Attach the parts to a top-level function, which keeps its signature and docstring."""
+
+    def attach(function: Callable) -> Algorithm:
+        vars(function).update(parts)
+        return cast(Algorithm, function)
+
+    return attach
+
+
+def bound_algorithm(
+    init: Callable, kernel: Callable, model: PyTree, tuning: PyTree
+) -> SamplingAlgorithm:
+    """Bind a model and a tuning. `init` and `step` are pytrees, so the data stay arguments."""
+    return SamplingAlgorithm(
+        Partial(_init, Partial(init), model), Partial(_step, Partial(kernel), model, tuning)
+    )
+
+
+@partial(jax.jit, inline=True)
+def _init(
+    init: Callable, model: PyTree, position: PyTree, rng_key: PRNGKeyArray | None = None
+) -> Any:
+    return init(position, model)
+
+
+@partial(jax.jit, inline=True)
+def _step(
+    kernel: Callable, model: PyTree, tuning: PyTree, rng_key: PRNGKeyArray, state: Any
+) -> tuple[Any, Any]:
+    return kernel(rng_key, state, model, tuning)

@@ -1,0 +1,136 @@
+"""Derivatives of a solve, to any order, by the implicit function theorem on `Gᵀ c ρ'(Gλ) = 0`."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+
+from jaxel.likelihood._directions import hessian_factor, span_of
+from jaxel.likelihood._dual import Problem, maximise, start_at
+from jaxel.likelihood._families import EL, Family
+from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood._status import Status
+
+
+class Solution(NamedTuple):
+    """All that a solve found. Read it by attribute: the order of its fields may change.
+
+    Attributes:
+        log_ratio: `log R`: at most 0, and `-inf` unless the solve converged.
+        weights: The EL weights, which sum to 1; zeros unless the solve converged. There is one for
+            each row, or each cluster or block, and adjusted EL has one more for its added row.
+        multiplier: λ. For an infeasible problem, a direction with `λ·G_i ≥ 0` in every row.
+        status: A `Status`, as an integer array.
+        iterations: Newton steps taken.
+        rank: The number of independent equations.
+    """
+
+    log_ratio: Float[Array, ""]
+    weights: Float[Array, " rows"]
+    multiplier: Float[Array, " equations"]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    rank: Int[Array, ""]
+
+
+@partial(jax.jit, static_argnames="family")
+def solution_of(problem: Problem, family: Family, start: Array | None = None) -> Solution:
+    """Solve, with derivatives. They are zero unless the solve converged."""
+    frozen, start = jax.lax.stop_gradient((problem, start))
+    warm = None if start is None else start_at(frozen, start)
+    dual = maximise(frozen, family, for_weights=True, start=warm)
+
+    # A failed solve is differentiated as the problem G = 0, which has no NaN to spread.
+    is_converged = dual.status == Status.CONVERGED
+    counts = None if problem.counts is None else jnp.where(is_converged, problem.counts, 1)
+    problem = Problem(problem.matrix.masked(is_converged), counts)
+    multiplier = jnp.where(is_converged, dual.multiplier, 0)
+    multiplier, scores = _optimum(family, problem, multiplier, dual.scores)
+
+    if family is EL:
+        log_ratio = _envelope(problem, multiplier, scores, dual.log_ratio)
+    else:
+        log_ratio = family.log_ratio(scores, problem.all_counts())
+        log_ratio = dual.log_ratio + (log_ratio - jax.lax.stop_gradient(log_ratio))
+    weights = problem.all_counts() * family.slope(scores)
+    return Solution(
+        log_ratio=jnp.where(is_converged, log_ratio, -jnp.inf),
+        weights=jnp.where(is_converged, weights / weights.sum(), 0),
+        multiplier=jnp.where(is_converged, multiplier, dual.multiplier),
+        status=dual.status,
+        iterations=dual.iterations,
+        rank=dual.rank,
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def log_ratio_of(problem: Problem, family: Family) -> Float[Array, ""]:
+    """The log ratio alone, which unless differentiated needs one Newton step fewer."""
+    return maximise(problem, family).log_ratio
+
+
+@log_ratio_of.defjvp
+def _log_ratio_jvp(family: Family, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jax.jvp(lambda problem: solution_of(problem, family).log_ratio, primals, tangents)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimum(
+    family: Family, problem: Problem, multiplier: Array, scores: Array
+) -> tuple[Array, Array]:
+    """Declare that `multiplier` and `scores` solve `problem`, and so move with it."""
+    return multiplier, scores
+
+
+@_optimum.defjvp
+def _optimum_jvp(family: Family, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    problem, d_problem = primals[0], tangents[0]
+    multiplier, scores = _optimum(family, *primals)
+
+    def gradient(problem: Problem, scores: Array) -> Array:
+        return problem.matrix.total(problem.all_counts() * family.slope(scores))
+
+    d_scores = _score_change(problem, d_problem, multiplier)
+    _, d_gradient = jax.jvp(gradient, (problem, scores), (d_problem, d_scores))
+    d_multiplier = matmul(_inverse_hessian(problem, family, scores), d_gradient)
+    return (multiplier, scores), (d_multiplier, d_scores + problem.matrix.project(d_multiplier))
+
+
+@jax.custom_jvp
+def _envelope(problem: Problem, multiplier: Array, scores: Array, log_ratio: Array) -> Array:
+    """EL's log ratio is its dual's optimum, so its first derivative needs no linear solve."""
+    return log_ratio
+
+
+@_envelope.defjvp
+def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    problem, multiplier, scores, _ = primals
+    d_scores = _score_change(problem, tangents[0], multiplier)
+    _, d_log_ratio = jax.jvp(
+        lambda problem, scores: EL.log_ratio(scores, problem.all_counts()),
+        (problem, scores),
+        (tangents[0], d_scores),
+    )
+    return _envelope(*primals), d_log_ratio
+
+
+def _score_change(problem: Problem, d_problem: Problem, multiplier: Array) -> Array:
+    """How the scores move with the matrix while the multiplier stays."""
+    project = lambda matrix: matrix.project(multiplier)  # noqa: E731
+    return jax.jvp(project, (problem.matrix,), (d_problem.matrix,))[1]
+
+
+def _inverse_hessian(problem: Problem, family: Family, scores: Array) -> Array:
+    """A generalised inverse, taken in a constant basis in which the Hessian is the identity."""
+    columns = problem.matrix.dense().columns
+    curvature = problem.all_counts() * family.curvature(scores)
+    fixed_columns, fixed_curvature = jax.lax.stop_gradient((columns, curvature))
+    span = span_of(fixed_columns)
+    factor = hessian_factor(span, matmul(span.basis.T, fixed_columns), fixed_curvature)
+    basis = solve_triangular(factor, span.basis.T, trans="T")
+    whitened = matmul(basis, columns)
+    hessian = matmul(whitened * curvature, whitened.T) + jnp.diag(span.is_dropped)
+    return matmul(basis.T, jnp.linalg.solve(hessian, basis))

@@ -1,0 +1,153 @@
+"""The one dual solver: values only. Derivatives are in `_derivatives`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxel.likelihood._directions import by_cholesky, by_qr, span_of
+from jaxel.likelihood._families import EL, Family
+from jaxel.likelihood._matrices import Matrix
+from jaxel.likelihood._newton import Dual, Stopping, ascend, first_that_holds
+from jaxel.likelihood._status import BOUNDED, RUNNING, Status
+
+# Near a posterior a solve takes 3 to 7 steps. Towards the hull's edge each step doubles λ, so the
+# quick steps reach a relative distance of 1e-9, and the careful ones any that floats can hold.
+QUICK_ITERATIONS = 30
+CAREFUL_ITERATIONS = 300
+# What the last step may leave of the squared decrement, as a power of eps. The log ratio errs by
+# half of it (1e-13 in float64), and weights and derivatives by its square root (2e-12).
+VALUE_POWER = 0.83
+WEIGHT_POWER = 1.5
+# Rows multiplied together before one logarithm, which costs as much as a whole Newton step.
+ROWS_PER_LOGARITHM = 8
+
+
+class Problem(NamedTuple):
+    """A moment matrix, and how often each of its rows counts."""
+
+    matrix: Matrix
+    counts: Float[Array, " rows"] | None
+
+    def all_counts(self) -> Float[Array, " rows"]:
+        ones = jnp.ones(self.matrix.shape[0], self.matrix.dtype)
+        return ones if self.counts is None else self.counts
+
+
+@partial(jax.jit, static_argnames=("family", "for_weights"))
+def maximise(
+    problem: Problem,
+    family: Family,
+    *,
+    for_weights: bool = False,
+    floor: Float[Array, ""] | float = -jnp.inf,
+    start: Dual | None = None,
+) -> Dual:
+    """Solve the dual. The log ratio is `-inf` unless the status is `CONVERGED`.
+
+    The status is `BOUNDED` if the log ratio proved to lie below `floor` before the solve ended.
+    `start` is a point of EL's dual with the bound that it gives.
+    """
+    floor = jnp.asarray(floor, problem.matrix.dtype)
+    # EL's proofs and bounds serve every family: the support is the same, and none exceeds EL.
+    dual = _solve(problem, EL, for_weights and family is EL, floor, start, jnp.asarray(RUNNING))
+    if family is not EL:
+        is_feasible = dual.status == Status.CONVERGED
+        status = jnp.where(is_feasible, RUNNING, dual.status)
+        own = _solve(problem, family, True, jnp.full_like(floor, -jnp.inf), None, status)
+        status = jnp.where(own.status == Status.CONVERGED, own.status, Status.NOT_CONVERGED.value)
+        own = own._replace(status=status, iterations=dual.iterations + own.iterations)
+        dual = jax.tree.map(partial(jnp.where, is_feasible), own, dual)
+
+    is_converged = dual.status == Status.CONVERGED
+    has_multiplier = is_converged | (dual.status == Status.INFEASIBLE)
+    return dual._replace(
+        multiplier=jnp.where(has_multiplier, dual.multiplier, 0),
+        scores=jnp.where(is_converged, dual.scores, 0),
+        log_ratio=jnp.where(is_converged, jnp.minimum(dual.log_ratio, 0), -jnp.inf),
+    )
+
+
+def start_at(problem: Problem, multiplier: Float[Array, " equations"]) -> Dual:
+    """Start at `multiplier` if it is better than zero, and otherwise at zero."""
+    origin = _origin(problem)
+    scores = problem.matrix.project(multiplier)
+    bound = EL.log_ratio(scores, problem.all_counts())
+    warm = origin._replace(multiplier=multiplier, scores=scores, log_ratio=bound)
+    return jax.tree.map(partial(jnp.where, jnp.isfinite(bound) & (bound < 0)), warm, origin)
+
+
+def _solve(
+    problem: Problem,
+    family: Family,
+    for_weights: bool,
+    floor: Array,
+    start: Dual | None,
+    status: Array,
+) -> Dual:
+    """Take quick steps, and start again with careful ones if they prove nothing."""
+    matrix, counts = problem
+    tolerance = jnp.finfo(matrix.dtype).eps ** (WEIGHT_POWER if for_weights else VALUE_POWER)
+    if counts is not None:
+        tolerance = tolerance * jnp.minimum(counts.mean(), 1)
+        is_valid = (counts >= 0).all() & (counts > 0).any()
+        status = jnp.where(is_valid, status, Status.NONFINITE.value)
+    start = _origin(problem) if start is None else start
+    status = first_that_holds((start.log_ratio < floor, BOUNDED), otherwise=status)
+    start = _varying_like((problem, floor, status), start._replace(status=status))
+
+    stopping = Stopping(tolerance, floor, QUICK_ITERATIONS)
+    quick = ascend(partial(by_cholesky, matrix, counts, family), family, start, stopping)
+    if family is EL and counts is None:
+        log_ratio = _log_ratio_by_products(quick.scores)
+    else:
+        log_ratio = family.log_ratio(quick.scores, problem.all_counts())
+    has_overflowed = (quick.status == Status.CONVERGED) & ~jnp.isfinite(log_ratio)
+
+    def carefully(quick: Dual) -> Dual:
+        # Tied to the loop's carry, so that XLA cannot move this work out of `_only_if`.
+        own, quick = jax.lax.optimization_barrier((problem, quick))
+        columns, counts = own.matrix.dense().columns, own.all_counts()
+        columns = jnp.where(jnp.isfinite(columns), columns, 0)
+        direction_at = partial(by_qr, columns, span_of(columns), counts, family)
+        status = first_that_holds((is_undecided, RUNNING), otherwise=quick.status)
+        origin = _origin(own)._replace(status=status, iterations=quick.iterations)
+        patient = stopping._replace(max_iterations=CAREFUL_ITERATIONS)
+        dual = ascend(direction_at, family, _varying_like(quick, origin), patient)
+        return dual._replace(log_ratio=family.log_ratio(dual.scores, counts))
+
+    is_undecided = (quick.status == Status.NOT_CONVERGED) | has_overflowed
+    return _only_if(is_undecided, carefully, quick._replace(log_ratio=log_ratio))
+
+
+def _origin(problem: Problem) -> Dual:
+    rows, equations = problem.matrix.shape
+    zeros = partial(jnp.zeros, dtype=problem.matrix.dtype)
+    none = jnp.zeros((), jnp.int32)
+    return Dual(zeros(equations), zeros(rows), zeros(()), none + RUNNING, none, none)
+
+
+def _log_ratio_by_products(scores: Float[Array, " rows"]) -> Float[Array, ""]:
+    factors = 1 + jnp.pad(scores, (0, -len(scores) % ROWS_PER_LOGARITHM))
+    first, *others = factors.reshape(ROWS_PER_LOGARITHM, -1)
+    for other in others:
+        first = first * other
+    return -jnp.log(first).sum()
+
+
+def _only_if(condition: Bool[Array, ""], update: Callable[[Dual], Dual], dual: Dual) -> Dual:
+    """Like `lax.cond`, but under `vmap` it costs nothing unless some lane needs it."""
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
+        (condition, dual),
+    )[1]
+
+
+def _varying_like(inputs: object, dual: Dual) -> Dual:
+    """Under `shard_map` a loop's first carry must vary across devices as its inputs do."""
+    varies = sum(leaf.ravel()[:1].sum() for leaf in jax.tree.leaves(inputs)) > 0
+    return jax.tree.map(lambda leaf: jnp.where(varies, leaf, leaf), dual)

@@ -1,0 +1,45 @@
+"""Likelihood families. Each is a concave dual `Σ c_i ρ(score_i)`, with `score_i = λ·G_i`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+Rows = Float[Array, " rows"]
+
+
+class Family(NamedTuple):
+    """What the solver needs to know of a dual function ρ."""
+
+    slope: Callable[[Rows], Rows]  # ρ', to which the weights are proportional
+    curvature: Callable[[Rows], Rows]  # -ρ''
+    sensitivity: Callable[[Rows], Rows]  # turns a change of score into a relative change
+    log_ratio: Callable[[Rows, Rows], Float[Array, ""]]  # of the optimal scores and the counts
+
+
+EL = Family(
+    slope=lambda scores: 1 / (1 + scores),
+    curvature=lambda scores: (1 / (1 + scores)) ** 2,
+    sensitivity=lambda scores: 1 / (1 + scores),
+    log_ratio=lambda scores, counts: -jnp.sum(counts * jnp.log1p(scores)),
+)
+
+
+def _tilted_log_ratio(scores: Rows, counts: Rows) -> Float[Array, ""]:
+    rows = counts.sum()
+    return -jnp.sum(counts * scores) - rows * logsumexp(-scores, b=counts / rows)
+
+
+# The multiplier's sign is EL's: weights fall as the score rises.
+ETEL = Family(
+    slope=lambda scores: jnp.exp(-scores),
+    curvature=lambda scores: jnp.exp(-scores),
+    # A row of negligible weight may move far without holding back the step.
+    sensitivity=lambda scores: 1 / (1 + jnp.maximum(scores, 0) / 4),
+    log_ratio=_tilted_log_ratio,
+)
+
+# Adjusted EL is plain EL on one more row, which the scheme appends.
+FAMILIES = {"el": EL, "etel": ETEL, "adjusted": EL}

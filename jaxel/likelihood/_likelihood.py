@@ -1,0 +1,178 @@
+"""The likelihood of a matrix, and of a moment function on data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxel.likelihood._derivatives import Solution, log_ratio_of, solution_of
+from jaxel.likelihood._dual import Problem, maximise
+from jaxel.likelihood._equation import Equation, Moments, as_equation, as_rows
+from jaxel.likelihood._matrices import Dense
+from jaxel.likelihood._newton import Dual
+from jaxel.likelihood._scheme import Blocks, Scheme, build_scheme
+
+
+def solve(
+    G: ArrayLike, *, family: str = "el", counts: Any = None, start: ArrayLike | None = None
+) -> Solution:
+    """Maximise `Σ log(n w_i)` over weights with `Σ w_i G_i = 0`.
+
+    Outside the support the log ratio is `-inf`, the weights and all derivatives are zero, and
+    `status` says why.
+
+    Args:
+        G: Moments, shaped (rows, equations), or (rows,) for one equation.
+        family: `"el"`, `"etel"` (exponentially tilted) or `"adjusted"`.
+        counts: How often each row occurred. Rows with a count of zero drop out.
+        start: A multiplier to start from. It can change the time taken, never the answer.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> solution = jaxel.solve(jnp.array([1.0, 2.0, 3.0, 4.0, 10.0]) - 3.0)
+        >>> print(f"{-2 * solution.log_ratio:.4f}", solution.status == jaxel.Status.CONVERGED)
+        0.6797 True
+    """
+    problem, scheme = _matrix_problem(G, family, counts)
+    if start is not None:
+        start = jnp.asarray(start, problem.matrix.dtype).reshape(problem.matrix.shape[1])
+    return solution_of(problem, scheme.family, start)
+
+
+def log_ratio(G: ArrayLike, *, family: str = "el", counts: Any = None) -> Float[Array, ""]:
+    """The log ratio of `solve` alone, differentiable to any order.
+
+    It is `-inf`, with zero derivatives, unless the solve converged.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxel
+        >>> x = jnp.array([1.0, 2.0, 3.0, 4.0, 10.0])
+        >>> print(f"{jax.hessian(lambda mu: jaxel.log_ratio(x - mu))(4.0):.3f}")
+        -0.500
+    """
+    problem, scheme = _matrix_problem(G, family, counts)
+    return log_ratio_of(problem, scheme.family)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LogLikelihood:
+    """`theta -> log R`, as a pytree: passed to compiled code, its data are arguments."""
+
+    _moments: Equation
+    _data: PyTree
+    _scheme: Scheme
+
+    def __call__(self, theta: PyTree) -> Float[Array, ""]:
+        return self._scheme.power * log_ratio_of(self._guarded_problem(theta), self._scheme.family)
+
+    def solve(self, theta: PyTree) -> Solution:
+        """The whole solution at `theta`."""
+        solution = solution_of(self._guarded_problem(theta), self._scheme.family)
+        return solution._replace(log_ratio=self._scheme.power * solution.log_ratio)
+
+    def _guarded_problem(self, theta: PyTree) -> Problem:
+        """Where the moments are not finite, cut theta's derivative: 0 times NaN is NaN."""
+        fixed = jax.lax.stop_gradient(theta)
+        problem = problem_at(self, fixed)
+        is_finite = jnp.isfinite(problem.matrix.total(problem.all_counts())).all()
+
+        def guarded(leaf: Any, constant: Any) -> Any:
+            is_traced = isinstance(leaf, jax.core.Tracer)
+            return jnp.where(is_finite, leaf, constant) if is_traced else leaf
+
+        return problem_at(self, jax.tree.map(guarded, theta, fixed))
+
+
+def log_likelihood(
+    moments: Moments,
+    data: PyTree,
+    *,
+    family: str = "el",
+    counts: Any = None,
+    survey_weights: Any = None,
+    clusters: Any = None,
+    blocks: Blocks | None = None,
+) -> LogLikelihood:
+    """The function `theta -> log R`, whose `.solve(theta)` gives the whole `Solution`.
+
+    Outside the support its value is `-inf` and its gradient zero.
+
+    Args:
+        moments: `moments(row, theta)`, which returns a scalar or a vector for one row.
+        data: A pytree of arrays with the rows on the first axis.
+        family: `"el"`, `"etel"` (exponentially tilted) or `"adjusted"`.
+        counts: How often each row occurred.
+        survey_weights: Inverse inclusion probabilities, on any scale.
+        clusters: A label for each row. Rows with one label are summed.
+        blocks: For a time series, the length of the moving blocks over which rows are averaged,
+            or a pair (length, step between starts).
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> x = jnp.array([1.0, 2.0, 3.0, 4.0, 10.0])
+        >>> loglik = jaxel.log_likelihood(lambda row, mu: row - mu, x)
+        >>> print(f"{loglik(3.0):.4f}", loglik(11.0))
+        -0.3398 -inf
+    """
+    data, rows = as_rows(data)
+    scheme = build_scheme(
+        rows,
+        family=family,
+        counts=counts,
+        survey_weights=survey_weights,
+        clusters=clusters,
+        blocks=blocks,
+    )
+    return LogLikelihood(as_equation(moments), data, scheme)
+
+
+def problem_at(likelihood: LogLikelihood, theta: PyTree) -> Problem:
+    return likelihood._scheme.problem(likelihood._moments.matrix(likelihood._data, theta))
+
+
+def dual_at(
+    likelihood: LogLikelihood,
+    theta: PyTree,
+    *,
+    floor: Float[Array, ""] | float = -jnp.inf,
+    start: Dual | None = None,
+) -> Dual:
+    """A solve for samplers: no derivatives, and it may stop once `log R` is proved below `floor`.
+
+    `start` is the converged solve of this likelihood's first equations.
+    """
+    scheme, problem = likelihood._scheme, problem_at(likelihood, theta)
+    if start is None or scheme.family_name == "etel":  # ETEL's own solve bounds nothing
+        start = None
+    else:
+        padding = 0, problem.matrix.shape[1] - len(start.multiplier)
+        start = start._replace(
+            multiplier=jnp.pad(start.multiplier, padding).astype(problem.matrix.dtype),
+            scores=start.scores.astype(problem.matrix.dtype),
+            log_ratio=start.log_ratio.astype(problem.matrix.dtype) / scheme.power,
+        )
+    dual = maximise(problem, scheme.family, floor=floor / scheme.power, start=start)
+    return dual._replace(log_ratio=scheme.power * dual.log_ratio)
+
+
+def row_weights_of(likelihood: LogLikelihood, theta: PyTree, dual: Dual) -> Float[Array, " rows"]:
+    """The weights on the rows that `dual`, a solve at `theta`, implies."""
+    scheme = likelihood._scheme
+    weights = problem_at(likelihood, theta).all_counts() * scheme.family.slope(dual.scores)
+    return scheme.row_weights(weights, weights.dtype)
+
+
+def _matrix_problem(G: ArrayLike, family: str, counts: Any) -> tuple[Problem, Scheme]:
+    G = jnp.asarray(G)
+    if G.ndim not in (1, 2) or G.size == 0:
+        raise ValueError(
+            f"G has shape {G.shape}: it needs rows, shaped (rows, equations) or (rows,). "
+            "Use jax.vmap for a batch."
+        )
+    # Half precision is too coarse for a solve, and LAPACK has none.
+    dtype = jnp.promote_types(jnp.result_type(G, float), jnp.float32)
+    scheme = build_scheme(len(G), family=family, counts=counts)
+    return scheme.problem(Dense(G.reshape(len(G), -1).T.astype(dtype))), scheme

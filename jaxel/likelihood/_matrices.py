@@ -1,0 +1,153 @@
+"""The moment matrix G, as the three products that the solver needs of it.
+
+Rows of G lie along the last axis, so that every pass over them reads contiguous memory.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+# Past this many entries (128 MB) the products of a design cost more memory than they save time.
+MAX_PRODUCT_ENTRIES = 2**24
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """Multiply at full precision: by default a GPU rounds float32 factors to ten bits."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+class Dense(NamedTuple):
+    """Any moment matrix."""
+
+    columns: Float[Array, "equations rows"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.columns.shape[1], self.columns.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.columns.dtype
+
+    def project(self, vector: Float[Array, " equations"]) -> Float[Array, " rows"]:
+        """G v."""
+        return matmul(vector, self.columns)
+
+    def total(self, weights: Float[Array, " rows"]) -> Float[Array, " equations"]:
+        """Gᵀ w."""
+        return matmul(self.columns, weights)
+
+    def gram(self, weights: Float[Array, " rows"]) -> Float[Array, "equations equations"]:
+        """Gᵀ diag(w) G."""
+        return matmul(self.columns * weights, self.columns.T)
+
+    def dense(self) -> "Dense":
+        return self
+
+    def scaled(self, factors: Float[Array, " rows"]) -> "Dense":
+        return Dense(self.columns * factors)
+
+    def masked(self, keep: Bool[Array, "#rows"]) -> "Dense":
+        """Zero the rows not kept, NaN included."""
+        return Dense(jnp.where(keep, self.columns, 0))
+
+
+class Factored(NamedTuple):
+    """Rows `residuals_i ⊗ design_i`, then any further dense columns.
+
+    Only the residuals differ between chains, so under `vmap` all chains' Hessians are one matrix
+    product with the design's `products`.
+    """
+
+    residuals: Float[Array, "residuals rows"]
+    design: Float[Array, "terms rows"]
+    products: Float[Array, "pairs rows"]
+    extra: Float[Array, "extra rows"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.design.shape[1], len(self.residuals) * len(self.design) + len(self.extra)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.residuals.dtype
+
+    def project(self, vector: Float[Array, " equations"]) -> Float[Array, " rows"]:
+        head, tail = jnp.split(vector, [len(vector) - len(self.extra)])
+        fitted = matmul(head.reshape(len(self.residuals), -1), self.design)
+        terms = [*(self.residuals * fitted), *(self.extra * tail[:, None])]
+        return sum(terms[1:], terms[0])
+
+    def total(self, weights: Float[Array, " rows"]) -> Float[Array, " equations"]:
+        head = matmul(self.residuals * weights, self.design.T).ravel()
+        return jnp.concatenate([head, matmul(self.extra, weights)])
+
+    def gram(self, weights: Float[Array, " rows"]) -> Float[Array, "equations equations"]:
+        blocks, terms = len(self.residuals), len(self.design)
+        packed = matmul(_pair_products(self.residuals) * weights, self.products.T)
+        block_pair = np.kron(_pair_index(blocks), np.ones((terms, terms), int))
+        term_pair = np.tile(_pair_index(terms), (blocks, blocks))
+        head = packed.ravel()[block_pair * packed.shape[1] + term_pair]
+        if not len(self.extra):
+            return head
+        tail = jax.vmap(self.total)(self.extra * weights)
+        return jnp.concatenate([jnp.concatenate([head, tail[:, : len(head)].T], axis=1), tail])
+
+    def dense(self) -> Dense:
+        return Dense(jnp.concatenate([_outer(self.residuals, self.design), self.extra]))
+
+    def scaled(self, factors: Float[Array, " rows"]) -> "Factored":
+        return self._replace(residuals=self.residuals * factors, extra=self.extra * factors)
+
+    def masked(self, keep: Bool[Array, "#rows"]) -> "Factored":
+        return self._replace(
+            residuals=jnp.where(keep, self.residuals, 0), extra=jnp.where(keep, self.extra, 0)
+        )
+
+
+Matrix = Dense | Factored
+
+
+def factored(
+    residuals: Float[Array, "residuals rows"], design: Float[Array, "rows terms"]
+) -> Matrix:
+    """The matrix with rows `residuals_i ⊗ design_i`."""
+    dtype = jnp.result_type(residuals, design, float)
+    residuals, design = residuals.astype(dtype), design.T.astype(dtype)
+    terms, rows = design.shape
+    if rows * terms * (terms + 1) // 2 > MAX_PRODUCT_ENTRIES:
+        return Dense(_outer(residuals, design))
+    # The design stays finite and its faults move to the residuals, so that masking a row or a
+    # chain never has to touch what all chains share.
+    finite = jnp.isfinite(design).all(axis=0)
+    design = jnp.where(finite, design, 0)
+    residuals = jnp.where(finite, residuals, jnp.nan)
+    return Factored(residuals, design, _pair_products(design), jnp.zeros((0, rows), dtype))
+
+
+def beside(left: Matrix, right: Matrix, *, same_design: bool = False) -> Matrix:
+    """The equations of `left`, then those of `right`, with as much structure as survives."""
+    if isinstance(left, Dense) or left.dtype != right.dtype:
+        return Dense(jnp.concatenate([left.dense().columns, right.dense().columns]))
+    if same_design and isinstance(right, Factored) and not len(left.extra):
+        return right._replace(residuals=jnp.concatenate([left.residuals, right.residuals]))
+    return left._replace(extra=jnp.concatenate([left.extra, right.dense().columns]))
+
+
+def _outer(residuals: Array, design: Array) -> Array:
+    return (residuals[:, None] * design).reshape(-1, design.shape[1])
+
+
+def _pair_products(columns: Array) -> Array:
+    """Each distinct product of two columns, in the order of `np.triu_indices`."""
+    return jnp.concatenate([columns[first] * columns[first:] for first in range(len(columns))])
+
+
+def _pair_index(size: int) -> np.ndarray:
+    """Where `_pair_products` keeps the product of columns i and j."""
+    index = np.zeros((size, size), int)
+    index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(index, index.T)

@@ -1,0 +1,213 @@
+"""The maximum conditional empirical likelihood estimate of theta2, given theta1."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxel.likelihood._equation import Equation, Moments, Split, as_equation, as_floats
+from jaxel.likelihood._likelihood import LogLikelihood, log_likelihood
+from jaxel.likelihood._newton import first_that_holds
+from jaxel.likelihood._scheme import Blocks
+from jaxel.likelihood._status import Status
+
+# A root leaves less than eps**0.5 of the moments' own size, and a maximum less than that to gain.
+SOLVED_POWER = 0.5
+
+
+class Mcele(NamedTuple):
+    """The MCELE. Read it by attribute: the order of its fields may change.
+
+    Attributes:
+        theta2: The estimate; the guess unless `status` is `CONVERGED`.
+        weights: The EL weights under `g` alone. Where `h` has spare equations, those at `theta2`.
+        log_ratio: The log ratio of all equations at `(theta1, theta2)`. For smooth `h` with a
+            root, that is the log ratio under `g` alone. It is `-inf` unless converged, and for
+            quantile equations it may be so even then.
+        status: `INFEASIBLE` if `theta1` is outside the support, and `NOT_CONVERGED` if no root
+            or maximum was reached from the guess.
+    """
+
+    theta2: PyTree
+    weights: Float[Array, " rows"]
+    log_ratio: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def mcele(
+    g: Moments | None,
+    h: Moments,
+    data: PyTree,
+    theta1: PyTree,
+    guess: PyTree,
+    *,
+    family: str = "el",
+    counts: Any = None,
+    survey_weights: Any = None,
+    clusters: Any = None,
+    blocks: Blocks | None = None,
+) -> Mcele:
+    """Solve `Σ ν_i h(row_i, theta1, theta2) = 0`, with ν the EL weights under `g` alone.
+
+    For EL that root maximises the likelihood over theta2. It is differentiable in `theta1` and
+    the data. A ready equation's closed form replaces the root-find, and where `h` has more
+    equations than theta2 has entries, the likelihood is maximised directly. Of several roots,
+    the one reached from `guess` is returned: `vmap` over guesses to get them all.
+
+    Args:
+        g: `g(row, theta1)`, or `None` for no equations.
+        h: `h(row, theta1, theta2)`.
+        data: A pytree of arrays with the rows on the first axis.
+        theta1: The value to condition on.
+        guess: Where the search starts. It gives theta2 its structure.
+        family: As in `log_likelihood`, as are the options that follow.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> x = jnp.array([1.0, 2.0, 3.0, 4.0, 10.0])
+        >>> found = jaxel.mcele(lambda x, mu: x - mu, lambda x, mu, v: (x - mu) ** 2 - v, x, 4.0, 1.0)
+        >>> print(f"{found.theta2:.3f}")
+        10.000
+    """
+    likelihood = log_likelihood(
+        Split(g, h),
+        data,
+        family=family,
+        counts=counts,
+        survey_weights=survey_weights,
+        clusters=clusters,
+        blocks=blocks,
+    )
+    return _mcele(likelihood, theta1, as_floats(guess))
+
+
+def parts_of(likelihood: LogLikelihood) -> tuple[LogLikelihood | None, Equation | None]:
+    """Of a likelihood with split moments: the likelihood under `g` alone, and `h`."""
+    split = likelihood._moments
+    assert isinstance(split, Split)
+    if split.g is None:
+        return None, split.h
+    return LogLikelihood(split.g, likelihood._data, likelihood._scheme), split.h
+
+
+def conditional_estimate(
+    likelihood: LogLikelihood, weights: Float[Array, " rows"], theta1: PyTree, guess: PyTree
+) -> tuple[PyTree, Bool[Array, ""]]:
+    """The MCELE under the row weights of `g`, and whether it was found. If not, the guess."""
+    h = parts_of(likelihood)[1]
+    if h is None:
+        return guess, jnp.asarray(True)
+    start, unravel = ravel_pytree(guess)
+    known = h.root(weights, likelihood._data, theta1, guess)
+    if known is None:
+        estimate, is_found = _search(likelihood, weights, theta1, guess)
+    else:
+        estimate = ravel_pytree(known)[0].astype(start.dtype)
+        is_found = jnp.isfinite(estimate).all()
+    return unravel(jnp.where(is_found, estimate, stop_gradient(start))), is_found
+
+
+@jax.jit
+def _mcele(likelihood: LogLikelihood, theta1: PyTree, guess: PyTree) -> Mcele:
+    first, h = parts_of(likelihood)
+    if h is None:
+        raise ValueError("`h` is None, so there is no theta2 to estimate: pass a moment function.")
+    scheme = likelihood._scheme
+    # With no `g`, one equation that always holds gives the units their plain weights.
+    at_guess = h.matrix(likelihood._data, theta1, guess)
+    first = first or LogLikelihood(
+        as_equation(_row_itself), jnp.zeros(scheme.rows, at_guess.dtype), scheme
+    )
+    under_g = first.solve(theta1)
+    is_feasible = under_g.status == Status.CONVERGED
+    # Outside the support any finite weights will do, and these keep NaN from the derivatives.
+    weights = scheme.row_weights(jnp.where(is_feasible, under_g.weights, 1), under_g.weights.dtype)
+    theta2, is_found = conditional_estimate(likelihood, weights, theta1, guess)
+
+    unit_weights, log_ratio = under_g.weights, under_g.log_ratio
+    if _spare_equations(likelihood, theta1, guess):
+        under_all = likelihood.solve((theta1, theta2))
+        unit_weights, log_ratio = under_all.weights, under_all.log_ratio
+    elif h.is_smooth is False:  # no exact root, so Theorem 1 gives only a bound
+        log_ratio = likelihood((theta1, theta2))
+    is_finite = jnp.isfinite(scheme.problem(at_guess).matrix.dense().columns)
+    status = first_that_holds(
+        (~is_feasible, under_g.status),
+        (is_found, Status.CONVERGED),
+        (~is_finite.all(), Status.NONFINITE),
+        otherwise=Status.NOT_CONVERGED,
+    )
+    is_converged = status == Status.CONVERGED
+    theta2 = jax.tree.map(lambda x, y: jnp.where(is_converged, x, stop_gradient(y)), theta2, guess)
+    return Mcele(theta2, unit_weights, jnp.where(is_converged, log_ratio, -jnp.inf), status)
+
+
+def _row_itself(row: Array, _: PyTree) -> Array:
+    return row
+
+
+def _spare_equations(likelihood: LogLikelihood, theta1: PyTree, guess: PyTree) -> int:
+    h = parts_of(likelihood)[1]
+    assert h is not None
+    equations = h.matrix(likelihood._data, theta1, guess).shape[1]
+    size = ravel_pytree(guess)[0].size
+    if equations < size:
+        raise ValueError(
+            f"`h` has {equations} equations for the {size} entries of theta2, so it cannot "
+            "determine them: add equations, or move parameters to theta1."
+        )
+    return equations - size
+
+
+def _search(
+    likelihood: LogLikelihood, weights: Array, theta1: PyTree, guess: PyTree
+) -> tuple[Array, Bool[Array, ""]]:
+    """Find the flat theta2: a root of `h`, or where there can be none, the likelihood's maximum."""
+    from jaxel.likelihood import _roots  # Optimistix takes a third of a second to import
+
+    start, unravel = ravel_pytree(stop_gradient(guess))
+    tolerance = jnp.finfo(start.dtype).eps ** SOLVED_POWER
+    given = likelihood, weights, theta1
+    fixed = stop_gradient(given)
+
+    def weighted(flat: Array, given: tuple) -> Array:
+        likelihood, weights, theta1 = given
+        h = parts_of(likelihood)[1]
+        assert h is not None
+        matrix = h.matrix(likelihood._data, theta1, unravel(flat)).masked(weights != 0)
+        return (matrix.dense().columns * weights).astype(start.dtype)
+
+    def sizes(flat: Array) -> Array:
+        size = jnp.abs(weighted(flat, fixed)).sum(axis=1)
+        return jnp.where(size > 0, size, 1)
+
+    units = sizes(start)
+    root = _roots.least_squares(lambda x: weighted(x, fixed).sum(axis=1) / units, start)
+    if not _spare_equations(likelihood, theta1, guess):
+        # A moment that is the same in every row has no size left at its root.
+        size = sizes(root) + tolerance * units
+        is_root = (jnp.abs(weighted(root, fixed).sum(axis=1)) <= tolerance * size).all()
+        return _roots.as_root(lambda x: weighted(x, given).sum(axis=1), root, is_root), is_root
+
+    def loss(flat: Array, given: tuple) -> Array:
+        return -given[0]((given[2], unravel(flat))).astype(start.dtype)
+
+    # The GMM fit is near the maximum, and its standard errors are the units in which to search.
+    def whitener(flat: Array) -> Array:
+        terms = weighted(flat, fixed) / units[:, None]
+        values, vectors = jnp.linalg.eigh(terms @ terms.T)
+        return (vectors / jnp.sqrt(jnp.maximum(values, tolerance * values[-1]))).T / units
+
+    whiten = whitener(root)
+    score = lambda x: whiten @ weighted(x, fixed).sum(axis=1)  # noqa: E731
+    near = _roots.least_squares(score, root)
+    errors = jnp.linalg.inv(jnp.linalg.qr(jax.jacfwd(score)(near), mode="r"))
+    best = near + errors @ _roots.minimum(
+        lambda z: loss(near + errors @ z, fixed), jnp.zeros_like(near)
+    )
+    value, slope = jax.value_and_grad(loss)(best, fixed)
+    is_maximum = jnp.isfinite(value) & (jnp.sum((slope @ errors) ** 2) <= tolerance)
+    return _roots.as_root(lambda x: jax.grad(loss)(x, given), best, is_maximum), is_maximum
