@@ -129,8 +129,8 @@ def build_design(
 
 def design_from_arrays(X: Any, y: Any, *, extras: Mapping[str, Any] | None = None) -> Design:
     """Use `X` as given, after an Intercept column unless one of its own is constant."""
-    if isinstance(X, pd.Series):
-        X = X.to_frame("x0" if X.name is None else X.name)
+    if not is_frame(X) and hasattr(X, "to_frame"):  # a pandas or polars Series
+        X = {X.name or "x0": X}
     if not is_frame(X):
         array = np.asanyarray(X)
         if array.ndim not in (1, 2) or not array.size:

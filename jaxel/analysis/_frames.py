@@ -51,10 +51,12 @@ class Table:
             self._columns.setdefault(tidy_name(name), []).append(values)
 
     def _align(self, columns: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
+        single = {name for name, value in columns.items() if np.isscalar(value) or value is None}
+        rows = next((len(values) for name, values in columns.items() if name not in single), 1)
         pairs = []
         for name, values in columns.items():
-            if np.isscalar(values) or values is None:
-                values = [values]
+            if name in single:
+                values = [values] * rows
             elif isinstance(values, pd.Series):
                 self.index = values.index if self.index is None else self.index
                 values = self._by_index(str(name), values)
@@ -105,6 +107,8 @@ class Table:
         """What to tell a user who asked for a column that is not there."""
         names = self.names
         start = f"There is no column {name!r}. The columns are {listing(names, 12) or 'none'}."
+        if self.index is not None and name in self.index.names:
+            return f"{start} It is the frame's index: call .reset_index() first."
         for separator in ";\t|,":
             if any(separator in other and name in other for other in names):
                 return f"{start} The file was not split: read it with sep={separator!r}."

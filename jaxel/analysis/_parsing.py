@@ -127,7 +127,7 @@ def _sides(text: str, formula: str) -> tuple[str, str, str | None, str]:
         if sign in "~[]|"
     ]
     shape, at = "".join(sign for sign, _ in marks), [position for _, position in marks]
-    if shape not in ("~", "~[~]") or not text[: at[0]].strip():
+    if shape not in ("~", "~[~]") or not text[: at[0]].strip() or text.rstrip().endswith("~"):
         raise ValueError(
             f"The formula {formula!r} must read 'y ~ x1 + x2' or, with instruments, "
             "'y ~ x1 + [x2 ~ z1 + z2]'."

@@ -154,7 +154,8 @@ class Posterior:
         axes = {"chain", "draw", *(axis for names in dims.values() for axis in names)}
         variables = {f"{key}_" if key in axes else key: value for key, value in variables.items()}
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*[Mm]ore chains")  # our axes are in order
+            # With more chains than draws, ArviZ suspects that the axes were swapped.
+            warnings.filterwarnings("ignore", "More chains|Found chain dimension")
             if arviz.__version__.startswith("0."):
                 return arviz.from_dict(posterior=variables, dims=dims, coords=coords)
             return arviz.from_dict({"posterior": variables}, dims=dims, coords=coords)

@@ -129,6 +129,7 @@ def test_a_vector_from_outside_the_frame_is_refused(frame):
     [
         ("x + z", "must read 'y ~ x1"),
         ("~ x", "must read 'y ~ x1"),
+        ("y ~ ", "must read 'y ~ x1"),
         ("y ~ x | z", "must read 'y ~ x1"),
         ("y + z ~ x", "one response"),
         ("y ~ 0", "no terms"),
@@ -174,6 +175,12 @@ def test_arrays_get_an_intercept_unless_they_hold_a_constant(frame):
     own = design_from_arrays(frame[["x"]].assign(const=1), frame.y.iloc[::-1])
     assert (own.columns, own.intercept, own.response) == (("x", "const"), 1, "y")
     np.testing.assert_array_equal(own.y, frame.y)
+
+
+def test_a_series_keeps_its_name_and_its_index(frame):
+    design = design_from_arrays(frame.x, frame.y.iloc[::-1])
+    assert design.columns == ("Intercept", "x")
+    np.testing.assert_array_equal(design.y, frame.y)
 
 
 def test_arrays_get_the_checks_of_frames():

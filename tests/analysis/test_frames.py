@@ -141,6 +141,16 @@ def test_a_badly_read_file_is_refused_with_the_cure(text, formula, message):
         build_design(formula, pd.read_csv(io.StringIO(text)))
 
 
+def test_a_variable_in_the_index_is_pointed_out(frame):
+    with pytest.raises(ValueError, match="reset_index"):
+        build_design("y ~ x", frame.set_index("x"))
+
+
+def test_a_single_value_in_a_dict_holds_for_every_row(frame):
+    X = build_design("y ~ g + x", frame).encoder.transform({"g": "b", "x": [1, 2]})
+    assert X.tolist() == [[1, 1, 0, 1], [1, 1, 0, 2]]
+
+
 def test_options_follow_the_index_and_clusters_become_codes(frame):
     extras = {"counts": frame.x, "clusters": "g", "survey_weights": None}
     design = build_design("y ~ x", frame.iloc[[4, 0, 1]], extras=extras)
