@@ -1,0 +1,56 @@
+"""Eager checks of how the rows were collected: counts, survey weights, clusters and blocks."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxel.analysis._warnings import warn
+from jaxel.likelihood._scheme import Scheme
+
+# With fewer clusters or blocks than this for each equation, EL intervals are too narrow.
+COMFORTABLE_UNITS = 10
+
+
+def check_scheme(scheme: Scheme, equations: int, notes: list[str]) -> None:
+    """Refuse weights that cannot be, and too few rows, clusters or blocks for the equations."""
+    is_used = np.ones(scheme.rows, bool)
+    for name in ("counts", "survey_weights"):
+        if (values := getattr(scheme, name)) is None:
+            continue
+        values = np.asarray(values)
+        if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+            raise ValueError(
+                f"`{name}` is {values[bad[0]]} in row {bad[0]}: every value must be finite and "
+                "not negative."
+            )
+        is_used &= values > 0
+
+    kind, units = "rows", int(is_used.sum())
+    if scheme.clusters is not None:
+        kind, units = "clusters", len(np.unique(np.asarray(scheme.clusters)[is_used]))
+    elif scheme.blocks is not None:
+        kind, units = "blocks", scheme.units
+    if units <= equations:
+        raise ValueError(
+            f"{units} {kind} are too few for {equations} equations: at least {equations + 1} "
+            f"{kind} are needed, and {COMFORTABLE_UNITS * equations} for intervals to be reliable. "
+            "Use fewer terms or equations, or more data."
+        )
+    if kind != "rows" and independent_units(scheme, units) < COMFORTABLE_UNITS * equations:
+        warn(
+            f"About {independent_units(scheme, units)} independent {kind} carry {equations} "
+            f"equations. With fewer than {COMFORTABLE_UNITS} for each, intervals are too narrow.",
+            notes,
+        )
+
+
+def independent_units(scheme: Scheme, units: int) -> int:
+    return units if scheme.blocks is None else scheme.rows // scheme.blocks[0]
+
+
+def check_prior_suits_family(family: str, logprior_fn: Any) -> None:
+    if family == "adjusted" and logprior_fn is None:
+        raise ValueError(
+            "Adjusted EL is bounded below, so with a flat prior the posterior is improper: "
+            'pass a proper prior, or use family="el".'
+        )
