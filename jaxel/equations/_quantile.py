@@ -1,6 +1,6 @@
 """Quantiles, and quantile regression with or without instruments."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -61,7 +61,7 @@ class Quantile(Equation):
 
 
 def quantile(
-    taus: ArrayLike = 0.5,
+    taus: ArrayLike | Sequence[float] = 0.5,
     x: Key = None,
     y: Key = None,
     *,
@@ -86,15 +86,23 @@ def quantile(
         [-0.25, 0.25]
     """
     if not isinstance(taus, jax.core.Tracer):
-        levels = np.ravel(np.asarray(taus, float))
-        if not len(levels) or not ((levels > 0) & (levels < 1)).all():
-            raise ValueError(
-                f"The taus are {levels.tolist()}: give levels strictly between 0 and 1, such as "
-                "0.9 for the 90th percentile."
-            )
-        if len(set(levels)) < len(levels):
-            raise ValueError(f"The taus {levels.tolist()} repeat a level: give each one once.")
+        checked_levels(taus)
     if bandwidth is not None and not isinstance(bandwidth, jax.core.Tracer) and not bandwidth > 0:
         raise ValueError(f"The bandwidth is {bandwidth}: give a positive one, or None.")
     width = None if bandwidth is None else jnp.asarray(bandwidth, float)
     return Quantile(jnp.ravel(jnp.asarray(taus, float)), width, as_key(x), y, as_key(z))
+
+
+def checked_levels(taus: ArrayLike | Sequence[float]) -> np.ndarray:
+    try:
+        levels = np.ravel(np.asarray(taus, float))
+    except (TypeError, ValueError):
+        raise ValueError(f"The taus are {taus!r}: give a number or a list of numbers.") from None
+    if not len(levels) or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(
+            f"The taus are {levels.tolist()}: give levels strictly between 0 and 1, such as "
+            "0.9 for the 90th percentile."
+        )
+    if len(set(levels)) < len(levels):
+        raise ValueError(f"The taus {levels.tolist()} repeat a level: give each one once.")
+    return levels

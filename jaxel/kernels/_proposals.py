@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy import stats
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -220,7 +220,7 @@ def _truncated_sample(scale: Any, low: Any, rng_key: PRNGKeyArray, centre: PyTre
     scale, low = _per_entry(scale, centre), _per_entry(low, centre)
     # Inverted from the upper tail, which stays accurate when the centre is far below `low`.
     uniform = 1 - jax.random.uniform(rng_key, flat.shape, flat.dtype)
-    return unravel(flat - scale * stats.norm.ppf(uniform * stats.norm.cdf((flat - low) / scale)))
+    return unravel(flat - scale * ndtri(uniform * ndtr((flat - low) / scale)))
 
 
 def _truncated_logpdf(scale: Any, low: Any, value: PyTree, centre: PyTree) -> Array:

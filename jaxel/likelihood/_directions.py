@@ -15,6 +15,8 @@ from jaxel.likelihood._newton import Direction
 TRUSTED_PIVOT_POWER = 0.4
 # A direction smaller than eps**0.8 of the largest (3e-13 in float64) is rounding, not an equation.
 RANK_POWER = 0.8
+# Columns whose singular values are within this ratio serve as their own basis.
+WELL_CONDITIONED = 1e-2
 # A row within this many roundings of a face of the hull lies on it.
 FACE_ROUNDINGS = 4
 
@@ -44,9 +46,9 @@ def by_cholesky(matrix: Matrix, counts: Array | None, family: Family, scores: Ar
 
 
 class Span(NamedTuple):
-    """An orthonormal basis of the columns of G. It fixes the rank once, whatever the units."""
+    """A well-conditioned basis of the columns of G. It fixes the rank once, whatever the units."""
 
-    basis: Float[Array, "equations equations"]  # G @ basis is orthonormal, or zero where dropped
+    basis: Float[Array, "equations equations"]  # G @ basis is zero where dropped
     is_dropped: Bool[Array, " equations"]
     units: Float[Array, " equations"]
 
@@ -61,22 +63,24 @@ def span_of(columns: Float[Array, "equations rows"]) -> Span:
     _, singular, directions = jnp.linalg.svd(triangle)
     is_dropped = singular <= singular[0] * jnp.finfo(columns.dtype).eps ** RANK_POWER
     basis = jnp.where(is_dropped, 0, directions.T / singular / units[:, None])
+    # Mixing columns rounds them, which next to a face of the hull would cost digits for nothing.
+    basis = jnp.where(singular[-1] > WELL_CONDITIONED * singular[0], jnp.diag(1 / units), basis)
     return Span(basis, is_dropped, units)
 
 
 def hessian_factor(
-    span: Span, orthonormal: Float[Array, "equations rows"], curvature: Float[Array, " rows"]
+    span: Span, spanning: Float[Array, "equations rows"], curvature: Float[Array, " rows"]
 ) -> Float[Array, "equations equations"]:
     """Upper triangular R with RᵀR the Hessian in the span's basis, found without squaring."""
-    weighted = (orthonormal * jnp.sqrt(curvature)).T
+    weighted = (spanning * jnp.sqrt(curvature)).T
     return jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(span.is_dropped)]), mode="r")
 
 
 def by_qr(columns: Array, span: Span, counts: Array, family: Family, scores: Array) -> Direction:
     """Solve by QR within the span: right on the hull's faces and with dependent columns."""
-    orthonormal = matmul(span.basis.T, columns)
-    factor = hessian_factor(span, orthonormal, counts * family.curvature(scores))
-    gradient = matmul(orthonormal, counts * family.slope(scores))
+    spanning = matmul(span.basis.T, columns)
+    factor = hessian_factor(span, spanning, counts * family.curvature(scores))
+    gradient = matmul(spanning, counts * family.slope(scores))
     half_step = solve_triangular(factor, gradient, trans="T")
     step_in_span = solve_triangular(factor, half_step)
     step = matmul(span.basis, step_in_span)
@@ -85,7 +89,7 @@ def by_qr(columns: Array, span: Span, counts: Array, family: Family, scores: Arr
     rounding = jnp.finfo(columns.dtype).eps * jnp.abs(step * span.units).sum() * row_sizes
     return Direction(
         step=step,
-        change=matmul(step_in_span, orthonormal),
+        change=matmul(step_in_span, spanning),
         slack=FACE_ROUNDINGS * rounding,
         decrement=jnp.sum(half_step**2),
         rank=jnp.sum(~span.is_dropped, dtype=jnp.int32),

@@ -1,0 +1,106 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from answers.likelihood import log_ratios, quantile_fit
+from scipy.optimize import minimize_scalar
+
+import jaxel
+from jaxel import Status
+from jaxel.equations import known_means, linear, mean, quantile, variance
+
+RNG = np.random.default_rng(0)
+X = RNG.poisson(4, 40).astype(float)
+DESIGN = np.c_[np.ones(40), X]
+Y = 1 + X + RNG.standard_t(3, 40)
+
+
+def g(x, mu):
+    return x - mu
+
+
+def h(x, mu, log_variance):
+    return (x - mu) ** 2 - jnp.exp(log_variance)
+
+
+def brute_force(moments, bounds):
+    found = minimize_scalar(
+        lambda theta2: -log_ratios(moments(theta2)), bounds=bounds, options={"xatol": 1e-9}
+    )
+    return found.x, -found.fun
+
+
+@pytest.mark.parametrize("guess", [-3.0, 1.0, 20.0])
+def test_theorem_one_the_root_maximises_the_likelihood(guess):
+    best, most = brute_force(lambda t: np.c_[X - 4.5, (X - 4.5) ** 2 - np.exp(t)], (1, 2.3))
+    found = jaxel.mcele(g, h, X, 4.5, guess)
+    assert found.status == Status.CONVERGED
+    assert found.theta2 == pytest.approx(best, abs=1e-6)
+    assert found.log_ratio == pytest.approx(most, abs=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_the_root_follows_the_units(unit):
+    scaled = jaxel.mcele(g, h, X * unit, 4.5 * unit, 1 + 2 * np.log(unit)).theta2
+    assert scaled - 2 * np.log(unit) == pytest.approx(jaxel.mcele(g, h, X, 4.5, 1.0).theta2)
+
+
+def test_the_root_has_the_closed_forms_derivatives_and_zero_ones_outside_the_support():
+    def derivatives(estimate):
+        both = jax.jit(jax.vmap(jax.grad(estimate, argnums=(0, 1)), in_axes=(0, None)))
+        return both(jnp.array([4.5, 99.0]), X)
+
+    searched = derivatives(lambda mu, x: jnp.exp(jaxel.mcele(g, h, x, mu, 1.0).theta2))
+    closed = derivatives(lambda mu, x: jaxel.mcele(mean(), variance(), x, mu, 1.0).theta2)
+    ends = [np.exp(jaxel.mcele(g, h, X, mu, 1.0).theta2) for mu in (4.5 - 1e-5, 4.5 + 1e-5)]
+    assert searched[0][0] == pytest.approx((ends[1] - ends[0]) / 2e-5, rel=1e-6)
+    for one, other in zip(searched, closed, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-9)
+        assert not one[1].any()
+
+
+def test_outside_the_support_of_g_the_status_says_so():
+    found = jaxel.mcele(g, h, X, 99.0, 1.0)
+    assert (found.status, found.log_ratio, found.theta2) == (Status.INFEASIBLE, -np.inf, 1.0)
+
+
+def test_each_guess_reaches_its_own_root_or_says_that_it_has_none():
+    def signed(x, mu, theta2):
+        return (x - mu) ** 2 - theta2["sd"] ** 2
+
+    found = jax.vmap(lambda sd: jaxel.mcele(g, signed, X, 4.5, {"sd": sd}))(jnp.array([-1.0, 1, 0]))
+    sd = np.exp(jaxel.mcele(g, h, X, 4.5, 1.0).theta2 / 2)
+    np.testing.assert_allclose(found.theta2["sd"], [-sd, sd, 0])
+    assert found.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.NOT_CONVERGED]
+
+
+def test_with_spare_equations_the_likelihood_is_maximised_directly():
+    def poisson_moments(x, _, rate):
+        return jnp.array([x - rate, (x - rate) ** 2 - rate])
+
+    best, most = brute_force(lambda t: np.c_[X - t, (X - t) ** 2 - t], (3, 6))
+    found = jaxel.mcele(None, poisson_moments, X, (), 1.0)
+    assert found.status == Status.CONVERGED
+    assert found.theta2 == pytest.approx(best, abs=1e-6)
+    assert found.log_ratio == pytest.approx(most, abs=1e-10)
+
+
+def test_linear_equations_give_weighted_least_squares():
+    data = {"x": DESIGN, "y": Y, "age": X}
+    found = jaxel.mcele(known_means(4.5, of="age"), linear(), data, (), jnp.zeros(2))
+    root = np.sqrt(jaxel.solve(X - 4.5).weights)
+    np.testing.assert_allclose(found.theta2, np.linalg.lstsq(DESIGN * root[:, None], Y * root)[0])
+
+
+def test_quantile_equations_give_weighted_quantile_regression():
+    median, taus = np.array([0.9, 1.05]), [0.2, 0.8]
+    found = jaxel.mcele(quantile(0.5), quantile(taus), (DESIGN, Y), median, jnp.zeros((2, 2)))
+    under_g = jaxel.solve(((Y < DESIGN @ median) - 0.5)[:, None] * DESIGN)
+    expected = [quantile_fit(DESIGN, Y, tau, np.asarray(under_g.weights)) for tau in taus]
+    np.testing.assert_allclose(found.theta2, expected, atol=1e-8)
+    assert found.log_ratio < under_g.log_ratio
+
+
+def test_too_few_equations_for_theta2_are_refused():
+    with pytest.raises(ValueError, match="1 equations for the 2 entries"):
+        jaxel.mcele(g, lambda x, mu, pair: x - pair.sum(), X, 4.0, jnp.zeros(2))

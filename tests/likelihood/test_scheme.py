@@ -1,0 +1,97 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from answers.closeness import approx
+from answers.likelihood import precise_solve
+
+import jaxel
+from jaxel.equations import linear, mean, variance
+
+X = np.array([1.0, 2, 3, 4, 10])
+RNG = np.random.default_rng(0)
+SERIES = RNG.normal(size=24)
+WEIGHTS, COUNTS = RNG.uniform(0.5, 3, 24), RNG.integers(0, 4, 24)
+LABELS = np.arange(24) // 3
+
+
+def at(mu, data, **options):
+    return jaxel.log_likelihood(lambda x, mu: x - mu, data, **options)(mu)
+
+
+def test_pairs_of_equal_rows_count_once_as_clusters():
+    twice = np.repeat(X, 2)
+    assert -2 * at(3.0, twice, clusters=list("aabbccddee")) == approx(0.679689, abs=1e-6)
+    assert -2 * at(3.0, twice) == approx(1.359377, abs=1e-6)
+
+
+def test_traced_cluster_labels_give_the_same_ratio():
+    traced = jax.jit(lambda labels: at(0.1, SERIES, clusters=labels))(7 * LABELS - 5)
+    assert traced == approx(at(0.1, SERIES, clusters=LABELS), abs=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "etel"}, {"family": "adjusted"}])
+def test_counts_equal_repeated_rows(options):
+    repeated = at(0.1, np.repeat(SERIES, COUNTS), **options)
+    assert at(0.1, SERIES, counts=COUNTS, **options) == approx(repeated, abs=1e-11)
+
+
+def test_rows_are_weighted_and_counted_before_they_are_clustered():
+    sums = (WEIGHTS * COUNTS * (SERIES - 0.1)).reshape(8, 3).sum(axis=1)
+    for scale in (1, 1e9):
+        options = {"counts": COUNTS, "survey_weights": scale * WEIGHTS, "clusters": LABELS}
+        assert at(0.1, SERIES, **options) == approx(precise_solve(sums)[0], abs=1e-12)
+
+
+@pytest.mark.parametrize(("blocks", "step"), [(4, 1), ((4, 4), 4)])
+def test_blocks_average_rows_and_rescale_the_ratio(blocks, step):
+    means = np.array([SERIES[start : start + 4].mean() for start in range(0, 21, step)])
+    exact = 24 / (len(means) * 4) * precise_solve(means - 0.1)[0]
+    assert at(0.1, SERIES, blocks=blocks) == approx(exact, abs=1e-12)
+
+
+def test_the_survey_weighted_mean_of_california_schools(real_data):
+    frame = real_data("api_stratified")
+    for scale in (1, 1e-6):
+        found = jaxel.mcele(None, mean(), frame.api00, (), 0.0, survey_weights=scale * frame.pw)
+        assert found.theta2 == approx(662.287, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"counts": COUNTS, "survey_weights": WEIGHTS, "clusters": LABELS},
+        {"blocks": 3},
+        {"family": "adjusted"},
+    ],
+)
+def test_theorem_one_holds_under_each_scheme(options):
+    found = jaxel.mcele(mean(), variance(), SERIES, 0.1, 1.0, **options)
+    joint = jaxel.log_likelihood(jaxel.Split(mean(), variance()), SERIES, **options)
+    assert joint((0.1, found.theta2)) == approx(found.log_ratio, abs=1e-11)
+
+
+def test_a_second_data_set_of_the_same_shape_compiles_nothing():
+    evaluate = jax.jit(lambda loglik, theta: loglik(theta))
+    values = [
+        evaluate(jaxel.log_likelihood(linear(), (SERIES + 2, y)), jnp.ones(1))
+        for y in (WEIGHTS, WEIGHTS[::-1])
+    ]
+    assert values[0] != values[1] and evaluate._cache_size() == 1
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (SERIES, {"blocks": 3, "clusters": LABELS}, "combine with neither"),
+        (SERIES, {"blocks": (5, 5)}, "leave out the last 4"),
+        (SERIES, {"blocks": 25}, "do not cover"),
+        (SERIES, {"blocks": 2.5}, "whole length"),
+        (SERIES, {"clusters": np.r_[np.nan, LABELS[1:]]}, "missing labels"),
+        ((SERIES, X), {}, "same rows"),
+        ({"x": np.array(["a", "b"])}, {}, "where numbers belong"),
+    ],
+)
+def test_what_cannot_be_is_refused_with_the_reason(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        at(0.0, data, **options)
