@@ -125,12 +125,12 @@ def importance_sample(
     else:
         mean = as_floats(mean)
         factor = checked_factor(covariance, mean)
-        propose = Partial(_from_proposal, student_t(factor, df), mean)
+        propose = Partial(from_proposal, student_t(factor, df), mean)
 
     for round_key in keys:
         found = weigh(round_key, target, propose, math.ceil(ADAPTATION_SHARE * draws))
         mean, factor = _refitted(*found)
-        propose = Partial(_from_proposal, student_t(factor, df), mean)
+        propose = Partial(from_proposal, student_t(factor, df), mean)
     result = summarised(*weigh(key, target, propose, draws))
     if result.ess < MIN_EFFECTIVE_DRAWS:
         warnings.warn(
@@ -235,7 +235,7 @@ def _from_prior(sample: Callable, target: Target, rng_key: PRNGKeyArray) -> tupl
     return theta, target._replace(logprior_fn=flat_prior)(theta)
 
 
-def _from_proposal(
+def from_proposal(
     proposal: Proposal, mean: PyTree, target: Target, rng_key: PRNGKeyArray
 ) -> tuple[PyTree, Array]:
     theta = proposal.sample(rng_key, mean)
