@@ -1,7 +1,7 @@
 """Likelihood families. Each is a concave dual `Σ c_i ρ(score_i)`, with `score_i = λ·G_i`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 Rows = Float[Array, " rows"]
 
 
-class Family(NamedTuple):
+@dataclass(frozen=True, eq=False)  # not a tuple, which JAX would rebuild as another object
+class Family:
     """What the solver needs to know of a dual function ρ."""
 
     slope: Callable[[Rows], Rows]  # ρ', to which the weights are proportional
