@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxel.analysis import _storage
+from jaxel.inference._compile import compiled
 from jaxel.inference._ensemble import joined
 from jaxel.inference._warmup import Sampler
 
@@ -40,7 +41,7 @@ class Checkpoint:
         if self.path is None:
             return fresh
         state = jax.tree.map(lambda leaf: leaf[0], fresh.states)
-        step = jax.jit(partial(sampler.step, model))
+        step = partial(compiled(sampler.step), model)
         # A step's result covers the moment function and the prior, which no array describes.
         probe = state, None
         for index in range(8):

@@ -9,6 +9,8 @@ from jaxel.likelihood._scheme import Scheme
 
 # With fewer clusters or blocks than this for each equation, EL intervals are too narrow.
 COMFORTABLE_UNITS = 10
+# The log of the volume that a vague prior spreads over, for each equation, in standard errors.
+VAGUE_PRIOR = 10
 
 
 def check_scheme(scheme: Scheme, equations: int, notes: list[str]) -> None:
@@ -53,4 +55,22 @@ def check_prior_suits_family(family: str, logprior_fn: Any) -> None:
         raise ValueError(
             "Adjusted EL is bounded below, so with a flat prior the posterior is improper: "
             'pass a proper prior, or use family="el".'
+        )
+
+
+def warn_if_prior_swamps(scheme: Scheme, equations: int, notes: list[str]) -> None:
+    """Far from the data all rows look alike, and adjusted EL settles on a known floor."""
+    if scheme.family_name != "adjusted":
+        return
+    is_counted = scheme.counts is not None and scheme.clusters is None
+    units = float(np.sum(np.asarray(scheme.counts))) if is_counted else scheme.units
+    reach = max(np.log(units) / 2, 1)
+    share = (units + 1) / (1 + reach)
+    floor = scheme.power * (units * np.log(share * reach / units) + np.log(share))
+    if floor > -VAGUE_PRIOR * equations:
+        warn(
+            f"Adjusted EL never falls below a log ratio of {floor:.1f} on these rows, so a vague "
+            "prior swamps it and puts the posterior far outside the data. Use an informative "
+            'prior, or family="el".',
+            notes,
         )

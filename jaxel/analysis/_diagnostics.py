@@ -49,6 +49,16 @@ class Diagnostics:
     def converged(self) -> bool:
         return bool(self.passed.all())
 
+    def excusing_constants(self, draws: np.ndarray) -> "Diagnostics":
+        """A scalar that is constant while others move, as a term never included, has no error."""
+        is_constant = (draws == draws[:1, :1]).all(axis=(0, 1))
+        is_constant &= ~is_constant.all()
+        size = draws.shape[0] * draws.shape[1]
+        ideal = {"r_hat": 1, "ess_bulk": size, "ess_tail": size, "mcse": 0, "stuck": 0}
+        return Diagnostics(
+            **{name: np.where(is_constant, x, getattr(self, name)) for name, x in ideal.items()}
+        )
+
     def message(self, names: Sequence[str]) -> str | None:
         """The worst scalar and what to change, or None if all have converged."""
         if self.converged:

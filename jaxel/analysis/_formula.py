@@ -24,16 +24,6 @@ from jaxel.analysis._frames import (
 from jaxel.analysis._parsing import Factors, alias, aliases_in, parse_formula
 from jaxel.analysis._text import count_rows, listing
 
-__all__ = [
-    "Design",
-    "Encoder",
-    "Term",
-    "build_design",
-    "caller_context",
-    "design_from_arrays",
-    "require_full_rank",
-]
-
 # A unit column this close to the span of earlier ones is collinear: the square of the distance,
 # which is what a Gram matrix sees, is then at the rounding error of float64.
 COLLINEAR = 1e-8
@@ -65,8 +55,18 @@ class Design:
     kept: np.ndarray  # the rows' positions in the frame
     dropped: int
     levels: dict[str, dict[Any, int]]  # rows a level, for each categorical or boolean variable
+    labels: dict[str, np.ndarray]  # and each row's level
     encoder: Encoder
     notes: tuple[str, ...]  # the warnings given so far, for the result to keep
+
+
+def read_design(formula: Any, frame: Any, extras: Mapping[str, Any]) -> Design:
+    """The design of an analysis's first two arguments: a formula and a frame, or `X` and `y`."""
+    if isinstance(formula, str):
+        return build_design(formula, frame, context=caller_context(), extras=extras)
+    if isinstance(frame, str):
+        raise ValueError("The formula comes first, and the frame second: swap the arguments.")
+    return design_from_arrays(formula, frame, extras=extras)
 
 
 def build_design(
@@ -124,6 +124,7 @@ def build_design(
         Z=first_stage.X,
         instruments=first_stage.columns,
         levels=design.levels | first_stage.levels,
+        labels=design.labels | first_stage.labels,
     )
 
 
@@ -189,6 +190,11 @@ def _design(
         kept=rows.kept,
         dropped=rows.dropped,
         levels=_level_counts(encoder, evaluated),
+        labels={
+            encoder.name(factor): np.asarray(value.labels, object)
+            for factor, value in evaluated.items()
+            if value.labels is not None
+        },
         encoder=encoder,
         notes=rows.notes,
     )

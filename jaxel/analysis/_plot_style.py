@@ -1,11 +1,15 @@
 """What all plots share: colours, plain-text labels, and a place to draw."""
 
+import math
 from typing import Any
+
+import numpy as np
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DATA_COLOUR = "#8C8C8C"
 COLOUR_MAP = "cividis"
+PANELS_ACROSS = 3
 
 
 def plain(name: object) -> str:
@@ -30,3 +34,24 @@ def new_panels(rows: int, columns: int, size: tuple[float, float], **options: An
     for ax in panels.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return panels
+
+
+def one_panel_each(count: int, axes: Any = None) -> np.ndarray:
+    """`count` axes: those given, or a new figure's."""
+    if axes is None:
+        across = 2 if count == 4 else min(count, PANELS_ACROSS)
+        down = math.ceil(count / across)
+        axes = new_panels(down, across, (max(3.4 * across, 4.8), 2.7 * down + 0.3)).ravel()
+        for spare in axes[count:]:
+            spare.remove()
+    axes = np.ravel(axes)[:count]
+    if len(axes) < count:
+        raise ValueError(f"There are {count} panels and {len(axes)} axes: pass one for each.")
+    return axes
+
+
+def legend_below(ax: Any) -> None:
+    """One legend for the whole figure, from the labels in `ax`."""
+    handles, labels = ax.get_legend_handles_labels()
+    place = "outside lower center" if ax.figure.get_constrained_layout() else "lower center"
+    ax.figure.legend(handles, labels, loc=place, ncols=len(labels), frameon=False)

@@ -1,7 +1,5 @@
 """What every posterior result offers: a summary, a verdict, a display and a file."""
 
-import html
-import os
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,13 +11,8 @@ from jax import tree_util
 
 from jaxel.analysis import _storage
 from jaxel.analysis._diagnostics import Diagnostics, diagnose, import_arviz
+from jaxel.analysis._report import Report, tails_of
 from jaxel.analysis._warnings import ConvergenceWarning, warn
-
-_TABLE_STYLE: dict[str, Any] = {
-    "max_rows": 60,
-    "float_format": "{:.4g}".format,  # significant digits, since units vary
-    "formatters": {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format},
-}
 
 
 def named_leaves(draws: Any) -> dict[str, np.ndarray]:
@@ -54,7 +47,7 @@ def flatten(draws: Any) -> np.ndarray:
 
 @_storage.register("posterior")
 @dataclass(kw_only=True, eq=False, repr=False)
-class Posterior:
+class Posterior(Report):
     """Draws from a posterior.
 
     Attributes:
@@ -68,11 +61,6 @@ class Posterior:
     sampler: str = ""
     moves: dict[str, dict[str, int]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-
-    def __init_subclass__(cls) -> None:
-        # Otherwise @dataclass gives each subclass a repr that prints every draw.
-        if "__repr__" not in vars(cls):
-            cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         self.draws = tree_util.tree_map(np.asarray, self.draws)
@@ -102,7 +90,6 @@ class Posterior:
         return "Empirical likelihood posterior"
 
     def _table(self) -> pd.DataFrame:
-        """The table that is displayed."""
         return self.summary()
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
@@ -112,7 +99,8 @@ class Posterior:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """R-hat, bulk and tail effective draws and MCSE, in the order of the summary's rows."""
-        return diagnose(self._scalars())
+        scalars = self._scalars()
+        return diagnose(scalars).excusing_constants(scalars)
 
     def convergence_problem(self) -> str | None:
         """Why the chains have not converged and what to change, or None. The verdict follows it."""
@@ -123,18 +111,16 @@ class Posterior:
         """Whether every R-hat is at most 1.01, with at least 400 bulk and tail effective draws."""
         return self.convergence_problem() is None
 
-    def warn_unless_converged(self) -> None:
+    def _warn_unless_converged(self) -> None:
         """Give a `ConvergenceWarning`, and keep it in `notes`, if the chains fall short."""
         if problem := self.convergence_problem():
             warn(problem, self.notes, ConvergenceWarning)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row a scalar: mean, sd, the central interval, bulk effective draws and R-hat."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         scalars = self._scalars()
         pooled = scalars.reshape(-1, scalars.shape[2])
-        lower, upper = np.quantile(pooled, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        lower, upper = np.quantile(pooled, tails_of(level), axis=0)
         columns = {
             "mean": pooled.mean(axis=0),
             "sd": pooled.std(axis=0, ddof=min(1, len(pooled) - 1)),
@@ -148,21 +134,7 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: `InferenceData` before 1.0, a `DataTree` since."""
-        arviz = import_arviz()
-        variables, dims, coords = self._arviz_variables()
-        # ArviZ drops a variable that shares its name with an axis.
-        axes = {"chain", "draw", *(axis for names in dims.values() for axis in names)}
-        variables = {f"{key}_" if key in axes else key: value for key, value in variables.items()}
-        with warnings.catch_warnings():
-            # With more chains than draws, ArviZ suspects that the axes were swapped.
-            warnings.filterwarnings("ignore", "More chains|Found chain dimension")
-            if arviz.__version__.startswith("0."):
-                return arviz.from_dict(posterior=variables, dims=dims, coords=coords)
-            return arviz.from_dict({"posterior": variables}, dims=dims, coords=coords)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole result to one file, which `jaxel.load` reads."""
-        _storage.save(self, path)
+        return as_arviz(*self._arviz_variables())
 
     def _display(self) -> tuple[str, str | None, list[str]]:
         chains, length = tree_util.tree_leaves(self.draws)[0].shape[:2]
@@ -172,18 +144,15 @@ class Posterior:
         parts = [run, self.sampler, "" if problem else "converged"]
         return "; ".join(filter(None, parts)), alarm, [n for n in self.notes if n != problem]
 
-    def __repr__(self) -> str:
-        run, alarm, notes = self._display()
-        table = self._table().to_string(**_TABLE_STYLE)
-        lines = [self._title(), run, alarm, table, *(f"Note: {note}" for note in notes)]
-        return "\n".join(filter(None, lines))
 
-    def _repr_html_(self) -> str:
-        run, alarm, notes = self._display()
-        parts = [f"<p><strong>{html.escape(self._title())}</strong><br>{html.escape(run)}</p>"]
-        if alarm:
-            parts.append(f'<p style="color: #c62828"><strong>{html.escape(alarm)}</strong></p>')
-        parts.append(self._table().to_html(escape=True, **_TABLE_STYLE))
-        parts += [f"<p>Note: {html.escape(note)}</p>" for note in notes]
-        # The classes keep MathJax from typesetting names with dollar signs.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+def as_arviz(variables: dict[str, Any], dims: dict[str, list[str]], coords: dict[str, Any]) -> Any:
+    arviz = import_arviz()
+    # ArviZ drops a variable that shares its name with an axis.
+    axes = {"chain", "draw", *(axis for names in dims.values() for axis in names)}
+    variables = {f"{key}_" if key in axes else key: value for key, value in variables.items()}
+    with warnings.catch_warnings():
+        # With more chains than draws, ArviZ suspects that the axes were swapped.
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=variables, dims=dims, coords=coords)
+        return arviz.from_dict({"posterior": variables}, dims=dims, coords=coords)

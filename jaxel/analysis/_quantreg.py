@@ -9,9 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from jaxel.analysis._collection import check_prior_suits_family, check_scheme
-from jaxel.analysis._expressions import caller_context
-from jaxel.analysis._formula import Design, build_design, design_from_arrays
+from jaxel.analysis._collection import check_prior_suits_family, check_scheme, warn_if_prior_swamps
+from jaxel.analysis._formula import Design, read_design
 from jaxel.analysis._frames import Table, is_labels
 from jaxel.analysis._quantreg_checks import check_rows, warn_of_tails, warn_of_ties
 from jaxel.analysis._quantreg_model import Units, quantile_model, standardised
@@ -20,6 +19,7 @@ from jaxel.analysis._sampling import NoStartError, RunOptions
 from jaxel.analysis._tracing import traced
 from jaxel.analysis._tuned_run import run_two_step
 from jaxel.equations._quantile import checked_levels
+from jaxel.inference._importance import flat_prior
 from jaxel.inference._memory import require_memory_for_solves
 from jaxel.likelihood._scheme import Blocks, build_scheme
 
@@ -73,22 +73,11 @@ def quantreg(
         >>> result.converged, round(result.summary().loc[(0.75, "x"), "mean"])
         (True, 2)
     """
-    options = RunOptions(
-        seed=seed,
-        chains=chains,
-        draws=draws,
-        warmup=warmup,
-        thin=thin,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
+    options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     levels = checked_levels(taus)
     check_prior_suits_family(family, logprior_fn)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    if isinstance(formula, str):
-        design = build_design(formula, frame, context=caller_context(), extras=extras)
-    else:
-        design = design_from_arrays(formula, frame, extras=extras)
+    design = read_design(formula, frame, extras)
     if design.Z is not None:
         raise ValueError(
             "quantreg takes no instruments: pass jaxel.equations.quantile(taus, z=...) and a "
@@ -100,12 +89,13 @@ def quantreg(
         scheme = build_scheme(len(design.y), family=family, blocks=blocks, **design.extras)
         require_memory_for_solves(scheme.rows, equations)
         check_scheme(scheme, equations, notes)
+        warn_if_prior_swamps(scheme, equations, notes)
         check_rows(design, levels, blocks)
         warn_of_tails(design, levels, notes)
         units, data = standardised(design, levels)
-        prior = Partial(_flat)
+        prior = Partial(flat_prior)
         if logprior_fn is not None:
-            prior = Partial(_prior_in_units, _checked_prior(logprior_fn, units), units)
+            prior = Partial(_prior_in_units, _checked_prior(logprior_fn, units, notes), units)
         model, anchor, covariance = quantile_model(data, scheme, levels, units, prior, bandwidth)
         estimate = units.to_data(np.concatenate(anchor).ravel())
         warn_of_ties(design, levels, estimate, notes)
@@ -139,21 +129,17 @@ def quantreg(
         if isinstance(formula, str)
         else _lone_column(design),
     )
-    result.warn_unless_converged()
+    result._warn_unless_converged()
     return result
-
-
-def _flat(position: PyTree) -> float:
-    return 0.0
 
 
 def _prior_in_units(logprior_fn: Callable, units: Units, position: PyTree) -> Array:
     return logprior_fn(units.to_data(jax.numpy.concatenate(position).ravel())).reshape(())
 
 
-def _checked_prior(logprior_fn: Callable, units: Units) -> Callable:
+def _checked_prior(logprior_fn: Callable, units: Units, notes: list[str]) -> Callable:
     example = np.zeros((len(units.order), len(units.shift)))
-    prior = traced(logprior_fn, example)
+    prior = traced(logprior_fn, example, notes=notes)
     shape = jax.eval_shape(prior, example).shape
     if np.prod(shape) != 1:
         raise ValueError(

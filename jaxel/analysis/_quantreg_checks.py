@@ -1,9 +1,8 @@
 """What quantile regression needs of the levels and the rows."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from jaxel.analysis._design_checks import check_response, groups_of, require_unbroken_series, row_weights
 from jaxel.analysis._formula import Design, require_full_rank
 from jaxel.analysis._warnings import warn
 from jaxel.likelihood._scheme import Blocks
@@ -16,31 +15,21 @@ ATOM_SHARE = 0.1
 
 def check_rows(design: Design, taus: np.ndarray, blocks: Blocks | None) -> None:
     """Each level needs a row below, above and between the fitted quantiles."""
-    if blocks is not None and design.dropped and np.ptp(design.kept) >= len(design.kept):
-        raise ValueError(
-            "Rows with missing values lie inside the series, and `blocks` would join their "
-            "neighbours as if adjacent. Fill the gaps, or drop those rows yourself."
-        )
-    is_used = _row_weights(design) > 0
-    require_full_rank(replace(design, X=design.X[is_used], y=design.y[is_used]))
-    needed = len(taus) + 1
-    for variable, rows_by_level in design.levels.items():
-        for level, rows in rows_by_level.items():
-            if rows < needed:
-                raise ValueError(_too_rare(f"Level {level!r} of {variable}", rows, "rows", needed))
-    clusters = design.extras.get("clusters")
-    for name, column in zip(design.columns, design.X.T, strict=True):
-        # A column that stands apart from one value in few rows is a rare level by another name.
-        is_apart = is_used & (column != np.median(column[is_used]))
-        units = is_apart.sum() if clusters is None else len(np.unique(clusters[is_apart]))
-        if 0 < units < needed:
-            kind = "rows" if clusters is None else "clusters"
-            raise ValueError(_too_rare(f"The column {name}", units, kind, needed))
+    require_unbroken_series(design, blocks)
+    require_full_rank(design)
+    check_response(design, "identity")
+    for group in groups_of(design):
+        if group.units <= len(taus):
+            raise ValueError(
+                f"{group.name} has too few {group.kind} for {len(taus)} taus: {group.units}, and at "
+                f"least {len(taus) + 1} are needed. Merge it with another level, drop its rows, or "
+                "use fewer taus."
+            )
 
 
 def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
     counts = design.extras.get("counts")
-    rows = (_row_weights(design) > 0).sum() if counts is None else counts.sum()
+    rows = (row_weights(design.extras, len(design.y)) > 0).sum() if counts is None else counts.sum()
     tails = np.minimum(taus, 1 - taus)
     wanted = TAIL_ROWS * len(design.columns)
     if (is_thin := rows * tails < wanted).any():
@@ -81,16 +70,4 @@ def warn_of_ties(design: Design, taus: np.ndarray, estimate: np.ndarray, notes: 
         "so the posterior may lie beside the true quantile. If the values are rounded, jitter "
         "them by the rounding step, or pass bandwidth=.",
         notes,
-    )
-
-
-def _row_weights(design: Design) -> np.ndarray:
-    given = [design.extras.get(name) for name in ("counts", "survey_weights")]
-    return np.prod([np.ones(len(design.y)), *(each for each in given if each is not None)], axis=0)
-
-
-def _too_rare(what: str, found: int, kind: str, needed: int) -> str:
-    return (
-        f"{what} has too few {kind} for {needed - 1} taus: {found}, and at least {needed} are "
-        "needed. Merge it with another level, drop its rows, or use fewer taus."
     )

@@ -14,15 +14,13 @@ from scipy.special import ndtri
 from jaxel.analysis._formula import Design
 from jaxel.equations._check_loss import weighted_quantile_fit
 from jaxel.equations._quantile import quantile
+from jaxel.inference._compile import compiled
 from jaxel.kernels._centres import CentreRule
 from jaxel.kernels._two_step import Position, TwoStepModel
 from jaxel.likelihood._equation import Equation, Split
 from jaxel.likelihood._likelihood import LogLikelihood
 from jaxel.likelihood._matrices import Dense
 from jaxel.likelihood._scheme import Scheme
-
-# Residuals this small beside the response are rounding: the fit is perfect.
-PERFECT_FIT = 1e-12
 
 
 class Units(NamedTuple):
@@ -48,11 +46,6 @@ def standardised(design: Design, taus: np.ndarray) -> tuple[Units, tuple[np.ndar
     shift = basis @ np.linalg.lstsq(x, design.y)[0]
     residuals = design.y - design.X @ shift
     scale = float(np.abs(residuals).mean())
-    if scale <= PERFECT_FIT * np.abs(design.y).mean():
-        raise ValueError(
-            f"{design.response} is constant, or an exact linear function of the terms, so its "
-            "quantiles have nothing to estimate. Remove the term that copies it."
-        )
     order = np.argsort(np.abs(taus - 0.5), kind="stable")
     return Units(shift, basis, scale, order, np.argsort(order)), (x, residuals / scale)
 
@@ -95,12 +88,12 @@ def quantile_model(
     return jax.device_put(model), anchor, sandwich @ spread @ sandwich.T
 
 
-@jax.jit
+@compiled
 def _classical_fit(data: tuple[Array, Array], scheme: Scheme, tau: Array) -> Array:
     return weighted_quantile_fit(*data, scheme.row_weights(None, data[1].dtype), tau)
 
 
-@jax.jit
+@compiled
 def _moment_spread(likelihood: LogLikelihood, anchor: Position) -> tuple[Array, Array]:
     """The rows' classical weights, and the covariance of the moments' mean under them."""
     scheme = likelihood._scheme

@@ -1,13 +1,12 @@
 """Pictures of a quantile regression."""
 
-import math
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxel.analysis._plot_style import COLOURS, DATA_COLOUR, new_axes, new_panels, plain
+from jaxel.analysis._plot_style import COLOURS, DATA_COLOUR, legend_below, new_axes, one_panel_each, plain
 
 if TYPE_CHECKING:
     from jaxel.analysis._quantreg_result import QuantileRegression
@@ -15,7 +14,6 @@ if TYPE_CHECKING:
 # More points than these hide one another, and more vertices add nothing to a line.
 MAX_POINTS = 5000
 MAX_VERTICES = 200
-PANELS_ACROSS = 3
 
 
 def plot_lines(
@@ -41,15 +39,7 @@ def plot_lines(
 
 def plot_coefficients(summary: pd.DataFrame, response: str, level: float, axes: Any) -> np.ndarray:
     terms = summary.index.unique("term")
-    if axes is None:
-        across = min(len(terms), PANELS_ACROSS)
-        down = math.ceil(len(terms) / across)
-        axes = new_panels(down, across, (max(3.4 * across, 4.5), 2.7 * down + 0.3)).ravel()
-        for spare in axes[len(terms) :]:
-            spare.remove()
-    axes = np.ravel(axes)[: len(terms)]
-    if len(axes) < len(terms):
-        raise ValueError(f"There are {len(terms)} terms and {len(axes)} axes: pass one for each.")
+    axes = one_panel_each(len(terms), axes)
     for ax, term in zip(axes, terms, strict=True):
         rows = summary.xs(term, level="term").sort_index()
         label = f"mean, {100 * level:g}% interval"
@@ -61,9 +51,7 @@ def plot_coefficients(summary: pd.DataFrame, response: str, level: float, axes: 
         ax.plot(rows.index, rows["estimate"], "x", color=COLOURS[1], label="classical fit")
         ax.set(xlabel="τ", xlim=(0, 1), title=plain(term))
     axes[0].set_ylabel(f"coefficient for {plain(response)}")
-    figure = axes[0].figure
-    place = "outside lower center" if figure.get_constrained_layout() else "lower center"
-    figure.legend(*axes[0].get_legend_handles_labels(), loc=place, ncols=2, frameon=False)
+    legend_below(axes[0])
     return axes
 
 

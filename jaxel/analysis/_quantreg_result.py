@@ -1,6 +1,6 @@
 """The posterior of a quantile regression."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxel.analysis._encoder import Encoder
+from jaxel.analysis._fit_plots import plot_with_arviz
 from jaxel.analysis._posterior import Posterior
+from jaxel.analysis._prediction import STATISTICS, bands, fitted_values, index_of
 from jaxel.analysis._quantreg_plots import plot_coefficients, plot_lines
 from jaxel.analysis._storage import register
-
-# Fitted values held at once, over draws, taus and rows: 32 MB.
-CHUNK_ENTRIES = 2**22
 
 
 @register("quantreg")
@@ -45,12 +44,11 @@ class QuantileRegression(Posterior):
         The columns are (tau, statistic), so that `predict(frame)[0.5]` has `mean`, `lower` and
         `upper`. With no frame, the rows are those that were fitted.
         """
-        bands = self._bands(self._design(frame, context), level)
+        found = self._bands(self._design(frame, context), level)
         columns = pd.MultiIndex.from_product(
-            [self.taus, ["mean", "lower", "upper"]], names=["tau", "statistic"]
+            [self.taus, STATISTICS], names=["tau", "statistic"]
         )
-        index = frame.index if isinstance(frame, pd.DataFrame) else None
-        return pd.DataFrame(bands.reshape(len(bands), len(columns)), index, columns)
+        return pd.DataFrame(found.reshape(len(found), len(columns)), index_of(frame), columns)
 
     def contrast(self, term: str, tau_a: float, tau_b: float, *, level: float = 0.95) -> pd.Series:
         """The posterior of a coefficient at `tau_a` less that at `tau_b`.
@@ -74,7 +72,7 @@ class QuantileRegression(Posterior):
         if np.isnan(X).any():
             raise ValueError("Some rows of the frame have missing values: drop or fill them.")
         crosses = np.zeros(self.draws.shape[0] * self.draws.shape[1], bool)
-        for fitted in self._fitted(np.unique(X, axis=0)):
+        for fitted in fitted_values(np.unique(X, axis=0), self.draws):
             crosses |= (np.diff(fitted[:, np.argsort(self.taus)], axis=1) < 0).any(axis=(0, 1))
         return float(crosses.mean())
 
@@ -84,6 +82,7 @@ class QuantileRegression(Posterior):
         Args:
             kind: `"lines"`: fitted quantiles with bands over the data, the default where there
                 is one numeric predictor. `"coefficients"`: each against τ, one panel a term.
+                `"trace"` and `"pairs"` are ArviZ's.
             level: The probability within the bands.
             ax: Axes to draw on; for coefficients, one for each term.
         """
@@ -91,7 +90,7 @@ class QuantileRegression(Posterior):
         if kind == "coefficients":
             return plot_coefficients(self.summary(level), self.response, level, ax)
         if kind != "lines":
-            raise ValueError(f'Unknown kind {kind!r}: choose "lines" or "coefficients".')
+            return plot_with_arviz(self, kind, ["lines", "coefficients"])
         if self.predictor is None:
             raise ValueError(
                 'Lines need exactly one numeric predictor: use kind="coefficients", or plot '
@@ -102,24 +101,9 @@ class QuantileRegression(Posterior):
     def _design(self, frame: Any, context: Mapping[str, Any] | None) -> np.ndarray:
         return self.X if frame is None else self.encoder.transform(frame, context=context)
 
-    def _fitted(self, X: np.ndarray) -> Iterator[np.ndarray]:
-        """Fitted quantiles, shaped (row, tau, draw), for a few rows at a time."""
-        draws = self.draws.reshape(-1, *self.draws.shape[2:]).transpose(2, 1, 0).copy()
-        rows = max(CHUNK_ENTRIES // draws[0].size, 1)
-        for start in range(0, max(len(X), 1), rows):
-            yield np.tensordot(X[start : start + rows], draws, axes=1)
-
     def _bands(self, X: np.ndarray, level: float) -> np.ndarray:
         """Mean, lower and upper, shaped (row, tau, 3)."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        return np.concatenate(
-            [
-                np.stack([fitted.mean(axis=2), *np.quantile(fitted, tails, axis=2)], axis=2)
-                for fitted in self._fitted(X)
-            ]
-        )
+        return bands(X, self.draws, level)
 
     def _place(self, tau: float) -> int:
         if np.abs(self.taus - tau).min() > 1e-12:

@@ -26,7 +26,7 @@ GROWTH = 1.3, 3.0
 RECORD_COPIES = 4
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class RunOptions:
     """What a user may say of a run. `None` leaves the choice to the analysis."""
 

@@ -38,7 +38,7 @@ _MODULES = {
     "select": "jaxel.analysis._select_result",
     "dag": "jaxel.analysis._dag_result",
     "estimate": "jaxel.analysis._estimate_result",
-    "calibration": "jaxel.analysis._calibrate",
+    "calibration": "jaxel.analysis._calibrate_result",
 }
 _CLASSES: dict[str, type] = {}
 

@@ -13,14 +13,17 @@ from jaxel.analysis._sampling import (
     shortfall,
     warn_of_solver_failures,
 )
+from jaxel.inference._compile import compiled
 from jaxel.inference._moves import Move
-from jaxel.inference._warmup import ROUND, TWO_STEP, begin
+from jaxel.inference._warmup import ROUND, TWO_STEP, Sampler, begin
 from jaxel.kernels._two_step import Position, TwoStepModel
 
 # R-hat needs some 100 effective draws in each chain, so more chains cost more in all.
 CHAINS = 8
 # From this many rows times equations a solve takes over a millisecond, and runs are kept lean.
 LARGE_MATRIX = 300_000
+
+_begin = compiled(begin, static_argnames=("chains", "screened"))
 
 
 class TunedRun(NamedTuple):
@@ -38,6 +41,7 @@ def run_two_step(
     *,
     equations: int,
     screened: bool,
+    sampler: Sampler = TWO_STEP,
     reported: Callable[[np.ndarray], np.ndarray] = lambda theta: theta,
 ) -> TunedRun:
     """Warm up from N(anchor, covariance), and sample until `reported(theta)` has converged.
@@ -50,8 +54,8 @@ def run_two_step(
     else:
         chains, rounds, draws, growth = CHAINS // 2, 4 + size // 4, 400, 40
     effort = Effort(rows, equations, rounds * ROUND, draws, growth * draws)
-    start = begin(model, anchor, covariance, chains=options.chains or chains, screened=screened)
-    run = sample(TWO_STEP, model, start, options, effort, lambda r: shortfall(reported(r.theta)))
+    start = _begin(model, anchor, covariance, chains=options.chains or chains, screened=screened)
+    run = sample(sampler, model, start, options, effort, lambda r: shortfall(reported(r.theta)))
 
     moves = {
         move.name.lower(): count_outcomes(run.records.outcome[run.records.move == move])
@@ -60,5 +64,5 @@ def run_two_step(
     }
     warn_of_solver_failures(moves, run.notes)
     is_split = 0 < run.records.centre.shape[-1] < size
-    sampler = f"{'two-step' if is_split else 'Metropolis'} moves ({', '.join(moves)})"
-    return TunedRun(run.records.theta, moves, sampler, run.notes)
+    words = f"{'two-step' if is_split else 'Metropolis'} moves ({', '.join(moves)})"
+    return TunedRun(run.records.theta, moves, words, run.notes)

@@ -12,6 +12,8 @@ from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._matrices import Matrix, factored, matmul
 from jaxel.likelihood._scheme import static
 
+INVERSE_LINKS = {"identity": None, "logit": jax.nn.sigmoid, "log": jnp.exp}
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from blackjax.base import SamplingAlgorithm
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxel.inference._compile import compiled
 from jaxel.inference._ensemble import Ensemble, as_key, joined, require_count, thinned
 from jaxel.inference._memory import require_memory, tree_bytes
 from jaxel.inference._progress import progress_bar
@@ -103,7 +104,7 @@ def _recorded_step(step: Callable, rng_key: PRNGKeyArray, state: Any, index: Arr
     return state, (state.position, info)
 
 
-@jax.jit
+@compiled
 def _init_all(init: Callable, positions: PyTree, keys: PRNGKeyArray) -> Any:
     return jax.vmap(init)(positions, keys)
 

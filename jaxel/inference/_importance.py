@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxel.inference._compile import compiled
 from jaxel.inference._ensemble import as_key, require_count
 from jaxel.inference._memory import require_memory, tree_bytes
 from jaxel.inference._placement import chunk_size, map_chains
@@ -166,6 +167,16 @@ class Target(NamedTuple):
 
 def flat_prior(theta: PyTree) -> Any:
     return 0.0
+
+
+def on_host(logdensity_fn: LogDensity) -> Callable[[PyTree], float]:
+    """A pytree callable, compiled, with a Python float for its value and `-inf` for NaN."""
+    return lambda theta: float(np.fmax(float(_call(logdensity_fn, theta)), -np.inf))
+
+
+@compiled
+def _call(function: Callable, theta: PyTree) -> Array:
+    return function(theta)
 
 
 def checked_factor(covariance: Any, mean: PyTree) -> np.ndarray:

@@ -23,6 +23,7 @@ class Move(IntEnum):
     INDEPENDENCE = 0  # theta1 from its approximate posterior, and theta2 about its centre
     WALK = 1  # theta1 near where it is, and theta2 keeping its offset from the centre
     SCREENED = 2  # both from steps on a cheap stand-in
+    HAMILTONIAN = 3
 
 
 class Affine(NamedTuple):
@@ -65,10 +66,12 @@ def step(
 
     state, info = _kernel(rng_key, state, model, TwoStepTuning(q1, q2, is_walk))
     outcome = jnp.where(has_moved, info.outcome, Outcome.RATIO.value)
+    return state, recorded(state, move, outcome)
+
+
+def recorded(state: TwoStepState, move: Array, outcome: Array) -> Record:
     flat, centre = ravel_pytree(state.position)[0], ravel_pytree(state.centre)[0]
-    return state, Record(
-        flat, centre, state.logdensity, move.astype("int8"), outcome.astype("int8")
-    )
+    return Record(flat, centre, state.logdensity, move.astype("int8"), outcome.astype("int8"))
 
 
 def _proposal(affine: Affine, is_walk: Array) -> Proposal:

@@ -12,6 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxel.inference._compile import compiled
+
 # Numbers that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
 CHUNK_ENTRIES = 2**17
 # Past this many chains a chunk gains nothing more from being vectorised.
@@ -92,7 +94,7 @@ def _over_devices(function: Batched, shared: PyTree, chunks: PyTree) -> PyTree:
 
 @cache
 def _compiled(function: Batched) -> Batched:
-    return jax.jit(function)
+    return compiled(function)
 
 
 @cache
@@ -104,7 +106,7 @@ def _sharded(function: Batched, mesh: Mesh) -> Batched:
         out_specs=PartitionSpec("chains"),
         check_vma=False,  # other libraries' loops start from constants, which the check refuses
     )
-    return jax.jit(on_each_device, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return compiled(on_each_device, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
 def _is_split(leaf: Any) -> bool:

@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxel.inference._compile import compiled
 from jaxel.inference._ensemble import as_key, require_count
 from jaxel.inference._importance import (
     LogDensity,
@@ -157,7 +158,7 @@ def variational(
 _ADAM = optax.adam(1.0, *ADAM_DECAYS)
 
 
-@partial(jax.jit, static_argnames="optimizer")
+@partial(compiled, static_argnames="optimizer")
 def _climb(
     optimizer: optax.GradientTransformation,
     target: Target,

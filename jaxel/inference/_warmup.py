@@ -1,7 +1,6 @@
 """Learn the moves' proposals from all chains' draws, a round at a time. Every function is pure."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxel.inference import _moves
+from jaxel.inference._compile import compiled
 from jaxel.inference._moves import Affine, Move, Moves, Record
 from jaxel.inference._screened import Screen, whitener_at
 from jaxel.kernels._accept import Outcome
@@ -62,7 +62,6 @@ class Tuning(NamedTuple):
     acceptance: Float[Array, ""]  # of independence moves
 
 
-@partial(jax.jit, static_argnames=("chains", "screened"))
 def begin(
     model: TwoStepModel, anchor: Position, covariance: Array, *, chains: int, screened: bool
 ) -> tuple[Tuning, TwoStepState]:
@@ -217,4 +216,12 @@ def _step(
     return _moves.step(model, tuning.moves, rng_key, state, index)
 
 
-TWO_STEP = Sampler(_step, jax.jit(retune))
+def _walk(
+    model: TwoStepModel, tuning: Tuning, rng_key: PRNGKeyArray, state: TwoStepState, index: Array
+) -> tuple[TwoStepState, Record]:
+    moves = tuning.moves._replace(schedule=jnp.array([Move.WALK]))
+    return _moves.step(model, moves, rng_key, state, index)
+
+
+TWO_STEP = Sampler(_step, compiled(retune))
+RANDOM_WALK = TWO_STEP._replace(step=_walk)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc import integrators, metrics
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.likelihood._equation import as_pytree
 
 
 class Hamiltonian(NamedTuple):
     step_size: Float[Array, ""] | float
-    steps: int
+    steps: Int[Array, ""] | int
     inverse_mass_matrix: Array | None
     logprior_fn: Callable[[PyTree], Array] | None
 

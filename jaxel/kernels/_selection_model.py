@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxel.equations._regression import Regression
+from jaxel.equations._regression import INVERSE_LINKS, Regression
 from jaxel.kernels._centres import CentreRule
 from jaxel.kernels._model_space import (
     Beta,
@@ -24,7 +24,6 @@ from jaxel.likelihood._equation import Equation, Split, as_floats, as_pytree
 from jaxel.likelihood._likelihood import LogLikelihood, log_likelihood
 from jaxel.likelihood._matrices import Dense, matmul
 
-INVERSE_LINKS = {"identity": None, "logit": jax.nn.sigmoid, "log": jnp.exp}
 # A direction below eps**0.5 of the largest is collinear: its square is lost in a Gram matrix.
 COLLINEAR_POWER = 0.5
 

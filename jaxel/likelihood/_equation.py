@@ -1,6 +1,6 @@
 """What the likelihood asks of a moment function, and how two of them make one."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -139,7 +139,7 @@ def as_rows(data: Any) -> tuple[PyTree, int]:
     """The data as a pytree of arrays, and their number of rows. A frame becomes a dict."""
     if hasattr(data, "columns") and not isinstance(data, tuple):
         data = {name: data[name] for name in data.columns}
-    data = jax.tree.map(_as_array, data, is_leaf=_is_list_of_numbers)
+    data = jax.tree.map(_as_array, data, is_leaf=is_list_of_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
     if len(lengths) != 1 or 0 in lengths:
@@ -150,14 +150,34 @@ def as_rows(data: Any) -> tuple[PyTree, int]:
     return data, lengths.pop()
 
 
+def take_named(data: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Replace each option that names a column by that column. Text columns leave the data."""
+    named = {option: name for option, name in options.items() if isinstance(name, str)}
+    if not named:
+        return data, options
+    keys = list(data) if isinstance(data, Mapping) else list(getattr(data, "columns", ()))
+    for option, name in named.items():
+        if name not in keys:
+            raise ValueError(
+                f"`{option}` names {name!r}, which the data lack: pass a dict or a frame with "
+                "that column, or pass an array."
+            )
+    columns = {key: data[key] for key in keys}
+    options = options | {option: columns[name] for option, name in named.items()}
+    for name in set(named.values()):
+        if not isinstance(columns[name], jax.Array) and np.asarray(columns[name]).dtype.kind not in "biuf":
+            del columns[name]
+    return columns, options
+
+
 def as_floats(theta: PyTree) -> PyTree:
     """A parameter with floating-point arrays for leaves, none of them weakly typed."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), theta)
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: Any) -> bool:
     """Whether `node` is a list, or a list of lists, that stands for one array."""
-    return isinstance(node, list) and all(np.isscalar(x) or _is_list_of_numbers(x) for x in node)
+    return isinstance(node, list) and all(np.isscalar(x) or is_list_of_numbers(x) for x in node)
 
 
 def _as_array(values: Any) -> Array:

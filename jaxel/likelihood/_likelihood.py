@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxel.likelihood._derivatives import Solution, log_ratio_of, solution_of
 from jaxel.likelihood._dual import Problem, maximise
-from jaxel.likelihood._equation import Equation, Moments, as_equation, as_rows
+from jaxel.likelihood._equation import Equation, Moments, as_equation, as_rows, take_named
 from jaxel.likelihood._matrices import Dense
 from jaxel.likelihood._newton import Dual
 from jaxel.likelihood._scheme import Blocks, Scheme, build_scheme
@@ -104,7 +104,8 @@ def log_likelihood(
         moments: `moments(row, theta)`, which returns a scalar or a vector for one row.
         data: A pytree of arrays with the rows on the first axis.
         family: `"el"`, `"etel"` (exponentially tilted) or `"adjusted"`.
-        counts: How often each row occurred.
+        counts: How often each row occurred. Beside a dict or a frame, this and the next two may
+            name a column.
         survey_weights: Inverse inclusion probabilities, on any scale.
         clusters: A label for each row. Rows with one label are summed.
         blocks: For a time series, the length of the moving blocks over which rows are averaged,
@@ -117,15 +118,10 @@ def log_likelihood(
         >>> print(f"{loglik(3.0):.4f}", loglik(11.0))
         -0.3398 -inf
     """
+    options = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
+    data, options = take_named(data, options)
     data, rows = as_rows(data)
-    scheme = build_scheme(
-        rows,
-        family=family,
-        counts=counts,
-        survey_weights=survey_weights,
-        clusters=clusters,
-        blocks=blocks,
-    )
+    scheme = build_scheme(rows, family=family, blocks=blocks, **options)
     return LogLikelihood(as_equation(moments), data, scheme)
 
 

@@ -44,7 +44,7 @@ def test_the_summary_matches_the_distribution_drawn_from(draws):
     assert posterior.summary(level=0.5).upper["a[0]"] == pytest.approx(0.674, abs=0.05)
     assert posterior.converged
     assert "4 chains of 2,000 draws; converged" in repr(posterior)
-    posterior.warn_unless_converged()
+    posterior._warn_unless_converged()
     assert posterior.notes == []
 
 
@@ -76,7 +76,7 @@ def test_arviz_gets_every_leaf_even_one_named_like_an_axis(draws):
 def test_a_short_run_says_so_everywhere(draws):
     posterior = Posterior(draws=draws[:, :20])
     with pytest.warns(ConvergenceWarning, match=r"theta\[\d\] has R-hat") as caught:
-        posterior.warn_unless_converged()
+        posterior._warn_unless_converged()
     assert caught[0].filename == __file__
     assert posterior.notes == [str(caught[0].message)]
     assert not posterior.converged

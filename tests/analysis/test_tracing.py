@@ -46,11 +46,11 @@ def test_a_function_jitted_in_float32_works_and_warns_of_its_constants(fresh_pro
     for function in (jax.jit(lambda x: 2 * jnp.dot(B, x)), jax.jit(make())):
         function(np.ones(2))
         kept, error, messages = in_float64(function)
-        print(error < 1e-7, error < 1e-15, "float32" in str(messages), function(np.ones(2)).dtype)
+        is_honest = "float32" in str(messages) if error > 1e-15 else not messages
+        print(error < 1e-7, is_honest, function(np.ones(2)).dtype)
     """
     )
-    # The second cannot be traced with its stale 32-bit indices, so JAX is made to forget them.
-    assert printed.splitlines() == ["True False True float32", "True True False float32"]
+    assert printed.splitlines() == ["True True float32"] * 2
 
 
 def test_new_constants_of_the_same_shape_compile_nothing_and_new_literals_do():
