@@ -118,13 +118,17 @@ def _initial_states(algorithm: SamplingAlgorithm, positions: PyTree, key: PRNGKe
         )
     keys = jax.random.split(key, lengths.pop())
     states = jax.device_get(_init_all(as_pytree(algorithm.init), positions, keys))
+    require_inside(states)
+    return states
+
+
+def require_inside(states: Any) -> None:
     outside = np.flatnonzero(~np.isfinite(getattr(states, "logdensity", 0.0)))
     if len(outside):
         raise ValueError(
             f"Chains {outside[:8].tolist()} start where the density is zero or not finite: "
             "find starts inside the support with jaxel.feasible_start."
         )
-    return states
 
 
 def _warn_if_stuck(positions: PyTree) -> None:

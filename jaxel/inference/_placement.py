@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxel.inference._compile import compiled
+from jaxel.inference._compile import jitted, may_block_the_pool
 
 # Numbers that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
 CHUNK_ENTRIES = 2**17
@@ -69,9 +69,13 @@ def _over_cores(function: Batched, shared: PyTree, chunks: PyTree) -> PyTree:
             chunk = jax.tree.map(lambda leaf: leaf[index], chunks)
             return jax.device_get(_compiled(function)(shared, chunk))
 
-    pool = ThreadPoolExecutor(workers(), thread_name_prefix="jaxel")
+    count = len(jax.tree.leaves(chunks)[0])
+    threads, first = min(workers(), count), jax.tree.map(lambda leaf: leaf[0], chunks)
+    if threads > 1 and may_block_the_pool(_compiled(function), shared, first):
+        threads = min(threads, workers() - 1)  # one of XLA's threads must stay free
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxel")
     try:
-        results = list(pool.map(run, range(len(jax.tree.leaves(chunks)[0]))))
+        results = list(pool.map(run, range(count)))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C returns at once
     return jax.tree.map(_stack, *results)
@@ -93,8 +97,8 @@ def _over_devices(function: Batched, shared: PyTree, chunks: PyTree) -> PyTree:
 
 
 @cache
-def _compiled(function: Batched) -> Batched:
-    return compiled(function)
+def _compiled(function: Batched) -> Any:
+    return jitted(function)
 
 
 @cache
@@ -106,7 +110,7 @@ def _sharded(function: Batched, mesh: Mesh) -> Batched:
         out_specs=PartitionSpec("chains"),
         check_vma=False,  # other libraries' loops start from constants, which the check refuses
     )
-    return compiled(on_each_device, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return jitted(on_each_device, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
 def _is_split(leaf: Any) -> bool:

@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 
-def progress_bar(total: int, progress: bool | None) -> Any:
+def progress_bar(total: int | None, progress: bool | None) -> Any:
     """A tqdm bar. With `progress=None` it shows only where a person can watch it."""
     from tqdm import tqdm
 

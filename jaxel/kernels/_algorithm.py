@@ -40,6 +40,12 @@ def bound_algorithm(
     )
 
 
+def parts_of_bound(algorithm: Any) -> tuple[Callable, Callable, PyTree, PyTree]:
+    """The arguments that `bound_algorithm` was given."""
+    kernel, model, tuning = algorithm.step.args
+    return algorithm.init.args[0].func, kernel.func, model, tuning
+
+
 @partial(jax.jit, inline=True)
 def _init(
     init: Callable, model: PyTree, position: PyTree, rng_key: PRNGKeyArray | None = None

@@ -15,6 +15,7 @@ from jaxel.kernels._selection_model import SelectionModel
 from jaxel.likelihood._likelihood import LogLikelihood
 from jaxel.likelihood._matrices import matmul
 from jaxel.likelihood._mcele import parts_of
+from jaxel.likelihood._small_batches import in_small_batches
 
 # Gauss-Newton steps to the estimate of the largest model, and the lengths that each step tries.
 ESTIMATE_STEPS = 30
@@ -44,10 +45,15 @@ def fit_of(quadratic: Quadratic, is_in: Bool[Array, " columns"]) -> Fit:
     precision, slope = quadratic
     identity = jnp.eye(len(slope), dtype=slope.dtype)
     own = jnp.where(is_in & is_in[:, None], precision, identity)
-    factor = jax.lax.linalg.cholesky(own, symmetrize_input=False)
-    root = solve_triangular(factor, identity, lower=True).T * is_in
+    factor, inverse = in_small_batches(_factor_and_inverse, len(slope) ** 3)(own)
+    root = inverse.T * is_in
     covariance = matmul(root, root.T)
     return Fit(is_in, matmul(covariance, slope), covariance, root, factor.T * is_in)
+
+
+def _factor_and_inverse(precision: Array) -> tuple[Array, Array]:
+    factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
+    return factor, solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
 
 
 @jax.jit

@@ -12,6 +12,7 @@ from jaxel.likelihood._directions import hessian_factor, span_of
 from jaxel.likelihood._dual import Problem, maximise, start_at
 from jaxel.likelihood._families import EL, Family
 from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood._small_batches import in_small_batches
 from jaxel.likelihood._status import Status
 
 
@@ -127,10 +128,14 @@ def _inverse_hessian(problem: Problem, family: Family, scores: Array) -> Array:
     """A generalised inverse, taken in a constant basis in which the Hessian is the identity."""
     columns = problem.matrix.dense().columns
     curvature = problem.all_counts() * family.curvature(scores)
-    fixed_columns, fixed_curvature = jax.lax.stop_gradient((columns, curvature))
-    span = span_of(fixed_columns)
-    factor = hessian_factor(span, matmul(span.basis.T, fixed_columns), fixed_curvature)
-    basis = solve_triangular(factor, span.basis.T, trans="T")
+    whitening = in_small_batches(_whitening_basis, 4 * columns.size * len(columns))
+    basis, is_dropped = whitening(*jax.lax.stop_gradient((columns, curvature)))
     whitened = matmul(basis, columns)
-    hessian = matmul(whitened * curvature, whitened.T) + jnp.diag(span.is_dropped)
+    hessian = matmul(whitened * curvature, whitened.T) + jnp.diag(is_dropped)
     return matmul(basis.T, jnp.linalg.solve(hessian, basis))
+
+
+def _whitening_basis(columns: Array, curvature: Array) -> tuple[Array, Array]:
+    span = span_of(columns)
+    factor = hessian_factor(span, matmul(span.basis.T, columns), curvature)
+    return solve_triangular(factor, span.basis.T, trans="T"), span.is_dropped

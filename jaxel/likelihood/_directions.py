@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxel.likelihood._families import Family
 from jaxel.likelihood._matrices import Matrix, matmul
 from jaxel.likelihood._newton import Direction
+from jaxel.likelihood._small_batches import in_small_batches
 
 # Pivots above eps**0.4 leave a step right to nine digits in float64, and four in float32.
 TRUSTED_PIVOT_POWER = 0.4
@@ -31,8 +32,8 @@ def by_cholesky(matrix: Matrix, counts: Array | None, family: Family, scores: Ar
     limits = jnp.finfo(matrix.dtype)
     diagonal = jnp.diagonal(hessian)
     is_zero = (diagonal == 0) & (gradient == 0)
-    factor = jax.lax.linalg.cholesky(hessian + jnp.diag(is_zero), symmetrize_input=False)
-    step = cho_solve((factor, True), gradient)
+    solve = in_small_batches(_cholesky_solve, len(gradient) ** 3)
+    step, pivots = solve(hessian + jnp.diag(is_zero), gradient)
     least_pivot = jnp.maximum(diagonal * limits.eps**TRUSTED_PIVOT_POWER, limits.tiny / limits.eps)
     return Direction(
         step=step,
@@ -41,8 +42,13 @@ def by_cholesky(matrix: Matrix, counts: Array | None, family: Family, scores: Ar
         decrement=jnp.sum(step * gradient),
         rank=jnp.sum(~is_zero, dtype=jnp.int32),
         is_finite=jnp.isfinite(gradient).all(),
-        is_trusted=(jnp.diagonal(factor) ** 2 > least_pivot).all(),
+        is_trusted=(pivots > least_pivot).all(),
     )
+
+
+def _cholesky_solve(hessian: Array, gradient: Array) -> tuple[Array, Array]:
+    factor = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
+    return cho_solve((factor, True), gradient), jnp.diagonal(factor) ** 2
 
 
 class Span(NamedTuple):

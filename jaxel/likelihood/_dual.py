@@ -12,6 +12,7 @@ from jaxel.likelihood._directions import by_cholesky, by_qr, span_of
 from jaxel.likelihood._families import EL, Family
 from jaxel.likelihood._matrices import Matrix
 from jaxel.likelihood._newton import Dual, Stopping, ascend, first_that_holds
+from jaxel.likelihood._small_batches import in_small_batches
 from jaxel.likelihood._status import BOUNDED, RUNNING, Status
 
 # Near a posterior a solve takes 3 to 7 steps. Towards the hull's edge each step doubles λ, so the
@@ -107,20 +108,29 @@ def _solve(
         log_ratio = family.log_ratio(quick.scores, problem.all_counts())
     has_overflowed = (quick.status == Status.CONVERGED) & ~jnp.isfinite(log_ratio)
 
-    def carefully(quick: Dual) -> Dual:
+    is_undecided = (quick.status == Status.NOT_CONVERGED) | has_overflowed
+
+    def in_lane(is_undecided: Array, own: Problem, quick: Dual, floor: Array, tol: Array) -> Dual:
+        patient = Stopping(tol, floor, CAREFUL_ITERATIONS)
+        return jax.lax.cond(
+            is_undecided, partial(_carefully, own, family, patient), lambda quick: quick, quick
+        )
+
+    def where_needed(quick: Dual) -> Dual:
         # Tied to the loop's carry, so that XLA cannot move this work out of `_only_if`.
         own, quick = jax.lax.optimization_barrier((problem, quick))
-        columns, counts = own.matrix.dense().columns, own.all_counts()
-        columns = jnp.where(jnp.isfinite(columns), columns, 0)
-        direction_at = partial(by_qr, columns, span_of(columns), counts, family)
-        status = first_that_holds((is_undecided, RUNNING), otherwise=quick.status)
-        origin = _origin(own)._replace(status=status, iterations=quick.iterations)
-        patient = stopping._replace(max_iterations=CAREFUL_ITERATIONS)
-        dual = ascend(direction_at, family, _varying_like(quick, origin), patient)
-        return dual._replace(log_ratio=family.log_ratio(dual.scores, counts))
+        return in_small_batches(in_lane)(is_undecided, own, quick, floor, jnp.asarray(tolerance))
 
-    is_undecided = (quick.status == Status.NOT_CONVERGED) | has_overflowed
-    return _only_if(is_undecided, carefully, quick._replace(log_ratio=log_ratio))
+    return _only_if(is_undecided, where_needed, quick._replace(log_ratio=log_ratio))
+
+
+def _carefully(problem: Problem, family: Family, stopping: Stopping, quick: Dual) -> Dual:
+    columns, counts = problem.matrix.dense().columns, problem.all_counts()
+    columns = jnp.where(jnp.isfinite(columns), columns, 0)
+    direction_at = partial(by_qr, columns, span_of(columns), counts, family)
+    origin = _origin(problem)._replace(iterations=quick.iterations)
+    dual = ascend(direction_at, family, _varying_like(quick, origin), stopping)
+    return dual._replace(log_ratio=family.log_ratio(dual.scores, counts))
 
 
 def _origin(problem: Problem) -> Dual:

@@ -1,0 +1,134 @@
+"""An EL factor in a NumPyro model, and the joint search for its support."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer import init_to_feasible, init_to_median
+
+from jaxel.inference._search import dispersed, find_support
+from jaxel.likelihood._dual import Problem
+from jaxel.likelihood._equation import Moments
+from jaxel.likelihood._likelihood import log_likelihood, problem_at
+
+# Starts that chains choose among.
+POOL = 32
+
+# While a search runs the model, each factor leaves its problem here and solves nothing.
+_problems: ContextVar[list[Problem] | None] = ContextVar("problems", default=None)
+
+
+def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **scheme: Any) -> None:
+    """Add the EL log ratio at `theta` to the density of the enclosing NumPyro model.
+
+    Outside the support it is `-inf` with a zero gradient, so start with `init_to_support`.
+    Indicator moments have a zero gradient everywhere: sample them with `jaxel.fit`, not NUTS.
+
+    Args:
+        name: The factor's site.
+        moments: `moments(row, theta)`, or a ready equation.
+        data: A pytree of arrays with the rows on the first axis.
+        theta: Any pytree made from the model's latent sites.
+        **scheme: `family`, `counts`, `survey_weights`, `clusters`, `blocks`: see `log_likelihood`.
+
+    Examples:
+        >>> import numpyro, jaxel
+        >>> def model(x):
+        ...     mu = numpyro.sample("mu", numpyro.distributions.Normal(0, 100))
+        ...     jaxel.numpyro.factor("el", lambda row, mu: row - mu, x, mu)
+    """
+    likelihood, problems = log_likelihood(moments, data, **scheme), _problems.get()
+    if problems is None:
+        numpyro.factor(name, likelihood(theta))
+    else:
+        problems.append(problem_at(likelihood, theta))
+
+
+def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
+    """An init strategy whose starts are dispersed, and inside the support of every EL factor.
+
+    NumPyro's own strategies see one site at a time. This searches all continuous sites jointly,
+    now, and raises `ValueError` if it finds no such start.
+
+    Args:
+        model: A NumPyro model that calls `factor`.
+        *args: The model's arguments, as you will pass them to `MCMC.run`.
+        **kwargs: Its keyword arguments.
+
+    Examples:
+        >>> import numpy as np, numpyro, jaxel
+        >>> def model(x):
+        ...     mu = numpyro.sample("mu", numpyro.distributions.Normal(0, 100))
+        ...     jaxel.numpyro.factor("el", lambda row, mu: row - mu, x, mu)
+        >>> start = jaxel.numpyro.init_to_support(model, np.array([51.0, 52, 53, 54, 60]))
+        >>> kernel = numpyro.infer.NUTS(model, init_strategy=start)
+    """
+
+    def run(value_at: Callable) -> tuple[dict[str, dict], list[Problem]]:
+        problems: list[Problem] = []
+        token = _problems.set(problems)
+        try:
+            given = handlers.substitute(handlers.seed(model, 0), substitute_fn=value_at)
+            return handlers.trace(given).get_trace(*args, **kwargs), problems
+        finally:
+            _problems.reset(token)
+
+    def run_at(flat: Array) -> tuple[dict[str, dict], list[Problem]]:
+        free = unravel(flat)
+        return run(lambda site: _transform(site)(free[site["name"]]) if _is_latent(site) else None)
+
+    def problems_and_prior(flat: Array) -> tuple[list[Problem], Array]:
+        sites, problems = run_at(flat)
+        samples = [site for site in sites.values() if site["type"] == "sample"]
+        return problems, jnp.asarray(sum(site["fn"].log_prob(site["value"]).sum() for site in samples))
+
+    def values_at(flat: Array) -> dict[str, Array]:
+        return {name: site["value"] for name, site in run_at(flat)[0].items() if _is_latent(site)}
+
+    sites, problems = run(_first_value)
+    free = {name: _transform(s).inv(s["value"]) for name, s in sites.items() if _is_latent(s)}
+    if not problems or not free:
+        raise ValueError(
+            "The model needs a continuous latent site and a call of jaxel.numpyro.factor: without "
+            "them, use one of NumPyro's own init strategies."
+        )
+    guess, unravel = ravel_pytree(free)
+    generator = np.random.default_rng(0)
+    found = find_support(problems_and_prior, guess, generator)
+    # A site that no equation involves keeps a step of 1, which suits its unconstrained scale.
+    starts = dispersed(problems_and_prior, found, POOL, generator, guess.dtype)
+    return partial(_from_pool, pool=jax.vmap(values_at)(starts), first=next(iter(free)), pick=[0])
+
+
+def _is_latent(site: dict) -> bool:
+    return site["type"] == "sample" and not (site["is_observed"] or site["fn"].support.is_discrete)
+
+
+def _transform(site: dict) -> Any:
+    return biject_to(site["fn"].support)
+
+
+def _first_value(site: dict) -> Array | None:
+    """The prior's median, or where a diffuse prior's draws overflow, any allowed value."""
+    if not _is_latent(site):
+        return None
+    median = init_to_median(site)
+    return median if (abs(_transform(site).inv(median)) < 1e30).all() else init_to_feasible(site)
+
+
+def _from_pool(site: dict, *, pool: dict[str, Array], first: str, pick: list) -> Array | None:
+    """Sites come in order, so the first chooses the start for them all."""
+    if site["type"] != "sample" or site["name"] not in pool:
+        return None
+    if site["name"] == first and site["kwargs"].get("rng_key") is not None:
+        pick[0] = jax.random.randint(site["kwargs"]["rng_key"], (), 0, POOL)
+    return pool[site["name"]][pick[0]]
