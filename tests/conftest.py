@@ -31,6 +31,22 @@ def real_data():
     return read
 
 
+@pytest.fixture
+def compilations():
+    """Grows by one entry for each program that XLA compiles during the test."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert seen.pop() is not None  # the listener hears
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(scope="session")
 def fresh_process():
     """Run code in a new interpreter, with JAX's defaults, and return what it printed."""

@@ -114,7 +114,9 @@ class Calibration(Report):
 
     def _counts(self) -> str:
         unconverged, startless = (self.started & ~self.converged).sum(), (~self.started).sum()
-        return f"{len(self.ranks):,} data sets; {unconverged} unconverged, {startless} with no start"
+        return (
+            f"{len(self.ranks):,} data sets; {unconverged} unconverged, {startless} with no start"
+        )
 
     def _title(self) -> str:
         return "Coverage of central 95% intervals"

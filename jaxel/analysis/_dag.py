@@ -82,7 +82,9 @@ def dag(
             # Later columns become zeros that are in no model, so that every node has one shape.
             is_earlier = np.arange(len(names) - 1) < node
             model = build_model(values[:, :-1] * is_earlier, values[:, node], **scheme)
-            model = model._replace(space=model.space._replace(selectable=jax.device_put(is_earlier)))
+            model = model._replace(
+                space=model.space._replace(selectable=jax.device_put(is_earlier))
+            )
             try:
                 position, fields = run_selection(model, method, own, [], names[node])
             except KeyboardInterrupt:
@@ -118,7 +120,9 @@ def _selection(
     included, probabilities, errors, inclusion_errors = fields["table"]
     table = ModelTable(included[:, :node], probabilities, errors, inclusion_errors[:node])
     return Selection(
-        draws=ModelPosition(position.included[..., :node], beta, position.variance * sds[node] ** 2),
+        draws=ModelPosition(
+            position.included[..., :node], beta, position.variance * sds[node] ** 2
+        ),
         terms=list(design.columns[1:]),
         columns=list(design.columns),
         column_terms=np.arange(-1, node),

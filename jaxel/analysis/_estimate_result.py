@@ -25,7 +25,7 @@ from jaxel.inference._layout import Layout
 from jaxel.inference._profile import Profile
 
 # A plotted profile has up to this many points a side, out to this many times the threshold.
-CURVE_POINTS = 30
+CURVE_POINTS = 60
 CURVE_DEPTH = 2.0
 
 

@@ -38,7 +38,9 @@ def tabulate(included: Bool[np.ndarray, "chains draws terms"]) -> ModelTable:
     _, firsts, codes = np.unique(keys, return_index=True, return_inverse=True)
     models = pooled[firsts]
     pieces = min(-(-BATCHES // chains), draws)
-    batches = [part for chain in codes.reshape(chains, -1) for part in np.array_split(chain, pieces)]
+    batches = [
+        part for chain in codes.reshape(chains, -1) for part in np.array_split(chain, pieces)
+    ]
     shares = np.stack([np.bincount(part, minlength=len(models)) / len(part) for part in batches])
 
     def errors(values: np.ndarray) -> np.ndarray:

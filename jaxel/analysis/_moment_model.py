@@ -27,6 +27,10 @@ from jaxel.likelihood._likelihood import LogLikelihood
 from jaxel.likelihood._scheme import Blocks, build_scheme
 
 
+class NotIdentifiedError(ValueError):
+    """The moments leave some direction of the parameter free."""
+
+
 def checked_likelihood(
     moments: Moments,
     data: Any,
@@ -86,7 +90,7 @@ def identified_landscape(
         return Landscape(likelihood, inside, generator)
     except UnidentifiedError as error:
         involved = listing([names[entry] for entry in error.entries], 12)
-        raise ValueError(
+        raise NotIdentifiedError(
             f"The moments do not identify the parameters: they stay the same along a direction "
             f"in {involved}. Add an equation that tells these apart, or remove one of them."
         ) from None

@@ -69,7 +69,10 @@ def read_prior(prior: Any, constraints: Any, guess: PyTree, notes: list[str]) ->
             if distribution is not None:
                 is_inside = distribution.support.check(leaf).all()
                 safe = jnp.where(is_inside, leaf, distribution.support.feasible_like(leaf))
-                total, is_allowed = total + distribution.log_prob(safe).sum(), is_allowed & is_inside
+                total, is_allowed = (
+                    total + distribution.log_prob(safe).sum(),
+                    is_allowed & is_inside,
+                )
         if is_function:
             if jnp.size(value := prior(theta)) != 1:
                 raise ValueError(

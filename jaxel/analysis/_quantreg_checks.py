@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from jaxel.analysis._design_checks import check_response, groups_of, require_unbroken_series, row_weights
+from jaxel.analysis._design_checks import (
+    check_response,
+    groups_of,
+    require_unbroken_series,
+    row_weights,
+)
 from jaxel.analysis._formula import Design, require_full_rank
 from jaxel.analysis._warnings import warn
 from jaxel.likelihood._scheme import Blocks

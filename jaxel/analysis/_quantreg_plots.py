@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxel.analysis._plot_style import COLOURS, DATA_COLOUR, legend_below, new_axes, one_panel_each, plain
+from jaxel.analysis._plot_style import (
+    COLOURS,
+    DATA_COLOUR,
+    legend_below,
+    new_axes,
+    one_panel_each,
+    plain,
+)
 
 if TYPE_CHECKING:
     from jaxel.analysis._quantreg_result import QuantileRegression

@@ -45,9 +45,7 @@ class QuantileRegression(Posterior):
         `upper`. With no frame, the rows are those that were fitted.
         """
         found = self._bands(self._design(frame, context), level)
-        columns = pd.MultiIndex.from_product(
-            [self.taus, STATISTICS], names=["tau", "statistic"]
-        )
+        columns = pd.MultiIndex.from_product([self.taus, STATISTICS], names=["tau", "statistic"])
         return pd.DataFrame(found.reshape(len(found), len(columns)), index_of(frame), columns)
 
     def contrast(self, term: str, tau_a: float, tau_b: float, *, level: float = 0.95) -> pd.Series:

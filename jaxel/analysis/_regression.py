@@ -19,6 +19,7 @@ from jaxel.analysis._design_checks import (
 )
 from jaxel.analysis._fit_run import run_fit
 from jaxel.analysis._formula import Design, read_design, require_full_rank
+from jaxel.analysis._moment_model import NotIdentifiedError
 from jaxel.analysis._priors import Prior, read_prior
 from jaxel.analysis._regression_result import Regression
 from jaxel.analysis._sampling import RunOptions
@@ -158,7 +159,7 @@ def _regress(
         likelihood, terms = LogLikelihood(moments, data, scheme), list(design.columns)
         try:
             fields = run_fit(likelihood, z.shape[1], prior, terms, sampler, options, notes)
-        except NoSupportError as error:
+        except (NoSupportError, NotIdentifiedError) as error:
             if link == "identity":
                 raise
             raise ValueError(

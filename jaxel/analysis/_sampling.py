@@ -15,8 +15,14 @@ from jaxel.analysis._checkpoint import Checkpoint, Progress
 from jaxel.analysis._diagnostics import MAX_R_HAT, MIN_ESS, diagnose
 from jaxel.analysis._warnings import warn
 from jaxel.inference._ensemble import Ensemble, as_key, joined, require_count, thinned
-from jaxel.inference._memory import require_memory, require_memory_for_solves, tree_bytes
+from jaxel.inference._memory import (
+    outgrows_one_device,
+    require_memory,
+    require_memory_for_solves,
+    tree_bytes,
+)
 from jaxel.inference._progress import progress_bar
+from jaxel.inference._row_shards import with_rows_spread
 from jaxel.inference._warmup import ROUND, Sampler
 from jaxel.kernels._accept import Outcome
 
@@ -102,6 +108,8 @@ def sample(
     checkpoint = Checkpoint(options.checkpoint, identity)
     run = checkpoint.resume(Progress(0, tuning, states, []), sampler, model)
     ensemble.states, ensemble.steps, tuning = run.states, run.steps, run.tuning
+    if outgrows_one_device(effort.rows, effort.equations):
+        model = model._replace(likelihood=with_rows_spread(model.likelihood))
     kept = run.segments
     notes: list[str] = []
     warmup, goal = rounds * ROUND, options.draws or min(effort.draws, most)

@@ -50,7 +50,11 @@ def plot_network(names: list[str], edges: pd.DataFrame, ax: Any) -> Any:
     }
 
     def style(probability: float) -> dict[str, Any]:
-        return {"color": COLOURS[0], "lw": 0.4 + 2.8 * probability, "alpha": 0.1 + 0.9 * probability}
+        return {
+            "color": COLOURS[0],
+            "lw": 0.4 + 2.8 * probability,
+            "alpha": 0.1 + 0.9 * probability,
+        }
 
     for edge in edges.itertuples():
         ends = [labels[name].get_bbox_patch() for name in (edge.parent, edge.child)]

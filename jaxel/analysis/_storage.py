@@ -71,6 +71,13 @@ def load(path: FilePath) -> Any:
     """Read a result written by its `.save(path)`. Nothing in the file is run.
 
     Raises `ValueError` if the file is damaged, is not jaxel's, or comes from a newer release.
+
+    Examples:
+        >>> import tempfile, jaxel
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxel.estimate(lambda x, mu: x - mu, [1.0, 2, 3, 4, 10], 0.0).save(f"{folder}/mean")
+        ...     print(f"{jaxel.load(f'{folder}/mean').theta:.1f}")
+        4.0
     """
     return read(path, "result")
 

@@ -52,7 +52,9 @@ def plot_surface(
     from matplotlib.colors import BoundaryNorm
 
     norm = BoundaryNorm(levels, 256, extend="min")
-    filled = ax.contourf(x, y, values - values.max(), levels, cmap=COLOUR_MAP, norm=norm, extend="min")
+    filled = ax.contourf(
+        x, y, values - values.max(), levels, cmap=COLOUR_MAP, norm=norm, extend="min"
+    )
     ax.figure.colorbar(filled, ax=ax, label="log density, from its top", format="{x:g}")
     if values.count() < values.size:
         ax.contour(x, y, np.ma.getmaskarray(values), [0.5], colors=[COLOURS[1]], linewidths=1.5)

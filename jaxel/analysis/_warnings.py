@@ -6,11 +6,23 @@ from types import FrameType
 
 
 class JaxelWarning(UserWarning):
-    """The analysis ran, but something about it deserves a look."""
+    """The analysis ran, but something about it deserves a look.
+
+    Examples:
+        >>> import warnings, jaxel
+        >>> with warnings.catch_warnings(action="error", category=jaxel.JaxelWarning):
+        ...     pass  # an analysis here would stop at its first warning
+    """
 
 
 class ConvergenceWarning(JaxelWarning):
-    """The chains have not converged, so the summary is not to be trusted."""
+    """The chains have not converged, so the summary is not to be trusted.
+
+    Examples:
+        >>> import jaxel
+        >>> issubclass(jaxel.ConvergenceWarning, jaxel.JaxelWarning)
+        True
+    """
 
 
 def user_frame() -> tuple[FrameType, int]:

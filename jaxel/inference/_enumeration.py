@@ -220,7 +220,10 @@ def _gmm_fits(model: SelectionModel, included: Bool[Array, "models terms"]) -> t
         flat, precision = jax.lax.fori_loop(0, GMM_ITERATIONS, step, (start, jnp.diag(start)))
         if extra:
             units = jnp.ones_like(flat).at[-1].set(jnp.abs(flat[-1]))
-            flat, precision = flat.at[-1].set(jnp.log(units[-1])), precision * units * units[:, None]
+            flat, precision = (
+                flat.at[-1].set(jnp.log(units[-1])),
+                precision * units * units[:, None],
+            )
         return is_in, flat, precision
 
     return jax.lax.map(fit, included)

@@ -59,7 +59,9 @@ def dispersed_states(
     space, (precision, slope) = jax.device_get((model.space, tuning.quadratic))
     chance = generator.uniform(size=(chains, 1))
     chance[::LARGEST_EVERY] = 1
-    included = space.kept | space.selectable & (generator.uniform(size=(chains, len(space.kept))) < chance)
+    included = space.kept | space.selectable & (
+        generator.uniform(size=(chains, len(space.kept))) < chance
+    )
     for _ in space.kept:
         included |= included @ space.needs
     beta = np.zeros((chains, len(slope)))

@@ -30,7 +30,9 @@ class Layout:
         try:
             arrays = [np.asarray(leaf, float) for leaf in leaves]
         except (TypeError, ValueError):
-            raise ValueError(f"`{name}` must hold numbers or arrays alone, not {theta!r}.") from None
+            raise ValueError(
+                f"`{name}` must hold numbers or arrays alone, not {theta!r}."
+            ) from None
         flat = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
         if not np.isfinite(flat).all():
             raise ValueError(f"`{name}` holds NaN or an infinity: give finite numbers.")

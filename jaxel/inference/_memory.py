@@ -35,13 +35,30 @@ def require_memory(needed: float, purpose: str, cure: str, available: int | None
         )
 
 
+def device_bytes() -> int | None:
+    """What one accelerator holds; None for a CPU, whose devices share the machine's memory."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def outgrows_one_device(rows: int, equations: int) -> bool:
+    limit = device_bytes()
+    has_others = jax.process_count() == 1 and jax.device_count() > 1
+    return has_others and limit is not None and _solve_bytes(rows, equations) > limit
+
+
 def require_memory_for_solves(rows: int, equations: int, chains: int = 1) -> None:
     """Chains run in chunks, so only those that run at once count."""
     at_once = min(chains, chunk_size(chains, rows * equations) * workers())
-    device = jax.local_devices()[0].memory_stats() or {}
+    limit = device_bytes()
+    if limit is not None and outgrows_one_device(rows, equations):
+        limit *= jax.device_count()
     require_memory(
-        8 * MATRIX_COPIES * at_once * (rows + equations) * equations,
+        at_once * _solve_bytes(rows, equations),
         f"Solving {rows:,} rows by {equations:,} equations, for {at_once} chains at a time,",
         "Use fewer equations, or collapse repeated rows and pass counts=.",
-        device.get("bytes_limit"),
+        limit,
     )
+
+
+def _solve_bytes(rows: int, equations: int) -> int:
+    return 8 * MATRIX_COPIES * (rows + equations) * equations

@@ -1,6 +1,7 @@
 """Where chains run: in chunks that fit the cache, over the cores of one device or over many."""
 
 import math
+import operator
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +17,8 @@ from jaxel.inference._compile import jitted, may_block_the_pool
 
 # Numbers that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
 CHUNK_ENTRIES = 2**17
+# Chains that share each pass over a large design, as far as 16 MB of moments allows.
+SHARING_CHAINS, SHARING_ENTRIES = 8, 2**21
 # Past this many chains a chunk gains nothing more from being vectorised.
 MAX_CHUNK = 64
 # An accelerator wants all chains at once, as far as 512 MB of moments allows.
@@ -31,7 +34,8 @@ def chunk_size(chains: int, entries: int) -> int:
     The number of cores plays no part, so that it cannot change a seed's draws.
     """
     if jax.default_backend() == "cpu":
-        largest = min(CHUNK_ENTRIES // max(entries, 1), MAX_CHUNK, math.ceil(chains / 2))
+        cached, sharing = (limit // max(entries, 1) for limit in (CHUNK_ENTRIES, SHARING_ENTRIES))
+        largest = min(max(cached, min(sharing, SHARING_CHAINS)), MAX_CHUNK, math.ceil(chains / 2))
     else:
         largest = ACCELERATOR_ENTRIES // max(entries, 1)
     return math.ceil(chains / math.ceil(chains / max(largest, 1)))
@@ -49,7 +53,10 @@ def map_chains(function: Batched, shared: PyTree, each: PyTree, chunk: int) -> P
     chains = len(jax.tree.leaves(each)[0])
     if any(_is_split(leaf) for leaf in jax.tree.leaves(shared)):
         # The rows are spread over the devices already, so each device works on every chain.
-        return jax.device_get(_compiled(function)(shared, each))
+        starts = range(0, chains, chunk)
+        parts = [jax.tree.map(operator.itemgetter(np.s_[s : s + chunk]), each) for s in starts]
+        results = [jax.device_get(_compiled(function)(shared, part)) for part in parts]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)
     devices = jax.device_count()
     chunk = min(chunk, math.ceil(chains / devices))
     chunks = devices * math.ceil(chains / chunk / devices)

@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxel.kernels._model_space import Beta, Included
+from jaxel.kernels._model_space import Beta, Included, ModelSpace
 from jaxel.kernels._proposals import Proposal, normal, student_t, truncated_normal
 from jaxel.kernels._quadratic import (
     Fit,
@@ -54,7 +54,7 @@ class PaperTuning(NamedTuple):
         return TwoStepTuning(q1, truncated_normal(self.variance_sd, 0.0))
 
     def weights(self, model: SelectionModel, included: Included, fit: Fit) -> Array:
-        return _is_flip(included).astype(fit.estimate.dtype)
+        return _is_flip(model.space).astype(fit.estimate.dtype)
 
     def birth(self, fit: Fit, slots: Slots) -> Birth:
         own = jnp.arange(len(fit.is_in))[:, None] == slots
@@ -89,14 +89,14 @@ class DataTuning(NamedTuple):
         return TwoStepTuning(q1, _relative_t(self.variance_scale))
 
     def weights(self, model: SelectionModel, included: Included, fit: Fit) -> Array:
-        flipped = included ^ jnp.eye(len(included) + 1, len(included), dtype=bool)
+        flipped = included ^ model.space.bundles
         prior = jax.vmap(model.model_prior, (0, None))(flipped, model.space.selectable)
         gain = gains(self.quadratic, fit, model.space, jnp.asarray(self.prior_precision))
         gain += (prior[:, None] + prior - 2 * prior[-1]).astype(gain.dtype)
         # Barker's weights, softened, since the quadratic is only a guide.
         weights = jax.nn.sigmoid(self.trust * jnp.nan_to_num(gain))
         swap = self.swap_weight * (weights + self.floor / len(included))
-        return jnp.where(_is_flip(included), weights + self.floor, swap)
+        return jnp.where(_is_flip(model.space), weights + self.floor, swap)
 
     def birth(self, fit: Fit, slots: Slots) -> Birth:
         own = (jnp.arange(len(fit.is_in))[:, None] == slots).astype(fit.root.dtype)
@@ -148,8 +148,8 @@ def _from_data(model: SelectionModel, prior_precision: float) -> DataTuning:
     return jax.tree.map(cast, tuning)
 
 
-def _is_flip(included: Included) -> Bool[Array, "terms+1 terms+1"]:
-    is_none = jnp.arange(len(included) + 1) == len(included)
+def _is_flip(space: ModelSpace) -> Bool[Array, "bundles bundles"]:
+    is_none = ~space.bundles.any(axis=1)
     return is_none[:, None] | is_none
 
 

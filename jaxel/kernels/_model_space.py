@@ -43,7 +43,8 @@ class ModelSpace(NamedTuple):
     """
 
     membership: Bool[Array, "terms columns"]
-    slots: Int[Array, "terms+1 width"]  # a term's columns, padded out of range; the last has none
+    bundles: Bool[Array, "bundles terms"]  # terms that one jump adds or drops; the last is empty
+    slots: Int[Array, "bundles width"]  # a bundle's columns, padded out of range
     selectable: Included
     kept: Included
     needs: Bool[Array, "terms terms"]  # whether the row's term needs the column's
@@ -58,12 +59,15 @@ class ModelSpace(NamedTuple):
         is_free = self.selectable | (included == self.kept)
         return is_free.all() & ~(included[:, None] & self.needs & ~included).any()
 
-    def neighbours(self, included: Included) -> Bool[Array, "terms+1 terms+1"]:
-        """Which (dropped, added) pairs lead to another model. The last index stands for no term."""
-        can_drop = included & self.selectable & ~(included[:, None] & self.needs).any(axis=0)
-        can_add = ~included & self.selectable & ~(self.needs & ~included).any(axis=1)
-        pairs = jnp.append(can_drop, True)[:, None] & jnp.append(can_add, True)
-        return (pairs & ~jnp.pad(self.needs.T, (0, 1))).at[-1, -1].set(False)
+    def neighbours(self, included: Included) -> Bool[Array, "bundles bundles"]:
+        """Which (dropped, added) pairs of bundles lead to another model."""
+        bundles = self.bundles
+        is_free = ~(bundles & ~self.selectable).any(axis=1)
+        stays = included & ~bundles
+        can_drop = is_free & ~(bundles & (~included | stays @ self.needs)).any(axis=1)
+        needed = bundles @ self.needs & ~bundles
+        can_add = is_free & ~(bundles & included | needed & ~included).any(axis=1)
+        return (can_drop[:, None] & can_add & ~(bundles @ needed.T)).at[-1, -1].set(False)
 
 
 def build_space(columns: int, intercept: bool, terms: Any, keep: Any, needs: Any) -> ModelSpace:
@@ -76,17 +80,30 @@ def build_space(columns: int, intercept: bool, terms: Any, keep: Any, needs: Any
             "term, counting from 0 with no gaps."
         )
     membership = np.pad(labels == np.arange(count)[:, None], ((0, 0), (int(intercept), 0)))
-    slots = np.full((count + 1, membership.sum(axis=1).max()), membership.shape[1], np.int32)
-    for term, own in enumerate(membership):
-        slots[term, : own.sum()] = np.flatnonzero(own)
-
     kept, needed = np.zeros(count, bool), np.zeros((count, count), bool)
     for term, others in (needs or {}).items():
         needed[_numbers("needs", [term], count), _numbers("needs", others, count)] = True
     kept[_numbers("keep", keep, count)] = True
     for _ in range(count):  # what a kept term needs is kept too
         kept |= needed[kept].any(axis=0)
-    return ModelSpace(*map(jnp.asarray, (membership, slots, ~kept, kept, needed)))
+
+    bundles = _bundles(needed & ~kept)
+    columns_of = bundles @ membership
+    slots = np.full((len(bundles), columns_of.sum(axis=1).max()), membership.shape[1], np.int32)
+    for bundle, own in enumerate(columns_of):
+        slots[bundle, : own.sum()] = np.flatnonzero(own)
+    return ModelSpace(*map(jnp.asarray, (membership, bundles, slots, ~kept, kept, needed)))
+
+
+def _bundles(needs: np.ndarray) -> np.ndarray:
+    """Each term alone, with each term that it needs, and with them all; then no term.
+
+    Without these an interaction could enter only by way of main effects that explain nothing.
+    """
+    alone = np.eye(len(needs), dtype=bool)
+    pairs = [alone[term] | alone[other] for term, other in zip(*np.nonzero(needs), strict=True)]
+    whole = (alone | needs)[needs.sum(axis=1) > 1]
+    return np.array([*alone, *pairs, *whole, np.zeros(len(needs), bool)])
 
 
 def _numbers(name: str, values: Any, count: int) -> np.ndarray:

@@ -103,10 +103,10 @@ def largest_estimate(model: SelectionModel) -> Beta:
 
 def gains(
     quadratic: Quadratic, fit: Fit, space: ModelSpace, prior_precision: Array
-) -> Float[Array, "terms+1 terms+1"]:
-    """The change of log evidence for each (dropped, added) pair of terms.
+) -> Float[Array, "bundles bundles"]:
+    """The change of log evidence for each (dropped, added) pair of bundles.
 
-    It is exact for the quadratic where terms have one column, and otherwise sums over columns.
+    It is exact for the quadratic where bundles have one column, and otherwise sums over columns.
     """
     precision, slope = quadratic
     variance = jnp.where(fit.is_in, jnp.diagonal(fit.covariance), 1)
@@ -123,7 +123,7 @@ def gains(
     freed = overlap / variance[:, None]
     after_drop = gain(pull + freed * fit.estimate[:, None], room + freed * overlap)
     extra = jnp.where(fit.is_in[:, None] & ~fit.is_in, after_drop - added, 0)
-    member = jnp.pad(space.membership, ((0, 1), (0, 0))).astype(slope.dtype)
+    member = (space.bundles @ space.membership).astype(slope.dtype)
     return (member @ dropped)[:, None] + member @ added + member @ extra @ member.T
 
 

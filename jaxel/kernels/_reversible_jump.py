@@ -49,7 +49,7 @@ class ReversibleJumpInfo(NamedTuple):
 
 
 class Neighbour(NamedTuple):
-    """A proposed model. A term's number is one past the last if none is dropped, or added."""
+    """A proposed model, and the numbers of the bundles of terms that lead to it."""
 
     included: Included
     fit: Fit
@@ -101,7 +101,8 @@ def build_kernel(*, early_rejection: bool = True) -> Callable:
         )
 
         proposed = ReversibleJumpState(position, decision.logdensity, new_centre)
-        return choose(decision.is_accepted, proposed, state), _info(within, new, decision)
+        info = _info(within, included, new.included, decision)
+        return choose(decision.is_accepted, proposed, state), info
 
     return kernel
 
@@ -177,7 +178,7 @@ def _within(model: SelectionModel, included: Included) -> TwoStepModel:
 def _propose_model(
     rng_key: PRNGKeyArray, included: Included, fit: Fit, model: SelectionModel, tuning: JumpTuning
 ) -> tuple[Neighbour, Float[Array, ""]]:
-    def chances(included: Included, fit: Fit) -> Float[Array, "terms+1 terms+1"]:
+    def chances(included: Included, fit: Fit) -> Float[Array, "bundles bundles"]:
         weights = jnp.where(
             model.space.neighbours(included), tuning.weights(model, included, fit), 0
         )
@@ -186,8 +187,7 @@ def _propose_model(
     forth = chances(included, fit)
     pick = jax.random.choice(rng_key, forth.size, p=forth.ravel())
     dropped, added = jnp.divmod(pick, len(forth))
-    terms = jnp.arange(len(included))
-    proposed = included ^ (terms == dropped) ^ (terms == added)
+    proposed = included ^ model.space.bundles[dropped] ^ model.space.bundles[added]
     its_fit = fit_of(tuning.quadratic, model.space.columns(proposed))
     log_ratio = jnp.log(chances(proposed, its_fit)[added, dropped] / forth[dropped, added])
     # Where every term is kept there is nowhere to go.
@@ -215,12 +215,14 @@ def _propose_beta(
     return jnp.where(new.fit.is_in, new.fit.estimate + offset, 0), log_ratio
 
 
-def _info(within: TwoStepInfo, new: Neighbour, decision: Decision) -> ReversibleJumpInfo:
+def _info(
+    within: TwoStepInfo, old: Included, new: Included, decision: Decision
+) -> ReversibleJumpInfo:
     def of_kind(is_proposed: Array) -> JumpInfo:
         outcome = jnp.where(is_proposed, decision.outcome, NOT_PROPOSED)
         return JumpInfo(is_proposed, is_proposed & decision.is_accepted, outcome)
 
-    drops, adds = new.dropped < len(new.included), new.added < len(new.included)
+    drops, adds = (old & ~new).any(), (new & ~old).any()
     return ReversibleJumpInfo(within, *map(of_kind, (adds & ~drops, drops & ~adds, adds & drops)))
 
 

@@ -8,7 +8,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxel.likelihood._families import Family
-from jaxel.likelihood._matrices import Matrix, matmul
+from jaxel.likelihood._matrices import Matrix, matmul, summed_over_rows
 from jaxel.likelihood._newton import Direction
 from jaxel.likelihood._small_batches import in_small_batches
 
@@ -24,11 +24,14 @@ FACE_ROUNDINGS = 4
 
 def by_cholesky(matrix: Matrix, counts: Array | None, family: Family, scores: Array) -> Direction:
     """Solve the normal equations. Zero columns are the only lack of rank that this handles."""
-    slope, curvature = family.slope(scores), family.curvature(scores)
-    if counts is not None:
-        slope, curvature = counts * slope, counts * curvature
-    gradient, hessian = matrix.total(slope), matrix.gram(curvature)
 
+    def derivatives(matrix: Matrix, scores: Array, counts: Array | None) -> tuple[Array, Array]:
+        slope, curvature = family.slope(scores), family.curvature(scores)
+        if counts is not None:
+            slope, curvature = counts * slope, counts * curvature
+        return matrix.total(slope), matrix.gram(curvature)
+
+    gradient, hessian = summed_over_rows(derivatives, matrix, scores, counts)
     limits = jnp.finfo(matrix.dtype)
     diagonal = jnp.diagonal(hessian)
     is_zero = (diagonal == 0) & (gradient == 0)

@@ -165,7 +165,10 @@ def take_named(data: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]
     columns = {key: data[key] for key in keys}
     options = options | {option: columns[name] for option, name in named.items()}
     for name in set(named.values()):
-        if not isinstance(columns[name], jax.Array) and np.asarray(columns[name]).dtype.kind not in "biuf":
+        if (
+            not isinstance(columns[name], jax.Array)
+            and np.asarray(columns[name]).dtype.kind not in "biuf"
+        ):
             del columns[name]
     return columns, options
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxel.likelihood._derivatives import Solution, log_ratio_of, solution_of
 from jaxel.likelihood._dual import Problem, maximise
 from jaxel.likelihood._equation import Equation, Moments, as_equation, as_rows, take_named
-from jaxel.likelihood._matrices import Dense
+from jaxel.likelihood._matrices import MANY_ROWS, Dense, Tall
 from jaxel.likelihood._newton import Dual
 from jaxel.likelihood._scheme import Blocks, Scheme, build_scheme
 
@@ -171,4 +171,5 @@ def _matrix_problem(G: ArrayLike, family: str, counts: Any) -> tuple[Problem, Sc
     # Half precision is too coarse for a solve, and LAPACK has none.
     dtype = jnp.promote_types(jnp.result_type(G, float), jnp.float32)
     scheme = build_scheme(len(G), family=family, counts=counts)
-    return scheme.problem(Dense(G.reshape(len(G), -1).T.astype(dtype))), scheme
+    G = G.reshape(len(G), -1).astype(dtype)
+    return scheme.problem(Tall(G) if len(G) >= MANY_ROWS else Dense(G.T)), scheme

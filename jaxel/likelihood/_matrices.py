@@ -3,7 +3,9 @@
 Rows of G lie along the last axis, so that every pass over them reads contiguous memory.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 # Past this many entries (128 MB) the products of a design cost more memory than they save time.
 MAX_PRODUCT_ENTRIES = 2**24
+# From this many rows a CPU sums over them in slabs, whose temporaries stay in its cache.
+MANY_ROWS = 2**13
+SLAB_ROWS = 2**9
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -54,6 +59,45 @@ class Dense(NamedTuple):
         """Zero the rows not kept, NaN included."""
         return Dense(jnp.where(keep, self.columns, 0))
 
+    def slab(self, cut: Callable) -> "Dense":
+        """The rows that `cut(array, axis=)` takes."""
+        return Dense(cut(self.columns, axis=1))
+
+
+class Tall(NamedTuple):
+    """A user's matrix of many rows, left as it lies: transposing it costs as much as solving."""
+
+    values: Float[Array, "rows equations"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def project(self, vector: Float[Array, " equations"]) -> Float[Array, " rows"]:
+        return matmul(self.values, vector)
+
+    def total(self, weights: Float[Array, " rows"]) -> Float[Array, " equations"]:
+        return matmul(weights, self.values)
+
+    def gram(self, weights: Float[Array, " rows"]) -> Float[Array, "equations equations"]:
+        return matmul((self.values * weights[:, None]).T, self.values)
+
+    def dense(self) -> Dense:
+        return Dense(self.values.T)
+
+    def scaled(self, factors: Float[Array, " rows"]) -> "Tall":
+        return Tall(self.values * factors[:, None])
+
+    def masked(self, keep: Bool[Array, "#rows"]) -> "Tall":
+        return Tall(jnp.where(keep[..., None], self.values, 0))
+
+    def slab(self, cut: Callable) -> Dense:
+        return Dense(jax.lax.optimization_barrier(cut(self.values, axis=0).T))
+
 
 class Factored(NamedTuple):
     """Rows `residuals_i ⊗ design_i`, then any further dense columns.
@@ -64,7 +108,7 @@ class Factored(NamedTuple):
 
     residuals: Float[Array, "residuals rows"]
     design: Float[Array, "terms rows"]
-    products: Float[Array, "pairs rows"]
+    products: Float[Array, "pairs rows"] | None  # with many rows, formed a slab at a time
     extra: Float[Array, "extra rows"]
 
     @property
@@ -87,7 +131,8 @@ class Factored(NamedTuple):
 
     def gram(self, weights: Float[Array, " rows"]) -> Float[Array, "equations equations"]:
         blocks, terms = len(self.residuals), len(self.design)
-        packed = matmul(_pair_products(self.residuals) * weights, self.products.T)
+        products = _pair_products(self.design) if self.products is None else self.products
+        packed = matmul(_pair_products(self.residuals) * weights, products.T)
         block_pair = np.kron(_pair_index(blocks), np.ones((terms, terms), int))
         term_pair = np.tile(_pair_index(terms), (blocks, blocks))
         head = packed.ravel()[block_pair * packed.shape[1] + term_pair]
@@ -107,8 +152,31 @@ class Factored(NamedTuple):
             residuals=jnp.where(keep, self.residuals, 0), extra=jnp.where(keep, self.extra, 0)
         )
 
+    def slab(self, cut: Callable) -> "Factored":
+        return jax.tree.map(partial(cut, axis=1), self)
 
-Matrix = Dense | Factored
+
+Matrix = Dense | Tall | Factored
+
+
+def summed_over_rows(function: Callable, matrix: Matrix, *vectors: Array | None) -> Any:
+    """`function(matrix, *vectors)`, which must be a sum over the rows that its arguments share."""
+    rows = matrix.shape[0]
+    if rows < MANY_ROWS:
+        return function(matrix, *vectors)
+
+    def in_slabs(matrix: Matrix, *vectors: Array | None) -> Any:
+        def of_slab(start: Array | int, size: int) -> Any:
+            cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
+            return function(matrix.slab(cut), *jax.tree.map(cut, vectors))
+
+        def add(slab: Array, total: Any) -> Any:
+            return jax.tree.map(jnp.add, total, of_slab(first + slab * SLAB_ROWS, SLAB_ROWS))
+
+        first = (rows - 1) % SLAB_ROWS + 1
+        return jax.lax.fori_loop(0, (rows - first) // SLAB_ROWS, add, of_slab(0, first))
+
+    return jax.lax.platform_dependent(matrix, *vectors, cpu=in_slabs, default=function)
 
 
 def factored(
@@ -118,19 +186,21 @@ def factored(
     dtype = jnp.result_type(residuals, design, float)
     residuals, design = residuals.astype(dtype), design.T.astype(dtype)
     terms, rows = design.shape
-    if rows * terms * (terms + 1) // 2 > MAX_PRODUCT_ENTRIES:
+    has_many = rows >= MANY_ROWS
+    if (SLAB_ROWS if has_many else rows) * terms * (terms + 1) // 2 > MAX_PRODUCT_ENTRIES:
         return Dense(_outer(residuals, design))
     # The design stays finite and its faults move to the residuals, so that masking a row or a
     # chain never has to touch what all chains share.
     finite = jnp.isfinite(design).all(axis=0)
     design = jnp.where(finite, design, 0)
     residuals = jnp.where(finite, residuals, jnp.nan)
-    return Factored(residuals, design, _pair_products(design), jnp.zeros((0, rows), dtype))
+    products = None if has_many else _pair_products(design)
+    return Factored(residuals, design, products, jnp.zeros((0, rows), dtype))
 
 
 def beside(left: Matrix, right: Matrix, *, same_design: bool = False) -> Matrix:
     """The equations of `left`, then those of `right`, with as much structure as survives."""
-    if isinstance(left, Dense) or left.dtype != right.dtype:
+    if not isinstance(left, Factored) or left.dtype != right.dtype:
         return Dense(jnp.concatenate([left.dense().columns, right.dense().columns]))
     if same_design and isinstance(right, Factored) and not len(left.extra):
         return right._replace(residuals=jnp.concatenate([left.residuals, right.residuals]))

@@ -89,7 +89,9 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
     def problems_and_prior(flat: Array) -> tuple[list[Problem], Array]:
         sites, problems = run_at(flat)
         samples = [site for site in sites.values() if site["type"] == "sample"]
-        return problems, jnp.asarray(sum(site["fn"].log_prob(site["value"]).sum() for site in samples))
+        return problems, jnp.asarray(
+            sum(site["fn"].log_prob(site["value"]).sum() for site in samples)
+        )
 
     def values_at(flat: Array) -> dict[str, Array]:
         return {name: site["value"] for name, site in run_at(flat)[0].items() if _is_latent(site)}

@@ -95,7 +95,7 @@ def test_linear_equations_give_weighted_least_squares():
 def test_quantile_equations_give_weighted_quantile_regression():
     median, taus = np.array([0.9, 1.05]), [0.2, 0.8]
     found = jaxel.mcele(quantile(0.5), quantile(taus), (DESIGN, Y), median, jnp.zeros((2, 2)))
-    under_g = jaxel.solve(((Y < DESIGN @ median) - 0.5)[:, None] * DESIGN)
+    under_g = jaxel.solve(((DESIGN @ median > Y) - 0.5)[:, None] * DESIGN)
     expected = [quantile_fit(DESIGN, Y, tau, np.asarray(under_g.weights)) for tau in taus]
     np.testing.assert_allclose(found.theta2, expected, atol=1e-8)
     assert found.log_ratio < under_g.log_ratio

@@ -1,0 +1,96 @@
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from answers.monte_carlo import LIMIT
+from answers.posteriors import (
+    features,
+    mean_variance_posterior,
+    model_posterior,
+    worst_model_z,
+    worst_z,
+)
+from numpyro.infer import MCMC, NUTS
+
+import jaxel
+from jaxel import proposals
+from jaxel.equations import mean, variance
+
+X = 50 + np.random.default_rng(0).normal(size=10)
+PROPOSALS = {"guess": 1.0, "q1": proposals.normal(0.4), "q2": proposals.normal(0.3)}
+
+
+def logprior(mu, var):
+    return -((mu / 100) ** 2) / 2 - var
+
+
+def model(x, prior=dist.Normal(0, 100)):  # noqa: B008
+    mu, var = numpyro.sample("mu", prior), numpyro.sample("var", dist.Exponential(1))
+    numpyro.sample("unrelated", dist.HalfNormal(1))
+    jaxel.numpyro.factor("el", jaxel.Split(mean(), variance()), x, (mu, var))
+
+
+def run(kernel, *args, chains=64, method="vectorized", draws=600, **options):
+    mcmc = MCMC(
+        kernel,
+        num_warmup=200,
+        num_samples=draws,
+        num_chains=chains,
+        chain_method=method,
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(0), *args, **options)
+    return mcmc
+
+
+def two_step(**options):
+    return jaxel.numpyro.TwoStep(
+        mean(), variance(), X, lambda pair: logprior(*pair), **PROPOSALS, **options
+    )
+
+
+def test_a_factor_under_nuts_from_the_supports_starts_matches_quadrature():
+    start = jaxel.numpyro.init_to_support(model, X)
+    found = run(NUTS(model, init_strategy=start, max_tree_depth=4), X, draws=300).get_samples(True)
+    exact = mean_variance_posterior(X, logprior)
+    assert worst_z(features(found["mu"], found["var"]), exact) < LIMIT
+
+    keys = jax.random.split(jax.random.key(0), 8)
+    info = numpyro.infer.util.initialize_model(keys, model, init_strategy=start, model_args=(X,))
+    assert len(set(info.param_info.z["mu"].tolist())) > 4
+
+
+def test_a_prior_that_misses_the_support_is_refused():
+    with pytest.raises(ValueError, match="No parameter was found|do not meet"):
+        jaxel.numpyro.init_to_support(model, X, prior=dist.Uniform(0, 1))
+
+
+def test_two_step_runs_vectorised_chains_and_refreshes_its_density():
+    kernel = two_step(start=(0.0, 1.0))
+    mcmc = run(kernel, extra_fields=("info.outcome",))
+    found, exact = mcmc.get_samples(True), mean_variance_posterior(X, logprior)
+    assert worst_z(features(found["theta1"], found["theta2"]), exact) < LIMIT
+    assert mcmc.get_extra_fields(True)["info.outcome"].shape == (64, 600)
+    last = mcmc.last_state
+    stale = last._replace(inner=last.inner._replace(logdensity=0 * last.inner.logdensity))
+    np.testing.assert_allclose(
+        kernel.refresh(stale, (), {}).inner.logdensity, last.inner.logdensity
+    )
+
+
+def test_given_starts_are_used_by_a_single_chain_and_must_be_inside():
+    mcmc = run(two_step(), chains=1, method="sequential", init_params=(X.mean(), X.var()))
+    assert X.min() < mcmc.get_samples()["theta1"].min() < X.mean()
+    with pytest.raises(ValueError, match="density is zero"):
+        run(two_step(), chains=1, init_params={"theta1": 0.0, "theta2": 1.0})
+    with pytest.raises(ValueError, match="nowhere to start"):
+        run(two_step(), chains=1)
+
+
+def test_reversible_jump_runs_vectorised_chains():
+    raw = np.random.default_rng(0).normal(size=(40, 3)) @ [[1, 0, 0.4], [0, 1, 0.2], [0, 0, 1]]
+    table = (raw - raw.mean(axis=0)) / raw.std(axis=0, ddof=1)
+    found = run(jaxel.numpyro.ReversibleJump(table[:, :2], table[:, 2])).get_samples(True)
+    exact = model_posterior(table[:, :2], table[:, 2])
+    assert worst_model_z(np.asarray(found["included"]), *exact) < LIMIT

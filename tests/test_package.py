@@ -1,0 +1,47 @@
+import subprocess
+import sys
+
+import pytest
+
+import jaxel
+
+
+def test_importing_and_solving_load_nothing_heavy_and_change_no_setting(fresh_process):
+    printed = fresh_process(
+        """
+    import sys, jax, jaxel
+    before = dict(jax.config.values)
+    jaxel.solve, jaxel.log_likelihood, jaxel.mcele, jaxel.equations.linear
+    print([name for name in ("pandas", "matplotlib", "blackjax", "arviz") if name in sys.modules])
+    jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
+    jax.config.update("jax_num_cpu_devices", before["jax_num_cpu_devices"])
+    found = jaxel.estimate(lambda x, mu: x - mu, [1, 2, 3, 4, 10], 0)
+    print(found.theta.dtype, jax.numpy.ones(1).dtype, dict(jax.config.values) == before)
+    """
+    )
+    assert printed.splitlines() == ["[]", "float64 float32 True"]
+
+
+def public_objects():
+    for name in jaxel.__all__:
+        value = getattr(jaxel, name)
+        members = getattr(value, "__all__", None)
+        yield from (
+            ((each, getattr(value, each)) for each in members) if members else [(name, value)]
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), list(public_objects()), ids=lambda x: x if isinstance(x, str) else ""
+)
+def test_every_public_name_has_an_example(name, value):
+    assert ">>>" in value.__doc__
+
+
+def test_the_demonstration_converges_near_the_truth():
+    finished = subprocess.run([sys.executable, "-m", "jaxel"], capture_output=True, text=True)
+    *rows, verdict = finished.stdout.splitlines()[-7:]
+    assert verdict == "Converged." and "100%" in finished.stderr
+    for row in rows:
+        truth, mean, sd = map(float, row.split()[-8:-5])
+        assert abs(mean - truth) < 4 * sd
