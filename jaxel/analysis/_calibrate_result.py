@@ -50,12 +50,12 @@ class Calibration(Report):
     @property
     def started(self) -> np.ndarray:
         """For each data set, whether its chains found the support."""
-        return np.asarray(~np.isnan(self.ranks).any(axis=1))
+        return ~np.asarray(np.isnan(self.ranks).any(axis=1))
 
     @property
     def converged(self) -> np.ndarray:
         """For each data set, whether every R-hat is at most 1.05, with 100 effective draws."""
-        return ((self.r_hat <= MAX_R_HAT) & (self.ess >= MIN_ESS)).all(axis=1)
+        return np.asarray(((self.r_hat <= MAX_R_HAT) & (self.ess >= MIN_ESS)).all(axis=1))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row a scalar.
@@ -87,8 +87,8 @@ class Calibration(Report):
     def plot(self, ax: Any = None) -> Any:
         """How far the ranks' distribution is from uniform, in a band that holds 95% of such curves.
 
-        A curve that rises at the left and dips at the right shows intervals that are too narrow. One
-        that stays to one side shows bias. Returns the matplotlib axes.
+        A curve that rises at the left and dips at the right shows intervals that are too narrow.
+        One that stays to one side shows bias. Returns the matplotlib axes.
         """
         ranks = np.sort(self.ranks[self.started], axis=0)
         if not len(ranks):

@@ -65,7 +65,7 @@ def dag(
     roots = max(require_count("roots", roots, 0), 1)  # the first node can have no parents
     if roots >= len(names):
         raise ValueError(f"With {roots} roots among {len(names)} columns no node has parents.")
-    scheme = {"family": family, "blocks": blocks, **numbers.extras}
+    scheme: dict[str, Any] = {"family": family, "blocks": blocks, **numbers.extras}
     check_candidates(len(names) - 1, len(numbers.values), True, scheme, notes)
     values, means, sds = standardised(numbers.values, names, numbers.extras)
     designs = {node: _design(numbers, node) for node in range(roots, len(names))}
@@ -74,7 +74,7 @@ def dag(
     require_unbroken_series(replace(design, kept=numbers.kept), blocks)
     check_groups(design, "identity", _RARE_VALUE, notes)
 
-    nodes = {}
+    nodes: dict[str, Selection] = {}
     for node, design in designs.items():
         path = None if checkpoint is None else f"{os.fspath(checkpoint)}.{node}"
         own = replace(options, seed=jax.random.fold_in(as_key(seed), node), checkpoint=path)
@@ -118,7 +118,7 @@ def _selection(
     slopes = position.beta[..., :node] * sds[node] / sds[:node]
     beta = np.insert(slopes, 0, means[node] - slopes @ means[:node], axis=-1)
     included, probabilities, errors, inclusion_errors = fields["table"]
-    table = ModelTable(included[:, :node], probabilities, errors, inclusion_errors[:node])
+    fields["table"] = ModelTable(included[:, :node], probabilities, errors, inclusion_errors[:node])
     return Selection(
         draws=ModelPosition(
             position.included[..., :node], beta, position.variance * sds[node] ** 2
@@ -130,5 +130,5 @@ def _selection(
         link="identity",
         encoder=design.encoder,
         X=design.X,
-        **fields | {"table": table},
+        **fields,
     )

@@ -68,7 +68,7 @@ class Network(Report):
             return None
         return f"At {', '.join(failed)}. First, {self.nodes[failed[0]].convergence_problem()}"
 
-    def parents(self, top: int = 2) -> pd.DataFrame:
+    def parents(self, top: int | None = 2) -> pd.DataFrame:
         """Each node's most probable parent sets: `child`, `parents`, `probability` and `mcse`."""
         tables = {name: node.models(top) for name, node in self.nodes.items()}
         table = pd.concat(tables, names=["child", None]).reset_index("child")
@@ -104,7 +104,7 @@ class Network(Report):
         return as_arviz(variables, {name: [f"{name}_term"] for name in variables}, coords)
 
     def plot(self, threshold: float = 0.25, *, ax: Any = None) -> Any:
-        """Draw the edges above `threshold`, weighted by probability. Returns the matplotlib axes."""
+        """Draw the edges above `threshold`, weighted by probability, and return the axes."""
         return plot_network(self.names, self.edges[self.edges["probability"] > threshold], ax)
 
     def _title(self) -> str:

@@ -85,7 +85,7 @@ def check_response(design: Design, link: str) -> None:
 
 def check_groups(design: Design, link: str, consequence: str, notes: list[str]) -> None:
     """A group's residuals must balance, which takes two of opposite signs."""
-    rare = []
+    rare: list[Group] = []
     for group in groups_of(design):
         y = design.y[group.rows]
         if group.units < 2:

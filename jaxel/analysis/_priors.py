@@ -112,7 +112,7 @@ def _for_each_leaf(given: Any, theta: PyTree, name: str) -> list[Any]:
     try:
         if jax.tree_util.treedef_is_leaf(structure) and parts:
             raise ValueError
-        pairs = zip(parts, structure.flatten_up_to(theta), strict=True)
+        pairs = zip(parts, structure.flatten_up_to(theta), strict=True)  # type: ignore[attr-defined]
     except ValueError:
         raise ValueError(
             f"`{name}` is {given!r}, which does not match the guess: give one NumPyro "

@@ -26,9 +26,9 @@ def check_rows(design: Design, taus: np.ndarray, blocks: Blocks | None) -> None:
     for group in groups_of(design):
         if group.units <= len(taus):
             raise ValueError(
-                f"{group.name} has too few {group.kind} for {len(taus)} taus: {group.units}, and at "
-                f"least {len(taus) + 1} are needed. Merge it with another level, drop its rows, or "
-                "use fewer taus."
+                f"{group.name} has too few {group.kind} for {len(taus)} taus: {group.units}, and "
+                f"at least {len(taus) + 1} are needed. Merge it with another level, drop its rows, "
+                "or use fewer taus."
             )
 
 
@@ -39,8 +39,8 @@ def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
     wanted = TAIL_ROWS * len(design.columns)
     if (is_thin := rows * tails < wanted).any():
         warn(
-            f"Thin tails at tau = {taus[is_thin].tolist()}: about {rows * tails.min():.1f} rows lie "
-            f"beyond the quantile, and {wanted} are wanted for {len(design.columns)} terms. "
+            f"Thin tails at tau = {taus[is_thin].tolist()}: about {rows * tails.min():.1f} rows "
+            f"lie beyond the quantile, and {wanted} are wanted for {len(design.columns)} terms. "
             "Intervals there are too narrow. Use less extreme taus, fewer terms or more rows.",
             notes,
         )

@@ -99,7 +99,7 @@ def test(
         if calibration == "bootstrap":
             null = _bootstrap(likelihood._scheme, centred, sizes, replicates, generator)
             # Resamples can tie with the data, up to rounding.
-            pvalue = (1 + np.sum(null >= statistic * (1 - 1e-9) - 1e-12)) / (1 + replicates)
+            pvalue = (1 + int(np.sum(null >= statistic * (1 - 1e-9) - 1e-12))) / (1 + replicates)
         else:
             factor = _bartlett_factor(centred, sizes) if calibration == "bartlett" else 1.0
             pvalue = _chi2_tail(statistic / factor, df)

@@ -63,7 +63,7 @@ class Selection(Posterior):
         return self._terms_of(self.inclusion.to_numpy() > 0.5)
 
     def models(self, top: int | None = 10) -> pd.DataFrame:
-        """The most probable models: `terms` as a tuple, `probability` and `mcse`. None gives all."""
+        """The `top` models: `terms` as a tuple, `probability` and `mcse`; all if None."""
         order = np.argsort(-self.table.probabilities, kind="stable")
         order = order[: top if top is None else require_count("top", top)]
         return pd.DataFrame(

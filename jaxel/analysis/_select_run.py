@@ -92,8 +92,8 @@ def run_selection(
         raise ValueError(f"Unknown method {method!r}: choose one of {', '.join(METHODS)}.")
     if method == "enumerate":
         position, table = _enumerate(model, options, label)
-        fields = {"sampler": "resampled from an enumeration by importance sampling"}
-        return position, {"table": table, "notes": notes, **fields}
+        sampler = "resampled from an enumeration by importance sampling"
+        return position, {"table": table, "notes": notes, "sampler": sampler}
 
     tuning = build_tuning(model, paper=method == "paper")
     chains = options.chains or CHAINS

@@ -64,5 +64,5 @@ def plot_surface(
     return ax
 
 
-def _evaluate(target: Target, points: Array) -> Array:
+def _evaluate(target: Callable, points: Array) -> Array:
     return jax.vmap(target)(points)

@@ -120,7 +120,7 @@ def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
         closed, shapes = trace()
     # The text of a program omits the rules of custom derivatives, which the code stands for.
     inner = getattr(function, "func", function)
-    identity = getattr(inner, "__code__", type(inner)), _fingerprint(closed.jaxpr)
+    identity: Any = getattr(inner, "__code__", type(inner)), _fingerprint(closed.jaxpr)
     program = _Program(identity, jax.tree.structure(shapes), closed.jaxpr)
     constants = [
         constant if isinstance(constant, jax.Array) else jnp.asarray(np.array(constant))

@@ -100,7 +100,7 @@ def _interior_point(columns: Array, y: Array, tau: Array) -> tuple[_Point, Array
     point, _ = jax.lax.while_loop(
         lambda carry: (carry[0].gap() > tolerance) & (carry[1] < MAX_ITERATIONS),
         iterate,
-        (start, 0),
+        (start, jnp.zeros((), int)),
     )
     return point, point.gap() <= tolerance
 

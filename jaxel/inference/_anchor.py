@@ -47,7 +47,7 @@ def normal_approximation(
 
 
 def prior_widths(logprior: LogPrior, point: Vector, units: Vector) -> Vector:
-    """About the prior's standard deviation in each entry, given the others; `inf` if it has none."""
+    """About the prior's sd in each entry, given the others; `inf` if it has none."""
     here = logprior(point)
 
     def width(step: Vector) -> float:

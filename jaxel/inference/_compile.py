@@ -12,8 +12,12 @@ import numpy as np
 
 from jaxel.likelihood._small_batches import UNSPLIT_OPERATIONS
 
-# XLA's older CPU emitters compile a sampler in under half the time, and it runs no slower.
-PREFERRED_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# With its older emitters and fewer LLVM passes, XLA compiles a sampler for the CPU in under half
+# the time, and it runs no slower.
+PREFERRED_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 
 _LAPACK_CALL = re.compile(r"@lapack_\w(\w+?)_ffi\(.* : \((.*?)\) ->")
 _SHAPE = re.compile(r"tensor<([\dx]+)x[a-z]")
@@ -24,7 +28,9 @@ _BLOCKS: WeakKeyDictionary = WeakKeyDictionary()
 
 @cache
 def compiler_options() -> dict[str, Any]:
-    """The preferred options, or none where this XLA does not know them."""
+    """The preferred options, or none on an accelerator or where this XLA does not know them."""
+    if jax.default_backend() != "cpu":
+        return {}
     try:
         jax.jit(lambda x: x).lower(np.int32(0)).compile(PREFERRED_OPTIONS)
     except (jax.errors.JaxRuntimeError, ValueError):

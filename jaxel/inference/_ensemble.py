@@ -1,4 +1,4 @@
-"""Many chains, advanced in short compiled segments so that Ctrl-C and checkpoints get their turn."""
+"""Many chains, advanced in short compiled segments to give Ctrl-C and checkpoints their turn."""
 
 import operator
 import time

@@ -196,7 +196,7 @@ def _gmm_fits(model: SelectionModel, included: Bool[Array, "models terms"]) -> t
     """For each model: its parameters, their iterated GMM estimate, and its precision."""
     likelihood, columns, extra = model.likelihood, len(model.guess), int(model.has_variance)
 
-    def total(flat: Array) -> tuple[Array, Array]:
+    def total(flat: Array) -> tuple[Array, tuple[Array, Array]]:
         theta = flat[:columns], flat[columns] if extra else None
         problem = likelihood._scheme.pooled(likelihood._moments.matrix(likelihood._data, theta))
         matrix, counts = problem.matrix.dense(), problem.all_counts()

@@ -281,5 +281,5 @@ def _refitted(theta: PyTree, log_weights: np.ndarray) -> tuple[PyTree, np.ndarra
     while _ess(ratios) < min(10 * size + 10, 0.75 * inside):
         ratios = np.exp(logs := logs / 2)
     like, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], theta))
-    mean = unravel(np.average(flat, axis=0, weights=ratios).astype(like.dtype))
+    mean = unravel(jnp.asarray(np.average(flat, axis=0, weights=ratios), like.dtype))
     return mean, checked_factor(np.atleast_2d(np.cov(flat.T, aweights=ratios)), mean)

@@ -1,6 +1,6 @@
 """The reversible jump as a sampler that tunes itself: its starts, its records and its warm-up."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,9 +68,10 @@ def dispersed_states(
     for chain in range(chains):
         is_in = space.columns(included[chain])
         beta[chain, is_in] = np.linalg.solve(precision[np.ix_(is_in, is_in)], slope[is_in])
-    variance = np.ones(chains) if model.has_variance else None
+    outside: Any = np.full(chains, -np.inf)
+    variance: Any = np.ones(chains) if model.has_variance else None
     position = ModelPosition(included, beta, variance)
-    return ReversibleJumpState(position, np.full(chains, -np.inf), variance)
+    return ReversibleJumpState(position, outside, variance)
 
 
 def self_tuning(model: SelectionModel) -> Sampler:
@@ -84,7 +85,7 @@ def self_tuning(model: SelectionModel) -> Sampler:
         if isinstance(tuning, DataTuning) and is_kept.any():
             beta = records.position.beta[is_kept].mean(axis=0)
             tuning = tuning._replace(quadratic=expansion(model, beta, tuning.prior_precision))
-            if model.has_variance:
+            if records.centre is not None:
                 offsets = records.position.variance[is_kept] / records.centre[is_kept] - 1
                 tuning = tuning._replace(
                     variance_scale=SCALE_PER_DEVIATION * np.abs(offsets).mean()

@@ -1,4 +1,4 @@
-"""The self-tuned sampler's step: one two-step kernel, given each kind of move's proposals in turn."""
+"""The self-tuned sampler's step: one two-step kernel, with each kind of proposal in turn."""
 
 from enum import IntEnum
 from typing import NamedTuple

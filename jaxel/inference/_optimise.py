@@ -1,4 +1,4 @@
-"""Host-side ascent of functions that are `-inf` outside a region, where SciPy's searches give up."""
+"""Ascent of functions that are `-inf` outside a region, where SciPy's searches give up."""
 
 from collections.abc import Callable
 

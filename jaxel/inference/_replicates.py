@@ -85,7 +85,7 @@ def _fit(
 
         states, records = jax.lax.scan(one_step, states, round_ * ROUND + jnp.arange(ROUND))
         records = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
-        retuned = retune(tuning, states, records, round_, plan.warmup)
+        retuned = retune(tuning, states, records, round_, jnp.asarray(plan.warmup))
         # One loop serves warm-up and sampling, so that the step is compiled once.
         return choose(round_ < plan.warmup, retuned, (tuning, states)), records
 

@@ -31,8 +31,8 @@ class ModelPosition(NamedTuple):
         1.0
     """
 
-    included: Included
-    beta: Beta
+    included: Any  # JAX arrays in a kernel, and NumPy arrays in a result
+    beta: Any
     variance: Any = None
 
 

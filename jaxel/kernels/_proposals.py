@@ -202,7 +202,7 @@ def _t_logpdf(df: Array, noise: Array) -> Array:
     return constant - (df + size) / 2 * jnp.log1p(jnp.sum(noise**2) / df)
 
 
-def _power_noise(alpha: Array, rng_key: PRNGKeyArray, like: Array) -> Array:
+def _power_noise(alpha: Any, rng_key: PRNGKeyArray, like: Array) -> Array:
     alpha = jnp.asarray(alpha, like.dtype)
     return alpha ** (1 / alpha) * jax.random.generalized_normal(
         rng_key, alpha, like.shape, like.dtype

@@ -20,7 +20,7 @@ from jaxel.likelihood._small_batches import in_small_batches
 # Gauss-Newton steps to the estimate of the largest model, and the lengths that each step tries.
 ESTIMATE_STEPS = 30
 STEP_LENGTHS = 1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 0.0
-# A ridge of eps**0.6 of the diagonal makes the inverse a generalised one where columns are collinear.
+# A ridge of eps**0.6 of the diagonal makes the inverse a generalised one for collinear columns.
 RIDGE_POWER = 0.6
 
 

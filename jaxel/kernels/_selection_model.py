@@ -112,7 +112,7 @@ def build_model(
 def _check_shapes(x_shape: tuple[int, ...], y_shape: tuple[int, ...], is_linear: bool) -> None:
     if len(x_shape) != 2 or not x_shape[1] or y_shape != x_shape[:1]:
         raise ValueError(
-            f"X has shape {x_shape} and y {y_shape}: give them the shapes (rows, columns) and (rows,)."
+            f"X has shape {x_shape} and y {y_shape}: they must be (rows, columns) and (rows,)."
         )
     rows, columns = x_shape
     if columns > (most := rows - 2 - is_linear):

@@ -152,7 +152,7 @@ def two_step(
         q1: The first proposal, centred on the current theta1.
         q2: The second proposal, centred on the MCELE at the proposed theta1.
         centre: `centre(weights, data, theta1)` replaces the root-find. It may be approximate, but
-            must be deterministic. The weights are those of `g` on the rows, survey weights included.
+            must be deterministic. The weights are those of `g` times any survey weights.
         several_roots: `guess`, or the value of `centre`, stacks several along a leading axis.
             Each move picks one at random, and the ratio uses the mixture over all.
         persistence: Centre `q2` on the MCELE plus this share of theta2's current offset from its

@@ -68,7 +68,8 @@ def mcele(
     Examples:
         >>> import jax.numpy as jnp, jaxel
         >>> x = jnp.array([1.0, 2.0, 3.0, 4.0, 10.0])
-        >>> found = jaxel.mcele(lambda x, mu: x - mu, lambda x, mu, v: (x - mu) ** 2 - v, x, 4.0, 1.0)
+        >>> g, h = (lambda x, mu: x - mu), (lambda x, mu, var: (x - mu) ** 2 - var)
+        >>> found = jaxel.mcele(g, h, x, 4.0, 1.0)
         >>> print(f"{found.theta2:.3f}")
         10.000
     """

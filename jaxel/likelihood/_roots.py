@@ -27,7 +27,9 @@ class _DampedNewton(optimistix.AbstractGaussNewton):
     verbose: Callable
 
     def __init__(self, tolerance: float) -> None:
-        plain = optimistix.GaussNewton(tolerance, tolerance, linear_solver=lineax.QR())
+        plain: optimistix.GaussNewton = optimistix.GaussNewton(
+            tolerance, tolerance, linear_solver=lineax.QR()
+        )
         self.rtol, self.atol, self.norm = plain.rtol, plain.atol, plain.norm
         self.descent, self.verbose = plain.descent, plain.verbose
         self.search = optimistix.BacktrackingArmijo()
@@ -44,7 +46,7 @@ def least_squares(residual: Callable[[Vector], Array], guess: Vector) -> Vector:
 
 def minimum(objective: Callable[[Vector], Array], guess: Vector) -> Vector:
     """Minimise `objective`, which may be infinite away from `guess`. No derivatives, as above."""
-    solver = optimistix.BFGS(_tolerance(guess), _tolerance(guess))
+    solver: optimistix.BFGS = optimistix.BFGS(_tolerance(guess), _tolerance(guess))
     found = optimistix.minimise(
         lambda x, _: objective(x), solver, guess, max_steps=MAX_STEPS, throw=False
     ).value

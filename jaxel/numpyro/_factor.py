@@ -93,7 +93,7 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
             sum(site["fn"].log_prob(site["value"]).sum() for site in samples)
         )
 
-    def values_at(flat: Array) -> dict[str, Array]:
+    def values_at(flat: Any) -> dict[str, Array]:
         return {name: site["value"] for name, site in run_at(flat)[0].items() if _is_latent(site)}
 
     sites, problems = run(_first_value)

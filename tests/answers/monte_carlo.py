@@ -2,7 +2,7 @@
 
 import numpy as np
 
-# A right sampler passes 4.5 standard errors, over dozens of comparisons, all but once in 1,000 runs.
+# A right sampler passes 4.5 standard errors, over dozens of comparisons, in 999 of 1,000 runs.
 LIMIT = 4.5
 BATCHES = 64
 

@@ -1,0 +1,94 @@
+"""What the benchmarks share: timing, fresh processes on chosen cores, peers in R, and data."""
+
+import argparse
+import json
+import os
+import platform
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+DATA = Path(os.environ.get("JAXEL_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+CORES = len(os.sched_getaffinity(0))
+
+
+def main(parts: dict[str, Callable[[], Any]]) -> None:
+    """Run the parts named on the command line, or all. `child` is for `in_process`."""
+    if sys.argv[1:2] == ["child"]:
+        found = getattr(sys.modules["__main__"], sys.argv[2])(*json.loads(sys.argv[3]))
+        print(json.dumps(found))
+        return
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"no part is named {min(unknown)}")
+    import jax
+
+    print(f"{platform.machine()}, {CORES} cores, {jax.devices()}, jax {jax.__version__}")
+    for name in chosen:
+        print(f"\n# {name}", flush=True)
+        parts[name]()
+
+
+def in_process(function: Callable, *args: Any, cores: int = CORES) -> Any:
+    """Call a function of the running script in a new process that sees only so many cores."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    command = ["taskset", "-c", ",".join(map(str, allowed)), sys.executable, sys.argv[0]]
+    command += ["child", function.__name__, json.dumps(args)]
+    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return json.loads(printed.splitlines()[-1])
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The least seconds of the repeats, and the last value."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        value = function()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds), value
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def has_r_package(name: str) -> bool:
+    command = ["Rscript", "-e", f"library({name})"]
+    found = shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+    if not found:
+        print(f"The R package {name} is not installed, and is left out.", file=sys.stderr)
+    return bool(found)
+
+
+def run_r(script: str, *args: Any) -> list[float]:
+    """The numbers on the last line that a script beside this file prints."""
+    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, args)]
+    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return [float(word) for word in printed.splitlines()[-1].split()]
+
+
+def real_data(name: str) -> pd.DataFrame:
+    path = DATA / f"{name}.csv"
+    if not path.exists():
+        sys.exit(f"{name}.csv is missing: set JAXEL_DATA to the folder that holds it.")
+    return pd.read_csv(path)
+
+
+def least_ess(draws: Any) -> float:
+    """The least bulk effective draws of a (chain, draw, ...) array."""
+    from jaxel.analysis._diagnostics import diagnose
+
+    return float(diagnose(draws.reshape(*draws.shape[:2], -1)).ess_bulk.min())
+
+
+def show(rows: Any) -> None:
+    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format), flush=True)

@@ -1,0 +1,101 @@
+"""How often 95% intervals hold the truth: EL beside the asymmetric Laplace likelihood."""
+
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from harness import main, show
+from scipy import stats
+
+import jaxel
+from jaxel.__main__ import TAUS, simulate, true_coefficients
+
+DATASETS = 500
+# y = 1 + x + (1 + spread · x) e, with x uniform on (0, 2).
+ERRORS = {"normal": (stats.norm, 0), "skewed": (stats.expon, 0), "unequal": (stats.norm, 2)}
+
+
+@jax.jit
+def laplace_ranks(
+    x: jax.Array, y: jax.Array, tau: float, truth: jax.Array, root: jax.Array
+) -> tuple:
+    """Posterior mass below the truth. With the scale's 1/σ prior integrated out, the asymmetric
+    Laplace posterior is the check loss to the power -n."""
+
+    def logdensity(beta: jax.Array) -> jax.Array:
+        residuals = y - beta[:, :1] - beta[:, 1:] * x
+        return -y.shape[1] * jnp.log(jnp.sum(residuals * (tau - (residuals < 0)), axis=1))
+
+    def step(state: tuple, key: jax.Array) -> tuple:
+        keys, (beta, value) = jax.random.split(key), state
+        proposed = beta + jax.random.normal(keys[0], beta.shape) @ root.T
+        new = logdensity(proposed)
+        accept = jnp.log(jax.random.uniform(keys[1], value.shape)) < new - value
+        beta = jnp.where(accept[:, None], proposed, beta)
+        return (beta, jnp.where(accept, new, value)), beta < truth
+
+    start = jnp.tile(truth, (len(y), 1))
+    keys = jax.random.split(jax.random.key(0), 3300)
+    return jax.lax.scan(step, (start, logdensity(start)), keys)[1][300:].mean(axis=0)
+
+
+def cell(rows: int, errors: str, tau: float, seed: int) -> dict:
+    (distribution, spread), made = ERRORS[errors], {}
+    truth = 1 + distribution.ppf(tau) * np.array([1, spread])
+
+    def draw(rng: np.random.Generator) -> tuple:
+        x = rng.uniform(0, 2, rows)
+        y = made[x.tobytes()] = (
+            1 + x + (1 + spread * x) * distribution.rvs(size=rows, random_state=rng)
+        )
+        return (np.c_[np.ones(rows), x], y), truth
+
+    found = jaxel.calibrate(draw, jaxel.equations.quantile(tau), datasets=DATASETS, seed=seed)
+    x, y = np.stack([np.frombuffer(key) for key in made]), np.stack(list(made.values()))
+    root = np.median(found.sds, axis=0)[:, None] * np.linalg.cholesky([[1, -0.8], [-0.8, 1]])
+    laplace = np.mean(abs(laplace_ranks(x, y, tau, truth, root) - 0.5) <= 0.475, axis=0)
+    names = "EL intercept", "EL slope", "Laplace intercept", "Laplace slope"
+    shares = dict(zip(names, (*found.summary()["coverage"], *laplace), strict=True))
+    return {"rows": rows, "errors": errors, "tau": tau, **shares, "short": (~found.converged).sum()}
+
+
+def quantiles() -> None:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jaxel.ConvergenceWarning)  # counted in the table
+    for rows in (100, 500, 2000):
+        cases = enumerate((errors, tau) for errors in ERRORS for tau in TAUS)
+        show([cell(rows, *case, seed=rows + number) for number, case in cases])
+
+
+def clusters() -> None:
+    """A median regression on clusters of 5, which share x and half the errors' variance."""
+
+    def draw(count: int, rng: np.random.Generator) -> tuple:
+        group = np.arange(count).repeat(5)
+        x = rng.uniform(0, 2, count)[group]
+        y = 1 + x + rng.normal(size=count)[group] + rng.normal(size=5 * count)
+        return {"x": np.c_[np.ones(5 * count), x], "y": y, "group": group}, np.ones(2)
+
+    found, median = [], jaxel.equations.quantile(0.5)
+    for count in (20, 100):
+        for name in ("group", None):
+            result = jaxel.calibrate(partial(draw, count), median, datasets=DATASETS, clusters=name)
+            intercept, slope = result.summary()["coverage"]
+            found.append({"count": count, "clusters": name, "intercept": intercept, "slope": slope})
+    show(found)
+
+
+def paper() -> None:
+    """The paper's study, with all three levels at once, by `quantreg` at its defaults."""
+    fits = [jaxel.quantreg("y ~ u", simulate(500, seed), TAUS, seed=seed) for seed in range(100)]
+    truth, tables = true_coefficients().ravel(), [each.summary() for each in fits]
+    covered = pd.concat([(t["lower"] <= truth) & (truth <= t["upper"]) for t in tables], axis=1)
+    show(covered.mean(axis=1).rename("coverage").reset_index())
+    print(sum(each.converged for each in fits), "of 100 converged")
+
+
+if __name__ == "__main__":
+    main({"quantiles": quantiles, "clusters": clusters, "paper": paper})
