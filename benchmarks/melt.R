@@ -11,5 +11,5 @@ best <- function(solve) {
 }
 whole <- function(G) melt::el_eval(G, control = control)
 core <- function(G) melt:::compute_generic_EL(G, 25L, 1e-6, NULL, numeric(0))
-ratios <- sapply(matrices, function(G) whole(G)$logLR)
+ratios <- sapply(matrices, function(G) -whole(G)$statistic / 2)
 cat(sprintf("%.15g", c(best(whole), best(core), ratios)), "\n")

@@ -3,6 +3,7 @@
 Times count warm-up and diagnostics. Compilation is the first call's time, and is reported apart.
 """
 
+import itertools
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from paper_in_numpy import seconds_a_step
 import jaxel
 from jaxel.__main__ import TAUS, simulate
 
-CHAINS, DRAWS, WARMUP = 64, 3000, 192
+CHAINS, DRAWS, WARMUP = 64, 3000, 96
 # Leapfrog steps and step sizes for elhmc, of which the best counts.
 LEAPS = (2, 0.035), (3, 0.028)
 # The paper gives neither the shape of its proposals nor their scale, only their acceptance.
@@ -74,8 +75,8 @@ def quantiles() -> list[dict]:
     data = np.c_[np.ones(500), frame["u"]], frame["y"]
     row, draws = rate("defaults", partial(jaxel.quantreg, "y ~ u", frame, TAUS), draws=1000)
     found = [row]
-    run = partial(jaxel.quantreg, "y ~ u", frame, TAUS, chains=CHAINS, warmup=WARMUP)
-    row, draws = rate(f"{CHAINS} chains", run)
+    run = partial(jaxel.quantreg, "y ~ u", frame, TAUS, chains=CHAINS, warmup=2 * WARMUP)
+    row, draws = rate(f"{CHAINS} chains", run, draws=1500)
     found.append(row)
 
     # The rivals get the posterior's covariance, and starts within it, for nothing.
@@ -86,27 +87,30 @@ def quantiles() -> list[dict]:
         run = partial(jaxel.run_chains, walk, draws[:, -1].reshape(CHAINS, 6))
         found.append(rate(f"random walk, scale {scale}", run, 4000)[0])
 
-    def paper(scale: float, steps: int) -> Any:
+    def paper(first: float, second: float, steps: int) -> Any:
         kernel = jaxel.two_step(
             jaxel.equations.quantile(TAUS[:1]),
             jaxel.equations.quantile(TAUS[1:]),
             data,
             vague,
             guess=draws[0, -1, 1:],
-            q1=jaxel.proposals.exponential_power(scale * root[:2, :2], ALPHA),
-            q2=jaxel.proposals.exponential_power(1.3 * root[2:, 2:], ALPHA),
+            q1=jaxel.proposals.exponential_power(first * root[:2, :2], ALPHA),
+            q2=jaxel.proposals.exponential_power(second * root[2:, 2:], ALPHA),
         )
         return jaxel.run_chains(kernel, (draws[:16, -1, :1], draws[:16, -1, 1:]), draws=steps)
 
-    scales = np.geomspace(0.25, 2, 7)
-    scale = min(
-        scales, key=lambda s: abs(paper(float(s), 150).info.is_accepted.mean() - ACCEPTANCE)
-    )
-    chains = paper(float(scale), 5000)
+    def miss(scales: tuple[float, float]) -> float:
+        with warnings.catch_warnings(action="ignore"):  # of chains that these few steps leave still
+            return abs(paper(*scales, 150).info.is_accepted.mean() - ACCEPTANCE)
+
+    first, second = min(itertools.product((0.15, 0.4, 1.0), (0.7, 0.85, 1.0, 1.2)), key=miss)
+    chains = paper(first, second, 5000)
     theirs = np.concatenate(chains.draws, axis=2)
     # The same algorithm gains as much a step in any language, and a long run measures that best.
     gain = least_ess(theirs) / chains.info.is_accepted.size
-    seconds = seconds_a_step(*data, draws[0, -1], scale * root[:2, :2], 1.3 * root[2:, 2:], ALPHA)
+    seconds = seconds_a_step(
+        *data, draws[0, -1], first * root[:2, :2], second * root[2:, 2:], ALPHA
+    )
     row = {"sampler": "the paper's, in NumPy", "ess/s": gain / seconds}
     row["acceptance"] = float(chains.info.is_accepted.mean())
     return [*found, row | {"errors apart": standard_errors_apart(draws, theirs)}]

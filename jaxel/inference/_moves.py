@@ -107,7 +107,7 @@ def _screened(
 
     end, log_gain = jax.lax.cond(
         is_screened,
-        lambda: wander(rng_key, logdensity, screen, start),
+        lambda: wander(rng_key, logdensity, screen, start, model.likelihood._scheme.rows),
         lambda: (start, jnp.zeros((), start.dtype)),
     )
     theta1, theta2 = unravel(end)

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.likelihood._likelihood import LogLikelihood, problem_at
+from jaxel.likelihood._mcele import parts_of
 
 Vector = Float[Array, " size"]
 
@@ -23,7 +25,9 @@ TAIL_DF = 10
 # The share of cheap steps that are a random walk; the others are independence proposals.
 WALK_SHARE = 0.3
 # The degrees of freedom of both.
-PROPOSAL_DF = 8
+PROPOSAL_DF = 4
+# Tries in one step, as far as this many rows between them allow.
+MAX_TRIES, TRIED_ROWS = 8, 2**15
 
 
 class Screen(NamedTuple):
@@ -34,7 +38,7 @@ class Screen(NamedTuple):
     factor: Float[Array, "size size"]
     inverse_factor: Float[Array, "size size"]
     walk_scale: Float[Array, ""]
-    steps: Int[Array, ""]
+    tries: Int[Array, ""]  # in all, for one proposal
 
 
 def whitener_at(likelihood: LogLikelihood, theta: PyTree) -> Float[Array, "equations equations"]:
@@ -48,39 +52,52 @@ def whitener_at(likelihood: LogLikelihood, theta: PyTree) -> Float[Array, "equat
 
 
 def stand_in(likelihood: LogLikelihood, whitener: Array, theta: PyTree) -> Float[Array, ""]:
-    problem = problem_at(likelihood, theta)
-    statistic = jnp.sum((whitener @ problem.matrix.total(problem.all_counts())) ** 2)
+    # Each part is totalled on its own: joining their rows first would double the cost.
+    under_g, h = parts_of(likelihood)
+    problems = [] if under_g is None else [problem_at(under_g, theta[0])]
+    if h is not None:
+        problems.append(likelihood._scheme.problem(h.matrix(likelihood._data, *theta)))
+    totals = jnp.concatenate([each.matrix.total(each.all_counts()) for each in problems])
+    statistic = jnp.sum((whitener @ totals) ** 2)
     df = TAIL_DF * len(whitener)
     return -df / 2 * jnp.log1p(statistic / df)
 
 
 def wander(
-    rng_key: PRNGKeyArray, logdensity_fn: Callable[[Vector], Array], screen: Screen, start: Vector
+    rng_key: PRNGKeyArray,
+    logdensity_fn: Callable[[Vector], Array],
+    screen: Screen,
+    start: Vector,
+    rows: int,
 ) -> tuple[Vector, Float[Array, ""]]:
-    """Where the cheap steps end, and the log ratio of the stand-in there to that at the start."""
-    size = len(start)
+    """Where the cheap steps end, and the log ratio of the stand-in there to that at the start.
 
-    def log_independent(whitened: Vector) -> Array:
-        return -(PROPOSAL_DF + size) / 2 * jnp.log1p(jnp.sum(whitened**2) / PROPOSAL_DF)
+    A step weighs several tries at once, and picks among them and the present point. The tries are
+    independent of that point, or else (Tjelmeland's walk) spread about a centre drawn near it.
+    """
+    size, tries = len(start), max(min(TRIED_ROWS // rows, MAX_TRIES), 2)
 
     def step(index: Array, carry: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
-        _, whitened, logdensity = carry
-        key_normal, key_uniform = jax.random.split(jax.random.fold_in(rng_key, index))
-        uniforms = 1 - jax.random.uniform(key_uniform, (2 + PROPOSAL_DF // 2,), start.dtype)
-        chi_square = -2 * jnp.log(uniforms[2:].prod())
-        noise = jax.random.normal(key_normal, (size,), start.dtype) * jnp.sqrt(
-            PROPOSAL_DF / chi_square
-        )
-        is_walk = uniforms[0] < WALK_SHARE
-        proposed = jnp.where(is_walk, whitened + screen.walk_scale * noise, noise)
-        correction = jnp.where(is_walk, 0, log_independent(whitened) - log_independent(proposed))
-        point = screen.location + screen.factor @ proposed
-        proposed_logdensity = logdensity_fn(point)
-        is_accepted = jnp.log(uniforms[1]) < proposed_logdensity - logdensity + correction
-        moved = point, proposed, proposed_logdensity
-        return jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), moved, carry)
+        # One call makes all the randomness, since each call costs as much as several tries.
+        shape = tries + 1, size + PROPOSAL_DF // 2 + 1
+        key, tiny = jax.random.fold_in(rng_key, index), jnp.finfo(start.dtype).tiny
+        uniforms = jax.random.uniform(key, shape, start.dtype, minval=tiny)
+        chi_square = -2 * jnp.log(uniforms[:, size:-1].prod(axis=1, keepdims=True))
+        noise = ndtri(uniforms[:, :size]) * jnp.sqrt(PROPOSAL_DF / chi_square)
+        is_walk = uniforms[0, -1] < WALK_SHARE
+        tried = jnp.where(is_walk, carry[1] + screen.walk_scale * (noise[0] + noise[1:]), noise[1:])
+        points = screen.location + tried @ screen.factor.T
+        new = points, tried, jax.vmap(logdensity_fn)(points)
+        pool = jax.tree.map(lambda old, each: jnp.concatenate([old[None], each]), carry, new)
+
+        log_q = -(PROPOSAL_DF + size) / 2 * jnp.log1p(jnp.sum(pool[1] ** 2, axis=1) / PROPOSAL_DF)
+        log_weights = jnp.fmax(pool[2] - jnp.where(is_walk, 0, log_q), -jnp.inf)
+        sums = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
+        pick = jnp.sum(sums < uniforms[1, -1] * sums[-1])
+        return jax.tree.map(lambda leaf: leaf[pick], pool)
 
     at_start = logdensity_fn(start)
     whitened = screen.inverse_factor @ (start - screen.location)
-    end, _, at_end = jax.lax.fori_loop(0, screen.steps, step, (start, whitened, at_start))
+    steps = (screen.tries + tries - 1) // tries
+    end, _, at_end = jax.lax.fori_loop(0, steps, step, (start, whitened, at_start))
     return end, at_end - at_start

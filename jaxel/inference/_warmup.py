@@ -28,9 +28,9 @@ INDEPENDENCE_VARIANCE = 0.9
 DISPERSION = 1.5
 # A chain this far below the best, plus two for each parameter, holds no mass worth keeping.
 LOST_LOGDENSITY = 25.0
-# Enough cheap steps for about this many accepted independence proposals, within these limits.
-SCREEN_ACCEPTED = 2.0
-SCREEN_STEPS = 1, 40
+# Enough cheap tries for about this many accepted independence proposals, within these limits.
+SCREEN_ACCEPTED = 8.0
+SCREEN_TRIES = 1, 96
 
 _I, _W, _S = Move.INDEPENDENCE, Move.WALK, Move.SCREENED
 BALANCED = [_I, _W, _I, _W, _I, _W, _I, _W]
@@ -189,8 +189,8 @@ def _moves_from(
     screening = jnp.where(is_final, jnp.array(MOSTLY_SCREENED), jnp.array(SCREENING_BALANCED))
     factor = independence * _cholesky(covariance[:size, :size])
     inverse = solve_triangular(factor, jnp.eye(size, dtype=factor.dtype), lower=True)
-    steps = jnp.clip(jnp.round(SCREEN_ACCEPTED / acceptance), *SCREEN_STEPS).astype(jnp.int32)
-    screen = Screen(whitener, mean[:size], factor, inverse, walk, steps)
+    tries = jnp.clip(jnp.round(SCREEN_ACCEPTED / acceptance), *SCREEN_TRIES).astype(jnp.int32)
+    screen = Screen(whitener, mean[:size], factor, inverse, walk, tries)
     return Moves(
         jnp.where(is_smooth_enough, schedule, screening).astype(jnp.int32), first, second, screen
     )
