@@ -12,12 +12,9 @@ import numpy as np
 
 from jaxel.likelihood._small_batches import UNSPLIT_OPERATIONS
 
-# With its older emitters and fewer LLVM passes, XLA compiles a sampler for the CPU in under half
-# the time, and it runs no slower.
-PREFERRED_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-}
+# With its older emitters XLA compiles a sampler for the CPU in half the time, and it runs no
+# slower. A lower optimisation level saves more, but makes fused concatenations ten times slower.
+PREFERRED_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 _LAPACK_CALL = re.compile(r"@lapack_\w(\w+?)_ffi\(.* : \((.*?)\) ->")
 _SHAPE = re.compile(r"tensor<([\dx]+)x[a-z]")

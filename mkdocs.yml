@@ -1,0 +1,24 @@
+site_name: jaxel
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - Analyses: [quantreg.md, fit.md, selection.md, estimate.md, collection.md, checking.md]
+  - Working with results: [data.md, diagnostics.md, saving.md]
+  - Underneath: [method.md, kernels.md, performance.md, architecture.md]
+  - Reference: [limits.md, migrating.md, api.md]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            allow_inspection: false
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            filters: ["!^_"]

@@ -1,0 +1,32 @@
+"""The manual's code runs, and its reference covers every public name."""
+
+import re
+from pathlib import Path
+
+import jax
+import pytest
+from matplotlib import pyplot
+
+import jaxel
+
+ROOT = Path(__file__).resolve().parents[1]
+CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in PAGES if CODE.search(page.read_text(encoding="utf-8"))]
+
+
+@pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_from_jaxs_defaults_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        exec("\n".join(CODE.findall(page.read_text(encoding="utf-8"))), {"__name__": "page"})
+    finally:
+        jax.config.update("jax_enable_x64", True)
+        pyplot.close("all")
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: jaxel\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(jaxel.__all__)
