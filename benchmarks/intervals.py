@@ -58,7 +58,7 @@ def cell(rows: int, errors: str, tau: float, seed: int) -> dict:
     root = np.median(found.sds, axis=0)[:, None] * np.linalg.cholesky([[1, -0.8], [-0.8, 1]])
     laplace = np.mean(abs(laplace_ranks(x, y, tau, truth, root) - 0.5) <= 0.475, axis=0)
     names = "EL intercept", "EL slope", "Laplace intercept", "Laplace slope"
-    shares = dict(zip(names, (*found.summary()["coverage"], *laplace), strict=True))
+    shares = dict(zip(names, map(float, (*found.summary()["coverage"], *laplace)), strict=True))
     return {"rows": rows, "errors": errors, "tau": tau, **shares, "short": (~found.converged).sum()}
 
 

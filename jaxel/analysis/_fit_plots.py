@@ -18,7 +18,7 @@ def plot_marginals(scalars: np.ndarray, summary: pd.DataFrame, level: float, axe
     axes = one_panel_each(len(summary), axes)
     for ax, draws, (name, row) in zip(axes, scalars.T, summary.iterrows(), strict=True):
         span = np.quantile(draws, [TRIMMED, 1 - TRIMMED])
-        ax.hist(draws.ravel(), BINS, span, density=True, color=COLOURS[0], label="posterior")
+        ax.hist(draws.ravel(), BINS, range=span, density=True, color=COLOURS[0], label="posterior")
         label = f"{100 * level:g}% interval"
         ax.axvspan(row["lower"], row["upper"], color=COLOURS[0], alpha=0.12, lw=0, label=label)
         ax.axvline(row["estimate"], color=COLOURS[1], ls="--", label="estimate")

@@ -10,6 +10,7 @@ from jaxel.analysis._plot_style import COLOURS, DATA_COLOUR, new_axes, new_panel
 # The most terms that are shown, and the probabilities in the network's legend.
 MAX_TERMS = 40
 LEGEND = 0.25, 0.5, 1.0
+BOW = 0.4
 
 
 def plot_selection(inclusion: pd.Series, models: pd.DataFrame, axes: Any) -> np.ndarray:
@@ -59,7 +60,10 @@ def plot_network(names: list[str], edges: pd.DataFrame, ax: Any) -> Any:
     for edge in edges.itertuples():
         ends = [labels[name].get_bbox_patch() for name in (edge.parent, edge.child)]
         arrow = {"arrowstyle": "-|>", "patchA": ends[0], "patchB": ends[1], "mutation_scale": 14}
-        arrow |= style(edge.probability)
+        # Bowed towards the centre, an edge clears the nodes that it skips.
+        skipped = (names.index(edge.child) - names.index(edge.parent)) / len(names)
+        bow = 0 if round(skipped * len(names)) == 1 else BOW * (1 - 2 * skipped)
+        arrow |= style(edge.probability) | {"connectionstyle": f"arc3,rad={bow}"}
         ax.annotate("", places[edge.child], places[edge.parent], arrowprops=arrow, zorder=4)
     handles = [Line2D([], [], label=f"{p:g}", **style(p)) for p in LEGEND]
     ax.legend(handles=handles, title="edge probability", ncols=3, frameon=False, loc="lower center")

@@ -12,8 +12,8 @@ from jaxel.inference._importance import Target, flat_prior
 from jaxel.inference._placement import chunk_size, map_chains
 from jaxel.likelihood._equation import as_pytree
 
-# Contours, as falls from the top: close together where the mass is.
-FALLS = 32, 16, 8, 4, 2, 1, 0.5, 0
+# Contours, from the top: close together where the mass is.
+LEVELS = -32, -16, -8, -4, -2, -1, -0.5, 0
 
 
 def plot_surface(
@@ -48,7 +48,7 @@ def plot_surface(
     if not values.count():
         raise ValueError("No point of the grid is inside the support: centre it on the estimate.")
 
-    ax, levels = new_axes(ax), -np.array(FALLS)
+    ax, levels = new_axes(ax), np.array(LEVELS)
     from matplotlib.colors import BoundaryNorm
 
     norm = BoundaryNorm(levels, 256, extend="min")

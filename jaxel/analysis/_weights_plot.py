@@ -6,13 +6,12 @@ import numpy as np
 
 from jaxel.analysis._plot_style import COLOURS, DATA_COLOUR, new_axes
 
-# The rows that get a label, if their weights are not equal but for rounding.
-LABELLED = 3
+# Weights this close to 1/n are equal but for rounding.
 EQUAL = 1e-4
 
 
 def plot_weights(weights: Any, x: Any = None, *, ax: Any = None) -> Any:
-    """Each row's EL weight as a multiple of `1/n`, with the most extreme rows numbered.
+    """Each row's EL weight as a multiple of `1/n`, with the lightest and heaviest rows numbered.
 
     A weight far below 1 marks a row that contradicts the equations, and one far above a row on
     which they rest. Returns the matplotlib axes.
@@ -39,11 +38,10 @@ def plot_weights(weights: Any, x: Any = None, *, ax: Any = None) -> Any:
     relative = weights * len(rows)
     ax.axhline(1, color=DATA_COLOUR, lw=0.8)
     ax.scatter(places[rows], relative[rows], s=14, color=COLOURS[0], lw=0)
-    distances = np.abs(np.log(relative[rows]))
-    if distances.max() < EQUAL:
+    if np.ptp(relative[rows]) < EQUAL:
         ax.set_ylim(0, 2)
     else:
-        for row in rows[np.argsort(-distances)[:LABELLED]]:
+        for row in rows[np.argsort(relative[rows])[[0, -1]]]:
             place = places[row], relative[row]
             ax.annotate(str(row), place, (4, 3), textcoords="offset points", color=COLOURS[1])
     ax.set(xlabel="row" if x is None else getattr(x, "name", None) or "x", ylabel="EL weight × n")

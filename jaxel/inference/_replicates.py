@@ -26,6 +26,8 @@ SECANT_REACH = 2.0
 # Each pass rescales a direction by at most this factor, so the passes cover units of 1e-12 to 1e12.
 MAX_RESCALING = 4.0
 SCALING_PASSES, ROTATING_PASSES = 20, 8
+# Across data sets every step pays for a screened move, which with fewer parameters gains too little.
+SCREENED_SIZE = 4
 
 
 class Plan(NamedTuple):
@@ -67,12 +69,13 @@ def _fit(
         Partial(_of_theta2, logprior_fn),
         CentreRule(start, Partial(_constant, start)),
     )
+    size = ravel_pytree(start)[0].size
     tuning, states = begin(
         model,
         ((), start),
         _secant_covariance(likelihood, start),
         chains=plan.chains,
-        screened=likelihood._moments.is_smooth is not True,
+        screened=likelihood._moments.is_smooth is not True and size >= SCREENED_SIZE,
     )
 
     def one_round(carry: tuple, round_: Array) -> tuple[tuple, tuple]:

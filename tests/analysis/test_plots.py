@@ -38,9 +38,9 @@ def test_a_profile_crosses_its_threshold_at_the_interval():
     np.testing.assert_allclose(crossings, 3.8415, atol=0.05)
 
 
-def test_the_weights_plot_numbers_the_most_extreme_row_first():
+def test_the_weights_plot_numbers_the_lightest_and_heaviest_rows():
     ax = jaxel.plots.weights(jaxel.solve(X - 2.0).weights, X)
-    assert ax.texts[0].get_text() == "4"
+    assert [text.get_text() for text in ax.texts] == ["4", "0"]
     with pytest.raises(ValueError, match="all zero"):
         jaxel.plots.weights(jaxel.solve(X).weights)
 
