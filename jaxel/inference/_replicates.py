@@ -26,7 +26,7 @@ SECANT_REACH = 2.0
 # Each pass rescales a direction by at most this factor, so the passes cover units of 1e-12 to 1e12.
 MAX_RESCALING = 4.0
 SCALING_PASSES, ROTATING_PASSES = 20, 8
-# Across data sets every step pays for a screened move, which with fewer parameters gains too little.
+# Across data sets every step pays for a screened move, which gains little in fewer parameters.
 SCREENED_SIZE = 4
 
 

@@ -28,6 +28,8 @@ INDEPENDENCE_VARIANCE = 0.9
 DISPERSION = 1.5
 # A chain this far below the best, plus two for each parameter, holds no mass worth keeping.
 LOST_LOGDENSITY = 25.0
+# Where independence moves are accepted this often, a screened move does not repay its cost.
+SMOOTH_ACCEPTANCE = 0.4
 # Enough cheap tries for about this many accepted independence proposals, within these limits.
 SCREEN_ACCEPTED = 8.0
 SCREEN_TRIES = 1, 96
@@ -182,8 +184,9 @@ def _moves_from(
     second = affine(mean[two] - slope @ mean[centre], slope, spread_about(slope), offset)
 
     # Walks are for tuning and for freeing stuck chains: once tuned, few are needed.
-    is_smooth_enough = is_final & (acceptance > 0.4)
-    schedule = jnp.where(is_smooth_enough, jnp.array(MOSTLY_INDEPENDENT), jnp.array(BALANCED))
+    is_smooth_enough = acceptance > SMOOTH_ACCEPTANCE
+    is_tuned = is_final & is_smooth_enough
+    schedule = jnp.where(is_tuned, jnp.array(MOSTLY_INDEPENDENT), jnp.array(BALANCED))
     if whitener is None:
         return Moves(schedule.astype(jnp.int32), first, second, None)
     screening = jnp.where(is_final, jnp.array(MOSTLY_SCREENED), jnp.array(SCREENING_BALANCED))
