@@ -22,7 +22,7 @@ CHAINS, DRAWS, WARMUP = 64, 3000, 96
 # Leapfrog steps and step sizes for elhmc, of which the best counts.
 LEAPS = (2, 0.035), (3, 0.028)
 # The paper gives neither the shape of its proposals nor their scale, only their acceptance.
-ALPHA, ACCEPTANCE = 3.0, 0.1933
+ALPHA, ACCEPTANCE = 2.5, 0.1933
 
 
 def rate(name: str, run: Callable[..., Any], draws: int = DRAWS) -> tuple[dict, np.ndarray]:
@@ -41,7 +41,14 @@ def standard_errors_apart(draws: np.ndarray, others: np.ndarray) -> float:
     runs = [(each - centre).reshape(*each.shape[:2], -1) for each in (draws, others)]
     runs = [np.concatenate([each, each**2], axis=2) for each in runs]
     gaps = np.subtract(*(each.mean(axis=(0, 1)) for each in runs))
-    return float(np.max(np.abs(gaps) / np.hypot(*(diagnose(each).mcse for each in runs))))
+    # Chains that stick for long make a single chain's error too small; many chains' means do not.
+    errors = [
+        each.mean(axis=1).std(axis=0) / (len(each) - 1) ** 0.5
+        if len(each) > 1
+        else diagnose(each).mcse
+        for each in runs
+    ]
+    return float(np.max(np.abs(gaps) / np.hypot(*errors)))
 
 
 def linear(with_peer: bool) -> list[dict]:
@@ -82,35 +89,39 @@ def quantiles() -> list[dict]:
     # The rivals get the posterior's covariance, and starts within it, for nothing.
     root = np.linalg.cholesky(np.cov(draws.reshape(-1, 6).T))
     loglik = jaxel.log_likelihood(jaxel.equations.quantile(TAUS), data)
-    for scale in (0.4, 0.6, 0.9):
+    for scale in (0.6, 0.9):
         walk = blackjax.additive_step_random_walk.normal_random_walk(loglik, scale * root)
         run = partial(jaxel.run_chains, walk, draws[:, -1].reshape(CHAINS, 6))
         found.append(rate(f"random walk, scale {scale}", run, 4000)[0])
 
+    g, h = jaxel.equations.quantile(TAUS[:1]), jaxel.equations.quantile(TAUS[1:])
+    some = draws[:, ::100].reshape(-1, 3, 2)
+    centres = jax.lax.map(lambda beta: jaxel.mcele(g, h, data, beta[:1], beta[1:]).theta2, some)
+    offsets = (some[:, 1:] - centres).reshape(-1, 4)
+    spread = np.linalg.cholesky(offsets.T @ offsets / len(offsets))
+
     def paper(first: float, second: float, steps: int) -> Any:
         kernel = jaxel.two_step(
-            jaxel.equations.quantile(TAUS[:1]),
-            jaxel.equations.quantile(TAUS[1:]),
+            g,
+            h,
             data,
             vague,
             guess=draws[0, -1, 1:],
             q1=jaxel.proposals.exponential_power(first * root[:2, :2], ALPHA),
-            q2=jaxel.proposals.exponential_power(second * root[2:, 2:], ALPHA),
+            q2=jaxel.proposals.exponential_power(second * spread, ALPHA),
         )
-        return jaxel.run_chains(kernel, (draws[:16, -1, :1], draws[:16, -1, 1:]), draws=steps)
+        with warnings.catch_warnings(action="ignore"):  # of chains that few steps leave still
+            return jaxel.run_chains(kernel, (draws[:, -1, :1], draws[:, -1, 1:]), draws=steps)
 
-    def miss(scales: tuple[float, float]) -> float:
-        with warnings.catch_warnings(action="ignore"):  # of chains that these few steps leave still
-            return abs(paper(*scales, 150).info.is_accepted.mean() - ACCEPTANCE)
-
-    first, second = min(itertools.product((0.15, 0.4, 1.0), (0.7, 0.85, 1.0, 1.2)), key=miss)
-    chains = paper(first, second, 5000)
+    first, second = min(
+        itertools.product((0.3, 0.6, 1.0), (0.85, 1.05)),
+        key=lambda scales: abs(paper(*scales, 60).info.is_accepted.mean() - ACCEPTANCE),
+    )
+    chains = paper(first, second, 2000)
     theirs = np.concatenate(chains.draws, axis=2)
     # The same algorithm gains as much a step in any language, and a long run measures that best.
     gain = least_ess(theirs) / chains.info.is_accepted.size
-    seconds = seconds_a_step(
-        *data, draws[0, -1], first * root[:2, :2], second * root[2:, 2:], ALPHA
-    )
+    seconds = seconds_a_step(*data, draws[0, -1], first * root[:2, :2], second * spread, ALPHA)
     row = {"sampler": "the paper's, in NumPy", "ess/s": gain / seconds}
     row["acceptance"] = float(chains.info.is_accepted.mean())
     return [*found, row | {"errors apart": standard_errors_apart(draws, theirs)}]

@@ -51,7 +51,7 @@ def fit(
         constraints: NumPyro constraints or their names, such as `"positive"`, arranged like the
             distributions. The prior is a density of theta itself, cut down to this set.
         sampler: `"two_step"`, `"independence"`, `"hamiltonian"` or `"walk"`. By default two-step
-            for a split, Hamiltonian for 30 or more smooth parameters, and otherwise independence.
+            for a split, Hamiltonian for 24 or more smooth parameters, and otherwise independence.
         family: As in `quantreg`, as are all the options that follow.
 
     Examples:

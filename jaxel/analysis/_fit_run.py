@@ -37,7 +37,7 @@ SAMPLERS = {
     "walk": RANDOM_WALK,
 }
 # From this many parameters independence proposals are rejected too often to beat trajectories.
-MANY_PARAMETERS = 30
+MANY_PARAMETERS = 24
 # A likelihood that levels off less than this below its top leaves the tails to the prior.
 SHALLOW_FALL = 10.0
 # The log of the posterior's share, beside the mode's, at which a far tail matters.

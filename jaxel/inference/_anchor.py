@@ -64,7 +64,7 @@ def prior_widths(logprior: LogPrior, point: Vector, units: Vector) -> Vector:
 
 
 def far_levels(landscape: Landscape) -> list[tuple[int, np.ndarray, np.ndarray]]:
-    """Where the likelihood stays positive without end, along an entry's profile.
+    """Where the likelihood falls too slowly to integrate, along an entry's profile.
 
     Each item is the entry, points ever farther out, and the fall of the log ratio at each.
     """
@@ -74,7 +74,9 @@ def far_levels(landscape: Landscape) -> list[tuple[int, np.ndarray, np.ndarray]]
             points = landscape.top + sign * DISTANCES[:, None] * column
             if np.isfinite(landscape.value(points[-1])):
                 falls = landscape.height - np.array([landscape.value(x) for x in points])
-                found.append((entry, points, falls))
+                # With many rows the support reaches this far, but the likelihood is still falling.
+                if falls[-1] - falls[-2] < np.log(DISTANCES[-1] / DISTANCES[-2]):
+                    found.append((entry, points, falls))
     return found
 
 

@@ -46,6 +46,12 @@ def test_weak_instruments_warn_and_a_flat_prior_is_refused():
         jaxel.fit(jaxel.equations.instrumental(), (x, x + U, Z), None, 0.0)
 
 
+def test_a_support_that_reaches_very_far_is_not_taken_for_a_level_likelihood():
+    x, y = np.append(Z, 1e-9), np.append(Z + U, 1.0)
+    assert np.isfinite(jaxel.log_ratio((y - 1e6 * x) * x))
+    assert jaxel.fit(jaxel.equations.linear(), (x, y), None, 0.0).converged
+
+
 @pytest.mark.parametrize(
     ("formula", "changes", "options", "message"),
     [
