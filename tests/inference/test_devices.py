@@ -93,10 +93,12 @@ def programs():
 
 
 def test_solves_derivatives_and_kernels_lower_for_cuda_with_no_host_callback():
+    # Export doubts that a stored program could call this part of cuSOLVER's QR; none is stored.
+    unstable = [jax.export.DisabledSafetyCheck.custom_call("cusolver_ormqr_ffi")]
     for name, function, argument in programs():
         flat = jax.jit(lambda x, function=function: jax.tree.leaves(function(x)))
-        text = jax.export.export(flat, platforms=["cuda"])(argument).mlir_module()
-        targets = re.findall(r"custom_call @(\w+)", text)
+        exported = jax.export.export(flat, platforms=["cuda"], disabled_checks=unstable)(argument)
+        targets = re.findall(r"custom_call @(\w+)", exported.mlir_module())
         assert targets and all(target.startswith("cu") for target in targets), (name, targets)
 
 
