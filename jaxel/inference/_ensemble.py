@@ -18,6 +18,10 @@ SEGMENT_SECONDS = 0.25
 # The most steps in a segment, and the most bytes that one chain's records of them may take.
 MAX_SEGMENT = 512
 SEGMENT_BYTES = 2**18
+# The records of all chains are copied whole, used or not, so many chains get shorter segments.
+ALL_CHAINS_BYTES, SHORT_SEGMENT = 2**23, 16
+# With this many numbers a chain, mapping a segment's working memory costs as much as two steps.
+LARGE_ENTRIES, LEAST_LARGE_SEGMENT = 2**22, 8
 
 # (rng_key, state, index of the step) -> (state, record). A pytree, so that its data are arguments.
 Step = Callable[[PRNGKeyArray, PyTree, Array], tuple[PyTree, PyTree]]
@@ -53,12 +57,13 @@ class Ensemble:
         self.chains = len(jax.tree.leaves(states)[0])
         self.chunk = chunk_size(self.chains, entries)
         self._length = 2
+        self._least_length = LEAST_LARGE_SEGMENT if entries > LARGE_ENTRIES else 2
         self._capacity: int | None = None
 
     def advance(self, step: Step, steps: int) -> Iterator[PyTree]:
         """Take `steps` steps, and yield each segment's records, with leading axes (chain, step)."""
         end = self.steps + steps
-        capacity = self._capacity = self._capacity or _capacity(self.states)
+        capacity = self._capacity = self._capacity or _capacity(self.states, self.chains)
         while self.steps < end:
             length = min(self._length, capacity, end - self.steps)
             started = time.perf_counter()
@@ -67,13 +72,14 @@ class Ensemble:
             states, records = map_chains(_segment(capacity), shared, each, self.chunk)
             self._pace(length, time.perf_counter() - started)
             self.states, self.steps = states, self.steps + length
-            yield jax.tree.map(operator.itemgetter(np.s_[:, :length]), records)
+            # A view would keep the unused records alive.
+            yield jax.tree.map(lambda leaf, length=length: leaf[:, :length].copy(), records)
 
     def _pace(self, length: int, seconds: float) -> None:
         if jax.process_count() > 1:  # the hosts must agree, and their clocks do not
             self._length = MAX_SEGMENT // 16
         else:
-            self._length = max(2, int(length * SEGMENT_SECONDS / seconds))
+            self._length = max(self._least_length, int(length * SEGMENT_SECONDS / seconds))
 
 
 def joined(segments: list[PyTree]) -> PyTree:
@@ -93,9 +99,10 @@ class _Shared(NamedTuple):
     length: np.int32
 
 
-def _capacity(states: PyTree) -> int:
+def _capacity(states: PyTree, chains: int) -> int:
     state_bytes = sum(8 * leaf[0].size for leaf in jax.tree.leaves(states))
-    return int(np.clip(SEGMENT_BYTES // state_bytes, 1, MAX_SEGMENT))
+    longest = np.clip(ALL_CHAINS_BYTES // (chains * state_bytes), SHORT_SEGMENT, MAX_SEGMENT)
+    return int(np.clip(SEGMENT_BYTES // state_bytes, 1, longest))
 
 
 @cache

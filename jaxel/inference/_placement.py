@@ -35,10 +35,11 @@ def chunk_size(chains: int, entries: int) -> int:
     """
     if jax.default_backend() == "cpu":
         cached, sharing = (limit // max(entries, 1) for limit in (CHUNK_ENTRIES, SHARING_ENTRIES))
-        largest = min(max(cached, min(sharing, SHARING_CHAINS)), MAX_CHUNK, math.ceil(chains / 2))
+        largest = min(max(cached, min(sharing, SHARING_CHAINS), 1), MAX_CHUNK)
+        chunks = 2 * math.ceil(chains / largest / 2)  # an odd one would leave a core idle
     else:
-        largest = ACCELERATOR_ENTRIES // max(entries, 1)
-    return math.ceil(chains / math.ceil(chains / max(largest, 1)))
+        chunks = math.ceil(chains / max(ACCELERATOR_ENTRIES // max(entries, 1), 1))
+    return math.ceil(chains / chunks)
 
 
 def workers() -> int:

@@ -1,8 +1,11 @@
+import tracemalloc
+
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
 import jaxel
 from jaxel.inference import _ensemble, _placement
@@ -21,6 +24,26 @@ def test_neither_segments_nor_cores_nor_thinning_change_the_chain(monkeypatch):
     thinned = jaxel.run_chains(WALK, STARTS, draws=27, warmup=9, thin=3).draws
     np.testing.assert_array_equal(thinned, whole[:, 11::3])
     assert (whole[0] != whole[1]).any()
+
+
+def test_many_chains_hold_little_memory_beyond_their_draws(monkeypatch):
+    monkeypatch.setattr(_ensemble, "SEGMENT_SECONDS", 0)
+    states, step = np.zeros((4096, 8)), Partial(lambda key, state, index: (state, state))
+    ensemble = _ensemble.Ensemble(jax.random.key(0), states, 8)
+    list(ensemble.advance(step, 2))
+    tracemalloc.start()
+    try:
+        kept = sum(segment.nbytes for segment in list(ensemble.advance(step, 48)))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert kept == 48 * states.nbytes and peak < kept + 4 * _ensemble.ALL_CHAINS_BYTES
+
+
+@pytest.mark.parametrize("entries", [10, 3000, 600_000, 10**7])
+def test_the_default_chains_make_an_even_number_of_chunks(entries):
+    for chains in (4, 8, 16):
+        assert len(range(0, chains, _placement.chunk_size(chains, entries))) % 2 == 0
 
 
 def test_starts_outside_the_support_and_stuck_chains_are_reported():
