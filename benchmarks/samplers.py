@@ -100,7 +100,7 @@ def quantiles() -> list[dict]:
     offsets = (some[:, 1:] - centres).reshape(-1, 4)
     spread = np.linalg.cholesky(offsets.T @ offsets / len(offsets))
 
-    def paper(first: float, second: float, steps: int) -> Any:
+    def paper(first: float, second: float, starts: np.ndarray, steps: int) -> Any:
         kernel = jaxel.two_step(
             g,
             h,
@@ -111,15 +111,19 @@ def quantiles() -> list[dict]:
             q2=jaxel.proposals.exponential_power(second * spread, ALPHA),
         )
         with warnings.catch_warnings(action="ignore"):  # of chains that few steps leave still
-            return jaxel.run_chains(kernel, (draws[:, -1, :1], draws[:, -1, 1:]), draws=steps)
+            return jaxel.run_chains(kernel, (starts[:, :1], starts[:, 1:]), draws=steps)
 
     first, second = min(
         itertools.product((0.3, 0.6, 1.0), (0.85, 1.05)),
-        key=lambda scales: abs(paper(*scales, 60).info.is_accepted.mean() - ACCEPTANCE),
+        key=lambda scales: abs(
+            paper(*scales, draws[:, -1], 60).info.is_accepted.mean() - ACCEPTANCE
+        ),
     )
-    chains = paper(first, second, 2000)
+    # These light-tailed proposals seldom enter or leave the tails, so a few long chains miss
+    # them, and understate their own error. Many chains that start in the posterior do not.
+    chains = paper(first, second, draws[:, ::150].reshape(-1, 3, 2), 400)
     theirs = np.concatenate(chains.draws, axis=2)
-    # The same algorithm gains as much a step in any language, and a long run measures that best.
+    # The same algorithm gains as much a step in any language, and many chains measure that best.
     gain = least_ess(theirs) / chains.info.is_accepted.size
     seconds = seconds_a_step(*data, draws[0, -1], first * root[:2, :2], second * spread, ALPHA)
     row = {"sampler": "the paper's, in NumPy", "ess/s": gain / seconds}
