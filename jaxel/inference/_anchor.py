@@ -15,6 +15,8 @@ WEAK_PRIOR = 0.2
 SMOOTH_STEP, RAGGED_STEP = 1e-3, 1.0
 # Distances at which the tails are probed, in standard errors.
 DISTANCES = 4.0 ** np.arange(2, 11)
+# A fall of this much for each entry outweighs all the volume that float64 can span.
+BOTTOMLESS_FALL = 1500.0
 
 
 def normal_approximation(
@@ -69,14 +71,16 @@ def far_levels(landscape: Landscape) -> list[tuple[int, np.ndarray, np.ndarray]]
     Each item is the entry, points ever farther out, and the fall of the log ratio at each.
     """
     covariance, found = landscape.covariance, []
+    floor = landscape.height - BOTTOMLESS_FALL * len(covariance)
     for entry, column in enumerate(covariance / np.sqrt(np.diag(covariance))[:, None]):
         for sign in (1, -1):
             points = landscape.top + sign * DISTANCES[:, None] * column
-            if np.isfinite(landscape.value(points[-1])):
+            if (farthest := landscape.value(points[-1], floor)) < floor:
+                continue
+            # With many rows the support reaches this far, but the likelihood is still falling.
+            if landscape.value(points[-2]) - farthest < np.log(DISTANCES[-1] / DISTANCES[-2]):
                 falls = landscape.height - np.array([landscape.value(x) for x in points])
-                # With many rows the support reaches this far, but the likelihood is still falling.
-                if falls[-1] - falls[-2] < np.log(DISTANCES[-1] / DISTANCES[-2]):
-                    found.append((entry, points, falls))
+                found.append((entry, points, falls))
     return found
 
 

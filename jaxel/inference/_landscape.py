@@ -64,8 +64,9 @@ class Landscape:
     def covariance(self) -> np.ndarray:
         return self.basis @ self.basis.T
 
-    def value(self, point: Vector) -> float:
-        return self.likelihood._scheme.power * float(self._solve(point).log_ratio)
+    def value(self, point: Vector, floor: float = -np.inf) -> float:
+        """The log ratio. Below `floor` it may be given as `-inf`, which saves the solve."""
+        return self.likelihood._scheme.power * float(self._solve(point, floor).log_ratio)
 
     def weights(self) -> np.ndarray:
         """The EL weights at the top."""
@@ -89,8 +90,9 @@ class Landscape:
             point, _ = climb(lambda x: self.value(x) + penalty(x)[0], start, basis, self.generator)
         return point, self.value(point)
 
-    def _solve(self, point: Vector) -> Dual:
-        return solve_on_host(self.surface.problems(point)[0], self.likelihood._scheme.family)
+    def _solve(self, point: Vector, floor: float = -np.inf) -> Dual:
+        scheme = self.likelihood._scheme
+        return solve_on_host(self.surface.problems(point)[0], scheme.family, floor / scheme.power)
 
     def _derivatives(self, point: Vector, basis: np.ndarray) -> np.ndarray:
         """Of the moments' totals, along each column."""

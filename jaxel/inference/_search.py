@@ -17,7 +17,8 @@ from jaxel.inference._compile import compiled
 from jaxel.inference._optimise import Vector, climb
 from jaxel.likelihood._dual import Problem, maximise
 from jaxel.likelihood._equation import as_pytree
-from jaxel.likelihood._families import EL
+from jaxel.likelihood._families import EL, Family
+from jaxel.likelihood._newton import Dual
 
 # A flat vector -> the problems that must all be feasible there, and the log prior.
 Model = Callable[[Float[Array, " size"]], tuple[Sequence[Problem], Any]]
@@ -38,7 +39,11 @@ RESTARTS = 4
 # Starts for many chains are this much wider than the normal approximation.
 DISPERSION = 1.5
 
-solve_on_host = compiled(maximise, static_argnums=1)
+_maximise = compiled(maximise, static_argnums=1)
+
+
+def solve_on_host(problem: Problem, family: Family, floor: float = -np.inf) -> Dual:
+    return _maximise(problem, family, floor=float(floor))
 
 
 class Found(NamedTuple):
