@@ -38,9 +38,9 @@ def main(parts: dict[str, Callable[[], Any]]) -> None:
         parts[name]()
 
 
-def in_process(function: Callable, *args: Any, cores: int = CORES) -> Any:
+def in_process(function: Callable, *args: Any, cores: int = CORES, first: int = 0) -> Any:
     """Call a function of the running script in a new process that sees only so many cores."""
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    allowed = sorted(os.sched_getaffinity(0))[first : first + cores]
     command = ["taskset", "-c", ",".join(map(str, allowed)), sys.executable, sys.argv[0]]
     command += ["child", function.__name__, json.dumps(args)]
     printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout

@@ -89,12 +89,21 @@ def clusters() -> None:
 
 
 def paper() -> None:
-    """The paper's study, with all three levels at once, by `quantreg` at its defaults."""
-    fits = [jaxel.quantreg("y ~ u", simulate(500, seed), TAUS, seed=seed) for seed in range(100)]
-    truth, tables = true_coefficients().ravel(), [each.summary() for each in fits]
-    covered = pd.concat([(t["lower"] <= truth) & (truth <= t["upper"]) for t in tables], axis=1)
-    show(covered.mean(axis=1).rename("coverage").reset_index())
-    print(sum(each.converged for each in fits), "of 100 converged")
+    """The paper's study, with all three levels at once, by `quantreg` at its defaults.
+
+    Its errors vanish at u = 0. The control keeps u above 0.5, and has the same true lines.
+    """
+    truth = true_coefficients().ravel()
+    for least in (0, 0.5):
+        fits = []
+        for seed in range(100):
+            u, y = simulate(500, seed).values()
+            frame = {"u": u + least, "y": 1 + (y - 1) * (u + least) / u}
+            fits.append(jaxel.quantreg("y ~ u", frame, TAUS, seed=seed))
+        tables = [each.summary() for each in fits]
+        covered = pd.concat([(t["lower"] <= truth) & (truth <= t["upper"]) for t in tables], axis=1)
+        show(covered.mean(axis=1).rename("coverage").reset_index())
+        print(f"u > {least}: {sum(each.converged for each in fits)} of 100 converged")
 
 
 if __name__ == "__main__":
