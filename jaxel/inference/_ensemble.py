@@ -13,8 +13,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxel.inference._placement import Batched, chunk_size, map_chains
 
-# A segment aims to last this long: short for a person waiting on Ctrl-C, long beside its overhead.
-SEGMENT_SECONDS = 0.25
+# A segment aims to last this long: short for a person who waits, and long beside the time that
+# cores spend waiting for each other at its end.
+SEGMENT_SECONDS = 1.0
 # The most steps in a segment, and the most bytes that one chain's records of them may take.
 MAX_SEGMENT = 512
 SEGMENT_BYTES = 2**18
