@@ -36,7 +36,6 @@ class Term:
     name: str
     columns: tuple[int, ...]
     needs: tuple[str, ...]  # the formula's lower-order terms that this interaction contains
-    categorical: bool
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -212,7 +211,6 @@ def _terms(encoder: Encoder, names: list[list[str]]) -> tuple[Term, ...]:
                 name=name(factors),
                 columns=tuple(range(start, start + len(columns))),
                 needs=tuple(map(name, lower)),
-                categorical=any(factor in encoder.levels for factor in factors),
             )
         )
         start += len(columns)

@@ -26,7 +26,6 @@ from jaxel.likelihood._matrices import matmul
 
 Scalar = Float[Array, ""] | float
 Slots = Int[Array, " width"]  # a term's columns, padded out of range
-Offset = Float[Array, " width"]  # the paper's u
 
 # Degrees of freedom of the default proposals: EL posteriors have shoulders that a normal misses.
 DF = 4

@@ -30,10 +30,10 @@ def test_columns_terms_and_level_counts_describe_the_matrix(frame):
     assert design.response == "np.log(y)"
     assert design.columns == ("Intercept", "g[T.b]", "g[T.c]", "x", "g[T.b]:x", "g[T.c]:x")
     assert design.terms == (
-        Term("Intercept", (0,), (), False),
-        Term("g", (1, 2), (), True),
-        Term("x", (3,), (), False),
-        Term("g:x", (4, 5), ("g", "x"), True),
+        Term("Intercept", (0,), ()),
+        Term("g", (1, 2), ()),
+        Term("x", (3,), ()),
+        Term("g:x", (4, 5), ("g", "x")),
     )
     assert design.levels == {"g": {"a": 5, "b": 4, "c": 3}}
     assert (design.intercept, design.Z, design.dropped) == (0, None, 0)

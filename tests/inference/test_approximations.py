@@ -33,6 +33,9 @@ def test_importance_sampling_matches_quadrature(proposal):
     assert abs(found.log_evidence - LOG_EVIDENCE) < LIMIT * found.log_evidence_mcse < 0.1
     assert abs(found.mean - MEAN) < LIMIT * SD / found.ess**0.5
     assert found.ess == pytest.approx(1 / np.sum(found.probabilities**2))
+    picked = found.resample(10_000)
+    assert X.min() < picked.min() and picked.max() < X.max()
+    assert abs(picked.mean() - found.mean) < LIMIT * found.sd / len(picked) ** 0.5
 
 
 def test_proposals_that_miss_the_posterior_are_reported():
