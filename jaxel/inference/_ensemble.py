@@ -59,18 +59,17 @@ class Ensemble:
         self.chunk = chunk_size(self.chains, entries)
         self._length = 2
         self._least_length = LEAST_LARGE_SEGMENT if entries > LARGE_ENTRIES else 2
-        self._capacity: int | None = None
+        self._capacity = _capacity(states, self.chains)
 
     def advance(self, step: Step, steps: int) -> Iterator[PyTree]:
         """Take `steps` steps, and yield each segment's records, with leading axes (chain, step)."""
         end = self.steps + steps
-        capacity = self._capacity = self._capacity or _capacity(self.states, self.chains)
         while self.steps < end:
-            length = min(self._length, capacity, end - self.steps)
+            length = min(self._length, self._capacity, end - self.steps)
             started = time.perf_counter()
             shared = _Shared(step, self.rng_key, np.int32(self.steps), np.int32(length))
             each = np.arange(self.chains, dtype=np.int32), self.states
-            states, records = map_chains(_segment(capacity), shared, each, self.chunk)
+            states, records = map_chains(_segment(self._capacity), shared, each, self.chunk)
             self._pace(length, time.perf_counter() - started)
             self.states, self.steps = states, self.steps + length
             # A view would keep the unused records alive.
