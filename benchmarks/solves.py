@@ -26,7 +26,7 @@ def regression(rows: int, equations: int, points: int) -> tuple[Any, np.ndarray,
 
 def ours(function: Any, shared: Any, each: np.ndarray, lanes: int, copies: int) -> Any:
     """Seconds a solve with jaxel's compiler options, the same with none, and the values."""
-    from jaxel.inference._compile import jitted
+    from jaxel.runtime._compile import jitted
 
     def batch(shared: Any, each: Any) -> Any:
         size = lanes if lanes > 1 else None

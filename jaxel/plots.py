@@ -1,6 +1,6 @@
 """Plots of a likelihood itself. Each result has its own `.plot()` besides."""
 
-from jaxel.analysis._surface_plot import plot_surface as surface
-from jaxel.analysis._weights_plot import plot_weights as weights
+from jaxel.results._surface_plot import plot_surface as surface
+from jaxel.results._weights_plot import plot_weights as weights
 
 __all__ = ["surface", "weights"]

@@ -14,9 +14,6 @@ DATA = ROOT.parent / "shared" / "data"
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Most of the tests' time is compilation. Fresh processes keep XLA's own settings.
-QUICK_COMPILATION = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-os.environ["XLA_FLAGS"] = QUICK_COMPILATION
 
 
 @pytest.fixture(scope="session")
@@ -57,7 +54,7 @@ def fresh_process():
     def run(code, **environment):
         finished = subprocess.run(
             [sys.executable, "-c", textwrap.dedent(code)],
-            env=os.environ | {"XLA_FLAGS": ""} | environment,
+            env=os.environ | environment,
             cwd=ROOT,
             capture_output=True,
             text=True,

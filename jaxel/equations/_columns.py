@@ -11,7 +11,7 @@ Key = Hashable | tuple[Hashable, ...] | None
 _POSITIONS = {"x": 0, "y": 1, "z": 2}
 
 
-def as_key(key: Key | list[Hashable]) -> Key:
+def column_key(key: Key | list[Hashable]) -> Key:
     return tuple(key) if isinstance(key, list) else key
 
 

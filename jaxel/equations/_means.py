@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxel.equations._columns import Key, as_key, coefficients, design, variable
+from jaxel.equations._columns import Key, coefficients, column_key, design, variable
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._matrices import Dense
-from jaxel.likelihood._scheme import static
+from jaxel.likelihood.designs._design import static
 
 
 def _as_matrix(moments: Float[Array, "rows ..."]) -> Dense:
@@ -83,7 +83,7 @@ def mean(of: Key = None) -> Equation:
         >>> jaxel.equations.mean()(5.0, 3.0).tolist()
         [2.0]
     """
-    return Mean(as_key(of))
+    return Mean(column_key(of))
 
 
 def variance(of: Key = None, *, x: Key = None) -> Equation:
@@ -100,7 +100,7 @@ def variance(of: Key = None, *, x: Key = None) -> Equation:
         >>> jaxel.Split(mean(), variance())(3.0, (1.0, 1.0)).tolist()
         [2.0, 3.0]
     """
-    return Variance(as_key(of), as_key(x))
+    return Variance(column_key(of), column_key(x))
 
 
 def known_means(means: ArrayLike, of: Key = None) -> Equation:
@@ -117,4 +117,4 @@ def known_means(means: ArrayLike, of: Key = None) -> Equation:
         >>> jaxel.equations.known_means(40.0, of="age")({"age": 43.0}, None).tolist()
         [3.0]
     """
-    return KnownMeans(jnp.asarray(means), as_key(of))
+    return KnownMeans(jnp.asarray(means), column_key(of))

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxel.equations._check_loss import weighted_quantile_fit
-from jaxel.equations._columns import Key, as_key, coefficients, design, variable
+from jaxel.equations._columns import Key, coefficients, column_key, design, variable
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._matrices import Matrix, factored, matmul
-from jaxel.likelihood._scheme import static
+from jaxel.likelihood.designs._design import static
 
 
 @jax.tree_util.register_dataclass
@@ -90,7 +90,7 @@ def quantile(
     if bandwidth is not None and not isinstance(bandwidth, jax.core.Tracer) and not bandwidth > 0:
         raise ValueError(f"The bandwidth is {bandwidth}: give a positive one, or None.")
     width = None if bandwidth is None else jnp.asarray(bandwidth, float)
-    return Quantile(jnp.ravel(jnp.asarray(taus, float)), width, as_key(x), y, as_key(z))
+    return Quantile(jnp.ravel(jnp.asarray(taus, float)), width, column_key(x), y, column_key(z))
 
 
 def checked_levels(taus: ArrayLike | Sequence[float]) -> np.ndarray:

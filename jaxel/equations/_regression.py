@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxel.equations._columns import Key, as_key, coefficients, design, variable
+from jaxel.equations._columns import Key, coefficients, column_key, design, variable
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._matrices import Matrix, factored, matmul
-from jaxel.likelihood._scheme import static
+from jaxel.likelihood.designs._design import static
 
 INVERSE_LINKS = {"identity": None, "logit": jax.nn.sigmoid, "log": jnp.exp}
 
@@ -61,7 +61,7 @@ def linear(x: Key = None, y: Key = None) -> Equation:
         >>> jaxel.equations.linear()((jnp.array([1.0, 2.0]), 5.0), jnp.ones(2)).tolist()
         [2.0, 4.0]
     """
-    return Regression(as_key(x), y, as_key(x))
+    return Regression(column_key(x), y, column_key(x))
 
 
 def logistic(x: Key = None, y: Key = None) -> Equation:
@@ -72,7 +72,7 @@ def logistic(x: Key = None, y: Key = None) -> Equation:
         >>> jaxel.equations.logistic()((jnp.array([1.0, 2.0]), 1.0), jnp.zeros(2)).tolist()
         [0.5, 1.0]
     """
-    return Regression(as_key(x), y, as_key(x), inverse_link=jax.nn.sigmoid)
+    return Regression(column_key(x), y, column_key(x), inverse_link=jax.nn.sigmoid)
 
 
 def poisson(x: Key = None, y: Key = None) -> Equation:
@@ -83,7 +83,7 @@ def poisson(x: Key = None, y: Key = None) -> Equation:
         >>> jaxel.equations.poisson()((jnp.array([1.0, 2.0]), 3.0), jnp.zeros(2)).tolist()
         [2.0, 4.0]
     """
-    return Regression(as_key(x), y, as_key(x), inverse_link=jnp.exp)
+    return Regression(column_key(x), y, column_key(x), inverse_link=jnp.exp)
 
 
 def instrumental(x: Key = None, y: Key = None, z: Key = None) -> Equation:
@@ -96,4 +96,4 @@ def instrumental(x: Key = None, y: Key = None, z: Key = None) -> Equation:
         >>> jaxel.equations.instrumental()((2.0, 5.0, jnp.array([1.0, 3.0])), 1.0).tolist()
         [3.0, 9.0]
     """
-    return Regression(as_key(x), y, as_key(z), "z")
+    return Regression(column_key(x), y, column_key(z), "z")

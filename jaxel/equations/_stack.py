@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 from jaxtyping import PyTree
 
-from jaxel.likelihood._equation import Equation, Moments, all_smooth, as_equation, joined
+from jaxel.likelihood._equation import Equation, Moments, all_smooth, as_equation, side_by_side
 from jaxel.likelihood._matrices import Matrix
 
 
@@ -19,7 +19,7 @@ class Stack(Equation):
         return all_smooth(self.parts)
 
     def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
-        return joined([(part, part.matrix(data, *theta)) for part in self.parts])
+        return side_by_side([(part, part.matrix(data, *theta)) for part in self.parts])
 
 
 def stack(first: Moments, *others: Moments) -> Equation:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxel.likelihood._likelihood import LogLikelihood, dual_at
+from jaxel.likelihood._likelihood import Likelihood, dual_at
 from jaxel.likelihood._newton import Dual, first_that_holds
 from jaxel.likelihood._status import BOUNDED, Status
 
@@ -57,7 +57,7 @@ class Decision(NamedTuple):
 
 def decide(
     rng_key: PRNGKeyArray,
-    likelihood: LogLikelihood,
+    likelihood: Likelihood,
     candidate: Candidate,
     logdensity: Float[Array, ""],
     *,

@@ -11,10 +11,10 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._proposals import Proposal
-from jaxel.likelihood._likelihood import LogLikelihood, dual_at, row_weights_of
+from jaxel.likelihood._likelihood import Likelihood, dual_at, row_weights_of
 from jaxel.likelihood._mcele import conditional_estimate, parts_of
 from jaxel.likelihood._newton import Dual
-from jaxel.likelihood._scheme import static
+from jaxel.likelihood.designs._design import static
 
 Centre = Callable[[Float[Array, " rows"], PyTree, PyTree], PyTree]  # (weights, data, theta1)
 
@@ -30,20 +30,20 @@ class CentreRule:
 
 
 def first_step(
-    likelihood: LogLikelihood, rule: CentreRule, theta1: PyTree
+    likelihood: Likelihood, rule: CentreRule, theta1: PyTree
 ) -> tuple[Dual | None, PyTree]:
     """Solve under `g` alone, and find the centre that its weights give."""
     under_g = parts_of(likelihood)[0]
     guess, unravel = ravel_pytree(rule.guess)
     if under_g is None:
-        dual, weights = None, likelihood._scheme.row_weights(None, guess.dtype)
+        dual, weights = None, likelihood.sampling.row_weights(None, guess.dtype)
     else:
         # Always from zero: a start taken from the chain would make the centre depend on its past.
         dual = dual_at(under_g, theta1)
         weights = row_weights_of(under_g, theta1, dual)
 
     if rule.function is not None:
-        centre = rule.function(weights, likelihood._data, theta1)
+        centre = rule.function(weights, likelihood.data, theta1)
     else:
         search = partial(conditional_estimate, likelihood, weights, theta1)
         centre, _ = (jax.vmap(search) if rule.several_roots else search)(rule.guess)

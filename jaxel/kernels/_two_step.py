@@ -14,7 +14,7 @@ from jaxel.kernels._centres import Centre, CentreRule, first_step, over_roots
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
 from jaxel.kernels._proposals import Proposal
 from jaxel.likelihood._equation import Moments, Split, as_floats, as_pytree
-from jaxel.likelihood._likelihood import LogLikelihood, log_likelihood
+from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
 
 Position = tuple[PyTree, PyTree]  # (theta1, theta2)
@@ -38,7 +38,7 @@ class TwoStepInfo(NamedTuple):
 class TwoStepModel(NamedTuple):
     """The posterior, and how to find the second step's centre."""
 
-    likelihood: LogLikelihood
+    likelihood: Likelihood
     logprior_fn: Callable[[Position], Float[Array, ""]]
     centre: CentreRule
 
@@ -60,11 +60,13 @@ def build_model(
     guess: PyTree,
     centre: Centre | None = None,
     several_roots: bool = False,
-    **scheme: Any,
+    **sampling: Any,
 ) -> TwoStepModel:
     """The model that `init` and the built kernel take. The arguments are `two_step`'s."""
     rule = CentreRule(as_floats(guess), centre and as_pytree(centre), several_roots)
-    return TwoStepModel(log_likelihood(Split(g, h), data, **scheme), as_pytree(logprior_fn), rule)
+    return TwoStepModel(
+        build_likelihood(Split(g, h), data, **sampling), as_pytree(logprior_fn), rule
+    )
 
 
 def build_tuning(
@@ -133,7 +135,7 @@ def two_step(
     several_roots: bool = False,
     persistence: float = 0.0,
     early_rejection: bool = True,
-    **scheme: Any,
+    **sampling: Any,
 ) -> SamplingAlgorithm:
     """The two-step kernel over `position = (theta1, theta2)`, with BlackJAX's `init` and `step`.
 
@@ -158,7 +160,7 @@ def two_step(
         persistence: Centre `q2` on the MCELE plus this share of theta2's current offset from its
             own. 0 is the paper's move; 1 is a random walk, which frees a chain far out in a tail.
         early_rejection: Stop a solve once it proves rejection. The draws are the same either way.
-        **scheme: `family`, `counts`, `survey_weights`, `clusters`, `blocks`: see `log_likelihood`.
+        **sampling: `family` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxel
@@ -172,7 +174,7 @@ def two_step(
         True
     """
     model = build_model(
-        g, h, data, logprior_fn, guess=guess, centre=centre, several_roots=several_roots, **scheme
+        g, h, data, logprior_fn, guess=guess, centre=centre, several_roots=several_roots, **sampling
     )
     tuning = build_tuning(q1, q2, persistence)
     if several_roots and persistence != 0:
@@ -190,7 +192,7 @@ def _propose_theta1(
     q1, current = tuning.q1, state.position[0]
     if isinstance(q1, Hamiltonian):
         under_g = parts_of(model.likelihood)[0]
-        if under_g is None or under_g._moments.is_smooth is False:
+        if under_g is None or under_g.moments.is_smooth is False:
             raise ValueError("A Hamiltonian first step needs a smooth `g`: use a random walk.")
         return trajectory(rng_key, q1, under_g, current)
     proposed = q1.sample(rng_key, current)

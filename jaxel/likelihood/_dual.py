@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxel.likelihood._directions import by_cholesky, by_qr, span_of
 from jaxel.likelihood._families import EL, Family
 from jaxel.likelihood._matrices import Matrix
-from jaxel.likelihood._newton import Dual, Stopping, ascend, first_that_holds
+from jaxel.likelihood._newton import Dual, Stopping, first_that_holds, newton_ascent
 from jaxel.likelihood._small_batches import in_small_batches
 from jaxel.likelihood._status import BOUNDED, RUNNING, Status
 
@@ -101,7 +101,7 @@ def _solve(
     start = _varying_like((problem, floor, status), start._replace(status=status))
 
     stopping = Stopping(tolerance, floor, QUICK_ITERATIONS)
-    quick = ascend(partial(by_cholesky, matrix, counts, family), family, start, stopping)
+    quick = newton_ascent(partial(by_cholesky, matrix, counts, family), family, start, stopping)
     if family is EL and counts is None:
         log_ratio = _log_ratio_by_products(quick.scores)
     else:
@@ -129,7 +129,7 @@ def _carefully(problem: Problem, family: Family, stopping: Stopping, quick: Dual
     columns = jnp.where(jnp.isfinite(columns), columns, 0)
     direction_at = partial(by_qr, columns, span_of(columns), counts, family)
     origin = _origin(problem)._replace(iterations=quick.iterations)
-    dual = ascend(direction_at, family, _varying_like(quick, origin), stopping)
+    dual = newton_ascent(direction_at, family, _varying_like(quick, origin), stopping)
     return dual._replace(log_ratio=family.log_ratio(dual.scores, counts))
 
 

@@ -88,7 +88,9 @@ class Split(Equation):
             raise ValueError("The parameter of split moments is a pair: pass (theta1, theta2).")
         theta1, theta2 = theta[-1]
         parts = (self.g, (theta1,)), (self.h, (theta1, theta2))
-        return joined([(part, part.matrix(data, *own)) for part, own in parts if part is not None])
+        return side_by_side(
+            [(part, part.matrix(data, *own)) for part, own in parts if part is not None]
+        )
 
     @property
     def is_smooth(self) -> bool | None:
@@ -104,7 +106,7 @@ class Split(Equation):
         return split
 
 
-def joined(parts: list[tuple[Equation, Matrix]]) -> Matrix:
+def side_by_side(parts: list[tuple[Equation, Matrix]]) -> Matrix:
     """The matrices of several equations, side by side."""
     (first, matrix), *others = parts
     for equation, other in others:

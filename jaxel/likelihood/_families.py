@@ -42,5 +42,5 @@ ETEL = Family(
     log_ratio=_tilted_log_ratio,
 )
 
-# Adjusted EL is plain EL on one more row, which the scheme appends.
+# Adjusted EL is plain EL on one more row, which the sampling design appends.
 FAMILIES = {"el": EL, "etel": ETEL, "adjusted": EL}

@@ -12,7 +12,7 @@ from jaxel.likelihood._dual import Problem, maximise
 from jaxel.likelihood._equation import Equation, Moments, as_equation, as_rows, take_named
 from jaxel.likelihood._matrices import MANY_ROWS, Dense, Tall
 from jaxel.likelihood._newton import Dual
-from jaxel.likelihood._scheme import Blocks, Scheme, build_scheme
+from jaxel.likelihood.designs._design import Blocks, SamplingDesign, sampling_design
 
 
 def solve(
@@ -35,10 +35,10 @@ def solve(
         >>> print(f"{-2 * solution.log_ratio:.4f}", solution.status == jaxel.Status.CONVERGED)
         0.6797 True
     """
-    problem, scheme = _matrix_problem(G, family, counts)
+    problem, sampling = _matrix_problem(G, family, counts)
     if start is not None:
         start = jnp.asarray(start, problem.matrix.dtype).reshape(problem.matrix.shape[1])
-    return solution_of(problem, scheme.family, start)
+    return solution_of(problem, sampling.family, start)
 
 
 def log_ratio(G: ArrayLike, *, family: str = "el", counts: Any = None) -> Float[Array, ""]:
@@ -52,26 +52,32 @@ def log_ratio(G: ArrayLike, *, family: str = "el", counts: Any = None) -> Float[
         >>> print(f"{jax.hessian(lambda mu: jaxel.log_ratio(x - mu))(4.0):.3f}")
         -0.500
     """
-    problem, scheme = _matrix_problem(G, family, counts)
-    return log_ratio_of(problem, scheme.family)
+    problem, sampling = _matrix_problem(G, family, counts)
+    return log_ratio_of(problem, sampling.family)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class LogLikelihood:
+class Likelihood:
     """`theta -> log R`, as a pytree: passed to compiled code, its data are arguments."""
 
-    _moments: Equation
-    _data: PyTree
-    _scheme: Scheme
+    moments: Equation
+    data: PyTree
+    sampling: SamplingDesign
 
     def __call__(self, theta: PyTree) -> Float[Array, ""]:
-        return self._scheme.power * log_ratio_of(self._guarded_problem(theta), self._scheme.family)
+        return self.sampling.power * log_ratio_of(
+            self._guarded_problem(theta), self.sampling.family
+        )
 
     def solve(self, theta: PyTree) -> Solution:
         """The whole solution at `theta`."""
-        solution = solution_of(self._guarded_problem(theta), self._scheme.family)
-        return solution._replace(log_ratio=self._scheme.power * solution.log_ratio)
+        solution = solution_of(self._guarded_problem(theta), self.sampling.family)
+        return solution._replace(log_ratio=self.sampling.power * solution.log_ratio)
+
+    def pooled(self, theta: PyTree) -> Problem:
+        """The units' moments at `theta`, without the row that adjusted EL adds."""
+        return self.sampling.pooled(self.moments.matrix(self.data, theta))
 
     def _guarded_problem(self, theta: PyTree) -> Problem:
         """Where the moments are not finite, cut theta's derivative: 0 times NaN is NaN."""
@@ -84,6 +90,21 @@ class LogLikelihood:
             return jnp.where(is_finite, leaf, constant) if is_traced else leaf
 
         return problem_at(self, jax.tree.map(guarded, theta, fixed))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LogLikelihood:
+    """What `log_likelihood` returns: all of a `Likelihood` that is promised to users."""
+
+    _likelihood: Likelihood
+
+    def __call__(self, theta: PyTree) -> Float[Array, ""]:
+        return self._likelihood(theta)
+
+    def solve(self, theta: PyTree) -> Solution:
+        """The whole solution at `theta`."""
+        return self._likelihood.solve(theta)
 
 
 def log_likelihood(
@@ -119,18 +140,24 @@ def log_likelihood(
         -0.3398 -inf
     """
     options = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
+    return LogLikelihood(build_likelihood(moments, data, family=family, blocks=blocks, **options))
+
+
+def build_likelihood(
+    moments: Moments, data: PyTree, *, family: str = "el", **options: Any
+) -> Likelihood:
+    """The likelihood of `log_likelihood`'s arguments."""
     data, options = take_named(data, options)
     data, rows = as_rows(data)
-    scheme = build_scheme(rows, family=family, blocks=blocks, **options)
-    return LogLikelihood(as_equation(moments), data, scheme)
+    return Likelihood(as_equation(moments), data, sampling_design(rows, family=family, **options))
 
 
-def problem_at(likelihood: LogLikelihood, theta: PyTree) -> Problem:
-    return likelihood._scheme.problem(likelihood._moments.matrix(likelihood._data, theta))
+def problem_at(likelihood: Likelihood, theta: PyTree) -> Problem:
+    return likelihood.sampling.problem(likelihood.moments.matrix(likelihood.data, theta))
 
 
 def dual_at(
-    likelihood: LogLikelihood,
+    likelihood: Likelihood,
     theta: PyTree,
     *,
     floor: Float[Array, ""] | float = -jnp.inf,
@@ -140,28 +167,28 @@ def dual_at(
 
     `start` is the converged solve of this likelihood's first equations.
     """
-    scheme, problem = likelihood._scheme, problem_at(likelihood, theta)
-    if start is None or scheme.family_name == "etel":  # ETEL's own solve bounds nothing
+    sampling, problem = likelihood.sampling, problem_at(likelihood, theta)
+    if start is None or sampling.family_name == "etel":  # ETEL's own solve bounds nothing
         start = None
     else:
         padding = 0, problem.matrix.shape[1] - len(start.multiplier)
         start = start._replace(
             multiplier=jnp.pad(start.multiplier, padding).astype(problem.matrix.dtype),
             scores=start.scores.astype(problem.matrix.dtype),
-            log_ratio=start.log_ratio.astype(problem.matrix.dtype) / scheme.power,
+            log_ratio=start.log_ratio.astype(problem.matrix.dtype) / sampling.power,
         )
-    dual = maximise(problem, scheme.family, floor=floor / scheme.power, start=start)
-    return dual._replace(log_ratio=scheme.power * dual.log_ratio)
+    dual = maximise(problem, sampling.family, floor=floor / sampling.power, start=start)
+    return dual._replace(log_ratio=sampling.power * dual.log_ratio)
 
 
-def row_weights_of(likelihood: LogLikelihood, theta: PyTree, dual: Dual) -> Float[Array, " rows"]:
+def row_weights_of(likelihood: Likelihood, theta: PyTree, dual: Dual) -> Float[Array, " rows"]:
     """The weights on the rows that `dual`, a solve at `theta`, implies."""
-    scheme = likelihood._scheme
-    weights = problem_at(likelihood, theta).all_counts() * scheme.family.slope(dual.scores)
-    return scheme.row_weights(weights, weights.dtype)
+    sampling = likelihood.sampling
+    weights = problem_at(likelihood, theta).all_counts() * sampling.family.slope(dual.scores)
+    return sampling.row_weights(weights, weights.dtype)
 
 
-def _matrix_problem(G: ArrayLike, family: str, counts: Any) -> tuple[Problem, Scheme]:
+def _matrix_problem(G: ArrayLike, family: str, counts: Any) -> tuple[Problem, SamplingDesign]:
     G = jnp.asarray(G)
     if G.ndim not in (1, 2) or G.size == 0:
         raise ValueError(
@@ -170,6 +197,6 @@ def _matrix_problem(G: ArrayLike, family: str, counts: Any) -> tuple[Problem, Sc
         )
     # Half precision is too coarse for a solve, and LAPACK has none.
     dtype = jnp.promote_types(jnp.result_type(G, float), jnp.float32)
-    scheme = build_scheme(len(G), family=family, counts=counts)
+    sampling = sampling_design(len(G), family=family, counts=counts)
     G = G.reshape(len(G), -1).astype(dtype)
-    return scheme.problem(Tall(G) if len(G) >= MANY_ROWS else Dense(G.T)), scheme
+    return sampling.problem(Tall(G) if len(G) >= MANY_ROWS else Dense(G.T)), sampling

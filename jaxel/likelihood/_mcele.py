@@ -9,10 +9,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxel.likelihood._equation import Equation, Moments, Split, as_equation, as_floats
-from jaxel.likelihood._likelihood import LogLikelihood, log_likelihood
+from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._newton import first_that_holds
-from jaxel.likelihood._scheme import Blocks
 from jaxel.likelihood._status import Status
+from jaxel.likelihood.designs._design import Blocks
 
 # A root leaves less than eps**0.5 of the moments' own size, and a maximum less than that to gain.
 SOLVED_POWER = 0.5
@@ -73,7 +73,7 @@ def mcele(
         >>> print(f"{found.theta2:.3f}")
         10.000
     """
-    likelihood = log_likelihood(
+    likelihood = build_likelihood(
         Split(g, h),
         data,
         family=family,
@@ -85,24 +85,24 @@ def mcele(
     return _mcele(likelihood, theta1, as_floats(guess))
 
 
-def parts_of(likelihood: LogLikelihood) -> tuple[LogLikelihood | None, Equation | None]:
+def parts_of(likelihood: Likelihood) -> tuple[Likelihood | None, Equation | None]:
     """Of a likelihood with split moments: the likelihood under `g` alone, and `h`."""
-    split = likelihood._moments
+    split = likelihood.moments
     assert isinstance(split, Split)
     if split.g is None:
         return None, split.h
-    return LogLikelihood(split.g, likelihood._data, likelihood._scheme), split.h
+    return Likelihood(split.g, likelihood.data, likelihood.sampling), split.h
 
 
 def conditional_estimate(
-    likelihood: LogLikelihood, weights: Float[Array, " rows"], theta1: PyTree, guess: PyTree
+    likelihood: Likelihood, weights: Float[Array, " rows"], theta1: PyTree, guess: PyTree
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """The MCELE under the row weights of `g`, and whether it was found. If not, the guess."""
     h = parts_of(likelihood)[1]
     if h is None:
         return guess, jnp.asarray(True)
     start, unravel = ravel_pytree(guess)
-    known = h.root(weights, likelihood._data, theta1, guess)
+    known = h.root(weights, likelihood.data, theta1, guess)
     if known is None:
         estimate, is_found = _search(likelihood, weights, theta1, guess)
     else:
@@ -112,20 +112,22 @@ def conditional_estimate(
 
 
 @jax.jit
-def _mcele(likelihood: LogLikelihood, theta1: PyTree, guess: PyTree) -> Mcele:
+def _mcele(likelihood: Likelihood, theta1: PyTree, guess: PyTree) -> Mcele:
     first, h = parts_of(likelihood)
     if h is None:
         raise ValueError("`h` is None, so there is no theta2 to estimate: pass a moment function.")
-    scheme = likelihood._scheme
+    sampling = likelihood.sampling
     # With no `g`, one equation that always holds gives the units their plain weights.
-    at_guess = h.matrix(likelihood._data, theta1, guess)
-    first = first or LogLikelihood(
-        as_equation(_row_itself), jnp.zeros(scheme.rows, at_guess.dtype), scheme
+    at_guess = h.matrix(likelihood.data, theta1, guess)
+    first = first or Likelihood(
+        as_equation(_row_itself), jnp.zeros(sampling.rows, at_guess.dtype), sampling
     )
     under_g = first.solve(theta1)
     is_feasible = under_g.status == Status.CONVERGED
     # Outside the support any finite weights will do, and these keep NaN from the derivatives.
-    weights = scheme.row_weights(jnp.where(is_feasible, under_g.weights, 1), under_g.weights.dtype)
+    weights = sampling.row_weights(
+        jnp.where(is_feasible, under_g.weights, 1), under_g.weights.dtype
+    )
     theta2, is_found = conditional_estimate(likelihood, weights, theta1, guess)
 
     unit_weights, log_ratio = under_g.weights, under_g.log_ratio
@@ -134,7 +136,7 @@ def _mcele(likelihood: LogLikelihood, theta1: PyTree, guess: PyTree) -> Mcele:
         unit_weights, log_ratio = under_all.weights, under_all.log_ratio
     elif h.is_smooth is False:  # no exact root, so Theorem 1 gives only a bound
         log_ratio = likelihood((theta1, theta2))
-    is_finite = jnp.isfinite(scheme.problem(at_guess).matrix.dense().columns)
+    is_finite = jnp.isfinite(sampling.problem(at_guess).matrix.dense().columns)
     status = first_that_holds(
         (~is_feasible, under_g.status),
         (is_found, Status.CONVERGED),
@@ -150,10 +152,10 @@ def _row_itself(row: Array, _: PyTree) -> Array:
     return row
 
 
-def _spare_equations(likelihood: LogLikelihood, theta1: PyTree, guess: PyTree) -> int:
+def _spare_equations(likelihood: Likelihood, theta1: PyTree, guess: PyTree) -> int:
     h = parts_of(likelihood)[1]
     assert h is not None
-    equations = h.matrix(likelihood._data, theta1, guess).shape[1]
+    equations = h.matrix(likelihood.data, theta1, guess).shape[1]
     size = ravel_pytree(guess)[0].size
     if equations < size:
         raise ValueError(
@@ -164,7 +166,7 @@ def _spare_equations(likelihood: LogLikelihood, theta1: PyTree, guess: PyTree) -
 
 
 def _search(
-    likelihood: LogLikelihood, weights: Array, theta1: PyTree, guess: PyTree
+    likelihood: Likelihood, weights: Array, theta1: PyTree, guess: PyTree
 ) -> tuple[Array, Bool[Array, ""]]:
     """Find the flat theta2: a root of `h`, or where there can be none, the likelihood's maximum."""
     from jaxel.likelihood import _roots  # Optimistix takes a third of a second to import
@@ -178,7 +180,7 @@ def _search(
         likelihood, weights, theta1 = given
         h = parts_of(likelihood)[1]
         assert h is not None
-        matrix = h.matrix(likelihood._data, theta1, unravel(flat)).masked(weights != 0)
+        matrix = h.matrix(likelihood.data, theta1, unravel(flat)).masked(weights != 0)
         return (matrix.dense().columns * weights).astype(start.dtype)
 
     def sizes(flat: Array) -> Array:

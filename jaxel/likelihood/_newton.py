@@ -61,7 +61,7 @@ class Stopping(NamedTuple):
     max_iterations: int
 
 
-def ascend(
+def newton_ascent(
     direction_at: Callable[[Array], Direction], family: Family, start: Dual, stopping: Stopping
 ) -> Dual:
     """Iterate from `start` while its status is `RUNNING`."""

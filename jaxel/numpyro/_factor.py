@@ -15,10 +15,10 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_feasible, init_to_median
 
-from jaxel.inference._search import dispersed, find_support
+from jaxel.inference.search._support import dispersed, find_support
 from jaxel.likelihood._dual import Problem
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood._likelihood import log_likelihood, problem_at
+from jaxel.likelihood._likelihood import build_likelihood, problem_at
 
 # Starts that chains choose among.
 POOL = 32
@@ -27,7 +27,7 @@ POOL = 32
 _problems: ContextVar[list[Problem] | None] = ContextVar("problems", default=None)
 
 
-def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **scheme: Any) -> None:
+def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **sampling: Any) -> None:
     """Add the EL log ratio at `theta` to the density of the enclosing NumPyro model.
 
     Outside the support it is `-inf` with a zero gradient, so start with `init_to_support`.
@@ -38,7 +38,7 @@ def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **scheme: A
         moments: `moments(row, theta)`, or a ready equation.
         data: A pytree of arrays with the rows on the first axis.
         theta: Any pytree made from the model's latent sites.
-        **scheme: `family`, `counts`, `survey_weights`, `clusters`, `blocks`: see `log_likelihood`.
+        **sampling: `family` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import numpyro, jaxel
@@ -46,7 +46,7 @@ def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **scheme: A
         ...     mu = numpyro.sample("mu", numpyro.distributions.Normal(0, 100))
         ...     jaxel.numpyro.factor("el", lambda row, mu: row - mu, x, mu)
     """
-    likelihood, problems = log_likelihood(moments, data, **scheme), _problems.get()
+    likelihood, problems = build_likelihood(moments, data, **sampling), _problems.get()
     if problems is None:
         numpyro.factor(name, likelihood(theta))
     else:

@@ -11,13 +11,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from jaxel.inference._chains import require_inside
-from jaxel.inference._jumps import dispersed_states
-from jaxel.inference._start import feasible_start
+from jaxel.inference.mcmc._chains import require_inside
+from jaxel.inference.mcmc._jumps import dispersed_states
+from jaxel.inference.search._start import feasible_start
 from jaxel.kernels._algorithm import parts_of_bound
-from jaxel.kernels._model_space import ModelPosition
-from jaxel.kernels._reversible_jump import reversible_jump
 from jaxel.kernels._two_step import two_step
+from jaxel.kernels.selection._model_space import ModelPosition
+from jaxel.kernels.selection._reversible_jump import reversible_jump
 from jaxel.likelihood._equation import Moments, Split, as_floats
 from jaxel.numpyro._factor import POOL
 
@@ -137,9 +137,9 @@ class TwoStep(_Adapter):
         self._pool = None
         if start is not None:
             names = "family", "counts", "survey_weights", "clusters", "blocks"
-            scheme = {name: options[name] for name in names if name in options}
+            sampling = {name: options[name] for name in names if name in options}
             self._pool = feasible_start(
-                Split(g, h), data, tuple(start), logprior_fn=logprior_fn, chains=POOL, **scheme
+                Split(g, h), data, tuple(start), logprior_fn=logprior_fn, chains=POOL, **sampling
             )
 
     def _starts(self) -> PyTree:

@@ -74,14 +74,14 @@ def test_draws_do_not_match_without_the_reverse_q2_term(exact, monkeypatch):
 
 
 def test_a_crude_centre_and_other_proposals_keep_the_posterior_under_a_scheme():
-    scheme = {"survey_weights": np.linspace(1, 2, 10), "blocks": 2}
+    sampling = {"survey_weights": np.linspace(1, 2, 10), "blocks": 2}
     kernel = paper_kernel(
         centre=lambda weights, x, mu: weights @ jnp.abs(x - mu),
         q1=proposals.independent(proposals.student_t(0.4, 4), 0.2),
         q2=proposals.exponential_power(0.4, 4.0),
-        **scheme,
+        **sampling,
     )
-    assert worst_error(run(kernel).draws, quadrature(**scheme)) < LIMIT
+    assert worst_error(run(kernel).draws, quadrature(**sampling)) < LIMIT
 
 
 def test_a_mixture_over_two_roots_visits_both_in_proportion(exact):

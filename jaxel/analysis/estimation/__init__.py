@@ -1,0 +1,1 @@
+"""`estimate` and `test`: inference without a prior."""

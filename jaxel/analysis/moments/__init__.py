@@ -1,0 +1,1 @@
+"""`fit` and `compare`: the posterior of any moment model."""

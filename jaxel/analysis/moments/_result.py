@@ -1,0 +1,85 @@
+"""The posterior of a moment model."""
+
+from dataclasses import InitVar, dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxel.analysis.estimation._ratio_tests import describe_overidentification
+from jaxel.analysis.pipeline._evidence import Density, Evidence, estimate_evidence
+from jaxel.results._posterior import Posterior
+from jaxel.results._posterior_plots import plot_marginals, plot_with_arviz
+from jaxel.results._storage import register
+from jaxel.results._weights_plot import plot_weights
+
+
+@register("fit")
+@dataclass(kw_only=True, eq=False)
+class Fit(Posterior):
+    """What `fit` returns. `draws` is the guess's pytree, with leading axes (chain, draw).
+
+    Attributes:
+        estimate: The maximum empirical likelihood estimate, which ignores prior and constraints.
+        weights: The EL weights there.
+        statistic: `-2 log R` there: the test that all equations hold together.
+        df: The number of equations beyond the number of parameters.
+        pvalue: The test's χ² p-value; 1 where there is no spare equation.
+        equations: The number of independent equations.
+    """
+
+    estimate: Any
+    weights: np.ndarray
+    statistic: float
+    df: int
+    pvalue: float
+    equations: int
+    fingerprint: dict[str, Any]
+    known_evidence: tuple[float, float] | None = None
+    density: InitVar[Density | None] = None
+
+    def __post_init__(self, density: Density | None) -> None:  # type: ignore[override]
+        super().__post_init__()
+        self._density = density
+
+    def evidence(self, *, draws: int | None = None, seed: Any = 0) -> Evidence:
+        """The log marginal likelihood and its Monte Carlo error, by importance sampling.
+
+        The prior must be proper. The last value found is kept, and saved with the result: a file
+        holds no functions, so a loaded result cannot compute a new one.
+
+        Args:
+            draws: Importance draws; 20,000 by default.
+            seed: An integer or a JAX key.
+        """
+        if self.known_evidence is None or draws is not None or not np.array_equal(seed, 0):
+            if self._density is None:
+                raise ValueError(
+                    "A loaded result has no likelihood to integrate: call .evidence() before "
+                    ".save(), or fit again."
+                )
+            found = estimate_evidence(self._density, draws, seed)
+            self.known_evidence = found.log_evidence, found.mcse
+        return Evidence(*self.known_evidence)
+
+    def plot(self, kind: str = "marginals", *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the result, and return the matplotlib axes.
+
+        Args:
+            kind: `"marginals"`: each scalar's posterior, interval and point estimate.
+                `"weights"`: the EL weights at the estimate. `"trace"` and `"pairs"` are ArviZ's.
+            level: The probability within the intervals.
+            ax: Axes to draw on; for marginals, one for each scalar.
+        """
+        if kind == "marginals":
+            return plot_marginals(self._scalars(), self.summary(level), level, ax)
+        if kind == "weights":
+            return plot_weights(self.weights, ax=ax)
+        return plot_with_arviz(self, kind, ["marginals", "weights"])
+
+    def _extra_columns(self) -> dict[str, Any]:
+        return {"estimate": np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.estimate)])}
+
+    def _display(self) -> tuple[str, str | None, list[str]]:
+        detail, alarm, notes = super()._display()
+        return f"{detail}\n{describe_overidentification(self)}", alarm, notes

@@ -1,0 +1,126 @@
+"""The posterior of a quantile regression."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxel.analysis.quantiles._plots import plot_coefficients, plot_lines
+from jaxel.formulas._encoder import Encoder
+from jaxel.results._posterior import Posterior
+from jaxel.results._posterior_plots import plot_with_arviz
+from jaxel.results._prediction import STATISTICS, bands, fitted_values, index_of
+from jaxel.results._storage import register
+
+
+@register("quantreg")
+@dataclass(kw_only=True, eq=False)
+class QuantileRegression(Posterior):
+    """What `quantreg` returns. `draws` is shaped (chain, draw, tau, term).
+
+    Attributes:
+        taus: The levels, in the order given.
+        terms: The names of the design's columns.
+        estimate: The classical fit, shaped (tau, term).
+    """
+
+    taus: np.ndarray
+    terms: list[str]
+    response: str
+    estimate: np.ndarray
+    bandwidth: float | None
+    encoder: Encoder
+    X: np.ndarray
+    y: np.ndarray
+    predictor: tuple[str, np.ndarray] | None
+
+    def predict(
+        self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Each fitted quantile's posterior mean and pointwise credible band, for every row.
+
+        The columns are (tau, statistic), so that `predict(frame)[0.5]` has `mean`, `lower` and
+        `upper`. With no frame, the rows are those that were fitted.
+        """
+        found = self._bands(self._design(frame, context), level)
+        columns = pd.MultiIndex.from_product([self.taus, STATISTICS], names=["tau", "statistic"])
+        return pd.DataFrame(found.reshape(len(found), len(columns)), index_of(frame), columns)
+
+    def contrast(self, term: str, tau_a: float, tau_b: float, *, level: float = 0.95) -> pd.Series:
+        """The posterior of a coefficient at `tau_a` less that at `tau_b`.
+
+        It has a summary's entries, and `probability_positive`.
+        """
+        if term not in self.terms:
+            raise ValueError(f"There is no term {term!r}: choose one of {self.terms}.")
+        draws = self.draws[..., self.terms.index(term)]
+        difference = draws[..., self._place(tau_a)] - draws[..., self._place(tau_b)]
+        row = Posterior(draws=difference).summary(level).iloc[0].copy()
+        row["probability_positive"] = (difference > 0).mean()
+        return row.rename(f"{term}: {tau_a} - {tau_b}")
+
+    def crossing(self, frame: Any = None, *, context: Mapping[str, Any] | None = None) -> float:
+        """The posterior probability that the fitted quantiles are out of order in some row.
+
+        With no frame, the rows are those that were fitted.
+        """
+        X = self._design(frame, context)
+        if np.isnan(X).any():
+            raise ValueError("Some rows of the frame have missing values: drop or fill them.")
+        crosses = np.zeros(self.draws.shape[0] * self.draws.shape[1], bool)
+        for fitted in fitted_values(np.unique(X, axis=0), self.draws):
+            crosses |= (np.diff(fitted[:, np.argsort(self.taus)], axis=1) < 0).any(axis=(0, 1))
+        return float(crosses.mean())
+
+    def plot(self, kind: str | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the result, and return the matplotlib axes.
+
+        Args:
+            kind: `"lines"`: fitted quantiles with bands over the data, the default where there
+                is one numeric predictor. `"coefficients"`: each against τ, one panel a term.
+                `"trace"` and `"pairs"` are ArviZ's.
+            level: The probability within the bands.
+            ax: Axes to draw on; for coefficients, one for each term.
+        """
+        kind = kind or ("lines" if self.predictor else "coefficients")
+        if kind == "coefficients":
+            return plot_coefficients(self.summary(level), self.response, level, ax)
+        if kind != "lines":
+            return plot_with_arviz(self, kind, ["lines", "coefficients"])
+        if self.predictor is None:
+            raise ValueError(
+                'Lines need exactly one numeric predictor: use kind="coefficients", or plot '
+                "predict() over a grid of your own."
+            )
+        return plot_lines(self, self.predictor, level, ax)
+
+    def _design(self, frame: Any, context: Mapping[str, Any] | None) -> np.ndarray:
+        return self.X if frame is None else self.encoder.transform(frame, context=context)
+
+    def _bands(self, X: np.ndarray, level: float) -> np.ndarray:
+        """Mean, lower and upper, shaped (row, tau, 3)."""
+        return bands(X, self.draws, level)
+
+    def _place(self, tau: float) -> int:
+        if np.abs(self.taus - tau).min() > 1e-12:
+            raise ValueError(f"tau = {tau} was not fitted: choose one of {self.taus.tolist()}.")
+        return int(np.abs(self.taus - tau).argmin())
+
+    def _index(self) -> pd.Index:
+        return pd.MultiIndex.from_product([self.taus, self.terms], names=["tau", "term"])
+
+    def _extra_columns(self) -> dict[str, Any]:
+        return {"estimate": self.estimate}
+
+    def _title(self) -> str:
+        smoothed = "" if self.bandwidth is None else f", smoothed with bandwidth {self.bandwidth:g}"
+        return f"Quantile regression of {self.response} on {len(self.y):,} rows{smoothed}"
+
+    def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
+        return (
+            {"beta": self.draws},
+            {"beta": ["tau", "term"]},
+            {"tau": self.taus, "term": self.terms},
+        )

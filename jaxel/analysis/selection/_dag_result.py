@@ -1,0 +1,122 @@
+"""The posterior over an ordered graph."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxel.analysis.selection._plots import plot_network
+from jaxel.analysis.selection._result import Selection
+from jaxel.kernels.selection._model_space import ModelPosition
+from jaxel.results._posterior import as_arviz
+from jaxel.results._report import Report
+from jaxel.results._storage import register
+
+
+@register("dag")
+@dataclass(kw_only=True, eq=False)
+class Network(Report):
+    """What `dag` returns. The nodes' parents are independent in the posterior.
+
+    Attributes:
+        names: All nodes, in order.
+        roots: How many of the first have no parents.
+        nodes: For each of the others, its `Selection`.
+        notes: The warnings that the analysis gave.
+    """
+
+    names: list[str]
+    roots: int
+    nodes: dict[str, Selection]
+    notes: list[str]
+
+    @property
+    def edges(self) -> pd.DataFrame:
+        """Every possible edge: `parent`, `child`, `probability`, and its `mcse`."""
+        rows = [
+            (parent, child, probability, error)
+            for child, node in self.nodes.items()
+            for parent, probability, error in zip(
+                node.terms, node.inclusion, node.inclusion_mcse, strict=True
+            )
+        ]
+        return pd.DataFrame(rows, columns=["parent", "child", "probability", "mcse"])
+
+    @property
+    def most_probable(self) -> list[tuple[str, str]]:
+        """The (parent, child) edges of the most probable graph."""
+        best = self.parents(1)
+        return [(parent, row.child) for row in best.itertuples() for parent in row.parents]
+
+    @property
+    def draws(self) -> dict[str, ModelPosition]:
+        """Each node's draws. Their number differs between nodes."""
+        return {name: node.draws for name, node in self.nodes.items()}
+
+    @property
+    def converged(self) -> bool:
+        """Whether every node has converged."""
+        return self.convergence_problem() is None
+
+    def convergence_problem(self) -> str | None:
+        """Which nodes have not converged, and what to change; or None."""
+        if missing := [name for name in self.names[self.roots :] if name not in self.nodes]:
+            return f"Interrupted: the parents of {', '.join(missing)} were not sampled."
+        failed = [name for name, node in self.nodes.items() if not node.converged]
+        if not failed:
+            return None
+        return f"At {', '.join(failed)}. First, {self.nodes[failed[0]].convergence_problem()}"
+
+    def parents(self, top: int | None = 2) -> pd.DataFrame:
+        """Each node's most probable parent sets: `child`, `parents`, `probability` and `mcse`."""
+        tables = {name: node.models(top) for name, node in self.nodes.items()}
+        table = pd.concat(tables, names=["child", None]).reset_index("child")
+        return table.rename(columns={"terms": "parents"}).reset_index(drop=True)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The nodes' summaries, indexed by (child, term)."""
+        tables = {name: node.summary(level) for name, node in self.nodes.items()}
+        return pd.concat(tables, names=["child"])
+
+    def to_networkx(self, threshold: float | None = None) -> Any:
+        """A `networkx.DiGraph` whose edges carry their `probability`.
+
+        It is the most probable graph, or else holds every edge above `threshold`.
+        """
+        import networkx
+
+        graph, best = networkx.DiGraph(), set(self.most_probable)
+        graph.add_nodes_from(self.names)
+        for parent, child, probability, _ in self.edges.itertuples(index=False):
+            if (parent, child) in best if threshold is None else probability > threshold:
+                graph.add_edge(parent, child, probability=probability)
+        return graph
+
+    def to_arviz(self) -> Any:
+        """Each node's coefficients, thinned evenly to the shortest run, as ArviZ holds them."""
+        length = min(each.beta.shape[1] for each in self.draws.values())
+        variables = {
+            name: each.beta[:, np.linspace(0, each.beta.shape[1] - 1, length).astype(int)]
+            for name, each in self.draws.items()
+        }
+        coords = {f"{name}_term": node.columns for name, node in self.nodes.items()}
+        return as_arviz(variables, {name: [f"{name}_term"] for name in variables}, coords)
+
+    def plot(self, threshold: float = 0.25, *, ax: Any = None) -> Any:
+        """Draw the edges above `threshold`, weighted by probability, and return the axes."""
+        return plot_network(self.names, self.edges[self.edges["probability"] > threshold], ax)
+
+    def _title(self) -> str:
+        return f"Network of {len(self.names)} nodes: the most probable parents"
+
+    def _table(self) -> pd.DataFrame:
+        table = self.parents().set_index("child")
+        return table.assign(parents=[", ".join(each) or "none" for each in table["parents"]])
+
+    def _display(self) -> tuple[str, str | None, list[str]]:
+        problem, sampler = self.convergence_problem(), next(iter(self.nodes.values())).sampler
+        own = [f"{name}: {note}" for name, node in self.nodes.items() for note in node.notes]
+        alarm = problem and f"NOT CONVERGED: do not rely on this table. {problem}"
+        notes = [note for note in self.notes if note != problem] + own
+        return sampler + ("" if problem else "; converged"), alarm, notes

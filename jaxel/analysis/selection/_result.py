@@ -1,0 +1,154 @@
+"""The posterior over a regression's models."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxel.analysis.selection._model_table import (
+    DOMINANT,
+    ModelTable,
+    continuous,
+    indicator_problem,
+)
+from jaxel.analysis.selection._plots import plot_selection
+from jaxel.formulas._encoder import Encoder
+from jaxel.inference.mcmc._diagnostics import diagnose
+from jaxel.kernels.selection._model_space import ModelPosition
+from jaxel.results._posterior import Posterior, flatten
+from jaxel.results._posterior_plots import plot_with_arviz
+from jaxel.results._prediction import STATISTICS, bands, index_of
+from jaxel.results._storage import register
+from jaxel.runtime._arguments import require_count
+
+
+@register("select")
+@dataclass(kw_only=True, eq=False)
+class Selection(Posterior):
+    """What `select` returns. `draws` is a `ModelPosition` in the data's units.
+
+    Its summary averages each coefficient over the models, with zero where its term is out.
+
+    Attributes:
+        terms: The candidates, in the order of `draws.included`.
+        columns: The design's columns, in the order of `draws.beta`.
+    """
+
+    terms: list[str]
+    columns: list[str]
+    column_terms: np.ndarray  # each column's term, or -1 for the intercept
+    table: ModelTable
+    response: str
+    link: str
+    encoder: Encoder
+    X: np.ndarray
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.draws, self.table = ModelPosition(*self.draws), ModelTable(*self.table)
+
+    @property
+    def inclusion(self) -> pd.Series:
+        """Each term's posterior probability of being in the model."""
+        shares = np.minimum(self.table.probabilities @ self.table.included, 1)
+        shares[self.table.included.all(axis=0)] = 1  # exactly, whatever the rounding
+        return pd.Series(shares, pd.Index(self.terms, name="term"), name="inclusion")
+
+    @property
+    def inclusion_mcse(self) -> pd.Series:
+        """The Monte Carlo errors of `inclusion`."""
+        return pd.Series(self.table.inclusion_errors, self.inclusion.index, name="mcse")
+
+    @property
+    def median_model(self) -> tuple[str, ...]:
+        """The terms that are more likely in than out."""
+        return self._terms_of(self.inclusion.to_numpy() > 0.5)
+
+    def models(self, top: int | None = 10) -> pd.DataFrame:
+        """The `top` models: `terms` as a tuple, `probability` and `mcse`; all if None."""
+        order = np.argsort(-self.table.probabilities, kind="stable")
+        order = order[: top if top is None else require_count("top", top)]
+        return pd.DataFrame(
+            {
+                "terms": [self._terms_of(included) for included in self.table.included[order]],
+                "probability": self.table.probabilities[order],
+                "mcse": self.table.errors[order],
+            }
+        )
+
+    def predict(
+        self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """The model-averaged fitted mean's posterior `mean`, `lower` and `upper`, for every row.
+
+        With no frame, the rows are those that were fitted.
+        """
+        X = self.X if frame is None else self.encoder.transform(frame, context=context)
+        found = bands(X, self.draws.beta, level, self.link)
+        return pd.DataFrame(found, index_of(frame), STATISTICS)
+
+    def plot(self, kind: str = "models", *, top: int = 10, ax: Any = None) -> Any:
+        """Draw the result, and return the matplotlib axes.
+
+        Args:
+            kind: `"models"`: inclusion probabilities beside a map of the top models. `"trace"`
+                and `"pairs"` are ArviZ's.
+            top: The number of models in the map.
+            ax: Two axes to draw on.
+        """
+        if kind != "models":
+            return plot_with_arviz(self, kind, ["models"])
+        return plot_selection(self.inclusion, self.models(top), ax)
+
+    def convergence_problem(self) -> str | None:
+        """Why the result has not converged and what to change, or None.
+
+        No probability may have a Monte Carlo error above 0.008, and the chains must agree and
+        change model. R-hat and effective draws judge the coefficients that are nearly always in.
+        """
+        return self._problem
+
+    @cached_property
+    def _problem(self) -> str | None:
+        if not self.moves:
+            return indicator_problem(self.table, None, self.terms)
+        is_judged = (self._scalars() != 0).mean(axis=(0, 1)) > DOMINANT
+        return indicator_problem(self.table, self.draws.included, self.terms) or diagnose(
+            continuous(self.draws)
+        ).message(self._index()[is_judged].tolist())
+
+    def _terms_of(self, included: np.ndarray) -> tuple[str, ...]:
+        return tuple(self.terms[number] for number in np.flatnonzero(included))
+
+    def _scalars(self) -> np.ndarray:
+        return flatten(self.draws[1:])
+
+    def _index(self) -> pd.Index:
+        variance = [] if self.draws.variance is None else ["(residual variance)"]
+        return pd.Index(self.columns + variance, name="term")
+
+    def _extra_columns(self) -> dict[str, Any]:
+        shares = np.append(self.inclusion.to_numpy(), 1.0)[self.column_terms]
+        return {"inclusion": shares if self.draws.variance is None else np.append(shares, 1.0)}
+
+    def _title(self) -> str:
+        link = "" if self.link == "identity" else f", with a {self.link} link"
+        return f"Selection for {self.response} on {len(self.X):,} rows{link}"
+
+    def _display(self) -> tuple[str, str | None, list[str]]:
+        detail, alarm, notes = super()._display()
+        terms, probability, _ = self.models(1).iloc[0]
+        best = f"Most probable model ({probability:.2f}): {', '.join(terms) or 'no terms'}"
+        return f"{detail}\n{best}", alarm, notes
+
+    def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
+        included, beta, variance = self.draws
+        variables = {"included": included.astype(np.int8), "beta": beta}
+        return (
+            variables | ({} if variance is None else {"variance": variance}),
+            {"included": ["term"], "beta": ["column"]},
+            {"term": self.terms, "column": self.columns},
+        )

@@ -1,0 +1,89 @@
+"""The values of one factor of a formula, sorted into labels and numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.parser.types import Factor
+from pandas.api import types
+
+from jaxel.formulas._frames import as_numbers, is_labels
+from jaxel.formulas._text import count_rows
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """One factor on some rows: labels or numbers, and the same as formulaic wants them."""
+
+    values: Any
+    labels: pd.Series | None = None
+    numbers: np.ndarray | None = None  # (rows, columns)
+
+    @property
+    def marked(self) -> bool:
+        """Whether the user asked for a categorical with `C()`."""
+        return _encoder_of(self.values) is not None
+
+    @property
+    def undefined(self) -> np.ndarray:
+        if self.labels is not None:
+            return self.labels.isna().to_numpy()
+        return ~np.isfinite(np.asarray(self.numbers)).all(axis=1)
+
+
+def operand(column: pd.Series) -> pd.Series:
+    """A complete column in a plain dtype. Integers become floats, whose powers cannot wrap."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if types.is_bool_dtype(column):
+        return column.astype(bool)
+    if types.is_integer_dtype(column) or types.is_float_dtype(column):
+        return column.astype(np.float64)
+    return column.copy()
+
+
+def _encoder_of(value: Any) -> Any:
+    return value.__formulaic_metadata__.encoder if isinstance(value, FactorValues) else None
+
+
+def classify(name: str, value: Any, rows: int) -> Evaluated:
+    wrapped = isinstance(value, FactorValues)
+    metadata = value.__formulaic_metadata__ if wrapped else None
+    raw = value.__wrapped__ if wrapped else value
+    if isinstance(raw, dict):
+        raw = np.column_stack([part for key, part in raw.items() if not str(key).startswith("__")])
+    if np.ndim(raw) not in (1, 2) or len(raw) != rows:
+        raise ValueError(
+            f"{name} has shape {np.shape(raw)} for {count_rows(rows)}. A term must give one value "
+            "a row."
+        )
+    if np.ndim(raw) == 2:
+        numbers = np.asarray(raw, dtype=np.float64)
+        return Evaluated(value if wrapped else numbers, numbers=numbers)
+    column = pd.Series(raw if hasattr(raw, "categories") or hasattr(raw, "iloc") else np.array(raw))
+    column = column.reset_index(drop=True)
+    if is_labels(column) or (metadata and metadata.kind is Factor.Kind.CATEGORICAL):
+        labels = plain_labels(column)
+        values = FactorValues(labels, metadata=metadata) if _encoder_of(value) else labels
+        return Evaluated(values, labels=labels)
+    numbers = as_numbers(name, column)
+    return Evaluated(column if column.dtype == bool else numbers, numbers=numbers[:, None])
+
+
+def plain_labels(column: pd.Series) -> pd.Series:
+    """Labels as text, booleans or numbers, so that they print cleanly and can be saved."""
+
+    def plain(label: Any) -> Any:
+        if isinstance(label, float) and label.is_integer():
+            return int(label)
+        if isinstance(label, pd.Timestamp):
+            return str(label).removesuffix(" 00:00:00")
+        return label if isinstance(label, str | int | float) else str(label)
+
+    if types.is_string_dtype(column.dtype):
+        return column.astype(object)
+    column = column.astype("category")
+    levels = [plain(label) for label in column.cat.categories.tolist()]
+    return column.cat.rename_categories(pd.Index(levels, dtype=object))

@@ -1,0 +1,175 @@
+"""From a formula's text to its terms.
+
+Column names are swapped for aliases before formulaic sees the text, so that no name, however
+odd, is parsed as syntax or evaluated.
+"""
+
+import ast
+import re
+from dataclasses import dataclass
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+
+from jaxel.formulas._frames import Table, require_named, tidy_name
+
+# A term is the product of its factors, each a Python expression over aliases. () is the intercept.
+Factors = tuple[str, ...]
+
+_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*" """.strip()
+_PIECE = re.compile(
+    rf"""`(?P<quoted>[^`]*)` | \bQ\(\s*(?P<patsy>{_STRING})\s*\) | {_STRING}
+    | (?<![\w.])(?P<bare>[^\W\d][\w.\u0300-\u036f]*)(?P<call>\(|\s*=(?!=))?""",
+    re.VERBOSE,
+)
+_ALIAS = re.compile(rf"{_STRING}|\b(_column\d+_)\b")
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    response: str
+    terms: list[Factors]
+    instruments: list[Factors] | None
+    variables: dict[str, str]  # alias -> column
+
+
+def alias(position: int) -> str:
+    return f"_column{position}_"
+
+
+def aliases_in(expression: str) -> list[str]:
+    return list(dict.fromkeys(filter(None, _ALIAS.findall(expression))))
+
+
+def spell(expression: str, variables: dict[str, str]) -> str:
+    """An expression as the user would write it."""
+    if expression in variables:
+        return variables[expression]
+
+    def restore(match: re.Match[str]) -> str:
+        if (name := variables.get(match[0])) is None:
+            return match[0]
+        return name if name.isidentifier() else f"`{name}`"
+
+    return _ALIAS.sub(restore, expression)
+
+
+def parse_formula(formula: str, table: Table, reserved: set[str]) -> ParsedFormula:
+    """Parse `response ~ terms`, where `.` stands for the columns not `reserved` or in use."""
+    if not isinstance(formula, str):
+        raise ValueError(
+            f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. "
+            "It comes first, and the frame second."
+        )
+    variables = {alias(position): name for position, name in enumerate(table.names)}
+    text = _with_aliases(formula, table)
+    try:
+        left, regressors, instruments, bracket = _sides(text, formula)
+        _refuse_silent_mistakes(text, table, variables)
+        taken = aliases_in(f"{left} {bracket}")
+        free = [key for key, name in variables.items() if key not in taken and name not in reserved]
+        response = _terms(f"0 + {left}", [])
+        terms = _terms(regressors, free)
+        instrument_terms = None if instruments is None else _terms(instruments, free)
+    except (FormulaicError, SyntaxError) as error:
+        reason = spell(str(error).splitlines()[0].replace("`", " "), variables)
+        raise ValueError(
+            f"Cannot read the formula {formula!r}: {reason} Put a name that has spaces or signs "
+            "in backticks, and arithmetic in I(...)."
+        ) from None
+    if len(response) != 1 or len(response[0]) != 1:
+        raise ValueError(
+            f"The formula {formula!r} must have one response left of '~'. Put arithmetic in I(...)."
+        )
+    if not terms:
+        raise ValueError(f"The formula {formula!r} has no terms. For an intercept only, use '~ 1'.")
+    if response[0] in terms + (instrument_terms or []):
+        raise ValueError(
+            f"The response {spell(response[0][0], variables)!r} is on both sides of the formula. "
+            "Remove it from the right."
+        )
+    written = aliases_in(text)
+    used = aliases_in(" ".join(factor for term in terms for factor in term))
+    require_named(variables[key] for key in used if key not in written)
+    return ParsedFormula(response[0][0], terms, instrument_terms, variables)
+
+
+def _with_aliases(formula: str, table: Table) -> str:
+    aliases = {name: alias(position) for position, name in enumerate(table.names)}
+
+    def replace(match: re.Match[str]) -> str:
+        if match["quoted"] is not None or match["patsy"]:
+            name = ast.literal_eval(match["patsy"]) if match["patsy"] else match["quoted"]
+            if tidy_name(name) not in aliases:
+                raise ValueError(table.not_found(name))
+            return aliases[tidy_name(name)]
+        if not match["bare"]:
+            return match[0]
+        name = tidy_name(match["bare"])
+        if name in aliases and not match["call"]:
+            return aliases[name]
+        head, dot, attribute = name.partition(".")
+        if dot and head in aliases and head not in ("np", "contr"):
+            return f"{aliases[head]}.{attribute}{match['call'] or ''}"
+        return match[0]
+
+    return _PIECE.sub(replace, formula)
+
+
+def _sides(text: str, formula: str) -> tuple[str, str, str | None, str]:
+    """The response, the regressors, the instruments, and the text within `[... ~ ...]`."""
+    marks = [
+        (sign, text.index(sign, token.source_start))
+        for token in tokenize(text)
+        if token.kind in (token.Kind.OPERATOR, token.Kind.CONTEXT)
+        for sign in token.token
+        if sign in "~[]|"
+    ]
+    shape, at = "".join(sign for sign, _ in marks), [position for _, position in marks]
+    if shape not in ("~", "~[~]") or not text[: at[0]].strip() or text.rstrip().endswith("~"):
+        raise ValueError(
+            f"The formula {formula!r} must read 'y ~ x1 + x2' or, with instruments, "
+            "'y ~ x1 + [x2 ~ z1 + z2]'."
+        )
+    if shape == "~":
+        return text[: at[0]], text[at[0] + 1 :], None, ""
+    left, before, inner, outer, after = (
+        text[start + 1 : stop] for start, stop in zip([-1, *at], [*at, len(text)], strict=True)
+    )
+    if not inner.strip() or not outer.strip():
+        raise ValueError(f"The brackets in {formula!r} must read '[endogenous ~ instruments]'.")
+    endogenous = _terms(f"0 + {inner}", [])
+    if set(endogenous) & set(_terms(f"{before} ({outer}) {after}", [])):
+        raise ValueError(
+            f"In {formula!r} an endogenous term is also an instrument or outside the brackets. "
+            "List it only left of the '~' in the brackets."
+        )
+    return left, f"{before} ({inner}) {after}", f"{before} ({outer}) {after}", f"{inner} {outer}"
+
+
+def _refuse_silent_mistakes(text: str, table: Table, variables: dict[str, str]) -> None:
+    """formulaic would ignore the misspelling in `. - incme`, and read `x**2` as `x`."""
+    tokens = list(tokenize(text))
+    for token, following in zip(tokens, [*tokens[1:], None], strict=True):
+        if token.kind is token.Kind.NAME and token.token not in variables:
+            raise ValueError(table.not_found(spell(token.token, variables)))
+        single = token.kind in (token.Kind.NAME, token.Kind.PYTHON)
+        if single and following and following.token in ("**", "^"):
+            name = spell(f"{token.token}**2", variables)
+            raise ValueError(
+                f"In a formula, '{following.token}' crosses terms and is no power. For a square, "
+                f"write I({name})."
+            )
+
+
+def _terms(text: str, free: list[str]) -> list[Factors]:
+    parsed = Formula(text, _context={"__formulaic_variables_available__": free})
+    assert isinstance(parsed, SimpleFormula)
+    terms = []
+    for term in parsed:
+        literals = [factor.expr for factor in term.factors if factor.eval_method.value == "literal"]
+        if literals not in ([], ["1"]):
+            raise SyntaxError(f"{literals[0]} is not a variable.")
+        terms.append(tuple(factor.expr for factor in term.factors if factor.expr != "1"))
+    return terms

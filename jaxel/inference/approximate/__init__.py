@@ -1,0 +1,1 @@
+"""Importance sampling, enumeration and the variational fit."""

@@ -1,0 +1,246 @@
+"""Importance sampling: from the prior, which is BCel, or from a Student t."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxel.inference._density import LogDensity, Target, flat_prior
+from jaxel.kernels._proposals import Proposal, student_t
+from jaxel.likelihood._equation import as_floats, as_pytree
+from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._memory import require_memory, tree_bytes
+from jaxel.runtime._placement import chunk_size, map_chains
+
+# Draws in one compiled call, which maps over them a chunk at a time. A call costs far more than a
+# small solve, and this many leave both cores, and Ctrl-C, their turn.
+DRAWS_PER_CALL = 512
+# With fewer effective draws, their number and the Monte Carlo errors are themselves unreliable.
+MIN_EFFECTIVE_DRAWS = 100
+# A round of adaptation takes this share of the final draws.
+ADAPTATION_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class ImportanceSample:
+    """What `importance_sample` returns, as NumPy arrays.
+
+    Attributes:
+        draws: The proposals, with the draws on the first axis of every leaf.
+        probabilities: Their normalised importance weights; zero outside the support.
+        ess: Kish's effective sample size.
+        log_evidence: The log of the integral of likelihood ratio times prior. It compares models
+            only if the prior is normalised.
+        log_evidence_mcse: Its Monte Carlo error.
+    """
+
+    draws: PyTree
+    probabilities: np.ndarray
+    ess: float
+    log_evidence: float
+    log_evidence_mcse: float
+
+    @property
+    def mean(self) -> PyTree:
+        """The posterior mean, shaped like the parameter."""
+        return jax.tree.map(self._average, self.draws)
+
+    @property
+    def sd(self) -> PyTree:
+        """The posterior standard deviation, shaped like the parameter."""
+        return jax.tree.map(lambda x: self._average((x - self._average(x)) ** 2) ** 0.5, self.draws)
+
+    def resample(self, draws: int = 1000, *, seed: Any = 0) -> PyTree:
+        """Draws of equal weight, picked with replacement."""
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))
+        size = require_count("draws", draws)
+        picks = generator.choice(len(self.probabilities), size, p=self.probabilities)
+        return jax.tree.map(lambda leaf: leaf[picks], self.draws)
+
+    def _average(self, values: np.ndarray) -> np.ndarray:
+        is_used = self.probabilities > 0
+        return np.tensordot(self.probabilities[is_used], values[is_used], 1)
+
+
+def importance_sample(
+    loglikelihood_fn: LogDensity,
+    logprior_fn: LogDensity | None = None,
+    *,
+    sample_prior: Callable[[PRNGKeyArray], PyTree] | None = None,
+    mean: PyTree = None,
+    covariance: Any = None,
+    df: float = 3,
+    adapt: int = 0,
+    draws: int = 10_000,
+    seed: Any = 0,
+) -> ImportanceSample:
+    """Weigh independent proposals by the posterior, and estimate the evidence.
+
+    Give `sample_prior` to propose from the prior (BCel), or `mean` and `covariance` to propose
+    from a Student t. Proposals outside the support get no weight. It warns where fewer than 100
+    draws are effective.
+
+    Args:
+        loglikelihood_fn: A function of the parameter, such as `log_likelihood` returns.
+        logprior_fn: The log prior density; flat by default. Proposals from the prior need none,
+            unless they are adapted.
+        sample_prior: `sample_prior(rng_key)` draws one parameter from the prior.
+        mean: The centre of the Student t, shaped like the parameter.
+        covariance: Its scale matrix, over the flattened parameter: a posterior covariance. A
+            scalar or a vector gives the diagonal.
+        df: Its degrees of freedom. EL posteriors have shoulders that light tails miss.
+        adapt: Rounds that first move the Student t to the weighted draws' mean and covariance.
+            Each takes a quarter of `draws`, and none enters the result.
+        draws: Proposals to weigh.
+        seed: An integer or a JAX key.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxel
+        >>> loglik = jaxel.log_likelihood(jaxel.equations.mean(), jnp.array([1.0, 2, 3, 4, 10]))
+        >>> found = jaxel.importance_sample(loglik, mean=4.0, covariance=2.0, draws=40_000)
+        >>> print(f"{found.mean:.0f}", found.ess > 10_000)
+        4 True
+    """
+    draws, adapt = require_count("draws", draws, 2), require_count("adapt", adapt, 0)
+    if (sample_prior is None) == (mean is None) or (mean is None) != (covariance is None):
+        raise ValueError(
+            "Say where proposals come from: pass `sample_prior`, or else both `mean` and "
+            "`covariance`."
+        )
+    if sample_prior is not None and adapt and logprior_fn is None:
+        raise ValueError("Adapted proposals need the prior's density: pass `logprior_fn` too.")
+    target = Target(as_pytree(loglikelihood_fn), as_pytree(logprior_fn or flat_prior))
+    *keys, key = jax.random.split(as_key(seed), adapt + 1)
+    if sample_prior is not None:
+        propose = Partial(_from_prior, as_pytree(sample_prior))
+    else:
+        mean = as_floats(mean)
+        factor = checked_factor(covariance, mean)
+        propose = Partial(from_proposal, student_t(factor, df), mean)
+
+    for round_key in keys:
+        found = weigh(round_key, target, propose, math.ceil(ADAPTATION_SHARE * draws))
+        mean, factor = _refitted(*found)
+        propose = Partial(from_proposal, student_t(factor, df), mean)
+    result = summarised(*weigh(key, target, propose, draws))
+    if result.ess < MIN_EFFECTIVE_DRAWS:
+        warnings.warn(
+            f"Only {result.ess:.0f} of {draws:,} importance draws are effective, too few to trust "
+            "the estimates or their errors. Raise adapt= or draws=, or use MCMC.",
+            stacklevel=2,
+        )
+    return result
+
+
+def checked_factor(covariance: Any, mean: PyTree) -> np.ndarray:
+    """The lower Cholesky factor of a covariance of the flattened `mean`."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(mean))
+    matrix = np.asarray(covariance, float)
+    if matrix.shape in ((), (size,)):
+        matrix = matrix * np.eye(size)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"`covariance` has shape {matrix.shape}, and the parameter has {size} entries: pass a "
+            f"scalar, {size} variances, or a ({size}, {size}) matrix."
+        )
+    try:
+        return np.linalg.cholesky(np.asarray_chkfinite(matrix))
+    except ValueError:
+        raise ValueError(
+            "`covariance` is not finite and positive definite: check that every entry of the "
+            "parameter varies, and that none is a linear function of the others."
+        ) from None
+
+
+def weigh(
+    rng_key: PRNGKeyArray, target: Target, propose: Callable, draws: int
+) -> tuple[PyTree, np.ndarray]:
+    """Draws and their log weights, from `propose(target, rng_key) -> (theta, log weight)`."""
+    theta, _ = _propose_once.eval_shape(propose, target, rng_key)
+    require_memory(
+        3 * draws * (tree_bytes(theta) + 8), f"Keeping {draws:,} importance draws", "Lower draws=."
+    )
+    chunk = chunk_size(DRAWS_PER_CALL, target.entries)
+    chunks = min(math.ceil(DRAWS_PER_CALL / chunk), chunk)  # fewer, where solves are large
+    calls = math.ceil(draws / chunk / chunks)
+    indices = np.arange(calls * chunks * chunk, dtype=np.uint32).reshape(calls, chunks, chunk)
+    found = map_chains(_weigh_chunks, (propose, target, rng_key), indices, 1)
+    theta, log_weights = jax.tree.map(
+        lambda leaf: leaf.reshape(indices.size, *leaf.shape[3:])[:draws], found
+    )
+    if undefined := np.count_nonzero(~(log_weights < np.inf)):
+        raise ValueError(
+            f"The density is NaN or infinite at {undefined:,} of {draws:,} proposals: make "
+            "`logprior_fn` return -inf where the parameter is not allowed."
+        )
+    if not np.isfinite(log_weights).any():
+        raise ValueError(
+            f"None of {draws:,} proposals has positive likelihood and prior: centre them on "
+            "jaxel.feasible_start's point with a smaller `covariance`, or raise draws=."
+        )
+    return theta, log_weights.astype(float)
+
+
+def summarised(theta: PyTree, log_weights: np.ndarray) -> ImportanceSample:
+    ratios = np.exp(log_weights - log_weights.max())
+    log_evidence = log_weights.max() + np.log(ratios.mean())
+    error = ratios.std(ddof=1) / ratios.mean() / len(ratios) ** 0.5
+    return ImportanceSample(
+        theta, ratios / ratios.sum(), _ess(ratios), float(log_evidence), float(error)
+    )
+
+
+def _ess(ratios: np.ndarray) -> float:
+    return float(ratios.sum() ** 2 / (ratios**2).sum())
+
+
+def _from_prior(sample: Callable, target: Target, rng_key: PRNGKeyArray) -> tuple[PyTree, Array]:
+    theta = as_floats(sample(rng_key))
+    return theta, target._replace(logprior_fn=flat_prior)(theta)
+
+
+def from_proposal(
+    proposal: Proposal, mean: PyTree, target: Target, rng_key: PRNGKeyArray
+) -> tuple[PyTree, Array]:
+    theta = proposal.sample(rng_key, mean)
+    return theta, target(theta) - proposal.logdensity(theta, mean)
+
+
+@jax.jit
+def _propose_once(propose: Callable, target: Target, rng_key: PRNGKeyArray) -> tuple[PyTree, Array]:
+    return propose(target, rng_key)
+
+
+def _weigh_chunks(shared: tuple, indices: Array) -> tuple[PyTree, Array]:
+    propose, target, rng_key = shared
+    one = jax.vmap(lambda index: _propose_once(propose, target, jax.random.fold_in(rng_key, index)))
+    found = jax.lax.map(one, indices.reshape(-1, indices.shape[-1]))
+    return jax.tree.map(lambda leaf: leaf.reshape(*indices.shape, *leaf.shape[2:]), found)
+
+
+def _refitted(theta: PyTree, log_weights: np.ndarray) -> tuple[PyTree, np.ndarray]:
+    """The weighted draws' mean, and a factor of their covariance."""
+    is_inside = np.isfinite(log_weights)
+    leaves = [leaf.reshape(len(leaf), -1)[is_inside] for leaf in jax.tree.leaves(theta)]
+    flat = np.concatenate(leaves, axis=1).astype(float)
+    inside, size = flat.shape
+    if inside <= size + 1:
+        raise ValueError(
+            f"Only {inside} proposals of a round of adaptation have positive likelihood and "
+            "prior: raise draws=, or start from a `mean` and `covariance` nearer the posterior."
+        )
+    # Flattened until enough draws count to estimate a covariance, so that none can collapse it.
+    ratios = np.exp(logs := log_weights[is_inside] - log_weights.max())
+    while _ess(ratios) < min(10 * size + 10, 0.75 * inside):
+        ratios = np.exp(logs := logs / 2)
+    like, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], theta))
+    mean = unravel(jnp.asarray(np.average(flat, axis=0, weights=ratios), like.dtype))
+    return mean, checked_factor(np.atleast_2d(np.cov(flat.T, aweights=ratios)), mean)

@@ -1,0 +1,1 @@
+"""The chain loop, its warm-up, its moves and its diagnostics."""

@@ -1,0 +1,143 @@
+"""Run many chains of any BlackJAX algorithm."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from blackjax.base import SamplingAlgorithm
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxel.inference.mcmc._ensemble import Ensemble, joined, thinned
+from jaxel.likelihood._equation import as_pytree
+from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._compile import compiled
+from jaxel.runtime._memory import require_memory, tree_bytes
+from jaxel.runtime._progress import progress_bar
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """What `run_chains` returns, as NumPy arrays.
+
+    Attributes:
+        draws: The positions, with leading axes (chain, draw).
+        info: The algorithm's info at each draw, with the same leading axes.
+        state: Each chain's last state.
+        interrupted: Whether Ctrl-C ended the run early.
+    """
+
+    draws: PyTree
+    info: PyTree
+    state: PyTree
+    interrupted: bool
+
+
+def run_chains(
+    algorithm: SamplingAlgorithm,
+    positions: PyTree,
+    *,
+    seed: Any = 0,
+    draws: int = 1000,
+    warmup: int = 0,
+    thin: int = 1,
+    progress: bool | None = None,
+) -> Chains:
+    """Run one chain from each position, vectorised, on every core and device.
+
+    The same seed gives the same draws. Ctrl-C stops the run, and returns the draws so far.
+    A start outside the support is an error, and a chain that never moves gets a warning.
+
+    Args:
+        algorithm: Anything with BlackJAX's `init` and `step`, whose state has a `position`.
+        positions: The starts, with the chains on the first axis of every leaf.
+        seed: An integer or a JAX key.
+        draws: Draws to keep from each chain.
+        warmup: Steps to discard first. Nothing is tuned.
+        thin: Steps for each draw.
+        progress: Show a progress bar. By default, only in a terminal or a notebook.
+
+    Examples:
+        >>> import blackjax, jax.numpy as jnp, jaxel
+        >>> loglik = jaxel.log_likelihood(jaxel.equations.mean(), jnp.array([1.0, 2, 3, 4, 10]))
+        >>> walk = blackjax.additive_step_random_walk.normal_random_walk(loglik, 2.0)
+        >>> jaxel.run_chains(walk, jnp.array([3.0, 5.0]), draws=100).draws.shape
+        (2, 100)
+    """
+    draws, thin = require_count("draws", draws), require_count("thin", thin)
+    warmup = require_count("warmup", warmup, 0)
+    key_init, key_steps = jax.random.split(as_key(seed))
+    states = _initial_states(algorithm, positions, key_init)
+    step = Partial(_recorded_step, as_pytree(algorithm.step))
+    largest_array = max((np.size(leaf) for leaf in jax.tree.leaves(step)), default=1)
+    ensemble = Ensemble(key_steps, states, largest_array)
+    require_memory(
+        2 * draws * tree_bytes(states.position),
+        f"Keeping {draws:,} draws of {ensemble.chains:,} chains",
+        "Lower draws=, and raise thin= to run as long.",
+    )
+
+    kept: list[PyTree] = []
+    taken, interrupted = 0, False
+    with progress_bar(warmup + draws * thin, progress) as bar:
+        for _ in ensemble.advance(step, warmup):
+            bar.update(ensemble.steps - bar.n)
+        try:
+            for records in ensemble.advance(step, draws * thin):
+                kept.append(thinned(records, taken, thin))
+                taken = ensemble.steps - warmup
+                bar.update(ensemble.steps - bar.n)
+        except KeyboardInterrupt:
+            if taken < thin:
+                raise
+            interrupted = True
+            warnings.warn(f"Interrupted after {taken // thin} of {draws} draws.", stacklevel=2)
+    positions, info = joined(kept)
+    _warn_if_stuck(positions)
+    return Chains(positions, info, ensemble.states, interrupted)
+
+
+def _recorded_step(step: Callable, rng_key: PRNGKeyArray, state: Any, index: Array) -> tuple:
+    state, info = step(rng_key, state)
+    return state, (state.position, info)
+
+
+@compiled
+def _init_all(init: Callable, positions: PyTree, keys: PRNGKeyArray) -> Any:
+    return jax.vmap(init)(positions, keys)
+
+
+def _initial_states(algorithm: SamplingAlgorithm, positions: PyTree, key: PRNGKeyArray) -> Any:
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(positions)]
+    lengths = {shape[0] if shape else 0 for shape in shapes}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(
+            f"The positions have shapes {shapes}: every leaf needs the chains on its first axis."
+        )
+    keys = jax.random.split(key, lengths.pop())
+    states = jax.device_get(_init_all(as_pytree(algorithm.init), positions, keys))
+    require_inside(states)
+    return states
+
+
+def require_inside(states: Any) -> None:
+    outside = np.flatnonzero(~np.isfinite(getattr(states, "logdensity", 0.0)))
+    if len(outside):
+        raise ValueError(
+            f"Chains {outside[:8].tolist()} start where the density is zero or not finite: "
+            "find starts inside the support with jaxel.feasible_start."
+        )
+
+
+def _warn_if_stuck(positions: PyTree) -> None:
+    leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(positions) if leaf.size]
+    has_moved = np.any([(leaf != leaf[:, :1]).any(axis=(1, 2)) for leaf in leaves], axis=0)
+    if leaves[0].shape[1] > 1 and not has_moved.all():
+        warnings.warn(
+            f"{(~has_moved).sum()} of {len(has_moved)} chains never moved, so their draws say "
+            "nothing of the posterior: make the proposals or the step size smaller.",
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""The support, modes, tails and profiles of a likelihood."""

@@ -1,0 +1,88 @@
+"""Starting points inside the support."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, PyTree
+
+from jaxel.inference._density import flat_prior
+from jaxel.inference.search._support import Model, dispersed, find_support
+from jaxel.likelihood._dual import Problem
+from jaxel.likelihood._equation import Moments, as_pytree
+from jaxel.likelihood._layout import Flattened, Layout
+from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at
+from jaxel.runtime._arguments import generator_of, require_count
+
+
+def feasible_start(
+    moments: Moments,
+    data: PyTree,
+    guess: PyTree,
+    *,
+    logprior_fn: Callable[[PyTree], Any] | None = None,
+    chains: int | None = None,
+    seed: Any = 0,
+    **sampling: Any,
+) -> PyTree:
+    """A parameter at which the likelihood and the prior are both positive, near the estimate.
+
+    The search needs no derivatives, so it serves indicator moments too. It runs on the host and
+    cannot be traced. It raises `ValueError`, with the likely cause, if it finds no such point.
+
+    Args:
+        moments: `moments(row, theta)`, or a `Split`.
+        data: A pytree of arrays with the rows on the first axis.
+        guess: Gives the parameter its structure. It may lie far outside the support.
+        logprior_fn: Where this is `-inf`, no start is placed.
+        chains: Return this many dispersed starts, along a leading axis of every leaf.
+        seed: An integer or a JAX key.
+        **sampling: `family` and the sampling design, as in `log_likelihood`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> x = jnp.array([1.0, 2.0, 3.0, 4.0, 10.0])
+        >>> print(f"{jaxel.feasible_start(lambda row, mu: row - mu, x, 1000.0):.0f}")
+        4
+    """
+    layout, flat = Layout.of(guess)
+    if not flat.size:
+        raise ValueError("`guess` holds no numbers: give a value for each parameter.")
+    dtype = jnp.result_type(*jax.tree.leaves(guess), float)
+    likelihood = flattened(build_likelihood(moments, data, **sampling), layout)
+    model = search_model(likelihood, Partial(of_flat, as_pytree(logprior_fn or flat_prior), layout))
+    generator = generator_of(seed)
+    found = find_support(model, flat.astype(dtype), generator)
+    if chains is not None:
+        starts = dispersed(model, found, require_count("chains", chains), generator, dtype)
+        return jax.tree.map(jnp.asarray, layout.unflatten(starts))
+    return jax.tree.map(jnp.asarray, layout.unflatten(found.point.astype(dtype)))
+
+
+def flattened(likelihood: Likelihood, layout: Any) -> Likelihood:
+    """The same likelihood, of the flat parameter."""
+    moments = Flattened(likelihood.moments, layout)
+    return Likelihood(moments, likelihood.data, likelihood.sampling)
+
+
+def of_flat(function: Callable, layout: Layout, flat: Array) -> Any:
+    return function(layout.unflatten(flat))
+
+
+def search_model(likelihood: Likelihood, logprior_fn: Callable) -> Model:
+    """What the search needs, of a likelihood and a prior that take the flat parameter."""
+    return Partial(_problem_and_prior, likelihood, logprior_fn)
+
+
+def _problem_and_prior(
+    likelihood: Likelihood, logprior_fn: Callable, flat: Array
+) -> tuple[list[Problem], Array]:
+    logprior = logprior_fn(flat)
+    if jnp.size(logprior) != 1:
+        raise ValueError(
+            f"`logprior_fn` returned shape {jnp.shape(logprior)}: sum the log densities to a "
+            "single number."
+        )
+    return [problem_at(likelihood, flat)], logprior

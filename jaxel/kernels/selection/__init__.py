@@ -1,0 +1,1 @@
+"""The reversible jump kernel, and what only it needs."""

@@ -1,0 +1,246 @@
+"""The reversible jump kernel: Algorithm 2 of Chaudhuri, Yin, Chakraborty and Roy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxel.kernels import _two_step
+from jaxel.kernels._accept import Candidate, Decision, choose, decide
+from jaxel.kernels._algorithm import algorithm, bound_algorithm
+from jaxel.kernels._centres import first_step
+from jaxel.kernels._two_step import TwoStepInfo, TwoStepModel, TwoStepState
+from jaxel.kernels.selection._model import SelectionModel, build_model
+from jaxel.kernels.selection._model_space import Beta, Included, ModelPosition
+from jaxel.kernels.selection._quadratic import NormalApproximation, fit_of
+from jaxel.kernels.selection._tuning import JumpTuning, build_tuning
+
+__all__ = ["ModelPosition", "reversible_jump"]
+
+NOT_PROPOSED = -1
+
+
+class ReversibleJumpState(NamedTuple):
+    """A position, its log posterior density, and the MCELE of the variance at its `beta`."""
+
+    position: ModelPosition
+    logdensity: Float[Array, ""]
+    centre: Float[Array, ""] | None
+
+
+class JumpInfo(NamedTuple):
+    """One kind of jump. Its `outcome` is an `Outcome`, or -1 if another kind was proposed."""
+
+    is_proposed: Bool[Array, ""]
+    is_accepted: Bool[Array, ""]
+    outcome: Int[Array, ""]
+
+
+class ReversibleJumpInfo(NamedTuple):
+    """A sweep's move within the model, and its one jump, under the name of that jump's kind."""
+
+    within: TwoStepInfo
+    birth: JumpInfo
+    death: JumpInfo
+    swap: JumpInfo
+
+
+class Neighbour(NamedTuple):
+    """A proposed model, and the numbers of the bundles of terms that lead to it."""
+
+    included: Included
+    fit: NormalApproximation
+    dropped: Int[Array, ""]
+    added: Int[Array, ""]
+
+
+def init(position: ModelPosition, model: SelectionModel) -> ReversibleJumpState:
+    """The state at `position`. Outside the support its `logdensity` is `-inf`."""
+    position, space = _conformed(position, model), model.space
+    start = _two_step.init(position[1:], _within(model, position.included))
+    logdensity = jnp.where(space.holds(position.included), start.logdensity, -jnp.inf)
+    return ReversibleJumpState(position, logdensity, start.centre)
+
+
+def build_kernel(*, early_rejection: bool = True) -> Callable:
+    """Build `kernel(rng_key, state, model, tuning) -> (state, info)`; all four may be traced."""
+    two_step = _two_step.build_kernel(early_rejection=early_rejection)
+
+    def kernel(
+        rng_key: PRNGKeyArray, state: ReversibleJumpState, model: SelectionModel, tuning: JumpTuning
+    ) -> tuple[ReversibleJumpState, ReversibleJumpInfo]:
+        key_kind, key_within, key_model, key_offset, key_accept = jax.random.split(rng_key, 5)
+        included = state.position.included
+
+        # Find the estimate of beta in the current model.
+        fit = fit_of(tuning.quadratic, model.space.columns(included))
+        # Update beta and the variance within the model, by Algorithm 1.
+        inner = TwoStepState(state.position[1:], state.logdensity, state.centre)
+        inner, within = two_step(
+            key_within, inner, _within(model, included), tuning.within(key_kind, fit)
+        )
+        (beta, variance), logdensity, centre = inner
+        state = ReversibleJumpState(ModelPosition(included, beta, variance), logdensity, centre)
+
+        # Propose a term to add or to drop, and find the estimate of beta in that model.
+        new, log_q_model_ratio = _propose_model(key_model, included, fit, model, tuning)
+        # Propose u for an added term, and keep beta's offset from the estimate.
+        new_beta, log_q_offset_ratio = _propose_beta(key_offset, beta, fit, new, model, tuning)
+        # Find the MCELE of the variance there, and keep the variance's offset from it.
+        under_g, new_centre = first_step(model.likelihood, model.centre, new_beta)
+        new_variance = variance + (new_centre - centre) if model.has_variance else None
+        # Find the likelihood, and accept or reject. The map's Jacobian is 1.
+        position = ModelPosition(new.included, new_beta, new_variance)
+        log_q_ratio = log_q_model_ratio + log_q_offset_ratio
+        candidate = Candidate(position[1:], model.logprior(position), log_q_ratio, under_g)
+        decision = decide(
+            key_accept, model.likelihood, candidate, logdensity, early_rejection=early_rejection
+        )
+
+        proposed = ReversibleJumpState(position, decision.logdensity, new_centre)
+        info = _info(within, included, new.included, decision)
+        return choose(decision.is_accepted, proposed, state), info
+
+    return kernel
+
+
+@algorithm(init=init, build_kernel=build_kernel, build_model=build_model, build_tuning=build_tuning)
+def reversible_jump(
+    X: Any,
+    y: Any,
+    *,
+    paper: bool = False,
+    prior_scale: float = 1.0,
+    early_rejection: bool = True,
+    **options: Any,
+) -> SamplingAlgorithm:
+    """The reversible jump kernel over a `ModelPosition`, with BlackJAX's `init` and `step`.
+
+    A step is a two-step move within the model, then a jump that adds, drops or swaps a term. In
+    every model the residual has mean zero and is orthogonal to all columns, in or out. Proposals
+    outside the support are rejected, and `info.within`, `.birth`, `.death` and `.swap` say why.
+
+    To pass data, priors or tuning as traced arguments, use the parts:
+    `reversible_jump.build_model(X, y, **options)`, `.build_tuning(model, paper=, prior_scale=)`,
+    `.init(position, model)` and `.build_kernel()`.
+
+    Args:
+        X: The standardised candidates, shaped (rows, columns). Or your own smooth
+            `moments(row, beta)`, whose vector `beta` is zero in the terms that are out.
+        y: The response, standardised if the link is the identity. With moments, the data.
+        paper: Use the paper's moves and step sizes, in place of those taken from the data.
+        prior_scale: About how large `beta_prior` expects a coefficient to be. It shapes the
+            proposals, and not the posterior.
+        early_rejection: Stop a solve once it proves rejection. The draws are the same either way.
+        **options: The model, which by default is the paper's:
+
+            - `link`: `"identity"`; or `"logit"` or `"log"`, which have no variance.
+            - `intercept`: Put one, with a flat prior, first in `beta`.
+            - `guess`: Where the search for an estimate starts. Your own moments need it.
+            - `terms`: Each column's term, numbered from 0. By default each column is a term.
+            - `keep`: The numbers of the terms that are in every model.
+            - `needs`: A dict from a term's number to the numbers of the terms that it needs.
+            - `model_prior(included, selectable)`, `beta_prior(beta, is_in)` and
+              `variance_prior(variance)`: Log densities. `beta_prior` is that of the entries
+              where `is_in`, with its normalising constant, which differs between models.
+            - `family`, `counts`, `survey_weights`, `clusters`, `blocks`: See `log_likelihood`.
+
+    Examples:
+        >>> import jax, numpy as np, jaxel
+        >>> X = np.random.default_rng(0).normal(size=(80, 3))
+        >>> kernel = jaxel.reversible_jump(X[:, :2], 0.8 * X[:, 0] + 0.6 * X[:, 2])
+        >>> state = kernel.init(jaxel.ModelPosition([True, False], [0.8, 0.0], 0.36))
+        >>> state, info = kernel.step(jax.random.key(0), state)
+        >>> bool(state.position.included[0])
+        True
+    """
+    model = build_model(X, y, **options)
+    tuning = build_tuning(model, paper=paper, prior_scale=prior_scale)
+    return bound_algorithm(init, _KERNELS[early_rejection], model, tuning)
+
+
+# Built once, so that two algorithms of the same shapes share their compiled code.
+_KERNELS = {early: build_kernel(early_rejection=early) for early in (True, False)}
+
+
+def _within(model: SelectionModel, included: Included) -> TwoStepModel:
+    """The posterior of (beta, variance) in one model."""
+    return TwoStepModel(
+        model.likelihood,
+        lambda theta: model.logprior(ModelPosition(included, *theta)),
+        model.centre,
+    )
+
+
+def _propose_model(
+    rng_key: PRNGKeyArray,
+    included: Included,
+    fit: NormalApproximation,
+    model: SelectionModel,
+    tuning: JumpTuning,
+) -> tuple[Neighbour, Float[Array, ""]]:
+    def chances(included: Included, fit: NormalApproximation) -> Float[Array, "bundles bundles"]:
+        weights = jnp.where(
+            model.space.neighbours(included), tuning.weights(model, included, fit), 0
+        )
+        return weights / weights.sum()
+
+    forth = chances(included, fit)
+    pick = jax.random.choice(rng_key, forth.size, p=forth.ravel())
+    dropped, added = jnp.divmod(pick, len(forth))
+    proposed = included ^ model.space.bundles[dropped] ^ model.space.bundles[added]
+    its_fit = fit_of(tuning.quadratic, model.space.columns(proposed))
+    log_ratio = jnp.log(chances(proposed, its_fit)[added, dropped] / forth[dropped, added])
+    # Where every term is kept there is nowhere to go.
+    log_ratio = jnp.where(forth[dropped, added] > 0, log_ratio, -jnp.inf)
+    return Neighbour(proposed, its_fit, dropped, added), log_ratio
+
+
+def _propose_beta(
+    rng_key: PRNGKeyArray,
+    beta: Beta,
+    fit: NormalApproximation,
+    new: Neighbour,
+    model: SelectionModel,
+    tuning: JumpTuning,
+) -> tuple[Beta, Float[Array, ""]]:
+    """Undo the birth of the dropped term, and give birth to the added one."""
+    slots = model.space.slots
+    death, birth = tuning.birth(fit, slots[new.dropped]), tuning.birth(new.fit, slots[new.added])
+    offset = beta - fit.estimate
+    old_u = offset.at[slots[new.dropped]].get(mode="fill", fill_value=0)
+    zero = jnp.zeros_like(old_u)
+    u = birth.q.sample(rng_key, zero)
+    offset += jnp.sum(birth.shear * u - death.shear * old_u, axis=1)
+    log_ratio = death.q.logdensity(old_u, zero) - birth.q.logdensity(u, zero)
+    return jnp.where(new.fit.is_in, new.fit.estimate + offset, 0), log_ratio
+
+
+def _info(
+    within: TwoStepInfo, old: Included, new: Included, decision: Decision
+) -> ReversibleJumpInfo:
+    def of_kind(is_proposed: Array) -> JumpInfo:
+        outcome = jnp.where(is_proposed, decision.outcome, NOT_PROPOSED)
+        return JumpInfo(is_proposed, is_proposed & decision.is_accepted, outcome)
+
+    drops, adds = (old & ~new).any(), (new & ~old).any()
+    return ReversibleJumpInfo(within, *map(of_kind, (adds & ~drops, drops & ~adds, adds & drops)))
+
+
+def _conformed(position: ModelPosition, model: SelectionModel) -> ModelPosition:
+    """The position in the model's dtype, with zeros for the columns that are out."""
+    included, beta, variance = ModelPosition(*position)
+    included, beta = jnp.asarray(included, bool), jnp.asarray(beta, model.guess.dtype)
+    terms, columns = model.space.membership.shape
+    if included.shape != (terms,) or beta.shape != (columns,):
+        raise ValueError(
+            f"The position has `included` of shape {included.shape} and `beta` of shape "
+            f"{beta.shape}: this model needs ({terms},) and ({columns},)."
+        )
+    if model.has_variance and variance is None:
+        raise ValueError("A linear model's position needs a variance: give it as the third entry.")
+    variance = jnp.asarray(variance, beta.dtype).reshape(()) if model.has_variance else None
+    return ModelPosition(included, jnp.where(model.space.columns(included), beta, 0), variance)

@@ -1,0 +1,1 @@
+"""What all results share: tables, hypotheses, effects, plot style and files."""

@@ -1,0 +1,158 @@
+"""What every posterior result offers: a summary, a verdict, a display and a file."""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import tree_util
+
+from jaxel.inference.mcmc._diagnostics import Diagnostics, diagnose, import_arviz
+from jaxel.results import _storage
+from jaxel.results._report import Report, tails_of
+from jaxel.runtime._warnings import ConvergenceWarning, warn
+
+
+def named_leaves(draws: Any) -> dict[str, np.ndarray]:
+    """The leaves of a pytree by their paths: `theta`, `theta[0]`, `beta`, `group.scale`."""
+    leaves: dict[str, np.ndarray] = {}
+    for path, leaf in tree_util.tree_leaves_with_path(draws):
+        name = ""
+        for step in path:
+            key = getattr(step, "name", getattr(step, "key", getattr(step, "idx", None)))
+            name += f".{key}" if isinstance(key, str) else f"[{key}]"
+        name = name[1:] if name.startswith(".") else f"theta{name}"
+        while name in leaves:
+            name += "'"
+        leaves[name] = leaf
+    return leaves
+
+
+def scalar_names(draws: Any) -> list[str]:
+    """A name for each scalar of a pytree with leading axes (chain, draw), in `flatten`'s order."""
+    return [
+        f"{name}[{', '.join(map(str, position))}]" if position else name
+        for name, leaf in named_leaves(draws).items()
+        for position in np.ndindex(leaf.shape[2:])
+    ]
+
+
+def flatten(draws: Any) -> np.ndarray:
+    """A pytree with leading axes (chain, draw) as one (chain, draw, scalar) array."""
+    leaves = [np.asarray(leaf, dtype=np.float64) for leaf in tree_util.tree_leaves(draws)]
+    return np.concatenate([leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves], axis=2)
+
+
+@_storage.register("posterior")
+@dataclass(kw_only=True, eq=False, repr=False)
+class Posterior(Report):
+    """Draws from a posterior.
+
+    Attributes:
+        draws: A pytree of NumPy arrays with leading axes (chain, draw).
+        sampler: How they were drawn, in words.
+        moves: For each kind of move, the count of each outcome.
+        notes: The warnings that the analysis gave.
+    """
+
+    draws: Any
+    sampler: str = ""
+    moves: dict[str, dict[str, int]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.draws = tree_util.tree_map(np.asarray, self.draws)
+        self.notes = list(self.notes)
+        shapes = [leaf.shape for leaf in tree_util.tree_leaves(self.draws)]
+        leading = {shape[:2] for shape in shapes}
+        if len(leading) != 1 or len(first := leading.pop()) != 2 or 0 in first:
+            raise ValueError(
+                f"Draws must share leading axes (chain, draw), neither empty, but have {shapes}."
+            )
+
+    # A subclass overrides any of the next six.
+
+    def _scalars(self) -> np.ndarray:
+        """The (chain, draw, scalar) array that is summarised and diagnosed."""
+        return flatten(self.draws)
+
+    def _index(self) -> pd.Index:
+        """The summary's index, one entry a scalar."""
+        return pd.Index(scalar_names(self.draws), name="parameter")
+
+    def _extra_columns(self) -> dict[str, Any]:
+        """Further columns of the summary, one value a scalar."""
+        return {}
+
+    def _title(self) -> str:
+        return "Empirical likelihood posterior"
+
+    def _table(self) -> pd.DataFrame:
+        return self.summary()
+
+    def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
+        """Arrays by name, the names of their axes after (chain, draw), and those axes' labels."""
+        return named_leaves(self.draws), {}, {}
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, bulk and tail effective draws and MCSE, in the order of the summary's rows."""
+        scalars = self._scalars()
+        return diagnose(scalars).excusing_constants(scalars)
+
+    def convergence_problem(self) -> str | None:
+        """Why the chains have not converged and what to change, or None. The verdict follows it."""
+        return self.diagnostics.message([str(label) for label in self._index().tolist()])
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is at most 1.01, with at least 400 bulk and tail effective draws."""
+        return self.convergence_problem() is None
+
+    def _warn_unless_converged(self) -> None:
+        """Give a `ConvergenceWarning`, and keep it in `notes`, if the chains fall short."""
+        if problem := self.convergence_problem():
+            warn(problem, self.notes, ConvergenceWarning)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row a scalar: mean, sd, the central interval, bulk effective draws and R-hat."""
+        scalars = self._scalars()
+        pooled = scalars.reshape(-1, scalars.shape[2])
+        lower, upper = np.quantile(pooled, tails_of(level), axis=0)
+        columns = {
+            "mean": pooled.mean(axis=0),
+            "sd": pooled.std(axis=0, ddof=min(1, len(pooled) - 1)),
+            "lower": lower,
+            "upper": upper,
+            "ess": self.diagnostics.ess_bulk,
+            "r_hat": self.diagnostics.r_hat,
+        }
+        extra = {name: np.ravel(values) for name, values in self._extra_columns().items()}
+        return pd.DataFrame(columns | extra, index=self._index())
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ holds them: `InferenceData` before 1.0, a `DataTree` since."""
+        return as_arviz(*self._arviz_variables())
+
+    def _display(self) -> tuple[str, str | None, list[str]]:
+        chains, length = tree_util.tree_leaves(self.draws)[0].shape[:2]
+        run = f"{chains} chain{'s' * (chains != 1)} of {length:,} draws"
+        problem = self.convergence_problem()
+        alarm = problem and f"NOT CONVERGED: do not rely on this table. {problem}"
+        parts = [run, self.sampler, "" if problem else "converged"]
+        return "; ".join(filter(None, parts)), alarm, [n for n in self.notes if n != problem]
+
+
+def as_arviz(variables: dict[str, Any], dims: dict[str, list[str]], coords: dict[str, Any]) -> Any:
+    arviz = import_arviz()
+    # ArviZ drops a variable that shares its name with an axis.
+    axes = {"chain", "draw", *(axis for names in dims.values() for axis in names)}
+    variables = {f"{key}_" if key in axes else key: value for key, value in variables.items()}
+    with warnings.catch_warnings():
+        # With more chains than draws, ArviZ suspects that the axes were swapped.
+        warnings.filterwarnings("ignore", "More chains|ScaledPoint chain dimension")
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=variables, dims=dims, coords=coords)
+        return arviz.from_dict({"posterior": variables}, dims=dims, coords=coords)

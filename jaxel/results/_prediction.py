@@ -1,0 +1,38 @@
+"""Fitted values and their credible bands, a few rows at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from jaxel.results._report import tails_of
+
+# Fitted values held at once, over draws and rows: 32 MB.
+CHUNK_ENTRIES = 2**22
+STATISTICS = ["mean", "lower", "upper"]
+INVERSE_LINKS: dict[str, Callable] = {"identity": np.asarray, "logit": expit, "log": np.exp}
+
+
+def fitted_values(X: np.ndarray, draws: np.ndarray) -> Iterator[np.ndarray]:
+    """From draws shaped (chain, draw, ..., term), values shaped (row, ..., draw)."""
+    pooled = draws.reshape(-1, *draws.shape[2:]).T.copy()
+    rows = max(CHUNK_ENTRIES // pooled[0].size, 1)
+    for start in range(0, max(len(X), 1), rows):
+        yield np.tensordot(X[start : start + rows], pooled, axes=1)
+
+
+def bands(X: np.ndarray, draws: np.ndarray, level: float, link: str = "identity") -> np.ndarray:
+    """The `STATISTICS` of the fitted values, along a last axis."""
+    tails = tails_of(level)
+    return np.concatenate(
+        [
+            np.stack([fitted.mean(axis=-1), *np.quantile(fitted, tails, axis=-1)], axis=-1)
+            for fitted in map(INVERSE_LINKS[link], fitted_values(X, draws))
+        ]
+    )
+
+
+def index_of(frame: Any) -> pd.Index | None:
+    return frame.index if isinstance(frame, pd.DataFrame) else None

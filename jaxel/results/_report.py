@@ -1,0 +1,62 @@
+"""How every result shows itself, in a terminal and in a notebook, and how it is saved."""
+
+import html
+import os
+from typing import Any
+
+import pandas as pd
+
+from jaxel.results import _storage
+
+_TABLE_STYLE: dict[str, Any] = {
+    "max_rows": 60,
+    "float_format": "{:.4g}".format,  # significant digits, since units vary
+    "formatters": {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format},
+}
+
+
+def tails_of(level: float) -> tuple[float, float]:
+    """The probabilities below the two ends of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+class Report:
+    """A title, a line of detail, any alarm, a table and notes."""
+
+    def __init_subclass__(cls) -> None:
+        # Otherwise @dataclass gives each subclass a repr that prints every array.
+        if "__repr__" not in vars(cls):
+            cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _table(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _display(self) -> tuple[str, str | None, list[str]]:
+        """The detail, the alarm and the notes."""
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to one file, which `jaxel.load` reads."""
+        _storage.save(self, path)
+
+    def __repr__(self) -> str:
+        detail, alarm, notes = self._display()
+        table = self._table().to_string(**_TABLE_STYLE)
+        lines = [self._title(), detail, alarm, table, *(f"Note: {note}" for note in notes)]
+        return "\n".join(filter(None, lines))
+
+    def _repr_html_(self) -> str:
+        detail, alarm, notes = self._display()
+        detail = html.escape(detail).replace("\n", "<br>")
+        parts = [f"<p><strong>{html.escape(self._title())}</strong><br>{detail}</p>"]
+        if alarm:
+            parts.append(f'<p style="color: #c62828"><strong>{html.escape(alarm)}</strong></p>')
+        parts.append(self._table().to_html(escape=True, **_TABLE_STYLE))
+        parts += [f"<p>Note: {html.escape(note)}</p>" for note in notes]
+        # The classes keep MathJax from typesetting names with dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

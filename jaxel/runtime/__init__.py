@@ -1,0 +1,1 @@
+"""Compiling, caching, devices, memory, progress and warnings. It knows no statistics."""

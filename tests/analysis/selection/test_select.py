@@ -1,0 +1,156 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from answers.monte_carlo import LIMIT
+from answers.posteriors import model_posterior
+
+import jaxel
+from jaxel.analysis.selection._model_table import indicator_problem, tabulate
+
+pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
+A, B, NOISE = np.random.default_rng(2).normal(size=(3, 50))
+FRAME = pd.DataFrame({"a": 100 + 10 * A, "b": 0.01 * (A + B), "y": 7 + 3 * (0.25 * A + NOISE)})
+
+
+def misses(result, exact, error):
+    """In combined standard errors, for each model."""
+    table = {terms: rest for terms, *rest in result.models(None).itertuples(index=False)}
+    models = itertools.product(*([(), (term,)] for term in result.terms))
+    found, errors = np.transpose([table.get(sum(model, ()), (0, 0)) for model in models])
+    return np.abs(found - exact) / np.hypot(errors, error)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    table = ((FRAME - FRAME.mean()) / FRAME.std()).to_numpy()
+    return model_posterior(table[:, :2], table[:, 2], intercept=True, draws=30_000)
+
+
+@pytest.fixture(scope="module")
+def selection():
+    return jaxel.select("y ~ .", FRAME)
+
+
+def test_both_routes_match_an_independent_enumeration(selection, exact):
+    for result in (selection, jaxel.select("y ~ .", FRAME, method="enumerate")):
+        assert result.converged and misses(result, *exact).max() < LIMIT
+
+
+def test_coefficients_and_predictions_are_in_the_datas_units(selection, tmp_path):
+    included, beta, variance = selection.draws
+    is_full = included.all(axis=-1)
+    design = np.c_[np.ones(50), FRAME[["a", "b"]]]
+    fit, (squares,) = np.linalg.lstsq(design, FRAME["y"])[:2]
+    assert (np.abs(beta[is_full].mean(axis=0) - fit) < 0.5 * beta[is_full].std(axis=0)).all()
+    assert abs(variance[is_full].mean() - squares / 50) < variance.std()
+    selection.save(tmp_path / "file")
+    loaded = jaxel.load(tmp_path / "file")
+    np.testing.assert_allclose(
+        loaded.predict(FRAME)["mean"], design @ selection.summary()["mean"][:3]
+    )
+    assert repr(loaded) == repr(selection) and loaded.draws.variance.shape == variance.shape
+    assert selection.median_model == tuple(selection.inclusion.index[selection.inclusion > 0.5])
+    assert selection.to_arviz().posterior["included"].shape == included.shape
+
+
+def test_a_copied_column_shares_its_probability_equally():
+    result = jaxel.select("y ~ .", FRAME.assign(b=2 * FRAME["a"]))
+    assert abs(result.inclusion.diff().iloc[1]) < LIMIT * result.inclusion_mcse.sum()
+
+
+def test_factors_move_whole_interactions_need_their_main_effects_and_kept_terms_stay():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(150, 3)), columns=["x", "w", "y"])
+    frame["g"] = ["p", "q", "r"] * 50
+    frame["y"] += 0.7 * frame["x"] * (frame["g"] == "q")
+    result = jaxel.select("y ~ x * g + w", frame, keep="w")
+    assert result.inclusion["w"] == 1 and result.converged
+    models = [set(terms) for terms in result.models(None)["terms"]]
+    assert {"x", "g", "w", "x:g"} in models and len(models) > 1
+    assert all({"x", "g"} <= terms for terms in models if "x:g" in terms)
+    is_in = pd.DataFrame(result.draws.beta.reshape(-1, 7) != 0, columns=result.columns)
+    assert is_in["g[T.q]"].equals(is_in["g[T.r]"])
+
+
+def test_counts_give_the_posterior_of_repeated_rows():
+    counts = np.arange(50) % 3
+    options = {"method": "enumerate", "link": "log"}
+    frame = FRAME.assign(y=FRAME["y"].clip(0).round())
+    counted = jaxel.select("y ~ a + b", frame, counts=counts, **options)
+    repeated = jaxel.select("y ~ a + b", frame.loc[frame.index.repeat(counts)], **options)
+    errors = np.hypot(counted.inclusion_mcse, repeated.inclusion_mcse)
+    assert (abs(counted.inclusion - repeated.inclusion) < LIMIT * errors).all()
+
+
+def test_a_short_run_is_not_presented_as_a_result():
+    with pytest.warns(jaxel.ConvergenceWarning):
+        assert "NOT CONVERGED" in repr(jaxel.select("y ~ .", FRAME, draws=10))
+
+
+def test_chains_that_disagree_or_seldom_jump_are_named():
+    def problem(included):
+        return indicator_problem(tabulate(included), included, ["a"])
+
+    halves = np.repeat([False, True], 500)[None, :, None]
+    assert "disagree on a" in problem(halves.reshape(2, 500, 1))
+    assert "seldom jump" in problem(np.tile(halves, (4, 1, 1)))
+    assert problem(np.ones((4, 1000, 1), bool)) is None
+
+
+@pytest.mark.parametrize(
+    ("formula", "frame", "options", "message"),
+    [
+        ("y ~ .", FRAME[:4], {}, "2 candidate columns are too many for 4 rows"),
+        ("y ~ .", FRAME.assign(b=1.0), {}, "'b' is constant"),
+        ("y ~ .", FRAME.assign(b=FRAME["y"] / 2), {}, "exact linear function of b"),
+        ("y ~ .", FRAME.assign(g=["rare"] + ["usual"] * 49), {}, "Level 'rare' of g"),
+        ("y ~ 0 + a", FRAME, {}, "always has an intercept"),
+        ("y ~ .", FRAME, {"keep": ["c"]}, "'c', which is no term"),
+        ("y ~ .", FRAME, {"family": "adjusted"}, "cannot rule a model out"),
+        ("y ~ .", FRAME, {"method": "gibbs"}, "Unknown method"),
+        ("y ~ poly(a, 2) + b", FRAME.assign(g=np.arange(50) % 4), {"clusters": "g"}, "at least 6"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(formula, frame, options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxel.select(formula, frame, **options)
+
+
+def test_a_level_that_can_force_its_own_inclusion_is_named():
+    frame = FRAME.assign(b=["rare"] * 3 + ["usual"] * 47)
+    with pytest.warns(jaxel.JaxelWarning, match="Level 'rare' of b has only 3 rows.*force"):
+        jaxel.select("y ~ .", frame, method="enumerate")
+
+
+def test_a_padded_node_matches_an_independent_enumeration_and_exports(tmp_path):
+    frame = FRAME.assign(last=NOISE + np.random.default_rng(0).normal(size=50))
+    network = jaxel.dag(frame, roots=2)
+    table = ((FRAME - FRAME.mean()) / FRAME.std()).to_numpy()
+    assert misses(network.nodes["y"], *model_posterior(table[:, :2], table[:, 2])).max() < LIMIT
+    assert network.edges[["parent", "child"]].agg("".join, axis=1).tolist() == [
+        *("ay", "by", "alast", "blast", "ylast")
+    ]
+    graph = network.to_networkx()
+    assert set(graph.edges) == set(network.most_probable) and len(graph) == 4
+    assert graph.edges["y", "last"]["probability"] == network.nodes["last"].inclusion["y"]
+    network.save(tmp_path / "file")
+    assert jaxel.load(tmp_path / "file").summary().equals(network.summary())
+    assert set(network.to_arviz().posterior.data_vars) == {"y", "last"}
+
+
+def test_the_known_parents_of_the_first_genes(real_data):
+    network = jaxel.dag(real_data("isoprenoid").iloc[:, :6], roots=3)
+    known = {
+        "DXR": {("DXPS2", "DXPS3"): 0.93, ("DXPS1", "DXPS2", "DXPS3"): 0.06},
+        "MCT": {("DXPS2", "DXR"): 0.62, ("DXR",): 0.30},
+        "CMK": {("MCT",): 0.24, ("DXPS1", "DXR", "MCT"): 0.17, ("DXPS3", "MCT"): 0.16},
+    }
+    for node, sets in known.items():
+        found = {row.terms: row for row in network.nodes[node].models().itertuples()}
+        for parents, probability in sets.items():
+            # The known values are good to 0.01.
+            assert (
+                abs(found[parents].probability - probability) < 0.01 + LIMIT * found[parents].mcse
+            )

@@ -1,0 +1,128 @@
+"""Several devices and processes against one, CUDA lowering, and float32."""
+
+import json
+import re
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from answers.monte_carlo import LIMIT
+
+import jaxel
+from jaxel import equations, proposals
+
+RUN = """
+import json, numpy as np, jaxel
+from jaxel import proposals
+from jaxel.equations import mean, variance
+x = np.random.default_rng(0).normal(size=31)
+options = {"guess": 1.0, "q1": proposals.normal(0.2), "q2": proposals.normal(0.2)}
+kernel = jaxel.two_step(mean(), variance(), x, lambda position: 0.0, **options)
+starts = np.full(5, x.mean()), np.full(5, x.var())
+draws = np.array(jaxel.run_chains(kernel, starts, draws=40).draws)
+"""
+SETUP = "import jax\njax.config.update('jax_enable_x64', True)\n"
+PRINT = "print(json.dumps(draws.tolist()))"
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    exec(RUN, names := {})
+    return names["draws"]
+
+
+def test_chains_and_rows_shard_over_three_devices(fresh_process, on_one_device):
+    rows = """
+from jax.sharding import Mesh, PartitionSpec
+from jaxel.inference.mcmc import _sampling
+from jaxel.runtime import _memory
+
+G = np.random.default_rng(0).normal(size=(6, 20, 2))
+each = PartitionSpec("chains")
+solve = jax.vmap(jaxel.log_ratio)
+sharded = jax.shard_map(solve, mesh=Mesh(jax.devices(), ("chains",)), in_specs=each, out_specs=each)
+np.testing.assert_allclose(jax.jit(sharded)(G), jax.jit(solve)(G), rtol=1e-12)
+
+fit = lambda: jaxel.fit(mean(), x, None, 0.0, chains=1, draws=50, warmup=48).draws
+whole, spread, shards = fit(), _sampling.with_rows_spread, []
+_memory.device_bytes = lambda: 1000  # a solve takes 1,536
+_sampling.with_rows_spread = lambda likelihood: shards.append(spread(likelihood)) or shards[0]
+np.testing.assert_allclose(fit(), whole, atol=1e-9)
+assert [shard.data.shape for shard in shards[0].data.addressable_shards] == [(11,)] * 3
+"""
+    printed = fresh_process(SETUP + RUN + rows + PRINT, JAX_NUM_CPU_DEVICES="3")
+    np.testing.assert_allclose(json.loads(printed), on_one_device, atol=1e-9)
+
+
+def test_two_processes_give_the_draws_of_one(fresh_process, on_one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+
+    def host(number):
+        start = f"""import jaxel
+jax.distributed.initialize({address!r}, 2, {number}, coordinator_bind_address={address!r})
+assert jax.device_count() == 2 * jax.local_device_count()"""
+        return fresh_process(SETUP + start + RUN + PRINT, no_proxy="127.0.0.1").splitlines()[-1]
+
+    with ThreadPoolExecutor(2) as pool:
+        for printed in pool.map(host, range(2)):
+            np.testing.assert_allclose(json.loads(printed), on_one_device, atol=1e-9)
+
+
+def programs():
+    x = np.random.default_rng(0).normal(size=(30, 3))
+    yield "solve", jax.vmap(jaxel.solve), x[None]
+    yield "many rows", jaxel.log_ratio, np.zeros((10_000, 2))
+    yield "gradient", jax.vmap(jax.grad(jaxel.log_ratio)), np.zeros((64, 30, 20))
+    yield "hessian", jax.hessian(jaxel.log_likelihood(equations.mean(), x)), x[0]
+    g, h = (lambda x, mu: x - mu), (lambda x, mu, sd: (x - mu) ** 2 - sd**2)
+    yield "mcele", jax.grad(lambda mu: jaxel.mcele(g, h, x[:, 0], mu, 1.0).theta2), 0.0
+    q = proposals.normal(0.1)
+    two_step = jaxel.two_step(g, h, x[:, 0], lambda position: 0.0, guess=1.0, q1=q, q2=q)
+    jump = jaxel.reversible_jump(x[:, :2], x[:, 2])
+    model = jaxel.ModelPosition(np.ones(2, bool), np.zeros(2), 1.0)
+    for name, kernel, start in [("two-step", two_step, (0.0, 1.0)), ("jump", jump, model)]:
+
+        def step(seed, kernel=kernel, start=start):
+            return jax.tree.leaves(kernel.step(jax.random.key(seed), kernel.init(start)))
+
+        yield name, jax.vmap(step), np.arange(4)
+
+
+def test_solves_derivatives_and_kernels_lower_for_cuda_with_no_host_callback():
+    # Export doubts that a stored program could call this part of cuSOLVER's QR; none is stored.
+    unstable = [jax.export.DisabledSafetyCheck.custom_call("cusolver_ormqr_ffi")]
+    for name, function, argument in programs():
+        flat = jax.jit(lambda x, function=function: jax.tree.leaves(function(x)))
+        exported = jax.export.export(flat, platforms=["cuda"], disabled_checks=unstable)(argument)
+        targets = re.findall(r"custom_call @(\w+)", exported.mlir_module())
+        assert targets and all(target.startswith("cu") for target in targets), (name, targets)
+
+
+def test_float32_gives_the_float64_posterior_at_ten_thousand_rows():
+    x = np.random.default_rng(0).exponential(size=10_000)
+
+    def chain_moments(x):
+        kernel = jaxel.two_step(
+            equations.mean(),
+            equations.variance(),
+            x,
+            lambda position: 0.0,
+            guess=x.var(),
+            q1=proposals.normal(0.02),
+            q2=proposals.normal(0.02),
+        )
+        starts = np.full(32, x.mean()), np.full(32, x.var())
+        draws = jaxel.run_chains(kernel, starts, draws=300, warmup=30, seed=x.itemsize).draws
+        assert draws[0].dtype == x.dtype
+        offsets = np.array(draws, float) - 1
+        return np.concatenate([offsets, offsets**2]).mean(axis=2)
+
+    double = chain_moments(x)
+    with jax.enable_x64(False):
+        single = chain_moments(x.astype(np.float32))
+    errors = np.sqrt((double.var(axis=1, ddof=1) + single.var(axis=1, ddof=1)) / 32)
+    assert (np.abs(double.mean(axis=1) - single.mean(axis=1)) < LIMIT * errors).all()

@@ -1,0 +1,149 @@
+import itertools
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from answers.monte_carlo import LIMIT
+from answers.posteriors import model_posterior, worst_model_z
+from jax.scipy import stats
+from jax.tree_util import Partial
+from scipy.special import betaln, expit
+
+import jaxel
+from jaxel import ModelPosition, reversible_jump
+from jaxel.kernels._algorithm import bound_algorithm
+from jaxel.kernels.selection import _reversible_jump
+from jaxel.kernels.selection._model import ResidualVariance
+from jaxel.kernels.selection._model_space import laplace_mixture
+
+RNG = np.random.default_rng(3)
+RAW = RNG.normal(size=(40, 4)) @ np.linalg.cholesky(0.5 + 0.5 * np.eye(4)).T
+RAW[:, 3] = 0.45 * RAW[:, 0] + RNG.normal(size=40)
+TABLE = (RAW - RAW.mean(axis=0)) / RAW.std(axis=0, ddof=1)
+X, Y = TABLE[:, :3], TABLE[:, 3]
+BINARY = 1.0 * (RNG.random(40) < expit(X[:, 0]))
+COUNTS = 1.0 * RNG.poisson(np.exp(0.3 * X[:, 0]))
+CHAINS = 64
+
+
+def run(kernel, beta, variance=None, terms=None, draws=800):
+    start = ModelPosition(np.ones(terms or len(beta), bool), np.asarray(beta), variance)
+    starts = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (CHAINS, *np.shape(leaf))), start)
+    return jaxel.run_chains(kernel, starts, draws=draws, warmup=draws // 4)
+
+
+def run_linear(kernel, **options):
+    beta = np.linalg.lstsq(X, Y)[0]
+    return run(kernel, beta, np.mean((Y - X @ beta) ** 2), **options)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return model_posterior(X, Y)
+
+
+@pytest.fixture
+def without_the_density_of_u(monkeypatch):
+    whole = _reversible_jump._propose_beta
+    monkeypatch.setattr(_reversible_jump, "_propose_beta", lambda *args: (whole(*args)[0], 0.0))
+    monkeypatch.setitem(_reversible_jump._KERNELS, True, reversible_jump.build_kernel())
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class AlwaysHolds(ResidualVariance):
+    def matrix(self, data, *theta):
+        return super().matrix(data, *theta).scaled(0.0)
+
+
+def prior_only(**options):
+    """The kernel with the likelihood switched off: the MCELE is the mean squared residual."""
+    model = reversible_jump.build_model(
+        X,
+        Y,
+        beta_prior=lambda beta, is_in: jnp.sum(stats.norm.logpdf(beta, 0.1, 0.2), where=is_in),
+        variance_prior=lambda variance: stats.gamma.logpdf(variance, 16, scale=1 / 16),
+        **options,
+    )
+    tuning = reversible_jump.build_tuning(model)
+    off = jaxel.Split(Partial(lambda row, beta: 0 * row["y"]), AlwaysHolds())
+    model = model._replace(likelihood=replace(model.likelihood, _moments=off))
+    return bound_algorithm(reversible_jump.init, _reversible_jump._KERNELS[True], model, tuning)
+
+
+def beta_binomial(candidates, allowed=lambda model: True):
+    models = list(itertools.product([False, True], repeat=candidates))
+    mass = [allowed(m) * np.exp(betaln(2 + sum(m), 7 + candidates - sum(m))) for m in models]
+    return np.array(mass) / np.sum(mass)
+
+
+def test_without_the_likelihood_the_kernel_returns_the_model_prior():
+    assert worst_model_z(run_linear(prior_only()).draws.included, beta_binomial(3)) < LIMIT
+
+
+def test_a_term_of_two_columns_moves_whole_and_only_with_the_term_it_needs():
+    draws = run_linear(prior_only(terms=[0, 1, 1], needs={1: [0]}), terms=2).draws
+    prior = beta_binomial(2, lambda model: model[0] or not model[1])
+    assert worst_model_z(draws.included, prior) < LIMIT
+    np.testing.assert_array_equal(draws.beta != 0, draws.included[..., [0, 1, 1]])
+
+
+def test_the_prior_is_missed_without_the_density_of_u(without_the_density_of_u):
+    assert worst_model_z(run_linear(prior_only()).draws.included, beta_binomial(3)) > LIMIT
+
+
+def test_models_match_enumeration_and_each_kind_of_move_is_reported_apart(exact):
+    chains = run_linear(reversible_jump(X, Y))
+    assert worst_model_z(chains.draws.included, *exact) < LIMIT
+    info, sizes = chains.info, chains.draws.included.sum(axis=-1)
+    assert (1 * info.birth.is_proposed + info.death.is_proposed + info.swap.is_proposed == 1).all()
+    change = 1 * info.birth.is_accepted - info.death.is_accepted
+    np.testing.assert_array_equal(np.diff(sizes), change[:, 1:])
+    assert info.swap.is_accepted.any() and info.within.is_accepted.any()
+
+
+def test_the_papers_moves_match_enumeration(exact):
+    chains = run_linear(reversible_jump(X, Y, paper=True), draws=4000)
+    assert worst_model_z(chains.draws.included, *exact) < LIMIT
+    assert not chains.info.swap.is_proposed.any()
+
+
+def test_enumeration_is_missed_without_the_density_of_u(exact, without_the_density_of_u):
+    assert worst_model_z(run_linear(reversible_jump(X, Y)).draws.included, *exact) > LIMIT
+
+
+def test_logistic_regression_matches_enumeration():
+    kernel = reversible_jump(X[:, :2], BINARY, link="logit", intercept=True)
+    found = run(kernel, np.zeros(3), terms=2).draws.included
+    assert worst_model_z(found, *model_posterior(X[:, :2], BINARY, "logit", True)) < LIMIT
+
+
+def test_a_users_own_moments_match_enumeration():
+    def poisson(row, beta):
+        return (row[1] - jnp.exp(row[0] @ beta)) * row[0]
+
+    def beta_prior(beta, is_in):  # flat in the intercept, as the answer is
+        return laplace_mixture(beta[1:], is_in[1:])
+
+    data = np.c_[np.ones(40), X[:, :2]], COUNTS
+    kernel = reversible_jump(poisson, data, guess=np.zeros(3), keep=[0], beta_prior=beta_prior)
+    included = run(kernel, np.zeros(3)).draws.included
+    assert included[..., 0].all()
+    assert worst_model_z(included[..., 1:], *model_posterior(X[:, :2], COUNTS, "log", True)) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((X[:5], Y[:5]), {}, "too many for 5 rows"),
+        ((X, Y[:5]), {}, "shape"),
+        ((X, Y), {"terms": [0, 2, 2]}, "no gaps"),
+        ((X, Y), {"keep": [3]}, "numbers of terms"),
+        ((X, Y), {"link": "probit"}, "Unknown link"),
+    ],
+)
+def test_misuse_is_named(arguments, options, message):
+    with pytest.raises(ValueError, match=message):
+        reversible_jump(*arguments, **options)
