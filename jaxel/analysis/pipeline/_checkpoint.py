@@ -5,7 +5,7 @@ import os
 import time
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -79,6 +79,13 @@ class Checkpoint:
         _storage.write(self.path, "checkpoint", payload)
         finished = time.monotonic()
         self.due = finished + max(INTERVAL, WORK_PER_SAVE * (finished - started))
+
+
+def checkpoint_of(
+    path: str | os.PathLike[str] | None, identity: PyTree, from_version_1: Any = None
+) -> Checkpoint | None:
+    """The checkpoint at `path`, for the analysis that `identity` describes."""
+    return None if path is None else Checkpoint(path, identity)
 
 
 def _like(template: PyTree, leaves: list[np.ndarray]) -> PyTree:

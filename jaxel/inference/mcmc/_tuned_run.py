@@ -28,6 +28,7 @@ _begin = compiled(begin, static_argnames=("chains", "screened"))
 
 class TunedRun(NamedTuple):
     theta: np.ndarray  # (chain, draw, size), flat in the order of the position's leaves
+    logdensity: np.ndarray
     moves: dict[str, dict[str, int]]
     sampler: str
     notes: list[str]
@@ -65,4 +66,4 @@ def run_two_step(
     warn_of_solver_failures(moves, run.notes)
     is_split = 0 < run.records.centre.shape[-1] < size
     words = f"{'two-step' if is_split else 'Metropolis'} moves ({', '.join(moves)})"
-    return TunedRun(run.records.theta, moves, words, run.notes)
+    return TunedRun(run.records.theta, run.records.logdensity, moves, words, run.notes)
