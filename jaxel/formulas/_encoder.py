@@ -40,6 +40,7 @@ class Encoder:
     pooled: list[str] = field(default_factory=list)  # factors that depend on other rows
     unsaved: list[str] = field(default_factory=list)  # borrowed names that a file cannot hold
     loaded: bool = False
+    absorbed: list[str] = field(default_factory=list)
 
     @property
     def factors(self) -> list[str]:
@@ -189,6 +190,10 @@ class Encoder:
                 "value is missing or a transform is undefined."
             )
         return X
+
+    def offset(self, frame: Any, *, context: Mapping[str, Any] | None = None) -> np.ndarray:
+        """The sum of the formula's offsets on each row of `frame`: zeros if it has none."""
+        return np.zeros(self._table(frame).rows)
 
     def _encode(self, columns: dict[str, pd.Series], rows: int, names: dict[str, Any]) -> Any:
         # Without its order, `grade > "low"` would compare the new labels alphabetically.

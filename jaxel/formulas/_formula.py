@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -57,10 +57,16 @@ class Design:
     labels: dict[str, np.ndarray]  # and each row's level
     encoder: Encoder
     notes: tuple[str, ...]  # the warnings given so far, for the result to keep
+    frame: pd.DataFrame  # the variables of the terms and offsets, on these rows
+    offset: np.ndarray | None = None  # (rows,): added to X @ beta, and not taken out of y
+    absorbed: dict[str, int] = field(default_factory=dict)  # each factor's number of levels
+    response_labels: tuple[Any, Any] | None = None  # the labels coded 0 and 1
 
 
-def read_design(formula: Any, frame: Any, extras: Mapping[str, Any]) -> Design:
+def read_design(formula: Any, frame: Any, extras: Mapping[str, Any], absorb: Any = None) -> Design:
     """The design of an analysis's first two arguments: a formula and a frame, or `X` and `y`."""
+    if absorb is not None:
+        raise NotImplementedError
     if isinstance(formula, str):
         return build_design(formula, frame, context=caller_context(), extras=extras)
     if isinstance(frame, str):
@@ -185,7 +191,10 @@ def _design(
         intercept=encoder.columns.index("Intercept") if () in encoder.terms else None,
         Z=None,
         instruments=None,
-        extras=rows.extras,
+        extras=rows.extras | ({} if rows.extras.get("censored") is None else {"times": y}),
+        frame=pd.DataFrame(
+            {name: rows.columns[name] for name in encoder.variables.values()}, range(len(y))
+        ),
         kept=rows.kept,
         dropped=rows.dropped,
         levels=_level_counts(encoder, evaluated),

@@ -295,7 +295,11 @@ def complete_rows(
 def _option(option: str, name: str, column: pd.Series, table: Table) -> np.ndarray:
     if option == "clusters":
         return pd.factorize(column)[0]
+    if option == "strata":
+        return column.to_numpy(dtype=object)
     values = as_numbers(name, column)
+    if option == "censored":
+        return values != 0
     if (values < 0).any():
         raise ValueError(
             f"{option} must not be negative, but {name!r} is in "

@@ -119,6 +119,9 @@ def _from_table(frame: Any, extras: dict[str, Any]) -> tuple[Table, dict[str, An
                 f"`{option}` is missing in {table.where(np.flatnonzero(column.isna()))}: fill "
                 "those in, or drop those rows."
             )
+        if option == "strata":
+            found[option] = column.to_numpy(dtype=object)
+            continue
         is_label = option == "clusters"
         found[option] = column.factorize()[0] if is_label else as_numbers(option, column)
     return table, found
