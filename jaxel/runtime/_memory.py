@@ -1,25 +1,13 @@
 """Refuse at once, with the figures, a request that memory cannot hold."""
 
-import contextlib
-from pathlib import Path
-
 import jax
-import psutil
 from jaxtyping import PyTree
 
+from jaxel.runtime._limits import available_bytes, default_device
 from jaxel.runtime._placement import chunk_size, workers
 
 # Arrays the size of the moment matrix that one chain's solve holds at its peak, in careful steps.
 MATRIX_COPIES = 6
-# A container's limit, which the machine's own figure ignores.
-CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
-
-
-def available_bytes() -> int:
-    available = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, ValueError):
-        available = min(available, int(CONTAINER_LIMIT.read_text()))
-    return available
 
 
 def tree_bytes(tree: PyTree) -> int:
@@ -37,7 +25,7 @@ def require_memory(needed: float, purpose: str, cure: str, available: int | None
 
 def device_bytes() -> int | None:
     """What one accelerator holds; None for a CPU, whose devices share the machine's memory."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return (default_device().memory_stats() or {}).get("bytes_limit")
 
 
 def outgrows_one_device(rows: int, equations: int) -> bool:

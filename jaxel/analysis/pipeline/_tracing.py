@@ -5,20 +5,21 @@ array, whichever scope is entered since. So we keep copies of a function's const
 """
 
 import gc
-import hashlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array, PyTree
 
 from jaxel.equations._stack import Stack
 from jaxel.likelihood._equation import Equation, RowFunction, Split
 from jaxel.likelihood.designs._design import static
+from jaxel.runtime._fingerprint import fingerprint, has_custom_derivative
+from jaxel.runtime._functions import Versioned
 from jaxel.runtime._warnings import warn
 
 # With `jit` off, loops unroll. Past this many operations that would slow compilation by seconds.
@@ -33,7 +34,7 @@ class _Program:
 
     identity: Hashable
     outputs: Any  # their tree structure
-    jaxpr: Jaxpr = field(compare=False)
+    jaxpr: Jaxpr = field(compare=False)  # of the constants, the numbers, then the arguments
 
 
 @jax.tree_util.register_dataclass
@@ -42,16 +43,22 @@ class Traced:
     """A function of arguments shaped like its examples. Its constants are the pytree's leaves."""
 
     constants: list[Array]
+    numbers: Array  # the scalars written in it, so that another value compiles nothing
     program: _Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
         jaxpr = self.program.jaxpr
+        given = [*jnp.unstack(self.numbers), *jax.tree.leaves(args)]
         inputs = [
             jnp.asarray(leaf, variable.aval.dtype)  # type: ignore[attr-defined]
-            for leaf, variable in zip(jax.tree.leaves(args), jaxpr.invars, strict=True)
+            for leaf, variable in zip(given, jaxpr.invars[len(self.constants) :], strict=True)
         ]
-        outputs = jax.core.eval_jaxpr(jaxpr, self.constants, *inputs)
+        outputs = jax.core.eval_jaxpr(jaxpr, [], *self.constants, *inputs)
         return jax.tree.unflatten(self.program.outputs, map(jnp.asarray, outputs))
+
+    def digest(self) -> str:
+        """The same, in any process, for functions with the same steps and constants."""
+        return fingerprint(self.program.jaxpr, self.constants, self.numbers, portable=True)
 
 
 def traced(function: Callable, *example_args: PyTree, notes: list[str] | None = None) -> Any:
@@ -60,6 +67,8 @@ def traced(function: Callable, *example_args: PyTree, notes: list[str] | None = 
     Ready equations stay what they are, and in a `Split` or a stack only the user's own parts are
     traced. A warning of float32 constants is added to `notes`.
     """
+    if isinstance(function, Versioned):
+        function = function.function
     if isinstance(function, Split):
         row, pair = example_args[0], example_args[-1]
         if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -118,35 +127,65 @@ def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
             closed, shapes = trace()
     if len(closed.jaxpr.eqns) > MAX_UNROLLED:
         closed, shapes = trace()
-    # The text of a program omits the rules of custom derivatives, which the code stands for.
-    inner = getattr(function, "func", function)
-    identity: Any = getattr(inner, "__code__", type(inner)), _fingerprint(closed.jaxpr)
-    program = _Program(identity, jax.tree.structure(shapes), closed.jaxpr)
     constants = [
-        constant if isinstance(constant, jax.Array) else jnp.asarray(np.array(constant))
+        constant if isinstance(constant, jax.Array) else jax.device_put(np.array(constant))
         for constant in closed.consts
     ]
-    return Traced(constants, program), any(isinstance(c, np.ndarray) for c in closed.consts)
+    jaxpr, numbers = _without_constants(closed.jaxpr)
+    identity = fingerprint(jaxpr), _derivative_rules(jaxpr, len(jax.tree.leaves(examples)))
+    program = _Program(identity, jax.tree.structure(shapes), jaxpr)
+    result = Traced(constants, jax.device_put(np.array(numbers, float)), program)
+    return result, any(isinstance(constant, np.ndarray) for constant in closed.consts)
 
 
-def _fingerprint(jaxpr: Jaxpr) -> bytes:
-    digest = hashlib.sha256(str(jaxpr).encode())
-    for value in _embedded(jaxpr):
-        digest.update(value)
-    return digest.digest()
+def _without_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, list[float]]:
+    """The program with its constants and its scalars as first arguments, and those scalars.
 
+    Scalars within a branch, a loop or a custom derivative stay where they are.
+    """
+    variables: list[Var] = []
+    numbers: list[float] = []
 
-def _embedded(jaxpr: Jaxpr) -> Iterator[bytes]:
-    """What a program holds and its text does not spell out."""
-    atoms = [*jaxpr.outvars, *(atom for step in jaxpr.eqns for atom in step.invars)]
-    yield from (np.asarray(atom.val).tobytes() for atom in atoms if isinstance(atom, Literal))
+    def lifted(atom: Any) -> Any:
+        if not _is_scalar(atom) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        variables.append(Var(atom.aval))
+        numbers.append(float(atom.val))
+        return variables[-1]
+
+    steps = []
     for step in jaxpr.eqns:
-        for parameter in step.params.values():
-            yield from (np.asarray(c).tobytes() for c in getattr(parameter, "consts", ()))
-        if "callback" in step.params:
-            yield str(id(step.params["callback"])).encode()
-        for inner in jaxprs_in_params(step.params):
-            yield from _embedded(inner)
+        # XLA turns a written square or square root into something far quicker than a power.
+        last = step.invars[-1] if step.primitive.name == "pow" else None
+        kept = last if _is_scalar(last) and last.val in (0.5, 2) else None  # type: ignore[union-attr]
+        steps.append(step.replace(invars=[x if x is kept else lifted(x) for x in step.invars]))
+    outputs = [lifted(atom) for atom in jaxpr.outvars]
+    inputs = [*jaxpr.constvars, *variables, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps), numbers
+
+
+def _is_scalar(atom: Any) -> bool:
+    return isinstance(atom, Literal) and not np.ndim(atom.val)
+
+
+def _derivative_rules(jaxpr: Jaxpr, arguments: int) -> Hashable:
+    """What tells apart two programs that differ only in their custom derivatives."""
+    if not has_custom_derivative(jaxpr):
+        return None
+    split = len(jaxpr.invars) - arguments
+
+    def gradient(*inputs: Array) -> Any:
+        def floats(*args: Array) -> list[Array]:
+            outputs = jax.core.eval_jaxpr(jaxpr, [], *inputs[:split], *args)
+            return [x for x in outputs if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+
+        outputs, pull_back = jax.vjp(floats, *inputs[split:])
+        return pull_back(outputs)
+
+    try:
+        return fingerprint(jax.make_jaxpr(gradient)(*(each.aval for each in jaxpr.invars)))
+    except Exception:  # it has no gradient, so it is taken for no other program
+        return object()
 
 
 def _is_rounded(values: np.ndarray) -> bool:

@@ -25,6 +25,7 @@ PRELUDE = """
 """
 
 
+@pytest.mark.floors
 def test_a_function_still_works_in_float32_after_it_was_traced(fresh_process):
     printed = fresh_process(
         PRELUDE
@@ -53,7 +54,12 @@ def test_a_function_jitted_in_float32_works_and_warns_of_its_constants(fresh_pro
     assert printed.splitlines() == ["True True float32"] * 2
 
 
-def test_new_constants_of_the_same_shape_compile_nothing_and_new_literals_do():
+def program_of(function):
+    return jax.tree.structure(traced(function, np.ones(2)))
+
+
+@pytest.mark.floors
+def test_new_constants_and_new_numbers_compile_nothing():
     traces = []
 
     @jax.jit
@@ -65,9 +71,49 @@ def test_new_constants_of_the_same_shape_compile_nothing_and_new_literals_do():
         return traced(lambda x: number * (array * x).sum(), np.ones(2))
 
     assert call(scaled(np.array([1.0, 2.0]), 1.0), np.ones(2)) == 3
-    assert call(scaled(np.array([3.0, 4.0]), 1.0), np.ones(2)) == 7
-    assert len(traces) == 1
+    assert call(scaled(np.array([3.0, 4.0]), 1), np.ones(2)) == 7
     assert call(scaled(np.array([3.0, 4.0]), 1 + 1e-15), np.ones(2)) > 7
+    weights = np.array([1.0, 1.0])
+    assert call(traced(lambda y: 4.0 * (weights * y).sum(), np.ones(2)), np.ones(2)) == 8
+    assert len(traces) == 1
+
+
+@pytest.mark.floors
+@pytest.mark.parametrize("name", ["Normal", "Cauchy", "Gamma", "StudentT", "Uniform"])
+def test_a_distributions_parameters_are_arguments(name):
+    from numpyro import distributions
+
+    at, programs = np.array([0.6, 0.7]), []
+    for parameters in [(0.5, 1.0), (0.25, 7.5), (1, 10)]:
+        prior = getattr(distributions, name)(*parameters, validate_args=False)
+        function = traced(lambda x, prior=prior: prior.log_prob(x).sum(), at)
+        programs.append(jax.tree.structure(function))
+    assert programs[0] == programs[1] == programs[2]
+    expected = jax.jit(lambda x: prior.log_prob(x).sum())(at)
+    np.testing.assert_allclose(jax.jit(function.__call__)(at), expected, rtol=1e-13)
+
+
+def test_powers_branches_and_derivative_rules_tell_programs_apart():
+    def with_slope(slope):
+        function = jax.custom_jvp(lambda x: x.sum())
+        function.defjvp(lambda x, dx: (function(*x), slope * dx[0].sum()))
+        return function
+
+    def branch(number):
+        return lambda x: jax.lax.cond(x[0] > 0, lambda: number * x[1], lambda: x[1])
+
+    for make in (with_slope, branch, lambda power: lambda x: x**power):
+        assert program_of(make(2)) == program_of(make(2)) != program_of(make(3))
+    slope = jax.grad(traced(lambda x: x**2.0 + x**3.0, 1.0).__call__)
+    assert (slope(-1.0), slope(0.0)) == (1, 0)
+
+
+def test_a_digest_follows_steps_and_numbers_but_not_their_last_bits():
+    def digest(limit, compare=jnp.less):
+        return traced(lambda t: jnp.where(compare(t, limit), 0, -jnp.inf), 1.0).digest()
+
+    assert digest(0.3) == digest(np.nextafter(0.3, 1)) != digest(0.3 + 1e-9)
+    assert digest(0.3) != digest(0.3, jnp.greater)
 
 
 def test_ready_equations_keep_their_structure_beside_a_users_own():

@@ -1,0 +1,71 @@
+"""What this process may use: its device, and the memory and cores that its control group allows."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import jax
+import psutil
+
+# Where Linux says which groups a process is in, and where their files are mounted.
+PROCESS = Path("/proc/self")
+# In versions 2 and 1: the limit, what is in use, and the part of that which is only file cache.
+MEMORY_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+def default_device() -> jax.Device:
+    """Where new arrays go, which `jax.default_device` can change."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def available_bytes() -> int:
+    """The host memory still free, in the machine and in every group above this process."""
+    free = [psutil.virtual_memory().available]
+    for group in _groups("memory"):
+        for limit, usage, file_cache in MEMORY_FILES:
+            with contextlib.suppress(OSError, ValueError):  # the other version's file, or "max"
+                room = int((group / limit).read_text()) - int((group / usage).read_text())
+                statistics = dict(line.split() for line in _lines(group / "memory.stat"))
+                free.append(max(room + int(statistics.get(file_cache, 0)), 0))
+    return min(free)
+
+
+def cpu_limit() -> int:
+    """How many cores this process can keep busy, by its affinity and its groups' quotas."""
+    cores = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    for group in _groups("cpu"):
+        for names in ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            with contextlib.suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((group / n).read_text() for n in names).split())
+                if quota > 0:
+                    cores.append(math.ceil(quota / period))
+    return min(each or 1 for each in cores)
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's group and of those above it, in either version."""
+    paths = {}
+    for line in _lines(PROCESS / "cgroup"):
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for line in _lines(PROCESS / "mountinfo"):
+        fields = line.split()
+        root, mount, kind, options = fields[3], Path(fields[4]), fields[-3], fields[-1].split(",")
+        if kind in paths and (kind == "cgroup2" or controller in options):
+            # A container may mount its own group, in place of the whole tree.
+            own = paths[kind].relative_to(root) if paths[kind].is_relative_to(root) else Path()
+            yield from (mount / each for each in (own, *own.parents))
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text(errors="replace").splitlines()
+    except OSError:
+        return []

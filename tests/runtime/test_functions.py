@@ -1,0 +1,61 @@
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+from jaxel.runtime._functions import as_pytree
+
+SHIFT = 0.0
+
+
+def shifted(x, scale=1.0):
+    return scale * x + SHIFT
+
+
+@jax.jit
+def call(function, x):
+    return function(x)
+
+
+@pytest.mark.floors
+@pytest.mark.parametrize("function", [shifted, Partial(shifted, scale=1.0)])
+def test_a_function_is_compiled_again_only_if_a_global_changed(function, monkeypatch, compilations):
+    assert call(as_pytree(function), 1.0) == 1
+    compilations.clear()
+    assert call(as_pytree(function), 2.0) == 2
+    assert not compilations
+    monkeypatch.setitem(globals(), "SHIFT", 5.0)
+    assert call(as_pytree(function), 1.0) == 6
+
+
+def test_an_attribute_and_an_array_changed_in_place_are_seen():
+    held = SimpleNamespace(power=2, weights=np.ones(3))
+
+    def function(x):
+        return (held.weights * x**held.power).sum()
+
+    assert call(as_pytree(function), 2.0) == 12
+    held.power = 3
+    assert call(as_pytree(function), 2.0) == 24
+    held.weights[0] = 0
+    assert call(as_pytree(function), 2.0) == 16
+
+
+def test_a_change_between_wrapping_and_compiling_misleads_no_later_call():
+    held = [1.0]
+
+    def function(x):
+        return held[0] * x
+
+    first = as_pytree(function)
+    assert call(first, 1.0) == 1
+    held[0] = 2.0
+    jax.jit(lambda function: function(1.0))(first)
+    held[0] = 1.0
+    assert jax.tree.structure(as_pytree(function)) != jax.tree.structure(first)
+
+
+def test_a_function_may_close_over_a_tracer():
+    assert jax.grad(lambda scale: call(as_pytree(lambda x: scale * x), 3.0))(1.0) == 3
