@@ -95,7 +95,9 @@ class Estimate(Report):
         axes = one_panel_each(len(table), ax)
         for entry, (ax, (name, row)) in enumerate(zip(axes, table.iterrows(), strict=True)):
             with jax.enable_x64(True):
-                curve = self._profile(None, entry).curve(CURVE_DEPTH * threshold / 2, CURVE_POINTS)
+                curve = self._profile(None, entry).curve(
+                    CURVE_DEPTH * threshold / 2, CURVE_POINTS, []
+                )
             values, falls = curve.T
             ax.plot(values, 2 * falls, color=COLOURS[0], label="profile")
             normal = ((values - row["estimate"]) / row["se"]) ** 2
@@ -114,7 +116,7 @@ class Estimate(Report):
 
     def _ends(self, fall: float, function: Callable | None, size: int) -> np.ndarray:
         profiles = [self._profile(function, entry) for entry in range(size)]
-        return np.array([[profile.end(sign, fall) for profile in profiles] for sign in (-1, 1)])
+        return np.array([profile.pieces(fall, [])[0] for profile in profiles]).T
 
     def _profile(self, function: Callable | None, entry: int) -> Profile:
         if self._maximum is None:

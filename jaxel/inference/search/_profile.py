@@ -1,25 +1,46 @@
-"""The profile likelihood of a function of the parameter, and where it crosses a threshold.
+"""The profile likelihood of a function of the parameter, and its confidence set.
 
 The best point for `log R` less any penalty on the function's value lies exactly on the profile.
-So a quadratic penalty with a moving target traces it, with no constrained optimiser.
+So a quadratic penalty with a moving target traces it, with no constrained optimiser. Each piece of
+the set is traced outwards from a local maximum. Everything here runs inside a float64 scope.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
+from jaxtyping import Array
+from scipy.linalg import null_space
+from scipy.optimize import brentq, minimize_scalar
+from scipy.special import chdtri
 
-from jaxel.inference.search._maximum import Maximum, Penalty
+from jaxel.inference.search._maximum import Maximum
 from jaxel.inference.search._optimise import Vector, climb
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.runtime._compile import compiled
 
-# The penalty's width, as a share of the stride to its target.
+# A scalar function of the flat parameter, as its value and slope.
+Function = Callable[[Vector], tuple[float, Vector]]
+# A point, and the log ratio there.
+LocalMaximum = tuple[Vector, float]
+
+# The penalty's width, as a share of the step to its target.
 WIDTH = 0.1
-# Beyond this many standard errors an end is infinite, and a stride below its inverse gets nowhere.
+# Beyond this many standard errors an end is infinite, and a step below its inverse gets nowhere.
 ENDLESS = 1e7
-MAX_STRIDES = 200
-# How nearly the last target is found, in strides. A Newton step then squares the error.
-TARGET_TOLERANCE = 1e-5
+# A plateau is looked for this many standard errors away.
+FAR = 1e6
+MAX_STEPS = 200
+# How nearly the last target is found, in steps. A Newton step then squares the error.
+TARGET_TOLERANCE = 1e-4
+# One step turns no equation's column by more than 45 degrees. With a weak instrument, the values
+# that the data reject can span a hundredth of a standard error, and the columns turn there.
+LEAST_COSINE = 0.7
+# A change in the log ratio below the first is rounding, and below the second the profile is level.
+ROUNDING, LEVEL = 1e-6, 0.05
+# Indicators keep their size everywhere. Their errors are taken to grow beyond this many.
+INDICATOR_RANGE = 30.0
 
 
 class ProfilePoint(NamedTuple):
@@ -28,83 +49,198 @@ class ProfilePoint(NamedTuple):
     point: Vector
     value: float  # of the function
     fall: float  # of the log ratio, from the top
+    tangent: Vector  # how the point moves with the value
+
+
+def confidence_set(
+    maximum: Maximum, combination: Vector, level: float = 0.95, shift: float = 0.0
+) -> np.ndarray:
+    """The pieces of the set for `combination @ theta + shift`, in order, as rows (lower, upper)."""
+    profile = Profile(maximum, lambda point: (combination @ point, combination))
+    return shift + profile.pieces(chdtri(1, 1 - level) / 2, other_maxima(maximum))
+
+
+def describe_set(pieces: np.ndarray) -> str:
+    """Such as "(-inf, -3.1] and [0.4, inf)"."""
+    return " and ".join(
+        f"{'(' if np.isinf(lower) else '['}{lower:.4g}, {upper:.4g}{')' if np.isinf(upper) else ']'}"
+        for lower, upper in pieces
+    )
+
+
+def other_maxima(maximum: Maximum) -> list[LocalMaximum]:
+    """Those that the search met, and the two ends of a ridge that runs to infinity, if one does."""
+    covariance, top = maximum.covariance, maximum.top
+    steps = FAR * covariance / np.sqrt(np.diag(covariance))[:, None]
+    found = [(point, height) for point, _, height in getattr(maximum, "others", [])]
+    with np.errstate(all="ignore"):
+        for sign in (1, -1):
+            # Any point of the support bounds the ridge's height, but only a high one starts well.
+            heights = [maximum.value(top + sign * step) for step in steps]
+            if np.isfinite(heights[entry := int(np.argmax(heights))]):
+                start = top + sign * steps[entry]
+                across = maximum.basis @ null_space(maximum.basis[[entry]])
+                found.append(best_near(maximum, start, across))
+    return found
+
+
+def best_near(maximum: Maximum, start: Vector, basis: np.ndarray) -> LocalMaximum:
+    """The local maximum from `start` along `basis`, whose columns are standard errors at the top."""
+    if not basis.size:
+        return start, maximum.value(start)
+    return maximum.maximise(start, basis * _error_growth(maximum, start))
 
 
 class Profile:
-    """`function` gives the value and slope of a scalar function of the flat parameter."""
+    """The profile likelihood of `function`."""
 
-    def __init__(self, maximum: Maximum, function: Penalty) -> None:
+    def __init__(self, maximum: Maximum, function: Function) -> None:
         self.maximum, self.function = maximum, function
-        value, slope = function(maximum.top)
-        self.top = ProfilePoint(maximum.top, value, 0.0)
-        self.error = float(np.linalg.norm(slope @ maximum.basis))
-        if not (np.isfinite(value) and 0 < self.error < np.inf):
+        self.top, self.error = self._start_at(maximum.top, maximum.height)
+        if not (np.isfinite(self.top.value) and 0 < self.error < np.inf):
             raise ValueError(
                 "The function is constant or not finite at the estimate, or has a zero slope "
                 "there, so it has no profile interval. Pass one that changes smoothly."
             )
 
-    def end(self, sign: int, fall: float) -> float:
-        """The farthest value on the side of `sign` at which the profile has fallen by `fall`."""
-        inside = self.top
-        for station, target, stride in self._outwards(sign, (2 * fall) ** 0.5 * self.error):
-            if station.fall > fall:
-                if self.maximum.is_smooth:
-                    return self._crossing(inside, target, stride, fall)
-                break
-            inside = station
-            if abs(inside.value - self.top.value) > ENDLESS * self.error:
-                return sign * np.inf
-        return inside.value if self.maximum.is_smooth else self._edge(inside, sign, fall)
+    def pieces(self, fall: float, others: Sequence[LocalMaximum]) -> np.ndarray:
+        """Where the profile lies within `fall` of its top, in order, as rows (lower, upper)."""
+        starts = [(self.top, self.error), *(self._start_at(*other) for other in others)]
+        starts = [(at, error) for at, error in starts if at.fall < fall and 0 < error < np.inf]
+        values = np.array([start.value for start, _ in starts])
+        found: list[list[float]] = []
+        with np.errstate(all="ignore"):
+            for start, error in starts:
+                is_covered = any(lower <= start.value <= upper for lower, upper in found)
+                if found == [[-np.inf, np.inf]] or (is_covered and not self.maximum.is_smooth):
+                    continue
+                step = (2 * fall) ** 0.5 * error
+                ends = [self._end(start, sign * step, fall, values) for sign in (-1, 1)]
+                found = _union([*found, ends], TARGET_TOLERANCE * self.error)
+        return np.array(found)
 
-    def curve(self, fall: float, points: int) -> np.ndarray:
-        """Rows (value, fall), in order, out to `fall` or `points` stations on each side."""
-        stations = [self.top]
-        for sign in (-1, 1):
-            station, stride = self.top, 2 * (2 * fall) ** 0.5 * self.error / points
-            for _ in range(points):
-                station = self._towards(station, station.value + sign * stride, stride)
-                stations.append(station)
-                if station.fall > fall:
+    def curve(self, fall: float, points: int, others: Sequence[LocalMaximum]) -> np.ndarray:
+        """Rows (value, fall), in order, out to `fall` or `points` steps from each maximum."""
+        found = []
+        for start, error in [(self.top, self.error), *(self._start_at(*each) for each in others)]:
+            if not (
+                start.fall < fall and abs(start.value - self.top.value) < FAR**0.5 * self.error
+            ):
+                continue
+            found.append(start)
+            for sign in (-1, 1):
+                at, step = start, sign * 2 * (2 * fall) ** 0.5 * error / points
+                for _ in range(points):
+                    found.append(at := self._towards(at, at.value + step, step))
+                    if at.fall > fall:
+                        break
+        return np.array(sorted((each.value, each.fall) for each in found))
+
+    def _start_at(self, point: Vector, height: float) -> tuple[ProfilePoint, float]:
+        """A local maximum as a point of the profile, and the function's standard error there."""
+        (value, slope), basis = self.function(point), self.maximum.basis
+        error = float(np.linalg.norm(slope @ basis))
+        tangent = basis @ (slope @ basis) / error**2 if 0 < error < np.inf else 0 * point
+        start = ProfilePoint(point, value, self.maximum.height - height, tangent)
+        return start, error * _error_growth(self.maximum, point)
+
+    def _end(self, start: ProfilePoint, step: float, fall: float, maxima: np.ndarray) -> float:
+        """Where the piece that holds `start` ends, in the direction of `step`."""
+        sign, is_smooth = np.sign(step), self.maximum.is_smooth
+        before = inside = start
+        for _ in range(MAX_STEPS):
+            # Several steps on the way to the next maximum, so that the dip before it is seen.
+            if len(ahead := maxima[sign * (maxima - inside.value) > 0]):
+                gap = np.abs(ahead - start.value).min()
+                step = sign * min(abs(step), max(gap / 4, self.error / 8))
+            step = self._shortened(inside, step) if is_smooth else step
+            found = self._towards(inside, inside.value + step, step)
+            if found.fall > fall:
+                if not is_smooth:
                     break
-        return np.array(sorted(station[1:] for station in stations))
+                return self._crossing(inside, found, inside.value + step, step, fall)
+            if is_smooth and before.fall < inside.fall > found.fall + ROUNDING:
+                deepest, target = self._deepest(inside, before.value, found.value, step)
+                if deepest.fall > fall:
+                    last = inside if sign * (target - inside.value) > 0 else before
+                    return self._crossing(last, deepest, target, step, fall)
+            before, inside = inside, found
+            if sign * (inside.value - self.top.value) > ENDLESS * self.error:
+                return sign * np.inf
+            if (inside.value - before.value) / step < 1 / 2:
+                step /= 4  # the function, or the support, may end short of the target
+            else:
+                step *= 8 if abs(inside.fall - before.fall) < LEVEL else 2
+            if abs(step) < self.error / ENDLESS:
+                break
+        return inside.value if is_smooth else self._edge(inside, sign, fall)
 
-    def _outwards(self, sign: int, stride: float) -> Iterator[tuple[ProfilePoint, float, float]]:
-        station = self.top
-        for _ in range(MAX_STRIDES):
-            target = station.value + sign * stride
-            station, last = self._towards(station, target, stride), station
-            yield station, target, stride
-            # The function, or the support, may end short of the target.
-            stride *= 2 if sign * (station.value - last.value) > stride / 2 else 1 / 4
-            if stride < self.error / ENDLESS:
-                return
+    def _shortened(self, start: ProfilePoint, step: float) -> float:
+        """About the longest part of `step` that keeps to `LEAST_COSINE`."""
 
-    def _towards(self, start: ProfilePoint, target: float, stride: float) -> ProfilePoint:
-        width = WIDTH * stride
+        def is_short(share: float) -> bool:
+            end = start.point + share * step * start.tangent
+            cosine = _compare_moments(self.maximum.likelihood, start.point, end)[0]
+            return not cosine < LEAST_COSINE or abs(share * step) < self.error / FAR
+
+        share = 1.0
+        while not is_short(share):
+            share /= 2
+        for extra in share / 2.0 ** np.arange(1, 5) if share < 1 else ():
+            share += extra * is_short(share + extra)
+        return share * step
+
+    def _towards(self, start: ProfilePoint, target: float, step: float) -> ProfilePoint:
+        maximum, width = self.maximum, WIDTH * abs(step)
 
         def penalty(point: Vector) -> tuple[float, Vector]:
             value, slope = self.function(point)
             return -(((value - target) / width) ** 2) / 2, (target - value) / width**2 * slope
 
-        # Far out on a level profile, the other directions widen in proportion.
-        basis = self.maximum.basis * max(stride / self.error / 4, 1)
-        along = self.function(start.point)[1] @ basis / width
+        foreseen = start.point + (target - start.value) * start.tangent
+        here = maximum.height - start.fall + penalty(start.point)[0]
+        begin = foreseen if maximum.value(foreseen) + penalty(foreseen)[0] > here else start.point
+        basis = maximum.basis * _error_growth(maximum, begin)
+        along = self.function(begin)[1] @ basis / width
         basis = basis @ np.linalg.inv(np.linalg.qr(np.vstack([np.eye(len(basis)), along]), "r"))
-        foreseen = start.point + basis @ (penalty(start.point)[1] @ basis)
-        begin = max(start.point, foreseen, key=lambda x: self.maximum.value(x) + penalty(x)[0])
-        point, log_ratio = self.maximum.maximise(begin, basis, penalty)
-        return ProfilePoint(point, self.function(point)[0], self.maximum.height - log_ratio)
+        point, height = maximum.maximise(begin, basis, penalty)
+        value, tangent = self.function(point)[0], start.tangent
+        if abs(value - start.value) > width:
+            tangent = (point - start.point) / (value - start.value)
+        return ProfilePoint(point, value, maximum.height - height, tangent)
 
-    def _crossing(self, inside: ProfilePoint, outer: float, stride: float, fall: float) -> float:
+    def _deepest(
+        self, start: ProfilePoint, first: float, last: float, step: float
+    ) -> tuple[ProfilePoint, float]:
+        """The lowest point of the profile between two values, and the target that gives it."""
+        target = minimize_scalar(
+            lambda target: -self._towards(start, target, step).fall,
+            bounds=sorted((first, last)),
+            options={"xatol": abs(last - first) / 100},
+        ).x
+        return self._towards(start, target, step), target
+
+    def _crossing(
+        self, inside: ProfilePoint, outside: ProfilePoint, outer: float, step: float, fall: float
+    ) -> float:
+        """Where the profile falls by `fall`. The target `outer` gave the point `outside`."""
+        known = {inside.value: inside, outer: outside}
+
+        def at(target: float) -> ProfilePoint:
+            if target not in known:
+                nearest = min(known, key=lambda other: abs(other - target))
+                known[target] = self._towards(known[nearest], target, step)
+            return known[target]
+
         def excess(target: float) -> float:
-            return max(self._towards(inside, target, stride).fall, 0) ** 0.5 - fall**0.5
+            return max(at(target).fall, 0) ** 0.5 - fall**0.5
 
-        target = brentq(excess, inside.value, outer, xtol=TARGET_TOLERANCE * stride)
-        found = self._towards(inside, target, stride)
+        target = brentq(excess, inside.value, outer, xtol=TARGET_TOLERANCE * abs(step))
+        found = at(target)
         # At the best point the profile's slope balances the penalty's.
-        slope = (target - found.value) / (WIDTH * stride) ** 2
-        return found.value + (fall - found.fall) / slope
+        slope = (target - found.value) / (WIDTH * step) ** 2
+        end = found.value + ((fall - found.fall) / slope if slope else 0.0)
+        return float(np.clip(end, *sorted((inside.value, outside.value))))
 
     def _edge(self, inside: ProfilePoint, sign: int, fall: float) -> float:
         """Where the moments jump: the most extreme value that random steps find in the region."""
@@ -118,3 +254,33 @@ class Profile:
         for scale in (2.0, 1.0, 0.1):
             point, _ = climb(score, point, scale * maximum.basis, maximum.generator)
         return self.function(point)[0]
+
+
+def _union(pieces: list[list[float]], tolerance: float) -> list[list[float]]:
+    merged: list[list[float]] = []
+    for lower, upper in sorted(pieces):
+        if merged and lower <= merged[-1][1] + tolerance:
+            merged[-1][1] = max(merged[-1][1], upper)
+        else:
+            merged.append([lower, upper])
+    return merged
+
+
+def _error_growth(maximum: Maximum, point: Vector) -> float:
+    """About how many times larger than at the top the standard errors are at `point`."""
+    if not maximum.is_smooth:
+        distance = np.abs(np.linalg.solve(maximum.basis, point - maximum.top)).max()
+        return max(distance / INDICATOR_RANGE, 1.0)
+    growth = float(_compare_moments(maximum.likelihood, maximum.top, point)[1])
+    return growth if 0 < growth < np.inf else 1.0
+
+
+@compiled
+def _compare_moments(likelihood: Likelihood, first: Array, second: Array) -> tuple[Array, Array]:
+    """The least cosine of an equation's column at two points, and the typical ratio of its sizes."""
+    problem = likelihood.pooled(first)
+    counts, one = problem.all_counts(), problem.matrix.dense().columns
+    other = likelihood.pooled(second).matrix.dense().columns
+    before, after = jnp.sqrt(one**2 @ counts), jnp.sqrt(other**2 @ counts)
+    cosines = (one * other) @ counts / before / after
+    return jnp.nanmin(cosines), jnp.exp(jnp.nanmean(jnp.log(after / before)))
