@@ -1,6 +1,5 @@
 """What every posterior result offers: a summary, a verdict, a display and a file."""
 
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,10 +8,14 @@ import numpy as np
 import pandas as pd
 from jax import tree_util
 
-from jaxel.inference.mcmc._diagnostics import Diagnostics, diagnose, import_arviz
+from jaxel.inference.mcmc._diagnostics import Diagnostics, diagnose
 from jaxel.results import _storage
-from jaxel.results._report import Report, tails_of
+from jaxel.results._arviz import as_arviz
+from jaxel.results._report import Report, describe_rows, tails_of
 from jaxel.runtime._warnings import ConvergenceWarning, warn
+
+# The header places each mode by at most this many parameters.
+MODE_PARAMETERS = 4
 
 
 def named_leaves(draws: Any) -> dict[str, np.ndarray]:
@@ -55,12 +58,26 @@ class Posterior(Report):
         sampler: How they were drawn, in words.
         moves: For each kind of move, the count of each outcome.
         notes: The warnings that the analysis gave.
+        superchains: The number of groups of adjacent chains that shared a start, if any did.
+            R-hat is then nested.
+        prior: The prior, in words.
+        modes: If there are several, one row each: its place and its `mass`.
+        problem: Why the draws cannot be trusted, whatever R-hat says; or None.
+        rows: The number of rows fitted.
+        clusters: The number of clusters, if the rows have any.
     """
 
     draws: Any
     sampler: str = ""
     moves: dict[str, dict[str, int]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    superchains: int | None = None
+    prior: str = ""
+    modes: pd.DataFrame | None = None
+    problem: str | None = None
+    rows: int | None = None
+    clusters: int | None = None
+    known_diagnostics: Diagnostics | None = None  # of the summary's rows, from the sampler
 
     def __post_init__(self) -> None:
         self.draws = tree_util.tree_map(np.asarray, self.draws)
@@ -71,8 +88,12 @@ class Posterior(Report):
             raise ValueError(
                 f"Draws must share leading axes (chain, draw), neither empty, but have {shapes}."
             )
+        # Taken out of the fields, so that a copy with other draws cannot inherit them.
+        known, self.known_diagnostics = self.known_diagnostics, None
+        if known is not None:
+            self.diagnostics = known.excusing_constants()
 
-    # A subclass overrides any of the next six.
+    # A subclass overrides any of the next six, and `_details`.
 
     def _scalars(self) -> np.ndarray:
         """The (chain, draw, scalar) array that is summarised and diagnosed."""
@@ -87,7 +108,7 @@ class Posterior(Report):
         return {}
 
     def _title(self) -> str:
-        return "Empirical likelihood posterior"
+        return f"Empirical likelihood posterior{describe_rows(self.rows, self.clusters)}"
 
     def _table(self) -> pd.DataFrame:
         return self.summary()
@@ -99,12 +120,11 @@ class Posterior(Report):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """R-hat, bulk and tail effective draws and MCSE, in the order of the summary's rows."""
-        scalars = self._scalars()
-        return diagnose(scalars).excusing_constants(scalars)
+        return diagnose(self._scalars(), self.superchains).excusing_constants()
 
     def convergence_problem(self) -> str | None:
         """Why the chains have not converged and what to change, or None. The verdict follows it."""
-        return self.diagnostics.message([str(label) for label in self._index().tolist()])
+        return self.problem or self.diagnostics.message(list(map(str, self._index().tolist())))
 
     @property
     def converged(self) -> bool:
@@ -139,20 +159,26 @@ class Posterior(Report):
     def _display(self) -> tuple[str, str | None, list[str]]:
         chains, length = tree_util.tree_leaves(self.draws)[0].shape[:2]
         run = f"{chains} chain{'s' * (chains != 1)} of {length:,} draws"
+        if self.superchains:
+            run += f" in {self.superchains} superchains"
         problem = self.convergence_problem()
         alarm = problem and f"NOT CONVERGED: do not rely on this table. {problem}"
         parts = [run, self.sampler, "" if problem else "converged"]
-        return "; ".join(filter(None, parts)), alarm, [n for n in self.notes if n != problem]
+        lines = ["; ".join(filter(None, parts)), *self._details()]
+        return "\n".join(lines), alarm, [note for note in self.notes if note != problem]
+
+    def _details(self) -> list[str]:
+        """The header's lines after the first."""
+        lines = [f"Prior: {self.prior}"] if self.prior else []
+        return lines if self.modes is None else [*lines, _describe_modes(self.modes)]
 
 
-def as_arviz(variables: dict[str, Any], dims: dict[str, list[str]], coords: dict[str, Any]) -> Any:
-    arviz = import_arviz()
-    # ArviZ drops a variable that shares its name with an axis.
-    axes = {"chain", "draw", *(axis for names in dims.values() for axis in names)}
-    variables = {f"{key}_" if key in axes else key: value for key, value in variables.items()}
-    with warnings.catch_warnings():
-        # With more chains than draws, ArviZ suspects that the axes were swapped.
-        warnings.filterwarnings("ignore", "More chains|ScaledPoint chain dimension")
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=variables, dims=dims, coords=coords)
-        return arviz.from_dict({"posterior": variables}, dims=dims, coords=coords)
+def _describe_modes(modes: pd.DataFrame) -> str:
+    places = modes.drop(columns="mass").select_dtypes("number")
+    spread = ((places.max() - places.min()) / places.abs().max()).fillna(0).to_numpy()
+    places = places.iloc[:, np.sort(np.argsort(-spread, kind="stable")[:MODE_PARAMETERS])]
+    parts = [
+        f"mass {mass:.2g} at " + ", ".join(f"{name} = {x:.4g}" for name, x in place.items())
+        for mass, (_, place) in zip(modes["mass"], places.iterrows(), strict=True)
+    ]
+    return f"The posterior has {len(modes)} modes: {'; '.join(parts)}"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.inference.mcmc._diagnostics import import_arviz
+from jaxel.results._arviz import import_arviz
 from jaxel.results._plot_style import COLOURS, legend_below, one_panel_each, plain
 from jaxel.results._posterior import Posterior
 

@@ -22,6 +22,23 @@ def tails_of(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
+def describe_rows(rows: int | None, clusters: int | None = None) -> str:
+    """The end of a title, such as " on 200 rows in 10 clusters"."""
+    return (f" on {rows:,} rows" if rows else "") + (
+        f" in {clusters:,} clusters" if clusters else ""
+    )
+
+
+def describe_overidentification(result: Any) -> str:
+    """The header's line on a result's `statistic`, `df` and `pvalue`."""
+    if not result.df:
+        return "Exactly identified: there is no over-identifying restriction to test"
+    return (
+        f"Over-identification: -2 log R = {result.statistic:.3g} on {result.df} df, "
+        f"p = {result.pvalue:.3g}"
+    )
+
+
 class Report:
     """A title, a line of detail, any alarm, a table and notes."""
 

@@ -6,35 +6,33 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxel.analysis.estimation._ratio_tests import describe_overidentification
 from jaxel.analysis.pipeline._evidence import Density, Evidence, estimate_evidence
 from jaxel.results._posterior import Posterior
 from jaxel.results._posterior_plots import plot_marginals, plot_with_arviz
+from jaxel.results._report import describe_overidentification
 from jaxel.results._storage import register
 from jaxel.results._weights_plot import plot_weights
 
 
-@register("fit")
 @dataclass(kw_only=True, eq=False)
-class Fit(Posterior):
-    """What `fit` returns. `draws` is the guess's pytree, with leading axes (chain, draw).
+class MomentPosterior(Posterior):
+    """The posterior of one set of moment conditions: what `compare` takes.
 
     Attributes:
-        estimate: The maximum empirical likelihood estimate, which ignores prior and constraints.
-        weights: The EL weights there.
-        statistic: `-2 log R` there: the test that all equations hold together.
+        weights: The EL weights at the maximum of the likelihood.
+        statistic: `-2 log R` there: the test of the over-identifying restrictions.
         df: The number of equations beyond the number of parameters.
-        pvalue: The test's χ² p-value; 1 where there is no spare equation.
+        pvalue: The test's χ² p-value; 1 where the model is exactly identified.
         equations: The number of independent equations.
     """
 
-    estimate: Any
-    weights: np.ndarray
-    statistic: float
-    df: int
-    pvalue: float
-    equations: int
-    fingerprint: dict[str, Any]
+    # Quantile regressions saved by version 0.1.0 have none of these.
+    weights: np.ndarray | None = None
+    statistic: float | None = None
+    df: int = 0
+    pvalue: float = 1.0
+    equations: int | None = None
+    fingerprint: dict[str, Any] | None = None
     known_evidence: tuple[float, float] | None = None
     density: InitVar[Density | None] = None
 
@@ -62,6 +60,22 @@ class Fit(Posterior):
             self.known_evidence = found.log_evidence, found.mcse
         return Evidence(*self.known_evidence)
 
+    def _details(self) -> list[str]:
+        test = [] if self.statistic is None else [describe_overidentification(self)]
+        return super()._details() + test
+
+
+@register("fit")
+@dataclass(kw_only=True, eq=False)
+class Fit(MomentPosterior):
+    """What `fit` returns. `draws` is the guess's pytree, with leading axes (chain, draw).
+
+    Attributes:
+        estimate: The maximum empirical likelihood estimate, which ignores prior and constraints.
+    """
+
+    estimate: Any
+
     def plot(self, kind: str = "marginals", *, level: float = 0.95, ax: Any = None) -> Any:
         """Draw the result, and return the matplotlib axes.
 
@@ -79,7 +93,3 @@ class Fit(Posterior):
 
     def _extra_columns(self) -> dict[str, Any]:
         return {"estimate": np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.estimate)])}
-
-    def _display(self) -> tuple[str, str | None, list[str]]:
-        detail, alarm, notes = super()._display()
-        return f"{detail}\n{describe_overidentification(self)}", alarm, notes

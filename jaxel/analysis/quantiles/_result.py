@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.quantiles._plots import plot_coefficients, plot_lines
-from jaxel.formulas._encoder import Encoder
+from jaxel.results._formula_result import FormulaResult
 from jaxel.results._posterior import Posterior
 from jaxel.results._posterior_plots import plot_with_arviz
 from jaxel.results._prediction import STATISTICS, bands, fitted_values, index_of
@@ -17,7 +18,7 @@ from jaxel.results._storage import register
 
 @register("quantreg")
 @dataclass(kw_only=True, eq=False)
-class QuantileRegression(Posterior):
+class QuantileRegression(MomentPosterior, FormulaResult):
     """What `quantreg` returns. `draws` is shaped (chain, draw, tau, term).
 
     Attributes:
@@ -28,13 +29,10 @@ class QuantileRegression(Posterior):
 
     taus: np.ndarray
     terms: list[str]
-    response: str
     estimate: np.ndarray
-    bandwidth: float | None
-    encoder: Encoder
-    X: np.ndarray
+    bandwidth: float | None = None
     y: np.ndarray
-    predictor: tuple[str, np.ndarray] | None
+    predictor: tuple[str, np.ndarray] | None = None
 
     def predict(
         self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
@@ -116,7 +114,7 @@ class QuantileRegression(Posterior):
 
     def _title(self) -> str:
         smoothed = "" if self.bandwidth is None else f", smoothed with bandwidth {self.bandwidth:g}"
-        return f"Quantile regression of {self.response} on {len(self.y):,} rows{smoothed}"
+        return f"Quantile regression of {self.response}{self._describe_rows()}{smoothed}"
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
         return (

@@ -8,27 +8,30 @@ import numpy as np
 import pandas as pd
 
 from jaxel.analysis.moments._result import Fit
-from jaxel.formulas._encoder import Encoder
+from jaxel.results._formula_result import FormulaResult
 from jaxel.results._prediction import STATISTICS, bands, index_of
 from jaxel.results._storage import register
 
 
 @register("regression")
 @dataclass(kw_only=True, eq=False)
-class Regression(Fit):
+class Regression(Fit, FormulaResult):
     """What `regression` and `iv` return: a `Fit` whose `draws` are shaped (chain, draw, term).
 
     Attributes:
         terms: The names of the design's columns.
         two_stage: With instruments, the two-stage least squares estimate.
+        two_stage_se: Its robust standard errors.
+        first_stage: For each endogenous column, the robust `F` of the excluded instruments.
+        profile: The endogenous terms' 95% profile likelihood confidence sets: `term`, `lower` and
+            `upper`, one row a piece. An end that the data do not bound is infinite.
     """
 
     terms: list[str]
-    response: str
-    link: str
-    two_stage: np.ndarray | None
-    encoder: Encoder
-    X: np.ndarray
+    two_stage: np.ndarray | None = None
+    two_stage_se: np.ndarray | None = None
+    first_stage: pd.DataFrame | None = None
+    profile: pd.DataFrame | None = None
 
     def predict(
         self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
@@ -44,13 +47,26 @@ class Regression(Fit):
         return pd.Index(self.terms, name="term")
 
     def _extra_columns(self) -> dict[str, Any]:
-        classical = {} if self.two_stage is None else {"two_stage": self.two_stage}
-        return super()._extra_columns() | classical
+        classical = {"two_stage": self.two_stage, "two_stage_se": self.two_stage_se}
+        return super()._extra_columns() | {k: x for k, x in classical.items() if x is not None}
+
+    def _details(self) -> list[str]:
+        lines = super()._details() + self._formula_details()
+        if self.first_stage is not None:
+            strengths = (f"{F:.1f} for {name}" for name, F in self.first_stage["F"].items())
+            lines.append(f"First stage: robust F = {', '.join(strengths)}")
+        if self.profile is not None:
+            for term, pieces in self.profile.groupby("term", sort=False):
+                ends = pieces[["lower", "upper"]].to_numpy()
+                text = " and ".join(f"[{lower:.4g}, {upper:.4g}]" for lower, upper in ends)
+                unbounded = "" if np.isfinite(ends).all() else ", which is unbounded"
+                lines.append(f"95% profile likelihood set for {term}: {text}{unbounded}")
+        return lines
 
     def _title(self) -> str:
         kind = "Regression" if self.two_stage is None else "Instrumental regression"
         link = "" if self.link == "identity" else f", with a {self.link} link"
-        return f"{kind} of {self.response} on {len(self.X):,} rows{link}"
+        return f"{kind} of {self.response}{self._describe_rows()}{link}"
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
         return {"beta": self.draws}, {"beta": ["term"]}, {"term": self.terms}
