@@ -37,6 +37,11 @@ def design(data: PyTree, key: Key, role: str = "x") -> Float[Array, "rows terms"
     return values.reshape(len(values), -1)
 
 
+def design_key(key: Key, role: str = "x") -> Hashable:
+    """Equal only where `design` reads the same columns."""
+    return ("role", role) if key is None else ("key", key)
+
+
 def coefficients(theta: PyTree, sets: int, terms: int) -> Float[Array, "sets terms"]:
     values = jnp.asarray(theta)
     if values.size != sets * terms:

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxel.equations._columns import Key, coefficients, column_key, design, variable
 from jaxel.likelihood._equation import Equation
-from jaxel.likelihood._matrices import Dense
+from jaxel.likelihood._matrices import Dense, matmul
 from jaxel.likelihood.designs._design import static
 
 
@@ -45,7 +45,8 @@ class Variance(Equation):
         if self.x is None:
             return (variable(data, self.of) - jnp.asarray(theta1)) ** 2
         x = design(data, self.x)
-        return (variable(data, self.of, "y") - x @ coefficients(theta1, 1, x.shape[1])[0]) ** 2
+        fitted = matmul(x, coefficients(theta1, 1, x.shape[1])[0])
+        return (variable(data, self.of, "y").reshape(len(x)) - fitted) ** 2
 
     def matrix(self, data: PyTree, *theta: PyTree) -> Dense:
         if len(theta) != 2:

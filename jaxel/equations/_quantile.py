@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxel.equations._check_loss import weighted_quantile_fit
-from jaxel.equations._columns import Key, coefficients, column_key, design, variable
+from jaxel.equations._columns import Key, coefficients, column_key, design, design_key, variable
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._matrices import Matrix, factored, matmul
 from jaxel.likelihood.designs._design import static
@@ -30,7 +30,9 @@ class Quantile(Equation):
 
     @property
     def design_key(self) -> Hashable:
-        return "quantile", self.x, self.z
+        if self.z is None and self.x is None and self.y is not None:
+            return "ones"
+        return design_key(self.x if self.z is None else self.z)
 
     def _variables(self, data: PyTree) -> tuple[Array, Array]:
         has_parts = isinstance(data, Mapping | tuple | list)

@@ -1,18 +1,33 @@
 """Regression and instruments: a residual times a design that all chains share."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import erfcx, ndtr
 from jaxtyping import Array, PyTree
 
-from jaxel.equations._columns import Key, coefficients, column_key, design, variable
+from jaxel.equations._columns import Key, coefficients, column_key, design, design_key, variable
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._matrices import Matrix, factored, matmul
 from jaxel.likelihood.designs._design import static
 
-INVERSE_LINKS = {"identity": None, "logit": jax.nn.sigmoid, "log": jnp.exp}
+INVERSE_LINKS = {"identity": None, "logit": jax.nn.sigmoid, "log": jnp.exp, "probit": ndtr}
+
+
+def residuals(y: Array, predictor: Array, inverse_link: Callable[[Array], Array] | None) -> Array:
+    """What multiplies the design in the score equation of the GLM with this link."""
+    if inverse_link is not ndtr:
+        return y - (predictor if inverse_link is None else inverse_link(predictor))
+    # The probit's is φ (y - Φ) / (Φ (1 - Φ)). Each side of zero has a form with no 0 / 0.
+    is_positive = predictor >= 0
+    sign, likely = jnp.where(is_positive, 1, -1), jnp.where(is_positive, y, 1 - y)
+    distance = sign * predictor
+    hazard = math.sqrt(2 / math.pi) / erfcx(distance / math.sqrt(2))  # φ / (1 - Φ)
+    density = jnp.exp(-(distance**2) / 2) / math.sqrt(2 * math.pi)
+    return sign * (likely * density / (1 - density / hazard) - (1 - likely) * hazard)
 
 
 @jax.tree_util.register_dataclass
@@ -23,25 +38,30 @@ class Regression(Equation):
     z: Key = static()
     z_role: str = static("x")  # without instruments, x is its own
     inverse_link: Callable[[Array], Array] | None = static()
+    offset: Key = static()  # added to the linear predictor
     is_smooth = True
 
     @property
     def design_key(self) -> Hashable:
-        return self.z, self.z_role
+        return design_key(self.z, self.z_role)
 
     def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
         x = design(data, self.x)
-        fitted = matmul(coefficients(theta[-1], 1, x.shape[1]), x.T)
-        if self.inverse_link is not None:
-            fitted = self.inverse_link(fitted)
+        predictor = matmul(coefficients(theta[-1], 1, x.shape[1]), x.T)
+        if self.offset is not None:
+            predictor += variable(data, self.offset).reshape(len(x))
         y = variable(data, self.y, "y").reshape(len(x))
-        return factored(y - fitted, design(data, self.z, self.z_role))
+        return factored(
+            residuals(y, predictor, self.inverse_link), design(data, self.z, self.z_role)
+        )
 
     def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> Array | None:
         x, z = design(data, self.x), design(data, self.z, self.z_role)
         if self.inverse_link is not None or x.shape != z.shape:
             return None
         y = variable(data, self.y, "y").reshape(len(x), 1)
+        if self.offset is not None:
+            y -= variable(data, self.offset).reshape(y.shape)
         x, y, z = (jnp.where(weights[:, None] != 0, part, 0) for part in (x, y, z))
         # An orthonormal z spans the same equations, and the condition of x is not squared.
         weighted = jnp.linalg.qr(z)[0].T * weights

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxel.likelihood._matrices import Dense, Matrix, beside
+from jaxel.likelihood._rows import as_column
+from jaxel.runtime._functions import as_pytree as as_pytree
 
 Moments = Callable[..., Any]  # (row, theta), or (row, theta1, theta2) for `h`
 
@@ -61,7 +63,9 @@ class RowFunction(Equation):
             moments = jnp.concatenate([jnp.ravel(part) for part in parts])
             return moments.astype(jnp.result_type(moments, float))
 
-        return Dense(jax.vmap(of_row, out_axes=1)(data))
+        # By default a GPU rounds the factors of a float32 product to ten bits.
+        with jax.default_matmul_precision("highest"):
+            return Dense(jax.vmap(of_row, out_axes=1)(data))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -121,12 +125,6 @@ def all_smooth(equations: list[Equation]) -> bool | None:
     return False if False in answers else None if None in answers else True
 
 
-def as_pytree(function: Callable) -> Callable:
-    """Let a function pass through `jit` as an argument, with any arrays that it carries."""
-    is_leaf = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_leaf else function
-
-
 def as_equation(moments: Moments) -> Equation:
     if isinstance(moments, Equation):
         return moments
@@ -141,7 +139,7 @@ def as_rows(data: Any) -> tuple[PyTree, int]:
     """The data as a pytree of arrays, and their number of rows. A frame becomes a dict."""
     if hasattr(data, "columns") and not isinstance(data, tuple):
         data = {name: data[name] for name in data.columns}
-    data = jax.tree.map(_as_array, data, is_leaf=is_list_of_numbers)
+    data = jax.tree.map(as_column, data, is_leaf=is_list_of_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
     if len(lengths) != 1 or 0 in lengths:
@@ -183,15 +181,3 @@ def as_floats(theta: PyTree) -> PyTree:
 def is_list_of_numbers(node: Any) -> bool:
     """Whether `node` is a list, or a list of lists, that stands for one array."""
     return isinstance(node, list) and all(np.isscalar(x) or is_list_of_numbers(x) for x in node)
-
-
-def _as_array(values: Any) -> Array:
-    if isinstance(values, jax.Array):
-        return values
-    values = np.asarray(values)
-    if values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"The data hold values of type {values.dtype} where numbers belong: convert that "
-            "column to numbers, or leave it out."
-        )
-    return jnp.asarray(values)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxel.likelihood._derivatives import Solution, log_ratio_of, solution_of
@@ -12,6 +13,7 @@ from jaxel.likelihood._dual import Problem, maximise
 from jaxel.likelihood._equation import Equation, Moments, as_equation, as_rows, take_named
 from jaxel.likelihood._matrices import MANY_ROWS, Dense, Tall
 from jaxel.likelihood._newton import Dual
+from jaxel.likelihood._rows import aligned
 from jaxel.likelihood.designs._design import Blocks, SamplingDesign, sampling_design
 
 
@@ -66,14 +68,16 @@ class Likelihood:
     sampling: SamplingDesign
 
     def __call__(self, theta: PyTree) -> Float[Array, ""]:
-        return self.sampling.power * log_ratio_of(
-            self._guarded_problem(theta), self.sampling.family
-        )
+        log_ratio = log_ratio_of(self._guarded_problem(theta), self.sampling.family)
+        return _power(self.sampling, log_ratio.dtype) * log_ratio
 
     def solve(self, theta: PyTree) -> Solution:
         """The whole solution at `theta`."""
         solution = solution_of(self._guarded_problem(theta), self.sampling.family)
-        return solution._replace(log_ratio=self.sampling.power * solution.log_ratio)
+        return solution._replace(
+            log_ratio=_power(self.sampling, solution.log_ratio.dtype) * solution.log_ratio,
+            weights=self.sampling.unit_weights(solution.weights),
+        )
 
     def pooled(self, theta: PyTree) -> Problem:
         """The units' moments at `theta`, without the row that adjusted EL adds."""
@@ -115,6 +119,8 @@ def log_likelihood(
     counts: Any = None,
     survey_weights: Any = None,
     clusters: Any = None,
+    strata: Any = None,
+    population: Any = None,
     blocks: Blocks | None = None,
 ) -> LogLikelihood:
     """The function `theta -> log R`, whose `.solve(theta)` gives the whole `Solution`.
@@ -125,10 +131,14 @@ def log_likelihood(
         moments: `moments(row, theta)`, which returns a scalar or a vector for one row.
         data: A pytree of arrays with the rows on the first axis.
         family: `"el"`, `"etel"` (exponentially tilted) or `"adjusted"`.
-        counts: How often each row occurred. Beside a dict or a frame, this and the next two may
-            name a column.
+        counts: How often each row occurred. Beside a dict or a frame, this and the next four may
+            name a column. Beside pandas data, a Series is matched by its index.
         survey_weights: Inverse inclusion probabilities, on any scale.
         clusters: A label for each row. Rows with one label are summed.
+        strata: A label for each row, where each stratum was sampled apart. Clusters are nested in
+            strata, and each stratum needs two clusters, or else two rows.
+        population: For each row, the number of clusters, or else rows, in its stratum of the
+            population; without strata, one number will do. It does not weight the rows.
         blocks: For a time series, the length of the moving blocks over which rows are averaged,
             or a pair (length, step between starts).
 
@@ -140,6 +150,7 @@ def log_likelihood(
         -0.3398 -inf
     """
     options = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
+    options |= {"strata": strata, "population": population}
     return LogLikelihood(build_likelihood(moments, data, family=family, blocks=blocks, **options))
 
 
@@ -147,9 +158,27 @@ def build_likelihood(
     moments: Moments, data: PyTree, *, family: str = "el", **options: Any
 ) -> Likelihood:
     """The likelihood of `log_likelihood`'s arguments."""
-    data, options = take_named(data, options)
+    data, options = take_named(*aligned(data, options))
     data, rows = as_rows(data)
     return Likelihood(as_equation(moments), data, sampling_design(rows, family=family, **options))
+
+
+def padded(likelihood: Likelihood, multiple: int = 1) -> Likelihood:
+    """The same likelihood on one of a few numbers of rows, which share their compiled programs.
+
+    The added rows repeat real ones, on which the moments are finite, and count for nothing.
+    """
+    sampling = likelihood.sampling.padded(multiple)
+    rows = np.arange(sampling.rows) % sampling.real_rows
+    data = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], likelihood.data)
+    return Likelihood(likelihood.moments, *jax.device_put((data, sampling)))
+
+
+def unpadded(likelihood: Likelihood) -> Likelihood:
+    """The likelihood of the real rows, in NumPy arrays."""
+    sampling = likelihood.sampling.unpadded()
+    data = jax.tree.map(lambda leaf: np.asarray(leaf)[: sampling.rows], likelihood.data)
+    return Likelihood(likelihood.moments, data, sampling)
 
 
 def problem_at(likelihood: Likelihood, theta: PyTree) -> Problem:
@@ -168,6 +197,7 @@ def dual_at(
     `start` is the converged solve of this likelihood's first equations.
     """
     sampling, problem = likelihood.sampling, problem_at(likelihood, theta)
+    power = _power(sampling, problem.matrix.dtype)
     if start is None or sampling.family_name == "etel":  # ETEL's own solve bounds nothing
         start = None
     else:
@@ -175,10 +205,10 @@ def dual_at(
         start = start._replace(
             multiplier=jnp.pad(start.multiplier, padding).astype(problem.matrix.dtype),
             scores=start.scores.astype(problem.matrix.dtype),
-            log_ratio=start.log_ratio.astype(problem.matrix.dtype) / sampling.power,
+            log_ratio=start.log_ratio.astype(problem.matrix.dtype) / power,
         )
-    dual = maximise(problem, sampling.family, floor=floor / sampling.power, start=start)
-    return dual._replace(log_ratio=sampling.power * dual.log_ratio)
+    dual = maximise(problem, sampling.family, floor=floor / power, start=start)
+    return dual._replace(log_ratio=power * dual.log_ratio)
 
 
 def row_weights_of(likelihood: Likelihood, theta: PyTree, dual: Dual) -> Float[Array, " rows"]:
@@ -186,6 +216,11 @@ def row_weights_of(likelihood: Likelihood, theta: PyTree, dual: Dual) -> Float[A
     sampling = likelihood.sampling
     weights = problem_at(likelihood, theta).all_counts() * sampling.family.slope(dual.scores)
     return sampling.row_weights(weights, weights.dtype)
+
+
+def _power(sampling: SamplingDesign, dtype: Any) -> Any:
+    power = sampling.power
+    return power if isinstance(power, float) else power.astype(dtype)
 
 
 def _matrix_problem(G: ArrayLike, family: str, counts: Any) -> tuple[Problem, SamplingDesign]:

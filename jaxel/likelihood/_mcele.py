@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxel.likelihood._equation import Equation, Moments, Split, as_equation, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
+from jaxel.likelihood._matrices import matmul
 from jaxel.likelihood._newton import first_that_holds
 from jaxel.likelihood._status import Status
 from jaxel.likelihood.designs._design import Blocks
@@ -48,6 +49,8 @@ def mcele(
     counts: Any = None,
     survey_weights: Any = None,
     clusters: Any = None,
+    strata: Any = None,
+    population: Any = None,
     blocks: Blocks | None = None,
 ) -> Mcele:
     """Solve `Σ ν_i h(row_i, theta1, theta2) = 0`, with ν the EL weights under `g` alone.
@@ -80,6 +83,8 @@ def mcele(
         counts=counts,
         survey_weights=survey_weights,
         clusters=clusters,
+        strata=strata,
+        population=population,
         blocks=blocks,
     )
     return _mcele(likelihood, theta1, as_floats(guess))
@@ -201,16 +206,15 @@ def _search(
     # The GMM fit is near the maximum, and its standard errors are the units in which to search.
     def whitener(flat: Array) -> Array:
         terms = weighted(flat, fixed) / units[:, None]
-        values, vectors = jnp.linalg.eigh(terms @ terms.T)
+        values, vectors = jnp.linalg.eigh(matmul(terms, terms.T))
         return (vectors / jnp.sqrt(jnp.maximum(values, tolerance * values[-1]))).T / units
 
     whiten = whitener(root)
-    score = lambda x: whiten @ weighted(x, fixed).sum(axis=1)  # noqa: E731
+    score = lambda x: matmul(whiten, weighted(x, fixed).sum(axis=1))  # noqa: E731
     near = _roots.least_squares(score, root)
     errors = jnp.linalg.inv(jnp.linalg.qr(jax.jacfwd(score)(near), mode="r"))
-    best = near + errors @ _roots.minimum(
-        lambda z: loss(near + errors @ z, fixed), jnp.zeros_like(near)
-    )
+    step = _roots.minimum(lambda z: loss(near + matmul(errors, z), fixed), jnp.zeros_like(near))
+    best = near + matmul(errors, step)
     value, slope = jax.value_and_grad(loss)(best, fixed)
-    is_maximum = jnp.isfinite(value) & (jnp.sum((slope @ errors) ** 2) <= tolerance)
+    is_maximum = jnp.isfinite(value) & (jnp.sum(matmul(slope, errors) ** 2) <= tolerance)
     return _roots.as_root(lambda x: jax.grad(loss)(x, given), best, is_maximum), is_maximum

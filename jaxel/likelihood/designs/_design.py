@@ -1,102 +1,192 @@
 """How the rows were collected, and the problem that this makes of their moments."""
 
+import hashlib
 import math
-import operator
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxel.likelihood._dual import Problem
 from jaxel.likelihood._families import FAMILIES, Family
 from jaxel.likelihood._matrices import Dense, Matrix
+from jaxel.likelihood.designs._blocks import Blocks as Blocks
+from jaxel.likelihood.designs._blocks import MovingBlocks
+from jaxel.likelihood.designs._censoring import Censoring
+from jaxel.likelihood.designs._clusters import Clusters
+from jaxel.likelihood.designs._counts import Counts
+from jaxel.likelihood.designs._padding import Padding, padded_size
+from jaxel.likelihood.designs._step import (
+    Step,
+    Tally,
+    array_module,
+    as_reals,
+    is_traced,
+    on_device,
+)
+from jaxel.likelihood.designs._step import static as static
+from jaxel.likelihood.designs._strata import stratified
+from jaxel.likelihood.designs._survey_weights import SurveyWeights
 
-Blocks = int | tuple[int, int]
-
-
-def static(default: Any = None) -> Any:
-    """A field of a pytree dataclass that is part of the compiled code, not an argument to it."""
-    return field(default=default, metadata={"static": True})
+S = TypeVar("S", bound=Step)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class SamplingDesign:
-    """Carries the family, counts, survey weights, clusters and blocks through every layer.
+    """The family, and the linear maps that turn the rows' moments into the units'.
 
-    The *units* of a design are what EL weighs: rows, clusters or blocks.
+    The *units* are what EL weighs: rows, clusters or blocks. `rows` and `units` are lengths of
+    arrays, and include any padding.
     """
 
-    counts: Float[Array, " rows"] | None = None
-    survey_weights: Float[Array, " rows"] | None = None
-    clusters: Int[Array, " rows"] | None = None  # codes from 0
+    steps: tuple[Step, ...] = ()
     rows: int = static(0)
     units: int = static(0)
-    blocks: tuple[int, int] | None = static()  # length, and the step between starts
     family_name: str = static("el")
+    counts: Any = None  # transitional
+
+    @property
+    def blocks(self) -> Any:  # transitional
+        return (step := self.step(MovingBlocks)) and (step.length, step.step)
+
+    @property
+    def clusters(self) -> Any:  # transitional
+        return (step := self.step(Clusters)) and step.codes
 
     @property
     def family(self) -> Family:
         return FAMILIES[self.family_name]
 
     @property
-    def power(self) -> float:
-        """What multiplies the log ratio: overlapping blocks count each row several times."""
-        return 1.0 if self.blocks is None else self.rows / (self.units * self.blocks[0])
+    def real_rows(self) -> Any:
+        """The number of rows without the padding: an `int`, unless it is traced."""
+        if (padding := self.step(Padding)) is None:
+            return self.rows
+        is_real = padding.is_real
+        return is_real.sum() if is_traced(is_real) else int(np.count_nonzero(np.asarray(is_real)))
 
-    def problem(self, matrix: Matrix) -> Problem:
-        """Turn the rows' moments into the units'."""
-        matrix, counts = self.pooled(matrix)
-        if self.family_name != "adjusted":
-            return Problem(matrix, counts)
-        weights = Problem(matrix, counts).all_counts()
-        # Chen, Variyath and Abraham's choice of how far beyond zero the added row lies.
-        reach = jnp.maximum(jnp.log(weights.sum()) / 2, 1)
-        added = -reach * matrix.total(weights) / weights.sum()
-        columns = jnp.concatenate([matrix.dense().columns, added[:, None]], axis=1)
-        return Problem(Dense(columns), None if counts is None else jnp.append(counts, 1))
+    @property
+    def power(self) -> Any:
+        """What multiplies the log ratio: a `float`, unless it depends on traced padding."""
+        rows = self.real_rows
+        return math.prod((step.power(rows) for step in self.steps), start=1.0)
+
+    def step(self, kind: type[S]) -> S | None:
+        return next((step for step in self.steps if isinstance(step, kind)), None)
 
     def pooled(self, matrix: Matrix) -> Problem:
-        """The units' moments, without the row that adjusted EL adds."""
-        counts = None if self.counts is None else self.counts.astype(matrix.dtype)
-        if self.survey_weights is not None:
-            matrix = matrix.scaled(_nan_if_negative(self.survey_weights.astype(matrix.dtype)))
-        if counts is not None:
-            matrix = matrix.masked(counts != 0)
-        if self.clusters is not None:
-            if counts is not None:
-                matrix = matrix.scaled(_nan_if_negative(counts))
-            total = lambda rows: jax.ops.segment_sum(rows, self.clusters, self.units)  # noqa: E731
-            matrix = Dense(total(matrix.dense().columns.T).T)
-            if counts is not None or self.units == self.rows:
-                sizes = total(jnp.ones(self.rows) if counts is None else counts)
-                counts = (sizes > 0).astype(matrix.dtype)
-        if self.blocks is not None:
-            length, step = self.blocks
-            sums = jax.lax.reduce_window(
-                matrix.dense().columns, 0.0, jax.lax.add, (1, length), (1, step), "VALID"
-            )
-            matrix = Dense(sums / length)
-        return Problem(matrix, counts)
+        """The units' moments and counts, without the row that adjusted EL adds."""
+        problem = Problem(matrix, None)
+        if self.counts is not None:  # transitional
+            problem = Counts(self.counts)(problem)
+        for step in self.steps:
+            problem = step(problem)
+        return problem
 
-    def row_weights(self, weights: Float[Array, " units"] | None, dtype: Any) -> Array:
+    def problem(self, matrix: Matrix) -> Problem:
+        """What the solver gets. Its counts may not add up to the units': for that, see `pooled`."""
+        matrix, counts = pooled = self.pooled(matrix)
+        if self.family_name == "adjusted":
+            weights = pooled.all_counts()
+            # Chen, Variyath and Abraham's choice of how far beyond zero the added row lies.
+            distance = jnp.maximum(jnp.log(weights.sum()) / 2, 1)
+            added = -distance * matrix.total(weights) / weights.sum()
+            matrix = Dense(jnp.concatenate([matrix.dense().columns, added[:, None]], axis=1))
+            counts = None if counts is None else jnp.append(counts, 1)
+        # Rows of zeros add nothing to EL's dual, which is solved faster without counts.
+        return Problem(matrix, None if self._has_uncounted_padding() else counts)
+
+    def unit_weights(self, weights: Float[Array, " units"]) -> Float[Array, " units"]:
+        """The weights of a solve of `problem`, with none left on the padding."""
+        if not self._has_uncounted_padding():
+            return weights
+        counts = self.pooled(Dense(jnp.zeros((1, self.rows), weights.dtype))).all_counts()
+        return _normalised(weights.at[: self.units].multiply(counts))
+
+    def row_weights(self, weights: Float[Array, " units"] | None, dtype: Any = float) -> Any:
         """Weights on the rows, summing to 1, whose moments are those of `weights` on the units.
 
-        With `None`, the units keep their counts: these are the weights of a classical estimate.
+        With `None` they are those of the classical estimate: never negative, zero on censored
+        rows and padding, and a NumPy array unless the design is traced.
         """
+        if weights is None:
+            xp, rows = array_module(*jax.tree.leaves(self)), self.real_rows
+            found = xp.ones(self.rows, dtype)
+            for step in self.steps if xp is jnp else jax.device_get(self.steps):
+                found = step.row_weights(found, rows)
+            return _normalised(found.astype(dtype))
 
         def total(column: Array) -> Array:
-            dense = Dense(column[None])
-            if weights is not None:
-                return self.problem(dense).matrix.total(weights)[0]
-            problem = self.pooled(dense)
-            return problem.matrix.total(problem.all_counts())[0]
+            return self.problem(Dense(column[None])).matrix.total(weights)[0]
 
-        spread = jax.grad(total)(jnp.zeros(self.rows, dtype))
-        return spread / jnp.where(spread.sum() == 0, 1, spread.sum())
+        return _normalised(jax.grad(total)(jnp.zeros(self.rows, dtype)))
+
+    # What follows runs on the host.
+
+    def padded(self, multiple: int = 1) -> "SamplingDesign":
+        """The design for the next of a few numbers of rows, rounded up to a `multiple`."""
+        real = self.unpadded()
+        rows = padded_size(real.rows)
+        steps = Padding(np.ones(real.rows, bool)), *real.steps  # type: ignore[arg-type]
+        return replace(real, steps=steps)._resized(rows + -rows % multiple, padded_size)
+
+    def unpadded(self) -> "SamplingDesign":
+        """The design of the real rows, in NumPy arrays."""
+        steps = tuple(step for step in self.steps if not isinstance(step, Padding))
+        return replace(self, steps=jax.device_get(steps))._resized(self.real_rows, int)
+
+    def trimmed(self, weights: Any) -> np.ndarray:
+        """The weights of a solve as the user sees them: those of the real units, summing to 1."""
+        weights, real = np.asarray(weights), self.unpadded().units
+        return _normalised(np.delete(weights, np.s_[real : self.units], axis=-1))
+
+    def tally(self) -> Tally:
+        """The real units: their kind, number and degrees of freedom."""
+        *_, (_, last) = self._tallies()
+        return last
+
+    def check(self, equations: int) -> list[str]:
+        """Raise a `ValueError` for what cannot be analysed, and return any warnings."""
+        return [
+            warning
+            for step, tally in self._tallies()
+            if step is not None
+            for warning in step.check(tally, equations)
+        ]
+
+    def describe(self) -> str:
+        """Such as "survey weights, 30 clusters, 15 strata"; empty for a simple random sample."""
+        return ", ".join(filter(None, (s.describe(tally) for s, tally in self._tallies() if s)))
+
+    def digest(self) -> str:
+        """Equal where the same rows count alike. Saved fits hold it, so it must never change."""
+        real = self.unpadded()
+        blocks = real.step(MovingBlocks)
+        layout = real.rows, real.units, blocks and (blocks.length, blocks.step), real.family_name
+        arrays = (np.asarray(leaf, float).tobytes() for leaf in jax.tree.leaves(real))
+        return hashlib.sha256(repr(layout).encode() + b"".join(arrays)).hexdigest()[:16]
+
+    def _has_uncounted_padding(self) -> bool:
+        return bool(self.step(Padding)) and not self.step(Counts) and self.family_name != "etel"
+
+    def _resized(self, rows: int, size_of: Callable[[int], int]) -> "SamplingDesign":
+        steps, units = [], rows
+        for step in self.steps:
+            steps.append(step.resized(units, size_of))
+            units = steps[-1].units(units)
+        return replace(self, steps=tuple(steps), rows=rows, units=units)
+
+    def _tallies(self) -> Iterator[tuple[Step | None, Tally]]:
+        real = self.unpadded()
+        tally = Tally("rows", np.ones(real.rows), np.ones(real.rows, bool))
+        yield None, tally
+        for step in real.steps:
+            yield step, (tally := step.tally(tally))
 
 
 def sampling_design(
@@ -106,76 +196,63 @@ def sampling_design(
     counts: Any = None,
     survey_weights: Any = None,
     clusters: Any = None,
+    strata: Any = None,
+    population: Any = None,
+    censored: Any = None,
+    times: Any = None,
     blocks: Blocks | None = None,
 ) -> SamplingDesign:
-    """Check what can be checked without reading traced values."""
+    """Compose the steps. `times` is the response to which `censored` applies."""
+    if family == "extended":
+        raise ValueError(
+            "Extended EL is defined about the maximum, so only jaxel.estimate and jaxel.test take "
+            'family="extended". Here use "el", "etel" or "adjusted".'
+        )
     if family not in FAMILIES:
         raise ValueError(f"Unknown family {family!r}: choose one of {', '.join(FAMILIES)}.")
+    if population is not None and strata is None and np.ndim(population) == 0:
+        population = as_reals("population", population) * np.ones(rows)
     options = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    for name, values in options.items():
-        if values is not None and np.shape(values) != (rows,):
+    options |= {"strata": strata, "population": population, "censored": censored}
+    _check_options(rows, options | {"times": times}, blocks)
+
+    steps: list[Step] = []
+    counts, weights = as_reals("counts", counts), as_reals("survey_weights", survey_weights)
+    if counts is not None:
+        steps.append(Counts(counts))
+    if censored is not None:
+        steps.append(Censoring.of(censored, times, counts, weights))
+    if weights is not None:
+        steps.append(SurveyWeights(weights))
+    if strata is not None or population is not None:
+        steps += stratified(rows, strata, population, clusters, counts, weights is not None)
+    elif clusters is not None:
+        steps.append(Clusters.of(clusters))
+    if blocks is not None:
+        steps.append(MovingBlocks.of(blocks, rows))
+
+    units = rows
+    for step in steps:
+        units = step.units(units)
+    return SamplingDesign(jax.tree.map(on_device, tuple(steps)), rows, units, family)
+
+
+def _check_options(rows: int, options: dict[str, Any], blocks: Blocks | None) -> None:
+    given = {name: values for name, values in options.items() if values is not None}
+    for name, values in given.items():
+        if np.shape(values) != (rows,):
             raise ValueError(
                 f"`{name}` has shape {np.shape(values)}, but the data have {rows} rows: "
                 "give one value for each row."
             )
-    units = rows
-    if clusters is not None:
-        clusters, units = _cluster_codes(clusters)
-    if blocks is not None:
-        if counts is not None or clusters is not None:
-            raise ValueError(
-                "`blocks` average neighbouring rows of one series, so they combine with neither "
-                "`counts` nor `clusters`: drop one of the options."
-            )
-        blocks = _block_layout(blocks, rows)
-        units = (rows - blocks[0]) // blocks[1] + 1
-    counts, survey_weights = (_as_floats(values) for values in (counts, survey_weights))
-    return SamplingDesign(counts, survey_weights, clusters, rows, units, blocks, family)
-
-
-def _nan_if_negative(values: Array) -> Array:
-    return jnp.where(values >= 0, values, jnp.nan)
-
-
-def _as_floats(values: Any) -> Array | None:
-    if values is None or isinstance(values, jax.Array):
-        return values
-    return jnp.asarray(np.asarray(values, float))
-
-
-def _cluster_codes(labels: Any) -> tuple[Array, int]:
-    if isinstance(labels, jax.core.Tracer):
-        # The number of clusters is unknown while tracing; the spare ones get a count of zero.
-        return jnp.unique(labels, return_inverse=True, size=len(labels))[1], len(labels)
-    labels = np.asarray(labels)
-    if any(
-        label is None or (isinstance(label, float) and math.isnan(label))
-        for label in labels.tolist()
-    ):
-        raise ValueError("`clusters` has missing labels: label every row, or drop those rows.")
-    names, codes = np.unique(
-        labels.astype(str) if labels.dtype == object else labels, return_inverse=True
-    )
-    return jnp.asarray(codes, jnp.int32), len(names)
-
-
-def _block_layout(blocks: Blocks, rows: int) -> tuple[int, int]:
-    try:
-        length, step = map(
-            operator.index, blocks if isinstance(blocks, tuple | list) else (blocks, 1)
-        )
-    except (TypeError, ValueError):
+    if blocks is not None and set(given) - {"survey_weights", "times"}:
         raise ValueError(
-            f"`blocks` is {blocks!r}: give a whole length, or a pair (length, step between starts)."
-        ) from None
-    if not 1 <= step <= length <= rows:
-        raise ValueError(
-            f"Blocks of length {length} every {step} rows do not cover {rows} rows: "
-            "choose 1 <= step <= length <= rows."
+            "`blocks` average neighbouring rows of one series, so they combine with neither "
+            "`counts`, `clusters`, `strata`, `population` nor `censored`: drop `blocks` or "
+            f"`{next(name for name in given if name != 'survey_weights')}`."
         )
-    if (rows - length) % step:
-        raise ValueError(
-            f"Blocks of length {length} every {step} rows leave out the last "
-            f"{(rows - length) % step} of {rows} rows: trim the series, or use a step of 1."
-        )
-    return length, step
+
+
+def _normalised(weights: Any) -> Any:
+    total = weights.sum(axis=-1, keepdims=True)
+    return weights / (total + (total == 0))

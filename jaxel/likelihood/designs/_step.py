@@ -1,0 +1,120 @@
+"""What `SamplingDesign` asks of each of its steps."""
+
+from collections.abc import Callable
+from dataclasses import field
+from types import ModuleType
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxel.likelihood._dual import Problem
+
+
+def static(default: Any = None) -> Any:
+    """A field of a pytree dataclass that is part of the compiled code, not an argument to it."""
+    return field(default=default, metadata={"static": True})
+
+
+class Tally(NamedTuple):
+    """The units of a design, counted on the host."""
+
+    kind: str  # "rows", "clusters" or "blocks"
+    counts: np.ndarray  # how often each unit counts
+    is_used: np.ndarray  # false where a survey weight of zero leaves a unit's moments zero
+    lost: float = 1  # degrees of freedom: one for each stratum, and all of a fully sampled one
+
+    @property
+    def size(self) -> int:
+        """The units that carry information. A fractional count still stands for a row."""
+        return int(np.ceil(self.counts[self.is_used]).sum())
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return round(self.size - self.lost)
+
+
+class Step:
+    """A linear map on the rows of moments. Subclasses are pytree dataclasses of vectors.
+
+    The first four methods are traceable. The others run on the host, on NumPy arrays.
+    """
+
+    def __call__(self, problem: Problem) -> Problem:
+        """The mapped rows, and their counts. A row with a count of zero must be zero."""
+        raise NotImplementedError
+
+    def units(self, rows: int) -> int:
+        """The number of rows that come out."""
+        return rows
+
+    def row_weights(self, weights: Any, rows: Any) -> Any:
+        """Update the weights of the rows in the sum of all units. `rows` leaves out padding."""
+        return weights
+
+    def power(self, rows: Any) -> Any:
+        """What multiplies the log ratio of this many rows."""
+        return 1.0
+
+    def resized(self, rows: int, size_of: Callable[[int], int]) -> Self:
+        """The step for rows that were padded or cut. `size_of` rounds any other length."""
+        return jax.tree.map(lambda values: resize(values, rows), self)
+
+    def tally(self, tally: Tally) -> Tally:
+        """The units that come out."""
+        return tally
+
+    def check(self, tally: Tally, equations: int) -> list[str]:
+        """Raise a `ValueError` for what cannot be analysed, and return any warnings."""
+        return []
+
+    def describe(self, tally: Tally) -> str:
+        """A few words for the foot of a table. Here and in `check`, `tally` is what comes out."""
+        raise NotImplementedError
+
+
+def resize(values: np.ndarray, length: int) -> np.ndarray:
+    """Cut a vector, or extend it with zeros."""
+    return np.pad(values[:length], (0, max(length - len(values), 0)))
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in values)
+
+
+def array_module(*values: Any) -> ModuleType:
+    """NumPy where it will do, since JAX compiles a small program for each operation and shape."""
+    return jnp if is_traced(*values) else np
+
+
+def on_device(values: Any) -> jax.Array:
+    """Like `jnp.asarray`, which would compile a program for each shape."""
+    return values if isinstance(values, jax.Array) else jax.device_put(values)
+
+
+def as_reals(name: str, values: Any) -> Any:
+    """An option's values as floats, with NaN for missing ones."""
+    if values is None or isinstance(values, jax.Array):
+        return values
+    try:
+        if np.ma.isMaskedArray(values):
+            return values.astype(float).filled(np.nan)
+        return np.array(values, float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`{name}` holds text or missing values: give a number for each row."
+        ) from None
+
+
+def require_not_negative(name: str, values: np.ndarray) -> None:
+    if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+        raise ValueError(
+            f"`{name}` is {values[bad[0]]} in row {bad[0]}: every value must be finite and "
+            "not negative."
+        )
+
+
+def nan_if_negative(values: jax.Array) -> jax.Array:
+    """Under `jit` nothing can be raised, and NaN gives the status `NONFINITE`."""
+    return jnp.where(values >= 0, values, jnp.nan)
