@@ -24,6 +24,7 @@ import pandas as pd
 from jax import tree_util
 
 from jaxel.formulas._encoder import Encoder
+from jaxel.results._saved_run import SavedRun
 
 FORMAT = "jaxel"
 VERSION = 1
@@ -70,6 +71,8 @@ def save(result: Any, path: FilePath) -> None:
 def load(path: FilePath) -> Any:
     """Read a result written by its `.save(path)`. Nothing in the file is run.
 
+    Given a checkpoint, it returns what that holds: `steps`, and the `draws` kept so far.
+
     Raises `ValueError` if the file is damaged, is not jaxel's, or comes from a newer release.
 
     Examples:
@@ -79,7 +82,8 @@ def load(path: FilePath) -> Any:
         ...     print(f"{jaxel.load(f'{folder}/mean').theta:.1f}")
         4.0
     """
-    return read(path, "result")
+    kind, payload = _read(path, ("result", "checkpoint"))
+    return payload if kind == "result" else SavedRun.of(payload)
 
 
 def write(path: FilePath, kind: str, payload: Any) -> None:
@@ -109,14 +113,18 @@ def write(path: FilePath, kind: str, payload: Any) -> None:
 
 def read(path: FilePath, kind: str) -> Any:
     """The payload of a file that `write` gave this `kind`."""
+    return _read(path, (kind,))[1]
+
+
+def _read(path: FilePath, kinds: tuple[str, ...]) -> tuple[str, Any]:
     with open(Path(path).expanduser(), "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is empty or not a jaxel file. Pass one written by .save().")
         try:
             with zipfile.ZipFile(file) as archive:
                 found = _manifest(archive)
-                if found.get("kind") == kind:
-                    return _unpack(found["payload"], archive)
+                if found.get("kind") in kinds:
+                    return found["kind"], _unpack(found["payload"], archive)
         except _NewerFile as error:
             raise ValueError(
                 f"{path} comes from a newer jaxel: it has {error}. Upgrade jaxel to read it."
@@ -127,7 +135,7 @@ def read(path: FilePath, kind: str) -> Any:
             ) from error
     if not found:
         raise ValueError(f"{path} is not a jaxel file. Pass one written by .save().")
-    raise ValueError(f"{path} holds a {found.get('kind')}, not a {kind}. Check the path.")
+    raise ValueError(f"{path} holds a {found.get('kind')}, not a {kinds[0]}. Check the path.")
 
 
 # What zipfile, json, NumPy and the constructors raise on bytes that `write` did not produce.
@@ -270,7 +278,7 @@ def _unpack(node: Any, archive: zipfile.ZipFile) -> Any:
         case "encoder":
             return Encoder.from_data(node["value"])
         case "column":
-            return pd.array(part("items"), dtype=node["dtype"])
+            return _column(part("items"), node["dtype"])
         case "categorical":
             return pd.Categorical.from_codes(part("codes"), part("levels"), node["ordered"])
         case "index":
@@ -286,6 +294,14 @@ def _unpack(node: Any, archive: zipfile.ZipFile) -> Any:
             frame = pd.DataFrame(data, index=range(len(index := part("index"))))
             return frame.set_axis(index).set_axis(part("columns"), axis=1)
     raise _NewerFile(f"a value of the unknown type {node['type']!r}")
+
+
+def _column(items: list[Any], dtype: str) -> Any:
+    """A null marks each missing item, whatever the pandas that wrote or reads it."""
+    if dtype == "str" and not isinstance(pd.api.types.pandas_dtype(dtype), pd.StringDtype):
+        # Before pandas 3 this dtype is NumPy's, which would turn a null into the text "None".
+        return np.array([np.nan if item is None else item for item in items], dtype=object)
+    return pd.array(items, dtype=dtype)
 
 
 @functools.cache

@@ -139,8 +139,8 @@ def test_a_pickled_array_is_refused(path):
 
 
 def test_foreign_files_are_refused(path):
-    write(path, "checkpoint", 1)
-    with pytest.raises(ValueError, match="holds a checkpoint, not a result"):
+    write(path, "cache", 1)
+    with pytest.raises(ValueError, match="holds a cache, not a result"):
         load(path)
     np.savez(buffer := io.BytesIO(), a=1)
     for contents in (b"", b"y,x\n1,2\n", buffer.getvalue()):
@@ -177,3 +177,13 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(path, monkeyp
         write(path, "checkpoint", np.zeros(3))
     assert read(path, "checkpoint") == "old"
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.floors
+def test_missing_text_written_by_pandas_3_stays_missing(path):
+    column = {"type": "column", "dtype": "str", "items": ["a", None, "None"]}
+    index = {"type": "index", "names": [None], "levels": [column]}
+    by_hand(path, {"type": "series", "index": index, "name": None, "data": column})
+    for loaded in (load(path), load(path).index):
+        assert loaded.isna().tolist() == [False, True, False]
+        assert loaded.dropna().tolist() == ["a", "None"]
