@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxel.likelihood._equation import Equation, is_list_of_numbers
 from jaxel.likelihood._matrices import Matrix
@@ -69,6 +69,13 @@ class Flattened(Equation):
         value = self.layout.unflatten(jnp.pad(flat, (0, self.layout.size - len(flat))))
         arguments = [value] if self.part == "whole" else value[: 1 + (self.part == "h")]
         return self.moments.matrix(data, *arguments)
+
+    def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> PyTree | None:
+        # A root in the parameter's own terms is flat only where no transform stands between.
+        if self.part != "h" or not getattr(self.layout, "is_plain", True):
+            return None
+        pair = self.layout.unflatten(jnp.concatenate([theta1, guess]))
+        return self.moments.root(weights, data, *pair)
 
     @property
     def design_key(self) -> Hashable | None:

@@ -23,7 +23,7 @@ _LINE_STYLES = "-", "--", ":", "-."
 class Calibration(Report):
     """Posteriors of many simulated data sets. Arrays are shaped (data set, scalar).
 
-    Where no chain found the support, all but `truths` are NaN.
+    Where a data set has no posterior, all but `truths` are NaN.
 
     Attributes:
         names: The scalars' names.
@@ -34,6 +34,7 @@ class Calibration(Report):
         ess: Bulk effective draws.
         r_hat: Rank-normalised split R-hat.
         solver_failures: For each data set, the proposals at which a solve proved nothing.
+        warned: For each data set, whether its analysis gave a warning.
         notes: The warnings that the run gave.
     """
 
@@ -45,11 +46,12 @@ class Calibration(Report):
     ess: np.ndarray
     r_hat: np.ndarray
     solver_failures: np.ndarray
+    warned: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
 
     @property
     def started(self) -> np.ndarray:
-        """For each data set, whether its chains found the support."""
+        """For each data set, whether it has a posterior."""
         return ~np.asarray(np.isnan(self.ranks).any(axis=1))
 
     @property
@@ -114,9 +116,10 @@ class Calibration(Report):
 
     def _counts(self) -> str:
         unconverged, startless = (self.started & ~self.converged).sum(), (~self.started).sum()
-        return (
+        counts = (
             f"{len(self.ranks):,} data sets; {unconverged} unconverged, {startless} with no start"
         )
+        return counts if self.warned is None else f"{counts}, {self.warned.sum()} with a warning"
 
     def _title(self) -> str:
         return "Coverage of central 95% intervals"

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from jaxel.analysis.moments._result import Fit
+from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.runtime._warnings import warn
 
 
-def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], **named: Fit) -> pd.DataFrame:
+def compare(
+    *fits: MomentPosterior | Mapping[str, MomentPosterior] | Sequence[MomentPosterior],
+    **named: MomentPosterior,
+) -> pd.DataFrame:
     """The posterior probabilities of models that were equally likely beforehand.
 
     The fits need proper priors, the same rows and options, and the same number of equations. To
@@ -18,7 +21,8 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], **named: Fit) -> pd.
     first, with `log_evidence`, its `mcse`, `log_bayes_factor` against the best, and `probability`.
 
     Args:
-        *fits: Results of `fit`, `regression` or `iv`; or one list, or one dict by name, of them.
+        *fits: Results of `fit`, `regression`, `iv` or `quantreg`; or one list, or one dict by
+            name, of them.
         **named: Further results, by name.
 
     Examples:
@@ -34,15 +38,15 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], **named: Fit) -> pd.
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | Sequence) else fits
     if not isinstance(given, Mapping):
         given = {f"model {number}": each for number, each in enumerate(given)}  # type: ignore[misc]
-    models: dict[str, Fit] = {**given, **named}
+    models: dict[str, MomentPosterior] = {**given, **named}
     _require_comparable(models)
     table = pd.DataFrame([each.evidence() for each in models.values()], pd.Index(list(models)))
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
     table["probability"] = softmax(table["log_evidence"].to_numpy())
     if not any(each.df for each in models.values()):
         warn(
-            "No model has a spare equation, so each fits the rows exactly, and the comparison is "
-            "one of priors alone. State each model's restrictions as equations."
+            "No model has an over-identifying restriction, so each fits the rows exactly, and the "
+            "comparison is one of priors alone. State each model's restrictions as equations."
         )
     for name, each in models.items():
         if not each.converged:
@@ -50,12 +54,12 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], **named: Fit) -> pd.
     return table.iloc[np.argsort(-table["log_evidence"], kind="stable")].rename_axis("model")
 
 
-def _require_comparable(models: dict[str, Fit]) -> None:
-    if len(models) < 2 or not all(isinstance(each, Fit) for each in models.values()):
-        raise ValueError(
-            "compare takes two or more results of fit, regression or iv. For quantile models, "
-            "pass jaxel.equations.quantile to fit."
-        )
+def _require_comparable(models: dict[str, MomentPosterior]) -> None:
+    if len(models) < 2 or not all(isinstance(each, MomentPosterior) for each in models.values()):
+        raise ValueError("compare takes two or more results of fit, regression, iv or quantreg.")
+    for name, each in models.items():
+        if each.fingerprint is None:
+            raise ValueError(f"{name} was saved without its evidence: fit it again.")
     (first_name, first), *others = models.items()
     for name, other in others:
         pair, ours, theirs = f"{first_name} and {name}", first.fingerprint, other.fingerprint
@@ -64,6 +68,9 @@ def _require_comparable(models: dict[str, Fit]) -> None:
                 f"{pair} were not fitted to the same rows, with the same family, counts, survey "
                 "weights, clusters and blocks. Fit both to the same data."
             )
+        levels = [sorted(each.taus) for each in (first, other) if hasattr(each, "taus")]
+        if levels and levels[0] != levels[-1]:
+            raise ValueError(f"{pair} are of different quantiles: fit both at the same taus.")
         if first.equations != other.equations:
             raise ValueError(
                 f"{pair} have {first.equations} and {other.equations} equations, so their "

@@ -6,12 +6,10 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.moments._result import Fit
-from jaxel.analysis.pipeline._inputs import checked_likelihood, names_of
-from jaxel.analysis.pipeline._priors import read_prior
-from jaxel.analysis.pipeline._run import run_fit
-from jaxel.analysis.pipeline._sampling_checks import check_prior_suits_family
-from jaxel.inference.mcmc._sampling import RunOptions
+from jaxel.analysis.pipeline._run import posterior
+from jaxel.inference.mcmc._posterior import RunOptions
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
 
@@ -23,11 +21,13 @@ def fit(
     guess: PyTree,
     *,
     constraints: Any = None,
-    sampler: str = "auto",
+    sampler: str | None = "auto",
     family: str = "el",
     counts: Any = None,
     survey_weights: Any = None,
     clusters: Any = None,
+    strata: Any = None,
+    population: Any = None,
     blocks: Blocks | None = None,
     seed: Any = 0,
     chains: int | None = None,
@@ -40,7 +40,7 @@ def fit(
     """The posterior from moment conditions and a prior, with no tuning.
 
     It finds the support itself. It raises `ValueError` if the data are not finite, if prior and
-    support do not meet, or if the moments do not identify the parameters.
+    support do not meet, or if neither the moments nor a proper prior identify the parameters.
 
     Args:
         moments: `moments(row, theta)`, a ready equation, or a `Split`.
@@ -50,8 +50,8 @@ def fit(
         guess: Any pytree of numbers, or for a `Split` a pair. It may lie outside the support.
         constraints: NumPyro constraints or their names, such as `"positive"`, arranged like the
             distributions. The prior is a density of theta itself, cut down to this set.
-        sampler: `"two_step"`, `"independence"`, `"hamiltonian"` or `"walk"`. By default two-step
-            for a split, Hamiltonian for 24 or more smooth parameters, and otherwise independence.
+        sampler: `"independence"`, `"hamiltonian"`, `"walk"`, or for a `Split` `"two_step"`, the
+            paper's algorithm. By default warm-up chooses the moves, and the result names them.
         family: As in `quantreg`, as are all the options that follow.
 
     Examples:
@@ -62,16 +62,22 @@ def fit(
         True 4.0
     """
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
-    check_prior_suits_family(family, logprior_fn)
-    extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    notes: list[str] = []
     with jax.enable_x64(True):
-        prior = read_prior(logprior_fn, constraints, guess, notes)
-        theta = prior.coordinates.unflatten(prior.guess)
-        likelihood, equations = checked_likelihood(
-            moments, data, theta, extras, family, blocks, notes
+        model = moment_model(
+            moments,
+            data,
+            guess,
+            logprior_fn=logprior_fn,
+            constraints=constraints,
+            family=family,
+            blocks=blocks,
+            counts=counts,
+            survey_weights=survey_weights,
+            clusters=clusters,
+            strata=strata,
+            population=population,
         )
-        fields = run_fit(likelihood, equations, prior, names_of(theta), sampler, options, notes)
+        fields, _ = posterior(model, sampler, options)
     result = Fit(**fields)
     result._warn_unless_converged()
     return result

@@ -1,7 +1,7 @@
-"""A prior and constraints, as the flat coordinates in which `fit` samples and their density."""
+"""A prior and constraints on any parameter, as a density of its working coordinates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,47 +10,36 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
+from jaxel.analysis.pipeline._coordinates import Coordinates, TreeCoordinates
 from jaxel.analysis.pipeline._tracing import traced
 from jaxel.likelihood._layout import Layout
+from jaxel.results._posterior import named_leaves
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Coordinates:
-    """A leaf is sampled as it is, unless its set, like a simplex, has fewer dimensions than it."""
-
-    layout: Layout  # of the free values
-    transforms: list[Any]  # for each leaf, from its free value, or None
-
-    @property
-    def size(self) -> int:
-        return self.layout.size
-
-    def unflatten(self, flat: Any) -> PyTree:
-        leaves = [free if own is None else own(free) for own, free in self._pairs(flat)]
-        return jax.tree.unflatten(self.layout.structure, leaves)
-
-    def log_jacobian(self, flat: Array) -> Any:
-        pairs = [(own, free) for own, free in self._pairs(flat) if own is not None]
-        return sum(own.log_abs_det_jacobian(free, own(free)).sum() for own, free in pairs)
-
-    def _pairs(self, flat: Any) -> Any:
-        return zip(self.transforms, jax.tree.leaves(self.layout.unflatten(flat)), strict=True)
+# Draws of the prior from which the search for modes starts too.
+PRIOR_DRAWS = 16
+FLAT = "flat"
 
 
 class Prior(NamedTuple):
-    coordinates: Coordinates
-    guess: np.ndarray  # flat
-    logdensity: Callable[[Array], Array]  # of the flat coordinates
-    kind: str  # "flat" in some leaf, "normalised", or "unknown"
+    """Its density and draws are of the working coordinates."""
+
+    logdensity: Callable[[Array], Array]  # a pytree
+    kind: str  # "flat" in some part, "normalised", or "unknown"
+    words: str  # for the result; `FLAT` only if it is flat throughout
+    draws: np.ndarray | None = None
 
 
-def read_prior(prior: Any, constraints: Any, guess: PyTree, notes: list[str]) -> Prior:
-    """`prior` is None, a function, or NumPyro distributions. Call it inside a float64 scope."""
+def read_prior(
+    prior: Any, constraints: Any, guess: PyTree, notes: list[str]
+) -> tuple[Prior, TreeCoordinates, np.ndarray]:
+    """The prior, its coordinates, and the guess in them, moved into the prior's support.
+
+    `prior` is None, a function, or NumPyro distributions. Call it inside a float64 scope.
+    """
     layout, flat = Layout.of(guess)
     theta = layout.unflatten(flat)
-    is_function = callable(prior) and not _is_distribution(prior)
-    distributions = _for_each_leaf(None if is_function else prior, theta, "logprior_fn")
+    function = prior if callable(prior) and not is_distribution(prior) else None
+    distributions = _for_each_leaf(None if function else prior, theta, "logprior_fn")
     sets = [_as_constraint(each) for each in _for_each_leaf(constraints, theta, "constraints")]
     free, transforms = [], []
     for leaf, distribution, given in zip(jax.tree.leaves(theta), distributions, sets, strict=True):
@@ -60,49 +49,105 @@ def read_prior(prior: Any, constraints: Any, guess: PyTree, notes: list[str]) ->
         transforms.append(transform)
         free.append(value)
 
-    def logdensity(theta: PyTree) -> Array:
-        leaves, total = jax.tree.leaves(theta), jnp.zeros(())
-        is_allowed = jnp.asarray(True)
-        for leaf, distribution, given in zip(leaves, distributions, sets, strict=True):
-            if given is not None:
-                is_allowed &= given.check(leaf).all()
-            if distribution is not None:
-                is_inside = distribution.support.check(leaf).all()
-                safe = jnp.where(is_inside, leaf, distribution.support.feasible_like(leaf))
-                total, is_allowed = (
-                    total + distribution.log_prob(safe).sum(),
-                    is_allowed & is_inside,
-                )
-        if is_function:
-            if jnp.size(value := prior(theta)) != 1:
-                raise ValueError(
-                    f"`logprior_fn` returned shape {jnp.shape(value)}: sum the log densities to a "
-                    "single number."
-                )
-            total += jnp.reshape(value, ())
-        return jnp.where(is_allowed, total, -jnp.inf)
-
     free_layout, flat = Layout.of(jax.tree.unflatten(layout.structure, free))
-    coordinates = Coordinates(free_layout, transforms)
-    density = Partial(_of_flat, traced(logdensity, theta, notes=notes), coordinates)
-    is_flat = [each is None or "Improper" in type(each).__name__ for each in distributions]
-    kind = "unknown"
-    if not is_function and all(each is None for each in sets):
-        kind = "flat" if any(is_flat) else "normalised"
-    return Prior(coordinates, flat, density, kind)
+    coordinates = TreeCoordinates(free_layout, transforms)
+    density = traced(partial(_logdensity, function, distributions, sets), theta, notes=notes)
+    is_constrained = any(each is not None for each in sets)
+    kind = "flat" if any(map(_is_flat, distributions)) else "normalised"
+    words = _words(function or prior, distributions, theta)
+    read = Prior(
+        Partial(in_coordinates, density, coordinates),
+        "unknown" if function or is_constrained else kind,
+        words + ", within the constraints" * is_constrained,
+        _draws(distributions, transforms, free),
+    )
+    return read, coordinates, flat
 
 
-def _of_flat(logdensity: Callable, coordinates: Coordinates, flat: Array) -> Array:
+def in_coordinates(logdensity: Callable, coordinates: Coordinates, flat: Array) -> Array:
     return logdensity(coordinates.unflatten(flat)) + coordinates.log_jacobian(flat)
 
 
-def _is_distribution(value: Any) -> bool:
+def _logdensity(function: Callable | None, distributions: list, sets: list, theta: PyTree) -> Array:
+    total, is_allowed = jnp.zeros(()), jnp.asarray(True)
+    for leaf, distribution, given in zip(jax.tree.leaves(theta), distributions, sets, strict=True):
+        if given is not None:
+            is_allowed &= given.check(leaf).all()
+        if distribution is not None:
+            is_inside = distribution.support.check(leaf).all()
+            safe = jnp.where(is_inside, leaf, distribution.support.feasible_like(leaf))
+            total, is_allowed = total + distribution.log_prob(safe).sum(), is_allowed & is_inside
+    if function is not None:
+        if jnp.size(value := function(theta)) != 1:
+            raise ValueError(
+                f"`logprior_fn` returned shape {jnp.shape(value)}: sum the log densities to a "
+                "single number."
+            )
+        total += jnp.reshape(value, ())
+    return jnp.where(is_allowed, total, -jnp.inf)
+
+
+def _is_flat(distribution: Any) -> bool:
+    return distribution is None or "Improper" in type(distribution).__name__
+
+
+def _draws(distributions: list, transforms: list, guesses: list[np.ndarray]) -> np.ndarray | None:
+    """Flat draws. A part whose prior cannot be drawn from keeps its guess."""
+
+    def of_leaf(number: int, distribution: Any, transform: Any, guess: np.ndarray) -> np.ndarray:
+        shape = PRIOR_DRAWS, *guess.shape
+        if not _is_flat(distribution) and transform is None:
+            batch = shape[: len(shape) - len(distribution.event_shape)]
+            try:
+                drawn = np.asarray(distribution.expand(batch).sample(jax.random.key(number)), float)
+                guess = np.where(np.isfinite(drawn), drawn, guess)
+            except NotImplementedError:
+                pass
+        return np.broadcast_to(guess, shape).reshape(PRIOR_DRAWS, guess.size)
+
+    if all(map(_is_flat, distributions)):
+        return None
+    parts = enumerate(zip(distributions, transforms, guesses, strict=True))
+    return np.concatenate([of_leaf(number, *part) for number, part in parts], axis=1)
+
+
+def _words(prior: Any, distributions: list, theta: PyTree) -> str:
+    if prior is None or is_distribution(prior):
+        return describe(prior)
+    if callable(prior):
+        name = getattr(prior, "__name__", "")
+        return f"your function {name}" if name.isidentifier() else "your function"
+    pairs = zip(named_leaves(theta), distributions, strict=True)
+    return "; ".join(f"{name} ~ {describe(each)}" for name, each in pairs)
+
+
+def describe(distribution: Any) -> str:
+    """A NumPyro distribution as a user would write it, such as `Normal(0, 10)`."""
+    if distribution is None:
+        return FLAT
+    inner = getattr(distribution, "base_dist", None)
+    names = [name for name in distribution.arg_constraints if name in vars(distribution)]
+    if inner is not None and not names:
+        is_reshaped = type(distribution).__name__ in ("ExpandedDistribution", "Independent")
+        return describe(inner) if is_reshaped else type(distribution).__name__
+
+    def number(values: Any) -> str:
+        distinct = np.unique(np.asarray(values))
+        return f"{distinct[0]:.6g}" if len(distinct) == 1 else "..."
+
+    arguments = [number(getattr(distribution, name)) for name in names]
+    if "Truncated" in type(distribution).__name__ and inner is not None:
+        arguments.insert(0, describe(inner))
+    return f"{type(distribution).__name__}({', '.join(arguments)})"
+
+
+def is_distribution(value: Any) -> bool:
     return hasattr(value, "log_prob")
 
 
 def _for_each_leaf(given: Any, theta: PyTree, name: str) -> list[Any]:
     """`given` matches the top of theta's tree. A dict may leave keys out."""
-    if given is None or isinstance(given, str) or _is_distribution(given) or callable(given):
+    if given is None or isinstance(given, str) or is_distribution(given) or callable(given):
         return [given] * len(jax.tree.leaves(theta))
     if isinstance(given, dict) and isinstance(theta, dict) and given.keys() <= theta.keys():
         given = {key: given.get(key) for key in theta}
@@ -139,7 +184,7 @@ def _as_constraint(given: Any) -> Any:
 def _require_fitting(distribution: Any, leaf: np.ndarray) -> None:
     if distribution is None:
         return
-    if not _is_distribution(distribution) or distribution.support.is_discrete:
+    if not is_distribution(distribution) or distribution.support.is_discrete:
         raise ValueError(
             f"The prior holds {distribution!r}: give continuous NumPyro distributions, or one "
             "function of the whole parameter."

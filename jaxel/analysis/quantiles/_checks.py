@@ -2,26 +2,37 @@
 
 import numpy as np
 
-from jaxel.analysis.pipeline._design_checks import (
-    check_response,
-    groups_of,
-    require_unbroken_series,
-    row_weights,
-)
-from jaxel.formulas._formula import Design, require_full_rank
-from jaxel.likelihood.designs._design import Blocks
+from jaxel.analysis.pipeline._design_checks import check_response, groups_of, row_weights
+from jaxel.analysis.pipeline._sampling_checks import check_quantile_levels
+from jaxel.equations._quantile import quantile
+from jaxel.formulas._formula import Design
+from jaxel.likelihood.designs._design import SamplingDesign
 from jaxel.runtime._warnings import warn
 
 # With fewer rows than this expected beyond a quantile, for each term, intervals under-cover.
 TAIL_ROWS = 5
 # A value of the response that holds this share of the rows is an atom that a quantile can sit on.
 ATOM_SHARE = 0.1
+# A residual this small, in units of the residuals' scale, lies on the fit.
+ON_FIT = 1e-7
 
 
-def check_rows(design: Design, taus: np.ndarray, blocks: Blocks | None) -> None:
+def check_rows(
+    design: Design, taus: np.ndarray, sampling: SamplingDesign, bandwidth: float | None
+) -> None:
     """Each level needs a row below, above and between the fitted quantiles."""
-    require_unbroken_series(design, blocks)
-    require_full_rank(design)
+    quantile(taus, bandwidth=bandwidth)  # checked in the user's units
+    if design.Z is not None:
+        raise ValueError(
+            "quantreg takes no instruments: pass jaxel.equations.quantile(taus, z=...) and a "
+            "proper prior to jaxel.fit."
+        )
+    if design.response_labels is not None:
+        raise ValueError(
+            f"{design.response} holds labels, which have no quantiles: use jaxel.regression with "
+            'link="logit".'
+        )
+    check_quantile_levels(sampling, taus)
     check_response(design, "identity")
     for group in groups_of(design):
         if group.units <= len(taus):
@@ -33,10 +44,8 @@ def check_rows(design: Design, taus: np.ndarray, blocks: Blocks | None) -> None:
 
 
 def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
-    counts = design.extras.get("counts")
-    rows = (row_weights(design.extras, len(design.y)) > 0).sum() if counts is None else counts.sum()
-    tails = np.minimum(taus, 1 - taus)
-    wanted = TAIL_ROWS * len(design.columns)
+    counts, tails = _counts(design), np.minimum(taus, 1 - taus)
+    rows, wanted = counts.sum(), TAIL_ROWS * len(design.columns)
     if (is_thin := rows * tails < wanted).any():
         warn(
             f"Thin tails at tau = {taus[is_thin].tolist()}: about {rows * tails.min():.1f} rows "
@@ -45,34 +54,53 @@ def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
             notes,
         )
         return
-    for variable, rows_by_level in design.levels.items() if counts is None else ():
-        level = min(rows_by_level, key=rows_by_level.__getitem__)
-        if rows_by_level[level] * tails.min() < TAIL_ROWS / 2:
+    for variable, sizes in design.levels.items():
+        if variable in design.labels:
+            sizes = {level: counts @ (design.labels[variable] == level) for level in sizes}
+        level = min((level for level in sizes if sizes[level]), key=sizes.__getitem__)
+        if sizes[level] * tails.min() < TAIL_ROWS / 2:
             warn(
-                f"Thin tails in level {level!r} of {variable}: of its {rows_by_level[level]} rows, "
-                f"about {rows_by_level[level] * tails.min():.1f} lie beyond the most extreme "
+                f"Thin tails in level {level!r} of {variable}: of its {sizes[level]:g} rows, "
+                f"about {sizes[level] * tails.min():.1f} lie beyond the most extreme "
                 "quantile. Its intervals are too narrow. Merge it with another level.",
                 notes,
             )
 
 
-def warn_of_ties(design: Design, taus: np.ndarray, estimate: np.ndarray, notes: list[str]) -> None:
-    """Ties on a fitted quantile make its equations jump past zero."""
-    rows, terms = design.X.shape
-    residuals = design.y - estimate @ design.X.T
-    on_fit = np.abs(residuals) <= 1e-7 * np.abs(residuals).mean(axis=1, keepdims=True)
+def warn_of_ties(design: Design, taus: np.ndarray, residuals: np.ndarray, notes: list[str]) -> str:
+    """Ties on a fitted quantile make its equations jump past zero. Returns the warning, if any."""
+    counts, is_on_fit = _counts(design), np.abs(residuals) <= ON_FIT
+    rows, on_fit = counts.sum(), is_on_fit @ counts
     # The jump matters once it rivals the sampling error of the count below the quantile.
-    is_tied = on_fit.sum(axis=1) - terms > np.maximum(np.sqrt(rows * taus * (1 - taus)) / 2, 1)
-    values, repeats = np.unique(design.y, return_counts=True)
-    if is_tied.any():
-        found = f"{on_fit.sum(axis=1).max()} rows lie exactly on a fitted quantile"
+    excess = on_fit - len(design.columns) - np.maximum(np.sqrt(rows * taus * (1 - taus)) / 2, 1)
+    values, codes = np.unique(design.y, return_inverse=True)
+    repeats = np.bincount(codes, counts)
+    cure = "If the values are rounded, jitter them by the rounding step, or pass bandwidth=."
+    if excess.max() > 0:
+        worst = excess.argmax()
+        found = f"{on_fit[worst]:g} rows lie exactly on the fitted {taus[worst]:g} quantile"
+        if len(shared := np.unique(design.y[is_on_fit[worst] & (counts > 0)])) == 1:
+            found = (
+                f"the {taus[worst]:g} quantile sits on the value {shared[0]:g}, which "
+                f"{repeats[values == shared[0]][0]:g} of {rows:g} rows share"
+            )
+            cure = (
+                f"If {shared[0]:g} is a true mass, such as a floor, report it as the quantile, fit "
+                f'levels beyond it, or model its chance with link="logit". {cure}'
+            )
     elif repeats.max() > max(ATOM_SHARE * rows, 2):
-        found = f"{repeats.max()} of {rows} rows have the value {values[repeats.argmax()]:g}"
+        found = f"{repeats.max():g} of {rows:g} rows have the value {values[repeats.argmax()]:g}"
     else:
-        return
-    warn(
+        return ""
+    message = (
         f"Heavy ties in {design.response}: {found}. The equations assume a continuous response, "
-        "so the posterior may lie beside the true quantile. If the values are rounded, jitter "
-        "them by the rounding step, or pass bandwidth=.",
-        notes,
+        f"so the posterior may lie beside the true quantile, and its interval miss it. {cure}"
     )
+    warn(message, notes)
+    return message
+
+
+def _counts(design: Design) -> np.ndarray:
+    """How many of the user's rows each row stands for."""
+    counts = design.extras.get("counts")
+    return (row_weights(design.extras, len(design.y)) > 0) * (1.0 if counts is None else counts)

@@ -1,133 +1,112 @@
-"""Quantile regression as a two-step model, in units in which it is well conditioned."""
+"""The model of a quantile regression.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Its working coordinates have an orthonormal design, residuals from the median's fit whose median
+size is that of a standard normal's, and the level nearest 0.5 first.
+"""
 
-import jax
-import jax.numpy as jnp
+from functools import partial
+from typing import Any
+
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, Float, PyTree
-from scipy.linalg import block_diag
 from scipy.special import ndtri
 
-from jaxel.equations._check_loss import weighted_quantile_fit
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline._model import Classical, Model
+from jaxel.analysis.pipeline._priors import FLAT
+from jaxel.analysis.pipeline._term_priors import WEAK_DF, WeakPrior, is_stated, term_prior
+from jaxel.analysis.pipeline._working_design import users_rows, working_design
+from jaxel.analysis.quantiles._checks import check_rows, warn_of_tails, warn_of_ties
+from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
 from jaxel.equations._quantile import quantile
 from jaxel.formulas._formula import Design
-from jaxel.kernels._centres import CentreRule
-from jaxel.kernels._two_step import Position, TwoStepModel
-from jaxel.likelihood._equation import Equation, Split
+from jaxel.inference.search._support import ScaledPoint
+from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood._matrices import Dense
-from jaxel.likelihood.designs._design import SamplingDesign
-from jaxel.runtime._compile import compiled
-
-
-class Units(NamedTuple):
-    """The sampler's coordinates: an orthonormal design, least-squares residuals of unit size,
-    and the τ nearest 0.5 first."""
-
-    shift: Float[np.ndarray, " terms"]
-    basis: Float[np.ndarray, "terms terms"]
-    scale: float
-    order: np.ndarray  # the user's τ at each of the sampler's places
-    places: np.ndarray  # and its inverse
-
-    def to_data(self, flat: Any) -> Any:
-        """Flat coefficients, with any leading axes, as (..., taus, terms) in the data's units."""
-        coefficients = flat.reshape(*flat.shape[:-1], len(self.order), -1)[..., self.places, :]
-        return self.shift + self.scale * coefficients @ self.basis.T
-
-
-def standardised(design: Design, taus: np.ndarray) -> tuple[Units, tuple[np.ndarray, np.ndarray]]:
-    rows, sizes = len(design.y), np.abs(design.X).max(axis=0)
-    basis = np.linalg.inv(np.linalg.qr(design.X / sizes, mode="r")) / sizes[:, None] * rows**0.5
-    x = design.X @ basis  # by a product, so that equal rows stay equal
-    shift = basis @ np.linalg.lstsq(x, design.y)[0]
-    residuals = design.y - design.X @ shift
-    scale = float(np.abs(residuals).mean())
-    order = np.argsort(np.abs(taus - 0.5), kind="stable")
-    return Units(shift, basis, scale, order, np.argsort(order)), (x, residuals / scale)
+from jaxel.likelihood.designs._design import Blocks
 
 
 def quantile_model(
-    data: tuple[np.ndarray, np.ndarray],
-    sampling: SamplingDesign,
+    design: Design,
     taus: np.ndarray,
-    units: Units,
-    logprior_fn: Callable,
-    bandwidth: float | None,
-) -> tuple[TwoStepModel, Position, np.ndarray]:
-    """The model, the classical fit, and its sandwich covariance. theta1 is the most central τ."""
-    taus, first = taus[units.order], int(len(taus) > 1)
-    if bandwidth is not None:
-        quantile(taus, bandwidth=bandwidth)  # checked in the user's units
-        bandwidth = bandwidth / units.scale
-    g = quantile(taus[:1], bandwidth=bandwidth) if first else None
-    h = quantile(taus[first:], bandwidth=bandwidth)
-    on_device = jax.device_put(data)
-    likelihood = Likelihood(Split(g, h), on_device, sampling)
+    *,
+    prior: Any = None,
+    bandwidth: float | None = None,
+    family: str = "el",
+    blocks: Blocks | None = None,
+) -> Model:
+    """The arguments are `quantreg`'s. Call it inside a float64 scope."""
+    notes = list(design.notes)
+    working = working_design(design, len(taus), family, blocks, is_stated(prior), notes)
+    x, z, basis, weights, sampling, collinearity = working
+    check_rows(design, taus, sampling, bandwidth)
+    warn_of_tails(design, taus, notes)
 
-    fits = np.stack([_classical_fit(on_device, sampling, tau) for tau in taus])
-    if not np.isfinite(fits).all():
-        raise ValueError(
-            "The classical quantile fit failed, because the rows with weight hardly determine "
-            "some term. Merge rare levels, or drop terms that are nearly collinear."
-        )
-    anchor = fits[:first], fits[first:]
-    weights, spread = jax.device_get(_moment_spread(likelihood, anchor))
-    inverses = np.stack(
-        [
-            _inverse_jacobian(data, weights, *each, bandwidth)
-            for each in zip(fits, taus, strict=True)
-        ]
+    y = design.y if design.offset is None else design.y - design.offset
+    median = classical_fit(z, y, weights, 0.5, np.zeros(z.shape[1]))
+    scale, order = robust_scale(y, z @ median, weights), _central_first(taus)
+    fits = np.zeros((len(taus), x.shape[1]))
+    for fit, tau in zip(fits[:, : len(median)], taus[order], strict=True):
+        if tau != 0.5:
+            fit[:] = (classical_fit(z, y, weights, tau, median) - median) / scale
+    y = (y - z @ median) / scale
+    shift = np.tile(basis[:, : len(median)] @ median, (len(taus), 1))
+    coordinates = _coordinates(shift, scale * basis, order)
+    ties = warn_of_ties(design, taus, y - fits[np.argsort(order)] @ x.T, notes)
+
+    # One row's standard error, were the errors normal.
+    errors = np.sqrt(2 * np.pi * taus * (1 - taus)) * np.exp(ndtri(taus) ** 2 / 2)
+    weak = partial(
+        WeakPrior,
+        coordinates.unflatten(fits.ravel()),
+        errors[:, None, None] * scale * basis,
+        WEAK_DF,
+        "weak (Student t about the classical fit, with one row's information)",
     )
-    sandwich = block_diag(*inverses)
-    centre = Partial(_newton_centre, h, anchor[1], inverses[first:])
-    model = TwoStepModel(likelihood, logprior_fn, CentreRule(anchor[1], centre))
-    return jax.device_put(model), anchor, sandwich @ spread @ sandwich.T
+    read, start = term_prior(prior, design, coordinates, fits.ravel(), weak, FLAT, notes)
+
+    data = {"x": x, "y": y} | ({"z": z} if collinearity else {})
+    equations = partial(
+        quantile, z="z" if collinearity else None, bandwidth=bandwidth and bandwidth / scale
+    )
+    ordered, steps = taus[order], np.diag(errors[order].repeat(x.shape[1])) / len(y) ** 0.5
+    too_few = (
+        f"{len(y)} rows may be too few, or too tied, to put rows between all {len(taus)} fitted "
+        f"quantiles in every direction of the {x.shape[1]} terms: then use fewer taus or terms, "
+        "or merge rare levels."
+    )
+    return Model(
+        names=[f"{term}[{tau:g}]" for tau in taus for term in design.columns],
+        coordinates=coordinates,
+        likelihood=Likelihood(equations(ordered), data, sampling),
+        equations=len(taus) * z.shape[1],
+        prior=read,
+        starts=[start],
+        data=users_rows(design),
+        notes=notes,
+        split=Split(equations(ordered[:1]), equations(ordered[1:])) if len(taus) > 1 else None,
+        first=x.shape[1] * (len(taus) > 1),
+        estimate=None if collinearity else ScaledPoint(fits.ravel(), steps),
+        classical=Classical("the classical quantile fit", fits.ravel()),
+        design=design,
+        taus=taus,
+        likely_cause=collinearity or ties or too_few,
+        from_version_1=lambda flat: coordinates.flatten(_version_1(design, taus).unflatten(flat)),
+    )
 
 
-@compiled
-def _classical_fit(data: tuple[Array, Array], sampling: SamplingDesign, tau: Array) -> Array:
-    return weighted_quantile_fit(*data, sampling.row_weights(None, data[1].dtype), tau)
+def _central_first(taus: np.ndarray) -> np.ndarray:
+    return np.argsort(np.abs(taus - 0.5), kind="stable")
 
 
-@compiled
-def _moment_spread(likelihood: Likelihood, anchor: Position) -> tuple[Array, Array]:
-    """The rows' classical weights, and the covariance of the moments' mean under them."""
-    sampling = likelihood.sampling
-    problem = sampling.pooled(likelihood.moments.matrix(likelihood.data, anchor))
-    ones = sampling.pooled(Dense(jnp.ones((1, sampling.rows))))
-    total = ones.matrix.total(ones.all_counts())[0]
-    spread = problem.matrix.gram(problem.all_counts()) / total**2 / sampling.power
-    return sampling.row_weights(None, spread.dtype), spread
+def _coordinates(shift: np.ndarray, basis: np.ndarray, order: np.ndarray) -> AffineCoordinates:
+    return AffineCoordinates.of(shift, np.kron(np.eye(len(order))[:, order], basis))
 
 
-def _inverse_jacobian(
-    data: tuple[np.ndarray, np.ndarray],
-    weights: np.ndarray,
-    fit: np.ndarray,
-    tau: float,
-    bandwidth: float | None,
-) -> np.ndarray:
-    """Powell's kernel estimate, at Hall and Sheather's bandwidth. It only guides proposals."""
-    x, y = data
-    residuals, z = y - x @ fit, ndtri(tau)
-    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    reach = (1.96**2 * 1.5 * density**2 / (2 * z**2 + 1) / len(y)) ** (1 / 3)
-    # The fit passes through one row for each term, and those say nothing of the density.
-    share = min(2 * reach + 2 * x.shape[1] / len(y), 0.9)
-    width = np.quantile(np.abs(residuals[weights > 0]), share) / 2
-    width = max(width, reach / 10, 1.5 * (bandwidth or 0))  # ties can leave no width at all
-    # A Student t kernel with 2 degrees of freedom, so that rare levels still get some weight.
-    kernel = (2 + (residuals / width) ** 2) ** -1.5 / width
-    return np.linalg.inv((x.T * (weights * kernel)) @ x)
-
-
-def _newton_centre(
-    h: Equation, fits: Array, inverses: Array, weights: Array, data: PyTree, theta1: Array
-) -> Array:
-    """One Newton step from the classical fits, in place of the paper's exact weighted fits."""
-    imbalance = h.matrix(data, theta1, fits).total(weights).reshape(fits.shape)
-    return fits - jnp.einsum("tij,tj->ti", inverses, imbalance)
+def _version_1(design: Design, taus: np.ndarray) -> AffineCoordinates:
+    """The coordinates of format 1's checkpoints, which were set by least squares."""
+    sizes = np.abs(design.X).max(axis=0)
+    triangle = np.linalg.qr(design.X / sizes, mode="r")
+    basis = np.linalg.inv(triangle) / sizes[:, None] * len(design.y) ** 0.5
+    shift = basis @ np.linalg.lstsq(design.X @ basis, design.y)[0]
+    scale = np.abs(design.y - design.X @ shift).mean()
+    return _coordinates(np.tile(shift, (len(taus), 1)), scale * basis, _central_first(taus))

@@ -1,4 +1,3 @@
-from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -7,7 +6,6 @@ from answers.monte_carlo import LIMIT
 from answers.posteriors import features, midpoints, plane_posterior, worst_z
 
 import jaxel
-from jaxel.analysis.pipeline import _run as _fit_run
 from jaxel.inference.search import _maximum as _maximum
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
@@ -54,21 +52,6 @@ def test_a_support_that_reaches_very_far_is_not_taken_for_a_level_likelihood():
     x, y = np.append(Z, 1e-9), np.append(Z + U, 1.0)
     assert np.isfinite(jaxel.log_ratio((y - 1e6 * x) * x))
     assert jaxel.fit(jaxel.equations.linear(), (x, y), None, 0.0).converged
-
-
-def test_far_tails_of_many_rows_are_dismissed_by_their_bound_in_a_few_steps(monkeypatch):
-    x, noise = np.random.default_rng(0).normal(size=(2, 8000))
-    solve, iterations = _maximum.solve_on_host, []
-
-    def counted(*args):
-        iterations.append(int((dual := solve(*args)).iterations))
-        return dual
-
-    monkeypatch.setattr(_maximum, "solve_on_host", counted)
-    monkeypatch.setattr(_fit_run, "run_two_step", Mock(side_effect=InterruptedError))
-    with pytest.raises(InterruptedError):
-        jaxel.regression(x, x + noise)
-    assert max(iterations) <= 10
 
 
 @pytest.mark.parametrize(

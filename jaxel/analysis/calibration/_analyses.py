@@ -1,0 +1,57 @@
+"""Which analysis a calibration runs on each data set."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import PyTree
+
+from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._term_priors import chosen_prior
+from jaxel.analysis.quantiles._model import quantile_model
+from jaxel.analysis.regression._model import regression_model
+from jaxel.equations._quantile import checked_levels
+from jaxel.formulas._formula import read_design
+from jaxel.likelihood._equation import Moments
+from jaxel.likelihood.designs._design import Blocks
+
+# The options of each analysis that `calibrate` does not name itself.
+OPTIONS = {
+    "fit": {"constraints"},
+    "quantreg": {"taus", "prior", "censored", "bandwidth"},
+    "regression": {"prior", "censored", "link", "absorb"},
+}
+
+
+def model_builder(
+    moments: Moments | str,
+    logprior_fn: Any,
+    family: str,
+    blocks: Blocks | None,
+    extras: dict[str, Any],
+    options: dict[str, Any],
+) -> Callable[[Any, PyTree], Model]:
+    """`(data, truth) -> Model`. The truth is the guess where the analysis needs one."""
+    name = (
+        "fit" if not isinstance(moments, str) else "quantreg" if "taus" in options else "regression"
+    )
+    if unknown := set(options) - OPTIONS[name]:
+        raise ValueError(
+            f"calibrate runs {name} here, which takes no `{min(unknown)}`: its own options are "
+            f"{', '.join(sorted(OPTIONS[name]))}."
+        )
+    options = options | {"family": family, "blocks": blocks}
+    if not isinstance(moments, str):
+        return lambda data, truth: moment_model(
+            moments, data, truth, logprior_fn=logprior_fn, **options, **extras
+        )
+
+    options["prior"] = chosen_prior(options.get("prior"), logprior_fn)
+    extras, absorb = (
+        extras | {"censored": options.pop("censored", None)},
+        options.pop("absorb", None),
+    )
+    if name == "quantreg":
+        options["taus"] = checked_levels(options["taus"])
+    build: Callable = quantile_model if name == "quantreg" else regression_model
+    return lambda frame, _: build(read_design(moments, frame, extras, absorb), **options)

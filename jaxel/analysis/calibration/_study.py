@@ -1,0 +1,148 @@
+"""Simulated data sets through the pipeline, with those of one shape as lanes of one run."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._run import checked, prepared
+from jaxel.inference.mcmc._posterior import Draws, sample_posteriors
+from jaxel.inference.mcmc._sampling import RunOptions
+from jaxel.inference.search._modes import Exploration
+from jaxel.inference.search._support import NoSupportError
+from jaxel.likelihood._layout import Layout
+from jaxel.runtime._arguments import as_key
+
+# Short runs, since the data sets' Monte Carlo errors average out. The draws are for each parameter.
+CHAINS, DRAWS = 4, 125
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept of one data set. Arrays have one entry a scalar, as in `Calibration`."""
+
+    SAVED: ClassVar = "truths", "ranks", "means", "sds", "ess", "r_hat", "solver_failures", "warned"
+
+    truths: np.ndarray
+    ranks: np.ndarray
+    means: np.ndarray
+    sds: np.ndarray
+    ess: np.ndarray
+    r_hat: np.ndarray
+    solver_failures: int = 0
+    notes: Sequence[str] = ()
+    refusal: str = ""
+
+    @property
+    def warned(self) -> bool:
+        return bool(self.notes)
+
+
+class Study:
+    """Call `run` inside a float64 scope."""
+
+    def __init__(
+        self,
+        simulate: Callable,
+        build: Callable[[Any, PyTree], Model],
+        sampler: str | None,
+        options: RunOptions,
+    ) -> None:
+        self.simulate, self.build, self.sampler = simulate, build, sampler or "auto"
+        self.options = options
+        self.entropy = np.asarray(jax.random.key_data(as_key(options.seed))).tolist()
+        self.first: Model | None = None
+
+    @property
+    def names(self) -> list[str]:
+        assert self.first is not None
+        return self.first.names
+
+    def run(self, indices: Iterable[int]) -> list[Outcome]:
+        truths, ready, errors = {}, {}, {}
+        for index in indices:
+            generator = np.random.default_rng([*self.entropy, index])
+            pair = self.simulate(generator)
+            if not isinstance(pair, tuple) or len(pair) != 2:
+                raise ValueError("`simulate(rng)` must return a pair: (data, the true parameter).")
+            truths[index], seed = pair[1], int(generator.integers(2**31))
+            try:
+                model = self._matching(self.build(*pair))
+                ready[index] = model, *prepared(model, seed)
+            except ValueError as error:
+                errors[index] = error
+        # What refuses every data set is a fault of the call, not the luck of a sample.
+        faults = [error for error in errors.values() if not isinstance(error, NoSupportError)]
+        if len(faults) == len(truths) and 0 in truths:
+            raise faults[0]
+
+        outcomes, by_shape = {}, defaultdict(list)
+        for index, (_, _, target) in ready.items():
+            leaves, structure = jax.tree.flatten((target.likelihood, target.logprior))
+            by_shape[structure, target.is_smooth, *map(np.shape, leaves)].append(index)
+        for group in by_shape.values():
+            found = self._sample([ready[index][2] for index in group], group[0])
+            for index, draws in zip(group, found, strict=True):
+                outcomes[index] = _outcome(*ready[index][:2], draws, self._flat(truths[index]))
+        for index, refusal in errors.items():
+            truth = self._flat(truths[index])
+            outcomes[index] = Outcome(truth, *[np.nan * truth] * 5, refusal=str(refusal))
+        return [outcomes[index] for index in truths]
+
+    def _matching(self, model: Model) -> Model:
+        self.first = self.first or model
+        if model.names != self.first.names:
+            raise ValueError(
+                f"Its parameters, {model.names}, differ from the first data set's: make `simulate` "
+                "keep them, and every level of a factor."
+            )
+        return model
+
+    def _sample(self, targets: list, index: int) -> list[Draws]:
+        options = replace(
+            self.options,
+            seed=int(np.random.default_rng([index, *self.entropy]).integers(2**31)),
+            chains=self.options.chains or CHAINS,
+            draws=self.options.draws or DRAWS * max(len(self.names), 2),
+        )
+        found = sample_posteriors(targets, self.sampler, options)
+        if any(getattr(draws, "interrupted", False) for draws in found):
+            raise KeyboardInterrupt
+        return found
+
+    def _flat(self, truth: PyTree) -> np.ndarray:
+        """The true scalars, in the order of `names`."""
+        model = self.first
+        assert model is not None
+        if model.design is not None and (isinstance(truth, Mapping) or hasattr(truth, "iloc")):
+            if missing := [term for term in model.design.columns if term not in truth]:
+                raise ValueError(f"The truth that `simulate` returns lacks the terms {missing}.")
+            levels = 1 if model.taus is None else len(model.taus)
+            truth = np.transpose([np.broadcast_to(truth[x], levels) for x in model.design.columns])
+        flat = Layout.of(truth, "the true parameter")[1]
+        if len(flat) != len(model.names):
+            raise ValueError(
+                f"`simulate` returns {len(flat)} true values for the {len(model.names)} parameters "
+                f"{model.names}: return one for each."
+            )
+        return flat
+
+
+def _outcome(model: Model, exploration: Exploration, draws: Draws, truth: np.ndarray) -> Outcome:
+    fields = checked(model, exploration, draws)
+    pooled = np.asarray(model.reported(draws.theta)).reshape(-1, len(truth))
+    return Outcome(
+        truth,
+        (pooled < truth).mean(axis=0),
+        pooled.mean(axis=0),
+        pooled.std(axis=0),
+        draws.diagnostics.ess_bulk,
+        draws.diagnostics.r_hat,
+        sum(outcomes["solver_failure"] for outcomes in draws.moves.values()),
+        fields["notes"] + [fields["problem"]] * bool(fields["problem"]),
+    )

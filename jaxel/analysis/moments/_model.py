@@ -1,0 +1,57 @@
+"""The model of a user's own moments."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from jaxel.analysis.pipeline._inputs import checked_likelihood, names_of
+from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._priors import FLAT, read_prior
+from jaxel.likelihood._equation import Moments, Split
+from jaxel.likelihood._layout import Flattened
+from jaxel.likelihood.designs._design import Blocks
+
+
+def moment_model(
+    moments: Moments,
+    data: Any,
+    guess: PyTree,
+    *,
+    logprior_fn: Any = None,
+    constraints: Any = None,
+    family: str = "el",
+    blocks: Blocks | None = None,
+    **extras: Any,
+) -> Model:
+    """The arguments are `fit`'s. Call it inside a float64 scope."""
+    notes: list[str] = []
+    prior, coordinates, start = read_prior(logprior_fn, constraints, guess, notes)
+    if not coordinates.size:
+        raise ValueError("`guess` holds no numbers: give a value for each parameter.")
+    theta = coordinates.unflatten(start)
+    likelihood, equations = checked_likelihood(moments, data, theta, extras, family, blocks, notes)
+    if equations < coordinates.size and prior.words == FLAT:
+        raise ValueError(
+            f"{equations} equations do not identify {coordinates.size} parameters: add equations, "
+            "fix some parameters, or give them a proper prior."
+        )
+
+    whole, split, first = likelihood.moments, None, 0
+    if isinstance(whole, Split) and whole.g is not None and whole.h is not None:
+        theta1 = coordinates.layout.unflatten(start)[0]
+        if first := sum(leaf.size for leaf in jax.tree.leaves(theta1)) % coordinates.size:
+            split = Split(*(Flattened(getattr(whole, part), coordinates, part) for part in "gh"))
+    return Model(
+        names=names_of(theta),
+        coordinates=coordinates,
+        likelihood=replace(likelihood, moments=Flattened(whole, coordinates)),
+        equations=equations,
+        prior=prior,
+        starts=[start],
+        data=likelihood.data,
+        notes=notes,
+        split=split,
+        first=first,
+    )

@@ -1,0 +1,81 @@
+"""Working coordinates: the flat vector that is searched and sampled, and the parameter it means."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxel.likelihood._layout import Layout
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class TreeCoordinates:
+    """A leaf is sampled as it is, unless its set, like a simplex, has fewer dimensions than it."""
+
+    layout: Layout  # of the free values
+    transforms: list[Any]  # for each leaf, from its free value, or None
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
+    def is_plain(self) -> bool:
+        return all(own is None for own in self.transforms)
+
+    def unflatten(self, flat: Any) -> PyTree:
+        leaves = [free if own is None else own(free) for own, free in self._pairs(flat)]
+        return jax.tree.unflatten(self.layout.structure, leaves)
+
+    def log_jacobian(self, flat: Array) -> Any:
+        pairs = [(own, free) for own, free in self._pairs(flat) if own is not None]
+        return sum(own.log_abs_det_jacobian(free, own(free)).sum() for own, free in pairs)
+
+    def _pairs(self, flat: Any) -> Any:
+        return zip(self.transforms, jax.tree.leaves(self.layout.unflatten(flat)), strict=True)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class AffineCoordinates:
+    """Coefficients `shift + matrix @ flat`, so that the flat vector is well conditioned."""
+
+    shift: Float[np.ndarray, "*shape"]
+    matrix: Float[np.ndarray, "coefficients size"]
+    log_determinant: Float[np.ndarray, ""]
+
+    @classmethod
+    def of(cls, shift: np.ndarray, matrix: np.ndarray) -> "AffineCoordinates":
+        return cls(shift, matrix, np.asarray(np.linalg.slogdet(matrix)[1]))
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[1]
+
+    def unflatten(self, flat: Any) -> Any:
+        return self.shift + (flat @ self.matrix.T).reshape(*flat.shape[:-1], *self.shift.shape)
+
+    def flatten(self, coefficients: np.ndarray) -> np.ndarray:
+        """The inverse of `unflatten`, on the host."""
+        offsets = coefficients - self.shift
+        leading = offsets.shape[: offsets.ndim - self.shift.ndim]
+        columns = offsets.reshape(-1, self.shift.size).T
+        return np.linalg.solve(self.matrix, columns).T.reshape(*leading, self.size)
+
+    def log_jacobian(self, flat: Array) -> Any:
+        return self.log_determinant
+
+
+Coordinates = TreeCoordinates | AffineCoordinates
+
+
+def scalars_of(coordinates: Coordinates, flat: Any) -> Any:
+    """The parameter's scalars along a last axis, from flat vectors with any leading axes."""
+    leaves = jax.tree.leaves(coordinates.unflatten(flat))
+    xp = jnp if isinstance(flat, jax.Array) else np
+    rows = [leaf.reshape(*flat.shape[:-1], -1) for leaf in leaves if leaf.size]
+    return xp.concatenate(rows, axis=-1)

@@ -1,0 +1,77 @@
+"""The one description of a model, which every analysis builds and hands to the pipeline."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from jaxel.analysis.pipeline._coordinates import Coordinates, scalars_of
+from jaxel.analysis.pipeline._priors import Prior
+from jaxel.formulas._formula import Design
+from jaxel.formulas._text import listing
+from jaxel.inference.mcmc._posterior import NoStartError
+from jaxel.inference.search._maximum import UnidentifiedError
+from jaxel.inference.search._support import NoSupportError, ScaledPoint
+from jaxel.likelihood._equation import Split
+from jaxel.likelihood._likelihood import Likelihood
+
+
+class Classical(NamedTuple):
+    """The estimate that a user would otherwise report, in working coordinates."""
+
+    name: str
+    point: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Model:
+    """Points, the likelihood and the prior are all of the flat working coordinates."""
+
+    names: list[str]  # of the scalars that the user sees
+    coordinates: Coordinates
+    likelihood: Likelihood
+    equations: int
+    prior: Prior
+    starts: list[np.ndarray]
+    data: PyTree  # the rows in the user's own units, by which files and rival fits are matched
+    notes: list[str]
+    split: Split | None = None  # the same moments, of (flat[:first], flat[first:])
+    first: int = 0
+    estimate: ScaledPoint | None = None  # where the likelihood's maximum is known to lie, or near
+    classical: Classical | None = None
+    design: Design | None = None
+    taus: np.ndarray | None = None
+    likely_cause: str = ""  # of finding no support, or no identification
+    # Checkpoints of format 1 hold points in the working coordinates of their day.
+    from_version_1: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+    @property
+    def reported(self) -> Callable:
+        """A pytree callable: from flat vectors with any leading axes, the scalars of `names`."""
+        return Partial(scalars_of, self.coordinates)
+
+    def names_along(self, entries: np.ndarray) -> list[str]:
+        """The scalars that change with these working coordinates."""
+        start = self.starts[0]
+        moved = start + np.diag(1 + np.abs(start))[entries]
+        changes = np.asarray(self.reported(moved)) != np.asarray(self.reported(start))
+        return [self.names[place] for place in np.flatnonzero(changes.any(axis=0))]
+
+
+@contextmanager
+def explained(model: Model) -> Iterator[None]:
+    """Restate a failed search in the model's own names, with its likely cause."""
+    try:
+        yield
+    except UnidentifiedError as error:
+        raise ValueError(
+            "The moments do not identify the parameters: they stay the same along a direction in "
+            f"{listing(model.names_along(error.entries), 12)}. Add an equation that tells these "
+            f"apart, remove one of them, or give it a proper prior. {model.likely_cause}".strip()
+        ) from None
+    except (NoSupportError, NoStartError) as error:
+        raise NoSupportError(f"{error} {model.likely_cause}".strip()) from None

@@ -1,0 +1,108 @@
+"""A formula's design, checked and made orthonormal, with its sampling design."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxel.analysis.pipeline._design_checks import require_unbroken_series, row_weights
+from jaxel.analysis.pipeline._sampling_checks import check_sampling_design
+from jaxel.formulas._formula import COLLINEAR, Design, require_full_rank
+from jaxel.likelihood.designs._design import Blocks, SamplingDesign, sampling_design
+from jaxel.runtime._memory import require_memory_for_solves
+from jaxel.runtime._warnings import warn
+
+# One row with this share of a term's variation decides its coefficient. Among ordinary skewed
+# predictors that is rarer than one data set in a thousand, from this many rows on.
+DOMINANT_SHARE, ENOUGH_ROWS = 0.99, 30
+
+
+class WorkingDesign(NamedTuple):
+    """`x = X @ basis` has orthonormal columns under the rows' weights, or else zero ones."""
+
+    x: Float[np.ndarray, "rows terms"]
+    z: Float[np.ndarray, "rows instruments"]  # orthonormal; the exogenous terms come first
+    basis: Float[np.ndarray, "terms terms"]
+    weights: Float[np.ndarray, " rows"]  # of a classical estimate; they sum to 1
+    sampling: SamplingDesign
+    collinearity: str  # what is collinear, if anything is
+
+
+def working_design(
+    design: Design,
+    levels: int,
+    family: str,
+    blocks: Blocks | None,
+    has_prior: bool,
+    notes: list[str],
+) -> WorkingDesign:
+    """Collinear columns are an error, unless a prior of the user's may tell them apart."""
+    require_unbroken_series(design, blocks)
+    sampling = sampling_design(len(design.y), family=family, blocks=blocks, **design.extras)
+    equations = levels * len(design.instruments or design.columns)
+    require_memory_for_solves(len(design.y), equations)
+    check_sampling_design(sampling, equations, notes)
+    collinearity = ""
+    try:
+        require_full_rank(design)
+    except ValueError as error:
+        if not has_prior or design.Z is not None:
+            raise
+        collinearity = str(error)
+
+    shares = row_weights(design.extras, len(design.y))
+    shares = shares / shares.sum()
+    basis, rank = _orthonormal_basis(design.X, shares, bool(collinearity))
+    x = design.X @ basis  # by a product, so that equal rows stay equal
+    x[:, rank:] = 0
+    z = x[:, :rank]
+    if design.Z is not None and design.instruments is not None:
+        is_excluded = [name not in design.columns for name in design.instruments]
+        ordered = design.Z[:, np.argsort(is_excluded, kind="stable")]
+        z = ordered @ _orthonormal_basis(ordered, shares, False)[0]
+    _warn_of_dominant_rows(design, shares, notes)
+    return WorkingDesign(x, z, basis, sampling.row_weights(None), sampling, collinearity)
+
+
+def users_rows(design: Design) -> dict[str, Any]:
+    return {"x": design.X, "y": design.y, "z": design.Z, "offset": design.offset}
+
+
+def _orthonormal_basis(
+    X: np.ndarray, shares: np.ndarray, is_collinear: bool
+) -> tuple[np.ndarray, int]:
+    """The basis, whose columns beyond the rank span the coefficients that change no fit."""
+    sizes = np.abs(X[shares > 0]).max(axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)[:, None]
+    triangle = np.linalg.qr(X / sizes.T * np.sqrt(shares)[:, None], mode="r")
+    if not is_collinear:
+        return np.linalg.inv(triangle) / sizes, len(triangle)
+    _, values, axes = np.linalg.svd(triangle)
+    is_kept = values > COLLINEAR * values[0]
+    return axes.T / np.where(is_kept, values, 1) / sizes, int(is_kept.sum())
+
+
+def _warn_of_dominant_rows(design: Design, shares: np.ndarray, notes: list[str]) -> None:
+    """A wild value of a predictor, such as a code for missing, pulls every fit through its row."""
+    rows, counts = np.flatnonzero(shares > 0), design.extras.get("counts")
+    if len(rows) < ENOUGH_ROWS:
+        return
+    columns = dict(zip(design.columns, design.X.T, strict=True))
+    if design.Z is not None and design.instruments is not None:
+        columns |= dict(zip(design.instruments, design.Z.T, strict=True))
+    for name, column in columns.items():
+        offsets = np.abs(column[rows] - np.median(column[rows]))
+        # A column that mostly has one value is a rare level, which has checks of its own.
+        if not np.median(offsets):
+            continue
+        squares = (offsets / offsets.max()) ** 2 * (1 if counts is None else counts[rows])
+        row = rows[offsets.argmax()]
+        is_same = column[rows] == column[row]
+        if squares[is_same].sum() > DOMINANT_SHARE * squares.sum() and is_same.mean() < 0.25:
+            warn(
+                f"The value {column[row]:g} of {name}, first at position {design.kept[row]}, holds "
+                f"over {DOMINANT_SHARE:.0%} of that column's variation, and so decides its "
+                "coefficient. If it is an error or a code for missing, correct or drop it.",
+                notes,
+            )
+            return

@@ -1,0 +1,56 @@
+"""Koenker and Bassett's fit, to a precision that no wild response can spoil."""
+
+import numpy as np
+from jaxtyping import Array
+from scipy.special import ndtri
+
+from jaxel.equations._check_loss import weighted_quantile_fit
+from jaxel.likelihood.designs._padding import padded_size
+from jaxel.runtime._compile import compiled
+
+# Residuals are clipped at this many of their scales, which moves no fit that stays well inside.
+CLIP = 1e3
+# Enough widenings and narrowings of the clip to cross all of float64.
+MAX_ROUNDS = 200
+
+
+def robust_scale(y: np.ndarray, fitted: np.ndarray, weights: np.ndarray) -> float:
+    """The residuals' median size, scaled to a normal's sd.
+
+    Each distinct response counts once, so that ties on the fit cannot make it zero.
+    """
+    y, sizes, weights = (each[weights > 0] for each in (y, np.abs(y - fitted), weights))
+    codes = np.unique(y, return_inverse=True)[1]
+    shares = weights / np.bincount(codes, weights)[codes]
+    median = np.quantile(sizes, 0.5 + 1e-9, weights=shares, method="inverted_cdf")
+    return float(median / ndtri(0.75)) or float(sizes.max()) or 1.0
+
+
+def classical_fit(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray, tau: float, start: np.ndarray
+) -> np.ndarray:
+    """A quantile fit depends on a row far from it only through the side on which that row lies."""
+    spare = padded_size(len(y)) - len(y)
+    fixed = np.pad(x, ((0, spare), (0, 0))), np.pad(weights, (0, spare)), np.float64(tau)
+    fit, limit = start, CLIP * robust_scale(y, x @ start, weights)
+    for _ in range(MAX_ROUNDS):
+        residuals = y - x @ fit
+        step = np.asarray(_fit(np.pad(residuals.clip(-limit, limit), (0, spare)), *fixed))
+        if not np.isfinite(step).all():
+            break
+        fit, is_clipped = fit + step, (np.abs(residuals) > limit) & (weights > 0)
+        if (np.abs(x[is_clipped] @ step) > limit / 2).any():
+            limit *= CLIP
+        elif (scale := robust_scale(y, x @ fit, weights)) * CLIP**2 < limit < np.inf:
+            limit = CLIP * scale
+        else:
+            return fit
+    raise ValueError(
+        "The classical quantile fit failed, because the rows with weight hardly determine some "
+        "term. Merge rare levels, or drop terms that are nearly collinear."
+    )
+
+
+@compiled
+def _fit(y: Array, x: Array, weights: Array, tau: Array) -> Array:
+    return weighted_quantile_fit(x, y, weights, tau)

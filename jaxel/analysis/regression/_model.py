@@ -1,0 +1,152 @@
+"""The model of a regression, with or without instruments."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import logit, ndtri
+
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline._design_checks import check_groups, check_response
+from jaxel.analysis.pipeline._model import Classical, Model
+from jaxel.analysis.pipeline._priors import FLAT, read_prior
+from jaxel.analysis.pipeline._term_priors import (
+    WEAK,
+    WEAK_DF,
+    FewerDimensionsError,
+    WeakPrior,
+    is_stated,
+    term_prior,
+)
+from jaxel.analysis.pipeline._working_design import WorkingDesign, users_rows, working_design
+from jaxel.equations._regression import INVERSE_LINKS, Regression
+from jaxel.formulas._formula import Design
+from jaxel.inference.search._support import ScaledPoint
+from jaxel.likelihood._gmm import gmm_fit, moment_sums
+from jaxel.likelihood._layout import Flattened
+from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.likelihood.designs._design import Blocks
+from jaxel.runtime._compile import compiled
+
+
+def regression_model(
+    design: Design,
+    *,
+    link: str = "identity",
+    prior: Any = None,
+    family: str = "el",
+    blocks: Blocks | None = None,
+) -> Model:
+    """The arguments are `regression`'s and `iv`'s. Call it inside a float64 scope."""
+    notes = list(design.notes)
+    if design.extras.get("censored") is not None and link in ("logit", "probit"):
+        raise ValueError(f"A response for link={link!r} is no time, and cannot be `censored`.")
+    working = working_design(design, 1, family, blocks, is_stated(prior), notes)
+    check_response(design, link)
+    check_groups(design, link, "Intervals for such a level are too narrow.", notes)
+    x, z, basis, weights, sampling, cause = working
+    offset = np.zeros(len(x)) if design.offset is None else design.offset
+
+    if link == "identity":
+        fit = two_stage(x, design.y - offset, z, weights)
+        residuals = design.y - offset - x @ fit
+        scale = np.sqrt(weights @ residuals**2)
+        coordinates = AffineCoordinates.of(basis @ fit, scale * basis)
+        data, start = {"x": x, "y": residuals / scale, "z": z}, np.zeros(len(fit))
+        name = "least squares" if design.Z is None else "two-stage least squares"
+        classical = None if cause else Classical(name, start)
+    else:
+        coordinates, classical = AffineCoordinates.of(np.zeros(len(basis)), basis), None
+        data = {"x": x, "y": design.y, "z": z, "offset": offset}
+        start = two_stage(x, _linked_response(design.y, offset, weights, link), z, weights)
+        cause += (
+            f" With link={link!r}, a common cause is that the terms separate the values of "
+            f"{design.response} perfectly: then drop a term."
+        )
+    likelihood = Likelihood(_moments(link, data), data, sampling)
+    estimate = None if working.collinearity else ScaledPoint(start, np.eye(len(start)))
+
+    if link == "identity":
+        weak = partial(_about_least_squares, design, working, data["y"], coordinates)
+    else:
+        weak = partial(_about_the_estimate, design, likelihood, coordinates, start)
+    default = FLAT if design.Z is None else WEAK
+    described = partial(
+        Model,
+        names=list(design.columns),
+        equations=z.shape[1],
+        data=users_rows(design),
+        notes=notes,
+        design=design,
+        likely_cause=cause.strip(),
+    )
+    try:
+        read, inside = term_prior(prior, design, coordinates, start, weak, default, notes)
+    except FewerDimensionsError:
+        read, free, inside = read_prior(prior, None, coordinates.unflatten(start), notes)
+        data = {"x": design.X, "y": design.y, "z": z, "offset": offset}
+        likelihood = Likelihood(Flattened(_moments(link, data), free), data, sampling)
+        return described(coordinates=free, likelihood=likelihood, prior=read, starts=[inside])
+    return described(
+        coordinates=coordinates,
+        likelihood=likelihood,
+        prior=read,
+        starts=[inside],
+        estimate=estimate,
+        classical=classical,
+        from_version_1=coordinates.flatten,
+    )
+
+
+def two_stage(x: np.ndarray, y: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted two-stage least squares, which with `z = x` is least squares."""
+    root = np.sqrt(weights)
+    span = np.linalg.qr(z * root[:, None])[0].T * root
+    return np.linalg.lstsq(span @ x, span @ y)[0]
+
+
+def _linked_response(
+    y: np.ndarray, offset: np.ndarray, weights: np.ndarray, link: str
+) -> np.ndarray:
+    """Taken half way to its mean, every response has a finite link."""
+    if link == "log":
+        rates = y / np.exp(offset - offset.max())
+        return np.log((rates + weights @ rates) / 2) - offset.max()
+    return {"logit": logit, "probit": ndtri}[link]((y + weights @ y) / 2) - offset
+
+
+def _moments(link: str, data: dict[str, Any]) -> Regression:
+    moments = Regression("x", "y", "z", "z", INVERSE_LINKS[link])
+    return replace(moments, offset="offset") if "offset" in data else moments
+
+
+def _about_least_squares(
+    design: Design, working: WorkingDesign, y: np.ndarray, coordinates: AffineCoordinates
+) -> WeakPrior:
+    """With instruments, a density in proportion to the mean squared residual to the power
+    `-(terms + 1) / 2`, which cancels the volume that controls add where the likelihood is level."""
+    x, weights = working.x, working.weights
+    fit = two_stage(x, y, x, weights)
+    root = np.sqrt(weights @ (y - x @ fit) ** 2) * coordinates.matrix
+    df, name = (WEAK_DF, "Student t") if design.Z is None else (1, "Cauchy")
+    words = f"weak ({name} about least squares, with one row's information)"
+    return WeakPrior(coordinates.unflatten(fit)[None], root[None], df, words)
+
+
+def _about_the_estimate(
+    design: Design, likelihood: Likelihood, coordinates: AffineCoordinates, start: np.ndarray
+) -> WeakPrior:
+    fit, precision = map(np.asarray, _estimate(padded(likelihood), start))
+    counts = design.extras.get("counts")
+    rows = len(design.y) if counts is None else counts.sum()
+    root = coordinates.matrix @ np.linalg.inv(np.linalg.cholesky(precision / rows)).T
+    words = "weak (Student t about the estimate, with one row's information)"
+    return WeakPrior(coordinates.unflatten(fit)[None], root[None], WEAK_DF, words)
+
+
+@compiled
+def _estimate(likelihood: Likelihood, start: Array) -> tuple[Array, Array]:
+    return gmm_fit(partial(moment_sums, likelihood), start, jnp.ones(len(start), bool), steps=20)
