@@ -1,5 +1,6 @@
 """A prior and constraints on any parameter, as a density of its working coordinates."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -103,7 +104,7 @@ def _draws(distributions: list, transforms: list, guesses: list[np.ndarray]) -> 
                 guess = np.where(np.isfinite(drawn), drawn, guess)
             except NotImplementedError:
                 pass
-        return np.broadcast_to(guess, shape).reshape(PRIOR_DRAWS, guess.size)
+        return np.broadcast_to(guess, shape).reshape(PRIOR_DRAWS, math.prod(shape[1:]))
 
     if all(map(_is_flat, distributions)):
         return None

@@ -8,15 +8,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
 from jaxel.analysis.pipeline._priors import FLAT
+from jaxel.analysis.pipeline._sandwich import sandwich
 from jaxel.analysis.pipeline._term_priors import WEAK_DF, WeakPrior, is_stated, term_prior
 from jaxel.analysis.pipeline._working_design import users_rows, working_design
 from jaxel.analysis.quantiles._checks import check_rows, warn_of_tails, warn_of_ties
-from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
+from jaxel.analysis.quantiles._classical import classical_fit, inverse_jacobian, robust_scale
 from jaxel.equations._quantile import quantile
 from jaxel.formulas._formula import Design
 from jaxel.inference.search._support import ScaledPoint
@@ -65,10 +67,15 @@ def quantile_model(
     read, start = term_prior(prior, design, coordinates, fits.ravel(), weak, FLAT, notes)
 
     data = {"x": x, "y": y} | ({"z": z} if collinearity else {})
-    equations = partial(
-        quantile, z="z" if collinearity else None, bandwidth=bandwidth and bandwidth / scale
-    )
-    ordered, steps = taus[order], np.diag(errors[order].repeat(x.shape[1])) / len(y) ** 0.5
+    ordered, width = taus[order], bandwidth and bandwidth / scale
+    equations = partial(quantile, z="z" if collinearity else None, bandwidth=width)
+    likelihood, estimate = Likelihood(equations(ordered), data, sampling), None
+    if not collinearity:
+        pairs = zip(y - fits @ x.T, ordered, strict=True)
+        inverses = [inverse_jacobian(x, own, weights, tau, width) for own, tau in pairs]
+        values, axes = np.linalg.eigh(sandwich(likelihood, fits.ravel(), block_diag(*inverses)))
+        # Ties can leave a direction with no variance.
+        estimate = ScaledPoint(fits.ravel(), axes * np.sqrt(np.maximum(values, 1e-6 * values[-1])))
     too_few = (
         f"{len(y)} rows may be too few, or too tied, to put rows between all {len(taus)} fitted "
         f"quantiles in every direction of the {x.shape[1]} terms: then use fewer taus or terms, "
@@ -77,7 +84,7 @@ def quantile_model(
     return Model(
         names=[f"{term}[{tau:g}]" for tau in taus for term in design.columns],
         coordinates=coordinates,
-        likelihood=Likelihood(equations(ordered), data, sampling),
+        likelihood=likelihood,
         equations=len(taus) * z.shape[1],
         prior=read,
         starts=[start],
@@ -85,7 +92,7 @@ def quantile_model(
         notes=notes,
         split=Split(equations(ordered[:1]), equations(ordered[1:])) if len(taus) > 1 else None,
         first=x.shape[1] * (len(taus) > 1),
-        estimate=None if collinearity else ScaledPoint(fits.ravel(), steps),
+        estimate=estimate,
         classical=Classical("the classical quantile fit", fits.ravel()),
         design=design,
         taus=taus,

@@ -3,19 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._sandwich import sandwich
 from jaxel.analysis.regression._model import two_stage
 from jaxel.inference.search._maximum import Maximum
 from jaxel.inference.search._profile import confidence_set
-from jaxel.likelihood._gmm import moment_sums, whitener
-from jaxel.likelihood._likelihood import Likelihood, padded
-from jaxel.runtime._compile import compiled
+from jaxel.likelihood._gmm import whitener
+from jaxel.likelihood._likelihood import Likelihood
 
 
 def instrument_fields(model: Model, maximum: Maximum) -> dict[str, Any]:
@@ -66,13 +64,5 @@ def _robust_fit(likelihood: Likelihood, weights: np.ndarray) -> tuple[np.ndarray
     """Two-stage least squares, and its covariance under the sampling design."""
     x, y, z = (likelihood.data[key] for key in "xyz")
     fit = two_stage(x, y, z, weights)
-    variance, slope = jax.device_get(_variance_and_slope(padded(likelihood), fit))
     white = whitener((z.T * weights) @ z)
-    response = np.linalg.pinv(white @ slope) @ white
-    return fit, response @ variance @ response.T
-
-
-@compiled
-def _variance_and_slope(likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
-    slope, variance = jax.jacfwd(lambda x: tuple(moment_sums(likelihood, x)), has_aux=True)(point)
-    return variance, slope
+    return fit, sandwich(likelihood, fit, np.linalg.pinv(white @ (z.T * weights) @ x) @ white)

@@ -67,7 +67,7 @@ def regression_model(
             f"{design.response} perfectly: then drop a term."
         )
     likelihood = Likelihood(_moments(link, data), data, sampling)
-    estimate = None if working.collinearity else ScaledPoint(start, np.eye(len(start)))
+    estimate = None if working.collinearity else ScaledPoint(start, None)
 
     if link == "identity":
         weak = partial(_about_least_squares, design, working, data["y"], coordinates)
