@@ -5,8 +5,8 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import Any
 
-import jax
 import psutil
 
 # Where Linux says which groups a process is in, and where their files are mounted.
@@ -18,8 +18,10 @@ MEMORY_FILES = (
 )
 
 
-def default_device() -> jax.Device:
+def default_device() -> Any:
     """Where new arrays go, which `jax.default_device` can change."""
+    import jax  # formulas read the memory limit, and must not load JAX
+
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
