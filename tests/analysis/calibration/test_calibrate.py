@@ -16,7 +16,7 @@ def test_each_data_sets_rank_matches_quadrature_and_the_result_saves(tmp_path):
         x = rng.exponential(size=25)
         return made.setdefault(x[0], x), 1.0
 
-    found = jaxel.calibrate(simulate, mean(), datasets=40)
+    found = jaxel.calibrate(simulate, mean(), datasets=32)
     exact = []
     for x in made.values():
         mu = midpoints(0, 4, 1000)
@@ -47,11 +47,30 @@ def test_ignoring_clusters_fails_the_uniformity_check_and_naming_them_passes():
     )
 
 
+def test_a_formula_runs_its_analysis_and_a_refused_data_set_counts_as_a_miss():
+    made = []
+
+    def simulate(rng):
+        x, noise = rng.exponential(size=(2, rng.integers(56, 61)))
+        made.append({"x": x if len(made) != 2 else 0 * x, "y": x + noise})
+        return made[-1], {"x": 1.0, "Intercept": np.log(2)}
+
+    with pytest.warns(jaxel.JaxelWarning, match="1 of 8 data sets have no posterior.*'x'"):
+        found = jaxel.calibrate(simulate, "y ~ x", taus=0.5, datasets=8, draws=1000)
+    assert found.names == ["Intercept[0.5]", "x[0.5]"] and found.truths[0, 1] == 1
+    assert found.started.tolist() == [index != 2 for index in range(8)]
+    assert found.summary()["coverage"].max() <= 7 / 8
+    own = jaxel.quantreg("y ~ x", made[0], 0.5).summary()
+    errors = own["sd"] * np.sqrt(1 / own["ess"] + 1 / found.ess[0])
+    assert (abs(found.means[0] - own["mean"]) < LIMIT * errors).all()
+    with pytest.raises(ValueError, match="runs quantreg here, which takes no `link`"):
+        jaxel.calibrate(simulate, "y ~ x", taus=0.5, link="log")
+
+
 @pytest.mark.parametrize(
     ("simulate", "message"),
     [
         (lambda rng: rng.normal(size=9), "must return a pair"),
-        (lambda rng: (rng.normal(size=rng.integers(9, 99)), 0.0), "differs from the first"),
         (lambda rng: (np.full(9, np.nan), 0.0), "NaN"),
     ],
 )

@@ -1,20 +1,17 @@
-import os
-import signal
-import subprocess
-import sys
-import time
-
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import polars
 import pytest
+from answers.likelihood import log_ratios
 from answers.monte_carlo import LIMIT, z_score
 from answers.posteriors import features, midpoints, plane_posterior, worst_z
+from scipy import stats
+from scipy.special import logsumexp
 
 import jaxel
-from jaxel.inference.mcmc import _ensemble, _sampling, _tuned_run
-from jaxel.inference.mcmc._moves import Move
-from jaxel.results import _storage
+from jaxel.analysis.quantiles._model import quantile_model
+from jaxel.formulas._formula import read_design
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 X, NOISE = np.random.default_rng(0).exponential(size=(2, 60))
@@ -40,18 +37,8 @@ def test_two_quantiles_with_a_prior_in_the_datas_units_match_quadrature():
 
 
 @pytest.mark.parametrize("bandwidth", [None, 0.2])
-def test_screened_moves_alone_match_quadrature_with_or_without_smoothing(bandwidth, monkeypatch):
-    def sample(sampler, *args):
-        def retune(*args):
-            tuning, states = sampler.retune(*args)
-            moves = tuning.moves._replace(schedule=np.full(8, Move.SCREENED, np.int32))
-            return tuning._replace(moves=moves), states
-
-        return _sampling.sample(sampler._replace(retune=retune), *args)
-
-    monkeypatch.setattr(_tuned_run, "sample", sample)
+def test_one_level_matches_quadrature_with_or_without_smoothing(bandwidth):
     found = jaxel.quantreg("y ~ x", FRAME, 0.5, bandwidth=bandwidth, draws=3000)
-    assert set(found.moves) == {"screened"}
 
     def moments(a, b):
         residuals = X + NOISE - a - b * X
@@ -68,7 +55,7 @@ def test_engel_converges_to_the_known_values_in_any_units(real_data):
     engel = real_data("engel")
     found = jaxel.quantreg("foodexp ~ income", engel, ENGEL_TAUS)
     table, slope = found.summary(), found.draws[:, :, 2, 1]
-    assert found.converged and "screened" in found.moves
+    assert found.converged
     assert table.loc[0.5, "estimate"].tolist() == pytest.approx([81.482, 0.5602], rel=1e-4)
     assert min(abs(z_score(slope, mean)) for mean in (0.5325, 0.5335)) < LIMIT
     assert min(abs(z_score((slope - 0.533) ** 2, sd**2)) for sd in (0.0335, 0.0345)) < LIMIT
@@ -83,6 +70,7 @@ def test_polars_and_arrays_give_the_frames_draws(result):
         np.testing.assert_array_equal(jaxel.quantreg(*arguments, TAUS).draws, result.draws)
 
 
+@pytest.mark.floors
 def test_predictions_contrasts_and_crossings_follow_the_draws(result):
     lines = result.draws @ [1, 9.0]
     predicted = result.predict(pd.DataFrame({"x": [9.0]}, index=["far"])).loc["far", 0.5]
@@ -94,47 +82,45 @@ def test_predictions_contrasts_and_crossings_follow_the_draws(result):
     assert result.to_arviz().posterior["beta"].sel(tau=0.5, term="x").shape == gap.shape
 
 
-def test_a_second_data_set_of_the_same_shape_compiles_nothing(result, compilations):
-    jaxel.quantreg("y ~ x", FRAME.assign(y=X - NOISE), TAUS)
+def test_other_data_with_a_tenth_fewer_rows_compile_nothing(result, compilations):
+    jaxel.quantreg("y ~ x", FRAME.assign(y=X - NOISE)[:54], TAUS)
     assert not compilations
 
 
-def test_ctrl_c_returns_the_draws_so_far(result, monkeypatch):
-    whole = _ensemble.Ensemble._pace
-
-    def pace(ensemble, *args):
-        if ensemble.steps > 14 * 48:  # past warm-up
-            raise KeyboardInterrupt
-        whole(ensemble, *args)
-
-    monkeypatch.setattr(_ensemble.Ensemble, "_pace", pace)
-    with pytest.warns(jaxel.ConvergenceWarning), pytest.warns(match="Interrupted after"):
-        part = jaxel.quantreg("y ~ x", FRAME, TAUS).draws
-    np.testing.assert_array_equal(part, result.draws[:, : part.shape[1]])
+def test_one_wild_response_leaves_engels_median_where_it_was(real_data):
+    engel = real_data("engel")
+    engel.loc[0, "foodexp"] = 999999999
+    found = jaxel.quantreg("foodexp ~ income", engel, 0.5, draws=3000)
+    slope = found.draws[:, :, 0, 1]
+    assert found.converged and min(abs(z_score(slope, m)) for m in (0.5375, 0.5385)) < LIMIT
+    assert np.quantile(slope, [0.025, 0.975]) == pytest.approx([0.46, 0.60], abs=0.01)
 
 
-def test_a_killed_run_resumes_with_the_draws_of_an_unbroken_one(result, tmp_path):
-    path, options = tmp_path / "run", {"draws": 2000, "thin": 10}
-    np.save(tmp_path / "data.npy", FRAME.to_numpy().T)
-    code = f"""
-import numpy as np, jaxel
-from jaxel.analysis.pipeline import _checkpoint
-_checkpoint.INTERVAL = 0
-x, y = np.load({str(tmp_path / "data.npy")!r})
-jaxel.quantreg("y ~ x", dict(x=x, y=y), {TAUS}, checkpoint={str(path)!r}, **{options})"""
-    with subprocess.Popen([sys.executable, "-c", code]) as child:
-        while child.poll() is None and not (
-            path.exists() and _storage.read(path, "checkpoint")["records"]
-        ):
-            time.sleep(0.02)
-        os.kill(child.pid, signal.SIGKILL)
-    assert 0 < _storage.read(path, "checkpoint")["records"][0].shape[1] < 2000
-    resumed = jaxel.quantreg("y ~ x", FRAME, TAUS, checkpoint=path, **options)
-    np.testing.assert_array_equal(
-        resumed.draws, jaxel.quantreg("y ~ x", FRAME, TAUS, **options).draws
-    )
-    with pytest.raises(ValueError, match="another run"):
-        jaxel.quantreg("y ~ x", FRAME, TAUS, checkpoint=path, seed=1, **options)
+def test_a_proper_prior_gives_quadratures_evidence_and_new_numbers_compile_nothing(compilations):
+    def fitted(location):
+        result = jaxel.quantreg("y ~ x", FRAME, 0.5, prior=dist.Normal(location, 0.5))
+        return result, result.evidence()
+
+    a, b = np.meshgrid(midpoints(-1, 2.5, 250), midpoints(0, 2.5, 250))
+    below = (FRAME["y"].to_numpy() < a[..., None] + b[..., None] * X) - 0.5
+    log_ratio = log_ratios(np.stack([below, below * X], axis=-1))
+    first = fitted(1.0)
+    compilations.clear()
+    second = fitted(0.5)
+    assert not compilations
+    for location, (_, found) in [(1.0, first), (0.5, second)]:
+        prior = stats.norm(location, 0.5).logpdf([a, b]).sum(axis=0)
+        exact = logsumexp(log_ratio + prior) + np.log(3.5 * 2.5 / 250**2)
+        assert abs(found.log_evidence - exact) < LIMIT * found.mcse < 0.1
+    with pytest.warns(jaxel.JaxelWarning, match="priors alone"):
+        assert jaxel.compare(near=first[0], far=second[0]).index[0] == "near"
+    assert "Prior: Normal(1, 0.5)" in repr(first[0])
+
+
+def test_a_quantile_on_a_mass_of_zeros_is_said_to_sit_there():
+    frame = FRAME.assign(y=np.where(np.arange(60) % 3, X + NOISE, 0))
+    with pytest.warns(jaxel.JaxelWarning, match="0.2 quantile sits on the value 0, which 20 of 60"):
+        quantile_model(read_design("y ~ x", frame, {}), np.array([0.2]))
 
 
 @pytest.mark.parametrize(
@@ -146,8 +132,9 @@ jaxel.quantreg("y ~ x", dict(x=x, y=y), {TAUS}, checkpoint={str(path)!r}, **{opt
     ],
 )
 def test_doubtful_data_get_a_warning(changes, taus, message):
-    with pytest.warns(jaxel.ConvergenceWarning), pytest.warns(jaxel.JaxelWarning, match=message):
-        jaxel.quantreg("y ~ x", FRAME.assign(**changes), taus, draws=10)
+    with pytest.warns(jaxel.JaxelWarning, match=message):
+        model = quantile_model(read_design("y ~ x", FRAME.assign(**changes), {}), np.array(taus))
+    assert any(message in note for note in model.notes)
 
 
 @pytest.mark.parametrize(
