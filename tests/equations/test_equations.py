@@ -1,12 +1,17 @@
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from answers.likelihood import precise_solve
-from scipy.special import expit
+from scipy.special import erfcx, expit
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
 
 import jaxel
 from jaxel import Status, equations
+from jaxel.equations._regression import INVERSE_LINKS, Regression, residuals
 from jaxel.likelihood._matrices import Factored
 
 RNG = np.random.default_rng(0)
@@ -101,3 +106,54 @@ def test_a_median_among_ties():
 def test_misuse_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_two_designs_are_never_taken_for_one():
+    data = jax.device_put(DATA | {"w": Y[::-1], "u": X[::-1]})
+    parts = [
+        (equations.quantile(0.5, y="w"), BETA[:1]),
+        (equations.quantile(0.5), BETA),
+        (equations.quantile(0.5, x="u", y="w"), BETA),
+        (equations.quantile(0.5, y="w", z="u"), BETA[:1]),
+        (equations.linear(), BETA),
+        (equations.linear(x="u"), BETA),
+        (equations.instrumental(), BETA),
+    ]
+    alone = [each.matrix(data, theta).dense().columns for each, theta in parts]
+    for ((g, theta1), first), ((h, theta2), second) in product(
+        zip(parts, alone, strict=True), repeat=2
+    ):
+        both = jaxel.Split(g, h).matrix(data, (theta1, theta2))
+        np.testing.assert_array_equal(both.dense().columns, np.r_[first, second])
+    shared = jaxel.Split(equations.quantile(0.2), equations.quantile(0.8))
+    assert not len(shared.matrix(data, tuple(LINES)).extra)
+
+
+@pytest.mark.parametrize(
+    ("link", "family"),
+    [
+        ("identity", families.Gaussian()),
+        ("log", families.Poisson()),
+        ("probit", families.Binomial(families.links.Probit())),
+    ],
+)
+def test_with_an_offset_the_root_is_statsmodels_fit(link, family):
+    data = DATA | {"y": 1.0 * (X[:, 1] / 4 + Y > 0.5)}
+    expected = GLM(data["y"], X, family, offset=data["age"]).fit(tol=1e-14).params
+    moments = Regression(inverse_link=INVERSE_LINKS[link], offset="age")
+    found = jaxel.mcele(None, moments, data, (), jnp.zeros(2))
+    np.testing.assert_allclose(found.theta2, expected, atol=1e-7)
+
+
+@pytest.mark.floors
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+def test_the_probits_score_and_its_slope_hold_far_into_the_tails(dtype, tolerance):
+    predictor = np.r_[np.arange(-6000, 6000) / 100, -1e4, 1e4].astype(dtype)
+    exact = np.sqrt(2 / np.pi) / erfcx(-predictor.astype(float) / np.sqrt(2))  # φ / Φ
+    score = jax.jit(jax.vmap(jax.value_and_grad(residuals, 1), (None, 0, None)), static_argnums=2)
+    for y, sign in (1, 1), (0, -1):
+        value, slope = score(dtype(y), sign * predictor, INVERSE_LINKS["probit"])
+        assert value.dtype == dtype and np.isfinite(slope).all()
+        np.testing.assert_allclose(sign * value, exact, rtol=tolerance, atol=1e-30)
+        expected = -(exact * (exact + predictor))[:-2]
+        np.testing.assert_allclose(slope[:-2], expected, atol=10 * tolerance)

@@ -1,10 +1,12 @@
 """Eager checks that a sampling design leaves enough information for the analysis."""
 
 import math
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from jaxel.formulas._text import listing
 from jaxel.likelihood.designs._censoring import Censoring
 from jaxel.likelihood.designs._design import SamplingDesign
 from jaxel.runtime._warnings import warn
@@ -15,10 +17,19 @@ COMFORTABLE_UNITS = 10
 VAGUE_PRIOR = 10
 # With more than this share of the distribution beyond the last event, means are clearly biased.
 MUCH_BEYOND_LAST_EVENT = 0.05
+# A line may pass the longest time in this share of the rows, at extreme terms, with little bias.
+FITTED_BEYOND = 0.02
+# Relative differences this small are rounding.
+ROUNDING = 1e-10
 
 
-def check_sampling_design(sampling: SamplingDesign, equations: int, notes: list[str]) -> None:
-    """Refuse weights that cannot be, and too few rows, clusters or blocks for the equations."""
+def check_sampling_design(
+    sampling: SamplingDesign, equations: int, notes: list[str], *, for_quantiles: bool = False
+) -> None:
+    """Refuse weights that cannot be, and too few rows, clusters or blocks for the equations.
+
+    `for_quantiles` leaves the warning about censoring to `warn_of_censored_quantiles`.
+    """
     warnings, tally = sampling.check(equations), sampling.tally()
     freedom, units = tally.degrees_of_freedom, f"{tally.size} {tally.kind}"
     if tally.lost > 1:
@@ -37,16 +48,33 @@ def check_sampling_design(sampling: SamplingDesign, equations: int, notes: list[
             f"{units} carry {equations} equations. With fewer than {COMFORTABLE_UNITS} for each, "
             "intervals are too narrow."
         )
-    beyond = _mass_beyond_last_event(sampling)
-    if beyond > MUCH_BEYOND_LAST_EVENT:
-        warnings.append(
-            f"By Kaplan-Meier, {beyond:.0%} of the responses lie beyond the last uncensored one, "
-            "and the rows with the longest time stand in for them all. Means are then too low, "
-            "and slopes may be biased. Follow the rows for longer, or cap the response at a time "
-            "that many reach, and count the capped rows as uncensored."
-        )
     for warning in warnings:
         warn(warning, notes)
+    if not for_quantiles:
+        _warn_of_mass_beyond(sampling, "Means are then too low, and slopes biased.", notes)
+
+
+def require_informative_terms(sampling: SamplingDesign, X: np.ndarray, names: list[str]) -> None:
+    """Refuse a term that the censored rows, or fully sampled strata, hold all or all but one of."""
+    for is_informative, words in sampling.informative_rows():
+        if is_informative.all():
+            continue
+        rows = X[is_informative & (sampling.row_weights(None)[: len(X)] > 0)]
+        sizes = np.abs(rows).max(axis=0)
+        basis, values, axes = np.linalg.svd(rows / np.where(sizes, sizes, 1), full_matrices=False)
+        leverage = (basis**2).sum(axis=1)
+        if values[-1] <= ROUNDING * values[0]:
+            direction = axes[-1]
+        elif leverage.max() >= 1 - ROUNDING:
+            direction = basis[leverage.argmax()] / values @ axes
+        else:
+            continue
+        is_involved = np.abs(direction) > ROUNDING**0.5 * np.abs(direction).max()
+        involved = listing(list(compress(names, is_involved)))
+        raise ValueError(
+            f"Fewer than two of the {words} bear on {involved}, "
+            "so no interval can be found there. Merge that level with another, or drop the term."
+        )
 
 
 def check_quantile_levels(sampling: SamplingDesign, taus: Any) -> None:
@@ -58,6 +86,41 @@ def check_quantile_levels(sampling: SamplingDesign, taus: Any) -> None:
             f"{1 - highest:.1%} of the responses lie beyond the last uncensored one. The highest "
             f"level that can be had is {max(math.ceil(round(highest * 1000, 6)) - 1, 0) / 1000:g}: "
             "choose lower levels."
+        )
+
+
+def warn_of_censored_quantiles(
+    sampling: SamplingDesign, y: np.ndarray, fitted: np.ndarray, notes: list[str]
+) -> None:
+    """`fitted` holds the classical quantiles of `y`, shaped (levels, rows).
+
+    What lies beyond the last event does no harm to a plain quantile. With terms, every row's
+    quantile must lie below it, and enough rows must last to the end to stand in for the rest.
+    """
+    if not _mass_beyond_last_event(sampling) or not np.ptp(fitted, axis=1).any():
+        return
+    is_used = sampling.row_weights(None)[: len(y)] > 0
+    longest = y[is_used].max()
+    if (is_used & (y == longest)).sum() < COMFORTABLE_UNITS:
+        _warn_of_mass_beyond(sampling, "Slopes are then biased.", notes)
+    is_beyond = fitted[:, is_used].max(axis=0) >= longest - ROUNDING * np.ptp(y)
+    if is_beyond.mean() > FITTED_BEYOND:
+        warn(
+            f"In {is_beyond.mean():.0%} of the rows a fitted quantile reaches the longest time, "
+            f"{longest:g}, beyond which the data say nothing. Slopes are then biased towards zero: "
+            "choose lower levels.",
+            notes,
+        )
+
+
+def _warn_of_mass_beyond(sampling: SamplingDesign, consequence: str, notes: list[str]) -> None:
+    if (beyond := _mass_beyond_last_event(sampling)) > MUCH_BEYOND_LAST_EVENT:
+        warn(
+            f"By Kaplan-Meier, {beyond:.0%} of the responses lie beyond the last uncensored one, "
+            f"and the rows with the longest time stand in for them all. {consequence} To model "
+            "the response up to a limit instead, cap it at a time that many rows reach, and count "
+            "the capped rows as uncensored.",
+            notes,
         )
 
 

@@ -68,7 +68,7 @@ class MovingBlocks(Step):
 
     def tally(self, tally: Tally) -> Tally:
         units = self.units(len(tally.counts))
-        return Tally("blocks", np.ones(units), np.ones(units, bool))
+        return Tally.of_rows(np.ones(units))._replace(kind="blocks")
 
     def describe(self, tally: Tally) -> str:
         return f"blocks of {self.length} rows"

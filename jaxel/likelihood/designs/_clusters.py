@@ -62,7 +62,7 @@ class Clusters(Step):
         sizes, used = (
             np.bincount(self.codes, tally.counts * rows, self.size) for rows in (1, tally.is_used)
         )
-        return Tally("clusters", (sizes > 0).astype(float), used > 0)
+        return Tally("clusters", (sizes > 0).astype(float), used > 0, np.asarray(self.codes))
 
     def describe(self, tally: Tally) -> str:
         return f"{tally.size:,} clusters"

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -147,21 +147,22 @@ class SamplingDesign:
 
     def tally(self) -> Tally:
         """The real units: their kind, number and degrees of freedom."""
-        *_, (_, last) = self._tallies()
-        return last
+        tallies = self._tallies()
+        return tallies[-1][1] if tallies else Tally.of_rows(np.ones(self.real_rows))
 
     def check(self, equations: int) -> list[str]:
         """Raise a `ValueError` for what cannot be analysed, and return any warnings."""
         return [
-            warning
-            for step, tally in self._tallies()
-            if step is not None
-            for warning in step.check(tally, equations)
+            warning for step, tally in self._tallies() for warning in step.check(tally, equations)
         ]
+
+    def informative_rows(self) -> list[tuple[np.ndarray, str]]:
+        """Sets of rows on each of which a regression's terms must vary, and words for them."""
+        return list(filter(None, (step.informative_rows(tally) for step, tally in self._tallies())))
 
     def describe(self) -> str:
         """Such as "survey weights, 30 clusters, 15 strata"; empty for a simple random sample."""
-        return ", ".join(filter(None, (s.describe(tally) for s, tally in self._tallies() if s)))
+        return ", ".join(filter(None, (step.describe(tally) for step, tally in self._tallies())))
 
     def digest(self) -> str:
         """Equal where the same rows count alike. Saved fits hold it, so it must never change."""
@@ -181,12 +182,10 @@ class SamplingDesign:
             units = steps[-1].units(units)
         return replace(self, steps=tuple(steps), rows=rows, units=units)
 
-    def _tallies(self) -> Iterator[tuple[Step | None, Tally]]:
+    def _tallies(self) -> list[tuple[Step, Tally]]:
         real = self.unpadded()
-        tally = Tally("rows", np.ones(real.rows), np.ones(real.rows, bool))
-        yield None, tally
-        for step in real.steps:
-            yield step, (tally := step.tally(tally))
+        tally = Tally.of_rows(np.ones(real.rows))
+        return [(step, tally := step.tally(tally)) for step in real.steps]
 
 
 def sampling_design(

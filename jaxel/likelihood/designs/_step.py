@@ -23,7 +23,12 @@ class Tally(NamedTuple):
     kind: str  # "rows", "clusters" or "blocks"
     counts: np.ndarray  # how often each unit counts
     is_used: np.ndarray  # false where a survey weight of zero leaves a unit's moments zero
+    of_row: np.ndarray  # the unit that each row belongs to, except in blocks
     lost: float = 1  # degrees of freedom: one for each stratum, and all of a fully sampled one
+
+    @classmethod
+    def of_rows(cls, counts: np.ndarray) -> Self:
+        return cls("rows", counts, counts > 0, np.arange(len(counts)))
 
     @property
     def size(self) -> int:
@@ -62,15 +67,19 @@ class Step:
         return jax.tree.map(lambda values: resize(values, rows), self)
 
     def tally(self, tally: Tally) -> Tally:
-        """The units that come out."""
+        """The units that come out, which are what the methods below are given."""
         return tally
 
     def check(self, tally: Tally, equations: int) -> list[str]:
         """Raise a `ValueError` for what cannot be analysed, and return any warnings."""
         return []
 
+    def informative_rows(self, tally: Tally) -> tuple[np.ndarray, str] | None:
+        """The only rows from which a variance can be estimated, if not all, and words for them."""
+        return None
+
     def describe(self, tally: Tally) -> str:
-        """A few words for the foot of a table. Here and in `check`, `tally` is what comes out."""
+        """A few words for the foot of a table."""
         raise NotImplementedError
 
 

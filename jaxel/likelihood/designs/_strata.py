@@ -59,7 +59,7 @@ class Strata(Step):
         return Problem(Dense(mapped.T).masked(is_unit), problem.counts)
 
     def tally(self, tally: Tally) -> Tally:
-        is_census = self._shares(tally)[self.codes] >= 1 - CENSUS_TOLERANCE
+        is_census = self._is_census(tally)
         sizes = np.ceil(tally.counts) * tally.is_used
         # A stratum of which only some units are used keeps their difference from the rest.
         has_unused = np.bincount(self.codes, tally.counts * ~tally.is_used) > 0
@@ -77,10 +77,16 @@ class Strata(Step):
             "pass `survey_weights`: each stratum's population over its sample."
         ]
 
+    def informative_rows(self, tally: Tally) -> tuple[np.ndarray, str]:
+        return ~self._is_census(tally)[tally.of_row], "rows outside the fully sampled strata"
+
     def describe(self, tally: Tally) -> str:
         strata = len(np.unique(self.codes[tally.counts > 0]))
         words = [f"{strata:,} strata"] * (strata > 1)
         return ", ".join(words + ["finite population"] * bool(self._shares(tally).any()))
+
+    def _is_census(self, tally: Tally) -> np.ndarray:
+        return self._shares(tally)[self.codes] >= 1 - CENSUS_TOLERANCE
 
     def _shares(self, tally: Tally) -> np.ndarray:
         """The share of each stratum's population that was sampled."""
@@ -108,7 +114,7 @@ def stratified(
     if not is_traced(counts, *jax.tree.leaves([nested, step])):
         counts = np.ones(rows) if counts is None else np.asarray(counts, float)
         require_not_negative("counts", counts)
-        tally = Tally("rows", counts, counts > 0)
+        tally = Tally.of_rows(counts)
         tally = nested[0].tally(tally) if nested else tally
         sampled = np.bincount(step.codes, tally.counts)
         _check_sizes(codes, labels, np.asarray(sizes, float), sampled, tally.kind)

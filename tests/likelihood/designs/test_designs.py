@@ -1,12 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from answers.closeness import approx
 from answers.likelihood import precise_solve
 
 import jaxel
 from jaxel.equations import linear, mean, variance
+from jaxel.likelihood.designs._design import sampling_design
 
 X = np.array([1.0, 2, 3, 4, 10])
 RNG = np.random.default_rng(0)
@@ -95,3 +97,47 @@ def test_a_second_data_set_of_the_same_shape_compiles_nothing():
 def test_what_cannot_be_is_refused_with_the_reason(data, options, message):
     with pytest.raises(ValueError, match=message):
         at(0.0, data, **options)
+
+
+@pytest.mark.floors
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["a", np.nan, "b"],
+        [1, None, 2],
+        np.array(["a", np.float32("nan"), "b"], object),
+        pd.Series(["a", None, "b"], dtype="string"),
+        pd.Series(["a", None, "b"], dtype="category"),
+        pd.Series([1, None, 2], dtype="Int64"),
+        pd.to_datetime(["2020", None, "2021"]),
+        np.ma.masked_equal([1, -9, 2], -9),
+    ],
+)
+def test_a_missing_label_is_refused_however_it_is_written(labels):
+    with pytest.raises(ValueError, match="missing labels, first in row 1"):
+        sampling_design(3, clusters=labels)
+
+
+def test_labels_of_mixed_types_are_one_where_equal_and_refused_where_they_only_look_so():
+    assert sampling_design(4, clusters=[1, 1.0, "a", 2]).units == 3
+    with pytest.raises(ValueError, match="1 and '1', which differ only in type"):
+        sampling_design(3, clusters=[1, "1", 2])
+
+
+ROW = np.arange(24)
+
+
+@pytest.mark.parametrize(
+    ("options", "digest"),
+    [
+        ({}, "99ca84cf98daa3fd"),
+        ({"family": "etel", "blocks": (4, 2), "survey_weights": ROW / 7}, "bf73d9cd681ee5bc"),
+        (
+            {"counts": ROW % 3, "survey_weights": ROW / 7, "clusters": list("zyxwvuts") * 3},
+            "a32d9cd65a5a3dde",
+        ),
+        ({"clusters": np.array([10, 9, "a"] * 8, object)}, "58291750fcf3a411"),
+    ],
+)
+def test_digests_are_those_that_the_first_release_saved(options, digest):
+    assert sampling_design(24, **options).digest() == digest

@@ -1,0 +1,73 @@
+import jax
+import numpy as np
+import pytest
+from answers.designs import kaplan_meier_influence, kaplan_meier_masses
+from statsmodels.datasets import heart
+from statsmodels.duration.survfunc import SurvfuncRight
+
+from jaxel.equations import mean
+from jaxel.likelihood._likelihood import Likelihood, build_likelihood
+from jaxel.likelihood.designs._design import sampling_design
+
+RNG = np.random.default_rng(0)
+# Events and censorings tie throughout. The longest time has a count of zero.
+TIMES, CENSORED = np.r_[RNG.integers(1, 9, 37), 9, 9, 12.0], np.r_[RNG.random(38) < 0.35, 1, 0] > 0
+VALUES, WEIGHTS = RNG.normal(size=(40, 2)), RNG.uniform(1, 3, 40)
+COUNTS = np.r_[RNG.integers(0, 4, 37), 2, 1, 0]
+CENSORING = {"censored": CENSORED, "times": TIMES}
+
+
+def units(values, **options):
+    likelihood = build_likelihood(mean(), values, **CENSORING, **options)
+    return np.asarray(jax.jit(Likelihood.pooled)(likelihood, 0.0).matrix.columns.T)
+
+
+@pytest.mark.floors
+def test_each_row_becomes_its_influence_on_the_kaplan_meier_sum():
+    influence = kaplan_meier_influence(VALUES, TIMES, CENSORED, COUNTS * WEIGHTS)
+    rows, options = WEIGHTS[:, None] * influence, {"counts": COUNTS, "survey_weights": WEIGHTS}
+    np.testing.assert_allclose(units(VALUES, **options), rows, atol=1e-12)
+    totals = (COUNTS[:, None] * rows).reshape(10, 4, 2).sum(axis=1)
+    clustered = units(VALUES, clusters=np.arange(40) // 4, **options)
+    np.testing.assert_allclose(clustered, totals, atol=1e-12)
+
+
+def test_the_scatter_of_a_survival_probability_is_greenwoods_variance():
+    curve = SurvfuncRight(TIMES, ~CENSORED)
+    rows = units(1.0 * (TIMES[:, None] > curve.surv_times[[2, 5]]))
+    np.testing.assert_allclose(rows.mean(axis=0), curve.surv_prob[[2, 5]])
+    np.testing.assert_allclose(rows.std(axis=0) / 40**0.5, curve.surv_prob_se[[2, 5]])
+
+
+def test_the_classical_weights_are_kaplan_meiers_and_exactly_zero_where_censored():
+    design = sampling_design(40, counts=COUNTS, survey_weights=WEIGHTS, **CENSORING)
+    expected = kaplan_meier_masses(TIMES, CENSORED, COUNTS * WEIGHTS)
+    np.testing.assert_allclose(design.row_weights(None), expected, rtol=1e-12, atol=0)
+
+
+def test_the_moments_of_a_censored_row_are_never_read():
+    spoiled = np.where(CENSORED[:, None], np.nan, VALUES)
+    np.testing.assert_array_equal(units(spoiled), units(VALUES))
+
+
+def test_the_accelerated_failure_time_fit_of_the_heart_transplants():
+    frame = heart.load_pandas().data
+    x, y = np.c_[np.ones(len(frame)), frame.age], np.log10(frame.survival.to_numpy())
+    root = np.sqrt(sampling_design(len(y), censored=frame.censors == 0, times=y).row_weights(None))
+    fit = np.linalg.lstsq(x * root[:, None], y * root)[0]
+    assert fit == pytest.approx([3.7771, -0.032817], rel=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"censored": CENSORED + 1}, "`censored` is 2 in row"),
+        ({"times": None}, "with a formula"),
+        ({"times": np.r_[np.inf, TIMES[1:]]}, "is inf in row 0"),
+        ({"survey_weights": -WEIGHTS}, "`survey_weights` is -"),
+        ({"blocks": 4}, "drop `blocks` or `censored`"),
+    ],
+)
+def test_what_cannot_be_is_refused_by_name(changes, message):
+    with pytest.raises(ValueError, match=message):
+        sampling_design(40, **CENSORING | changes)
