@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jaxel.likelihood._directions import hessian_factor, span_of
+from jaxel.likelihood._directions import units_of
 from jaxel.likelihood._dual import Problem, maximise, start_at
 from jaxel.likelihood._families import EL, Family
+from jaxel.likelihood._linalg import whitener
 from jaxel.likelihood._matrices import matmul
-from jaxel.likelihood._small_batches import in_small_batches
 from jaxel.likelihood._status import Status
 
 
@@ -49,7 +48,7 @@ def solution_of(problem: Problem, family: Family, start: Array | None = None) ->
     counts = None if problem.counts is None else jnp.where(is_converged, problem.counts, 1)
     problem = Problem(problem.matrix.masked(is_converged), counts)
     multiplier = jnp.where(is_converged, dual.multiplier, 0)
-    multiplier, scores = _optimum(family, problem, multiplier, dual.scores)
+    multiplier, scores = _optimum(family, problem, multiplier, dual.scores, dual.rank)
 
     if family is EL:
         log_ratio = _envelope(problem, multiplier, scores, dual.log_ratio)
@@ -80,7 +79,7 @@ def _log_ratio_jvp(family: Family, primals: tuple, tangents: tuple) -> tuple[Arr
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _optimum(
-    family: Family, problem: Problem, multiplier: Array, scores: Array
+    family: Family, problem: Problem, multiplier: Array, scores: Array, rank: Array
 ) -> tuple[Array, Array]:
     """Declare that `multiplier` and `scores` solve `problem`, and so move with it."""
     return multiplier, scores
@@ -96,7 +95,8 @@ def _optimum_jvp(family: Family, primals: tuple, tangents: tuple) -> tuple[tuple
 
     d_scores = _score_change(problem, d_problem, multiplier)
     _, d_gradient = jax.jvp(gradient, (problem, scores), (d_problem, d_scores))
-    d_multiplier = matmul(_inverse_hessian(problem, family, scores), d_gradient)
+    basis, inverse = _inverse_hessian(problem, family, scores, rank=primals[-1])
+    d_multiplier = matmul(matmul(inverse, matmul(basis, d_gradient)), basis)
     return (multiplier, scores), (d_multiplier, d_scores + problem.matrix.project(d_multiplier))
 
 
@@ -124,18 +124,28 @@ def _score_change(problem: Problem, d_problem: Problem, multiplier: Array) -> Ar
     return jax.jvp(project, (problem.matrix,), (d_problem.matrix,))[1]
 
 
-def _inverse_hessian(problem: Problem, family: Family, scores: Array) -> Array:
-    """A generalised inverse, taken in a constant basis in which the Hessian is the identity."""
+def _inverse_hessian(
+    problem: Problem, family: Family, scores: Array, rank: Array
+) -> tuple[Array, Array]:
+    """A constant basis in which the Hessian is the identity, and its inverse in that basis."""
     columns = problem.matrix.dense().columns
     curvature = problem.all_counts() * family.curvature(scores)
-    whitening = in_small_batches(_whitening_basis, 4 * columns.size * len(columns))
-    basis, is_dropped = whitening(*jax.lax.stop_gradient((columns, curvature)))
-    whitened = matmul(basis, columns)
+    fixed, weights = jax.lax.stop_gradient((columns, curvature))
+    units = units_of(fixed)
+    basis, kept = whitener(fixed / units[:, None] * jnp.sqrt(weights), rank)
+    whitened = matmul(basis / units, columns)
+    is_dropped = jnp.arange(len(basis)) >= kept
     hessian = matmul(whitened * curvature, whitened.T) + jnp.diag(is_dropped)
-    return matmul(basis.T, jnp.linalg.solve(hessian, basis))
+    return basis / units, _inverse_near_identity(hessian)
 
 
-def _whitening_basis(columns: Array, curvature: Array) -> tuple[Array, Array]:
-    span = span_of(columns)
-    factor = hessian_factor(span, matmul(span.basis.T, columns), curvature)
-    return solve_triangular(factor, span.basis.T, trans="T"), span.is_dropped
+@jax.custom_jvp
+def _inverse_near_identity(matrix: Array) -> Array:
+    """For a matrix that differs from the identity by rounding; its derivatives may be any."""
+    return 2 * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
+
+
+@_inverse_near_identity.defjvp
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse_near_identity(*primals)
+    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)

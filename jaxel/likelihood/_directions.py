@@ -1,107 +1,88 @@
-"""Two ways to find a Newton step: a quick one that knows when it fails, and a careful one."""
+"""Two ways to find a Newton step: a quick one that knows when it fails, and a careful one.
 
-from typing import NamedTuple
+Each prepares a problem once, and returns the function `(scores, rank) -> Direction`.
+"""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxel.likelihood._families import Family
-from jaxel.likelihood._matrices import Matrix, matmul, summed_over_rows
+from jaxel.likelihood._linalg import solve_augmented, whitener
+from jaxel.likelihood._matrices import Matrix, matmul
 from jaxel.likelihood._newton import Direction
-from jaxel.likelihood._small_batches import in_small_batches
+from jaxel.likelihood._normal_equations import normal_equations
 
 # Pivots above eps**0.4 leave a step right to nine digits in float64, and four in float32.
 TRUSTED_PIVOT_POWER = 0.4
-# A direction smaller than eps**0.8 of the largest (3e-13 in float64) is rounding, not an equation.
-RANK_POWER = 0.8
-# Columns whose singular values are within this ratio serve as their own basis.
-WELL_CONDITIONED = 1e-2
 # A row within this many roundings of a face of the hull lies on it.
 FACE_ROUNDINGS = 4
 
+DirectionAt = Callable[[Array, Array], Direction]
 
-def by_cholesky(matrix: Matrix, counts: Array | None, family: Family, scores: Array) -> Direction:
+
+def quick_directions(matrix: Matrix, counts: Array | None, family: Family) -> DirectionAt:
     """Solve the normal equations. Zero columns are the only lack of rank that this handles."""
+    limits, size = jnp.finfo(matrix.dtype), matrix.shape[1]
+    system_at, project = normal_equations(matrix)
 
-    def derivatives(matrix: Matrix, scores: Array, counts: Array | None) -> tuple[Array, Array]:
+    def direction_at(scores: Array, _: Array) -> Direction:
         slope, curvature = family.slope(scores), family.curvature(scores)
         if counts is not None:
             slope, curvature = counts * slope, counts * curvature
-        return matrix.total(slope), matrix.gram(curvature)
+        system = system_at(slope, curvature)
+        diagonal, gradient = system.ravel()[:: size + 2], system[:, -1]
+        is_zero = (diagonal == 0) & (gradient == 0)
+        is_unit = jnp.eye(size, size + 1, dtype=bool) & is_zero[:, None]
+        step, pivots = solve_augmented(jnp.where(is_unit, 1, system))
+        least = jnp.maximum(diagonal * limits.eps**TRUSTED_PIVOT_POWER, limits.tiny / limits.eps)
+        decrement, rank, nonfinite, untrusted = _sums(
+            step * gradient, ~is_zero, ~jnp.isfinite(gradient), ~(pivots > least)
+        )
+        return Direction(step, project(step), None, decrement, rank, nonfinite == 0, untrusted == 0)
 
-    gradient, hessian = summed_over_rows(derivatives, matrix, scores, counts)
-    limits = jnp.finfo(matrix.dtype)
-    diagonal = jnp.diagonal(hessian)
-    is_zero = (diagonal == 0) & (gradient == 0)
-    solve = in_small_batches(_cholesky_solve, len(gradient) ** 3)
-    step, pivots = solve(hessian + jnp.diag(is_zero), gradient)
-    least_pivot = jnp.maximum(diagonal * limits.eps**TRUSTED_PIVOT_POWER, limits.tiny / limits.eps)
-    return Direction(
-        step=step,
-        change=matrix.project(step),
-        slack=None,
-        decrement=jnp.sum(step * gradient),
-        rank=jnp.sum(~is_zero, dtype=jnp.int32),
-        is_finite=jnp.isfinite(gradient).all(),
-        is_trusted=(pivots > least_pivot).all(),
-    )
+    return direction_at
 
 
-def _cholesky_solve(hessian: Array, gradient: Array) -> tuple[Array, Array]:
-    factor = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
-    return cho_solve((factor, True), gradient), jnp.diagonal(factor) ** 2
+def careful_directions(matrix: Matrix, counts: Array, family: Family) -> DirectionAt:
+    """Orthogonalise the weighted columns: right on the hull's faces and with dependent columns.
+
+    The first step, which is given a negative rank, fixes the rank for all that follow.
+    """
+    columns = matrix.dense().columns
+    columns = jnp.where(jnp.isfinite(columns), columns, 0)
+    units = units_of(columns)
+    columns = columns / units[:, None]
+    rounding = FACE_ROUNDINGS * jnp.finfo(columns.dtype).eps * jnp.abs(columns).sum(axis=0)
+
+    def direction_at(scores: Array, rank: Array) -> Direction:
+        basis, found = whitener(columns * jnp.sqrt(counts * family.curvature(scores)), rank)
+        half_step = matmul(basis, matmul(columns, counts * family.slope(scores)))
+        step = matmul(half_step, basis)
+        size, decrement = _sums(jnp.abs(step), half_step**2)
+        return Direction(
+            step=step / units,
+            change=matmul(step, columns),
+            slack=size * rounding,
+            decrement=decrement,
+            rank=jnp.where(rank < 0, found, rank),
+            is_finite=jnp.asarray(True),
+            is_trusted=jnp.isfinite(size) & (found >= rank),
+        )
+
+    return direction_at
 
 
-class Span(NamedTuple):
-    """A well-conditioned basis of the columns of G. It fixes the rank once, whatever the units."""
-
-    basis: Float[Array, "equations equations"]  # G @ basis is zero where dropped
-    is_dropped: Bool[Array, " equations"]
-    units: Float[Array, " equations"]
-
-
-def span_of(columns: Float[Array, "equations rows"]) -> Span:
-    """Find the span of finite columns."""
+def units_of(columns: Float[Array, "equations rows"]) -> Float[Array, " equations"]:
+    """Each column's largest entry, or 1 for a zero column."""
     units = jnp.abs(columns).max(axis=1)
-    units = jnp.where(units > 0, units, 1)
-    scaled = (columns / units[:, None]).T
-    # The zero rows give the factor its full size where rows are fewer than equations.
-    triangle = jnp.linalg.qr(jnp.pad(scaled, ((0, len(units)), (0, 0))), mode="r")
-    _, singular, directions = jnp.linalg.svd(triangle)
-    is_dropped = singular <= singular[0] * jnp.finfo(columns.dtype).eps ** RANK_POWER
-    basis = jnp.where(is_dropped, 0, directions.T / singular / units[:, None])
-    # Mixing columns rounds them, which next to a face of the hull would cost digits for nothing.
-    basis = jnp.where(singular[-1] > WELL_CONDITIONED * singular[0], jnp.diag(1 / units), basis)
-    return Span(basis, is_dropped, units)
+    return jnp.where(units > 0, units, 1)
 
 
-def hessian_factor(
-    span: Span, spanning: Float[Array, "equations rows"], curvature: Float[Array, " rows"]
-) -> Float[Array, "equations equations"]:
-    """Upper triangular R with RᵀR the Hessian in the span's basis, found without squaring."""
-    weighted = (spanning * jnp.sqrt(curvature)).T
-    return jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(span.is_dropped)]), mode="r")
-
-
-def by_qr(columns: Array, span: Span, counts: Array, family: Family, scores: Array) -> Direction:
-    """Solve by QR within the span: right on the hull's faces and with dependent columns."""
-    spanning = matmul(span.basis.T, columns)
-    factor = hessian_factor(span, spanning, counts * family.curvature(scores))
-    gradient = matmul(spanning, counts * family.slope(scores))
-    half_step = solve_triangular(factor, gradient, trans="T")
-    step_in_span = solve_triangular(factor, half_step)
-    step = matmul(span.basis, step_in_span)
-
-    row_sizes = jnp.abs(columns / span.units[:, None]).sum(axis=0)
-    rounding = jnp.finfo(columns.dtype).eps * jnp.abs(step * span.units).sum() * row_sizes
-    return Direction(
-        step=step,
-        change=matmul(step_in_span, spanning),
-        slack=FACE_ROUNDINGS * rounding,
-        decrement=jnp.sum(half_step**2),
-        rank=jnp.sum(~span.is_dropped, dtype=jnp.int32),
-        is_finite=jnp.asarray(True),
-        is_trusted=jnp.isfinite(step).all(),
-    )
+def _sums(first: Array, *others: Array) -> tuple[Array, ...]:
+    """Several sums in one kernel."""
+    terms = first, *(other.astype(first.dtype) for other in others)
+    zeros = (jnp.zeros((), first.dtype),) * len(terms)
+    return jax.lax.reduce(terms, zeros, lambda x, y: tuple(map(jnp.add, x, y)), (0,))

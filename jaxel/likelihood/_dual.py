@@ -1,18 +1,18 @@
 """The one dual solver: values only. Derivatives are in `_derivatives`."""
 
-from collections.abc import Callable
+import math
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxel.likelihood._directions import by_cholesky, by_qr, span_of
+from jaxel.likelihood._directions import careful_directions, quick_directions
 from jaxel.likelihood._families import EL, Family
+from jaxel.likelihood._lanes import where_needed
 from jaxel.likelihood._matrices import Matrix
 from jaxel.likelihood._newton import Dual, Stopping, first_that_holds, newton_ascent
-from jaxel.likelihood._small_batches import in_small_batches
 from jaxel.likelihood._status import BOUNDED, RUNNING, Status
 
 # Near a posterior a solve takes 3 to 7 steps. Towards the hull's edge each step doubles λ, so the
@@ -101,35 +101,31 @@ def _solve(
     start = _varying_like((problem, floor, status), start._replace(status=status))
 
     stopping = Stopping(tolerance, floor, QUICK_ITERATIONS)
-    quick = newton_ascent(partial(by_cholesky, matrix, counts, family), family, start, stopping)
+    quick = newton_ascent(quick_directions(matrix, counts, family), family, start, stopping)
     if family is EL and counts is None:
         log_ratio = _log_ratio_by_products(quick.scores)
     else:
         log_ratio = family.log_ratio(quick.scores, problem.all_counts())
     has_overflowed = (quick.status == Status.CONVERGED) & ~jnp.isfinite(log_ratio)
-
     is_undecided = (quick.status == Status.NOT_CONVERGED) | has_overflowed
-
-    def in_lane(is_undecided: Array, own: Problem, quick: Dual, floor: Array, tol: Array) -> Dual:
-        patient = Stopping(tol, floor, CAREFUL_ITERATIONS)
-        return jax.lax.cond(
-            is_undecided, partial(_carefully, own, family, patient), lambda quick: quick, quick
-        )
-
-    def where_needed(quick: Dual) -> Dual:
-        # Tied to the loop's carry, so that XLA cannot move this work out of `_only_if`.
-        own, quick = jax.lax.optimization_barrier((problem, quick))
-        return in_small_batches(in_lane)(is_undecided, own, quick, floor, jnp.asarray(tolerance))
-
-    return _only_if(is_undecided, where_needed, quick._replace(log_ratio=log_ratio))
+    given = problem, jnp.asarray(tolerance, matrix.dtype), floor
+    quick = quick._replace(log_ratio=log_ratio)
+    carefully = partial(_carefully, family)
+    return where_needed(carefully, is_undecided, given, quick, math.prod(matrix.shape))
 
 
-def _carefully(problem: Problem, family: Family, stopping: Stopping, quick: Dual) -> Dual:
-    columns, counts = problem.matrix.dense().columns, problem.all_counts()
-    columns = jnp.where(jnp.isfinite(columns), columns, 0)
-    direction_at = partial(by_qr, columns, span_of(columns), counts, family)
-    origin = _origin(problem)._replace(iterations=quick.iterations)
-    dual = newton_ascent(direction_at, family, _varying_like(quick, origin), stopping)
+@partial(jax.jit, static_argnames="family")
+def _carefully(family: Family, is_needed: Array, given: tuple, quick: Dual) -> Dual:
+    problem, tolerance, floor = given
+    counts = problem.all_counts()
+    status = jnp.where(is_needed, RUNNING, quick.status)
+    origin = _origin(problem)._replace(status=status, iterations=quick.iterations)
+    dual = newton_ascent(
+        careful_directions(problem.matrix, counts, family),
+        family,
+        _varying_like(quick, origin),
+        Stopping(tolerance, floor, CAREFUL_ITERATIONS),
+    )
     return dual._replace(log_ratio=family.log_ratio(dual.scores, counts))
 
 
@@ -146,15 +142,6 @@ def _log_ratio_by_products(scores: Float[Array, " rows"]) -> Float[Array, ""]:
     for other in others:
         first = first * other
     return -jnp.log(first).sum()
-
-
-def _only_if(condition: Bool[Array, ""], update: Callable[[Dual], Dual], dual: Dual) -> Dual:
-    """Like `lax.cond`, but under `vmap` it costs nothing unless some lane needs it."""
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
-        (condition, dual),
-    )[1]
 
 
 def _varying_like(inputs: object, dual: Dual) -> Dual:

@@ -103,12 +103,11 @@ class Factored(NamedTuple):
     """Rows `residuals_i ⊗ design_i`, then any further dense columns.
 
     Only the residuals differ between chains, so under `vmap` all chains' Hessians are one matrix
-    product with the design's `products`.
+    product with the products of the design's columns.
     """
 
     residuals: Float[Array, "residuals rows"]
     design: Float[Array, "terms rows"]
-    products: Float[Array, "pairs rows"] | None  # with many rows, formed a slab at a time
     extra: Float[Array, "extra rows"]
 
     @property
@@ -131,11 +130,8 @@ class Factored(NamedTuple):
 
     def gram(self, weights: Float[Array, " rows"]) -> Float[Array, "equations equations"]:
         blocks, terms = len(self.residuals), len(self.design)
-        products = _pair_products(self.design) if self.products is None else self.products
-        packed = matmul(_pair_products(self.residuals) * weights, products.T)
-        block_pair = np.kron(_pair_index(blocks), np.ones((terms, terms), int))
-        term_pair = np.tile(_pair_index(terms), (blocks, blocks))
-        head = packed.ravel()[block_pair * packed.shape[1] + term_pair]
+        packed = matmul(pair_products(self.residuals) * weights, pair_products(self.design).T)
+        head = packed.ravel()[head_index(blocks, terms, packed.shape[1])]
         if not len(self.extra):
             return head
         tail = jax.vmap(self.total)(self.extra * weights)
@@ -194,8 +190,7 @@ def factored(
     finite = jnp.isfinite(design).all(axis=0)
     design = jnp.where(finite, design, 0)
     residuals = jnp.where(finite, residuals, jnp.nan)
-    products = None if has_many else _pair_products(design)
-    return Factored(residuals, design, products, jnp.zeros((0, rows), dtype))
+    return Factored(residuals, design, jnp.zeros((0, rows), dtype))
 
 
 def beside(left: Matrix, right: Matrix, *, same_design: bool = False) -> Matrix:
@@ -211,13 +206,22 @@ def _outer(residuals: Array, design: Array) -> Array:
     return (residuals[:, None] * design).reshape(-1, design.shape[1])
 
 
-def _pair_products(columns: Array) -> Array:
+def pair_products(columns: Float[Array, "size rows"]) -> Float[Array, "pairs rows"]:
     """Each distinct product of two columns, in the order of `np.triu_indices`."""
-    return jnp.concatenate([columns[first] * columns[first:] for first in range(len(columns))])
+    if len(columns) == 1:
+        return columns**2
+    first, second = np.triu_indices(len(columns))
+    return columns[first] * columns[second]
+
+
+def head_index(blocks: int, terms: int, width: int) -> np.ndarray:
+    """Where a Gram matrix's entries lie among (pairs of residuals, `width` pairs of terms)."""
+    block_pair = np.kron(_pair_index(blocks), np.ones((terms, terms), int))
+    return block_pair * width + np.tile(_pair_index(terms), (blocks, blocks))
 
 
 def _pair_index(size: int) -> np.ndarray:
-    """Where `_pair_products` keeps the product of columns i and j."""
+    """Where `pair_products` keeps the product of columns i and j."""
     index = np.zeros((size, size), int)
     index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
     return np.maximum(index, index.T)

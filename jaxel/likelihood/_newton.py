@@ -61,45 +61,69 @@ class Stopping(NamedTuple):
     max_iterations: int
 
 
+class _Progress(NamedTuple):
+    """The loop's scalars. It carries them as one array, since XLA makes a kernel for each array."""
+
+    status: Any
+    steps: Any
+    rank: Any  # negative before the first step
+    bound: Any
+    decrement: Any  # infinite outside the quadratic region
+    length: Any
+
+
 def newton_ascent(
-    direction_at: Callable[[Array], Direction], family: Family, start: Dual, stopping: Stopping
+    direction_at: Callable[[Array, Array], Direction],
+    family: Family,
+    start: Dual,
+    stopping: Stopping,
 ) -> Dual:
     """Iterate from `start` while its status is `RUNNING`."""
+    dtype = start.scores.dtype
 
-    def iterate(carry: tuple[Dual, Array]) -> tuple[Dual, Array]:
-        dual, last_decrement = carry
-        direction = direction_at(dual.scores)
-        relative = direction.change * family.sensitivity(dual.scores)
-        low, high = relative.min(), relative.max()
-        largest = jnp.maximum(-low, high)
+    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        multiplier, scores, packed = carry
+        last = _Progress(*packed)
+        direction = direction_at(scores, last.rank)
+        relative = direction.change * family.sensitivity(scores)
+        with_slack = relative if direction.slack is None else direction.change + direction.slack
+        low, negated_high, lowest = _minima(relative, -relative, with_slack)
+        largest = -jnp.minimum(low, negated_high)
 
         length = MAX_SHRINKAGE / jnp.maximum(-low, MAX_SHRINKAGE)
-        bound = dual.log_ratio - _least_gain(length, low, direction.decrement)
+        bound = last.bound - _least_gain(length, low, direction.decrement)
 
         is_feasible = largest < QUADRATIC_REGION
         is_precise = largest**2 * direction.decrement <= stopping.tolerance
         # In the quadratic region only rounding can keep the decrement from falling.
-        is_stalled = direction.decrement > last_decrement / 4
-        lowest = low if direction.slack is None else (direction.change + direction.slack).min()
-        iterations = dual.iterations + 1
+        is_stalled = direction.decrement > last.decrement / 4
         status = first_that_holds(
             (~direction.is_finite, Status.NONFINITE),
             (~direction.is_trusted, Status.NOT_CONVERGED),
             (is_feasible & (is_precise | is_stalled), Status.CONVERGED),
-            ((lowest >= 0) & (high > LEAST_SEPARATION), Status.INFEASIBLE),
+            ((lowest >= 0) & (-negated_high > LEAST_SEPARATION), Status.INFEASIBLE),
             (bound < stopping.floor, BOUNDED),
-            (iterations - start.iterations >= stopping.max_iterations, Status.NOT_CONVERGED),
+            (last.steps + 1 >= stopping.max_iterations, Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        multiplier = jnp.where(
-            status == Status.INFEASIBLE, direction.step, dual.multiplier + length * direction.step
-        )
-        scores = dual.scores + length * direction.change
-        moved = Dual(multiplier, scores, bound, status, iterations, direction.rank)
-        return moved, jnp.where(is_feasible, direction.decrement, jnp.inf)
+        decrement = jnp.where(is_feasible, direction.decrement, jnp.inf)
+        packed = pack(_Progress(status, last.steps + 1, direction.rank, bound, decrement, length))
+        now = _Progress(*jax.lax.optimization_barrier(packed))
+        moved = multiplier + now.length * direction.step
+        multiplier = jnp.where(now.status == Status.INFEASIBLE.value, direction.step, moved)
+        return multiplier, scores + now.length * direction.change, packed
 
-    carry = start, jnp.full_like(start.log_ratio, jnp.inf)
-    return jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, iterate, carry)[0]
+    def pack(progress: _Progress) -> Array:
+        return jnp.stack([jnp.asarray(each, dtype) for each in progress])
+
+    first = pack(_Progress(start.status, 0, -1, start.log_ratio, jnp.inf, 0))
+    multiplier, scores, packed = jax.lax.while_loop(
+        lambda carry: carry[2][0] == RUNNING, iterate, (start.multiplier, start.scores, first)
+    )
+    end = _Progress(*packed)
+    status, steps, rank = (each.astype(jnp.int32) for each in end[:3])
+    rank = jnp.where(rank < 0, start.rank, rank)
+    return Dual(multiplier, scores, end.bound, status, start.iterations + steps, rank)
 
 
 def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Int[Array, ""]:
@@ -108,6 +132,12 @@ def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Int[Array, ""]:
     for condition, candidate in reversed(cases):
         code = jnp.where(condition, jnp.asarray(candidate, jnp.int32), code)
     return code
+
+
+def _minima(*vectors: Array) -> tuple[Array, ...]:
+    """Several minima in one pass over the rows."""
+    tops = (jnp.array(jnp.inf, vectors[0].dtype),) * len(vectors)
+    return jax.lax.reduce(vectors, tops, lambda x, y: tuple(map(jnp.minimum, x, y)), (0,))
 
 
 def _least_gain(length: Array, low: Array, decrement: Array) -> Array:
