@@ -1,12 +1,12 @@
 """Regression and instruments: a residual times a design that all chains share."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfcx, ndtr
+from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
 from jaxtyping import Array, PyTree
 
 from jaxel.equations._columns import Key, coefficients, column_key, design, design_key, variable
@@ -15,6 +15,9 @@ from jaxel.likelihood._matrices import Matrix, factored, matmul
 from jaxel.likelihood.designs._design import static
 
 INVERSE_LINKS = {"identity": None, "logit": jax.nn.sigmoid, "log": jnp.exp, "probit": ndtr}
+# From here on, so many terms of Laplace's continued fraction give the normal hazard to 15 digits.
+# Nearer in, the square of the tail's mass does not underflow in float32.
+FAR_TAIL, FRACTION_TERMS = 8, 14
 
 
 def residuals(y: Array, predictor: Array, inverse_link: Callable[[Array], Array] | None) -> Array:
@@ -25,9 +28,18 @@ def residuals(y: Array, predictor: Array, inverse_link: Callable[[Array], Array]
     is_positive = predictor >= 0
     sign, likely = jnp.where(is_positive, 1, -1), jnp.where(is_positive, y, 1 - y)
     distance = sign * predictor
-    hazard = math.sqrt(2 / math.pi) / erfcx(distance / math.sqrt(2))  # φ / (1 - Φ)
-    density = jnp.exp(-(distance**2) / 2) / math.sqrt(2 * math.pi)
+    density, hazard = norm.pdf(distance), _normal_hazard(distance)
     return sign * (likely * density / (1 - density / hazard) - (1 - likely) * hazard)
+
+
+def _normal_hazard(x: Array) -> Array:
+    """`φ / (1 - Φ)`. JAX's `erfcx` would do, but in 0.10 it is zero just before it overflows."""
+    is_far = x > FAR_TAIL
+    near, far = jnp.where(is_far, FAR_TAIL, x), jnp.where(is_far, x, FAR_TAIL)
+    fraction = far
+    for term in range(FRACTION_TERMS, 0, -1):
+        fraction = far + term / fraction
+    return jnp.where(is_far, fraction, norm.pdf(near) / ndtr(-near))
 
 
 @jax.tree_util.register_dataclass
