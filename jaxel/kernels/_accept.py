@@ -63,13 +63,25 @@ def decide(
     *,
     early_rejection: bool = True,
 ) -> Decision:
-    """Accept or reject a move away from a point of the given `logdensity`.
+    """Accept or reject a move away from a point of the given `logdensity`."""
+    uniform = jax.random.uniform(rng_key, dtype=logdensity.dtype)
+    return decide_by(uniform, likelihood, candidate, logdensity, early_rejection=early_rejection)
 
-    The uniform is drawn first, which fixes the log ratio that the candidate must reach. The solve
-    stops as soon as its own upper bound falls short of that, and decides as a whole solve would.
+
+def decide_by(
+    uniform: Float[Array, ""],
+    likelihood: Likelihood,
+    candidate: Candidate,
+    logdensity: Float[Array, ""],
+    *,
+    early_rejection: bool = True,
+) -> Decision:
+    """`decide`, given its uniform, which fixes the log ratio that the candidate must reach.
+
+    The solve stops as soon as its upper bound falls short of that, and decides as a whole one would.
     """
     theta, logprior, log_correction, first_step = candidate
-    log_uniform = jnp.log(jax.random.uniform(rng_key, dtype=logdensity.dtype))
+    log_uniform = jnp.log(uniform)
     # From outside the support, any point inside it is accepted.
     needed = jnp.where(
         logdensity == -jnp.inf, -jnp.inf, log_uniform + logdensity - logprior - log_correction

@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from scipy import special
 
 from jaxel.likelihood._equation import as_pytree
 
@@ -68,7 +69,7 @@ def student_t(scale: Any, df: float) -> Proposal:
         # The length of this array is static under `jit`, as the number itself would not be.
         noise = Partial(_summed_t_noise, np.zeros((df, 0)))
     else:
-        noise = Partial(_t_noise, df)
+        noise = Partial(_any_t_noise, df)
     return _location_scale(noise, Partial(_t_logpdf, df), scale)
 
 
@@ -110,6 +111,41 @@ def independent(proposal: Proposal, location: PyTree) -> Proposal:
         True
     """
     return Proposal(*(Partial(_centred_on, as_pytree(part), location) for part in proposal))
+
+
+def uniforms(rng_key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Strictly between 0 and 1. Each call compiles a loop, so draw a step's numbers in one."""
+    return jax.random.uniform(rng_key, shape, dtype, minval=jnp.finfo(dtype).eps / 2)
+
+
+def normals(uniforms: Array) -> Array:
+    return 2**0.5 * jax.lax.erf_inv(2 * uniforms - 1)
+
+
+def t_stretch(uniforms: Array, df: int) -> Array:
+    """What makes a Student t of a normal, from `(df + 1) // 2` uniforms on the last axis."""
+    chi_square = -2 * jnp.log(uniforms[..., : df // 2].prod(axis=-1))
+    if df % 2:
+        chi_square += normals(uniforms[..., df // 2]) ** 2
+    return jnp.sqrt(df / jnp.maximum(chi_square, jnp.finfo(uniforms.dtype).eps ** 2))
+
+
+def t_noise(rng_key: PRNGKeyArray, like: Array, df: int) -> Array:
+    """A standard multivariate Student t along the last axis of `like`."""
+    *leading, size = like.shape
+    drawn = uniforms(rng_key, (*leading, size + (df + 1) // 2), like.dtype)
+    return normals(drawn[..., :size]) * t_stretch(drawn[..., size:], df)[..., None]
+
+
+def t_logdensity(squared_distance: Any, size: Any, df: Any) -> Any:
+    """That of `t_noise`, in NumPy unless given a JAX array."""
+    is_traced = isinstance(size, jax.Array) or isinstance(df, jax.Array)
+    log_gamma, log = (gammaln, jnp.log) if is_traced else (special.gammaln, np.log)
+    constant = log_gamma((df + size) / 2) - log_gamma(df / 2) - size / 2 * log(df * np.pi)
+    xp = jnp if is_traced or isinstance(squared_distance, jax.Array) else np
+    dtype = xp.result_type(squared_distance, float)
+    constant, power, df = (xp.asarray(x, dtype) for x in (constant, (df + size) / 2, df))
+    return constant - power * xp.log1p(squared_distance / df)
 
 
 def _centred_on(function: Callable, location: PyTree, argument: Any, centre: PyTree) -> Any:
@@ -181,25 +217,18 @@ def _normal_logpdf(noise: Array) -> Array:
     return stats.norm.logpdf(noise).sum()
 
 
-def _t_noise(df: Array, rng_key: PRNGKeyArray, like: Array) -> Array:
+def _any_t_noise(df: Array, rng_key: PRNGKeyArray, like: Array) -> Array:
     key_normal, key_mixing = jax.random.split(rng_key)
     chi_square = jax.random.chisquare(key_mixing, df, dtype=like.dtype)
     return _normal_noise(key_normal, like) * jnp.sqrt(df / chi_square)
 
 
 def _summed_t_noise(degrees: Array, rng_key: PRNGKeyArray, like: Array) -> Array:
-    df = len(degrees)
-    key_normal, key_mixing = jax.random.split(rng_key)
-    normals = jax.random.normal(key_normal, (like.size + df % 2,), like.dtype)
-    exponentials = jax.random.exponential(key_mixing, (df // 2,), like.dtype)
-    chi_square = 2 * exponentials.sum() + jnp.sum(normals[like.size :] ** 2)
-    return normals[: like.size] * jnp.sqrt(df / chi_square)
+    return t_noise(rng_key, like, len(degrees))
 
 
 def _t_logpdf(df: Array, noise: Array) -> Array:
-    df, size = jnp.asarray(df, noise.dtype), noise.size
-    constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * jnp.pi)
-    return constant - (df + size) / 2 * jnp.log1p(jnp.sum(noise**2) / df)
+    return t_logdensity(jnp.sum(noise**2), noise.size, jnp.asarray(df, noise.dtype))
 
 
 def _power_noise(alpha: Any, rng_key: PRNGKeyArray, like: Array) -> Array:

@@ -1,19 +1,21 @@
-"""Where chains run: in chunks that fit the cache, over the cores of one device or over many."""
+"""Where chains run: in chunks that fit the cache, over the cores of a CPU or on other devices."""
 
 import math
-import operator
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jaxel.runtime._compile import jitted, may_block_the_pool
+from jaxel.runtime._compile import compiled, jitted, may_block_the_pool
+from jaxel.runtime._limits import cpu_limit, default_device
 
 # Numbers that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
 CHUNK_ENTRIES = 2**17
@@ -28,80 +30,208 @@ ACCELERATOR_ENTRIES = 2**26
 Batched = Callable[[PyTree, PyTree], PyTree]
 
 
+def devices() -> list[jax.Device]:
+    """Those of `jax.set_mesh`, or else the one of `jax.default_device`, or else all."""
+    chosen = jax.sharding.get_mesh()
+    if not chosen.empty:
+        return list(chosen.devices.flat)
+    if isinstance(jax.config.jax_default_device, jax.Device):  # type: ignore[attr-defined]
+        return [default_device()]
+    return jax.devices(default_device().platform)
+
+
+def mesh() -> Mesh:
+    return Mesh(devices(), ("devices",))
+
+
+def own_mesh() -> AbstractContextManager:
+    """A scope in which the devices of the user's mesh, if she set one, form our single axis."""
+    return nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(mesh())
+
+
+def is_accelerator() -> bool:
+    return devices()[0].platform != "cpu"
+
+
+def is_one_cpu() -> bool:
+    """Whether the device's memory is the host's, so that NumPy can work on its arrays."""
+    return not is_accelerator() and len(devices()) == 1
+
+
+def workers() -> int:
+    """How many chunks run at once on one device."""
+    return 1 if is_accelerator() else cpu_limit()
+
+
 def chunk_size(chains: int, entries: int) -> int:
     """How many chains to vectorise, where each works on about `entries` numbers.
 
     The number of cores plays no part, so that it cannot change a seed's draws.
     """
-    if jax.default_backend() == "cpu":
+    if is_accelerator():
+        chunks = math.ceil(chains / max(ACCELERATOR_ENTRIES // max(entries, 1), 1))
+    else:
         cached, sharing = (limit // max(entries, 1) for limit in (CHUNK_ENTRIES, SHARING_ENTRIES))
         largest = min(max(cached, min(sharing, SHARING_CHAINS), 1), MAX_CHUNK)
         chunks = 2 * math.ceil(chains / largest / 2)  # an odd one would leave a core idle
-    else:
-        chunks = math.ceil(chains / max(ACCELERATOR_ENTRIES // max(entries, 1), 1))
     return math.ceil(chains / chunks)
 
 
-def workers() -> int:
-    """How many chunks run at once on one device."""
-    if jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def placed(tree: PyTree, *, only_jax: bool = False) -> PyTree:
+    """The arrays, whole on every chosen device. Those there already, or spread by rows, stay."""
+    chosen = mesh()
+    whole: Any = NamedSharding(chosen, PartitionSpec())
+    if chosen.size == 1:
+        whole = SingleDeviceSharding(chosen.devices[0])
+
+    def place(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            if only_jax or not isinstance(leaf, np.ndarray):
+                return leaf
+        elif whole == leaf.sharding or chosen == getattr(leaf.sharding, "mesh", None):
+            return leaf
+        if whole.is_fully_addressable:
+            return jax.device_put(leaf, whole)
+        leaf = jax.device_get(leaf)  # every process holds all inputs
+        return jax.make_array_from_callback(leaf.shape, whole, leaf.__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+def in_place(function: Callable, **jit_options: Any) -> Callable:
+    """Run `function(xp, *trees)` where its arrays lie: with NumPy on a CPU, and else compiled."""
+    on_device = compiled(_with_jax, **jit_options)
+
+    @wraps(function)
+    def call(*trees: PyTree, **static: Any) -> PyTree:
+        if is_one_cpu():
+            with np.errstate(all="ignore"):
+                return function(np, *trees, **static)
+        return on_device(Partial(function), *placed(trees), **static)
+
+    return call
+
+
+def _with_jax(function: Callable, *trees: PyTree, **static: Any) -> PyTree:
+    return function(jnp, *trees, **static)
 
 
 def map_chains(function: Batched, shared: PyTree, each: PyTree, chunk: int) -> PyTree:
     """Apply `function` to chunks of chains, and gather its results on the host."""
-    chains = len(jax.tree.leaves(each)[0])
-    if any(_is_split(leaf) for leaf in jax.tree.leaves(shared)):
-        # The rows are spread over the devices already, so each device works on every chain.
-        starts = range(0, chains, chunk)
-        parts = [jax.tree.map(operator.itemgetter(np.s_[s : s + chunk]), each) for s in starts]
-        results = [jax.device_get(_compiled(function)(shared, part)) for part in parts]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)
-    devices = jax.device_count()
-    chunk = min(chunk, math.ceil(chains / devices))
-    chunks = devices * math.ceil(chains / chunk / devices)
-    # Spare lanes repeat real chains, so that one compiled shape serves every chunk.
-    lanes = np.arange(chunks * chunk).reshape(chunks, chunk) % chains
-    each = jax.tree.map(lambda leaf: leaf[lanes], each)
-    results = (_over_cores if devices == 1 else _over_devices)(function, shared, each)
-    return jax.tree.map(lambda leaf: leaf.reshape(lanes.size, *leaf.shape[2:])[:chains], results)
+    with own_mesh():
+        return jax.device_get(map_lanes(function, [(shared, each)], chunk)[0])
 
 
-def _over_cores(function: Batched, shared: PyTree, chunks: PyTree) -> PyTree:
+def map_lanes(
+    function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk: int, width: int = 1
+) -> list[PyTree]:
+    """`map_chains` for several (shared, each) pairs, whose results stay on the device.
+
+    On one CPU they are NumPy arrays. Elsewhere lanes of one shape are vectorised, `width` at a
+    time, and every process receives all results.
+    """
+    if is_one_cpu():
+        return _over_cores(function, placed(lanes, only_jax=True), chunk)
+    groups: dict[Any, list[int]] = {}
+    for number, lane in enumerate(lanes):
+        leaves, structure = jax.tree.flatten(lane)
+        groups.setdefault((structure, *map(np.shape, leaves)), []).append(number)
+    results: dict[int, PyTree] = {}
+    for group in groups.values():
+        for start in range(0, len(group), width):
+            numbers = group[start : start + width]
+            own = [placed(lanes[number], only_jax=jax.process_count() == 1) for number in numbers]
+            own += own[:1] * (width - len(own))  # so that one compiled shape serves throughout
+            # Where the rows are spread over the devices already, each works on every chain.
+            is_spread = any(_is_spread(leaf) for leaf in jax.tree.leaves(own[0][0]))
+            sharing = None if is_spread or len(devices()) == 1 else mesh()
+            found = _over_devices(Partial(function), own, chunk=chunk, sharing=sharing)
+            results.update(zip(numbers, found, strict=False))
+    return [results[number] for number in range(len(lanes))]
+
+
+def concatenated(parts: Sequence[PyTree], axis: int = 0) -> PyTree:
+    """Leaf by leaf. A state may carry a typed key, which NumPy cannot hold."""
+
+    def join(*leaves: Any) -> Any:
+        return (jnp if isinstance(leaves[0], jax.Array) else np).concatenate(leaves, axis=axis)
+
+    return jax.tree.map(join, *parts) if len(parts) > 1 else parts[0]
+
+
+def count_chains(each: PyTree) -> int:
+    return len(jax.tree.leaves(each)[0])
+
+
+def _taken(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _chunked(chains: int, chunk: int, multiple: int = 1) -> np.ndarray:
+    """Chains' numbers, a row a chunk. Spare places repeat real chains, to keep one shape."""
+    chunk = min(chunk, math.ceil(chains / multiple))
+    chunks = multiple * math.ceil(chains / chunk / multiple)
+    return np.arange(chunks * chunk).reshape(chunks, chunk) % chains
+
+
+def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk: int) -> list:
     """One thread a core does better than XLA's own threads on work this small."""
-    is_double = jax.config.read("jax_enable_x64")
+    is_double, device = jax.config.read("jax_enable_x64"), devices()[0]
+    program = _compiled(function)
+    lanes = [(shared, jax.device_get(each)) for shared, each in lanes]
+    rows = [_chunked(count_chains(each), chunk) for _, each in lanes]
 
-    def run(index: int) -> PyTree:
-        with jax.enable_x64(is_double):  # the setting is per thread
-            chunk = jax.tree.map(lambda leaf: leaf[index], chunks)
-            return jax.device_get(_compiled(function)(shared, chunk))
+    def run(shared: PyTree, each: PyTree, chains: np.ndarray) -> PyTree:
+        with jax.enable_x64(is_double), jax.default_device(device):  # settings are per thread
+            return jax.device_get(program(shared, _taken(each, chains)))
 
-    count = len(jax.tree.leaves(chunks)[0])
-    threads, first = min(workers(), count), jax.tree.map(lambda leaf: leaf[0], chunks)
-    if threads > 1 and may_block_the_pool(_compiled(function), shared, first):
+    threads = min(workers(), sum(map(len, rows)))
+    if threads > 1 and may_block_the_pool(program, lanes[0][0], _taken(lanes[0][1], rows[0][0])):
         threads = min(threads, workers() - 1)  # one of XLA's threads must stay free
     pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxel")
     try:
-        results = list(pool.map(run, range(count)))
+        jobs = [
+            [pool.submit(run, *lane, chains) for chains in own]
+            for lane, own in zip(lanes, rows, strict=True)
+        ]
+        return [
+            _taken(concatenated([job.result() for job in own]), slice(count_chains(each)))
+            for own, (_, each) in zip(jobs, lanes, strict=True)
+        ]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C returns at once
-    return jax.tree.map(_stack, *results)
 
 
-def _over_devices(function: Batched, shared: PyTree, chunks: PyTree) -> PyTree:
-    """Every process holds all inputs and receives all results."""
-    mesh = Mesh(jax.devices(), ("chains",))
+@partial(compiled, static_argnames=("chunk", "sharing"))
+def _over_devices(
+    function: Batched, lanes: list[tuple[PyTree, PyTree]], *, chunk: int, sharing: Mesh | None
+) -> list[PyTree]:
+    chains = count_chains(lanes[0][1])
+    rows = _chunked(chains, chunk, 1 if sharing is None else sharing.size)
 
-    def place(spec: PartitionSpec, leaf: Any) -> Any:
-        if not hasattr(leaf, "shape"):
-            return leaf
-        leaf = jax.device_get(leaf)
-        return jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, spec), leaf.__getitem__)
+    def of_chunks(function: Batched, shared: PyTree, chunks: PyTree) -> PyTree:
+        if count_chains(chunks) == 1:
+            return _taken(function(shared, _taken(chunks, 0)), None)
+        return jax.lax.map(partial(function, shared), chunks)
 
-    shared = jax.tree.map(partial(place, PartitionSpec()), shared)
-    chunks = jax.tree.map(partial(place, PartitionSpec("chains")), chunks)
-    return jax.device_get(_sharded(function, mesh)(shared, chunks))
+    def of_lanes(function: Batched, shared: list[PyTree], chunks: list[PyTree]) -> list[PyTree]:
+        if len(shared) == 1:  # under `vmap` both sides of every branch would run
+            return [of_chunks(function, shared[0], chunks[0])]
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(shared, chunks, strict=True))
+        found = jax.vmap(partial(of_chunks, function))(*stacked)
+        return [_taken(found, lane) for lane in range(len(shared))]
+
+    run: Callable = of_lanes
+    if sharing is not None:
+        whole, divided = PartitionSpec(), PartitionSpec("devices")
+        # Other libraries' loops start from constants, which `check_vma` refuses.
+        specs = {"in_specs": (whole, whole, divided), "out_specs": divided}
+        run = jax.shard_map(of_lanes, mesh=sharing, check_vma=False, **specs)
+    found = run(function, [lane[0] for lane in lanes], [_taken(lane[1], rows) for lane in lanes])
+    found = jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:chains], found)
+    if sharing is None:
+        return found
+    return jax.lax.with_sharding_constraint(found, NamedSharding(sharing, PartitionSpec()))
 
 
 @cache
@@ -109,22 +239,5 @@ def _compiled(function: Batched) -> Any:
     return jitted(function)
 
 
-@cache
-def _sharded(function: Batched, mesh: Mesh) -> Batched:
-    on_each_device = jax.shard_map(
-        lambda shared, chunks: jax.lax.map(partial(function, shared), chunks),
-        mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec("chains")),
-        out_specs=PartitionSpec("chains"),
-        check_vma=False,  # other libraries' loops start from constants, which the check refuses
-    )
-    return jitted(on_each_device, out_shardings=NamedSharding(mesh, PartitionSpec()))
-
-
-def _is_split(leaf: Any) -> bool:
+def _is_spread(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
-
-
-def _stack(*leaves: Any) -> Any:
-    # A state may carry a typed key, which NumPy cannot hold.
-    return (jax.numpy if isinstance(leaves[0], jax.Array) else np).stack(leaves)

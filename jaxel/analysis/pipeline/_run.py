@@ -32,7 +32,7 @@ def posterior(
     """The fields that every posterior of a moment model has, and what the search found."""
     exploration, target = prepared(model, options.seed)
     identity = model.data, model.names
-    checkpoint = checkpoint_of(options.checkpoint, identity, model.from_version_1)
+    checkpoint = checkpoint_of(options.checkpoint, identity, model.from_version_1, model.names)
     with explained(model):
         (draws,) = sample_posteriors([target], sampler or "auto", options, checkpoint)
     maximum, tally = exploration.maximum, model.likelihood.sampling.tally()

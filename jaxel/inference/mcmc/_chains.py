@@ -11,12 +11,14 @@ from blackjax.base import SamplingAlgorithm
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxel.inference.mcmc._ensemble import Ensemble, joined, thinned
-from jaxel.likelihood._equation import as_pytree
+from jaxel.inference.mcmc._sampling import Lane, RunOptions, RunSize, sample_lanes
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._compile import compiled
-from jaxel.runtime._memory import require_memory, tree_bytes
-from jaxel.runtime._progress import progress_bar
+from jaxel.runtime._functions import as_pytree
+from jaxel.runtime._placement import count_chains, own_mesh, placed
+
+# Steps of warm-up whose records are held at once, before they are dropped.
+DISCARDED_STEPS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,37 +69,22 @@ def run_chains(
         >>> jaxel.run_chains(walk, jnp.array([3.0, 5.0]), draws=100).draws.shape
         (2, 100)
     """
-    draws, thin = require_count("draws", draws), require_count("thin", thin)
-    warmup = require_count("warmup", warmup, 0)
-    key_init, key_steps = jax.random.split(as_key(seed))
-    states = _initial_states(algorithm, positions, key_init)
-    step = Partial(_recorded_step, as_pytree(algorithm.step))
-    largest_array = max((np.size(leaf) for leaf in jax.tree.leaves(step)), default=1)
-    ensemble = Ensemble(key_steps, states, largest_array)
-    require_memory(
-        2 * draws * tree_bytes(states.position),
-        f"Keeping {draws:,} draws of {ensemble.chains:,} chains",
-        "Lower draws=, and raise thin= to run as long.",
-    )
+    draws, warmup = require_count("draws", draws), require_count("warmup", warmup, 0)
+    options = RunOptions(seed, None, draws, warmup, require_count("thin", thin), progress)
+    with own_mesh():
+        states = _initial_states(algorithm, positions, as_key(seed))
+        step = placed(Partial(_recorded_step, as_pytree(algorithm.step)))
 
-    kept: list[PyTree] = []
-    taken, interrupted = 0, False
-    with progress_bar(warmup + draws * thin, progress) as bar:
-        for _ in ensemble.advance(step, warmup):
-            bar.update(ensemble.steps - bar.n)
-        try:
-            for records in ensemble.advance(step, draws * thin):
-                kept.append(thinned(records, taken, thin))
-                taken = ensemble.steps - warmup
-                bar.update(ensemble.steps - bar.n)
-        except KeyboardInterrupt:
-            if taken < thin:
-                raise
-            interrupted = True
-            warnings.warn(f"Interrupted after {taken // thin} of {draws} draws.", stacklevel=2)
-    positions, info = joined(kept)
+    def discard(tuning: None, states: PyTree, records: PyTree, steps: int) -> tuple:
+        return tuning, states, min(warmup - steps, DISCARDED_STEPS)
+
+    first_round = min(warmup, DISCARDED_STEPS)
+    lane = Lane(lambda _: step, discard, lambda _: 1.0, None, states, first_round, seed)
+    largest_array = max((np.size(leaf) for leaf in jax.tree.leaves(step)), default=1)
+    (run,) = sample_lanes([lane], options, RunSize(max(largest_array, 1), 1, draws, draws))
+    positions, info = run.records
     _warn_if_stuck(positions)
-    return Chains(positions, info, ensemble.states, interrupted)
+    return Chains(positions, info, run.states, run.interrupted)
 
 
 def _recorded_step(step: Callable, rng_key: PRNGKeyArray, state: Any, index: Array) -> tuple:
@@ -106,8 +93,8 @@ def _recorded_step(step: Callable, rng_key: PRNGKeyArray, state: Any, index: Arr
 
 
 @compiled
-def _init_all(init: Callable, positions: PyTree, keys: PRNGKeyArray) -> Any:
-    return jax.vmap(init)(positions, keys)
+def _init_all(init: Callable, positions: PyTree, key: PRNGKeyArray) -> Any:
+    return jax.vmap(init)(positions, jax.random.split(key, count_chains(positions)))
 
 
 def _initial_states(algorithm: SamplingAlgorithm, positions: PyTree, key: PRNGKeyArray) -> Any:
@@ -117,8 +104,7 @@ def _initial_states(algorithm: SamplingAlgorithm, positions: PyTree, key: PRNGKe
         raise ValueError(
             f"The positions have shapes {shapes}: every leaf needs the chains on its first axis."
         )
-    keys = jax.random.split(key, lengths.pop())
-    states = jax.device_get(_init_all(as_pytree(algorithm.init), positions, keys))
+    states = jax.device_get(_init_all(*placed((as_pytree(algorithm.init), positions, key))))
     require_inside(states)
     return states
 

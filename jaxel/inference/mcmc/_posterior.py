@@ -1,27 +1,54 @@
-"""Sample posteriors of one shape with the self-tuned sampler."""
+"""Sample posteriors of one shape with the self-tuned sampler, as lanes of one program."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, PyTree
 
+from jaxel.inference.mcmc import _warmup
 from jaxel.inference.mcmc._diagnostics import Diagnostics, diagnose
-from jaxel.inference.mcmc._sampling import NoStartError, RunOptions
-from jaxel.inference.mcmc._trajectories import HAMILTONIAN
-from jaxel.inference.mcmc._tuned_run import run_two_step
-from jaxel.inference.mcmc._warmup import RANDOM_WALK, TWO_STEP
-from jaxel.kernels._centres import CentreRule
-from jaxel.kernels._two_step import TwoStepModel
-from jaxel.likelihood._equation import Equation, Split
+from jaxel.inference.mcmc._flat_chains import description_of, states_at
+from jaxel.inference.mcmc._plan import plan_of, superchains_of
+from jaxel.inference.mcmc._resuming import CheckpointFile
+from jaxel.inference.mcmc._sampling import (
+    Lane,
+    NoStartError,
+    Run,
+    RunOptions,
+    RunSize,
+    count_outcomes,
+    require_memory_for_draws,
+    sample_lanes,
+    warn_of_solver_failures,
+)
+from jaxel.inference.mcmc._warmup import Policy, Role
+from jaxel.inference.mcmc.moves._hamiltonian import Trajectory
+from jaxel.inference.mcmc.moves._independence import Independence
+from jaxel.inference.mcmc.moves._mixture import mixture_of
+from jaxel.inference.mcmc.moves._move import Kind, Model, Move, Record
+from jaxel.inference.mcmc.moves._screened import Screened
+from jaxel.inference.mcmc.moves._two_step import TwoStep
+from jaxel.inference.mcmc.moves._walk import Walk
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._row_shards import with_rows_spread
+from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._memory import outgrows_one_device
+from jaxel.runtime._placement import in_place, own_mesh, placed
+
+__all__ = ["Draws", "NoStartError", "PosteriorTarget", "RunOptions", "sample_posteriors"]
 
 SAMPLERS = "auto", "two_step", "independence", "hamiltonian", "walk"
-MANY_PARAMETERS = 24
+# With fewer parameters than this, trajectories cannot beat a random walk.
+MANY_PARAMETERS = 12
+# On a CPU: chains, draws before the first verdict, and most draws. R-hat needs some 100 effective
+# draws in each chain, so more chains cost more in all.
+USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 16_000)
+# From this many rows times equations a solve takes over a millisecond, and runs are lean.
+LARGE_MATRIX = 300_000
+# Warm-up ends after at most a first run's draws, and this share of them for each parameter.
+WARMUP_SHARE = 0.05
 
 
 def _itself(theta: Any) -> Any:
@@ -49,105 +76,137 @@ class Draws(NamedTuple):
     moves: dict[str, dict[str, int]]
     sampler: str  # words for a result's header
     notes: list[str]
+    interrupted: bool = False
+    work: float = np.nan  # of a step after warm-up, counted in solves
 
 
 def sample_posteriors(
-    targets: Sequence[PosteriorTarget], sampler: str, options: RunOptions, checkpoint: Any = None
+    targets: Sequence[PosteriorTarget],
+    sampler: str,
+    options: RunOptions,
+    checkpoint: CheckpointFile | None = None,
 ) -> list[Draws]:
     """Warm up, and sample each target until it has converged. Call it in a float64 scope."""
-    if checkpoint is not None:
-        options = replace(options, checkpoint=checkpoint.path)
-    return [_sample(target, sampler, options) for target in targets]
+    if checkpoint is not None and len(targets) > 1:
+        raise ValueError("A checkpoint holds one posterior: sample these one at a time.")
+    rows = max(target.likelihood.sampling.rows for target in targets)
+    size, equations = len(targets[0].modes[0].point), targets[0].equations
+    chains, draws, most = USUAL_RUN if rows * equations < LARGE_MATRIX else LEAN_RUN
+    most_warmup = round(draws * (1 + WARMUP_SHARE * size))
+    chains, run_size = plan_of(options, RunSize(rows, equations, draws, most), chains, len(targets))
+    require_memory_for_draws(chains * len(targets), options.draws or run_size.draws, 8 * size)
+
+    lanes, judges = [], [_Judge(target.reported) for target in targets]
+    seeds = generator_of(options.seed).integers(2**63, size=len(targets))
+    with own_mesh():
+        for target, judge, seed in zip(targets, judges, seeds, strict=True):
+            model, moves, roles = _sampler_of(target, sampler)
+            policy = Policy(roles, options.warmup, most_warmup)
+            points, bases, masses = zip(*((m.point, m.basis, m.log_mass) for m in target.modes))  # noqa: B905
+            tuning = _warmup.begin(mixture_of(points, bases, masses), moves, policy)
+            # Superchains, or else chains, are dealt out to the modes.
+            groups = superchains_of(chains) or chains
+            starts = np.array(points, float)[np.arange(chains) // (chains // groups) % len(points)]
+            size2 = 0 if model.split is None else size - target.first
+            states = states_at(size2, starts, np.full(chains, -np.inf))
+            store = None
+            if checkpoint is not None:
+                own = description_of(model, target, size2, checkpoint.from_version_1)
+                store = checkpoint.of(own, options)
+            functions = partial(_warmup.step_of, model), partial(_warmup.retune, policy), judge
+            lanes.append(Lane(*functions, tuning, states, _warmup.PERIOD, seed, store))
+        runs = sample_lanes(lanes, options, run_size)
+        return [_draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
 
 
-def _sample(target: PosteriorTarget, sampler: str, options: RunOptions) -> Draws:
-    mode = target.modes[0]
-    anchor, covariance = np.asarray(mode.point), mode.basis @ mode.basis.T
-    sampler = _chosen(sampler, target)
-    cut = {"two_step": target.first, "hamiltonian": len(anchor)}.get(sampler, 0)
-    theta1, theta2 = position = anchor[:cut], anchor[cut:]
-    likelihood, centre = target.likelihood, Partial(_fixed_centre, theta2)
-    if sampler == "two_step":
-        likelihood = target.split
-        h = likelihood.moments.h
-        errors = np.linalg.cholesky(covariance[cut:, cut:])
-        slopes = np.nan_to_num(_secants(likelihood, h, position, errors), posinf=0, neginf=0)
-        centre = Partial(_newton_centre, h, theta2, errors @ np.linalg.pinv(slopes))
-    else:
-        whole = _Joined(likelihood.moments)
-        likelihood = replace(likelihood, moments=Split(whole, None) if cut else Split(None, whole))
-    prior = Partial(_joined_prior, target.logprior)
-    run = run_two_step(
-        jax.device_put(TwoStepModel(likelihood, prior, CentreRule(theta2, centre))),
-        position,
-        covariance,
-        options,
-        equations=target.equations,
-        screened=not target.is_smooth and sampler in ("two_step", "independence"),
-        sampler={"hamiltonian": HAMILTONIAN, "walk": RANDOM_WALK}.get(sampler, TWO_STEP),
-        reported=lambda theta: np.asarray(target.reported(theta)),
-    )
-    found = diagnose(np.asarray(target.reported(run.theta)))
-    return Draws(run.theta, run.logdensity, None, found, run.moves, run.sampler, run.notes)
+def _sampler_of(
+    target: PosteriorTarget, sampler: str
+) -> tuple[Model, list[Move], tuple[Role, ...]]:
+    """The moves that `sampler` names. Every sampler warms up with the first two."""
+    _check_sampler(target, sampler)
+    size, is_auto = len(target.modes[0].point), sampler == "auto"
+    is_mixed = is_auto or sampler == "independence"
+    moves: list[tuple[Move, Role]] = [
+        (Walk(), Role.ALWAYS if is_mixed or sampler == "walk" else Role.WARM_UP),
+        (Independence(), Role.ALWAYS if is_mixed or len(target.modes) > 1 else Role.WARM_UP),
+    ]
+    likelihood, split, role = target.likelihood, None, Role.RESERVE if is_auto else Role.ALWAYS
+    if outgrows_one_device(likelihood.sampling.rows, target.equations):
+        likelihood = with_rows_spread(likelihood)
+    likelihood = placed(likelihood)
+    if is_mixed and not target.is_smooth:
+        moves.append((Screened.about(likelihood, target.modes[0].point), Role.OPTIONAL))
+    if sampler == "hamiltonian" or (is_auto and target.is_smooth and size >= MANY_PARAMETERS):
+        moves.append((Trajectory.of(size**-0.25), role))
+    # For indicator moments the MCELE costs a linear programme, which it never repays.
+    if target.split is not None and (sampler == "two_step" or (is_auto and target.is_smooth)):
+        split = target.split.moments
+        moves.append((TwoStep.over(target.modes, target.first), role))
+    model = placed(Model(likelihood, target.logprior, split))  # type: ignore[arg-type]
+    return model, [move for move, _ in moves], tuple(role for _, role in moves)
 
 
-def _chosen(sampler: str, target: PosteriorTarget) -> str:
+def _check_sampler(target: PosteriorTarget, sampler: str) -> None:
     if sampler not in SAMPLERS:
         raise ValueError(f"Unknown sampler {sampler!r}: choose {', '.join(SAMPLERS)}.")
     if sampler == "two_step" and target.split is None:
         raise ValueError(
-            "Two-step moves need jaxel.Split(g, h) with parameters in both parts: pass one, or "
-            'use sampler="auto".'
+            "Two-step moves need jaxel.Split(g, h) with parameters in both parts, or several "
+            'quantile levels: pass those, or use sampler="auto".'
         )
     if sampler == "hamiltonian" and not target.is_smooth:
         raise ValueError(
             "The moments jump, as indicators do, so Hamiltonian moves would follow a zero or "
             'wrong gradient: use sampler="auto", or smooth the moments.'
         )
-    if sampler != "auto":
-        return sampler
-    is_large = target.is_smooth and len(target.modes[0].point) >= MANY_PARAMETERS
-    return "two_step" if target.split else "hamiltonian" if is_large else "independence"
 
 
-@jax.tree_util.register_pytree_node_class
-class _Joined(Equation):
-    def __init__(self, moments: Equation) -> None:
-        self.moments = moments
-
-    def matrix(self, data: PyTree, *theta: PyTree) -> Any:
-        return self.moments.matrix(data, jnp.concatenate(theta))
-
-    def tree_flatten(self) -> tuple:
-        return (self.moments,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, parts: tuple) -> "_Joined":
-        return cls(*parts)
+def _apply(xp: Any, function: Callable, values: Any) -> Any:
+    return function(values)
 
 
-def _joined_prior(logdensity: Callable, position: tuple) -> Array:
-    return logdensity(jnp.concatenate(position))
+class _Judge:
+    """Keeps its last diagnostics, which are those of the result."""
+
+    _reported = staticmethod(in_place(_apply))
+
+    def __init__(self, reported: Callable) -> None:
+        self.reported = reported
+        self.last: Diagnostics | None = None
+
+    def __call__(self, records: Record) -> float:
+        return self.diagnostics(records).excusing_constants().growth
+
+    def diagnostics(self, records: Record) -> Diagnostics:
+        if self.last is None or self.last.draws != records.logdensity.size:
+            scalars = self._reported(self.reported, records.position)
+            self.last = diagnose(scalars, superchains_of(len(scalars)))
+        return self.last
 
 
-def _fixed_centre(theta2: Array, weights: Array, data: PyTree, theta1: Array) -> Array:
-    return theta2
-
-
-def _newton_centre(
-    h: Equation, theta2: Array, inverse: Array, weights: Array, data: PyTree, theta1: Array
-) -> Array:
-    return theta2 - inverse @ h.matrix(data, theta1, theta2).total(weights)
-
-
-@jax.jit
-def _secants(likelihood: Likelihood, h: Equation, anchor: tuple, errors: Array) -> Array:
-    weights = likelihood.sampling.row_weights(None, errors.dtype)
-
-    def at(step: Array) -> Array:
-        return h.matrix(likelihood.data, anchor[0], anchor[1] + step).total(weights)
-
-    return jax.lax.map(lambda step: (at(step) - at(-step)) / 2, errors.T).T
-
-
-__all__ = ["Draws", "NoStartError", "PosteriorTarget", "RunOptions", "sample_posteriors"]
+def _draws_of(run: Run, judge: _Judge) -> Draws:
+    records, tuning = run.records, run.tuning
+    counts = {kind: count_outcomes(records.outcome[records.kind == kind]) for kind in Kind}
+    moves = {kind.name.lower(): own for kind, own in counts.items() if any(own.values())}
+    warn_of_solver_failures(moves, run.notes)
+    # Thinning can hide a move from the records, and draws from a checkpoint may not say theirs.
+    turns = dict(zip((move.kind for move in tuning.moves), tuning.turns, strict=True))
+    is_tuned = tuning.rounds > 0
+    names = [
+        kind.name.lower().replace("_", "-")
+        for kind in Kind
+        if any(counts[kind].values()) or (is_tuned and turns.get(kind))
+    ]
+    words = f"Metropolis moves ({', '.join(names)})" if names else "Metropolis moves"
+    work = tuning.turns @ [move.work() for move in tuning.moves] / _warmup.PERIOD
+    return Draws(
+        theta=records.position,
+        logdensity=records.logdensity,
+        superchains=superchains_of(len(records.position)),
+        diagnostics=judge.diagnostics(records),
+        moves=moves,
+        sampler="two-step moves" if names == ["two-step"] else words,
+        notes=run.notes,
+        interrupted=run.interrupted,
+        work=float(work),
+    )

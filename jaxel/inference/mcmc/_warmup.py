@@ -1,230 +1,218 @@
-"""Learn the moves' proposals from all chains' draws, a round at a time. Every function is pure."""
+"""Tune the moves from all chains' draws, a round at a time, and learn which of them pay.
 
-from collections.abc import Callable
-from typing import NamedTuple
+The device sums over a round's draws, and the host does the rest with those sums. Chains are never
+resampled, so that they can still disagree. Work is counted and never timed, so seeds reproduce.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import PyTree
 
-from jaxel.inference.mcmc import _moves
-from jaxel.inference.mcmc._moves import Affine, Move, Moves, Record
-from jaxel.inference.mcmc._surrogate import Screen, whitener_at
+from jaxel.inference.mcmc._plan import superchains_of
+from jaxel.inference.mcmc._segments import Step
+from jaxel.inference.mcmc.moves._mixture import Mixture, Sums, refitted, sums_of
+from jaxel.inference.mcmc.moves._move import Feedback, Model, Move, Record, State, step
 from jaxel.kernels._accept import Outcome
-from jaxel.kernels._two_step import Position, TwoStepModel, TwoStepState
-from jaxel.runtime._compile import compiled
+from jaxel.runtime._placement import in_place
 
-# Steps between one retuning and the next: a multiple of every schedule's length.
-ROUND = 48
-# The usual optimum of a random walk, and its scale on a normal target of one dimension.
-WALK_ACCEPTANCE = 0.25
-WALK_SCALE = 2.38
-# A Student t matches a normal best with its squared scale a little below the normal's variance.
-INDEPENDENCE_VARIANCE = 0.9
-# The first proposals are this much wider than the normal approximation, to disperse the starts.
-DISPERSION = 1.5
-# A chain this far below the best, plus two for each parameter, holds no mass worth keeping.
-LOST_LOGDENSITY = 25.0
-# Where independence moves are accepted this often, a screened move does not repay its cost.
-SMOOTH_ACCEPTANCE = 0.4
-# Enough cheap tries for about this many accepted independence proposals, within these limits.
-SCREEN_ACCEPTED = 8.0
-SCREEN_TRIES = 1, 96
-
-_I, _W, _S = Move.INDEPENDENCE, Move.WALK, Move.SCREENED
-BALANCED = [_I, _W, _I, _W, _I, _W, _I, _W]
-MOSTLY_INDEPENDENT = [_I, _I, _I, _I, _I, _I, _I, _W]
-SCREENING_BALANCED = [_I, _W, _S, _S, _I, _W, _S, _S]
-MOSTLY_SCREENED = [_I, _S, _S, _S, _W, _S, _S, _S]
+# The moves take turns in a schedule of this many steps.
+PERIOD = 8
+# A round gathers about this many draws from all chains together, in at most this many steps.
+ROUND_DRAWS, LONGEST_ROUND = 384, 48
+# The most steps spent on finding starts alone.
+STARTING_STEPS = 48
+# Warm-up lasts this many rounds at least, and as many again once a reserve move is tried.
+LEAST_ROUNDS = 4
+# It goes on until each chain has made this many effective draws, and so forgotten its start,
+CHAIN_DRAWS = 16
+# and all together this many for each parameter, and for three more, to learn the shape from.
+POOLED_DRAWS = 50
+# What a reserve move's step can be hoped to give. It costs a compilation, so is tried only if
+# that would be much better than the others.
+HOPED_EFFICIENCY = 0.3
+# Turns go to moves by this power of their efficiency: nearly all to the best, but shared in a tie.
+PREFERENCE = 3
 
 
-class Sampler(NamedTuple):
-    """A sampler that tunes itself. Its states have a `logdensity`.
+class Role(Enum):
+    ALWAYS = auto()  # has a turn whether or not it pays
+    WARM_UP = auto()  # has turns in warm-up alone
+    OPTIONAL = auto()  # kept if it pays
+    RESERVE = auto()  # tried if the others mix badly, and kept if it pays
 
-    Attributes:
-        step: `(model, tuning, rng_key, state, index) -> (state, record)`, for one chain.
-        retune: `(tuning, states, records, round, rounds) -> (tuning, states)`, given a round's
-            records of all chains. After the last round the tuning is frozen.
-    """
 
-    step: Callable
-    retune: Callable
+class Policy(NamedTuple):
+    roles: tuple[Role, ...]  # of each move
+    steps: int | None  # the user's length of warm-up
+    most_steps: int
 
 
 class Tuning(NamedTuple):
-    """The moves, and the estimates that they are made from."""
+    """Arrays with one entry a move fade by half a round."""
 
-    moves: Moves
-    mean: Float[Array, " joint"]  # of (theta1, theta2, centre)
-    covariance: Float[Array, "joint joint"]
-    walk_scale: Float[Array, ""]  # relative to the optimum for a normal target
-    acceptance: Float[Array, ""]  # of independence moves
+    mixture: Mixture
+    moves: tuple[Move, ...]  # the first finds the starts
+    turns: np.ndarray  # in each period
+    is_compiled: np.ndarray
+    made: np.ndarray  # steps
+    jumps: np.ndarray  # their squared lengths in each coordinate, as a share of independent draws'
+    effective: np.ndarray  # draws that each chain has made in all
+    rounds: np.ndarray  # of tuning; -1 while starts are sought
+    least_rounds: np.ndarray
 
 
-def begin(
-    model: TwoStepModel, anchor: Position, covariance: Array, *, chains: int, screened: bool
-) -> tuple[Tuning, TwoStepState]:
-    """A first tuning and states, from a normal approximation with mean `anchor`.
+class _Summary(NamedTuple):
+    mixture: Sums
+    made: Any
+    accepted: Any
+    jumps: Any
+    measured: Any  # steps whose jump is known: a round's first has no record before it
+    own: list[PyTree]
 
-    The states claim zero density, so each chain's first proposal inside the support is its start.
-    """
-    flat, size2 = ravel_pytree(anchor)[0], ravel_pytree(anchor[1])[0].size
-    size1, dtype = flat.size - size2, flat.dtype
-    covariance = DISPERSION**2 * covariance.astype(dtype)
-    # In the normal limit the centre is theta2's conditional mean.
-    slope = _regression(covariance[:size1, :size1], covariance[:size1, size1:])
-    lift = jnp.concatenate([jnp.eye(flat.size, dtype=dtype), jnp.pad(slope, ((0, 0), (0, size2)))])
-    mean, covariance = jnp.concatenate([flat, flat[size1:]]), lift @ covariance @ lift.T
 
-    whitener = whitener_at(model.likelihood, anchor).astype(dtype) if screened else None
-    one, half = jnp.ones((), dtype), jnp.full((), 0.5, dtype)
-    moves = _moves_from(mean, covariance, size2, one, half, whitener, jnp.asarray(False))
-    # Until every chain has its start there is no stand-in density to step from.
-    moves = moves._replace(schedule=jnp.array(BALANCED, jnp.int32))
-    state = TwoStepState(anchor, jnp.full((), -jnp.inf, dtype), anchor[1])
-    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (chains, *leaf.shape)), state)
-    return Tuning(moves, mean, covariance, one, half), states
+def begin(mixture: Mixture, moves: Sequence[Move], policy: Policy) -> Tuning:
+    turns, zeros = PERIOD * (np.arange(len(moves)) == 0), np.zeros(len(moves))
+    is_compiled = np.array([role is not Role.RESERVE for role in policy.roles])
+    jumps = np.zeros((len(moves), mixture.location.shape[1]))
+    counts = map(np.asarray, (0.0, -1, LEAST_ROUNDS))
+    return Tuning(mixture, tuple(moves), turns, is_compiled, zeros, jumps, *counts)
+
+
+def step_of(model: Model, tuning: Tuning) -> Step:
+    """Each move's turns are spread evenly over the period."""
+    turns = tuning.turns[tuning.is_compiled]
+    owners = np.repeat(np.arange(len(turns)), turns)
+    times = np.concatenate([(np.arange(count) + 0.5) / max(count, 1) for count in turns])
+    schedule = owners[np.argsort(times, kind="stable")].astype(np.int32)
+    return Partial(step, model, tuning.mixture, _compiled_moves(tuning), schedule)
 
 
 def retune(
-    tuning: Tuning, states: TwoStepState, records: Record, round_: Array, rounds: Array
-) -> tuple[Tuning, TwoStepState]:
-    size, size2 = records.theta.shape[-1], records.centre.shape[-1]
-    is_early = 2 * round_ < rounds
-    is_kept = is_worth_keeping(records.logdensity, states.logdensity.max(), size)
-    is_accepted = records.outcome == Outcome.ACCEPTED
+    policy: Policy, tuning: Tuning, states: State, records: Record, steps: int
+) -> tuple[Tuning, State, int]:
+    """A `Lane`'s `retune`."""
+    chains, length = records.logdensity.shape
+    next_round = min(PERIOD * math.ceil(ROUND_DRAWS / chains / PERIOD), LONGEST_ROUND)
+    if tuning.rounds < 0:
+        groups = superchains_of(chains) or chains
+        shared, have_started = _share_starts(states, groups=groups)
+        if not jax.device_get(have_started) and steps < STARTING_STEPS:
+            return tuning, states, PERIOD
+        turns = _turns(np.ones(len(tuning.moves)), 1 * tuning.is_compiled)
+        return tuning._replace(turns=turns, rounds=np.asarray(0)), shared, next_round
 
-    def count(move: Move, among: Array) -> Array:
-        return jnp.sum(among & (records.move == move), dtype=tuning.mean.dtype)
-
-    def acceptance(move: Move) -> Array:
-        return (count(move, is_accepted) + 0.5) / (count(move, jnp.asarray(True)) + 1)
-
-    # On a normal target a walk accepts 2Φ(-c · scale) of its moves, which gives the new scale.
-    change = ndtri(WALK_ACCEPTANCE / 2) / ndtri(acceptance(Move.WALK) / 2)
-    walk_scale = tuning.walk_scale * jnp.minimum(change, 4) ** jnp.where(is_early, 1.5, 0.5)
-    # A walk far from its usual scale shows that the covariance itself is that far out.
-    excess = jnp.where(is_early, walk_scale / jnp.clip(walk_scale, 0.25, 1.5), 1)
-
-    # Early rounds forget quickly, late ones average, and none counts for more than it has seen.
-    seen = jnp.sum(is_accepted & is_kept) - count(Move.WALK, is_accepted & is_kept) * (1 - 1 / size)
-    share = jnp.where(is_early, 0.7, 1 / (2 + round_ - rounds / 2)) * seen / (seen + 3 * size)
-    joint = jnp.concatenate([records.theta, records.centre], axis=-1)
-    mean, covariance = blend(tuning.mean, excess**2 * tuning.covariance, joint, is_kept, share)
-
-    independence = (tuning.acceptance + acceptance(Move.INDEPENDENCE)) / 2
-    whitener = None if tuning.moves.screen is None else tuning.moves.screen.whitener
-    walk_scale /= excess
-    is_last = round_ + 1 >= rounds
-    moves = _moves_from(mean, covariance, size2, walk_scale, independence, whitener, is_last)
-    has_started = jnp.isfinite(states.logdensity).any()
-    moves = moves._replace(schedule=jnp.where(has_started, moves.schedule, tuning.moves.schedule))
-    return Tuning(moves, mean, covariance, walk_scale, independence), rescue(states, size)
+    summary = jax.device_get(_summarise(tuning.mixture, _compiled_moves(tuning), records))
+    tuning = _learnt(tuning, summary, length)
+    rounds_left = ((policy.steps or policy.most_steps) - steps) / next_round
+    if tuning.rounds == LEAST_ROUNDS and rounds_left >= LEAST_ROUNDS:
+        tuning = _with_reserves(tuning)
+    if policy.steps is None:
+        wanted = max(CHAIN_DRAWS, POOLED_DRAWS * (tuning.jumps.shape[1] + 3) / chains)
+        is_tuned = tuning.rounds >= tuning.least_rounds and tuning.effective >= wanted
+        is_done = is_tuned or rounds_left <= 0
+    else:
+        is_done = steps >= policy.steps
+    if is_done:
+        return _frozen(tuning, policy.roles), states, 0
+    is_known = tuning.rounds > tuning.least_rounds - LEAST_ROUNDS / 2
+    merits = _efficiencies(tuning) if is_known else np.ones(len(tuning.moves))
+    return tuning._replace(turns=_turns(merits, 1 * tuning.is_compiled)), states, next_round
 
 
-def is_worth_keeping(logdensity: Array, best: Array, size: int) -> Array:
-    return logdensity > best - LOST_LOGDENSITY - 2 * size
+def _compiled_moves(tuning: Tuning) -> tuple[Move, ...]:
+    return tuple(tuning.moves[place] for place in np.flatnonzero(tuning.is_compiled))
 
 
-def rescue(states: PyTree, size: int) -> PyTree:
-    """Move each chain that is outside the support, or lost far below the others, onto another."""
-    is_kept = is_worth_keeping(states.logdensity, states.logdensity.max(), size)
-    chains = jnp.arange(len(is_kept))
-    donors = jnp.argsort(~is_kept)[chains % jnp.maximum(is_kept.sum(), 1)]
-    return jax.tree.map(lambda leaf: leaf[jnp.where(is_kept, chains, donors)], states)
-
-
-def blend(
-    mean: Array, covariance: Array, draws: Array, is_kept: Array, share: Array
-) -> tuple[Array, Array]:
-    """The moments of a mixture: `share` of the kept draws, and the rest as it was."""
-    share = share.astype(mean.dtype)
-    weights = (share * is_kept / jnp.maximum(is_kept.sum(), 1)).ravel().astype(mean.dtype)
-    offsets = jnp.where(is_kept[..., None], draws - mean, 0).reshape(-1, len(mean))
-    shift = weights @ offsets
-    second = (1 - weights.sum()) * covariance + (offsets.T * weights) @ offsets
-    return mean + shift, second - jnp.outer(shift, shift)
-
-
-def _moves_from(
-    mean: Array,
-    covariance: Array,
-    size2: int,
-    walk_scale: Array,
-    acceptance: Array,
-    whitener: Array | None,
-    is_final: Array,
-) -> Moves:
-    size = len(mean) - size2
-    one, two, centre = slice(size - size2), slice(size - size2, size), slice(size, None)
-    walk = walk_scale * WALK_SCALE / size**0.5
-    independence = INDEPENDENCE_VARIANCE**0.5
-
-    def affine(shift: Array, slope: Array, spread: Array, walk_spread: Array) -> Affine:
-        identity = jnp.eye(len(shift), dtype=shift.dtype)
-        factors = independence * _cholesky(spread), walk * _cholesky(walk_spread)
-        return Affine(
-            jnp.stack([shift, 0 * shift]), jnp.stack([slope, identity]), jnp.stack(factors)
-        )
-
-    def spread_about(slope: Array) -> Array:
-        """The covariance of `theta2 - slope @ centre`."""
-        residual = jnp.concatenate([jnp.eye(size2, dtype=mean.dtype), -slope], axis=1)
-        return residual @ covariance[size - size2 :, size - size2 :] @ residual.T
-
-    # Regressing theta2 on the centre corrects a cheap centre's bias and scale. The ridge pulls
-    # towards the centre itself in the directions where it hardly varies.
-    ridge = 0.02 * covariance[two, two]
-    slope = _regression(covariance[centre, centre] + ridge, covariance[centre, two] + ridge)
-    first = affine(mean[one], 0 * covariance[one, one], covariance[one, one], covariance[one, one])
-    offset = spread_about(jnp.eye(size2, dtype=mean.dtype))
-    second = affine(mean[two] - slope @ mean[centre], slope, spread_about(slope), offset)
-
-    # Walks are for tuning and for freeing stuck chains: once tuned, few are needed.
-    is_smooth_enough = acceptance > SMOOTH_ACCEPTANCE
-    is_tuned = is_final & is_smooth_enough
-    schedule = jnp.where(is_tuned, jnp.array(MOSTLY_INDEPENDENT), jnp.array(BALANCED))
-    if whitener is None:
-        return Moves(schedule.astype(jnp.int32), first, second, None)
-    screening = jnp.where(is_final, jnp.array(MOSTLY_SCREENED), jnp.array(SCREENING_BALANCED))
-    factor = independence * _cholesky(covariance[:size, :size])
-    inverse = solve_triangular(factor, jnp.eye(size, dtype=factor.dtype), lower=True)
-    tries = jnp.clip(jnp.round(SCREEN_ACCEPTED / acceptance), *SCREEN_TRIES).astype(jnp.int32)
-    screen = Screen(whitener, mean[:size], factor, inverse, walk, tries)
-    return Moves(
-        jnp.where(is_smooth_enough, schedule, screening).astype(jnp.int32), first, second, screen
+def _learnt(tuning: Tuning, summary: _Summary, length: int) -> Tuning:
+    places = np.flatnonzero(tuning.is_compiled)
+    # One less the first autocorrelation, in the slowest coordinate.
+    renewal = min((summary.jumps.sum(axis=0) / max(summary.measured.sum(), 1)).min(), 1)
+    efficiency = renewal / (2 - renewal)
+    mixture = refitted(tuning.mixture, summary.mixture, efficiency)
+    rates = (summary.accepted + 0.5) / (summary.made + 1)
+    acceptance = {tuning.moves[place].kind: rate for place, rate in zip(places, rates, strict=True)}
+    moves, made, jumps = list(tuning.moves), tuning.made / 2, tuning.jumps / 2
+    for place, own in zip(places, summary.own, strict=True):
+        moves[place] = moves[place].retuned(Feedback(acceptance, efficiency, own))
+    made[places] += summary.measured
+    jumps[places] += summary.jumps
+    return tuning._replace(
+        mixture=mixture,
+        moves=tuple(moves),
+        made=made,
+        jumps=jumps,
+        effective=np.asarray(tuning.effective + renewal * length),
+        rounds=np.asarray(tuning.rounds + 1),
     )
 
 
-def _cholesky(covariance: Array) -> Array:
-    """A factor that exists even where rounding has made the covariance singular."""
-    variances = jnp.abs(jnp.diagonal(covariance))
-    limits = jnp.finfo(covariance.dtype)
-    return jnp.linalg.cholesky(covariance + jnp.diag(limits.eps**0.6 * variances + limits.tiny))
+def _efficiencies(tuning: Tuning) -> np.ndarray:
+    """Each move's progress for one solve's work, in the coordinates where it makes least."""
+    ordered = np.sort(tuning.jumps / np.maximum(tuning.made, 1)[:, None], axis=1)
+    # The very least of many noisy means would be mostly noise.
+    slowest = ordered[:, : math.ceil(ordered.shape[1] / 4)].mean(axis=1)
+    return np.minimum(slowest, 1) / [move.work() for move in tuning.moves]
 
 
-def _regression(inputs: Array, cross: Array) -> Array:
-    """The slope of outputs on inputs, from the inputs' covariance and their cross-covariance."""
-    return (
-        jax.scipy.linalg.cho_solve((_cholesky(inputs), True), cross).T if len(inputs) else cross.T
+def _with_reserves(tuning: Tuning) -> Tuning:
+    hoped = HOPED_EFFICIENCY / np.array([move.work() for move in tuning.moves])
+    is_tried = ~tuning.is_compiled & (hoped > _efficiencies(tuning).max())
+    return tuning._replace(
+        is_compiled=tuning.is_compiled | is_tried,
+        least_rounds=np.asarray(tuning.least_rounds + LEAST_ROUNDS * is_tried.any()),
     )
 
 
-def _step(
-    model: TwoStepModel, tuning: Tuning, rng_key: PRNGKeyArray, state: TwoStepState, index: Array
-) -> tuple[TwoStepState, Record]:
-    return _moves.step(model, tuning.moves, rng_key, state, index)
+def _frozen(tuning: Tuning, roles: Sequence[Role]) -> Tuning:
+    merits, each = _efficiencies(tuning), np.array(roles)
+    is_kept = each == Role.ALWAYS
+    is_kept |= (each != Role.WARM_UP) & (merits > merits[is_kept].max())
+    # A reserve move that lost leaves the program, and the first one serves again.
+    is_compiled = is_kept | (each != Role.RESERVE)
+    return tuning._replace(turns=_turns(merits, 1 * is_kept), is_compiled=is_compiled)
 
 
-def _walk(
-    model: TwoStepModel, tuning: Tuning, rng_key: PRNGKeyArray, state: TwoStepState, index: Array
-) -> tuple[TwoStepState, Record]:
-    moves = tuning.moves._replace(schedule=jnp.array([Move.WALK]))
-    return _moves.step(model, moves, rng_key, state, index)
+def _turns(merits: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Share out a period by the merits, among the moves that have a `least` number of turns."""
+    votes, turns = (merits + 1e-12) ** PREFERENCE * (least > 0), least.copy()
+    while turns.sum() < PERIOD:
+        turns[np.argmax(votes / (turns + 0.5))] += 1
+    return turns
 
 
-TWO_STEP = Sampler(_step, compiled(retune))
-RANDOM_WALK = TWO_STEP._replace(step=_walk)
+def _summary(xp: Any, mixture: Mixture, moves: Sequence[Move], records: Record) -> _Summary:
+    is_inside = xp.isfinite(records.logdensity)
+    is_accepted = records.outcome == Outcome.ACCEPTED.value
+    is_of = xp.stack([records.kind == move.kind.value for move in moves])
+    # Bounded, so that no far mode or heavy tail hides how the rest mixes.
+    offsets = records.position - mixture.location[mixture.heaviest]
+    bounded = xp.tanh(offsets @ mixture.inverse[mixture.heaviest].T / 2)
+    spread = 2 * bounded.var(axis=(0, 1)) + 1e-300
+    is_measured = (is_of[:, :, 1:] & is_inside[:, :-1]).reshape(len(moves), -1)
+    squares = (bounded[:, 1:] - bounded[:, :-1]).reshape(-1, len(spread)) ** 2 / spread
+    return _Summary(
+        sums_of(xp, mixture, records.position, is_inside, is_accepted),
+        is_of.sum(axis=(1, 2)),
+        (is_of & is_accepted).sum(axis=(1, 2)),
+        is_measured.astype(float) @ squares,
+        is_measured.sum(axis=1),
+        [move.summarise(xp, records) for move in moves],
+    )
+
+
+def _shared_starts(xp: Any, states: State, *, groups: int) -> tuple[State, Any]:
+    """Put each group of chains where the first of them to find the support is."""
+    is_inside = xp.isfinite(states.logdensity).reshape(groups, -1)
+    members = is_inside.shape[1]
+    leaders = xp.repeat(is_inside.argmax(axis=1) + members * xp.arange(groups), members)
+    return jax.tree.map(lambda leaf: leaf[leaders], states), is_inside.any(axis=1).all()
+
+
+_summarise = in_place(_summary)
+_share_starts = in_place(_shared_starts, static_argnames="groups")

@@ -1,0 +1,180 @@
+"""Many chains, advanced in short compiled segments to give Ctrl-C and checkpoints their turn."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxel.runtime import _placement
+from jaxel.runtime._placement import concatenated, count_chains, in_place
+
+# On a CPU a segment aims to last this long: short for a person who waits, and long beside the
+# time that cores spend waiting for each other at its end.
+SEGMENT_SECONDS = 1.0
+# Elsewhere it passes over this many numbers, about as long on a GPU. Hosts' clocks would disagree.
+SEGMENT_ENTRIES = 2**33
+# The most draws in a segment, and the most bytes that one chain's records of them may take.
+MAX_SEGMENT = 512
+SEGMENT_BYTES = 2**18
+# The records of all chains are copied whole, used or not, so many chains get shorter segments.
+ALL_CHAINS_BYTES, SHORT_SEGMENT = 2**23, 16
+# A device has memory to spare for that, and every segment costs it a launch.
+DEVICE_SHORT_SEGMENT = 64
+# With this many numbers a chain, mapping a segment's working memory costs as much as two steps.
+LARGE_ENTRIES, LEAST_LARGE_SEGMENT = 2**22, 8
+# Lanes that advance together. More would lengthen an accelerator's program.
+MAX_LANES = 64
+# Above this many they are rounded up to a power of two, so that their number seldom compiles.
+EXACT_LANES = 16
+
+# (rng_key, state, index of the step) -> (state, record). A pytree, so that its data are arguments.
+Step = Callable[[PRNGKeyArray, PyTree, Array], tuple[PyTree, PyTree]]
+
+
+class Request(NamedTuple):
+    """The steps that one lane's chains are to take next.
+
+    A step's key comes from `key`, the chain's number and the step's alone. So the draws do not
+    depend on how a run is cut into segments, or on whether it was stopped and resumed.
+    """
+
+    step: Step
+    key: np.ndarray  # two random words
+    states: PyTree
+    first: int  # the number of the first step
+    steps: int
+    thin: int = 1
+    since_draw: int = 0  # steps taken since the last recorded one
+
+
+class Advanced(NamedTuple):
+    states: PyTree
+    records: PyTree  # leading axes (chain, draw)
+    steps: int
+
+
+class Segments:
+    """Takes a segment's worth of each request, for `lanes` lanes whose chains each work on about
+    `entries` numbers."""
+
+    def __init__(self, lanes: int, entries: int) -> None:
+        self.width, self.entries = min(lanes, MAX_LANES), entries
+        if self.width > EXACT_LANES:
+            self.width = 1 << (self.width - 1).bit_length()
+        self._least_length = LEAST_LARGE_SEGMENT if entries > LARGE_ENTRIES else 2
+        self._length = self._least_length
+
+    def advance(self, requests: Sequence[Request]) -> list[Advanced]:
+        chains = max(count_chains(request.states) for request in requests)
+        if not _placement.is_one_cpu():
+            self._length = max(SEGMENT_ENTRIES // (self.width * chains * self.entries), 1)
+        segments = [self._segment(request) for request in requests]
+        lanes = [
+            (segment, (np.arange(count_chains(request.states), dtype=np.uint32), request.states))
+            for segment, request in zip(segments, requests, strict=True)
+        ]
+        started = time.perf_counter()
+        found = _placement.map_lanes(_run, lanes, self._chunk(chains), self.width)
+        self._pace(max(int(each.steps) for each in segments), time.perf_counter() - started)
+        return [
+            Advanced(
+                states,
+                first_draws(records, int(each.since_draw + each.steps) // int(each.thin)),
+                int(each.steps),
+            )
+            for (states, records), each in zip(found, segments, strict=True)
+        ]
+
+    def _chunk(self, chains: int) -> int:
+        if _placement.is_accelerator():
+            return _placement.chunk_size(chains, self.entries * self.width)
+        most = _placement.chunk_size(chains * self.width, self.entries)
+        return math.ceil(chains / math.ceil(chains / most))
+
+    def _segment(self, request: Request) -> "_Segment":
+        step, key, states, first, steps, thin, since_draw = request
+        capacity = _capacity(states)
+        steps = min(steps, self._length, capacity * thin - since_draw, 2**30)
+        counts = map(np.int32, (steps, thin, since_draw))
+        return _Segment(step, key, np.uint32(first % 2**32), *counts, capacity=capacity)
+
+    def _pace(self, steps: int, seconds: float) -> None:
+        self._length = max(self._least_length, int(steps * SEGMENT_SECONDS / seconds))
+
+
+def count_draws(records: Sequence[PyTree]) -> int:
+    return sum(jax.tree.leaves(segment)[0].shape[1] for segment in records)
+
+
+def joined(records: Sequence[PyTree]) -> PyTree:
+    """The records of consecutive segments, as one."""
+    return records[0] if len(records) == 1 else _joined(list(records))
+
+
+def first_draws(records: PyTree, draws: int) -> PyTree:
+    return records if count_draws([records]) <= draws else _first_draws(records, draws=draws)
+
+
+def _join(xp: Any, records: list[PyTree]) -> PyTree:
+    return concatenated(records, axis=1)
+
+
+def _cut(xp: Any, records: PyTree, *, draws: int) -> PyTree:
+    # A view would keep the unused records alive.
+    return jax.tree.map(lambda leaf: leaf[:, :draws].copy(), records)
+
+
+_joined, _first_draws = in_place(_join), in_place(_cut, static_argnames="draws")
+
+
+def _capacity(states: PyTree) -> int:
+    chains = count_chains(states)
+    state_bytes = sum(8 * leaf.size // chains for leaf in jax.tree.leaves(states))
+    shortest = SHORT_SEGMENT if _placement.is_one_cpu() else DEVICE_SHORT_SEGMENT
+    longest = min(max(ALL_CHAINS_BYTES // (chains * state_bytes), shortest), MAX_SEGMENT)
+    return min(max(SEGMENT_BYTES // state_bytes, 1), longest)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Segment:
+    """A request cut to size. Its counts are traced, so that one program serves a whole run."""
+
+    step: Step
+    key: Any
+    first: Any
+    steps: Any
+    thin: Any
+    since_draw: Any
+    capacity: int = field(metadata={"static": True})
+
+
+def _run(segment: _Segment, each: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+    chains, states = each
+
+    @partial(jax.jit, inline=True)  # traced once, for both its shapes and the loop
+    def step_all(states: PyTree, index: Array) -> tuple[PyTree, PyTree]:
+        # Threefry gives independent streams for any distinct keys, so these need no hashing.
+        words = segment.key ^ jnp.stack(jnp.broadcast_arrays(chains, index), axis=1)
+        keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.vmap(segment.step, in_axes=(0, 0, None))(keys, states, index)
+
+    def record_step(offset: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        states, record = step_all(carry[0], segment.first + offset.astype(jnp.uint32))
+        # The steps of one draw overwrite each other, and the last stays.
+        draw = jax.lax.div(segment.since_draw + offset, segment.thin).astype(jnp.uint32)
+        write = partial(jax.lax.dynamic_update_index_in_dim, index=draw, axis=1)
+        return states, jax.tree.map(write, carry[1], record)
+
+    shapes = step_all.eval_shape(states, segment.first)[1]
+    empty = jax.tree.map(
+        lambda leaf: jnp.zeros((len(chains), segment.capacity, *leaf.shape[1:]), leaf.dtype), shapes
+    )
+    return jax.lax.fori_loop(np.int32(0), segment.steps, record_step, (states, empty))
