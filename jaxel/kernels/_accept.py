@@ -78,7 +78,7 @@ def decide_by(
 ) -> Decision:
     """`decide`, given its uniform, which fixes the log ratio that the candidate must reach.
 
-    The solve stops as soon as its upper bound falls short of that, and decides as a whole one would.
+    The solve stops once its upper bound falls short of that, and decides as a whole one would.
     """
     theta, logprior, log_correction, first_step = candidate
     log_uniform = jnp.log(uniform)

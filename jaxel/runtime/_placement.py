@@ -1,6 +1,7 @@
 """Where chains run: in chunks that fit the cache, over the cores of a CPU or on other devices."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
@@ -14,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jaxel.runtime._compile import compiled, jitted, may_block_the_pool
+from jaxel.runtime._compile import compiled, jitted
 from jaxel.runtime._limits import cpu_limit, default_device
 
 # Numbers that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
@@ -60,7 +61,13 @@ def is_one_cpu() -> bool:
 
 def workers() -> int:
     """How many chunks run at once on one device."""
-    return 1 if is_accelerator() else cpu_limit()
+    if is_accelerator():
+        return 1
+    if jax.__version_info__ < (0, 12):
+        # There a large LAPACK batch waits for a thread of XLA's pool, so one must stay free.
+        pool = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return max(min(cpu_limit(), (pool or 1) - 1), 1)
+    return cpu_limit()
 
 
 def chunk_size(chains: int, entries: int) -> int:
@@ -185,10 +192,7 @@ def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk
         with jax.enable_x64(is_double), jax.default_device(device):  # settings are per thread
             return jax.device_get(program(shared, _taken(each, chains)))
 
-    threads = min(workers(), sum(map(len, rows)))
-    if threads > 1 and may_block_the_pool(program, lanes[0][0], _taken(lanes[0][1], rows[0][0])):
-        threads = min(threads, workers() - 1)  # one of XLA's threads must stay free
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxel")
+    pool = ThreadPoolExecutor(workers(), thread_name_prefix="jaxel")
     try:
         jobs = [
             [pool.submit(run, *lane, chains) for chains in own]

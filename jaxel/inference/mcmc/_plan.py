@@ -11,7 +11,7 @@ from jaxel.runtime import _placement
 ACCELERATOR_CHAINS = 4096
 # Short chains keep at least this many draws, so that the launches of warm-up are repaid.
 SHORT_DRAWS = 2 * LEAST_DRAWS
-# An accelerator's run may grow to this many times a CPU's draws in all, which it takes no longer over.
+# In the time of a CPU's longest run, an accelerator makes at least this many times its draws.
 ACCELERATOR_GROWTH = 16
 # From this many chains, groups of them share a start and R-hat is nested.
 MANY_CHAINS = 64

@@ -116,6 +116,8 @@ def sample_posteriors(
             functions = partial(_warmup.step_of, model), partial(_warmup.retune, policy), judge
             lanes.append(Lane(*functions, tuning, states, _warmup.PERIOD, seed, store))
         runs = sample_lanes(lanes, options, run_size)
+        if len(runs) < len(lanes):
+            raise KeyboardInterrupt
         return [_draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
 
 

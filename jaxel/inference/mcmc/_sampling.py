@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -123,7 +124,7 @@ class NoStartError(ValueError):
 def sample_lanes(
     lanes: Sequence[Lane], options: RunOptions, size: RunSize, label: str = ""
 ) -> list[Run]:
-    """Run every lane to its end. Ctrl-C ends them early, once all have draws."""
+    """Run every lane to its end. After Ctrl-C, the result is the leading lanes with draws."""
     chains = max(count_chains(lane.states) for lane in lanes)
     require_memory_for_solves(size.rows, size.equations, chains)
     position_bytes = tree_bytes(lanes[0].states.position) // chains
@@ -145,9 +146,10 @@ def sample_lanes(
         except KeyboardInterrupt:
             for each in running:
                 each.save()
-            draws = min(each.progress.draws for each in running)
-            if not draws:
+            running = list(takewhile(lambda each: each.progress.draws, running))
+            if not running:
                 raise
+            draws = min(each.progress.draws for each in running)
             warn(f"Interrupted after {draws:,} draws a chain; the result holds those.", notes)
         return [each.result(notes) for each in running]
 
