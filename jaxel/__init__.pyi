@@ -28,6 +28,7 @@ from .likelihood._likelihood import solve as solve
 from .likelihood._mcele import mcele as mcele
 from .likelihood._status import Status as Status
 from .results._storage import load as load
+from .results._table import table as table
 from .runtime._warnings import ConvergenceWarning as ConvergenceWarning
 from .runtime._warnings import JaxelWarning as JaxelWarning
 

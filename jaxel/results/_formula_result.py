@@ -1,18 +1,23 @@
-"""What the results of a formula share."""
+"""What the results of a formula share: predictions, marginal effects and the fitted curve."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxel.formulas._encoder import Encoder
+from jaxel.results._coefficients import HasCoefficients
+from jaxel.results._curve_plot import plot_curve
+from jaxel.results._effects import Effects
+from jaxel.results._prediction import bands, index_of
 from jaxel.results._report import describe_rows
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class FormulaResult:
-    """The fields of a result that has a formula.
+class FormulaResult(HasCoefficients):
+    """A result whose first coefficients are those of a formula's columns.
 
     Attributes:
         response: The left side of the formula.
@@ -21,7 +26,7 @@ class FormulaResult:
         frame: The fitted rows' variables.
         offset: The fitted rows' offset.
         row_weights: Each fitted row's count times its survey weight.
-        absorbed: The factors whose effects were absorbed.
+        absorbed: The number of levels of each factor whose effects were absorbed.
     """
 
     response: str
@@ -32,18 +37,124 @@ class FormulaResult:
     frame: pd.DataFrame | None = None
     offset: np.ndarray | None = None
     row_weights: np.ndarray | None = None
-    absorbed: Any = None
+    absorbed: dict[str, int] = field(default_factory=dict)
 
-    def _describe_rows(self: Any) -> str:
-        return describe_rows(self.rows or len(self.X), self.clusters)
+    _CENTRE = "mean"
 
-    def _formula_details(self) -> list[str]:
-        lines = []
+    def effects(
+        self,
+        variables: str | Sequence[str] | None = None,
+        values: Sequence[Any] | None = None,
+        *,
+        frame: Any = None,
+        weights: Any = None,
+        level: float = 0.95,
+        context: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Average marginal effects on the response, through the formula's transforms and the link.
+
+        A number gets its slope. A factor or a boolean gets each level's difference from the
+        reference level. The average is over the fitted rows, with their counts and survey weights.
+        The columns are `mean`, `sd`, `lower` and `upper`; quantiles have one row a level.
+
+        Args:
+            variables: One or more of the frame's columns; by default all that the terms use.
+            values: For one variable, values to compare with the first of them, such as `[12, 16]`.
+            frame: Other rows to average over, such as a subgroup's.
+            weights: Their weights, or the name of that column.
+            level: The probability within the intervals.
+            context: As in `predict`.
+        """
+        found = Effects(self, context, frame, weights).of_all(variables, values)
+        index, taus = pd.Index(list(found), name="term"), self._coefficients().levels
+        if taus is not None:
+            index = pd.MultiIndex.from_product([taus, index], names=["tau", "term"])
+        stacked = np.stack(list(found.values()), axis=2)
+        return self._derived_table(stacked.reshape(len(stacked), -1), index, level)
+
+    def plot_effect(
+        self,
+        variable: str,
+        *,
+        at: Mapping[str, Any] | None = None,
+        frame: Any = None,
+        level: float = 0.95,
+        context: Mapping[str, Any] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the fitted curve and its band against one variable, and return the axes.
+
+        Args:
+            variable: One of the frame's columns.
+            at: Values for other variables. The rest are held at their medians or commonest levels.
+            frame: Other rows from which to take the range and those values.
+            level: The probability within the band.
+            context: As in `predict`.
+            ax: Axes to draw on.
+        """
+        return plot_curve(Effects(self, context, frame), variable, at or {}, level, ax)
+
+    def predict(
+        self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """The fitted value's posterior `mean`, `lower` and `upper`, for every row.
+
+        With no frame, the rows are those that were fitted. For quantiles the columns are (tau,
+        statistic), so that `predict(frame)[0.5]` has those three.
+
+        Args:
+            frame: New rows.
+            level: The probability within the intervals.
+            context: Your own functions that the formula calls, if the result was loaded.
+        """
+        X, offset = self._design(frame, context)
+        found, taus = self._bands(X, offset, level), self._coefficients().levels
+        columns = pd.Index([self._CENTRE, "lower", "upper"])
+        if taus is not None:
+            columns = pd.MultiIndex.from_product([taus, columns], names=["tau", "statistic"])
+        return pd.DataFrame(found.reshape(len(found), len(columns)), index_of(frame), columns)
+
+    def _design(self, frame: Any, context: Mapping[str, Any] | None) -> tuple[np.ndarray, Any]:
+        """The design matrix and the offset of `frame`, or of the fitted rows."""
+        if self.absorbed:
+            raise ValueError(
+                f"The effects of {', '.join(self.absorbed)} were absorbed and not estimated, so "
+                "there are no fitted values. Use effects() or plot_effect() for changes in "
+                f"{self.response}, or fit again with C({next(iter(self.absorbed))}) as a term."
+            )
+        if frame is None:
+            return self.X, self.offset
+        X = self.encoder.transform(frame, context=context)
+        return X, None if self.offset is None else self.encoder.offset(frame, context=context)
+
+    def _bands(self, X: np.ndarray, offset: np.ndarray | None, level: float) -> np.ndarray:
+        """Mean, lower and upper, shaped (row, level, 3)."""
+        draws = self._coefficients().values[None, ..., : X.shape[1]]
+        return bands(X, draws, level, self.link, offset)
+
+    def _describe_rows(self) -> str:
+        facts = self._facts()
+        return describe_rows(facts["rows"], facts.get("clusters"))
+
+    def _details(self) -> list[str]:
+        lines = super()._details()
         if self.response_labels is not None:
             other, modelled = self.response_labels
-            lines.append(f"Modelled: {self.response} is {modelled} (1), against {other} (0)")
+            lines.append(f"Modelled: {self.response} = {modelled!r} (1), against {other!r} (0)")
         if self.offset is not None:
             lines.append("The linear predictor includes an offset")
         if self.absorbed:
-            lines.append(f"Absorbed effects: {', '.join(map(str, self.absorbed))}")
+            factors = (f"{name} ({levels:,} levels)" for name, levels in self.absorbed.items())
+            lines.append(f"Absorbed effects: {', '.join(factors)}")
         return lines
+
+    def _facts(self) -> dict[str, Any]:
+        facts, response = super()._facts(), self.response
+        if self.response_labels is not None:
+            response += f" = {self.response_labels[1]}"
+        return facts | {
+            "response": response,
+            "link": None if self.link == "identity" else self.link,
+            "absorbed": ", ".join(self.absorbed or ()),
+            "rows": facts.get("rows") or len(self.X),
+        }

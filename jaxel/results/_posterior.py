@@ -11,7 +11,8 @@ from jax import tree_util
 from jaxel.inference.mcmc._diagnostics import Diagnostics, diagnose
 from jaxel.results import _storage
 from jaxel.results._arviz import as_arviz
-from jaxel.results._report import Report, describe_rows, tails_of
+from jaxel.results._coefficients import Coefficients, HasCoefficients, summarise_draws
+from jaxel.results._report import describe_rows
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
 # The header places each mode by at most this many parameters.
@@ -50,7 +51,7 @@ def flatten(draws: Any) -> np.ndarray:
 
 @_storage.register("posterior")
 @dataclass(kw_only=True, eq=False, repr=False)
-class Posterior(Report):
+class Posterior(HasCoefficients):
     """Draws from a posterior.
 
     Attributes:
@@ -93,7 +94,7 @@ class Posterior(Report):
         if known is not None:
             self.diagnostics = known.excusing_constants()
 
-    # A subclass overrides any of the next six, and `_details`.
+    # A subclass overrides any of the next six.
 
     def _scalars(self) -> np.ndarray:
         """The (chain, draw, scalar) array that is summarised and diagnosed."""
@@ -111,7 +112,8 @@ class Posterior(Report):
         return f"Empirical likelihood posterior{describe_rows(self.rows, self.clusters)}"
 
     def _table(self) -> pd.DataFrame:
-        return self.summary()
+        table = self.summary()
+        return table[sorted(table, key=lambda column: column != "median")]
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
         """Arrays by name, the names of their axes after (chain, draw), and those axes' labels."""
@@ -124,7 +126,7 @@ class Posterior(Report):
 
     def convergence_problem(self) -> str | None:
         """Why the chains have not converged and what to change, or None. The verdict follows it."""
-        return self.problem or self.diagnostics.message(list(map(str, self._index().tolist())))
+        return self.problem or self.diagnostics.message(self._names())
 
     @property
     def converged(self) -> bool:
@@ -137,20 +139,16 @@ class Posterior(Report):
             warn(problem, self.notes, ConvergenceWarning)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row a scalar: mean, sd, the central interval, bulk effective draws and R-hat."""
+        """One row a scalar: mean, sd, the central interval, bulk effective draws and R-hat.
+
+        Where tails are so heavy that a mean is unstable, there is also the `median`.
+        """
         scalars = self._scalars()
-        pooled = scalars.reshape(-1, scalars.shape[2])
-        lower, upper = np.quantile(pooled, tails_of(level), axis=0)
-        columns = {
-            "mean": pooled.mean(axis=0),
-            "sd": pooled.std(axis=0, ddof=min(1, len(pooled) - 1)),
-            "lower": lower,
-            "upper": upper,
-            "ess": self.diagnostics.ess_bulk,
-            "r_hat": self.diagnostics.r_hat,
-        }
+        columns = summarise_draws(scalars.reshape(-1, scalars.shape[2]), level)
+        median = {"median": columns.pop("median")} if "median" in columns else {}
+        columns |= {"ess": self.diagnostics.ess_bulk, "r_hat": self.diagnostics.r_hat}
         extra = {name: np.ravel(values) for name, values in self._extra_columns().items()}
-        return pd.DataFrame(columns | extra, index=self._index())
+        return pd.DataFrame(columns | extra | median, index=self._index())
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: `InferenceData` before 1.0, a `DataTree` since."""
@@ -168,9 +166,26 @@ class Posterior(Report):
         return "\n".join(lines), alarm, [note for note in self.notes if note != problem]
 
     def _details(self) -> list[str]:
-        """The header's lines after the first."""
-        lines = [f"Prior: {self.prior}"] if self.prior else []
-        return lines if self.modes is None else [*lines, _describe_modes(self.modes)]
+        lines = super()._details() + [f"Prior: {self.prior}"] * bool(self.prior)
+        if self.modes is not None:
+            lines.append(_describe_modes(self.modes))
+        scalars = self._scalars()
+        if "median" in summarise_draws(scalars.reshape(-1, scalars.shape[2]), 0.95):
+            lines.append("Heavy tails make the mean and sd unstable: quote the median and interval")
+        return lines
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | {
+            "prior": self.prior or "not recorded",
+            "converged": self.converged,
+        }
+
+    def _coefficients(self) -> Coefficients:
+        scalars = self._scalars()
+        return Coefficients(scalars.reshape(-1, 1, scalars.shape[2]), self._names())
+
+    def _names(self) -> list[str]:
+        return list(map(str, self._index().tolist()))
 
 
 def _describe_modes(modes: pd.DataFrame) -> str:

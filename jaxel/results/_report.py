@@ -57,6 +57,14 @@ class Report:
         """The detail, the alarm and the notes."""
         raise NotImplementedError
 
+    def _details(self) -> list[str]:
+        """Further lines of the header."""
+        return []
+
+    def _facts(self) -> dict[str, Any]:
+        """What goes at the foot of `jaxel.table`. A result without draws has no prior."""
+        return {key: getattr(self, key, None) for key in ("rows", "clusters")} | {"prior": "none"}
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, which `jaxel.load` reads."""
         _storage.save(self, path)

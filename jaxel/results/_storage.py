@@ -39,6 +39,7 @@ _MODULES = {
     "select": "jaxel.analysis.selection._result",
     "dag": "jaxel.analysis.selection._dag_result",
     "estimate": "jaxel.analysis.estimation._result",
+    "formula_estimate": "jaxel.analysis.estimation._formula_result",
     "calibration": "jaxel.analysis.calibration._result",
 }
 _CLASSES: dict[str, type] = {}

@@ -1,4 +1,4 @@
-"""The EL weights, which show the rows that the equations lean on."""
+"""The EL weights, which show how far each row agrees with the equations."""
 
 from typing import Any
 
@@ -13,8 +13,8 @@ EQUAL = 1e-4
 def plot_weights(weights: Any, x: Any = None, *, ax: Any = None) -> Any:
     """Each row's EL weight as a multiple of `1/n`, with the lightest and heaviest rows numbered.
 
-    A weight far below 1 marks a row that contradicts the equations, and one far above a row on
-    which they rest. Returns the matplotlib axes.
+    A weight far below 1 marks a row that contradicts the equations, and one far above a row
+    without which they would hold less well. Returns the matplotlib axes.
 
     Args:
         weights: EL weights, such as a solution's or a result's `.weights`.

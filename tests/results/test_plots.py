@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from answers.posteriors import X
-from matplotlib import pyplot
 
 import jaxel
 from jaxel.analysis.selection._plots import plot_network, plot_selection
@@ -11,17 +10,10 @@ from jaxel.analysis.selection._plots import plot_network, plot_selection
 NAME = r"cost in $\nosuch$"  # as mathematics, this could not be drawn
 
 
-@pytest.fixture(autouse=True)
-def every_figure_renders():
-    yield
-    for number in pyplot.get_fignums():
-        pyplot.figure(number).canvas.draw()
-    pyplot.close("all")
-
-
-def test_quantile_lines_and_coefficients_are_the_posterior_means():
+@pytest.mark.floors
+def test_quantile_lines_and_coefficients_are_the_posterior_means(made):
     x, noise = np.random.default_rng(0).normal(size=(2, 60))
-    result = jaxel.quantreg("y ~ .", {NAME: x, "y": x + noise}, [0.75, 0.5])
+    result = made("y ~ .", {NAME: x, "y": x + noise}, taus=[0.75, 0.5], predictor=(NAME, x))
     means = result.draws.mean(axis=(0, 1))
     for line, (intercept, slope) in zip(result.plot().lines, means, strict=True):
         np.testing.assert_allclose(line.get_ydata(), intercept + slope * line.get_xdata())

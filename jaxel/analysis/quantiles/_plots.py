@@ -34,7 +34,8 @@ def plot_lines(
 
     grid = np.searchsorted(x[order], np.linspace(x.min(), x.max(), MAX_VERTICES))
     vertices = order[np.unique(grid.clip(max=len(x) - 1))]
-    bands = result._bands(result.X[vertices], level)
+    offset = None if result.offset is None else result.offset[vertices]
+    bands = result._bands(result.X[vertices], offset, level)
     for place, colour in zip(np.argsort(-result.taus), cycle(COLOURS), strict=False):
         mean, lower, upper = bands[:, place].T
         ax.fill_between(x[vertices], lower, upper, color=colour, alpha=0.2, lw=0)

@@ -9,10 +9,13 @@ import pandas as pd
 
 from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.quantiles._plots import plot_coefficients, plot_lines
+from jaxel.results._coefficients import Coefficients
+from jaxel.results._fitted_rows import columns_of
 from jaxel.results._formula_result import FormulaResult
+from jaxel.results._hypotheses import place_of_level
 from jaxel.results._posterior import Posterior
 from jaxel.results._posterior_plots import plot_with_arviz
-from jaxel.results._prediction import STATISTICS, bands, fitted_values, index_of
+from jaxel.results._prediction import fitted_values
 from jaxel.results._storage import register
 
 
@@ -34,37 +37,29 @@ class QuantileRegression(MomentPosterior, FormulaResult):
     y: np.ndarray
     predictor: tuple[str, np.ndarray] | None = None
 
-    def predict(
-        self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
-        """Each fitted quantile's posterior mean and pointwise credible band, for every row.
-
-        The columns are (tau, statistic), so that `predict(frame)[0.5]` has `mean`, `lower` and
-        `upper`. With no frame, the rows are those that were fitted.
-        """
-        found = self._bands(self._design(frame, context), level)
-        columns = pd.MultiIndex.from_product([self.taus, STATISTICS], names=["tau", "statistic"])
-        return pd.DataFrame(found.reshape(len(found), len(columns)), index_of(frame), columns)
-
-    def contrast(self, term: str, tau_a: float, tau_b: float, *, level: float = 0.95) -> pd.Series:
+    def contrast(
+        self, term: str, tau_a: float, tau_b: float, *, level: float = 0.95
+    ) -> pd.Series | pd.DataFrame:
         """The posterior of a coefficient at `tau_a` less that at `tau_b`.
 
-        It has a summary's entries, and `probability_positive`.
+        It has a summary's entries, and `probability_positive`. Given the name of a factor or a
+        spline, it is a frame with one row for each of its columns.
         """
-        if term not in self.terms:
-            raise ValueError(f"There is no term {term!r}: choose one of {self.terms}.")
-        draws = self.draws[..., self.terms.index(term)]
-        difference = draws[..., self._place(tau_a)] - draws[..., self._place(tau_b)]
-        row = Posterior(draws=difference).summary(level).iloc[0].copy()
-        row["probability_positive"] = (difference > 0).mean()
-        return row.rename(f"{term}: {tau_a} - {tau_b}")
+        columns = [term] if term in self.terms else columns_of(self.encoder, term)
+        draws = self.draws[..., [self.terms.index(column) for column in columns]]
+        a, b = (draws[:, :, place_of_level(tau, self.taus)] for tau in (tau_a, tau_b))
+        table = Posterior(draws=a - b, superchains=self.superchains).summary(level)
+        table["probability_positive"] = (a > b).mean(axis=(0, 1))
+        if term in self.terms:
+            return table.iloc[0].rename(f"{term}: {tau_a} - {tau_b}")
+        return table.set_axis(pd.Index(columns, name="term"))
 
     def crossing(self, frame: Any = None, *, context: Mapping[str, Any] | None = None) -> float:
         """The posterior probability that the fitted quantiles are out of order in some row.
 
         With no frame, the rows are those that were fitted.
         """
-        X = self._design(frame, context)
+        X, _ = self._design(frame, context)
         if np.isnan(X).any():
             raise ValueError("Some rows of the frame have missing values: drop or fill them.")
         crosses = np.zeros(self.draws.shape[0] * self.draws.shape[1], bool)
@@ -89,22 +84,13 @@ class QuantileRegression(MomentPosterior, FormulaResult):
             return plot_with_arviz(self, kind, ["lines", "coefficients"])
         if self.predictor is None:
             raise ValueError(
-                'Lines need exactly one numeric predictor: use kind="coefficients", or plot '
-                "predict() over a grid of your own."
+                "Lines need exactly one numeric predictor: use plot_effect(variable), or "
+                'kind="coefficients".'
             )
         return plot_lines(self, self.predictor, level, ax)
 
-    def _design(self, frame: Any, context: Mapping[str, Any] | None) -> np.ndarray:
-        return self.X if frame is None else self.encoder.transform(frame, context=context)
-
-    def _bands(self, X: np.ndarray, level: float) -> np.ndarray:
-        """Mean, lower and upper, shaped (row, tau, 3)."""
-        return bands(X, self.draws, level)
-
-    def _place(self, tau: float) -> int:
-        if np.abs(self.taus - tau).min() > 1e-12:
-            raise ValueError(f"tau = {tau} was not fitted: choose one of {self.taus.tolist()}.")
-        return int(np.abs(self.taus - tau).argmin())
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(self.draws.reshape(-1, *self.draws.shape[2:]), self.terms, self.taus)
 
     def _index(self) -> pd.Index:
         return pd.MultiIndex.from_product([self.taus, self.terms], names=["tau", "term"])

@@ -1,6 +1,5 @@
 """The posterior of a regression, with or without instruments."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,6 @@ import pandas as pd
 
 from jaxel.analysis.moments._result import Fit
 from jaxel.results._formula_result import FormulaResult
-from jaxel.results._prediction import STATISTICS, bands, index_of
 from jaxel.results._storage import register
 
 
@@ -33,16 +31,6 @@ class Regression(Fit, FormulaResult):
     first_stage: pd.DataFrame | None = None
     profile: pd.DataFrame | None = None
 
-    def predict(
-        self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
-        """The fitted mean's posterior `mean`, `lower` and `upper`, for every row.
-
-        With no frame, the rows are those that were fitted.
-        """
-        X = self.X if frame is None else self.encoder.transform(frame, context=context)
-        return pd.DataFrame(bands(X, self.draws, level, self.link), index_of(frame), STATISTICS)
-
     def _index(self) -> pd.Index:
         return pd.Index(self.terms, name="term")
 
@@ -51,7 +39,7 @@ class Regression(Fit, FormulaResult):
         return super()._extra_columns() | {k: x for k, x in classical.items() if x is not None}
 
     def _details(self) -> list[str]:
-        lines = super()._details() + self._formula_details()
+        lines = super()._details()
         if self.first_stage is not None:
             strengths = (f"{F:.1f} for {name}" for name, F in self.first_stage["F"].items())
             lines.append(f"First stage: robust F = {', '.join(strengths)}")

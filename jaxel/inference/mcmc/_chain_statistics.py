@@ -33,17 +33,19 @@ class Statistics(NamedTuple):
 def chain_statistics(draws: Values, superchains: int | None) -> Statistics:
     """The statistics of finite (chain, draw) values that are not all equal."""
     xp = draws.__array_namespace__()
+    draws = draws - draws[0, 0]
+    scale = xp.abs(draws).max()  # keeps squares within range, whatever the units
+    draws = draws / scale
     halves = _halves(draws)
     scores, ordered = _normal_scores(halves)
     median = ordered[ordered.size // 2 - 1] / 2 + ordered[ordered.size // 2] / 2
     folded, _ = _normal_scores(xp.abs(halves - median))
     if halves.size < draws.size:
         ordered = xp.sort(draws.ravel())
-    scale = ordered[-1] - ordered[0]  # keeps squares within range, whatever the units
     below = [halves <= ordered[int(tail * (draws.size - 1))] for tail in TAILS]
-    series = [scores, *(each.astype(draws.dtype) for each in below), (halves - median) / scale]
+    series = [scores, *(each.astype(draws.dtype) for each in below), halves]
     bulk, low, high, mean = (_effective_draws(each, superchains is not None) for each in series)
-    mcse = scale * ((draws - median) / scale).std(ddof=1) / xp.sqrt(mean)
+    mcse = scale * draws.std(ddof=1) / xp.sqrt(mean)
     ess = bulk, xp.minimum(low, high)
 
     if superchains is None:

@@ -89,7 +89,11 @@ def awkward(shape):
     """Sticky, antithetic, tied, binary and heavy-tailed scalars."""
     x = autoregression(shape, 0.9)
     others = autoregression(shape, -0.6, 1), x.round(), x > 0.3, np.exp(3 * x[::-1])
-    return np.stack([x, *others], axis=2)
+    draws = np.stack([x, *others], axis=2)
+    # In the units that diagnose works in, since rounding decides whether the two middle draws tie
+    # in their distance from the median.
+    draws -= draws[0, 0]
+    return draws / np.abs(draws).max(axis=(0, 1)).clip(1e-300)
 
 
 @pytest.mark.floors

@@ -1,0 +1,148 @@
+"""Functions of a result's named coefficients, and the tables that summarise them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jaxel.results._hypotheses import parse, unknown_name
+from jaxel.results._report import Report, tails_of
+
+# A mean is unstable where the sd is this many times that of a normal with the same 95% interval.
+# The ratio is 1.07 for Student's t on 3 degrees of freedom, and grows without bound from 2 down.
+UNSTABLE_SD = 1.5
+
+
+class Coefficients(NamedTuple):
+    """Values shaped (point, level, name). Only quantile regressions have more than one level."""
+
+    values: np.ndarray
+    names: Sequence[str]
+    levels: np.ndarray | None = None
+
+
+class HasCoefficients(Report):
+    """A result whose parameters have names. A subclass gives `_coefficients`."""
+
+    def _coefficients(self) -> Coefficients:
+        """The parameters at the points that `_summarise` needs: by default, the pooled draws."""
+        raise NotImplementedError
+
+    def _summarise(self, values: np.ndarray, level: float) -> dict[str, np.ndarray]:
+        """A table's columns, from quantities shaped (point, quantity)."""
+        return summarise_draws(values, level)
+
+    def hypothesis(self, hypotheses: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of any combination of the named coefficients, one row each.
+
+        The columns are `mean`, `sd`, `lower`, `upper` and `p_positive`. For `a = b`, `a > b` or
+        `a < b` they describe `a - b`, and an inequality adds the `probability` that it holds.
+
+        Args:
+            hypotheses: Text such as `"educ - 2 * exper"` or `"income[0.9] > income[0.1]"`, which
+                is parsed and never run; a function of the draws by name, such as
+                `lambda b: b["x"] / b["z"]`; or a list, or a dict by label, of either.
+            level: The probability within the intervals.
+        """
+        coefficients = self._coefficients()
+        rows = [row for each in _labelled(hypotheses) for row in _rows(*each, coefficients)]
+        labels, relations, columns = map(list, zip(*rows, strict=True))
+        values = np.stack(columns, axis=1)
+        table = self._derived_table(values, pd.Index(labels, name="hypothesis"), level)
+        table["p_positive"] = above = (values > 0).mean(axis=0)
+        if {">", "<"} & set(relations):
+            asked, below = np.array(relations), (values < 0).mean(axis=0)
+            table["probability"] = np.select([asked == ">", asked == "<"], [above, below], np.nan)
+        return table
+
+    def _derived_table(self, values: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+        for label, share in zip(index, (~np.isfinite(values)).mean(axis=0), strict=True):
+            if share:
+                raise ValueError(
+                    f"{label} is undefined or infinite at {100 * share:.3g}% of the coefficients' "
+                    "values. Look for a division by zero, or the logarithm or root of a negative."
+                )
+        table = pd.DataFrame(self._summarise(values, level), index)
+        table.attrs = {"level": level, "facts": self._facts()}  # for jaxel.table
+        return table
+
+
+def summarise_draws(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """Of (draw, quantity) values: mean, sd and interval; and the median if a mean is unstable."""
+    probabilities = *tails_of(level), 0.025, 0.25, 0.5, 0.75, 0.975
+    lower, upper, low, first, median, third, high = np.quantile(draws, probabilities, axis=0)
+    sd = draws.std(axis=0, ddof=min(1, len(draws) - 1))
+    columns = {"mean": draws.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
+    # Equal quartiles mark a spike, as for a term that is seldom selected, and not a heavy tail.
+    is_unstable = (sd > UNSTABLE_SD * (high - low) / (2 * ndtri(0.975))) & (first < third)
+    return columns | {"median": median} if is_unstable.any() else columns
+
+
+class NamedDraws(Mapping[str, np.ndarray]):
+    """What a hypothesis that is a function gets: each name's draws, along the first axis."""
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        self._coefficients = coefficients
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        values, names, levels = self._coefficients
+        if name in names:
+            found = values[:, :, names.index(name)].copy()
+        elif block := [j for j, each in enumerate(names) if each.startswith(f"{name}[")]:
+            # All entries of an array, or all columns of a factor.
+            return values[:, :, block] if values.shape[1] > 1 else values[:, 0, block]
+        elif levels is not None and str(name).endswith("]"):
+            found = parse(f"`{name}`", names, levels).evaluate(values)
+        else:
+            raise ValueError(unknown_name(name, names))
+        return found[:, 0] if found.shape[1] == 1 else found
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._coefficients.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._coefficients.names)
+
+    def __len__(self) -> int:
+        return len(self._coefficients.names)
+
+
+def _labelled(hypotheses: Any) -> list[tuple[str, Any]]:
+    if isinstance(hypotheses, Mapping):
+        pairs = [(str(label), each) for label, each in hypotheses.items()]
+    else:
+        is_many = np.iterable(hypotheses) and not isinstance(hypotheses, str)
+        pairs = [
+            (getattr(each, "__name__", str(each)).strip().replace("<lambda>", "function"), each)
+            for each in (hypotheses if is_many else [hypotheses])
+        ]
+    if not pairs:
+        raise ValueError('There are no hypotheses: give at least one, such as "a - b".')
+    return pairs
+
+
+def _rows(
+    label: str, hypothesis: str | Callable, coefficients: Coefficients
+) -> list[tuple[str, str | None, np.ndarray]]:
+    """The label, the relation and the values of each row that one hypothesis gives."""
+    points, names, levels = coefficients
+    if callable(hypothesis):
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            relation, values = None, np.asarray(hypothesis(NamedDraws(coefficients)), float)
+        if values.shape[:1] != points.shape[:1]:
+            raise ValueError(
+                f"{label} gave shape {values.shape}. It must keep the first axis of what it is "
+                f"given, and return {len(points):,} values or rows of values."
+            )
+        suffixes = [f"[{', '.join(map(str, at))}]" for at in np.ndindex(values.shape[1:])]
+    else:
+        parsed = parse(hypothesis, names, levels)
+        relation, values = parsed.relation, parsed.evaluate(points)
+        suffixes = [] if levels is None else [f" at tau = {tau:g}" for tau in levels]
+    columns = values.reshape(len(values), -1).T
+    if len(columns) == 1:
+        return [(label, relation, columns[0])]
+    return [(label + end, relation, each) for end, each in zip(suffixes, columns, strict=True)]

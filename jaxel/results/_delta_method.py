@@ -1,0 +1,48 @@
+"""Effects and predictions of a point estimate, with errors by the delta method."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxel.results._coefficients import Coefficients
+from jaxel.results._formula_result import FormulaResult
+from jaxel.results._prediction import INVERSE_LINKS, fitted_values
+from jaxel.results._report import tails_of
+
+# Functions are differenced over this many standard errors.
+STEP = 1e-4
+
+
+class DeltaMethod(FormulaResult):
+    """For a result with a formula, a vector `theta` and its `covariance`.
+
+    Its tables have `estimate` and `se` where a posterior's have `mean` and `sd`.
+    """
+
+    theta: Any
+    covariance: np.ndarray
+
+    _CENTRE = "estimate"
+
+    def _coefficients(self) -> Coefficients:
+        """The estimate, then small steps up and down each axis of its covariance."""
+        errors = np.sqrt(np.diag(self.covariance))
+        errors = np.where(errors > 0, errors, 1.0)
+        variances, axes = np.linalg.eigh(self.covariance / np.outer(errors, errors))
+        steps = STEP * (axes * np.sqrt(variances.clip(0))).T * errors
+        points = np.vstack([self.theta, self.theta + steps, self.theta - steps])
+        return Coefficients(points[:, None], self.encoder.columns)
+
+    def _summarise(self, values: np.ndarray, level: float) -> dict[str, np.ndarray]:
+        above, below = np.split(values[1:], 2)
+        se = np.linalg.norm(above - below, axis=0) / (2 * STEP)
+        lower, upper = values[0] + np.outer(ndtri(tails_of(level)), se)
+        return {"estimate": values[0], "se": se, "lower": lower, "upper": upper}
+
+    def _bands(self, X: np.ndarray, offset: np.ndarray | None, level: float) -> np.ndarray:
+        # The interval is the linear predictor's, so that a probability's stays within 0 and 1.
+        points = self._coefficients().values.swapaxes(0, 1)
+        parts = [self._summarise(each.T, level) for each in fitted_values(X, points, offset)]
+        ends = [np.column_stack([each["estimate"], each["lower"], each["upper"]]) for each in parts]
+        return INVERSE_LINKS[self.link](np.concatenate(ends))
