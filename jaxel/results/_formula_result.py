@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxel.formulas._encoder import Encoder
+from jaxel.formulas._factors import plain_labels
 from jaxel.results._coefficients import HasCoefficients
 from jaxel.results._curve_plot import plot_curve
 from jaxel.results._effects import Effects
@@ -132,6 +133,13 @@ class FormulaResult(HasCoefficients):
         draws = self._coefficients().values[None, ..., : X.shape[1]]
         return bands(X, draws, level, self.link, offset)
 
+    def _saved_forms(self) -> dict[str, Any]:
+        """Fields that a file cannot hold as they are."""
+        if self.frame is None:
+            return {}
+        columns = {name: _savable(column) for name, column in self.frame.items()}
+        return {"frame": pd.DataFrame(columns, self.frame.index)}
+
     def _describe_rows(self) -> str:
         facts = self._facts()
         return describe_rows(facts["rows"], facts.get("clusters"))
@@ -158,3 +166,10 @@ class FormulaResult(HasCoefficients):
             "absorbed": ", ".join(self.absorbed or ()),
             "rows": facts.get("rows") or len(self.X),
         }
+
+
+def _savable(column: pd.Series) -> pd.Series:
+    """Labels such as the intervals of `pd.cut` become the text by which the encoder knows them."""
+    labels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    is_plain = labels.dtype.kind != "O" or pd.api.types.infer_dtype(labels) in ("string", "period")
+    return column if is_plain else plain_labels(column.astype("category"))
