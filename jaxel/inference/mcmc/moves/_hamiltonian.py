@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -45,7 +44,7 @@ class Trajectory(NamedTuple):
 
         step_size = self.step_size * (1 + JITTER * (2 * noise.uniforms[0] - 1))
         end, log_correction = _hamiltonian.trajectory(
-            jax.random.fold_in(noise.key, 2**31),
+            noise.further_key(0),
             _hamiltonian.Hamiltonian(step_size, self.leaps, None, None),
             logdensity,
             jnp.zeros_like(state.position),

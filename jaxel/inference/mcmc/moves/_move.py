@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.inference.mcmc.moves._mixture import Mixture, degrees_of_freedom, entry
@@ -53,14 +54,20 @@ class Noise(NamedTuple):
 
     normal: Float[Array, " size"]
     uniforms: Float[Array, " uniforms"]
-    for_stretches: Float[Array, "2 halves"]
-    key: PRNGKeyArray  # fold in a number from 2**31 for more
+    for_t: Float[Array, "2 halves"]
+    for_cauchy: Float[Array, " 2"]  # normals
+    key: PRNGKeyArray  # which made all these
     index: Int[Array, ""]  # of the step
 
     def stretches(self, size: int, which: int = 0) -> Float[Array, " 2"]:
         """What makes a mixture's t, or its Cauchy, of `size` normals. There are two such pairs."""
-        own = self.for_stretches[which]
-        return jnp.stack([t_stretch(own, degrees_of_freedom(size)), t_stretch(own[-1:], 1)])
+        t = t_stretch(self.for_t[which], degrees_of_freedom(size))
+        return jnp.stack([t, 1 / jnp.abs(self.for_cauchy[which])])
+
+    def further_key(self, number: Any) -> PRNGKeyArray:
+        """One of 63 more. Chains' keys differ in this word too, but only in its lower 26 bits."""
+        words = jax.random.key_data(self.key) ^ (number + 1) * np.array([2**26, 0], np.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 class Proposed(NamedTuple):
@@ -108,10 +115,10 @@ def step(
 ) -> tuple[State, Record]:
     """Make the move whose turn it is. All moves share one copy of the solver."""
     size, dtype = len(state.position), state.position.dtype
-    halves = degrees_of_freedom(size) // 2 + 1
-    drawn = uniforms(rng_key, (1 + UNIFORMS + 2 * halves + size,), dtype)
-    rest, for_stretches = drawn[1 : 1 + UNIFORMS], drawn[1 + UNIFORMS : -size].reshape(2, halves)
-    noise = Noise(normals(drawn[-size:]), rest, for_stretches, rng_key, index)
+    ends = np.cumsum([1, UNIFORMS, degrees_of_freedom(size), size + 2])
+    deciding, own, for_t, rest = jnp.split(uniforms(rng_key, (ends[-1],), dtype), ends[:-1])
+    normal = normals(rest)
+    noise = Noise(normal[:size], own, for_t.reshape(2, -1), normal[size:], rng_key, index)
 
     def branch(move: Move) -> Callable:
         def propose() -> tuple[Proposed, Array]:
@@ -129,7 +136,7 @@ def step(
     logprior = jnp.asarray(model.logprior(proposed.position), dtype)
     log_correction = jnp.where(is_open, proposed.log_correction, -jnp.inf)
     candidate = Candidate(proposed.position, logprior, log_correction)
-    decision = decide_by(drawn[0], model.likelihood, candidate, state.logdensity)
+    decision = decide_by(deciding[0], model.likelihood, candidate, state.logdensity)
 
     moved = State(proposed.position, decision.logdensity, proposed.centres[1])
     state = choose(decision.is_accepted, moved, state._replace(centre=proposed.centres[0]))

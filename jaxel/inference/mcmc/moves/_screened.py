@@ -6,6 +6,7 @@ reversible for it act as a proposal whose density is the surrogate's own (Liu's 
 transitions, a form of delayed acceptance), so the true ratio keeps the chain exact.
 """
 
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.inference.mcmc.moves._mixture import Mixture, entry, pick
+from jaxel.inference.mcmc.moves._mixture import Mixture, entry
 from jaxel.inference.mcmc.moves._move import Feedback, Kind, Model, Noise, Proposed, Record, State
 from jaxel.inference.mcmc.moves._walk import NORMAL_SCALE
 from jaxel.kernels._accept import Outcome
@@ -30,6 +31,8 @@ TAIL_DF = 10
 WALK_SHARE, WALK_SCALE = 0.3, 0.6
 # The degrees of freedom of both.
 PROPOSAL_DF = 4
+# Uniforms of a try beside its normals: to stretch them, to pick it, and for the kind of step.
+EXTRA = PROPOSAL_DF // 2 + 2
 # Tries in one step, as far as this many rows between them allow.
 STEP_TRIES, TRIED_ROWS = 8, 2**15
 # Enough tries for about this many accepted independence proposals, within these limits.
@@ -61,33 +64,28 @@ class Screened(NamedTuple):
         tries = max(min(TRIED_ROWS // model.likelihood.sampling.rows, STEP_TRIES), 2)
         walk_scale = WALK_SCALE * NORMAL_SCALE / size**0.5
 
-        def step(index: Array, carry: tuple) -> tuple:
-            present, at_start = carry
-            shape = tries + 1, size + PROPOSAL_DF // 2 + 1
-            drawn = uniforms(jax.random.fold_in(noise.key, ~index), shape, start.dtype)
+        def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            present, at_start = carry  # the whitened point, followed by its value
+            drawn = uniforms(noise.further_key(index), (tries + 1, size + EXTRA), start.dtype)
             steps = normals(drawn[:, :size]) * t_stretch(drawn[:, size:], PROPOSAL_DF)[:, None]
             is_walk = drawn[0, -1] < WALK_SHARE
-            tried = jnp.where(is_walk, present[1] + walk_scale * (steps[0] + steps[1:]), steps[1:])
+            walked = present[:-1] + walk_scale * (steps[0] + steps[1:])
             # The very first try is the start itself, whose value is not known yet.
             is_start = (index == 0) & (np.arange(tries) == 0)[:, None]
-            tried = jnp.where(is_start, present[1], tried)
-            points = jnp.where(is_start, start, location + tried @ factor.T)
-            values = jax.vmap(lambda point: self._surrogate(model, point))(points)
-            new = points, tried, values
-            pool = jax.tree.map(lambda old, each: jnp.concatenate([old[None], each]), present, new)
+            tried = jnp.where(is_start, present[:-1], jnp.where(is_walk, walked, steps[1:]))
+            values = jax.vmap(partial(self._surrogate, model))(location + tried @ factor.T)
+            pool = jnp.vstack([present, jnp.column_stack([tried, values])])
 
-            log_q = t_logdensity(jnp.sum(pool[1] ** 2, axis=1), size, PROPOSAL_DF)
-            log_weights = jnp.fmax(pool[2] - jnp.where(is_walk, 0, log_q), -jnp.inf)
-            chosen = pick(jnp.exp(log_weights - log_weights.max()), drawn[1, -1])
-            present = jax.tree.map(lambda leaf: entry(leaf, chosen), pool)
-            return present, jnp.where(index == 0, values[0], at_start)
+            log_q = t_logdensity(jnp.sum(pool[:, :-1] ** 2, axis=1), size, PROPOSAL_DF)
+            log_weights = jnp.fmax(pool[:, -1] - jnp.where(is_walk, 0, log_q), -jnp.inf)
+            chosen = jnp.argmax(log_weights - jnp.log(-jnp.log(drawn[:, -2])))  # Gumbel's trick
+            return entry(pool, chosen), jnp.where(index == 0, values[0], at_start)
 
-        unknown = jnp.full_like(state.logdensity, -jnp.inf)
-        first = (start, inverse @ (start - location), unknown), unknown
+        first = jnp.append(inverse @ (start - location), -jnp.inf)
         count = (self.tries + tries - 1) // tries
-        (end, _, at_end), at_start = jax.lax.fori_loop(np.uint32(0), count, step, first)
-        outcome = jnp.where((end != start).any(), Outcome.ACCEPTED.value, Outcome.RATIO.value)
-        return Proposed(end, at_start - at_end, outcome)
+        end, at_start = jax.lax.fori_loop(np.uint32(0), count, step, (first, first[-1]))
+        outcome = jnp.where((end != first)[:-1].any(), Outcome.ACCEPTED.value, Outcome.RATIO.value)
+        return Proposed(location + factor @ end[:-1], at_start - end[-1], outcome)
 
     def _surrogate(self, model: Model, point: Float[Array, " size"]) -> Float[Array, ""]:
         problem = problem_at(model.likelihood, point)
