@@ -21,8 +21,8 @@ from jaxel.formulas._formula import read_design
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 
 DATASETS = int(os.environ.get("DATASETS", 1000))
-# Quasi-random points for one parameter in each round: two that fit the proposal, then the last.
-POINTS = 16, 16, 64
+# Quasi-random points for the posterior, after two rounds of fewer that fit the proposal to it.
+POINTS = 256
 PROPOSAL_FREEDOM = 4
 
 
@@ -104,7 +104,11 @@ def log_ratios(likelihood: Likelihood, points: jax.Array) -> jax.Array:
 
 def student_points(count: int, size: int, rng: np.random.Generator) -> tuple:
     """Quasi-random points with independent Student t coordinates, and their log density."""
-    points = stats.t.ppf(stats.qmc.Sobol(size, seed=rng).random(count), PROPOSAL_FREEDOM)
+    if size == 1:  # evenly spaced points are the more accurate in the tails
+        uniform = (np.arange(count)[:, None] + 0.5) / count
+    else:
+        uniform = stats.qmc.Sobol(size, seed=rng).random(count)
+    points = stats.t.ppf(uniform, PROPOSAL_FREEDOM)
     return points, stats.t.logpdf(points, PROPOSAL_FREEDOM).sum(axis=1)
 
 
@@ -118,8 +122,8 @@ def covered(moments: Any, analyses: list[tuple], truths: list[float]) -> tuple[f
     size, rng = len(fits[0]), np.random.default_rng(0)
     errors = np.array(fits) - np.outer(truths, np.eye(size)[-1])
     first = np.atleast_2d(np.cov(errors.T))
-    batch = POINTS[0] * 4 ** (size - 1)
-    rounds = [student_points(count * 4 ** (size - 1), size, rng) for count in POINTS]
+    batch = 32 * size
+    rounds = [student_points(count, size, rng) for count in (batch, batch, POINTS)]
 
     hits, effective = [], []
     for likelihood, mean, truth in zip(likelihoods, fits, truths, strict=True):
