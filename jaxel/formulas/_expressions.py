@@ -1,4 +1,4 @@
-"""What a formula's expressions may refer to: the user's names, or a vetted few once loaded."""
+"""A formula's expressions: the names that they may use, and their evaluation."""
 
 import ast
 import builtins
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from jaxel.formulas._frames import Table
 from jaxel.formulas._parsing import aliases_in
+from jaxel.formulas._table import Table
 from jaxel.runtime._warnings import user_frame
 
 _FUNCTIONS = {
@@ -18,7 +18,6 @@ _FUNCTIONS = {
     *("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"),
     *("log", "log2", "log10", "exp", "exp2", "exp10", "abs"),
 }
-_STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
 _DOTTED = {
     *(f"np.{name}" for name, value in vars(np).items() if isinstance(value, np.ufunc)),
     *(f"np.{name}" for name in ("where", "clip", "round", "digitize", "isin", "pi", "e", "inf")),
@@ -40,6 +39,34 @@ def caller_context() -> dict[str, Any]:
         frame = frame.f_back
         names = {**frame.f_locals, **names}
     return {**frame.f_globals, **names}
+
+
+def evaluate(expression: str, scope: Mapping[str, Any], state: dict[str, Any]) -> Any:
+    """Run an expression. Each stateful call keeps what it learns in `state`, under its own text.
+
+    formulaic's own evaluator gives the state to only one of two identical calls.
+    """
+    tree = ast.parse(expression, mode="eval")
+    calls = [
+        node
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+        and getattr(_looked_up(node.func, scope), "__is_stateful_transform__", False)
+    ]
+    arguments = [
+        {"_state": state.setdefault(ast.unparse(call), {}), "_context": scope} for call in calls
+    ]
+    for position, call in enumerate(calls):
+        own = ast.parse(f"_arguments_[{position}]", mode="eval").body
+        call.keywords.append(ast.keyword(None, own))
+    code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+    return eval(code, {**scope, "_arguments_": arguments})
+
+
+def _looked_up(node: ast.expr, scope: Mapping[str, Any]) -> Any:
+    if isinstance(node, ast.Attribute):
+        return getattr(_looked_up(node.value, scope), node.attr, None)
+    return scope.get(node.id) if isinstance(node, ast.Name) else None
 
 
 def free_names(expression: str) -> dict[str, bool]:
@@ -69,6 +96,11 @@ def borrow(expressions: Iterable[str], context: Mapping[str, Any], table: Table)
                 if value is not TRANSFORMS.get(name, ...):
                     borrowed[name] = copy.deepcopy(value) if is_constant(value) else value
             elif name not in TRANSFORMS and not hasattr(builtins, name):
+                if called and name == "offset":
+                    raise ValueError(
+                        "offset() must be a term of its own, right of the '~' and outside any "
+                        "brackets, as in 'y ~ x + offset(np.log(exposure))'."
+                    )
                 if called:
                     raise ValueError(
                         f"The formula calls {name}(), which is not defined. Define or import it "
@@ -104,9 +136,6 @@ def is_vetted(expression: str, constants: Iterable[str]) -> bool:
                 return node.attr in _DATE_PARTS and vetted(node.value.value)
             return ast.unparse(node) in _DOTTED
         if isinstance(node, ast.Call):
-            # formulaic pastes the text of a stateful call between double quotes and parses it.
-            if ast.unparse(node.func) in _STATEFUL and set(ast.unparse(node)) & set('"\\'):
-                return False
             if not isinstance(node.func, ast.Name | ast.Attribute):
                 return False
         elif not isinstance(node, _SYNTAX):
@@ -114,7 +143,6 @@ def is_vetted(expression: str, constants: Iterable[str]) -> bool:
         return all(map(vetted, ast.iter_child_nodes(node)))
 
     try:
-        # formulaic rewrites what stands between backticks, after which the vetting would not hold.
-        return "`" not in expression and vetted(ast.parse(expression, mode="eval").body)
+        return vetted(ast.parse(expression, mode="eval").body)
     except SyntaxError:
         return False

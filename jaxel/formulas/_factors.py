@@ -9,8 +9,12 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor
 from pandas.api import types
 
-from jaxel.formulas._frames import as_numbers, is_labels
+from jaxel.formulas._columns import as_numbers, is_labels, wide_integers
 from jaxel.formulas._text import count_rows
+
+# Two ways of computing a factor agree if they differ by less than this share of its largest value.
+ROUNDING = 1e-9
+ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -32,16 +36,45 @@ class Evaluated:
             return self.labels.isna().to_numpy()
         return ~np.isfinite(np.asarray(self.numbers)).all(axis=1)
 
+    def take(self, rows: np.ndarray | slice) -> "Evaluated":
+        return Evaluated(*(_take(part, rows) for part in (self.values, self.labels, self.numbers)))
 
-def operand(column: pd.Series) -> pd.Series:
-    """A complete column in a plain dtype. Integers become floats, whose powers cannot wrap."""
+    def agrees_with(self, other: "Evaluated", rows: np.ndarray | slice = ALL) -> bool:
+        """Whether `other` has the labels of these rows, or their numbers up to rounding."""
+        if self.labels is not None:
+            theirs = other.labels
+            return theirs is not None and self.labels.iloc[rows].tolist() == theirs.tolist()
+        ours, numbers = np.asarray(self.numbers), np.asarray(other.numbers, float)
+        tolerance = ROUNDING * np.abs(ours[np.isfinite(ours)]).max(initial=0)
+        return numbers.shape == ours[rows].shape and np.allclose(
+            numbers, ours[rows], rtol=0, atol=tolerance
+        )
+
+
+def _take(values: Any, rows: np.ndarray | slice) -> Any:
+    if isinstance(values, FactorValues):
+        return FactorValues(_take(values.__wrapped__, rows), metadata=values.__formulaic_metadata__)
+    if isinstance(values, dict):
+        return {
+            key: part if str(key).startswith("__") else _take(part, rows)
+            for key, part in values.items()
+        }
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.iloc[rows].reset_index(drop=True)
+    return None if values is None else values[rows]
+
+
+def operand(column: pd.Series, as_integers: bool = False) -> pd.Series:
+    """A complete column in a plain dtype. Integers become floats, whose powers cannot overflow."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
     if types.is_bool_dtype(column):
         return column.astype(bool)
-    if types.is_integer_dtype(column) or types.is_float_dtype(column):
-        return column.astype(np.float64)
-    return column.copy()
+    if not types.is_integer_dtype(column) and not types.is_float_dtype(column):
+        return column.copy()
+    # New rows may hold as floats what the fitted rows held as integers.
+    is_whole = types.is_integer_dtype(column) or ((column % 1 == 0) & (column.abs() < 2**63)).all()
+    return wide_integers(column) if as_integers and is_whole else column.astype(np.float64)
 
 
 def _encoder_of(value: Any) -> Any:

@@ -12,7 +12,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
-from jaxel.formulas._frames import Table, require_named, tidy_name
+from jaxel.formulas._table import Table, require_named, tidy_name
 
 # A term is the product of its factors, each a Python expression over aliases. () is the intercept.
 Factors = tuple[str, ...]
@@ -31,6 +31,7 @@ class ParsedFormula:
     response: str
     terms: list[Factors]
     instruments: list[Factors] | None
+    offsets: list[str]  # the expressions within offset()
     variables: dict[str, str]  # alias -> column
 
 
@@ -55,8 +56,17 @@ def spell(expression: str, variables: dict[str, str]) -> str:
     return _ALIAS.sub(restore, expression)
 
 
-def parse_formula(formula: str, table: Table, reserved: set[str]) -> ParsedFormula:
-    """Parse `response ~ terms`, where `.` stands for the columns not `reserved` or in use."""
+def term_name(term: Factors, variables: dict[str, str]) -> str:
+    return ":".join(spell(factor, variables) for factor in term) or "Intercept"
+
+
+def parse_formula(
+    formula: str, table: Table, reserved: set[str], has_offsets: bool = True
+) -> ParsedFormula:
+    """Parse `response ~ terms`, where `.` stands for the columns not `reserved` or in use.
+
+    Without `has_offsets`, `offset` is the name of a function of the user's own.
+    """
     if not isinstance(formula, str):
         raise ValueError(
             f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. "
@@ -67,7 +77,8 @@ def parse_formula(formula: str, table: Table, reserved: set[str]) -> ParsedFormu
     try:
         left, regressors, instruments, bracket = _sides(text, formula)
         _refuse_silent_mistakes(text, table, variables)
-        taken = aliases_in(f"{left} {bracket}")
+        offsets = _offsets(regressors) if has_offsets else {}
+        taken = aliases_in(" ".join([left, bracket, *offsets]))
         free = [key for key, name in variables.items() if key not in taken and name not in reserved]
         response = _terms(f"0 + {left}", [])
         terms = _terms(regressors, free)
@@ -82,6 +93,9 @@ def parse_formula(formula: str, table: Table, reserved: set[str]) -> ParsedFormu
         raise ValueError(
             f"The formula {formula!r} must have one response left of '~'. Put arithmetic in I(...)."
         )
+    terms = _without_offsets(terms, offsets, variables)
+    if instrument_terms is not None:
+        instrument_terms = _without_offsets(instrument_terms, offsets, variables)
     if not terms:
         raise ValueError(f"The formula {formula!r} has no terms. For an intercept only, use '~ 1'.")
     if response[0] in terms + (instrument_terms or []):
@@ -92,7 +106,31 @@ def parse_formula(formula: str, table: Table, reserved: set[str]) -> ParsedFormu
     written = aliases_in(text)
     used = aliases_in(" ".join(factor for term in terms for factor in term))
     require_named(variables[key] for key in used if key not in written)
-    return ParsedFormula(response[0][0], terms, instrument_terms, variables)
+    return ParsedFormula(response[0][0], terms, instrument_terms, [*offsets.values()], variables)
+
+
+def _offsets(text: str) -> dict[str, str]:
+    """Each call of `offset` among the terms, and the expression within it."""
+    found = {}
+    for token in tokenize(text):
+        if token.kind is token.Kind.PYTHON and token.token.startswith("offset("):
+            call = ast.parse(token.token, mode="eval").body
+            if not isinstance(call, ast.Call) or len(call.args) != 1 or call.keywords:
+                raise SyntaxError("offset() takes one expression.")
+            found[ast.unparse(call)] = ast.unparse(call.args[0])
+    return found
+
+
+def _without_offsets(
+    terms: list[Factors], offsets: dict[str, str], variables: dict[str, str]
+) -> list[Factors]:
+    for offset in offsets:
+        if [term for term in terms if offset in term] != [(offset,)]:
+            raise ValueError(
+                f"{spell(offset, variables)} must be added as a term of its own, outside any "
+                "brackets. Put signs and products within it, as in offset(-a * b)."
+            )
+    return [term for term in terms if not set(term) & set(offsets)]
 
 
 def _with_aliases(formula: str, table: Table) -> str:

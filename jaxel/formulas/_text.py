@@ -64,15 +64,16 @@ def misread(values: pd.Series) -> str | None:
     return f"holds numbers as text, such as {plain[0]!r}. Convert it with pd.to_numeric"
 
 
-def require_labels(name: str, values: pd.Series, spelling: str) -> None:
+def require_labels(name: str, values: pd.Series, observations: float, spelling: str) -> None:
     """Refuse text that should not become a factor unless the user asks for it with `C()`."""
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     if not declared and (problem := misread(values)):
         raise ValueError(f"Column {name!r} {problem}. If these are labels, write {spelling}.")
     levels = values.nunique()
-    if levels > MAX_LEVELS or (levels > MAX_SPARSE_LEVELS and 2 * levels > len(values)):
+    if levels > MAX_LEVELS or (levels > MAX_SPARSE_LEVELS and 2 * levels > observations):
         raise ValueError(
             f"Column {name!r} has {levels:,} different labels in {count_rows(len(values))}, such "
             f"as {listing(values.dropna().unique()[:3].tolist())}. Convert it to numbers or leave "
-            f"it out. If it really is a factor, write {spelling}."
+            f"it out. If it really is a factor, write {spelling}. If it names a panel's units, "
+            "pass it as absorb=."
         )

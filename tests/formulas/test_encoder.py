@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxel.formulas._formula import Encoder, build_design
+from jaxel.formulas._encoder import Encoder
+from jaxel.formulas._formula import build_design
 from jaxel.runtime._warnings import JaxelWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -34,6 +35,9 @@ def reloaded(encoder, **changes):
     [
         "1",
         "center(x) + scale(np.log(x))",
+        "I(scale(x) + scale(x) ** 2)",
+        "I(center(x) * center(x)):center(x)",
+        "exp10(x)",
         "poly(x, 3)",
         "bs(x, df=5)",
         "bs(x, knots=knots)",
@@ -110,7 +114,7 @@ def test_a_users_function_must_be_supplied_again_after_loading(frame):
         "np.savetxt({path!r}, {x})",
         "{x}.to_csv({path!r})",
         "I([open({path!r}, 'w') for _ in {x}])",
-        "center({x}, 'a\"b')",
+        "center({x}, open({path!r}, 'w'))",
     ],
 )
 def test_a_loaded_formula_runs_only_known_transforms(frame, tmp_path, code):
@@ -125,3 +129,64 @@ def test_a_loaded_formula_runs_only_known_transforms(frame, tmp_path, code):
 def test_a_context_says_that_the_file_is_trusted(frame):
     design = build_design("y ~ x.clip(1.2)", frame)
     np.testing.assert_array_equal(reloaded(design.encoder).transform(frame, context={}), design.X)
+
+
+def test_exp10_is_a_power_of_ten():
+    design = build_design("y ~ 0 + exp10(x)", {"y": [0.0, 1, 3], "x": [1, 2, 3]})
+    assert design.X[:, 0].tolist() == [10, 100, 1000]
+
+
+def test_quotes_within_a_stateful_call_stay_text(frame):
+    frame["g"] = frame.g.replace("a", '5"')
+    design = build_design("""y ~ center(g == '5"')""", frame)
+    np.testing.assert_allclose(reloaded(design.encoder).transform(frame[:1]), [[1, 7 / 12]])
+
+
+def test_an_encoder_saved_by_the_first_release_predicts_for_the_model_that_it_fitted():
+    # As 0.1.0 wrote "y ~ exp10(x) + center(x) + I(k.astype(str) == '1.0')" for x = k = 1, 2, 3.
+    factors = ["exp10(_column1_)", "center(_column1_)", "I(_column2_.astype(str) == '1.0')"]
+    state = [["ddof", 1], ["center", 2.0], ["scale", None]]
+    data = {
+        "terms": [[], *([factor] for factor in factors)],
+        "variables": {"_column1_": "x", "_column2_": "k"},
+        "constants": {"pairs": []},
+        "unsaved": [],
+        "takes_arrays": False,
+        "columns": ["Intercept", "exp10(x)", "center(x)", "I(k.astype(str) == '1.0')"],
+        "state": {"pairs": [["center(_column1_)", {"pairs": state}]]},
+        "levels": {"pairs": []},
+        "orders": {"pairs": []},
+        "pooled": [],
+    }
+    new = {"x": [2, 3], "k": [1, 2]}
+    for encoder in (Encoder.from_data(data), reloaded(Encoder.from_data(data))):
+        assert encoder.transform(new, context={}).tolist() == [[1, 1024, 0, 1], [1, 59049, 1, 0]]
+        assert encoder.offset(new).tolist() == [0, 0]
+
+
+def test_offsets_add_up_and_are_computed_for_new_rows_after_saving(frame):
+    frame["n"] = np.arange(1, 13)
+    design = build_design("y ~ offset(np.log(n)) + g + offset(center(x))", frame)
+    expected = np.log(frame.n) + frame.x - frame.x.mean()
+    assert design.columns == ("Intercept", "g[T.b]", "g[T.c]")
+    np.testing.assert_array_equal(design.y, frame.y)
+    np.testing.assert_allclose(design.offset, expected)
+    for encoder in (design.encoder, reloaded(design.encoder)):
+        np.testing.assert_allclose(encoder.offset(frame.iloc[[7, 2]]), expected[[7, 2]])
+        assert encoder.transform({"g": ["b"]}).tolist() == [[1, 1, 0]]
+        with pytest.warns(JaxelWarning, match="NaN in 2 rows"):
+            assert np.isnan(encoder.offset({"n": [0, None, 1], "x": 1})).tolist() == [1, 1, 0]
+        with pytest.raises(ValueError, match="no column 'n'"):
+            encoder.offset({"g": ["b"], "x": [1]})
+
+
+def test_the_fitted_rows_can_be_coded_again_with_one_variable_changed(frame):
+    frame = frame.assign(year=[2001, 2002] * 6, flag=frame.x > 1.5).convert_dtypes()
+    frame.loc[3, "y"] = None
+    with pytest.warns(JaxelWarning, match="Dropped 1"):
+        design = build_design("y ~ np.log(x):g + C(year) + flag + k + I(day.dt.year)", frame)
+    encoder, rows = reloaded(design.encoder), design.frame
+    assert [name for name in rows if not encoder.is_categorical(name)] == ["day", "x"]
+    np.testing.assert_array_equal(encoder.transform(rows), design.X)
+    change = encoder.transform(rows.assign(x=rows.x * np.e)) - design.X
+    np.testing.assert_allclose(change.sum(axis=1), 1)

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -153,6 +155,15 @@ def test_a_vector_from_outside_the_frame_is_refused(frame):
         ("y ~ [x + w ~ z]", "too few instruments for 'x', 'w'"),
         ("y ~ x + [x ~ z]", "outside the brackets"),
         ("y ~ [x ~ ]", "endogenous ~ instruments"),
+        ("y ~ x - offset(z)", "term of its own"),
+        ("y ~ x * offset(z)", "term of its own"),
+        ("y ~ I(2 * offset(z))", "term of its own"),
+        ("y ~ [x ~ w + offset(z)]", "term of its own"),
+        ("y ~ [x + offset(z) ~ w]", "term of its own"),
+        ("offset(y) ~ x", "term of its own"),
+        ("y ~ offset(x, z)", "one expression"),
+        ("y ~ offset(g)", "offset g must be one number"),
+        ("y ~ offset(np.log(x - 1.5))", "NaN or infinite"),
     ],
 )
 def test_a_mistaken_formula_is_refused_with_its_cause(frame, formula, message):
@@ -203,6 +214,88 @@ def test_rank_is_judged_on_instruments_and_on_the_rows_that_count(frame):
     with pytest.raises(ValueError, match="instruments are collinear"):
         require_full_rank(build_design("y ~ [x ~ z + I(2 * z)]", frame))
     with pytest.raises(ValueError, match=r"'g\[T.c\]' is zero in every row"):
-        require_full_rank(build_design("y ~ g", frame, extras={"counts": frame.g != "c"}))
+        require_full_rank(build_design("y ~ g", frame, extras={"survey_weights": frame.g != "c"}))
     with pytest.raises(ValueError, match="3 columns but only 2 rows"):
         require_full_rank(build_design("y ~ x + z", frame[:2]))
+
+
+def test_an_offset_is_no_term_no_instrument_and_no_part_of_the_dot(frame):
+    design = build_design("y ~ . - g + offset( 2*w ) + [x ~ z]", frame)
+    assert (design.columns, design.instruments) == (("Intercept", "x"), ("Intercept", "z"))
+    np.testing.assert_array_equal(design.offset, 2 * frame.w)
+    assert build_design("y ~ x", frame).offset is None
+    own = build_design("y ~ offset(x)", frame, context={"offset": lambda x: x + 1})
+    assert (own.columns, own.offset) == (("Intercept", "offset(x)"), None)
+
+
+ANSWERS = ["yes", "no", "no"] * 4
+
+
+@pytest.mark.parametrize(
+    ("values", "response", "labels"),
+    [
+        (ANSWERS, "r", ("no", "yes")),
+        (ANSWERS, "C(r, Treatment('yes'))", ("yes", "no")),
+        (ANSWERS, "C(r, levels=['yes', 'no'])", ("yes", "no")),
+        (pd.Categorical(ANSWERS, ["yes", "maybe", "no"]), "r", ("yes", "no")),
+        (pd.Categorical([2, 1, 1] * 4), "r", (1, 2)),
+    ],
+)
+def test_of_two_labels_the_one_that_is_not_the_reference_is_modelled(
+    frame, values, response, labels
+):
+    design = build_design(f"{response} ~ x", frame.assign(r=values))
+    assert design.response_labels == labels
+    np.testing.assert_array_equal(design.y, np.asarray(values) == labels[1])
+
+
+def test_a_response_of_labels_may_be_an_array_but_not_numbers_read_as_text(frame):
+    assert design_from_arrays(frame.x, ANSWERS).response_labels == ("no", "yes")
+    assert build_design("I(x > 1.5) ~ z", frame).response_labels is None
+    for values, message in (["1,5", "2,5"], "as text"), (["yes"] * 2, "exactly two"):
+        with pytest.raises(ValueError, match=message):
+            build_design("r ~ x", frame.assign(r=values * 6))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("w + x:w + [x ~ z]", r"x:w holds the endogenous variable x.*write w \* \[x ~ z\]"),
+        ("I(x**2) + [x ~ z]", r"Write \[x \+ I\(x \*\* 2\) ~"),
+        ("x + [np.log(x) ~ z]", "x holds the endogenous variable np.log"),
+        ("[x ~ z + I(x * w)]", "exogenous variables only"),
+        ("[x ~ z:y]", "endogenous variable y"),
+    ],
+)
+def test_an_instrument_made_from_an_endogenous_variable_is_named(frame, terms, message):
+    with pytest.warns(JaxelWarning, match=message) as caught:
+        assert build_design(f"y ~ {terms}", frame).notes == (str(caught[0].message),)
+
+
+@pytest.mark.parametrize("terms", ["w * [x ~ z]", "w + [I(x / w) ~ I(z / w)]", "[x:w ~ z:w]"])
+def test_an_exogenous_variable_within_an_endogenous_term_is_not_suspected(frame, terms):
+    assert not build_design(f"y ~ {terms}", frame).notes
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("C(k)", r"5,000 columns on 200,000 rows, 4,999 of them from C\(k\).*absorb="),
+        ("C(a) * C(b)", r"6,400 columns .* 6,241 of them from C\(a\):C\(b\)"),
+        ("C(a):bs(y2, df=50)", "4,001 columns"),
+        ("C(a):C(b):C(k)", "more columns than rows"),
+        ("[y2 ~ C(k)]", "5,000 columns"),
+        ("bs(y2, df=5000)", "5,000 columns"),
+        ("poly(y2, 5000)", "5,000 columns"),
+    ],
+)
+def test_a_huge_design_is_refused_before_it_is_built(terms, message):
+    rows = np.arange(200_000)
+    data = {"y": rows / 7, "y2": rows / 9, "k": rows % 5000, "a": rows % 80, "b": rows // 80 % 80}
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=message):
+            build_design(f"y ~ {terms}", data)
+        assert tracemalloc.get_traced_memory()[1] < 5e8  # the least of these matrices takes 6e9
+    finally:
+        tracemalloc.stop()

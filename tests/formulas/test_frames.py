@@ -4,9 +4,10 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
-from jaxel.formulas._formula import build_design
+from jaxel.formulas._formula import build_design, design_from_arrays
 from jaxel.formulas._frames import numeric_frame
 from jaxel.runtime._warnings import JaxelWarning
 
@@ -22,6 +23,9 @@ FORMULA = "y ~ I(x**2) + flag + g"
 EXPECTED = [
     [1, x**2, flag, g == "b", g == "c"] for _, x, flag, g in zip(*TIDY.values(), strict=True)
 ]
+# As a file's dictionary often is: in no particular order, and with an entry to spare.
+DICTIONARY = pa.DictionaryArray.from_arrays([2, 3, 0] * 2, ["c", "unused", "a", "b"])
+ARROW = pa.table(TIDY | {"g": DICTIONARY, "x": pa.array(TIDY["x"], pa.int8())})
 
 
 @pytest.fixture
@@ -29,6 +33,7 @@ def frame():
     return pd.DataFrame(TIDY)
 
 
+@pytest.mark.floors
 @pytest.mark.parametrize(
     "untidy",
     [
@@ -45,6 +50,16 @@ def frame():
         lambda f: pl.DataFrame(TIDY),
         lambda f: pl.DataFrame(TIDY).cast({"g": pl.Categorical, "x": pl.Int8}),
         lambda f: pl.DataFrame(TIDY).cast({"g": pl.Enum(["unused", "a", "b", "c"])}),
+        lambda f: ARROW,
+        lambda f: ARROW.to_batches()[0],
+        lambda f: {name: ARROW[name] for name in TIDY},
+        lambda f: {name: pa.array(values) for name, values in TIDY.items()},
+        lambda f: ARROW.to_pandas(types_mapper=pd.ArrowDtype),
+        lambda f: f.convert_dtypes(dtype_backend="pyarrow"),
+        lambda f: f.to_records(),
+        lambda f: f.astype({"x": pd.SparseDtype(int)}),
+        lambda f: TIDY | {"x": np.array(TIDY["x"], ">u2")},
+        lambda f: {"y": f.y, "x": f.x[::-1], "flag": f.flag.sort_values(), "g": f.g.sort_values()},
     ],
 )
 def test_an_untidy_frame_gives_the_tidy_design(frame, untidy):
@@ -56,7 +71,11 @@ def test_an_untidy_frame_gives_the_tidy_design(frame, untidy):
     np.testing.assert_array_equal(design.encoder.transform(untidy(frame)), EXPECTED)
 
 
-@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, dict])
+def arrow_backed(data):
+    return pa.table(data).to_pandas(types_mapper=pd.ArrowDtype)
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, dict, pa.table, arrow_backed])
 @pytest.mark.parametrize("column", TIDY)
 def test_a_row_with_a_missing_value_is_dropped_with_a_count(make, column):
     data = {name: [None if name == column else v[0], *v] for name, v in TIDY.items()}
@@ -193,3 +212,51 @@ def test_a_numeric_frame_keeps_its_order_and_refuses_labels(frame):
         numeric_frame(frame)
     with pytest.raises(ValueError, match=r"Call .collect\(\)"):
         numeric_frame(pl.LazyFrame(TIDY))
+
+
+def test_a_nan_that_is_not_null_is_missing_too():
+    with pytest.warns(JaxelWarning, match="Dropped 1 of 3"):
+        design = build_design("y ~ x", arrow_backed({"y": [1.0, 2, 3], "x": [1, np.nan, 2]}))
+    assert design.kept.tolist() == [0, 2]
+
+
+def test_an_ordered_dictionary_keeps_its_order():
+    grade = pa.DictionaryArray.from_arrays([0, 1, 1], ["low", "high"], ordered=True)
+    assert build_design("y ~ g", {"y": [1, 2, 3], "g": grade}).columns[1] == "g[T.high]"
+
+
+def test_beside_an_array_the_responses_index_matches_the_options(frame):
+    X, counts = frame[["x"]].to_numpy(), frame.x.sort_values()
+    design = design_from_arrays(X, frame.y, extras={"counts": counts})
+    assert design.extras["counts"].tolist() == TIDY["x"]
+    with pytest.warns(JaxelWarning, match="index of 'counts' does not match.*taken in order"):
+        design = design_from_arrays(X, frame.y.set_axis(range(1, 7)), extras={"counts": frame.x})
+    assert design.extras["counts"].tolist() == TIDY["x"]
+
+
+SIZES = {"a": 10, "b": 20, "c": 30}
+
+
+@pytest.mark.parametrize("population", ["N", [10, 20, 30] * 2, SIZES, pd.Series(SIZES)])
+def test_strata_keep_their_labels_and_censored_rows_their_times(frame, population):
+    extras = {"strata": "g", "population": population, "censored": "flag"}
+    design = build_design("np.log(y) ~ x", frame.assign(N=frame.g.map(SIZES)), extras=extras)
+    assert design.extras["strata"].tolist() == TIDY["g"]
+    assert design.extras["population"].tolist() == [10, 20, 30] * 2
+    assert design.extras["censored"].tolist() == TIDY["flag"]
+    np.testing.assert_array_equal(design.extras["times"], np.log(TIDY["y"]))
+
+
+@pytest.mark.parametrize(
+    ("formula", "extras", "message"),
+    [
+        ("y ~ x", {"censored": [1, 2] * 3}, "'censored' is 2 in 3 rows"),
+        ("y ~ x", {"censored": "g"}, "'g' holds labels"),
+        ("C(flag) ~ x", {"censored": "flag"}, "two labels"),
+        ("y ~ x", {"strata": "g", "population": {"a": 5, "b": 5}}, "no size for the strata 'c'"),
+        ("y ~ x", {"population": SIZES}, "pass `strata` too"),
+    ],
+)
+def test_bad_censoring_and_populations_are_refused(frame, formula, extras, message):
+    with pytest.raises(ValueError, match=message):
+        build_design(formula, frame, extras=extras)

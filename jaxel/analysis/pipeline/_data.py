@@ -1,0 +1,158 @@
+"""The data of a user's moments as arrays, with the same meaning however they arrive."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PyTree
+from pandas.api import types
+
+from jaxel.formulas._columns import as_numbers, is_labels, tidy_column, wide_integers
+from jaxel.formulas._labels import label_warnings
+from jaxel.formulas._options import option_columns, option_values
+from jaxel.formulas._table import Table, is_frame, matched, named_columns
+from jaxel.formulas._text import count_rows
+from jaxel.likelihood._equation import as_rows
+from jaxel.runtime._warnings import warn
+
+
+class Data(NamedTuple):
+    values: PyTree  # of arrays. A frame becomes a dict
+    rows: int
+    extras: dict[str, np.ndarray]  # ready for `sampling_design`
+    # Faulty columns of a frame or dict, which matter only if the moments use them.
+    faults: dict[Any, str]  # what is wrong with each
+    not_finite: dict[Any, np.ndarray]  # those of them that hold numbers
+
+
+def read_data(data: Any, extras: Mapping[str, Any], notes: list[str]) -> Data:
+    """Series are matched by their index, to one another and to the options."""
+    if is_frame(data) and not isinstance(data, Mapping):
+        table = Table(data)
+        options = _options(table, extras, notes, sorts_clusters=False)
+        values, faults, not_finite = _by_column(
+            table.names,
+            lambda name: _finite(f"Column {name!r}", _numbers(name, table.column(name))),
+        )
+        return Data(*as_rows(values), options, faults, not_finite)
+
+    parts = list(data.values()) if isinstance(data, Mapping) else data  # JAX would sort the keys
+    leaves = jax.tree.leaves(parts, is_leaf=_is_column)
+    index = next((x.index for x in leaves if isinstance(x, pd.Series | pd.DataFrame)), None)
+
+    def arrays(part: Any, name: str) -> PyTree:
+        def array(path: tuple, leaf: Any) -> np.ndarray:
+            own = name + jax.tree_util.keystr(path)
+            return _finite(own, _array(own, matched(own, leaf, index, notes)))
+
+        return jax.tree.map_with_path(array, part, is_leaf=_is_column)
+
+    # Another mapping that is a pytree keeps its type, on which the moments may rely.
+    has_names = any(isinstance(value, str) for value in extras.values())
+    is_plain = type(data) is dict or has_names or jax.tree_util.all_leaves([data])
+    if isinstance(data, Mapping) and is_plain:
+        values, faults, not_finite = _by_column(
+            data, lambda key: arrays(data[key], f"data[{key!r}]")
+        )
+    else:
+        values, faults, not_finite = arrays(data, "data"), {}, {}
+    values, rows = as_rows(values)
+    named = {}
+    for option, name in extras.items():
+        if isinstance(name, str):
+            if not isinstance(data, Mapping) or name not in data:
+                raise ValueError(
+                    f"`{option}` names {name!r}, which the data lack: pass a dict or a frame with "
+                    "that column, or pass an array."
+                )
+            column = matched(f"data[{name!r}]", data[name], index, notes)
+            named[name] = tidy_column(name, column).array
+    table = Table(named, rows)
+    table.adopt_index(index, notes)
+    return Data(values, rows, _options(table, extras, notes, True), faults, not_finite)
+
+
+class _NotFinite(ValueError):
+    def __init__(self, message: str, values: np.ndarray) -> None:
+        super().__init__(message)
+        self.values = values
+
+
+def _by_column(names: Any, read: Any) -> tuple[dict, dict, dict]:
+    usable, faults, not_finite = {}, {}, {}
+    for name in names:
+        try:
+            usable[name] = read(name)
+        except ValueError as error:
+            faults[name] = str(error)
+            if isinstance(error, _NotFinite):
+                not_finite[name] = error.values
+    if not jax.tree.leaves(usable):
+        raise ValueError(next(iter(faults.values()), "The data have no columns."))
+    return usable, faults, not_finite
+
+
+def _is_column(node: Any) -> bool:
+    """Whether `node` is a list, or a list of lists, that stands for one array."""
+    if not isinstance(node, list) or (node and all(cell is None for cell in node)):
+        return False
+    return all(types.is_scalar(cell) or _is_column(cell) for cell in node)
+
+
+def _array(name: str, values: Any) -> np.ndarray:
+    """Always a copy, since JAX would remember the user's own array as float64."""
+    if columns := named_columns(values):
+        return np.column_stack([_array(str(key), column) for key, column in columns])
+    if np.ma.is_masked(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    array = np.array(values)
+    if array.dtype.kind in "biu":
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    if array.dtype.kind == "f" or jax.dtypes.issubdtype(array.dtype, np.floating):
+        return array.astype(float, copy=False)
+    cells = values if array.ndim == 1 else array.ravel()
+    return _numbers(name, tidy_column(name, cells)).reshape(array.shape)
+
+
+def _numbers(name: str, column: pd.Series) -> np.ndarray:
+    """Floats, unless the column is complete and holds integers or booleans."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and not is_labels(column.cat.categories):
+        column = pd.Series(np.asarray(column))
+    if column.dtype.kind in "iu" and not column.hasnans:
+        return np.array(wide_integers(column))
+    if column.dtype.kind == "b" and not column.hasnans:
+        return np.array(column, bool)
+    return np.array(as_numbers(name, column))
+
+
+def _finite(name: str, values: np.ndarray) -> np.ndarray:
+    is_bad = ~np.isfinite(np.atleast_1d(values))
+    if len(rows := np.flatnonzero(is_bad.any(axis=tuple(range(1, is_bad.ndim))))):
+        raise _NotFinite(
+            f"{name} is not finite in {count_rows(len(rows))}, first in row {rows[0]}: it holds "
+            "NaN or an infinity. Drop those rows, or fill them in.",
+            values,
+        )
+    return values
+
+
+def _options(
+    table: Table, extras: Mapping[str, Any], notes: list[str], sorts_clusters: bool
+) -> dict[str, np.ndarray]:
+    """A result lists a frame's clusters as they come, and other data's in sorted order."""
+    options, found = option_columns(table, extras), {}
+    for option, (name, column) in options.items():
+        if column.hasnans:
+            raise ValueError(
+                f"`{option}` is missing in {table.where(np.flatnonzero(column.isna()))}: fill "
+                "those in, or drop those rows."
+            )
+        is_sorted = sorts_clusters and option == "clusters"
+        found[option] = np.array(
+            column if is_sorted else option_values(option, name, column, table)
+        )
+    for message in label_warnings(dict(options.values())):
+        warn(message, notes)
+    return found

@@ -1,0 +1,61 @@
+"""Labels that are probably not what they seem: one level spelt two ways, or a missing value."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+
+from jaxel.formulas._columns import is_labels
+from jaxel.formulas._text import listing
+
+# Narrower than what marks a gap among numbers: "none", "#1" and "*" are ordinary levels.
+_MISSING = re.compile(
+    r"n/?a|n\.[ad]\.?|nan|nat|null|<na>|\\n|\(?missing\)?|\(blank\)|[.?]+|[-–—]+"
+    r"|#(n/a|div/0!|value!|null!|ref!|name\?|num!)"
+)
+# Spaces and invisible marks, except between digits, where they part the fields of an identifier.
+_SPACES = re.compile(r"(?<!\d)\s+|\s+(?!\d)|[\u00ad\u200b-\u200f\u2060\ufeff]")
+
+
+def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
+    """A message for each column of text whose labels look mistyped or missing."""
+    for name, column in columns.items():
+        if not is_labels(column):
+            continue
+        labels = [label for label in column.unique().tolist() if isinstance(label, str)]
+        spellings = defaultdict(list)
+        for label in labels:
+            spellings[_folded(label)].append(label)
+        if alike := [sorted(each) for each in spellings.values() if len(each) > 1]:
+            more = f" (and {len(alike) - 3} more such sets)" if len(alike) > 3 else ""
+            yield (
+                f"Column {name!r} has labels that differ only in case, spaces or Unicode form: "
+                f"{'; '.join(map(_side_by_side, alike[:3]))}{more}. They are kept apart. If they "
+                "mean the same, recode them."
+            )
+        if missing := [label for label in labels if _spells_missing(label, labels)]:
+            yield (
+                f"Column {name!r} has the label {listing(missing)}, which is used like any other. "
+                f"If it marks a missing value, read the file with na_values={missing[:5]!r}, or "
+                "set it to NaN."
+            )
+
+
+def _folded(label: str) -> str:
+    text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    return _SPACES.sub("", text)
+
+
+def _side_by_side(labels: list[str]) -> str:
+    """Two Unicode forms print alike, so those are shown with their escapes."""
+    print_alike = len({unicodedata.normalize("NFC", label) for label in labels}) < len(labels)
+    return " and ".join(map(ascii if print_alike else repr, labels))
+
+
+def _spells_missing(label: str, labels: list[str]) -> bool:
+    if label == "None":  # a level beside "Low" and "High"; Python's None beside "low" and "high"
+        return not any(other.istitle() for other in labels if other != label)
+    is_sign = label in ("-", "--") and "+" in labels
+    return not is_sign and _MISSING.fullmatch(label.casefold()) is not None
