@@ -24,7 +24,7 @@ THETA = np.array([0.5, 2.0])
 
 def moments_of(function, data):
     likelihood, _ = checked_likelihood(function, data, THETA, {}, "el", None, [])
-    return np.asarray(likelihood.equation.matrix(likelihood.data, THETA).dense().columns)
+    return np.asarray(likelihood.moments.matrix(likelihood.data, THETA).dense().columns)
 
 
 def test_the_mean_square_of_narrow_integers_does_not_overflow():
