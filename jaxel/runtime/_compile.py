@@ -1,26 +1,37 @@
-"""Compile whole programs with the XLA options that suit many small array operations."""
+"""Compile the programs that the host calls: once, and kept on disk for later processes.
 
-import math
-import re
-from collections.abc import Callable
-from functools import cache, wraps
+A kept program is found by its lowered text, so a function is always traced, and nothing that it
+reads can make the program stale. JAX's own cache would do as much, but it is a setting of the whole
+process, which is the user's to make.
+"""
+
+import contextlib
+import hashlib
+import inspect
+import os
+import platform
+import sys
+import threading
+from collections.abc import Callable, Hashable
+from functools import cache, cached_property, lru_cache, update_wrapper
+from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
+import jaxlib
 import numpy as np
+from jax.core import Tracer
+from jax.experimental import serialize_executable
 
-from jaxel.likelihood._small_batches import UNSPLIT_OPERATIONS
+from jaxel.runtime import _cache
+from jaxel.runtime._limits import cpu_limit, default_device
 
-# With its older emitters XLA compiles a sampler for the CPU in half the time, and it runs no
-# slower. A lower optimisation level saves more, but makes fused concatenations ten times slower.
+# With its older emitters, which jaxlib 0.11.2 dropped, XLA compiles a sampler for the CPU in half
+# the time, and it runs no slower.
 PREFERRED_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-
-_LAPACK_CALL = re.compile(r"@lapack_\w(\w+?)_ffi\(.* : \((.*?)\) ->")
-_SHAPE = re.compile(r"tensor<([\dx]+)x[a-z]")
-# Operations as a multiple of rows × columns × the lesser. Iterative routines take up to 20.
-_COST_FACTORS = {"potrf": 1, "getrf": 1, "geqrf": 2}
-_BLOCKS: WeakKeyDictionary = WeakKeyDictionary()
+# How many shapes of one function stay loaded.
+MAX_LOADED = 512
 
 
 @cache
@@ -35,36 +46,138 @@ def compiler_options() -> dict[str, Any]:
     return PREFERRED_OPTIONS
 
 
-def compiled(function: Callable, **jit_options: Any) -> Callable:
-    """`jax.jit`, for a function that the host calls: JAX refuses options within another `jit`."""
+class Program:
+    """`jax.jit(function, **jit_options)`, with our compiler options and our cache."""
 
-    lazily = cache(lambda: jitted(function, **jit_options))  # so that importing starts no backend
+    def __init__(self, function: Callable, **jit_options: Any) -> None:
+        update_wrapper(self, function, updated=())
+        self._function, self._options = function, jit_options
+        self._static = _static_arguments(function, jit_options)
+        self._slots: WeakKeyDictionary[_Settings, Callable] = WeakKeyDictionary()
+        self._lock = threading.Lock()
 
-    @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return lazily()(*args, **kwargs)
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        given = [*enumerate(args), *kwargs.items()]
+        dynamic = [value for place, value in enumerate(args) if place not in self._static]
+        named = {name: value for name, value in kwargs.items() if name not in self._static}
+        leaves, structure = jax.tree.flatten((dynamic, named))
+        arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+        if any(isinstance(array, Tracer) for array in arrays):
+            return self._nested(*args, **kwargs)
+        if not self._can_keep(arrays):
+            return self._jitted(*args, **kwargs)
 
-    return call
+        statics = tuple((name, type(x), x) for name, x in given if name in self._static)
+        is_committed = any(array.committed for array in arrays)
+        slot = self._slot((structure, statics, is_committed, *map(jax.typeof, leaves)))
+        with slot.lock:  # threads that want the same program wait for one of them to compile it
+            if slot.executable is None and (folder := _cache.cache_folder()):
+                lowered = self._jitted.lower(*args, **kwargs)
+                slot.executable = _load_or_compile(folder, lowered, len(leaves), is_committed)
+            slot.executable = slot.executable or False
+        if slot.executable is False:
+            return self._jitted(*args, **kwargs)
+        return slot.executable(*dynamic, **named)
+
+    def trace(self, *args: Any, **kwargs: Any) -> Any:
+        return self._jitted.trace(*args, **kwargs)
+
+    def lower(self, *args: Any, **kwargs: Any) -> Any:
+        return self._jitted.lower(*args, **kwargs)
+
+    @cached_property
+    def _jitted(self) -> Any:  # made late, so that importing starts no backend
+        # Unused arguments stay, so that the text says which argument is which.
+        options = {"compiler_options": compiler_options(), "keep_unused": True}
+        return jax.jit(self._function, **options | self._options)
+
+    @cached_property
+    def _nested(self) -> Any:  # JAX refuses compiler options within another `jit`
+        return jax.jit(self._function, **self._options)
+
+    def _can_keep(self, arrays: list[jax.Array]) -> bool:
+        """Programs over several devices are left to `jit`."""
+        own = {default_device()}
+        return (
+            not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+            and not self._options.keys() & {"in_shardings", "out_shardings"}
+            and jax.sharding.get_abstract_mesh().empty
+            and all(array.sharding.device_set == own for array in arrays)
+        )
+
+    def _slot(self, signature: Hashable) -> "_Slot":
+        settings = _current_settings.eval_shape()
+        with self._lock:
+            if settings not in self._slots:
+                self._slots[settings] = lru_cache(MAX_LOADED)(lambda _: _Slot())
+            return self._slots[settings](signature)
 
 
-def jitted(function: Callable, **jit_options: Any) -> Any:
-    return jax.jit(function, compiler_options=compiler_options(), **jit_options)
+compiled = jitted = Program
 
 
-def may_block_the_pool(program: Any, *args: Any) -> bool:
-    """Whether a jitted program makes a LAPACK call that `in_small_batches` would have divided."""
-    traced = program.trace(*args)
-    if traced.jaxpr not in _BLOCKS:
-        calls = _LAPACK_CALL.findall(traced.lower().as_text())
-        _BLOCKS[traced.jaxpr] = any(_is_split(*call) for call in calls)
-    return _BLOCKS[traced.jaxpr]
+class _Slot:
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.executable: Any = None  # False where the program is left to `jit`
 
 
-def _is_split(routine: str, operands: str) -> bool:
-    first, *others = ([*map(int, sizes.split("x"))] for sizes in _SHAPE.findall(operands))
-    batch, (rows, columns) = math.prod(first[:-2]), first[-2:]
-    if routine == "trsm":
-        operations = rows * math.prod(others[0][-2:])
-    else:
-        operations = _COST_FACTORS.get(routine, 20) * rows * columns * min(rows, columns)
-    return batch > 1 and batch * operations >= UNSPLIT_OPERATIONS
+@jax.tree_util.register_static
+class _Settings:
+    """Compared by identity."""
+
+
+@jax.jit
+def _current_settings() -> _Settings:
+    """Another object whenever `jit` would trace anew: under other settings, or a cleared cache."""
+    return _Settings()
+
+
+def _static_arguments(function: Callable, jit_options: dict[str, Any]) -> set[int | str]:
+    """Their positions and their names."""
+    static: set[int | str] = set()
+    for option in ("static_argnums", "static_argnames"):
+        given = jit_options.get(option, ())
+        static.update([given] if isinstance(given, int | str) else given)
+    if static:
+        for place, (name, each) in enumerate(inspect.signature(function).parameters.items()):
+            if each.kind is each.POSITIONAL_OR_KEYWORD and static & {place, name}:
+                static |= {place, name}
+    return static
+
+
+def _load_or_compile(folder: Path, lowered: Any, arguments: int, is_committed: bool) -> Any:
+    """The executable, or None for a program that its text does not describe in full."""
+    text, device = lowered.as_text(), default_device()
+    # Any further argument is a constant that JAX has kept out of the text.
+    taken = text.partition("@main(")[2].partition("\n")[0].count("%arg")
+    if "callback" in text or taken != arguments or jax.process_count() > 1:
+        return None
+    types = jax.tree.leaves((lowered.in_avals, lowered.out_info))
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), compiler_options()
+    hardware = _host(), device.id, device.device_kind, device.client.platform_version
+    identity = text, types, is_committed, settings, hardware
+    key = hashlib.sha256(repr(identity).encode()).hexdigest()
+
+    # JAX raises errors of many kinds for a program that it cannot store or load.
+    if (stored := _cache.read(folder, key)) is not None:
+        with contextlib.suppress(Exception):
+            return serialize_executable.deserialize_and_load(
+                stored, lowered.in_tree, lowered.out_tree, device.client, [device]
+            )
+    executable = lowered.compile()
+    with contextlib.suppress(Exception):
+        _cache.write(folder, key, serialize_executable.serialize(executable)[0])
+    return executable
+
+
+@cache
+def _host() -> tuple:
+    """What machine code depends on. The nodes of a cluster share a home, but not a processor."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        lines = []
+    processor = [line for line in lines if line.startswith(("model name", "flags", "Features"))]
+    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
+    return processor or platform.node(), platform.machine(), cpu_limit(), versions
