@@ -1,6 +1,6 @@
 """The posterior's density, as a pytree and on the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,9 @@ from jaxtyping import Array, Float, PyTree
 from jaxel.runtime._compile import compiled
 
 LogDensity = Callable[[PyTree], Float[Array, ""]]
+
+# Points in one call from the host. Only those that are filled cost any work.
+BATCH = 256
 
 
 class Target(NamedTuple):
@@ -40,11 +43,39 @@ def flat_prior(theta: PyTree) -> Any:
     return 0.0
 
 
-def on_host(logdensity_fn: LogDensity) -> Callable[[PyTree], float]:
-    """A pytree callable, compiled, with a Python float for its value and `-inf` for NaN."""
-    return lambda theta: float(np.fmax(float(_call(logdensity_fn, theta)), -np.inf))
+def on_host(
+    function: Callable, dtype: Any = float, batch: int = BATCH
+) -> Callable[..., np.ndarray]:
+    """A pytree callable of a flat vector, compiled, for NumPy points with any leading axes."""
+
+    def at(points: np.ndarray) -> np.ndarray:
+        flat = np.reshape(points, (-1, np.shape(points)[-1]))
+        parts = [
+            np.asarray(_at_each(function, part, count), float)[:count]
+            for part, count in in_batches(flat, dtype, batch)
+        ]
+        return np.concatenate(parts).reshape(np.shape(points)[:-1] + parts[0].shape[1:])
+
+    return at
+
+
+def in_batches(values: np.ndarray, dtype: Any, batch: int) -> Iterator[tuple[np.ndarray, np.int32]]:
+    """Arrays of one length, so that one program serves, and how much of each is filled."""
+    for start in range(0, max(len(values), 1), batch):
+        part, full = values[start : start + batch], np.zeros((batch, *values.shape[1:]), dtype)
+        full[: len(part)] = part
+        yield full, np.int32(len(part))
+
+
+@jax.jit
+def traced_once(function: Callable, point: Array) -> Any:
+    return function(point)
 
 
 @compiled
-def _call(function: Callable, theta: PyTree) -> Array:
-    return function(theta)
+def _at_each(function: Callable, points: Array, count: Array) -> Array:
+    def fill(index: Array, values: Array) -> Array:
+        return values.at[index].set(traced_once(function, points[index]))
+
+    shape = jax.eval_shape(traced_once, function, points[0]).shape
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros((len(points), *shape), points.dtype))

@@ -90,7 +90,7 @@ def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, see
         near, far = (logprior(point + length * step) + np.log(length) for length in FAR)
         if density.prior_kind == "flat" or far > near - 0.1:
             raise ValueError(_IMPROPER)
-    widths = prior_widths(logprior, point, errors)
+    widths = errors * prior_widths(logprior, point, np.diag(errors))
     found = importance_sample(
         Partial(flat_prior),
         density.logprior_fn,

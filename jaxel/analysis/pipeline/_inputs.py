@@ -13,6 +13,7 @@ from jaxel.analysis.pipeline._tracing import traced
 from jaxel.formulas._table import Table, is_frame
 from jaxel.formulas._text import listing
 from jaxel.inference.search._maximum import Maximum, UnidentifiedError
+from jaxel.inference.search._modes import find_maximum
 from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._equation import Equation, Moments, as_equation
 from jaxel.likelihood._likelihood import Likelihood
@@ -87,7 +88,7 @@ def identified_maximum(
     likelihood: Likelihood, inside: ScaledPoint, generator: np.random.Generator, names: list[str]
 ) -> Maximum:
     try:
-        return Maximum(likelihood, inside, generator)
+        return find_maximum(likelihood, [inside.point], generator)
     except UnidentifiedError as error:
         involved = listing([names[entry] for entry in error.entries], 12)
         raise NotIdentifiedError(

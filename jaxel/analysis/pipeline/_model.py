@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jaxel.analysis.pipeline._coordinates import Coordinates, scalars_of
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
 from jaxel.analysis.pipeline._priors import Prior
 from jaxel.formulas._formula import Design
 from jaxel.formulas._text import listing
@@ -53,6 +54,21 @@ class Model:
     def reported(self) -> Callable:
         """A pytree callable: from flat vectors with any leading axes, the scalars of `names`."""
         return Partial(scalars_of, self.coordinates)
+
+    @property
+    def directions(self) -> np.ndarray | None:
+        """As rows: each coefficient alone, and for quantiles each level of a factor alone, since
+        a gap in the response may lie in one group only."""
+        if not isinstance(self.coordinates, AffineCoordinates) or self.design is None:
+            return None
+        X, axes = self.design.X, np.linalg.inv(self.coordinates.matrix).T
+        if self.taus is None or not self.design.labels:
+            return axes
+        labels = [pd.factorize(each)[0] for each in self.design.labels.values()]
+        groups = np.hstack([each[:, None] == np.arange(each.max() + 1) for each in labels])
+        sizes = np.abs(X).max(axis=0)
+        levels = np.linalg.lstsq(X / sizes, groups)[0].T / sizes
+        return np.vstack([axes, np.kron(np.eye(len(self.taus)), levels) @ axes])
 
     def names_along(self, entries: np.ndarray) -> list[str]:
         """The scalars that change with these working coordinates."""

@@ -64,6 +64,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
             generator_of(seed),
             estimate=model.estimate,
             prior_draws=prior.draws,
+            directions=model.directions,
             is_proper=prior.words != FLAT,
         )
     if len(exploration.unidentified):

@@ -1,91 +1,125 @@
-"""A normal approximation to the posterior, from values of the likelihood and the prior alone."""
+"""The posterior near one point: its spread there, and the way up to a mode."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._optimise import Vector, bfgs_ascent, extent
+from jaxel.inference.search._evaluator import Evaluator, Points
+from jaxel.inference.search._gauss_newton import secants
+from jaxel.inference.search._optimise import Vector
+from jaxel.inference.search._support import ScaledPoint
 
-LogPrior = Callable[[Vector], float]
+LogDensity = Callable[[Points], np.ndarray]
 
 # A prior that changes by less than this over a standard error hardly moves the posterior.
 WEAK_PRIOR = 0.2
 # Half a central difference, in standard deviations: for smooth moments, and to average over jumps.
-SMOOTH_STEP, RAGGED_STEP = 1e-3, 1.0
-# Distances at which the tails are probed, in standard errors.
-DISTANCES = 4.0 ** np.arange(2, 11)
-# A fall of this much for each entry outweighs all the volume that float64 can span.
-NEGLIGIBLE_LOG_RATIO = 1500.0
+SMOOTH_STEP, RAGGED_STEP = 0.05, 1.0
+# The ascent ends when a step gains less than this: a proposal needs no finer centre.
+LEAST_GAIN = 0.02
+ASCENT_STEPS = 25
+ASCENT_LENGTHS = np.append(4.0 ** np.arange(-8, -1), 2.0 ** np.arange(-2, 7))
+# The lengths among which a width is sought: for a prior, and to narrow a basis that is too wide.
+PRIOR_LENGTHS, SHORTER_LENGTHS = 2.0 ** np.arange(-44, 45), 2.0 ** np.arange(-30, 1, 2)
+# Over a step each way a normal log density bends by 1. Where it bends this much, steps are long.
+SHARP_BEND = 8.0
 
 
-def normal_approximation(
-    maximum: Maximum, logprior: LogPrior, inside: Vector
-) -> tuple[Vector, np.ndarray]:
-    """A point near the posterior's mode, and a covariance. `inside` has a positive posterior."""
-    top, basis = maximum.top, maximum.basis
+def posterior_mode(evaluator: Evaluator, start: ScaledPoint, is_smooth: bool) -> ScaledPoint:
+    """Fisher scoring from a point with a positive posterior, by values alone."""
+    (point, basis), step = start, SMOOTH_STEP if is_smooth else RAGGED_STEP
+    value = evaluator.logposterior(point)
+    for _ in range(ASCENT_STEPS):
+        basis = local_basis(evaluator, point, basis)
+        basis = narrowed(evaluator, point, basis) if is_smooth else basis
+        ends = point + step * np.stack([basis.T, -basis.T])
+        rises = evaluator.logposterior(ends) - value
+        # At an edge of the support, only a rise away from it counts.
+        one_sided = np.maximum(rises[0], 0) - np.maximum(rises[1], 0)
+        slope = np.where(np.isfinite(rises).all(axis=0), (rises[0] - rises[1]) / 2, one_sided)
+        line = point + ASCENT_LENGTHS[:, None] * (basis @ slope / step)
+        rises = np.append(rises, evaluator.logposterior(line, value) - value)
+        if not rises.max() > LEAST_GAIN:
+            break
+        point, value = np.vstack([*ends, line])[rises.argmax()], value + rises.max()
+    return ScaledPoint(point, basis)
+
+
+def is_prior_weak(evaluator: Evaluator, at: ScaledPoint) -> bool:
+    near = evaluator.logprior(at.point + np.vstack([0 * at.point, at.basis.T, -at.basis.T]))
+    return bool((np.abs(near - near[0]) < WEAK_PRIOR).all())
+
+
+def local_basis(evaluator: Evaluator, point: Vector, axes: np.ndarray) -> np.ndarray:
+    """A root of the covariance that the sandwich, from secants along `axes`, and the prior give."""
+    white = evaluator.whitener(point[None])
+    (basis,), (slopes,) = secants(evaluator.totals, white, point[None], axes[None])
+    # The second pass measures the prior along the posterior's own principal axes.
+    for _ in range(2):
+        widths = np.minimum(prior_widths(evaluator.logprior, point, basis.T), PRIOR_LENGTHS[-1])
+        lengths = np.minimum(widths, 1 / np.linalg.norm(slopes, axis=0))
+        basis, slopes, widths = basis * lengths, slopes * lengths, widths / lengths
+        precision = slopes.T @ slopes + _prior_precision(evaluator.logprior, point, basis, widths)
+        values, vectors = np.linalg.eigh(precision)
+        turn = vectors / np.sqrt(np.maximum(values, 1e-12))
+        basis, slopes = basis @ turn, slopes @ turn
+        if (widths > 1 / WEAK_PRIOR).all() and values[0] > 0.01:
+            break
+    return basis
+
+
+def narrowed(evaluator: Evaluator, point: Vector, basis: np.ndarray) -> np.ndarray:
+    """Shorten the columns over which the posterior bends far more than the sandwich foresees."""
+    values = evaluator.logposterior(point + np.vstack([0 * point, basis.T, -basis.T]))
+    is_wide = ~(2 * values[0] - values[1:].reshape(2, -1).sum(axis=0) < SHARP_BEND)
+    factors = np.ones(len(point))
+    if is_wide.any():
+        found = prior_widths(evaluator.logposterior, point, basis.T[is_wide], SHORTER_LENGTHS)
+        factors[is_wide] = np.minimum(found, 1)
+    return basis * factors
+
+
+def prior_widths(
+    logdensity: LogDensity, point: Vector, steps: Points, lengths: Vector = PRIOR_LENGTHS
+) -> Vector:
+    """About the density's sd along each of `steps`, in units of that step; `inf` if it has none."""
+    ends = logdensity(point + np.multiply.outer(np.stack([lengths, -lengths]), steps))
+    here, is_outside = logdensity(point), ~np.isfinite(ends)
+
+    def first(holds: np.ndarray) -> Vector:
+        return np.where(holds, lengths[:, None], np.inf).min(axis=-2) / 2**0.5
+
     with np.errstate(invalid="ignore"):
-        near = np.array([logprior(top + step) for step in (*basis.T, *-basis.T)])
-        if (np.abs(near - logprior(top)) < WEAK_PRIOR).all():
-            return top, maximum.covariance
-
-    def logposterior(point: Vector) -> float:
-        return logprior(point) + maximum.value(point)
-
-    step = SMOOTH_STEP if maximum.is_smooth else RAGGED_STEP
-    root = _narrowed(basis, logprior, inside)
-
-    def value_and_slope(point: Vector) -> tuple[float, Vector]:
-        value = logposterior(point)
-        if not np.isfinite(value):
-            return -np.inf, 0 * point
-        ends = np.array([[logposterior(point + s * step * c) for s in (1, -1)] for c in root.T])
-        ends = np.where(np.isfinite(ends), ends, value)
-        return value, np.linalg.solve(root.T, (ends[:, 0] - ends[:, 1]) / (2 * step))
-
-    mode, _ = bfgs_ascent(value_and_slope, inside, root)
-    root = _narrowed(basis, logprior, mode)
-    return mode, root @ root.T
+        is_bent = ~is_outside.any(axis=0) & (2 * here - ends.sum(axis=0) >= 1)
+        # Against an edge, the distance over which the density falls on the open side.
+        has_fallen = is_outside.any(axis=0) & (ends.max(axis=0) < here - 1)
+    return first(is_bent | has_fallen)
 
 
-def prior_widths(logprior: LogPrior, point: Vector, units: Vector) -> Vector:
-    """About the prior's sd in each entry, given the others; `inf` if it has none."""
-    here = logprior(point)
-
-    def width(step: Vector) -> float:
-        def is_nearly_linear(length: float) -> bool:
-            ends = logprior(point + length * step) + logprior(point - length * step)
-            return not np.isfinite(ends) or 2 * here - ends < 1
-
-        def allowed(step: Vector) -> float:
-            return extent(lambda length: bool(np.isfinite(logprior(point + length * step))))
-
-        return max(min(extent(is_nearly_linear), (allowed(step) + allowed(-step)) / 2), 2.0**-60)
-
-    return units * [width(step) for step in np.diag(units)]
+def prior_peaks(logprior: LogDensity, point: Vector, steps: Points) -> Points:
+    """Where the prior is highest along each of `steps`. A narrow peak shows only in its tails."""
+    grid = np.tile(np.append(0, 2.0 ** np.arange(-2, 24)), (len(steps), 1))
+    rows = np.arange(len(steps))
+    for _ in range(6):
+        best = logprior(point + grid[..., None] * steps[:, None]).argmax(axis=1)
+        found = grid[rows, best]
+        low, high = (grid[rows, np.clip(best + side, 0, grid.shape[1] - 1)] for side in (-1, 1))
+        grid = np.linspace(low, high, 15, axis=1)
+    return (point + found[:, None] * steps)[found > 0]
 
 
-def far_levels(maximum: Maximum) -> list[tuple[int, np.ndarray, np.ndarray]]:
-    """Where the likelihood falls too slowly to integrate, along an entry's profile.
-
-    Each item is the entry, points ever farther out, and the fall of the log ratio at each.
-    """
-    covariance, found = maximum.covariance, []
-    floor = maximum.height - NEGLIGIBLE_LOG_RATIO * len(covariance)
-    for entry, column in enumerate(covariance / np.sqrt(np.diag(covariance))[:, None]):
-        for sign in (1, -1):
-            points = maximum.top + sign * DISTANCES[:, None] * column
-            if (farthest := maximum.value(points[-1], floor)) < floor:
-                continue
-            # With many rows the support reaches this far, but the likelihood is still falling.
-            if maximum.value(points[-2]) - farthest < np.log(DISTANCES[-1] / DISTANCES[-2]):
-                falls = maximum.height - np.array([maximum.value(x) for x in points])
-                found.append((entry, points, falls))
-    return found
-
-
-def _narrowed(basis: np.ndarray, logprior: LogPrior, point: Vector) -> np.ndarray:
-    """The basis, with the prior's precision added to the likelihood's."""
-    widths = prior_widths(logprior, point, np.linalg.norm(basis, axis=1))
-    stacked = np.concatenate([np.eye(len(point)), basis / widths[:, None]])
-    return basis @ np.linalg.inv(np.linalg.qr(stacked, mode="r"))
+def _prior_precision(
+    logprior: LogDensity, point: Vector, basis: np.ndarray, widths: Vector
+) -> np.ndarray:
+    """From second differences, which are exact for a normal prior, or else from its widths."""
+    if (widths > 1 / WEAK_PRIOR).all():
+        return np.diag(widths**-2.0)
+    sums = (basis.T[:, None] + basis.T) / 2
+    bends = 2 * logprior(point) - logprior(point + sums) - logprior(point - sums)
+    own = np.diag(bends)
+    found = np.nan_to_num(2 * bends - (own[:, None] + own) / 2, nan=0, posinf=0, neginf=0)
+    np.fill_diagonal(
+        found, np.where(np.diag(found) > widths**-2.0 / 4, np.diag(found), widths**-2.0)
+    )
+    values, vectors = np.linalg.eigh(found)
+    return vectors * np.maximum(values, 0) @ vectors.T

@@ -1,27 +1,20 @@
-"""The likelihood of a flat parameter, seen from the host: its top, its spread and its tails.
+"""The likelihood of a flat parameter, seen from the host: its maxima and their standard errors.
 
 Everything here runs inside a float64 scope.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxel.inference._density import flat_prior
-from jaxel.inference.search._optimise import Vector, bfgs_ascent, climb
-from jaxel.inference.search._start import search_model
-from jaxel.inference.search._support import (
-    MomentTotals,
-    ScaledPoint,
-    approach,
-    secants,
-    solve_on_host,
-)
-from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood._newton import Dual
+from jaxel.inference.search._evaluator import Evaluator
+from jaxel.inference.search._gauss_newton import SECANT_CHANGE, secants
+from jaxel.inference.search._optimise import Vector, bfgs_ascent, random_ascent
+from jaxel.inference.search._support import ScaledPoint
+from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.runtime._compile import compiled
 
 # A function to add to the log ratio, as its value and slope.
@@ -32,6 +25,14 @@ JUMP_SHARE = 0.5
 TINY_SECANT = 0.1
 # Slopes of unit length are dependent if a singular value is below this: its square is rounding.
 DEPENDENT = 1e-7
+# Along well-conditioned axes, a singular value of noisy secants below this is taken for noise.
+LEAST_SINGULAR = 0.15
+# Log ratios this close are equal. Where the moments jump, a dip below the second is noise.
+TIE, RAGGED_DIP = 1e-7, 2.0
+# Other maxima that are kept: for smooth moments, and where each costs many random steps.
+MOST_MAXIMA, MOST_RAGGED_MAXIMA = 32, 3
+# As many equations as parameters should meet exactly: for smooth moments, and within their jumps.
+ROOT_STATISTIC, RAGGED_ROOT_STATISTIC = 1e-4, 1.0
 
 
 class UnidentifiedError(ValueError):
@@ -41,107 +42,187 @@ class UnidentifiedError(ValueError):
         self.entries = entries
 
 
+class LocalMaximum(NamedTuple):
+    point: Vector
+    basis: np.ndarray
+    height: float
+
+
 class Maximum:
-    """Find the maximum from `inside`, a point of the support.
+    """The best of the local maxima near `starts`, which lie in the support.
+
+    With `is_known`, the one start is a classical fit with its sandwich. Of maxima
+    equally high it takes the one that the prior prefers, then the smallest, then the positive one.
 
     Attributes:
         top: The maximum empirical likelihood estimate.
         height: The log ratio there.
         basis: A square root of the estimate's sandwich covariance.
+        others: The other local maxima, highest first.
+        free: As rows, the directions along which the moments stay the same. Along these the basis
+            has an arbitrary length.
+        unidentified: The entries that move along them.
         rank: The number of independent equations.
         is_smooth: Whether derivatives describe the moments.
     """
 
     def __init__(
-        self, likelihood: Likelihood, inside: ScaledPoint, generator: np.random.Generator
+        self,
+        likelihood: Likelihood,
+        evaluator: Evaluator,
+        starts: Sequence[ScaledPoint],
+        generator: np.random.Generator,
+        is_known: bool = False,
     ) -> None:
-        self.likelihood, self.generator = likelihood, generator
-        self.surface = MomentTotals(search_model(likelihood, Partial(flat_prior)), np.float64)
-        with np.errstate(all="ignore"):
-            nearest = approach(self.surface, inside.point)
-            start = max(nearest, inside, key=lambda found: self.value(found.point))
-            self.is_smooth = self._has_derivatives(start.point)
-            self.basis = self._sandwich_root(start)
-            self.top, self.height = self.maximise(start.point, self.basis)
-            self.basis = self._sandwich_root(ScaledPoint(self.top, self.basis))
-        self.rank = int(self._solve(self.top).rank)
+        self.likelihood, self.evaluator, self.generator = likelihood, evaluator, generator
+        white = evaluator.whitener(starts[0].point)
+        evaluator.precision = white.T @ white
+        self.is_smooth = self._has_derivatives(starts[0].point)
+        is_final = is_known and not self.is_smooth
+        found: list[LocalMaximum] = []
+        for start in starts:
+            if len(found) == (MOST_MAXIMA if self.is_smooth else MOST_RAGGED_MAXIMA):
+                break
+            if not self._is_separate(start.point, found):
+                continue
+            point, height = start.point, self.value(start.point)
+            if not is_final and height < -(TIE**2):
+                point, height = self.maximise(point, self._sandwich(start)[0])
+            if self._is_separate(point, found):
+                found.append(LocalMaximum(point, start.basis, height))
+
+        best = self._best(found)
+        self.top, self.height = best.point, best.height
+        known = best.basis, np.zeros((0, len(self.top))), np.zeros(0, int)
+        found_basis = known if is_final else self._sandwich(ScaledPoint(*best[:2]))
+        self.basis, self.free, self.unidentified = found_basis
+        others = [each for each in found if each is not best and not len(self.free)]
+        self.others = sorted(others, key=lambda each: -each.height)
+        self.rank = int(evaluator.solve(self.top).rank)
 
     @property
     def covariance(self) -> np.ndarray:
         return self.basis @ self.basis.T
 
+    @property
+    def is_short_of_root(self) -> bool:
+        """Whether an exactly identified model ends with a statistic far from zero."""
+        limit = ROOT_STATISTIC if self.is_smooth else RAGGED_ROOT_STATISTIC * len(self.top) ** 0.5
+        return self.rank <= len(self.top) - len(self.free) and -2 * self.height > limit
+
     def value(self, point: Vector, floor: float = -np.inf) -> float:
         """The log ratio. Below `floor` it may be given as `-inf`, which saves the solve."""
-        return self.likelihood.sampling.power * float(self._solve(point, floor).log_ratio)
+        return float(self.evaluator.log_ratio(point, floor))
 
-    def weights(self) -> np.ndarray:
-        """The EL weights at the top."""
-        counts = self.surface.problems(self.top)[0].counts
-        weights = np.array(self.likelihood.sampling.family.slope(self._solve(self.top).scores))
-        weights *= 1 if counts is None else np.asarray(counts)
+    def weights(self, point: Vector | None = None) -> np.ndarray:
+        """The EL weights of the units, padding included, at the top or at `point`."""
+        scores = self.evaluator.solve(self.top if point is None else point).scores
+        weights = np.asarray(_weights(self.likelihood, self.top, scores))
         return weights / weights.sum()
 
     def maximise(
         self, start: Vector, basis: np.ndarray, penalty: Penalty = lambda point: (0.0, 0 * point)
     ) -> tuple[Vector, float]:
-        """The best point for the log ratio plus `penalty`, and the log ratio alone there."""
+        """The best point along `basis` for the log ratio plus `penalty`, and its log ratio."""
 
         def value_and_slope(point: Vector) -> tuple[float, Vector]:
-            own, extra = jax.device_get(_value_and_slope(self.likelihood, point)), penalty(point)
+            own, extra = self._value_and_slope(point), penalty(point)
             return own[0] + extra[0], own[1] + extra[1]
+
+        def score(point: Vector) -> float:
+            return self.value(point) + penalty(point)[0]
 
         if self.is_smooth:
             point, _ = bfgs_ascent(value_and_slope, start, basis)
         else:
-            point, _ = climb(lambda x: self.value(x) + penalty(x)[0], start, basis, self.generator)
+            point, _ = random_ascent(score, start, basis, self.generator)
         return point, self.value(point)
 
-    def _solve(self, point: Vector, floor: float = -np.inf) -> Dual:
-        sampling = self.likelihood.sampling
-        return solve_on_host(
-            self.surface.problems(point)[0], sampling.family, floor / sampling.power
-        )
+    def _best(self, found: list[LocalMaximum]) -> LocalMaximum:
+        points = np.array([each.point for each in found])
+        priors, heights = self.evaluator.logprior(points), [each.height for each in found]
+        points = np.nan_to_num(points / np.abs(points).max(axis=0))
+        rest, sizes = np.arange(len(found)), np.linalg.norm(points, axis=1)
+        for merit in priors > -np.inf, heights, priors, -sizes, *points.T:
+            merit = np.asarray(merit, float)[rest]
+            rest = rest[merit >= merit.max() - 10 * TIE]
+        return found[rest[0]]
 
-    def _derivatives(self, point: Vector, basis: np.ndarray) -> np.ndarray:
-        """Of the moments' totals, along each column."""
-        return np.column_stack([_total_change(self.likelihood, point, step) for step in basis.T])
+    def _is_separate(self, point: Vector, found: list[LocalMaximum]) -> bool:
+        dip = 1000 * TIE if self.is_smooth else RAGGED_DIP
+        others = np.reshape([each.point for each in found], (-1, len(point)))
+        return not found or bool(has_valley(self.evaluator.log_ratio, point, others, dip).all())
+
+    def _value_and_slope(self, point: Vector) -> tuple[float, Vector]:
+        if self.likelihood.sampling.family_name == "etel":
+            return jax.device_get(_value_and_slope(self.likelihood, point))
+        solve = self.evaluator.solve(point)
+        if solve.log_ratio == -np.inf:
+            return -np.inf, 0 * point
+        # EL's value is its dual's optimum, so its slope is the dual's at a fixed multiplier.
+        combination = -self.evaluator.power * solve.multiplier
+        return solve.log_ratio, self._slope(point, 1 / (1 + solve.scores), combination)
+
+    def _slope(self, point: Vector, weights: Vector, combination: Vector) -> Vector:
+        return np.asarray(_slope_of_totals(self.likelihood, point, weights, combination))
+
+    def _jacobian(self, point: Vector, white: np.ndarray) -> np.ndarray:
+        """Adjusted EL's added row is left out: it shrinks the totals, but loses no information."""
+        sampling = self.likelihood.sampling
+        weights = np.append(np.ones(sampling.units), [0.0] * (sampling.family_name == "adjusted"))
+        weights = jax.device_put(weights)
+        return np.array([self._slope(point, weights, row) for row in white])
 
     def _has_derivatives(self, point: Vector) -> bool:
         if (declared := self.likelihood.moments.is_smooth) is not None:
             return declared
-        (gram,) = self.surface.grams(point)
-        scaler = np.diag(1 / np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1)))
-        basis, slopes = secants(self.surface, scaler, ScaledPoint(point, np.eye(len(point))))
+        # So large a ridge only rescales the equations, and leaves each on its own.
+        white = self.evaluator.whitener(point, 1e20)
+        scaler = np.diag(1e10 * np.linalg.norm(white, axis=0))
+        axes = np.eye(len(point))[None]
+        (basis,), (slopes,) = secants(self.evaluator.totals, scaler[None], point[None], axes)
         try:
-            misses = np.linalg.norm(scaler @ self._derivatives(point, basis) - slopes, axis=1)
-            sizes = np.maximum(np.linalg.norm(slopes, axis=1), TINY_SECANT)
-            return bool(
-                (misses <= JUMP_SHARE * sizes).all()
-                and np.isfinite(_value_and_slope(self.likelihood, point)[1]).all()
-            )
+            derivatives = self._jacobian(point, scaler) @ basis
         except (ValueError, NotImplementedError):  # JAX has no derivative rule for some step
             return False
+        sizes = np.maximum(np.linalg.norm(slopes, axis=1), TINY_SECANT)
+        return bool((np.linalg.norm(derivatives - slopes, axis=1) <= JUMP_SHARE * sizes).all())
 
-    def _sandwich_root(self, at: ScaledPoint) -> np.ndarray:
-        whitener = self.surface.whitener(at.point) * self.likelihood.sampling.power**0.5
-        axes = np.eye(len(at.point))
+    def _sandwich(self, at: ScaledPoint) -> tuple[np.ndarray, ...]:
+        """A basis that changes the whitened totals orthonormally, and what `free` and
+        `unidentified` hold."""
+        white, axes = self.evaluator.whitener(at.point), np.eye(len(at.point))
         if self.is_smooth:
-            return _inverse_root(axes, whitener @ self._derivatives(at.point, axes))
-        _inverse_root(*secants(self.surface, whitener, ScaledPoint(at.point, axes)))
+            return _inverse_root(axes, self._jacobian(at.point, white))
+
+        def along(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            # As long as a typical draw is far, which averages over more of the jumps.
+            wanted = max(SECANT_CHANGE, len(basis) ** 0.5)
+            found = secants(self.evaluator.totals, white[None], at.point[None], basis[None], wanted)
+            return found[0][0], found[1][0]
+
+        found = _inverse_root(*along(axes))
         # Secants along the principal axes are all long enough to average over the jumps.
-        return _inverse_root(*secants(self.surface, whitener, at))
+        return found if len(found[1]) else _inverse_root(*along(at.basis), LEAST_SINGULAR)
 
 
-def _inverse_root(basis: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Steps that change the whitened totals orthonormally. Raises `UnidentifiedError`."""
+def has_valley(function: Callable, point: Vector, others: np.ndarray, dip: float) -> np.ndarray:
+    """For each of `others`, whether on the way there `function` dips below both ends."""
+    shares = np.array([0.01, 0.1, 0.3, 0.43, 0.57, 0.7, 0.9, 0.99])[:, None, None]
+    floors = np.minimum(function(point), function(others)) - dip
+    return (function(point + shares * (others - point), floors) < floors).any(axis=0)
+
+
+def _inverse_root(basis: np.ndarray, slopes: np.ndarray, least: float = 0.0) -> tuple:
+    slopes = np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
     sizes = np.linalg.norm(slopes, axis=0)
-    if not (sizes > 0).all():
-        raise UnidentifiedError(np.flatnonzero(~(sizes > 0)))
+    sizes = np.where(sizes > 0, sizes, 1)
     _, values, axes = np.linalg.svd(slopes / sizes)
-    if len(values) < len(sizes) or values[-1] < DEPENDENT:
-        flat = axes[np.count_nonzero(values >= DEPENDENT) :]
-        raise UnidentifiedError(np.flatnonzero(np.abs(flat).max(axis=0) > DEPENDENT**0.5))
-    return basis / sizes @ axes.T / values
+    values = np.pad(values, (0, len(sizes) - len(values)))
+    is_free = values < DEPENDENT
+    root = basis / sizes @ axes.T / np.where(is_free, 1, np.maximum(values, least))
+    entries = np.flatnonzero((np.abs(axes[is_free]) > DEPENDENT**0.5).any(axis=0))
+    return root, root.T[is_free], entries
 
 
 @compiled
@@ -150,10 +231,17 @@ def _value_and_slope(likelihood: Likelihood, point: Array) -> tuple[Array, Array
 
 
 @compiled
-def _total_change(likelihood: Likelihood, point: Array, step: Array) -> Array:
+def _slope_of_totals(
+    likelihood: Likelihood, point: Array, weights: Array, combination: Array
+) -> Array:
     def total(point: Array) -> Array:
-        # Adjusted EL's added row shrinks the totals, which is no loss of information.
-        problem = likelihood.sampling.pooled(likelihood.moments.matrix(likelihood.data, point))
-        return problem.matrix.total(problem.all_counts())
+        problem = problem_at(likelihood, point)
+        return (combination * problem.matrix.total(weights * problem.all_counts())).sum()
 
-    return jax.jvp(total, (point,), (step,))[1]
+    return jax.grad(total)(point)
+
+
+@compiled
+def _weights(likelihood: Likelihood, point: Array, scores: Array) -> Array:
+    counts = problem_at(likelihood, point).all_counts()
+    return counts * likelihood.sampling.family.slope(scores)

@@ -12,7 +12,15 @@ Vector = Float[np.ndarray, " size"]
 LEAST_GAIN = 1e-12
 ASCENT_STEPS = 200
 # Random steps: a fixed number, and more for each parameter.
-CLIMB_STEPS = 200, 100
+RANDOM_STEPS = 200, 100
+
+
+def inverse_of(basis: np.ndarray) -> np.ndarray:
+    """Of bases with any leading axes, whose entries may have units many orders apart."""
+    units = np.abs(basis).max(axis=-1, keepdims=True)
+    lengths = np.abs(basis / units).max(axis=-2, keepdims=True)
+    scaled = np.nan_to_num(basis / units / lengths)
+    return np.linalg.pinv(scaled, 0.0) / units.mT / lengths.mT
 
 
 def bfgs_ascent(
@@ -40,16 +48,16 @@ def bfgs_ascent(
     return point, value
 
 
-def climb(
+def random_ascent(
     score: Callable[[Vector], float],
     start: Vector,
     basis: np.ndarray,
     generator: np.random.Generator,
 ) -> tuple[Vector, float]:
-    """Random steps of many lengths, each kept unless it loses. A score of `inf` ends the climb."""
-    point, value, size = start, score(start), len(start)
-    stride = np.zeros(size)
-    for _ in range(CLIMB_STEPS[0] + CLIMB_STEPS[1] * size):
+    """Random steps of many lengths, each kept unless it loses. A score of `inf` ends them."""
+    point, value, size = start, score(start), basis.shape[1]
+    stride = np.zeros(len(start))
+    for _ in range(RANDOM_STEPS[0] + RANDOM_STEPS[1] * size):
         if value == np.inf:
             break
         noise = basis @ generator.normal(size=size) / size**0.5
@@ -60,10 +68,3 @@ def climb(
         if new_value >= value:
             point, value = point + step, new_value
     return point, value
-
-
-def extent(holds: Callable[[float], bool], doublings: int = 60) -> float:
-    """About how far from 0 `holds` stays true, within a factor of two; `inf` if it always does."""
-    if not holds(1.0):
-        return next((t for t in 0.5 ** np.arange(1, doublings) if holds(t)), 0.0)
-    return next((t / 2 for t in 2.0 ** np.arange(1, doublings) if not holds(t)), np.inf)

@@ -16,7 +16,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri
 
 from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._optimise import Vector, climb
+from jaxel.inference.search._optimise import Vector, random_ascent
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.runtime._compile import compiled
 
@@ -252,7 +252,7 @@ class Profile:
 
         point = inside.point
         for scale in (2.0, 1.0, 0.1):
-            point, _ = climb(score, point, scale * maximum.basis, maximum.generator)
+            point, _ = random_ascent(score, point, scale * maximum.basis, maximum.generator)
         return self.function(point)[0]
 
 

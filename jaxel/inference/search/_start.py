@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from jaxel.inference._density import flat_prior
-from jaxel.inference.search._support import Model, dispersed, find_support
+from jaxel.inference.search._support import ProblemsAndPrior, dispersed, find_support
 from jaxel.likelihood._dual import Problem
 from jaxel.likelihood._equation import Moments, as_pytree
 from jaxel.likelihood._layout import Flattened, Layout
@@ -71,7 +71,7 @@ def of_flat(function: Callable, layout: Layout, flat: Array) -> Any:
     return function(layout.unflatten(flat))
 
 
-def search_model(likelihood: Likelihood, logprior_fn: Callable) -> Model:
+def search_model(likelihood: Likelihood, logprior_fn: Callable) -> ProblemsAndPrior:
     """What the search needs, of a likelihood and a prior that take the flat parameter."""
     return Partial(_problem_and_prior, likelihood, logprior_fn)
 
@@ -79,10 +79,4 @@ def search_model(likelihood: Likelihood, logprior_fn: Callable) -> Model:
 def _problem_and_prior(
     likelihood: Likelihood, logprior_fn: Callable, flat: Array
 ) -> tuple[list[Problem], Array]:
-    logprior = logprior_fn(flat)
-    if jnp.size(logprior) != 1:
-        raise ValueError(
-            f"`logprior_fn` returned shape {jnp.shape(logprior)}: sum the log densities to a "
-            "single number."
-        )
-    return [problem_at(likelihood, flat)], logprior
+    return [problem_at(likelihood, flat)], logprior_fn(flat)

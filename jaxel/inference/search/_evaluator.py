@@ -1,0 +1,173 @@
+"""The moments, the log ratio and the prior at many points in one call from the host."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+from scipy.linalg import block_diag
+
+from jaxel.inference._density import BATCH, flat_prior, in_batches, on_host, traced_once
+from jaxel.inference.search._optimise import Vector
+from jaxel.likelihood._dual import Problem, maximise
+from jaxel.likelihood._families import EL, Family
+from jaxel.likelihood._gmm import whitener
+from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood._matrices import matmul, summed_over_rows
+from jaxel.runtime._compile import compiled
+
+Points = Float[np.ndarray, "*points size"]
+# A pytree callable: from a flat vector, the problems that must all be feasible there.
+Problems = Callable[[Array], Sequence[Problem]]
+
+# Matrices of all the equations' products come back fewer at a time.
+VARIANCE_BATCH = 8
+# The multiplier of a quick bound keeps every `1 + λ·G_i` above this.
+LEAST_FACTOR = 0.1
+# Past this many rows times parameters squared, the search tries proportionally fewer points.
+SMALL_PROBLEM = 2**16
+
+
+class Solve(NamedTuple):
+    log_ratio: Any
+    multiplier: Any
+    scores: Any
+    rank: Any
+
+
+class Evaluator:
+    """Each method takes points with any leading axes. The solver is compiled once, for any prior.
+
+    Attributes:
+        precision: About the inverse variance of the totals. It only sharpens the quick bound.
+        thinning: 1 for a small problem, and more where each point is dear.
+    """
+
+    def __init__(
+        self,
+        problems: Problems,
+        logprior: Callable | None,
+        guess: Any,
+        family: Family = EL,
+        power: float = 1.0,
+    ) -> None:
+        self.problems, self.family, self.power, self.dtype = problems, family, power, guess.dtype
+        self.totals = on_host(Partial(_totals, problems), self.dtype)
+        self._grams = on_host(Partial(_grams, problems), self.dtype, VARIANCE_BATCH)
+        self._logprior = logprior and on_host(Partial(_scalar, logprior), self.dtype)
+        shapes = [each.matrix.shape for each in jax.eval_shape(traced_once, problems, guess)]
+        self.precision = block_diag(*(np.eye(equations) for _, equations in shapes))
+        self.thinning = 1 + max(rows for rows, _ in shapes) * len(guess) ** 2 // SMALL_PROBLEM
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, logprior: Callable | None, guess: Any) -> Self:
+        sampling, problems = likelihood.sampling, Partial(_problems, jax.device_put(likelihood))
+        is_flat = getattr(logprior, "func", None) is flat_prior
+        logprior = None if is_flat else jax.device_put(logprior)
+        return cls(problems, logprior, guess, sampling.family, sampling.power)
+
+    def whitener(self, points: Points, ridge: float = 0.0) -> np.ndarray:
+        """W such that `|W totals|²` is about `-2 log R` nearby."""
+        variance = (self._grams(points) / self.power).astype(self.dtype)
+        return whitener(variance, ridge).astype(float)
+
+    def logprior(self, points: Points) -> np.ndarray:
+        if self._logprior is None:
+            return np.zeros(np.shape(points)[:-1])
+        return np.fmax(self._logprior(points), -np.inf)
+
+    def log_ratio(self, points: Points, floors: Any = -np.inf) -> np.ndarray:
+        """Below its floor a value may be given as `-inf`, which saves most of the solve."""
+        floors = np.broadcast_to(floors, np.shape(points)[:-1])
+        values = np.full(floors.shape, -np.inf)
+        is_open = (floors <= 0) & np.isfinite(points).all(axis=-1)
+        if is_open.any():
+            rows = np.column_stack([np.asarray(points)[is_open], floors[is_open] / self.power])
+            parts = [
+                np.asarray(self._solves(*batch)[0])[: batch[1]]
+                for batch in in_batches(rows, self.dtype, BATCH)
+            ]
+            values[is_open] = self.power * np.concatenate(parts)
+        return values
+
+    def logposterior(self, points: Points, floors: Any = -np.inf) -> np.ndarray:
+        priors = self.logprior(points)
+        return priors + self.log_ratio(points, np.where(priors > -np.inf, floors - priors, np.inf))
+
+    def solve(self, point: Vector) -> Solve:
+        (batch,) = in_batches(np.append(point, -np.inf)[None], self.dtype, BATCH)
+        solve = Solve(*map(np.asarray, self._solves(*batch)[1]))
+        return solve._replace(log_ratio=self.power * float(solve.log_ratio))
+
+    def _solves(self, rows: np.ndarray, count: np.int32) -> tuple[Array, Solve]:
+        return _solves(self.problems, self.family, self.precision.astype(self.dtype), rows, count)
+
+
+def _problems(likelihood: Likelihood, point: Array) -> list[Problem]:
+    return [problem_at(likelihood, point)]
+
+
+def _scalar(logprior: Callable, point: Array) -> Array:
+    if jnp.size(value := logprior(point)) != 1:
+        raise ValueError(
+            f"`logprior_fn` returned shape {jnp.shape(value)}: sum the log densities to a single "
+            "number."
+        )
+    return jnp.reshape(value, ())
+
+
+def _totals(problems: Problems, point: Array) -> Array:
+    each = traced_once(problems, point)
+    return jnp.concatenate([problem.matrix.total(problem.all_counts()) for problem in each])
+
+
+def _grams(problems: Problems, point: Array) -> Array:
+    grams = [
+        summed_over_rows(lambda matrix, counts: matrix.gram(counts), each.matrix, each.all_counts())
+        for each in traced_once(problems, point)
+    ]
+    return jax.scipy.linalg.block_diag(*grams)
+
+
+@partial(compiled, static_argnums=1)
+def _solves(
+    problems: Problems, family: Family, precision: Array, rows: Array, count: Array
+) -> tuple[Array, Solve]:
+    """Each row is a point and its floor. Returns their log ratios, and the whole last solve."""
+
+    def step(index: Array, carry: tuple[Array, Solve]) -> tuple[Array, Solve]:
+        total, first = 0.0, 0
+        for problem in traced_once(problems, rows[index, :-1]):
+            own = slice(first, first := first + problem.matrix.shape[1])
+            solve = _solve(problem, family, precision[own, own], rows[index, -1])
+            total += solve.log_ratio
+        return carry[0].at[index].set(total), solve
+
+    nothing = _dismissed(jax.eval_shape(traced_once, problems, rows[0, :-1])[-1])
+    return jax.lax.fori_loop(0, count, step, (jnp.zeros(len(rows), rows.dtype), nothing))
+
+
+def _solve(problem: Problem, family: Family, precision: Array, floor: Array) -> Solve:
+    """Any multiplier bounds the log ratio. One along the totals dismisses a far point in two passes
+    over the rows, where the equations are so nearly dependent that a solve would be slow."""
+    matrix, counts = problem.matrix, problem.all_counts()
+    scores = matrix.project(matmul(precision.astype(matrix.dtype), matrix.total(counts)))
+    low, rise = scores.min(), jnp.sum(counts * scores)
+    length = jnp.minimum(rise / jnp.sum(counts * scores**2), (1 - LEAST_FACTOR) / jnp.abs(low))
+    is_dismissed = (EL.log_ratio(length * scores, counts) < floor) | ((low >= 0) & (rise > 0))
+
+    def in_full() -> Solve:
+        dual = maximise(problem, family, floor=floor)
+        return Solve(dual.log_ratio, dual.multiplier, dual.scores, dual.rank)
+
+    return jax.lax.cond(is_dismissed, partial(_dismissed, problem), in_full)
+
+
+def _dismissed(problem: Problem) -> Solve:
+    (rows, equations), dtype = problem.matrix.shape, problem.matrix.dtype
+    zeros = jnp.zeros(equations, dtype), jnp.zeros(rows, dtype), jnp.zeros((), jnp.int32)
+    return Solve(jnp.full((), -jnp.inf, dtype), *zeros)

@@ -1,0 +1,201 @@
+"""Iterated GMM from many starts at once, on the host and with no derivatives.
+
+Gauss-Newton steps bring the moments' totals to zero. Their slopes are secants about a standard
+error long, which exist for indicator moments too and owe nothing to the parameters' units.
+Every array here has one entry for each start on its first axis.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxel.inference.search._evaluator import Evaluator, Points
+from jaxel.inference.search._optimise import Vector, inverse_of
+
+Totals = Callable[[Points], np.ndarray]
+
+# A secant should change the whitened totals by about this much, within a factor of two.
+SECANT_CHANGE = 1.5
+# No secant is longer than this many times the point's own size.
+LONGEST_SECANT = 1e12
+# Far away the moments are nearly collinear, and whitening them fully makes the steps crawl.
+RIDGES = 1.0, 0.0
+NEWTON_STEPS = 30
+# A step this short, in standard errors, ends the search.
+SHORT_STEP = 0.05
+# Lengths in a round of the line search, and enough rounds to narrow it by a factor of 1e12.
+TRIALS, ROUNDS = 7, 14
+
+
+class GMMEstimate(NamedTuple):
+    point: Vector
+    basis: np.ndarray  # its columns are steps of about one standard error
+    statistic: float  # the squared length of the whitened totals
+    is_converged: bool
+
+
+def gmm_estimates(
+    evaluator: Evaluator, starts: Points, totals: Totals, steps: int = NEWTON_STEPS
+) -> list[GMMEstimate]:
+    """Where the steps end, each place once. They keep to where `totals` is finite."""
+    points = starts[np.isfinite(totals(starts)).all(axis=1)]
+    if not len(points):
+        return []
+    bases = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
+    for ridge in RIDGES:
+        points, bases, remaining = _iterate(evaluator, totals, points, bases, ridge, steps)
+        is_converged = remaining <= SECANT_CHANGE
+        distances = np.linalg.norm(inverse_of(bases) @ (points - points[:, None]).mT, axis=1)
+        is_same = (np.maximum(distances, distances.T) < 1) & (is_converged[:, None] == is_converged)
+        is_first = ~np.tril(is_same, -1).any(axis=1)
+        points, bases, is_converged = points[is_first], bases[is_first], is_converged[is_first]
+    statistics = _squares(_times(evaluator.whitener(points), totals(points)))
+    return [
+        GMMEstimate(*each) for each in zip(points, bases, statistics, is_converged, strict=True)
+    ]
+
+
+def best_along_axes(evaluator: Evaluator, start: Vector, count: int) -> Points:
+    """The `count` best points that differ from `start` in one entry. Where indicators are all
+    alike, a step in all entries at once would go far astray, and one in the intercept will not."""
+    totals, white, size = evaluator.totals, evaluator.whitener(start[None], RIDGES[0]), len(start)
+    (basis,), (slopes,) = secants(totals, white, start[None], np.eye(size)[None])
+    residual = white[0] @ totals(start)
+    steps, points = -(residual @ slopes)[:, None], np.tile(start, (size, 1))
+    tiled = white.repeat(size, axis=0), points, np.tile(residual, (size, 1))
+    points += _line_search(totals, *tiled, steps * basis.T, steps * slopes.T) * steps * basis.T
+    return points[np.argsort(_squares(_times(white, totals(points))))[:count]]
+
+
+def secants(
+    totals: Totals,
+    whiteners: np.ndarray,
+    points: Points,
+    bases: np.ndarray,
+    wanted: float = SECANT_CHANGE,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bases, with each column scaled to change the whitened totals by 1, and those changes."""
+    starts, size = points.shape
+    columns, owner = bases.mT.reshape(-1, size), np.arange(starts).repeat(size)
+    longest = LONGEST_SECANT * (1 + np.abs(points).max(axis=1))[owner] / np.abs(columns).max(axis=1)
+    scales, changes = np.ones(len(columns)), np.zeros((len(columns), whiteners.shape[1]))
+    short, length, long, miss = np.outer([0, wanted, np.inf, np.inf], scales)
+    rest = np.arange(len(columns))
+    for _ in range(40):
+        step = length[rest, None] * columns[rest]
+        ends = totals(points[owner[rest]] + np.stack([step, -step]))
+        change = np.empty((len(rest), whiteners.shape[1]))
+        for start in np.unique(owner[rest]):
+            own = owner[rest] == start
+            change[own] = (ends[0, own] - ends[1, own]) @ whiteners[start].T / 2
+        sizes = np.sqrt(_squares(change))
+        # Where the totals have stopped changing with the length, the first such secant stays.
+        errors = np.abs(np.log2(sizes / wanted))
+        better = rest[is_better := errors < miss[rest] - 0.01]
+        scales[better], miss[better] = length[better] / sizes[is_better], errors[is_better]
+        changes[better] = change[is_better] / sizes[is_better, None]
+        short[rest] = np.where(sizes < wanted, length[rest], short[rest])
+        long[rest] = np.where(sizes < wanted, long[rest], length[rest])
+        guess = length[rest] * np.clip(wanted / sizes, 1 / 256, 256)
+        is_bracketed = (short > 0) & (long < np.inf)
+        length[rest] = np.where(is_bracketed[rest], np.sqrt(short * long)[rest], guess)
+        rest = rest[((miss >= 1) & (long > 1.02 * short) & (length <= longest))[rest]]
+        if not len(rest):
+            break
+    return bases * scales.reshape(starts, 1, size), changes.reshape(starts, size, -1).mT
+
+
+def _iterate(
+    evaluator: Evaluator,
+    totals: Totals,
+    points: Points,
+    bases: np.ndarray,
+    ridge: float,
+    count: int,
+) -> tuple[Points, np.ndarray, np.ndarray]:
+    """The best points and their bases, and the length of the step that remains at each."""
+    best, best_bases, least = points.copy(), bases.copy(), np.full(len(points), np.inf)
+    rest, idle = np.arange(len(points)), np.zeros(len(points), int)
+    for _ in range(count):
+        white = evaluator.whitener(points, ridge)
+        residuals = _times(white, totals(points))
+        bases, slopes = secants(totals, white, points, bases)
+        steps = -_times(np.linalg.pinv(slopes, 1e-6), residuals)
+        directions, changes = _times(bases, steps), _times(slopes, steps)
+        bases, distance = _rotated(bases, slopes), np.sqrt(_squares(changes))
+        # The totals of indicators jitter about their root, and never settle on it.
+        is_far = distance > SECANT_CHANGE
+        idle = np.where((distance < 0.9 * least[rest]) | is_far, 0, idle + 1)
+        better = rest[is_better := (distance <= least[rest]) | is_far]
+        best[better], best_bases[better] = points[is_better], bases[is_better]
+        least[better] = distance[is_better]
+        lengths, goes_on = np.zeros((len(rest), 1)), (distance > SHORT_STEP) & (idle <= 2)
+        if goes_on.any():
+            state = white, points, residuals, directions, changes
+            lengths[goes_on] = _line_search(totals, *(each[goes_on] for each in state))
+        if not (moves := lengths[:, 0] > 0).any():
+            break
+        points = (points + lengths * directions)[moves]
+        rest, bases, idle = rest[moves], bases[moves], idle[moves]
+    return best, best_bases, least
+
+
+def _rotated(bases: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Turn each basis to the estimate's principal axes, where all its columns have an effect."""
+    if slopes.shape[1] < slopes.shape[2]:
+        return bases
+    _, values, axes = np.linalg.svd(slopes, full_matrices=False)
+    turned = bases @ axes.mT / np.maximum(values, 0.01)[:, None]
+    return np.where((values[:, -1] > 1e-6)[:, None, None], turned, bases)
+
+
+def _line_search(
+    totals: Totals,
+    whiteners: np.ndarray,
+    points: Points,
+    residuals: np.ndarray,
+    directions: Points,
+    changes: np.ndarray,
+) -> np.ndarray:
+    """Bracket the length at which the totals stop moving as foreseen. Unlike backtracking, this
+    crosses the plateaus of indicator moments."""
+    now, gain = _squares(residuals), _squares(changes)
+    short, long, best = np.outer([0, np.inf, 0], np.ones(len(points)))
+    least, at_short, at_long = now.copy(), residuals.copy(), np.full_like(residuals, np.nan)
+    rest, lengths = np.arange(len(points)), np.ones((len(points), 1))
+    for _ in range(ROUNDS + 1):
+        tried = points[rest, None] + lengths[..., None] * directions[rest, None]
+        found = totals(tried) @ whiteners[rest].mT
+        squares, rows = _squares(found), np.arange(len(rest))
+        pick = squares.argmin(axis=1)
+        best[rest] = np.where(squares[rows, pick] < least[rest], lengths[rows, pick], best[rest])
+        least[rest] = np.minimum(least[rest], squares[rows, pick])
+
+        is_short = (_times(found, changes[rest]) < 0) & (squares < 2 * now[rest, None])
+        count = is_short.cumprod(axis=1).sum(axis=1)
+        for end, at_end, place in (short, at_short, count - 1), (long, at_long, count):
+            has = (place >= 0) & (place < lengths.shape[1])
+            end[rest[has]], at_end[rest[has]] = lengths[has, place[has]], found[has, place[has]]
+        jump = _squares(at_long - at_short)
+        is_resolved = (jump < np.maximum(gain / 25, 0.25)) & (short > 0)
+        is_at_edge = np.isinf(jump) & (long < 1.02 * short)
+        rest = rest[~((least < now - 0.9 * gain) | is_resolved | is_at_edge | (long < 1e-9))[rest]]
+        if not len(rest):
+            break
+        low, high, places = short[rest, None], long[rest, None], np.arange(1, TRIALS + 1)
+        lengths = np.where(
+            low > 0, low + (high - low) * places / (TRIALS + 1), high * 3.0 ** -places[::-1]
+        )
+        lengths = np.where(high < np.inf, lengths, low * 3.0**places)
+    has_crossed = (long < np.inf) & (_squares(at_short) < 1.2 * now) & (least > 0.8 * now)
+    return np.where(has_crossed & (least >= now - 0.9 * gain), short, best)[:, None]
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _squares(vectors: np.ndarray) -> np.ndarray:
+    """Squared lengths, infinite for NaN."""
+    return np.fmin(np.sum(vectors**2, axis=-1), np.inf)
