@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxel.likelihood._dual import Problem
-from jaxel.likelihood._matrices import Dense
+from jaxel.likelihood._matrices import Dense, Factored, Matrix
 from jaxel.likelihood.designs._labels import label_codes
 from jaxel.likelihood.designs._step import (
     Step,
@@ -20,6 +21,9 @@ from jaxel.likelihood.designs._step import (
     resize,
     static,
 )
+
+# The rows of a factored matrix that are multiplied out at one time: a few megabytes a chain.
+SLAB_ROWS = 2**12
 
 
 @jax.tree_util.register_dataclass
@@ -45,11 +49,30 @@ class Clusters(Step):
         matrix, counts = problem
         if counts is not None:
             matrix = matrix.scaled(nan_if_negative(counts))
-        totals = Dense(jax.ops.segment_sum(matrix.dense().columns.T, self.codes, self.size).T)
+        if isinstance(matrix, Factored) and len(self.codes) >= 2 * SLAB_ROWS:
+            # Slabs keep the CPU from storing all rows' products; a GPU would pay a launch each.
+            sums = jax.lax.platform_dependent(matrix, cpu=self._sums_by_slab, default=self._sums)
+        else:
+            sums = self._sums(matrix)
+        totals = Dense(sums.T)
         if counts is None and self.size < len(self.codes):
             return Problem(totals, None)
         sizes = jax.ops.segment_sum(problem.all_counts(), self.codes, self.size)
         return Problem(totals, (sizes > 0).astype(matrix.dtype))
+
+    def _sums(self, matrix: Matrix) -> Float[Array, "clusters equations"]:
+        return jax.ops.segment_sum(matrix.dense().columns.T, self.codes, self.size)
+
+    def _sums_by_slab(self, matrix: Matrix) -> Float[Array, "clusters equations"]:
+        def add(sums: Array, start: Array | int, size: int) -> Array:
+            cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
+            return sums.at[cut(self.codes)].add(matrix.slab(cut).dense().columns.T)
+
+        slabs, first = divmod(len(self.codes) - 1, SLAB_ROWS)
+        sums = add(jnp.zeros((self.size, matrix.shape[1]), matrix.dtype), 0, first + 1)
+        return jax.lax.fori_loop(
+            0, slabs, lambda slab, sums: add(sums, first + 1 + slab * SLAB_ROWS, SLAB_ROWS), sums
+        )
 
     def units(self, rows: int) -> int:
         return self.size

@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from answers.closeness import approx
 from answers.likelihood import precise_solve
+from scipy.special import expit
 
 import jaxel
-from jaxel.equations import linear, mean, variance
+from jaxel.equations import linear, mean, quantile, variance
+from jaxel.likelihood._likelihood import build_likelihood
 from jaxel.likelihood.designs._design import sampling_design
 
 X = np.array([1.0, 2, 3, 4, 10])
@@ -141,3 +143,25 @@ ROW = np.arange(24)
 )
 def test_digests_are_those_that_the_first_release_saved(options, digest):
     assert sampling_design(24, **options).digest() == digest
+
+
+def test_many_clustered_rows_are_summed_without_storing_all_their_moments():
+    rng, rows, taus = np.random.default_rng(0), 50_001, np.array([0.2, 0.5, 0.8])
+    x, y, labels = rng.normal(size=(rows, 8)), rng.normal(size=rows), rng.integers(0, 50, rows)
+    likelihood = build_likelihood(quantile(taus, bandwidth=1), (x, y), clusters=labels)
+
+    def sums(likelihood, theta):
+        return likelihood.pooled(theta).matrix.columns
+
+    thetas = rng.normal(size=(8, 3, 8))
+    program = jax.jit(jax.vmap(sums, (None, 0))).lower(likelihood, thetas).compile()
+    below = expit(x @ thetas[0].T - y[:, None])
+    in_clusters = np.eye(50)[labels].T
+    expected = in_clusters @ ((below - taus)[:, :, None] * x[:, None]).reshape(rows, -1)
+    np.testing.assert_allclose(program(likelihood, thetas)[0].T, expected, atol=1e-10)
+    if jax.default_backend() == "cpu":
+        assert program.memory_analysis().temp_size_in_bytes < 8 * thetas.size * rows / 2
+
+    slope = jax.jit(jax.grad(lambda theta, likelihood: sums(likelihood, theta)[0, 7]))
+    expected = in_clusters[7] * below[:, 0] * (1 - below[:, 0]) * x[:, 0] @ x
+    np.testing.assert_allclose(slope(thetas[0], likelihood)[0], expected, atol=1e-10)
