@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxel.kernels._proposals import uniforms
 from jaxel.likelihood._likelihood import Likelihood, dual_at
 from jaxel.likelihood._newton import Dual, first_that_holds
 from jaxel.likelihood._status import BOUNDED, Status
@@ -64,7 +65,7 @@ def decide(
     early_rejection: bool = True,
 ) -> Decision:
     """Accept or reject a move away from a point of the given `logdensity`."""
-    uniform = jax.random.uniform(rng_key, dtype=logdensity.dtype)
+    uniform = uniforms(rng_key, (), logdensity.dtype)
     return decide_by(uniform, likelihood, candidate, logdensity, early_rejection=early_rejection)
 
 

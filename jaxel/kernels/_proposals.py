@@ -1,5 +1,6 @@
 """Proposals: a way to sample about a centre, and the normalised density of doing so."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -114,8 +115,25 @@ def independent(proposal: Proposal, location: PyTree) -> Proposal:
 
 
 def uniforms(rng_key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Strictly between 0 and 1. Each call compiles a loop, so draw a step's numbers in one."""
-    return jax.random.uniform(rng_key, shape, dtype, minval=jnp.finfo(dtype).eps / 2)
+    """Strictly between 0 and 1.
+
+    In float64 they are the SplitMix64 stream (Steele, Lea and Flood, 2014) of the hashed key. Under
+    `vmap` each call of JAX's own generator takes a CPU a second to compile, forty times as long.
+    """
+    words = jax.random.key_data(rng_key)
+    if dtype != np.float64 or words.shape != (2,):
+        return jax.random.uniform(rng_key, shape, dtype, minval=jnp.finfo(dtype).eps / 2)
+    high, low = words.astype(np.uint64)
+    bits = split_mix(split_mix(split_mix(high << 32 | low, 1), 1), math.prod(shape))
+    return ((bits >> 12).astype(np.int64).reshape(shape) + 0.5) * 2.0**-52
+
+
+def split_mix(seed: Any, count: int) -> Any:
+    """The first numbers of SplitMix64, whose constants these are."""
+    bits = seed + np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> 31
 
 
 def normals(uniforms: Array) -> Array:

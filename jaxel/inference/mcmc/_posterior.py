@@ -84,11 +84,15 @@ def sample_posteriors(
     targets: Sequence[PosteriorTarget],
     sampler: str,
     options: RunOptions,
-    checkpoint: CheckpointFile | None = None,
+    checkpoint: CheckpointFile | list[CheckpointFile | None] | None = None,
+    together: bool = False,
 ) -> list[Draws]:
-    """Warm up, and sample each target until it has converged. Call it in a float64 scope."""
-    if checkpoint is not None and len(targets) > 1:
-        raise ValueError("A checkpoint holds one posterior: sample these one at a time.")
+    """Warm up, and sample each target until it has converged. Call it in a float64 scope.
+
+    Several targets need a list of checkpoints. Run `together`, they end with equally many draws.
+    """
+    files = checkpoint if isinstance(checkpoint, list) else [checkpoint]
+    files = [None] * len(targets) if checkpoint is None else files
     rows = max(target.likelihood.sampling.rows for target in targets)
     size, equations = len(targets[0].modes[0].point), targets[0].equations
     chains, draws, most = USUAL_RUN if rows * equations < LARGE_MATRIX else LEAN_RUN
@@ -99,7 +103,7 @@ def sample_posteriors(
     lanes, judges = [], [_Judge(target.reported) for target in targets]
     seeds = generator_of(options.seed).integers(2**63, size=len(targets))
     with own_mesh():
-        for target, judge, seed in zip(targets, judges, seeds, strict=True):
+        for target, judge, seed, file in zip(targets, judges, seeds, files, strict=True):
             model, moves, roles = _sampler_of(target, sampler)
             policy = Policy(roles, options.warmup, most_warmup)
             points, bases, masses = zip(*((m.point, m.basis, m.log_mass) for m in target.modes))  # noqa: B905
@@ -110,12 +114,12 @@ def sample_posteriors(
             size2 = 0 if model.split is None else size - target.first
             states = states_at(size2, starts, np.full(chains, -np.inf))
             store = None
-            if checkpoint is not None:
-                own = description_of(model, target, size2, checkpoint.from_version_1)
-                store = checkpoint.of(own, options)
+            if file is not None:
+                own = description_of(model, target, size2, file.from_version_1)
+                store = file.of(own, options)
             functions = partial(_warmup.step_of, model), partial(_warmup.retune, policy), judge
             lanes.append(Lane(*functions, tuning, states, _warmup.PERIOD, seed, store))
-        runs = sample_lanes(lanes, options, run_size)
+        runs = sample_lanes(lanes, options, run_size, together=together)
         if len(runs) < len(lanes):
             raise KeyboardInterrupt
         return [_draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]

@@ -122,9 +122,16 @@ class NoStartError(ValueError):
 
 
 def sample_lanes(
-    lanes: Sequence[Lane], options: RunOptions, size: RunSize, label: str = ""
+    lanes: Sequence[Lane],
+    options: RunOptions,
+    size: RunSize,
+    label: str = "",
+    together: bool = False,
 ) -> list[Run]:
-    """Run every lane to its end. After Ctrl-C, the result is the leading lanes with draws."""
+    """Run every lane to its end. After Ctrl-C, the result is the leading lanes with draws.
+
+    Lanes that run `together` end with equally many draws.
+    """
     chains = max(count_chains(lane.states) for lane in lanes)
     require_memory_for_solves(size.rows, size.equations, chains)
     position_bytes = tree_bytes(lanes[0].states.position) // chains
@@ -135,7 +142,7 @@ def sample_lanes(
     with own_mesh(), progress_bar(None, options.progress) as bar:
         running = [_Running(lane, options, size) for lane in lanes]
         try:
-            while active := [each for each in running if not each.is_finished()][: segments.width]:
+            while active := _unfinished(running, together)[: segments.width]:
                 is_warming = any(each.progress.round_steps for each in active)
                 bar.total = sum(each.planned_steps() for each in running)
                 bar.set_description(f"{label} {'warming up' if is_warming else 'sampling'}".strip())
@@ -151,7 +158,20 @@ def sample_lanes(
                 raise
             draws = min(each.progress.draws for each in running)
             warn(f"Interrupted after {draws:,} draws a chain; the result holds those.", notes)
+            if together:
+                for each in running:
+                    each.goal = min(draws, *(other.goal for other in running))
         return [each.result(notes) for each in running]
+
+
+def _unfinished(running: list["_Running"], together: bool) -> list["_Running"]:
+    while not (active := [each for each in running if not each.is_finished()]) and together:
+        goal = max(each.goal for each in running)
+        if not (behind := [each for each in running if each.goal < goal]):
+            break
+        for each in behind:
+            each.goal, each.has_ended = goal, False
+    return active
 
 
 class _Running:

@@ -161,7 +161,7 @@ def _run(segment: _Segment, each: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]
 
     @partial(jax.jit, inline=True)  # traced once, for both its shapes and the loop
     def step_all(states: PyTree, index: Array) -> tuple[PyTree, PyTree]:
-        # Threefry gives independent streams for any distinct keys, so these need no hashing.
+        # Any two distinct keys give independent streams, so these need no further hashing.
         words = segment.key ^ jnp.stack(jnp.broadcast_arrays(chains, index), axis=1)
         keys = jax.random.wrap_key_data(words, impl="threefry2x32")
         return jax.vmap(segment.step, in_axes=(0, 0, None))(keys, states, index)
