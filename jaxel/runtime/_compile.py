@@ -6,7 +6,6 @@ process, which is the user's to make.
 """
 
 import contextlib
-import hashlib
 import inspect
 import os
 import platform
@@ -25,6 +24,7 @@ from jax.core import Tracer
 from jax.experimental import serialize_executable
 
 from jaxel.runtime import _cache
+from jaxel.runtime._fingerprint import fingerprint
 from jaxel.runtime._limits import cpu_limit, default_device
 
 # With its older emitters, which jaxlib 0.11.2 dropped, XLA compiles a sampler for the CPU in half
@@ -32,6 +32,8 @@ from jaxel.runtime._limits import cpu_limit, default_device
 PREFERRED_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # How many shapes of one function stay loaded.
 MAX_LOADED = 512
+# A larger program than this (16 MB) has a user's data in its constants, and is not kept.
+MAX_PROGRAM_BYTES = 2**24
 
 
 @cache
@@ -69,11 +71,12 @@ class Program:
 
         statics = tuple((name, type(x), x) for name, x in given if name in self._static)
         is_committed = any(array.committed for array in arrays)
-        slot = self._slot((structure, statics, is_committed, *map(jax.typeof, leaves)))
+        types = tuple(map(jax.typeof, leaves))
+        slot = self._slot((structure, statics, is_committed, types))
         with slot.lock:  # threads that want the same program wait for one of them to compile it
             if slot.executable is None and (folder := _cache.cache_folder()):
                 lowered = self._jitted.lower(*args, **kwargs)
-                slot.executable = _load_or_compile(folder, lowered, len(leaves), is_committed)
+                slot.executable = _load_or_compile(folder, lowered, (*types, is_committed))
             slot.executable = slot.executable or False
         if slot.executable is False:
             return self._jitted(*args, **kwargs)
@@ -87,9 +90,7 @@ class Program:
 
     @cached_property
     def _jitted(self) -> Any:  # made late, so that importing starts no backend
-        # Unused arguments stay, so that the text says which argument is which.
-        options = {"compiler_options": compiler_options(), "keep_unused": True}
-        return jax.jit(self._function, **options | self._options)
+        return jax.jit(self._function, compiler_options=compiler_options(), **self._options)
 
     @cached_property
     def _nested(self) -> Any:  # JAX refuses compiler options within another `jit`
@@ -146,19 +147,11 @@ def _static_arguments(function: Callable, jit_options: dict[str, Any]) -> set[in
     return static
 
 
-def _load_or_compile(folder: Path, lowered: Any, arguments: int, is_committed: bool) -> Any:
-    """The executable, or None for a program that its text does not describe in full."""
-    text, device = lowered.as_text(), default_device()
-    # Any further argument is a constant that JAX has kept out of the text.
-    taken = text.partition("@main(")[2].partition("\n")[0].count("%arg")
-    if "callback" in text or taken != arguments or jax.process_count() > 1:
+def _load_or_compile(folder: Path, lowered: Any, inputs: tuple) -> Any:
+    """The executable, or None for a program that is not to be kept."""
+    device = default_device()
+    if (key := _key(lowered, inputs, device)) is None:
         return None
-    types = jax.tree.leaves((lowered.in_avals, lowered.out_info))
-    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), compiler_options()
-    hardware = _host(), device.id, device.device_kind, device.client.platform_version
-    identity = text, types, is_committed, settings, hardware
-    key = hashlib.sha256(repr(identity).encode()).hexdigest()
-
     # JAX raises errors of many kinds for a program that it cannot store or load.
     if (stored := _cache.read(folder, key)) is not None:
         with contextlib.suppress(Exception):
@@ -169,6 +162,24 @@ def _load_or_compile(folder: Path, lowered: Any, arguments: int, is_committed: b
     with contextlib.suppress(Exception):
         _cache.write(folder, key, serialize_executable.serialize(executable)[0])
     return executable
+
+
+def _key(lowered: Any, inputs: tuple, device: Any) -> str | None:
+    """A hash of all that the executable depends on, or None if that is not known."""
+    try:
+        # The text omits unused arguments and large constants, and JAX has no public name for them.
+        used = sorted(lowered._lowering.compile_args["kept_var_idx"])
+        constants = list(lowered._lowering.const_args)
+    except (AttributeError, KeyError):
+        return None
+    text = lowered.as_text()
+    size = len(text) + sum(constant.nbytes for constant in constants)
+    if "callback" in text or size > MAX_PROGRAM_BYTES or jax.process_count() > 1:
+        return None
+    types = repr((inputs, used, jax.tree.leaves(lowered.out_info)))
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), compiler_options()
+    hardware = _host(), device.id, device.device_kind, device.client.platform_version
+    return fingerprint(text, constants, types, repr(settings), repr(hardware))
 
 
 @cache

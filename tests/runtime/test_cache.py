@@ -28,7 +28,8 @@ def doubled(x=3.0, factor=2.0):
 @pytest.mark.floors
 def test_a_kept_program_is_not_compiled_again_and_no_setting_changes(folder, compilations, capfd):
     def draw(key, tree, size):
-        return {"key": key, "draws": tree["scale"] * jax.random.normal(key, (size,))}
+        draws = tree["scale"] * jax.random.normal(key, (size,))
+        return {"key": key, "draws": draws * np.arange(5000.0)[:, None]}
 
     def run():
         return compiled(lambda *args: draw(*args), static_argnums=2)(key, {"scale": 2.0}, 3)
