@@ -8,6 +8,9 @@ from pandas.api import types
 
 from jaxel.formulas._text import listing, misread
 
+# From here on, float64 does not hold every whole number.
+LARGEST_EXACT = 2**53
+
 
 def tidy_column(name: str, values: Any) -> pd.Series:
     """Numbers, booleans, dates, a categorical or stripped text, with a fresh index."""
@@ -25,11 +28,11 @@ def tidy_column(name: str, values: Any) -> pd.Series:
 
 def _as_series(name: str, values: Any) -> pd.Series:
     if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
-        return _from_arrow(pd.array(values).__arrow_array__())
+        return _from_arrow(name, pd.array(values).__arrow_array__())
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
     if type(values).__module__.startswith("pyarrow") and hasattr(values, "is_null"):
-        return _from_arrow(values)
+        return _from_arrow(name, values)
     if hasattr(values, "is_null"):
         return _from_polars(values)
     if not isinstance(values, list | tuple):
@@ -39,23 +42,21 @@ def _as_series(name: str, values: Any) -> pd.Series:
         values = np.ravel(values)
     if np.ndim(values) != 1:
         raise ValueError(f"{name!r} has shape {np.shape(values)}. Give one value a row.")
-    # Beside a None, pandas would round whole numbers to floats.
-    has_gaps = isinstance(values, list | tuple) and any(cell is None for cell in values)
-    return pd.Series(values, dtype=object if has_gaps else None)
+    column = pd.Series(values)
+    if types.is_float_dtype(column) and (column.abs() >= LARGEST_EXACT).any():
+        # Beside a missing value, pandas rounds whole numbers to floats.
+        return pd.Series(
+            values.tolist() if isinstance(values, np.ndarray) else values, dtype=object
+        )
+    return column
 
 
-def _from_arrow(values: Any) -> pd.Series:
-    column = values.to_pandas(integer_object_nulls=True)
-    if not isinstance(column.dtype, pd.CategoricalDtype) or column.cat.ordered:
-        return column
-    if types.is_float_dtype(column.cat.categories):  # compressed measurements, not labels
-        return column.astype(float)
+def _from_arrow(name: str, values: Any) -> pd.Series:
+    if getattr(values.type, "ordered", True):
+        return values.to_pandas(integer_object_nulls=True)
     # An unordered dictionary lists its values as they came, which must not choose the reference.
-    return column.cat.reorder_categories(sorted(column.cat.categories, key=_sort_key))
-
-
-def _sort_key(label: Any) -> Any:
-    return label.strip() if isinstance(label, str) else label
+    column = tidy_column(name, values.cast(values.type.value_type))
+    return column if types.is_float_dtype(column) else column.astype("category")
 
 
 def _from_polars(column: Any) -> pd.Series:
@@ -95,12 +96,13 @@ def _from_objects(column: pd.Series) -> pd.Series:
         return column.astype("boolean")
     if kind in ("integer", "decimal") and (whole := _whole_numbers(column)) is not None:
         return whole
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+    if kind in ("floating", "mixed-integer-float", "decimal", "empty"):
         return column.astype(float)
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(column)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column)
+    # Integers beyond 64 bits come here too, since they can only be identifiers.
     return column.map(str, na_action="ignore").astype(object)
 
 

@@ -41,7 +41,8 @@ class Encoder:
     integers: dict[str, list[str]] = field(default_factory=dict)  # aliases not made floats
     pooled: list[str] = field(default_factory=list)  # factors that depend on other rows
     unsaved: list[str] = field(default_factory=list)  # borrowed names that a file cannot hold
-    exp10_is_power: bool = False  # release 0.1.0 fitted exp10(x) as x**10
+    # Release 0.1.0 fitted exp10(x) as x**10, and left booleans and narrow integers to NumPy.
+    is_first_release: bool = False
     loaded: bool = False
 
     @property
@@ -78,10 +79,11 @@ class Encoder:
         """One factor on complete rows. What its transforms do not find in `state`, they add."""
         if factor in operands:
             return classify(self.name(factor), operands[factor], rows)
-        as_fitted = {"exp10": lambda x: np.power(x, 10)} if self.exp10_is_power else {}
+        as_fitted = {"exp10": lambda x: np.power(x, 10)} if self.is_first_release else {}
+        scope = {**TRANSFORMS, **as_fitted, **names, **operands}
         try:
             with np.errstate(all="ignore"):  # the caller reports values that are not finite
-                value = evaluate(factor, {**TRANSFORMS, **as_fitted, **names, **operands}, state)
+                value = evaluate(factor, scope, state, widens=not self.is_first_release)
         except Exception as error:
             for key, column in operands.items():
                 if is_labels(column) and (problem := misread(column)):
@@ -234,7 +236,7 @@ class Encoder:
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Self:
         """The inverse of `to_data`. It evaluates nothing."""
-        data = {"exp10_is_power": True, **data}
+        data = {"is_first_release": True, **data}
         return cls(
             terms=[tuple(term) for term in data["terms"]],
             borrowed=from_plain(data["constants"]),
@@ -249,5 +251,5 @@ class Encoder:
 _CONVERTED = ("state", "levels", "orders")
 _PLAIN = (
     *("variables", "takes_arrays", "columns", "pooled"),
-    *("offsets", "absorbed", "categorical", "integers", "exp10_is_power"),
+    *("offsets", "absorbed", "categorical", "integers", "is_first_release"),
 )

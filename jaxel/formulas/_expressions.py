@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from jaxel.formulas._arithmetic import looked_up, widen
 from jaxel.formulas._parsing import aliases_in
 from jaxel.formulas._table import Table
 from jaxel.runtime._warnings import user_frame
@@ -41,7 +42,7 @@ def caller_context() -> dict[str, Any]:
     return {**frame.f_globals, **names}
 
 
-def evaluate(expression: str, scope: Mapping[str, Any], state: dict[str, Any]) -> Any:
+def evaluate(expression: str, scope: Mapping[str, Any], state: dict[str, Any], widens: bool) -> Any:
     """Run an expression. Each stateful call keeps what it learns in `state`, under its own text.
 
     formulaic's own evaluator gives the state to only one of two identical calls.
@@ -51,22 +52,19 @@ def evaluate(expression: str, scope: Mapping[str, Any], state: dict[str, Any]) -
         node
         for node in ast.walk(tree)
         if isinstance(node, ast.Call)
-        and getattr(_looked_up(node.func, scope), "__is_stateful_transform__", False)
+        and getattr(looked_up(node.func, scope), "__is_stateful_transform__", False)
     ]
     arguments = [
         {"_state": state.setdefault(ast.unparse(call), {}), "_context": scope} for call in calls
     ]
+    names = {**scope, "_arguments_": arguments}
+    if widens:
+        widen(tree, names)
     for position, call in enumerate(calls):
         own = ast.parse(f"_arguments_[{position}]", mode="eval").body
         call.keywords.append(ast.keyword(None, own))
     code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
-    return eval(code, {**scope, "_arguments_": arguments})
-
-
-def _looked_up(node: ast.expr, scope: Mapping[str, Any]) -> Any:
-    if isinstance(node, ast.Attribute):
-        return getattr(_looked_up(node.value, scope), node.attr, None)
-    return scope.get(node.id) if isinstance(node, ast.Name) else None
+    return eval(code, names)
 
 
 def free_names(expression: str) -> dict[str, bool]:

@@ -70,7 +70,7 @@ def _fit_factor(
         return encoder.evaluate(factor, encoder.operands(factor, columns), rows, {}, {})
     transforms = learning_transforms(counts)
     names = transforms | encoder.borrowed
-    if integers := _integer_operands(encoder, factor, columns, rows, names, cautions):
+    if integers := _integer_operands(encoder, factor, columns, rows, names):
         encoder.integers[factor] = integers
     state: dict[str, Any] = {}
     value = encoder.evaluate(factor, encoder.operands(factor, columns), rows, state, names)
@@ -100,7 +100,6 @@ def _integer_operands(
     columns: Columns,
     rows: int,
     names: Mapping[str, Any],
-    cautions: list[str],
 ) -> list[str]:
     """The integer columns that must stay so, as in `C(id)`, `k.astype(str)` or `table[k]`.
 
@@ -122,7 +121,7 @@ def _integer_operands(
         except ValueError:
             return None
 
-    rounded, is_undecided = value_with({}), False
+    rounded = value_with({})
     for keys in dict.fromkeys([tuple(integers), *((key,) for key in integers)]):
         value = value_with({key: integers[key] for key in keys})
         if value is None or value.undefined.any() or (rounded and rounded.agrees_with(value)):
@@ -132,14 +131,9 @@ def _integer_operands(
         exact = value_with({key: integers[key].astype(object) for key in keys})
         if exact and exact.labels is not None and value.numbers is not None:
             exact = Evaluated(None, numbers=exact.labels.to_numpy(float)[:, None])
-        if exact and exact.agrees_with(value):
+        # NumPy's functions refuse Python's integers. Then only a conversion to text tells.
+        if exact.agrees_with(value) if exact else re.search(r"\bstr\b", factor):
             return list(keys)
-        is_undecided |= exact is None
-    if is_undecided:
-        cautions.append(
-            f"{encoder.name(factor)} has other values if its integer columns stay integers. They "
-            "were taken as floats: if that is not meant, compute the term as a column."
-        )
     return []
 
 

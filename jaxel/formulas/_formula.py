@@ -118,14 +118,13 @@ class _Request(NamedTuple):
 def _design(request: _Request, encoders: Encoders, notes: list[str], cautions: list[str]) -> Design:
     """`cautions` are warnings held back until no error can come in their place."""
     table, columns, extras, absorbed = request
-    for parts in absorbed.values():
-        columns = columns | parts
-    rows = complete_rows(table, columns, extras, notes)
+    grouping = {name: column for parts in absorbed.values() for name, column in parts.items()}
+    rows = complete_rows(table, columns | grouping, extras, notes)
     counted = rows.counted()
     require_codable(encoders.response, counted.columns)
     values = [fit_encoder(each, counted, table, cautions) if each else {} for each in encoders]
     constant = _own_intercept(encoders.regressors, values[1])
-    cautions += label_warnings(_unlisted(counted, encoders))
+    cautions += label_warnings(_label_columns(counted, encoders, list(grouping)))
 
     def assembled(rows: CompleteRows, values: list[Values]) -> tuple[Design, dict[str, np.ndarray]]:
         codes = {
@@ -170,13 +169,14 @@ def _as_fitted(encoder: Encoder | None, rows: CompleteRows) -> Values:
     return values
 
 
-def _unlisted(rows: CompleteRows, encoders: Encoders) -> dict[str, pd.Series]:
-    """The columns used, but for those whose labels the user has listed in `C(..., levels=)`."""
-    listed = {
-        each.variables[match[1]]
-        for each in filter(None, encoders)
-        for factor in each.factors
-        if (match := re.match(r"C\((_column\d+_), .*\blevels=", factor))
-    }
-    columns = rows.columns | rows.option_labels
+def _label_columns(
+    rows: CompleteRows, encoders: Encoders, absorbed: list[str]
+) -> dict[str, pd.Series]:
+    """The columns used as labels, unless the user has listed them in `C(..., levels=)`."""
+    names, listed = list(absorbed), set()
+    for encoder in filter(None, encoders):
+        names += encoder.categorical
+        matches = (re.match(r"C\((_column\d+_), .*\blevels=", factor) for factor in encoder.factors)
+        listed |= {encoder.variables[match[1]] for match in matches if match}
+    columns = {name: rows.columns[name] for name in names} | rows.option_labels
     return {name: column for name, column in columns.items() if name not in listed}

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxel.formulas._columns import as_numbers, is_labels
+from jaxel.formulas._columns import as_numbers
+from jaxel.formulas._columns import is_labels as is_labels
 from jaxel.formulas._labels import label_warnings
-from jaxel.formulas._options import Extras, named_by, option_columns, option_values
+from jaxel.formulas._options import Extras, label_options, named_by, option_columns, option_values
 from jaxel.formulas._table import Table, require_named
 from jaxel.formulas._text import count_rows
 from jaxel.runtime._warnings import warn
@@ -22,7 +23,7 @@ class CompleteRows:
 
     columns: dict[str, pd.Series]
     extras: Extras
-    option_labels: dict[str, pd.Series]  # clusters and strata as text, under the user's names
+    option_labels: dict[str, pd.Series]  # clusters and strata, under the user's names
     kept: np.ndarray  # positions in the table
     dropped: int
 
@@ -87,11 +88,10 @@ def complete_rows(
             f"({by_column}).",
             notes,
         )
-    labels = {name: column for name, column in options.values() if is_labels(column)}
     return CompleteRows(
         columns=take_rows(columns, kept),
         extras=aligned,
-        option_labels=take_rows(labels, kept),
+        option_labels=take_rows(label_options(options), kept),
         kept=kept,
         dropped=int(missing.sum()),
     )

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from jaxel.formulas._columns import is_labels
+from jaxel.formulas._columns import LARGEST_EXACT, is_labels
 from jaxel.formulas._text import listing
 
 # Narrower than what marks a gap among numbers: "none", "#1" and "*" are ordinary levels.
@@ -20,8 +20,13 @@ _SPACES = re.compile(r"(?<!\d)\s+|\s+(?!\d)|[\u00ad\u200b-\u200f\u2060\ufeff]")
 
 
 def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
-    """A message for each column of text whose labels look mistyped or missing."""
+    """For columns that are used as labels, messages on those that look mistyped or missing."""
     for name, column in columns.items():
+        if column.dtype == float and column.abs().max() > LARGEST_EXACT:
+            yield (
+                f"Column {name!r} holds identifiers as floats, which keep only 16 digits, so "
+                'different ones may have been merged. Read it with dtype=str or "Int64".'
+            )
         if not is_labels(column):
             continue
         labels = [label for label in column.unique().tolist() if isinstance(label, str)]

@@ -45,6 +45,11 @@ def _sizes(population: Any, strata: pd.Series | None, rows: int) -> Any:
     return strata.astype(object).map(sizes).to_numpy()
 
 
+def label_options(options: Mapping[str, tuple[str, pd.Series]]) -> dict[str, pd.Series]:
+    """Of `option_columns`, the clusters and strata under the user's names."""
+    return dict(options[option] for option in ("clusters", "strata") if option in options)
+
+
 def option_values(option: str, name: str, column: pd.Series, table: Table) -> np.ndarray:
     """A complete column, indexed by position in `table`, as `sampling_design` takes it."""
     if option == "clusters":

@@ -86,7 +86,7 @@ class Table:
         for name, values in columns.items():
             if name in single:
                 values = [values] * rows
-            elif isinstance(values, pd.Series):
+            elif isinstance(values, pd.Series | pd.DataFrame):
                 self.index = values.index if self.index is None else self.index
                 values = matched(str(name), values, self.index)
             pairs.append((name, values))

@@ -59,7 +59,12 @@ def frame():
         lambda f: f.to_records(),
         lambda f: f.astype({"x": pd.SparseDtype(int)}),
         lambda f: TIDY | {"x": np.array(TIDY["x"], ">u2")},
-        lambda f: {"y": f.y, "x": f.x[::-1], "flag": f.flag.sort_values(), "g": f.g.sort_values()},
+        lambda f: {
+            "y": f.y,
+            "x": f[["x"]][::-1],
+            "flag": f.flag.sort_values(),
+            "g": f.g.sort_values(),
+        },
     ],
 )
 def test_an_untidy_frame_gives_the_tidy_design(frame, untidy):
@@ -218,6 +223,12 @@ def test_a_nan_that_is_not_null_is_missing_too():
     with pytest.warns(JaxelWarning, match="Dropped 1 of 3"):
         design = build_design("y ~ x", arrow_backed({"y": [1.0, 2, 3], "x": [1, np.nan, 2]}))
     assert design.kept.tolist() == [0, 2]
+
+
+def test_a_null_within_a_dictionary_is_missing():
+    labels = pa.array(["b", "a", None]).dictionary_encode(null_encoding="encode")
+    with pytest.warns(JaxelWarning, match="Dropped 1 of 3"):
+        assert build_design("y ~ g", {"y": [1, 2, 3], "g": labels}).columns[1] == "g[T.b]"
 
 
 def test_an_ordered_dictionary_keeps_its_order():

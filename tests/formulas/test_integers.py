@@ -32,7 +32,8 @@ IDS = [2**60 + 1, 2**60 + 2, 2**60 + 1, 2**60 + 3]
         ("I(k.astype(str) == '1')", lambda k: k == 1),
         ("is_one(k)", lambda k: k == 1),
         ("I(np.log(n) * (k.astype(str) == '1'))", lambda k: np.log(5) * (k == 1)),
-        ("I(table[k])", lambda k: k / 2),
+        ("I(np.log(k + 1) * (k.astype(str) == '1'))", lambda k: np.log(2) * (k == 1)),
+        ("I(table[k * 1 + 0])", lambda k: k / 2),
     ],
 )
 def test_a_term_of_integers_has_its_exact_value_whatever_their_width(dtype, term, exact):
@@ -79,6 +80,40 @@ def test_a_categorical_of_large_identifiers_predicts_from_plain_integers():
     np.testing.assert_array_equal(design.encoder.transform({"id": IDS}), design.X)
 
 
-def test_a_term_that_needs_one_column_as_both_integers_and_floats_is_named():
-    with pytest.warns(JaxelWarning, match="taken as floats"):
-        build_design("y ~ I(np.log(k) * (k.astype(str) == '2'))", {"y": Y, "k": [1, 2, 3, 2]})
+def test_identifiers_beyond_64_bits_or_beside_a_nan_stay_apart_and_rounded_ones_are_named():
+    clusters = {"clusters": "id"}
+    huge = build_design("y ~ 1", {"y": Y, "id": [2**70 + each for each in IDS]}, extras=clusters)
+    assert huge.extras["clusters"].tolist() == [0, 1, 0, 2]
+    for ids in ([*IDS, np.nan], np.ma.masked_equal([*IDS, 0], 0)):
+        with pytest.warns(JaxelWarning, match="Dropped 1 of 5"):
+            assert len(build_design("y ~ C(id)", {"y": [*Y, 1], "id": ids}).columns) == 3
+    rounded = {"y": Y, "id": np.array(IDS, float) * [1, 1, 2, 2]}
+    for formula, extras in ("y ~ C(id)", {}), ("y ~ 1", clusters):
+        with pytest.warns(JaxelWarning, match="'id' holds identifiers as floats"):
+            build_design(formula, rounded, extras=extras)
+    assert not build_design("y ~ id", rounded).notes
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(a + b)", [2, 1, 1, 0]),
+        ("I(a - b)", [0, 1, -1, 0]),
+        ("I(-a)", [-1, -1, 0, 0]),
+        ("I((y > 1) + (y > 2))", [0, 1, 0, 2]),
+        ("np.exp(a)", np.exp([1, 1, 0, 0])),
+        ("I(~a & b)", [0, 0, 1, 0]),
+        ("I(~(a * b))", [0, 1, 1, 1]),
+        ("np.invert(a)", [0, 0, 1, 1]),
+        ("I(day.dt.year ** 7)", [2020.0**7] * 4),
+        ("np.power(day.dt.year, 3)", [2020**3] * 4),
+        ("I(day.dt.year * day.dt.year * day.dt.year)", [2020**3] * 4),
+        ("I(g.cat.codes * 100)", [0, 100, 200, 300]),
+    ],
+)
+def test_booleans_and_the_narrow_integers_that_pandas_makes_compute_as_numbers(term, expected):
+    data = {"y": Y, "a": [True, True, False, False], "b": [True, False] * 2}
+    data |= {"day": pd.date_range("2020", periods=4), "g": pd.Categorical(list("pqrs"))}
+    np.testing.assert_allclose(
+        build_design(f"I(1 * a) ~ 0 + {term}", data).X[:, 0], expected, 1e-14
+    )

@@ -11,7 +11,7 @@ from pandas.api import types
 
 from jaxel.formulas._columns import as_numbers, is_labels, tidy_column, wide_integers
 from jaxel.formulas._labels import label_warnings
-from jaxel.formulas._options import option_columns, option_values
+from jaxel.formulas._options import label_options, option_columns, option_values
 from jaxel.formulas._table import Table, is_frame, matched, named_columns
 from jaxel.formulas._text import count_rows
 from jaxel.likelihood._equation import as_rows
@@ -153,6 +153,6 @@ def _options(
         found[option] = np.array(
             column if is_sorted else option_values(option, name, column, table)
         )
-    for message in label_warnings(dict(options.values())):
+    for message in label_warnings(label_options(options)):
         warn(message, notes)
     return found
