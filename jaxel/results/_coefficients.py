@@ -14,6 +14,8 @@ from jaxel.results._report import Report, tails_of
 # A mean is unstable where the sd is this many times that of a normal with the same 95% interval.
 # The ratio is 1.07 for Student's t on 3 degrees of freedom, and grows without bound from 2 down.
 UNSTABLE_SD = 1.5
+# Draws on which a hypothesis is tried, to see which levels it depends on.
+TRIAL_DRAWS = 200
 
 
 class Coefficients(NamedTuple):
@@ -22,6 +24,14 @@ class Coefficients(NamedTuple):
     values: np.ndarray
     names: Sequence[str]
     levels: np.ndarray | None = None
+    is_joint: bool = True  # or else each level was sampled on its own
+
+
+def separate_levels_error(question: str) -> ValueError:
+    return ValueError(
+        f"{question} needs the levels' joint posterior, but with joint=False each level was "
+        'sampled on its own. Fit again with joint=True, and bandwidth="auto" for speed.'
+    )
 
 
 class HasCoefficients(Report):
@@ -47,8 +57,11 @@ class HasCoefficients(Report):
                 `lambda b: b["x"] / b["z"]`; or a list, or a dict by label, of either.
             level: The probability within the intervals.
         """
-        coefficients = self._coefficients()
-        rows = [row for each in _labelled(hypotheses) for row in _rows(*each, coefficients)]
+        coefficients, labelled = self._coefficients(), _labelled(hypotheses)
+        rows = [row for each in labelled for row in _rows(*each, coefficients)]
+        if not coefficients.is_joint:
+            for each in labelled:
+                _require_one_level(*each, coefficients)
         labels, relations, columns = map(list, zip(*rows, strict=True))
         values = np.stack(columns, axis=1)
         table = self._derived_table(values, pd.Index(labels, name="hypothesis"), level)
@@ -88,7 +101,7 @@ class NamedDraws(Mapping[str, np.ndarray]):
         self._coefficients = coefficients
 
     def __getitem__(self, name: str) -> np.ndarray:
-        values, names, levels = self._coefficients
+        values, names, levels, _ = self._coefficients
         if name in names:
             found = values[:, :, names.index(name)].copy()
         elif block := [j for j, each in enumerate(names) if each.startswith(f"{name}[")]:
@@ -128,7 +141,7 @@ def _rows(
     label: str, hypothesis: str | Callable, coefficients: Coefficients
 ) -> list[tuple[str, str | None, np.ndarray]]:
     """The label, the relation and the values of each row that one hypothesis gives."""
-    points, names, levels = coefficients
+    points, names, levels, _ = coefficients
     if callable(hypothesis):
         with jax.enable_x64(True), np.errstate(all="ignore"):
             relation, values = None, np.asarray(hypothesis(NamedDraws(coefficients)), float)
@@ -146,3 +159,22 @@ def _rows(
     if len(columns) == 1:
         return [(label, relation, columns[0])]
     return [(label + end, relation, each) for end, each in zip(suffixes, columns, strict=True)]
+
+
+def _require_one_level(label: str, hypothesis: str | Callable, coefficients: Coefficients) -> None:
+    """Move each level's draws in turn, and refuse a quantity that follows two of them."""
+    points = coefficients.values[:: max(len(coefficients.values) // TRIAL_DRAWS, 1)]
+    size = np.abs(points).max(axis=(0, 1))
+    # Far and in both directions, so that an inequality changes too.
+    noise = 100 * size * np.random.default_rng(0).normal(size=points.shape)
+
+    def values_at(points: np.ndarray) -> np.ndarray:
+        rows = _rows(label, hypothesis, coefficients._replace(values=points))
+        return np.array([values for _, _, values in rows])
+
+    before, followed = values_at(points), 0
+    for is_moved in np.eye(points.shape[1])[:, :, None]:
+        after = values_at(points + is_moved * noise)
+        followed += ((after != before) & ~np.isnan(before)).any(axis=1)
+    if np.max(followed) > 1:
+        raise separate_levels_error(f"{label!r} combines two levels, so it")

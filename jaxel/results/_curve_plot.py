@@ -1,7 +1,7 @@
 """The fitted curve against one variable, with the others held at typical values."""
 
+import math
 from collections.abc import Mapping
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ import pandas as pd
 
 from jaxel.results._effects import Effects
 from jaxel.results._fitted_rows import is_factor
-from jaxel.results._plot_style import COLOURS, DATA_COLOUR, new_axes, plain
+from jaxel.results._plot_style import DATA_COLOUR, new_axes, plain, plot_band, plot_levels
 from jaxel.results._prediction import INVERSE_LINKS
 
 GRID_POINTS = 100
+# More draws than these change nothing that can be seen.
+MAX_DRAWS = 50_000
 # The marks along the axis show at most this many quantiles of the variable.
 MAX_MARKS = 200
 # The title names at most this many of the other variables.
@@ -43,17 +45,16 @@ def plot_curve(
 
     ax, taus = new_axes(ax), result._coefficients().levels
     places = np.arange(len(grid)) if has_levels else grid
-    order = [0] if taus is None else np.argsort(-taus)
-    for place, colour in zip(order, cycle(COLOURS), strict=False):
-        values = INVERSE_LINKS[result.link](effects.points[:, place] @ X.T)
-        found = result._summarise(values, level)
+    points = effects.points[:: math.ceil(len(effects.points) / MAX_DRAWS)]
+    bands = []
+    for each in points.swapaxes(0, 1):
+        found = result._summarise(INVERSE_LINKS[result.link](each @ X.T), level)
         centre = next(found[key] for key in ("median", "mean", "estimate") if key in found)
-        label = None if taus is None else f"τ = {taus[place]:g}"
-        ax.plot(places, centre, "o" if has_levels else "-", color=colour, label=label)
-        if has_levels:
-            ax.vlines(places, found["lower"], found["upper"], color=colour)
-        else:
-            ax.fill_between(places, found["lower"], found["upper"], color=colour, alpha=0.2, lw=0)
+        bands.append(np.column_stack([centre, found["lower"], found["upper"]]))
+    if taus is None:
+        plot_band(ax, places, bands[0], has_levels)
+    else:
+        plot_levels(ax, places, taus, np.stack(bands, axis=1), has_levels)
     if has_levels:
         ax.set_xticks(places, map(plain, grid))
         ax.set_xlim(-0.5, len(grid) - 0.5)
@@ -61,7 +62,7 @@ def plot_curve(
         marks = ordered.iloc[np.linspace(0, len(rows) - 1, MAX_MARKS).astype(int)].drop_duplicates()
         along = ax.get_xaxis_transform()
         ax.vlines(marks, 0, 0.025, transform=along, color=DATA_COLOUR, lw=0.5)
-    if taus is not None:
+    if taus is not None and ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
 
     fitted = f"fitted {result.response}"

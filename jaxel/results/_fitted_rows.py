@@ -120,9 +120,12 @@ def plain_column(encoder: Encoder, variable: str) -> int | None:
 
 def is_factor(encoder: Encoder, column: pd.Series) -> bool:
     """Whether a variable's effects are differences between its values."""
-    key = next(key for key, name in encoder.variables.items() if name == column.name)
-    is_coded = any(re.match(rf"{key}$|C\({key}[,)]", factor) for factor in encoder.levels)
-    return is_coded or column.dtype.kind not in "iufmM"
+    name = str(column.name)
+    # Files of version 0.1.0 do not say which variables are categorical, but do name C(k)'s levels.
+    is_coded = any(
+        encoder.name(key).startswith((f"C({name})", f"C({name},")) for key in encoder.levels
+    )
+    return encoder.is_categorical(name) or is_coded or column.dtype.kind not in "iufmM"
 
 
 def recovered_frame(result: Any, recoder: Recoder) -> pd.DataFrame | None:

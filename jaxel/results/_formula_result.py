@@ -28,6 +28,7 @@ class FormulaResult(HasCoefficients):
         offset: The fitted rows' offset.
         row_weights: Each fitted row's count times its survey weight.
         absorbed: The number of levels of each factor whose effects were absorbed.
+        first_stage: For each endogenous column, the robust `F` of the excluded instruments.
     """
 
     response: str
@@ -39,6 +40,7 @@ class FormulaResult(HasCoefficients):
     offset: np.ndarray | None = None
     row_weights: np.ndarray | None = None
     absorbed: dict[str, int] = field(default_factory=dict)
+    first_stage: pd.DataFrame | None = None
 
     _CENTRE = "mean"
 
@@ -154,6 +156,9 @@ class FormulaResult(HasCoefficients):
         if self.absorbed:
             factors = (f"{name} ({levels:,} levels)" for name, levels in self.absorbed.items())
             lines.append(f"Absorbed effects: {', '.join(factors)}")
+        if self.first_stage is not None:
+            strengths = (f"{F:.1f} for {name}" for name, F in self.first_stage["F"].items())
+            lines.append(f"First stage: robust F = {', '.join(strengths)}")
         return lines
 
     def _facts(self) -> dict[str, Any]:

@@ -9,7 +9,10 @@ import numpy as np
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DATA_COLOUR = "#8C8C8C"
 COLOUR_MAP = "cividis"
+LEVEL_MAP = "viridis"
 PANELS_ACROSS = 3
+# Beyond this many panels, one more goes across and each is smaller.
+MANY_PANELS = 9
 
 
 def plain(name: object) -> str:
@@ -40,8 +43,10 @@ def one_panel_each(count: int, axes: Any = None) -> np.ndarray:
     """`count` axes: those given, or a new figure's."""
     if axes is None:
         across = 2 if count == 4 else min(count, PANELS_ACROSS)
+        width, height = (3.4, 2.7) if count <= MANY_PANELS else (2.9, 2.2)
+        across += count > MANY_PANELS
         down = math.ceil(count / across)
-        axes = new_panels(down, across, (max(3.4 * across, 4.8), 2.7 * down + 0.3)).ravel()
+        axes = new_panels(down, across, (max(width * across, 4.8), height * down + 0.3)).ravel()
         for spare in axes[count:]:
             spare.remove()
     axes = np.ravel(axes)[:count]
@@ -50,8 +55,50 @@ def one_panel_each(count: int, axes: Any = None) -> np.ndarray:
     return axes
 
 
+def plot_levels(
+    ax: Any, x: Any, taus: np.ndarray, bands: np.ndarray, as_points: bool = False
+) -> None:
+    """A curve for each quantile level, from (row, level, 3) centres, lower ends and upper ends.
+
+    A few levels get distinct colours and a legend, and more get a colour scale.
+    """
+    from matplotlib import cm, colors
+
+    scale, is_few = cm.ScalarMappable(colors.Normalize(0, 1), LEVEL_MAP), len(taus) <= len(COLOURS)
+    for rank, place in enumerate(np.argsort(-taus)):
+        colour = COLOURS[rank] if is_few else scale.to_rgba(taus[place])
+        label = f"τ = {taus[place]:g}" if is_few else None
+        plot_band(ax, x, bands[:, place], as_points, 0.2 if is_few else 0.08, colour, label)
+    if not is_few:
+        ax.figure.colorbar(scale, ax=ax, label="τ")
+
+
+def plot_band(
+    ax: Any,
+    x: Any,
+    band: np.ndarray,
+    as_points: bool,
+    alpha: float = 0.2,
+    colour: Any = COLOURS[0],
+    label: str | None = None,
+) -> None:
+    """From (row, 3) centres, lower ends and upper ends: a curve, or points with bars."""
+    centre, lower, upper = band.T
+    ax.plot(x, centre, "o" if as_points else "-", color=colour, label=label)
+    if as_points:
+        ax.vlines(x, lower, upper, color=colour)
+    else:
+        ax.fill_between(x, lower, upper, color=colour, alpha=alpha, lw=0)
+
+
 def legend_below(ax: Any) -> None:
     """One legend for the whole figure, from the labels in `ax`."""
     handles, labels = ax.get_legend_handles_labels()
     place = "outside lower center" if ax.figure.get_constrained_layout() else "lower center"
-    ax.figure.legend(handles, labels, loc=place, ncols=len(labels), frameon=False)
+    ax.figure.legend(
+        handles,
+        labels,
+        loc=place,
+        ncols=min(len(labels), int(ax.figure.get_figwidth() / 2.2) + 1),
+        frameon=False,
+    )

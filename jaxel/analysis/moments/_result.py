@@ -26,7 +26,7 @@ class MomentPosterior(Posterior):
         equations: The number of independent equations.
     """
 
-    # Quantile regressions saved by version 0.1.0 have none of these.
+    # Quantile regressions have none of these if saved by version 0.1.0, or fitted level by level.
     weights: np.ndarray | None = None
     statistic: float | None = None
     df: int = 0
@@ -61,8 +61,7 @@ class MomentPosterior(Posterior):
         return Evidence(*self.known_evidence)
 
     def _details(self) -> list[str]:
-        test = [] if self.statistic is None else [describe_overidentification(self)]
-        return super()._details() + test
+        return super()._details() + ([describe_overidentification(self)] if self.df else [])
 
 
 @register("fit")
@@ -90,6 +89,9 @@ class Fit(MomentPosterior):
         if kind == "weights":
             return plot_weights(self.weights, ax=ax)
         return plot_with_arviz(self, kind, ["marginals", "weights"])
+
+    def _details(self) -> list[str]:
+        return super()._details() + ([] if self.df else [describe_overidentification(self)])
 
     def _extra_columns(self) -> dict[str, Any]:
         return {"estimate": np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.estimate)])}

@@ -1,10 +1,9 @@
 """Pictures of a quantile regression."""
 
-from itertools import cycle
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from jaxel.results._plot_style import (
     COLOURS,
@@ -13,6 +12,7 @@ from jaxel.results._plot_style import (
     new_axes,
     one_panel_each,
     plain,
+    plot_levels,
 )
 
 if TYPE_CHECKING:
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 # More points than these hide one another, and more vertices add nothing to a line.
 MAX_POINTS = 5000
 MAX_VERTICES = 200
+# Up to this many levels each get a bar; more would hide the band.
+FEW_LEVELS = 7
+# Characters that fit above a panel.
+TITLE_WIDTH = 32
 
 
 def plot_lines(
@@ -35,30 +39,50 @@ def plot_lines(
     grid = np.searchsorted(x[order], np.linspace(x.min(), x.max(), MAX_VERTICES))
     vertices = order[np.unique(grid.clip(max=len(x) - 1))]
     offset = None if result.offset is None else result.offset[vertices]
-    bands = result._bands(result.X[vertices], offset, level)
-    for place, colour in zip(np.argsort(-result.taus), cycle(COLOURS), strict=False):
-        mean, lower, upper = bands[:, place].T
-        ax.fill_between(x[vertices], lower, upper, color=colour, alpha=0.2, lw=0)
-        ax.plot(x[vertices], mean, color=colour, label=f"τ = {result.taus[place]:g}")
+    plot_levels(ax, x[vertices], result.taus, result._bands(result.X[vertices], offset, level))
     ax.set(xlabel=plain(name), ylabel=plain(result.response))
-    ax.legend(frameon=False, title=f"mean and {100 * level:g}% band", alignment="left")
+    title = f"mean and {100 * level:g}% band"
+    ax.legend(*ax.get_legend_handles_labels(), frameon=False, title=title, alignment="left")
     return ax
 
 
-def plot_coefficients(summary: pd.DataFrame, response: str, level: float, axes: Any) -> np.ndarray:
-    terms = summary.index.unique("term")
-    axes = one_panel_each(len(terms), axes)
+def plot_coefficients(
+    result: "QuantileRegression",
+    terms: list[str],
+    level: float,
+    simultaneous: bool,
+    least_squares: bool,
+    axes: Any,
+) -> np.ndarray:
+    if least_squares and result.least_squares is None:
+        raise ValueError(
+            "This result holds no least-squares fit. Leave that line out, or fit again."
+        )
+    summary = result.summary(level)
+    wider = result.summary(level, simultaneous=True) if simultaneous else None
+    centre, percent = "median" if "median" in summary else "mean", f"{100 * level:g}%"
+    axes, is_few = one_panel_each(len(terms), axes), len(result.taus) <= FEW_LEVELS
     for ax, term in zip(axes, terms, strict=True):
         rows = summary.xs(term, level="term").sort_index()
-        label = f"mean, {100 * level:g}% interval"
-        ax.vlines(rows.index, rows["lower"], rows["upper"], color=COLOURS[0])
-        ax.fill_between(
-            rows.index, rows["lower"], rows["upper"], color=COLOURS[0], alpha=0.15, lw=0
-        )
-        ax.plot(rows.index, rows["mean"], "o-", color=COLOURS[0], label=label)
-        ax.plot(rows.index, rows["estimate"], "x", color=COLOURS[1], label="classical fit")
-        ax.set(xlabel="τ", xlim=(0, 1), title=plain(term))
-    axes[0].set_ylabel(f"coefficient for {plain(response)}")
+        taus, ends, size = rows.index, (rows["lower"], rows["upper"]), 6 if is_few else 3
+        ax.plot(taus, rows[centre], "o-", ms=size, color=COLOURS[0], label=f"posterior {centre}")
+        ax.fill_between(taus, *ends, color=COLOURS[0], alpha=0.2, lw=0, label=f"{percent} interval")
+        if is_few:
+            ax.vlines(taus, *ends, color=COLOURS[0])
+        ax.plot(taus, rows["estimate"], "x", ms=size, color=COLOURS[1], label="classical fit")
+        if wider is not None:
+            band = wider.xs(term, level="term").sort_index()
+            for end, label in (("lower", f"{percent} simultaneous band"), ("upper", None)):
+                ax.plot(taus, band[end], ":", lw=1, color=COLOURS[0], label=label)
+        if least_squares:
+            fitted = np.asarray(result.least_squares)[result.terms.index(term)]
+            ax.axhline(fitted, ls="--", lw=1, color=COLOURS[2], label="least squares")
+        if np.prod(ax.get_ylim()) < 0:
+            ax.axhline(0, lw=0.6, color=DATA_COLOUR, zorder=0)
+        ax.set(xlabel="τ", xlim=(0, 1))
+        ax.set_title(plain(textwrap.fill(term, TITLE_WIDTH)), fontsize="medium")
+        ax.locator_params(nbins=5)
+    axes[0].set_ylabel(f"coefficient for {plain(result.response)}")
     legend_below(axes[0])
     return axes
 

@@ -1,15 +1,18 @@
 """The posterior of a quantile regression."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxel.analysis.moments._result import MomentPosterior
+from jaxel.analysis.pipeline._evidence import Evidence
+from jaxel.analysis.quantiles._across_levels import WaldTest, simultaneous_band, wald_test
 from jaxel.analysis.quantiles._plots import plot_coefficients, plot_lines
-from jaxel.results._coefficients import Coefficients
+from jaxel.formulas._text import listing
+from jaxel.results._coefficients import Coefficients, separate_levels_error
 from jaxel.results._fitted_rows import columns_of
 from jaxel.results._formula_result import FormulaResult
 from jaxel.results._hypotheses import place_of_level
@@ -17,6 +20,7 @@ from jaxel.results._posterior import Posterior
 from jaxel.results._posterior_plots import plot_with_arviz
 from jaxel.results._prediction import fitted_values
 from jaxel.results._storage import register
+from jaxel.runtime._warnings import ConvergenceWarning, warn
 
 
 @register("quantreg")
@@ -28,6 +32,12 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         taus: The levels, in the order given.
         terms: The names of the design's columns.
         estimate: The classical fit, shaped (tau, term).
+        least_squares: The least-squares fit of the mean.
+        bandwidth: The scale on which the equations were smoothed, if they were.
+        joint: Whether the levels were sampled together. If not, nothing can be asked across them.
+        shared: The columns that have one coefficient for all levels.
+        shrink: For some columns, the prior sd of each level's difference from the central one.
+        noncrossing: Whether the prior keeps the lines in order at every row.
     """
 
     taus: np.ndarray
@@ -36,6 +46,54 @@ class QuantileRegression(MomentPosterior, FormulaResult):
     bandwidth: float | None = None
     y: np.ndarray
     predictor: tuple[str, np.ndarray] | None = None
+    least_squares: np.ndarray | None = None
+    joint: bool = True
+    shared: list[str] = field(default_factory=list)
+    shrink: dict[str, float] = field(default_factory=dict)
+    noncrossing: bool = False
+
+    def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+        """One row a level and term, with the classical `estimate` beside the posterior.
+
+        With `simultaneous`, each term's intervals hold at all levels at once.
+        """
+        table = super().summary(level)
+        if simultaneous:
+            self._require_joint("A simultaneous band")
+            band = simultaneous_band(self._coefficients().values, level)
+            table["lower"], table["upper"] = band.reshape(2, -1)
+        return table
+
+    def evidence(self, *, draws: int | None = None, seed: Any = 0) -> Evidence:
+        self._require_joint("The marginal likelihood")
+        return super().evidence(draws=draws, seed=seed)
+
+    def equal_slopes(self, terms: str | Sequence[str] | None = None) -> WaldTest:
+        """Test that coefficients are the same at all levels: `.statistic`, `.df` and `.pvalue`.
+
+        It is a Wald test, from the posterior mean and covariance of the differences between levels.
+
+        Args:
+            terms: Columns, or the names of factors or splines. By default, all columns but the
+                intercept and the shared ones.
+        """
+        self._require_joint("A test of equal slopes")
+        if len(self.taus) < 2:
+            raise ValueError("There is one level, and nothing to compare it with. Fit two or more.")
+        names = self._slopes() if terms is None else [terms] if isinstance(terms, str) else terms
+        columns = list(dict.fromkeys(column for name in names for column in self._columns(name)))
+        if tied := [column for column in columns if column in (*self.shared, *self.shrink)]:
+            raise ValueError(
+                f"shared= or shrink= draws the levels of {listing(tied)} together, so a test would "
+                "only repeat that. Pass other terms, or fit again without it."
+            )
+        if not columns:
+            raise ValueError("No slope is free to differ between the levels. Add or free a term.")
+        differences = np.diff(self.draws[..., list(map(self.terms.index, columns))], axis=2)
+        test = wald_test(differences.reshape(*differences.shape[:2], -1))
+        if problem := self.convergence_problem():
+            warn(f"Do not rely on this test. {problem}", None, ConvergenceWarning)
+        return test
 
     def contrast(
         self, term: str, tau_a: float, tau_b: float, *, level: float = 0.95
@@ -45,7 +103,8 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         It has a summary's entries, and `probability_positive`. Given the name of a factor or a
         spline, it is a frame with one row for each of its columns.
         """
-        columns = [term] if term in self.terms else columns_of(self.encoder, term)
+        self._require_joint("A contrast")
+        columns = self._columns(term)
         draws = self.draws[..., [self.terms.index(column) for column in columns]]
         a, b = (draws[:, :, place_of_level(tau, self.taus)] for tau in (tau_a, tau_b))
         table = Posterior(draws=a - b, superchains=self.superchains).summary(level)
@@ -59,6 +118,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
 
         With no frame, the rows are those that were fitted.
         """
+        self._require_joint("The probability of crossing")
         X, _ = self._design(frame, context)
         if np.isnan(X).any():
             raise ValueError("Some rows of the frame have missing values: drop or fill them.")
@@ -67,7 +127,16 @@ class QuantileRegression(MomentPosterior, FormulaResult):
             crosses |= (np.diff(fitted[:, np.argsort(self.taus)], axis=1) < 0).any(axis=(0, 1))
         return float(crosses.mean())
 
-    def plot(self, kind: str | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: Any = None,
+        terms: str | Sequence[str] | None = None,
+        simultaneous: bool = False,
+        least_squares: bool = False,
+    ) -> Any:
         """Draw the result, and return the matplotlib axes.
 
         Args:
@@ -76,10 +145,20 @@ class QuantileRegression(MomentPosterior, FormulaResult):
                 `"trace"` and `"pairs"` are ArviZ's.
             level: The probability within the bands.
             ax: Axes to draw on; for coefficients, one for each term.
+            terms: For coefficients, the columns or factors to show; all by default.
+            simultaneous: For coefficients, add the band that holds at all levels at once.
+            least_squares: For coefficients, add the least-squares fit.
         """
-        kind = kind or ("lines" if self.predictor else "coefficients")
+        has_options = terms is not None or simultaneous or least_squares
+        kind = kind or ("lines" if self.predictor and not has_options else "coefficients")
         if kind == "coefficients":
-            return plot_coefficients(self.summary(level), self.response, level, ax)
+            names = self.terms if terms is None else [terms] if isinstance(terms, str) else terms
+            columns = [column for name in names for column in self._columns(name)]
+            return plot_coefficients(self, columns, level, simultaneous, least_squares, ax)
+        if has_options:
+            raise ValueError('terms, simultaneous and least_squares go with kind="coefficients".')
+        if kind == "pairs":
+            self._require_joint("A plot of pairs")
         if kind != "lines":
             return plot_with_arviz(self, kind, ["lines", "coefficients"])
         if self.predictor is None:
@@ -90,7 +169,38 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         return plot_lines(self, self.predictor, level, ax)
 
     def _coefficients(self) -> Coefficients:
-        return Coefficients(self.draws.reshape(-1, *self.draws.shape[2:]), self.terms, self.taus)
+        pooled = self.draws.reshape(-1, *self.draws.shape[2:])
+        return Coefficients(pooled, self.terms, self.taus, self.joint)
+
+    def _require_joint(self, question: str) -> None:
+        if not self.joint and len(self.taus) > 1:
+            raise separate_levels_error(question)
+
+    def _columns(self, name: str) -> list[str]:
+        return [name] if name in self.terms else columns_of(self.encoder, name)
+
+    def _slopes(self) -> list[str]:
+        varies = np.ptp(self.X, axis=0) > 0
+        if varies.all() and np.allclose(
+            self.X @ np.linalg.lstsq(self.X, np.ones(len(self.X)))[0], 1
+        ):
+            raise ValueError(
+                "Some columns together stand for the intercept, which differs between any two "
+                "levels. Name the slopes with terms=, or fit with an intercept."
+            )
+        return [
+            x for x, kept in zip(self.terms, varies, strict=True) if kept and x not in self.shared
+        ]
+
+    def _details(self) -> list[str]:
+        shrunk = ", ".join(f"{name} (sd {sd:g})" for name, sd in self.shrink.items())
+        options = {
+            "Each level was sampled on its own, so levels cannot be compared": not self.joint,
+            f"One coefficient for all levels: {', '.join(self.shared)}": self.shared,
+            f"Shrunk towards the level nearest 0.5: {shrunk}": self.shrink,
+            "The lines are kept in order at every row": self.noncrossing,
+        }
+        return [line for line, holds in options.items() if holds] + super()._details()
 
     def _index(self) -> pd.Index:
         return pd.MultiIndex.from_product([self.taus, self.terms], names=["tau", "term"])
@@ -100,7 +210,8 @@ class QuantileRegression(MomentPosterior, FormulaResult):
 
     def _title(self) -> str:
         smoothed = "" if self.bandwidth is None else f", smoothed with bandwidth {self.bandwidth:g}"
-        return f"Quantile regression of {self.response}{self._describe_rows()}{smoothed}"
+        kind = "Quantile" if self.first_stage is None else "Instrumental quantile"
+        return f"{kind} regression of {self.response}{self._describe_rows()}{smoothed}"
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
         return (

@@ -20,7 +20,6 @@ class Regression(Fit, FormulaResult):
         terms: The names of the design's columns.
         two_stage: With instruments, the two-stage least squares estimate.
         two_stage_se: Its robust standard errors.
-        first_stage: For each endogenous column, the robust `F` of the excluded instruments.
         profile: The endogenous terms' 95% profile likelihood confidence sets: `term`, `lower` and
             `upper`, one row a piece. An end that the data do not bound is infinite.
     """
@@ -28,7 +27,6 @@ class Regression(Fit, FormulaResult):
     terms: list[str]
     two_stage: np.ndarray | None = None
     two_stage_se: np.ndarray | None = None
-    first_stage: pd.DataFrame | None = None
     profile: pd.DataFrame | None = None
 
     def _index(self) -> pd.Index:
@@ -40,9 +38,6 @@ class Regression(Fit, FormulaResult):
 
     def _details(self) -> list[str]:
         lines = super()._details()
-        if self.first_stage is not None:
-            strengths = (f"{F:.1f} for {name}" for name, F in self.first_stage["F"].items())
-            lines.append(f"First stage: robust F = {', '.join(strengths)}")
         if self.profile is not None:
             for term, pieces in self.profile.groupby("term", sort=False):
                 ends = pieces[["lower", "upper"]].to_numpy()
