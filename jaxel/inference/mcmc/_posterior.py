@@ -132,9 +132,10 @@ def _sampler_of(
     _check_sampler(target, sampler)
     size, is_auto = len(target.modes[0].point), sampler == "auto"
     is_mixed = is_auto or sampler == "independence"
+    between_modes = Role.ONCE if len(target.modes) > 1 else Role.WARM_UP
     moves: list[tuple[Move, Role]] = [
         (Walk(), Role.ALWAYS if is_mixed or sampler == "walk" else Role.WARM_UP),
-        (Independence(), Role.ALWAYS if is_mixed or len(target.modes) > 1 else Role.WARM_UP),
+        (Independence(), Role.ALWAYS if is_mixed else between_modes),
     ]
     likelihood, split, role = target.likelihood, None, Role.RESERVE if is_auto else Role.ALWAYS
     if outgrows_one_device(likelihood.sampling.rows, target.equations):
@@ -198,12 +199,7 @@ def _draws_of(run: Run, judge: _Judge) -> Draws:
     # Thinning can hide a move from the records, and draws from a checkpoint may not say theirs.
     turns = dict(zip((move.kind for move in tuning.moves), tuning.turns, strict=True))
     is_tuned = tuning.rounds > 0
-    names = [
-        kind.name.lower().replace("_", "-")
-        for kind in Kind
-        if any(counts[kind].values()) or (is_tuned and turns.get(kind))
-    ]
-    words = f"Metropolis moves ({', '.join(names)})" if names else "Metropolis moves"
+    ran = [kind for kind in Kind if any(counts[kind].values()) or (is_tuned and turns.get(kind))]
     work = tuning.turns @ [move.work() for move in tuning.moves] / _warmup.PERIOD
     return Draws(
         theta=records.position,
@@ -211,8 +207,15 @@ def _draws_of(run: Run, judge: _Judge) -> Draws:
         superchains=superchains_of(len(records.position)),
         diagnostics=judge.diagnostics(records),
         moves=moves,
-        sampler="two-step moves" if names == ["two-step"] else words,
+        sampler=_words(ran),
         notes=run.notes,
         interrupted=run.interrupted,
         work=float(work),
     )
+
+
+def _words(kinds: list[Kind]) -> str:
+    others = ", ".join(kind.name.lower() for kind in kinds if kind is not Kind.TWO_STEP)
+    parts = ["two-step moves"] * (Kind.TWO_STEP in kinds)
+    parts += [f"Metropolis moves ({others})"] * bool(others)
+    return " and ".join(parts) or "Metropolis moves"

@@ -42,7 +42,8 @@ PREFERENCE = 3
 
 class Role(Enum):
     ALWAYS = auto()  # has a turn whether or not it pays
-    WARM_UP = auto()  # has turns in warm-up alone
+    ONCE = auto()  # has one turn in each period, beside the move that the user chose
+    WARM_UP = auto()  # has that turn in warm-up alone
     OPTIONAL = auto()  # kept if it pays
     RESERVE = auto()  # tried if the others mix badly, and kept if it pays
 
@@ -104,7 +105,7 @@ def retune(
         shared, have_started = _share_starts(states, groups=groups)
         if not jax.device_get(have_started) and steps < STARTING_STEPS:
             return tuning, states, PERIOD
-        turns = _turns(np.ones(len(tuning.moves)), 1 * tuning.is_compiled)
+        turns = _turns(np.ones(len(tuning.moves)), tuning.is_compiled)
         return tuning._replace(turns=turns, rounds=np.asarray(0)), shared, next_round
 
     summary = jax.device_get(_summarise(tuning.mixture, _compiled_moves(tuning), records))
@@ -121,8 +122,8 @@ def retune(
     if is_done:
         return _frozen(tuning, policy.roles), states, 0
     is_known = tuning.rounds > tuning.least_rounds - LEAST_ROUNDS / 2
-    merits = _efficiencies(tuning) if is_known else np.ones(len(tuning.moves))
-    return tuning._replace(turns=_turns(merits, 1 * tuning.is_compiled)), states, next_round
+    merits = _merits(tuning, policy.roles) if is_known else np.ones(len(tuning.moves))
+    return tuning._replace(turns=_turns(merits, tuning.is_compiled)), states, next_round
 
 
 def _compiled_moves(tuning: Tuning) -> tuple[Move, ...]:
@@ -170,17 +171,22 @@ def _with_reserves(tuning: Tuning) -> Tuning:
 
 
 def _frozen(tuning: Tuning, roles: Sequence[Role]) -> Tuning:
-    merits, each = _efficiencies(tuning), np.array(roles)
-    is_kept = each == Role.ALWAYS
-    is_kept |= (each != Role.WARM_UP) & (merits > merits[is_kept].max())
+    merits, each = _merits(tuning, roles), np.array(roles)
+    is_kept = (each == Role.ALWAYS) | (each == Role.ONCE)
+    is_kept |= merits > merits[is_kept].max()
     # A reserve move that lost leaves the program, and the first one serves again.
     is_compiled = is_kept | (each != Role.RESERVE)
-    return tuning._replace(turns=_turns(merits, 1 * is_kept), is_compiled=is_compiled)
+    return tuning._replace(turns=_turns(merits, is_kept), is_compiled=is_compiled)
 
 
-def _turns(merits: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Share out a period by the merits, among the moves that have a `least` number of turns."""
-    votes, turns = (merits + 1e-12) ** PREFERENCE * (least > 0), least.copy()
+def _merits(tuning: Tuning, roles: Sequence[Role]) -> np.ndarray:
+    competes = np.array([role not in (Role.ONCE, Role.WARM_UP) for role in roles])
+    return (_efficiencies(tuning) + 1e-12) * competes
+
+
+def _turns(merits: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+    """One turn for each move in use, and the rest of a period by their merits."""
+    votes, turns = merits**PREFERENCE * is_used, is_used.astype(int)
     while turns.sum() < PERIOD:
         turns[np.argmax(votes / (turns + 0.5))] += 1
     return turns
