@@ -1,6 +1,7 @@
 """The fitted curve against one variable, with the others held at typical values."""
 
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,8 +18,9 @@ GRID_POINTS = 100
 MAX_DRAWS = 50_000
 # The marks along the axis show at most this many quantiles of the variable.
 MAX_MARKS = 200
-# The title names at most this many of the other variables.
+# The title names at most this many of the other variables, in lines of this many characters.
 MAX_NAMED = 3
+TITLE_WIDTH = 50
 
 
 def plot_curve(
@@ -78,7 +80,7 @@ def plot_curve(
         others
     )
     ax.set(xlabel=plain(variable), ylabel=plain(fitted))
-    ax.set_title(plain(title), loc="left", fontsize="small")
+    ax.set_title(plain(textwrap.fill(title, TITLE_WIDTH)), loc="left", fontsize="small")
     return ax
 
 
