@@ -138,7 +138,7 @@ def log_likelihood(
         strata: A label for each row, where each stratum was sampled apart. Clusters are nested in
             strata, and each stratum needs two clusters, or else two rows.
         population: For each row, the number of clusters, or else rows, in its stratum of the
-            population; without strata, one number will do. It does not weight the rows.
+            population; or a dict by stratum, or one number for each. It does not weight the rows.
         blocks: For a time series, the length of the moving blocks over which rows are averaged,
             or a pair (length, step between starts).
 

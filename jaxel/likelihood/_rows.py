@@ -43,7 +43,8 @@ def _wide_type(values: Any) -> Any:
 
 def aligned(data: PyTree, options: dict[str, Any]) -> tuple[PyTree, dict[str, Any]]:
     """Put every pandas Series or frame in the order of the data's first."""
-    index = next((leaf.index for leaf in jax.tree.leaves(data) if hasattr(leaf, "iloc")), None)
+    parts = list(data.values()) if isinstance(data, dict) else data  # JAX would sort the keys
+    index = next((leaf.index for leaf in jax.tree.leaves(parts) if hasattr(leaf, "iloc")), None)
     if index is None:
         return data, options
 

@@ -55,7 +55,7 @@ def check_sampling_design(
 
 
 def require_informative_terms(sampling: SamplingDesign, X: np.ndarray, names: list[str]) -> None:
-    """Refuse a term that the censored rows, or fully sampled strata, hold all or all but one of."""
+    """Refuse a term whose variance cannot be estimated, as one in fully sampled strata alone."""
     for is_informative, words in sampling.informative_rows():
         if is_informative.all():
             continue

@@ -98,9 +98,6 @@ class Censoring(Step):
             )
         return []
 
-    def informative_rows(self, tally: Tally) -> tuple[np.ndarray, str]:
-        return np.asarray(self.inverse_chance) > 0, "uncensored rows"
-
     def describe(self, tally: Tally) -> str:
         return f"{tally.counts[self.is_censored].sum():,.10g} censored"
 

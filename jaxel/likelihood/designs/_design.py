@@ -29,7 +29,7 @@ from jaxel.likelihood.designs._step import (
     on_device,
 )
 from jaxel.likelihood.designs._step import static as static
-from jaxel.likelihood.designs._strata import stratified
+from jaxel.likelihood.designs._strata import population_by_row, stratified
 from jaxel.likelihood.designs._survey_weights import SurveyWeights
 
 S = TypeVar("S", bound=Step)
@@ -209,8 +209,7 @@ def sampling_design(
         )
     if family not in FAMILIES:
         raise ValueError(f"Unknown family {family!r}: choose one of {', '.join(FAMILIES)}.")
-    if population is not None and strata is None and np.ndim(population) == 0:
-        population = as_reals("population", population) * np.ones(rows)
+    population = population_by_row(population, strata, rows)
     options = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     options |= {"strata": strata, "population": population, "censored": censored}
     _check_options(rows, options | {"times": times}, blocks)

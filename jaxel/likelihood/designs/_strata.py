@@ -5,6 +5,7 @@ In a stratum of n units, which are a share f of its population, each unit's tota
 makes their scatter the design's estimate of its variance.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,6 +93,19 @@ class Strata(Step):
         """The share of each stratum's population that was sampled."""
         is_unit = tally.counts > 0
         return np.bincount(self.codes, tally.counts / np.where(is_unit, self.population, 1))
+
+
+def population_by_row(population: Any, strata: Any, rows: int) -> Any:
+    """Spread over the rows one number, or a dict with a number for each stratum."""
+    if not isinstance(population, Mapping):
+        is_one = population is not None and np.ndim(population) == 0
+        return as_reals("population", population) * np.ones(rows) if is_one else population
+    if strata is None or is_traced(strata):
+        raise ValueError("`population` gives a size for each stratum: pass `strata` too, untraced.")
+    codes, labels = label_codes("strata", strata)
+    if absent := [label for label in labels or () if label not in population]:
+        raise ValueError(f"`population` has no size for stratum {absent[0]!r}: add it.")
+    return as_reals("population", [population[label] for label in labels or ()])[codes]
 
 
 def stratified(

@@ -112,9 +112,7 @@ def test_quantiles_are_warned_of_censoring_only_where_it_biases_them():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"censored": INDEX < 10, "times": INDEX}, "uncensored rows bear on 'treated',"),
-        ({"censored": INDEX < 9, "times": INDEX}, "uncensored rows bear on 'treated',"),
-        ({"censored": INDEX < 8, "times": INDEX}, None),
+        ({"strata": INDEX < 9, "population": {True: 9, False: 99}}, "bear on 'treated',"),
         ({"strata": INDEX < 10, "population": np.where(INDEX < 10, 10, 99)}, "bear on 'treated',"),
         ({"strata": INDEX < 8, "population": np.where(INDEX < 8, 8, 99)}, None),
     ],

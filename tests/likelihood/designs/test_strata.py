@@ -89,11 +89,10 @@ def fit_and_errors(frame, terms, **options):
 def test_standard_errors_are_those_of_rs_survey(real_data):
     frame = schools(real_data)
     design = {"strata": frame.stype, "population": frame["size"]}
-    census = design | {"population": frame["size"].where(frame.stype != "H", 50)}
     domain = frame.assign(pw=frame.pw * (frame.meals > 50))
     for data, options, expected in [
         (frame, design, 9.40894080),
-        (frame, census, 9.23109688),
+        (frame, design | {"population": {"E": 4421, "H": 50, "M": 1018}}, 9.23109688),
         (domain, design, 9.69056196),
         (frame, {"strata": frame.stype, "clusters": frame.dnum}, 11.18963221),
     ]:
@@ -133,7 +132,9 @@ def test_the_log_ratio_curves_as_that_standard_error_says(real_data):
         ),
         ({"population": POPULATION + (np.arange(36) == 7)}, "from 9 to 10 in stratum 'b'"),
         ({"population": np.r_[np.nan, POPULATION[1:]]}, "missing in row 0"),
-        ({"population": 100}, "one value for each row"),
+        ({"population": 4}, "is 4 for stratum 'c'"),
+        ({"population": {"a": 9, "b": 9, "c": 9}}, "no size for stratum 'd'"),
+        ({"population": [9, 9, 9, 1]}, "one value for each row"),
         ({"strata": None}, "pass `strata` too"),
         ({"strata": None, "population": 0.1}, "not the share"),
         ({"strata": None, "population": 5}, "no sampling error"),
