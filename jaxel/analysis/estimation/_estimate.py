@@ -1,50 +1,64 @@
 """Maximum empirical likelihood, with no prior."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.tree_util import Partial
+import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
-from jaxel.analysis.estimation._ratio_tests import overidentification
+from jaxel.analysis.estimation._extended import plain_family
+from jaxel.analysis.estimation._formula_result import FormulaEstimate, working_rows
+from jaxel.analysis.estimation._profiles import Profiles, linear, profiles_of
 from jaxel.analysis.estimation._result import Estimate
-from jaxel.analysis.pipeline._inputs import (
-    checked_likelihood,
-    identified_maximum,
-    names_of,
-    require_enough_equations,
-)
-from jaxel.inference._density import flat_prior
-from jaxel.inference.search._start import flattened, search_model
-from jaxel.inference.search._support import find_support
+from jaxel.analysis.estimation._simultaneous import threshold_of
+from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._overidentification import overidentification
+from jaxel.analysis.pipeline._run import design_fields
+from jaxel.analysis.regression._model import regression_model
+from jaxel.formulas._formula import read_design
+from jaxel.inference.search._profile import describe_set
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood._layout import Layout
 from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._warnings import warn
+
+# The level at which other maxima, and the sets of instrumented terms, are reported unasked.
+LEVEL = 0.95
 
 
 def estimate(
-    moments: Moments,
+    moments: Moments | str,
     data: Any,
-    guess: PyTree,
+    guess: PyTree = None,
     *,
+    link: str = "identity",
+    absorb: str | Sequence[str] | None = None,
     family: str = "el",
     counts: Any = None,
     survey_weights: Any = None,
     clusters: Any = None,
+    strata: Any = None,
+    population: Any = None,
+    censored: Any = None,
     blocks: Blocks | None = None,
     seed: Any = 0,
 ) -> Estimate:
-    """The maximum empirical likelihood estimate, its covariance and its profile intervals.
+    """The maximum empirical likelihood estimate, with its covariance, profile intervals and tests.
 
-    Where the moments jump, as indicators do, the maximum and the intervals come from a random
-    search, and the covariance from secants.
+    The search starts from many points, and warns of other maxima about as high. Where the moments
+    jump, as indicators do, it is random, and the covariance comes from secants.
 
     Args:
-        moments: `moments(row, theta)`, a ready equation, or a `Split`.
-        data: A pytree of arrays with the rows on the first axis, or a frame.
-        guess: Any pytree of numbers. It may lie outside the support.
-        family: As in `log_likelihood`, as are the next four.
+        moments: A formula as in `regression` or `iv`; or `moments(row, theta)`, a ready equation,
+            or a `Split`.
+        data: A frame; or, without a formula, any pytree of arrays with the rows on the first axis.
+        guess: Without a formula, any pytree of numbers. It may lie outside the support.
+        link: With a formula, as in `regression`, as are `absorb` and `censored`.
+        family: `"el"`, `"etel"` or `"adjusted"`, as in `log_likelihood`; or `"extended"`, which has
+            EL's estimate, wider intervals in small samples, and no infinite statistic.
+        counts: As in `log_likelihood`, as are the other options of the sampling design.
         seed: An integer or a JAX key, for the search.
 
     Examples:
@@ -52,24 +66,90 @@ def estimate(
         >>> found = jaxel.estimate(lambda x, mu: x - mu, [1.0, 2.0, 3.0, 4.0, 10.0], 0.0)
         >>> print(f"{found.theta:.4f}", "{:.4f} {:.4f}".format(*found.interval()))
         4.0000 2.0611 7.2384
+        >>> found = jaxel.estimate("y ~ 1", {"y": [1.0, 2.0, 3.0, 4.0, 10.0]})
+        >>> print(f"{found.test('Intercept = 3').pvalue:.4f}")
+        0.4097
     """
-    (layout, flat), generator = Layout.of(guess), generator_of(seed)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    notes: list[str] = []
+    extras |= {"strata": strata, "population": population}
+    options: dict[str, Any] = {"family": plain_family(family), "blocks": blocks}
+    _check_arguments(moments, data, guess, link=link, absorb=absorb, censored=censored)
     with jax.enable_x64(True):
-        theta = layout.unflatten(flat)
-        likelihood, equations = checked_likelihood(
-            moments, data, theta, extras, family, blocks, notes
+        if not isinstance(moments, str):
+            model = moment_model(moments, data, guess, **options, **extras)
+            return Estimate(**_fields(model, family, seed))
+        design = read_design(moments, data, extras | {"censored": censored}, absorb)
+        model = regression_model(design, link=link, **options)
+        fields = _fields(model, family, seed) | design_fields(design)
+        return FormulaEstimate(**fields, link=link, working=working_rows(model, blocks))
+
+
+def _check_arguments(moments: Any, data: Any, guess: PyTree, link: str, **options: Any) -> None:
+    if isinstance(moments, str):
+        if guess is not None:
+            raise ValueError("A formula needs no `guess`: call estimate(formula, frame).")
+        return
+    if isinstance(data, str):
+        raise ValueError("The formula comes first, and the frame second: swap the arguments.")
+    if guess is None:
+        raise ValueError(
+            "A moment function needs a `guess`, which gives the parameter its shape: call "
+            "estimate(moments, data, guess), or pass a formula such as 'y ~ x'."
         )
-        require_enough_equations(equations, layout.size)
-        likelihood = flattened(likelihood, layout)
-        inside = find_support(search_model(likelihood, Partial(flat_prior)), flat, generator)
-        maximum = identified_maximum(likelihood, inside, generator, names_of(theta))
-        return Estimate(
-            theta=layout.unflatten(maximum.top),
-            covariance=maximum.covariance,
-            weights=maximum.weights(),
-            notes=notes,
-            maximum=maximum,
-            **overidentification(maximum),
-        )
+    for name, value in (options | {"link": None if link == "identity" else link}).items():
+        if value is not None:
+            raise ValueError(f"`{name}` needs a formula, such as 'y ~ x', in place of the moments.")
+
+
+def _fields(model: Model, family: str, seed: Any) -> dict[str, Any]:
+    profiles = profiles_of(model, family, seed)
+    maximum, sampling = profiles.maximum, model.likelihood.sampling
+    _warn_of_weak_instruments(model, profiles)
+    return {
+        "theta": model.coordinates.unflatten(maximum.top),
+        "covariance": profiles.root @ profiles.root.T,
+        "weights": maximum.likelihood.sampling.trimmed(maximum.weights()),
+        "maxima": _maxima(model, profiles),
+        "notes": model.notes,
+        "family": family,
+        "rows": sampling.rows,
+        "clusters": tally.size if (tally := sampling.tally()).kind == "clusters" else None,
+        "sampling": sampling.describe(),
+        "profiles": profiles,
+        **overidentification(maximum),
+    }
+
+
+def _maxima(model: Model, profiles: Profiles) -> pd.DataFrame | None:
+    """With a warning, the estimate and the other maxima that the data do not reject beside it."""
+    maximum = profiles.maximum
+    least = maximum.height - threshold_of(LEVEL) / 2
+    found = [(point, height) for point, _, height in maximum.others if height > least]
+    if not found:
+        return None
+    points, heights = zip((maximum.top, maximum.height), *found, strict=True)
+    table = pd.DataFrame([*map(profiles.scalars, points)], columns=model.names)
+    distances = np.abs(table.iloc[1] - table.iloc[0]) / np.linalg.norm(profiles.root, axis=1)
+    name = model.names[int(distances.argmax())]
+    warn(
+        f"The likelihood has {len(table)} maxima that the data do not tell apart: {name} is "
+        f"{table[name][0]:.4g} at the estimate and {table[name][1]:.4g} at the next. See .maxima "
+        "and .confidence_set(); add an equation, or change the parameters, to leave one.",
+        model.notes,
+    )
+    table.insert(len(model.names), "-2 log R", np.abs(heights) * 2, allow_duplicates=True)
+    return table
+
+
+def _warn_of_weak_instruments(model: Model, profiles: Profiles) -> None:
+    if model.design is None or model.design.instruments is None:
+        return
+    for name, unit in zip(model.names, np.eye(len(model.names)), strict=True):
+        if name not in model.design.instruments:
+            (pieces,) = profiles.sets([linear(unit)], LEVEL, False)
+            if len(pieces) > 1 or np.isinf(pieces).any():
+                warn(
+                    f"The instruments for {name} are weak: its {LEVEL:.0%} confidence set is "
+                    f"{describe_set(pieces)}. Report that set, and not the standard errors.",
+                    model.notes,
+                )

@@ -1,40 +1,43 @@
 """Empirical likelihood ratio tests, and their calibrations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
+from jaxel.analysis.estimation._extended import plain_family
+from jaxel.analysis.estimation._profiles import profiles_of
+from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.pipeline._inputs import checked_likelihood
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._support import whitener_of
+from jaxel.analysis.pipeline._overidentification import chi2_tail
 from jaxel.likelihood._dual import maximise
 from jaxel.likelihood._equation import Moments
+from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood._likelihood import Likelihood, dual_at
 from jaxel.likelihood._matrices import Dense
 from jaxel.likelihood._newton import Dual
 from jaxel.likelihood._status import Status
-from jaxel.likelihood.designs._design import Blocks, SamplingDesign
+from jaxel.likelihood.designs._design import Blocks, SamplingDesign, sampling_design
 from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._compile import compiled
 from jaxel.runtime._placement import chunk_size, map_chains
 
-CALIBRATIONS = "chi2", "bartlett", "bootstrap"
+CALIBRATIONS = "chi2", "f", "bartlett", "bootstrap"
 # Counts of resampled rows held at once: 128 MB.
 RESAMPLED_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
 class RatioTest:
-    """What `test` returns.
+    """What `test` and `Estimate.test` return.
 
     Attributes:
         statistic: `-2 log R`, before any calibration; infinite outside the support.
-        df: The number of independent equations.
+        df: The number of independent equations, or of restrictions.
         pvalue: The p-value under the calibration.
         calibration: Its name.
     """
@@ -56,20 +59,23 @@ def test(
     counts: Any = None,
     survey_weights: Any = None,
     clusters: Any = None,
+    strata: Any = None,
+    population: Any = None,
     blocks: Blocks | None = None,
     seed: Any = 0,
 ) -> RatioTest:
-    """Test that all the equations hold at `theta`.
+    """Test that all the equations hold at `theta`. To test a part of it, see `Estimate.test`.
 
     Args:
         moments: `moments(row, theta)`, a ready equation, or a `Split`.
         data: A pytree of arrays with the rows on the first axis, or a frame.
         theta: The hypothesis.
-        calibration: `"chi2"`; `"bartlett"`, which divides the statistic by an estimate of its
-            mean over its degrees of freedom; or `"bootstrap"`, which resamples centred moments.
+        calibration: `"chi2"`; `"f"`, which refers the statistic to Hotelling's T² on the sampling
+            design's degrees of freedom; `"bartlett"`, which divides it by an estimate of its mean
+            over its degrees of freedom; or `"bootstrap"`, which resamples centred moments.
         replicates: Bootstrap samples.
-        family: As in `log_likelihood`, as are the next four.
-        seed: An integer or a JAX key, for the bootstrap.
+        family: As in `estimate`, as are the options of the sampling design.
+        seed: An integer or a JAX key, for the bootstrap, or extended EL's search for the estimate.
 
     Examples:
         >>> import jaxel
@@ -77,18 +83,23 @@ def test(
         >>> print(f"{found.statistic:.4f} {found.df} {found.pvalue:.4f}")
         0.6797 1 0.4097
     """
-    if calibration not in CALIBRATIONS:
-        raise ValueError(f"Unknown calibration {calibration!r}: choose one of {CALIBRATIONS}.")
-    if calibration == "bartlett" and (family != "el" or blocks is not None):
-        raise ValueError(
-            "Bartlett's correction holds for plain EL on independent rows or clusters alone: use "
-            'calibration="bootstrap".'
-        )
+    if isinstance(moments, str):
+        raise ValueError("For a formula, call jaxel.estimate(formula, frame).test('x = 0').")
+    _check_calibration(calibration, family, blocks, strata is not None or population is not None)
     replicates, generator = require_count("replicates", replicates), generator_of(seed)
     layout, flat = Layout.of(theta, "theta")
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
+    extras |= {"strata": strata, "population": population}
     with jax.enable_x64(True):
         theta = layout.unflatten(flat)
+        if plain_family(family) != family:
+            model = moment_model(moments, data, theta, blocks=blocks, **extras)
+            profiles, sampling = profiles_of(model, family, seed), model.likelihood.sampling
+            statistic, df = profiles.extended_statistic(flat), profiles.maximum.rank
+            return RatioTest(
+                statistic, df, _tail(calibration, statistic, df, sampling), calibration
+            )
+
         likelihood, _ = checked_likelihood(moments, data, theta, extras, family, blocks, [])
         dual, columns, sizes = jax.device_get(_solve(likelihood, theta))
         if (status := Status(int(dual.status))) not in (Status.CONVERGED, Status.INFEASIBLE):
@@ -101,41 +112,57 @@ def test(
             pvalue = (1 + int(np.sum(null >= statistic * (1 - 1e-9) - 1e-12))) / (1 + replicates)
         else:
             factor = _bartlett_factor(centred, sizes) if calibration == "bartlett" else 1.0
-            pvalue = _chi2_tail(statistic / factor, df)
+            pvalue = _tail(calibration, statistic / factor, df, likelihood.sampling)
     return RatioTest(statistic, df, float(pvalue), calibration)
 
 
 test.__test__ = False  # type: ignore[attr-defined]  # or pytest collects it wherever it is imported
 
 
-def overidentification(maximum: Maximum) -> dict[str, Any]:
-    statistic, df = abs(2 * maximum.height), max(maximum.rank - len(maximum.top), 0)
-    return {"statistic": statistic, "df": df, "pvalue": _chi2_tail(statistic, df)}
+def _check_calibration(name: str, family: str, blocks: Blocks | None, is_stratified: bool) -> None:
+    if name not in CALIBRATIONS:
+        raise ValueError(f"Unknown calibration {name!r}: choose one of {CALIBRATIONS}.")
+    if name in ("bartlett", "bootstrap") and is_stratified:
+        raise ValueError(
+            f"calibration={name!r} takes the rows or clusters for independent draws, which with "
+            '`strata` or `population` they are not: use calibration="f" or "chi2".'
+        )
+    if name in ("bartlett", "bootstrap") and family == "extended":
+        raise ValueError(
+            f'family="extended" is itself a correction for small samples, and does not combine '
+            f'with calibration={name!r}: use family="el", or calibration="chi2".'
+        )
+    if name == "bartlett" and (family != "el" or blocks is not None):
+        raise ValueError(
+            "Bartlett's correction holds for plain EL on independent rows or clusters alone: use "
+            'calibration="bootstrap".'
+        )
 
 
-def describe_overidentification(result: Any) -> str:
-    if not result.df:
-        return "Exactly identified: there is no spare equation to test"
-    return (
-        f"Over-identification: -2 log R = {result.statistic:.3g} on {result.df} df, "
-        f"p = {result.pvalue:.3g}"
-    )
-
-
-def _chi2_tail(statistic: float, df: int) -> float:
-    return float(chdtrc(df, statistic)) if df else 1.0
+def _tail(calibration: str, statistic: float, df: int, sampling: SamplingDesign) -> float:
+    if calibration != "f" or not df:
+        return chi2_tail(statistic, df)
+    tally = sampling.tally()
+    freedom = tally.size * sampling.power - tally.lost  # overlapping blocks count for less
+    if freedom < df:
+        raise ValueError(
+            f"The sampling design leaves {freedom:g} degrees of freedom, too few for "
+            f'calibration="f" on {df} equations: use fewer equations, or shorter blocks.'
+        )
+    return float(fdtrc(df, freedom - df + 1, statistic * (freedom - df + 1) / (df * freedom)))
 
 
 @compiled
 def _solve(likelihood: Likelihood, theta: PyTree) -> tuple[Dual, Array, Array]:
-    problem = likelihood.sampling.pooled(likelihood.moments.matrix(likelihood.data, theta))
+    problem = likelihood.pooled(theta)
     return dual_at(likelihood, theta), problem.matrix.dense().columns, problem.all_counts()
 
 
 def _bartlett_factor(centred: np.ndarray, counts: np.ndarray) -> float:
     """DiCiccio, Hall and Romano's, from the third and fourth moments of the whitened rows."""
     shares = counts / counts.sum()
-    white = whitener_of((centred * shares) @ centred.T) @ centred
+    white = whitener((centred * shares) @ centred.T) @ centred
+    white = white[white.any(axis=1)]
     fourth = shares @ np.sum(white**2, axis=0) ** 2
     third = sum(np.sum(((white * row * shares) @ white.T) ** 2) for row in white)
     return 1 + (fourth / 2 - third / 3) / max(len(white), 1) / counts.sum()
@@ -155,7 +182,7 @@ def _bootstrap(
             "fractions as survey_weights."
         )
     size, units = round(counts.sum() * sampling.power), len(counts)
-    shared = SamplingDesign(rows=units, units=units, family_name=sampling.family_name), centred
+    shared = sampling_design(units, family=sampling.family_name), centred
     batch = int(np.clip(RESAMPLED_ENTRIES // units, 1, replicates))
     chunk, found = chunk_size(batch, centred.size), []
     for _ in range(0, replicates, batch):
@@ -168,7 +195,8 @@ def _statistics(shared: tuple[SamplingDesign, Array], resamples: Array) -> Array
     sampling, centred = shared
 
     def statistic(counts: Array) -> Array:
-        problem = replace(sampling, counts=counts).problem(Dense(centred))
+        resample = sampling_design(len(counts), family=sampling.family_name, counts=counts)
+        problem = resample.problem(Dense(centred))
         return -2 * maximise(problem, sampling.family).log_ratio
 
     return jax.vmap(statistic)(resamples)

@@ -1,7 +1,7 @@
-"""A maximum empirical likelihood estimate, and its profiles."""
+"""A maximum empirical likelihood estimate, with its intervals and tests."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import InitVar, dataclass, field
 from typing import Any
 
@@ -11,40 +11,46 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
-from scipy.special import chdtri
 
-from jaxel.analysis.estimation._ratio_tests import describe_overidentification
+from jaxel.analysis.estimation._plots import plot_profiles
+from jaxel.analysis.estimation._profiles import (
+    Profiles,
+    entry_of,
+    function_of,
+    linear,
+    pieces_around,
+)
+from jaxel.analysis.estimation._ratio_tests import RatioTest
+from jaxel.analysis.estimation._restricted import Restrictions, read_restrictions
+from jaxel.analysis.estimation._simultaneous import LargestStatistic
 from jaxel.analysis.pipeline._inputs import names_of
+from jaxel.analysis.pipeline._overidentification import chi2_tail
 from jaxel.analysis.pipeline._tracing import traced
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._profile import Profile
 from jaxel.likelihood._layout import Layout
-from jaxel.results._plot_style import COLOURS, legend_below, one_panel_each, plain
-from jaxel.results._report import Report, tails_of
+from jaxel.results._hypotheses import parse
+from jaxel.results._report import Report, describe_overidentification, describe_rows
 from jaxel.results._storage import register
-from jaxel.runtime._compile import compiled
 
-# A plotted profile has up to this many points a side, out to this many times the threshold.
-CURVE_POINTS = 60
-CURVE_DEPTH = 2.0
+FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "extended": "extended "}
 
 
 @register("estimate")
 @dataclass(kw_only=True, eq=False)
 class Estimate(Report):
-    """What `estimate` returns.
+    """What `estimate` returns. The scalars' names, as hypotheses use them, are the table's.
 
-    A saved file keeps the 95% intervals and any others already found. It holds no functions, so
-    a loaded result cannot profile again.
+    A saved file holds no functions. So a loaded estimate from a moment function has the 95%
+    intervals and any others already found, and cannot profile again. One from a formula can.
 
     Attributes:
-        theta: The estimate, shaped like the guess.
+        theta: The estimate, shaped like the guess. For a formula, the vector of coefficients.
         covariance: Its sandwich covariance, over the flattened parameter.
         weights: The EL weights at the estimate.
-        statistic: `-2 log R` there: the test that all equations hold together.
+        statistic: `-2 log R` there: the test of the over-identifying restrictions.
         df: The number of equations beyond the number of parameters.
-        pvalue: The test's χ² p-value; 1 where there is no spare equation.
+        pvalue: The test's χ² p-value; 1 if the model is exactly identified.
         notes: The warnings that the analysis gave.
+        maxima: If others are about as high, all the maxima found, each with its `-2 log R`.
     """
 
     theta: Any
@@ -54,105 +60,190 @@ class Estimate(Report):
     df: int
     pvalue: float
     notes: list[str]
+    maxima: pd.DataFrame | None = None
+    family: str = "el"
+    rows: int | None = None
+    clusters: int | None = None
+    sampling: str = ""
     known_intervals: dict[float, np.ndarray] = field(default_factory=dict)
-    maximum: InitVar[Maximum | None] = None
+    # By level, and whether simultaneous: the pieces of each scalar's confidence set.
+    known_sets: dict[tuple[float, bool], list[np.ndarray]] = field(default_factory=dict)
+    profiles: InitVar[Profiles | None] = None
 
-    def __post_init__(self, maximum: Maximum | None) -> None:
-        self._maximum = maximum
+    def __post_init__(self, profiles: Profiles | None) -> None:
+        self._known_profiles = profiles
         self._layout, self._flat = Layout.of(self.theta)
 
     def interval(
-        self, level: float = 0.95, function: Callable[[PyTree], PyTree] | None = None
+        self,
+        level: float = 0.95,
+        function: Callable[[PyTree], PyTree] | None = None,
+        *,
+        simultaneous: bool = False,
     ) -> tuple[PyTree, PyTree]:
         """Profile likelihood intervals, as (lower, upper), each shaped like theta.
 
         An end that the data do not bound is infinite. Where the confidence set has several
-        pieces, this is the one that holds the estimate.
+        pieces, this warns and gives the one that holds the estimate: see `confidence_set`.
 
         Args:
             level: The confidence level.
             function: Give the intervals of `function(theta)`, a smooth JAX function, instead.
+            simultaneous: Widen the intervals, so that `level` is the chance that all of them hold.
         """
-        layout, fall = self._layout, _threshold(level) / 2
-        with jax.enable_x64(True):
-            if function is not None:
-                function = traced(function, self.theta)
-                layout, _ = Layout.of(function(self.theta), "function(theta)")
-                ends = self._ends(fall, Partial(_flat_value, function, self._layout), layout.size)
-            elif (ends := self.known_intervals.get(level)) is None:  # type: ignore[assignment]
-                ends = self.known_intervals[level] = self._ends(fall, None, layout.size)
+        layout, ends = self._layout, self.known_intervals.get(level)
+        is_whole_known = (level, False) in self.known_sets  # older files hold the ends alone
+        if ends is None or is_whole_known or simultaneous or function is not None:
+            layout, names, values, sets = self._sets(level, function, simultaneous)
+            ends = pieces_around(
+                names, values, sets, level, self.notes if function is None else None
+            )
+            if function is None and not simultaneous:
+                self.known_intervals[level] = ends
         return layout.unflatten(ends[0].copy()), layout.unflatten(ends[1].copy())
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def confidence_set(
+        self,
+        level: float = 0.95,
+        function: Callable[[PyTree], PyTree] | None = None,
+        *,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The pieces of each scalar's confidence set, one a row. The arguments are `interval`'s."""
+        _, names, _, sets = self._sets(level, function, simultaneous)
+        index = pd.Index(names, name=self._table().index.name).repeat([*map(len, sets)])
+        return pd.DataFrame(np.concatenate(sets), index, ["lower", "upper"])
+
+    def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """One row a scalar: the estimate, its standard error, and its profile interval."""
-        self.interval(level)
-        lower, upper = self.known_intervals[level]
+        ends = self.interval(level, simultaneous=simultaneous)
+        lower, upper = (np.hstack([*map(np.ravel, jax.tree.leaves(end))]) for end in ends)
         return self._table().assign(lower=lower, upper=upper)
+
+    def test(self, hypothesis: str | Sequence[str]) -> RatioTest:
+        """The profile likelihood ratio test of a linear hypothesis, such as `"a - 2 * b = 1"`.
+
+        A list is one joint test, in which a restriction that follows from the others counts for
+        nothing. The statistic is the rise of `-2 log R` from its least value, and is infinite if no
+        parameter in the support meets the hypothesis.
+        """
+        return self._test(read_restrictions(hypothesis, self._names()))
+
+    def tests(self, hypotheses: Sequence[str | Sequence[str]] | None = None) -> pd.DataFrame:
+        """One row a hypothesis: `test`'s statistic, df and pvalue, and the `adjusted` p-value.
+
+        Rejecting where `adjusted` is below 0.05 rejects any true hypothesis with a chance of 5% at
+        most, in large samples. By default each scalar is tested against zero.
+        """
+        names = self._names()
+        if hypotheses is None:
+            labels = [f"{name} = 0" for name in names]
+            family = [Restrictions(row[None], np.zeros(1)) for row in np.eye(len(names))]
+        else:
+            hypotheses = _listed(hypotheses)
+            family = [read_restrictions(each, names) for each in hypotheses]
+            labels = [", ".join(_listed(each)) for each in hypotheses]
+        table = pd.DataFrame([*map(self._test, family)], pd.Index(labels, name="hypothesis"))
+        largest = LargestStatistic([each.matrix @ self._profiles().root for each in family])
+        return table.drop(columns="calibration").assign(adjusted=table.statistic.map(largest.tail))
+
+    def hypothesis(
+        self,
+        hypotheses: str | Sequence[str] | Mapping[str, str],
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """As `summary`, for combinations of the scalars. For p-values, see `test` and `tests`.
+
+        Args:
+            hypotheses: Text such as `"a - 2 * b"` or `"a / b"`, or a list or a dict by label of
+                such. For `a = b` the row describes `a - b`.
+            level: The confidence level.
+            simultaneous: As in `interval`.
+        """
+        labels = _listed(hypotheses)
+        texts = hypotheses.values() if isinstance(hypotheses, Mapping) else labels
+        if any(map(callable, texts)):
+            raise ValueError("For a function of theta, use .interval(function=...).")
+        with jax.enable_x64(True):
+            profiles = self._profiles()
+            functions = [function_of(parse(text, self._names()), profiles.root) for text in texts]
+            sets = profiles.sets(functions, level, simultaneous)
+        values, slopes = map(np.array, zip(*(each(self._flat) for each in functions), strict=True))
+        lower, upper = pieces_around(labels, values, sets, level, None)
+        columns = {"estimate": values, "se": np.linalg.norm(slopes @ profiles.root, axis=1)}
+        table = pd.DataFrame(columns, pd.Index(labels, name="hypothesis"))
+        table.attrs = {"level": level, "facts": self._facts()}  # for jaxel.table
+        return table.assign(lower=lower, upper=upper)
 
     def plot(self, *, level: float = 0.95, ax: Any = None) -> Any:
         """Each scalar's profile beside its normal approximation. Returns the matplotlib axes."""
-        threshold, table = _threshold(level), self._table()
-        axes = one_panel_each(len(table), ax)
-        for entry, (ax, (name, row)) in enumerate(zip(axes, table.iterrows(), strict=True)):
-            with jax.enable_x64(True):
-                curve = self._profile(None, entry).curve(
-                    CURVE_DEPTH * threshold / 2, CURVE_POINTS, []
-                )
-            values, falls = curve.T
-            ax.plot(values, 2 * falls, color=COLOURS[0], label="profile")
-            normal = ((values - row["estimate"]) / row["se"]) ** 2
-            ax.plot(values, normal, color=COLOURS[2], ls=":", label="normal")
-            ax.axhline(threshold, color=COLOURS[1], ls="--", label=f"{100 * level:g}% threshold")
-            ax.set(xlabel=plain(name), ylim=(0, CURVE_DEPTH * threshold))
-            ax.locator_params(axis="x", nbins=4)
-        axes[0].set_ylabel("rise of −2 log R")
-        legend_below(axes[0])
-        return axes
+        with jax.enable_x64(True):
+            return plot_profiles(self._profiles(), self._table(), level, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its 95% intervals, to one file, which `jaxel.load` reads."""
-        self.interval()
+        if 0.95 not in self.known_intervals:
+            self.interval()
         super().save(path)
 
-    def _ends(self, fall: float, function: Callable | None, size: int) -> np.ndarray:
-        profiles = [self._profile(function, entry) for entry in range(size)]
-        return np.array([profile.pieces(fall, [])[0] for profile in profiles]).T
+    def _names(self) -> list[str]:
+        return names_of(self.theta)
 
-    def _profile(self, function: Callable | None, entry: int) -> Profile:
-        if self._maximum is None:
+    def _profiles(self) -> Profiles:
+        if self._known_profiles is None:
             raise ValueError(
-                "A loaded estimate has no likelihood to profile, and knows only the intervals at "
-                f"levels {sorted(self.known_intervals)}: call jaxel.estimate again."
+                "A loaded estimate has no moment function to profile or test with, and knows only "
+                f"the intervals at levels {sorted(self.known_intervals)}: call jaxel.estimate "
+                "again."
             )
+        return self._known_profiles
 
-        def value_and_slope(point: np.ndarray) -> tuple[float, np.ndarray]:
+    def _test(self, restrictions: Restrictions) -> RatioTest:
+        with jax.enable_x64(True):
+            statistic, df = self._profiles().statistic(restrictions), len(restrictions.values)
+        return RatioTest(statistic, df, chi2_tail(statistic, df), "chi2")
+
+    def _sets(
+        self, level: float, function: Callable | None, simultaneous: bool
+    ) -> tuple[Layout, list[str], np.ndarray, list[np.ndarray]]:
+        """The layout, names, estimates and confidence sets of the scalars asked for."""
+        with jax.enable_x64(True):
             if function is None:
-                return point[entry], np.eye(1, len(point), entry)[0]
-            value, slope = _entry_and_slope(function, point, entry)
-            return float(value), np.asarray(slope)
-
-        return Profile(self._maximum, value_and_slope)
+                if (key := (level, bool(simultaneous))) not in self.known_sets:
+                    entries = [linear(row) for row in np.eye(len(self._flat))]
+                    self.known_sets[key] = self._profiles().sets(entries, level, simultaneous)
+                return self._layout, self._names(), self._flat, self.known_sets[key]
+            function = traced(function, self.theta)
+            layout, values = Layout.of(value := function(self.theta), "function(theta)")
+            names = names_of(value if isinstance(value, dict) else {"function": value})
+            flat = Partial(_flat_value, function, self._layout)
+            entries = [entry_of(flat, entry) for entry in range(layout.size)]
+            return layout, names, values, self._profiles().sets(entries, level, simultaneous)
 
     def _title(self) -> str:
-        return "Maximum empirical likelihood estimate"
+        title = f"Maximum {FAMILY_NAMES.get(self.family, '')}empirical likelihood estimate"
+        return title + describe_rows(self.rows)
 
     def _table(self) -> pd.DataFrame:
         columns = {"estimate": self._flat, "se": np.sqrt(np.diag(self.covariance))}
-        return pd.DataFrame(columns, pd.Index(names_of(self.theta), name="parameter"))
+        return pd.DataFrame(columns, pd.Index(self._names(), name="parameter"))
 
     def _display(self) -> tuple[str, str | None, list[str]]:
-        return describe_overidentification(self), None, self.notes
+        return "\n".join([describe_overidentification(self), *self._details()]), None, self.notes
+
+    def _details(self) -> list[str]:
+        return [f"Sampling design: {self.sampling}"] * bool(self.sampling) + super()._details()
 
 
-def _threshold(level: float) -> float:
-    return float(chdtri(1, 2 * tails_of(level)[0]))
+def _listed(hypotheses: Any) -> list[Any]:
+    is_many = np.iterable(hypotheses) and not isinstance(hypotheses, str)
+    if found := [*hypotheses] if is_many else [hypotheses]:
+        return found
+    raise ValueError('The list is empty: give at least one entry, such as "a - b".')
 
 
 def _flat_value(function: Callable, layout: Layout, flat: Array) -> Array:
     leaves = jax.tree.leaves(function(layout.unflatten(flat)))
     return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]).astype(flat.dtype)
-
-
-@compiled
-def _entry_and_slope(function: Callable, point: Array, entry: int) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda flat: function(flat)[entry])(point)

@@ -11,19 +11,11 @@ from jaxel.analysis.pipeline._row_types import example_row, moment_columns
 from jaxel.analysis.pipeline._sampling_checks import check_sampling_design
 from jaxel.analysis.pipeline._tracing import traced
 from jaxel.formulas._table import Table, is_frame
-from jaxel.formulas._text import listing
-from jaxel.inference.search._maximum import Maximum, UnidentifiedError
-from jaxel.inference.search._modes import find_maximum
-from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._equation import Equation, Moments, as_equation
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._design import Blocks, sampling_design
 from jaxel.results._posterior import scalar_names
 from jaxel.runtime._memory import require_memory_for_solves
-
-
-class NotIdentifiedError(ValueError):
-    """The moments leave some direction of the parameter free."""
 
 
 def checked_likelihood(
@@ -72,26 +64,3 @@ def _example(equation: Equation, data: Data, theta: PyTree) -> PyTree:
 
 def names_of(theta: PyTree) -> list[str]:
     return scalar_names(jax.tree.map(lambda leaf: np.asarray(leaf)[None, None], theta))
-
-
-def require_enough_equations(equations: int, size: int) -> None:
-    if not size:
-        raise ValueError("`guess` holds no numbers: give a value for each parameter.")
-    if equations < size:
-        raise ValueError(
-            f"{equations} equations do not identify {size} parameters: add equations, or fix "
-            "some parameters. For those that only a prior determines, use jaxel.numpyro.factor."
-        )
-
-
-def identified_maximum(
-    likelihood: Likelihood, inside: ScaledPoint, generator: np.random.Generator, names: list[str]
-) -> Maximum:
-    try:
-        return find_maximum(likelihood, [inside.point], generator)
-    except UnidentifiedError as error:
-        involved = listing([names[entry] for entry in error.entries], 12)
-        raise NotIdentifiedError(
-            f"The moments do not identify the parameters: they stay the same along a direction "
-            f"in {involved}. Add an equation that tells these apart, or remove one of them."
-        ) from None

@@ -46,7 +46,7 @@ def posterior(
         **overidentification(maximum),
         "rows": model.likelihood.sampling.rows,
         "clusters": tally.size if tally.kind == "clusters" else None,
-        **_of_design(model.design),
+        **design_fields(model.design),
     }, exploration
 
 
@@ -100,7 +100,7 @@ def checked(model: Model, exploration: Exploration, draws: Draws) -> dict[str, A
     }
 
 
-def _of_design(design: Design | None) -> dict[str, Any]:
+def design_fields(design: Design | None) -> dict[str, Any]:
     if design is None:
         return {}
     return {

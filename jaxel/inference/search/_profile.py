@@ -8,29 +8,27 @@ the set is traced outwards from a local maximum. Everything here runs inside a f
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from scipy.linalg import null_space
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri
 
+from jaxel.inference.search._distant import (
+    FAR,
+    PointAndHeight,
+    compare_moments,
+    error_growth,
+    other_maxima,
+)
 from jaxel.inference.search._maximum import Maximum
 from jaxel.inference.search._optimise import Vector, random_ascent
-from jaxel.likelihood._likelihood import Likelihood
-from jaxel.runtime._compile import compiled
 
 # A scalar function of the flat parameter, as its value and slope.
 Function = Callable[[Vector], tuple[float, Vector]]
-# A point, and the log ratio there.
-LocalMaximum = tuple[Vector, float]
 
 # The penalty's width, as a share of the step to its target.
 WIDTH = 0.1
 # Beyond this many standard errors an end is infinite, and a step below its inverse gets nowhere.
 ENDLESS = 1e7
-# A plateau is looked for this many standard errors away.
-FAR = 1e6
 MAX_STEPS = 200
 # How nearly the last target is found, in steps. A Newton step then squares the error.
 TARGET_TOLERANCE = 1e-4
@@ -39,8 +37,6 @@ TARGET_TOLERANCE = 1e-4
 LEAST_COSINE = 0.7
 # A change in the log ratio below the first is rounding, and below the second the profile is level.
 ROUNDING, LEVEL = 1e-6, 0.05
-# Indicators keep their size everywhere. Their errors are taken to grow beyond this many.
-INDICATOR_RANGE = 30.0
 
 
 class ProfilePoint(NamedTuple):
@@ -63,32 +59,9 @@ def confidence_set(
 def describe_set(pieces: np.ndarray) -> str:
     """Such as "(-inf, -3.1] and [0.4, inf)"."""
     return " and ".join(
-        f"{'(' if np.isinf(lower) else '['}{lower:.4g}, {upper:.4g}{')' if np.isinf(upper) else ']'}"
+        f"[{lower:.4g}, {upper:.4g}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
         for lower, upper in pieces
     )
-
-
-def other_maxima(maximum: Maximum) -> list[LocalMaximum]:
-    """Those that the search met, and the two ends of a ridge that runs to infinity, if one does."""
-    covariance, top = maximum.covariance, maximum.top
-    steps = FAR * covariance / np.sqrt(np.diag(covariance))[:, None]
-    found = [(point, height) for point, _, height in getattr(maximum, "others", [])]
-    with np.errstate(all="ignore"):
-        for sign in (1, -1):
-            # Any point of the support bounds the ridge's height, but only a high one starts well.
-            heights = [maximum.value(top + sign * step) for step in steps]
-            if np.isfinite(heights[entry := int(np.argmax(heights))]):
-                start = top + sign * steps[entry]
-                across = maximum.basis @ null_space(maximum.basis[[entry]])
-                found.append(best_near(maximum, start, across))
-    return found
-
-
-def best_near(maximum: Maximum, start: Vector, basis: np.ndarray) -> LocalMaximum:
-    """The local maximum from `start` along `basis`, whose columns are standard errors at the top."""
-    if not basis.size:
-        return start, maximum.value(start)
-    return maximum.maximise(start, basis * _error_growth(maximum, start))
 
 
 class Profile:
@@ -103,7 +76,7 @@ class Profile:
                 "there, so it has no profile interval. Pass one that changes smoothly."
             )
 
-    def pieces(self, fall: float, others: Sequence[LocalMaximum]) -> np.ndarray:
+    def pieces(self, fall: float, others: Sequence[PointAndHeight]) -> np.ndarray:
         """Where the profile lies within `fall` of its top, in order, as rows (lower, upper)."""
         starts = [(self.top, self.error), *(self._start_at(*other) for other in others)]
         starts = [(at, error) for at, error in starts if at.fall < fall and 0 < error < np.inf]
@@ -119,7 +92,7 @@ class Profile:
                 found = _union([*found, ends], TARGET_TOLERANCE * self.error)
         return np.array(found)
 
-    def curve(self, fall: float, points: int, others: Sequence[LocalMaximum]) -> np.ndarray:
+    def curve(self, fall: float, points: int, others: Sequence[PointAndHeight]) -> np.ndarray:
         """Rows (value, fall), in order, out to `fall` or `points` steps from each maximum."""
         found = []
         for start, error in [(self.top, self.error), *(self._start_at(*each) for each in others)]:
@@ -142,7 +115,7 @@ class Profile:
         error = float(np.linalg.norm(slope @ basis))
         tangent = basis @ (slope @ basis) / error**2 if 0 < error < np.inf else 0 * point
         start = ProfilePoint(point, value, self.maximum.height - height, tangent)
-        return start, error * _error_growth(self.maximum, point)
+        return start, error * error_growth(self.maximum, point)
 
     def _end(self, start: ProfilePoint, step: float, fall: float, maxima: np.ndarray) -> float:
         """Where the piece that holds `start` ends, in the direction of `step`."""
@@ -180,7 +153,7 @@ class Profile:
 
         def is_short(share: float) -> bool:
             end = start.point + share * step * start.tangent
-            cosine = _compare_moments(self.maximum.likelihood, start.point, end)[0]
+            cosine = compare_moments(self.maximum.likelihood, start.point, end)[0]
             return not cosine < LEAST_COSINE or abs(share * step) < self.error / FAR
 
         share = 1.0
@@ -200,7 +173,7 @@ class Profile:
         foreseen = start.point + (target - start.value) * start.tangent
         here = maximum.height - start.fall + penalty(start.point)[0]
         begin = foreseen if maximum.value(foreseen) + penalty(foreseen)[0] > here else start.point
-        basis = maximum.basis * _error_growth(maximum, begin)
+        basis = maximum.basis * error_growth(maximum, begin)
         along = self.function(begin)[1] @ basis / width
         basis = basis @ np.linalg.inv(np.linalg.qr(np.vstack([np.eye(len(basis)), along]), "r"))
         point, height = maximum.maximise(begin, basis, penalty)
@@ -264,23 +237,3 @@ def _union(pieces: list[list[float]], tolerance: float) -> list[list[float]]:
         else:
             merged.append([lower, upper])
     return merged
-
-
-def _error_growth(maximum: Maximum, point: Vector) -> float:
-    """About how many times larger than at the top the standard errors are at `point`."""
-    if not maximum.is_smooth:
-        distance = np.abs(np.linalg.solve(maximum.basis, point - maximum.top)).max()
-        return max(distance / INDICATOR_RANGE, 1.0)
-    growth = float(_compare_moments(maximum.likelihood, maximum.top, point)[1])
-    return growth if 0 < growth < np.inf else 1.0
-
-
-@compiled
-def _compare_moments(likelihood: Likelihood, first: Array, second: Array) -> tuple[Array, Array]:
-    """The least cosine of an equation's column at two points, and the typical ratio of its sizes."""
-    problem = likelihood.pooled(first)
-    counts, one = problem.all_counts(), problem.matrix.dense().columns
-    other = likelihood.pooled(second).matrix.dense().columns
-    before, after = jnp.sqrt(one**2 @ counts), jnp.sqrt(other**2 @ counts)
-    cosines = (one * other) @ counts / before / after
-    return jnp.nanmin(cosines), jnp.exp(jnp.nanmean(jnp.log(after / before)))

@@ -16,7 +16,6 @@ from jaxel.inference.search._gauss_newton import (
 )
 from jaxel.inference.search._optimise import Vector, inverse_of, random_ascent
 from jaxel.likelihood._dual import Problem
-from jaxel.likelihood._gmm import whitener as whitener_of  # noqa: F401
 from jaxel.runtime._functions import as_pytree
 
 # A flat vector -> the problems that must all be feasible there, and the log prior.

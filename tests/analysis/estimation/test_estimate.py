@@ -1,5 +1,5 @@
-import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from answers.likelihood import log_ratios
 from answers.posteriors import X
@@ -93,35 +93,94 @@ def test_a_saved_estimate_keeps_its_intervals(tmp_path):
     assert loaded.summary().equals(found.summary()) and repr(loaded) == repr(found)
     with pytest.raises(ValueError, match="call jaxel.estimate again"):
         loaded.interval(0.5)
+    with pytest.raises(ValueError, match="call jaxel.estimate again"):
+        loaded.test("theta = 3")
+    assert loaded.confidence_set().equals(found.confidence_set())
+
+
+def test_a_hypothesis_on_a_moment_functions_scalar_is_tested_up_to_the_supports_edge():
+    found = jaxel.estimate(mean, X, 0.0)
+    statistics = [found.test(f"theta = {mu}").statistic for mu in (3, 4, 9.999, 10, 11)]
+    assert statistics == pytest.approx([0.6796885296, 0, 66.286962, np.inf, np.inf], abs=1e-6)
+    assert found.tests(["theta = 11"]).iloc[0].tolist() == [np.inf, 1, 0, 0]
+
+
+@pytest.mark.filterwarnings("ignore:DescStatUV:FutureWarning")
+def test_a_mean_and_a_variance_are_profiled_as_by_statsmodels():
+    emplike = pytest.importorskip("statsmodels.emplike.descriptive")
+    x = np.random.default_rng(0).exponential(size=60)
+    found = jaxel.estimate(jaxel.Split(equations.mean(), equations.variance()), x, (0.0, 1.0))
+    theirs, (mu, var) = emplike.DescStatUV(x), found.summary().index
+    assert found.test(f"{mu} = 1").statistic == pytest.approx(theirs.test_mean(1)[0], abs=1e-6)
+    assert found.test(f"{var} = 1").statistic == pytest.approx(theirs.test_var(1)[0], abs=1e-6)
+    expected = np.array([theirs.ci_mean(), theirs.ci_var()])
+    assert np.transpose(found.interval()) == pytest.approx(expected, abs=1e-5)
+
+
+def square(row, t):
+    return row - t**2
+
+
+@pytest.mark.parametrize(("least", "pieces"), [(2.0, 2), (0.01, 2), (-0.01, 1)])
+def test_mirror_roots_give_the_preimage_of_the_means_interval(least, pieces):
+    x = X - 2.061108 + least  # the mean's interval then starts at `least`
+    with pytest.warns(jaxel.JaxelWarning, match="2 maxima"):
+        found = jaxel.estimate(square, x, 1.0)
+    assert sorted(found.maxima["theta"]) == pytest.approx(x.mean() ** 0.5 * np.array([-1, 1]))
+    inner, outer = max(least, 0) ** 0.5, (least + 7.238369 - 2.061108) ** 0.5
+    expected = [[-outer, -inner], [inner, outer]] if pieces == 2 else [[-outer, outer]]
+    assert found.confidence_set().to_numpy() == pytest.approx(np.array(expected), abs=1e-5)
+    assert found.test(f"theta = {-outer}").pvalue == pytest.approx(0.05, abs=1e-6)
+    if pieces == 2:
+        with pytest.warns(jaxel.JaxelWarning, match="several pieces"):
+            assert found.interval() == pytest.approx((inner, outer), abs=1e-5)
+
+
+def test_an_exactly_identified_model_with_no_root_is_warned_of():
+    with pytest.warns(jaxel.JaxelWarning, match="exactly identified"):
+        found = jaxel.estimate(lambda row, t: row - 7 - (t - 1) ** 2, X, 3.0)
+    assert found.statistic == pytest.approx(-2 * log_ratios((X - 7)[None, :, None])[0], abs=1e-4)
+
+
+@pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_an_instrumented_median_is_found_from_afar_with_any_seed(seed):
+    rng = np.random.default_rng(1)
+    W, (z, u, v) = rng.normal(size=(2000, 6)), rng.normal(size=(3, 2000))
+    x, controls = 0.09 * z + u, np.c_[np.ones(2000), W]
+    y = 0.5 * x + W.sum(1) + 0.6 * u + v + 20
+    data = {"x": np.c_[controls, x], "y": y, "z": np.c_[controls, z]}
+    found = jaxel.estimate(equations.quantile(0.5, z="z"), data, np.zeros(8), seed=seed)
+    assert found.statistic < 0.5
+    assert abs(found.theta[-1] - 0.2) < np.sqrt(found.covariance[-1, -1])
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, pd.Series, lambda v: {"v": v}, pd.DataFrame])
+def test_narrow_integers_do_not_overflow_in_the_moments(wrap):
+    values = np.int32([30000, 40000, 50000, 60000, 70000])
+    data = wrap({"v": values} if wrap is pd.DataFrame else values)
+
+    def moments(row, m):
+        return (row["v"] if isinstance(row, dict) else row) ** 2 - m
+
+    assert jaxel.estimate(moments, data, 0.0).theta == pytest.approx(2.7e9)
+
+
+def test_the_released_call_works_by_keyword():
+    assert jaxel.estimate(moments=mean, data=X, guess=0.0, seed=1).theta == pytest.approx(4)
 
 
 @pytest.mark.parametrize(
-    ("moments", "data", "options", "statistic"),
+    ("arguments", "options", "message"),
     [
-        (mean, X, {}, 0.6796885296),
-        (lambda x, mu: jnp.stack([x - mu, x - mu]), X, {}, 0.6796885296),
-        (mean, X, {"family": "etel"}, 0.7023114709),
-        (mean, X, {"counts": [2, 1, 1, 1, 3]}, 3.183110),
-        (mean, X + 2, {}, np.inf),
+        ((mean, X), {}, "needs a `guess`"),
+        ((mean, X, 0.0), {"link": "log"}, "`link` needs a formula"),
+        ((mean, X, 0.0), {"censored": X > 3}, "`censored` needs a formula"),
+        ((mean, X, 0.0), {"family": "extend"}, "extended"),
+        (("y ~ 1", {"y": X}, 0.0), {}, "needs no `guess`"),
+        (({"y": X}, "y ~ 1"), {}, "swap"),
     ],
 )
-def test_known_tests(moments, data, options, statistic):
-    found = jaxel.test(moments, data, 3.0, **options)
-    assert (found.statistic, found.df) == (pytest.approx(statistic, abs=1e-6), 1)
-    assert found.pvalue == pytest.approx(stats.chi2.sf(statistic, 1), abs=1e-6)
-
-
-def test_bartletts_factor_for_a_mean_is_half_the_kurtosis_less_a_third_the_squared_skewness():
-    factor = 1 + (stats.kurtosis(X, fisher=False) / 2 - stats.skew(X) ** 2 / 3) / 5
-    found = jaxel.test(mean, X, 3.0, calibration="bartlett")
-    assert found.pvalue == pytest.approx(stats.chi2.sf(0.6796885296 / factor, 1))
-    with pytest.raises(ValueError, match="bootstrap"):
-        jaxel.test(mean, X, 3.0, calibration="bartlett", family="etel")
-
-
-def test_the_bootstrap_matches_an_enumeration_of_all_resamples():
-    resamples = X[np.indices([5] * 5).reshape(5, -1).T] - 4
-    statistics = -2 * log_ratios(resamples[resamples.any(axis=1), :, None])
-    exact = np.sum(statistics >= 0.6796885296) / 5**5
-    found = jaxel.test(mean, X, 3.0, calibration="bootstrap", replicates=20_000)
-    assert abs(found.pvalue - exact) < 4.5 * (exact * (1 - exact) / 20_000) ** 0.5
+def test_a_mistaken_call_is_explained(arguments, options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxel.estimate(*arguments, **options)

@@ -1,0 +1,52 @@
+"""Extended empirical likelihood (Tsao and Wu, 2013).
+
+The contour on which `-2 log R = W` is stretched about the estimate by `1 + W / 2n`, which carries
+the support to the whole space. With more equations than parameters W is not zero at the estimate.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Array
+from scipy.optimize import brentq
+
+from jaxel.inference.search._maximum import Maximum
+from jaxel.likelihood._families import FAMILIES
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.runtime._compile import compiled
+
+
+class Extension:
+    """The stretch about `maximum`. A `rise` is that of `-2 log R` from its least value."""
+
+    def __init__(self, maximum: Maximum) -> None:
+        self.least = -2 * maximum.height
+        self.units = float(_units(maximum.likelihood, maximum.top))
+
+    def stretch(self, rise: float | np.ndarray) -> float | np.ndarray:
+        return 1 + (self.least + rise) / (2 * self.units)
+
+    def rise(self, plain_rise: Callable[[float], float]) -> float:
+        """At a hypothesis. `plain_rise(share)` is EL's, that share of the way from the estimate."""
+
+        def excess(rise: float) -> float:
+            # Capped, since it is infinite outside the support.
+            return min(max(plain_rise(1 / self.stretch(rise)), 0) - rise, 1 + rise)
+
+        low, high = 0.0, self.units
+        while excess(high) > 0:
+            low, high = high, 16 * high
+        return brentq(excess, low, high, xtol=1e-10, rtol=1e-10)
+
+
+def plain_family(family: str) -> str:
+    """The family whose likelihood is solved."""
+    if family != "extended" and family not in FAMILIES:
+        raise ValueError(f"Unknown family {family!r}: choose {', '.join(FAMILIES)} or extended.")
+    return "el" if family == "extended" else family
+
+
+@compiled
+def _units(likelihood: Likelihood, point: Array) -> Array:
+    """How many independent rows, clusters or blocks there are."""
+    return likelihood.pooled(point).all_counts().sum() * likelihood.sampling.power

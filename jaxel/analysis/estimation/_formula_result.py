@@ -1,0 +1,67 @@
+"""The estimate of a formula's coefficients, which keeps its rows and so can profile when loaded."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxel.analysis.estimation._extended import plain_family
+from jaxel.analysis.estimation._profiles import Profiles
+from jaxel.analysis.estimation._result import Estimate
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline._model import Model
+from jaxel.equations._regression import INVERSE_LINKS, Regression
+from jaxel.inference.search._modes import find_maximum
+from jaxel.inference.search._support import ScaledPoint
+from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.likelihood.designs._design import Blocks, sampling_design
+from jaxel.results._delta_method import DeltaMethod
+from jaxel.results._storage import register
+
+
+@register("formula_estimate")
+@dataclass(kw_only=True, eq=False)
+class FormulaEstimate(Estimate, DeltaMethod):
+    """What `estimate` returns for a formula.
+
+    `effects`, `predict` and `plot_effect` give the delta method's intervals. A saved file holds
+    the fitted rows.
+
+    Attributes:
+        terms: The coefficients' names.
+    """
+
+    terms: list[str]
+    working: dict[str, Any]
+
+    def _names(self) -> list[str]:
+        return self.terms
+
+    def _table(self) -> pd.DataFrame:
+        return super()._table().rename_axis("term")
+
+    def _profiles(self) -> Profiles:
+        if self._known_profiles is None:
+            data, design = self.working["data"], self.working["sampling"]
+            offset = "offset" if "offset" in data else None
+            moments = Regression("x", "y", "z", "z", INVERSE_LINKS[self.link], offset=offset)
+            sampling = sampling_design(len(self.X), family=plain_family(self.family), **design)
+            coordinates = AffineCoordinates.of(self.working["shift"], self.working["matrix"])
+            top, generator = coordinates.flatten(self.theta), np.random.default_rng(0)
+            likelihood = padded(Likelihood(moments, data, sampling))
+            known = ScaledPoint(top, np.eye(len(top)))
+            maximum = find_maximum(likelihood, [top], generator, estimate=known)
+            self._known_profiles = Profiles(maximum, coordinates, self.family == "extended")
+        return self._known_profiles
+
+
+def working_rows(model: Model, blocks: Blocks | None) -> dict[str, Any]:
+    """The arrays from which a loaded estimate builds its likelihood again."""
+    assert model.design is not None and isinstance(model.coordinates, AffineCoordinates)
+    return {
+        "data": dict(model.likelihood.data),
+        "sampling": {**model.design.extras, "blocks": blocks},
+        "shift": model.coordinates.shift,
+        "matrix": model.coordinates.matrix,
+    }

@@ -1,0 +1,174 @@
+"""Confidence sets and tests for the scalars that the user sees, from the likelihood's maximum."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxel.analysis.estimation._extended import Extension
+from jaxel.analysis.estimation._restricted import Restrictions, restricted_height
+from jaxel.analysis.estimation._simultaneous import threshold_of
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline._model import Model, explained
+from jaxel.inference.search._distant import PointAndHeight, other_maxima
+from jaxel.inference.search._maximum import Maximum
+from jaxel.inference.search._modes import find_maximum
+from jaxel.inference.search._optimise import Vector
+from jaxel.inference.search._profile import Function, Profile, describe_set
+from jaxel.likelihood._likelihood import padded
+from jaxel.results._hypotheses import Hypothesis
+from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._compile import compiled
+from jaxel.runtime._warnings import warn
+
+# Half a central difference, in standard errors.
+DIFFERENCE_STEP = 1e-5
+
+
+class Profiles:
+    """Functions given to it take the flat vector of scalars, in the user's units.
+
+    A `threshold` is a rise of `-2 log R` from its least value. Use it inside a float64 scope.
+    """
+
+    def __init__(self, maximum: Maximum, coordinates: Any, is_extended: bool) -> None:
+        size = len(maximum.top)
+        self.maximum, self.shift, self.matrix = maximum, np.zeros(size), np.eye(size)
+        if isinstance(coordinates, AffineCoordinates):
+            self.shift, self.matrix = coordinates.shift, coordinates.matrix
+        self.estimate = self.scalars(maximum.top)
+        self.root = self.matrix @ maximum.basis  # of the covariance
+        self.extension = Extension(maximum) if is_extended else None
+        self._seed = int(maximum.generator.integers(2**63))
+
+    @cached_property
+    def others(self) -> list[PointAndHeight]:
+        return other_maxima(self._restarted())
+
+    def scalars(self, point: Vector) -> Vector:
+        return self.shift + self.matrix @ point
+
+    def sets(self, functions: list[Function], level: float, is_joint: bool) -> list[np.ndarray]:
+        """Each function's confidence set, as rows (lower, upper)."""
+        slopes = np.array([function(self.estimate)[1] for function in functions]) @ self.root
+        threshold, others = threshold_of(level, slopes if is_joint else None), self.others
+        stretch = self.extension.stretch(threshold) if self.extension else 1.0
+        sets = [self._profile(each, stretch).pieces(threshold / 2, others) for each in functions]
+        if self.extension and max(map(len, sets)) > 1:
+            raise ValueError(
+                "A confidence set has several pieces, and extended EL is defined only about a "
+                'single maximum. Use family="el".'
+            )
+        return sets
+
+    def curve(self, function: Function, threshold: float, points: int) -> np.ndarray:
+        """The values of a linear function, and the profile's rise at each."""
+        others = self.others
+        values, falls = self._profile(function, 1.0).curve(threshold / 2, points, others).T
+        if self.extension:
+            centre = function(self.estimate)[0]
+            values = centre + self.extension.stretch(2 * falls) * (values - centre)
+        return np.array([values, 2 * falls])
+
+    def statistic(self, restrictions: Restrictions) -> float:
+        """The rise under independent restrictions."""
+        others, maximum = self.others, self._restarted()
+        matrix = restrictions.matrix @ self.matrix
+        values = restrictions.values - restrictions.matrix @ self.shift
+
+        def rise(share: float) -> float:
+            nearer = values + (1 - share) * (matrix @ maximum.top - values)
+            height = restricted_height(maximum, Restrictions(matrix, nearer), others)
+            return max(2 * (maximum.height - height), 0.0)
+
+        return self.extension.rise(rise) if self.extension else rise(1.0)
+
+    def extended_statistic(self, point: Vector) -> float:
+        """Extended EL's `-2 log R` where every scalar has a given value."""
+        assert self.extension is not None
+        return self.extension.least + self.statistic(Restrictions(np.eye(len(point)), point))
+
+    def _profile(self, function: Function, stretch: float) -> Profile:
+        top = self.maximum.top
+
+        def of_point(point: Vector) -> tuple[float, Vector]:
+            value, slope = function(self.scalars(point + (stretch - 1) * (point - top)))
+            return value, stretch * slope @ self.matrix
+
+        return Profile(self._restarted(), of_point)
+
+    def _restarted(self) -> Maximum:
+        """Where the moments jump the search is random, and must not depend on earlier calls."""
+        self.maximum.generator = np.random.default_rng(self._seed)
+        return self.maximum
+
+
+def profiles_of(model: Model, family: str, seed: Any) -> Profiles:
+    """Find the model's maximum, with a warning if that should be a root and is none."""
+    likelihood, generator = padded(model.likelihood), generator_of(seed)
+    with explained(model):
+        maximum = find_maximum(likelihood, model.starts, generator, estimate=model.estimate)
+    if maximum.is_short_of_root:
+        warn(
+            f"The model is exactly identified, but -2 log R is {-2 * maximum.height:.3g} at the "
+            "best point found, and not near 0. The equations may have no root, or the search "
+            "missed it: check them, or give a better guess.",
+            model.notes,
+        )
+    return Profiles(maximum, model.coordinates, family == "extended")
+
+
+def pieces_around(
+    names: list[str], values: Vector, sets: list[np.ndarray], level: float, notes: list[str] | None
+) -> np.ndarray:
+    """The lower and upper ends of the pieces that hold the values. Warns of other pieces."""
+    split = [f"{n}: {describe_set(s)}" for n, s in zip(names, sets, strict=True) if len(s) > 1]
+    if split:
+        warn(
+            f"The {100 * level:g}% confidence set has several pieces. {'; '.join(split)}. An "
+            "interval gives only the piece that holds the estimate: report them all, as "
+            ".confidence_set() does.",
+            notes,
+        )
+    nearest = [
+        pieces[np.abs(np.clip(value, *pieces.T) - value).argmin()]
+        for value, pieces in zip(values, sets, strict=True)
+    ]
+    return np.array(nearest).T
+
+
+def linear(coefficients: Vector, constant: float = 0.0) -> Function:
+    return lambda scalars: (coefficients @ scalars + constant, coefficients)
+
+
+def function_of(hypothesis: Hypothesis, root: np.ndarray) -> Function:
+    """Its slope is exact if it is linear, and else a difference. `root` is `Profiles.root`."""
+    with suppress(ValueError):
+        return linear(*hypothesis.linear())
+    errors = np.linalg.norm(root, axis=1)
+
+    def value_and_slope(scalars: Vector) -> tuple[float, Vector]:
+        sizes = DIFFERENCE_STEP * np.maximum(errors, DIFFERENCE_STEP**0.5 * np.abs(scalars))
+        above, below = (hypothesis.evaluate(scalars + sign * np.diag(sizes)) for sign in (1, -1))
+        return float(hypothesis.evaluate(scalars)), (above - below) / (2 * sizes)
+
+    return value_and_slope
+
+
+def entry_of(function: Callable[[Array], Array], entry: int) -> Function:
+    """One entry of a pytree callable from a vector to a vector."""
+
+    def value_and_slope(scalars: Vector) -> tuple[float, Vector]:
+        value, slope = _entry_and_slope(function, scalars, entry)
+        return float(value), np.asarray(slope)
+
+    return value_and_slope
+
+
+@compiled
+def _entry_and_slope(function: Callable, point: Array, entry: int) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda flat: function(flat)[entry])(point)

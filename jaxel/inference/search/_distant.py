@@ -1,0 +1,61 @@
+"""The likelihood away from its top: other maxima, and ridges that run to infinity."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.linalg import null_space
+
+from jaxel.inference.search._maximum import Maximum
+from jaxel.inference.search._optimise import Vector
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.runtime._compile import compiled
+
+PointAndHeight = tuple[Vector, float]  # the height is the log ratio
+
+# A plateau is looked for this many standard errors away.
+FAR = 1e6
+# Indicators keep their size everywhere. Their errors are taken to grow beyond this many.
+INDICATOR_RANGE = 30.0
+
+
+def other_maxima(maximum: Maximum) -> list[PointAndHeight]:
+    """Those that the search met, and the two ends of a ridge that runs to infinity, if one does."""
+    covariance, top = maximum.covariance, maximum.top
+    steps = FAR * covariance / np.sqrt(np.diag(covariance))[:, None]
+    found = [(point, height) for point, _, height in maximum.others]
+    with np.errstate(all="ignore"):
+        for sign in (1, -1):
+            # Any point of the support bounds the ridge's height, but only a high one starts well.
+            heights = maximum.evaluator.log_ratio(top + sign * steps)
+            if np.isfinite(heights[entry := int(np.argmax(heights))]):
+                start = top + sign * steps[entry]
+                across = maximum.basis @ null_space(maximum.basis[[entry]])
+                found.append(best_near(maximum, start, across))
+    return found
+
+
+def best_near(maximum: Maximum, start: Vector, basis: np.ndarray) -> PointAndHeight:
+    """The local maximum from `start` along `basis`, given in standard errors at the top."""
+    if not basis.size:
+        return start, maximum.value(start)
+    return maximum.maximise(start, basis * error_growth(maximum, start))
+
+
+def error_growth(maximum: Maximum, point: Vector) -> float:
+    """About how many times larger than at the top the standard errors are at `point`."""
+    if not maximum.is_smooth:
+        distance = np.abs(np.linalg.solve(maximum.basis, point - maximum.top)).max()
+        return max(distance / INDICATOR_RANGE, 1.0)
+    growth = float(compare_moments(maximum.likelihood, maximum.top, point)[1])
+    return growth if 0 < growth < np.inf else 1.0
+
+
+@compiled
+def compare_moments(likelihood: Likelihood, first: Array, second: Array) -> tuple[Array, Array]:
+    """The least cosine of an equation's column at two points, and a typical ratio of sizes."""
+    problem = likelihood.pooled(first)
+    counts, one = problem.all_counts(), problem.matrix.dense().columns
+    other = likelihood.pooled(second).matrix.dense().columns
+    before, after = jnp.sqrt(one**2 @ counts), jnp.sqrt(other**2 @ counts)
+    cosines = (one * other) @ counts / before / after
+    return jnp.nanmin(cosines), jnp.exp(jnp.nanmean(jnp.log(after / before)))
