@@ -1,5 +1,6 @@
 """jaxel's kernels as NumPyro's `MCMCKernel`."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from jaxel.inference.mcmc._chains import require_inside
-from jaxel.inference.mcmc._jumps import dispersed_states
+from jaxel.inference.mcmc._jumps import dispersed_positions
 from jaxel.inference.search._start import feasible_start
 from jaxel.kernels._algorithm import parts_of_bound
 from jaxel.kernels._two_step import two_step
 from jaxel.kernels.selection._model_space import ModelPosition
+from jaxel.kernels.selection._quadratic import largest_expansion
 from jaxel.kernels.selection._reversible_jump import reversible_jump
-from jaxel.likelihood._equation import Moments, Split, as_floats
+from jaxel.likelihood._equation import Moments, Split
 from jaxel.numpyro._factor import POOL
 
 
@@ -39,6 +41,12 @@ class _Adapter(MCMCKernel):
     def __init__(self, algorithm: SamplingAlgorithm) -> None:
         init, kernel, self._model, self._tuning = parts_of_bound(algorithm)
         self._init, self._kernel = jax.jit(init), jax.jit(kernel)
+        # Without this attribute, `MCMC.run` calls `init` again after `MCMC.warmup`.
+        self._sample_fn = self.sample
+
+    @staticmethod
+    def model(*args: Any, **kwargs: Any) -> None:
+        """A NumPyro model with no sites: ArviZ runs a kernel's `model` to find observed ones."""
 
     def init(
         self,
@@ -136,8 +144,8 @@ class TwoStep(_Adapter):
         super().__init__(two_step(g, h, data, logprior_fn, q1=q1, q2=q2, **options))
         self._pool = None
         if start is not None:
-            names = "family", "counts", "survey_weights", "clusters", "blocks"
-            sampling = {name: options[name] for name in names if name in options}
+            own = inspect.signature(two_step).parameters
+            sampling = {name: value for name, value in options.items() if name not in own}
             self._pool = feasible_start(
                 Split(g, h), data, tuple(start), logprior_fn=logprior_fn, chains=POOL, **sampling
             )
@@ -179,17 +187,13 @@ class ReversibleJump(_Adapter):
         return self._pool
 
     def _settled(self) -> ModelPosition:
-        """Models at their estimates, with the MCELE for a variance: those inside the support."""
-        included, beta, _ = dispersed_states(
-            self._model, self._tuning, np.random.default_rng(0), POOL
-        ).position
-
-        def settle(included: Array, beta: Array) -> Any:
-            variance = jnp.ones((), beta.dtype) if self._model.has_variance else None
-            centre = self._init(ModelPosition(included, beta, variance), self._model).centre
-            return self._init(ModelPosition(included, beta, centre), self._model)
-
-        states = jax.device_get(jax.vmap(settle)(included, as_floats(beta)))
+        """Models at their estimates: those inside the support."""
+        quadratic, generator = largest_expansion(self._model), np.random.default_rng(0)
+        positions = dispersed_positions(self._model, quadratic, generator, POOL)
+        states = jax.device_get(jax.vmap(self._init, (0, None))(positions, self._model))
+        # The MCELE is a variance at which the likelihood is positive, if there is one.
+        positions = states.position._replace(variance=states.centre)
+        states = jax.device_get(jax.vmap(self._init, (0, None))(positions, self._model))
         return jax.tree.map(lambda leaf: leaf[np.isfinite(states.logdensity)], states.position)
 
 

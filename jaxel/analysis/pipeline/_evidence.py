@@ -1,19 +1,45 @@
 """The marginal likelihood of a fit, and what tells whether two of them can be compared."""
 
 import hashlib
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxel.inference._density import flat_prior, on_host
-from jaxel.inference.approximate._importance import importance_sample
+from jaxel.inference._density import Target, flat_prior, on_host
+from jaxel.inference.approximate._importance import (
+    importance_sample,
+    summarised,
+    warn_if_few,
+    weigh,
+)
+from jaxel.inference.mcmc.moves._mixture import (
+    Mixture,
+    degrees_of_freedom,
+    draw,
+    log_terms,
+    mixture_of,
+    refitted,
+    sums_of,
+)
 from jaxel.inference.search._approximation import prior_widths
-from jaxel.likelihood._likelihood import Likelihood
+from jaxel.inference.search._modes import Mode
+from jaxel.kernels._proposals import normals, t_stretch, uniforms
+from jaxel.likelihood._likelihood import Likelihood, unpadded
+from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._functions import as_pytree
 
 DRAWS = 20_000
+# Rounds that fit the proposal to at most so many of the posterior's draws.
+FITTING_ROUNDS, FITTED_DRAWS = 5, 4000
+# The least share of proposals that are Cauchy: they keep the weights bounded on EL's shoulders,
+# and where the likelihood levels off under a prior with Cauchy tails.
+CAUCHY_SHARE = 0.25
 # A proper prior's mass between these distances and twice them falls, in standard errors.
 FAR = 1e12, 1e15
 # The prior's own integral: rounds of adaptation, the error up to which it is of use, and the
@@ -42,39 +68,57 @@ class Density(NamedTuple):
     logprior_fn: Callable
     prior_kind: str
     draws: np.ndarray
+    modes: Sequence[Mode] = ()
 
 
 def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidence:
+    draws = require_count("draws", DRAWS if draws is None else draws, 2)
     pooled = density.draws.reshape(-1, density.draws.shape[-1])
-    mean, covariance = pooled.mean(axis=0), np.atleast_2d(np.cov(pooled.T))
+    low, median, high = np.quantile(pooled, [0.16, 0.5, 0.84], axis=0)
+    errors = np.where(high > low, (high - low) / 2, pooled.std(axis=0))
+    modes = density.modes or [Mode(median, np.diag(errors), 0.0, 0.0)]
+    target = Target(as_pytree(density.likelihood), as_pytree(density.logprior_fn))
     with jax.enable_x64(True):
-        constant = _prior_integral(density, pooled[-1], np.sqrt(np.diag(covariance)), seed)
-        found = importance_sample(
-            density.likelihood,
-            density.logprior_fn,
-            mean=mean,
-            covariance=covariance,
-            draws=DRAWS if draws is None else draws,
-            seed=seed,
-        )
+        constant = _prior_integral(density, pooled[-1], errors, seed)
+        propose = Partial(_from_mixture, _fitted_mixture(modes, pooled))
+        found = warn_if_few(summarised(*weigh(as_key(seed), target, propose, draws)), "draws=")
     error = float(np.hypot(found.log_evidence_mcse, constant.mcse))
     return Evidence(found.log_evidence - constant.log_evidence, error)
 
 
 def fingerprint_of(likelihood: Likelihood) -> dict[str, Any]:
     """Digests of how the rows count, and of each column that varies."""
+    likelihood = unpadded(likelihood)
     sampling = likelihood.sampling
-    design = sampling.rows, sampling.units, sampling.blocks, sampling.family_name
-    arrays = b"".join(np.asarray(leaf, float).tobytes() for leaf in jax.tree.leaves(sampling))
     columns = [
         column
         for leaf in jax.tree.leaves(likelihood.data)
         for column in np.asarray(leaf, float).reshape(sampling.rows, -1).T
     ]
     return {
-        "scheme": _digest(repr(design).encode() + arrays),
+        "scheme": sampling.digest(),
         "columns": [_digest(column.tobytes()) for column in columns if np.ptp(column)],
     }
+
+
+def _fitted_mixture(modes: Sequence[Mode], draws: np.ndarray) -> Mixture:
+    """Every mode keeps a share, whether or not the draws reached it."""
+    mixture = mixture_of(*zip(*((m.point, m.basis, m.log_mass) for m in modes), strict=True))
+    draws = draws[None, :: math.ceil(len(draws) / FITTED_DRAWS)]
+    is_counted = np.ones(draws.shape[:2], bool)
+    for _ in range(FITTING_ROUNDS):
+        mixture = refitted(mixture, sums_of(np, mixture, draws, is_counted, is_counted), 0.5)
+    return mixture._replace(cauchy_share=np.maximum(mixture.cauchy_share, CAUCHY_SHARE))
+
+
+def _from_mixture(mixture: Mixture, target: Target, rng_key: PRNGKeyArray) -> tuple[Array, Array]:
+    size = mixture.location.shape[1]
+    df = degrees_of_freedom(size)
+    drawn = uniforms(rng_key, (size + 3 + (df + 1) // 2,), mixture.location.dtype)
+    normal, picks, cauchy, mixing = jnp.split(drawn, [size, size + 2, size + 3])
+    stretches = jnp.stack([t_stretch(mixing, df), t_stretch(cauchy, 1)])
+    theta = draw(mixture, normals(normal), stretches, picks)
+    return theta, target(theta) - jax.nn.logsumexp(log_terms(jnp, mixture, theta)[1])
 
 
 def _digest(content: bytes) -> str:

@@ -42,7 +42,9 @@ def posterior(
         "weights": target.likelihood.sampling.trimmed(maximum.weights()),
         "equations": maximum.rank,
         "fingerprint": fingerprint_of(replace(model.likelihood, data=model.data)),
-        "density": Density(target.likelihood, target.logprior, model.prior.kind, draws.theta),
+        "density": Density(
+            target.likelihood, target.logprior, model.prior.kind, draws.theta, exploration.modes
+        ),
         **overidentification(maximum),
         "rows": model.likelihood.sampling.rows,
         "clusters": tally.size if tally.kind == "clusters" else None,

@@ -5,24 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxel.analysis.pipeline._design_checks import (
-    check_groups,
-    check_response,
-    require_unbroken_series,
-)
+from jaxel.analysis.pipeline._design_checks import check_response
+from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._dag_result import Network
-from jaxel.analysis.selection._model_table import ModelTable
-from jaxel.analysis.selection._result import Selection
-from jaxel.analysis.selection._run import check_candidates, run_selection, standardised
+from jaxel.analysis.selection._model import node_model
+from jaxel.analysis.selection._run import Task, run_selections
 from jaxel.formulas._formula import Design, design_from_arrays
 from jaxel.formulas._frames import NumericFrame, numeric_frame
 from jaxel.inference.mcmc._sampling import RunOptions
-from jaxel.kernels.selection._model import build_model
-from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
 _RARE_VALUE = "A column that is nearly constant can force its own edges."
@@ -37,6 +30,8 @@ def dag(
     counts: Any = None,
     survey_weights: Any = None,
     clusters: Any = None,
+    strata: Any = None,
+    population: Any = None,
     blocks: Blocks | None = None,
     seed: Any = 0,
     chains: int | None = None,
@@ -48,7 +43,7 @@ def dag(
 ) -> Network:
     """Select each column's parents among the columns before it, in the paper's model.
 
-    That model standardises every column, and has no intercept. All nodes share one compilation.
+    That model standardises every column, and has no intercept. All nodes run in one program.
 
     Args:
         frame: Numeric columns, in the order of the nodes.
@@ -64,40 +59,28 @@ def dag(
     """
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    numbers = numeric_frame(frame, extras)
+    numbers = numeric_frame(frame, extras | {"strata": strata, "population": population})
     names, notes = list(numbers.columns), list(numbers.notes)
     roots = max(require_count("roots", roots, 0), 1)  # the first node can have no parents
     if roots >= len(names):
         raise ValueError(f"With {roots} roots among {len(names)} columns no node has parents.")
     sampling: dict[str, Any] = {"family": family, "blocks": blocks, **numbers.extras}
-    check_candidates(len(names) - 1, len(numbers.values), True, sampling, notes)
-    values, means, sds = standardised(numbers.values, names, numbers.extras)
     designs = {node: _design(numbers, node) for node in range(roots, len(names))}
+    check_design(designs[len(names) - 1], "identity", sampling, _RARE_VALUE, notes)
     for design in designs.values():
         check_response(design, "identity")
-    require_unbroken_series(replace(design, kept=numbers.kept), blocks)
-    check_groups(design, "identity", _RARE_VALUE, notes)
 
-    nodes: dict[str, Selection] = {}
-    for node, design in designs.items():
-        path = None if checkpoint is None else f"{os.fspath(checkpoint)}.{node}"
-        own = replace(options, seed=jax.random.fold_in(as_key(seed), node), checkpoint=path)
-        with jax.enable_x64(True):
-            # Later columns become zeros that are in no model, so that every node has one shape.
-            is_earlier = np.arange(len(names) - 1) < node
-            model = build_model(values[:, :-1] * is_earlier, values[:, node], **sampling)
-            model = model._replace(
-                space=model.space._replace(selectable=jax.device_put(is_earlier))
+    seeds = generator_of(seed).integers(2**31, size=len(names)).tolist()
+    with jax.enable_x64(True):
+        tasks = [
+            Task(
+                node_model(design, len(names) - 1, sampling),
+                seeds[node],
+                None if checkpoint is None else f"{os.fspath(checkpoint)}.{node}",
             )
-            try:
-                position, fields = run_selection(model, method, own, [], names[node])
-            except KeyboardInterrupt:
-                if not nodes:
-                    raise
-                break
-        nodes[names[node]] = _selection(design, position, fields, means, sds)
-        if any(note.startswith("Interrupted") for note in fields["notes"]):
-            break
+            for node, design in designs.items()
+        ]
+        nodes = dict(zip(names[roots:], run_selections(tasks, method, options, []), strict=False))
     result = Network(names=names, roots=roots, nodes=nodes, notes=notes)
     if problem := result.convergence_problem():
         warn(problem, result.notes, ConvergenceWarning)
@@ -107,32 +90,4 @@ def dag(
 def _design(numbers: NumericFrame, node: int) -> Design:
     earlier = dict(zip(numbers.columns[:node], numbers.values.T, strict=False))
     design = design_from_arrays(earlier, numbers.values[:, node], extras=numbers.extras)
-    return replace(design, response=numbers.columns[node])
-
-
-def _selection(
-    design: Design,
-    position: ModelPosition,
-    fields: dict[str, Any],
-    means: np.ndarray,
-    sds: np.ndarray,
-) -> Selection:
-    """Without the padding, and in the data's units. The line passes through the sample means."""
-    node = len(design.columns) - 1
-    slopes = position.beta[..., :node] * sds[node] / sds[:node]
-    beta = np.insert(slopes, 0, means[node] - slopes @ means[:node], axis=-1)
-    included, probabilities, errors, inclusion_errors = fields["table"]
-    fields["table"] = ModelTable(included[:, :node], probabilities, errors, inclusion_errors[:node])
-    return Selection(
-        draws=ModelPosition(
-            position.included[..., :node], beta, position.variance * sds[node] ** 2
-        ),
-        terms=list(design.columns[1:]),
-        columns=list(design.columns),
-        column_terms=np.arange(-1, node),
-        response=design.response,
-        link="identity",
-        encoder=design.encoder,
-        X=design.X,
-        **fields,
-    )
+    return replace(design, response=numbers.columns[node], kept=numbers.kept)

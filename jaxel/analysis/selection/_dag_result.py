@@ -55,6 +55,11 @@ class Network(Report):
         return {name: node.draws for name, node in self.nodes.items()}
 
     @property
+    def prior(self) -> str:
+        """Every node's prior, in words."""
+        return next(iter(self.nodes.values())).prior
+
+    @property
     def converged(self) -> bool:
         """Whether every node has converged."""
         return self.convergence_problem() is None
@@ -115,8 +120,9 @@ class Network(Report):
         return table.assign(parents=[", ".join(each) or "none" for each in table["parents"]])
 
     def _display(self) -> tuple[str, str | None, list[str]]:
-        problem, sampler = self.convergence_problem(), next(iter(self.nodes.values())).sampler
+        problem, first = self.convergence_problem(), next(iter(self.nodes.values()))
         own = [f"{name}: {note}" for name, node in self.nodes.items() for note in node.notes]
         alarm = problem and f"NOT CONVERGED: do not rely on this table. {problem}"
         notes = [note for note in self.notes if note != problem] + own
-        return sampler + ("" if problem else "; converged"), alarm, notes
+        prior = f"\nPrior: {self.prior}" if self.prior else ""
+        return first.sampler + ("" if problem else "; converged") + prior, alarm, notes

@@ -1,11 +1,14 @@
 """Model probabilities with their Monte Carlo errors, and whether chains have settled on them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxel.inference.mcmc._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
+from jaxel.runtime._placement import in_place
 
 # No probability's Monte Carlo error may exceed this, so each is right to about 0.025.
 MAX_ERROR = 0.008
@@ -16,6 +19,8 @@ DISAGREEMENT = 0.5
 # A chain must change model this often, unless all chains spend this share in one and the same.
 MIN_JUMPS = 10
 DOMINANT = 0.95
+# A running chain's leading models are among those of this many evenly spaced draws.
+WATCHED_MODELS = 256
 
 
 class ModelTable(NamedTuple):
@@ -29,37 +34,49 @@ class ModelTable(NamedTuple):
         return float(max(self.errors.max(), self.inclusion_errors.max()))
 
 
-def tabulate(included: Bool[np.ndarray, "chains draws terms"]) -> ModelTable:
+def tabulate(
+    included: Bool[np.ndarray, "chains draws terms"], superchains: int | None = None
+) -> ModelTable:
     """The models visited, with batch-means errors."""
-    chains, draws, terms = included.shape
-    pooled = included.reshape(-1, terms)
+    pooled = included.reshape(-1, included.shape[2])
     packed = np.packbits(pooled, axis=1)
     keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}").ravel()
     _, firsts, codes = np.unique(keys, return_index=True, return_inverse=True)
     models = pooled[firsts]
-    pieces = min(-(-BATCHES // chains), draws)
-    batches = [
-        part for chain in codes.reshape(chains, -1) for part in np.array_split(chain, pieces)
-    ]
+    batches = _batches(_grouped(codes.reshape(included.shape[:2]), superchains))
     shares = np.stack([np.bincount(part, minlength=len(models)) / len(part) for part in batches])
-
-    def errors(values: np.ndarray) -> np.ndarray:
-        return values.std(axis=0) / np.sqrt(max(len(values) - 1, 1))
-
-    probabilities = np.bincount(codes) / len(codes)
-    return ModelTable(models, probabilities, errors(shares), errors(shares @ models))
+    errors = (_errors(np, each, superchains) for each in (shares, shares @ models))
+    return ModelTable(models, np.bincount(codes) / len(codes), *errors)
 
 
-def continuous(position: ModelPosition) -> Float[np.ndarray, "chains draws scalars"]:
-    """The coefficients and variance that R-hat can judge: those seldom exactly zero."""
-    beta = np.asarray(position.beta)
-    parts = [beta[..., (beta != 0).mean(axis=(0, 1)) > DOMINANT]]
-    parts += [] if position.variance is None else [position.variance[..., None]]
-    return np.concatenate(parts, axis=2)
+def shortfall(draws: ModelPosition, superchains: int | None) -> float:
+    """By what factor a run must grow to converge; at most 1 if it has. The draws stay in place."""
+    error, top, (lowest, highest), jumps = jax.device_get(
+        _indicator_statistics(_grouped(draws.included, superchains))
+    )
+    factor = max((error / MAX_ERROR) ** 2, (highest - lowest).max() / DISAGREEMENT)
+    if top < DOMINANT:
+        factor = max(factor, MIN_JUMPS / max(jumps, 1))
+    if factor > 1:
+        return factor
+    scalars, is_judged = _continuous(draws)
+    return diagnose(scalars[..., np.asarray(is_judged)], superchains).growth
+
+
+def continuous(xp: Any, draws: ModelPosition) -> tuple[Any, Any]:
+    """The coefficients and the variance, and which of them R-hat can judge."""
+    variance = [] if draws.variance is None else [draws.variance[..., None]]
+    scalars = xp.concatenate([draws.beta, *variance], axis=2)
+    # A coefficient is zero while its term is out, and a node's intercept is fixed while all are.
+    is_fixed = (scalars == xp.median(scalars, axis=(0, 1))).mean(axis=(0, 1)) > 0.5
+    return scalars, ((scalars != 0).mean(axis=(0, 1)) > DOMINANT) & (is_fixed.all() | ~is_fixed)
 
 
 def indicator_problem(
-    table: ModelTable, included: Bool[np.ndarray, "chains draws terms"] | None, terms: list[str]
+    table: ModelTable,
+    included: Bool[np.ndarray, "chains draws terms"] | None,
+    terms: list[str],
+    superchains: int | None = None,
 ) -> str | None:
     """Why the probabilities are not to be trusted. `included` is None after an enumeration."""
     if included is None:
@@ -69,15 +86,14 @@ def indicator_problem(
             f"Not converged: a probability has a Monte Carlo error of {table.worst_error:.3f} "
             f'(at most {MAX_ERROR} is needed). Use method="jump", or fewer candidates.'
         )
-    by_chain = included.mean(axis=1)
-    if (ranges := np.ptp(by_chain, axis=0)).max() > DISAGREEMENT:
-        worst = by_chain[:, ranges.argmax()]
+    (lowest, highest), jumps = _mixing(_grouped(included, superchains))
+    worst = (highest - lowest).argmax()
+    if highest[worst] - lowest[worst] > DISAGREEMENT:
         return (
-            f"Not converged: the chains disagree on {terms[ranges.argmax()]}, which they include "
-            f"with probabilities from {worst.min():.2f} to {worst.max():.2f}. Raise draws= and "
-            "warmup=, or drop candidates that stand in for one another."
+            f"Not converged: the chains disagree on {terms[worst]}, which they include "
+            f"with probabilities from {lowest[worst]:.2f} to {highest[worst]:.2f}. Raise draws= "
+            "and warmup=, or drop candidates that stand in for one another."
         )
-    jumps = (included[:, 1:] != included[:, :-1]).any(axis=2).sum(axis=1).min()
     if jumps < MIN_JUMPS and table.probabilities.max() < DOMINANT:
         return (
             f"Not converged: the chains seldom jump, and one changed model only {jumps} times. "
@@ -90,3 +106,42 @@ def indicator_problem(
             f"{int(1.2 * (table.worst_error / MAX_ERROR) ** 2) + 1}-fold."
         )
     return None
+
+
+def _grouped(values: Any, superchains: int | None) -> Any:
+    """With axes (group, chain, draw), where a group's chains share a start."""
+    return values.reshape(superchains or len(values), -1, *values.shape[1:])
+
+
+def _batches(grouped: Any) -> Any:
+    """Equal parts of each group's draws: whole chains, if it has enough of them."""
+    groups, chains, draws, *rest = grouped.shape
+    pieces = min(-(-BATCHES // groups), chains if chains > 1 else draws)
+    pooled = grouped.reshape(groups, chains * draws, *rest)
+    return pooled[:, chains * draws % pieces :].reshape(groups * pieces, -1, *rest)
+
+
+def _errors(xp: Any, means: Any, superchains: int | None) -> Any:
+    """Chains that remember a shared start differ less than their superchains do."""
+    coarse = means.reshape(superchains or len(means), -1, means.shape[1]).mean(axis=1)
+    return xp.maximum(*(m.std(axis=0) / max(len(m) - 1, 1) ** 0.5 for m in (means, coarse)))
+
+
+def _mixing(grouped: Any) -> tuple[tuple[Any, Any], Any]:
+    """Each term's least and greatest inclusion in a group, and any group's fewest jumps."""
+    inclusion = grouped.mean(axis=(1, 2))
+    jumps = (grouped[:, :, 1:] != grouped[:, :, :-1]).any(axis=3).sum(axis=(1, 2))
+    return (inclusion.min(axis=0), inclusion.max(axis=0)), jumps.min()
+
+
+@in_place
+def _indicator_statistics(xp: Any, grouped: Any) -> tuple[Any, ...]:
+    """The largest error of a probability, the top model's probability, and `_mixing`."""
+    codes = (grouped * np.random.default_rng(0).integers(2**48, size=grouped.shape[3])).sum(axis=3)
+    is_in = codes[..., None] == codes.ravel()[:: max(codes.size // WATCHED_MODELS, 1)]
+    superchains = len(grouped) if grouped.shape[1] > 1 else None
+    errors = [_errors(xp, _batches(x).mean(axis=1), superchains).max() for x in (grouped, is_in)]
+    return xp.maximum(*errors), is_in.mean(axis=(0, 1, 2)).max(), *_mixing(grouped)
+
+
+_continuous = in_place(continuous)

@@ -1,6 +1,5 @@
 """The posterior over a regression's models."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,26 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.analysis.selection._model_table import (
-    DOMINANT,
-    ModelTable,
-    continuous,
-    indicator_problem,
-)
+from jaxel.analysis.selection._model_table import ModelTable, continuous, indicator_problem
 from jaxel.analysis.selection._plots import plot_selection
-from jaxel.formulas._encoder import Encoder
 from jaxel.inference.mcmc._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
+from jaxel.results._formula_result import FormulaResult
 from jaxel.results._posterior import Posterior, flatten
 from jaxel.results._posterior_plots import plot_with_arviz
-from jaxel.results._prediction import STATISTICS, bands, index_of
 from jaxel.results._storage import register
 from jaxel.runtime._arguments import require_count
 
 
 @register("select")
 @dataclass(kw_only=True, eq=False)
-class Selection(Posterior):
+class Selection(FormulaResult, Posterior):
     """What `select` returns. `draws` is a `ModelPosition` in the data's units.
 
     Its summary averages each coefficient over the models, with zero where its term is out.
@@ -41,10 +34,6 @@ class Selection(Posterior):
     columns: list[str]
     column_terms: np.ndarray  # each column's term, or -1 for the intercept
     table: ModelTable
-    response: str
-    link: str
-    encoder: Encoder
-    X: np.ndarray
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,17 +68,6 @@ class Selection(Posterior):
             }
         )
 
-    def predict(
-        self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
-        """The model-averaged fitted mean's posterior `mean`, `lower` and `upper`, for every row.
-
-        With no frame, the rows are those that were fitted.
-        """
-        X = self.X if frame is None else self.encoder.transform(frame, context=context)
-        found = bands(X, self.draws.beta, level, self.link)
-        return pd.DataFrame(found, index_of(frame), STATISTICS)
-
     def plot(self, kind: str = "models", *, top: int = 10, ax: Any = None) -> Any:
         """Draw the result, and return the matplotlib axes.
 
@@ -115,10 +93,11 @@ class Selection(Posterior):
     def _problem(self) -> str | None:
         if not self.moves:
             return indicator_problem(self.table, None, self.terms)
-        is_judged = (self._scalars() != 0).mean(axis=(0, 1)) > DOMINANT
-        return indicator_problem(self.table, self.draws.included, self.terms) or diagnose(
-            continuous(self.draws)
-        ).message(self._index()[is_judged].tolist())
+        problem = indicator_problem(self.table, self.draws.included, self.terms, self.superchains)
+        scalars, is_judged = continuous(np, self.draws)
+        return problem or diagnose(scalars[..., is_judged], self.superchains).message(
+            self._index()[is_judged].tolist()
+        )
 
     def _terms_of(self, included: np.ndarray) -> tuple[str, ...]:
         return tuple(self.terms[number] for number in np.flatnonzero(included))
@@ -136,13 +115,12 @@ class Selection(Posterior):
 
     def _title(self) -> str:
         link = "" if self.link == "identity" else f", with a {self.link} link"
-        return f"Selection for {self.response} on {len(self.X):,} rows{link}"
+        return f"Selection for {self.response}{self._describe_rows()}{link}"
 
-    def _display(self) -> tuple[str, str | None, list[str]]:
-        detail, alarm, notes = super()._display()
+    def _details(self) -> list[str]:
         terms, probability, _ = self.models(1).iloc[0]
         best = f"Most probable model ({probability:.2f}): {', '.join(terms) or 'no terms'}"
-        return f"{detail}\n{best}", alarm, notes
+        return [*super()._details(), best]
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
         included, beta, variance = self.draws

@@ -1,43 +1,38 @@
-"""The two routes to a posterior over models, for `select` and for each node of `dag`."""
+"""The two routes to a posterior over models, for `select` and for all nodes of `dag` at once."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxel.analysis.pipeline._checkpoint import checkpoint_of
 from jaxel.analysis.pipeline._design_checks import row_weights
-from jaxel.analysis.pipeline._sampling_checks import check_sampling_design
-from jaxel.analysis.selection._model_table import MAX_ERROR, ModelTable, continuous, tabulate
-from jaxel.formulas._frames import Extras
-from jaxel.formulas._text import listing
-from jaxel.inference.approximate import _enumeration
-from jaxel.inference.mcmc import _jumps
+from jaxel.analysis.selection._model import Standardised
+from jaxel.analysis.selection._model_table import ModelTable, shortfall, tabulate
+from jaxel.analysis.selection._result import Selection
+from jaxel.inference.approximate._enumeration import enumerate_models
+from jaxel.inference.mcmc._jumps import MOVES, Record, describe, jump_lane
+from jaxel.inference.mcmc._plan import plan_of, superchains_of
 from jaxel.inference.mcmc._sampling import (
-    GROWTH,
     NoStartError,
     RunOptions,
     RunSize,
-    sample,
-    shortfall,
+    sample_lanes,
     warn_of_solver_failures,
 )
-from jaxel.inference.mcmc._warmup import ROUND
 from jaxel.kernels._accept import Outcome
-from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import ModelPosition
-from jaxel.kernels.selection._reversible_jump import ReversibleJumpInfo
-from jaxel.kernels.selection._tuning import build_tuning
-from jaxel.likelihood.designs._design import sampling_design
-from jaxel.runtime._arguments import generator_of
-from jaxel.runtime._memory import require_memory_for_solves
 from jaxel.runtime._progress import progress_bar
 
-METHODS = "jump", "enumerate", "paper"
+SAMPLERS = {
+    "jump": "reversible jump, along paths on a quadratic surrogate",
+    "enumerate": "resampled from an enumeration by importance sampling",
+    "paper": "reversible jump, with the paper's tuning",
+}
 # Enough chains to start in models of every size, and few enough for each to be diagnosed.
-CHAINS = 16
-WARMUP_ROUNDS = 2
-FIRST_DRAWS, MOST_DRAWS = 300, 12_000
+CHAINS = 32
+FIRST_DRAWS, MOST_DRAWS = 200, 12_000
 # Enumeration: the most selectable terms, its aim for every error, and the solves it may spend.
 MAX_ENUMERATED = 14
 ENUMERATION_ERROR = 0.004
@@ -51,111 +46,133 @@ _NO_MODEL = (
 )
 
 
-def check_candidates(
-    columns: int, rows: int, is_linear: bool, sampling: dict[str, Any], notes: list[str]
-) -> None:
-    equations = columns + 1 + is_linear
-    if sampling["family"] == "adjusted":
-        raise ValueError(
-            "Adjusted EL is bounded below, so it cannot rule a model out, and the prior would "
-            'swamp it: use family="el" or "etel".'
-        )
-    if equations >= rows:
-        raise ValueError(
-            f"{columns} candidate columns are too many for {rows} rows, since every model carries "
-            f"an equation for each: use at most {max(rows - 2 - is_linear, 0)}."
-        )
-    with jax.enable_x64(True):
-        check_sampling_design(sampling_design(rows, **sampling), equations, notes)
-        require_memory_for_solves(rows, equations)
+class Task(NamedTuple):
+    regression: Standardised
+    seed: Any
+    checkpoint: Any
 
 
-def standardised(values: np.ndarray, names: Sequence[str], extras: Extras) -> tuple[Any, Any, Any]:
-    """The values, their means and their sds. The divisor is one less than the rows or counts."""
-    weights, counts = row_weights(extras, len(values)), extras.get("counts")
-    is_constant = np.atleast_1d(np.ptp(values[weights > 0], axis=0) == 0)
-    if is_constant.any():
-        constant = [name for name, flag in zip(names, is_constant, strict=True) if flag]
-        raise ValueError(f"{listing(constant)} is constant, so it explains nothing. Leave it out.")
-    size = np.count_nonzero(weights) if counts is None else counts[weights > 0].sum()
-    if size <= 1:
-        raise ValueError(f"`counts` sum to {size:g}. Pass shares as survey_weights instead.")
-    means = np.average(values, axis=0, weights=weights)
-    sds = np.sqrt(np.average((values - means) ** 2, axis=0, weights=weights) * size / (size - 1))
-    return (values - means) / sds, means, sds
-
-
-def run_selection(
-    model: SelectionModel, method: str, options: RunOptions, notes: list[str], label: str = ""
-) -> tuple[ModelPosition, dict[str, Any]]:
-    """Standardised draws, and the other fields of a `Selection`. Call it in a float64 scope."""
-    if method not in METHODS:
-        raise ValueError(f"Unknown method {method!r}: choose one of {', '.join(METHODS)}.")
+def run_selections(
+    tasks: Sequence[Task], method: str, options: RunOptions, notes: list[str]
+) -> list[Selection]:
+    """A result for each task, or after Ctrl-C for the first few. Call it in a float64 scope."""
+    if method not in SAMPLERS:
+        raise ValueError(f"Unknown method {method!r}: choose one of {', '.join(SAMPLERS)}.")
     if method == "enumerate":
-        position, table = _enumerate(model, options, label)
-        sampler = "resampled from an enumeration by importance sampling"
-        return position, {"table": table, "notes": notes, "sampler": sampler}
+        found = _enumerated(tasks, options)
+    else:
+        found = _sampled(tasks, method == "paper", options)
+    return [
+        _selection(task.regression, position, SAMPLERS[method], notes, **fields)
+        for task, (position, fields) in zip(tasks, found, strict=False)
+    ]
 
-    tuning = build_tuning(model, paper=method == "paper")
-    chains = options.chains or CHAINS
-    states = _jumps.dispersed_states(model, tuning, generator_of(options.seed), chains)
-    rows, equations = model.likelihood.sampling.rows, len(model.guess) + 2
-    warmup = ROUND * (WARMUP_ROUNDS + len(model.space.kept) // 16)
-    effort = RunSize(rows, equations, warmup, FIRST_DRAWS, MOST_DRAWS)
+
+def _sampled(
+    tasks: Sequence[Task], paper: bool, options: RunOptions
+) -> Iterator[tuple[ModelPosition, dict[str, Any]]]:
+    model = tasks[0].regression.model
+    size = RunSize(model.likelihood.sampling.rows, len(model.guess) + 2, FIRST_DRAWS, MOST_DRAWS)
+    chains, size = plan_of(options, size, CHAINS, len(tasks))
+    lanes = []
+    for regression, seed, path in tasks:
+        model, design, judge = regression.model, regression.design, partial(_judge, regression)
+        lane = jump_lane(model, judge, paper=paper, chains=chains, warmup=options.warmup, seed=seed)
+        identity = design.X, design.y, design.columns, np.asarray(model.space.kept)
+        if (file := checkpoint_of(path, identity)) is not None:
+            description = describe(model, paper, regression.in_data_units)
+            lane = lane._replace(checkpoint=file.of(description, options))
+        lanes.append(lane)
     try:
-        run = sample(
-            _jumps.self_tuning(model), model, (tuning, states), options, effort, _judge, label
-        )
+        runs = sample_lanes(lanes, options, size)
     except NoStartError:
         raise ValueError(_NO_MODEL) from None
-    totals = run.records.outcomes.sum(axis=(0, 1), dtype=int)
-    moves = {
-        move: {outcome.name.lower(): int(counts[outcome]) for outcome in Outcome}
-        for move, counts in zip(ReversibleJumpInfo._fields, totals, strict=True)
-    }
-    warn_of_solver_failures(moves, run.notes)
-    position = run.records.position
-    sampler = "reversible jump" + (", with the paper's tuning" if method == "paper" else "")
-    fields = {"table": tabulate(position.included), "sampler": sampler}
-    return position, {"moves": moves, "notes": notes + run.notes, **fields}
+    for run in runs:
+        totals = run.records.outcomes.sum(axis=(0, 1), dtype=int)
+        moves = {
+            move: {outcome.name.lower(): int(counts[outcome]) for outcome in Outcome}
+            for move, counts in zip(MOVES, totals, strict=True)
+        }
+        warn_of_solver_failures(moves, run.notes)
+        position, superchains = run.records.position, superchains_of(len(run.records.logdensity))
+        fields = {"table": tabulate(position.included, superchains), "superchains": superchains}
+        yield position, {"moves": moves, "own_notes": run.notes, **fields}
 
 
-def _judge(records: _jumps.Record) -> float:
-    position = records.position
-    error = tabulate(position.included).worst_error
-    if error > MAX_ERROR:
-        return max((error / MAX_ERROR) ** 2, GROWTH[0])
-    return shortfall(continuous(position))
+def _judge(regression: Standardised, records: Record) -> float:
+    superchains = superchains_of(len(records.logdensity))
+    return shortfall(regression.in_data_units(records.position), superchains)
 
 
-def _enumerate(
-    model: SelectionModel, options: RunOptions, label: str
-) -> tuple[ModelPosition, ModelTable]:
-    if (candidates := int(np.sum(model.space.selectable))) > MAX_ENUMERATED:
+def _enumerated(
+    tasks: Sequence[Task], options: RunOptions
+) -> Iterator[tuple[ModelPosition, dict[str, Any]]]:
+    most = max(
+        np.count_nonzero(np.asarray(task.regression.model.space.selectable)) for task in tasks
+    )
+    if most > MAX_ENUMERATED:
         raise ValueError(
-            f"{candidates} candidates make {2**candidates:,} models, too many to enumerate: use "
-            f'at most {MAX_ENUMERATED}, or method="jump".'
+            f"{most} candidates make {2 ** int(most):,} models, too many to enumerate: use at "
+            f'most {MAX_ENUMERATED}, or method="jump".'
         )
     if options.checkpoint is not None:
         raise ValueError('Enumeration keeps no checkpoint: drop it, or use method="jump".')
     shape = options.chains or RESAMPLED[0], options.draws or RESAMPLED[1]
     with progress_bar(None, options.progress) as bar:
         bar.unit = " solves"
-        bar.set_description(label)
-        found = _enumeration.enumerate_models(
-            model,
-            generator_of(options.seed),
-            tolerance=ENUMERATION_ERROR,
-            max_solves=MAX_SOLVES,
-            draws=shape[0] * shape[1],
-            advance=bar.update,
-        )
-    if np.isnan(found.probabilities).any():
-        raise ValueError(_NO_MODEL)
-    table = ModelTable(
-        found.included,
-        found.probabilities,
-        _enumeration.model_errors(found),
-        _enumeration.errors(found, found.included),
+        for number, (regression, seed, _) in enumerate(tasks):
+            bar.set_description(regression.design.response)
+            try:
+                found = enumerate_models(
+                    regression.model,
+                    seed,
+                    tolerance=ENUMERATION_ERROR,
+                    max_solves=MAX_SOLVES,
+                    shape=shape,
+                    advance=bar.update,
+                )
+            except KeyboardInterrupt:
+                if not number:
+                    raise
+                return
+            if found is None:
+                raise ValueError(_NO_MODEL)
+            yield found[1], {"table": ModelTable(*found[0])}
+
+
+def _selection(
+    regression: Standardised,
+    position: ModelPosition,
+    sampler: str,
+    notes: list[str],
+    *,
+    table: ModelTable,
+    own_notes: Sequence[str] = (),
+    **fields: Any,
+) -> Selection:
+    design, terms = regression.design, regression.terms
+    term_of = {column: number for number, term in enumerate(terms) for column in term.columns}
+    tally, real = regression.model.likelihood.sampling.tally(), np.s_[..., : len(terms)]
+    return Selection(
+        draws=regression.in_data_units(position),
+        table=table._replace(
+            included=table.included[real], inclusion_errors=table.inclusion_errors[real]
+        ),
+        terms=[term.name for term in terms],
+        columns=list(design.columns),
+        column_terms=np.array([term_of.get(place, -1) for place in range(len(design.columns))]),
+        sampler=sampler,
+        notes=[*notes, *own_notes],
+        prior=regression.prior,
+        link=regression.link,
+        rows=len(design.y),
+        clusters=tally.size if tally.kind == "clusters" else None,
+        response=design.response,
+        response_labels=design.response_labels,
+        encoder=design.encoder,
+        X=design.X,
+        frame=design.frame,
+        offset=design.offset,
+        row_weights=row_weights(design.extras, len(design.y)),
+        **fields,
     )
-    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found.draws), table

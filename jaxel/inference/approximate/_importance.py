@@ -14,15 +14,18 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxel.inference._density import LogDensity, Target, flat_prior
+from jaxel.inference.approximate._weights import (
+    BLOCK,
+    effective_draws,
+    weigh_blocks,
+    weighted_moments,
+)
 from jaxel.kernels._proposals import Proposal, student_t
-from jaxel.likelihood._equation import as_floats, as_pytree
-from jaxel.runtime._arguments import as_key, require_count
+from jaxel.likelihood._equation import as_floats
+from jaxel.runtime._arguments import as_key, generator_of, require_count
+from jaxel.runtime._functions import as_pytree
 from jaxel.runtime._memory import require_memory, tree_bytes
-from jaxel.runtime._placement import chunk_size, map_chains
 
-# Draws in one compiled call, which maps over them a chunk at a time. A call costs far more than a
-# small solve, and this many leave both cores, and Ctrl-C, their turn.
-DRAWS_PER_CALL = 512
 # With fewer effective draws, their number and the Monte Carlo errors are themselves unreliable.
 MIN_EFFECTIVE_DRAWS = 100
 # A round of adaptation takes this share of the final draws.
@@ -60,9 +63,8 @@ class ImportanceSample:
 
     def resample(self, draws: int = 1000, *, seed: Any = 0) -> PyTree:
         """Draws of equal weight, picked with replacement."""
-        generator = np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))
         size = require_count("draws", draws)
-        picks = generator.choice(len(self.probabilities), size, p=self.probabilities)
+        picks = generator_of(seed).choice(len(self.probabilities), size, p=self.probabilities)
         return jax.tree.map(lambda leaf: leaf[picks], self.draws)
 
     def _average(self, values: np.ndarray) -> np.ndarray:
@@ -130,12 +132,15 @@ def importance_sample(
         found = weigh(round_key, target, propose, math.ceil(ADAPTATION_SHARE * draws))
         mean, factor = _refitted(*found)
         propose = Partial(from_proposal, student_t(factor, df), mean)
-    result = summarised(*weigh(key, target, propose, draws))
+    return warn_if_few(summarised(*weigh(key, target, propose, draws)), "adapt= or draws=")
+
+
+def warn_if_few(result: ImportanceSample, options: str) -> ImportanceSample:
     if result.ess < MIN_EFFECTIVE_DRAWS:
         warnings.warn(
-            f"Only {result.ess:.0f} of {draws:,} importance draws are effective, too few to trust "
-            "the estimates or their errors. Raise adapt= or draws=, or use MCMC.",
-            stacklevel=2,
+            f"Only {result.ess:.0f} of {len(result.probabilities):,} importance draws are "
+            f"effective, too few to trust the estimates or their errors. Raise {options}.",
+            stacklevel=3,
         )
     return result
 
@@ -164,17 +169,14 @@ def weigh(
     rng_key: PRNGKeyArray, target: Target, propose: Callable, draws: int
 ) -> tuple[PyTree, np.ndarray]:
     """Draws and their log weights, from `propose(target, rng_key) -> (theta, log weight)`."""
-    theta, _ = _propose_once.eval_shape(propose, target, rng_key)
+    once = Partial(_propose_once, propose, target)
+    theta, _ = _propose_once.eval_shape(propose, target, None, rng_key)
     require_memory(
         3 * draws * (tree_bytes(theta) + 8), f"Keeping {draws:,} importance draws", "Lower draws=."
     )
-    chunk = chunk_size(DRAWS_PER_CALL, target.entries)
-    chunks = min(math.ceil(DRAWS_PER_CALL / chunk), chunk)  # fewer, where solves are large
-    calls = math.ceil(draws / chunk / chunks)
-    indices = np.arange(calls * chunks * chunk, dtype=np.uint32).reshape(calls, chunks, chunk)
-    found = map_chains(_weigh_chunks, (propose, target, rng_key), indices, 1)
+    found = weigh_blocks(rng_key, once, None, np.arange(math.ceil(draws / BLOCK)), target.entries)
     theta, log_weights = jax.tree.map(
-        lambda leaf: leaf.reshape(indices.size, *leaf.shape[3:])[:draws], found
+        lambda leaf: leaf.reshape(found[1].size, *leaf.shape[2:])[:draws], found
     )
     if undefined := np.count_nonzero(~(log_weights < np.inf)):
         raise ValueError(
@@ -194,12 +196,8 @@ def summarised(theta: PyTree, log_weights: np.ndarray) -> ImportanceSample:
     log_evidence = log_weights.max() + np.log(ratios.mean())
     error = ratios.std(ddof=1) / ratios.mean() / len(ratios) ** 0.5
     return ImportanceSample(
-        theta, ratios / ratios.sum(), _ess(ratios), float(log_evidence), float(error)
+        theta, ratios / ratios.sum(), effective_draws(ratios), float(log_evidence), float(error)
     )
-
-
-def _ess(ratios: np.ndarray) -> float:
-    return float(ratios.sum() ** 2 / (ratios**2).sum())
 
 
 def _from_prior(sample: Callable, target: Target, rng_key: PRNGKeyArray) -> tuple[PyTree, Array]:
@@ -215,15 +213,8 @@ def from_proposal(
 
 
 @jax.jit
-def _propose_once(propose: Callable, target: Target, rng_key: PRNGKeyArray) -> tuple[PyTree, Array]:
+def _propose_once(propose: Callable, target: Target, _: None, rng_key: PRNGKeyArray) -> PyTree:
     return propose(target, rng_key)
-
-
-def _weigh_chunks(shared: tuple, indices: Array) -> tuple[PyTree, Array]:
-    propose, target, rng_key = shared
-    one = jax.vmap(lambda index: _propose_once(propose, target, jax.random.fold_in(rng_key, index)))
-    found = jax.lax.map(one, indices.reshape(-1, indices.shape[-1]))
-    return jax.tree.map(lambda leaf: leaf.reshape(*indices.shape, *leaf.shape[2:]), found)
 
 
 def _refitted(theta: PyTree, log_weights: np.ndarray) -> tuple[PyTree, np.ndarray]:
@@ -237,10 +228,7 @@ def _refitted(theta: PyTree, log_weights: np.ndarray) -> tuple[PyTree, np.ndarra
             f"Only {inside} proposals of a round of adaptation have positive likelihood and "
             "prior: raise draws=, or start from a `mean` and `covariance` nearer the posterior."
         )
-    # Flattened until enough draws count to estimate a covariance, so that none can collapse it.
-    ratios = np.exp(logs := log_weights[is_inside] - log_weights.max())
-    while _ess(ratios) < min(10 * size + 10, 0.75 * inside):
-        ratios = np.exp(logs := logs / 2)
+    mean, covariance = weighted_moments(flat, log_weights[is_inside])
     like, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], theta))
-    mean = unravel(jnp.asarray(np.average(flat, axis=0, weights=ratios), like.dtype))
-    return mean, checked_factor(np.atleast_2d(np.cov(flat.T, aweights=ratios)), mean)
+    mean = unravel(jnp.asarray(mean, like.dtype))
+    return mean, checked_factor(covariance, mean)

@@ -24,9 +24,10 @@ from jaxel.inference._density import LogDensity, Target, flat_prior
 from jaxel.inference.approximate._importance import checked_factor, from_proposal, summarised, weigh
 from jaxel.kernels._accept import choose
 from jaxel.kernels._proposals import normal
-from jaxel.likelihood._equation import as_floats, as_pytree
+from jaxel.likelihood._equation import as_floats
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._compile import compiled
+from jaxel.runtime._functions import as_pytree
 from jaxel.runtime._placement import chunk_size
 
 # Adam's first step, in the fit's own standard deviations. It decays to zero along a cosine.
@@ -63,11 +64,11 @@ class Variational:
     divergence: float
 
 
-class _Fit(NamedTuple):
+class _State(NamedTuple):
     location: Float[Array, " size"]
     factor: Float[Array, "size size"]
     optimiser_state: PyTree
-    refuge: Float[Array, " size"]  # the best draw of the last batch with any inside the support
+    fallback: Float[Array, " size"]  # the best draw of the last batch with any inside the support
 
 
 def variational(
@@ -116,10 +117,15 @@ def variational(
     rates = LEARNING_RATE * (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2
     rates = (rates if optimizer is None else np.ones(steps)).astype(flat.dtype)
     optimizer = _ADAM if optimizer is None else optimizer
-    fit = _Fit(flat, jnp.asarray(factor), optimizer.init((0 * flat, 0 * factor)), flat)
+    fit = _State(flat, jnp.asarray(factor), optimizer.init((0 * flat, 0 * factor)), flat)
+    batch = BATCH[0] + BATCH[1] * flat.size
+    chunks = math.ceil(batch / chunk_size(2 * batch, target.entries))
+    shape = chunks, math.ceil(batch / chunks)
     padded = np.pad(rates, (0, -steps % SEGMENT)).reshape(-1, SEGMENT)
     for index, segment in enumerate(padded):
-        fit, inside = jax.device_get(_climb(optimizer, target, start, fit, key_fit, index, segment))
+        fit, inside = jax.device_get(
+            _ascend_elbo(optimizer, target, start, fit, key_fit, index, segment, shape)
+        )
     if not inside.any():
         raise ValueError(
             "The fit found no region where likelihood and prior are both positive: start inside "
@@ -151,28 +157,29 @@ def variational(
 _ADAM = optax.adam(1.0, *ADAM_DECAYS)
 
 
-@partial(compiled, static_argnames="optimizer")
-def _climb(
+@partial(compiled, static_argnames=("optimizer", "shape"))
+def _ascend_elbo(
     optimizer: optax.GradientTransformation,
     target: Target,
     like: PyTree,
-    fit: _Fit,
+    fit: _State,
     rng_key: PRNGKeyArray,
     index: int,
     rates: Array,
-) -> tuple[_Fit, Array]:
-    """Take a step at each rate, and say which of them had a gradient to follow."""
-    flat, unravel = ravel_pytree(like)
-    batch = BATCH[0] + BATCH[1] * flat.size
-    chunk = chunk_size(2 * batch, target.entries)
-    chunk = math.ceil(batch / math.ceil(batch / chunk))
-    shape = chunk * math.ceil(batch / chunk), flat.size
+    shape: tuple[int, int],
+) -> tuple[_State, Array]:
+    """Take a step at each rate, and say which of them had a gradient to follow.
 
-    def step(fit: _Fit, key_and_rate: tuple[PRNGKeyArray, Array]) -> tuple[_Fit, Array]:
+    The draws of a step are evaluated as (chunks, lanes), which is their `shape`.
+    """
+    flat, unravel = ravel_pytree(like)
+    draws = math.prod(shape)
+
+    def step(fit: _State, key_and_rate: tuple[PRNGKeyArray, Array]) -> tuple[_State, Array]:
         key, rate = key_and_rate
-        noise = jax.random.normal(key, shape, flat.dtype)
+        noise = jax.random.normal(key, (draws, flat.size), flat.dtype)
         points = fit.location + noise @ fit.factor.T
-        values = jax.lax.map(lambda point: target(unravel(point)), points, batch_size=chunk)
+        values = jax.lax.map(lambda point: target(unravel(point)), points, batch_size=shape[1])
         is_inside = jnp.isfinite(values)
         gradient = _gradient(noise, values.astype(flat.dtype), is_inside)
         origin = jax.tree.map(jnp.zeros_like, gradient)
@@ -183,9 +190,9 @@ def _climb(
         scales = jnp.where(is_usable, jnp.exp(jnp.diagonal(stretch)), 0.5)
         change = jnp.tril(stretch, -1) / flat.size**0.5 + jnp.diag(scales)
         best = points[jnp.argmax(jnp.where(is_inside, values, -jnp.inf))]
-        refuge = jnp.where(is_inside.any(), best, fit.refuge)
-        location = jnp.where(is_usable, fit.location + fit.factor @ shift, refuge)
-        moved = _Fit(location, fit.factor @ change, state, refuge)
+        fallback = jnp.where(is_inside.any(), best, fit.fallback)
+        location = jnp.where(is_usable, fit.location + fit.factor @ shift, fallback)
+        moved = _State(location, fit.factor @ change, state, fallback)
         return choose(rate > 0, moved, fit), is_usable
 
     keys = jax.random.split(jax.random.fold_in(rng_key, index), len(rates))

@@ -1,11 +1,12 @@
 """The posterior over models: one set of equations that all models share, and three priors."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxel.equations._regression import INVERSE_LINKS, Regression
@@ -20,12 +21,15 @@ from jaxel.kernels.selection._model_space import (
     inverse_gamma,
     laplace_mixture,
 )
-from jaxel.likelihood._equation import Equation, Split, as_floats, as_pytree
+from jaxel.likelihood._equation import Equation, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._matrices import Dense, matmul
+from jaxel.runtime._functions import as_pytree
 
 # A direction below eps**0.5 of the largest is collinear: its square is lost in a Gram matrix.
 COLLINEAR_POWER = 0.5
+
+Flat = Float[Array, "*draws size"]  # the coefficients, then any log variance
 
 
 class SelectionModel(NamedTuple):
@@ -51,6 +55,28 @@ class SelectionModel(NamedTuple):
             logprior += jnp.where(variance > 0, self.variance_prior(variance), -jnp.inf)
         return jnp.asarray(logprior, beta.dtype)
 
+    def flat(self, position: ModelPosition) -> Flat:
+        if not self.has_variance:
+            return position.beta
+        xp = position.beta.__array_namespace__()
+        return xp.concatenate([position.beta, xp.log(position.variance)[..., None]], axis=-1)
+
+    def position(self, included: Any, flat: Any) -> ModelPosition:
+        if not self.has_variance:
+            return ModelPosition(included, flat)
+        variance = flat.__array_namespace__().exp(flat[..., -1])
+        return ModelPosition(included, flat[..., :-1], variance)
+
+    def log_jacobian(self, flat: Flat) -> Float[Array, "*draws"] | float:
+        """What turns the density of a position into that of its flat parameter."""
+        return flat[..., -1] if self.has_variance else 0.0
+
+    def entries(self, included: Included) -> Bool[Array, " size"]:
+        """Which entries of a flat parameter the model has."""
+        return jnp.pad(
+            self.space.columns(included), (0, int(self.has_variance)), constant_values=True
+        )
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -73,6 +99,7 @@ def build_model(
     *,
     link: str = "identity",
     intercept: bool = False,
+    offset: Any = None,
     guess: Any = None,
     terms: Sequence[int] | None = None,
     keep: Sequence[int] = (),
@@ -84,22 +111,30 @@ def build_model(
 ) -> SelectionModel:
     """The model that `init` and the built kernel take. The arguments are `reversible_jump`'s."""
     if callable(X):
-        if guess is None or jnp.ndim(guess) != 1 or intercept or link != "identity":
+        if guess is None or jnp.ndim(guess) != 1:
             raise ValueError(
-                "A moment function needs `guess`, a vector with an entry for each parameter, and "
-                "takes neither `link` nor `intercept`: put those in the function, and use `keep`."
+                "A moment function needs `guess`, a vector with an entry for each parameter."
+            )
+        if intercept or link != "identity" or offset is not None:
+            raise ValueError(
+                "A moment function takes no `link`, `intercept` or `offset`: put those in the "
+                "function, and use `keep`."
             )
         split, data, guess, variance = Split(X, None), y, as_floats(jnp.asarray(guess)), None
     else:
         if link not in INVERSE_LINKS:
             raise ValueError(f"Unknown link {link!r}: choose one of {', '.join(INVERSE_LINKS)}.")
-        X, y, is_linear = jnp.asarray(X), jnp.asarray(y), link == "identity"
-        _check_shapes(X.shape, y.shape, is_linear)
-        data, zeros, one = _regression_data(X, y, intercept=intercept)
+        is_linear = link == "identity"
+        _check_shapes(np.shape(X), np.shape(y), is_linear)
+        if sampling.get("censored") is not None:
+            sampling.setdefault("times", y)
+        data = _regression_data(X, y, offset, intercept, is_linear)
         g = Regression("x", "y", "z", "z", INVERSE_LINKS[link])
+        g = replace(g, offset="offset") if "offset" in data else g
         split = Split(g, ResidualVariance() if is_linear else None)
+        zeros = np.zeros(data["x"].shape[1], data["x"].dtype)
         guess = zeros if guess is None else jnp.asarray(guess, zeros.dtype).reshape(zeros.shape)
-        variance = one if is_linear else None
+        variance = np.ones((), zeros.dtype) if is_linear else None
     return SelectionModel(
         build_likelihood(split, data, **sampling),
         CentreRule(variance),
@@ -122,20 +157,26 @@ def _check_shapes(x_shape: tuple[int, ...], y_shape: tuple[int, ...], is_linear:
         )
 
 
-@jax.jit(static_argnames="intercept")
-def _regression_data(X: Array, y: Array, *, intercept: bool) -> tuple[dict, Array, Array]:
+def _regression_data(X: Any, y: Any, offset: Any, intercept: bool, is_linear: bool) -> dict:
     """The data, with instruments `z` that span a constant and all columns, in or out."""
+    # NumPy where it can serve, so that nothing is compiled for each number of rows.
+    xp: Any = jnp if any(isinstance(each, jax.core.Tracer) for each in (X, y, offset)) else np
+    X, y = xp.asarray(X), xp.asarray(y)
     dtype = jnp.result_type(X, y, float)
-    x = jnp.pad(X.astype(dtype), ((0, 0), (1, 0)), constant_values=1)
-    is_finite = jnp.isfinite(x).all(axis=1, keepdims=True)
-    finite = jnp.where(is_finite, x, 0)  # such a row still has NaN for a residual
-    sizes = jnp.linalg.norm(finite, axis=0)
-    basis, singular, _ = jnp.linalg.svd(finite / jnp.where(sizes > 0, sizes, 1), False)
+    x = xp.pad(X.astype(dtype), ((0, 0), (1, 0)), constant_values=1)
+    finite = xp.where(xp.isfinite(x).all(axis=1, keepdims=True), x, 0)  # its residual stays NaN
+    sizes = xp.linalg.norm(finite, axis=0)
+    basis, singular, _ = xp.linalg.svd(finite / xp.where(sizes > 0, sizes, 1), False)
     # The likelihood depends on the span alone, and the solver is quickest when what is left over
     # is exactly zero.
-    z = jnp.where(singular > singular[0] * jnp.finfo(dtype).eps ** COLLINEAR_POWER, basis, 0)
+    z = xp.where(singular > singular[0] * jnp.finfo(dtype).eps ** COLLINEAR_POWER, basis, 0)
     data = {"x": x if intercept else x[:, 1:], "y": y.astype(dtype), "z": z}
-    return data, jnp.zeros(data["x"].shape[1], dtype), jnp.ones((), dtype)
+    if offset is None:
+        return data
+    if np.shape(offset) != y.shape:
+        raise ValueError(f"`offset` has shape {np.shape(offset)}: give one value for each row.")
+    offset = xp.asarray(offset, dtype)
+    return data | ({"y": data["y"] - offset} if is_linear else {"offset": offset})
 
 
 def _residuals(data: PyTree, beta: Beta) -> Float[Array, " rows"]:

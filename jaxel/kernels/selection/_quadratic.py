@@ -1,27 +1,24 @@
-"""A quadratic stand-in for the log posterior, which gives each model an estimate and a spread.
+"""The GMM criterion as a quadratic, which gives each model an estimate and a covariance.
 
 It only shapes proposals. However poor it is, the chain stays exact.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxel.kernels.selection._model import SelectionModel
+from jaxel.kernels.selection._model import Flat, SelectionModel
 from jaxel.kernels.selection._model_space import Beta, ModelSpace
-from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._gmm import MomentSums, gmm_fit, linearised, moment_sums, ridged
+from jaxel.likelihood._linalg import cholesky_and_inverse
 from jaxel.likelihood._matrices import matmul
 from jaxel.likelihood._mcele import parts_of
-from jaxel.likelihood._small_batches import in_small_batches
+from jaxel.runtime._compile import compiled
 
-# Gauss-Newton steps to the estimate of the largest model, and the lengths that each step tries.
-ESTIMATE_STEPS = 30
-STEP_LENGTHS = 1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 0.0
-# A ridge of eps**0.6 of the diagonal makes the inverse a generalised one for collinear columns.
-RIDGE_POWER = 0.6
+# Gauss-Newton steps to an estimate, from a guess and from nearby.
+ESTIMATE_STEPS, NEAR_STEPS = 25, 1
 
 
 class Quadratic(NamedTuple):
@@ -45,60 +42,47 @@ def fit_of(quadratic: Quadratic, is_in: Bool[Array, " columns"]) -> NormalApprox
     precision, slope = quadratic
     identity = jnp.eye(len(slope), dtype=slope.dtype)
     own = jnp.where(is_in & is_in[:, None], precision, identity)
-    factor, inverse = in_small_batches(_factor_and_inverse, len(slope) ** 3)(own)
+    factor, inverse = cholesky_and_inverse(own)
     root = inverse.T * is_in
     covariance = matmul(root, root.T)
     return NormalApproximation(is_in, matmul(covariance, slope), covariance, root, factor.T * is_in)
 
 
-def _factor_and_inverse(precision: Array) -> tuple[Array, Array]:
-    factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
-    return factor, solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
-
-
-@jax.jit
 def least_squares(model: SelectionModel) -> Quadratic:
     """The paper's: each linear model's estimate is its least-squares fit."""
-    data = model.likelihood.data
-    weights = model.likelihood.sampling.row_weights(None, model.guess.dtype)
+    data, weights = model.likelihood.data, _row_weights(model)
     x, y = jnp.where(weights[:, None] != 0, data["x"], 0), jnp.where(weights != 0, data["y"], 0)
-    return Quadratic(_ridged(matmul(x.T * weights, x), 0.0), matmul(weights * y, x))
+    return Quadratic(ridged(matmul(x.T * weights, x)), matmul(weights * y, x))
 
 
-@jax.jit
-def expansion(model: SelectionModel, beta: Beta, prior_precision: float) -> Quadratic:
-    """The two-step GMM criterion, linearised and weighted at `beta`, with a normal prior."""
-    under_g = parts_of(model.likelihood)[0]
-    assert under_g is not None
-    whitener = _whitener(under_g, beta)
-    total = matmul(whitener, _total(under_g, beta))
-    jacobian = matmul(whitener, jax.jacfwd(_total, 1)(under_g, beta))
-    information = matmul(jacobian.T, jacobian)
-    slope = matmul(information, beta) - matmul(total, jacobian)
-    ridge = prior_precision * model.space.membership.any(axis=0)
-    return Quadratic(_ridged(information, ridge).astype(beta.dtype), slope.astype(beta.dtype))
+def expansion(
+    model: SelectionModel, prior_precision: float = 1.0, near: NormalApproximation | None = None
+) -> Quadratic:
+    """In the flat parameter, about a model's GMM estimate, with a normal prior on the terms.
+
+    That model is the largest, or else the one that is `near` its estimate already.
+    """
+    likelihood, space, columns = model.likelihood, model.space, len(model.guess)
+    prior = (prior_precision * space.membership.any(axis=0)).astype(model.guess.dtype)
+    under_g, h = parts_of(likelihood)
+    if near is None:
+        is_in, steps = space.columns(space.selectable | space.kept), ESTIMATE_STEPS
+        start = jnp.where(is_in, model.guess, 0)
+    else:
+        is_in, start, steps = near.is_in[:columns], near.estimate[:columns], NEAR_STEPS
+    point, _ = gmm_fit(partial(moment_sums, under_g), start, is_in, prior, steps)
+    if h is not None:
+        variance = h.root(_row_weights(model), likelihood.data, point, None)
+        point, prior = jnp.append(point, jnp.log(abs(variance))), jnp.pad(prior, (0, 1))
+
+    def sums_at(flat: Flat) -> MomentSums:
+        return moment_sums(likelihood, model.position(None, flat)[1:])
+
+    information, slope = (each.astype(point.dtype) for each in linearised(sums_at, point))
+    return Quadratic(ridged(information, prior), slope + matmul(information, point))
 
 
-@jax.jit
-def largest_estimate(model: SelectionModel) -> Beta:
-    """The estimate with every term in, by Gauss-Newton steps from the model's guess."""
-    under_g, space = parts_of(model.likelihood)[0], model.space
-    assert under_g is not None
-    is_in = space.columns(space.selectable | space.kept)
-    start = jnp.where(is_in, model.guess, 0)
-    whitener = _whitener(under_g, start)
-
-    def whitened(beta: Beta) -> Array:
-        return matmul(whitener, _total(under_g, beta)).astype(beta.dtype)
-
-    def step(_: Array, beta: Beta) -> Beta:
-        jacobian = jax.jacfwd(whitened)(beta)
-        local = _ridged(matmul(jacobian.T, jacobian), 0.0), -matmul(whitened(beta), jacobian)
-        direction = jnp.nan_to_num(fit_of(Quadratic(*local), is_in).estimate)
-        tried = beta + jnp.array(STEP_LENGTHS, beta.dtype)[:, None] * direction
-        return tried[jnp.nanargmin(jnp.sum(jax.vmap(whitened)(tried) ** 2, axis=1))]
-
-    return jax.lax.fori_loop(0, ESTIMATE_STEPS, step, start)
+largest_expansion = compiled(expansion)
 
 
 def gains(
@@ -127,19 +111,5 @@ def gains(
     return (member @ dropped)[:, None] + member @ added + member @ extra @ member.T
 
 
-def _total(likelihood: Likelihood, beta: Beta) -> Float[Array, " equations"]:
-    problem = likelihood.sampling.pooled(likelihood.moments.matrix(likelihood.data, beta))
-    return problem.matrix.total(problem.all_counts())
-
-
-def _whitener(likelihood: Likelihood, beta: Beta) -> Float[Array, "equations equations"]:
-    problem = likelihood.sampling.pooled(likelihood.moments.matrix(likelihood.data, beta))
-    gram = problem.matrix.dense().gram(problem.all_counts()) / likelihood.sampling.power
-    factor = jnp.linalg.cholesky(_ridged(gram, 0.0))
-    return solve_triangular(factor, jnp.eye(len(gram), dtype=gram.dtype), lower=True)
-
-
-def _ridged(matrix: Array, ridge: Array | float) -> Array:
-    diagonal = jnp.diagonal(matrix) + ridge
-    least = diagonal * jnp.finfo(matrix.dtype).eps ** RIDGE_POWER
-    return matrix + jnp.diag(ridge + jnp.where(diagonal > 0, least, 1))
+def _row_weights(model: SelectionModel) -> Float[Array, " rows"]:
+    return model.likelihood.sampling.row_weights(None, model.guess.dtype)

@@ -137,8 +137,9 @@ def reversible_jump(
         early_rejection: Stop a solve once it proves rejection. The draws are the same either way.
         **options: The model, which by default is the paper's:
 
-            - `link`: `"identity"`; or `"logit"` or `"log"`, which have no variance.
+            - `link`: `"identity"`; or `"logit"`, `"probit"` or `"log"`, which have no variance.
             - `intercept`: Put one, with a flat prior, first in `beta`.
+            - `offset`: A value for each row, added to the linear predictor.
             - `guess`: Where the search for an estimate starts. Your own moments need it.
             - `terms`: Each column's term, numbered from 0. By default each column is a term.
             - `keep`: The numbers of the terms that are in every model.
@@ -146,7 +147,8 @@ def reversible_jump(
             - `model_prior(included, selectable)`, `beta_prior(beta, is_in)` and
               `variance_prior(variance)`: Log densities. `beta_prior` is that of the entries
               where `is_in`, with its normalising constant, which differs between models.
-            - `family`, `counts`, `survey_weights`, `clusters`, `blocks`: See `log_likelihood`.
+            - `family` and the sampling design: See `log_likelihood`. With `X` and `y`,
+              `censored` is true in the rows where `y` is only a lower bound.
 
     Examples:
         >>> import jax, numpy as np, jaxel

@@ -5,11 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy import stats
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxel.kernels._proposals import Proposal, normal, student_t, truncated_normal
+from jaxel.kernels._proposals import (
+    Proposal,
+    normal,
+    student_t,
+    t_logdensity,
+    t_noise,
+    truncated_normal,
+)
 from jaxel.kernels._two_step import TwoStepTuning
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import Beta, Included, ModelSpace
@@ -17,11 +22,10 @@ from jaxel.kernels.selection._quadratic import (
     NormalApproximation,
     Quadratic,
     expansion,
-    fit_of,
     gains,
-    largest_estimate,
     least_squares,
 )
+from jaxel.likelihood._linalg import cholesky_and_inverse
 from jaxel.likelihood._matrices import matmul
 
 Scalar = Float[Array, ""] | float
@@ -76,7 +80,7 @@ class DataTuning(NamedTuple):
         is_walk = jax.random.uniform(rng_key) < self.walk_share
         size = jnp.maximum(fit.is_in.sum(), 1).astype(fit.root.dtype)
         scale = self.spread * jnp.where(is_walk, WALK_SCALE / jnp.sqrt(size), 1)
-        step = _masked_t(scale * fit.root, fit.whitener / scale, fit.is_in)
+        step = masked_t(scale * fit.root, fit.whitener / scale, fit.is_in)
 
         def aim(beta: Beta) -> Beta:
             return jnp.where(is_walk, beta, fit.estimate)
@@ -101,12 +105,11 @@ class DataTuning(NamedTuple):
         own = (jnp.arange(len(fit.is_in))[:, None] == slots).astype(fit.root.dtype)
         is_used, identity = own.any(axis=0), jnp.eye(len(slots), dtype=own.dtype)
         across = matmul(fit.covariance, own)
-        root = jnp.linalg.cholesky(matmul(own.T, across) + identity * ~is_used)
-        whitener = solve_triangular(root, identity, lower=True)
+        root, whitener = cholesky_and_inverse(matmul(own.T, across) + identity * ~is_used)
         # The paper leaves the other coefficients still. Here they follow their regression on u,
         # which keeps the Jacobian at 1 and lets correlated terms enter.
         shear = jnp.where(own.any(axis=1)[:, None], own, across @ whitener.T @ whitener)
-        return Birth(_masked_t(self.spread * root, whitener / self.spread, is_used), shear)
+        return Birth(masked_t(self.spread * root, whitener / self.spread, is_used), shear)
 
 
 JumpTuning = PaperTuning | DataTuning
@@ -116,35 +119,24 @@ def build_tuning(
     model: SelectionModel, *, paper: bool = False, prior_scale: float = 1.0
 ) -> JumpTuning:
     """The tuning that the built kernel takes. The arguments are `reversible_jump`'s."""
-    if paper and model.has_variance:
-        return PaperTuning(least_squares(model))
     if not isinstance(prior_scale, jax.core.Tracer) and not 0 < prior_scale < jnp.inf:
         raise ValueError(f"`prior_scale` is {prior_scale}: it must be finite and positive.")
-    tuning = _from_data(model, 1 / prior_scale**2)
-    return PaperTuning(tuning.quadratic) if paper else tuning
+    return _from_data(model, 1 / prior_scale**2, paper)
 
 
-@jax.jit
-def _from_data(model: SelectionModel, prior_precision: float) -> DataTuning:
-    beta = largest_estimate(model)
-    scale = jnp.ones((), beta.dtype)
-    if model.has_variance:
-        # The standard error of the variance, given that the other equations hold.
-        data, sampling = model.likelihood.data, model.likelihood.sampling
-        weights = sampling.row_weights(None, beta.dtype)
-        variance = model.likelihood.moments.h.root(weights, data, beta, None)  # type: ignore[attr-defined]
-        problem = sampling.pooled(model.likelihood.moments.matrix(data, (beta, variance)))
-        gram = problem.matrix.dense().gram(problem.all_counts())
-        others = fit_of(Quadratic(gram, gram[-1]), (jnp.diagonal(gram) > 0).at[-1].set(False))
-        unexplained = gram[-1, -1] - jnp.nan_to_num(gram[-1] @ others.estimate)
-        unit = sampling.pooled(model.likelihood.moments.h.matrix(data, 0 * beta, 0.0))  # type: ignore[attr-defined]
-        count = unit.matrix.total(unit.all_counts())[0] / jnp.sum(
-            weights * data["y"] ** 2, where=weights != 0
-        )
-        scale = jnp.sqrt(unexplained / sampling.power) / (count * variance)
-    cast = lambda value: jnp.asarray(value, beta.dtype)  # noqa: E731
-    tuning = DataTuning(expansion(model, beta, prior_precision), prior_precision, scale)
-    return jax.tree.map(cast, tuning)
+@jax.jit(static_argnames="paper")
+def _from_data(model: SelectionModel, prior_precision: float, paper: bool) -> JumpTuning:
+    if paper and model.has_variance:
+        return PaperTuning(least_squares(model))
+    precision, slope = expansion(model, prior_precision)
+    scale = precision[-1, -1] ** -0.5
+    if model.has_variance:  # integrate it out
+        shear = precision[:-1, -1] / precision[-1, -1]
+        slope = slope[:-1] - shear * slope[-1]
+        precision = precision[:-1, :-1] - jnp.outer(shear, precision[-1, :-1])
+    quadratic = Quadratic(precision, slope)
+    tuning = PaperTuning(quadratic) if paper else DataTuning(quadratic, prior_precision, scale)
+    return jax.tree.map(lambda value: jnp.asarray(value, slope.dtype), tuning)
 
 
 def _is_flip(space: ModelSpace) -> Bool[Array, "bundles bundles"]:
@@ -159,21 +151,17 @@ def _masked_normal(sd: Scalar, is_in: Array) -> Proposal:
     )
 
 
-def _masked_t(root: Array, whitener: Array, is_in: Array) -> Proposal:
+def masked_t(root: Array, whitener: Array, is_in: Array, df: int = DF) -> Proposal:
     """A Student t in the entries that are in, with a triangular `root` and its inverse."""
-    size = is_in.sum().astype(root.dtype)
-    constant = gammaln((DF + size) / 2) - gammaln(DF / 2) - size / 2 * jnp.log(DF * jnp.pi)
-    constant += jnp.sum(jnp.log(jnp.diagonal(whitener)), where=is_in)
-
-    def sample(rng_key: PRNGKeyArray, centre: Array) -> Array:
-        noise = student_t(1.0, DF).sample(rng_key, jnp.zeros_like(centre))
-        return centre + matmul(root, noise * is_in)
+    log_determinant = jnp.sum(jnp.log(abs(jnp.diagonal(whitener))), where=is_in)
 
     def logdensity(value: Array, centre: Array) -> Array:
         distance = jnp.sum(matmul(whitener, value - centre) ** 2)
-        return constant - (DF + size) / 2 * jnp.log1p(distance / DF)
+        return t_logdensity(distance, is_in.sum(dtype=root.dtype), df) + log_determinant
 
-    return Proposal(sample, logdensity)
+    return Proposal(
+        lambda key, centre: centre + matmul(root, t_noise(key, centre, df) * is_in), logdensity
+    )
 
 
 def _relative_t(scale: Scalar) -> Proposal:

@@ -69,7 +69,7 @@ def prior_only(**options):
     )
     tuning = reversible_jump.build_tuning(model)
     off = jaxel.Split(Partial(lambda row, beta: 0 * row["y"]), AlwaysHolds())
-    model = model._replace(likelihood=replace(model.likelihood, _moments=off))
+    model = model._replace(likelihood=replace(model.likelihood, moments=off))
     return bound_algorithm(reversible_jump.init, _reversible_jump._KERNELS[True], model, tuning)
 
 
@@ -141,7 +141,7 @@ def test_a_users_own_moments_match_enumeration():
         ((X, Y[:5]), {}, "shape"),
         ((X, Y), {"terms": [0, 2, 2]}, "no gaps"),
         ((X, Y), {"keep": [3]}, "numbers of terms"),
-        ((X, Y), {"link": "probit"}, "Unknown link"),
+        ((X, Y), {"link": "cauchit"}, "Unknown link"),
     ],
 )
 def test_misuse_is_named(arguments, options, message):

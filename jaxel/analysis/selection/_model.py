@@ -1,0 +1,155 @@
+"""From a design to the standardised model that is sampled, and back to the data's units."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import logit, ndtri
+
+from jaxel.analysis.pipeline._design_checks import row_weights
+from jaxel.analysis.pipeline._tracing import traced
+from jaxel.formulas._formula import Design, Term
+from jaxel.formulas._frames import Extras
+from jaxel.formulas._text import listing
+from jaxel.kernels.selection._model import SelectionModel, build_model
+from jaxel.kernels.selection._model_space import ModelPosition, beta_binomial, laplace_mixture
+from jaxel.likelihood._likelihood import padded
+
+_PRIORS = {
+    "model_prior": ("models", "beta-binomial (2, 7)"),
+    "beta_prior": ("standardised coefficients", "Laplace, with an inverse gamma (5, 5) scale"),
+    "variance_prior": ("variance", "1 / variance"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """A regression's posterior over models, in standardised variables."""
+
+    design: Design
+    link: str
+    model: SelectionModel
+    terms: list[Term]
+    prior: str
+    shift: np.ndarray  # the design's coefficients are shift + beta @ matrix
+    matrix: np.ndarray
+    response_sd: float
+
+    def in_data_units(self, position: ModelPosition) -> ModelPosition:
+        included, beta, variance = position
+        return ModelPosition(
+            included[..., : len(self.terms)],
+            self.shift + beta @ self.matrix,
+            None if variance is None else variance * self.response_sd**2,
+        )
+
+
+def selection_model(
+    design: Design,
+    link: str,
+    keep: str | Sequence[str],
+    priors: Mapping[str, Callable | None],
+    sampling: dict[str, Any],
+    notes: list[str],
+) -> Standardised:
+    """`select`'s, which has an intercept. Call it in a float64 scope."""
+    terms = candidate_terms(design)
+    names = [term.name for term in terms]
+    X, y, offset, shift, matrix, y_sd = _standardised_design(design, link)
+    guess = np.zeros(X.shape[1] + 1)
+    if link != "identity":
+        weights = row_weights(design.extras, len(y))
+        mean, known = np.average(y, weights=weights), 0 * y if offset is None else offset
+        inverse = {"logit": logit, "probit": ndtri, "log": np.log}[link]
+        guess[0] = inverse(mean) - np.average(known, weights=weights)
+    mask = np.zeros(len(terms), bool)
+    defaults: list[tuple[Callable, tuple]] = [
+        (beta_binomial, (mask, mask)),
+        (laplace_mixture, (guess, guess != 0)),
+        (_scale_free, (1.0,)),
+    ]
+    functions: dict[str, Any] = {
+        name: default if priors[name] is None else traced(priors[name], *example, notes=notes)
+        for name, (default, example) in zip(_PRIORS, defaults, strict=True)
+    }
+    model = build_model(
+        X,
+        y,
+        link=link,
+        intercept=True,
+        offset=offset,
+        guess=guess,
+        terms=[number for number, term in enumerate(terms) for _ in term.columns],
+        keep=_numbers_of(keep, names),
+        needs={i: _numbers_of(term.needs, names) for i, term in enumerate(terms)},
+        **functions,
+        **sampling,
+    )
+    words = {name: "your own" for name, given in priors.items() if given is not None}
+    prior = _in_words(words, model.has_variance) + "; intercept, flat"
+    model = model._replace(likelihood=padded(model.likelihood))
+    return Standardised(design, link, model, terms, prior, shift, matrix, y_sd)
+
+
+def node_model(design: Design, width: int, sampling: dict[str, Any]) -> Standardised:
+    """The paper's, with no intercept. Zero columns that are in no model fill it to `width`, so
+    that every node has one shape. Call it in a float64 scope."""
+    X, y, _, shift, matrix, y_sd = _standardised_design(design, "identity")
+    spare = 0, width - X.shape[1]
+    model = build_model(np.pad(X, ((0, 0), spare)), y, **sampling)
+    space = model.space._replace(selectable=jax.device_put(np.arange(width) < X.shape[1]))
+    model = model._replace(likelihood=padded(model.likelihood), space=space)
+    prior = _in_words({"variance_prior": "inverse gamma (0.1, 0.1), standardised"}, True)
+    matrix, terms = np.pad(matrix[1:], (spare, (0, 0))), candidate_terms(design)
+    return Standardised(design, "identity", model, terms, prior, shift, matrix, y_sd)
+
+
+def candidate_terms(design: Design) -> list[Term]:
+    return [term for term in design.terms if term.columns != (design.intercept,)]
+
+
+def _standardised_design(design: Design, link: str) -> tuple[Any, ...]:
+    """X, y and the offset; the shift and matrix of `Standardised`; and the response's sd."""
+    places = [column for term in candidate_terms(design) for column in term.columns]
+    X, means, sds = _standardised(design.X[:, places], design.extras)
+    y, offset, y_mean, y_sd = design.y, design.offset, 0.0, 1.0
+    if link == "identity":
+        y, y_mean, y_sd = _standardised(y if offset is None else y - offset, design.extras)
+        offset = None
+    intercept = (np.arange(len(design.columns)) == design.intercept) / design.X[0, design.intercept]
+    slopes = (np.eye(len(intercept))[places] - np.outer(means, intercept)) / sds[:, None]
+    return X, y, offset, y_mean * intercept, y_sd * np.vstack([intercept, slopes]), float(y_sd)
+
+
+def _standardised(values: np.ndarray, extras: Extras) -> tuple[Any, Any, Any]:
+    """The values, their means and their sds. The divisor is one less than the rows or counts."""
+    weights, counts = row_weights(extras, len(values)), extras.get("counts")
+    size = np.count_nonzero(weights) if counts is None else counts[weights > 0].sum()
+    if size <= 1:
+        raise ValueError(f"`counts` sum to {size:g}. Pass shares as survey_weights instead.")
+    means = np.average(values, axis=0, weights=weights)
+    centred = ((values - means).T * (weights > 0)).T  # a row that does not count may hold anything
+    sds = np.sqrt(np.average(centred**2, axis=0, weights=weights) * size / (size - 1))
+    return centred / sds, means, sds
+
+
+def _scale_free(variance: Array) -> Array:
+    return -jnp.log(variance)
+
+
+def _in_words(changed: Mapping[str, str], has_variance: bool) -> str:
+    parts = [f"{of}, {changed.get(name, usual)}" for name, (of, usual) in _PRIORS.items()]
+    return "; ".join(parts if has_variance else parts[:-1])
+
+
+def _numbers_of(wanted: str | Sequence[str], names: list[str]) -> list[int]:
+    wanted = [wanted] if isinstance(wanted, str) else wanted
+    if unknown := [name for name in wanted if name not in (*names, "Intercept")]:
+        raise ValueError(
+            f"`keep` names {listing(unknown)}, which is no term: choose from {listing(names, 20)}."
+        )
+    return [names.index(name) for name in wanted if name in names]

@@ -1,0 +1,97 @@
+"""A quadratic surrogate for the log posterior of all models at once, fitted to the chains' draws.
+
+All models share one likelihood, so one quadratic in the flat parameter gives each of them an
+estimate, a covariance and a probability. It only shapes proposals.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxel.kernels.selection._model import SelectionModel
+from jaxel.kernels.selection._model_space import Included, ModelPosition, ModelSpace
+from jaxel.kernels.selection._quadratic import Quadratic
+
+# The regression's prior sds for what it adds, in units of the surrogate's own posterior sds: a
+# constant, a slope, a curvature, and a term's log odds. Chosen on the gene network.
+CONSTANT_SD, SLOPE_SD, CURVATURE_SD, LOG_ODDS_SD = 10.0, 1.0, 0.15, 1.0
+# The sd of what a quadratic leaves unexplained at the draws' centre. It grows away from there.
+RESIDUAL_SD = 0.5
+# One fit may multiply a precision by no less and no more than this.
+PRECISION_CHANGE = 0.5, 2.0
+# A term that is always in, or always out, is still tried a sixth as often as a doubtful one.
+LEAST_CHANCE = 0.1
+
+Values = Array | np.ndarray
+
+
+class Surrogate(NamedTuple):
+    """`slope·theta - |theta @ root|² / 2`, plus the model's prior and its terms' `log_odds`."""
+
+    root: Float[Values, "size size"]
+    slope: Float[Values, " size"]
+    log_odds: Float[Values, " terms"]
+    chances: Float[Values, " bundles"]  # cumulative: how often each bundle is tried
+
+    def log_model_weight(self, model: SelectionModel, included: Included) -> Float[Array, ""]:
+        prior = model.model_prior(included, model.space.selectable)
+        return prior + jnp.sum(self.log_odds, where=included)
+
+    def error(self, model: SelectionModel, position: ModelPosition, logdensity: Array) -> Array:
+        """By how much the log posterior exceeds the surrogate."""
+        theta = model.flat(position)
+        own = theta @ self.slope - jnp.sum((theta @ self.root) ** 2) / 2
+        own += self.log_model_weight(model, position.included)
+        return logdensity + model.log_jacobian(theta) - own
+
+
+def first_surrogate(quadratic: Quadratic, space: ModelSpace) -> Surrogate:
+    """On the host, from a quadratic that holds a standard normal prior."""
+    log_odds = -np.log(2 * np.pi) / 2 * space.membership.sum(axis=1)
+    chances = _chances(np, space, np.full(len(space.kept), 0.5))
+    return Surrogate(np.linalg.cholesky(quadratic.precision), quadratic.slope, log_odds, chances)
+
+
+def refitted(
+    xp: Any,
+    surrogate: Surrogate,
+    space: ModelSpace,
+    included: Bool[Array, "draws terms"],
+    theta: Float[Array, "draws size"],
+    errors: Float[Array, " draws"],
+    is_used: Bool[Array, " draws"],
+) -> Surrogate:
+    """Regress the surrogate's errors at the draws on a quadratic and the terms, and add the fit.
+
+    The ridge regression is solved in its dual form, whose size is the number of draws. `xp` is
+    NumPy or `jax.numpy`.
+    """
+    root, slope, log_odds, _ = surrogate
+
+    def centred(values: Array) -> tuple[Array, Array]:
+        mean = xp.where(is_used, values.T, 0).sum(axis=-1) / xp.maximum(is_used.sum(), 1)
+        return mean, xp.where(is_used, (values - mean).T, 0).T
+
+    (mean, offsets), (inclusion, terms) = centred(theta), centred(included)
+    white = offsets @ root
+    inner = white @ white.T
+    distance = xp.diagonal(inner) * is_used.sum() / (xp.trace(inner) + 1)
+    gram = CONSTANT_SD**2 * (is_used & is_used[:, None]) + LOG_ODDS_SD**2 * terms @ terms.T
+    gram += SLOPE_SD**2 * inner + (CURVATURE_SD * inner) ** 2
+    dual = xp.linalg.solve(gram + xp.diag(RESIDUAL_SD**2 + distance**2), centred(errors)[1])
+
+    change = xp.eye(len(slope)) - 2 * CURVATURE_SD**2 * (white.T * dual) @ white
+    values, vectors = xp.linalg.eigh(change)
+    new_root = root @ vectors * xp.sqrt(xp.clip(values, *PRECISION_CHANGE))
+    slope = slope + root @ (SLOPE_SD**2 * dual @ white - mean @ root) + new_root @ (mean @ new_root)
+    log_odds = log_odds + LOG_ODDS_SD**2 * dual @ terms
+    return Surrogate(new_root, slope, log_odds, _chances(xp, space, inclusion))
+
+
+def _chances(xp: Any, space: ModelSpace, inclusion: Any) -> Float[Array, " bundles"]:
+    doubt = xp.sqrt(xp.maximum(inclusion * (1 - inclusion), 0))
+    weights = xp.max(space.bundles * doubt, axis=1) + LEAST_CHANCE
+    weights *= ~(space.bundles & ~space.selectable).any(axis=1)
+    return xp.cumsum(weights) / weights.sum()
