@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -40,14 +41,20 @@ def available_bytes() -> int:
 
 def cpu_limit() -> int:
     """How many cores this process can keep busy, by its affinity and its groups' quotas."""
-    cores = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *_cpu_quotas()])
+
+
+@cache  # a run asks at every segment
+def _cpu_quotas() -> list[int]:
+    quotas = []
     for group in _groups("cpu"):
         for names in ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"):
             with contextlib.suppress(OSError, ValueError):
                 quota, period = map(int, " ".join((group / n).read_text() for n in names).split())
                 if quota > 0:
-                    cores.append(math.ceil(quota / period))
-    return min(each or 1 for each in cores)
+                    quotas.append(math.ceil(quota / period))
+    return quotas
 
 
 def _groups(controller: str) -> Iterator[Path]:

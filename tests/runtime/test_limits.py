@@ -20,7 +20,9 @@ def machine(tmp_path, monkeypatch):
             (tmp_path / name).write_text(text)
         return _limits.available_bytes(), _limits.cpu_limit()
 
-    return lay_out
+    _limits._cpu_quotas.cache_clear()
+    yield lay_out
+    _limits._cpu_quotas.cache_clear()
 
 
 def test_the_tightest_of_nested_groups_counts_less_what_is_in_use(machine):
