@@ -31,6 +31,7 @@ class Censoring(Step):
     order: Int[Array, " rows"]  # by time, with events first among ties; the next two follow it
     mass: Float[Array, " rows"]  # w δ / K(t-)
     hazard: Float[Array, " rows"]  # a censored row's term in Greenwood's sum for K
+    subtracts_rows = True
 
     @classmethod
     def of(cls, censored: Any, times: Any, counts: Any, survey_weights: Any) -> "Censoring":

@@ -48,15 +48,10 @@ class SamplingDesign:
     rows: int = static(0)
     units: int = static(0)
     family_name: str = static("el")
-    counts: Any = None  # transitional
 
     @property
     def blocks(self) -> Any:  # transitional
         return (step := self.step(MovingBlocks)) and (step.length, step.step)
-
-    @property
-    def clusters(self) -> Any:  # transitional
-        return (step := self.step(Clusters)) and step.codes
 
     @property
     def family(self) -> Family:
@@ -76,14 +71,20 @@ class SamplingDesign:
         rows = self.real_rows
         return math.prod((step.power(rows) for step in self.steps), start=1.0)
 
+    @property
+    def widens_support(self) -> bool:
+        """Whether units can balance though the rows' moments all have one sign.
+
+        A regression's log ratio may then level off far out, so that a flat prior is improper.
+        """
+        return any(step.subtracts_rows for step in self.steps)
+
     def step(self, kind: type[S]) -> S | None:
         return next((step for step in self.steps if isinstance(step, kind)), None)
 
     def pooled(self, matrix: Matrix) -> Problem:
         """The units' moments and counts, without the row that adjusted EL adds."""
         problem = Problem(matrix, None)
-        if self.counts is not None:  # transitional
-            problem = Counts(self.counts)(problem)
         for step in self.steps:
             problem = step(problem)
         return problem

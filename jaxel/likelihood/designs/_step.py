@@ -46,6 +46,8 @@ class Step:
     The first four methods are traceable. The others run on the host, on NumPy arrays.
     """
 
+    subtracts_rows = False  # whether the map has negative coefficients
+
     def __call__(self, problem: Problem) -> Problem:
         """The mapped rows, and their counts. A row with a count of zero must be zero."""
         raise NotImplementedError

@@ -39,6 +39,7 @@ class Strata(Step):
     codes: Int[Array, " units"]
     population: Float[Array, " units"]  # infinite where it was not given
     is_weighted: bool = static(False)
+    subtracts_rows = True
 
     def __call__(self, problem: Problem) -> Problem:
         rows, counts = problem.matrix.dense().columns.T, problem.all_counts()
