@@ -148,8 +148,8 @@ def test_what_cannot_be_is_refused_by_name(changes, message):
 
 
 def test_a_design_that_subtracts_rows_says_that_it_widens_the_support():
-    positive, censoring = np.exp(3 * VALUES[:, 0]), {"censored": WEIGHTS > 2, "times": VALUES[:, 1]}
+    censoring = {"censored": WEIGHTS > 2, "times": VALUES[:, 1]}
     for options, widens in (DESIGN, True), (censoring, True), ({"clusters": CLUSTERS}, False):
-        likelihood = build_likelihood(mean(), positive, **options)
+        likelihood = build_likelihood(mean(), np.eye(36), **options)
         assert likelihood.sampling.widens_support == widens
-        assert (pooled(likelihood, 0.0).matrix.columns.min() < 0) == widens
+        assert (np.asarray(pooled(likelihood, 0.0).matrix.columns).min() < 0) == widens
