@@ -4,11 +4,16 @@ import math
 from itertools import compress
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxel.formulas._text import listing
+from jaxel.likelihood._matrices import Dense
 from jaxel.likelihood.designs._censoring import Censoring
 from jaxel.likelihood.designs._design import SamplingDesign
+from jaxel.likelihood.designs._step import resize
 from jaxel.runtime._warnings import warn
 
 # With fewer clusters or blocks than this for each equation, EL intervals are too narrow.
@@ -19,6 +24,8 @@ VAGUE_PRIOR = 10
 MUCH_BEYOND_LAST_EVENT = 0.05
 # A line may pass the longest time in this share of the rows, at extreme terms, with little bias.
 FITTED_BEYOND = 0.02
+# A level within this many standard errors of the last has a 95% interval with no upper end.
+UNBOUNDED_ERRORS = 1.96
 # Relative differences this small are rounding.
 ROUNDING = 1e-10
 
@@ -94,13 +101,25 @@ def warn_of_censored_quantiles(
 ) -> None:
     """`fitted` holds the classical quantiles of `y`, shaped (levels, rows).
 
-    What lies beyond the last event does no harm to a plain quantile. With terms, every row's
-    quantile must lie below it, and enough rows must last to the end to stand in for the rest.
+    What lies beyond the last event does no harm to a plain quantile well below it. With terms,
+    every row's must lie below it, and enough rows must last to the end to stand in for the rest.
     """
-    if not _mass_beyond_last_event(sampling) or not np.ptp(fitted, axis=1).any():
+    if not _mass_beyond_last_event(sampling):
         return
-    is_used = sampling.row_weights(None)[: len(y)] > 0
+    weights = sampling.row_weights(None)[: len(y)]
+    is_used = weights > 0
     longest = y[is_used].max()
+    if not np.ptp(fitted, axis=1).any():
+        padded, reached = sampling.padded(), weights @ (y < longest)
+        error = _standard_error(padded, resize((y < longest) - reached, padded.rows))
+        if weights @ (y < fitted.max()) > reached - UNBOUNDED_ERRORS * float(error):
+            warn(
+                f"The Kaplan-Meier estimate ends at the level {reached:.2f}, with a standard error "
+                f"of {error:.2g}, so the highest quantile asked for may lie beyond the longest "
+                f"time, {longest:g}. Read its interval as having no upper end, or lower the level.",
+                notes,
+            )
+        return
     if (is_used & (y == longest)).sum() < COMFORTABLE_UNITS:
         _warn_of_mass_beyond(sampling, "Slopes are then biased.", notes)
     is_beyond = fitted[:, is_used].max(axis=0) >= longest - ROUNDING * np.ptp(y)
@@ -111,6 +130,14 @@ def warn_of_censored_quantiles(
             "choose lower levels.",
             notes,
         )
+
+
+@jax.jit
+def _standard_error(sampling: SamplingDesign, centred: Array) -> Array:
+    """Of the weighted mean of the rows' values."""
+    units = sampling.pooled(Dense(jnp.stack([centred, jnp.ones_like(centred)])))
+    counts = units.all_counts()
+    return jnp.sqrt(units.matrix.gram(counts)[0, 0]) / units.matrix.total(counts)[1]
 
 
 def _warn_of_mass_beyond(sampling: SamplingDesign, consequence: str, notes: list[str]) -> None:

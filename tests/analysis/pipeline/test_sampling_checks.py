@@ -105,6 +105,8 @@ def test_quantiles_are_warned_of_censoring_only_where_it_biases_them():
 
     capped = np.minimum(INDEX, 30.0)
     assert words(INDEX, np.full(40, 20.0)) == words(capped, INDEX / 2) == ""
+    # With nothing censored before the end, the error is the binomial's: 0.068.
+    assert "level 0.75, with a standard error of 0.068" in words(INDEX, np.full(40, 25.0))
     assert "25% of the responses" in words(INDEX, INDEX / 2)
     assert "In 25% of the rows a fitted quantile" in words(capped, INDEX)
 
