@@ -16,7 +16,7 @@ _MISSING = re.compile(
     r"|#(n/a|div/0!|value!|null!|ref!|name\?|num!)"
 )
 # Spaces and invisible marks, except between digits, where they part the fields of an identifier.
-_SPACES = re.compile(r"(?<!\d)\s+|\s+(?!\d)|[\u00ad\u200b-\u200f\u2060\ufeff]")
+_SPACES = re.compile(r"(?<!\d)\s+|\s+(?!\d)|[\x00-\x1f\x7f\u00ad\u200b-\u200f\u2060\ufeff]")
 
 
 def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
@@ -32,12 +32,12 @@ def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
         labels = [label for label in column.unique().tolist() if isinstance(label, str)]
         spellings = defaultdict(list)
         for label in labels:
-            spellings[_folded(label)].append(label)
+            spellings[folded(label)].append(label)
         if alike := [sorted(each) for each in spellings.values() if len(each) > 1]:
             more = f" (and {len(alike) - 3} more such sets)" if len(alike) > 3 else ""
             yield (
                 f"Column {name!r} has labels that differ only in case, spaces or Unicode form: "
-                f"{'; '.join(map(_side_by_side, alike[:3]))}{more}. They are kept apart. If they "
+                f"{'; '.join(map(side_by_side, alike[:3]))}{more}. They are kept apart. If they "
                 "mean the same, recode them."
             )
         if missing := [label for label in labels if _spells_missing(label, labels)]:
@@ -48,12 +48,13 @@ def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
             )
 
 
-def _folded(label: str) -> str:
+def folded(label: str) -> str:
+    """A label without its case, spaces and Unicode form."""
     text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
     return _SPACES.sub("", text)
 
 
-def _side_by_side(labels: list[str]) -> str:
+def side_by_side(labels: list[str]) -> str:
     """Two Unicode forms print alike, so those are shown with their escapes."""
     print_alike = len({unicodedata.normalize("NFC", label) for label in labels}) < len(labels)
     return " and ".join(map(ascii if print_alike else repr, labels))

@@ -12,6 +12,7 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from jaxel.formulas._factors import Evaluated
+from jaxel.formulas._labels import folded, side_by_side
 from jaxel.formulas._parsing import Factors, spell
 from jaxel.formulas._text import listing
 
@@ -84,7 +85,12 @@ def term_widths(
 def require_known(name: str, labels: Any, levels: list[Any]) -> None:
     known = set(levels)
     if unseen := [label for label in labels.dropna().unique().tolist() if label not in known]:
+        alike = [level for level in levels if folded(str(level)) == folded(str(unseen[0]))]
+        cure = "Recode or drop those rows."
+        if alike and isinstance(alike[0], str) and isinstance(unseen[0], str):
+            pair = side_by_side([unseen[0], alike[0]])
+            cure = f"{pair} differ only in case, spaces or Unicode form: recode the first."
         raise ValueError(
             f"{name!r} has levels that the model does not: {listing(unseen)}. Its levels are "
-            f"{listing(levels, 12)}. Recode or drop those rows."
+            f"{listing(levels, 12)}. {cure}"
         )

@@ -71,6 +71,7 @@ def test_rows_that_cannot_be_coded_stay_as_nan_with_a_warning(frame):
     ("change", "message"),
     [
         ({"g": ["d"]}, "'g' has levels that the model does not: 'd'"),
+        ({"g": ["B"]}, "'B' and 'b' differ only in case"),
         ({"g": [1]}, "'g' has levels that the model does not: 1"),
         ({"k": [4]}, r"'C\(k\)' has levels that the model does not: 4"),
         ({"x": ["1,5"]}, "'x' holds numbers as text"),

@@ -22,6 +22,7 @@ def frame_with(labels):
         (["a b", "a\u00a0b"], r"'a b' and 'a\\xa0b'"),
         (["ab", "ab\u200b"], "differ only"),
         (["caf\u00e9", "cafe\u0301"], r"'cafe\\u0301' and 'caf\\xe9'"),
+        (["ab", "ab\x00"], "differ only"),
         (["ＡＢ", "AB"], "differ only"),
         (["a", "b", "n/a"], r"the label 'n/a'.*na_values=\['n/a'\]"),
         *((["a", "b", mark], "marks a missing") for mark in ("nan", "None", "<NA>", "NULL", "?")),

@@ -1,6 +1,6 @@
 """The data of a user's moments as arrays, with the same meaning however they arrive."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -22,9 +22,9 @@ class Data(NamedTuple):
     values: PyTree  # of arrays. A frame becomes a dict
     rows: int
     extras: dict[str, np.ndarray]  # ready for `sampling_design`
-    # Faulty columns of a frame or dict, which matter only if the moments use them.
+    # Faulty columns of a frame or dict are kept out of `values`, and matter only if they are used.
     faults: dict[Any, str]  # what is wrong with each
-    not_finite: dict[Any, np.ndarray]  # those of them that hold numbers
+    not_finite: dict[Any, PyTree]  # those of them that hold numbers
 
 
 def read_data(data: Any, extras: Mapping[str, Any], notes: list[str]) -> Data:
@@ -32,11 +32,10 @@ def read_data(data: Any, extras: Mapping[str, Any], notes: list[str]) -> Data:
     if is_frame(data) and not isinstance(data, Mapping):
         table = Table(data)
         options = _options(table, extras, notes, sorts_clusters=False)
-        values, faults, not_finite = _by_column(
-            table.names,
-            lambda name: _finite(f"Column {name!r}", _numbers(name, table.column(name))),
+        found = _by_column(
+            table.names, lambda name: _numbers(name, table.column(name)), "Column {!r}"
         )
-        return Data(*as_rows(values), options, faults, not_finite)
+        return found._replace(extras=options)
 
     parts = list(data.values()) if isinstance(data, Mapping) else data  # JAX would sort the keys
     leaves = jax.tree.leaves(parts, is_leaf=_is_column)
@@ -45,53 +44,50 @@ def read_data(data: Any, extras: Mapping[str, Any], notes: list[str]) -> Data:
     def arrays(part: Any, name: str) -> PyTree:
         def array(path: tuple, leaf: Any) -> np.ndarray:
             own = name + jax.tree_util.keystr(path)
-            return _finite(own, _array(own, matched(own, leaf, index, notes)))
+            return _array(own, matched(own, leaf, index, notes))
 
         return jax.tree.map_with_path(array, part, is_leaf=_is_column)
 
+    named = {option: name for option, name in extras.items() if isinstance(name, str)}
+    for option, name in named.items():
+        if not isinstance(data, Mapping) or name not in data:
+            raise ValueError(
+                f"`{option}` names {name!r}, which the data lack: pass a dict or a frame with "
+                "that column, or pass an array."
+            )
     # Another mapping that is a pytree keeps its type, on which the moments may rely.
-    has_names = any(isinstance(value, str) for value in extras.values())
-    is_plain = type(data) is dict or has_names or jax.tree_util.all_leaves([data])
+    is_plain = type(data) is dict or named or jax.tree_util.all_leaves([data])
     if isinstance(data, Mapping) and is_plain:
-        values, faults, not_finite = _by_column(
-            data, lambda key: arrays(data[key], f"data[{key!r}]")
-        )
+        found = _by_column(data, lambda key: arrays(data[key], f"data[{key!r}]"), "data[{!r}]")
     else:
-        values, faults, not_finite = arrays(data, "data"), {}, {}
-    values, rows = as_rows(values)
-    named = {}
-    for option, name in extras.items():
-        if isinstance(name, str):
-            if not isinstance(data, Mapping) or name not in data:
-                raise ValueError(
-                    f"`{option}` names {name!r}, which the data lack: pass a dict or a frame with "
-                    "that column, or pass an array."
-                )
-            column = matched(f"data[{name!r}]", data[name], index, notes)
-            named[name] = tidy_column(name, column).array
-    table = Table(named, rows)
+        values = arrays(data, "data")
+        if fault := _not_finite("data", values):
+            raise ValueError(fault)
+        found = Data(*as_rows(values), {}, {}, {})
+    columns = {
+        name: tidy_column(name, matched(f"data[{name!r}]", data[name], index, notes)).array
+        for name in named.values()
+    }
+    table = Table(columns, found.rows)
     table.adopt_index(index, notes)
-    return Data(values, rows, _options(table, extras, notes, True), faults, not_finite)
+    return found._replace(extras=_options(table, extras, notes, sorts_clusters=True))
 
 
-class _NotFinite(ValueError):
-    def __init__(self, message: str, values: np.ndarray) -> None:
-        super().__init__(message)
-        self.values = values
-
-
-def _by_column(names: Any, read: Any) -> tuple[dict, dict, dict]:
+def _by_column(names: Iterable[Any], read: Callable[[Any], PyTree], title: str) -> Data:
     usable, faults, not_finite = {}, {}, {}
     for name in names:
         try:
-            usable[name] = read(name)
+            values = read(name)
         except ValueError as error:
             faults[name] = str(error)
-            if isinstance(error, _NotFinite):
-                not_finite[name] = error.values
+            continue
+        if fault := _not_finite(title.format(name), values):
+            faults[name], not_finite[name] = fault, values
+        else:
+            usable[name] = values
     if not jax.tree.leaves(usable):
         raise ValueError(next(iter(faults.values()), "The data have no columns."))
-    return usable, faults, not_finite
+    return Data(*as_rows(usable), {}, faults, not_finite)
 
 
 def _is_column(node: Any) -> bool:
@@ -127,15 +123,15 @@ def _numbers(name: str, column: pd.Series) -> np.ndarray:
     return np.array(as_numbers(name, column))
 
 
-def _finite(name: str, values: np.ndarray) -> np.ndarray:
-    is_bad = ~np.isfinite(np.atleast_1d(values))
-    if len(rows := np.flatnonzero(is_bad.any(axis=tuple(range(1, is_bad.ndim))))):
-        raise _NotFinite(
-            f"{name} is not finite in {count_rows(len(rows))}, first in row {rows[0]}: it holds "
-            "NaN or an infinity. Drop those rows, or fill them in.",
-            values,
-        )
-    return values
+def _not_finite(name: str, values: PyTree) -> str | None:
+    for path, leaf in jax.tree.leaves_with_path(values):
+        if len(rows := np.unique(np.nonzero(~np.isfinite(np.atleast_1d(leaf)))[0])):
+            return (
+                f"{name}{jax.tree_util.keystr(path)} is not finite in {count_rows(len(rows))}, "
+                f"first in row {rows[0]}: it holds NaN or an infinity. Drop those rows, or fill "
+                "them in."
+            )
+    return None
 
 
 def _options(

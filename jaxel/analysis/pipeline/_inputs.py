@@ -1,5 +1,6 @@
 """A user's moments, data and guess, checked, as a float64 likelihood of one flat vector."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._data import Data, read_data
-from jaxel.analysis.pipeline._row_types import example_row, moment_columns
+from jaxel.analysis.pipeline._row_types import REFUSALS, example_row, moment_columns
 from jaxel.analysis.pipeline._sampling_checks import check_sampling_design
 from jaxel.analysis.pipeline._tracing import traced
 from jaxel.formulas._table import Table, is_frame
@@ -49,17 +50,16 @@ def checked_likelihood(
 
 def _example(equation: Equation, data: Data, theta: PyTree) -> PyTree:
     """The row to trace with. Raises if the moments use a column with gaps, even unnamed."""
-    values = data.values | data.not_finite if data.not_finite else data.values
-    if not data.not_finite and all(leaf.dtype == float for leaf in jax.tree.leaves(values)):
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:]), values)
-    row, used = example_row(equation, values, theta)
-    if not data.not_finite:
-        return row
-    paths = [path for path, _ in jax.tree.leaves_with_path(values)]
-    for position in used:
-        if (name := paths[position][0].key) in data.not_finite:
-            raise ValueError(data.faults[name])
-    return {name: row[name] for name in data.values}
+    if data.not_finite:
+        values, used = data.values | data.not_finite, []
+        with contextlib.suppress(*REFUSALS):  # then the trace without those columns says why
+            used = example_row(equation, values, theta)[1]
+        names = [path[0].key for path, _ in jax.tree.leaves_with_path(values)]
+        if faulty := [names[place] for place in used if names[place] in data.not_finite]:
+            raise ValueError(data.faults[faulty[0]])
+    if all(leaf.dtype == float for leaf in jax.tree.leaves(data.values)):
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:]), data.values)
+    return example_row(equation, data.values, theta)[0]
 
 
 def names_of(theta: PyTree) -> list[str]:

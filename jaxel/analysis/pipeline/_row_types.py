@@ -20,7 +20,7 @@ from jaxel.likelihood._equation import Equation
 # The operations by which 64-bit integers overflow. Sums of real data do not.
 _GROWING = {"mul", "square", "integer_pow", "pow", "dot_general", "reduce_prod", "cumprod"}
 # What JAX raises when an operation does not take a type, such as a float for an index.
-_REFUSALS = (TypeError, ValueError, IndexError, NotImplementedError)
+REFUSALS = (TypeError, ValueError, IndexError, NotImplementedError)
 
 
 class _Usage(NamedTuple):
@@ -51,7 +51,7 @@ def example_row(equation: Equation, data: PyTree, theta: PyTree) -> tuple[PyTree
         try:
             usage = _usage(equation, row_of(dtypes), theta)
             break
-        except _REFUSALS as error:
+        except REFUSALS as error:
             errors.append(error)
     else:
         raise errors[0]
@@ -59,7 +59,7 @@ def example_row(equation: Equation, data: PyTree, theta: PyTree) -> tuple[PyTree
         kind = dtypes[position].kind
         if kind == "b" or (kind != "f" and usage.multiplies_integers):
             trial = [*dtypes[:position], np.dtype(float), *dtypes[position + 1 :]]
-            with contextlib.suppress(*_REFUSALS):
+            with contextlib.suppress(*REFUSALS):
                 usage, dtypes = _usage(equation, row_of(trial), theta), trial
     return row_of(dtypes), usage.leaves
 

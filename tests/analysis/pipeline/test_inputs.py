@@ -86,6 +86,7 @@ def test_large_identifiers_are_compared_exactly(make):
         (lambda row, theta: row["gaps"], "'gaps'.* is not finite in 1 row, first in row 2"),
         (lambda row, theta: jnp.stack(list(row.values())), "'gaps'.* is not finite"),
         (lambda row, theta: row["v"] * row.get("gaps", 1), "'gaps'.* is not finite"),
+        (lambda row, theta: theta[row["gaps"]], "'gaps'.* is not finite"),
         (lambda row, theta: row["text"], "'text'.* holds labels"),
         (jaxel.equations.mean("text"), "'text'.* holds labels"),
         (lambda row, theta: row["V"], "Did you mean v"),
