@@ -105,7 +105,9 @@ class Hypothesis:
         return stack[0]
 
 
-def parse(text: str, names: Sequence[str], levels: Sequence[float] | None = None) -> Hypothesis:
+def parse(
+    text: str, names: Sequence[str], levels: np.ndarray | Sequence[float] | None = None
+) -> Hypothesis:
     """Read an expression in `names`, or two joined by `=`, `>` or `<`.
 
     A name is recognised as it stands, or between backticks. With `levels`, one of them may follow
@@ -131,7 +133,7 @@ def unknown_name(name: str, names: Sequence[str], what: str = "coefficient") -> 
     return f"There is no {what} {name!r}.{guess} Choose from {listing(names, MAX_LISTED)}."
 
 
-def place_of_level(level: float, levels: Sequence[float]) -> int:
+def place_of_level(level: float, levels: np.ndarray | Sequence[float]) -> int:
     distances = np.abs(np.asarray(levels) - level)
     if not distances.min() <= 1e-12:
         choices = np.asarray(levels).round(12).tolist()
@@ -142,7 +144,9 @@ def place_of_level(level: float, levels: Sequence[float]) -> int:
 class _Parser:
     """Recursive descent, with Python's order of operations."""
 
-    def __init__(self, text: str, names: list[str], levels: Sequence[float] | None) -> None:
+    def __init__(
+        self, text: str, names: list[str], levels: np.ndarray | Sequence[float] | None
+    ) -> None:
         self.text, self.names = text, names
         self.levels = None if levels is None else list(levels)
         self.rest = text

@@ -179,7 +179,7 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
         return _pack_pytree_node(value, pack)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         names = [field.name for field in dataclasses.fields(value) if field.init]
-        plain = getattr(value, "_saved_forms", dict)()
+        plain: dict[str, Any] = getattr(value, "_saved_forms", dict)()
         fields = {name: pack(plain.get(name, getattr(value, name))) for name in names}
         if kind := _kind_of(value):
             return {"type": "result", "kind": kind, "fields": fields}

@@ -89,7 +89,7 @@ def table(
     if not results:
         raise ValueError('There are no results: pass a dict such as {"plain": a, "weighted": b}.')
     given = [each.attrs.get("level") for each in results.values() if isinstance(each, pd.DataFrame)]
-    levels = {*given, level} - {None}
+    levels = {each for each in (*given, level) if each is not None}
     if len(levels) > 1:
         raise ValueError(f"The intervals have the levels {sorted(levels)}. Give all the same one.")
     tails_of(chosen := levels.pop() if levels else 0.95)

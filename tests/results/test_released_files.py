@@ -1,5 +1,6 @@
 """Files that commit 5cc19af wrote open whole, and say what they said then."""
 
+import importlib.util
 import json
 import zipfile
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 from scipy.special import expit
 
 import jaxel
+from jaxel.results._arviz import import_arviz
 
 pytestmark = [pytest.mark.floors, pytest.mark.filterwarnings("error::jaxel.JaxelWarning")]
 FOLDER = Path(__file__).with_name("released")
@@ -90,7 +92,11 @@ def test_a_checkpoint_gives_the_draws_that_it_holds(name):
         np.testing.assert_allclose(working @ np.linalg.lstsq(working, draws)[0], draws, atol=1e-9)
 
 
-def test_a_name_with_a_slash_goes_to_arviz():
+def test_a_name_with_a_slash_goes_to_arviz_and_netcdf(tmp_path):
     fit = load("fit")
     held = fit.to_arviz().posterior
     np.testing.assert_array_equal(held["km\N{DIVISION SLASH}h"], fit.draws["km/h"])
+    if importlib.util.find_spec("h5netcdf"):  # ArviZ 1 does not bring it
+        fit.to_arviz().to_netcdf(tmp_path / "draws.nc", engine="h5netcdf")
+        again = import_arviz().from_netcdf(tmp_path / "draws.nc").posterior
+        np.testing.assert_array_equal(again["km\N{DIVISION SLASH}h"], fit.draws["km/h"])

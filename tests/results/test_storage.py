@@ -78,7 +78,8 @@ def test_frames_and_series_come_back_with_their_dtypes(path):
             "instant": pd.to_datetime(["2020-01-01", None], utc=True),
         }
     ).set_axis(pd.MultiIndex.from_tuples([(0.5, "x"), (0.5, "x")], names=["tau", "term"]))
-    for table in (frame, frame[:0], frame.reset_index(), frame.set_index("terms")):
+    empty = frame[:0].set_axis(frame.index[:0].remove_unused_levels())
+    for table in (frame, empty, frame.reset_index(), frame.set_index("terms")):
         pd.testing.assert_frame_equal(round_trip(path, table), table)
     for name in ("terms", "text", 7):
         pd.testing.assert_series_equal(round_trip(path, frame[name]), frame[name])
