@@ -55,13 +55,6 @@ def absorbed_columns(absorb: Any, table: Table) -> dict[str, dict[str, pd.Series
     return factors
 
 
-def level_codes(columns: list[pd.Series]) -> np.ndarray:
-    codes = pd.factorize(columns[0])[0]
-    for column in columns[1:]:
-        codes = pd.factorize(codes * len(codes) + pd.factorize(column)[0])[0]
-    return codes
-
-
 def with_clusters(extras: Extras, codes: Codes) -> Extras:
     """The options, clustered on the first factor unless they name other clusters."""
     if not codes:
@@ -78,6 +71,13 @@ def with_clusters(extras: Extras, codes: Codes) -> Extras:
         raise ValueError(
             f"With `absorb` the rows are clustered, so `population` must count clusters. If it "
             f"does, say so with clusters={first!r}."
+        )
+    strata = extras.get("strata")
+    if strata is not None and not _is_nested(codes[first], pd.factorize(strata)[0]):
+        raise ValueError(
+            f"With `absorb` the rows are clustered on {first}, but some of its levels lie in "
+            f"several strata. Give each one stratum or, if they are numbered within strata, "
+            f'absorb the pairs, as in "stratum:{first}".'
         )
     return extras | {"clusters": codes[first]}
 

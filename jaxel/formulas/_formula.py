@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxel.formulas._absorb import absorb_effects, absorbed_columns, level_codes, with_clusters
+from jaxel.formulas._absorb import absorb_effects, absorbed_columns, with_clusters
 from jaxel.formulas._assembly import Encoders, Values, assemble
 from jaxel.formulas._columns import as_numbers
 from jaxel.formulas._design import COLLINEAR, Design, Term, require_full_rank
@@ -19,7 +19,7 @@ from jaxel.formulas._fitting import fit_encoder
 from jaxel.formulas._frames import CompleteRows, complete_rows
 from jaxel.formulas._instruments import own_instrument_warnings
 from jaxel.formulas._labels import label_warnings
-from jaxel.formulas._options import named_by
+from jaxel.formulas._options import level_codes, named_by
 from jaxel.formulas._parsing import Factors, alias, aliases_in, parse_formula
 from jaxel.formulas._response import require_codable
 from jaxel.formulas._table import Table, is_frame, require_named

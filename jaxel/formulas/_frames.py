@@ -11,7 +11,14 @@ from pandas.api import types
 from jaxel.formulas._columns import as_numbers
 from jaxel.formulas._columns import is_labels as is_labels
 from jaxel.formulas._labels import label_warnings
-from jaxel.formulas._options import Extras, label_options, named_by, option_columns, option_values
+from jaxel.formulas._options import (
+    Extras,
+    label_options,
+    level_codes,
+    named_by,
+    option_columns,
+    option_values,
+)
 from jaxel.formulas._table import Table, require_named
 from jaxel.formulas._text import count_rows
 from jaxel.runtime._warnings import warn
@@ -82,6 +89,8 @@ def complete_rows(
     aligned: Extras = dict.fromkeys(extras or {})
     for option, (name, column) in options.items():
         aligned[option] = option_values(option, name, column.iloc[kept], table)
+    if "clusters" in options and "strata" in options:  # surveys number clusters within strata
+        aligned["clusters"] = level_codes([aligned["strata"], aligned["clusters"]])
     if missing.any():
         warn(
             f"Dropped {missing.sum():,} of {count_rows(table.rows)} with missing values "

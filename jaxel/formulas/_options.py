@@ -74,6 +74,14 @@ def option_values(option: str, name: str, column: pd.Series, table: Table) -> np
     return values
 
 
+def level_codes(columns: list[Any]) -> np.ndarray:
+    """A code from 0 for each combination of the columns' values."""
+    codes = pd.factorize(columns[0])[0]
+    for column in columns[1:]:
+        codes = pd.factorize(codes * len(codes) + pd.factorize(column)[0])[0]
+    return codes
+
+
 def row_weights(extras: Extras, rows: int) -> np.ndarray:
     """Counts times survey weights."""
     given = [extras.get(name) for name in ("counts", "survey_weights")]

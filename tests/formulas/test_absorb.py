@@ -146,6 +146,7 @@ def test_other_clusters_are_kept_with_a_warning_if_they_split_small_units():
         ("y ~ x", {"absorb": {"firm", "year"}}, "first factor gives the clusters"),
         ("y ~ x", {"extras": {"censored": np.arange(300) % 2}}, "not combine with `censored`"),
         ("y ~ x", {"extras": {"population": 900}}, "clusters='firm'"),
+        ("y ~ x", {"extras": {"strata": "g"}}, "levels lie in several strata"),
         ("y ~ x + C(firm)", {"absorb": None, "extras": {"clusters": "firm"}}, "absorb="),
         ("y ~ C(firm)", {"absorb": None, "extras": {"clusters": "industry"}}, "absorb="),
     ],

@@ -114,3 +114,8 @@ def test_a_level_is_rare_if_few_of_its_rows_are_uncensored(panel):
     censored = (panel.year == 4) & (panel.firm > 2)
     with pytest.warns(JaxelWarning, match="Level 4 of C.year. has only 3 uncensored rows"):
         check("y ~ C(year)", panel, censored=censored)
+
+
+def test_clusters_that_are_numbered_within_strata_are_counted_apart(panel):
+    survey = panel.assign(stratum=panel.firm // 2, psu=panel.firm % 2)
+    assert check("y ~ C(year) + C(psu)", survey, clusters="psu", strata="stratum") == []
