@@ -52,7 +52,8 @@ class Quantile(Equation):
         else:
             below = jax.nn.sigmoid(-residuals / self.bandwidth.astype(residuals.dtype))
         instruments = x if self.z is None else design(data, self.z)
-        return factored(below - self.taus[:, None].astype(below.dtype), instruments)
+        taus = self.taus.astype(below.dtype)
+        return factored(below - taus[:, None], instruments, None if self.is_smooth else taus)
 
     def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> Array | None:
         if self.is_smooth or self.z is not None:

@@ -26,13 +26,10 @@ DirectionAt = Callable[[Array, Array], Direction]
 def quick_directions(matrix: Matrix, counts: Array | None, family: Family) -> DirectionAt:
     """Solve the normal equations. Zero columns are the only lack of rank that this handles."""
     limits, size = jnp.finfo(matrix.dtype), matrix.shape[1]
-    system_at, project = normal_equations(matrix)
+    system_at = normal_equations(matrix, counts, family)
 
     def direction_at(scores: Array, _: Array) -> Direction:
-        slope, curvature = family.slope(scores), family.curvature(scores)
-        if counts is not None:
-            slope, curvature = counts * slope, counts * curvature
-        system = system_at(slope, curvature)
+        system = system_at(scores)
         diagonal, gradient = system.ravel()[:: size + 2], system[:, -1]
         is_zero = (diagonal == 0) & (gradient == 0)
         is_unit = jnp.eye(size, size + 1, dtype=bool) & is_zero[:, None]
@@ -41,7 +38,8 @@ def quick_directions(matrix: Matrix, counts: Array | None, family: Family) -> Di
         decrement, rank, nonfinite, untrusted = _sums(
             step * gradient, ~is_zero, ~jnp.isfinite(gradient), ~(pivots > least)
         )
-        return Direction(step, project(step), None, decrement, rank, nonfinite == 0, untrusted == 0)
+        change = matrix.project(step)
+        return Direction(step, change, None, decrement, rank, nonfinite == 0, untrusted == 0)
 
     return direction_at
 

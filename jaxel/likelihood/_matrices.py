@@ -109,6 +109,7 @@ class Factored(NamedTuple):
     residuals: Float[Array, "residuals rows"]
     design: Float[Array, "terms rows"]
     extra: Float[Array, "extra rows"]
+    levels: Float[Array, " residuals"] | None = None  # τ, of residuals `1{below a line} - τ`
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -149,7 +150,7 @@ class Factored(NamedTuple):
         )
 
     def slab(self, cut: Callable) -> "Factored":
-        return jax.tree.map(partial(cut, axis=1), self)
+        return Factored(*(cut(part, axis=1) for part in (self.residuals, self.design, self.extra)))
 
 
 Matrix = Dense | Tall | Factored
@@ -176,9 +177,11 @@ def summed_over_rows(function: Callable, matrix: Matrix, *vectors: Array | None)
 
 
 def factored(
-    residuals: Float[Array, "residuals rows"], design: Float[Array, "rows terms"]
+    residuals: Float[Array, "residuals rows"],
+    design: Float[Array, "rows terms"],
+    levels: Float[Array, " residuals"] | None = None,
 ) -> Matrix:
-    """The matrix with rows `residuals_i ⊗ design_i`."""
+    """The matrix with rows `residuals_i ⊗ design_i`. Quantiles' `levels` only speed its solve."""
     dtype = jnp.result_type(residuals, design, float)
     residuals, design = residuals.astype(dtype), design.T.astype(dtype)
     terms, rows = design.shape
@@ -190,7 +193,7 @@ def factored(
     finite = jnp.isfinite(design).all(axis=0)
     design = jnp.where(finite, design, 0)
     residuals = jnp.where(finite, residuals, jnp.nan)
-    return Factored(residuals, design, jnp.zeros((0, rows), dtype))
+    return Factored(residuals, design, jnp.zeros((0, rows), dtype), levels)
 
 
 def beside(left: Matrix, right: Matrix, *, same_design: bool = False) -> Matrix:
@@ -198,7 +201,8 @@ def beside(left: Matrix, right: Matrix, *, same_design: bool = False) -> Matrix:
     if not isinstance(left, Factored) or left.dtype != right.dtype:
         return Dense(jnp.concatenate([left.dense().columns, right.dense().columns]))
     if same_design and isinstance(right, Factored) and not len(left.extra):
-        return right._replace(residuals=jnp.concatenate([left.residuals, right.residuals]))
+        residuals = jnp.concatenate([left.residuals, right.residuals])
+        return right._replace(residuals=residuals, levels=None)
     return left._replace(extra=jnp.concatenate([left.extra, right.dense().columns]))
 
 

@@ -1,16 +1,17 @@
-"""A Newton step's passes over the rows, laid out once for each solve.
+"""A Newton step's sums over the rows, laid out once for each solve.
 
 A CPU multiplies matrices twice as fast when the right factor has the rows on its first axis, and a
 width that fills its vector units.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxel.likelihood._bins import Bins, bins_of, pair_sums
+from jaxel.likelihood._families import Family
 from jaxel.likelihood._matrices import (
     MANY_ROWS,
     Factored,
@@ -22,65 +23,80 @@ from jaxel.likelihood._matrices import (
 )
 
 VECTOR_WIDTH = 4
-# Past this many entries (32 MB) a design's products are formed anew in each step, not kept.
-KEPT_PRODUCT_ENTRIES = 2**22
+# With many rows, a right factor of more entries than this (32 MB) is formed a slab at a time.
+KEPT_ENTRIES = 2**22
 
 Rows = Float[Array, " rows"]
-SystemAt = Callable[[Rows, Rows], Float[Array, "equations equations+1"]]
+SystemAt = Callable[[Rows], Float[Array, "equations equations+1"]]
 
 
-class NormalEquations(NamedTuple):
-    system_at: SystemAt  # (slope, curvature) -> [Gᵀ diag(curvature) G | Gᵀ slope]
-    project: Callable[[Float[Array, " equations"]], Rows]  # v -> G v
+def normal_equations(matrix: Matrix, counts: Rows | None, family: Family) -> SystemAt:
+    """The function from the scores to the dual's `[Hessian | gradient]`, the Hessian negated."""
+    build = _of_factored if isinstance(matrix, Factored) else _of_dense
+    return build(matrix, counts, family)  # type: ignore[arg-type]
 
 
-def normal_equations(matrix: Matrix) -> NormalEquations:
-    rows = matrix.shape[0]
-    terms = len(matrix.design) if isinstance(matrix, Factored) else None
-    if rows < MANY_ROWS or (terms and rows * terms**2 / 2 < KEPT_PRODUCT_ENTRIES):
-        return NormalEquations(_prepared(matrix), matrix.project)
+def _of_dense(matrix: Matrix, counts: Rows | None, family: Family) -> SystemAt:
+    rows, size = matrix.shape
+    is_kept = _is_kept(rows, size)
+    matrix = matrix.dense() if is_kept else matrix
+    kept = _right_factor(matrix.dense().columns) if is_kept else None
 
-    def of_slab(matrix: Matrix, slope: Rows, curvature: Rows) -> Array:
-        return _prepared(matrix)(slope, curvature)
+    def sums(slab: Matrix, scores: Rows, counts: Rows | None, right: Array | None) -> tuple:
+        columns, (slope, curvature) = slab.dense().columns, _weights(family, scores, counts)
+        right = _right_factor(columns) if right is None else right
+        return matmul(columns * curvature, right), matmul(columns, slope)
 
-    return NormalEquations(lambda *rows: summed_over_rows(of_slab, matrix, *rows), matrix.project)
-
-
-def _prepared(matrix: Matrix) -> SystemAt:
-    return _of_factored(matrix) if isinstance(matrix, Factored) else _of_dense(matrix)
-
-
-def _of_dense(matrix: Matrix) -> SystemAt:
-    columns = matrix.dense().columns
-    size, right = len(columns), _as_right_factor(columns)
-
-    def system_at(slope: Rows, curvature: Rows) -> Array:
-        hessian = matmul(columns * curvature, right)[:, :size]
-        return jnp.concatenate([hessian, matmul(columns, slope)[:, None]], axis=1)
+    def system_at(scores: Rows) -> Array:
+        hessian, gradient = summed_over_rows(sums, matrix, scores, counts, kept)
+        return jnp.concatenate([hessian[:, :size], gradient[:, None]], axis=1)
 
     return system_at
 
 
-def _of_factored(matrix: Factored) -> SystemAt:
-    residuals, extra = matrix.residuals, matrix.extra
-    design, products = map(_as_right_factor, (matrix.design, pair_products(matrix.design)))
-    blocks, terms = len(residuals), len(matrix.design)
+def _of_factored(matrix: Factored, counts: Rows | None, family: Family) -> SystemAt:
+    blocks, (terms, rows) = len(matrix.residuals), matrix.design.shape
+    bins = bins_of(matrix)
 
-    def system_at(slope: Rows, curvature: Rows) -> Array:
-        packed = matmul(pair_products(residuals) * curvature, products)
-        head = packed.ravel()[head_index(blocks, terms, packed.shape[1])]
+    def factors(design: Array) -> tuple[Array, Array]:
+        return _right_factor(design), _right_factor(pair_products(design))
+
+    kept = factors(matrix.design) if _is_kept(rows, terms * (terms + 1) // 2) else None
+
+    def sums(slab: Factored, scores: Rows, counts: Rows | None, right: tuple, bins: Bins) -> tuple:
+        slope, curvature = _weights(family, scores, counts)
+        design, products = right or factors(slab.design)
+        left = pair_products(slab.residuals) if bins is None else bins.indicators(blocks)
         # The further columns' part of the Hessian is a sum over rows of the gradient's kind.
-        weights = jnp.concatenate([extra * curvature, slope[None]])
-        sums = matmul(weights[:, None] * residuals, design)[..., :terms].reshape(len(weights), -1)
-        system = jnp.concatenate([head, sums.T], axis=1)
-        if not len(extra):
+        weights = jnp.concatenate([slab.extra * curvature, slope[None]])
+        across = matmul(weights[:, None] * slab.residuals, design)
+        return matmul(left * curvature, products), across, matmul(slab.extra, weights.T)
+
+    with_crossed = None if bins is None else pair_sums(matrix, bins)
+
+    def system_at(scores: Rows) -> Array:
+        packed, across, corner = summed_over_rows(sums, matrix, scores, counts, kept, bins)
+        if with_crossed is not None:
+            packed = with_crossed(packed, _weights(family, scores, counts)[1])
+        head = packed.ravel()[head_index(blocks, terms, packed.shape[1])]
+        across = across[..., :terms].reshape(len(across), -1)
+        system = jnp.concatenate([head, across.T], axis=1)
+        if not len(corner):
             return system
-        last = jnp.concatenate([sums[:-1], matmul(extra, weights.T)], axis=1)
-        return jnp.concatenate([system, last])
+        return jnp.concatenate([system, jnp.concatenate([across[:-1], corner], axis=1)])
 
     return system_at
 
 
-def _as_right_factor(columns: Float[Array, "size rows"]) -> Float[Array, "rows padded"]:
+def _weights(family: Family, scores: Rows, counts: Rows | None) -> tuple[Rows, Rows]:
+    slope, curvature = family.slope(scores), family.curvature(scores)
+    return (slope, curvature) if counts is None else (counts * slope, counts * curvature)
+
+
+def _is_kept(rows: int, width: int) -> bool:
+    return rows < MANY_ROWS or rows * width <= KEPT_ENTRIES
+
+
+def _right_factor(columns: Float[Array, "size rows"]) -> Float[Array, "rows padded"]:
     padded = jnp.pad(columns.T, ((0, 0), (0, -len(columns) % VECTOR_WIDTH)))
     return jax.lax.optimization_barrier(padded)  # or XLA folds the transpose into the product

@@ -8,6 +8,8 @@ import lineax
 import optimistix
 from jaxtyping import Array, Bool, Float
 
+from jaxel.likelihood._matrices import matmul
+
 Vector = Float[Array, " size"]
 
 # Trial points, rejected ones included. Newton's method needs under 20 from a fair guess.
@@ -62,7 +64,7 @@ def as_root(residual: Callable[[Vector], Vector], root: Vector, is_root: Bool[Ar
         inverse = jnp.linalg.inv(
             jnp.where(is_regular, jacobian, jnp.eye(len(root), dtype=root.dtype))
         )
-        return jnp.where(is_regular, inverse @ jnp.where(is_regular, target, 0), 0)
+        return jnp.where(is_regular, matmul(inverse, jnp.where(is_regular, target, 0)), 0)
 
     return jax.lax.custom_root(residual, root, lambda _, found: found, tangent_solve)
 
