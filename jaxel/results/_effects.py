@@ -99,10 +99,9 @@ class Effects:
 
     def of(self, variable: str, values: Sequence[Any] | None) -> dict[str, np.ndarray]:
         self.require_variable(variable)
-        if self.result.frame is None and self.given is None and values is None:
-            column = plain_column(self.encoder, variable)
-            if column is not None and self.link == "identity":
-                return {variable: self.points[..., column]}
+        column = plain_column(self.encoder, variable)
+        if column is not None and self.link == "identity" and values is None:
+            return {variable: self.points[..., column]}
         frame, weights = self._distinct_rows(variable)
         if values is None and not is_factor(self.encoder, self.fitted(variable)):
             return {variable: self._average(frame, weights, variable, None)}
@@ -176,7 +175,7 @@ class Effects:
                 f"its values instead: effects({variable!r}, values=[a, b])."
             )
         column = plain_column(self.encoder, variable)
-        if column is not None and self.result.offset is None:
+        if column is not None:
             return np.eye(1, self.points.shape[2], column).repeat(len(rows), axis=0)
         return self.recoder.slopes(rows, variable, self.fitted(variable).to_numpy(float))
 

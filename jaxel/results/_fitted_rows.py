@@ -60,6 +60,7 @@ class Recoder:
         moved = self.at(frame, variable, np.random.default_rng(0).choice(fitted, len(x)))
         change = np.nan_to_num(np.abs(moved - here)).max(axis=0)
         total, sides = np.zeros_like(here), np.zeros(len(x))
+        jumps = np.zeros(here.shape[1], bool)
         for sign in (1, -1):
             near, far = (np.clip(x + sign * width * steps, *bounds) for width in (1, WIDER))
             with np.errstate(all="ignore"):
@@ -69,6 +70,7 @@ class Recoder:
                 )
             size = np.abs(check) + (change + np.abs(here)) / scales[:, None]
             is_smooth = (np.abs(slope - check) <= AGREEMENT * size).all(axis=1)
+            jumps |= (np.abs(slope - check) > AGREEMENT * size).any(axis=0)
             total[is_smooth] += slope[is_smooth]
             sides += is_smooth
         cure = f"Compare two of its values instead: effects({variable!r}, values=[a, b])."
@@ -76,7 +78,7 @@ class Recoder:
             raise NoSlopeError(
                 f"The fit has no slope at {variable} = {x[sides.argmin()]:g}. {cure}"
             )
-        is_step = (change > 0) & ~total.any(axis=0)
+        is_step = jumps | ((change > 0) & ~total.any(axis=0))
         if is_step.any() and not total.any():
             raise NoSlopeError(
                 f"{variable} enters the formula only by steps, with no slope. {cure}"
@@ -113,9 +115,11 @@ def columns_of(encoder: Encoder, name: str) -> list[str]:
 
 def plain_column(encoder: Encoder, variable: str) -> int | None:
     """The design's column for a number that enters the formula once, and as it is."""
-    terms = [term for term in encoder.terms if variable in variables_of(encoder, term)]
+    uses = [*encoder.terms, tuple(encoder.offsets)]
+    terms = [term for term in uses if variable in variables_of(encoder, term)]
     is_alone = len(terms) == 1 and len(terms[0]) == 1 and terms[0][0] in encoder.variables
-    return encoder.columns.index(variable) if is_alone and variable in encoder.columns else None
+    is_number = variable in encoder.columns and not encoder.is_categorical(variable)
+    return encoder.columns.index(variable) if is_alone and is_number else None
 
 
 def is_factor(encoder: Encoder, column: pd.Series) -> bool:

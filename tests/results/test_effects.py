@@ -101,6 +101,11 @@ def test_an_offset_enters_predictions_and_effects(made, frame):
     assert "offset" in repr(result)
 
 
+def test_a_variable_that_is_also_in_the_offset_has_both_slopes(made, frame):
+    result = made("y ~ x + z + offset(2 * x)", frame)
+    assert_summarises(result.effects().loc["x"], by_name(result)["x"] + 2)
+
+
 def test_counts_give_the_effects_of_repeated_rows(made, frame):
     formula, counts = "y ~ x * g + I(z**2) + C(k)", np.arange(60) % 4
     counted = made(formula, frame, link="logit", row_weights=counts)
@@ -143,6 +148,8 @@ def test_a_jump_is_never_taken_for_a_slope(made, frame):
     with pytest.raises(ValueError, match=r"only by steps.*values=\[a, b\]"):
         result.effects("z")
     assert_summarises(result.effects("z", [-1, 1]).iloc[0], by_name(result)["I(z > 0)"])
+    with pytest.warns(jaxel.JaxelWarning, match="leaves out the jump in I.k % 2"):
+        made("y ~ I(k % 2)", frame).effects("k")
     with pytest.raises(ValueError, match="no slope at k = 0"):
         made("y ~ np.sqrt(k)", frame.assign(k=frame.k - 1)).effects("k")
 
