@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._term_priors import chosen_prior
-from jaxel.analysis.quantiles._model import quantile_model
+from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._formula import read_design
@@ -18,7 +18,7 @@ from jaxel.likelihood.designs._design import Blocks
 # The options of each analysis that `calibrate` does not name itself.
 OPTIONS = {
     "fit": {"constraints"},
-    "quantreg": {"taus", "prior", "censored", "bandwidth"},
+    "quantreg": {"taus", "prior", "censored", "bandwidth", "shared", "shrink", "noncrossing"},
     "regression": {"prior", "censored", "link", "absorb"},
 }
 
@@ -53,5 +53,11 @@ def model_builder(
     )
     if name == "quantreg":
         options["taus"] = checked_levels(options["taus"])
-    build: Callable = quantile_model if name == "quantreg" else regression_model
-    return lambda frame, _: build(read_design(moments, frame, extras, absorb), **options)
+
+    def build(frame: Any, _: PyTree) -> Model:
+        design = read_design(moments, frame, extras, absorb)
+        if name == "quantreg":
+            return quantile_models(design, **options).models[0]
+        return regression_model(design, **options)
+
+    return build

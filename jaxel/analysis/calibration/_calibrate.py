@@ -69,8 +69,8 @@ def calibrate(
         draws: Draws from each chain; by default 250, and more for many parameters.
         warmup: Steps of tuning in each chain.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
-        **analysis: That analysis's other options: `constraints`; or `taus`, `bandwidth`, `link`,
-            `prior`, `absorb` and `censored`.
+        **analysis: That analysis's other options: `constraints`; or `taus`, `link`, `prior`,
+            `absorb` and the like. For `joint=False`, calibrate each level on its own.
 
     Examples:
         >>> import jaxel

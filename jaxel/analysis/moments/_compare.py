@@ -58,6 +58,8 @@ def _require_comparable(models: dict[str, MomentPosterior]) -> None:
     if len(models) < 2 or not all(isinstance(each, MomentPosterior) for each in models.values()):
         raise ValueError("compare takes two or more results of fit, regression, iv or quantreg.")
     for name, each in models.items():
+        if not getattr(each, "joint", True):
+            raise ValueError(f"{name} has no joint posterior, and so no evidence: use joint=True.")
         if each.fingerprint is None:
             raise ValueError(f"{name} was saved without its evidence: fit it again.")
     (first_name, first), *others = models.items()

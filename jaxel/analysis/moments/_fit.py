@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.moments._result import Fit
-from jaxel.analysis.pipeline._run import posterior
+from jaxel.analysis.pipeline._run import posteriors
 from jaxel.inference.mcmc._posterior import RunOptions
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
@@ -77,7 +77,7 @@ def fit(
             strata=strata,
             population=population,
         )
-        fields, _ = posterior(model, sampler, options)
+        ((fields, _),) = posteriors([model], sampler, options)
     result = Fit(**fields)
     result._warn_unless_converged()
     return result

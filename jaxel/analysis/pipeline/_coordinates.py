@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxel.likelihood._layout import Layout
 
@@ -46,11 +46,15 @@ class AffineCoordinates:
 
     shift: Float[np.ndarray, "*shape"]
     matrix: Float[np.ndarray, "coefficients size"]
+    distinct: Int[np.ndarray, " size"]  # the coefficients, of which any others are copies
     log_determinant: Float[np.ndarray, ""]
 
     @classmethod
-    def of(cls, shift: np.ndarray, matrix: np.ndarray) -> "AffineCoordinates":
-        return cls(shift, matrix, np.asarray(np.linalg.slogdet(matrix)[1]))
+    def of(
+        cls, shift: np.ndarray, matrix: np.ndarray, distinct: np.ndarray | None = None
+    ) -> "AffineCoordinates":
+        distinct = np.arange(shift.size) if distinct is None else distinct
+        return cls(shift, matrix, distinct, np.asarray(np.linalg.slogdet(matrix[distinct])[1]))
 
     @property
     def size(self) -> int:
@@ -63,8 +67,8 @@ class AffineCoordinates:
         """The inverse of `unflatten`, on the host."""
         offsets = coefficients - self.shift
         leading = offsets.shape[: offsets.ndim - self.shift.ndim]
-        columns = offsets.reshape(-1, self.shift.size).T
-        return np.linalg.solve(self.matrix, columns).T.reshape(*leading, self.size)
+        columns = offsets.reshape(-1, self.shift.size).T[self.distinct]
+        return np.linalg.solve(self.matrix[self.distinct], columns).T.reshape(*leading, self.size)
 
     def log_jacobian(self, flat: Array) -> Any:
         return self.log_determinant

@@ -15,6 +15,7 @@ from jaxel.analysis.pipeline._priors import Prior
 from jaxel.formulas._formula import Design
 from jaxel.formulas._text import listing
 from jaxel.inference.mcmc._posterior import NoStartError
+from jaxel.inference.mcmc.moves._move import Move
 from jaxel.inference.search._maximum import UnidentifiedError
 from jaxel.inference.search._support import NoSupportError, ScaledPoint
 from jaxel.likelihood._equation import Split
@@ -46,6 +47,9 @@ class Model:
     classical: Classical | None = None
     design: Design | None = None
     taus: np.ndarray | None = None
+    statistic: float | None = None  # of over-identification, if the maximum is too ragged to tell
+    moves: tuple[Move, ...] = ()  # that use the model's structure
+    borrows: bool = False  # whether the prior is meant to narrow some scalars, by tying them
     likely_cause: str = ""  # of finding no support, or no identification
     # Checkpoints of format 1 hold points in the working coordinates of their day.
     from_version_1: Callable[[np.ndarray], np.ndarray] = np.asarray
@@ -61,8 +65,9 @@ class Model:
         a gap in the response may lie in one group only."""
         if not isinstance(self.coordinates, AffineCoordinates) or self.design is None:
             return None
-        X, axes = self.design.X, np.linalg.inv(self.coordinates.matrix).T
-        if self.taus is None or not self.design.labels:
+        X, matrix = self.design.X, self.coordinates.matrix
+        axes = np.linalg.inv(matrix[self.coordinates.distinct]).T
+        if self.taus is None or not self.design.labels or len(matrix) > len(axes):
             return axes
         labels = [pd.factorize(each)[0] for each in self.design.labels.values()]
         groups = np.hstack([each[:, None] == np.arange(each.max() + 1) for each in labels])

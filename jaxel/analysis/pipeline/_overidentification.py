@@ -7,10 +7,10 @@ from scipy.special import chdtrc
 from jaxel.inference.search._maximum import Maximum
 
 
-def overidentification(maximum: Maximum, unidentified: int = 0) -> dict[str, Any]:
-    """A result's `statistic`, `df` and `pvalue`. The moments leave so many directions free."""
-    statistic = abs(2 * maximum.height)
-    df = max(maximum.rank - len(maximum.top) + unidentified, 0)
+def overidentification(maximum: Maximum, statistic: float | None = None) -> dict[str, Any]:
+    """A result's `statistic`, `df` and `pvalue`. By default the statistic is the maximum's."""
+    statistic = abs(2 * maximum.height) if statistic is None else statistic
+    df = max(maximum.rank - len(maximum.top) + len(maximum.free), 0)
     return {"statistic": statistic, "df": df, "pvalue": chi2_tail(statistic, df)}
 
 

@@ -3,6 +3,8 @@
 Everything here runs inside a float64 scope.
 """
 
+import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,15 +28,29 @@ from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._warnings import warn
 
 
-def posterior(
-    model: Model, sampler: str | None, options: RunOptions
-) -> tuple[dict[str, Any], Exploration]:
-    """The fields that every posterior of a moment model has, and what the search found."""
-    exploration, target = prepared(model, options.seed)
-    identity = model.data, model.names
-    checkpoint = checkpoint_of(options.checkpoint, identity, model.from_version_1, model.names)
-    with explained(model):
-        (draws,) = sample_posteriors([target], sampler or "auto", options, checkpoint)
+def posteriors(
+    models: Sequence[Model], sampler: str | None, options: RunOptions
+) -> list[tuple[dict[str, Any], Exploration]]:
+    """For each model, the fields that every posterior has, and what the search found.
+
+    Several models of one shape run as lanes, to equal lengths, with one checkpoint file each.
+    """
+    explorations, targets = zip(*(prepared(model, options.seed) for model in models), strict=True)
+    paths = [options.checkpoint] * len(models)
+    if options.checkpoint is not None and len(models) > 1:
+        paths = [f"{os.fspath(options.checkpoint)}.{number}" for number in range(len(models))]
+    checkpoints = [
+        checkpoint_of(path, (model.data, model.names), model.from_version_1, model.names)
+        for path, model in zip(paths, models, strict=True)
+    ]
+    with explained(models[0]):
+        found = sample_posteriors(targets, sampler or "auto", options, checkpoints, together=True)
+    return list(zip(map(_fields, models, explorations, targets, found), explorations, strict=True))
+
+
+def _fields(
+    model: Model, exploration: Exploration, target: PosteriorTarget, draws: Draws
+) -> dict[str, Any]:
     maximum, tally = exploration.maximum, model.likelihood.sampling.tally()
     return checked(model, exploration, draws) | {
         "draws": model.coordinates.unflatten(draws.theta),
@@ -45,11 +61,11 @@ def posterior(
         "density": Density(
             target.likelihood, target.logprior, model.prior.kind, draws.theta, exploration.modes
         ),
-        **overidentification(maximum),
+        **overidentification(maximum, model.statistic),
         "rows": model.likelihood.sampling.rows,
         "clusters": tally.size if tally.kind == "clusters" else None,
         **design_fields(model.design),
-    }, exploration
+    }
 
 
 def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
@@ -86,6 +102,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
         split=model.split and replace(likelihood, moments=model.split),
         first=model.first,
         reported=model.reported,
+        moves=model.moves,
     )
 
 

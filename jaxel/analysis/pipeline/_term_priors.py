@@ -21,6 +21,7 @@ from jaxel.formulas._formula import Design
 from jaxel.formulas._text import listing
 from jaxel.kernels._proposals import student_t
 from jaxel.likelihood._layout import Layout
+from jaxel.likelihood.designs._design import SamplingDesign
 
 WEAK = "weak"
 # The fewest degrees of freedom at which the weak prior has a variance.
@@ -39,13 +40,24 @@ class WeakPrior(NamedTuple):
     df: float
     words: str
 
-    def marginal(self, terms: list[int]) -> Callable:
-        """The log density of those terms, as a function of all coefficients."""
-        factors = np.linalg.qr(self.roots[:, terms].mT, mode="r").mT
+    def marginal(self, terms: list[int], levels: Any) -> Callable:
+        """The log density of those terms at those levels, as a function of all coefficients."""
+        factors = np.linalg.qr(self.roots[levels][:, terms].mT, mode="r").mT
         factors = factors * np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None]
-        places = np.arange(self.centres.size).reshape(self.centres.shape)[:, terms]
-        density = Partial(_student_logdensity, self.centres[:, terms], factors, float(self.df))
+        places = np.arange(self.centres.size).reshape(self.centres.shape)[levels][:, terms]
+        centres = self.centres.ravel()[places]
+        density = Partial(_student_logdensity, centres, factors, float(self.df))
         return Partial(_of_entries, density, places)
+
+
+class Tied(NamedTuple):
+    """Columns that have their prior at one level alone, since the other levels follow that one."""
+
+    columns: Sequence[str] = ()
+    level: int = 0
+
+
+UNTIED = Tied()
 
 
 def chosen_prior(prior: Any, logprior_fn: Any) -> Any:
@@ -53,6 +65,11 @@ def chosen_prior(prior: Any, logprior_fn: Any) -> Any:
     if prior is not None and logprior_fn is not None:
         raise ValueError("`prior` and `logprior_fn` both state the prior: pass one of them.")
     return logprior_fn if prior is None else prior
+
+
+def default_prior(design: Design, sampling: SamplingDesign) -> str:
+    """Flat, unless the likelihood levels off far from the estimate, which makes that improper."""
+    return WEAK if design.Z is not None or sampling.widens_support else FLAT
 
 
 def is_stated(prior: Any) -> bool:
@@ -69,14 +86,17 @@ def term_prior(
     weak_prior: Callable[[], WeakPrior],
     default: str,
     notes: list[str],
+    tied: Tied = UNTIED,
 ) -> tuple[Prior, np.ndarray]:
     """The prior, and the flat `start` moved into its support. `default` is `FLAT` or `WEAK`."""
     terms, beta = design.columns, coordinates.unflatten(start)
     places = np.arange(beta.size).reshape(beta.shape)
-    if prior is None or isinstance(prior, str | Mapping):
+    is_for_all = is_distribution(prior) and bool(tied.columns)
+    if prior is None or isinstance(prior, str | Mapping) or is_for_all:
         choices = _by_term(prior, design, default)
         stated = {name: choices[name] for name in terms if not isinstance(choices[name], str)}
         places = {name: places[..., terms.index(name)] for name in stated}
+        places |= {name: places[name][tied.level] for name in tied.columns if name in stated}
     elif callable(prior):
         choices, stated = dict.fromkeys(terms), prior
     else:
@@ -89,15 +109,15 @@ def term_prior(
     kind, words, draws = "normalised", "", None
     if stated != {}:
         guess = jax.tree.map(lambda own: beta.ravel()[own], places)
-        own, free, inside = read_prior(stated, None, guess, notes)
+        read, free, inside = read_prior(stated, None, guess, notes)
         if not free.is_plain:
             raise FewerDimensionsError(
-                f"The prior {own.words} lies on a set of fewer dimensions than the coefficients: "
+                f"The prior {read.words} lies on a set of fewer dimensions than the coefficients: "
                 "pass the equations and that prior to jaxel.fit."
             )
         entries = Layout.of(places)[1].astype(int)
-        parts.append((1.0, Partial(_of_entries, own.logdensity, entries)))
-        kind, words = own.kind, own.words
+        parts.append((1.0, Partial(_of_entries, read.logdensity, entries)))
+        kind, words = read.kind, read.words
 
         def working(values: np.ndarray) -> np.ndarray:
             whole = np.tile(beta.ravel(), (len(values), 1))
@@ -105,7 +125,7 @@ def term_prior(
             return coordinates.flatten(whole.reshape(-1, *beta.shape))
 
         start = working(inside[None])[0]
-        draws = None if own.draws is None else working(own.draws)
+        draws = None if read.draws is None else working(read.draws)
 
     def having(choice: str) -> list[int]:
         return [place for place, name in enumerate(terms) if choices[name] == choice]
@@ -114,32 +134,44 @@ def term_prior(
     if weak is not None:
         # Given the stated terms, so that the others still follow them along a plateau.
         given = [terms.index(name) for name in stated] if default == WEAK else []
-        parts.append((1.0, weak.marginal(having(WEAK) + given)))
-        parts += [(-1.0, weak.marginal(given))] if given else []
+        is_leading = (np.arange(len(weak.centres)) == tied.level) | (not tied.columns)
+        for sign, own in (1.0, having(WEAK) + given), (-1.0, given):
+            untied = [place for place in own if terms[place] not in tied.columns]
+            parts += [
+                (sign, weak.marginal(among, levels))
+                for among, levels in ((own, is_leading), (untied, ~is_leading))
+                if among and levels.any()
+            ]
     if isinstance(stated, dict):
         words = _words(choices, weak.words if weak else WEAK)
     logdensity = Partial(in_coordinates, Partial(_summed, parts), coordinates)
     return Prior(logdensity, "flat" if having(FLAT) else kind, words, draws), start
 
 
+def columns_named(name: str, design: Design, option: str) -> list[str]:
+    """The column of that name, or all those of a factor or a spline."""
+    if name in design.columns:
+        return [name]
+    for term in design.terms:
+        if term.name == name:
+            return [design.columns[place] for place in term.columns]
+    raise ValueError(
+        f"`{option}` names {name!r}, which is no term. The terms are {listing(design.columns, 40)}."
+    )
+
+
 def _by_term(prior: Any, design: Design, default: str) -> dict[str, Any]:
-    """For each column a distribution, `FLAT` or `WEAK`. A factor's name stands for its columns."""
-    columns = {term.name: [design.columns[j] for j in term.columns] for term in design.terms}
+    """For each column a distribution, `FLAT` or `WEAK`."""
     choices: dict[str, Any] = dict.fromkeys(design.columns, default)
     if not isinstance(prior, Mapping):
         prior = {} if prior is None else dict.fromkeys(design.columns, prior)
     # A column's own entry comes last, and so overrides its factor's.
     for name, choice in sorted(prior.items(), key=lambda item: item[0] in choices):
-        if name not in choices and name not in columns:
-            raise ValueError(
-                f"`prior` names {name!r}, which is no term. The terms are "
-                f"{listing(design.columns, 40)}."
-            )
         if not is_distribution(choice) and not (isinstance(choice, str) and choice in (FLAT, WEAK)):
             raise ValueError(
                 f'The prior {choice!r} is unknown: give a NumPyro distribution, "flat" or "weak".'
             )
-        choices |= dict.fromkeys([name] if name in choices else columns[name], choice)
+        choices |= dict.fromkeys(columns_named(name, design, "prior"), choice)
     return choices
 
 
@@ -147,7 +179,7 @@ def _words(choices: dict[str, Any], weak: str) -> str:
     named = {FLAT: FLAT, WEAK: weak}
     each = {name: named[x] if isinstance(x, str) else describe(x) for name, x in choices.items()}
     words = list(each.values())
-    if len(set(words)) == 1 and words[0] in named.values():
+    if len(set(words)) == 1 and (words[0] in named.values() or len(words) > 1):
         return words[0]
     usual = max(named.values(), key=words.count)
     listed = [f"{name} ~ {text}" for name, text in each.items() if text != usual]

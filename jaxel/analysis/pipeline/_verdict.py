@@ -221,7 +221,7 @@ def _warn_of_prior(
         return
     shares = values.std(axis=0) / errors
     name, entry = _leading(model, 1 / shares)
-    if 0 < shares[entry] < NARROWED and _is_prior_tight(exploration):
+    if 0 < shares[entry] < NARROWED and not model.borrows and _is_prior_tight(exploration):
         warn(
             f"The prior, and not the data, holds {name} in: its posterior sd is "
             f"{shares[entry] * errors[entry]:.2g}, and the data alone give a standard error of "

@@ -6,7 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxel.analysis.pipeline._design_checks import require_unbroken_series, row_weights
-from jaxel.analysis.pipeline._sampling_checks import check_sampling_design
+from jaxel.analysis.pipeline._sampling_checks import (
+    check_sampling_design,
+    require_informative_terms,
+)
 from jaxel.formulas._formula import COLLINEAR, Design, require_full_rank
 from jaxel.likelihood.designs._design import Blocks, SamplingDesign, sampling_design
 from jaxel.runtime._memory import require_memory_for_solves
@@ -30,7 +33,7 @@ class WorkingDesign(NamedTuple):
 
 def working_design(
     design: Design,
-    levels: int,
+    taus: np.ndarray | None,
     family: str,
     blocks: Blocks | None,
     has_prior: bool,
@@ -39,9 +42,9 @@ def working_design(
     """Collinear columns are an error, unless a prior of the user's may tell them apart."""
     require_unbroken_series(design, blocks)
     sampling = sampling_design(len(design.y), family=family, blocks=blocks, **design.extras)
-    equations = levels * len(design.instruments or design.columns)
+    equations = (1 if taus is None else len(taus)) * len(design.instruments or design.columns)
     require_memory_for_solves(len(design.y), equations)
-    check_sampling_design(sampling, equations, notes)
+    check_sampling_design(sampling, equations, notes, for_quantiles=taus is not None)
     collinearity = ""
     try:
         require_full_rank(design)
@@ -49,6 +52,8 @@ def working_design(
         if not has_prior or design.Z is not None:
             raise
         collinearity = str(error)
+    else:
+        require_informative_terms(sampling, design.X, list(design.columns))
 
     shares = row_weights(design.extras, len(design.y))
     shares = shares / shares.sum()

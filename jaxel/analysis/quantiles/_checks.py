@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxel.analysis.pipeline._design_checks import check_response, groups_of, row_weights
+from jaxel.analysis.pipeline._design_checks import check_response, groups_of
 from jaxel.analysis.pipeline._sampling_checks import check_quantile_levels
-from jaxel.equations._quantile import quantile
-from jaxel.formulas._formula import Design
+from jaxel.formulas._design import Design, informative_rows
+from jaxel.formulas._options import row_counts
 from jaxel.likelihood.designs._design import SamplingDesign
 from jaxel.runtime._warnings import warn
 
@@ -17,16 +17,8 @@ ATOM_SHARE = 0.1
 ON_FIT = 1e-7
 
 
-def check_rows(
-    design: Design, taus: np.ndarray, sampling: SamplingDesign, bandwidth: float | None
-) -> None:
-    """Each level needs a row below, above and between the fitted quantiles."""
-    quantile(taus, bandwidth=bandwidth)  # checked in the user's units
-    if design.Z is not None:
-        raise ValueError(
-            "quantreg takes no instruments: pass jaxel.equations.quantile(taus, z=...) and a "
-            "proper prior to jaxel.fit."
-        )
+def check_rows(design: Design, taus: np.ndarray, together: int, sampling: SamplingDesign) -> None:
+    """Each group needs a row below, above and between the quantiles that are fitted together."""
     if design.response_labels is not None:
         raise ValueError(
             f"{design.response} holds labels, which have no quantiles: use jaxel.regression with "
@@ -35,17 +27,17 @@ def check_rows(
     check_quantile_levels(sampling, taus)
     check_response(design, "identity")
     for group in groups_of(design):
-        if group.units <= len(taus):
+        if group.distinct <= together:
             raise ValueError(
-                f"{group.name} has too few {group.kind} for {len(taus)} taus: {group.units}, and "
-                f"at least {len(taus) + 1} are needed. Merge it with another level, drop its rows, "
+                f"{group.name} has too few {group.kind} for {together} taus: {group.distinct}, and "
+                f"at least {together + 1} are needed. Merge it with another level, drop its rows, "
                 "or use fewer taus."
             )
 
 
 def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
-    counts, tails = _counts(design), np.minimum(taus, 1 - taus)
-    rows, wanted = counts.sum(), TAIL_ROWS * len(design.columns)
+    tails = np.minimum(taus, 1 - taus)
+    rows, wanted = row_counts(design.extras, len(design.y)).sum(), TAIL_ROWS * len(design.columns)
     if (is_thin := rows * tails < wanted).any():
         warn(
             f"Thin tails at tau = {taus[is_thin].tolist()}: about {rows * tails.min():.1f} rows "
@@ -55,8 +47,6 @@ def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
         )
         return
     for variable, sizes in design.levels.items():
-        if variable in design.labels:
-            sizes = {level: counts @ (design.labels[variable] == level) for level in sizes}
         level = min((level for level in sizes if sizes[level]), key=sizes.__getitem__)
         if sizes[level] * tails.min() < TAIL_ROWS / 2:
             warn(
@@ -69,7 +59,8 @@ def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
 
 def warn_of_ties(design: Design, taus: np.ndarray, residuals: np.ndarray, notes: list[str]) -> str:
     """Ties on a fitted quantile make its equations jump past zero. Returns the warning, if any."""
-    counts, is_on_fit = _counts(design), np.abs(residuals) <= ON_FIT
+    counts = row_counts(design.extras, len(design.y)) * informative_rows(design)
+    is_on_fit = np.abs(residuals) <= ON_FIT
     rows, on_fit = counts.sum(), is_on_fit @ counts
     # The jump matters once it rivals the sampling error of the count below the quantile.
     excess = on_fit - len(design.columns) - np.maximum(np.sqrt(rows * taus * (1 - taus)) / 2, 1)
@@ -98,9 +89,3 @@ def warn_of_ties(design: Design, taus: np.ndarray, residuals: np.ndarray, notes:
     )
     warn(message, notes)
     return message
-
-
-def _counts(design: Design) -> np.ndarray:
-    """How many of the user's rows each row stands for."""
-    counts = design.extras.get("counts")
-    return (row_weights(design.extras, len(design.y)) > 0) * (1.0 if counts is None else counts)

@@ -53,22 +53,22 @@ def classical_fit(
     )
 
 
-def inverse_jacobian(
-    x: np.ndarray, residuals: np.ndarray, weights: np.ndarray, tau: float, bandwidth: float | None
+def densities(
+    residuals: np.ndarray, weights: np.ndarray, tau: float, terms: int, bandwidth: float | None
 ) -> np.ndarray:
-    """Powell's kernel estimate, at Hall and Sheather's bandwidth, from residuals of unit scale."""
+    """Each row's share of the density at the fit, by Powell's kernel at Hall and Sheather's
+    bandwidth. The residuals have unit scale."""
     z, rows = ndtri(tau), np.count_nonzero(weights)
     density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     half_share = (1.96**2 * 1.5 * density**2 / (2 * z**2 + 1) / rows) ** (1 / 3)
     # The fit passes through one row for each term, and those say nothing of the density.
-    share = min(2 * half_share + 2 * x.shape[1] / rows, 0.9)
+    share = min(2 * half_share + 2 * terms / rows, 0.9)
     sizes = np.minimum(np.abs(residuals), CLIP)
     width = np.quantile(sizes[weights > 0], share) / 2
     # Ties can leave no width at all, and a gap beside the fit one far too wide.
     width = max(np.clip(width, half_share / 10, WIDEST), 1.5 * (bandwidth or 0))
     # A Student t kernel with 2 degrees of freedom, so that rare levels still get some weight.
-    kernel = (2 + (sizes / width) ** 2) ** -1.5 / width
-    return np.linalg.inv((x.T * (weights * kernel)) @ x)
+    return weights * (2 + (sizes / width) ** 2) ** -1.5 / width
 
 
 @compiled

@@ -1,102 +1,180 @@
-"""The model of a quantile regression.
-
-Its working coordinates have an orthonormal design, residuals from the median's fit whose median
-size is that of a standard normal's, and the level nearest 0.5 first.
-"""
+"""The model of a quantile regression. In its flat parameter the level nearest 0.5 comes first."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax.tree_util import Partial
 from scipy.linalg import block_diag
 from scipy.special import ndtri
 
+from jaxel.analysis.pipeline._classical import smooth_estimate, variance_of_mean
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline._priors import FLAT
-from jaxel.analysis.pipeline._sandwich import sandwich
-from jaxel.analysis.pipeline._term_priors import WEAK_DF, WeakPrior, is_stated, term_prior
-from jaxel.analysis.pipeline._working_design import users_rows, working_design
-from jaxel.analysis.quantiles._checks import check_rows, warn_of_tails, warn_of_ties
-from jaxel.analysis.quantiles._classical import classical_fit, inverse_jacobian, robust_scale
+from jaxel.analysis.pipeline._priors import is_distribution
+from jaxel.analysis.pipeline._term_priors import (
+    WEAK_DF,
+    Tied,
+    WeakPrior,
+    default_prior,
+    is_stated,
+    term_prior,
+)
+from jaxel.analysis.pipeline._working_design import users_rows
+from jaxel.analysis.quantiles._classical import densities
+from jaxel.analysis.quantiles._restrictions import (
+    Restrictions,
+    in_order,
+    ordered,
+    sharing_matrix,
+    shrunk,
+    uncrossed,
+)
+from jaxel.analysis.quantiles._working import WorkingRows, smoothing_rate, working_rows
 from jaxel.equations._quantile import quantile
-from jaxel.formulas._formula import Design
+from jaxel.formulas._design import Design
+from jaxel.inference.mcmc.moves._hamiltonian import Trajectory
+from jaxel.inference.mcmc.moves._levels import level_moves
 from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._equation import Split
+from jaxel.likelihood._gmm import whitener
+from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._design import Blocks
 
+# From this many coefficients, moves that use the structure repay their compilation.
+MANY_COEFFICIENTS = 8
+# Where no classical fit exists, the bandwidth of the equations that stand in falls from this many
+# scales, at which they are nearly linear, in so many steps.
+WIDEST, WIDTHS = 4.0, 5
 
-def quantile_model(
+
+class QuantileModels(NamedTuple):
+    models: list[Model]  # one, or one for each level
+    restrictions: Restrictions
+    bandwidth: float | None  # in the response's units
+
+
+def quantile_models(
     design: Design,
     taus: np.ndarray,
     *,
     prior: Any = None,
-    bandwidth: float | None = None,
+    bandwidth: float | str | None = None,
+    joint: bool = True,
+    shared: Any = None,
+    shrink: Any = None,
+    noncrossing: bool = False,
     family: str = "el",
     blocks: Blocks | None = None,
-) -> Model:
+) -> QuantileModels:
     """The arguments are `quantreg`'s. Call it inside a float64 scope."""
-    notes = list(design.notes)
-    working = working_design(design, len(taus), family, blocks, is_stated(prior), notes)
-    x, z, basis, weights, sampling, collinearity = working
-    check_rows(design, taus, sampling, bandwidth)
-    warn_of_tails(design, taus, notes)
-
-    y = design.y if design.offset is None else design.y - design.offset
-    median = classical_fit(z, y, weights, 0.5, np.zeros(z.shape[1]))
-    scale, order = robust_scale(y, z @ median, weights), _central_first(taus)
-    fits = np.zeros((len(taus), x.shape[1]))
-    for fit, tau in zip(fits[:, : len(median)], taus[order], strict=True):
-        if tau != 0.5:
-            fit[:] = (classical_fit(z, y, weights, tau, median) - median) / scale
-    y = (y - z @ median) / scale
-    shift = np.tile(basis[:, : len(median)] @ median, (len(taus), 1))
-    coordinates = _coordinates(shift, scale * basis, order)
-    ties = warn_of_ties(design, taus, y - fits[np.argsort(order)] @ x.T, notes)
-
-    # One row's standard error, were the errors normal.
-    errors = np.sqrt(2 * np.pi * taus * (1 - taus)) * np.exp(ndtri(taus) ** 2 / 2)
-    weak = partial(
-        WeakPrior,
-        coordinates.unflatten(fits.ravel()),
-        errors[:, None, None] * scale * basis,
-        WEAK_DF,
-        "weak (Student t about the classical fit, with one row's information)",
+    notes, restrictions = list(design.notes), Restrictions.of(design, shared, shrink, noncrossing)
+    if len(taus) == 1:
+        restrictions = Restrictions([], {}, False)
+    elif not joint:
+        restrictions.require_none()
+        _require_prior_of_one_level(prior, len(design.columns))
+    rows = working_rows(
+        design,
+        taus,
+        joint=joint,
+        bandwidth=bandwidth,
+        shared=[design.columns.index(name) for name in restrictions.shared],
+        has_prior=is_stated(prior),
+        family=family,
+        blocks=blocks,
+        notes=notes,
     )
-    read, start = term_prior(prior, design, coordinates, fits.ravel(), weak, FLAT, notes)
+    groups = [slice(None)] if joint else [slice(k, k + 1) for k in range(len(taus))]
+    models = [
+        _model(
+            design, rows._replace(fits=rows.fits[own]), taus[own], prior, restrictions, list(notes)
+        )
+        for own in groups
+    ]
+    return QuantileModels(models, restrictions, rows.bandwidth and rows.bandwidth * rows.scale)
 
-    data = {"x": x, "y": y} | ({"z": z} if collinearity else {})
-    ordered, width = taus[order], bandwidth and bandwidth / scale
-    equations = partial(quantile, z="z" if collinearity else None, bandwidth=width)
-    likelihood, estimate = Likelihood(equations(ordered), data, sampling), None
-    if not collinearity:
-        pairs = zip(y - fits @ x.T, ordered, strict=True)
-        inverses = [inverse_jacobian(x, own, weights, tau, width) for own, tau in pairs]
-        values, axes = np.linalg.eigh(sandwich(likelihood, fits.ravel(), block_diag(*inverses)))
-        # Ties can leave a direction with no variance.
-        estimate = ScaledPoint(fits.ravel(), axes * np.sqrt(np.maximum(values, 1e-6 * values[-1])))
-    too_few = (
-        f"{len(y)} rows may be too few, or too tied, to put rows between all {len(taus)} fitted "
-        f"quantiles in every direction of the {x.shape[1]} terms: then use fewer taus or terms, "
-        "or merge rare levels."
+
+def _model(
+    design: Design,
+    rows: WorkingRows,
+    taus: np.ndarray,
+    prior: Any,
+    restrictions: Restrictions,
+    notes: list[str],
+) -> Model:
+    order, terms = _central_first(taus), len(design.columns)
+    levels, sharing = taus[order], sharing_matrix(len(taus), terms, len(restrictions.shared))
+    is_copy = (
+        np.isin(design.columns, restrictions.shared) & (np.arange(len(taus)) != order[0])[:, None]
     )
+    coordinates = _coordinates(rows.shift, rows.basis, order, sharing, np.flatnonzero(~is_copy))
+    has_own_z = design.Z is not None or bool(rows.collinearity)
+    data = {"x": rows.x, "y": rows.y} | ({"z": rows.z} if has_own_z else {})
+    equations = partial(quantile, z="z" if has_own_z else None)
+
+    def likelihood_at(width: float | None) -> Likelihood:
+        moments = equations(levels, bandwidth=width)
+        if restrictions.shared:
+            moments = Flattened(moments, AffineCoordinates(np.zeros(len(sharing)), sharing, 0, 0))
+        return Likelihood(moments, data, rows.sampling)
+
+    likelihood, point = (
+        likelihood_at(rows.bandwidth),
+        np.linalg.pinv(sharing) @ rows.fits[order].ravel(),
+    )
+    name, statistic = "the classical quantile fit", None
+    if restrictions.shared or design.Z is not None:
+        name = "the smoothed GMM estimate"
+        for width in np.geomspace(WIDEST, smoothing_rate(terms, len(rows.y)), WIDTHS):
+            point, _, statistic = smooth_estimate(likelihood_at(width), point)
+    fits = (sharing @ point).reshape(len(taus), terms)
+    variance, jacobians = variance_of_mean(likelihood, point), _jacobians(rows, levels, fits)
+
+    weak = partial(_weak_prior, design, rows, taus)
+    default, tied = (
+        default_prior(design, rows.sampling),
+        Tied([*restrictions.shared, *restrictions.shrink], order[0]),
+    )
+    start = point
+    if restrictions.noncrossing:
+        start = np.linalg.pinv(sharing) @ uncrossed(rows, levels, fits).ravel()
+    read, start = term_prior(prior, design, coordinates, start, weak, default, notes, tied)
+    read = shrunk(read, restrictions.shrink, design.columns, order[0], coordinates)
+    is_allowed = in_order(rows, levels, sharing) if restrictions.noncrossing else Partial(_always)
+
+    moves: tuple = ()
+    if len(point) >= MANY_COEFFICIENTS and not rows.collinearity:
+        if rows.bandwidth is not None:
+            white = whitener(variance)
+            moves = (Trajectory.of(len(point) ** -0.25, white.T @ white),)
+        elif not restrictions.shared:
+            weighted = rows.z * rows.weights[:, None]
+            parts = rows.x, weighted, rows.y, levels, fits, jacobians, variance
+            moves = level_moves(*parts, read.logdensity, is_allowed)
+    has_split = len(taus) > 1 and not restrictions.shared
+    halves = (equations(part, bandwidth=rows.bandwidth) for part in (levels[:1], levels[1:]))
+    estimate = ScaledPoint(point, _sandwich_root(block_diag(*jacobians) @ sharing, variance))
     return Model(
         names=[f"{term}[{tau:g}]" for tau in taus for term in design.columns],
         coordinates=coordinates,
         likelihood=likelihood,
-        equations=len(taus) * z.shape[1],
-        prior=read,
+        equations=len(variance),
+        prior=ordered(read, is_allowed) if restrictions.noncrossing else read,
         starts=[start],
         data=users_rows(design),
         notes=notes,
-        split=Split(equations(ordered[:1]), equations(ordered[1:])) if len(taus) > 1 else None,
-        first=x.shape[1] * (len(taus) > 1),
-        estimate=estimate,
-        classical=Classical("the classical quantile fit", fits.ravel()),
+        split=Split(*halves) if has_split else None,
+        first=terms * has_split,
+        estimate=None if rows.collinearity else estimate,
+        classical=Classical(name, point),
         design=design,
         taus=taus,
-        likely_cause=collinearity or ties or too_few,
+        statistic=statistic if rows.bandwidth is None else None,
+        moves=moves,
+        borrows=bool(restrictions.shrink or restrictions.noncrossing),
+        likely_cause=rows.collinearity or rows.ties or _too_few_rows(design, taus),
         from_version_1=lambda flat: coordinates.flatten(_version_1(design, taus).unflatten(flat)),
     )
 
@@ -105,8 +183,59 @@ def _central_first(taus: np.ndarray) -> np.ndarray:
     return np.argsort(np.abs(taus - 0.5), kind="stable")
 
 
-def _coordinates(shift: np.ndarray, basis: np.ndarray, order: np.ndarray) -> AffineCoordinates:
-    return AffineCoordinates.of(shift, np.kron(np.eye(len(order))[:, order], basis))
+def _coordinates(
+    shift: np.ndarray, basis: np.ndarray, order: np.ndarray, sharing: np.ndarray, distinct: Any
+) -> AffineCoordinates:
+    matrix = np.kron(np.eye(len(order))[:, order], basis) @ sharing
+    return AffineCoordinates.of(np.tile(shift, (len(order), 1)), matrix, distinct)
+
+
+def _jacobians(rows: WorkingRows, levels: np.ndarray, fits: np.ndarray) -> np.ndarray:
+    """Of each level's mean moments in its own coefficients."""
+    kernels = (
+        densities(rows.y - rows.x @ fit, rows.weights, tau, len(fit), rows.bandwidth)
+        for tau, fit in zip(levels, fits, strict=True)
+    )
+    return np.stack([(rows.z.T * kernel) @ rows.x for kernel in kernels])
+
+
+def _sandwich_root(jacobian: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    # The ridge stands in for the variance of a direction that ties have left without any.
+    _, sizes, axes = np.linalg.svd(whitener(variance, 1e-6) @ jacobian, full_matrices=False)
+    return axes.T / np.maximum(sizes, 1e-9 * sizes[0])
+
+
+def _weak_prior(design: Design, rows: WorkingRows, taus: np.ndarray) -> WeakPrior:
+    """With instruments it is a Cauchy, which cancels the volume that controls add, as in `iv`."""
+    # One row's standard error, were the errors normal.
+    errors = np.sqrt(2 * np.pi * taus * (1 - taus)) * np.exp(ndtri(taus) ** 2 / 2)
+    df, name = (WEAK_DF, "Student t") if design.Z is None else (1, "Cauchy")
+    words = f"weak ({name} about the classical fit, with one row's information)"
+    centres = rows.shift + rows.fits @ rows.basis.T
+    return WeakPrior(centres, errors[:, None, None] * rows.basis, df, words)
+
+
+def _always(flat: Any) -> bool:
+    return True
+
+
+def _require_prior_of_one_level(prior: Any, terms: int) -> None:
+    parts = prior.values() if isinstance(prior, dict) else [prior]
+    allowed = [(), (1,)] if isinstance(prior, dict) else [(), (1,), (terms,)]
+    for part in parts:
+        if callable(part) and not (is_distribution(part) and part.shape() in allowed):
+            raise ValueError(
+                "With joint=False each level has the same prior, and none that spans levels: give "
+                "NumPyro distributions of one level's coefficients, or use joint=True."
+            )
+
+
+def _too_few_rows(design: Design, taus: np.ndarray) -> str:
+    return (
+        f"{len(design.y)} rows may be too few, or too tied, to put rows between all {len(taus)} "
+        f"fitted quantiles in every direction of the {len(design.columns)} terms: then use fewer "
+        "taus or terms, or joint=False, or merge rare levels."
+    )
 
 
 def _version_1(design: Design, taus: np.ndarray) -> AffineCoordinates:
@@ -115,5 +244,5 @@ def _version_1(design: Design, taus: np.ndarray) -> AffineCoordinates:
     triangle = np.linalg.qr(design.X / sizes, mode="r")
     basis = np.linalg.inv(triangle) / sizes[:, None] * len(design.y) ** 0.5
     shift = basis @ np.linalg.lstsq(design.X @ basis, design.y)[0]
-    scale = np.abs(design.y - design.X @ shift).mean()
-    return _coordinates(np.tile(shift, (len(taus), 1)), scale * basis, _central_first(taus))
+    basis *= np.abs(design.y - design.X @ shift).mean()
+    return _coordinates(shift, basis, _central_first(taus), np.eye(len(taus) * len(shift)), None)

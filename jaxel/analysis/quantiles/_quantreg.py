@@ -1,17 +1,22 @@
 """Quantile regression at several levels at once, from a formula or arrays."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.analysis.pipeline._run import posterior
+from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline._term_priors import chosen_prior
-from jaxel.analysis.quantiles._model import quantile_model
+from jaxel.analysis.quantiles._forecast import warn_if_slow
+from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.quantiles._result import QuantileRegression
+from jaxel.analysis.regression._instruments import first_stage
+from jaxel.analysis.regression._model import two_stage
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._formula import Design, read_design
 from jaxel.formulas._frames import Table, is_labels
@@ -26,7 +31,11 @@ def quantreg(
     *,
     prior: Any = None,
     logprior_fn: Callable[[Float[Array, "taus terms"]], Any] | None = None,
-    bandwidth: float | None = None,
+    joint: bool = True,
+    bandwidth: float | str | None = None,
+    shared: str | Sequence[str] = (),
+    shrink: Mapping[str, float] | None = None,
+    noncrossing: bool = False,
     sampler: str | None = None,
     family: str = "el",
     counts: Any = None,
@@ -47,14 +56,20 @@ def quantreg(
     """The joint posterior of quantile regressions, with no error distribution and no tuning.
 
     Args:
-        formula: Such as `"y ~ x + C(group)"`. Or an array `X`, to which an intercept is added.
+        formula: Such as `"y ~ x + C(group)"`, or with instruments `"y ~ w + [x ~ z]"`. Or an array
+            `X`, to which an intercept is added.
         frame: A pandas or polars frame, or a dict of columns. With an array `X`, the response.
         taus: One level or several, strictly between 0 and 1.
-        prior: `"flat"`, the default; `"weak"`; a NumPyro distribution for all coefficients; or a
-            dict of these by term, which holds at each level. It is in the data's units.
+        prior: `"flat"`, the default; `"weak"`, the default with instruments; a NumPyro distribution
+            for all coefficients; or a dict of these by term. It is in the data's units.
         logprior_fn: The log prior of a (taus, terms) array, in place of `prior`.
-        bandwidth: Smooth the indicator on this scale, in the response's units. The target is
-            then a smoothed quantile.
+        joint: If false, each level is sampled on its own. That is much faster for many levels, and
+            says nothing of differences between them.
+        bandwidth: Smooth the indicator on this scale, in the response's units; or `"auto"`. The
+            target is then a smoothed quantile, and Hamiltonian moves sample many levels quickly.
+        shared: Terms that have one coefficient for all levels.
+        shrink: By term, the prior sd of each level's difference from the level nearest 0.5.
+        noncrossing: Allow only lines that are in order at every row of the data.
         sampler: As in `fit`. With `"two_step"`, the level nearest 0.5 moves first.
         family: `"el"`, `"etel"`, or with a proper prior `"adjusted"`.
         counts: How often each row occurred: a column's name or an array, as are the next five.
@@ -85,15 +100,33 @@ def quantreg(
     extras |= {"strata": strata, "population": population, "censored": censored}
     design, prior = read_design(formula, frame, extras), chosen_prior(prior, logprior_fn)
     with jax.enable_x64(True):
-        model = quantile_model(
-            design, levels, prior=prior, bandwidth=bandwidth, family=family, blocks=blocks
+        models, restrictions, width = quantile_models(
+            design,
+            levels,
+            prior=prior,
+            bandwidth=bandwidth,
+            joint=joint,
+            shared=shared,
+            shrink=shrink,
+            noncrossing=noncrossing,
+            family=family,
+            blocks=blocks,
         )
-        fields, _ = posterior(model, sampler, options)
-    assert model.classical is not None
+        if draws is None:
+            warn_if_slow(models[0])
+        parts = [
+            fields | {"estimate": model.coordinates.unflatten(model.classical.point)}  # type: ignore[union-attr]
+            for model, (fields, _) in zip(models, posteriors(models, sampler, options), strict=True)
+        ]
+        strength = None if design.Z is None else first_stage(models[0])
     result = QuantileRegression(
-        **fields | {"estimate": model.coordinates.unflatten(model.classical.point)},
+        **parts[0] if len(parts) == 1 else _side_by_side(parts),
+        **restrictions._asdict(),
         taus=levels,
-        bandwidth=None if bandwidth is None else float(bandwidth),
+        joint=len(parts) == 1,
+        bandwidth=width if isinstance(bandwidth, str | None) else float(bandwidth),
+        first_stage=strength,
+        least_squares=_least_squares(models[0]),
         y=design.y,
         predictor=_lone_predictor(design, frame)
         if isinstance(formula, str)
@@ -101,6 +134,39 @@ def quantreg(
     )
     result._warn_unless_converged()
     return result
+
+
+def _side_by_side(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    """The fields of one result, from those of levels that were sampled apart."""
+    moves: dict[str, Counter] = defaultdict(Counter)
+    for part in parts:
+        for name, outcomes in part["moves"].items():
+            moves[name].update(outcomes)
+    length = min(part["draws"].shape[1] for part in parts)  # which differ only after Ctrl-C
+    of_the_whole = "weights", "statistic", "equations", "fingerprint", "density", "modes"
+    return (
+        parts[0]
+        | dict.fromkeys([*of_the_whole, "known_diagnostics"])
+        | {
+            "draws": np.concatenate([part["draws"][:, :length] for part in parts], axis=2),
+            "estimate": np.concatenate([part["estimate"] for part in parts]),
+            "moves": {name: dict(outcomes) for name, outcomes in moves.items()},
+            "notes": list(dict.fromkeys(note for part in parts for note in part["notes"])),
+            "problem": next((part["problem"] for part in parts if part["problem"]), None),
+            "df": 0,
+            "pvalue": 1.0,
+        }
+    )
+
+
+def _least_squares(model: Model) -> np.ndarray:
+    """With instruments it has two stages."""
+    data, design = model.likelihood.data, model.design
+    assert design is not None
+    y = design.y if design.offset is None else design.y - design.offset
+    sizes = np.abs(design.X).max(axis=0) + np.finfo(float).tiny
+    weights = model.likelihood.sampling.row_weights(None)
+    return two_stage(design.X / sizes, y, data.get("z", data["x"]), weights) / sizes
 
 
 def _lone_predictor(design: Design, frame: Any) -> tuple[str, np.ndarray] | None:

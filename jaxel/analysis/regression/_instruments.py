@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxel.analysis.pipeline._classical import variance_of_mean
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline._sandwich import sandwich
 from jaxel.analysis.regression._model import two_stage
+from jaxel.equations._regression import instrumental
+from jaxel.formulas._formula import Design
 from jaxel.inference.search._maximum import Maximum
 from jaxel.inference.search._profile import confidence_set
 from jaxel.likelihood._gmm import whitener
@@ -25,21 +27,33 @@ def instrument_fields(model: Model, maximum: Maximum) -> dict[str, Any]:
         return {"two_stage": two_stage(design.X, design.y, z, weights)}
 
     fit, covariance = _robust_fit(likelihood, weights)
-    endogenous = [j for j, name in enumerate(design.columns) if name not in design.instruments]
-    terms = [design.columns[j] for j in endogenous]
     pieces = [
-        (term, *piece)
-        for j, term in zip(endogenous, terms, strict=True)
+        (design.columns[j], *piece)
+        for j in _endogenous(design)
         for piece in confidence_set(maximum, coordinates.matrix[j], shift=coordinates.shift[j])
     ]
-    columns, exogenous = design.X[:, endogenous], len(design.columns) - len(endogenous)
-    strengths = [_strength(likelihood, weights, columns, j, exogenous) for j in range(len(terms))]
     return {
         "two_stage": coordinates.unflatten(fit),
         "two_stage_se": np.sqrt(np.diag(coordinates.matrix @ covariance @ coordinates.matrix.T)),
-        "first_stage": pd.DataFrame({"F": strengths}, pd.Index(terms, name="term")),
+        "first_stage": first_stage(model),
         "profile": pd.DataFrame(pieces, columns=["term", "lower", "upper"]),
     }
+
+
+def first_stage(model: Model) -> pd.DataFrame:
+    """The strength of the instruments for each endogenous column."""
+    design = model.design
+    assert design is not None
+    linear = replace(model.likelihood, moments=instrumental("x", "y", "z"))
+    endogenous, weights = _endogenous(design), linear.sampling.row_weights(None)
+    columns, exogenous = design.X[:, endogenous], len(design.columns) - len(endogenous)
+    strengths = [_strength(linear, weights, columns, j, exogenous) for j in range(len(endogenous))]
+    terms = pd.Index([design.columns[j] for j in endogenous], name="term")
+    return pd.DataFrame({"F": strengths}, terms)
+
+
+def _endogenous(design: Design) -> list[int]:
+    return [j for j, name in enumerate(design.columns) if name not in (design.instruments or ())]
 
 
 def _strength(
@@ -54,8 +68,8 @@ def _strength(
     if others.size:
         terms = np.column_stack([others / np.abs(others).max(axis=0), z[:, :exogenous]])
         own = own - terms @ two_stage(terms, own, z, weights)
-    first_stage = replace(likelihood, data={"x": z, "y": own / np.abs(own).max(), "z": z})
-    fit, covariance = _robust_fit(first_stage, weights)
+    regressed = replace(likelihood, data={"x": z, "y": own / np.abs(own).max(), "z": z})
+    fit, covariance = _robust_fit(regressed, weights)
     wald = np.sum((whitener(covariance[exogenous:, exogenous:]) @ fit[exogenous:]) ** 2)
     return float(wald / (z.shape[1] - exogenous - others.shape[1]))
 
@@ -65,4 +79,5 @@ def _robust_fit(likelihood: Likelihood, weights: np.ndarray) -> tuple[np.ndarray
     x, y, z = (likelihood.data[key] for key in "xyz")
     fit = two_stage(x, y, z, weights)
     white = whitener((z.T * weights) @ z)
-    return fit, sandwich(likelihood, fit, np.linalg.pinv(white @ (z.T * weights) @ x) @ white)
+    response = np.linalg.pinv(white @ (z.T * weights) @ x) @ white
+    return fit, response @ variance_of_mean(likelihood, fit) @ response.T

@@ -4,20 +4,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy.special import logit, ndtri
 
+from jaxel.analysis.pipeline._classical import smooth_estimate
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._design_checks import check_groups, check_response
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline._priors import FLAT, read_prior
+from jaxel.analysis.pipeline._priors import read_prior
 from jaxel.analysis.pipeline._term_priors import (
-    WEAK,
     WEAK_DF,
     FewerDimensionsError,
     WeakPrior,
+    default_prior,
     is_stated,
     term_prior,
 )
@@ -25,11 +24,9 @@ from jaxel.analysis.pipeline._working_design import WorkingDesign, users_rows, w
 from jaxel.equations._regression import INVERSE_LINKS, Regression
 from jaxel.formulas._formula import Design
 from jaxel.inference.search._support import ScaledPoint
-from jaxel.likelihood._gmm import gmm_fit, moment_sums
 from jaxel.likelihood._layout import Flattened
-from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._compile import compiled
 
 
 def regression_model(
@@ -42,9 +39,7 @@ def regression_model(
 ) -> Model:
     """The arguments are `regression`'s and `iv`'s. Call it inside a float64 scope."""
     notes = list(design.notes)
-    if design.extras.get("censored") is not None and link in ("logit", "probit"):
-        raise ValueError(f"A response for link={link!r} is no time, and cannot be `censored`.")
-    working = working_design(design, 1, family, blocks, is_stated(prior), notes)
+    working = working_design(design, None, family, blocks, is_stated(prior), notes)
     check_response(design, link)
     check_groups(design, link, "Intervals for such a level are too narrow.", notes)
     x, z, basis, weights, sampling, cause = working
@@ -73,7 +68,7 @@ def regression_model(
         weak = partial(_about_least_squares, design, working, data["y"], coordinates)
     else:
         weak = partial(_about_the_estimate, design, likelihood, coordinates, start)
-    default = FLAT if design.Z is None else WEAK
+    default = default_prior(design, sampling)
     described = partial(
         Model,
         names=list(design.columns),
@@ -139,14 +134,9 @@ def _about_least_squares(
 def _about_the_estimate(
     design: Design, likelihood: Likelihood, coordinates: AffineCoordinates, start: np.ndarray
 ) -> WeakPrior:
-    fit, precision = map(np.asarray, _estimate(padded(likelihood), start))
+    fit, precision, _ = smooth_estimate(likelihood, start)
     counts = design.extras.get("counts")
     rows = len(design.y) if counts is None else counts.sum()
     root = coordinates.matrix @ np.linalg.inv(np.linalg.cholesky(precision / rows)).T
     words = "weak (Student t about the estimate, with one row's information)"
     return WeakPrior(coordinates.unflatten(fit)[None], root[None], WEAK_DF, words)
-
-
-@compiled
-def _estimate(likelihood: Likelihood, start: Array) -> tuple[Array, Array]:
-    return gmm_fit(partial(moment_sums, likelihood), start, jnp.ones(len(start), bool), steps=20)

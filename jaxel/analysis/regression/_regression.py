@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxel.analysis.pipeline._run import posterior
+from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline._term_priors import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
 from jaxel.analysis.regression._model import regression_model
@@ -138,7 +138,7 @@ def _regress(
 ) -> Regression:
     with jax.enable_x64(True):
         model = regression_model(design, link=link, prior=prior, family=family, blocks=blocks)
-        fields, exploration = posterior(model, sampler, options)
+        ((fields, exploration),) = posteriors([model], sampler, options)
         instruments = {"two_stage": None}
         if design.Z is not None:
             instruments = instrument_fields(model, exploration.maximum)

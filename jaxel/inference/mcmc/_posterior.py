@@ -66,6 +66,7 @@ class PosteriorTarget(NamedTuple):
     split: Likelihood | None = None  # the same likelihood, of (flat[:first], flat[first:])
     first: int = 0
     reported: Callable = Partial(_itself)  # a pytree: the scalars on which convergence is judged
+    moves: Sequence[Move] = ()  # that use the model's structure, in place of the general ones
 
 
 class Draws(NamedTuple):
@@ -105,7 +106,7 @@ def sample_posteriors(
     with own_mesh():
         for target, judge, seed, file in zip(targets, judges, seeds, files, strict=True):
             model, moves, roles = _sampler_of(target, sampler)
-            policy = Policy(roles, options.warmup, most_warmup)
+            policy = Policy(roles, options.warmup, most_warmup, not _own_moves(target, sampler))
             points, bases, masses = zip(*((m.point, m.basis, m.log_mass) for m in target.modes))  # noqa: B905
             tuning = _warmup.begin(mixture_of(points, bases, masses), moves, policy)
             # Superchains, or else chains, are dealt out to the modes.
@@ -141,9 +142,14 @@ def _sampler_of(
     if outgrows_one_device(likelihood.sampling.rows, target.equations):
         likelihood = with_rows_spread(likelihood)
     likelihood = placed(likelihood)
-    if is_mixed and not target.is_smooth:
+    own = _own_moves(target, sampler)
+    moves += [(placed(move), Role.ALWAYS) for move in own]
+    is_auto &= not own
+    if is_mixed and not own and not target.is_smooth:
         moves.append((Screened.about(likelihood, target.modes[0].point), Role.OPTIONAL))
-    if sampler == "hamiltonian" or (is_auto and target.is_smooth and size >= MANY_PARAMETERS):
+    if (sampler == "hamiltonian" and not own) or (
+        is_auto and target.is_smooth and size >= MANY_PARAMETERS
+    ):
         moves.append((Trajectory.of(size**-0.25), role))
     # For indicator moments the MCELE costs a linear programme, which it never repays.
     if target.split is not None and (sampler == "two_step" or (is_auto and target.is_smooth)):
@@ -151,6 +157,10 @@ def _sampler_of(
         moves.append((TwoStep.over(target.modes, target.first), role))
     model = placed(Model(likelihood, target.logprior, split))  # type: ignore[arg-type]
     return model, [move for move, _ in moves], tuple(role for _, role in moves)
+
+
+def _own_moves(target: PosteriorTarget, sampler: str) -> list[Move]:
+    return [move for move in target.moves if sampler in ("auto", move.kind.name.lower())]
 
 
 def _check_sampler(target: PosteriorTarget, sampler: str) -> None:

@@ -52,6 +52,7 @@ class Policy(NamedTuple):
     roles: tuple[Role, ...]  # of each move
     steps: int | None  # the user's length of warm-up
     most_steps: int
+    needs_shape: bool = True  # whether the moves that pay must first learn the covariance
 
 
 class Tuning(NamedTuple):
@@ -114,7 +115,8 @@ def retune(
     if tuning.rounds == LEAST_ROUNDS and rounds_left >= LEAST_ROUNDS:
         tuning = _with_reserves(tuning)
     if policy.steps is None:
-        wanted = max(CHAIN_DRAWS, POOLED_DRAWS * (tuning.jumps.shape[1] + 3) / chains)
+        pooled = POOLED_DRAWS * (tuning.jumps.shape[1] + 3) * policy.needs_shape
+        wanted = max(CHAIN_DRAWS, pooled / chains)
         is_tuned = tuning.rounds >= tuning.least_rounds and tuning.effective >= wanted
         is_done = is_tuned or rounds_left <= 0
     else:

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxel
-from jaxel.analysis.quantiles._model import quantile_model
+from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._formula import read_design
 
@@ -23,7 +23,7 @@ def regression(formula, frame=FRAME, **options):
 
 
 def quantiles(formula, frame=FRAME, **options):
-    return quantile_model(read_design(formula, frame, {}), TAUS, **options)
+    return quantile_models(read_design(formula, frame, {}), TAUS, **options).models[0]
 
 
 def density(model, beta):

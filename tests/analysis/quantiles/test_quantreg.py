@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxel
-from jaxel.analysis.quantiles._model import quantile_model
+from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.formulas._formula import read_design
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
@@ -120,7 +120,7 @@ def test_a_proper_prior_gives_quadratures_evidence_and_new_numbers_compile_nothi
 def test_a_quantile_on_a_mass_of_zeros_is_said_to_sit_there():
     frame = FRAME.assign(y=np.where(np.arange(60) % 3, X + NOISE, 0))
     with pytest.warns(jaxel.JaxelWarning, match="0.2 quantile sits on the value 0, which 20 of 60"):
-        quantile_model(read_design("y ~ x", frame, {}), np.array([0.2]))
+        quantile_models(read_design("y ~ x", frame, {}), np.array([0.2]))
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,9 @@ def test_a_quantile_on_a_mass_of_zeros_is_said_to_sit_there():
 )
 def test_doubtful_data_get_a_warning(changes, taus, message):
     with pytest.warns(jaxel.JaxelWarning, match=message):
-        model = quantile_model(read_design("y ~ x", FRAME.assign(**changes), {}), np.array(taus))
+        (model,), *_ = quantile_models(
+            read_design("y ~ x", FRAME.assign(**changes), {}), np.array(taus)
+        )
     assert any(message in note for note in model.notes)
 
 

@@ -27,6 +27,7 @@ class Kind(IntEnum):
     SCREENED = 2
     HAMILTONIAN = 3
     TWO_STEP = 4
+    LEVELS = 5
 
 
 class Model(NamedTuple):

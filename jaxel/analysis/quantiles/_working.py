@@ -1,0 +1,116 @@
+"""A quantile regression's rows, checked, in working units, with their classical fits.
+
+The design is orthonormal. The response is the residual from the median's fit, scaled so that its
+median size is that of a standard normal's.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import expit
+
+from jaxel.analysis.pipeline._sampling_checks import warn_of_censored_quantiles
+from jaxel.analysis.pipeline._working_design import working_design
+from jaxel.analysis.quantiles._checks import check_rows, warn_of_tails, warn_of_ties
+from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
+from jaxel.equations._quantile import quantile
+from jaxel.formulas._design import Design
+from jaxel.formulas._options import row_counts
+from jaxel.likelihood.designs._design import Blocks, SamplingDesign
+
+# The widest automatic bandwidth is this multiple of scale · ((terms + log rows) / rows)**0.4.
+BANDWIDTH_FACTOR = 0.45
+# It narrows by this factor, at most so often, while smoothing moves the fit at the mean row, or
+# in any direction, by more than so many standard errors.
+NARROWING, NARROWINGS, MEAN_SHIFT, ANY_SHIFT = 0.7, 4, 0.35, 0.8
+
+
+class WorkingRows(NamedTuple):
+    """Coefficients in the data's units are `shift + basis @ working`."""
+
+    x: Float[np.ndarray, "rows terms"]
+    z: Float[np.ndarray, "rows instruments"]
+    y: Float[np.ndarray, " rows"]
+    weights: Float[np.ndarray, " rows"]
+    sampling: SamplingDesign
+    shift: Float[np.ndarray, " terms"]
+    basis: Float[np.ndarray, "terms terms"]
+    scale: float
+    fits: Float[np.ndarray, "levels terms"]  # without instruments, in the user's order
+    bandwidth: float | None
+    collinearity: str
+    ties: str
+
+
+def working_rows(
+    design: Design,
+    taus: np.ndarray,
+    *,
+    joint: bool,
+    bandwidth: Any,
+    shared: list[int],
+    has_prior: bool,
+    family: str,
+    blocks: Blocks | None,
+    notes: list[str],
+) -> WorkingRows:
+    """The `shared` coefficients depend on as many last working coordinates alone."""
+    if isinstance(bandwidth, str) and bandwidth != "auto":
+        raise ValueError(f'The bandwidth is {bandwidth!r}: give a positive number, or "auto".')
+    quantile(taus, bandwidth=None if isinstance(bandwidth, str) else bandwidth)  # checks it
+    together = taus if joint else taus[:1]
+    x, z, basis, weights, sampling, collinearity = working_design(
+        design, together, family, blocks, has_prior and not shared, notes
+    )
+    check_rows(design, taus, len(together), sampling)
+    warn_of_tails(design, taus, notes)
+    if shared:
+        rotation = np.linalg.qr(basis[shared].T, mode="complete")[0][:, ::-1]
+        x, basis = x @ rotation, basis @ rotation
+        basis[shared, : -len(shared)] = 0
+        z = x if design.Z is None else z
+
+    offset = 0 if design.offset is None else design.offset
+    y, columns = design.y - offset, z if collinearity else x
+    median = classical_fit(columns, y, weights, 0.5, np.zeros(columns.shape[1]))
+    scale, shift = robust_scale(y, columns @ median, weights), basis[:, : len(median)] @ median
+    fits = np.zeros((len(taus), x.shape[1]))
+    for fit, tau in zip(fits[:, : len(median)], taus, strict=True):
+        if tau != 0.5:
+            fit[:] = (classical_fit(columns, y, weights, tau, median) - median) / scale
+    y, basis = (y - columns @ median) / scale, scale * basis
+
+    ties = warn_of_ties(design, taus, y - fits @ x.T, notes)
+    if design.extras.get("censored") is not None:
+        fitted = (shift + fits @ basis.T) @ design.X.T + offset
+        warn_of_censored_quantiles(sampling, design.y, fitted, notes)
+    if isinstance(bandwidth, str):
+        rows = row_counts(design.extras, len(y)).sum()
+        width = _automatic_width(columns, y - fits @ x.T, weights, taus, rows)
+    else:
+        width = bandwidth and float(bandwidth) / scale
+    return WorkingRows(
+        x, z, y, weights, sampling, shift, basis, scale, fits, width, collinearity, ties
+    )
+
+
+def smoothing_rate(terms: int, rows: float) -> float:
+    """He, Pan, Tan and Zhou's rate for the bandwidth of a smoothed quantile regression."""
+    return ((terms + np.log(rows)) / rows) ** 0.4
+
+
+def _automatic_width(
+    x: np.ndarray, residuals: np.ndarray, weights: np.ndarray, taus: np.ndarray, rows: float
+) -> float:
+    """Smoothing moves outer quantiles outwards, most where the errors' spread is least."""
+    width = BANDWIDTH_FACTOR * smoothing_rate(x.shape[1], rows)
+    errors = np.sqrt(taus * (1 - taus) / rows)
+    # The rows that a fit passes through count as half below it.
+    is_below = expit(-residuals / (1e-5 * width))
+    for _ in range(NARROWINGS):
+        shifts = (expit(-residuals / width) - is_below) * weights / errors[:, None]
+        if np.abs(shifts.sum(axis=1)).max() < MEAN_SHIFT and np.abs(shifts @ x).max() < ANY_SHIFT:
+            break
+        width *= NARROWING
+    return float(width)
