@@ -18,6 +18,7 @@ from jaxel.inference.mcmc._posterior import NoStartError
 from jaxel.inference.mcmc.moves._move import Move
 from jaxel.inference.search._maximum import UnidentifiedError
 from jaxel.inference.search._support import NoSupportError, ScaledPoint
+from jaxel.likelihood._condensed import Condensed
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
 
@@ -49,6 +50,7 @@ class Model:
     taus: np.ndarray | None = None
     statistic: float | None = None  # of over-identification, if the maximum is too ragged to tell
     moves: tuple[Move, ...] = ()  # that use the model's structure
+    condensed: Condensed | None = None
     borrows: bool = False  # whether the prior is meant to narrow some scalars, by tying them
     likely_cause: str = ""  # of finding no support, or no identification
     # Checkpoints of format 1 hold points in the working coordinates of their day.

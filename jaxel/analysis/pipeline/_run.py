@@ -103,6 +103,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
         first=model.first,
         reported=model.reported,
         moves=model.moves,
+        condensed=model.condensed,
     )
 
 

@@ -22,6 +22,7 @@ from jaxel.analysis.pipeline._term_priors import (
 )
 from jaxel.analysis.pipeline._working_design import users_rows
 from jaxel.analysis.quantiles._classical import densities
+from jaxel.analysis.quantiles._many_rows import condensed
 from jaxel.analysis.quantiles._restrictions import (
     Restrictions,
     in_order,
@@ -155,7 +156,8 @@ def _model(
             moves = level_moves(*parts, read.logdensity, is_allowed)
     has_split = len(taus) > 1 and not restrictions.shared
     halves = (equations(part, bandwidth=rows.bandwidth) for part in (levels[:1], levels[1:]))
-    estimate = ScaledPoint(point, _sandwich_root(block_diag(*jacobians) @ sharing, variance))
+    root = _sandwich_root(block_diag(*jacobians) @ sharing, variance)
+    estimate = None if rows.collinearity else ScaledPoint(point, root)
     return Model(
         names=[f"{term}[{tau:g}]" for tau in taus for term in design.columns],
         coordinates=coordinates,
@@ -167,12 +169,13 @@ def _model(
         notes=notes,
         split=Split(*halves) if has_split else None,
         first=terms * has_split,
-        estimate=None if rows.collinearity else estimate,
+        estimate=estimate,
         classical=Classical(name, point),
         design=design,
         taus=taus,
         statistic=statistic if rows.bandwidth is None else None,
         moves=moves,
+        condensed=estimate and condensed(design, rows, likelihood, levels, sharing, estimate),
         borrows=bool(restrictions.shrink or restrictions.noncrossing),
         likely_cause=rows.collinearity or rows.ties or _too_few_rows(design, taus),
         from_version_1=lambda flat: coordinates.flatten(_version_1(design, taus).unflatten(flat)),

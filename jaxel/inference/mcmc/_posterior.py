@@ -31,6 +31,7 @@ from jaxel.inference.mcmc.moves._move import Kind, Model, Move, Record
 from jaxel.inference.mcmc.moves._screened import Screened
 from jaxel.inference.mcmc.moves._two_step import TwoStep
 from jaxel.inference.mcmc.moves._walk import Walk
+from jaxel.likelihood._condensed import Condensed
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.runtime._arguments import generator_of
@@ -67,6 +68,7 @@ class PosteriorTarget(NamedTuple):
     first: int = 0
     reported: Callable = Partial(_itself)  # a pytree: the scalars on which convergence is judged
     moves: Sequence[Move] = ()  # that use the model's structure, in place of the general ones
+    condensed: Condensed | None = None  # bounds on the likelihood, from far fewer rows
 
 
 class Draws(NamedTuple):
@@ -155,7 +157,8 @@ def _sampler_of(
     if target.split is not None and (sampler == "two_step" or (is_auto and target.is_smooth)):
         split = target.split.moments
         moves.append((TwoStep.over(target.modes, target.first), role))
-    model = placed(Model(likelihood, target.logprior, split))  # type: ignore[arg-type]
+    condensed = target.condensed if split is None else None  # the MCELE needs every row
+    model = placed(Model(likelihood, target.logprior, split, condensed))  # type: ignore[arg-type]
     return model, [move for move, _ in moves], tuple(role for _, role in moves)
 
 

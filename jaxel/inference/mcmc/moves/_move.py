@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxel.inference.mcmc.moves._bounded import decide_by_bounds
 from jaxel.inference.mcmc.moves._mixture import Mixture, degrees_of_freedom, entry
 from jaxel.kernels._accept import Candidate, Outcome, choose, decide_by
 from jaxel.kernels._proposals import normals, t_stretch, uniforms
+from jaxel.likelihood._condensed import Condensed
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
 
@@ -34,6 +36,7 @@ class Model(NamedTuple):
     likelihood: Likelihood  # of the flat parameter
     logprior: Callable[[Array], Array]
     split: Split | None  # the same moments, of (theta1, theta2)
+    condensed: Condensed | None = None  # which then serves the moves, and most decisions
 
 
 class State(NamedTuple):
@@ -121,9 +124,11 @@ def step(
     normal = normals(rest)
     noise = Noise(normal[:size], own, for_t.reshape(2, -1), normal[size:], rng_key, index)
 
+    seen = model._replace(likelihood=(model.condensed or model).likelihood)
+
     def branch(move: Move) -> Callable:
         def propose() -> tuple[Proposed, Array]:
-            position, log_correction, outcome, centres = move.propose(model, mixture, noise, state)
+            position, log_correction, outcome, centres = move.propose(seen, mixture, noise, state)
             if centres is None:
                 centres = jnp.stack([state.centre, jnp.nan * state.centre])
             outcome = jnp.asarray(outcome, jnp.int32)
@@ -137,7 +142,11 @@ def step(
     logprior = jnp.asarray(model.logprior(proposed.position), dtype)
     log_correction = jnp.where(is_open, proposed.log_correction, -jnp.inf)
     candidate = Candidate(proposed.position, logprior, log_correction)
-    decision = decide_by(deciding[0], model.likelihood, candidate, state.logdensity)
+    if model.condensed is None:
+        decision = decide_by(deciding[0], model.likelihood, candidate, state.logdensity)
+    else:
+        parts = model.likelihood, model.condensed, model.logprior
+        decision = decide_by_bounds(deciding[0], *parts, candidate, *state[:2])
 
     moved = State(proposed.position, decision.logdensity, proposed.centres[1])
     state = choose(decision.is_accepted, moved, state._replace(centre=proposed.centres[0]))
