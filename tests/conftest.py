@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 import textwrap
 from pathlib import Path
 
@@ -14,6 +15,14 @@ DATA = ROOT.parent / "shared" / "data"
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_configure(config):
+    """One new folder of compiled programs, which the workers and fresh processes share."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxel-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXEL_CACHE"] = folder.name
 
 
 @pytest.fixture(scope="session")

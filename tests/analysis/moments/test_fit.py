@@ -79,7 +79,7 @@ def test_a_split_with_pytrees_a_constraint_and_distributions_matches_quadrature(
         lambda x, first: x - first["mu"], lambda x, first, var: (x - first["mu"]) ** 2 - var
     )
     priors = {"mu": dist.Normal(1, 0.5)}, dist.Exponential(2.0)
-    result = jaxel.fit(split, x, priors, ({"mu": 50.0}, -1.0))
+    result = jaxel.fit(split, x, priors, ({"mu": 50.0}, -1.0), sampler="two_step")
     exact = mean_variance_posterior(x, lambda mu, var: -2 * (mu - 1) ** 2 - 2 * var)
     assert result.sampler.startswith("two-step")
     assert list(result.summary().index) == ["theta[0].mu", "theta[1]"]
