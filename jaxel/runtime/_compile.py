@@ -24,8 +24,9 @@ from jax.core import Tracer
 from jax.experimental import serialize_executable
 
 from jaxel.runtime import _cache
+from jaxel.runtime._device import default_device
 from jaxel.runtime._fingerprint import fingerprint
-from jaxel.runtime._limits import cpu_limit, default_device
+from jaxel.runtime._limits import cpu_limit
 
 # With its older emitters, which jaxlib 0.11.2 dropped, XLA compiles a sampler for the CPU in half
 # the time, and it runs no slower.

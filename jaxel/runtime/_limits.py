@@ -1,4 +1,4 @@
-"""What this process may use: its device, and the memory and cores that its control group allows."""
+"""The memory and the cores that this process may use."""
 
 import contextlib
 import math
@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import psutil
 
@@ -17,14 +16,6 @@ MEMORY_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
-
-
-def default_device() -> Any:
-    """Where new arrays go, which `jax.default_device` can change."""
-    import jax  # formulas read the memory limit, and must not load JAX
-
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def available_bytes() -> int:

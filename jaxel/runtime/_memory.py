@@ -3,7 +3,8 @@
 import jax
 from jaxtyping import PyTree
 
-from jaxel.runtime._limits import available_bytes, default_device
+from jaxel.runtime._device import default_device
+from jaxel.runtime._limits import available_bytes
 from jaxel.runtime._placement import chunk_size, workers
 
 # Arrays the size of the moment matrix that one chain's solve holds at its peak, in careful steps.

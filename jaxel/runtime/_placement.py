@@ -16,7 +16,8 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jaxel.runtime._compile import compiled, jitted
-from jaxel.runtime._limits import cpu_limit, default_device
+from jaxel.runtime._device import default_device
+from jaxel.runtime._limits import cpu_limit
 
 # Numbers that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
 CHUNK_ENTRIES = 2**17

@@ -2,6 +2,7 @@ import jax
 import pytest
 
 from jaxel.runtime import _limits
+from jaxel.runtime._device import default_device
 
 
 @pytest.fixture
@@ -61,4 +62,4 @@ def test_without_groups_the_machine_is_the_limit(machine):
 @pytest.mark.floors
 def test_the_default_device_may_be_given_by_name():
     with jax.default_device("cpu"):
-        assert _limits.default_device() == jax.devices("cpu")[0]
+        assert default_device() == jax.devices("cpu")[0]
