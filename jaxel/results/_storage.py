@@ -1,70 +1,29 @@
-"""Results and checkpoints as one versioned file: a zip of JSON and .npy arrays, with no pickle.
+"""Results and checkpoints as one versioned file: a zip of JSON and .npy arrays."""
 
-Files must open in every later release. Add tags and kinds, and give new fields defaults, but
-never change what an existing one means. docs/saving.md describes the format.
-"""
-
-import collections
-import dataclasses
-import functools
-import importlib
-import io
 import json
-import math
 import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from jax import tree_util
 
-from jaxel.formulas._encoder import Encoder
+from jaxel.results._packing import NewerFile, kind_of, pack_value, unpack
+from jaxel.results._packing import register as register
 from jaxel.results._saved_run import SavedRun
 
 FORMAT = "jaxel"
 VERSION = 1
 MANIFEST = "jaxel.json"
 
-# The only modules that loading imports. Each registers its kind, and those nested in it.
-_MODULES = {
-    "posterior": "jaxel.results._posterior",
-    "quantreg": "jaxel.analysis.quantiles._result",
-    "fit": "jaxel.analysis.moments._result",
-    "regression": "jaxel.analysis.regression._result",
-    "select": "jaxel.analysis.selection._result",
-    "dag": "jaxel.analysis.selection._dag_result",
-    "estimate": "jaxel.analysis.estimation._result",
-    "formula_estimate": "jaxel.analysis.estimation._formula_result",
-    "calibration": "jaxel.analysis.calibration._result",
-}
-_CLASSES: dict[str, type] = {}
-
 FilePath = str | os.PathLike[str]
-Result = TypeVar("Result")
-
-
-class _NewerFile(Exception):
-    """The file holds something that this release does not know."""
-
-
-def register(kind: str) -> Callable[[type[Result]], type[Result]]:
-    """A decorator, placed above `@dataclass`, that lets a result be saved under `kind`."""
-
-    def decorate(cls: type[Result]) -> type[Result]:
-        _CLASSES[kind] = cls
-        return cls
-
-    return decorate
 
 
 def save(result: Any, path: FilePath) -> None:
     """Write a registered result."""
-    if _kind_of(result) is None:
+    if kind_of(result) is None:
         raise ValueError(f"A {type(result).__name__} is not a result that jaxel can save.")
     write(path, "result", result)
 
@@ -90,7 +49,7 @@ def load(path: FilePath) -> Any:
 def write(path: FilePath, kind: str, payload: Any) -> None:
     """Write `payload` atomically: `path` holds either its old contents or all of the new."""
     arrays: list[np.ndarray] = []
-    packed = _pack(payload, arrays)
+    packed = pack_value(payload, arrays)
     manifest = {"format": FORMAT, "version": VERSION, "kind": kind, "payload": packed}
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -125,8 +84,8 @@ def _read(path: FilePath, kinds: tuple[str, ...]) -> tuple[str, Any]:
             with zipfile.ZipFile(file) as archive:
                 found = _manifest(archive)
                 if found.get("kind") in kinds:
-                    return found["kind"], _unpack(found["payload"], archive)
-        except _NewerFile as error:
+                    return found["kind"], unpack(found["payload"], archive)
+        except NewerFile as error:
             raise ValueError(
                 f"{path} comes from a newer jaxel: it has {error}. Upgrade jaxel to read it."
             ) from None
@@ -153,168 +112,5 @@ def _manifest(archive: zipfile.ZipFile) -> dict[str, Any]:
     if manifest.get("format") != FORMAT:
         return {}
     if manifest["version"] > VERSION:
-        raise _NewerFile(f"format {manifest['version']}, and this release reads up to {VERSION}")
+        raise NewerFile(f"format {manifest['version']}, and this release reads up to {VERSION}")
     return manifest
-
-
-def _kind_of(value: Any) -> str | None:
-    return next((kind for kind, cls in _CLASSES.items() if type(value) is cls), None)
-
-
-def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
-    """JSON for `value`, whose arrays move to `arrays`. Every JSON object has a `type`."""
-
-    def pack(item: Any) -> Any:
-        return _pack(item, arrays)
-
-    if isinstance(value, float) and not isinstance(value, np.generic):
-        return value if math.isfinite(value) else {"type": "float", "value": str(value)}
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, list):
-        return [pack(item) for item in value]
-    if isinstance(value, Encoder):
-        return {"type": "encoder", "value": value.to_data()}
-    if not isinstance(value, tuple | dict) and not _kind_of(value) and _is_pytree_node(value):
-        return _pack_pytree_node(value, pack)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        names = [field.name for field in dataclasses.fields(value) if field.init]
-        plain: dict[str, Any] = getattr(value, "_saved_forms", dict)()
-        fields = {name: pack(plain.get(name, getattr(value, name))) for name in names}
-        if kind := _kind_of(value):
-            return {"type": "result", "kind": kind, "fields": fields}
-        return {"type": "record", "name": type(value).__name__, "fields": fields}
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        fields = dict(zip(value._fields, map(pack, value), strict=True))
-        return {"type": "record", "name": type(value).__name__, "fields": fields}
-    if isinstance(value, tuple):
-        return {"type": "tuple", "items": pack(list(value))}
-    if isinstance(value, Mapping):
-        return {"type": "dict", "keys": pack(list(value)), "values": pack(list(value.values()))}
-    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
-        return _pack_pandas(value, pack)
-    if hasattr(value, "__array__"):
-        array = np.asarray(value)
-        if array.dtype.hasobject:
-            return {"type": "objects", "shape": list(array.shape), "items": pack(list(array.flat))}
-        arrays.append(array)
-        tag = "scalar" if isinstance(value, np.generic) else "array"
-        return {"type": tag, "file": f"arrays/{len(arrays) - 1}.npy"}
-    raise ValueError(
-        f"A {type(value).__name__} cannot be saved. Use arrays, numbers and text, in dicts, "
-        "lists, tuples or dataclasses."
-    )
-
-
-def _is_pytree_node(value: Any) -> bool:
-    return not tree_util.all_leaves([value])
-
-
-def _pack_pytree_node(value: Any, pack: Callable[[Any], Any]) -> Any:
-    """A user's own container, as the plain one that has the same children under the same names."""
-    children, _ = tree_util.tree_flatten_with_path(value, is_leaf=lambda item: item is not value)
-    if all(isinstance(key, tree_util.GetAttrKey) for (key,), _ in children):
-        fields = {key.name: pack(child) for (key,), child in children}
-        return {"type": "record", "name": type(value).__name__, "fields": fields}
-    if all(isinstance(key, tree_util.DictKey) for (key,), _ in children):
-        return pack({key.key: child for (key,), child in children})
-    return pack(tuple(child for _, child in children))
-
-
-def _pack_pandas(value: Any, pack: Callable[[Any], Any]) -> dict[str, Any]:
-    if isinstance(value, pd.DataFrame):
-        data = [_pack_column(column, pack) for _, column in value.items()]
-        axes = {"index": pack(value.index), "columns": pack(value.columns)}
-        return {"type": "frame", **axes, "data": data}
-    if isinstance(value, pd.Series):
-        labels = {"index": pack(value.index), "name": pack(value.name)}
-        return {"type": "series", **labels, "data": _pack_column(value, pack)}
-    levels = [_pack_column(value.get_level_values(level), pack) for level in range(value.nlevels)]
-    return {"type": "index", "names": pack(list(value.names)), "levels": levels}
-
-
-def _pack_column(column: Any, pack: Callable[[Any], Any]) -> Any:
-    if isinstance(column.dtype, np.dtype):
-        return pack(column.to_numpy())
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        parts = {"codes": pack(column.array.codes), "levels": pack(column.dtype.categories)}
-        return {"type": "categorical", **parts, "ordered": bool(column.dtype.ordered)}
-    items = column.to_numpy(dtype=object, na_value=None).tolist()
-    if isinstance(column.dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
-        items = [None if pd.isna(item) else str(item) for item in items]
-    return {"type": "column", "dtype": str(column.dtype), "items": pack(items)}
-
-
-def _unpack(node: Any, archive: zipfile.ZipFile) -> Any:
-    def part(key: str) -> Any:
-        return _unpack(node[key], archive)
-
-    def fields() -> dict[str, Any]:
-        return {name: _unpack(item, archive) for name, item in node["fields"].items()}
-
-    if isinstance(node, list):
-        return [_unpack(item, archive) for item in node]
-    if not isinstance(node, dict):
-        return node
-    match node["type"]:
-        case "float":
-            return float(node["value"])
-        case "tuple":
-            return tuple(part("items"))
-        case "dict":
-            return dict(zip(part("keys"), part("values"), strict=True))
-        case "array" | "scalar":
-            # Reading the member to its end is what makes zipfile compare the checksum.
-            member = io.BytesIO(archive.read(node["file"]))
-            array = np.lib.format.read_array(member, allow_pickle=False)
-            return array[()] if node["type"] == "scalar" else array
-        case "objects":
-            return np.fromiter(part("items"), dtype=object).reshape(node["shape"])
-        case "record":
-            return _record_type(node["name"], tuple(node["fields"]))(*fields().values())
-        case "result":
-            cls = _class_of(node["kind"])
-            if unknown := set(node["fields"]) - {field.name for field in dataclasses.fields(cls)}:
-                raise _NewerFile(f"the unknown field {min(unknown)!r}")
-            return cls(**fields())
-        case "encoder":
-            return Encoder.from_data(node["value"])
-        case "column":
-            return _column(part("items"), node["dtype"])
-        case "categorical":
-            return pd.Categorical.from_codes(part("codes"), part("levels"), node["ordered"])
-        case "index":
-            levels = [pd.Index(x, dtype=x.dtype, tupleize_cols=False) for x in part("levels")]
-            index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-            index.names = part("names")
-            return index
-        case "series":
-            data = part("data")
-            return pd.Series(data, part("index"), data.dtype, part("name"))
-        case "frame":
-            data = {j: pd.Series(x, dtype=x.dtype) for j, x in enumerate(part("data"))}
-            frame = pd.DataFrame(data, index=range(len(index := part("index"))))
-            return frame.set_axis(index).set_axis(part("columns"), axis=1)
-    raise _NewerFile(f"a value of the unknown type {node['type']!r}")
-
-
-def _column(items: list[Any], dtype: str) -> Any:
-    """A null marks each missing item, whatever the pandas that wrote or reads it."""
-    if dtype == "str" and not isinstance(pd.api.types.pandas_dtype(dtype), pd.StringDtype):
-        # Before pandas 3 this dtype is NumPy's, which would turn a null into the text "None".
-        return np.array([np.nan if item is None else item for item in items], dtype=object)
-    return pd.array(items, dtype=dtype)
-
-
-@functools.cache
-def _record_type(name: str, fields: tuple[str, ...]) -> Any:
-    """A stand-in for a class that we must not import. Cached, so that pytree structures match."""
-    return collections.namedtuple(name if name.isidentifier() else "Record", fields, rename=True)
-
-
-def _class_of(kind: str) -> type:
-    if kind not in _CLASSES and kind in _MODULES:
-        importlib.import_module(_MODULES[kind])
-    if kind not in _CLASSES:
-        raise _NewerFile(f"a result of the unknown kind {kind!r}")
-    return _CLASSES[kind]

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from jaxel.formulas._formula import build_design
-from jaxel.results import _storage
+from jaxel.results import _packing
 from jaxel.results._posterior import Posterior
 from jaxel.results._storage import load, read, register, write
 
@@ -115,7 +115,7 @@ def test_a_kinds_module_is_imported_from_the_table_and_never_from_the_file(path,
     with pytest.raises(ValueError, match="unknown kind 'late_result'"):
         load(path)
     assert "late_result" not in sys.modules
-    monkeypatch.setitem(_storage._MODULES, "late_result", "late_result")
+    monkeypatch.setitem(_packing._MODULES, "late_result", "late_result")
     assert load(path).value == 3
 
 
