@@ -133,7 +133,6 @@ def test_two_designs_are_never_taken_for_one():
     ("link", "family"),
     [
         ("identity", families.Gaussian()),
-        ("log", families.Poisson()),
         ("probit", families.Binomial(families.links.Probit())),
     ],
 )

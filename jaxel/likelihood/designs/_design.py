@@ -50,10 +50,6 @@ class SamplingDesign:
     family_name: str = static("el")
 
     @property
-    def blocks(self) -> Any:  # transitional
-        return (step := self.step(MovingBlocks)) and (step.length, step.step)
-
-    @property
     def family(self) -> Family:
         return FAMILIES[self.family_name]
 

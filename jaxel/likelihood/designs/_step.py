@@ -110,7 +110,7 @@ def as_reals(name: str, values: Any) -> Any:
         return values
     try:
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, float)
     except (TypeError, ValueError):
         raise ValueError(

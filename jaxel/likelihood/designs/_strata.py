@@ -141,7 +141,7 @@ def _check_sizes(
 ) -> None:
     """Refuse strata whose variance cannot be estimated. `sizes` are their numbers of units."""
 
-    def name(code: int) -> str:
+    def name(code: int | np.integer) -> str:
         return "the sample" if labels is None else f"stratum {labels[code]!r}"
 
     if np.isnan(population).any():

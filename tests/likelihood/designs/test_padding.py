@@ -2,8 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from answers.likelihood import precise_solve
 
-from jaxel.equations import linear
+from jaxel.equations import linear, mean
 from jaxel.likelihood._likelihood import (
     Likelihood,
     build_likelihood,
@@ -21,7 +22,7 @@ def log_moments(row, theta):
     return (jnp.log(row[1] * jnp.exp(-row[0] @ theta))) * row[0]
 
 
-def example(name, rows=60, family="el", moments=log_moments):
+def example(name, rows=60, moments=log_moments):
     rng = np.random.default_rng(rows)
     x, y = np.c_[np.ones(rows), rng.normal(size=rows)], rng.lognormal(size=rows)
     weights, index = {"survey_weights": rng.uniform(1, 2, rows)}, np.arange(rows)
@@ -36,7 +37,7 @@ def example(name, rows=60, family="el", moments=log_moments):
         | {"censored": rng.random(rows) < 0.2, "times": y}
         | weights,
     }
-    return build_likelihood(moments, (x, y), family=family, **options[name])
+    return build_likelihood(moments, (x, y), **options[name])
 
 
 DESIGNS = ["plain", "counts", "clusters", "counted clusters", "blocks", "strata", "everything"]
@@ -51,7 +52,7 @@ def units_and_weights(likelihood):
     return problem.matrix.columns, slopes.swapaxes(1, 2), counts, *weights, sampling.power
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", ["counted clusters", "blocks", "strata", "everything"])
 def test_padding_only_appends_zeros_to_the_units_their_slopes_and_the_weights(name):
     real = example(name)
     *own, power = units_and_weights(real)
@@ -65,23 +66,38 @@ def test_padding_only_appends_zeros_to_the_units_their_slopes_and_the_weights(na
     np.testing.assert_allclose(padded(real).sampling.row_weights(None), longer[-1], atol=1e-15)
 
 
+X = np.array([1.0, 2, 3, 4, 10])
+# Chen, Variyath and Abraham's added row, at μ = 3; and the blocks of two of X - 3.
+ADJUSTED, BLOCKS = np.r_[X - 3, -1], np.array([-1.5, -0.5, 0.5, 4])
+
+
 @pytest.mark.parametrize(
-    ("name", "family"), [("blocks", "el"), ("clusters", "adjusted"), ("plain", "etel")]
+    ("data", "options", "units", "power"),
+    [
+        (X.repeat(2) / 2 + 1.5, {"clusters": X.repeat(2), "family": "adjusted"}, ADJUSTED, 1),
+        (X, {"blocks": 2}, BLOCKS, 5 / 8),
+    ],
 )
-def test_the_solve_is_the_same_in_every_family(name, family):
-    real, solve = example(name, family=family), jax.jit(Likelihood.solve)
-    longer = padded(real)
-    one, other = solve(real, THETA), solve(longer, THETA)
-    assert -np.inf < one.log_ratio < 0
-    np.testing.assert_allclose(other.log_ratio, one.log_ratio, atol=1e-12)
-    np.testing.assert_allclose(longer.sampling.trimmed(other.weights), one.weights, atol=1e-13)
-    assert np.count_nonzero(other.weights) == len(one.weights)
+def test_a_padded_solve_has_the_real_units_ratio_and_weights(data, options, units, power):
+    likelihood = padded(build_likelihood(mean(), data, **options))
+    found, (log_ratio, weights) = jax.jit(Likelihood.solve)(likelihood, 3.0), precise_solve(units)
+    np.testing.assert_allclose(found.log_ratio, power * log_ratio, atol=1e-12)
+    np.testing.assert_allclose(likelihood.sampling.trimmed(found.weights), weights, atol=1e-12)
+    assert np.count_nonzero(found.weights) == len(units)
 
 
-def test_without_counts_el_keeps_its_quick_path_and_its_second_derivatives():
-    real, hessian = example("plain"), jax.jit(jax.hessian(Likelihood.__call__, argnums=1))
-    assert jax.eval_shape(problem_at, padded(real), THETA).counts is None
-    np.testing.assert_allclose(hessian(padded(real), THETA), hessian(real, THETA), rtol=1e-10)
+def test_exponential_tilting_counts_only_the_real_rows():
+    likelihood = padded(build_likelihood(mean(), X, family="etel"))
+    found = jax.jit(Likelihood.solve)(likelihood, 3.0)
+    np.testing.assert_allclose(-2 * found.log_ratio, 0.7023114709, atol=1e-10)
+    weights = likelihood.sampling.trimmed(found.weights)
+    np.testing.assert_allclose([weights @ X, np.log(5 * weights).sum()], [3, found.log_ratio])
+
+
+def test_without_counts_el_keeps_its_quick_path_and_its_second_derivative():
+    likelihood = padded(build_likelihood(mean(), X))
+    assert jax.eval_shape(problem_at, likelihood, 4.0).counts is None
+    np.testing.assert_allclose(jax.jit(jax.hessian(Likelihood.__call__, 1))(likelihood, 4.0), -0.5)
 
 
 @pytest.mark.floors

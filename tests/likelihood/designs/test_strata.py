@@ -52,24 +52,28 @@ def test_counts_in_strata_are_repeated_rows():
     np.testing.assert_allclose(sum_and_scatter(counted, np.zeros(2))[1], expected)
 
 
-def test_traced_labels_give_the_same_ratio_and_a_status_in_place_of_an_error():
-    def solve(strata, clusters, population):
+def test_traced_labels_give_the_same_units_and_nan_in_place_of_an_error():
+    @jax.jit
+    def units(strata, clusters, population):
         options = {"strata": strata, "clusters": clusters, "population": population}
-        return jaxel.log_likelihood(mean(), VALUES[:, 0], **options).solve(0.05)
+        return build_likelihood(mean(), VALUES, **options).pooled(0.0)
 
-    codes, traced = 7 - 2 * np.unique(STRATA, return_inverse=True)[1], jax.jit(solve)
-    expected = float(solve(*DESIGN.values()).log_ratio)
-    assert -np.inf < expected < 0
-    assert traced(codes, CLUSTERS, POPULATION).log_ratio == pytest.approx(expected, abs=1e-12)
+    codes = 2 * np.unique(STRATA, return_inverse=True)[1] - 7
+    found = jax.device_get(units(codes, CLUSTERS, POPULATION))
+    expected = pooled(build_likelihood(mean(), VALUES, **DESIGN), 0.0).matrix.columns
+    np.testing.assert_allclose(found.matrix.columns, np.pad(expected, [(0, 0), (0, 24)]))
+    assert found.counts.tolist() == [1] * 12 + [0] * 24
     for population in POPULATION + 1, POPULATION - 1:  # one cluster of two; five of four
-        assert traced(codes, CLUSTERS, population).status == jaxel.Status.NONFINITE
+        assert np.isnan(units(codes, CLUSTERS, population).matrix.columns).any()
 
 
 def test_theorem_one_holds_in_strata():
     found = jaxel.mcele(mean(), variance(), VALUES[:, 0], 0.05, 1.0, **DESIGN)
     joint = jaxel.log_likelihood(jaxel.Split(mean(), variance()), VALUES[:, 0], **DESIGN)
     assert found.status == jaxel.Status.CONVERGED
-    assert float(joint((0.05, found.theta2))) == pytest.approx(float(found.log_ratio), abs=1e-11)
+    assert float(jax.jit(joint)((0.05, found.theta2))) == pytest.approx(
+        float(found.log_ratio), abs=1e-11
+    )
 
 
 def schools(real_data, name="api_stratified"):
@@ -114,7 +118,7 @@ def test_the_log_ratio_curves_as_that_standard_error_says(real_data):
     frame = schools(real_data)[["api00", "pw", "stype", "size"]]
     options = {"survey_weights": "pw", "strata": "stype", "population": "size"}
     loglik, top = jaxel.log_likelihood(mean("api00"), frame, **options), 662.28736
-    curvature = -(loglik(top - 0.1) + loglik(top + 0.1)) / 0.1**2
+    curvature = -sum(map(jax.jit(loglik), [top - 0.1, top + 0.1])) / 0.1**2
     assert float(curvature) ** -0.5 == pytest.approx(9.409, abs=5e-4)
 
 
