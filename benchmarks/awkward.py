@@ -88,7 +88,9 @@ def smooth(rng: np.random.Generator, x: np.ndarray, numbers: list, prior: tuple)
         knots = about(roots, 0.01, 3), about(centre, scale / 4, 1e3), about(0, 0.01, 1e12, 1.3)
         return marginal(logdensity, np.concatenate(knots))
 
-    return Problem(partial(jaxel.fit, moments, x, stated, guess), lambda t: (t - shift) / unit, exact)
+    return Problem(
+        partial(jaxel.fit, moments, x, stated, guess), lambda t: (t - shift) / unit, exact
+    )
 
 
 def outliers(rng: np.random.Generator) -> Problem:
@@ -106,7 +108,9 @@ def mirror_roots(rng: np.random.Generator) -> Problem:
 def many_roots(rng: np.random.Generator) -> Problem:
     """Three of a cubic, or those of a sine that the prior allows."""
     x = rng.normal(rng.uniform(-0.6, 0.6), rng.choice([0.1, 1]), rows_of(rng))
-    numbers = [-rng.uniform(1, 30), rng.normal(), 1, 0, 0] if rng.random() < 0.5 else [0, 0, 0, 1, 0]
+    numbers = (
+        [-rng.uniform(1, 30), rng.normal(), 1, 0, 0] if rng.random() < 0.5 else [0, 0, 0, 1, 0]
+    )
     return smooth(rng, x, numbers, (200, rng.normal(0, 2), rng.uniform(2, 6)))
 
 
@@ -119,7 +123,9 @@ def clustered_data(rng: np.random.Generator) -> Problem:
 def conflicting_prior(rng: np.random.Generator) -> Problem:
     x = rng.choice([rng.normal, rng.exponential])(size=rows_of(rng))
     centre = x.mean() + rng.choice([-1, 1]) * rng.uniform(0.1, 1.2)
-    return smooth(rng, x, [1, 0, 0, 0, 0], (rng.choice([1, 3, 200]), centre, 10 ** rng.uniform(-4, -0.5)))
+    return smooth(
+        rng, x, [1, 0, 0, 0, 0], (rng.choice([1, 3, 200]), centre, 10 ** rng.uniform(-4, -0.5))
+    )
 
 
 def awkward_response(rng: np.random.Generator, rows: int, tau: float) -> np.ndarray:
@@ -162,7 +168,9 @@ def gap_in_one_group(rng: np.random.Generator) -> Problem:
     group, y = np.arange(rows) % 2, rng.normal(size=rows)
     y[group == awkward] = own = awkward_response(rng, np.sum(group == awkward), tau)
     run = partial(jaxel.quantreg, "y ~ g", {"y": y, "g": np.array(["a", "b"])[group]}, tau)
-    return Problem(run, lambda draws: draws[..., 0, :] @ [1, awkward], partial(exact_quantile, own, tau))
+    return Problem(
+        run, lambda draws: draws[..., 0, :] @ [1, awkward], partial(exact_quantile, own, tau)
+    )
 
 
 def gap_with_slope(rng: np.random.Generator) -> Problem:

@@ -23,6 +23,17 @@ def inverse_of(basis: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(scaled, 0.0) / units.mT / lengths.mT
 
 
+def unit_steps(basis: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
+    """Steps of one standard error, both ways: along each entry's profile, and along `axes`."""
+    steps = basis @ basis.T
+    steps = steps if axes is None else np.vstack([steps, axes])
+    whitened = steps @ inverse_of(basis).T
+    lengths = np.linalg.norm(whitened, axis=1, keepdims=True)
+    is_repeat = np.tril(np.abs((whitened / lengths) @ (whitened / lengths).T) > 1 - 1e-14, -1)
+    steps = (steps / lengths)[~is_repeat.any(axis=1)]
+    return np.vstack([steps, -steps])
+
+
 def bfgs_ascent(
     value_and_slope: Callable[[Vector], tuple[float, Vector]], start: Vector, basis: np.ndarray
 ) -> tuple[Vector, float]:

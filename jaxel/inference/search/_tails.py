@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxel.inference.search._evaluator import Points
 from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._optimise import Vector
-from jaxel.inference.search._support import unit_steps
+from jaxel.inference.search._mixture import Mode
+from jaxel.inference.search._optimise import Vector, inverse_of, unit_steps
 
 # Distances in standard errors. Beyond the last each is four times the one before.
 NEAR = 6, 8, 12, 16, 24, 32, 64, 128
@@ -18,6 +18,12 @@ FARTHEST, BEYOND_DATA = 4.0**10, 4.0**4
 LONGEST = 1e120
 # A fall of this much for each entry outweighs all the volume that float64 can span.
 NEGLIGIBLE_LOG_RATIO = 1500.0
+# The log of a share of the mass that no run would meet.
+NO_MASS = 20.0
+# Data within this many standard deviations leave no gap worth a search.
+TAME = 10.0
+# Rounds of the search for a direction, and tries in each.
+TILTS = 8, 24
 
 
 class Plateau(NamedTuple):
@@ -30,11 +36,45 @@ class Plateau(NamedTuple):
 
 def distances(maximum: Maximum) -> Vector:
     """A gap before a wild value is level too, but it ends: the last two lie beyond it."""
-    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(maximum.likelihood.data)]
-    largest = max(np.abs(leaf[np.isfinite(leaf)]).max(initial=0) for leaf in leaves)
-    farthest = BEYOND_DATA * largest / np.linalg.norm(maximum.basis, axis=1).min()
-    count = np.log(np.clip(farthest, FARTHEST, LONGEST) / NEAR[-1]) / np.log(4)
+    is_endless = maximum.likelihood.sampling.widens_support
+    farthest = (
+        FARTHEST if is_endless else np.clip(BEYOND_DATA * _extent(maximum), FARTHEST, LONGEST)
+    )
+    count = np.round(np.log(farthest / NEAR[-1]) / np.log(4))
     return np.append(NEAR, NEAR[-1] * 4.0 ** np.arange(1, count + 1))
+
+
+def highest_rays(
+    maximum: Maximum, peak: Mode, axes: Points, generator: np.random.Generator
+) -> Points:
+    """Unit steps towards the highest plateaus of indicator moments, found by random search.
+
+    A line that tilts through the other rows to pass below a few wild ones follows no axis.
+    """
+    evaluator, inverse, found = maximum.evaluator, inverse_of(peak.basis), [axes[:0]]
+    tame = TAME * maximum.likelihood.sampling.real_rows**0.5
+    if maximum.is_smooth or len(axes) == 1 or (extent := _extent(maximum)) < tame:
+        return found[0]
+
+    def of_unit_length(steps: Points) -> Points:
+        return steps / np.linalg.norm(steps @ inverse.T, axis=1, keepdims=True)
+
+    axes = of_unit_length(np.vstack([axes, -axes]))
+    for radius in np.geomspace(tame / 4, min(extent, LONGEST) / 8, 3):
+        steps, values, tried = axes[:0], np.zeros(0), axes
+        floor = -NEGLIGIBLE_LOG_RATIO / 10 - len(peak.point) * np.log(extent)
+        for _ in range(TILTS[0]):
+            new = evaluator.log_ratio(
+                peak.point + radius * tried, values[-1] if len(values) else floor
+            )
+            steps, values = np.vstack([steps, tried]), np.append(values, new)
+            best = np.argsort(-values)[: TILTS[0] // 2]
+            steps, values = steps[best], np.maximum(values[best], floor)
+            lengths = 10 ** generator.uniform(-1.3, 0.7, (TILTS[1], 1))
+            tilts = lengths * generator.choice(axes, TILTS[1])
+            tried = of_unit_length(generator.choice(steps, TILTS[1]) + tilts)
+        found.append(steps[:2][values[:2] > floor])
+    return np.vstack(found)
 
 
 def plateaus(maximum: Maximum, far: Vector, directions: Points) -> list[Plateau]:
@@ -46,6 +86,9 @@ def plateaus(maximum: Maximum, far: Vector, directions: Points) -> list[Plateau]
     growth = np.log(far[-1] / far[-2])
     earlier = evaluator.log_ratio(before, np.where(heights > -np.inf, heights - 1, np.inf))
     is_level = (heights > -np.inf) & (earlier - heights < growth)
+    if maximum.likelihood.sampling.widens_support:
+        # Such designs always level off. So low a plateau holds no mass in the region searched.
+        is_level &= maximum.height - heights < len(maximum.top) * np.log(FARTHEST) + NO_MASS
     priors = evaluator.logprior(np.stack([before, last]))
     is_improper = (priors[1] > -np.inf) & (priors[1] + growth >= priors[0])
     found = [
@@ -53,3 +96,10 @@ def plateaus(maximum: Maximum, far: Vector, directions: Points) -> list[Plateau]
         for ray in np.flatnonzero(is_level)
     ]
     return sorted(found, key=lambda plateau: plateau.fall)
+
+
+def _extent(maximum: Maximum) -> float:
+    """The largest value in the data, in units of the least standard error."""
+    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(maximum.likelihood.data)]
+    largest = max(np.abs(leaf[np.isfinite(leaf)]).max(initial=0) for leaf in leaves)
+    return largest / np.linalg.norm(maximum.basis, axis=1).min()

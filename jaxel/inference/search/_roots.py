@@ -1,0 +1,148 @@
+"""Find the moments' roots, or with spare equations their GMM estimates, from many starts."""
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxel.inference.search._evaluator import Evaluator, Points
+from jaxel.inference.search._gauss_newton import (
+    GMMEstimate,
+    best_along_axes,
+    gmm_estimates,
+    secants,
+)
+from jaxel.inference.search._optimise import Vector, inverse_of, unit_steps
+
+# Starts in one round, for a small problem and at the least.
+MOST_STARTS, FEWEST_STARTS = 32, 4
+# Roots about which to look for more: for a small problem, and at the least.
+MOST_ROUNDS, FEWEST_ROUNDS = 12, 3
+# From a start that leads to another root, Newton's steps get there quickly.
+FURTHER_STEPS = 7
+# Distances from an estimate at which the totals are scanned for another root, in standard errors.
+ROOT_SCAN = np.append(3 * 1.4 ** np.arange(25), 4.0 ** np.arange(7, 13))
+BISECTIONS = 12
+RESCALINGS = 0.5, 2, 0.1, 10, 0.01, 100
+# Totals within this share of a linear prediction belong to linear moments, which have one root.
+LINEAR = 1e-6
+# Roots whose log prior is this far below the best one's hold no mass, and lead to none.
+UNLIKELY = 10.0
+
+
+def find_estimates(
+    evaluator: Evaluator,
+    starts: Points,
+    generator: np.random.Generator,
+    draws: Points | None = None,
+    data: PyTree = None,
+) -> list[GMMEstimate]:
+    """The distinct estimates, best first. The prior's `draws` and the `data` suggest starts."""
+    size, totals = starts.shape[1], evaluator.totals
+    origins = np.unique(np.vstack([starts[:1], np.zeros(size)]), axis=0)
+    origins = origins[np.isfinite(totals(origins)).all(axis=1)]
+    moved = [best_along_axes(evaluator, origin, 2) for origin in origins if size > 1]
+    found = gmm_estimates(evaluator, np.vstack([starts, origins, *moved]), totals)
+
+    noise, values = generator.normal(size=(4, size)), _data_values(data)
+    near = np.vstack([np.abs(noise[:1]), starts[0] + np.maximum(np.abs(starts[0]), 1) * noise[1:]])
+    draws = near if draws is None else np.vstack([draws, near])
+    found = found or gmm_estimates(evaluator, np.vstack([near, draws[:MOST_STARTS]]), totals)
+    found, used = merged(evaluator, found), []
+    for _ in range(max(MOST_ROUNDS // size // evaluator.thinning, FEWEST_ROUNDS) * bool(found)):
+        priors = evaluator.logprior(np.array([each.point for each in found]))
+        unused = [
+            each
+            for each, prior in zip(found, priors, strict=True)
+            if each is found[0] or (each.is_converged and prior >= priors[0] - UNLIKELY)
+            if not any(each is old for old in used)
+        ]
+        if not unused:
+            break
+        further = _further_starts(evaluator, unused[0], draws, values, generator)
+        found = merged(evaluator, found + gmm_estimates(evaluator, further, totals, FURTHER_STEPS))
+        used, draws = [*used, unused[0]], generator.permutation(draws)
+    return found
+
+
+def merged(evaluator: Evaluator, estimates: list[GMMEstimate]) -> list[GMMEstimate]:
+    """Of two within a standard error the earlier stays, unless it is much worse. The best come
+    first, and among roots those that the prior prefers, and then the smallest."""
+    found: list[GMMEstimate] = []
+    for each in estimates:
+        offsets = np.reshape([other.point for other in found], (-1, len(each.point))) - each.point
+        near = np.flatnonzero(np.linalg.norm(offsets @ inverse_of(each.basis).T, axis=1) < 1)
+        if all(found[place].statistic > each.statistic + 1 for place in near):
+            found.append(each)
+    if not found:
+        return found
+    points, statistics = np.array([e.point for e in found]), [max(e.statistic, 1) for e in found]
+    order = np.lexsort([np.linalg.norm(points, axis=1), -evaluator.logprior(points), statistics])
+    return [found[place] for place in order]
+
+
+def _data_values(data: PyTree) -> Vector:
+    """Values spread through the first few columns, near which a location may have a root."""
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(data)[:4]]
+    columns = [leaf.reshape(len(leaf), -1)[:: 1 + len(leaf) // 1000, :2] for leaf in leaves]
+    levels = np.linspace(0, 1, 9)
+    found = [np.quantile(each.astype(float), levels, 0, method="nearest") for each in columns]
+    return np.unique(np.concatenate([np.zeros(0), *(each.ravel() for each in found)]))
+
+
+def _further_starts(
+    evaluator: Evaluator,
+    estimate: GMMEstimate,
+    draws: Points,
+    values: Vector,
+    generator: np.random.Generator,
+) -> Points:
+    """Where another root may lie: the likelier places first."""
+    point, size, white = estimate.point, len(estimate.point), evaluator.whitener(estimate.point)
+    (basis,), (slopes,) = secants(evaluator.totals, white[None], point[None], estimate.basis[None])
+    room = max(MOST_STARTS // evaluator.thinning, FEWEST_STARTS)
+
+    def whitened(points: Points) -> np.ndarray:
+        return evaluator.totals(points) @ white.T
+
+    def replaced(entries: np.ndarray) -> Points:
+        return np.where(np.eye(size, dtype=bool), entries[..., None, :], point).reshape(-1, size)
+
+    def some(*points: Points) -> Points:
+        return generator.permutation(np.vstack(points))[:room]
+
+    scaled = np.array(RESCALINGS)[:, None] * point
+    shuffled = generator.permuted(np.tile(point, (size, 1)), axis=1)
+    kinds = [
+        np.vstack([-point, some(replaced(-point), point[::-1])]),
+        draws[: 2 * room],
+        some(replaced(values[:, None]), np.outer(values, np.ones(size))),
+        some(scaled, replaced(scaled), shuffled),
+    ]
+    pool = np.vstack(kinds)
+    found = whitened(pool)
+    foreseen = whitened(point) + (pool - point) @ (slopes @ inverse_of(basis)).T
+    misses = np.linalg.norm(found - foreseen, axis=1)
+    if (misses <= LINEAR * np.linalg.norm(foreseen, axis=1) + LINEAR).all():
+        return pool[:0]
+
+    # A root shows as a turn in the totals' direction between neighbours, or along a ray as a dip.
+    places = pool @ inverse_of(basis).T
+    apart = np.where(found @ found.T < 0, np.linalg.norm(places - places[:, None], axis=-1), np.inf)
+    partner, own = apart.argmin(axis=1), np.arange(len(pool))
+    is_pair = (partner[partner] == own) & (own < partner) & np.isfinite(apart.min(axis=1))
+    steps = unit_steps(estimate.basis, np.eye(size) if evaluator.thinning == 1 else None)
+    rays = point + ROOT_SCAN[:: min(evaluator.thinning, 4), None, None] * steps
+    found = whitened(rays)
+    lengths = np.fmin(np.linalg.norm(found, axis=-1), np.inf)
+    is_dip = (lengths[1:-1] < 0.9 * lengths[:-2]) & (lengths[1:-1] <= lengths[2:])
+    is_turn = np.sum(found[:-1] * found[1:], axis=-1) < 0
+    low = np.vstack([rays[:-1][is_turn][: room // 4], pool[is_pair][: room // 3]])
+    high = np.vstack([rays[1:][is_turn][: room // 4], pool[partner[is_pair]][: room // 3]])
+    at_low = whitened(low)
+    for _ in range(BISECTIONS * bool(len(low))):
+        middle = (low + high) / 2
+        is_before = np.sum(whitened(middle) * at_low, axis=1, keepdims=True) > 0
+        low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+    return np.vstack([low, *(each[: room // 6 + 1] for each in (rays[1:-1][is_dip], *kinds))])[
+        :room
+    ]
