@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax.tree_util import Partial
 from scipy import stats
+from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
 import jaxel
@@ -82,10 +83,12 @@ def smooth(rng: np.random.Generator, x: np.ndarray, numbers: list, prior: tuple)
         return log_ratios(G, 300) + stats.t.logpdf(s, df, centre, scale)
 
     def exact() -> Marginal:
-        grid = np.unique([*np.linspace(-80, 80, 8001), *about(0, 80, 1e12, 1.02)])
+        far = [] if numbers[3] else about(0, 80, 1e12, 1.1)
+        grid = np.unique([*np.linspace(-50, 50, 5001), *far])
         sums = score(numbers, x, grid[:, None]).sum(axis=1)
-        roots = grid[np.flatnonzero(np.diff(np.sign(sums)))]
-        knots = about(roots, 0.01, 3), about(centre, scale / 4, 1e3), about(0, 0.01, 1e12, 1.3)
+        turns = np.flatnonzero(np.diff(np.sign(sums)))
+        roots = [brentq(lambda s: score(numbers, x, s).sum(), *grid[k : k + 2]) for k in turns]
+        knots = about(roots, 2e-4, 3, 2), about(centre, scale / 4, 1e3), about(0, 0.01, 1e12, 1.3)
         return marginal(logdensity, np.concatenate(knots))
 
     return Problem(

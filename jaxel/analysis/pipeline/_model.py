@@ -62,6 +62,13 @@ class Model:
         return Partial(scalars_of, self.coordinates)
 
     @property
+    def is_bounded(self) -> bool:
+        """A quantile regression of full rank has a bounded support, unless its design widens it."""
+        is_regular = self.taus is not None and self.estimate is not None
+        sampling = self.likelihood.sampling
+        return is_regular and not sampling.widens_support and sampling.family_name != "adjusted"
+
+    @property
     def directions(self) -> np.ndarray | None:
         """As rows: each coefficient alone, and for quantiles each level of a factor alone, since
         a gap in the response may lie in one group only."""

@@ -83,6 +83,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
             estimate=model.estimate,
             prior_draws=prior.draws,
             directions=model.directions,
+            is_bounded=model.is_bounded,
             is_proper=prior.words != FLAT,
         )
     if len(exploration.unidentified):

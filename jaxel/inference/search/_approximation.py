@@ -1,12 +1,14 @@
 """The posterior near one point: its spread there, and the way up to a mode."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxel.inference.search._evaluator import Evaluator, Points
 from jaxel.inference.search._gauss_newton import secants
-from jaxel.inference.search._optimise import Vector
+from jaxel.inference.search._maximum import Maximum
+from jaxel.inference.search._optimise import Vector, inverse_of
 from jaxel.inference.search._support import ScaledPoint
 
 LogDensity = Callable[[Points], np.ndarray]
@@ -25,41 +27,63 @@ PRIOR_LENGTHS, SHORTER_LENGTHS = 2.0 ** np.arange(-44, 45), 2.0 ** np.arange(-30
 SHARP_BEND = 8.0
 
 
-def posterior_mode(evaluator: Evaluator, start: ScaledPoint, is_smooth: bool) -> ScaledPoint:
-    """Fisher scoring from a point with a positive posterior, by values alone."""
-    (point, basis), step = start, SMOOTH_STEP if is_smooth else RAGGED_STEP
-    value = evaluator.logposterior(point)
+def posterior_mode(maximum: Maximum, start: ScaledPoint) -> ScaledPoint:
+    """Fisher scoring from a point with a positive posterior, by values alone.
+
+    For a huge problem, the normal approximation about the top stands in for the likelihood.
+    """
+    evaluator, (point, basis) = maximum.evaluator, start
+    logposterior, root = evaluator.logposterior, inverse_of(maximum.basis)
+    step = SMOOTH_STEP if maximum.is_smooth or evaluator.is_huge else RAGGED_STEP
+    if is_normal := evaluator.is_huge and not len(maximum.free):
+        basis = _with_prior(evaluator.logprior, point, maximum.basis, np.eye(len(point)))
+
+        def logposterior(points: Points, floors: Any = None) -> np.ndarray:
+            squares = np.sum(((points - maximum.top) @ root.T) ** 2, axis=-1)
+            return evaluator.logprior(points) - squares / 2
+
+    value = logposterior(point)
     for _ in range(ASCENT_STEPS):
-        basis = local_basis(evaluator, point, basis)
-        basis = narrowed(evaluator, point, basis) if is_smooth else basis
+        if not is_normal:
+            basis = local_basis(evaluator, point, basis)
+            basis = narrowed(maximum, point, basis)
         ends = point + step * np.stack([basis.T, -basis.T])
-        rises = evaluator.logposterior(ends) - value
+        rises = logposterior(ends) - value
         # At an edge of the support, only a rise away from it counts.
         one_sided = np.maximum(rises[0], 0) - np.maximum(rises[1], 0)
         slope = np.where(np.isfinite(rises).all(axis=0), (rises[0] - rises[1]) / 2, one_sided)
         line = point + ASCENT_LENGTHS[:, None] * (basis @ slope / step)
-        rises = np.append(rises, evaluator.logposterior(line, value) - value)
+        rises = np.append(rises, logposterior(line, value) - value)
         if not rises.max() > LEAST_GAIN:
             break
         point, value = np.vstack([*ends, line])[rises.argmax()], value + rises.max()
-    return ScaledPoint(point, basis)
+    is_worse = is_normal and evaluator.logposterior(point) < evaluator.logposterior(start.point)
+    return ScaledPoint(start.point if is_worse else point, basis)
 
 
 def is_prior_weak(evaluator: Evaluator, at: ScaledPoint) -> bool:
     near = evaluator.logprior(at.point + np.vstack([0 * at.point, at.basis.T, -at.basis.T]))
-    return bool((np.abs(near - near[0]) < WEAK_PRIOR).all())
+    is_beyond_edge = evaluator.is_huge & (near == -np.inf)
+    return bool(((np.abs(near - near[0]) < WEAK_PRIOR) | is_beyond_edge).all())
 
 
 def local_basis(evaluator: Evaluator, point: Vector, axes: np.ndarray) -> np.ndarray:
     """A root of the covariance that the sandwich, from secants along `axes`, and the prior give."""
     white = evaluator.whitener(point[None])
     (basis,), (slopes,) = secants(evaluator.totals, white, point[None], axes[None])
+    return _with_prior(evaluator.logprior, point, basis, slopes)
+
+
+def _with_prior(
+    logprior: LogDensity, point: Vector, basis: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
+    """`slopes` are the changes of the whitened totals along `basis`."""
     # The second pass measures the prior along the posterior's own principal axes.
     for _ in range(2):
-        widths = np.minimum(prior_widths(evaluator.logprior, point, basis.T), PRIOR_LENGTHS[-1])
+        widths = np.minimum(prior_widths(logprior, point, basis.T), PRIOR_LENGTHS[-1])
         lengths = np.minimum(widths, 1 / np.linalg.norm(slopes, axis=0))
         basis, slopes, widths = basis * lengths, slopes * lengths, widths / lengths
-        precision = slopes.T @ slopes + _prior_precision(evaluator.logprior, point, basis, widths)
+        precision = slopes.T @ slopes + _prior_precision(logprior, point, basis, widths)
         values, vectors = np.linalg.eigh(precision)
         turn = vectors / np.sqrt(np.maximum(values, 1e-12))
         basis, slopes = basis @ turn, slopes @ turn
@@ -68,8 +92,10 @@ def local_basis(evaluator: Evaluator, point: Vector, axes: np.ndarray) -> np.nda
     return basis
 
 
-def narrowed(evaluator: Evaluator, point: Vector, basis: np.ndarray) -> np.ndarray:
+def narrowed(maximum: Maximum, point: Vector, basis: np.ndarray) -> np.ndarray:
     """Shorten the columns over which the posterior bends far more than the sandwich foresees."""
+    if (evaluator := maximum.evaluator).is_huge or not maximum.is_smooth:
+        return basis
     values = evaluator.logposterior(point + np.vstack([0 * point, basis.T, -basis.T]))
     is_wide = ~(2 * values[0] - values[1:].reshape(2, -1).sum(axis=0) < SHARP_BEND)
     factors = np.ones(len(point))

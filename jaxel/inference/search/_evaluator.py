@@ -30,6 +30,8 @@ VARIANCE_BATCH = 8
 LEAST_FACTOR = 0.1
 # Past this many rows times parameters squared, the search tries proportionally fewer points.
 SMALL_PROBLEM = 2**16
+# Past this many times as much, it cannot afford a solve for each parameter.
+HUGE_PROBLEM = 16
 
 
 class Solve(NamedTuple):
@@ -62,6 +64,8 @@ class Evaluator:
         shapes = [each.matrix.shape for each in jax.eval_shape(traced_once, problems, guess)]
         self.precision = block_diag(*(np.eye(equations) for _, equations in shapes))
         self.thinning = 1 + max(rows for rows, _ in shapes) * len(guess) ** 2 // SMALL_PROBLEM
+        self.is_huge = self.thinning > HUGE_PROBLEM
+        self._known: dict[bytes, float] = {}
 
     @classmethod
     def of(cls, likelihood: Likelihood, logprior: Callable | None, guess: Any) -> Self:
@@ -82,6 +86,8 @@ class Evaluator:
 
     def log_ratio(self, points: Points, floors: Any = -np.inf) -> np.ndarray:
         """Below its floor a value may be given as `-inf`, which saves most of the solve."""
+        if np.size(points) == np.shape(points)[-1] and points.tobytes() in self._known:
+            return np.full(points.shape[:-1], self._known[points.tobytes()])
         floors = np.broadcast_to(floors, np.shape(points)[:-1])
         values = np.full(floors.shape, -np.inf)
         is_open = (floors <= 0) & np.isfinite(points).all(axis=-1)
@@ -92,6 +98,8 @@ class Evaluator:
                 for batch in in_batches(rows, self.dtype, BATCH)
             ]
             values[is_open] = self.power * np.concatenate(parts)
+        if values.size == 1 and self.is_huge and np.isfinite(values).all():
+            self._known[points.tobytes()] = values.item()
         return values
 
     def logposterior(self, points: Points, floors: Any = -np.inf) -> np.ndarray:

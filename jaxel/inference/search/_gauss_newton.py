@@ -43,7 +43,9 @@ def gmm_estimates(
     if not len(points):
         return []
     bases = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
-    for ridge in RIDGES:
+    # A start that is a root already needs no second look.
+    is_root = (_squares(_times(evaluator.whitener(points), totals(points))) < SHORT_STEP**2).all()
+    for ridge in RIDGES[int(is_root) :]:
         points, bases, remaining = _iterate(evaluator, totals, points, bases, ridge, steps)
         is_converged = remaining <= SECANT_CHANGE
         distances = np.linalg.norm(inverse_of(bases) @ (points - points[:, None]).mT, axis=1)

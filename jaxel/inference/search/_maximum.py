@@ -51,7 +51,7 @@ class LocalMaximum(NamedTuple):
 class Maximum:
     """The best of the local maxima near `starts`, which lie in the support.
 
-    With `is_known`, the one start is a classical fit with its sandwich. Of maxima
+    With `is_known`, the one start is a classical fit with its sandwich, and is final. Of maxima
     equally high it takes the one that the prior prefers, then the smallest, then the positive one.
 
     Attributes:
@@ -78,7 +78,6 @@ class Maximum:
         white = evaluator.whitener(starts[0].point)
         evaluator.precision = white.T @ white
         self.is_smooth = self._has_derivatives(starts[0].point)
-        is_final = is_known and not self.is_smooth
         found: list[LocalMaximum] = []
         for start in starts:
             if len(found) == (MOST_MAXIMA if self.is_smooth else MOST_RAGGED_MAXIMA):
@@ -86,7 +85,7 @@ class Maximum:
             if not self._is_separate(start.point, found):
                 continue
             point, height = start.point, self.value(start.point)
-            if not is_final and height < -(TIE**2):
+            if not is_known and height < -(TIE**2):
                 point, height = self.maximise(point, self._sandwich(start)[0])
             if self._is_separate(point, found):
                 found.append(LocalMaximum(point, start.basis, height))
@@ -94,7 +93,7 @@ class Maximum:
         best = self._best(found)
         self.top, self.height = best.point, best.height
         known = best.basis, np.zeros((0, len(self.top))), np.zeros(0, int)
-        found_basis = known if is_final else self._sandwich(ScaledPoint(*best[:2]))
+        found_basis = known if is_known else self._sandwich(ScaledPoint(*best[:2]))
         self.basis, self.free, self.unidentified = found_basis
         others = [each for each in found if each is not best and not len(self.free)]
         self.others = sorted(others, key=lambda each: -each.height)

@@ -49,8 +49,10 @@ def squared_distances(modes: Sequence[Mode], points: Points) -> Float[np.ndarray
 def envelope(modes: Sequence[Mode], points: Points) -> Vector:
     """The log density that the modes account for, each with its own height and Student t tails."""
     heights = np.array([[mode.logdensity] for mode in modes])
-    falls = t_logdensity(squared_distances(modes, points), points.shape[1], DF)
-    return np.logaddexp.reduce(heights + falls, axis=0) - t_logdensity(0.0, points.shape[1], DF)
+    squares, size = squared_distances(modes, points), points.shape[1]
+    falls = t_logdensity(squares, size, DF) - t_logdensity(0.0, size, DF)
+    # With many parameters, a t first falls far faster than the normal does.
+    return np.logaddexp.reduce(heights + np.maximum(falls, -squares / 2), axis=0)
 
 
 def memberships(modes: Sequence[Mode], points: Points) -> Float[np.ndarray, "modes points"]:

@@ -22,7 +22,7 @@ from jaxel.inference.search._mixture import (
 )
 from jaxel.inference.search._optimise import Vector, inverse_of, unit_steps
 from jaxel.inference.search._support import ScaledPoint
-from jaxel.inference.search._tails import distances, highest_rays
+from jaxel.inference.search._tails import Plateau, distances, extent_of, highest_rays
 
 # The most modes that a sampler gets, and the most that are weighed or tried in one scan.
 MOST_MODES, MOST_TRIES = 12, 24
@@ -36,6 +36,12 @@ ROUGHNESS = 3.0
 SURPRISE = np.log(8)
 # Beyond this many standard errors, a plateau may have widened in every direction.
 WIDENING = 30.0
+# A gap widens in no more directions than one quantile has terms, and seldom in more than this.
+GAP_DIRECTIONS = 12
+# The rays of a large problem.
+FEW_RAYS = 8
+# With more parameters, importance sampling says nothing.
+MOST_WEIGHED = 20
 # A point this far below the best is not worth an ascent.
 HOPELESS = 100.0
 # Rounds of importance sampling, and the share of the weight at which one draw marks a new part.
@@ -45,13 +51,13 @@ ROUNDS, HEAVY_DRAW = 3, 0.04
 class ModeSearch:
     """Call `find_peaks`, `scan_rays` and `weighed`, in that order."""
 
-    def __init__(self, maximum: Maximum, directions: Points) -> None:
+    def __init__(self, maximum: Maximum, directions: Points, plateaus: list[Plateau]) -> None:
         self.maximum, self.evaluator, self.directions = maximum, maximum.evaluator, directions
-        self.distances = distances(maximum)
+        self.plateaus = plateaus
         self.peaks: list[Mode] = []
         self.modes: list[Mode] = []  # the peaks, and pieces of plateaus and shoulders
 
-    def find_peaks(self, inside: ScaledPoint, suggested: Points) -> None:
+    def find_peaks(self, inside: ScaledPoint, suggested: Points, has_prior: bool) -> None:
         """From the likelihood's maxima, and then from where the prior is high."""
         maximum, evaluator = self.maximum, self.evaluator
         tops = [ScaledPoint(maximum.top, maximum.basis)]
@@ -63,10 +69,14 @@ class ModeSearch:
         if values[0] == -np.inf:
             self._add_peak(inside)
 
-        for _ in range(ROUNDS):
+        for _ in range(ROUNDS * has_prior):
             count, (point, basis, *_) = len(self.peaks), self.peaks[-1]
             steps = unit_steps(basis, self.directions[: len(point)])
-            points = np.vstack([prior_peaks(evaluator.logprior, point, steps), suggested])
+            points = prior_peaks(evaluator.logprior, point, steps)
+            gains = evaluator.logprior(points) - evaluator.logprior(point)
+            points = points[np.argsort(-gains)[: min(np.sum(gains > 1), MOST_TRIES)]]
+            room = 1 + len(suggested) // evaluator.thinning
+            points = np.vstack([points[: ROUNDS if evaluator.is_huge else None], suggested[:room]])
             floor = max(peak.logdensity for peak in self.peaks) - HOPELESS
             values = evaluator.logposterior(points, np.maximum(self._surprising(points), floor))
             for place in np.argsort(-values)[:ROUNDS]:
@@ -80,23 +90,19 @@ class ModeSearch:
         for peak in sorted(self.peaks, key=lambda peak: -peak.log_mass)[:ROUNDS]:
             if peak.log_mass < self._total() - HOPELESS:
                 break
-            steps, size = unit_steps(peak.basis, self.directions), len(peak.point)
-            if peak is self.peaks[0]:
-                found = highest_rays(self.maximum, peak, self.directions[:size], generator)
-                steps = np.vstack([steps, found])
-            far = self.distances[:: min(self.evaluator.thinning, 3)]
-            far = far[:: 1 + len(far) // 64]
+            (steps, far), size = self._rays(peak, generator), len(peak.point)
             points = (peak.point + far[:, None, None] * steps).reshape(-1, size)
             lengths = far.repeat(len(steps))
             # The most that the log mass about a point can exceed its log density.
-            volumes = np.where(lengths < WIDENING, 1, size) * np.log(lengths / 2)
+            widened = size if self.plateaus else min(size, GAP_DIRECTIONS)
+            volumes = np.where(lengths < WIDENING, 1, widened) * np.log(lengths / 2)
             volumes += peak.log_mass - peak.logdensity
             floors = self._least_mass(lengths) - volumes
             values = self.evaluator.logposterior(
                 points, np.maximum(floors, self._surprising(points))
             )
             is_open = values > -np.inf
-            for _ in range(MOST_TRIES):
+            for _ in range(ROUNDS if self.evaluator.is_huge else MOST_TRIES):
                 is_open &= values + volumes > self._least_mass(lengths)
                 is_open &= values > self._surprising(points)
                 if not is_open.any():
@@ -108,8 +114,9 @@ class ModeSearch:
     def weighed(self, generator: np.random.Generator) -> tuple[list[Mode], WeightedPoints | None]:
         """The modes that hold mass, fitted to the posterior by adaptive importance sampling."""
         self.modes = self._weighty(ROUGHNESS)
-        if len(self.modes) == 1:
-            return self.modes, None
+        is_one_peak = len(self.modes) == 1 and any(self.modes[0] is peak for peak in self.peaks)
+        if is_one_peak or len(self.modes[0].point) > MOST_WEIGHED:
+            return self.modes[:MOST_MODES], None
         for done in range(1, 2 * ROUNDS + 1):
             sample = weighted_points(self.evaluator, self.modes, generator)
             self.modes = refitted(self.evaluator, self.modes, sample)
@@ -126,10 +133,31 @@ class ModeSearch:
         least = self._total() + LEAST_SHARE
         return [mode for mode in self.modes if mode.log_mass > least][:MOST_MODES], sample
 
+    def _rays(self, peak: Mode, generator: np.random.Generator) -> tuple[Points, Vector]:
+        """Steps of one standard error, and distances along them."""
+        maximum, evaluator, far = self.maximum, self.evaluator, distances(self.maximum)
+        steps = unit_steps(peak.basis, self.directions)
+        if evaluator.thinning > 1:
+            # Warm-up finds what is near. Farther out the totals show which rays level off.
+            ends = evaluator.totals(peak.point + 2 * WIDENING * steps)
+            statistics = np.sum(ends @ evaluator.precision * ends, axis=1)
+            order = np.argsort(statistics)[:FEW_RAYS]
+            steps = steps[order[statistics[order] < (2 * WIDENING) ** 2 / 2]]
+            steps = np.vstack(
+                [steps, *(plateau.step for plateau in self.plateaus[: FEW_RAYS // 2])]
+            )
+            far = far[far > WIDENING][:: 1 + evaluator.is_huge]
+            far = far if self.plateaus else far[far < max(4 * extent_of(maximum), 2 * WIDENING)]
+        elif peak is self.peaks[0]:
+            axes = self.directions[: len(peak.point)]
+            steps = np.vstack([steps, highest_rays(maximum, peak, axes, generator)])
+        return steps, far[:: 1 + len(far) // 64]
+
     def _visit(self, point: Vector, value: float, peak: Mode | None = None) -> None:
         """Ascend from a point that is high or beyond a valley. Any other is on a shoulder."""
         peak = peak or self.peaks[np.argmin(squared_distances(self.peaks, point[None]))]
-        if value > peak.logdensity - ROUGHNESS or self._is_separate(point):
+        is_high = value > peak.logdensity - ROUGHNESS
+        if is_high or (not self.evaluator.is_huge and self._is_separate(point)):
             self._add_peak(ScaledPoint(point, peak.basis))
         if value > self._surprising(point[None])[0]:
             self._add_piece(point, value, peak)
@@ -140,11 +168,11 @@ class ModeSearch:
         return bool(has_valley(self.evaluator.logposterior, point, others, dip).all())
 
     def _add_peak(self, start: ScaledPoint, is_near: bool = False) -> None:
-        evaluator, is_smooth = self.evaluator, self.maximum.is_smooth
+        evaluator, maximum = self.evaluator, self.maximum
         if is_near and is_prior_weak(evaluator, start):
-            point, basis = start.point, narrowed(evaluator, *start) if is_smooth else start.basis
+            point, basis = start.point, narrowed(maximum, *start)
         else:
-            point, basis = posterior_mode(evaluator, start, is_smooth)
+            point, basis = posterior_mode(maximum, start)
         mode = mode_at(point, basis, evaluator.logposterior(point))
         if not self.peaks or self._is_separate(point):
             self.peaks.append(mode)

@@ -71,13 +71,16 @@ def explore(
     prior_draws: Points | None = None,
     directions: Points | None = None,
     is_proper: bool,
+    is_bounded: bool = False,
 ) -> Exploration:
     """Raises `NoSupportError`, or `UnidentifiedError` unless the prior makes up for the moments.
 
     Args:
-        estimate: A classical fit, where the likelihood has no other maximum.
+        estimate: A classical fit, where the likelihood has no other maximum. One with a basis is
+            taken as it is.
         directions: Rows along which a plateau may run, the first of them a basis. By default the
             axes, and the differences between the first and each other.
+        is_bounded: Whether the support is known to be bounded.
     """
     given, axes = np.array(starts, float), np.eye(len(starts[0]))
     draws = given[:0] if prior_draws is None else np.asarray(prior_draws, float)
@@ -91,11 +94,11 @@ def explore(
             widths = prior_widths(evaluator.logprior, inside.point, maximum.free)
             if not (is_proper and np.isfinite(widths).all()):
                 raise UnidentifiedError(maximum.unidentified)
-        search = ModeSearch(maximum, directions)
-        search.find_peaks(inside, np.vstack([given, draws]))
+        endless = [] if is_bounded or len(maximum.free) else plateaus(maximum, directions)
+        search = ModeSearch(maximum, directions, endless)
+        search.find_peaks(inside, np.vstack([given, draws]), is_proper)
         search.scan_rays(generator)
         modes, sample = search.weighed(generator)
-        endless = [] if len(maximum.free) else plateaus(maximum, search.distances, directions)
     return Exploration(modes, maximum, search.peaks, endless, sample)
 
 
@@ -108,23 +111,23 @@ def _maximum(
     draws: Points | None,
 ) -> tuple[Maximum, ScaledPoint]:
     """The maximum, and a point where the prior is positive too."""
-    found = []
-    if estimate is not None and likelihood.moments.is_smooth:
-        found = gmm_estimates(evaluator, estimate.point[None], evaluator.totals)
-    elif estimate is not None:
+    found, is_known = [], estimate is not None and estimate.basis is not None
+    if is_known:
         found = [GMMEstimate(*estimate, 0.0, True)]
-    if not found or (likelihood.moments.is_smooth and not found[0].is_converged):
+    elif estimate is not None:
+        found = gmm_estimates(evaluator, estimate.point[None], evaluator.totals)
+    if not (found and found[0].is_converged):
         found = find_estimates(evaluator, starts, generator, draws, likelihood.data)
-    inside = inside_support(
-        evaluator, found, starts if draws is None else np.vstack([starts, draws]), generator
-    )
+    starts = starts if draws is None else np.vstack([starts, draws])
+    inside = inside_support(evaluator, found, starts, generator)
     heights = evaluator.log_ratio(np.array([each.point for each in found]))
     order = np.argsort(-np.minimum(heights, -0.5), kind="stable")
-    # Roots keep their order. Steps that never converged, count only if nothing is as high.
+    # Roots keep their order. Steps that never converged count only if nothing is as high.
     kept = [place for place in order if found[place].is_converged or place == order[0]]
     tops = [ScaledPoint(*found[place][:2]) for place in kept if heights[place] > -np.inf]
-    is_known = estimate is not None and bool(tops)
-    return Maximum(likelihood, evaluator, tops or [inside], generator, is_known), inside
+    return Maximum(
+        likelihood, evaluator, tops or [inside], generator, is_known and bool(tops)
+    ), inside
 
 
 def _prior_spread(evaluator: Evaluator, start: Vector, generator: np.random.Generator) -> Points:

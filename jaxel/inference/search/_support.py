@@ -57,6 +57,8 @@ def inside_support(
         return found
     # The support may lie beside the estimate, or the prior rule the estimate out.
     centre, basis = estimates[0][:2]
+    if evaluator.is_huge and evaluator.logposterior(starts[0]) > -np.inf:
+        return ScaledPoint(starts[0], basis)
     radii = np.geomspace(0.1, 1e4, 3000)[:, None]
     shells = centre + radii * generator.normal(size=(len(radii), len(centre))) @ basis.T
     nearest = np.vstack([centre, shells])

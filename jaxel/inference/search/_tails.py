@@ -38,7 +38,7 @@ def distances(maximum: Maximum) -> Vector:
     """A gap before a wild value is level too, but it ends: the last two lie beyond it."""
     is_endless = maximum.likelihood.sampling.widens_support
     farthest = (
-        FARTHEST if is_endless else np.clip(BEYOND_DATA * _extent(maximum), FARTHEST, LONGEST)
+        FARTHEST if is_endless else np.clip(BEYOND_DATA * extent_of(maximum), FARTHEST, LONGEST)
     )
     count = np.round(np.log(farthest / NEAR[-1]) / np.log(4))
     return np.append(NEAR, NEAR[-1] * 4.0 ** np.arange(1, count + 1))
@@ -52,8 +52,9 @@ def highest_rays(
     A line that tilts through the other rows to pass below a few wild ones follows no axis.
     """
     evaluator, inverse, found = maximum.evaluator, inverse_of(peak.basis), [axes[:0]]
-    tame = TAME * maximum.likelihood.sampling.real_rows**0.5
-    if maximum.is_smooth or len(axes) == 1 or (extent := _extent(maximum)) < tame:
+    extent, tame = extent_of(maximum), TAME * maximum.likelihood.sampling.real_rows**0.5
+    # With many rows such a plateau lies too low.
+    if maximum.is_smooth or len(axes) == 1 or evaluator.thinning > 1 or extent < tame:
         return found[0]
 
     def of_unit_length(steps: Points) -> Points:
@@ -77,9 +78,10 @@ def highest_rays(
     return np.vstack(found)
 
 
-def plateaus(maximum: Maximum, far: Vector, directions: Points) -> list[Plateau]:
+def plateaus(maximum: Maximum, directions: Points) -> list[Plateau]:
     """Those that have no end, the highest first."""
-    evaluator, steps = maximum.evaluator, unit_steps(maximum.basis, directions)
+    evaluator, far = maximum.evaluator, distances(maximum)
+    steps = unit_steps(maximum.basis, None if evaluator.is_huge else directions)
     before, last = maximum.top + far[-2:, None, None] * steps
     heights = evaluator.log_ratio(last, maximum.height - NEGLIGIBLE_LOG_RATIO * len(maximum.top))
     # With many rows the support reaches this far, but the likelihood is still falling.
@@ -98,7 +100,7 @@ def plateaus(maximum: Maximum, far: Vector, directions: Points) -> list[Plateau]
     return sorted(found, key=lambda plateau: plateau.fall)
 
 
-def _extent(maximum: Maximum) -> float:
+def extent_of(maximum: Maximum) -> float:
     """The largest value in the data, in units of the least standard error."""
     leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(maximum.likelihood.data)]
     largest = max(np.abs(leaf[np.isfinite(leaf)]).max(initial=0) for leaf in leaves)
