@@ -1,4 +1,4 @@
-"""Solves beside melt and statsmodels, on the same matrices, and beside the machine's limits."""
+"""Solves beside melt and statsmodels on the same matrices, then in large batches on the device."""
 
 import tempfile
 import warnings
@@ -10,36 +10,44 @@ import numpy as np
 from harness import CORES, has_r_package, in_process, main, run_r, show, timed
 
 import jaxel
+from jaxel.runtime._compile import compiled
 
 # Rows, equations, points, and how many are vectorised at once: with a shared design, and dense.
-BATCHES = (118, 14, 1024, 64, 32), (500, 6, 1024, 32, 16), (10_000, 10, 128, 32, 1)
+BATCHES = (118, 14, 1024, 16, 16), (500, 6, 1024, 32, 16), (10_000, 10, 128, 16, 1)
 SINGLES = 100_000, 1_000_000
+# Regression solves of 512 rows by 6: a batch that shows launches, and one that fills a GPU.
+DEVICE_BATCHES = 1024, 65_536
 
 
-def regression(rows: int, equations: int, points: int) -> tuple[Any, np.ndarray, np.ndarray]:
-    """Data, coefficients spread like their posterior, and the moments at each."""
+def regression(rows: int, equations: int, points: int) -> tuple[Any, np.ndarray]:
+    """Data, and coefficients spread like their posterior."""
     rng = np.random.default_rng(0)
     x, y = np.c_[np.ones(rows), rng.normal(size=(rows, equations - 1))], rng.normal(size=rows)
     betas = np.linalg.lstsq(x, y)[0] + rng.normal(size=(points, equations)) / rows**0.5
-    return (x, y), betas, (y - betas @ x.T)[..., None] * x
+    return (x, y), betas
 
 
-def ours(function: Any, shared: Any, each: np.ndarray, lanes: int, copies: int) -> Any:
-    """Seconds a solve with jaxel's compiler options, the same with none, and the values."""
-    from jaxel.runtime._compile import jitted
+def moments(data: Any, betas: np.ndarray) -> np.ndarray:
+    x, y = data
+    return (y - betas @ x.T)[..., None] * x
 
+
+def ours(function: Any, shared: Any, each: np.ndarray, lanes: int, copies: int = 1) -> Any:
+    """Seconds a solve, and the values."""
+
+    @compiled
     def batch(shared: Any, each: Any) -> Any:
         size = lanes if lanes > 1 else None
         return jax.lax.map(lambda one: function(shared, one), each, batch_size=size)
 
     shared, each = jax.device_put((shared, each))
-    found = []
-    for program in (jitted(batch), jax.jit(batch)):
-        with ThreadPoolExecutor(copies) as pool:
-            call = lambda _: np.asarray(program(shared, each))  # noqa: B023, E731
-            seconds, values = timed(lambda: list(pool.map(call, range(copies))), 12)  # noqa: B023
-        found.append(seconds / len(each) / copies)
-    return *found, values[0]
+    with ThreadPoolExecutor(copies) as pool:
+
+        def run() -> list:
+            return list(pool.map(lambda _: batch(shared, each).block_until_ready(), range(copies)))
+
+        seconds, values = timed(run, 12 if len(each) <= 1024 else 4)
+    return seconds / len(each) / copies, np.asarray(values[0])
 
 
 def peers(matrices: np.ndarray, expected: np.ndarray, copies: int) -> dict[str, float]:
@@ -62,35 +70,56 @@ def peers(matrices: np.ndarray, expected: np.ndarray, copies: int) -> dict[str, 
 
 def measure(copies: int) -> list[dict]:
     """In µs. On several cores, batches run as one copy of the work a core, melt's included."""
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
     square, long = jax.numpy.ones((1500, 1500)), jax.numpy.ones(2**25)
     flops = 2 * 1500**3 / timed(lambda: (square @ square).block_until_ready(), 5)[0]
     bandwidth = long.nbytes / timed(lambda: jax.numpy.vdot(long, long).block_until_ready(), 5)[0]
     found = []
     for rows, m, points, shared_lanes, lanes in (*BATCHES, *((n, 10, 1, 1, 1) for n in SINGLES)):
-        data, betas, matrices = regression(rows, m, points)
+        data, betas = regression(rows, m, points)
+        matrices = moments(data, betas)
         own = copies if points > 1 else 1
-        dense, plain, values = ours(lambda _, G: jaxel.log_ratio(G), None, matrices, lanes, own)
-        times = {"dense": dense, "dense_plain_jit": plain}
+        dense, values = ours(lambda _, G: jaxel.log_ratio(G), None, matrices, lanes, own)
+        times = {"dense": dense}
         if points > 1:
             loglik = jaxel.log_likelihood(jaxel.equations.linear(), data)
-            *shared, again = ours(lambda f, beta: f(beta), loglik, betas, shared_lanes, own)
+            times["regression"], again = ours(
+                lambda f, beta: f(beta), loglik, betas, shared_lanes, own
+            )
             np.testing.assert_allclose(again, values, atol=1e-9)
-            times |= dict(zip(("shared", "shared_plain_jit"), shared, strict=True))
         times |= peers(matrices[:64], values[:64], own)
         # A Newton step forms half a Gram matrix and two products, and reads the matrix twice.
         steps = float(jax.vmap(jaxel.solve)(matrices[:16]).iterations.mean()) - 1
         times["arithmetic"] = steps * rows * m * (m + 5) / flops
         times["memory"] = steps * 2 * matrices[0].nbytes / bandwidth
         row = {"rows": rows, "equations": m} | {name: 1e6 * t for name, t in times.items()}
+        for kind in ("regression", "dense"):
+            row[f"melt/{kind}"] = times.get("el_eval", np.nan) / times.get(kind, np.nan)
         found.append(row | {"GFLOP/s": flops / 1e9, "GB/s": bandwidth / 1e9})
     return found
 
 
+def on_the_device() -> list[dict]:
+    """One program, on whatever device JAX prefers. A CPU takes its lanes a few at a time."""
+    found, device = [], jax.devices()[0]
+    for points in DEVICE_BATCHES:
+        data, betas = regression(512, 6, points)
+        loglik = jaxel.log_likelihood(jaxel.equations.linear(), data)
+        lanes = 32 if device.platform == "cpu" else points
+        seconds, values = ours(lambda f, beta: f(beta), loglik, betas, lanes)
+        first = jaxel.log_ratio(moments(data, betas[:1])[0])
+        np.testing.assert_allclose(values[0], first, atol=1e-9)
+        row = {"device": device.device_kind, "rows": 512, "equations": 6, "batch": points}
+        found.append(row | {"ms a batch": 1e3 * seconds * points, "µs a solve": 1e6 * seconds})
+    return found
+
+
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     main(
         {
             "one-core": lambda: show(in_process(measure, 1, cores=1)),
             "all-cores": lambda: show(in_process(measure, CORES)),
+            "device": lambda: show(on_the_device()),
         }
     )

@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jax.lax import dynamic_index_in_dim
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
@@ -19,12 +18,13 @@ from jaxel.likelihood._matrices import matmul
 
 # Above this size the libraries' blocked routines are quicker than elimination in plain XLA.
 SMALL_SIZE = 16
-# From this many lanes, it pays to lay them along the last axis, where they fill the vector units.
-MANY_LANES = 16
 # A direction smaller than eps**0.8 of its column (3e-13 in float64) is rounding.
 RANK_POWER = 0.8
 
 Square = Float[Array, "size size"]
+
+_take = partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+_put = partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
 def cholesky_and_inverse(matrix: Square) -> tuple[Square, Square]:
@@ -37,8 +37,7 @@ def cholesky_and_inverse(matrix: Square) -> tuple[Square, Square]:
             return factor, solve_triangular(factor, jnp.eye(size, dtype=factor.dtype), lower=True)
 
         return _library_call(by_library, matrix)
-    reduced = _eliminate(jnp.concatenate([matrix, identity], axis=1), is_complete=False)
-    reduced = reduced / jnp.sqrt(_diagonal(reduced))[:, None]
+    reduced = _across_lanes(_factorise)(jnp.concatenate([matrix, identity], axis=1))
     return jnp.triu(reduced[:, :size]).T, reduced[:, size:]
 
 
@@ -53,9 +52,8 @@ def solve_augmented(
             return cho_solve((factor, True), system[:, -1]), jnp.diagonal(factor) ** 2
 
         return _library_call(by_library, system)
-    reduced = _eliminate(system, is_complete=True)
-    pivots = _diagonal(reduced)
-    return reduced[:, -1] / pivots, pivots
+    solve = partial(jax.lax.platform_dependent, cpu=_by_substitution, default=_by_elimination)
+    return _across_lanes(solve)(system)
 
 
 def whitener(
@@ -90,38 +88,56 @@ def whitener(
     return basis, jnp.sum(is_kept, dtype=jnp.int32)
 
 
+def _across_lanes(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Under `vmap`, give `function` the lanes as last axes, where they fill the vector units."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def over_lanes(lanes: int, _: list, matrices: Array) -> tuple[Any, Any]:
+        found = wrapped(jnp.moveaxis(matrices, 0, -1))
+        found = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return wrapped
+
+
+def _factorise(system: Array) -> Array:
+    """From `[A | B]` to `[Lᵀ | L⁻¹ B]`, with `A = L Lᵀ`. Below the diagonal is only rounding."""
+
+    def next_row(index: Array, upper: Array) -> Array:
+        row = _take(system, index, 0) - jnp.sum(_take(upper, index, 1) * upper, axis=0)
+        return _put(upper, row / jnp.sqrt(_take(row, index, 1)), index, 0)
+
+    return jax.lax.fori_loop(0, len(system), next_row, jnp.zeros_like(system))
+
+
+def _by_substitution(system: Array) -> tuple[Array, Array]:
+    """For a CPU: loops, which compile sooner, that move as little memory as they can."""
+    size, upper = len(system), _factorise(system)
+
+    def next_entry(done: Array, solution: Array) -> Array:
+        index = size - 1 - done
+        row = _take(upper, index, 0)[0]
+        rest = row[size:] - jnp.sum(row[:size] * solution, axis=0)
+        return _put(solution, rest / _take(row, index, 0), index, 0)
+
+    solution = jax.lax.fori_loop(0, size, next_entry, jnp.zeros_like(upper[:, size]))
+    return solution, _diagonal(upper) ** 2
+
+
+def _by_elimination(system: Array) -> tuple[Array, Array]:
+    """For an accelerator: Gauss-Jordan, unrolled and with no sums, which takes few launches."""
+    size = len(system)
+    index = jnp.arange(size).reshape(-1, *[1] * (system.ndim - 1))
+    for pivot in range(size):
+        column = jnp.where(index == pivot, 0, system[:, pivot, None])
+        system = system - column * (system[pivot] / system[pivot, pivot])
+    pivots = _diagonal(system)
+    return system[:, size] / pivots, pivots
+
+
 def _diagonal(system: Array) -> Array:
-    return jnp.pad(system.ravel(), (0, len(system)))[:: system.shape[1] + 1][: len(system)]
-
-
-def _eliminate(system: Array, *, is_complete: bool) -> Array:
-    """Clear each column below its pivot, and if `is_complete` above it too. No rows swap."""
-
-    def steps(system: Array, unroll: bool) -> Array:  # any further axes are lanes
-        index = jnp.arange(len(system)).reshape(-1, *[1] * (system.ndim - 1))
-
-        def clear(pivot: Array, system: Array) -> Array:
-            take = partial(dynamic_index_in_dim, index=pivot, allow_negative_indices=False)
-            row, column = take(system, axis=0), take(system, axis=1)
-            is_cleared = index != pivot if is_complete else index > pivot
-            return system - jnp.where(is_cleared, column, 0) * (row / take(row, axis=1))
-
-        return jax.lax.fori_loop(0, len(system), clear, system, unroll=unroll)
-
-    def on_platform(system: Array) -> Array:
-        # A loop compiles sooner, and on a GPU takes three times the launches.
-        rolled, unrolled = partial(steps, unroll=False), partial(steps, unroll=True)
-        return jax.lax.platform_dependent(system, cpu=rolled, default=unrolled)
-
-    eliminate = custom_vmap(on_platform)
-
-    @eliminate.def_vmap
-    def over_lanes(lanes: int, _: list, systems: Array) -> tuple[Array, bool]:
-        if lanes < MANY_LANES:
-            return jax.vmap(on_platform)(systems), True
-        return jnp.moveaxis(eliminate(jnp.moveaxis(systems, 0, -1)), -1, 0), True
-
-    return eliminate(system)
+    return system.reshape(-1, *system.shape[2:])[:: system.shape[1] + 1]
 
 
 def _library_call(function: Callable[[Array], Any], matrix: Array) -> Any:

@@ -17,6 +17,8 @@ MAX_PRODUCT_ENTRIES = 2**24
 # From this many rows a CPU sums over them in slabs, whose temporaries stay in its cache.
 MANY_ROWS = 2**13
 SLAB_ROWS = 2**9
+# XLA joins this many arrays in one kernel, which is quicker than a gather.
+FUSED_PIECES = 5
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -212,8 +214,8 @@ def _outer(residuals: Array, design: Array) -> Array:
 
 def pair_products(columns: Float[Array, "size rows"]) -> Float[Array, "pairs rows"]:
     """Each distinct product of two columns, in the order of `np.triu_indices`."""
-    if len(columns) == 1:
-        return columns**2
+    if len(columns) <= FUSED_PIECES:
+        return jnp.concatenate([columns[first] * columns[first:] for first in range(len(columns))])
     first, second = np.triu_indices(len(columns))
     return columns[first] * columns[second]
 

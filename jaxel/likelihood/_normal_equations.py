@@ -22,7 +22,8 @@ from jaxel.likelihood._matrices import (
     summed_over_rows,
 )
 
-VECTOR_WIDTH = 4
+# XLA's matrix kernel on a CPU takes 8 columns at a time, and after those, 4.
+LEAST_WIDTH, WIDTH_STEP = 8, 4
 # With many rows, a right factor of more entries than this (32 MB) is formed a slab at a time.
 KEPT_ENTRIES = 2**22
 
@@ -98,5 +99,6 @@ def _is_kept(rows: int, width: int) -> bool:
 
 
 def _right_factor(columns: Float[Array, "size rows"]) -> Float[Array, "rows padded"]:
-    padded = jnp.pad(columns.T, ((0, 0), (0, -len(columns) % VECTOR_WIDTH)))
+    spare = max(LEAST_WIDTH - len(columns), -len(columns) % WIDTH_STEP)
+    padded = jnp.pad(columns.T, ((0, 0), (0, spare)))
     return jax.lax.optimization_barrier(padded)  # or XLA folds the transpose into the product

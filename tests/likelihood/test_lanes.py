@@ -25,7 +25,7 @@ def as_on_a_gpu(monkeypatch):
 
 
 @pytest.mark.floors
-@pytest.mark.parametrize(("lanes", "size"), [((2,), 1), ((2, 16), 5), ((2, 3), SMALL_SIZE + 1)])
+@pytest.mark.parametrize(("lanes", "size"), [((2,), 1), ((2, 4), 5), ((2, 3), SMALL_SIZE + 1)])
 def test_factorisations_equal_numpys(lanes, size):
     roots, right = RNG.normal(size=(*lanes, size, 3 * size)), RNG.normal(size=(*lanes, size, 1))
     matrices = roots @ roots.mT
@@ -63,6 +63,7 @@ def test_a_gpus_batches_of_careful_lanes_give_the_plain_values(as_on_a_gpu, monk
     found = jax.jit(jax.vmap(jax.vmap(jaxel.solve)))(G)
     np.testing.assert_allclose(found.log_ratio, expected, atol=1e-10)
     assert found.status[0, 7] == jaxel.Status.INFEASIBLE
+    assert found.iterations[:, 0].max() < 9  # the quick steps sufficed
 
 
 @pytest.mark.floors
