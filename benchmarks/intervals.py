@@ -1,5 +1,6 @@
 """How often 95% intervals hold the truth: EL beside the asymmetric Laplace likelihood."""
 
+import os
 import warnings
 from functools import partial
 
@@ -13,7 +14,7 @@ from scipy import stats
 import jaxel
 from jaxel.__main__ import TAUS, simulate, true_coefficients
 
-DATASETS = 500
+DATASETS = int(os.environ.get("JAXEL_DATASETS", 500))
 # y = 1 + x + (1 + spread · x) e, with x uniform on (0, 2).
 ERRORS = {"normal": (stats.norm, 0), "skewed": (stats.expon, 0), "unequal": (stats.norm, 2)}
 
@@ -106,5 +107,47 @@ def paper() -> None:
         print(f"u > {least}: {sum(each.converged for each in fits)} of 100 converged")
 
 
+def anderson_rubin(frame: dict, controls: np.ndarray) -> tuple[float, float]:
+    """The robust set for one instrument, or the whole line where it is unbounded."""
+    basis = np.linalg.qr(controls)[0]
+    y, x, z = (frame[name] - basis @ (basis.T @ frame[name]) for name in "yxz")
+    parts = np.array([y * z, -x * z])
+    form = np.outer(parts.sum(axis=1), parts.sum(axis=1))
+    form -= stats.chi2.ppf(0.95, 1) * len(y) * np.cov(parts)
+    if form[1, 1] <= 0:
+        return -np.inf, np.inf
+    return tuple(np.sort(np.roots([form[1, 1], 2 * form[0, 1], form[0, 0]])))
+
+
+def instruments() -> None:
+    """One instrument of a given expected F, on 500 rows whose errors have a correlation of 0.5."""
+    warnings.simplefilter("ignore", jaxel.JaxelWarning)  # counted in the table
+    for controls in (0, 6):
+        found, names = [], [f"w{j}" for j in range(controls)]
+        for F in (5, 10, 20, 100):
+            sets = []
+
+            def draw(
+                rng: np.random.Generator, F: int = F, names: list = names, sets: list = sets
+            ) -> tuple:
+                z, u, v, *w = rng.normal(size=(3 + len(names), 500))
+                x = ((F - 1) / 500) ** 0.5 * z + u
+                frame = {"z": z, "x": x, "y": 0.5 * x + sum(w) + 0.6 * u + v}
+                sets.append(anderson_rubin(frame, np.transpose([np.ones(500), *w])))
+                truth = {"Intercept": 0.0, "x": 0.5} | dict.fromkeys(names, 1.0)
+                return frame | dict(zip(names, w, strict=True)), truth
+
+            formula = f"y ~ {' + '.join(['1', *names])} + [x ~ z]"
+            study = jaxel.calibrate(draw, formula, datasets=DATASETS, seed=F, chains=2, draws=600)
+            row, x = study.summary().loc["x"], study.names.index("x")
+            lengths = np.median(study.lengths[:, x]), np.median(np.diff(sets))
+            found.append(
+                {"controls": controls, "F": F, "coverage": row["coverage"], "mcse": row["mcse"]}
+                | dict(zip(["median length", "Anderson-Rubin's"], lengths, strict=True))
+                | {"warned": study.warned.mean(), "short": (~study.converged).mean()}
+            )
+        show(found)
+
+
 if __name__ == "__main__":
-    main({"quantiles": quantiles, "clusters": clusters, "paper": paper})
+    main({"quantiles": quantiles, "clusters": clusters, "paper": paper, "instruments": instruments})

@@ -91,8 +91,9 @@ def calibrate(
         for first in range(0, datasets, BATCH):
             outcomes += study.run(range(first, min(first + BATCH, datasets)))
             bar.update(len(outcomes) - bar.n)
-    fields = {name: np.array([getattr(each, name) for each in outcomes]) for name in Outcome.SAVED}
-    result = Calibration(names=study.names, **fields)
+    *arrays, notes, _ = zip(*outcomes, strict=True)
+    fields: dict = dict(zip(Outcome._fields, map(np.array, arrays), strict=False))
+    result = Calibration(names=study.names, warned=np.array([*map(bool, notes)]), **fields)
     _warn_of_failures(result, outcomes)
     return result
 

@@ -31,6 +31,7 @@ class Calibration(Report):
         ranks: The posterior probability below the truth: Monahan and Boos's H.
         means: The posterior means.
         sds: The posterior standard deviations.
+        lengths: Those of the central 95% intervals.
         ess: Bulk effective draws.
         r_hat: Rank-normalised split R-hat.
         solver_failures: For each data set, the proposals at which a solve proved nothing.
@@ -46,6 +47,8 @@ class Calibration(Report):
     ess: np.ndarray
     r_hat: np.ndarray
     solver_failures: np.ndarray
+    # Files of version 0.1.0 lack these two.
+    lengths: np.ndarray | None = None
     warned: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
 

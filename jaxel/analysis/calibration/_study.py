@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,25 +22,19 @@ from jaxel.runtime._arguments import as_key
 CHAINS, DRAWS = 4, 125
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     """What is kept of one data set. Arrays have one entry a scalar, as in `Calibration`."""
-
-    SAVED: ClassVar = "truths", "ranks", "means", "sds", "ess", "r_hat", "solver_failures", "warned"
 
     truths: np.ndarray
     ranks: np.ndarray
     means: np.ndarray
     sds: np.ndarray
+    lengths: np.ndarray
     ess: np.ndarray
     r_hat: np.ndarray
     solver_failures: int = 0
     notes: Sequence[str] = ()
     refusal: str = ""
-
-    @property
-    def warned(self) -> bool:
-        return bool(self.notes)
 
 
 class Study:
@@ -91,7 +85,7 @@ class Study:
                 outcomes[index] = _outcome(*ready[index][:2], draws, self._flat(truths[index]))
         for index, refusal in errors.items():
             truth = self._flat(truths[index])
-            outcomes[index] = Outcome(truth, *[np.nan * truth] * 5, refusal=str(refusal))
+            outcomes[index] = Outcome(truth, *[np.nan * truth] * 6, refusal=str(refusal))
         return [outcomes[index] for index in truths]
 
     def _matching(self, model: Model) -> Model:
@@ -111,7 +105,7 @@ class Study:
             draws=self.options.draws or DRAWS * max(len(self.names), 2),
         )
         found = sample_posteriors(targets, self.sampler, options)
-        if any(getattr(draws, "interrupted", False) for draws in found):
+        if any(draws.interrupted for draws in found):
             raise KeyboardInterrupt
         return found
 
@@ -141,6 +135,7 @@ def _outcome(model: Model, exploration: Exploration, draws: Draws, truth: np.nda
         (pooled < truth).mean(axis=0),
         pooled.mean(axis=0),
         pooled.std(axis=0),
+        np.ptp(np.quantile(pooled, [0.025, 0.975], axis=0), axis=0),
         draws.diagnostics.ess_bulk,
         draws.diagnostics.r_hat,
         sum(outcomes["solver_failure"] for outcomes in draws.moves.values()),

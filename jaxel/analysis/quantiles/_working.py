@@ -23,7 +23,7 @@ from jaxel.likelihood.designs._design import Blocks, SamplingDesign
 BANDWIDTH_FACTOR = 0.45
 # It narrows by this factor, at most so often, while smoothing moves the fit at the mean row, or
 # in any direction, by more than so many standard errors.
-NARROWING, NARROWINGS, MEAN_SHIFT, ANY_SHIFT = 0.7, 4, 0.35, 0.8
+NARROWING, NARROWINGS, MEAN_SHIFT, ANY_SHIFT = 0.7, 4, 0.55, 1.0
 
 
 class WorkingRows(NamedTuple):

@@ -145,6 +145,8 @@ def _sampler_of(
         likelihood = with_rows_spread(likelihood)
     likelihood = placed(likelihood)
     own = _own_moves(target, sampler)
+    if own and is_auto and len(target.modes) == 1:
+        moves[1] = Independence(), Role.OPTIONAL
     moves += [(placed(move), Role.ALWAYS) for move in own]
     is_auto &= not own
     if is_mixed and not own and not target.is_smooth:

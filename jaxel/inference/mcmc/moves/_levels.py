@@ -32,7 +32,7 @@ NEWTON_STEPS, DAMPING = 2, 0.7
 # between, which frees a level that is out in a tail.
 LOCAL_SHARE, LOCAL_CORRELATION = 0.3, 0.7
 # A row is near a line within this many standard errors of its fitted value.
-NEAR = 3.5
+NEAR = 4.5
 # The tries are this much wider than the normal limit, since finite samples' posteriors are.
 WIDENING = 1.05
 
@@ -153,8 +153,8 @@ def level_moves(
     count, (rows, terms), instruments = len(taus), x.shape, z.shape[1]
     white = whitener(variance)
     precision = (white.T @ white).reshape(count, instruments, count, instruments)
-    # From the normal limit, the share of rows that lie near the median's line.
-    near = min(padded_size(int(0.8 * NEAR * (rows * terms / 4) ** 0.5)), padded_size(rows))
+    # In the normal limit, so many rows lie near the median's line.
+    near = min(int(NEAR * (padded_size(rows) * terms) ** 0.5), padded_size(rows))
     lengths = np.linalg.norm(x, axis=1) + np.finfo(float).tiny
 
     def level(place: int, tau: float, fit: np.ndarray, jacobian: np.ndarray) -> Level:

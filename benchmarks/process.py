@@ -1,0 +1,168 @@
+"""The quantile process: each route against its peer, its coverage, and borrowing for a far tail."""
+
+import os
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from harness import (
+    has_r_package,
+    in_process,
+    main,
+    peak_gigabytes,
+    real_data,
+    run_r,
+    show,
+    timed,
+)
+from scipy import stats
+
+import jaxel
+
+WAGES = (
+    "np.log(wage) ~ education + experience + I(experience**2) + ethnicity + smsa + region"
+    " + parttime"
+)
+DATASETS = int(os.environ.get("JAXEL_DATASETS", 200))
+
+
+def levels(count: int) -> np.ndarray:
+    return np.arange(1, count + 1) / (count + 1)
+
+
+def wages(rows: int) -> pd.DataFrame:
+    return real_data("cps1988").sample(rows, random_state=0)
+
+
+def measured(*arguments: Any, **options: Any) -> dict:
+    """One cold run. Lowering and compiling are timed apart."""
+    compiling, os.environ["JAXEL_CACHE"] = [], "off"
+
+    def listen(event: str, seconds: float, **_: Any) -> None:
+        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    seconds, result = timed(lambda: jaxel.quantreg(*arguments, **options))
+    return {
+        "seconds": seconds - sum(compiling),
+        "compiling": sum(compiling),
+        "GB": peak_gigabytes(),
+        "draws": "x".join(map(str, result.draws.shape[:2])),
+        "least ess": result.diagnostics.ess.min(),
+        "converged": result.converged,
+    }
+
+
+def on_wages(rows: int, count: int, options: dict) -> dict:
+    return measured(WAGES, wages(rows), levels(count), **options)
+
+
+def normal_rows(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    x = np.random.default_rng(0).normal(size=(rows, 5))
+    return x[:, :4], x.sum(axis=1)
+
+
+def on_normal_rows(rows: int) -> dict:
+    return measured(*normal_rows(rows), [0.1, 0.5, 0.9])
+
+
+def bootstrap() -> None:
+    """R's quantreg with 400 resamples, on the same 3,000 rows."""
+    if has_r_package("quantreg"):
+        with tempfile.TemporaryDirectory() as folder:
+            wages(3000).to_csv(path := Path(folder) / "wages.csv")
+            found = [[count, *run_r("quantreg.R", path, count)] for count in (9, 19)]
+        show(pd.DataFrame(found, columns=["levels", "default", "preprocessed"]))
+
+
+def route(rows: int, count: int, **options: Any) -> None:
+    show([{"rows": rows, "levels": count, **options} | in_process(on_wages, rows, count, options)])
+
+
+def many_rows() -> None:
+    import statsmodels.api as sm
+
+    show([{"rows": rows} | in_process(on_normal_rows, rows) for rows in (10**5, 10**6)])
+    x, y = normal_rows(10**6)
+    seconds, _ = timed(lambda: [sm.QuantReg(y, sm.add_constant(x)).fit(q) for q in (0.1, 0.5, 0.9)])
+    print(f"statsmodels' three point fits: {seconds:.1f} s")
+
+
+def unequal(taus: np.ndarray, rng: np.random.Generator) -> tuple[dict, dict]:
+    """The spread doubles across x, and a group of a tenth of the rows has a wider one."""
+    x, rare = rng.uniform(0, 2, 1000), 1.0 * (rng.random(1000) < 0.1)
+    y = 1 + x + rare + (1 + x / 2 + rare / 2) * rng.normal(size=1000)
+    z = stats.norm.ppf(taus)
+    return {"x": x, "rare": rare, "y": y}, {"Intercept": 1 + z, "x": 1 + z / 2, "rare": 1 + z / 2}
+
+
+def coverage(route: str) -> None:
+    warnings.simplefilter("ignore", jaxel.JaxelWarning)  # counted in the table
+
+    def study(taus: np.ndarray, **options: Any) -> Any:
+        simulate = lambda rng: unequal(taus, rng)  # noqa: E731
+        return jaxel.calibrate(simulate, "y ~ x + rare", taus=taus, datasets=DATASETS, **options)
+
+    studies = {
+        "exact": lambda: [study(levels(9), draws=400)],
+        "smoothed": lambda: [study(levels(9), bandwidth="auto", draws=150)],
+        "separate": lambda: [study(levels(9)[[k]], chains=2, draws=250) for k in range(9)],
+    }
+    found = studies[route]()
+    shares = np.concatenate([each.summary()["coverage"] for each in found]).reshape(9, 3)
+    print(route, f"with a warning: {np.mean([each.warned for each in found]):.1%}")
+    table = pd.DataFrame(100 * shares, levels(9), ["Intercept", "x", "rare"]).T
+    show(table.assign(mean=table.mean(axis=1)).reset_index(names="term"))
+
+
+def borrowing() -> None:
+    """Squared errors at 0.99, fitted with 0.9 and 0.95, as a share of the classical fit's."""
+    from jaxel.analysis.quantiles._classical import classical_fit
+
+    warnings.simplefilter("ignore", jaxel.JaxelWarning)
+    taus, rows, found = np.array([0.9, 0.95, 0.99]), 1000, []
+    for spread in (0.0, 0.1):
+        z, classical = stats.norm.ppf(taus), []
+
+        def simulate(
+            rng: np.random.Generator, spread: float = spread, z: Any = z, fits: list = classical
+        ) -> tuple:
+            x = rng.uniform(-2, 2, rows)
+            y = x + (1 + spread * x) * rng.normal(size=rows)
+            fits.append(classical_fit(np.c_[np.ones(rows), x], y, np.ones(rows), 0.99, np.zeros(2)))
+            return {"x": x, "y": y}, {"Intercept": z, "x": 1 + spread * z}
+
+        for options in ({}, {"shrink": {"x": 0.05}}, {"shared": ["x"]}):
+            classical.clear()
+            study = jaxel.calibrate(
+                simulate, "y ~ x", taus=taus, datasets=DATASETS, chains=2, draws=400, **options
+            )
+            errors = (study.means - study.truths)[:, -2:], classical - study.truths[:, -2:]
+            ratios = np.nanmean(errors[0] ** 2, axis=0) / np.mean(errors[1] ** 2, axis=0)
+            found.append(
+                {"spread": spread, "options": options, "intercept": ratios[0], "slope": ratios[1]}
+            )
+    show(found)
+
+
+if __name__ == "__main__":
+    main(
+        {
+            "bootstrap": bootstrap,
+            "separate": lambda: route(3000, 19, joint=False),
+            "smoothed": lambda: route(3000, 9, bandwidth="auto"),
+            "exact": lambda: route(3000, 9),
+            "all_rows": lambda: route(28155, 19, bandwidth="auto"),
+            "many_rows": many_rows,
+            **{
+                f"{name}_coverage": lambda name=name: coverage(name)
+                for name in ("exact", "smoothed", "separate")
+            },
+            "borrowing": borrowing,
+        }
+    )
