@@ -6,7 +6,7 @@ validation:
 nav:
   - index.md
   - Analyses: [quantreg.md, fit.md, selection.md, estimate.md, collection.md, checking.md]
-  - Working with results: [data.md, diagnostics.md, saving.md]
+  - Working with results: [data.md, reporting.md, diagnostics.md, saving.md]
   - Underneath: [method.md, kernels.md, performance.md, architecture.md]
   - Reference: [limits.md, migrating.md, api.md]
 plugins:
@@ -20,5 +20,6 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            inherited_members: true
             members_order: source
             filters: ["!^_"]
