@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Array
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from jaxel.equations._check_loss import weighted_quantile_fit
 from jaxel.likelihood.designs._padding import padded_size
@@ -12,6 +12,8 @@ from jaxel.runtime._compile import compiled
 CLIP = 1e3
 # Enough widenings and narrowings of the clip to cross all of float64.
 MAX_ROUNDS = 200
+# A Newton step this short, in bandwidths, leaves only rounding.
+SETTLED = 1e-5
 # The widest kernel for the density at a quantile, in the same scales.
 WIDEST = 10.0
 
@@ -51,6 +53,21 @@ def classical_fit(
         "The classical quantile fit failed, because the rows with weight hardly determine some "
         "term. Merge rare levels, or drop terms that are nearly collinear."
     )
+
+
+def smoothed_fit(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray, tau: float, start: np.ndarray, width: float
+) -> np.ndarray:
+    """The root of the smoothed equations, by Newton steps that move the fit by one width at most."""
+    fit = start
+    for _ in range(MAX_ROUNDS):
+        below = expit((x @ fit - y) / width)
+        jacobian = (x.T * (weights * below * (1 - below))) @ x
+        step = np.linalg.lstsq(jacobian, (weights * (tau - below)) @ x)[0]  # in widths
+        fit = fit + width * step / max(length := np.linalg.norm(step), 1)
+        if length < SETTLED:
+            break
+    return fit
 
 
 def densities(

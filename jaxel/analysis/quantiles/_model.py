@@ -21,7 +21,7 @@ from jaxel.analysis.pipeline._term_priors import (
     term_prior,
 )
 from jaxel.analysis.pipeline._working_design import users_rows
-from jaxel.analysis.quantiles._classical import densities
+from jaxel.analysis.quantiles._classical import densities, smoothed_fit
 from jaxel.analysis.quantiles._many_rows import condensed
 from jaxel.analysis.quantiles._restrictions import (
     Restrictions,
@@ -121,26 +121,26 @@ def _model(
             moments = Flattened(moments, AffineCoordinates(np.zeros(len(sharing)), sharing, 0, 0))
         return Likelihood(moments, data, rows.sampling)
 
-    likelihood, point = (
-        likelihood_at(rows.bandwidth),
-        np.linalg.pinv(sharing) @ rows.fits[order].ravel(),
-    )
-    name, statistic = "the classical quantile fit", None
+    likelihood, projection = likelihood_at(rows.bandwidth), np.linalg.pinv(sharing)
+    classical = Classical("the classical quantile fit", projection @ rows.fits[order].ravel())
+    point, statistic = classical.point, None
     if restrictions.shared or design.Z is not None:
-        name = "the smoothed GMM estimate"
-        for width in np.geomspace(WIDEST, smoothing_rate(terms, len(rows.y)), WIDTHS):
+        narrowest = rows.bandwidth or smoothing_rate(terms, len(rows.y))
+        for width in np.geomspace(max(WIDEST, narrowest), narrowest, WIDTHS):
             point, _, statistic = smooth_estimate(likelihood_at(width), point)
+        classical = Classical("the smoothed GMM estimate", point)
+    elif rows.bandwidth is not None:
+        smoothed = partial(smoothed_fit, rows.x, rows.y, rows.weights, width=rows.bandwidth)
+        point = np.concatenate([*map(smoothed, levels, rows.fits[order])])
     fits = (sharing @ point).reshape(len(taus), terms)
     variance, jacobians = variance_of_mean(likelihood, point), _jacobians(rows, levels, fits)
 
     weak = partial(_weak_prior, design, rows, taus)
-    default, tied = (
-        default_prior(design, rows.sampling),
-        Tied([*restrictions.shared, *restrictions.shrink], order[0]),
+    default = default_prior(design, rows.sampling)
+    tied = Tied([*restrictions.shared, *restrictions.shrink], order[0])
+    start = (
+        projection @ uncrossed(rows, levels, fits).ravel() if restrictions.noncrossing else point
     )
-    start = point
-    if restrictions.noncrossing:
-        start = np.linalg.pinv(sharing) @ uncrossed(rows, levels, fits).ravel()
     read, start = term_prior(prior, design, coordinates, start, weak, default, notes, tied)
     read = shrunk(read, restrictions.shrink, design.columns, order[0], coordinates)
     is_allowed = in_order(rows, levels, sharing) if restrictions.noncrossing else Partial(_always)
@@ -170,10 +170,10 @@ def _model(
         split=Split(*halves) if has_split else None,
         first=terms * has_split,
         estimate=estimate,
-        classical=Classical(name, point),
+        classical=classical,
         design=design,
         taus=taus,
-        statistic=statistic if rows.bandwidth is None else None,
+        statistic=statistic,
         moves=moves,
         condensed=estimate and condensed(design, rows, likelihood, levels, sharing, estimate),
         borrows=bool(restrictions.shrink or restrictions.noncrossing),

@@ -45,7 +45,7 @@ SAMPLERS = "auto", "two_step", "independence", "hamiltonian", "walk"
 MANY_PARAMETERS = 12
 # On a CPU: chains, draws before the first verdict, and most draws. R-hat needs some 100 effective
 # draws in each chain, so more chains cost more in all.
-USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 16_000)
+USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
 # From this many rows times equations a solve takes over a millisecond, and runs are lean.
 LARGE_MATRIX = 300_000
 # Warm-up ends after at most a first run's draws, and this share of them for each parameter.

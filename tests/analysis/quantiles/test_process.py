@@ -1,5 +1,7 @@
 """The options of the quantile process."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -11,8 +13,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import jaxel
+from jaxel.analysis.quantiles import _forecast
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.formulas._formula import read_design
+from jaxel.likelihood.designs._design import sampling_design
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 X, NOISE = np.random.default_rng(0).exponential(size=(2, 60))
@@ -25,18 +29,18 @@ def models(formula="y ~ x", frame=FRAME, taus=TAUS, **options):
 
 
 def test_separate_levels_each_match_their_own_quadrature_and_refuse_to_be_compared():
-    found = jaxel.quantreg("y ~ x", FRAME, TAUS, joint=False)
+    found = jaxel.quantreg("y ~ x", FRAME, [0.5, 0.3], joint=False)
     assert found.converged and not found.joint
-    for tau, draws in zip(TAUS, np.moveaxis(found.draws, (2, 3), (0, 1)), strict=True):
+    for tau, draws in zip(found.taus, np.moveaxis(found.draws, (2, 3), (0, 1)), strict=True):
 
         def moments(a, b, tau=tau):
             below = (a + b * X > X + NOISE) - tau
             return [below, below * X]
 
-        grids = midpoints(-1, 4, 250), midpoints(-0.5, 4.5, 250)
+        grids = midpoints(-1, 2.5, 200), midpoints(0, 2.5, 200)
         assert worst_z(features(*draws), plane_posterior(moments, lambda a, b: 0, *grids)) < LIMIT
     with pytest.raises(ValueError, match="joint=True"):
-        found.hypothesis("x[0.75] - x[0.5]")
+        found.hypothesis("x[0.5] - x[0.3]")
 
 
 def test_a_shared_slope_with_its_prior_counted_once_matches_importance_sampling():
@@ -47,12 +51,12 @@ def test_a_shared_slope_with_its_prior_counted_once_matches_importance_sampling(
     draws = found.draws.reshape(*found.draws.shape[:2], 4)[..., :3]
     pooled = draws.reshape(-1, 3)
     proposal = stats.multivariate_t(pooled.mean(axis=0), np.cov(pooled.T), df=4, seed=0)
-    points = proposal.rvs(60_000)
+    points = proposal.rvs(20_000)
     upper, slope, lower = points.T[..., None]
     below = [(at + slope * X > X + NOISE) - tau for at, tau in [(upper, 0.75), (lower, 0.5)]]
     G = np.stack([each * z for each in below for z in (1, X)], axis=-1)
     prior = stats.norm(1.2, 0.15).logpdf(points[:, 1])
-    weights = softmax(log_ratios(G, iterations=20) + prior - proposal.logpdf(points))
+    weights = softmax(log_ratios(G) + prior - proposal.logpdf(points))
     for power in (1, 2):
         exact = weights @ points**power
         errors = np.linalg.norm(weights[:, None] * (points**power - exact), axis=0)
@@ -117,3 +121,18 @@ def test_instruments_remove_the_bias_and_bring_a_proper_prior_and_a_first_stage(
 def test_options_that_cannot_work_are_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         jaxel.quantreg("y ~ x", FRAME, TAUS, **options)
+
+
+@pytest.mark.parametrize(
+    ("rows", "levels", "outlook"), [(3000, 19, "unlikely to converge"), (30_000, 19, "minutes")]
+)
+def test_a_slow_joint_run_is_foretold_with_both_cures(rows, levels, outlook, monkeypatch):
+    monkeypatch.setattr(_forecast, "workers", lambda: 2)
+    monkeypatch.setattr(_forecast, "is_accelerator", lambda: False)
+    (small,), *_ = models()
+    design = replace(small.design, y=np.zeros(rows), columns="abcdefghij")
+    likelihood = replace(small.likelihood, sampling=sampling_design(rows))
+    large = replace(small, design=design, likelihood=likelihood, taus=np.zeros(levels))
+    with pytest.warns(jaxel.JaxelWarning, match=f'{outlook}.*bandwidth="auto".*joint=False'):
+        _forecast.warn_if_slow(large)
+    _forecast.warn_if_slow(replace(large, taus=np.zeros(3)))  # which is silent

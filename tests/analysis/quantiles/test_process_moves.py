@@ -100,7 +100,7 @@ def many():
     X = np.c_[np.ones(len(x)), x]
     below = frame["y"][:, None] < X @ model.coordinates.unflatten(points).mT
     G = ((below - TAUS)[..., None] * (X * frame["w"][:, None])[:, None]).reshape(24, -1, 4)
-    return model, points, log_ratios(G.repeat(frame["c"], axis=1), iterations=12)
+    return model, points, log_ratios(G.repeat(frame["c"], axis=1))
 
 
 def test_the_condensed_rows_bound_the_true_log_ratio(many):
