@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
+import jaxel
 from jaxel.runtime._functions import as_pytree
 
 SHIFT = 0.0
@@ -59,3 +60,24 @@ def test_a_change_between_wrapping_and_compiling_misleads_no_later_call():
 
 def test_a_function_may_close_over_a_tracer():
     assert jax.grad(lambda scale: call(as_pytree(lambda x: scale * x), 3.0))(1.0) == 3
+
+
+def test_kernels_and_importance_sampling_see_a_prior_whose_global_changed(monkeypatch):
+    def logprior(theta):
+        return -((jax.tree.leaves(theta)[0] - SHIFT) ** 2) / 2
+
+    def flat(_):
+        return 0.0
+
+    def results():
+        walk, x = jaxel.proposals.normal(1.0), np.array([1.0, 2.0, 3.0, 4.0, 10.0])
+        parts = jaxel.equations.mean(), None, x, logprior
+        kernel = jaxel.two_step(*parts, guess=(), q1=walk, q2=walk)
+        found = jaxel.importance_sample(flat, logprior, mean=0.5, covariance=2.0)
+        return kernel.init((4.0, ())).logdensity, found.mean, 5 / np.sqrt(found.ess)
+
+    for shift in (0.0, 1.0):
+        monkeypatch.setitem(globals(), "SHIFT", shift)
+        logdensity, mean, error = results()
+        assert float(logdensity) == pytest.approx(-((4 - shift) ** 2) / 2)  # log R is 0 at the mean
+        assert abs(mean - shift) < error < 0.2
