@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxel import proposals
+from jaxel.kernels._proposals import split_mix, uniforms
 
 FACTOR = np.array([[2.0, 0], [-1, 0.5]])
 KEYS = jax.random.split(jax.random.key(0), 20_000)
@@ -48,3 +49,20 @@ def test_a_scale_may_give_one_value_for_each_leaf():
 def test_a_scale_that_would_freeze_the_chain_is_refused(scale):
     with pytest.raises(ValueError, match="finite and positive"):
         proposals.normal(scale)
+
+
+def test_split_mix_gives_its_reference_stream():
+    first = [6457827717110365317, 3203168211198807973, 9817491932198370423]
+    assert split_mix(np.uint64(1234567), 3).tolist() == first
+
+
+@pytest.mark.floors
+def test_uniforms_are_independent_between_neighbouring_keys_and_within_one():
+    words = np.stack(np.meshgrid(*[np.arange(200, dtype=np.uint32)] * 2), axis=-1)
+    each = jax.vmap(jax.vmap(lambda key: uniforms(key, (8,), np.float64)))
+    drawn = np.asarray(jax.jit(each)(jax.random.wrap_key_data(words)))
+    assert stats.kstest(drawn.ravel(), "uniform").pvalue > 1e-4
+    for axis in range(3):
+        pairs = np.moveaxis(drawn, axis, 0)
+        counts = np.histogram2d(pairs[::2].ravel(), pairs[1::2].ravel(), 32, [(0, 1)] * 2)[0]
+        assert stats.chisquare(counts.ravel()).pvalue > 1e-4

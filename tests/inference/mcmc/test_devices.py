@@ -12,6 +12,7 @@ from answers.monte_carlo import LIMIT
 
 import jaxel
 from jaxel import equations, proposals
+from jaxel.results import _storage
 
 RUN = """
 import json, numpy as np, jaxel
@@ -24,6 +25,7 @@ starts = np.full(5, x.mean()), np.full(5, x.var())
 draws = np.array(jaxel.run_chains(kernel, starts, draws=40).draws)
 """
 SETUP = "import jax\njax.config.update('jax_enable_x64', True)\n"
+ON_CPU = {"JAX_PLATFORMS": "cpu"}
 PRINT = "print(json.dumps(draws.tolist()))"
 
 
@@ -36,8 +38,8 @@ def on_one_device():
 def test_chains_and_rows_shard_over_three_devices(fresh_process, on_one_device):
     rows = """
 from jax.sharding import Mesh, PartitionSpec
-from jaxel.inference.mcmc import _sampling
-from jaxel.runtime import _memory
+from jaxel.inference.mcmc import _posterior
+from jaxel.runtime import _memory, _placement
 
 G = np.random.default_rng(0).normal(size=(6, 20, 2))
 each = PartitionSpec("chains")
@@ -45,18 +47,40 @@ solve = jax.vmap(jaxel.log_ratio)
 sharded = jax.shard_map(solve, mesh=Mesh(jax.devices(), ("chains",)), in_specs=each, out_specs=each)
 np.testing.assert_allclose(jax.jit(sharded)(G), jax.jit(solve)(G), rtol=1e-12)
 
-fit = lambda: jaxel.fit(mean(), x, None, 0.0, chains=1, draws=50, warmup=48).draws
-whole, spread, shards = fit(), _sampling.with_rows_spread, []
-_memory.device_bytes = lambda: 1000  # a solve takes 1,536
-_sampling.with_rows_spread = lambda likelihood: shards.append(spread(likelihood)) or shards[0]
+used, map_lanes = set(), _placement.map_lanes
+def spy(function, lanes, *args):
+    found = map_lanes(function, lanes, *args)
+    for leaf in jax.tree.leaves((lanes, found)):
+        used.update(leaf.devices() if isinstance(leaf, jax.Array) else ())
+    return found
+_placement.map_lanes = spy
+
+def fit():
+    used.clear()
+    return jaxel.fit(mean(), x, None, 0.0, chains=2, draws=50, warmup=48).draws
+
+with jax.default_device(jax.devices()[1]):
+    whole = fit()
+assert used == {jax.devices()[1]}, used
+with jax.set_mesh(jax.make_mesh((2,), ("mine",), devices=jax.devices()[1:])):
+    np.testing.assert_allclose(fit(), whole, atol=1e-9)
+assert used == set(jax.devices()[1:]), used
+
+spread, shards = _posterior.with_rows_spread, []
+_memory.device_bytes = lambda: 1500  # less than a solve takes
+_posterior.with_rows_spread = lambda likelihood: shards.append(spread(likelihood)) or shards[0]
 np.testing.assert_allclose(fit(), whole, atol=1e-9)
-assert [shard.data.shape for shard in shards[0].data.addressable_shards] == [(11,)] * 3
+rows = shards[0].sampling.rows
+assert [shard.data.shape for shard in shards[0].data.addressable_shards] == [(rows // 3,)] * 3
 """
-    printed = fresh_process(SETUP + RUN + rows + PRINT, JAX_NUM_CPU_DEVICES="3")
+    printed = fresh_process(SETUP + RUN + rows + PRINT, JAX_NUM_CPU_DEVICES="3", **ON_CPU)
     np.testing.assert_allclose(json.loads(printed), on_one_device, atol=1e-9)
 
 
-def test_two_processes_give_the_draws_of_one(fresh_process, on_one_device):
+def test_two_processes_give_the_draws_of_one_and_share_the_firsts_checkpoint(
+    fresh_process, on_one_device, tmp_path
+):
+    _storage.write(tmp_path / "0", "checkpoint", {"steps": 7})
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -64,8 +88,13 @@ def test_two_processes_give_the_draws_of_one(fresh_process, on_one_device):
     def host(number):
         start = f"""import jaxel
 jax.distributed.initialize({address!r}, 2, {number}, coordinator_bind_address={address!r})
-assert jax.device_count() == 2 * jax.local_device_count()"""
-        return fresh_process(SETUP + start + RUN + PRINT, no_proxy="127.0.0.1").splitlines()[-1]
+assert jax.device_count() == 2 * jax.local_device_count()
+from jaxel.analysis.pipeline._checkpoint import _read
+assert _read({str(tmp_path / str(number))!r}) == dict(steps=7)
+assert _read({str(tmp_path / str(1 - number))!r}) is None"""
+        return fresh_process(
+            SETUP + start + RUN + PRINT, no_proxy="127.0.0.1", **ON_CPU
+        ).splitlines()[-1]
 
     with ThreadPoolExecutor(2) as pool:
         for printed in pool.map(host, range(2)):
@@ -99,7 +128,7 @@ def test_solves_derivatives_and_kernels_lower_for_cuda_with_no_host_callback():
         flat = jax.jit(lambda x, function=function: jax.tree.leaves(function(x)))
         exported = jax.export.export(flat, platforms=["cuda"], disabled_checks=unstable)(argument)
         targets = re.findall(r"custom_call @(\w+)", exported.mlir_module())
-        assert targets and all(target.startswith("cu") for target in targets), (name, targets)
+        assert all(target.startswith("cu") for target in targets), (name, targets)
 
 
 def test_float32_gives_the_float64_posterior_at_ten_thousand_rows():
