@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
@@ -88,18 +88,21 @@ def chunk_size(chains: int, entries: int) -> int:
 def placed(tree: PyTree, *, only_jax: bool = False) -> PyTree:
     """The arrays, whole on every chosen device. Those there already, or spread by rows, stay."""
     chosen = mesh()
-    whole: Any = NamedSharding(chosen, PartitionSpec())
-    if chosen.size == 1:
-        whole = SingleDeviceSharding(chosen.devices[0])
+    whole = NamedSharding(chosen, PartitionSpec())
+
+    def is_there(leaf: jax.Array) -> bool:
+        if isinstance(leaf.sharding, NamedSharding):
+            return leaf.sharding.mesh == chosen
+        return leaf.sharding.device_set == whole.device_set and chosen.size == 1
 
     def place(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
             if only_jax or not isinstance(leaf, np.ndarray):
                 return leaf
-        elif whole == leaf.sharding or chosen == getattr(leaf.sharding, "mesh", None):
+        elif is_there(leaf):
             return leaf
         if whole.is_fully_addressable:
-            return jax.device_put(leaf, whole)
+            return jax.device_put(leaf, chosen.devices[0] if chosen.size == 1 else whole)
         leaf = jax.device_get(leaf)  # every process holds all inputs
         return jax.make_array_from_callback(leaf.shape, whole, leaf.__getitem__)
 

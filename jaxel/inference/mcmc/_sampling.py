@@ -143,9 +143,11 @@ def sample_lanes(
         running = [_Running(lane, options, size) for lane in lanes]
         try:
             while active := _unfinished(running, together)[: segments.width]:
-                is_warming = any(each.progress.round_steps for each in active)
+                # A short round beside a long segment would leave its lane idle.
+                warming = [each for each in active if each.progress.round_steps]
+                active = warming or active
                 bar.total = sum(each.planned_steps() for each in running)
-                bar.set_description(f"{label} {'warming up' if is_warming else 'sampling'}".strip())
+                bar.set_description(f"{label} {'warming up' if warming else 'sampling'}".strip())
                 advanced = segments.advance([each.request() for each in active])
                 for each, segment in zip(active, advanced, strict=True):
                     each.take(segment)
@@ -179,10 +181,12 @@ class _Running:
 
     def __init__(self, lane: Lane, options: RunOptions, size: RunSize) -> None:
         self.lane, self.thin = lane, options.thin
-        self.key = generator_of(lane.seed).spawn(1)[0].integers(2**32, size=2, dtype=np.uint32)
         self.progress = Progress(lane.tuning, lane.states, lane.first_round)
         if lane.checkpoint is not None:
             self.progress = lane.checkpoint.resume(self.progress)
+        # Chains taken over count their steps anew, and must not meet their old random numbers.
+        entropy = [generator_of(lane.seed).integers(2**63), self.progress.inherited]
+        self.key = np.random.default_rng(entropy).integers(2**32, size=2, dtype=np.uint32)
         self.goal = options.draws or max(size.draws, self.progress.inherited)
         self.most = options.draws or size.max_draws
         self.has_ended, self.saved_steps = False, self.progress.steps

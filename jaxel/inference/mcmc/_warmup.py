@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from jaxel.inference.mcmc._plan import superchains_of
 from jaxel.inference.mcmc._segments import Step
-from jaxel.inference.mcmc.moves._mixture import Mixture, Sums, refitted, sums_of
+from jaxel.inference.mcmc.moves._mixture import Mixture, Sums, logdensity, refitted, sums_of
 from jaxel.inference.mcmc.moves._move import Feedback, Model, Move, Record, State, step
 from jaxel.kernels._accept import Outcome
 from jaxel.runtime._placement import in_place
@@ -36,6 +36,11 @@ POOLED_DRAWS = 50
 # What a reserve move's step can be hoped to give. It costs a compilation, so is tried only if
 # that would be much better than the others.
 HOPED_EFFICIENCY = 0.3
+# Chains stick where the mixture falls short of the posterior, so a move's jumps are weighed by
+# that ratio, up to this log of its usual value.
+MOST_LOG_WEIGHT = 4.0
+# What a move's record counts for a round later.
+MEMORY = 0.75
 # Turns go to moves by this power of their efficiency: nearly all to the best, but shared in a tie.
 PREFERENCE = 3
 
@@ -56,13 +61,13 @@ class Policy(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """Arrays with one entry a move fade by half a round."""
+    """Arrays with one entry a move fade with each round."""
 
     mixture: Mixture
     moves: tuple[Move, ...]  # the first finds the starts
     turns: np.ndarray  # in each period
     is_compiled: np.ndarray
-    made: np.ndarray  # steps
+    made: np.ndarray  # steps, by their weights
     jumps: np.ndarray  # their squared lengths in each coordinate, as a share of independent draws'
     effective: np.ndarray  # draws that each chain has made in all
     rounds: np.ndarray  # of tuning; -1 while starts are sought
@@ -73,8 +78,9 @@ class _Summary(NamedTuple):
     mixture: Sums
     made: Any
     accepted: Any
-    jumps: Any
-    measured: Any  # steps whose jump is known: a round's first has no record before it
+    renewal: Any  # one less the first autocorrelation of each coordinate
+    weights: Any  # of each move's steps
+    jumps: Any  # summed by those weights
     own: list[PyTree]
 
 
@@ -134,16 +140,15 @@ def _compiled_moves(tuning: Tuning) -> tuple[Move, ...]:
 
 def _learnt(tuning: Tuning, summary: _Summary, length: int) -> Tuning:
     places = np.flatnonzero(tuning.is_compiled)
-    # One less the first autocorrelation, in the slowest coordinate.
-    renewal = min((summary.jumps.sum(axis=0) / max(summary.measured.sum(), 1)).min(), 1)
+    renewal = min(summary.renewal.min(), 1)
     efficiency = renewal / (2 - renewal)
     mixture = refitted(tuning.mixture, summary.mixture, efficiency)
     rates = (summary.accepted + 0.5) / (summary.made + 1)
     acceptance = {tuning.moves[place].kind: rate for place, rate in zip(places, rates, strict=True)}
-    moves, made, jumps = list(tuning.moves), tuning.made / 2, tuning.jumps / 2
+    moves, made, jumps = list(tuning.moves), MEMORY * tuning.made, MEMORY * tuning.jumps
     for place, own in zip(places, summary.own, strict=True):
         moves[place] = moves[place].retuned(Feedback(acceptance, efficiency, own))
-    made[places] += summary.measured
+    made[places] += summary.weights
     jumps[places] += summary.jumps
     return tuning._replace(
         mixture=mixture,
@@ -202,14 +207,22 @@ def _summary(xp: Any, mixture: Mixture, moves: Sequence[Move], records: Record) 
     offsets = records.position - mixture.location[mixture.heaviest]
     bounded = xp.tanh(offsets @ mixture.inverse[mixture.heaviest].T / 2)
     spread = 2 * bounded.var(axis=(0, 1)) + 1e-300
-    is_measured = (is_of[:, :, 1:] & is_inside[:, :-1]).reshape(len(moves), -1)
+    # A round's first step has no record before it, so its jump is not known.
+    is_measured, before = is_inside[:, :-1].ravel(), records.position[:, :-1]
+    measured = xp.maximum(is_measured.sum(), 1)
+    excess = records.logdensity[:, :-1].ravel()
+    excess = excess - logdensity(xp, mixture, before.reshape(-1, len(spread)).T)
+    excess = excess - xp.where(is_measured, excess, 0).sum() / measured
+    weights = xp.where(is_measured, xp.exp(xp.minimum(excess, MOST_LOG_WEIGHT)), 0)
+    weights = is_of[:, :, 1:].reshape(len(moves), -1) * weights
     squares = (bounded[:, 1:] - bounded[:, :-1]).reshape(-1, len(spread)) ** 2 / spread
     return _Summary(
         sums_of(xp, mixture, records.position, is_inside, is_accepted),
         is_of.sum(axis=(1, 2)),
         (is_of & is_accepted).sum(axis=(1, 2)),
-        is_measured.astype(float) @ squares,
-        is_measured.sum(axis=1),
+        is_measured.astype(float) @ squares / measured,
+        weights.sum(axis=1),
+        weights @ squares,
         [move.summarise(xp, records) for move in moves],
     )
 

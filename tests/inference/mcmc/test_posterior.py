@@ -97,7 +97,7 @@ def test_etel_matches_quadrature():
         multiplier = optimize.brentq(lambda m: special.softmax(m * G) @ G, -1e7, 1e7)
         return special.log_softmax(multiplier * G).sum()
 
-    (draws,) = sample(target(family="etel"), chains=8, draws=10_000)
+    (draws,) = sample(target(family="etel"), chains=8, draws=60_000)
     assert error(draws, log_ratio=np.array([tilted(X - t**2) for t in GRID])) < LIMIT
     assert error(draws) > LIMIT  # which is not EL's posterior
 

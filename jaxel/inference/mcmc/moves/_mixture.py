@@ -85,6 +85,8 @@ def mixture_of(
 def log_terms(xp: Any, mixture: Mixture, point: Any) -> tuple[Any, Any]:
     """The whitened point, (components, size, ...), and the log density's terms, (2, components,
     ...): Student t's, then Cauchy's. Many points lie along the last axis of `point`."""
+    if xp is np:  # only compiled code needs the padding
+        mixture = Mixture(*(part[mixture.weight > 0] for part in mixture[:-1]), mixture.heaviest)
     size, each = len(point), (..., *[None] * (point.ndim - 1))
     offsets = point - mixture.location[each]
     whitened = (mixture.inverse @ offsets.reshape(len(offsets), size, -1)).reshape(offsets.shape)
@@ -94,11 +96,15 @@ def log_terms(xp: Any, mixture: Mixture, point: Any) -> tuple[Any, Any]:
     return whitened, constants[each] + t_logdensity((whitened**2).sum(axis=1), size, df)
 
 
+def logdensity(xp: Any, mixture: Mixture, points: Float[Array, "size points"]) -> Any:
+    terms = log_terms(xp, mixture, points)[1]
+    top = terms.max(axis=(0, 1))
+    return top + xp.log(xp.exp(terms - top).sum(axis=(0, 1)))
+
+
 def log_ratio(mixture: Mixture, old: Array, new: Array) -> Float[Array, ""]:
     """Of the densities at `old` and at `new`."""
-    terms = log_terms(jnp, mixture, jnp.stack([old, new], axis=1))[1]
-    top = terms.max(axis=(0, 1))
-    both = top + jnp.log(jnp.exp(terms - top).sum(axis=(0, 1)))
+    both = logdensity(jnp, mixture, jnp.stack([old, new], axis=1))
     return both[0] - both[1]
 
 
@@ -129,8 +135,6 @@ def draw(mixture: Mixture, normal: Array, stretches: Array, uniforms: Array) -> 
 
 def sums_of(xp: Any, mixture: Mixture, points: Any, is_counted: Any, is_new: Any) -> Sums:
     """Of (chain, step, size) points, with a flag each for whether to count it and for a move."""
-    if xp is np:  # only compiled code needs the padding
-        mixture = Mixture(*(part[mixture.weight > 0] for part in mixture[:-1]), mixture.heaviest)
     size, is_counted = points.shape[-1], is_counted.ravel()
     points = xp.where(is_counted, points.reshape(-1, size).T, mixture.location[0, :, None])
     whitened, terms = log_terms(xp, mixture, points)
