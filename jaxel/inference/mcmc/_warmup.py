@@ -38,7 +38,7 @@ POOLED_DRAWS = 50
 HOPED_EFFICIENCY = 0.3
 # Chains stick where the mixture falls short of the posterior, so a move's jumps are weighed by
 # that ratio, up to this log of its usual value.
-MOST_LOG_WEIGHT = 4.0
+MOST_LOG_WEIGHT = 2.5
 # What a move's record counts for a round later.
 MEMORY = 0.75
 # Turns go to moves by this power of their efficiency: nearly all to the best, but shared in a tie.
