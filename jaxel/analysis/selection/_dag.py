@@ -66,7 +66,7 @@ def dag(
         raise ValueError(f"With {roots} roots among {len(names)} columns no node has parents.")
     sampling: dict[str, Any] = {"family": family, "blocks": blocks, **numbers.extras}
     designs = {node: _design(numbers, node) for node in range(roots, len(names))}
-    check_design(designs[len(names) - 1], "identity", sampling, _RARE_VALUE, notes)
+    check_design(designs[len(names) - 1], "identity", None, sampling, _RARE_VALUE, notes)
     for design in designs.values():
         check_response(design, "identity")
 

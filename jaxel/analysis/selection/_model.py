@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import logit, ndtri
 
-from jaxel.analysis.pipeline._design_checks import row_weights
 from jaxel.analysis.pipeline._tracing import traced
+from jaxel.analysis.selection._quantile import for_quantile, robustly_standardised
 from jaxel.formulas._formula import Design, Term
 from jaxel.formulas._frames import Extras
+from jaxel.formulas._options import row_weights
 from jaxel.formulas._text import listing
 from jaxel.kernels.selection._model import SelectionModel, build_model
 from jaxel.kernels.selection._model_space import ModelPosition, beta_binomial, laplace_mixture
@@ -38,6 +39,7 @@ class Standardised:
     shift: np.ndarray  # the design's coefficients are shift + beta @ matrix
     matrix: np.ndarray
     response_sd: float
+    tau: float | None = None
 
     def in_data_units(self, position: ModelPosition) -> ModelPosition:
         included, beta, variance = position
@@ -51,6 +53,7 @@ class Standardised:
 def selection_model(
     design: Design,
     link: str,
+    tau: float | None,
     keep: str | Sequence[str],
     priors: Mapping[str, Callable | None],
     sampling: dict[str, Any],
@@ -59,7 +62,7 @@ def selection_model(
     """`select`'s, which has an intercept. Call it in a float64 scope."""
     terms = candidate_terms(design)
     names = [term.name for term in terms]
-    X, y, offset, shift, matrix, y_sd = _standardised_design(design, link)
+    X, y, offset, shift, matrix, y_sd = _standardised_design(design, link, tau)
     guess = np.zeros(X.shape[1] + 1)
     if link != "identity":
         weights = row_weights(design.extras, len(y))
@@ -89,16 +92,18 @@ def selection_model(
         **functions,
         **sampling,
     )
+    if tau is not None:
+        model = for_quantile(model, design, tau, notes)
     words = {name: "your own" for name, given in priors.items() if given is not None}
     prior = _in_words(words, model.has_variance) + "; intercept, flat"
     model = model._replace(likelihood=padded(model.likelihood))
-    return Standardised(design, link, model, terms, prior, shift, matrix, y_sd)
+    return Standardised(design, link, model, terms, prior, shift, matrix, y_sd, tau)
 
 
 def node_model(design: Design, width: int, sampling: dict[str, Any]) -> Standardised:
     """The paper's, with no intercept. Zero columns that are in no model fill it to `width`, so
     that every node has one shape. Call it in a float64 scope."""
-    X, y, _, shift, matrix, y_sd = _standardised_design(design, "identity")
+    X, y, _, shift, matrix, y_sd = _standardised_design(design, "identity", None)
     spare = 0, width - X.shape[1]
     model = build_model(np.pad(X, ((0, 0), spare)), y, **sampling)
     space = model.space._replace(selectable=jax.device_put(np.arange(width) < X.shape[1]))
@@ -112,14 +117,17 @@ def candidate_terms(design: Design) -> list[Term]:
     return [term for term in design.terms if term.columns != (design.intercept,)]
 
 
-def _standardised_design(design: Design, link: str) -> tuple[Any, ...]:
+def _standardised_design(design: Design, link: str, tau: float | None) -> tuple[Any, ...]:
     """X, y and the offset; the shift and matrix of `Standardised`; and the response's sd."""
     places = [column for term in candidate_terms(design) for column in term.columns]
     X, means, sds = _standardised(design.X[:, places], design.extras)
     y, offset, y_mean, y_sd = design.y, design.offset, 0.0, 1.0
     if link == "identity":
-        y, y_mean, y_sd = _standardised(y if offset is None else y - offset, design.extras)
-        offset = None
+        y, offset = y if offset is None else y - offset, None
+        if tau is None:
+            y, y_mean, y_sd = _standardised(y, design.extras)
+        else:
+            y, y_mean, y_sd = robustly_standardised(y, row_weights(design.extras, len(y)))
     intercept = (np.arange(len(design.columns)) == design.intercept) / design.X[0, design.intercept]
     slopes = (np.eye(len(intercept))[places] - np.outer(means, intercept)) / sds[:, None]
     return X, y, offset, y_mean * intercept, y_sd * np.vstack([intercept, slopes]), float(y_sd)

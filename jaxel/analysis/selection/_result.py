@@ -28,12 +28,14 @@ class Selection(FormulaResult, Posterior):
     Attributes:
         terms: The candidates, in the order of `draws.included`.
         columns: The design's columns, in the order of `draws.beta`.
+        tau: The level, if the terms are those of a quantile.
     """
 
     terms: list[str]
     columns: list[str]
     column_terms: np.ndarray  # each column's term, or -1 for the intercept
     table: ModelTable
+    tau: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -115,7 +117,8 @@ class Selection(FormulaResult, Posterior):
 
     def _title(self) -> str:
         link = "" if self.link == "identity" else f", with a {self.link} link"
-        return f"Selection for {self.response}{self._describe_rows()}{link}"
+        level = "" if self.tau is None else f"the {self.tau:g} quantile of "
+        return f"Selection for {level}{self.response}{self._describe_rows()}{link}"
 
     def _details(self) -> list[str]:
         terms, probability, _ = self.models(1).iloc[0]

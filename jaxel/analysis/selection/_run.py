@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxel.analysis.pipeline._checkpoint import checkpoint_of
-from jaxel.analysis.pipeline._design_checks import row_weights
 from jaxel.analysis.selection._model import Standardised
 from jaxel.analysis.selection._model_table import ModelTable, shortfall, tabulate
 from jaxel.analysis.selection._result import Selection
+from jaxel.formulas._options import row_weights
 from jaxel.inference.approximate._enumeration import enumerate_models
 from jaxel.inference.mcmc._jumps import MOVES, Record, describe, jump_lane
 from jaxel.inference.mcmc._plan import plan_of, superchains_of
@@ -165,6 +165,7 @@ def _selection(
         notes=[*notes, *own_notes],
         prior=regression.prior,
         link=regression.link,
+        tau=regression.tau,
         rows=len(design.y),
         clusters=tally.size if tally.kind == "clusters" else None,
         response=design.response,

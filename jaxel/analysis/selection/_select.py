@@ -8,6 +8,7 @@ import jax
 
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
+from jaxel.analysis.selection._quantile import checked_level
 from jaxel.analysis.selection._result import Selection
 from jaxel.analysis.selection._run import Task, run_selections
 from jaxel.formulas._formula import Design, read_design
@@ -27,6 +28,7 @@ def select(
     *,
     keep: str | Sequence[str] = (),
     link: str = "identity",
+    tau: float | None = None,
     method: str = "jump",
     model_prior: Callable | None = None,
     beta_prior: Callable | None = None,
@@ -57,6 +59,7 @@ def select(
         keep: The terms that are in every model.
         link: `"identity"`; `"logit"` or `"probit"` for a response between 0 and 1, or of two
             labels; or `"log"` for counts.
+        tau: Choose the terms of this quantile, such as 0.9, and not those of the mean.
         method: `"jump"` for reversible jump; `"enumerate"`, for up to 4,096 models or a little
             more, to find each one's evidence by importance sampling; or `"paper"` for reversible
             jump with the paper's own moves and step sizes.
@@ -78,13 +81,14 @@ def select(
     design = read_design(formula, frame, extras)
     _require_candidates(design)
     notes, sampling = list(design.notes), {"family": family, "blocks": blocks, **design.extras}
-    if variance_prior is not None and link != "identity":
-        warn(f"With link={link!r} the model has no variance, so `variance_prior` is unused.", notes)
-    check_design(design, link, sampling, _RARE_LEVEL, notes)
+    tau = None if tau is None else checked_level(tau, design, link)
+    check_design(design, link, tau, sampling, _RARE_LEVEL, notes)
+    if variance_prior is not None and (link != "identity" or tau is not None):
+        warn("Only a linear model of the mean has a variance: `variance_prior` is unused.", notes)
     priors = {"model_prior": model_prior, "beta_prior": beta_prior}
     priors["variance_prior"] = variance_prior
     with jax.enable_x64(True):
-        regression = selection_model(design, link, keep, priors, sampling, notes)
+        regression = selection_model(design, link, tau, keep, priors, sampling, notes)
         (result,) = run_selections([Task(regression, seed, checkpoint)], method, options, notes)
     result._warn_unless_converged()
     return result

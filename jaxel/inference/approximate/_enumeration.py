@@ -82,7 +82,7 @@ def enumerate_models(
     counts = np.full(len(included), max(FIRST_BLOCKS // len(included), 1))
     entries = model.likelihood.sampling.rows * (len(model.guess) + 2)
     kept = _Blocks(counts[:0], np.zeros((0, BLOCK, proposals.mean.shape[1])), np.zeros((0, BLOCK)))
-    is_stale, spent = np.zeros(len(included), bool), 0
+    is_stale, spent, counted = np.zeros(len(included), bool), 0, ROUND_BLOCKS
 
     for round_ in itertools.count():
         models = np.repeat(np.arange(len(included)), counts)
@@ -107,7 +107,8 @@ def enumerate_models(
             worst = max(found.errors.max(), found.inclusion_errors.max())
             if worst <= tolerance or room <= 0:
                 break
-            blocks = max(min(spent // 2, room), ROUND_BLOCKS)  # so that few rounds are needed
+            wanted = counted * min(1.2 * (worst / tolerance) ** 2 - 1, 3)
+            counted += (blocks := max(int(min(wanted, room)), ROUND_BLOCKS // 2))
         shares = found.probabilities**SHARE_POWER
         shares *= blocks / shares.sum()
         counts = np.where(shares > LEAST_SHARE, np.ceil(shares), 0).astype(int)

@@ -42,6 +42,7 @@ class SelectionModel(NamedTuple):
     model_prior: Callable[[Included, Included], Float[Array, ""]]
     beta_prior: Callable[[Beta, Bool[Array, " columns"]], Float[Array, ""]]
     variance_prior: Callable[[Float[Array, ""]], Float[Array, ""]]
+    smoothed: Equation | None = None  # shapes the proposals, where the equations have no slope
 
     @property
     def has_variance(self) -> bool:

@@ -3,6 +3,7 @@
 It only shapes proposals. However poor it is, the chain stays exact.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxel.kernels.selection._model import Flat, SelectionModel
 from jaxel.kernels.selection._model_space import Beta, ModelSpace
+from jaxel.likelihood._equation import Split
 from jaxel.likelihood._gmm import MomentSums, gmm_fit, linearised, moment_sums, ridged
 from jaxel.likelihood._linalg import cholesky_and_inverse
 from jaxel.likelihood._matrices import matmul
@@ -63,6 +65,8 @@ def expansion(
     That model is the largest, or else the one that is `near` its estimate already.
     """
     likelihood, space, columns = model.likelihood, model.space, len(model.guess)
+    if model.smoothed is not None:
+        likelihood = replace(likelihood, moments=Split(model.smoothed, None))
     prior = (prior_precision * space.membership.any(axis=0)).astype(model.guess.dtype)
     under_g, h = parts_of(likelihood)
     if near is None:

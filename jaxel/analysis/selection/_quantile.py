@@ -1,0 +1,59 @@
+"""What changes when the terms are those of a quantile: the equations, the units and the start."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxel.analysis.pipeline._sampling_checks import check_quantile_levels
+from jaxel.analysis.quantiles._checks import warn_of_tails, warn_of_ties
+from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
+from jaxel.equations._quantile import Quantile, checked_levels
+from jaxel.formulas._formula import Design
+from jaxel.kernels._centres import CentreRule
+from jaxel.kernels.selection._model import SelectionModel
+from jaxel.likelihood._equation import Split
+
+# The smoothing that shapes the first proposals, as in the R package conquer: this multiple of the
+# residuals' scale, times ((terms + log rows) / rows) to this power.
+BANDWIDTH, BANDWIDTH_POWER = 0.55, 0.4
+
+
+def checked_level(tau: Any, design: Design, link: str) -> float:
+    if len(levels := checked_levels(tau)) > 1:
+        raise ValueError(f"`tau` is {levels.tolist()}: select takes one level a call.")
+    if link != "identity":
+        raise ValueError(f"A quantile has no link: drop link={link!r}, and transform the response.")
+    if design.response_labels is not None:
+        raise ValueError(
+            f'{design.response} holds labels, which have no quantiles: use link="logit", not `tau`.'
+        )
+    return float(levels[0])
+
+
+def robustly_standardised(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """By the median and the median distance from it, which a wild response cannot move."""
+    median = float(np.quantile(y, 0.5 + 1e-9, weights=weights, method="inverted_cdf"))
+    scale = robust_scale(y, np.full(len(y), median), weights)
+    return (y - median) / scale, median, scale
+
+
+def for_quantile(
+    model: SelectionModel, design: Design, tau: float, notes: list[str]
+) -> SelectionModel:
+    """The linear `model`, with the quantile's equation for each column, in or out."""
+    likelihood, taus = model.likelihood, np.array([tau])
+    check_quantile_levels(likelihood.sampling, taus)
+    warn_of_tails(design, taus, notes)
+    x, y, z = (np.asarray(likelihood.data[name]) for name in "xyz")
+    z, weights = z[:, z.any(axis=0)], likelihood.sampling.row_weights(None)
+    fitted = z @ classical_fit(z, y, weights, tau, np.zeros(z.shape[1]))
+    scale, units = robust_scale(y, fitted, weights), likelihood.sampling.tally().counts.sum()
+    warn_of_ties(design, taus, (y - fitted)[None] / scale, notes)
+    bandwidth = BANDWIDTH * scale * ((z.shape[1] + np.log(units)) / units) ** BANDWIDTH_POWER
+    return model._replace(
+        likelihood=replace(likelihood, moments=Split(Quantile(taus, None, "x", "y", "z"), None)),
+        centre=CentreRule(None),
+        guess=np.linalg.lstsq(x, fitted)[0],
+        smoothed=Quantile(taus, np.asarray(bandwidth), "x", "y", "z"),
+    )
