@@ -48,19 +48,21 @@ def worst_z(values, exact):
     return max(abs(z_score(*pair)) for pair in zip(values, exact, strict=True))
 
 
-def model_posterior(x, y, link="identity", intercept=False, draws=12_000):
+def model_posterior(x, y, link="identity", intercept=False, draws=12_000, tau=None):
     """Each model's probability under the paper's priors, in `itertools.product`'s order, and the
-    largest standard error. With an intercept, the variance's prior is 1 / variance."""
+    largest standard error. With an intercept, the variance's prior is 1 / variance. The link
+    "quantile" has the level `tau`."""
     rng, (rows, candidates) = np.random.default_rng(1), x.shape
     z = np.c_[np.ones(rows), x]
-    inverse = {"identity": lambda eta: eta, "logit": special.expit, "log": np.exp}[link]
+    inverse = {"identity": lambda eta: eta, "logit": special.expit, "log": np.exp}.get(link)
     evidence, variances = [], []
     for included in itertools.product([False, True], repeat=candidates):
         design, size = z[:, [intercept, *included]], sum(included)
 
         def weigh(points, design=design, size=size):
             beta = points[:, : design.shape[1]]
-            residuals = y - inverse(np.clip(beta @ design.T, -30, 30))
+            fitted = np.clip(beta @ design.T, -30, 30)
+            residuals = (y < fitted) - tau if link == "quantile" else y - inverse(fitted)
             G = residuals[..., None] * z
             norm = np.abs(beta[:, int(intercept) :]).sum(axis=1)
             value = special.betaln(2 + size, 7 + candidates - size) + special.gammaln(5 + size)

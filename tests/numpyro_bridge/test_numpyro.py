@@ -88,6 +88,18 @@ def test_given_starts_are_used_by_a_single_chain_and_must_be_inside():
         run(two_step(), chains=1)
 
 
+@pytest.mark.floors
+def test_a_run_goes_on_from_its_warm_up_and_arviz_reads_it():
+    import arviz
+
+    mcmc = MCMC(two_step(), num_warmup=20, num_samples=20, progress_bar=False)
+    mcmc.warmup(jax.random.key(0), init_params=(X.mean(), X.var()))
+    mcmc.run(jax.random.key(1))
+    draws = arviz.from_numpyro(mcmc).posterior["theta1"]
+    np.testing.assert_array_equal(draws, mcmc.get_samples(True)["theta1"])
+    assert np.ptp(draws.to_numpy()) > 0
+
+
 def test_reversible_jump_runs_vectorised_chains():
     raw = np.random.default_rng(0).normal(size=(40, 3)) @ [[1, 0, 0.4], [0, 1, 0.2], [0, 0, 1]]
     table = (raw - raw.mean(axis=0)) / raw.std(axis=0, ddof=1)

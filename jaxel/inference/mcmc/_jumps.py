@@ -32,11 +32,11 @@ from jaxel.runtime._compile import compiled
 from jaxel.runtime._placement import in_place
 
 MOVES = ReversibleJumpInfo._fields
-# The two jumps of even and of odd draws. One doubts the surrogate, and one is short.
+# The two jumps of even and of odd draws, chosen on the gene network. One doubts the surrogate.
 PATHS = Path(
-    tries=np.array([[1.5, 1], [1.5, 0.5]]),
+    tries=np.array([[3.0, 2], [3, 2]]),
     power=np.array([[1, 0.6], [1, 1]]),
-    renewal=np.array([[1, 0.6], [0.6, 0.3]]),
+    renewal=np.array([[1, 0.3], [0.4, 0.1]]),
 )
 # The paper's sweeps in one draw.
 SWEEPS = 4
@@ -58,13 +58,14 @@ _PAPERS_KERNEL = build_kernel()
 
 class Tuning(NamedTuple):
     surrogate: Surrogate
-    renewal: Float[Array, ""]  # multiplies that of every path that keeps part of the offset
+    paths: Path
 
 
 class Record(NamedTuple):
     position: ModelPosition
     logdensity: Float[Array, ""]
     error: Float[Array, ""]  # the surrogate's
+    drift: Int[Array, " terms"]  # the change that the draw's first jump proposed
     outcomes: Int[Array, "moves outcomes"]  # counts, in the order of `MOVES`
 
 
@@ -84,7 +85,7 @@ def jump_lane(
     starts = jax.tree.map(lambda leaf: np.repeat(leaf, chains // count, axis=0), starts)
     # They claim zero density, so that each one's first proposal inside the support is its start.
     states = _states_at(paper, starts, np.full(chains, -np.inf))
-    tuning: Any = Tuning(first_surrogate(quadratic, space), np.ones(()))
+    tuning: Any = Tuning(first_surrogate(quadratic, space), PATHS)
     if paper:
         own = jax.device_get(_least_squares(model)) if model.has_variance else quadratic
         tuning = PaperTuning(own)
@@ -156,18 +157,19 @@ def _states_at(paper: bool, position: ModelPosition, logdensity: Any) -> Reversi
 
 def _records_at(position: ModelPosition, logdensity: np.ndarray) -> Record:
     outcomes = np.zeros((*logdensity.shape, len(MOVES), len(Outcome)), np.uint8)
-    return Record(position, logdensity, np.zeros_like(logdensity), outcomes)
+    drift = np.zeros(position.included.shape, np.int8)
+    return Record(position, logdensity, np.zeros(logdensity.shape), drift, outcomes)
 
 
 def _surrogate_jumps(
     model: SelectionModel, tuning: Tuning, rng_key: PRNGKeyArray, state: Any, index: Array
 ) -> tuple[ReversibleJumpState, Record]:
-    paths = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index % 2], PATHS)
-    paths = paths._replace(renewal=paths.renewal * jnp.where(paths.renewal < 1, tuning.renewal, 1))
-    state, (kinds, outcomes) = jumps(rng_key, state, model, tuning.surrogate, paths)
+    paths = jax.tree.map(lambda leaf: leaf[index % 2], tuning.paths)
+    state, (changes, outcomes) = jumps(rng_key, state, model, tuning.surrogate, paths)
+    kinds = (changes > 0).any(axis=1) + 2 * (changes < 0).any(axis=1)
     outcomes = jnp.where(kinds[:, None] == jnp.arange(len(MOVES)), outcomes[:, None], -1)
     error = tuning.surrogate.error(model, state.position, state.logdensity)
-    return state, Record(state.position, state.logdensity, error, _counted(outcomes))
+    return state, Record(state.position, state.logdensity, error, changes[0], _counted(outcomes))
 
 
 def _papers_sweeps(
@@ -178,7 +180,9 @@ def _papers_sweeps(
         return state, jnp.stack([move.outcome for move in info])
 
     state, outcomes = jax.lax.scan(sweep, state, jax.random.split(rng_key, SWEEPS))
-    return state, Record(state.position, state.logdensity, jnp.zeros(()), _counted(outcomes))
+    return state, _records_at(state.position, state.logdensity)._replace(
+        outcomes=_counted(outcomes)
+    )
 
 
 def _counted(outcomes: Int[Array, "jumps moves"]) -> Int[Array, "moves outcomes"]:
@@ -202,12 +206,14 @@ def _retune(
         count = max(FITTED_DRAWS, len(leaf))
         return draws[: count : count // FITTED_DRAWS]
 
-    position, logdensity, errors, _ = jax.tree.map(latest, records)
+    position, logdensity, errors = jax.tree.map(latest, records[:3])
     drawn = position.included, model.flat(position), errors, logdensity > floor
+    drift = records.drift[:, records.drift.shape[1] // 4 :].mean(axis=(0, 1))
     within = records.outcomes[:, :, MOVES.index("within")].sum(axis=(0, 1))
     acceptance = (within[Outcome.ACCEPTED] + 1) / (within.sum() + 1)
-    renewal = xp.minimum(tuning.renewal * xp.clip(acceptance / LEAST_ACCEPTANCE, 0.2, 2), 1)
-    return Tuning(refitted(xp, tuning.surrogate, model.space, *drawn), renewal), states
+    factor = xp.where(PATHS.renewal < 1, xp.clip(acceptance / LEAST_ACCEPTANCE, 0.2, 2), 1)
+    paths = tuning.paths._replace(renewal=xp.minimum(factor * tuning.paths.renewal, PATHS.renewal))
+    return Tuning(refitted(xp, tuning.surrogate, model.space, *drawn, drift), paths), states
 
 
 _least_squares = compiled(least_squares)

@@ -23,6 +23,8 @@ RESIDUAL_SD = 0.5
 PRECISION_CHANGE = 0.5, 2.0
 # A term that is always in, or always out, is still tried a sixth as often as a doubtful one.
 LEAST_CHANCE = 0.1
+# Added to an indicator's variance in the Newton step for its tilt.
+TILT_DAMPING = 0.15
 
 Values = Array | np.ndarray
 
@@ -33,17 +35,18 @@ class Surrogate(NamedTuple):
     root: Float[Values, "size size"]
     slope: Float[Values, " size"]
     log_odds: Float[Values, " terms"]
+    tilt: Float[Values, " terms"]  # more log odds, for the mass that a quadratic misplaces
     chances: Float[Values, " bundles"]  # cumulative: how often each bundle is tried
 
     def log_model_weight(self, model: SelectionModel, included: Included) -> Float[Array, ""]:
         prior = model.model_prior(included, model.space.selectable)
-        return prior + jnp.sum(self.log_odds, where=included)
+        return prior + jnp.sum(self.log_odds + self.tilt, where=included)
 
     def error(self, model: SelectionModel, position: ModelPosition, logdensity: Array) -> Array:
         """By how much the log posterior exceeds the surrogate."""
         theta = model.flat(position)
         own = theta @ self.slope - jnp.sum((theta @ self.root) ** 2) / 2
-        own += self.log_model_weight(model, position.included)
+        own += self._replace(tilt=0 * self.tilt).log_model_weight(model, position.included)
         return logdensity + model.log_jacobian(theta) - own
 
 
@@ -51,7 +54,8 @@ def first_surrogate(quadratic: Quadratic, space: ModelSpace) -> Surrogate:
     """On the host, from a quadratic that holds a standard normal prior."""
     log_odds = -np.log(2 * np.pi) / 2 * space.membership.sum(axis=1)
     chances = _chances(np, space, np.full(len(space.kept), 0.5))
-    return Surrogate(np.linalg.cholesky(quadratic.precision), quadratic.slope, log_odds, chances)
+    root = np.linalg.cholesky(quadratic.precision)
+    return Surrogate(root, quadratic.slope, log_odds, 0 * log_odds, chances)
 
 
 def refitted(
@@ -62,13 +66,15 @@ def refitted(
     theta: Float[Array, "draws size"],
     errors: Float[Array, " draws"],
     is_used: Bool[Array, " draws"],
+    drift: Float[Array, " terms"],
 ) -> Surrogate:
     """Regress the surrogate's errors at the draws on a quadratic and the terms, and add the fit.
 
-    The ridge regression is solved in its dual form, whose size is the number of draws. `xp` is
+    The ridge regression is solved in its dual form, whose size is the number of draws. `drift` is
+    the mean change that paths proposed to each term, which the tilt brings towards zero. `xp` is
     NumPy or `jax.numpy`.
     """
-    root, slope, log_odds, _ = surrogate
+    root, slope, log_odds, tilt, _ = surrogate
 
     def centred(values: Array) -> tuple[Array, Array]:
         mean = xp.where(is_used, values.T, 0).sum(axis=-1) / xp.maximum(is_used.sum(), 1)
@@ -87,7 +93,8 @@ def refitted(
     new_root = root @ vectors * xp.sqrt(xp.clip(values, *PRECISION_CHANGE))
     slope = slope + root @ (SLOPE_SD**2 * dual @ white - mean @ root) + new_root @ (mean @ new_root)
     log_odds = log_odds + LOG_ODDS_SD**2 * dual @ terms
-    return Surrogate(new_root, slope, log_odds, _chances(xp, space, inclusion))
+    tilt = tilt - drift / (inclusion * (1 - inclusion) + TILT_DAMPING)
+    return Surrogate(new_root, slope, log_odds, tilt, _chances(xp, space, inclusion))
 
 
 def _chances(xp: Any, space: ModelSpace, inclusion: Any) -> Float[Array, " bundles"]:

@@ -22,7 +22,7 @@ from jaxel.kernels.selection._surrogate import Surrogate
 # Degrees of freedom of the Student t: EL posteriors have shoulders that a normal misses.
 DF = 6
 # The longest path, in tries for each term.
-MAX_TRIES = 2
+MAX_TRIES = 3
 
 # The surrogate's precision, bordered by its slope, under the sweep operator (Goodnight, 1979). For
 # the entries that are in, it holds minus their covariance, and in its last row their estimate.
@@ -52,10 +52,10 @@ def jumps(
     model: SelectionModel,
     surrogate: Surrogate,
     paths: Path,
-) -> tuple[ReversibleJumpState, tuple[Int[Array, " paths"], Int[Array, " paths"]]]:
-    """Jump once for each of the stacked `paths`, and give each jump's kind and `Outcome`.
+) -> tuple[ReversibleJumpState, tuple[Int[Array, "paths terms"], Int[Array, " paths"]]]:
+    """Jump once for each of the stacked `paths`, and give what each proposed and its `Outcome`.
 
-    The kind is 0 within the model, 1 if terms are added, 2 if dropped, and 3 if both.
+    A proposal is 1 for each term that it adds, and -1 for each that it drops.
     """
 
     def jump(carry: tuple, each: tuple[Array, Path]) -> tuple[tuple, tuple[Array, Array]]:
@@ -69,8 +69,8 @@ def jumps(
         candidate = Candidate(position[1:], model.logprior(position), log_q_ratio)
         decision = decide_by(drawn[0], model.likelihood, candidate, state.logdensity)
         proposed = state._replace(position=position, logdensity=decision.logdensity), end.swept
-        kind = (end.included & ~included).any() + 2 * (included & ~end.included).any()
-        return choose(decision.is_accepted, proposed, carry), (kind, decision.outcome)
+        change = end.included.astype(jnp.int8) - included
+        return choose(decision.is_accepted, proposed, carry), (change, decision.outcome)
 
     swept = _swept_at(surrogate, model.entries(state.position.included))
     per_try = 2 + model.space.slots.shape[1]

@@ -1,13 +1,16 @@
 import itertools
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from answers.monte_carlo import LIMIT
 from answers.posteriors import model_posterior
+from scipy.stats import norm
 
 import jaxel
-from jaxel.analysis.selection._model_table import indicator_problem, tabulate
+from jaxel.analysis.selection._model_table import indicator_problem, shortfall, tabulate
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 A, B, NOISE = np.random.default_rng(2).normal(size=(3, 50))
@@ -36,6 +39,57 @@ def selection():
 def test_both_routes_match_an_independent_enumeration(selection, exact):
     for result in (selection, jaxel.select("y ~ .", FRAME, method="enumerate")):
         assert result.converged and misses(result, *exact).max() < LIMIT
+
+
+def test_thousands_of_short_chains_match_an_independent_enumeration(exact):
+    result = jaxel.select("y ~ .", FRAME, chains=2048, draws=25)
+    assert result.superchains and result.converged and misses(result, *exact).max() < LIMIT
+
+
+@pytest.mark.parametrize("method", ["jump", "enumerate"])
+@pytest.mark.parametrize("keep", [["a", "b"], "a"])
+def test_kept_terms_leave_the_other_models_in_their_exact_proportions(keep, method, exact):
+    result = jaxel.select("y ~ a + b", FRAME, keep=keep, method=method)
+    assert result.converged and (result.inclusion[list(keep)] == 1).all()
+    # Of two candidates, the prior odds of the second given the first are 3 to 7; of one, 2 to 7.
+    odds = exact[0][3] / exact[0][2] * 2 / 3
+    expected = 1 if len(keep) == 2 else odds / (1 + odds)
+    error = np.hypot(result.inclusion_mcse["b"], exact[1] / exact[0][2:].sum())
+    assert abs(result.inclusion["b"] - expected) < LIMIT * error
+    assert len(result.models(None)) == 3 - len(keep)
+
+
+def test_a_quantiles_terms_match_an_independent_enumeration_whatever_one_wild_response():
+    frame = FRAME.assign(y=FRAME["y"].where(FRAME["y"] < FRAME["y"].max(), 999999999))
+    x, y = ((frame - frame.mean()) / frame.std())[["a", "b"]].to_numpy(), frame["y"].to_numpy()
+    y = y - np.sort(y)[25]
+    y /= np.sort(abs(y))[25] / norm.ppf(0.75)
+    exact = model_posterior(x, y, "quantile", True, tau=0.6)
+    result = jaxel.select("y ~ .", frame, tau=0.6)
+    assert result.converged and misses(result, *exact).max() < LIMIT
+    assert "0.6 quantile" in repr(result) and result.draws.variance is None
+    assert abs((frame["y"] < result.predict()["mean"]).mean() - 0.6) < 0.1
+
+
+def test_a_selection_states_its_prior_and_answers_questions(selection):
+    assert "beta-binomial" in selection.prior and selection.prior in repr(selection)
+    means = selection.summary()["mean"]
+    assert selection.hypothesis("a - b")["mean"].item() == pytest.approx(means["a"] - means["b"])
+    assert selection.effects("a")["mean"].item() == pytest.approx(means["a"])
+
+
+def test_a_checkpoint_of_the_first_release_keeps_its_draws_and_goes_on(tmp_path):
+    path = Path(shutil.copy(Path(__file__).with_name("select-0.1.0.checkpoint"), tmp_path))
+    content, old = path.read_bytes(), jaxel.load(Path(__file__).with_name("select-0.1.0.result"))
+    with pytest.raises(ValueError, match="another run"):
+        jaxel.select("y ~ .", FRAME.assign(y=FRAME["y"] + A / 10), checkpoint=path)
+    assert path.read_bytes() == content
+    result = jaxel.select("y ~ .", FRAME, checkpoint=path)
+    again = jaxel.select("y ~ .", FRAME, checkpoint=path)
+    for ours, theirs, repeated in zip(result.draws, old.draws, again.draws, strict=True):
+        np.testing.assert_allclose(ours[:, :8], theirs, rtol=1e-9)
+        np.testing.assert_array_equal(ours, repeated)
+    assert result.converged
 
 
 def test_coefficients_and_predictions_are_in_the_datas_units(selection, tmp_path):
@@ -99,6 +153,21 @@ def test_chains_that_disagree_or_seldom_jump_are_named():
     assert problem(np.ones((4, 1000, 1), bool)) is None
 
 
+def test_short_chains_are_judged_by_their_superchains():
+    rng = np.random.default_rng(0)
+
+    def verdict(chances):
+        included = rng.random((2048, 25, 1)) < np.repeat(chances, 128)[:, None, None]
+        draws = jaxel.ModelPosition(included, rng.normal(size=(2048, 25, 1)))
+        problem = indicator_problem(tabulate(included, 16), included, ["a"], 16)
+        assert (shortfall(draws, 16) > 1) == (problem is not None)
+        return problem
+
+    assert verdict(np.full(16, 0.3)) is None
+    assert "Monte Carlo error" in verdict(np.linspace(0.22, 0.38, 16))
+    assert "disagree on a" in verdict(np.linspace(0.1, 0.9, 16))
+
+
 @pytest.mark.parametrize(
     ("formula", "frame", "options", "message"),
     [
@@ -110,6 +179,12 @@ def test_chains_that_disagree_or_seldom_jump_are_named():
         ("y ~ .", FRAME, {"keep": ["c"]}, "'c', which is no term"),
         ("y ~ .", FRAME, {"family": "adjusted"}, "cannot rule a model out"),
         ("y ~ .", FRAME, {"method": "gibbs"}, "Unknown method"),
+        ("y ~ .", FRAME, {"tau": [0.1, 0.9]}, "one level"),
+        ("y ~ .", FRAME, {"tau": 90}, "between 0 and 1"),
+        ("y ~ .", FRAME, {"tau": 0.5, "link": "log"}, "no link"),
+        ("y ~ .", FRAME, {"strata": ["alone"] + ["rest"] * 49}, "alone"),
+        ("y ~ .", FRAME, {"population": 20}, "population"),
+        ("y ~ .", FRAME.assign(y=A > 0), {"link": "probit", "censored": B > 1}, "censored"),
         ("y ~ poly(a, 2) + b", FRAME.assign(g=np.arange(50) % 4), {"clusters": "g"}, "at least 6"),
     ],
 )

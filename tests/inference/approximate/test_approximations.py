@@ -10,6 +10,8 @@ from jax.scipy import stats
 from scipy.stats import norm
 
 import jaxel
+from jaxel.analysis.pipeline._evidence import Density, estimate_evidence
+from jaxel.inference.search._modes import Mode
 
 LOGLIK = jaxel.log_likelihood(jaxel.equations.mean(), X)
 (MEAN, SQUARE), LOG_EVIDENCE = mean_posterior(prior=norm(0, 10))
@@ -43,6 +45,31 @@ def test_proposals_that_miss_the_posterior_are_reported():
         jaxel.importance_sample(LOGLIK, logprior, mean=1e3, covariance=1e-6, draws=20_000)
     with pytest.warns(UserWarning, match="effective"):
         jaxel.importance_sample(LOGLIK, logprior, mean=4.0, covariance=1e6, draws=20_000)
+
+
+def test_a_prior_that_reads_a_changed_global_is_not_stale():
+    def shifted(mu):
+        return logprior(mu) + constant
+
+    options, constant = {"mean": 4.0, "covariance": 2.0, "draws": 2000}, 0.0
+    before = jaxel.importance_sample(LOGLIK, shifted, **options).log_evidence
+    constant = 3.0
+    after = jaxel.importance_sample(LOGLIK, shifted, **options).log_evidence
+    assert after - before == pytest.approx(3)
+
+
+def test_the_evidence_covers_a_mode_that_the_draws_missed_and_cauchy_tails():
+    def loglikelihood(theta):  # two narrow modes, on a plateau that holds a third of the mass
+        peaks = stats.norm.pdf(theta[0], np.array([-20.0, 20.0]), 0.1) * np.pi * 401
+        return jax.numpy.log(1 + peaks.sum())
+
+    modes = [
+        Mode(np.array([x]), np.array([[s]]), 0.0, 0.0) for x, s in [(20, 0.1), (-20, 0.1), (0, 1)]
+    ]
+    draws = np.random.default_rng(0).normal(20, 0.1, (4, 500, 1))
+    density = Density(loglikelihood, lambda x: stats.cauchy.logpdf(x[0]), "unknown", draws, modes)
+    found = estimate_evidence(density, 100_000, 0)
+    assert abs(found.log_evidence - np.log(3)) < LIMIT * found.mcse < 0.15
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.03)], ids=["default", "sgd"])

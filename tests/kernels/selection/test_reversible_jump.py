@@ -6,17 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from answers.monte_carlo import LIMIT
-from answers.posteriors import model_posterior, worst_model_z
+from answers.posteriors import model_posterior, worst_model_z, worst_z
 from jax.scipy import stats
 from jax.tree_util import Partial
 from scipy.special import betaln, expit
 
 import jaxel
 from jaxel import ModelPosition, reversible_jump
-from jaxel.kernels._algorithm import bound_algorithm
-from jaxel.kernels.selection import _reversible_jump
+from jaxel.kernels._algorithm import bound_algorithm, parts_of_bound
+from jaxel.kernels.selection import _reversible_jump, _surrogate_jump
 from jaxel.kernels.selection._model import ResidualVariance
 from jaxel.kernels.selection._model_space import laplace_mixture
+from jaxel.kernels.selection._quadratic import Quadratic
+from jaxel.kernels.selection._surrogate import first_surrogate
 
 RNG = np.random.default_rng(3)
 RAW = RNG.normal(size=(40, 4)) @ np.linalg.cholesky(0.5 + 0.5 * np.eye(4)).T
@@ -92,6 +94,36 @@ def test_a_term_of_two_columns_moves_whole_and_only_with_the_term_it_needs():
 
 def test_the_prior_is_missed_without_the_density_of_u(without_the_density_of_u):
     assert worst_model_z(run_linear(prior_only()).draws.included, beta_binomial(3)) > LIMIT
+
+
+def worst_z_of_surrogate_paths():
+    """With no likelihood, a term of two columns that needs another, and a surrogate that is off."""
+    init, _, model, _ = parts_of_bound(prior_only(terms=[0, 1, 1], needs={1: [0]}))
+    precision = 20 * (np.eye(4) + 0.4 * np.cos(np.subtract.outer(range(4), range(4))))
+    surrogate = first_surrogate(Quadratic(precision, np.array([4.0, 1, -2, 1])), model.space)
+    paths = _surrogate_jump.Path(*np.array([[3, 1], [1, 0.5], [0.8, 0.2]]))
+
+    def kernel(key, state, model, surrogate):
+        return _surrogate_jump.jumps(key, state, model, surrogate, paths)
+
+    surrogate = surrogate._replace(tilt=np.array([0.5, 2.0]))
+    draws = run_linear(bound_algorithm(init, kernel, model, surrogate), terms=2).draws
+    np.testing.assert_array_equal(draws.beta != 0, draws.included[..., [0, 1, 1]])
+    prior = beta_binomial(2, lambda model: model[0] or not model[1])
+    values = draws.variance, draws.variance**2, draws.beta[..., 0], draws.beta[..., 2] ** 2
+    moments = 1, 17 / 16, 0.1 * prior[2:].sum(), 0.05 * prior[3]
+    return max(worst_model_z(draws.included, prior), worst_z(values, moments))
+
+
+def test_paths_on_a_poor_surrogate_return_the_prior():
+    assert worst_z_of_surrogate_paths() < LIMIT
+
+
+def test_the_prior_is_missed_without_the_student_ts_normalising_constants(monkeypatch):
+    whole = _surrogate_jump._flip
+    cut = lambda point, *rest: whole(point, *rest)._replace(log_narrowing=point.log_narrowing)  # noqa: E731
+    monkeypatch.setattr(_surrogate_jump, "_flip", cut)
+    assert worst_z_of_surrogate_paths() > LIMIT
 
 
 def test_models_match_enumeration_and_each_kind_of_move_is_reported_apart(exact):
