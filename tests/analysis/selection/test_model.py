@@ -46,7 +46,9 @@ def test_the_likelihood_is_that_of_the_sampling_design_in_the_datas_units(extras
     times = {"times": FRAME["y"].to_numpy()} if "censored" in extras else {}
     expected = build_likelihood(_itself, rows, **extras, **times)(0.0)
     assert -20 < expected < -0.1
-    assert regression.model.likelihood(position[1:]) == pytest.approx(expected, rel=1e-8)
+    assert float(regression.model.likelihood(position[1:])) == pytest.approx(
+        float(expected), rel=1e-8
+    )
 
 
 def _itself(row, theta):
@@ -78,7 +80,7 @@ def test_counts_give_a_node_the_units_of_repeated_rows_whatever_an_unused_row_ho
     np.testing.assert_allclose(counted.matrix, repeated.matrix)
     np.testing.assert_allclose(counted.shift, repeated.shift)
     theta = np.array([0.1, -0.1, 0]), 0.9
-    assert counted.model.likelihood(theta) == pytest.approx(repeated.model.likelihood(theta))
+    np.testing.assert_allclose(counted.model.likelihood(theta), repeated.model.likelihood(theta))
 
 
 @pytest.mark.parametrize("column", ["a", "y"])

@@ -184,7 +184,7 @@ def test_short_chains_are_judged_by_their_superchains():
         ("y ~ .", FRAME, {"tau": 0.5, "link": "log"}, "no link"),
         ("y ~ .", FRAME, {"strata": ["alone"] + ["rest"] * 49}, "alone"),
         ("y ~ .", FRAME, {"population": 20}, "population"),
-        ("y ~ .", FRAME.assign(y=A > 0), {"link": "probit", "censored": B > 1}, "censored"),
+        ("y ~ .", FRAME.assign(y=A > 0), {"link": "probit", "censored": A < -1}, "censored"),
         ("y ~ poly(a, 2) + b", FRAME.assign(g=np.arange(50) % 4), {"clusters": "g"}, "at least 6"),
     ],
 )
