@@ -37,6 +37,8 @@ TARGET_TOLERANCE = 1e-4
 LEAST_COSINE = 0.7
 # A change in the log ratio below the first is rounding, and below the second the profile is level.
 ROUNDING, LEVEL = 1e-6, 0.05
+# A message spells out no more pieces than this.
+MOST_DESCRIBED = 4
 
 
 class ProfilePoint(NamedTuple):
@@ -58,6 +60,8 @@ def confidence_set(
 
 def describe_set(pieces: np.ndarray) -> str:
     """Such as "(-inf, -3.1] and [0.4, inf)"."""
+    if len(pieces) > MOST_DESCRIBED:
+        return f"{len(pieces)} pieces from {pieces.min():.4g} to {pieces.max():.4g}"
     return " and ".join(
         f"[{lower:.4g}, {upper:.4g}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
         for lower, upper in pieces
@@ -226,6 +230,10 @@ class Profile:
         point = inside.point
         for scale in (2.0, 1.0, 0.1):
             point, _ = random_ascent(score, point, scale * maximum.basis, maximum.generator)
+        # Halve down to the last digit: where rows tie, the end itself can belong to the set.
+        for step in sign * self.error * 0.5 ** np.arange(1, 60):
+            if score(farther := point + step * self.top.tangent) > -np.inf:
+                point = farther
         return self.function(point)[0]
 
 

@@ -61,14 +61,23 @@ def test_a_weak_instrument_gives_infinite_ends():
     assert (lower[1], upper[1]) == (-np.inf, np.inf)
 
 
+def below_median(y, q):
+    return (y < q) - 0.5
+
+
 def test_a_medians_interval_ends_on_the_order_statistics_of_the_binomial_test():
     y = np.sort(np.random.default_rng(0).exponential(size=51))
     below = np.arange(1, 51)
     statistics = 2 * 51 * stats.entropy([below, 51 - below], [[1], [1]])
     inside = below[statistics - statistics.min() <= THRESHOLD]
-    found = jaxel.estimate(lambda y, q: (y < q) - 0.5, y, 10.0)
+    found = jaxel.estimate(below_median, y, 10.0)
     assert y[24] < found.theta <= y[26]
     assert found.interval() == pytest.approx((y[inside[0] - 1], y[inside[-1]]), abs=1e-3)
+
+    # With ties the set is (2, 3], and the median is that last point.
+    tied = jaxel.estimate(below_median, np.repeat([1.0, 2, 3, 4], [12, 12, 19, 8]), 10.0)
+    assert tied.interval() == (np.nextafter(2, 3), 3)
+    assert tied.test("theta = 3").statistic == pytest.approx(0, abs=1e-9)
 
 
 def test_side_information_gives_the_weighted_mean_and_etel_its_own_root():

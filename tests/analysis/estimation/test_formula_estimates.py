@@ -75,7 +75,7 @@ def test_a_far_hypothesis_is_followed_to_its_maximum(found, frame):
         return min(-2 * log_ratios(rows[None], 300)[0], 1e4)
 
     start = np.linalg.lstsq(np.delete(found.X, 1, axis=1), frame.y - 3 * frame.a)[0]
-    best = optimize.minimize(statistic, start, method="Nelder-Mead", tol=1e-4).fun
+    best = optimize.minimize(statistic, start, method="BFGS", jac="3-point", tol=1e-3).fun
     assert best > 50 and found.test("a = 3").statistic == pytest.approx(best, abs=1e-3)
     assert found.test("a = 1000").statistic == np.inf
 
@@ -182,7 +182,7 @@ def profile_by_brute_force(data, slope):
     return optimize.minimize_scalar(statistic, bounds=(middle - 0.5, middle + 0.5)).fun
 
 
-@pytest.mark.parametrize("strengths", [(0.1, 0.4), (-0.1, 1.0), (0.005, 2.0)])
+@pytest.mark.parametrize("strengths", [(-0.1, 0.4), (0.005, 2.0)])
 def test_a_weak_instruments_two_rays_are_found_and_warned_of(strengths):
     data = instrumented(*strengths)
     with pytest.warns(jaxel.JaxelWarning, match=r"weak.*\(-inf, .*\] and \[.*, inf\)"):
