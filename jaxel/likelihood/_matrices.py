@@ -158,13 +158,13 @@ class Factored(NamedTuple):
 Matrix = Dense | Tall | Factored
 
 
-def summed_over_rows(function: Callable, matrix: Matrix, *vectors: Array | None) -> Any:
+def summed_over_rows(function: Callable, matrix: Matrix, *vectors: Any) -> Any:
     """`function(matrix, *vectors)`, which must be a sum over the rows that its arguments share."""
     rows = matrix.shape[0]
     if rows < MANY_ROWS:
         return function(matrix, *vectors)
 
-    def in_slabs(matrix: Matrix, *vectors: Array | None) -> Any:
+    def in_slabs(matrix: Matrix, *vectors: Any) -> Any:
         def of_slab(start: Array | int, size: int) -> Any:
             cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
             return function(matrix.slab(cut), *jax.tree.map(cut, vectors))

@@ -11,7 +11,7 @@ import os
 import platform
 import sys
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import cache, cached_property, lru_cache, update_wrapper
 from pathlib import Path
 from typing import Any
@@ -107,7 +107,7 @@ class Program:
             and all(array.sharding.device_set == own for array in arrays)
         )
 
-    def _slot(self, signature: Hashable) -> "_Slot":
+    def _slot(self, signature: tuple) -> "_Slot":
         settings = _current_settings.eval_shape()
         with self._lock:
             if settings not in self._slots:
