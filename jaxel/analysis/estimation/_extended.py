@@ -5,8 +5,8 @@ the support to the whole space. With more equations than parameters W is not zer
 """
 
 from collections.abc import Callable
+from typing import Any
 
-import numpy as np
 from jaxtyping import Array
 from scipy.optimize import brentq
 
@@ -23,7 +23,7 @@ class Extension:
         self.least = -2 * maximum.height
         self.units = float(_units(maximum.likelihood, maximum.top))
 
-    def stretch(self, rise: float | np.ndarray) -> float | np.ndarray:
+    def stretch(self, rise: Any) -> Any:
         return 1 + (self.least + rise) / (2 * self.units)
 
     def rise(self, plain_rise: Callable[[float], float]) -> float:

@@ -1,7 +1,7 @@
 """The highest likelihood under a linear hypothesis."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -18,6 +18,9 @@ FIRST_STEP = 3.0
 # The support ends where a step of this share of the way so far cannot be taken.
 LEAST_STEP = 1e-4
 MAX_STEPS = 200
+# Beyond this statistic every p-value rounds to zero, and the support is often a thin sliver that
+# takes thousands of solves to follow. So only a few more steps out of it are shortened.
+VAST_STATISTIC, VAST_RETRIES = 1600.0, 3
 
 
 class Restrictions(NamedTuple):
@@ -29,7 +32,7 @@ class Restrictions(NamedTuple):
 
 def read_restrictions(hypothesis: str | Sequence[str], names: Sequence[str]) -> Restrictions:
     """The independent restrictions of one joint hypothesis. An expression alone is set to zero."""
-    texts = list(hypothesis) if isinstance(hypothesis, list | tuple) else [hypothesis]
+    texts: list[Any] = list(hypothesis) if isinstance(hypothesis, list | tuple) else [hypothesis]
     matrix, values = np.zeros((len(texts), len(names))), np.zeros(len(texts))
     for place, text in enumerate(texts):
         if (parsed := parse(text, names)).relation not in ("=", None):
@@ -111,6 +114,7 @@ class _Subspaces:
         """
         first, tangent = self.matrix @ point, self.across @ self._way(point, values)
         done, least = 0.0, share * LEAST_STEP if share < 1 else 1.0
+        height, retries = self.maximum.height, 0
         for _ in range(MAX_STEPS):
             left = max(1 - done - share, 0)
             share = 1 - done - left
@@ -121,7 +125,10 @@ class _Subspaces:
                     return height
                 point, tangent = trial, (trial - point) / share
                 done, share = done + share, 2 * share
-            elif (share := share / 4) < max(least, done * LEAST_STEP):
+                continue
+            share /= 4
+            retries += 2 * (self.maximum.height - height) > VAST_STATISTIC
+            if share < max(least, done * LEAST_STEP) or retries > VAST_RETRIES:
                 break
         return -np.inf
 

@@ -77,7 +77,7 @@ def test_a_far_hypothesis_is_followed_to_its_maximum(found, frame):
     start = np.linalg.lstsq(np.delete(found.X, 1, axis=1), frame.y - 3 * frame.a)[0]
     best = optimize.minimize(statistic, start, method="BFGS", jac="3-point", tol=1e-3).fun
     assert best > 50 and found.test("a = 3").statistic == pytest.approx(best, abs=1e-3)
-    assert found.test("a = 1000").statistic == np.inf
+    assert found.test("a = 1000").pvalue == 0
 
 
 @pytest.mark.parametrize(
