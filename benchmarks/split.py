@@ -80,7 +80,8 @@ def smooth() -> None:
     for rate in (8.0, 25.0):
         h = jax.tree_util.Partial(growth, np.asarray(rate))
         cases[f"variance + exp({rate:g} mean), 40 rows"] = fit(h, x - x.mean(), 2.0)
-    show([compare(*case) for case in cases.items()])
+    for case in cases.items():
+        show([compare(*case)])
 
 
 def engel() -> None:
