@@ -2,9 +2,10 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial, wraps
 from typing import Any
 
@@ -31,12 +32,16 @@ ACCELERATOR_ENTRIES = 2**26
 # A function of (what all chains share, what has one entry a chain) -> one entry a chain.
 Batched = Callable[[PyTree, PyTree], PyTree]
 
+_MESH_DEVICES: ContextVar[tuple[jax.Device, ...]] = ContextVar("mesh_devices", default=())
+
 
 def devices() -> list[jax.Device]:
     """Those of `jax.set_mesh`, or else the one of `jax.default_device`, or else all."""
     chosen = jax.sharding.get_mesh()
     if not chosen.empty:
         return list(chosen.devices.flat)
+    if _MESH_DEVICES.get():
+        return list(_MESH_DEVICES.get())
     if isinstance(jax.config.jax_default_device, jax.Device):  # type: ignore[attr-defined]
         return [default_device()]
     return jax.devices(default_device().platform)
@@ -46,9 +51,29 @@ def mesh() -> Mesh:
     return Mesh(devices(), ("devices",))
 
 
-def own_mesh() -> AbstractContextManager:
-    """A scope in which the devices of the user's mesh, if she set one, form our single axis."""
-    return nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(mesh())
+@contextmanager
+def own_mesh() -> Iterator[None]:
+    """Keep the devices of the user's mesh, if she set one, and leave its axes outside.
+
+    Whatever is traced under a mesh carries that mesh's axes, and would refuse ours.
+    """
+    chosen = jax.sharding.get_mesh()
+    if chosen.empty:
+        yield
+        return
+    token = _MESH_DEVICES.set(tuple(chosen.devices.flat))
+    try:
+        with jax.set_mesh(None), jax.default_device(next(iter(chosen.local_devices), None)):
+            yield
+    finally:
+        _MESH_DEVICES.reset(token)
+
+
+@contextmanager
+def analysis_scope() -> Iterator[None]:
+    """Where an analysis computes: in float64, on the devices that the user chose."""
+    with jax.enable_x64(True), own_mesh():
+        yield
 
 
 def is_accelerator() -> bool:
