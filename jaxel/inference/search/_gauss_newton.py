@@ -102,6 +102,9 @@ def secants(
         guess = length[rest] * np.clip(wanted / sizes, 1 / 256, 256)
         is_bracketed = (short > 0) & (long < np.inf)
         length[rest] = np.where(is_bracketed[rest], np.sqrt(short * long)[rest], guess)
+        # Moments that fade with distance also change little over a secant that is far too long.
+        is_lost = (length > longest) & (longest > wanted) & (miss >= 1) & ~is_bracketed
+        short[is_lost], length[is_lost], longest[is_lost] = 0, wanted / LONGEST_SECANT, wanted
         rest = rest[((miss >= 1) & (long > 1.02 * short) & (length <= longest))[rest]]
         if not len(rest):
             break

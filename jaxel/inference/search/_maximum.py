@@ -178,12 +178,14 @@ class Maximum:
         # So large a ridge only rescales the equations, and leaves each on its own.
         white = self.evaluator.whitener(point, 1e20)
         scaler = np.diag(1e10 * np.linalg.norm(white, axis=0))
-        axes = np.eye(len(point))[None]
-        (basis,), (slopes,) = secants(self.evaluator.totals, scaler[None], point[None], axes)
         try:
-            derivatives = self._jacobian(point, scaler) @ basis
+            jacobian = self._jacobian(point, scaler)
         except (ValueError, NotImplementedError):  # JAX has no derivative rule for some step
             return False
+        lengths = 1 / np.linalg.norm(jacobian, axis=0)
+        axes = np.diag(np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1))[None]
+        (basis,), (slopes,) = secants(self.evaluator.totals, scaler[None], point[None], axes)
+        derivatives = jacobian @ basis
         sizes = np.maximum(np.linalg.norm(slopes, axis=1), TINY_SECANT)
         return bool((np.linalg.norm(derivatives - slopes, axis=1) <= JUMP_SHARE * sizes).all())
 
