@@ -21,16 +21,15 @@ VARIANCE_GAMMA = 0.1, 0.1
 class ModelPosition(NamedTuple):
     """A model and its parameters, in a shape that is the same for all models.
 
-        Attributes:
-            included: For each term, whether it is in the model.
-            beta: A coefficient for each column, zero if its term is out. An intercept is first.
-            variance: The residual variance; `None` except in linear regression.
+    Attributes:
+        included: For each term, whether it is in the model.
+        beta: A coefficient for each column, zero where its term is out. An intercept comes first.
+        variance: The residual variance; `None` except in linear regression.
 
-        Examples:
-            >>> import jax
-    import jax.numpy as jnp, jaxel
-            >>> jaxel.ModelPosition(jnp.array([True, False]), jnp.array([0.5, 0.0]), 1.0).variance
-            1.0
+    Examples:
+        >>> import jax.numpy as jnp, jaxel
+        >>> jaxel.ModelPosition(jnp.array([True, False]), jnp.array([0.5, 0.0]), 1.0).variance
+        1.0
     """
 
     included: Any  # JAX arrays in a kernel, and NumPy arrays in a result
@@ -94,8 +93,7 @@ def build_space(columns: int, intercept: bool, terms: Any, keep: Any, needs: Any
     slots = np.full((len(bundles), columns_of.sum(axis=1).max()), membership.shape[1], np.int32)
     for bundle, own in enumerate(columns_of):
         slots[bundle, : own.sum()] = np.flatnonzero(own)
-    parts = membership, bundles, slots, ~kept, kept, needed
-    return ModelSpace(*jax.device_put(parts))
+    return ModelSpace(*jax.device_put((membership, bundles, slots, ~kept, kept, needed)))
 
 
 def _bundles(needs: np.ndarray) -> np.ndarray:
