@@ -32,7 +32,6 @@ from jaxel.inference.search._modes import Mode
 from jaxel.kernels._proposals import normals, t_stretch, uniforms
 from jaxel.likelihood._likelihood import Likelihood, unpadded
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime._functions import as_pytree
 
 DRAWS = 20_000
 # Rounds that fit the proposal to at most so many of the posterior's draws.
@@ -77,7 +76,7 @@ def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidenc
     low, median, high = np.quantile(pooled, [0.16, 0.5, 0.84], axis=0)
     errors = np.where(high > low, (high - low) / 2, pooled.std(axis=0))
     modes = density.modes or [Mode(median, np.diag(errors), 0.0, 0.0)]
-    target = Target(as_pytree(density.likelihood), as_pytree(density.logprior_fn))
+    target = Target(density.likelihood, density.logprior_fn)
     with jax.enable_x64(True):
         constant = _prior_integral(density, pooled[-1], errors, seed)
         propose = Partial(_from_mixture, _fitted_mixture(modes, pooled))
@@ -108,7 +107,8 @@ def _fitted_mixture(modes: Sequence[Mode], draws: np.ndarray) -> Mixture:
     is_counted = np.ones(draws.shape[:2], bool)
     for _ in range(FITTING_ROUNDS):
         mixture = refitted(mixture, sums_of(np, mixture, draws, is_counted, is_counted), 0.5)
-    return mixture._replace(cauchy_share=np.maximum(mixture.cauchy_share, CAUCHY_SHARE))
+    shares: Any = np.maximum(mixture.cauchy_share, CAUCHY_SHARE)
+    return mixture._replace(cauchy_share=shares)
 
 
 def _from_mixture(mixture: Mixture, target: Target, rng_key: PRNGKeyArray) -> tuple[Array, Array]:

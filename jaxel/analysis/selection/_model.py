@@ -76,7 +76,7 @@ def selection_model(
         (_scale_free, (1.0,)),
     ]
     functions: dict[str, Any] = {
-        name: default if priors[name] is None else traced(priors[name], *example, notes=notes)
+        name: default if (own := priors[name]) is None else traced(own, *example, notes=notes)
         for name, (default, example) in zip(_PRIORS, defaults, strict=True)
     }
     model = build_model(

@@ -3,20 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxel.analysis.pipeline._sampling_checks import check_quantile_levels
 from jaxel.analysis.quantiles._checks import warn_of_tails, warn_of_ties
 from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
+from jaxel.analysis.quantiles._working import smoothing_rate
 from jaxel.equations._quantile import Quantile, checked_levels
 from jaxel.formulas._formula import Design
 from jaxel.kernels._centres import CentreRule
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.likelihood._equation import Split
 
-# The smoothing that shapes the first proposals, as in the R package conquer: this multiple of the
-# residuals' scale, times ((terms + log rows) / rows) to this power.
-BANDWIDTH, BANDWIDTH_POWER = 0.55, 0.4
+# The smoothing that shapes the first proposals, in units of the residuals' scale times its rate.
+BANDWIDTH = 0.55
 
 
 def checked_level(tau: Any, design: Design, link: str) -> float:
@@ -50,10 +51,11 @@ def for_quantile(
     fitted = z @ classical_fit(z, y, weights, tau, np.zeros(z.shape[1]))
     scale, units = robust_scale(y, fitted, weights), likelihood.sampling.tally().counts.sum()
     warn_of_ties(design, taus, (y - fitted)[None] / scale, notes)
-    bandwidth = BANDWIDTH * scale * ((z.shape[1] + np.log(units)) / units) ** BANDWIDTH_POWER
+    bandwidth = BANDWIDTH * scale * smoothing_rate(z.shape[1], units)
+    exact = Quantile(jax.device_put(taus), None, "x", "y", "z")
     return model._replace(
-        likelihood=replace(likelihood, moments=Split(Quantile(taus, None, "x", "y", "z"), None)),
+        likelihood=replace(likelihood, moments=Split(exact, None)),
         centre=CentreRule(None),
         guess=np.linalg.lstsq(x, fitted)[0],
-        smoothed=Quantile(taus, np.asarray(bandwidth), "x", "y", "z"),
+        smoothed=replace(exact, bandwidth=jax.device_put(bandwidth)),
     )

@@ -119,9 +119,9 @@ def enumerate_models(
 
 
 def _all_models(space: ModelSpace) -> Bool[np.ndarray, "models terms"]:
-    included = np.tile(space.kept, (2 ** space.selectable.sum(), 1))
-    choices = itertools.product([False, True], repeat=space.selectable.sum())
-    included[:, space.selectable] = list(choices)
+    count = int(space.selectable.sum())
+    included = np.tile(space.kept, (2**count, 1))
+    included[:, space.selectable] = list(itertools.product([False, True], repeat=count))
     return included[~((included @ space.needs) & ~included).any(axis=1)]
 
 

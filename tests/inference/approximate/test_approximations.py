@@ -7,6 +7,7 @@ import pytest
 from answers.monte_carlo import LIMIT
 from answers.posteriors import X, mean_posterior
 from jax.scipy import stats
+from jax.tree_util import Partial
 from scipy.stats import norm
 
 import jaxel
@@ -67,7 +68,8 @@ def test_the_evidence_covers_a_mode_that_the_draws_missed_and_cauchy_tails():
         Mode(np.array([x]), np.array([[s]]), 0.0, 0.0) for x, s in [(20, 0.1), (-20, 0.1), (0, 1)]
     ]
     draws = np.random.default_rng(0).normal(20, 0.1, (4, 500, 1))
-    density = Density(loglikelihood, lambda x: stats.cauchy.logpdf(x[0]), "unknown", draws, modes)
+    prior = Partial(lambda theta: stats.cauchy.logpdf(theta[0]))
+    density = Density(Partial(loglikelihood), prior, "unknown", draws, modes)
     found = estimate_evidence(density, 100_000, 0)
     assert abs(found.log_evidence - np.log(3)) < LIMIT * found.mcse < 0.15
 
