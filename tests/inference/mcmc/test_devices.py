@@ -67,7 +67,7 @@ with jax.set_mesh(jax.make_mesh((2,), ("mine",), devices=jax.devices()[1:])):
 assert used == set(jax.devices()[1:]), used
 
 spread, shards = _posterior.with_rows_spread, []
-_memory.device_bytes = lambda: 1500  # less than a solve takes
+_memory.device_bytes = lambda: 3000  # a solve of the 72 padded rows takes 3,504
 _posterior.with_rows_spread = lambda likelihood: shards.append(spread(likelihood)) or shards[0]
 np.testing.assert_allclose(fit(), whole, atol=1e-9)
 rows = shards[0].sampling.rows
