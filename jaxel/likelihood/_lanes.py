@@ -44,6 +44,8 @@ def where_needed(
                 chosen = jnp.argmax(needs) if size == 1 else jnp.argsort(~needs)[:size]
                 own = jax.tree.map(lambda has, x: x[chosen] if has else x, is_batched[1], given)
                 before = jax.tree.map(lambda leaf: leaf[chosen], state)
+                # With one lane nothing else depends on the carry, and XLA would hoist the update.
+                own, before = jax.lax.optimization_barrier((own, before))
                 run = update if size == 1 else jax.vmap(update, axes)
                 after = run(needs[chosen], own, before)
                 if size > 1:

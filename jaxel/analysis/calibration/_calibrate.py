@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -15,6 +14,7 @@ from jaxel.inference.mcmc._sampling import RunOptions
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._arguments import require_count
+from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._progress import progress_bar
 from jaxel.runtime._warnings import ConvergenceWarning, JaxelWarning, warn
 
@@ -85,7 +85,7 @@ def calibrate(
     extras |= {"strata": strata, "population": population}
     build = model_builder(moments, logprior_fn, family, blocks, extras, analysis)
     study, outcomes = Study(simulate, build, sampler, options), []
-    with jax.enable_x64(True), progress_bar(datasets, progress) as bar, warnings.catch_warnings():
+    with analysis_scope(), progress_bar(datasets, progress) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxelWarning)  # each data set keeps its own
         bar.unit = " data sets"
         for first in range(0, datasets, BATCH):

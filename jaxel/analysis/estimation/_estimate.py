@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
@@ -22,6 +21,7 @@ from jaxel.formulas._formula import read_design
 from jaxel.inference.search._profile import describe_set
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
+from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._warnings import warn
 
 # The level at which other maxima, and the sets of instrumented terms, are reported unasked.
@@ -74,7 +74,7 @@ def estimate(
     extras |= {"strata": strata, "population": population}
     options: dict[str, Any] = {"family": plain_family(family), "blocks": blocks}
     _check_arguments(moments, data, guess, link=link, absorb=absorb, censored=censored)
-    with jax.enable_x64(True):
+    with analysis_scope():
         if not isinstance(moments, str):
             model = moment_model(moments, data, guess, **options, **extras)
             return Estimate(**_fields(model, family, seed))

@@ -24,7 +24,7 @@ from jaxel.likelihood._status import Status
 from jaxel.likelihood.designs._design import Blocks, SamplingDesign, sampling_design
 from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._compile import compiled
-from jaxel.runtime._placement import chunk_size, map_chains
+from jaxel.runtime._placement import analysis_scope, chunk_size, map_chains
 
 CALIBRATIONS = "chi2", "f", "bartlett", "bootstrap"
 # Counts of resampled rows held at once: 128 MB.
@@ -90,7 +90,7 @@ def test(
     layout, flat = Layout.of(theta, "theta")
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     extras |= {"strata": strata, "population": population}
-    with jax.enable_x64(True):
+    with analysis_scope():
         theta = layout.unflatten(flat)
         if plain_family(family) != family:
             model = moment_model(moments, data, theta, blocks=blocks, **extras)

@@ -30,6 +30,7 @@ from jaxel.likelihood._layout import Layout
 from jaxel.results._hypotheses import parse
 from jaxel.results._report import Report, describe_overidentification, describe_rows
 from jaxel.results._storage import register
+from jaxel.runtime._placement import analysis_scope
 
 FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "extended": "extended "}
 
@@ -166,7 +167,7 @@ class Estimate(Report):
         texts = hypotheses.values() if isinstance(hypotheses, Mapping) else labels
         if any(map(callable, texts)):
             raise ValueError("For a function of theta, use .interval(function=...).")
-        with jax.enable_x64(True):
+        with analysis_scope():
             profiles = self._profiles()
             functions = [function_of(parse(text, self._names()), profiles.root) for text in texts]
             sets = profiles.sets(functions, level, simultaneous)
@@ -179,7 +180,7 @@ class Estimate(Report):
 
     def plot(self, *, level: float = 0.95, ax: Any = None) -> Any:
         """Each scalar's profile beside its normal approximation. Returns the matplotlib axes."""
-        with jax.enable_x64(True):
+        with analysis_scope():
             return plot_profiles(self._profiles(), self._table(), level, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -201,7 +202,7 @@ class Estimate(Report):
         return self._known_profiles
 
     def _test(self, restrictions: Restrictions) -> RatioTest:
-        with jax.enable_x64(True):
+        with analysis_scope():
             statistic, df = self._profiles().statistic(restrictions), len(restrictions.values)
         return RatioTest(statistic, df, chi2_tail(statistic, df), "chi2")
 
@@ -209,7 +210,7 @@ class Estimate(Report):
         self, level: float, function: Callable | None, simultaneous: bool
     ) -> tuple[Layout, list[str], np.ndarray, list[np.ndarray]]:
         """The layout, names, estimates and confidence sets of the scalars asked for."""
-        with jax.enable_x64(True):
+        with analysis_scope():
             if function is None:
                 if (key := (level, bool(simultaneous))) not in self.known_sets:
                     entries = [linear(row) for row in np.eye(len(self._flat))]

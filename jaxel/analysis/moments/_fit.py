@@ -3,7 +3,6 @@
 import os
 from typing import Any
 
-import jax
 from jaxtyping import PyTree
 
 from jaxel.analysis.moments._model import moment_model
@@ -12,6 +11,7 @@ from jaxel.analysis.pipeline._run import posteriors
 from jaxel.inference.mcmc._posterior import RunOptions
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
+from jaxel.runtime._placement import analysis_scope
 
 
 def fit(
@@ -62,7 +62,7 @@ def fit(
         True 4.0
     """
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
-    with jax.enable_x64(True):
+    with analysis_scope():
         model = moment_model(
             moments,
             data,

@@ -32,6 +32,7 @@ from jaxel.inference.search._modes import Mode
 from jaxel.kernels._proposals import normals, t_stretch, uniforms
 from jaxel.likelihood._likelihood import Likelihood, unpadded
 from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._placement import analysis_scope
 
 DRAWS = 20_000
 # Rounds that fit the proposal to at most so many of the posterior's draws.
@@ -77,7 +78,7 @@ def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidenc
     errors = np.where(high > low, (high - low) / 2, pooled.std(axis=0))
     modes = density.modes or [Mode(median, np.diag(errors), 0.0, 0.0)]
     target = Target(density.likelihood, density.logprior_fn)
-    with jax.enable_x64(True):
+    with analysis_scope():
         constant = _prior_integral(density, pooled[-1], errors, seed)
         propose = Partial(_from_mixture, _fitted_mixture(modes, pooled))
         found = warn_if_few(summarised(*weigh(as_key(seed), target, propose, draws)), "draws=")

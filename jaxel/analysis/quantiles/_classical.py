@@ -58,7 +58,7 @@ def classical_fit(
 def smoothed_fit(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray, tau: float, start: np.ndarray, width: float
 ) -> np.ndarray:
-    """The root of the smoothed equations, by Newton steps that move the fit by one width at most."""
+    """The root of the smoothed equations, by Newton steps no longer than one width."""
     fit = start
     for _ in range(MAX_ROUNDS):
         below = expit((x @ fit - y) / width)

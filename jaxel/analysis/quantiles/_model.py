@@ -43,8 +43,8 @@ from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._design import Blocks
 
-# From this many coefficients, moves that use the structure repay their compilation.
-MANY_COEFFICIENTS = 8
+# From this many coefficients, moves that use the structure beat the general ones.
+MANY_COEFFICIENTS = 20
 # Where no classical fit exists, the bandwidth of the equations that stand in falls from this many
 # scales, at which they are nearly linear, in so many steps.
 WIDEST, WIDTHS = 4.0, 5

@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -23,6 +22,7 @@ from jaxel.formulas._formula import Design, read_design
 from jaxel.formulas._table import Table
 from jaxel.inference.mcmc._posterior import RunOptions
 from jaxel.likelihood.designs._design import Blocks
+from jaxel.runtime._placement import analysis_scope
 
 
 def quantreg(
@@ -100,7 +100,7 @@ def quantreg(
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     extras |= {"strata": strata, "population": population, "censored": censored}
     design, prior = read_design(formula, frame, extras), chosen_prior(prior, logprior_fn)
-    with jax.enable_x64(True):
+    with analysis_scope():
         models, restrictions, width = quantile_models(
             design,
             levels,

@@ -4,8 +4,6 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
 from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline._term_priors import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
@@ -14,6 +12,7 @@ from jaxel.analysis.regression._result import Regression
 from jaxel.formulas._formula import Design, read_design
 from jaxel.inference.mcmc._posterior import RunOptions
 from jaxel.likelihood.designs._design import Blocks
+from jaxel.runtime._placement import analysis_scope
 
 
 def regression(
@@ -136,7 +135,7 @@ def _regress(
     blocks: Blocks | None,
     options: RunOptions,
 ) -> Regression:
-    with jax.enable_x64(True):
+    with analysis_scope():
         model = regression_model(design, link=link, prior=prior, family=family, blocks=blocks)
         ((fields, exploration),) = posteriors([model], sampler, options)
         instruments = {"two_stage": None}

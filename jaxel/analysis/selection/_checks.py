@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxel.analysis.pipeline._design_checks import (
@@ -16,6 +15,7 @@ from jaxel.formulas._options import row_counts, row_weights
 from jaxel.formulas._text import listing
 from jaxel.likelihood.designs._design import sampling_design
 from jaxel.runtime._memory import require_memory_for_solves
+from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._warnings import warn
 
 # Values are wild if they are at most this share of the rows, and this many times as far from the
@@ -44,7 +44,7 @@ def check_design(
             f"carries an equation for each: use at most {max(rows - 2 - has_variance, 0)}."
         )
     require_unbroken_series(design, sampling["blocks"])
-    with jax.enable_x64(True):
+    with analysis_scope():
         check_sampling_design(sampling_design(rows, **sampling), terms + has_variance, notes)
         require_memory_for_solves(rows, terms + has_variance)
     check_response(design, link)

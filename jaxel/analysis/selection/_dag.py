@@ -4,8 +4,6 @@ import os
 from dataclasses import replace
 from typing import Any
 
-import jax
-
 from jaxel.analysis.pipeline._design_checks import check_response
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._dag_result import Network
@@ -16,6 +14,7 @@ from jaxel.formulas._frames import NumericFrame, numeric_frame
 from jaxel.inference.mcmc._sampling import RunOptions
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._arguments import generator_of, require_count
+from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
 _RARE_VALUE = "A column that is nearly constant can force its own edges."
@@ -71,7 +70,7 @@ def dag(
         check_response(design, "identity")
 
     seeds = generator_of(seed).integers(2**31, size=len(names)).tolist()
-    with jax.enable_x64(True):
+    with analysis_scope():
         tasks = [
             Task(
                 node_model(design, len(names) - 1, sampling),

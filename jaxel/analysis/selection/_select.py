@@ -4,8 +4,6 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
 from jaxel.analysis.selection._quantile import checked_level
@@ -14,6 +12,7 @@ from jaxel.analysis.selection._run import Task, run_selections
 from jaxel.formulas._formula import Design, read_design
 from jaxel.inference.mcmc._sampling import RunOptions
 from jaxel.likelihood.designs._design import Blocks
+from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._warnings import warn
 
 _RARE_LEVEL = (
@@ -87,7 +86,7 @@ def select(
         warn("Only a linear model of the mean has a variance: `variance_prior` is unused.", notes)
     priors = {"model_prior": model_prior, "beta_prior": beta_prior}
     priors["variance_prior"] = variance_prior
-    with jax.enable_x64(True):
+    with analysis_scope():
         regression = selection_model(design, link, tau, keep, priors, sampling, notes)
         (result,) = run_selections([Task(regression, seed, checkpoint)], method, options, notes)
     result._warn_unless_converged()
