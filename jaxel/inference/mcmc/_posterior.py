@@ -158,7 +158,12 @@ def _sampler_of(
     # For indicator moments the MCELE costs a linear programme, which it never repays.
     if target.split is not None and (sampler == "two_step" or (is_auto and target.is_smooth)):
         split = target.split.moments
-        moves.append((TwoStep.over(target.modes, target.first), role))
+        # A curved ridge shows as several pieces. Other moves seldom reach its ends in warm-up,
+        # and so seem to mix well until they are set beside one that does.
+        is_curved = is_auto and len(target.modes) > 1
+        moves.append(
+            (TwoStep.over(target.modes, target.first), Role.OPTIONAL if is_curved else role)
+        )
     condensed = target.condensed if split is None else None  # the MCELE needs every row
     model = placed(Model(likelihood, target.logprior, split, condensed))  # type: ignore[arg-type]
     return model, [move for move, _ in moves], tuple(role for _, role in moves)

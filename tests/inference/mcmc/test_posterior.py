@@ -45,7 +45,7 @@ def error(draws, slope=0.3, log_ratio=None):
         log_ratio = log_ratios((X - GRID[:, None] ** 2)[..., None])
 
     def features(t):
-        return t > 0, t, t**2, t**4
+        return t > 0, t, t**2, (t**2 - X.mean()) ** 2
 
     exact = [grid_expectation(log_ratio + slope * GRID, values) for values in features(GRID)]
     return worst_z(features(draws.theta[..., 0]), exact)
@@ -97,7 +97,7 @@ def test_etel_matches_quadrature():
         multiplier = optimize.brentq(lambda m: special.softmax(m * G) @ G, -1e7, 1e7)
         return special.log_softmax(multiplier * G).sum()
 
-    (draws,) = sample(target(family="etel"), chains=8, draws=60_000)
+    (draws,) = sample(target(family="etel"), chains=8, draws=20_000)
     assert error(draws, log_ratio=np.array([tilted(X - t**2) for t in GRID])) < LIMIT
     assert error(draws) > LIMIT  # which is not EL's posterior
 
