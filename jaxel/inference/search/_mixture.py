@@ -81,7 +81,8 @@ def refitted(evaluator: Evaluator, modes: Sequence[Mode], sample: WeightedPoints
     nearness = (DF + size) / (DF + squared_distances(modes, sample.points))
     for mode, logs, near in zip(modes, log_weights, nearness, strict=True):
         if not np.isfinite(log_mass := logsumexp(logs)):
-            found.append(mode._replace(log_mass=mode.log_mass - np.log(len(logs))))
+            # No draw met the support, so it was too wide.
+            found.append(mode_at(mode.point, mode.basis / 4, mode.logdensity))
             continue
         weights = np.exp(logs - log_mass)
         trust = 1 / (1 + (size + 2) * np.sum(weights**2))

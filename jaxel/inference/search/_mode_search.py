@@ -187,7 +187,10 @@ class ModeSearch:
             axes = self.directions[: len(point)].T.copy()
             errors = np.linalg.norm(inverse_of(axes) @ basis, axis=1)
             axes[:, np.argmax(np.abs(inverse_of(axes) @ offset) / errors)] = offset
-            basis = local_basis(self.evaluator, point, axes)
+            inverse = inverse_of(peak.basis)
+            turn, widths, _ = np.linalg.svd(inverse @ local_basis(self.evaluator, point, axes))
+            # Secants that straddle a gap can be blind to a direction, and make it endless.
+            basis = peak.basis @ turn * np.minimum(widths, np.linalg.norm(inverse @ offset))
         along = inverse_of(basis) @ offset
         length = np.linalg.norm(along)
         basis = basis + np.outer(offset, along) * (length / 2 - 1) / length**2
