@@ -312,7 +312,7 @@ def ordinary_fits(rng: np.random.Generator) -> dict[str, Callable]:
     }
 
 
-def ordinary(repeats: int = 60) -> None:
+def ordinary(repeats: int = 50) -> None:
     warned: Counter = Counter()
     for seed in range(repeats):
         for name, run in ordinary_fits(np.random.default_rng(seed)).items():

@@ -102,7 +102,7 @@ def _missed(model: Model, exploration: Exploration, draws: np.ndarray) -> str | 
     if not (is_missed := (least > FAR_SHARE) & (seen < MISSED * least)).any():
         return None
     worst = np.argmax(expected * is_missed)
-    point = sample.points[np.argmax(weights * (own == worst))]
+    point = sample.points[np.argmax(np.where(own == worst, sample.logdensity, -np.inf))]
     return (
         f"About {expected[worst]:.0%} of the posterior lies near {_place(model, point)}, but "
         f"{seen[worst]:.1%} of the draws. Raise `draws`, or use a prior or constraints that rule "

@@ -26,6 +26,8 @@ NEWTON_STEPS = 30
 SHORT_STEP = 0.05
 # Lengths in a round of the line search, and enough rounds to narrow it by a factor of 1e12.
 TRIALS, ROUNDS = 7, 14
+# Among the jumps of indicators: starts, and steps from each for every parameter.
+JUMP_STARTS, JUMP_STEPS = 64, 12
 
 
 class GMMEstimate(NamedTuple):
@@ -68,6 +70,26 @@ def best_along_axes(evaluator: Evaluator, start: Vector, count: int) -> Points:
     tiled = white.repeat(size, axis=0), points, np.tile(residual, (size, 1))
     points += _line_search(totals, *tiled, steps * basis.T, steps * slopes.T) * steps * basis.T
     return points[np.argsort(_squares(_times(white, totals(points))))[:count]]
+
+
+def best_of_jumps(
+    evaluator: Evaluator, point: Vector, basis: np.ndarray, generator: np.random.Generator
+) -> Vector:
+    """Totals that jump come near zero in many places. Noisy steps from all about find the best."""
+    white, size = evaluator.whitener(point), len(point)
+    wanted = max(SECANT_CHANGE, size**0.5)
+    (basis,), (slopes,) = secants(evaluator.totals, white[None], point[None], basis[None], wanted)
+    count, newton = JUMP_STARTS // min(evaluator.thinning, 8), np.linalg.pinv(slopes, 1e-6)
+    places = generator.normal(size=(count, size)) * (np.arange(count) > 0)[:, None]
+    residuals = evaluator.totals(point + places @ basis.T) @ white.T
+    for _ in range(JUMP_STEPS * min(size, 8)):
+        steps = -np.nan_to_num(residuals) @ newton.T
+        noise = generator.normal(size=steps.shape) * np.sqrt(_squares(steps) / size)[:, None]
+        tried = places + generator.random((count, 1)) * (steps + noise / 2)
+        found = evaluator.totals(point + tried @ basis.T) @ white.T
+        is_better = _squares(found) <= _squares(residuals)
+        places[is_better], residuals[is_better] = tried[is_better], found[is_better]
+    return point + basis @ places[_squares(residuals).argmin()]
 
 
 def secants(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxel.inference.search._evaluator import Evaluator
-from jaxel.inference.search._gauss_newton import SECANT_CHANGE, secants
+from jaxel.inference.search._gauss_newton import SECANT_CHANGE, best_of_jumps, secants
 from jaxel.inference.search._optimise import Vector, bfgs_ascent, random_ascent
 from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._likelihood import Likelihood, problem_at
@@ -86,7 +86,12 @@ class Maximum:
                 continue
             point, height = start.point, self.value(start.point)
             if not is_known and height < -(TIE**2):
-                point, height = self.maximise(point, self._sandwich(start)[0])
+                basis = self._sandwich(start)[0]
+                if not self.is_smooth:
+                    point = max(
+                        point, best_of_jumps(evaluator, point, basis, generator), key=self.value
+                    )
+                point, height = self.maximise(point, basis)
             if self._is_separate(point, found):
                 found.append(LocalMaximum(point, start.basis, height))
 
