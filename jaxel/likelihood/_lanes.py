@@ -27,9 +27,10 @@ def where_needed(
     that only fill a batch are updated with `is_needed` false, and their results dropped.
     """
 
-    @custom_vmap
-    def in_one_lane(is_needed: Array, given: PyTree, state: PyTree) -> PyTree:
+    def if_needed(is_needed: Array, given: PyTree, state: PyTree) -> PyTree:
         return jax.lax.cond(is_needed, update, lambda *args: args[-1], is_needed, given, state)
+
+    in_one_lane = custom_vmap(if_needed)
 
     @in_one_lane.def_vmap
     def over_lanes(lanes: int, is_batched: list, needs: Array, given: PyTree, state: PyTree) -> Any:
@@ -44,9 +45,8 @@ def where_needed(
                 chosen = jnp.argmax(needs) if size == 1 else jnp.argsort(~needs)[:size]
                 own = jax.tree.map(lambda has, x: x[chosen] if has else x, is_batched[1], given)
                 before = jax.tree.map(lambda leaf: leaf[chosen], state)
-                # With one lane nothing else depends on the carry, and XLA would hoist the update.
-                own, before = jax.lax.optimization_barrier((own, before))
-                run = update if size == 1 else jax.vmap(update, axes)
+                # Of a lone lane XLA would hoist the update out of the loop, but for the condition.
+                run = if_needed if size == 1 else jax.vmap(update, axes)
                 after = run(needs[chosen], own, before)
                 if size > 1:
                     after = jax.vmap(_choose)(needs[chosen], after, before)

@@ -75,3 +75,17 @@ def test_for_cuda_a_solve_has_no_library_call_and_no_loop_over_lanes():
     # Newton's; then the careful lanes' batches, their Newton steps, and Gram-Schmidt's columns.
     assert text.count("stablehlo.while") == 4
     assert "tensor<1024x6x518xf64>" in text  # Gram-Schmidt on every lane at once
+
+
+def test_a_lone_lane_keeps_its_rare_update_behind_a_condition():
+    # A loop over one lane has a constant body, which XLA would run whether needed or not.
+    def update(is_needed, matrix, state):
+        return jnp.linalg.cholesky(matrix)
+
+    def lane(is_needed, matrix):
+        return _lanes.where_needed(update, is_needed, matrix, 0 * matrix, matrix.size)
+
+    compiled = jax.jit(jax.vmap(lane)).lower(np.array([False]), np.eye(4)[None]).compile()
+    assert " conditional(" in compiled.as_text()
+    assert not compiled(np.array([False]), np.eye(4)[None]).any()
+    np.testing.assert_array_equal(compiled(np.array([True]), 4 * np.eye(4)[None])[0], 2 * np.eye(4))
