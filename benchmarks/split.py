@@ -87,7 +87,7 @@ def smooth() -> None:
 def engel() -> None:
     taus = [0.1, 0.25, 0.5, 0.75, 0.9]
     analysis = partial(jaxel.quantreg, "foodexp ~ income", real_data("engel"), taus)
-    show([compare("Engel, five levels", analysis, 1000)])
+    show([compare("Engel, five levels", analysis, 500)])
 
 
 if __name__ == "__main__":

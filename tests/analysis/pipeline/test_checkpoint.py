@@ -51,7 +51,8 @@ def test_a_killed_run_resumes_with_the_draws_of_an_unbroken_one(path):
 import runpy
 from jaxel.analysis.pipeline import _checkpoint
 _checkpoint.INTERVAL = _checkpoint.WORK_PER_SAVE = 0
-runpy.run_path({str(RELEASED / "write.py")!r})["CALLS"]["fit"](checkpoint={str(path)!r}, **{options})"""
+fit = runpy.run_path({str(RELEASED / "write.py")!r})["CALLS"]["fit"]
+fit(checkpoint={str(path)!r}, **{options})"""
     with subprocess.Popen([sys.executable, "-c", code]) as child:
         while child.poll() is None and (not path.exists() or jaxel.load(path).draws is None):
             time.sleep(0.01)
