@@ -178,7 +178,8 @@ def _gap(model: Model, exploration: Exploration, points: np.ndarray) -> str:
     """The few rows beyond a gap hold the likelihood up there, so they get the largest weights."""
     maximum, design = exploration.maximum, model.design
     sampling = maximum.likelihood.sampling
-    weights = np.asarray(sampling.row_weights(np.mean([*map(maximum.weights, points)], axis=0)))
+    of_units: Any = np.mean([*map(maximum.weights, points)], axis=0)
+    weights = np.asarray(sampling.row_weights(of_units))
     gains = np.nan_to_num(weights / sampling.row_weights(None), posinf=0)[: sampling.real_rows]
     rows = np.flatnonzero(gains >= min(gains.max() ** 0.5, gains.max()))
     if design is None:
@@ -248,7 +249,7 @@ def _doubtful(model: Model, exploration: Exploration) -> Plateau | None:
 def _errors(model: Model, exploration: Exploration, place: int = 0) -> np.ndarray:
     """The standard errors of the user's scalars, at the top or at the maximum in that place."""
     maximum = exploration.maximum
-    point, basis, *_ = [(maximum.top, maximum.basis), *maximum.others][place]
+    point, basis = maximum.others[place - 1][:2] if place else (maximum.top, maximum.basis)
     changes = model.reported(point + basis.T) - model.reported(point - basis.T)
     errors = np.linalg.norm(changes, axis=0) / 2
     return np.where(errors > 0, errors, np.inf)

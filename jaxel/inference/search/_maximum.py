@@ -97,7 +97,7 @@ class Maximum:
 
         best = self._best(found)
         self.top, self.height = best.point, best.height
-        known = best.basis, np.zeros((0, len(self.top))), np.zeros(0, int)
+        known: tuple = best.basis, np.zeros((0, len(self.top))), np.zeros(0, int)
         found_basis = known if is_known else self._sandwich(ScaledPoint(*best[:2]))
         self.basis, self.free, self.unidentified = found_basis
         others = [each for each in found if each is not best and not len(self.free)]

@@ -173,7 +173,7 @@ class ModeSearch:
             point, basis = start.point, narrowed(maximum, *start)
         else:
             point, basis = posterior_mode(maximum, start)
-        mode = mode_at(point, basis, evaluator.logposterior(point))
+        mode = mode_at(point, basis, float(evaluator.logposterior(point)))
         if not self.peaks or self._is_separate(point):
             self.peaks.append(mode)
         elif mode.logdensity < self._surprising(point[None])[0] - SURPRISE / 2:

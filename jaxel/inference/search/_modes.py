@@ -112,8 +112,8 @@ def _maximum(
 ) -> tuple[Maximum, ScaledPoint]:
     """The maximum, and a point where the prior is positive too."""
     found, is_known = [], estimate is not None and estimate.basis is not None
-    if is_known:
-        found = [GMMEstimate(*estimate, 0.0, True)]
+    if estimate is not None and is_known:
+        found = [GMMEstimate(estimate.point, estimate.basis, 0.0, True)]
     elif estimate is not None:
         found = gmm_estimates(evaluator, estimate.point[None], evaluator.totals)
     if not (found and found[0].is_converged):

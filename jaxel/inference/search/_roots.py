@@ -47,7 +47,8 @@ def find_estimates(
     near = np.vstack([np.abs(noise[:1]), starts[0] + np.maximum(np.abs(starts[0]), 1) * noise[1:]])
     draws = near if draws is None else np.vstack([draws, near])
     found = found or gmm_estimates(evaluator, np.vstack([near, draws[:MOST_STARTS]]), totals)
-    found, used = merged(evaluator, found), []
+    found = merged(evaluator, found)
+    used: list[GMMEstimate] = []
     for _ in range(max(MOST_ROUNDS // size // evaluator.thinning, FEWEST_ROUNDS) * bool(found)):
         priors = evaluator.logprior(np.array([each.point for each in found]))
         unused = [
@@ -75,7 +76,10 @@ def merged(evaluator: Evaluator, estimates: list[GMMEstimate]) -> list[GMMEstima
             found.append(each)
     if not found:
         return found
-    points, statistics = np.array([e.point for e in found]), [max(e.statistic, 1) for e in found]
+    points, statistics = (
+        np.array([e.point for e in found]),
+        np.maximum([e.statistic for e in found], 1),
+    )
     order = np.lexsort([np.linalg.norm(points, axis=1), -evaluator.logprior(points), statistics])
     return [found[place] for place in order]
 
