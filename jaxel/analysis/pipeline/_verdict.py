@@ -164,6 +164,8 @@ def _warn_of_far_mass(
         place = _gap(model, exploration, typical)
         prior = "a prior that you believe" if model.design is None else 'prior="weak"'
         cure = f"Check those rows. If they are right, {prior} keeps the posterior out of the gap."
+        if model.prior.words.startswith("weak"):
+            cure = "Check those rows, and go by the median."
     warn(
         f"{float(f'{100 * share:.2g}'):g}% of the posterior of {name} lies far from "
         f"the estimate {model.reported(maximum.top)[entry]:.4g}, about "

@@ -66,6 +66,10 @@ class Maximum:
         is_smooth: Whether derivatives describe the moments.
     """
 
+    basis: np.ndarray
+    free: np.ndarray
+    unidentified: np.ndarray
+
     def __init__(
         self,
         likelihood: Likelihood,

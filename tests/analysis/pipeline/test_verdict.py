@@ -81,7 +81,9 @@ def test_a_gap_is_sampled_and_named_and_the_weak_prior_cures_it():
         result = jaxel.quantreg("y ~ 1", {"y": y}, 0.9)
     assert result.converged
     assert AWKWARD["miss"](result.draws[..., 0, 0], AWKWARD["exact_quantile"](y, 0.9)) < 1
-    cured = jaxel.quantreg("y ~ 1", {"y": y}, 0.9, prior="weak")
+    with warnings.catch_warnings(action="ignore"):
+        cured = jaxel.quantreg("y ~ 1", {"y": y}, 0.9, prior="weak")
+    assert not any('prior="weak"' in note for note in cured.notes)
     assert np.median(cured.draws) == pytest.approx(65, abs=1)
 
 
