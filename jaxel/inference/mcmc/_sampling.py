@@ -185,7 +185,7 @@ class _Running:
         if lane.checkpoint is not None:
             self.progress = lane.checkpoint.resume(self.progress)
         # Chains taken over count their steps anew, and must not meet their old random numbers.
-        entropy = [generator_of(lane.seed).integers(2**63), self.progress.inherited]
+        entropy = [int(generator_of(lane.seed).integers(2**63)), self.progress.inherited]
         self.key = np.random.default_rng(entropy).integers(2**32, size=2, dtype=np.uint32)
         self.goal = options.draws or max(size.draws, self.progress.inherited)
         self.most = options.draws or size.max_draws

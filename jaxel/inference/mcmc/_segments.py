@@ -102,8 +102,8 @@ class Segments:
         step, key, states, first, steps, thin, since_draw = request
         capacity = _capacity(states)
         steps = min(steps, self._length, capacity * thin - since_draw, 2**30)
-        counts = map(np.int32, (steps, thin, since_draw))
-        return _Segment(step, key, np.uint32(first % 2**32), *counts, capacity=capacity)
+        counts = np.int32(steps), np.int32(thin), np.int32(since_draw)
+        return _Segment(step, key, np.uint32(first % 2**32), *counts, capacity)
 
     def _pace(self, steps: int, seconds: float) -> None:
         self._length = max(self._least_length, int(steps * SEGMENT_SECONDS / seconds))

@@ -38,7 +38,7 @@ class Trajectory(NamedTuple):
     precision: Any = None  # of the moments' totals; with it the force is approximate
 
     @classmethod
-    def of(cls, step_size: float, precision: Any = None) -> "Trajectory":
+    def of(cls, step_size: float, precision: Any = None) -> Self:
         leaps = np.clip(np.round(LENGTH / step_size), 1, MAX_LEAPS)
         return cls(np.asarray(step_size, float), np.asarray(leaps, np.int64), precision)
 
@@ -77,7 +77,7 @@ class Trajectory(NamedTuple):
         # On a normal target a trajectory is accepted with probability 2Φ(-c · step²).
         change = np.sqrt(ndtri(ACCEPTANCE / 2) / ndtri(feedback.acceptance[self.kind] / 2))
         step_size = self.step_size * np.clip(change, 0.2, 1.5) ** (1.0 if change < 0.6 else 0.6)
-        return self._make(self.of(max(step_size, 1e-8), self.precision))
+        return self.of(max(step_size, 1e-8), self.precision)
 
 
 def _near_log_ratio(likelihood: Likelihood, precision: Array, point: Array) -> Array:

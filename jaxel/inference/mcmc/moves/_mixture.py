@@ -86,7 +86,7 @@ def log_terms(xp: Any, mixture: Mixture, point: Any) -> tuple[Any, Any]:
     """The whitened point, (components, size, ...), and the log density's terms, (2, components,
     ...): Student t's, then Cauchy's. Many points lie along the last axis of `point`."""
     if xp is np:  # only compiled code needs the padding
-        mixture = Mixture(*(part[mixture.weight > 0] for part in mixture[:-1]), mixture.heaviest)
+        mixture = Mixture._make([*(x[mixture.weight > 0] for x in mixture[:-1]), mixture.heaviest])
     size, each = len(point), (..., *[None] * (point.ndim - 1))
     offsets = point - mixture.location[each]
     whitened = (mixture.inverse @ offsets.reshape(len(offsets), size, -1)).reshape(offsets.shape)

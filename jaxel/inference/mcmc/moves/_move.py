@@ -61,7 +61,7 @@ class Noise(NamedTuple):
     for_t: Float[Array, "2 halves"]
     for_cauchy: Float[Array, " 2"]  # normals
     key: PRNGKeyArray  # which made all these
-    index: Int[Array, ""]  # of the step
+    step_number: Int[Array, ""]
 
     def stretches(self, size: int, which: int = 0) -> Float[Array, " 2"]:
         """What makes a mixture's t, or its Cauchy, of `size` normals. There are two such pairs."""

@@ -29,7 +29,9 @@ class Walk(NamedTuple):
 
     def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
         size = len(state.position)
-        dispersion = DISPERSION * jnp.maximum(NARROWING ** noise.index.astype(float), NARROWEST)
+        dispersion = DISPERSION * jnp.maximum(
+            NARROWING ** noise.step_number.astype(float), NARROWEST
+        )
         tuned = self.scale * NORMAL_SCALE / size**0.5
         scale = jnp.where(state.logdensity == -jnp.inf, dispersion, tuned)
         step = scale * noise.stretches(size)[0] * noise.normal
