@@ -9,7 +9,6 @@ import pandas as pd
 from pandas.api import types
 
 from jaxel.formulas._columns import as_numbers
-from jaxel.formulas._columns import is_labels as is_labels
 from jaxel.formulas._labels import label_warnings
 from jaxel.formulas._options import (
     Extras,

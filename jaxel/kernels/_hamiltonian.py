@@ -9,7 +9,7 @@ from blackjax.mcmc import integrators, metrics
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxel.likelihood._equation import as_pytree
+from jaxel.runtime._functions import as_pytree
 
 
 class Hamiltonian(NamedTuple):

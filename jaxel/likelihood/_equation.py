@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxel.likelihood._matrices import Dense, Matrix, beside
 from jaxel.likelihood._rows import as_column
-from jaxel.runtime._functions import as_pytree as as_pytree
+from jaxel.runtime._functions import as_pytree
 
 Moments = Callable[..., Any]  # (row, theta), or (row, theta1, theta2) for `h`
 

@@ -38,4 +38,6 @@ def plot_with_arviz(result: Posterior, kind: str, own_kinds: list[str]) -> Any:
     arviz, (variables, dims, coords) = import_arviz(), result._arviz_variables()
     variables = {plain(name): draws for name, draws in variables.items()}
     coords = {axis: list(map(plain, labels)) for axis, labels in coords.items()}
-    return (arviz.plot_trace if kind == "trace" else arviz.plot_pair)(as_arviz(variables, dims, coords))
+    return (arviz.plot_trace if kind == "trace" else arviz.plot_pair)(
+        as_arviz(variables, dims, coords)
+    )

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxel.inference._density import Target, flat_prior
-from jaxel.likelihood._equation import as_pytree
 from jaxel.results._plot_style import COLOUR_MAP, COLOURS, new_axes, plain
+from jaxel.runtime._functions import as_pytree
 from jaxel.runtime._placement import chunk_size, map_chains
 
 # Contours, from the top: close together where the mass is.

@@ -9,14 +9,26 @@ from typing import NamedTuple
 
 _LATEX = {
     **{symbol: f"\\{symbol}" for symbol in "_%&$#{}"},
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "|": r"\textbar{}", "<": r"\textless{}", ">": r"\textgreater{}", "`": r"\textasciigrave{}",
-    "−": "$-$", "≤": r"$\leq$", "≥": r"$\geq$", "∝": r"$\propto$", "∞": r"$\infty$",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "`": r"\textasciigrave{}",
+    "−": "$-$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "∝": r"$\propto$",
+    "∞": r"$\infty$",
 }
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 _MARKDOWN = {
     **{symbol: f"\\{symbol}" for symbol in "\\`*_{}[]|$#"},
-    "&": "&amp;", "<": "&lt;", ">": "&gt;", "~": "&#126;",
+    "&": "&amp;",
+    "<": "&lt;",
+    ">": "&gt;",
+    "~": "&#126;",
 }
 
 

@@ -18,7 +18,9 @@ def as_key(seed: Any) -> PRNGKeyArray:
     try:
         # The words of `jax.random.key(seed)`, which would compile a program to find them.
         words = divmod(int(np.int64(operator.index(seed))) % 2**64, 2**32)
-        return jax.random.wrap_key_data(np.array(words, np.uint32), impl="threefry2x32")
+        return jax.random.wrap_key_data(
+            jax.device_put(np.array(words, np.uint32)), impl="threefry2x32"
+        )
     except (TypeError, OverflowError):
         raise ValueError(f"`seed` is {seed!r}: pass an integer or a JAX key.") from None
 

@@ -258,7 +258,7 @@ def _over_devices(
     if sharing is not None:
         whole, divided = PartitionSpec(), PartitionSpec("devices")
         # Other libraries' loops start from constants, which `check_vma` refuses.
-        specs = {"in_specs": (whole, whole, divided), "out_specs": divided}
+        specs: dict[str, Any] = {"in_specs": (whole, whole, divided), "out_specs": divided}
         run = jax.shard_map(of_lanes, mesh=sharing, check_vma=False, **specs)
     found = run(function, [lane[0] for lane in lanes], [_taken(lane[1], rows) for lane in lanes])
     found = jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:chains], found)

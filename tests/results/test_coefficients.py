@@ -81,8 +81,12 @@ def test_the_header_states_what_the_result_holds(made, frame):
     result = made(
         "won ~ x",
         frame.assign(won=np.where(frame.on, "yes", "no")),
-        prior="flat", clusters=12, modes=modes, profile=profile,
-        first_stage=pd.DataFrame({"F": [3.21]}, ["x"]), two_stage=np.zeros(2),
+        prior="flat",
+        clusters=12,
+        modes=modes,
+        profile=profile,
+        first_stage=pd.DataFrame({"F": [3.21]}, ["x"]),
+        two_stage=np.zeros(2),
     )
     for words in (
         "on 60 rows in 12 clusters",

@@ -85,7 +85,7 @@ class Study:
                 outcomes[index] = _outcome(*ready[index][:2], draws, self._flat(truths[index]))
         for index, refusal in errors.items():
             truth = self._flat(truths[index])
-            outcomes[index] = Outcome(truth, *[np.nan * truth] * 6, refusal=str(refusal))
+            outcomes[index] = Outcome._make((truth, *[np.nan * truth] * 6, 0, (), str(refusal)))
         return [outcomes[index] for index in truths]
 
     def _matching(self, model: Model) -> Model:

@@ -65,6 +65,7 @@ def _require_comparable(models: dict[str, MomentPosterior]) -> None:
     (first_name, first), *others = models.items()
     for name, other in others:
         pair, ours, theirs = f"{first_name} and {name}", first.fingerprint, other.fingerprint
+        assert ours is not None and theirs is not None
         if ours["scheme"] != theirs["scheme"] or not {*ours["columns"]} & {*theirs["columns"]}:
             raise ValueError(
                 f"{pair} were not fitted to the same rows, with the same family, counts, survey "

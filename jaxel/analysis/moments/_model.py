@@ -42,7 +42,9 @@ def moment_model(
     if isinstance(whole, Split) and whole.g is not None and whole.h is not None:
         theta1 = coordinates.layout.unflatten(start)[0]
         if first := sum(leaf.size for leaf in jax.tree.leaves(theta1)) % coordinates.size:
-            split = Split(*(Flattened(getattr(whole, part), coordinates, part) for part in "gh"))
+            split = Split(
+                Flattened(whole.g, coordinates, "g"), Flattened(whole.h, coordinates, "h")
+            )
     return Model(
         names=names_of(theta),
         coordinates=coordinates,

@@ -22,6 +22,7 @@ from jaxel.analysis.pipeline._verdict import check_after, check_before
 from jaxel.formulas._formula import Design
 from jaxel.formulas._text import listing
 from jaxel.inference.mcmc._posterior import Draws, PosteriorTarget, RunOptions, sample_posteriors
+from jaxel.inference.mcmc._resuming import CheckpointFile
 from jaxel.inference.search._modes import Exploration, explore
 from jaxel.likelihood._likelihood import padded
 from jaxel.runtime._arguments import generator_of
@@ -39,7 +40,7 @@ def posteriors(
     paths = [options.checkpoint] * len(models)
     if options.checkpoint is not None and len(models) > 1:
         paths = [f"{os.fspath(options.checkpoint)}.{number}" for number in range(len(models))]
-    checkpoints = [
+    checkpoints: list[CheckpointFile | None] = [
         checkpoint_of(path, (model.data, model.names), model.from_version_1, model.names)
         for path, model in zip(paths, models, strict=True)
     ]
@@ -100,7 +101,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
         modes=exploration.modes,
         is_smooth=exploration.maximum.is_smooth,
         equations=model.equations,
-        split=model.split and replace(likelihood, moments=model.split),
+        split=None if model.split is None else replace(likelihood, moments=model.split),
         first=model.first,
         reported=model.reported,
         moves=model.moves,

@@ -36,7 +36,8 @@ def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
     is_allowed = np.isfinite(theirs[:, 1])
     ratios = [each[is_allowed, 0] for each in (ours, theirs)]
     floor = max(each.max(initial=-1e300) for each in ratios) - NEGLIGIBLE
-    is_same_ratio = np.allclose(*(np.maximum(each, floor) for each in ratios), 0, TOLERANCE)
+    first, second = (np.maximum(each, floor) for each in ratios)
+    is_same_ratio = np.allclose(first, second, rtol=0, atol=TOLERANCE)
     return is_same_ratio and _differ_by_a_constant(ours[:, 1], theirs[:, 1])
 
 

@@ -90,7 +90,7 @@ def term_prior(
 ) -> tuple[Prior, np.ndarray]:
     """The prior, and the flat `start` moved into its support. `default` is `FLAT` or `WEAK`."""
     terms, beta = design.columns, coordinates.unflatten(start)
-    places = np.arange(beta.size).reshape(beta.shape)
+    places: Any = np.arange(beta.size).reshape(beta.shape)
     is_for_all = is_distribution(prior) and bool(tied.columns)
     if prior is None or isinstance(prior, str | Mapping) or is_for_all:
         choices = _by_term(prior, design, default)

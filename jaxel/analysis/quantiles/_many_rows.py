@@ -1,6 +1,6 @@
 """Condense very many rows: those that no line can reach are replaced by a few with counts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -85,8 +85,7 @@ def condensed(
     data = jax.tree.map(lambda leaf: leaf[few], likelihood.data)
     quartics = np.stack([each.quartics for each in bins], axis=1)
     statistic = chdtri(len(levels) * z.shape[1], TOLERATED)
-    return Condensed(
-        padded(Likelihood(likelihood.moments, data, sampling_design(len(few), **options))),
+    bounds: tuple[Any, ...] = (
         estimate.point,
         np.linalg.solve(roots, by_level),
         np.stack([each.directions for each in bins]),
@@ -95,6 +94,8 @@ def condensed(
         np.asarray(np.linalg.eigvalsh(quartics).max() ** 0.25),
         np.asarray(KURTOSIS * statistic**2 / (4 * counts.sum())),
     )
+    sampling = sampling_design(len(few), **options)
+    return Condensed(padded(Likelihood(likelihood.moments, data, sampling)), *bounds)
 
 
 def _bin(

@@ -118,7 +118,9 @@ def _model(
     def likelihood_at(width: float | None) -> Likelihood:
         moments = equations(levels, bandwidth=width)
         if restrictions.shared:
-            moments = Flattened(moments, AffineCoordinates(np.zeros(len(sharing)), sharing, 0, 0))
+            unused = np.zeros((), int)
+            copies = AffineCoordinates(np.zeros(len(sharing)), sharing, unused, unused)
+            moments = Flattened(moments, copies)
         return Likelihood(moments, data, rows.sampling)
 
     likelihood, projection = likelihood_at(rows.bandwidth), np.linalg.pinv(sharing)

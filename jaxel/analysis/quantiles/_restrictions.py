@@ -33,7 +33,7 @@ class Restrictions(NamedTuple):
     def of(cls, design: Design, shared: Any, shrink: Any, noncrossing: bool) -> "Restrictions":
         shared = [shared] if isinstance(shared, str) else () if shared is None else shared
         if not isinstance(shrink, Mapping | None) or not all(
-            isinstance(sd, Real) and 0 < sd < np.inf for sd in (shrink or {}).values()
+            isinstance(sd, Real) and 0 < float(sd) < np.inf for sd in (shrink or {}).values()
         ):
             raise ValueError(
                 f"`shrink` is {shrink!r}: give a positive sd by term, such as {{'x': 0.05}}. For "

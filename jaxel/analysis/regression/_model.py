@@ -62,7 +62,8 @@ def regression_model(
             f"{design.response} perfectly: then drop a term."
         )
     likelihood = Likelihood(_moments(link, data), data, sampling)
-    estimate = None if working.collinearity else ScaledPoint(start, None)
+    # With no basis the search polishes the fit, and finds its standard errors.
+    estimate = None if working.collinearity else ScaledPoint._make((start, None))
 
     if link == "identity":
         weak = partial(_about_least_squares, design, working, data["y"], coordinates)

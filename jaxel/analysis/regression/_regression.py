@@ -138,7 +138,7 @@ def _regress(
     with analysis_scope():
         model = regression_model(design, link=link, prior=prior, family=family, blocks=blocks)
         ((fields, exploration),) = posteriors([model], sampler, options)
-        instruments = {"two_stage": None}
+        instruments: dict[str, Any] = {"two_stage": None}
         if design.Z is not None:
             instruments = instrument_fields(model, exploration.maximum)
     result = Regression(**fields, **instruments, link=link)

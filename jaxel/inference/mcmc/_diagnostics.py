@@ -158,11 +158,11 @@ def diagnose(draws: Values, superchains: int | None = None) -> Diagnostics:
     if superchains == chains:
         superchains = None
     if _is_on_host(draws):
-        found, stuck, is_constant, is_finite = _on_host(np.asarray(draws, float), superchains)
+        table, stuck, is_constant, is_finite = _on_host(np.asarray(draws, float), superchains)
     else:
         with jax.enable_x64(True):
-            found, stuck, is_constant, is_finite = jax.device_get(_on_device(draws, superchains))
-    found = Statistics(*np.where(is_finite & ~is_constant, found.T, np.nan))
+            table, stuck, is_constant, is_finite = jax.device_get(_on_device(draws, superchains))
+    found = Statistics(*np.where(is_finite & ~is_constant, table.T, np.nan))
     chance = -stdtrit(max(chains - 1, 1), DRIFT_PVALUE / 2) * found.drift_error
     may_stick = superchains is not None and length < LONG_CHAIN
     return Diagnostics(

@@ -33,11 +33,12 @@ from jaxel.runtime._placement import in_place
 
 MOVES = ReversibleJumpInfo._fields
 # The two jumps of even and of odd draws, chosen on the gene network. One doubts the surrogate.
-PATHS = Path(
-    tries=np.array([[3.0, 2], [3, 2]]),
-    power=np.array([[1, 0.6], [1, 1]]),
-    renewal=np.array([[1, 0.3], [0.4, 0.1]]),
-)
+_SETTINGS: dict[str, Any] = {
+    "tries": np.array([[3.0, 2], [3, 2]]),
+    "power": np.array([[1, 0.6], [1, 1]]),
+    "renewal": np.array([[1, 0.3], [0.4, 0.1]]),
+}
+PATHS = Path(**_SETTINGS)
 # The paper's sweeps in one draw.
 SWEEPS = 4
 # Warm-up: the rounds, with one more for so many terms; and the draws, every second one, to
@@ -92,10 +93,11 @@ def jump_lane(
     length = max(math.ceil(2 * FITTED_DRAWS / chains), LEAST_ROUND)
     if warmup is None:
         warmup = length * (ROUNDS + len(space.kept) // TERMS_PER_ROUND)
-    shapes = model._replace(likelihood=None, space=space)
+    shapes = model._replace(likelihood=None, space=space)  # type: ignore[arg-type]
 
     def retune(tuning: Any, states: Any, records: Record, steps: int) -> tuple[Any, Any, int]:
-        return *_retune(shapes, tuning, states, records), length * (steps < warmup)
+        tuning, states = _retune(shapes, tuning, states, records)
+        return tuning, states, length * (steps < warmup)
 
     step = partial(Partial, _papers_sweeps if paper else _surrogate_jumps, model)
     return Lane(step, retune, judge, tuning, states, length, seed)
@@ -158,7 +160,7 @@ def _states_at(paper: bool, position: ModelPosition, logdensity: Any) -> Reversi
 def _records_at(position: ModelPosition, logdensity: np.ndarray) -> Record:
     outcomes = np.zeros((*logdensity.shape, len(MOVES), len(Outcome)), np.uint8)
     drift = np.zeros(position.included.shape, np.int8)
-    return Record(position, logdensity, np.zeros(logdensity.shape), drift, outcomes)
+    return Record._make((position, logdensity, np.zeros(logdensity.shape), drift, outcomes))
 
 
 def _surrogate_jumps(

@@ -217,7 +217,7 @@ class Profile:
         # At the best point the profile's slope balances the penalty's.
         slope = (target - found.value) / (WIDTH * step) ** 2
         end = found.value + ((fall - found.fall) / slope if slope else 0.0)
-        return float(np.clip(end, *sorted((inside.value, outside.value))))
+        return float(np.median([inside.value, end, outside.value]))
 
     def _edge(self, inside: ProfilePoint, sign: int, fall: float) -> float:
         """Where the moments jump: the most extreme value that random steps find in the region."""

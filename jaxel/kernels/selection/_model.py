@@ -141,7 +141,9 @@ def build_model(
         CentreRule(variance),
         guess,
         build_space(len(guess) - intercept, intercept, terms, keep, needs),
-        *map(as_pytree, (model_prior, beta_prior, variance_prior)),
+        as_pytree(model_prior),
+        as_pytree(beta_prior),
+        as_pytree(variance_prior),
     )
 
 

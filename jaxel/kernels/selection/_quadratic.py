@@ -5,7 +5,7 @@ It only shapes proposals. However poor it is, the chain stays exact.
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -69,6 +69,7 @@ def expansion(
         likelihood = replace(likelihood, moments=Split(model.smoothed, None))
     prior = (prior_precision * space.membership.any(axis=0)).astype(model.guess.dtype)
     under_g, h = parts_of(likelihood)
+    assert under_g is not None  # every selection model has coefficients
     if near is None:
         is_in, steps = space.columns(space.selectable | space.kept), ESTIMATE_STEPS
         start = jnp.where(is_in, model.guess, 0)
@@ -76,7 +77,7 @@ def expansion(
         is_in, start, steps = near.is_in[:columns], near.estimate[:columns], NEAR_STEPS
     point, _ = gmm_fit(partial(moment_sums, under_g), start, is_in, prior, steps)
     if h is not None:
-        variance = h.root(_row_weights(model), likelihood.data, point, None)
+        variance: Any = h.root(_row_weights(model), likelihood.data, point, None)
         point, prior = jnp.append(point, jnp.log(abs(variance))), jnp.pad(prior, (0, 1))
 
     def sums_at(flat: Flat) -> MomentSums:

@@ -169,8 +169,8 @@ def level_moves(
         root = WIDENING * np.linalg.qr(response.T, mode="r").T
         far_totals = (residuals[far] < 0) @ z[far] - tau * z.sum(axis=0)
         parts = fit, x[own].T, residuals[own], z[own] * (np.arange(near) < rows)[:, None]
-        return Level(
-            *parts, far_totals, regression, white, response @ white, root, np.linalg.pinv(root)
+        return Level._make(
+            (*parts, far_totals, regression, white, response @ white, root, np.linalg.pinv(root))
         )
 
     levels = map(level, range(count), taus, fits, jacobians)
@@ -182,4 +182,4 @@ def level_moves(
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *levels)
     if np.linalg.cond(stacked.root).max() > 1e6:
         return ()
-    return (Levels(stacked, order, logprior, is_allowed, np.asarray(work)),)
+    return (Levels._make((stacked, order, logprior, is_allowed, np.asarray(work))),)
