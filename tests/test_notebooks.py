@@ -6,9 +6,15 @@ NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.i
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_holds_figures_and_no_path_and_runs_at_a_reduced_size(path, monkeypatch):
+def test_a_notebook_holds_figures_and_no_path(path):
     text = path.read_text(encoding="utf-8")
     assert "image/png" in text and "site-packages" not in text and "ipykernel_" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_at_a_reduced_size(path, monkeypatch):
+    text = path.read_text(encoding="utf-8")
     nbclient = pytest.importorskip("nbclient", reason="the notebooks need the `docs` extra")
     import nbformat
 

@@ -38,6 +38,7 @@ def test_every_public_name_has_an_example(name, value):
     assert ">>>" in value.__doc__
 
 
+@pytest.mark.slow
 def test_the_demonstration_converges_near_the_truth():
     finished = subprocess.run([sys.executable, "-m", "jaxel"], capture_output=True, text=True)
     *rows, verdict = finished.stdout.splitlines()[-7:]

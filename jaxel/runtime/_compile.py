@@ -28,9 +28,12 @@ from jaxel.runtime._device import default_device
 from jaxel.runtime._fingerprint import fingerprint
 from jaxel.runtime._limits import cpu_limit
 
-# With its older emitters, which jaxlib 0.11.2 dropped, XLA compiles a sampler for the CPU in half
-# the time, and it runs no slower.
-PREFERRED_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# The first that XLA knows. Its older emitters, which jaxlib 0.11.2 dropped, compile a sampler for
+# the CPU in half the time, and fewer of LLVM's passes in two thirds. Solves run no slower.
+PREFERRED_OPTIONS: list[dict[str, Any]] = [
+    {"xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
+]
 # How many shapes of one function stay loaded.
 MAX_LOADED = 512
 # A larger program than this (16 MB) has a user's data in its constants, and is not kept.
@@ -42,11 +45,11 @@ def compiler_options() -> dict[str, Any]:
     """The preferred options, or none on an accelerator or where this XLA does not know them."""
     if jax.default_backend() != "cpu":
         return {}
-    try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile(PREFERRED_OPTIONS)
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return {}
-    return PREFERRED_OPTIONS
+    for options in PREFERRED_OPTIONS:
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
+            jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
+            return options
+    return {}
 
 
 class Program:
@@ -115,7 +118,7 @@ class Program:
             return self._slots[settings](signature)
 
 
-compiled = jitted = Program
+compiled = Program
 
 
 class _Slot:

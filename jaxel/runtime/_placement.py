@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jaxel.runtime._compile import compiled, jitted
+from jaxel.runtime._compile import compiled
 from jaxel.runtime._device import default_device
 from jaxel.runtime._limits import cpu_limit
 
@@ -269,7 +269,7 @@ def _over_devices(
 
 @cache
 def _compiled(function: Batched) -> Any:
-    return jitted(function)
+    return compiled(function)
 
 
 def _is_spread(leaf: Any) -> bool:

@@ -82,6 +82,7 @@ def test_tempered_smc_started_inside_the_support_finds_the_evidence():
     assert worst_z(np.array(found)[..., None], np.exp(log_evidence) * np.array([1, mu])) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_hamiltonian_first_step_matches_quadrature():
     x = np.random.default_rng(0).normal(size=10)
     options = {"guess": 1.0, "q1": proposals.hamiltonian(0.2, 3), "q2": proposals.normal(0.2)}
@@ -102,6 +103,7 @@ def sweeps(sweep, start, draws):
     return jaxel.run_chains(algorithm, starts, draws=draws, warmup=200).draws
 
 
+@pytest.mark.slow
 def test_a_small_area_model_by_gibbs_sweeps_matches_quadrature():
     areas = np.random.default_rng(0).normal(size=(3, 8)) + np.array([[0.0], [0.5], [1.5]])
     kernel = jaxel.two_step.build_kernel()
@@ -133,6 +135,7 @@ def test_a_small_area_model_by_gibbs_sweeps_matches_quadrature():
     assert worst_z([level, level**2, *np.moveaxis(mu, -1, 0)], exact) < LIMIT
 
 
+@pytest.mark.slow
 def test_selection_with_the_laplace_scale_sampled_matches_the_integrated_prior():
     raw = np.random.default_rng(0).normal(size=(40, 3)) @ [[1, 0, 0.4], [0, 1, 0.2], [0, 0, 1]]
     table = (raw - raw.mean(axis=0)) / raw.std(axis=0, ddof=1)

@@ -73,6 +73,7 @@ def test_draws_do_not_match_without_the_reverse_q2_term(exact, monkeypatch):
     assert worst_error(run(paper_kernel()).draws, exact) > LIMIT
 
 
+@pytest.mark.slow
 def test_a_crude_centre_and_other_proposals_keep_the_posterior_under_a_scheme():
     sampling = {"survey_weights": np.linspace(1, 2, 10), "blocks": 2}
     kernel = paper_kernel(
@@ -84,6 +85,7 @@ def test_a_crude_centre_and_other_proposals_keep_the_posterior_under_a_scheme():
     assert worst_error(run(kernel).draws, quadrature(**sampling)) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_mixture_over_two_roots_visits_both_in_proportion(exact):
     def signed_prior(position):
         mu, sd = position
@@ -114,6 +116,7 @@ def test_early_rejection_changes_no_decision_and_every_rejection_has_its_reason(
     assert set(np.unique(by_bound)) == {Outcome.RATIO, Outcome.SECOND_STEP_INFEASIBLE}
 
 
+@pytest.mark.slow
 def test_a_nan_prior_is_a_counted_failure_and_float32_stays_float32():
     single = np.float32
     kernel = jaxel.two_step(

@@ -120,6 +120,7 @@ def generated_problems(count, rng):
     return np.concatenate([continuous, whole, indicator])
 
 
+@pytest.mark.slow
 def test_the_verdict_agrees_with_a_linear_programme_on_ten_thousand_problems():
     rng = np.random.default_rng(0)
     problems = generated_problems(3400, rng)

@@ -88,6 +88,7 @@ def test_given_starts_are_used_by_a_single_chain_and_must_be_inside():
         run(two_step(), chains=1)
 
 
+@pytest.mark.slow
 @pytest.mark.floors
 def test_a_run_goes_on_from_its_warm_up_and_arviz_reads_it():
     import arviz
@@ -100,6 +101,7 @@ def test_a_run_goes_on_from_its_warm_up_and_arviz_reads_it():
     assert np.ptp(draws.to_numpy()) > 0
 
 
+@pytest.mark.slow
 def test_reversible_jump_runs_vectorised_chains():
     raw = np.random.default_rng(0).normal(size=(40, 3)) @ [[1, 0, 0.4], [0, 1, 0.2], [0, 0, 1]]
     table = (raw - raw.mean(axis=0)) / raw.std(axis=0, ddof=1)

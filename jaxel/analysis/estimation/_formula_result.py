@@ -50,7 +50,7 @@ class FormulaEstimate(Estimate, DeltaMethod):
             coordinates = AffineCoordinates.of(self.working["shift"], self.working["matrix"])
             top, generator = coordinates.flatten(self.theta), np.random.default_rng(0)
             likelihood = padded(Likelihood(moments, data, sampling))
-            known = ScaledPoint(top, np.eye(len(top)))
+            known = ScaledPoint._make((top, None))  # its standard errors are found again
             maximum = find_maximum(likelihood, [top], generator, estimate=known)
             self._known_profiles = Profiles(maximum, coordinates, self.family == "extended")
         return self._known_profiles

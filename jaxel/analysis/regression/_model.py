@@ -39,8 +39,8 @@ def regression_model(
 ) -> Model:
     """The arguments are `regression`'s and `iv`'s. Call it inside a float64 scope."""
     notes = list(design.notes)
-    working = working_design(design, None, family, blocks, is_stated(prior), notes)
     check_response(design, link)
+    working = working_design(design, None, family, blocks, is_stated(prior), notes)
     check_groups(design, link, "Intervals for such a level are too narrow.", notes)
     x, z, basis, weights, sampling, cause = working
     offset = np.zeros(len(x)) if design.offset is None else design.offset

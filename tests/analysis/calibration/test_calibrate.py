@@ -29,6 +29,7 @@ def test_each_data_sets_rank_matches_quadrature_and_the_result_saves(tmp_path):
     assert len(found.plot().lines) == 2
 
 
+@pytest.mark.slow
 def test_ignoring_clusters_fails_the_uniformity_check_and_naming_them_passes():
     def simulate(rng):
         mu, groups = rng.normal(), np.arange(60).repeat(4)

@@ -80,6 +80,7 @@ def test_a_medians_interval_ends_on_the_order_statistics_of_the_binomial_test():
     assert tied.test("theta = 3").statistic == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_side_information_gives_the_weighted_mean_and_etel_its_own_root():
     x, noise = np.random.default_rng(0).normal(size=(2, 50))
     moments = equations.stack(equations.mean("y"), equations.known_means(0.0, "x"))
@@ -151,6 +152,7 @@ def test_an_exactly_identified_model_with_no_root_is_warned_of():
     assert found.statistic == pytest.approx(-2 * log_ratios((X - 7)[None, :, None])[0], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_an_instrumented_median_is_found_from_afar_with_any_seed(seed):

@@ -65,7 +65,8 @@ def test_shifted_data_are_found_from_zero():
 
 @pytest.mark.parametrize(("location", "scale"), [(9.0, 1e-3), (20.0, 1.0)])
 def test_a_prior_that_is_tight_or_far_from_the_estimate_is_followed(location, scale):
-    result = jaxel.fit(mean, X, dist.Normal(np.array(location), np.array(scale)), 4.0)
+    with pytest.warns(jaxel.JaxelWarning, match="prior and the data disagree"):
+        result = jaxel.fit(mean, X, dist.Normal(np.array(location), np.array(scale)), 4.0)
     mu = midpoints(min(location, 10) - 5 * scale, min(location + 5 * scale, 10), 4000)
     exact = plane_posterior(
         lambda a, b: [X - a], lambda a, b: stats.norm.logpdf(a, location, scale), mu, [0.0]
@@ -73,6 +74,7 @@ def test_a_prior_that_is_tight_or_far_from_the_estimate_is_followed(location, sc
     assert result.converged and worst_z(powers(result.draws), exact[:2]) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_split_with_pytrees_a_constraint_and_distributions_matches_quadrature():
     x = np.random.default_rng(0).normal(size=10)
     split = jaxel.Split(
@@ -86,6 +88,7 @@ def test_a_split_with_pytrees_a_constraint_and_distributions_matches_quadrature(
     assert worst_z(features(result.draws[0]["mu"], result.draws[1]), exact) < LIMIT
 
 
+@pytest.mark.slow
 def test_shares_on_a_simplex_have_the_dirichlet_posterior():
     counts = np.array([3, 10, 20])
     rows = np.repeat(np.arange(3), counts)
@@ -95,6 +98,7 @@ def test_shares_on_a_simplex_have_the_dirichlet_posterior():
     assert worst_z(np.moveaxis(result.draws, -1, 0), (counts + 1) / (counts + 1).sum()) < LIMIT
 
 
+@pytest.mark.slow
 def test_an_instrumental_quantile_model_matches_quadrature_and_refuses_a_gradient():
     z, u, v = RNG.normal(size=(3, 60))
     x = z + (u + v) / 3
@@ -116,6 +120,7 @@ def test_an_instrumental_quantile_model_matches_quadrature_and_refuses_a_gradien
         jaxel.fit(*arguments, sampler="hamiltonian")
 
 
+@pytest.mark.slow
 def test_a_logistic_regression_of_twenty_coefficients_converges():
     design, beta = np.c_[np.ones(800), RNG.normal(size=(800, 19))], 0.3 * RNG.normal(size=20)
     y = 1.0 * (RNG.random(800) < expit(design @ beta))

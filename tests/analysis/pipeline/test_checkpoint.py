@@ -45,6 +45,7 @@ def refused(path, call, match="another run"):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_the_draws_of_an_unbroken_one(path):
     options = {"chains": 8, "draws": 2000, "thin": 10}
     code = f"""

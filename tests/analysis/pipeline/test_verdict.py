@@ -28,6 +28,7 @@ def normal(centre, scale):
     return dist.StudentT(1e6, float(centre), float(scale))
 
 
+@pytest.mark.slow
 def test_the_prior_may_prefer_the_root_that_the_guess_does_not_lead_to():
     result = jaxel.fit(SQUARE, X, normal(-2, 1), 1.0)
     assert np.median(result.draws) == pytest.approx(-2.02, abs=0.005)
@@ -112,6 +113,7 @@ def test_controls_do_not_push_an_instrumented_slope_onto_the_plateau():
         )
 
 
+@pytest.mark.slow
 def test_the_coding_of_controls_does_not_set_the_prior_against_the_data():
     rng = np.random.default_rng(0)
     year, (z, u, v) = rng.integers(1990, 2021, 400) * 1.0, rng.normal(size=(3, 400))

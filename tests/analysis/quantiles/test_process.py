@@ -43,6 +43,7 @@ def test_separate_levels_each_match_their_own_quadrature_and_refuse_to_be_compar
         found.hypothesis("x[0.5] - x[0.3]")
 
 
+@pytest.mark.slow
 def test_a_shared_slope_with_its_prior_counted_once_matches_importance_sampling():
     found = jaxel.quantreg("y ~ x", FRAME, TAUS, shared="x", prior={"x": dist.Normal(1.2, 0.15)})
     np.testing.assert_allclose(found.draws[..., 0, 1], found.draws[..., 1, 1], rtol=1e-12)
@@ -95,6 +96,7 @@ def test_the_automatic_bandwidth_follows_the_units_and_narrows_where_smoothing_w
     assert width(np.exp(noise)) < 0.5 * width(noise)
 
 
+@pytest.mark.slow
 def test_instruments_remove_the_bias_and_bring_a_proper_prior_and_a_first_stage():
     z, u, v = np.random.default_rng(0).normal(size=(3, 250))
     x = z + u

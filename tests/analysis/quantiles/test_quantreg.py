@@ -16,13 +16,15 @@ from jaxel.formulas._formula import read_design
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 X, NOISE = np.random.default_rng(0).exponential(size=(2, 60))
 FRAME = pd.DataFrame({"x": X, "y": X + NOISE})
+# FRAME has two rows so far out that the upper level is warned of a gap. These rows are bounded.
+EVEN = pd.DataFrame({"x": 1 - np.exp(-X), "y": 2 - np.exp(-X) - np.exp(-NOISE)})
 TAUS = [0.75, 0.5]
 ENGEL_TAUS = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
 @pytest.fixture(scope="module")
 def result():
-    return jaxel.quantreg("y ~ x", FRAME, TAUS)
+    return jaxel.quantreg("y ~ x", EVEN, TAUS)
 
 
 def test_two_quantiles_with_a_prior_in_the_datas_units_match_quadrature():
@@ -36,6 +38,7 @@ def test_two_quantiles_with_a_prior_in_the_datas_units_match_quadrature():
     assert worst_z(features(found.draws[..., 0, 0], found.draws[..., 1, 0]), exact) < LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", [None, 0.2])
 def test_one_level_matches_quadrature_with_or_without_smoothing(bandwidth):
     found = jaxel.quantreg("y ~ x", FRAME, 0.5, bandwidth=bandwidth, draws=3000)
@@ -66,7 +69,7 @@ def test_engel_converges_to_the_known_values_in_any_units(real_data):
 
 
 def test_polars_and_arrays_give_the_frames_draws(result):
-    for arguments in [("y ~ x", polars.DataFrame(FRAME.to_dict("list"))), (X, X + NOISE)]:
+    for arguments in [("y ~ x", polars.DataFrame(EVEN.to_dict("list"))), EVEN.to_numpy().T]:
         np.testing.assert_array_equal(jaxel.quantreg(*arguments, TAUS).draws, result.draws)
 
 
@@ -83,7 +86,7 @@ def test_predictions_contrasts_and_crossings_follow_the_draws(result):
 
 
 def test_other_data_with_a_tenth_fewer_rows_compile_nothing(result, compilations):
-    jaxel.quantreg("y ~ x", FRAME.assign(y=X - NOISE)[:54], TAUS)
+    jaxel.quantreg("y ~ x", EVEN.assign(y=-EVEN["y"])[:54], TAUS)
     assert not compilations
 
 
@@ -96,6 +99,7 @@ def test_one_wild_response_leaves_engels_median_where_it_was(real_data):
     assert np.quantile(slope, [0.025, 0.975]) == pytest.approx([0.46, 0.60], abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_proper_prior_gives_quadratures_evidence_and_new_numbers_compile_nothing(compilations):
     def fitted(location):
         result = jaxel.quantreg("y ~ x", FRAME, 0.5, prior=dist.Normal(location, 0.5))

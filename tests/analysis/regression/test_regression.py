@@ -73,6 +73,7 @@ def test_no_recoding_of_the_controls_changes_the_answer():
         assert_percentiles(x, [1.01, 1.12, 1.23], rounding=5e-3)
 
 
+@pytest.mark.slow
 def test_collinear_terms_need_a_proper_prior_which_then_tells_them_apart():
     frame = FRAME.assign(twice=2 * Z, y=1 + Z + U)
     with pytest.raises(ValueError, match="'twice' is a linear combination of 'x'"):
@@ -84,6 +85,7 @@ def test_collinear_terms_need_a_proper_prior_which_then_tells_them_apart():
     assert abs(z_score(twice, 3)) < LIMIT and abs(z_score((twice - 3) ** 2, 0.25)) < LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "family"),
     [("log", sm.families.Poisson()), ("probit", sm.families.Binomial(sm.families.links.Probit()))],
@@ -104,6 +106,7 @@ def test_weak_instruments_warn_and_a_flat_prior_is_refused():
         jaxel.fit(jaxel.equations.instrumental(), (x, x + U, Z), None, 0.0)
 
 
+@pytest.mark.slow
 def test_a_support_that_reaches_very_far_is_not_taken_for_a_level_likelihood():
     x, y = np.append(Z, 1e-9), np.append(Z + U, 1.0)
     assert np.isfinite(jaxel.log_ratio((y - 1e6 * x) * x))

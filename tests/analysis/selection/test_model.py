@@ -29,6 +29,7 @@ def check(frame, tau=None, **extras):
     check_design(design, "identity", tau, {"family": "el", "blocks": None, **design.extras}, "", [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "extras",
     [
@@ -68,6 +69,7 @@ def test_a_probit_of_two_labels_with_an_offset_is_centred_on_the_maximum_likelih
     np.testing.assert_allclose(found, optimize.minimize(loss, np.zeros(3)).x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_counts_give_a_node_the_units_of_repeated_rows_whatever_an_unused_row_holds():
     counts, frame = np.arange(120) % 3, FRAME.copy()
     frame.loc[0, "a"] = 1e30

@@ -114,6 +114,7 @@ def test_a_copied_column_shares_its_probability_equally():
     assert abs(result.inclusion.diff().iloc[1]) < LIMIT * result.inclusion_mcse.sum()
 
 
+@pytest.mark.slow
 def test_factors_move_whole_interactions_need_their_main_effects_and_kept_terms_stay():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(150, 3)), columns=["x", "w", "y"])
@@ -128,6 +129,7 @@ def test_factors_move_whole_interactions_need_their_main_effects_and_kept_terms_
     assert is_in["g[T.q]"].equals(is_in["g[T.r]"])
 
 
+@pytest.mark.slow
 def test_counts_give_the_posterior_of_repeated_rows():
     counts = np.arange(50) % 3
     options = {"method": "enumerate", "link": "log"}
@@ -199,6 +201,7 @@ def test_a_level_that_can_force_its_own_inclusion_is_named():
         jaxel.select("y ~ .", frame, method="enumerate")
 
 
+@pytest.mark.slow
 def test_a_padded_node_matches_an_independent_enumeration_and_exports(tmp_path):
     frame = FRAME.assign(last=NOISE + np.random.default_rng(0).normal(size=50))
     network = jaxel.dag(frame, roots=2)
@@ -215,6 +218,7 @@ def test_a_padded_node_matches_an_independent_enumeration_and_exports(tmp_path):
     assert set(network.to_arviz().posterior.data_vars) == {"y", "last"}
 
 
+@pytest.mark.slow
 def test_the_known_parents_of_the_first_genes(real_data):
     network = jaxel.dag(real_data("isoprenoid").iloc[:, :6], roots=3)
     known = {

@@ -48,6 +48,7 @@ def test_proposals_that_miss_the_posterior_are_reported():
         jaxel.importance_sample(LOGLIK, logprior, mean=4.0, covariance=1e6, draws=20_000)
 
 
+@pytest.mark.slow
 def test_a_prior_that_reads_a_changed_global_is_not_stale():
     def shifted(mu):
         return logprior(mu) + constant

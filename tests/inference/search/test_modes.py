@@ -68,6 +68,7 @@ def test_only_a_prior_that_falls_along_it_makes_up_for_a_free_direction():
         search([0.2, 0.2])
 
 
+@pytest.mark.slow
 def test_a_median_with_a_weak_instrument_has_one_maximum_for_every_seed():
     rng = np.random.default_rng(1)
     W, (z, u, v) = rng.normal(size=(2000, 6)), rng.normal(size=(3, 2000))

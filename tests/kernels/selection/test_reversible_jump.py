@@ -81,10 +81,12 @@ def beta_binomial(candidates, allowed=lambda model: True):
     return np.array(mass) / np.sum(mass)
 
 
+@pytest.mark.slow
 def test_without_the_likelihood_the_kernel_returns_the_model_prior():
     assert worst_model_z(run_linear(prior_only()).draws.included, beta_binomial(3)) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_term_of_two_columns_moves_whole_and_only_with_the_term_it_needs():
     draws = run_linear(prior_only(terms=[0, 1, 1], needs={1: [0]}), terms=2).draws
     prior = beta_binomial(2, lambda model: model[0] or not model[1])
@@ -92,6 +94,7 @@ def test_a_term_of_two_columns_moves_whole_and_only_with_the_term_it_needs():
     np.testing.assert_array_equal(draws.beta != 0, draws.included[..., [0, 1, 1]])
 
 
+@pytest.mark.slow
 def test_the_prior_is_missed_without_the_density_of_u(without_the_density_of_u):
     assert worst_model_z(run_linear(prior_only()).draws.included, beta_binomial(3)) > LIMIT
 
@@ -146,12 +149,14 @@ def test_enumeration_is_missed_without_the_density_of_u(exact, without_the_densi
     assert worst_model_z(run_linear(reversible_jump(X, Y)).draws.included, *exact) > LIMIT
 
 
+@pytest.mark.slow
 def test_logistic_regression_matches_enumeration():
     kernel = reversible_jump(X[:, :2], BINARY, link="logit", intercept=True)
     found = run(kernel, np.zeros(3), terms=2).draws.included
     assert worst_model_z(found, *model_posterior(X[:, :2], BINARY, "logit", True)) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_users_own_moments_match_enumeration():
     def poisson(row, beta):
         return (row[1] - jnp.exp(row[0] @ beta)) * row[0]
