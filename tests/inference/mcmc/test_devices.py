@@ -35,6 +35,7 @@ def on_one_device():
     return names["draws"]
 
 
+@pytest.mark.slow
 def test_chains_and_rows_shard_over_three_devices(fresh_process, on_one_device):
     rows = """
 from jax.sharding import Mesh, PartitionSpec
@@ -131,6 +132,7 @@ def test_solves_derivatives_and_kernels_lower_for_cuda_with_no_host_callback():
         assert all(target.startswith("cu") for target in targets), (name, targets)
 
 
+@pytest.mark.slow
 def test_float32_gives_the_float64_posterior_at_ten_thousand_rows():
     x = np.random.default_rng(0).exponential(size=10_000)
 
