@@ -124,7 +124,7 @@ def instruments() -> None:
     warnings.simplefilter("ignore", jaxel.JaxelWarning)  # counted in the table
     for controls in (0, 6):
         found, names = [], [f"w{j}" for j in range(controls)]
-        for F in (5, 10, 20, 100):
+        for F in (100, 20, 10, 5):
             sets = []
 
             def draw(
@@ -146,7 +146,7 @@ def instruments() -> None:
                 | dict(zip(["median length", "Anderson-Rubin's"], lengths, strict=True))
                 | {"warned": study.warned.mean(), "short": (~study.converged).mean()}
             )
-        show(found)
+            show(found[-1:])
 
 
 if __name__ == "__main__":

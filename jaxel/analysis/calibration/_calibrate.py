@@ -114,7 +114,7 @@ def _warn_of_failures(result: Calibration, outcomes: Sequence[Outcome]) -> None:
             ConvergenceWarning,
         )
     notes = [each.notes[0] for each in outcomes if each.notes]
-    if len(notes) > WARNED_SHARE * total or result.solver_failures.any():
+    if len(notes) > WARNED_SHARE * total or (notes and result.solver_failures.any()):
         warn(
             f"{len(notes)} of {total} data sets drew a warning. The first: {notes[0]}", result.notes
         )
