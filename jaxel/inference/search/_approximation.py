@@ -25,6 +25,8 @@ ASCENT_LENGTHS = np.append(4.0 ** np.arange(-8, -1), 2.0 ** np.arange(-2, 7))
 PRIOR_LENGTHS, SHORTER_LENGTHS = 2.0 ** np.arange(-44, 45), 2.0 ** np.arange(-30, 1, 2)
 # Over a step each way a normal log density bends by 1. Where it bends this much, steps are long.
 SHARP_BEND = 8.0
+# Jumps make a ragged posterior bend too, so there only a fall this great, both ways, counts.
+FAR_FALL, RAGGED_LENGTHS = 25.0, 2.0 ** np.arange(-70, 1)
 
 
 def posterior_mode(maximum: Maximum, start: ScaledPoint) -> ScaledPoint:
@@ -94,9 +96,17 @@ def _with_prior(
 
 def narrowed(maximum: Maximum, point: Vector, basis: np.ndarray) -> np.ndarray:
     """Shorten the columns over which the posterior bends far more than the sandwich foresees."""
-    if (evaluator := maximum.evaluator).is_huge or not maximum.is_smooth:
+    if (evaluator := maximum.evaluator).is_huge:
         return basis
     values = evaluator.logposterior(point + np.vstack([0 * point, basis.T, -basis.T]))
+    if not maximum.is_smooth:
+        # Secants that cross the same few rows are collinear, and leave one column without a bound.
+        factors = np.ones(len(point))
+        for column in np.flatnonzero(values[1:].reshape(2, -1).max(axis=0) < values[0] - FAR_FALL):
+            steps = np.multiply.outer([RAGGED_LENGTHS, -RAGGED_LENGTHS], basis[:, column])
+            is_near = evaluator.logposterior(point + steps).max(axis=0) > values[0] - 2
+            factors[column] = RAGGED_LENGTHS[is_near].max(initial=RAGGED_LENGTHS[0]) / 2**0.5
+        return basis * factors
     is_wide = ~(2 * values[0] - values[1:].reshape(2, -1).sum(axis=0) < SHARP_BEND)
     factors = np.ones(len(point))
     if is_wide.any():

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxel
+from jaxel.analysis.pipeline._run import prepared
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.formulas._formula import read_design
 
@@ -159,3 +160,14 @@ def test_doubtful_data_get_a_warning(changes, taus, message):
 def test_bad_input_is_refused_with_its_cause(formula, frame, taus, message):
     with pytest.raises(ValueError, match=message):
         jaxel.quantreg(formula, frame, taus)
+
+
+def test_secants_that_cross_the_same_rows_of_a_rare_group_leave_the_proposal_its_scale():
+    rng = np.random.default_rng([0, 0, 23])
+    x, rare = rng.uniform(0, 2, 1000), 1.0 * (rng.random(1000) < 0.1)
+    y = 1 + x + rare + (1 + x / 2 + rare / 2) * rng.normal(size=1000)
+    design = read_design("y ~ x + rare", {"x": x, "rare": rare, "y": y}, {})
+    (model,), *_ = quantile_models(design, np.array([0.1]))
+    for mode in prepared(model, 0)[0].modes:
+        widths = np.linalg.svd(np.linalg.solve(model.estimate.basis, mode.basis))[1]
+        assert widths.min() > 0.2 and widths.max() < 5
