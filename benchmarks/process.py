@@ -147,7 +147,7 @@ def borrowing() -> None:
             found.append(
                 {"spread": spread, "options": options, "intercept": ratios[0], "slope": ratios[1]}
             )
-    show(found)
+            show(found[-1:])
 
 
 if __name__ == "__main__":
