@@ -1,10 +1,8 @@
 """The Metropolis-Hastings decision that every kernel shares, with exact early rejection."""
 
 from enum import IntEnum
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
@@ -108,8 +106,3 @@ def decide_by(
     )
     proposed_logdensity = (dual.log_ratio + logprior).astype(logdensity.dtype)
     return Decision(outcome == Outcome.ACCEPTED, outcome, proposed_logdensity)
-
-
-def choose(condition: Bool[Array, ""], if_true: PyTree, if_false: PyTree) -> PyTree:
-    """`jnp.where`, over whole pytrees."""
-    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxel.kernels._accept import Candidate, choose, decide
+from jaxel.kernels._accept import Candidate, decide
 from jaxel.kernels._algorithm import algorithm, bound_algorithm
 from jaxel.kernels._centres import Centre, CentreRule, first_step, over_roots
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
 from jaxel.kernels._proposals import Proposal
 from jaxel.likelihood._equation import Moments, Split, as_floats
+from jaxel.likelihood._lanes import choose
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
 from jaxel.runtime._functions import as_pytree

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxel.likelihood._bounds import ROUNDING, Bracket
 from jaxel.likelihood._likelihood import Likelihood, dual_at
 
 # The largest score of a condensed row for which the bound is claimed.
@@ -22,8 +23,6 @@ LARGEST_SCORE = 0.4
 # That short distance, in standard errors of the multiplier, over the root of the tolerance: its
 # square exceeds 4 (1 + LARGEST_SCORE)².
 RADIUS = 3.0
-# More than the rounding of the solve and of the matched moments.
-ROUNDING = 1e-6
 
 
 class Condensed(NamedTuple):
@@ -38,11 +37,10 @@ class Condensed(NamedTuple):
     steepest: Float[Array, ""]  # the most that the scores' 4-norm is of their 2-norm
     tolerance: Float[Array, ""]
 
-    def log_ratio(self, theta: Array, floor: Array | float = -jnp.inf) -> tuple[Array, Array]:
-        """A value, and by how much at most the true one exceeds it, which may be `inf`.
-
-        If that error is within the tolerance, it bounds how far the true one falls short too.
-        """
+    def bracket(self, likelihood: Likelihood, theta: Array, floor: Array) -> Bracket:
+        """Only an error within the tolerance bounds the log ratio from below as well."""
+        # The small problem's own bound is no bound on the whole one, so only `inf` stops it.
+        floor = jnp.where(floor == jnp.inf, floor, -jnp.inf)
         dual, radius = dual_at(self.likelihood, theta, floor=floor), RADIUS * self.tolerance**0.5
         gammas = self.directions @ dual.multiplier
         pairs = (gammas[:, :, None] * gammas[:, None]).reshape(len(gammas), -1)
@@ -51,4 +49,8 @@ class Condensed(NamedTuple):
         error = (norm + radius * self.steepest) ** 4 / (4 * (1 - score)) + ROUNDING
         is_within = (jnp.sum((self.region @ (theta - self.centre)) ** 2, axis=1) <= 1).all()
         is_proved = is_within & (score <= LARGEST_SCORE) & jnp.isfinite(dual.log_ratio)
-        return dual.log_ratio, jnp.where(is_proved, error, jnp.inf)
+        low = jnp.where(is_proved & (error <= self.tolerance), dual.log_ratio - error, -jnp.inf)
+        return Bracket(low, jnp.where(is_proved, dual.log_ratio + error, jnp.inf))
+
+    def for_proposals(self, likelihood: Likelihood) -> Likelihood:
+        return self.likelihood

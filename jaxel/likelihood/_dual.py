@@ -102,8 +102,8 @@ def _solve(
 
     stopping = Stopping(tolerance, floor, QUICK_ITERATIONS)
     quick = newton_ascent(quick_directions(matrix, counts, family), family, start, stopping)
-    if family is EL and counts is None:
-        log_ratio = _log_ratio_by_products(quick.scores)
+    if family is EL:
+        log_ratio = log_ratio_of_scores(quick.scores, counts)
     else:
         log_ratio = family.log_ratio(quick.scores, problem.all_counts())
     has_overflowed = (quick.status == Status.CONVERGED) & ~jnp.isfinite(log_ratio)
@@ -136,8 +136,11 @@ def _origin(problem: Problem) -> Dual:
     return Dual(zeros(equations), zeros(rows), zeros(()), none + RUNNING, none, none)
 
 
-def _log_ratio_by_products(scores: Float[Array, " rows"]) -> Float[Array, ""]:
-    factors = 1 + jnp.pad(scores, (0, -len(scores) % ROWS_PER_LOGARITHM))
+def log_ratio_of_scores(scores: Float[Array, " rows"], counts: Array | None) -> Float[Array, ""]:
+    """EL's bound at any multiplier. It is not finite unless every `1 + score` is positive."""
+    if counts is not None:
+        return EL.log_ratio(scores, counts)
+    factors = jnp.maximum(1 + jnp.pad(scores, (0, -len(scores) % ROWS_PER_LOGARITHM)), 0)
     first, *others = factors.reshape(ROWS_PER_LOGARITHM, -1)
     for other in others:
         first = first * other

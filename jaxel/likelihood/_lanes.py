@@ -49,7 +49,7 @@ def where_needed(
                 run = if_needed if size == 1 else jax.vmap(update, axes)
                 after = run(needs[chosen], own, before)
                 if size > 1:
-                    after = jax.vmap(_choose)(needs[chosen], after, before)
+                    after = jax.vmap(choose)(needs[chosen], after, before)
                 put = lambda leaf, new: leaf.at[chosen].set(new, unique_indices=True)  # noqa: E731
                 return put(needs, False), jax.tree.map(put, state, after)
 
@@ -65,5 +65,6 @@ def where_needed(
     return in_one_lane(is_needed, given, state)
 
 
-def _choose(is_first: Array, first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(partial(jnp.where, is_first), first, second)
+def choose(condition: Bool[Array, ""], if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where`, over whole pytrees."""
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)

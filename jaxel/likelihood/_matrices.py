@@ -19,11 +19,19 @@ MANY_ROWS = 2**13
 SLAB_ROWS = 2**9
 # XLA joins this many arrays in one kernel, which is quicker than a gather.
 FUSED_PIECES = 5
+# A CPU's matrix kernel takes this many single-precision columns at a time, and is slow for fewer.
+SINGLE_WIDTH = 16
 
 
 def matmul(left: Array, right: Array) -> Array:
     """Multiply at full precision: by default a GPU rounds float32 factors to ten bits."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def single_precision_factor(xp: Any, values: Any) -> Any:
+    """The right factor of a product, with columns of zeros to fill the kernel's width."""
+    spare = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % SINGLE_WIDTH)]
+    return xp.pad(values.astype(np.float32), spare)
 
 
 class Dense(NamedTuple):
@@ -124,7 +132,8 @@ class Factored(NamedTuple):
     def project(self, vector: Float[Array, " equations"]) -> Float[Array, " rows"]:
         head, tail = jnp.split(vector, [len(vector) - len(self.extra)])
         fitted = matmul(head.reshape(len(self.residuals), -1), self.design)
-        terms = [*(self.residuals * fitted), *(self.extra * tail[:, None])]
+        # Row by row, or XLA stores all the products before it adds them.
+        terms = [*map(jnp.multiply, self.residuals, fitted), *(self.extra * tail[:, None])]
         return sum(terms[1:], terms[0])
 
     def total(self, weights: Float[Array, " rows"]) -> Float[Array, " equations"]:

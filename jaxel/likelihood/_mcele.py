@@ -204,12 +204,12 @@ def _search(
         return -given[0]((given[2], unravel(flat))).astype(start.dtype)
 
     # The GMM fit is near the maximum, and its standard errors are the units in which to search.
-    def whitener(flat: Array) -> Array:
+    def floored_whitener(flat: Array) -> Array:
         terms = weighted(flat, fixed) / units[:, None]
         values, vectors = jnp.linalg.eigh(matmul(terms, terms.T))
         return (vectors / jnp.sqrt(jnp.maximum(values, tolerance * values[-1]))).T / units
 
-    whiten = whitener(root)
+    whiten = floored_whitener(root)
     score = lambda x: matmul(whiten, weighted(x, fixed).sum(axis=1))  # noqa: E731
     near = _roots.least_squares(score, root)
     errors = jnp.linalg.inv(jnp.linalg.qr(jax.jacfwd(score)(near), mode="r"))

@@ -13,7 +13,6 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model
 from jaxel.equations._regression import INVERSE_LINKS, Regression
 from jaxel.inference.search._modes import find_maximum
-from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.designs._design import Blocks, sampling_design
 from jaxel.results._delta_method import DeltaMethod
@@ -50,8 +49,7 @@ class FormulaEstimate(Estimate, DeltaMethod):
             coordinates = AffineCoordinates.of(self.working["shift"], self.working["matrix"])
             top, generator = coordinates.flatten(self.theta), np.random.default_rng(0)
             likelihood = padded(Likelihood(moments, data, sampling))
-            known = ScaledPoint._make((top, None))  # its standard errors are found again
-            maximum = find_maximum(likelihood, [top], generator, estimate=known)
+            maximum = find_maximum(likelihood, [top], generator, estimate=top)
             self._known_profiles = Profiles(maximum, coordinates, self.family == "extended")
         return self._known_profiles
 

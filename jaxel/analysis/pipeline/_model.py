@@ -44,7 +44,7 @@ class Model:
     notes: list[str]
     split: Split | None = None  # the same moments, of (flat[:first], flat[first:])
     first: int = 0
-    estimate: ScaledPoint | None = None  # where the likelihood's maximum is known to lie, or near
+    estimate: ScaledPoint | np.ndarray | None = None  # at the likelihood's maximum, or near it
     classical: Classical | None = None
     design: Design | None = None
     taus: np.ndarray | None = None

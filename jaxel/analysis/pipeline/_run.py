@@ -18,6 +18,7 @@ from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._overidentification import overidentification
 from jaxel.analysis.pipeline._priors import FLAT
 from jaxel.analysis.pipeline._sampling_checks import check_prior_suits_family, warn_if_prior_swamps
+from jaxel.analysis.pipeline._shortcuts import bounds_of
 from jaxel.analysis.pipeline._verdict import check_after, check_before
 from jaxel.formulas._formula import Design
 from jaxel.formulas._text import listing
@@ -105,7 +106,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
         first=model.first,
         reported=model.reported,
         moves=model.moves,
-        condensed=model.condensed,
+        bounds=bounds_of(model, exploration),
     )
 
 

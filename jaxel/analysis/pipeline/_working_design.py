@@ -69,6 +69,21 @@ def working_design(
     return WorkingDesign(x, z, basis, sampling.row_weights(None), sampling, collinearity)
 
 
+class PlainRows(NamedTuple):
+    counts: Float[np.ndarray, " rows"]
+    survey_weights: Float[np.ndarray, " rows"]
+
+
+def plain_rows(design: Design, sampling: SamplingDesign) -> PlainRows | None:
+    """None unless the likelihood is EL on the rows themselves, with at most counts and weights."""
+    ones = np.ones(len(design.y))
+    given = {name: values for name, values in design.extras.items() if values is not None}
+    is_plain = sampling.family_name == "el" and sampling.units == len(ones) and sampling.power == 1
+    if not is_plain or set(given) - set(PlainRows._fields):
+        return None
+    return PlainRows(*(np.asarray(given.get(name, ones), float) for name in PlainRows._fields))
+
+
 def users_rows(design: Design) -> dict[str, Any]:
     return {"x": design.X, "y": design.y, "z": design.Z, "offset": design.offset}
 

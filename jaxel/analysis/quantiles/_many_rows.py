@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy.special import chdtri
 
+from jaxel.analysis.pipeline._working_design import plain_rows
 from jaxel.analysis.quantiles._working import WorkingRows
 from jaxel.formulas._design import Design
 from jaxel.inference.search._support import ScaledPoint
@@ -47,14 +48,11 @@ def condensed(
     estimate: ScaledPoint,
 ) -> Condensed | None:
     """None where the rows are too few, or are not independent, or the bounds would gain little."""
-    sampling, total = rows.sampling, len(rows.y)
-    given = {name: values for name, values in design.extras.items() if values is not None}
-    is_plain = sampling.family_name == "el" and sampling.units == total and sampling.power == 1
-    is_plain &= set(given) <= {"counts", "survey_weights"} and rows.bandwidth is None
-    if not is_plain or total < LEAST_ROWS or rows.z.shape[1] > MOST_TERMS:
+    if len(rows.y) < LEAST_ROWS or rows.z.shape[1] > MOST_TERMS or rows.bandwidth is not None:
         return None
-    counts = given.get("counts", np.ones(total))
-    z = rows.z * given.get("survey_weights", np.ones(total))[:, None]
+    if (plain := plain_rows(design, rows.sampling)) is None:
+        return None
+    counts, z = plain.counts, rows.z * plain.survey_weights[:, None]
 
     by_level = sharing.reshape(len(levels), rows.x.shape[1], -1)
     roots = np.linalg.qr((by_level @ estimate.basis).mT, mode="r").mT
@@ -80,7 +78,7 @@ def condensed(
         return None
 
     few = np.concatenate([np.flatnonzero(is_kept), *(each.rows for each in bins)])
-    options = {name: values[few] for name, values in given.items()}
+    options = {name: values[few] for name, values in design.extras.items() if values is not None}
     options["counts"] = np.concatenate([counts[is_kept], *(each.counts for each in bins)])
     data = jax.tree.map(lambda leaf: leaf[few], likelihood.data)
     quartics = np.stack([each.quartics for each in bins], axis=1)

@@ -23,8 +23,10 @@ from jaxel.analysis.pipeline._term_priors import (
 from jaxel.analysis.pipeline._working_design import users_rows
 from jaxel.analysis.quantiles._classical import densities, smoothed_fit
 from jaxel.analysis.quantiles._many_rows import condensed
+from jaxel.analysis.quantiles._moves import NormalLimit, exact_moves, smoothed_moves
 from jaxel.analysis.quantiles._restrictions import (
     Restrictions,
+    Sharing,
     in_order,
     ordered,
     sharing_matrix,
@@ -34,8 +36,6 @@ from jaxel.analysis.quantiles._restrictions import (
 from jaxel.analysis.quantiles._working import WorkingRows, smoothing_rate, working_rows
 from jaxel.equations._quantile import quantile
 from jaxel.formulas._design import Design
-from jaxel.inference.mcmc.moves._hamiltonian import Trajectory
-from jaxel.inference.mcmc.moves._levels import level_moves
 from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._gmm import whitener
@@ -43,8 +43,6 @@ from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._design import Blocks
 
-# From this many coefficients, moves that use the structure beat the general ones.
-MANY_COEFFICIENTS = 20
 # Where no classical fit exists, the bandwidth of the equations that stand in falls from this many
 # scales, at which they are nearly linear, in so many steps.
 WIDEST, WIDTHS = 4.0, 5
@@ -75,7 +73,11 @@ def quantile_models(
         restrictions = Restrictions([], {}, False)
     elif not joint:
         restrictions.require_none()
-        _require_prior_of_one_level(prior, len(design.columns))
+        if _spans_levels(prior, len(design.columns)):
+            raise ValueError(
+                "With joint=False each level has the same prior, and none that spans levels: give "
+                "NumPyro distributions of one level's coefficients, or use joint=True."
+            )
     rows = working_rows(
         design,
         taus,
@@ -118,9 +120,7 @@ def _model(
     def likelihood_at(width: float | None) -> Likelihood:
         moments = equations(levels, bandwidth=width)
         if restrictions.shared:
-            unused = np.zeros((), int)
-            copies = AffineCoordinates(np.zeros(len(sharing)), sharing, unused, unused)
-            moments = Flattened(moments, copies)
+            moments = Flattened(moments, Sharing(sharing))
         return Likelihood(moments, data, rows.sampling)
 
     likelihood, projection = likelihood_at(rows.bandwidth), np.linalg.pinv(sharing)
@@ -147,18 +147,17 @@ def _model(
     read = shrunk(read, restrictions.shrink, design.columns, order[0], coordinates)
     is_allowed = in_order(rows, levels, sharing) if restrictions.noncrossing else Partial(_always)
 
-    moves: tuple = ()
-    if len(point) >= MANY_COEFFICIENTS and not rows.collinearity:
-        if rows.bandwidth is not None:
-            white = whitener(variance)
-            moves = (Trajectory.of(len(point) ** -0.25, white.T @ white),)
-        elif not restrictions.shared:
-            weighted = rows.z * rows.weights[:, None]
-            parts = rows.x, weighted, rows.y, levels, fits, jacobians, variance
-            moves = level_moves(*parts, read.logdensity, is_allowed)
+    root = _sandwich_root(block_diag(*jacobians) @ sharing, variance)
+    limit = NormalLimit(levels, sharing, point, root, variance)
+    if rows.collinearity:
+        moves: tuple = ()
+    elif rows.bandwidth is not None:
+        moves = smoothed_moves(design, rows, limit)
+    else:
+        is_tied = any(restrictions) or _spans_levels(prior, terms)
+        moves = exact_moves(design, rows, limit, read.logdensity, start, is_allowed, is_tied)
     has_split = len(taus) > 1 and not restrictions.shared
     halves = (equations(part, bandwidth=rows.bandwidth) for part in (levels[:1], levels[1:]))
-    root = _sandwich_root(block_diag(*jacobians) @ sharing, variance)
     estimate = None if rows.collinearity else ScaledPoint(point, root)
     return Model(
         names=[f"{term}[{tau:g}]" for tau in taus for term in design.columns],
@@ -224,15 +223,13 @@ def _always(flat: Any) -> bool:
     return True
 
 
-def _require_prior_of_one_level(prior: Any, terms: int) -> None:
+def _spans_levels(prior: Any, terms: int) -> bool:
+    """Whether the prior may be other than one and the same for each level, independently."""
     parts = prior.values() if isinstance(prior, dict) else [prior]
     allowed = [(), (1,)] if isinstance(prior, dict) else [(), (1,), (terms,)]
-    for part in parts:
-        if callable(part) and not (is_distribution(part) and part.shape() in allowed):
-            raise ValueError(
-                "With joint=False each level has the same prior, and none that spans levels: give "
-                "NumPyro distributions of one level's coefficients, or use joint=True."
-            )
+    return any(
+        callable(part) and not (is_distribution(part) and part.shape() in allowed) for part in parts
+    )
 
 
 def _too_few_rows(design: Design, taus: np.ndarray) -> str:

@@ -59,6 +59,19 @@ class Restrictions(NamedTuple):
             raise ValueError(f"`{given[0]}` ties the levels together, and so needs joint=True.")
 
 
+class Sharing(NamedTuple):
+    """The layout of a flat parameter in which some coefficients stand for all levels."""
+
+    matrix: Float[np.ndarray, "coefficients size"]
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[1]
+
+    def unflatten(self, flat: Array) -> Array:
+        return flat @ self.matrix.T
+
+
 def sharing_matrix(levels: int, terms: int, shared: int) -> Float[np.ndarray, "coefficients size"]:
     """From each level's own working coordinates, and then the shared ones, to all of them."""
     own, common = np.eye(terms)[:, : terms - shared], np.eye(terms)[:, terms - shared :]

@@ -23,7 +23,6 @@ from jaxel.analysis.pipeline._term_priors import (
 from jaxel.analysis.pipeline._working_design import WorkingDesign, users_rows, working_design
 from jaxel.equations._regression import INVERSE_LINKS, Regression
 from jaxel.formulas._formula import Design
-from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._design import Blocks
@@ -62,8 +61,6 @@ def regression_model(
             f"{design.response} perfectly: then drop a term."
         )
     likelihood = Likelihood(_moments(link, data), data, sampling)
-    # With no basis the search polishes the fit, and finds its standard errors.
-    estimate = None if working.collinearity else ScaledPoint._make((start, None))
 
     if link == "identity":
         weak = partial(_about_least_squares, design, working, data["y"], coordinates)
@@ -91,7 +88,7 @@ def regression_model(
         likelihood=likelihood,
         prior=read,
         starts=[inside],
-        estimate=estimate,
+        estimate=None if working.collinearity else start,
         classical=classical,
         from_version_1=coordinates.flatten,
     )

@@ -22,9 +22,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxel.inference._density import LogDensity, Target, flat_prior
 from jaxel.inference.approximate._importance import checked_factor, from_proposal, summarised, weigh
-from jaxel.kernels._accept import choose
 from jaxel.kernels._proposals import normal
 from jaxel.likelihood._equation import as_floats
+from jaxel.likelihood._lanes import choose
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._compile import compiled
 from jaxel.runtime._functions import as_pytree

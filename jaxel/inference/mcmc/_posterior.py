@@ -1,5 +1,6 @@
 """Sample posteriors of one shape with the self-tuned sampler, as lanes of one program."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ from jaxel.inference.mcmc.moves._move import Kind, Model, Move, Record
 from jaxel.inference.mcmc.moves._screened import Screened
 from jaxel.inference.mcmc.moves._two_step import TwoStep
 from jaxel.inference.mcmc.moves._walk import Walk
+from jaxel.likelihood._bounds import Bounds
 from jaxel.likelihood._condensed import Condensed
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._row_shards import with_rows_spread
@@ -48,6 +50,11 @@ MANY_PARAMETERS = 12
 USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
 # From this many rows times equations a solve takes over a millisecond, and runs are lean.
 LARGE_MATRIX = 300_000
+# Thinned to this many, the draws of all chains can still pass the checks with room to spare.
+THINNED_DRAWS = 2000
+# From so many units, in all and for each equation, the search's normal approximation leaves
+# warm-up little to learn, and its rounds have only this many steps.
+NORMAL_UNITS, NORMAL_EACH, NORMAL_ROUND = 2**16, 2**11, 16
 # Warm-up ends after at most a first run's draws, and this share of them for each parameter.
 WARMUP_SHARE = 0.05
 
@@ -68,7 +75,7 @@ class PosteriorTarget(NamedTuple):
     first: int = 0
     reported: Callable = Partial(_itself)  # a pytree: the scalars on which convergence is judged
     moves: Sequence[Move] = ()  # that use the model's structure, in place of the general ones
-    condensed: Condensed | None = None  # bounds on the likelihood, from far fewer rows
+    bounds: Bounds | None = None  # on the likelihood, for less than a solve
 
 
 class Draws(NamedTuple):
@@ -92,23 +99,31 @@ def sample_posteriors(
 ) -> list[Draws]:
     """Warm up, and sample each target until it has converged. Call it in a float64 scope.
 
-    Several targets need a list of checkpoints. Run `together`, they end with equally many draws.
+    Several targets need a list of checkpoints. Run `together`, they end with equally many draws:
+    those that need a longer run are thinned, and judged on the draws that they keep.
     """
     files = checkpoint if isinstance(checkpoint, list) else [checkpoint]
     files = [None] * len(targets) if checkpoint is None else files
     rows = max(target.likelihood.sampling.rows for target in targets)
     size, equations = len(targets[0].modes[0].point), targets[0].equations
-    chains, draws, most = USUAL_RUN if rows * equations < LARGE_MATRIX else LEAN_RUN
+    sharing = len(targets) if together else 1
+    chains, draws, most = USUAL_RUN if sharing * rows * equations < LARGE_MATRIX else LEAN_RUN
     most_warmup = round(draws * (1 + WARMUP_SHARE * size))
     chains, run_size = plan_of(options, RunSize(rows, equations, draws, most), chains, len(targets))
+    kept = None
+    if sharing > 1 and options.draws is None:
+        kept = max(run_size.draws, math.ceil(THINNED_DRAWS / chains))
+        run_size = run_size._replace(draws=kept)
     require_memory_for_draws(chains * len(targets), options.draws or run_size.draws, 8 * size)
 
-    lanes, judges = [], [_Judge(target.reported) for target in targets]
+    lanes, judges = [], [_Judge(target.reported, kept) for target in targets]
     seeds = generator_of(options.seed).integers(2**63, size=len(targets))
     with own_mesh():
         for target, judge, seed, file in zip(targets, judges, seeds, files, strict=True):
             model, moves, roles = _sampler_of(target, sampler)
             policy = Policy(roles, options.warmup, most_warmup, not _own_moves(target, sampler))
+            if _is_nearly_normal(target):
+                policy = policy._replace(needs_shape=False, longest_round=NORMAL_ROUND)
             points, bases, masses = zip(*((m.point, m.basis, m.log_mass) for m in target.modes))  # noqa: B905
             tuning = _warmup.begin(mixture_of(points, bases, masses), moves, policy)
             # Superchains, or else chains, are dealt out to the modes.
@@ -122,7 +137,7 @@ def sample_posteriors(
                 store = file.of(own, options)
             functions = partial(_warmup.step_of, model), partial(_warmup.retune, policy), judge
             lanes.append(Lane(*functions, tuning, states, _warmup.PERIOD, seed, store))
-        runs = sample_lanes(lanes, options, run_size, together=together)
+        runs = sample_lanes(lanes, options, run_size)
         if len(runs) < len(lanes):
             raise KeyboardInterrupt
         return [_draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
@@ -154,7 +169,7 @@ def _sampler_of(
     if (sampler == "hamiltonian" and not own) or (
         is_auto and target.is_smooth and size >= MANY_PARAMETERS
     ):
-        moves.append((Trajectory.of(size**-0.25), role))
+        moves.append((Trajectory.of(size), role))
     # For indicator moments the MCELE costs a linear programme, which it never repays.
     if target.split is not None and (sampler == "two_step" or (is_auto and target.is_smooth)):
         split = target.split.moments
@@ -164,9 +179,16 @@ def _sampler_of(
         moves.append(
             (TwoStep.over(target.modes, target.first), Role.OPTIONAL if is_curved else role)
         )
-    condensed = target.condensed if split is None else None  # the MCELE needs every row
-    model = placed(Model(likelihood, target.logprior, split, condensed))  # type: ignore[arg-type]
+    bounds = target.bounds
+    if split is not None and isinstance(bounds, Condensed):  # the MCELE needs every row
+        bounds = None
+    model = placed(Model(likelihood, target.logprior, split, bounds))  # type: ignore[arg-type]
     return model, [move for move, _ in moves], tuple(role for _, role in moves)
+
+
+def _is_nearly_normal(target: PosteriorTarget) -> bool:
+    units = target.likelihood.sampling.units
+    return len(target.modes) == 1 and units >= max(NORMAL_UNITS, NORMAL_EACH * target.equations)
 
 
 def _own_moves(target: PosteriorTarget, sampler: str) -> list[Move]:
@@ -197,18 +219,23 @@ class _Judge:
 
     _reported = staticmethod(in_place(_apply))
 
-    def __init__(self, reported: Callable) -> None:
-        self.reported = reported
-        self.last: Diagnostics | None = None
+    def __init__(self, reported: Callable, kept: int | None) -> None:
+        self.reported, self.kept = reported, kept
+        self.last: tuple[int, Diagnostics] | None = None
 
     def __call__(self, records: Record) -> float:
         return self.diagnostics(records).excusing_constants().growth
 
+    def thinned(self, values: Any) -> Any:
+        if self.kept is None or values.shape[1] <= self.kept:
+            return values
+        return values[:, np.arange(self.kept) * values.shape[1] // self.kept]
+
     def diagnostics(self, records: Record) -> Diagnostics:
-        if self.last is None or self.last.draws != records.logdensity.size:
-            scalars = self._reported(self.reported, records.position)
-            self.last = diagnose(scalars, superchains_of(len(scalars)))
-        return self.last
+        if self.last is None or self.last[0] != records.logdensity.size:
+            scalars = self._reported(self.reported, self.thinned(records.position))
+            self.last = records.logdensity.size, diagnose(scalars, superchains_of(len(scalars)))
+        return self.last[1]
 
 
 def _draws_of(run: Run, judge: _Judge) -> Draws:
@@ -222,8 +249,8 @@ def _draws_of(run: Run, judge: _Judge) -> Draws:
     ran = [kind for kind in Kind if any(counts[kind].values()) or (is_tuned and turns.get(kind))]
     work = tuning.turns @ [move.work() for move in tuning.moves] / _warmup.PERIOD
     return Draws(
-        theta=records.position,
-        logdensity=records.logdensity,
+        theta=judge.thinned(records.position),
+        logdensity=judge.thinned(records.logdensity),
         superchains=superchains_of(len(records.position)),
         diagnostics=judge.diagnostics(records),
         moves=moves,

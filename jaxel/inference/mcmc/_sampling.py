@@ -29,7 +29,7 @@ from jaxel.runtime._progress import progress_bar
 from jaxel.runtime._warnings import warn
 
 # Each extension of a run that has not converged multiplies its length by a factor in this range.
-GROWTH = 1.3, 3.0
+GROWTH = 1.3, 2.0
 # Copies of the kept records that exist while they are joined and diagnosed.
 RECORD_COPIES = 3
 # A record holds a position, and about this much more.
@@ -125,16 +125,9 @@ class NoStartError(ValueError):
 
 
 def sample_lanes(
-    lanes: Sequence[Lane],
-    options: RunOptions,
-    size: RunSize,
-    label: str = "",
-    together: bool = False,
+    lanes: Sequence[Lane], options: RunOptions, size: RunSize, label: str = ""
 ) -> list[Run]:
-    """Run every lane to its end. After Ctrl-C, the result is the leading lanes with draws.
-
-    Lanes that run `together` end with equally many draws.
-    """
+    """Run every lane to its end. After Ctrl-C, the result is the leading lanes with draws."""
     chains = max(count_chains(lane.states) for lane in lanes)
     require_memory_for_solves(size.rows, size.equations, chains)
     position_bytes = tree_bytes(lanes[0].states.position) // chains
@@ -145,7 +138,7 @@ def sample_lanes(
     with own_mesh(), progress_bar(None, options.progress) as bar:
         running = [_Running(lane, options, size) for lane in lanes]
         try:
-            while active := _unfinished(running, together)[: segments.width]:
+            while active := [each for each in running if not each.is_finished()][: segments.width]:
                 # A short round beside a long segment would leave its lane idle.
                 warming = [each for each in active if each.progress.round_steps]
                 active = warming or active
@@ -163,20 +156,7 @@ def sample_lanes(
                 raise
             draws = min(each.progress.draws for each in running)
             warn(f"Interrupted after {draws:,} draws a chain; the result holds those.", notes)
-            if together:
-                for each in running:
-                    each.goal = min(draws, *(other.goal for other in running))
         return [each.result(notes) for each in running]
-
-
-def _unfinished(running: list["_Running"], together: bool) -> list["_Running"]:
-    while not (active := [each for each in running if not each.is_finished()]) and together:
-        goal = max(each.goal for each in running)
-        if not (behind := [each for each in running if each.goal < goal]):
-            break
-        for each in behind:
-            each.goal, each.has_ended = goal, False
-    return active
 
 
 class _Running:

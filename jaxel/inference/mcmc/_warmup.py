@@ -58,6 +58,7 @@ class Policy(NamedTuple):
     steps: int | None  # the user's length of warm-up
     most_steps: int
     needs_shape: bool = True  # whether the moves that pay must first learn the covariance
+    longest_round: int = LONGEST_ROUND
 
 
 class Tuning(NamedTuple):
@@ -106,7 +107,7 @@ def retune(
 ) -> tuple[Tuning, State, int]:
     """A `Lane`'s `retune`."""
     chains, length = records.logdensity.shape
-    next_round = min(PERIOD * math.ceil(ROUND_DRAWS / chains / PERIOD), LONGEST_ROUND)
+    next_round = min(PERIOD * math.ceil(ROUND_DRAWS / chains / PERIOD), policy.longest_round)
     if tuning.rounds < 0:
         groups = superchains_of(chains) or chains
         shared, have_started = _share_starts(states, groups=groups)

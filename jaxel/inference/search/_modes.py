@@ -49,7 +49,7 @@ def find_maximum(
     starts: Sequence[Vector],
     generator: np.random.Generator,
     *,
-    estimate: ScaledPoint | None = None,
+    estimate: ScaledPoint | Vector | None = None,
 ) -> Maximum:
     """The highest maximum from many starts. Raises `NoSupportError` or `UnidentifiedError`."""
     given = np.array(starts, float)
@@ -67,7 +67,7 @@ def explore(
     starts: Sequence[Vector],
     generator: np.random.Generator,
     *,
-    estimate: ScaledPoint | None = None,
+    estimate: ScaledPoint | Vector | None = None,
     prior_draws: Points | None = None,
     directions: Points | None = None,
     is_proper: bool,
@@ -77,7 +77,7 @@ def explore(
 
     Args:
         estimate: A classical fit, where the likelihood has no other maximum. One with a basis is
-            taken as it is.
+            taken as it is, and a bare point is polished.
         directions: Rows along which a plateau may run, the first of them a basis. By default the
             axes, and the differences between the first and each other.
         is_bounded: Whether the support is known to be bounded.
@@ -107,15 +107,15 @@ def _maximum(
     evaluator: Evaluator,
     starts: Points,
     generator: np.random.Generator,
-    estimate: ScaledPoint | None,
+    estimate: ScaledPoint | Vector | None,
     draws: Points | None,
 ) -> tuple[Maximum, ScaledPoint]:
     """The maximum, and a point where the prior is positive too."""
-    found, is_known = [], estimate is not None and estimate.basis is not None
-    if estimate is not None and is_known:
+    found, is_known = [], isinstance(estimate, ScaledPoint)
+    if isinstance(estimate, ScaledPoint):
         found = [GMMEstimate(estimate.point, estimate.basis, 0.0, True)]
     elif estimate is not None:
-        found = gmm_estimates(evaluator, estimate.point[None], evaluator.totals)
+        found = gmm_estimates(evaluator, estimate[None], evaluator.totals)
     if not (found and found[0].is_converged):
         found = find_estimates(evaluator, starts, generator, draws, likelihood.data)
     starts = starts if draws is None else np.vstack([starts, draws])

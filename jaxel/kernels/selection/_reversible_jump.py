@@ -9,7 +9,7 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxel.kernels import _two_step
-from jaxel.kernels._accept import Candidate, Decision, choose, decide
+from jaxel.kernels._accept import Candidate, Decision, decide
 from jaxel.kernels._algorithm import algorithm, bound_algorithm
 from jaxel.kernels._centres import first_step
 from jaxel.kernels._two_step import TwoStepInfo, TwoStepModel, TwoStepState
@@ -17,6 +17,7 @@ from jaxel.kernels.selection._model import SelectionModel, build_model
 from jaxel.kernels.selection._model_space import Beta, Included, ModelPosition
 from jaxel.kernels.selection._quadratic import NormalApproximation, fit_of
 from jaxel.kernels.selection._tuning import JumpTuning, build_tuning
+from jaxel.likelihood._lanes import choose
 
 __all__ = ["ModelPosition", "reversible_jump"]
 

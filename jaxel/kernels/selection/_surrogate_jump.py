@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxel.kernels._accept import Candidate, choose, decide_by
+from jaxel.kernels._accept import Candidate, decide_by
 from jaxel.kernels._proposals import normals, t_logdensity, uniforms
 from jaxel.kernels.selection._model import Flat, SelectionModel
 from jaxel.kernels.selection._model_space import Included
 from jaxel.kernels.selection._reversible_jump import ReversibleJumpState
 from jaxel.kernels.selection._surrogate import Surrogate
+from jaxel.likelihood._lanes import choose
 
 # Degrees of freedom of the Student t: EL posteriors have shoulders that a normal misses.
 DF = 6

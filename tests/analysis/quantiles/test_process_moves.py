@@ -1,24 +1,27 @@
-"""The moves and shortcuts of the quantile process, each alone against an independent answer."""
+"""The moves of the quantile process, each alone against an independent answer."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
-from answers.likelihood import log_ratios
 from answers.monte_carlo import LIMIT
 from answers.posteriors import features, midpoints, plane_posterior, worst_z
 from jax.tree_util import Partial
+from scipy import stats
 from scipy.special import expit
 
-from jaxel.analysis.quantiles import _many_rows, _model
+from jaxel.analysis.quantiles import _model, _moves
 from jaxel.formulas._formula import read_design
 from jaxel.inference.mcmc._flat_chains import states_at
 from jaxel.inference.mcmc._sampling import Lane, RunOptions, RunSize, sample_lanes
-from jaxel.inference.mcmc.moves._bounded import decide_by_bounds
+from jaxel.inference.mcmc.moves import _levels
+from jaxel.inference.mcmc.moves._bands import BandedForce
+from jaxel.inference.mcmc.moves._hamiltonian import NearForce
 from jaxel.inference.mcmc.moves._mixture import mixture_of
 from jaxel.inference.mcmc.moves._move import Model, step
-from jaxel.kernels._accept import Candidate
+from jaxel.inference.mcmc.moves._walk import Walk
 
 Y = np.random.default_rng(0).exponential(size=100)
 TAUS = np.array([0.75, 0.5])
@@ -39,93 +42,122 @@ class Weighed(NamedTuple):
         return proposed._replace(log_correction=self.weight * proposed.log_correction)
 
 
-def two_quantiles(monkeypatch, **options):
-    monkeypatch.setattr(_model, "MANY_COEFFICIENTS", 1)
-    design = read_design("y ~ 1", {"y": Y}, {})
-    return _model.quantile_models(design, TAUS, shrink={"Intercept": 0.3}, **options).models[0]
+def model_of(monkeypatch, formula, frame, taus, extras=None, **options):
+    monkeypatch.setattr(_moves, "MANY_COEFFICIENTS", 1)
+    return _model.quantile_models(
+        read_design(formula, frame, extras or {}), taus, **options
+    ).models[0]
 
 
-def error(model, move, exact, weight=1.0):
+def positions(model, move, steps, weight=1.0):
     point, basis = model.estimate
     own = Model(model.likelihood, model.prior.logdensity, None)
     moves = [Weighed(move, np.asarray(weight))]
     one = Partial(step, own, mixture_of([point], [basis], [0]), moves, np.zeros(1, np.int32))
-    value = float(model.likelihood(point) + model.prior.logdensity(point))
-    states = states_at(0, np.tile(point, (64, 1)), np.full(64, value))
-    lane = Lane(lambda _: one, lambda *old: (*old[:2], 0), lambda _: 1, None, states, 40, 0)
-    positions = sample_lanes([lane], RunOptions(), RunSize(100, 2, 200, 200))[0].records.position
-    return worst_z(features(*np.moveaxis(model.reported(positions), -1, 0)), exact)
+    start = model.starts[0]
+    value = float(model.likelihood(start) + model.prior.logdensity(start))
+    states = states_at(0, np.tile(start, (64, 1)), np.full(64, value))
+    lane = Lane(lambda _: one, lambda *old: (*old[:2], 0), lambda _: 1, None, states, steps // 5, 0)
+    return sample_lanes([lane], RunOptions(), RunSize(100, 2, steps, steps))[0].records.position
 
 
-def quadrature(below):
+def error(model, move, exact, weight=1.0):
+    draws = model.reported(positions(model, move, 200, weight))
+    return worst_z(features(*np.moveaxis(draws, -1, 0)), exact)
+
+
+def quadrature(below, logprior, taus=TAUS):
     return plane_posterior(
-        lambda a, b: [below(a) - 0.75, below(b) - 0.5],
-        lambda a, b: -(((a - b) / 0.3) ** 2) / 2,
+        lambda a, b: [below(a) - taus[0], below(b) - taus[1]],
+        logprior,
         midpoints(0.6, 2.6, 250),
         midpoints(0.3, 1.6, 250),
     )
 
 
-def test_level_moves_match_quadrature_and_fail_without_either_term(monkeypatch):
-    model, exact = two_quantiles(monkeypatch), quadrature(lambda line: line > Y)
+def tie(a, b):
+    return -(((a - b) / 0.3) ** 2) / 2
+
+
+def test_level_moves_match_quadrature_and_fail_without_any_term(monkeypatch):
+    model = model_of(monkeypatch, "y ~ 1", {"y": Y}, TAUS, prior=dist.Normal(1.0, 0.3))
+    exact = quadrature(lambda line: line > Y, lambda a, b: tie(a, 1) + tie(b, 1))
     (move,) = model.moves
-    assert move.levels.x.shape[-1] < len(Y)  # some rows are far
-    assert error(model, move, exact) < LIMIT
-    assert error(model, move, exact, weight=0.0) > LIMIT
-    # With no inverse, the present point is weighed without its proposal density.
-    levels = move.levels._replace(inverse_root=0 * move.levels.inverse_root)
-    assert error(model, move._replace(levels=levels), exact) > LIMIT
-
-
-def test_trajectories_under_an_approximate_force_match_quadrature(monkeypatch):
-    model = two_quantiles(monkeypatch, bandwidth=0.1)
-    (move,), exact = model.moves, quadrature(lambda line: expit((line - Y) / 0.1))
+    assert move.movers is None and move.surrogate.rows.z.shape[1] < len(Y)  # some rows are far
     assert error(model, move, exact) < LIMIT
     assert error(model, move, exact, weight=0.0) > LIMIT
 
+    class WithoutLengths(type(move)):
+        """Another type, so that it is traced anew."""
 
-@pytest.fixture(scope="module")
-def many():
-    """A model with counts and weights, points about its estimate, and their true log ratios."""
+    def lattices(*args, whole=_levels._lattices):
+        steps, lengths, own = whole(*args)
+        return steps, 0 * lengths, own
+
+    monkeypatch.setattr(_levels, "_lattices", lattices)
+    assert error(model, WithoutLengths(*move), exact) > LIMIT
+
+
+def test_level_moves_under_a_prior_that_ties_the_levels_need_their_own_correction(monkeypatch):
+    model = model_of(monkeypatch, "y ~ 1", {"y": Y}, TAUS, shrink={"Intercept": 0.3})
+    (move,), exact = model.moves, quadrature(lambda line: line > Y, tie)
+    assert error(model, move, exact) < LIMIT
+    assert error(model, move._replace(movers=None, anchor=move.anchor + 2), exact) > LIMIT
+
+
+def test_level_moves_of_several_terms_and_unordered_levels_match_a_long_plain_run(monkeypatch):
     rng = np.random.default_rng(0)
-    x, noise = rng.normal(size=(2, 30_000))
-    frame = {"x": x, "y": x + noise * np.exp(x / 4), "w": rng.uniform(1, 2, len(x))}
-    frame["c"] = rng.integers(0, 3, len(x))
-    design = read_design("y ~ x", frame, {"counts": "c", "survey_weights": "w"})
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_many_rows, "LEAST_ROWS", 0)
-        model = _model.quantile_models(design, TAUS).models[0]
-    point, basis = model.estimate
-    points = point + rng.normal(size=(24, 4)) * np.geomspace(0.5, 6, 24)[:, None] @ basis.T
-    X = np.c_[np.ones(len(x)), x]
-    below = frame["y"][:, None] < X @ model.coordinates.unflatten(points).mT
-    G = ((below - TAUS)[..., None] * (X * frame["w"][:, None])[:, None]).reshape(24, -1, 4)
-    return model, points, log_ratios(G.repeat(frame["c"], axis=1))
+    x, noise = rng.uniform(0, 2, 120), rng.normal(size=120)
+    frame = {"x": x, "y": x + (1 + x / 2) * noise, "w": rng.uniform(1, 2, 120)}
+    taus, extras = np.array([0.7, 0.3, 0.5]), {"survey_weights": "w"}
+    model = model_of(monkeypatch, "y ~ x", frame, taus, extras, noncrossing=True)
+
+    def moments(move, steps):
+        draws = positions(model, move, steps) - model.estimate.point
+        means = np.concatenate([draws, draws**2, draws * np.roll(draws, 2, axis=2)], 2).mean(axis=1)
+        return means.mean(axis=0), means.var(axis=0, ddof=1) / len(means)
+
+    ours, plain = moments(model.moves[0], 250), moments(Walk(np.asarray(0.7)), 3000)
+    assert (np.abs(ours[0] - plain[0]) / np.sqrt(ours[1] + plain[1])).max() < LIMIT
 
 
-def test_the_condensed_rows_bound_the_true_log_ratio(many):
-    model, points, exact = many
-    condensed = model.condensed
-    values, errors = jax.jit(jax.vmap(type(condensed).log_ratio, (None, 0)))(condensed, points)
-    assert condensed.likelihood.sampling.real_rows < 0.25 * 30_000
-    assert (errors[:8] < condensed.tolerance).all() and errors[-1] == np.inf
-    assert (np.abs(exact - values) <= errors).all()
-    assert np.abs(exact - values)[:8].max() > 1e-6  # which the bound's allowance for rounding is
+def test_a_pass_forwards_and_back_draws_each_combination_by_its_weight():
+    rng = np.random.default_rng(0)
+    tables = np.full((3, _levels.POINTS, _levels.POINTS), -np.inf)
+    tables[:, :, :3] = rng.normal(size=(3, _levels.POINTS, 3))
+    tables[0] = tables[0, 0]
+    draw = jax.jit(jax.vmap(_levels._markov_draw, (None, 0)))
+    chosen = np.asarray(draw(tables, rng.random((20_000, 3)))).argmax(axis=2)
+    exact = np.exp(tables[0, 0, :3, None, None] + tables[1, :3, :3, None] + tables[2, :3, :3])
+    counts = np.bincount(chosen @ [9, 3, 1], minlength=27)
+    assert stats.chisquare(counts, 20_000 * exact.ravel() / exact.sum()).pvalue > 1e-4
+    assert not draw(tables - np.inf, rng.random((1, 3))).any()
 
 
-def test_decisions_by_bounds_are_the_exact_ones_however_near_the_threshold(many):
-    model, points, exact = many
-    margins = np.resize([-1, -3e-6, 3e-6, 1, -2e-3, 2e-3], 24)
-    # The chain's own value is as far out as the tolerance lets it be.
-    stored = exact[0] + np.sign(margins) * model.condensed.tolerance
-    corrections = np.log(0.5) + exact[0] - exact + margins
+@pytest.mark.parametrize("force", [BandedForce, NearForce])
+def test_trajectories_under_an_approximate_force_match_quadrature(force, monkeypatch):
+    if force is NearForce:
+        monkeypatch.setattr(_moves, "plain_rows", lambda *_: None)
+    model = model_of(monkeypatch, "y ~ 1", {"y": Y}, TAUS, shrink={"Intercept": 0.3}, bandwidth=0.1)
+    (move,), exact = model.moves, quadrature(lambda line: expit((line - Y) / 0.1), tie)
+    assert isinstance(move.force, force)
+    assert error(model, move, exact) < LIMIT
+    assert error(model, move, exact, weight=0.0) > LIMIT
 
-    def decide(point, correction, logdensity):
-        candidate = Candidate(point, 0.0, correction)
-        parts = model.likelihood, model.condensed, lambda _: 0.0
-        return decide_by_bounds(0.5, *parts, candidate, points[0], logdensity)
 
-    found = jax.jit(jax.vmap(decide))(points, corrections, stored)
-    np.testing.assert_array_equal(found.is_accepted, margins > 0)
-    misses = np.abs(found.logdensity - exact)[margins > 0]
-    assert 1e-7 < misses.max() <= model.condensed.tolerance
+@pytest.mark.parametrize(
+    ("extras", "options"),
+    [({"counts": "c", "survey_weights": "w"}, {"shared": ["x"]}), ({"clusters": "g"}, {})],
+)
+def test_an_approximate_force_is_near_the_true_one(extras, options, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 6000))
+    frame = {"x": x, "y": x + noise, "w": rng.uniform(1, 2, 6000), "c": rng.integers(0, 3, 6000)}
+    frame["g"], taus = np.arange(6000) // 2, rng.permutation(np.arange(1, 10) / 10)
+    model = model_of(monkeypatch, "y ~ x", frame, taus, extras, bandwidth=0.03, **options)
+    (point, basis), force = model.estimate, model.moves[0].force
+    assert "clusters" in extras or force.mixing.shape[1] < 9  # a band leaves levels out
+    at = point + basis @ rng.normal(size=len(point))
+    near = jax.jit(lambda force, *args: force(*args, 0.1, 4))(force, model.likelihood, at)
+    true = jax.jit(jax.grad(lambda at, likelihood: likelihood(at)))(at, model.likelihood)
+    assert np.linalg.norm((near - true) @ basis) < 0.1 * np.linalg.norm(true @ basis)

@@ -131,7 +131,7 @@ def test_neither_segments_nor_cores_change_the_draws(monkeypatch):
     np.testing.assert_array_equal(thinned.theta, whole.theta[:, 2::3])
 
 
-def test_a_lane_that_has_converged_takes_no_more_steps_unless_they_run_together(
+def test_a_lane_that_has_converged_takes_no_more_steps_and_a_longer_one_beside_it_is_thinned(
     on_a_cpu, monkeypatch, requests
 ):
     def judge(self, records):
@@ -144,8 +144,12 @@ def test_a_lane_that_has_converged_takes_no_more_steps_unless_they_run_together(
     assert quick.theta.shape[1] == 1000 and slow.theta.shape[1] >= 2500
     assert sum(map(sum, requests)) == 2 * 56 + 1000 + slow.theta.shape[1]
     assert error(slow, -0.3) < LIMIT
-    longer, same = sample(*targets, chains=4, warmup=56, together=True)
-    assert longer.theta.shape == same.theta.shape == slow.theta.shape
+    same, thinned = sample(*targets, chains=4, warmup=56, together=True)
+    np.testing.assert_array_equal(same.theta, quick.theta)
+    assert thinned.theta.shape == quick.theta.shape and thinned.diagnostics.draws == 4000
+    places = np.arange(1000) * slow.theta.shape[1] // 1000
+    np.testing.assert_array_equal(thinned.theta, slow.theta[:, places])
+    np.testing.assert_array_equal(thinned.logdensity, slow.logdensity[:, places])
 
 
 def test_an_accelerator_runs_short_chains_as_lanes_and_the_host_reads_little(

@@ -1,51 +1,60 @@
-"""The Metropolis decision for very many rows: by bounds where they settle it, and else in full.
+"""The Metropolis decision for large problems: by bounds where they settle it, and else in full.
 
 A chain's log density is then known only to within the tolerance of the bounds. Every decision is
 still the one that exact values would give.
 """
 
-import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxel.kernels._accept import Candidate, Decision, Outcome, decide_by
-from jaxel.likelihood._condensed import Condensed
-from jaxel.likelihood._lanes import where_needed
-from jaxel.likelihood._likelihood import Likelihood, dual_at
+from jaxel.likelihood._bounds import Bounds
+from jaxel.likelihood._lanes import choose, where_needed
+from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._newton import first_that_holds
 
 
 def decide_by_bounds(
     uniform: Array,
     likelihood: Likelihood,
-    condensed: Condensed,
+    bounds: Bounds,
     logprior: Callable,
     candidate: Candidate,
     position: Array,
     logdensity: Array,
 ) -> Decision:
-    rest, slack = candidate.logprior + candidate.log_correction, condensed.tolerance
+    rest, slack = candidate.logprior + candidate.log_correction, bounds.tolerance
     needed = jnp.where(logdensity == -jnp.inf, -jnp.inf, jnp.log(uniform) + logdensity - rest)
     is_excluded = rest == -jnp.inf
-    value, error = condensed.log_ratio(candidate.theta, jnp.where(is_excluded, jnp.inf, -jnp.inf))
-    is_rejected = value + error < needed - slack
-    is_accepted = (error <= slack) & (value - error >= needed + slack) & jnp.isfinite(rest)
+    floor = jnp.where(is_excluded, jnp.inf, needed - slack)
+    low, high = bounds.bracket(likelihood, candidate.theta, floor)
+    is_rejected = high < floor
+    is_accepted = (high - low <= 2 * slack) & (low >= needed + slack) & jnp.isfinite(rest)
     outcome = first_that_holds(
         (is_excluded, Outcome.PRIOR), (is_rejected, Outcome.BOUND), otherwise=Outcome.ACCEPTED
     )
-    quick = Decision(outcome == Outcome.ACCEPTED, outcome, value + candidate.logprior)
-    present = position, jnp.where(logdensity == -jnp.inf, -jnp.inf, logprior(position))
+    quick = Decision(outcome == Outcome.ACCEPTED, outcome, (low + high) / 2 + candidate.logprior)
+    own_prior = jnp.where(logdensity == -jnp.inf, -jnp.inf, logprior(position))
+    present = Candidate(position, own_prior.astype(rest.dtype), jnp.zeros_like(rest))
     is_open = ~(is_excluded | is_rejected | is_accepted)
-    entries = math.prod((likelihood.sampling.rows, condensed.directions.shape[-1]))
+    entries = likelihood.sampling.rows * len(position)
     return where_needed(
-        _in_full, is_open, (uniform, likelihood, candidate, present), quick, entries
+        _in_full, is_open, (uniform, likelihood, present, candidate), quick, entries
     )
 
 
-def _in_full(is_needed: Array, given: tuple, _: Decision) -> Decision:
-    uniform, likelihood, candidate, (position, logprior) = given
-    return decide_by(
-        uniform, likelihood, candidate, dual_at(likelihood, position).log_ratio + logprior
-    )
+def _in_full(is_needed: Array, given: tuple, quick: Decision) -> Decision:
+    """First to the present point from outside the support, which finds its exact density, and then
+    to the candidate. As a loop this compiles the solver once."""
+    uniform, likelihood, present, candidate = given
+
+    def decide(turn: Array, last: Decision) -> Decision:
+        return decide_by(
+            uniform, likelihood, choose(turn == 0, present, candidate), last.logdensity
+        )
+
+    outside = quick._replace(logdensity=jnp.full_like(quick.logdensity, -jnp.inf))
+    return jax.lax.fori_loop(0, 2, decide, outside)

@@ -5,42 +5,68 @@ So with many equations the force may come from a multiplier that is only nearly 
 solve at the end keeps the chain exact.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from jaxel.inference.mcmc.moves._mixture import Mixture, entry
 from jaxel.inference.mcmc.moves._move import Feedback, Kind, Model, Noise, Proposed, Record, State
+from jaxel.likelihood._conjugate import conjugate_ascent, in_single_precision, products_of
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 
 ACCEPTANCE = 0.8
-# A quarter turn about a normal target gives an independent draw.
-LENGTH = np.pi / 2
+# A quarter turn about a normal target gives an independent draw. Models with a force of their own
+# are too large for warm-up to learn their shape, so they go farther, to cross its wide directions.
+LENGTH, LONGER = np.pi / 2, 1.9
 MAX_LEAPS = 24
 # Steps vary by this share each way: short ones pass near the support's edge.
 JITTER = 0.4
 # A solve with its gradient, counted in plain solves.
 GRADIENT_WORK = 1.5
-# Conjugate gradient steps to the nearly optimal multiplier, and the equations at which they and
-# the gradient cost as much as a solve.
-MULTIPLIER_STEPS, EVEN_EQUATIONS = 3, 16
-# No such step shrinks a row's `1 + λ·G` by more than this share.
-MOST_SHRINKAGE = 0.7
+# The most conjugate gradient steps for a near force, and the squared decrement that they may leave.
+MULTIPLIER_STEPS, FORCE_DECREMENT = 4, 0.1
+
+
+class Force(Protocol):
+    """A pytree that gives nearly the slope of the log ratio, from conjugate gradients that stop at
+    this `tolerance` or after so many `steps`."""
+
+    def __call__(
+        self, likelihood: Likelihood, point: Array, tolerance: float, steps: int
+    ) -> Array: ...
+
+
+class NearForce(NamedTuple):
+    """The slope of the dual at a nearly optimal multiplier."""
+
+    precision: Float[Array, "equations equations"]
+
+    def __call__(self, likelihood: Likelihood, point: Array, tolerance: float, steps: int) -> Array:
+        rough, at = in_single_precision((likelihood, point))
+
+        def dual(at: Array) -> Array:
+            problem = problem_at(rough, at)
+            matrix, counts = products_of(jax.lax.stop_gradient(problem))
+            ascent = conjugate_ascent(matrix, counts, self.precision, tolerance, steps)
+            scores = problem.matrix.project(ascent.multiplier.astype(at.dtype))
+            return jnp.sum(counts / ascent.factors * scores)
+
+        return -likelihood.sampling.power * jax.grad(dual)(at).astype(point.dtype)
 
 
 class Trajectory(NamedTuple):
     step_size: Any
     leaps: Any
-    precision: Any = None  # of the moments' totals; with it the force is approximate
+    force: Force | None  # in place of the log ratio's true slope
+    force_work: Any  # in solves
 
     @classmethod
-    def of(cls, step_size: float, precision: Any = None) -> Self:
-        leaps = np.clip(np.round(LENGTH / step_size), 1, MAX_LEAPS)
-        return cls(np.asarray(step_size, float), np.asarray(leaps, np.int64), precision)
+    def of(cls, size: int, force: Force | None = None, work: float = GRADIENT_WORK) -> Self:
+        return cls(None, None, force, np.asarray(work))._with_step(size**-0.25)
 
     @property
     def kind(self) -> Kind:
@@ -53,9 +79,11 @@ class Trajectory(NamedTuple):
 
         def logdensity(whitened: Array) -> Array:
             point = state.position + factor @ whitened
-            if self.precision is None:
+            if self.force is None:
                 return model.likelihood(point) + model.logprior(point)
-            return _near_log_ratio(model.likelihood, self.precision, point) + model.logprior(point)
+            fixed = jax.lax.stop_gradient(point)
+            slope = self.force(model.likelihood, fixed, FORCE_DECREMENT, MULTIPLIER_STEPS)
+            return slope @ point + model.logprior(point)  # only its slope is used
 
         step_size = self.step_size * (1 + JITTER * (2 * noise.uniforms[0] - 1))
         end, log_correction = _hamiltonian.trajectory(
@@ -67,8 +95,7 @@ class Trajectory(NamedTuple):
         return Proposed(state.position + factor @ end, log_correction)
 
     def work(self) -> float:
-        each = GRADIENT_WORK if self.precision is None else EVEN_EQUATIONS / len(self.precision)
-        return 1 + each * (1 + float(self.leaps))
+        return 1 + float(self.force_work * (1 + self.leaps))
 
     def summarise(self, xp: Any, records: Record) -> None:
         return None
@@ -77,28 +104,9 @@ class Trajectory(NamedTuple):
         # On a normal target a trajectory is accepted with probability 2Φ(-c · step²).
         change = np.sqrt(ndtri(ACCEPTANCE / 2) / ndtri(feedback.acceptance[self.kind] / 2))
         step_size = self.step_size * np.clip(change, 0.2, 1.5) ** (1.0 if change < 0.6 else 0.6)
-        return self.of(max(step_size, 1e-8), self.precision)
+        return self._with_step(max(step_size, 1e-8))
 
-
-def _near_log_ratio(likelihood: Likelihood, precision: Array, point: Array) -> Array:
-    """The dual after a few conjugate gradient steps from zero, under one fixed preconditioner."""
-    problem = problem_at(likelihood, point)
-    matrix, counts = jax.lax.stop_gradient((problem.matrix, problem.all_counts()))
-
-    def step(_: Array, carry: tuple) -> tuple:
-        multiplier, factors, direction, last = carry
-        gradient = matrix.total(counts / factors)
-        preconditioned = precision @ gradient
-        size = gradient @ preconditioned
-        direction = preconditioned + size / last * direction
-        relative = matrix.project(direction) / factors
-        length = jnp.nan_to_num(jnp.sum(counts * relative) / jnp.sum(counts * relative**2))
-        length *= MOST_SHRINKAGE / jnp.maximum((-length * relative).max(), MOST_SHRINKAGE)
-        multiplier, factors = multiplier + length * direction, factors * (1 + length * relative)
-        return multiplier, factors, direction, size + jnp.finfo(size.dtype).tiny
-
-    zero = jnp.zeros(len(precision), matrix.dtype)
-    first = zero, jnp.ones_like(counts), zero, jnp.full((), jnp.inf, matrix.dtype)
-    multiplier, factors, *_ = jax.lax.fori_loop(0, MULTIPLIER_STEPS, step, first)
-    # Only the slope is used, and at a fixed multiplier this has the dual's.
-    return -likelihood.sampling.power * multiplier @ problem.matrix.total(counts / factors)
+    def _with_step(self, step_size: float) -> Self:
+        length = LENGTH if self.force is None else LONGER
+        leaps = np.asarray(np.clip(np.round(length / step_size), 1, MAX_LEAPS), np.int64)
+        return self._replace(step_size=np.asarray(step_size, float), leaps=leaps)

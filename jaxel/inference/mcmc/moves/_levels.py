@@ -1,10 +1,13 @@
-"""Move the quantile process one level at a time, each about its conditional estimate.
+"""Move the quantile process one coordinate at a time, at all levels at once.
 
-The raggedness of the likelihood grows with every level that moves, so proposals for all of them
-at once stop being accepted. This sweeps over the levels on the quadratic surrogate of `_screened`,
-and offers the end of the sweeps as one proposal. A level's tries lie about the point whose totals
-best suit those of the others, which is the paper's second step, and they see only the rows near
-its line. The order of the levels is a palindrome, so the sweeps are reversible.
+The raggedness of the likelihood grows with every coefficient that moves, so proposals for all of
+them stop being accepted. This sweeps over the coordinates on a quadratic surrogate, which sees only
+the rows near the lines, and offers the end of the sweep as one proposal (see `_screened`).
+
+For one coordinate, each level has a lattice of points through its present one. The levels' totals
+are a Markov chain in τ, so one pass forwards and one back draw from all combinations of the points
+(Neal's embedded hidden Markov model). Any point of a lattice gives that same lattice, which makes
+the draw a Gibbs step. The sweep is as likely to run backwards, and so is reversible.
 """
 
 from collections.abc import Callable
@@ -13,173 +16,202 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
+from scipy.special import ndtri
 
 from jaxel.inference.mcmc.moves._mixture import Mixture, entry, pick
 from jaxel.inference.mcmc.moves._move import Feedback, Kind, Model, Noise, Proposed, Record, State
+from jaxel.inference.mcmc.moves._near_rows import NearRows
 from jaxel.kernels._accept import Outcome
-from jaxel.kernels._proposals import normals, uniforms
+from jaxel.kernels._proposals import uniforms
 from jaxel.likelihood._gmm import whitener
-from jaxel.likelihood.designs._padding import padded_size
+from jaxel.likelihood._matrices import matmul
 
-# Tries for each level. With ten terms, about two in three visits then move it.
-TRIES = 12
-# Sweeps in one proposal. More stray so far from the likelihood that the end is rejected.
-SWEEPS = 4
-# Newton steps to the conditional estimate, and their length, which raggedness keeps below 1.
-NEWTON_STEPS, DAMPING = 2, 0.7
-# The share of visits whose tries stay near the present point, and their correlation with a point
-# between, which frees a level that is out in a tail.
-LOCAL_SHARE, LOCAL_CORRELATION = 0.3, 0.7
-# A row is near a line within this many standard errors of its fitted value.
-NEAR = 4.5
-# The tries are this much wider than the normal limit, since finite samples' posteriors are.
-WIDENING = 1.05
+# Points of a lattice. On the wage data, half as many mix half as fast, and twice as many no faster.
+POINTS = 16
+# They are quantiles of a Student t with 2 degrees of freedom. Its scale is this many standard
+# errors over the root of a uniform, since a gap among few rows can carry a line ten errors out.
+LEAST_SCALE = 0.75
+# Its centre varies over this range, so that no point, such as the fit, is always at its median.
+CENTRE_RANGE = 0.5
+# A sweep over fewer coordinates than this goes round again.
+LEAST_SWEEP = 4
+# Where the surrogate's error rejects more than this leaves, a proposal visits fewer coordinates.
+ACCEPTANCE = 0.4
+# A solve costs about as much as this many of a lattice's comparisons, for each row and equation.
+SOLVE_COMPARISONS = 3
 
 
-class Level(NamedTuple):
-    """What a visit to one level needs. `Levels` holds these with a leading axis."""
+class Surrogate(NamedTuple):
+    """The whitened innovation of level k is `own[k] @ totals[k] - onward[k-1] @ totals[k-1]`."""
 
-    fit: Float[Array, " terms"]
-    x: Float[Array, "terms near"]
-    residuals: Float[Array, " near"]
-    z: Float[Array, "near instruments"]  # times the rows' weights
-    far_totals: Float[Array, " instruments"]  # the totals, were no near row below the line
-    regression: Float[Array, "instruments equations"]  # of its totals on the other levels'
-    whitener: Float[Array, "instruments instruments"]  # of its totals, given the others
-    response: Float[Array, "terms instruments"]  # of the coefficients to a change of the totals
-    root: Float[Array, "terms terms"]  # of the coefficients' conditional covariance
-    inverse_root: Float[Array, "terms terms"]
+    rows: NearRows  # with the levels in the order of τ
+    own: Float[Array, "levels instruments instruments"]
+    onward: Float[Array, "levels instruments instruments"]
 
-    def totals(self, coefficients: Float[Array, "... terms"]) -> Float[Array, "... instruments"]:
-        is_below = self.residuals < (coefficients - self.fit) @ self.x
-        return self.far_totals + is_below.astype(self.z.dtype) @ self.z
+    def __call__(self, point: Float[Array, "levels terms"]) -> Float[Array, ""]:
+        return self.tables(self.rows.residuals_at(point)[:, None] < 0).sum()
+
+    def tables(self, is_below: Array) -> Float[Array, "levels points points"]:
+        """The log weight of each level's points, on the last axis, given each of the level before.
+
+        The points come as the near rows that are below them.
+        """
+        totals = self.rows.totals(is_below)
+        own, onward = matmul(totals, self.own.mT), matmul(totals, self.onward.mT)
+        before = jnp.roll(onward, 1, axis=0)  # the last is zero, as befits the first level
+        squares = jnp.sum(before**2, axis=2)[:, :, None] + jnp.sum(own**2, axis=2)[:, None]
+        return matmul(before, own.mT) - squares / 2
 
 
 class Levels(NamedTuple):
-    levels: Level
-    order: Int[Array, " visits"]
-    logprior: Callable  # a pytree, cheap enough for every try
-    is_allowed: Callable  # a pytree: a constraint, which is checked only for the try chosen
-    extra_work: Any  # of a proposal, in solves
+    surrogate: Surrogate
+    places: Int[Array, " levels"]  # of the surrogate's levels in the flat parameter
+    logprior: Callable  # a pytree, cheap enough for every point of a lattice
+    is_allowed: Callable  # a pytree: a constraint, which is checked only for the points drawn
+    anchor: Float[Array, "levels terms"]  # a point of positive prior
+    movers: Bool[Array, "sets levels"] | None  # where the prior ties levels, those to move together
+    visits: Any  # to coordinates, in a proposal
+    visit_work: Any  # in solves
 
     @property
     def kind(self) -> Kind:
         return Kind.LEVELS
 
     def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
-        start = state.position.reshape(self.levels.fit.shape)
-        terms = start.shape[1]
-        shape = len(self.order), TRIES + 1, terms + 1
-        all_drawn = uniforms(noise.further_key(0), shape, start.dtype)
+        rows, (levels, terms) = self.surrogate.rows, self.anchor.shape
+        start = rows.point_of(state.position.reshape(levels, terms)[self.places])
+        sweep = jnp.arange(max(terms, LEAST_SWEEP))
+        sweep = jnp.where(noise.uniforms[0] < 0.5, sweep, -sweep)
+        coordinates = (sweep + (terms * noise.uniforms[1]).astype(int)) % terms
+        drawn = uniforms(noise.further_key(0), (len(sweep), levels + 4), start.dtype)
 
-        def visit(index: Array, carry: tuple) -> tuple:
-            coefficients, totals, gain = carry
-            place = entry(self.order, index)
-            level = jax.tree.map(lambda leaf: entry(leaf, place), self.levels)
-            wanted = level.regression @ totals.ravel()
-            # A function of the other levels alone, as the centre of a proposal must be.
-            centre = jax.lax.fori_loop(
-                0,
-                NEWTON_STEPS,
-                lambda _, at: at + DAMPING * level.response @ (wanted - level.totals(at)),
-                level.fit + level.response @ wanted,
-            )
-            drawn = entry(all_drawn, index)
-            present = entry(coefficients, place)
-            whitened = level.inverse_root @ (present - centre)
-            tried = _tries(whitened, normals(drawn[:, :terms]), drawn[0, -1] < LOCAL_SHARE)
-            points = jnp.concatenate([present[None], centre + tried @ level.root.T])
-            sums = jnp.concatenate([entry(totals, place)[None], level.totals(points[1:])])
+        def visit(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return self._visit(*carry, entry(coordinates, index), entry(drawn, index))
 
-            def whole(point: Array) -> Array:
-                return jax.lax.dynamic_update_index_in_dim(coefficients, point, place, 0)
-
-            values = jax.vmap(lambda point: self.logprior(whole(point).ravel()))(points)
-            values -= jnp.sum(((sums - wanted) @ level.whitener.T) ** 2, axis=1) / 2
-            squares = jnp.sum(jnp.concatenate([whitened[None], tried]) ** 2, axis=1)
-            chosen = _chosen(jnp.fmax(values + squares / 2, -jnp.inf), drawn[1:3, -1])
-            chosen *= self.is_allowed(whole(entry(points, chosen)).ravel())
-            totals = jax.lax.dynamic_update_index_in_dim(totals, entry(sums, chosen), place, 0)
-            gain += jnp.where(chosen > 0, entry(values, chosen) - values[0], 0)
-            return whole(entry(points, chosen)), totals, gain
-
-        first = start, jax.vmap(Level.totals)(self.levels, start), jnp.zeros((), start.dtype)
-        end, _, gain = jax.lax.fori_loop(np.uint32(0), np.uint32(len(self.order)), visit, first)
+        end, _ = jax.lax.fori_loop(0, self.visits, visit, (start, rows.residuals_at(start)))
+        ends = jnp.stack([start, end])
+        values = jax.vmap(lambda at: self.surrogate(at) + self.logprior(self._flat(at)))(ends)
         outcome = jnp.where((end != start).any(), Outcome.ACCEPTED.value, Outcome.RATIO.value)
-        return Proposed(end.ravel(), -gain, outcome)
+        return Proposed(self._flat(end), values[0] - values[1], outcome)
+
+    def _visit(
+        self, point: Array, residuals: Array, coordinate: Array, drawn: Array
+    ) -> tuple[Array, Array]:
+        slopes, present = entry(self.surrogate.rows.slopes, coordinate), entry(point.T, coordinate)
+        axis = np.arange(point.shape[1]) == coordinate
+        for_centre, for_scale, for_movers, deciding = drawn[-4:]
+        offsets = present - CENTRE_RANGE * (for_centre - 0.5)
+        steps, log_lengths, own = _lattices(offsets, LEAST_SCALE * jax.lax.rsqrt(for_scale))
+        is_below = residuals[:, None] < steps[:, :, None] * slopes[:, None]
+
+        # Each level's prior is taken with the other movers at the anchor, as if they were apart.
+        is_moving: Any = np.ones(len(point), bool)
+        if self.movers is not None:
+            is_moving = entry(self.movers, len(self.movers) * for_movers)
+        others = jnp.where(is_moving[:, None], self.anchor, point)
+        priors = self._priors_of_each(others, point[:, None] + steps[:, :, None] * axis)
+        priors = jnp.where(is_moving[:, None], priors, jnp.where(own, 0, -jnp.inf))
+        tables = self.surrogate.tables(is_below) + (log_lengths + priors)[:, None]
+        chosen = _markov_draw(tables, drawn[:-4])
+
+        step = jnp.sum(jnp.where(chosen, steps, 0), axis=1, keepdims=True)
+        if self.movers is not None:
+            moved = self._flat(point + step * axis)
+            assumed = jnp.sum(jnp.where(chosen, priors, 0) - jnp.where(own, priors, 0))
+            log_ratio = self.logprior(moved) - self.logprior(self._flat(point)) - assumed
+            step *= (jnp.log(deciding) < log_ratio) & self.is_allowed(moved)
+        return point + step * axis, residuals - step * slopes
+
+    def _priors_of_each(self, others: Array, points: Array) -> Float[Array, "levels points"]:
+        """The log prior where one level is at one of its points, and the rest at `others`."""
+        rest = self._flat(others).reshape(others.shape)
+
+        def at(place: Array, own: Array) -> Array:
+            whole = jnp.where((np.arange(len(rest)) == place)[:, None], own, rest)
+            return jnp.asarray(self.logprior(whole.ravel()), rest.dtype)
+
+        coefficients = self.surrogate.rows.coefficients_at(points)
+        return jnp.fmax(jax.vmap(jax.vmap(at, (None, 0)))(self.places, coefficients), -jnp.inf)
+
+    def _flat(self, point: Float[Array, "levels terms"]) -> Float[Array, " size"]:
+        coefficients = self.surrogate.rows.coefficients_at(point[:, None])[:, 0]
+        return jnp.zeros_like(coefficients).at[self.places].set(coefficients).ravel()
 
     def work(self) -> float:
-        return 1 + float(self.extra_work)
+        return 1 + float(self.visits * self.visit_work)
 
     def summarise(self, xp: Any, records: Record) -> None:
         return None
 
     def retuned(self, feedback: Feedback) -> Self:
-        return self
+        # The error's variance grows with the visits, so they are accepted at 2Φ(-c · √visits).
+        change = ndtri(ACCEPTANCE / 2) / ndtri(feedback.acceptance[self.kind] / 2)
+        visits = np.clip(np.round(self.visits * change), 2, max(self.anchor.shape[1], LEAST_SWEEP))
+        return self._replace(visits=np.asarray(visits, np.int32))
 
 
-def _tries(present: Array, noise: Array, is_local: Array) -> Array:
-    """Under a standard normal, these and the present point are exchangeable."""
-    correlation = jnp.where(is_local, LOCAL_CORRELATION, 0)
-    spread = jnp.sqrt(1 - correlation**2)
-    return correlation * (correlation * present + spread * noise[0]) + spread * noise[1:]
+def _lattices(present: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """Equally spaced quantiles, one of which is `present`: the steps to them, the log of the length
+    that each stands for, and which is the present one."""
+    present = present[:, None]
+    place = POINTS * (1 + present * jax.lax.rsqrt(2 * scale**2 + present**2)) / 2
+    shares = (place % 1 + np.arange(POINTS)) / POINTS
+    spread, own = 2 * shares * (1 - shares), jnp.floor(place) == np.arange(POINTS)
+    steps = scale * (2 * shares - 1) * jax.lax.rsqrt(spread) - present
+    return jnp.where(own, 0, steps), -1.5 * jnp.log(spread), own
 
 
-def _chosen(log_weights: Array, uniform: Array) -> Array:
-    """Liu's Metropolised choice, which leaves the present point, the first, more often than
-    choosing in proportion to the weights would."""
-    weights = jnp.exp(log_weights - log_weights.max())
-    other = 1 + pick(weights[1:], uniform[0])
-    is_taken = uniform[1] * (weights.sum() - entry(weights, other)) < weights[1:].sum()
-    return jnp.where(is_taken, other, 0)
+def _markov_draw(
+    tables: Float[Array, "levels points points"],
+    uniform: Float[Array, " levels"],
+) -> Bool[Array, "levels points"]:
+    """One point for each level, by the sum of these log weights; none if no draw has any weight."""
+    tables = jnp.exp(tables - tables.max(axis=(1, 2), keepdims=True))
+
+    def forwards(weights: Array, table: Array) -> tuple[Array, Array]:
+        joint = weights[:, None] * table
+        weights = joint.sum(axis=0)
+        return weights / weights.sum(), joint
+
+    def backwards(index: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        return pick(entry(given[0].T, index), given[1]), index
+
+    last, joints = jax.lax.scan(forwards, jnp.ones(POINTS, tables.dtype), tables)
+    shifted = joints, jnp.roll(uniform, 1)
+    indices = jax.lax.scan(backwards, pick(last, uniform[-1]), shifted, reverse=True)[1]
+    return (indices[:, None] == np.arange(POINTS)) & jnp.isfinite(last).all()
 
 
-def level_moves(
-    x: Float[np.ndarray, "rows terms"],
-    z: Float[np.ndarray, "rows instruments"],
-    y: Float[np.ndarray, " rows"],
-    taus: Float[np.ndarray, " levels"],
-    fits: Float[np.ndarray, "levels terms"],
-    jacobians: Float[np.ndarray, "levels instruments terms"],
-    variance: Float[np.ndarray, "equations equations"],
+def level_move(
+    rows: NearRows,
+    variance: Float[np.ndarray, "levels instruments levels instruments"],
+    places: Int[np.ndarray, " levels"],
+    all_rows: int,
     logprior: Callable,
+    start: Float[np.ndarray, " size"],
     is_allowed: Callable,
-) -> tuple[Levels, ...]:
-    """`z` includes the rows' weights. `jacobians` and `variance` are those of its totals.
+    is_tied: bool,
+) -> Levels:
+    """The `rows` and the `variance` of their totals are in the order of τ. `places` are those of
+    these levels in the flat parameter, which begins with the central one."""
+    (terms, count, near), levels = rows.slopes.shape, np.arange(len(places))
+    marginal, across = variance[levels, :, levels], variance[levels[1:], :, levels[:-1]]
+    white = whitener(marginal[:-1])
+    regression = across @ white.mT @ white
+    white = whitener(marginal - np.concatenate([0 * marginal[:1], regression @ across.mT]))
+    onward: Any = np.concatenate([white[1:] @ regression, 0 * white[:1]])
 
-    There is no move where ties leave some coefficient without a conditional variance.
-    """
-    count, (rows, terms), instruments = len(taus), x.shape, z.shape[1]
-    white = whitener(variance)
-    precision = (white.T @ white).reshape(count, instruments, count, instruments)
-    # In the normal limit, so many rows lie near the median's line.
-    near = min(int(NEAR * (padded_size(rows) * terms) ** 0.5), padded_size(rows))
-    lengths = np.linalg.norm(x, axis=1) + np.finfo(float).tiny
-
-    def level(place: int, tau: float, fit: np.ndarray, jacobian: np.ndarray) -> Level:
-        residuals = y - x @ fit
-        order = np.argsort(np.where(z.any(axis=1), np.abs(residuals) / lengths, np.inf))
-        own, far = order[np.arange(near) % rows], order[near:]
-        conditional = np.linalg.pinv(precision[place, :, place], hermitian=True)
-        regression = -conditional @ precision[place].reshape(instruments, -1)
-        regression[:, place * instruments : (place + 1) * instruments] = 0
-        white = whitener(conditional)
-        response = np.linalg.pinv(white @ jacobian)
-        root = WIDENING * np.linalg.qr(response.T, mode="r").T
-        far_totals = (residuals[far] < 0) @ z[far] - tau * z.sum(axis=0)
-        parts = fit, x[own].T, residuals[own], z[own] * (np.arange(near) < rows)[:, None]
-        return Level._make(
-            (*parts, far_totals, regression, white, response @ white, root, np.linalg.pinv(root))
-        )
-
-    levels = map(level, range(count), taus, fits, jacobians)
-    # Levels that are not neighbours are nearly independent given the rest.
-    even, odd = np.argsort(taus)[::2], np.argsort(taus)[1::2]
-    half = np.concatenate([even, odd] * (SWEEPS // 2))
-    order = np.concatenate([half, even, even[-2::-1], half[::-1]]).astype(np.uint32)
-    work = len(order) * TRIES * near / (rows * count * (terms + count))
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *levels)
-    if np.linalg.cond(stacked.root).max() > 1e6:
-        return ()
-    return (Levels._make((stacked, order, logprior, is_allowed, np.asarray(work))),)
+    # Given the central level, or given its neighbours, most priors leave the levels apart.
+    is_central, is_even = places == 0, levels % 2 == 0
+    movers = np.stack([levels >= 0, ~is_central, is_central, is_even, ~is_even])
+    return Levels(
+        surrogate=Surrogate(rows, white, onward),
+        places=jax.device_put(places),
+        logprior=logprior,
+        is_allowed=is_allowed,
+        anchor=rows.point_of(start.reshape(count, terms)[places]),
+        movers=jax.device_put(movers) if is_tied and count > 1 else None,
+        visits=np.asarray(max(terms, LEAST_SWEEP), np.int32),
+        visit_work=np.asarray(POINTS * near / (SOLVE_COMPARISONS * all_rows * terms)),
+    )

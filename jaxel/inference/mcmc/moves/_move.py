@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.inference.mcmc.moves._bounded import decide_by_bounds
 from jaxel.inference.mcmc.moves._mixture import Mixture, degrees_of_freedom, entry
-from jaxel.kernels._accept import Candidate, Outcome, choose, decide_by
+from jaxel.kernels._accept import Candidate, Outcome, decide_by
 from jaxel.kernels._proposals import normals, t_stretch, uniforms
-from jaxel.likelihood._condensed import Condensed
+from jaxel.likelihood._bounds import Bounds
 from jaxel.likelihood._equation import Split
+from jaxel.likelihood._lanes import choose
 from jaxel.likelihood._likelihood import Likelihood
 
 # Uniforms that a move may use.
@@ -36,7 +37,7 @@ class Model(NamedTuple):
     likelihood: Likelihood  # of the flat parameter
     logprior: Callable[[Array], Array]
     split: Split | None  # the same moments, of (theta1, theta2)
-    condensed: Condensed | None = None  # which then serves the moves, and most decisions
+    bounds: Bounds | None = None  # which then settle most decisions
 
 
 class State(NamedTuple):
@@ -124,7 +125,9 @@ def step(
     normal = normals(rest)
     noise = Noise(normal[:size], own, for_t.reshape(2, -1), normal[size:], rng_key, index)
 
-    seen = model._replace(likelihood=(model.condensed or model).likelihood)
+    seen = model
+    if model.bounds is not None:
+        seen = model._replace(likelihood=model.bounds.for_proposals(model.likelihood))
 
     def branch(move: Move) -> Callable:
         def propose() -> tuple[Proposed, Array]:
@@ -142,10 +145,10 @@ def step(
     logprior = jnp.asarray(model.logprior(proposed.position), dtype)
     log_correction = jnp.where(is_open, proposed.log_correction, -jnp.inf)
     candidate = Candidate(proposed.position, logprior, log_correction)
-    if model.condensed is None:
+    if model.bounds is None:
         decision = decide_by(deciding[0], model.likelihood, candidate, state.logdensity)
     else:
-        parts = model.likelihood, model.condensed, model.logprior
+        parts = model.likelihood, model.bounds, model.logprior
         decision = decide_by_bounds(deciding[0], *parts, candidate, *state[:2])
 
     moved = State(proposed.position, decision.logdensity, proposed.centres[1])

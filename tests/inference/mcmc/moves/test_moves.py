@@ -70,7 +70,7 @@ def run():
         MIDDLE[1:],
     )
     screened = Screened.about(likelihood, MIDDLE)
-    moves = Independence(), Walk(np.asarray(0.7)), screened, Trajectory.of(1.0), two_step
+    moves = Independence(), Walk(np.asarray(0.7)), screened, Trajectory.of(1), two_step
 
     def run(kinds, terms=(1.0, 1.0)):
         weighed = [Weighed(move, np.array(terms)) for move in moves]

@@ -1,0 +1,77 @@
+"""The moves that use the structure of a quantile regression."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxel.analysis.pipeline._working_design import plain_rows
+from jaxel.analysis.quantiles._working import WorkingRows
+from jaxel.formulas._design import Design
+from jaxel.inference.mcmc.moves._bands import banded_force
+from jaxel.inference.mcmc.moves._hamiltonian import NearForce, Trajectory
+from jaxel.inference.mcmc.moves._levels import level_move
+from jaxel.inference.mcmc.moves._move import Move
+from jaxel.inference.mcmc.moves._near_rows import near_rows
+from jaxel.likelihood._gmm import whitener
+
+# From this many coefficients, moves that use the structure beat the general ones.
+MANY_COEFFICIENTS = 20
+# Level moves do so for fewer, from this many rows in all and for each coefficient. With instruments
+# they do not, since the general moves learn the posterior's long tails.
+MANY_ROWS, ROWS_EACH = 1000, 50
+# What each force costs, counted in solves.
+NEAR_WORK, BANDED_WORK = 0.3, 0.07
+
+
+class NormalLimit(NamedTuple):
+    """The levels are in the order of the flat parameter, which begins with the central one."""
+
+    levels: Float[np.ndarray, " levels"]
+    sharing: Float[np.ndarray, "coefficients size"]
+    point: Float[np.ndarray, " size"]
+    root: Float[np.ndarray, "size size"]  # of the flat parameter's covariance
+    variance: Float[np.ndarray, "equations equations"]  # of the mean moments
+
+
+def smoothed_moves(design: Design, rows: WorkingRows, limit: NormalLimit) -> tuple[Move, ...]:
+    assert rows.bandwidth is not None
+    size, white = len(limit.point), whitener(limit.variance)
+    if size < MANY_COEFFICIENTS:
+        return ()
+    if (plain := plain_rows(design, rows.sampling)) is None:
+        return (Trajectory.of(size, NearForce(white.T @ white), NEAR_WORK),)
+    # The variance is of a weighted mean, and the force's moments are totals.
+    white = white / (plain.counts @ plain.survey_weights)
+    z, x, y = (
+        rows.z * plain.survey_weights[:, None],
+        rows.x / rows.bandwidth,
+        rows.y / rows.bandwidth,
+    )
+    normal = limit.sharing, limit.point, limit.root
+    force = banded_force(x, z, y, plain.counts, limit.levels, *normal, white)
+    return (Trajectory.of(size, force, BANDED_WORK),)
+
+
+def exact_moves(
+    design: Design,
+    rows: WorkingRows,
+    limit: NormalLimit,
+    logprior: Callable,
+    start: np.ndarray,
+    is_allowed: Callable,
+    is_tied: bool,
+) -> tuple[Move, ...]:
+    """`is_tied` says whether the prior or the constraint may tie the levels together."""
+    places, size = np.argsort(limit.levels), len(limit.point)
+    is_long = len(rows.y) >= max(MANY_ROWS, ROWS_EACH * size) and design.Z is None
+    if not (size >= MANY_COEFFICIENTS or is_long) or size < len(limit.sharing):
+        return ()
+    roots = limit.root.reshape(len(places), -1, size)[places]
+    lines = limit.levels[places], limit.point.reshape(len(places), -1)[places], roots @ roots.mT
+    if (near := near_rows(rows.x, rows.z * rows.weights[:, None], rows.y, *lines)) is None:
+        return ()
+    variance = limit.variance.reshape(len(places), rows.z.shape[1], len(places), -1)
+    parts = variance[places][:, :, places], places, len(rows.y)
+    return (level_move(near, *parts, logprior, start, is_allowed, is_tied),)

@@ -1,0 +1,88 @@
+"""The totals of quantile moments, from the few rows near each line.
+
+The other rows are taken to stay on their sides. That only shapes proposals, so it need not hold.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxel.likelihood._matrices import matmul, single_precision_factor
+from jaxel.likelihood.designs._padding import padded_size
+
+# A row is near a line within this many standard errors of its fitted value. Rare groups' lines
+# stray farther than their errors say, so a row's reach grows with this power of its length.
+NEAR, REACH_POWER = 4.5, 1.5
+# Single precision adds whole numbers exactly while their sum is below twice this.
+EXACT_SUM = 2.0**23
+
+
+class NearRows(NamedTuple):
+    """A *point* holds each level's coefficients, in coordinates standard in the normal limit."""
+
+    fit: Float[Array, "levels terms"]
+    root: Float[Array, "levels terms terms"]  # of the coefficients' covariance
+    inverse_root: Float[Array, "levels terms terms"]
+    slopes: Float[Array, "terms levels near"]  # of the fitted values, in the point
+    residuals: Float[Array, "levels near"]
+    z: Float[Array, "levels near padded"]  # whole numbers of `unit`, in single precision
+    unit: Float[Array, ""]
+    far_totals: Float[Array, "levels instruments"]  # the totals, were no near row below the line
+
+    def point_of(self, coefficients: Any) -> Float[Array, "levels terms"]:
+        return (self.inverse_root * (coefficients - self.fit)[:, None]).sum(axis=2)
+
+    def coefficients_at(self, points: Float[Array, "levels points terms"]) -> Array:
+        return self.fit[:, None] + matmul(points, self.root.mT)
+
+    def residuals_at(self, point: Float[Array, "levels terms"]) -> Float[Array, "levels near"]:
+        changes = point.T[:, :, None] * self.slopes
+        return self.residuals - sum(changes[1:], changes[0])
+
+    def totals(self, is_below: Bool[Array, "levels points near"]) -> Array:
+        """From the near rows that are below the line, at each of some points."""
+        sums = matmul(is_below.astype(self.z.dtype), self.z)[..., : self.far_totals.shape[1]]
+        return self.far_totals[:, None] + self.unit * sums
+
+
+def near_rows(
+    x: Float[np.ndarray, "rows terms"],
+    z: Float[np.ndarray, "rows instruments"],
+    y: Float[np.ndarray, " rows"],
+    taus: Float[np.ndarray, " levels"],
+    fits: Float[np.ndarray, "levels terms"],
+    covariances: Float[np.ndarray, "levels terms terms"],
+) -> NearRows | None:
+    """`z` includes the rows' weights. None where ties leave some coefficient without a variance."""
+    rows, terms = x.shape
+    values, axes = np.linalg.eigh(covariances)
+    if not (values[:, 0] > 1e-12 * values[:, -1]).all():
+        return None
+    # A symmetric root, so that a coordinate moves the same totals at every level.
+    root = axes * values[:, None] ** 0.5 @ axes.mT
+
+    # In the normal limit, so many rows lie near the median's line.
+    near = min(int(NEAR * (padded_size(rows) * terms) ** 0.5), padded_size(rows))
+    lengths = np.linalg.norm(x, axis=1) ** REACH_POWER + np.finfo(float).tiny
+    residuals = y - fits @ x.T
+    distances = np.where(z.any(axis=1), np.abs(residuals) / lengths, np.inf)
+    own = np.argsort(distances, axis=1)[:, np.arange(near) % rows]
+    near_z = z[own] * (np.arange(near) < rows)[:, None]
+    # With exact sums, the totals depend on the point alone, and not on the way there.
+    unit = np.abs(near_z).sum(axis=1).max() / EXACT_SUM
+    near_z = np.round(near_z / unit)
+
+    below = residuals < 0
+    near_totals = unit * np.einsum("kn,kni->ki", np.take_along_axis(below, own, 1), near_z)
+    parts: Any = (
+        fits,
+        root,
+        np.linalg.inv(root),
+        np.moveaxis(x[own] @ root, 2, 0).copy(),
+        np.take_along_axis(residuals, own, 1),
+        single_precision_factor(np, near_z),
+        np.asarray(unit),
+        (below - taus[:, None]) @ z - near_totals,
+    )
+    return NearRows(*parts)

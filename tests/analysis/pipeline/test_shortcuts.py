@@ -1,0 +1,134 @@
+"""Each kind of bounds against independent solves, and the decisions that rest on them."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from answers.likelihood import log_ratios
+from scipy.special import expit
+
+import jaxel
+from jaxel.analysis.pipeline import _run, _shortcuts
+from jaxel.analysis.quantiles import _many_rows
+from jaxel.analysis.quantiles._model import quantile_models
+from jaxel.analysis.regression._model import regression_model
+from jaxel.formulas._formula import read_design
+from jaxel.inference.mcmc.moves._bounded import decide_by_bounds
+from jaxel.kernels._accept import Candidate
+from jaxel.likelihood import _preconditioned
+from jaxel.likelihood._bounds import ROUNDING
+from jaxel.likelihood._condensed import Condensed
+from jaxel.likelihood._preconditioned import Preconditioned
+from jaxel.likelihood._series import Series
+
+TAUS, KINDS = np.array([0.75, 0.5]), [Condensed, Preconditioned, Series]
+
+
+def simulated(rows):
+    rng = np.random.default_rng(0)
+    z, other, noise = rng.normal(size=(3, rows))
+    x, rare = z + other, 1.0 * (rng.random(rows) < 0.02)
+    frame = {"x": x, "z": z, "rare": rare, "y": x + (noise + noise**2 / 4) * np.exp(x / 8)}
+    return frame | {"w": rng.uniform(1, 2, rows), "c": rng.integers(0, 3, rows)}
+
+
+@cache
+def case(kind):
+    """A target with counts and weights, points from near its mode to far, and their log ratios."""
+    frame = simulated(3000 if kind is Preconditioned else 30_000)
+    formula = {Condensed: "y ~ x", Preconditioned: "y ~ x + rare", Series: "y ~ [x ~ z + w]"}[kind]
+    design = read_design(formula, frame, {"counts": "c", "survey_weights": "w"})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_many_rows, "LEAST_ROWS", 0)
+        patch.setattr(_preconditioned, "LEAST_WORK", 0)
+        if kind is Series:
+            model = regression_model(design)
+        else:
+            width = 0.1 if kind is Preconditioned else None
+            model = quantile_models(design, TAUS, bandwidth=width).models[0]
+        target = _run.prepared(model, 0)[1]
+    point, basis, *_ = target.modes[0]
+    noise = np.random.default_rng(0).normal(size=(24, len(point)))
+    points = point + noise * np.geomspace(0.4, 6, 24)[:, None] @ basis.T
+    residuals = design.y - model.coordinates.unflatten(points) @ design.X.T
+    if kind is Series:
+        G = residuals[..., None] * design.Z
+    else:
+        below = residuals < 0 if kind is Condensed else expit(-residuals / 0.1)
+        G = ((below.mT - TAUS)[..., None] * design.X[:, None]).reshape(24, len(design.y), -1)
+    assert isinstance(target.bounds, kind)
+    return target, points, log_ratios((G * frame["w"][:, None]).repeat(frame["c"], axis=1))
+
+
+@jax.jit
+def brackets(bounds, likelihood, points):
+    return jax.vmap(lambda point: bounds.bracket(likelihood, point, -np.inf))(points)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_brackets_hold_the_true_log_ratio_and_are_narrow_within_the_posterior(kind):
+    target, points, exact = case(kind)
+    low, high = brackets(target.bounds, target.likelihood, points)
+    assert ((low <= exact) & (exact <= high)).all()
+    assert ((high - low)[:8] < 2 * target.bounds.tolerance).all()
+    assert (high - low)[:8].max() > 4 * ROUNDING  # so the allowance for rounding is not all of it
+
+
+def test_the_series_needs_both_parts_of_its_remainder():
+    target, points, exact = case(Series)
+    far = target.modes[0].point + 8 * (points[-1:] - target.modes[0].point)
+    assert np.isfinite(brackets(target.bounds, target.likelihood, far).high).all()
+    without = target.bounds._replace(quartics=0 * target.bounds.quartics)
+    assert (brackets(without, target.likelihood, points).high < exact).any()
+
+
+def test_an_ascent_that_stops_early_is_still_bracketed_and_nothing_outside_is_proved():
+    target, points, exact = case(Preconditioned)
+    hasty = target.bounds._replace(tolerance=1e4 * target.bounds.tolerance)
+    low, high = brackets(hasty, target.likelihood, points)
+    assert ((low <= exact) & (exact <= high)).all()
+    assert (high - exact)[np.isfinite(low)].max() > 1000 * ROUNDING
+    outside = np.resize([points[0] + 100, np.nan * points[0]], points.shape)
+    low, high = brackets(target.bounds, target.likelihood, outside)
+    assert (low == -np.inf).all() and high[0] < -100 and high[1] == np.inf
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_decisions_by_bounds_are_the_exact_ones_however_near_the_threshold(kind):
+    target, points, exact = case(kind)
+    tolerance = float(target.bounds.tolerance)
+    margins = np.resize([-1, -3e-6, 3e-6, 1, -2 * tolerance, 2 * tolerance], 24)
+    # The chain's own value is as far out as the tolerance lets it be.
+    stored = exact[0] + np.sign(margins) * tolerance
+    corrections = np.log(0.5) + exact[0] - exact + margins
+
+    def decide(point, correction, logdensity):
+        candidate = Candidate(point, 0.0, correction)
+        parts = target.likelihood, target.bounds, lambda _: 0.0
+        return decide_by_bounds(0.5, *parts, candidate, points[0], logdensity)
+
+    found = jax.jit(jax.vmap(decide))(points, corrections, stored)
+    np.testing.assert_array_equal(found.is_accepted, margins > 0)
+    misses = np.abs(found.logdensity - exact)[margins > 0]
+    assert 1e-7 < misses.max() <= tolerance
+
+
+def test_a_run_on_bounds_makes_the_very_draws_of_one_that_solves_every_step(monkeypatch):
+    frame, kinds = simulated(3000), []
+
+    def draws():
+        options = {"chains": 4, "draws": 150, "warmup": 16, "prior": "weak"}
+        with pytest.warns(jaxel.ConvergenceWarning):
+            return jaxel.regression("y ~ x", frame, **options).draws
+
+    def recorded(*args):
+        kinds.append(type(found := _shortcuts.bounds_of(*args)))
+        return found
+
+    monkeypatch.setattr(_run, "bounds_of", recorded)
+    solved = draws()
+    monkeypatch.setattr(_shortcuts, "SERIES_ROWS", 0)
+    monkeypatch.setattr(_shortcuts, "SERIES_TOLERANCE", np.inf)
+    np.testing.assert_allclose(draws(), solved, rtol=1e-9)
+    assert kinds == [type(None), Series]
