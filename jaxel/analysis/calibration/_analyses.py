@@ -18,7 +18,16 @@ from jaxel.likelihood.designs._design import Blocks
 # The options of each analysis that `calibrate` does not name itself.
 OPTIONS = {
     "fit": {"constraints"},
-    "quantreg": {"taus", "prior", "censored", "bandwidth", "shared", "shrink", "noncrossing"},
+    "quantreg": {
+        "taus",
+        "prior",
+        "censored",
+        "joint",
+        "bandwidth",
+        "shared",
+        "shrink",
+        "noncrossing",
+    },
     "regression": {"prior", "censored", "link", "absorb"},
 }
 
@@ -30,8 +39,11 @@ def model_builder(
     blocks: Blocks | None,
     extras: dict[str, Any],
     options: dict[str, Any],
-) -> Callable[[Any, PyTree], Model]:
-    """`(data, truth) -> Model`. The truth is the guess where the analysis needs one."""
+) -> Callable[[Any, PyTree], list[Model]]:
+    """`(data, truth) -> models`: one, or one for each level that is sampled on its own.
+
+    The truth is the guess where the analysis needs one.
+    """
     name = (
         "fit" if not isinstance(moments, str) else "quantreg" if "taus" in options else "regression"
     )
@@ -42,9 +54,9 @@ def model_builder(
         )
     options = options | {"family": family, "blocks": blocks}
     if not isinstance(moments, str):
-        return lambda data, truth: moment_model(
-            moments, data, truth, logprior_fn=logprior_fn, **options, **extras
-        )
+        return lambda data, truth: [
+            moment_model(moments, data, truth, logprior_fn=logprior_fn, **options, **extras)
+        ]
 
     options["prior"] = chosen_prior(options.get("prior"), logprior_fn)
     extras, absorb = (
@@ -54,10 +66,10 @@ def model_builder(
     if name == "quantreg":
         options["taus"] = checked_levels(options["taus"])
 
-    def build(frame: Any, _: PyTree) -> Model:
+    def build(frame: Any, _: PyTree) -> list[Model]:
         design = read_design(moments, frame, extras, absorb)
         if name == "quantreg":
-            return quantile_models(design, **options).models[0]
-        return regression_model(design, **options)
+            return quantile_models(design, **options).models
+        return [regression_model(design, **options)]
 
     return build

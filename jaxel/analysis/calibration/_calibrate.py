@@ -70,7 +70,7 @@ def calibrate(
         warmup: Steps of tuning in each chain.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
         **analysis: That analysis's other options: `constraints`; or `taus`, `link`, `prior`,
-            `absorb` and the like. For `joint=False`, calibrate each level on its own.
+            `absorb` and the like.
 
     Examples:
         >>> import jaxel

@@ -43,19 +43,18 @@ class Study:
     def __init__(
         self,
         simulate: Callable,
-        build: Callable[[Any, PyTree], Model],
+        build: Callable[[Any, PyTree], list[Model]],
         sampler: str | None,
         options: RunOptions,
     ) -> None:
         self.simulate, self.build, self.sampler = simulate, build, sampler or "auto"
         self.options = options
         self.entropy = np.asarray(jax.random.key_data(as_key(options.seed))).tolist()
-        self.first: Model | None = None
+        self.first: list[Model] = []
 
     @property
     def names(self) -> list[str]:
-        assert self.first is not None
-        return self.first.names
+        return _names_of(self.first)
 
     def run(self, indices: Iterable[int]) -> list[Outcome]:
         truths, ready, errors = {}, {}, {}
@@ -66,8 +65,8 @@ class Study:
                 raise ValueError("`simulate(rng)` must return a pair: (data, the true parameter).")
             truths[index], seed = pair[1], int(generator.integers(2**31))
             try:
-                model = self._matching(self.build(*pair))
-                ready[index] = model, *prepared(model, seed)
+                models = self._matching(self.build(*pair))
+                ready[index] = [(model, *prepared(model, seed)) for model in models]
             except ValueError as error:
                 errors[index] = error
         # What refuses every data set is a fault of the call, not the luck of a sample.
@@ -75,34 +74,43 @@ class Study:
         if len(faults) == len(truths) and 0 in truths:
             raise faults[0]
 
-        outcomes, by_shape = {}, defaultdict(list)
-        for index, (_, _, target) in ready.items():
-            leaves, structure = jax.tree.flatten((target.likelihood, target.logprior))
-            by_shape[structure, target.is_smooth, *map(np.shape, leaves)].append(index)
+        lanes: dict[tuple[int, int], Draws] = {}
+        by_shape = defaultdict(list)
+        for index, parts in ready.items():
+            for part, (_, _, target) in enumerate(parts):
+                leaves, structure = jax.tree.flatten((target.likelihood, target.logprior))
+                by_shape[structure, target.is_smooth, *map(np.shape, leaves)].append((index, part))
         for group in by_shape.values():
-            found = self._sample([ready[index][2] for index in group], group[0])
-            for index, draws in zip(group, found, strict=True):
-                outcomes[index] = _outcome(*ready[index][:2], draws, self._flat(truths[index]))
-        for index, refusal in errors.items():
-            truth = self._flat(truths[index])
-            outcomes[index] = Outcome._make((truth, *[np.nan * truth] * 6, 0, (), str(refusal)))
-        return [outcomes[index] for index in truths]
+            found = self._sample([ready[index][part][2] for index, part in group], group[0][0])
+            lanes.update(zip(group, found, strict=True))
 
-    def _matching(self, model: Model) -> Model:
-        self.first = self.first or model
-        if model.names != self.first.names:
-            raise ValueError(
-                f"Its parameters, {model.names}, differ from the first data set's: make `simulate` "
-                "keep them, and every level of a factor."
+        def outcome(index: int) -> Outcome:
+            truth = self._flat(truths[index])
+            if index in errors:
+                unknown: Any = [np.nan * truth] * 6
+                return Outcome(truth, *unknown)._replace(refusal=str(errors[index]))
+            pieces = enumerate(zip(ready[index], np.split(truth, len(ready[index])), strict=True))
+            return _side_by_side(
+                [_outcome(*part[:2], lanes[index, number], own) for number, (part, own) in pieces]
             )
-        return model
+
+        return [outcome(index) for index in truths]
+
+    def _matching(self, models: list[Model]) -> list[Model]:
+        self.first = self.first or models
+        if _names_of(models) != self.names:
+            raise ValueError(
+                f"Its parameters, {_names_of(models)}, differ from the first data set's: make "
+                "`simulate` keep them, and every level of a factor."
+            )
+        return models
 
     def _sample(self, targets: list, index: int) -> list[Draws]:
         options = replace(
             self.options,
             seed=int(np.random.default_rng([index, *self.entropy]).integers(2**31)),
             chains=self.options.chains or CHAINS,
-            draws=self.options.draws or DRAWS * max(len(self.names), 2),
+            draws=self.options.draws or DRAWS * max(len(self.first[0].names), 2),
         )
         found = sample_posteriors(targets, self.sampler, options)
         if any(draws.interrupted for draws in found):
@@ -111,20 +119,30 @@ class Study:
 
     def _flat(self, truth: PyTree) -> np.ndarray:
         """The true scalars, in the order of `names`."""
-        model = self.first
-        assert model is not None
+        model, names = self.first[0], self.names
         if model.design is not None and (isinstance(truth, Mapping) or hasattr(truth, "iloc")):
             if missing := [term for term in model.design.columns if term not in truth]:
                 raise ValueError(f"The truth that `simulate` returns lacks the terms {missing}.")
-            levels = 1 if model.taus is None else len(model.taus)
+            levels = len(names) // len(model.design.columns)
             truth = np.transpose([np.broadcast_to(truth[x], levels) for x in model.design.columns])
         flat = Layout.of(truth, "the true parameter")[1]
-        if len(flat) != len(model.names):
+        if len(flat) != len(names):
             raise ValueError(
-                f"`simulate` returns {len(flat)} true values for the {len(model.names)} parameters "
-                f"{model.names}: return one for each."
+                f"`simulate` returns {len(flat)} true values for the {len(names)} parameters "
+                f"{names}: return one for each."
             )
         return flat
+
+
+def _names_of(models: list[Model]) -> list[str]:
+    return [name for model in models for name in model.names]
+
+
+def _side_by_side(parts: list[Outcome]) -> Outcome:
+    *arrays, failures, notes, _ = zip(*parts, strict=True)
+    joined: Any = map(np.concatenate, arrays)
+    distinct = dict.fromkeys(note for own in notes for note in own)
+    return Outcome(*joined)._replace(solver_failures=sum(failures), notes=list(distinct))
 
 
 def _outcome(model: Model, exploration: Exploration, draws: Draws, truth: np.ndarray) -> Outcome:
