@@ -3,6 +3,8 @@
 import os
 import tempfile
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +40,7 @@ def wages(rows: int) -> pd.DataFrame:
     return real_data("cps1988").sample(rows, random_state=0)
 
 
-def measured(*arguments: Any, **options: Any) -> dict:
+def measured(analysis: Callable, *arguments: Any, **options: Any) -> dict:
     """One cold run. Lowering and compiling are timed apart."""
     compiling, os.environ["JAXEL_CACHE"] = [], "off"
 
@@ -47,7 +49,7 @@ def measured(*arguments: Any, **options: Any) -> dict:
             compiling.append(seconds)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    seconds, result = timed(lambda: jaxel.quantreg(*arguments, **options))
+    seconds, result = timed(lambda: analysis(*arguments, **options))
     return {
         "seconds": seconds - sum(compiling),
         "compiling": sum(compiling),
@@ -59,7 +61,7 @@ def measured(*arguments: Any, **options: Any) -> dict:
 
 
 def on_wages(rows: int, count: int, options: dict) -> dict:
-    return measured(WAGES, wages(rows), levels(count), **options)
+    return measured(jaxel.quantreg, WAGES, wages(rows), levels(count), **options)
 
 
 def normal_rows(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -68,20 +70,46 @@ def normal_rows(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def on_normal_rows(rows: int) -> dict:
-    return measured(*normal_rows(rows), [0.1, 0.5, 0.9])
+    return measured(jaxel.quantreg, *normal_rows(rows), [0.1, 0.5, 0.9])
 
 
-def bootstrap() -> None:
+def regression_on(rows: int, link: str, has_bounds: bool) -> dict:
+    from jaxel.analysis.pipeline import _run
+
+    if not has_bounds:
+        _run.bounds_of = lambda *_: None
+    x, y = normal_rows(rows)
+    frame = pd.DataFrame(x, columns=list("abcd")).assign(y=y if link == "identity" else 1 * (y > 0))
+    return measured(jaxel.regression, "y ~ a + b + c + d", frame, link=link)
+
+
+def bootstrap(count: int) -> dict:
     """R's quantreg with 400 resamples, on the same 3,000 rows."""
-    if has_r_package("quantreg"):
-        with tempfile.TemporaryDirectory() as folder:
-            wages(3000).to_csv(path := Path(folder) / "wages.csv")
-            found = [[count, *run_r("quantreg.R", path, count)] for count in (9, 19)]
-        show(pd.DataFrame(found, columns=["levels", "default", "preprocessed"]))
+    if not has_r_package("quantreg"):
+        return {}
+    with tempfile.TemporaryDirectory() as folder:
+        wages(3000).to_csv(path := Path(folder) / "wages.csv")
+        seconds = run_r("quantreg.R", path, count)
+    return dict(zip(["bootstrap", "preprocessed"], seconds, strict=True))
 
 
-def route(rows: int, count: int, **options: Any) -> None:
-    show([{"rows": rows, "levels": count, **options} | in_process(on_wages, rows, count, options)])
+def route(rows: int, count: int, **options: Any) -> dict:
+    described = {"rows": rows, "levels": count, "options": options}
+    return described | in_process(on_wages, rows, count, options)
+
+
+def routes() -> None:
+    peers = {count: bootstrap(count) for count in (9, 19)}
+    found = [route(3000, 19, joint=False), route(3000, 9, bandwidth="auto"), route(3000, 9)]
+    show([each | peers[each["levels"]] for each in found])
+
+
+def regressions() -> None:
+    """With the bounds that settle most steps, and with every step solved."""
+    cases = [(10**5, link, bounds) for link in ("identity", "logit") for bounds in (True, False)]
+    for case in [*cases, (10**6, "identity", True)]:
+        described = dict(zip(["rows", "link", "bounds"], case, strict=True))
+        show([described | in_process(regression_on, *case)])
 
 
 def many_rows() -> None:
@@ -104,20 +132,30 @@ def unequal(taus: np.ndarray, rng: np.random.Generator) -> tuple[dict, dict]:
 def coverage(route: str) -> None:
     warnings.simplefilter("ignore", jaxel.JaxelWarning)  # counted in the table
 
-    def study(taus: np.ndarray, **options: Any) -> Any:
-        simulate = lambda rng: unequal(taus, rng)  # noqa: E731
-        return jaxel.calibrate(simulate, "y ~ x + rare", taus=taus, datasets=DATASETS, **options)
-
-    studies = {
-        "exact": lambda: [study(levels(9), draws=400)],
-        "smoothed": lambda: [study(levels(9), bandwidth="auto", draws=150)],
-        "separate": lambda: [study(levels(9)[[k]], chains=2, draws=250) for k in range(9)],
-    }
-    found = studies[route]()
-    shares = np.concatenate([each.summary()["coverage"] for each in found]).reshape(9, 3)
-    print(route, f"with a warning: {np.mean([each.warned for each in found]):.1%}")
+    options = {
+        "exact": {"draws": 400},
+        "smoothed": {"bandwidth": "auto", "draws": 200},
+        "separate": {"joint": False, "chains": 2, "draws": 250},
+    }[route]
+    simulate = partial(unequal, levels(9))
+    study = jaxel.calibrate(simulate, "y ~ x + rare", taus=levels(9), datasets=DATASETS, **options)
+    shares = study.summary()["coverage"].to_numpy().reshape(9, 3)
+    print(route, f"with a warning: {study.warned.mean():.1%}", *study.notes, sep="\n")
     table = pd.DataFrame(100 * shares, levels(9), ["Intercept", "x", "rare"]).T
     show(table.assign(mean=table.mean(axis=1)).reset_index(names="term"))
+
+
+def equal_slopes() -> None:
+    """How often the test rejects slopes that are equal, with skewed errors and a rare group."""
+    warnings.simplefilter("ignore", jaxel.JaxelWarning)
+    found = []
+    for rng in np.random.default_rng(0).spawn(DATASETS):
+        x, rare = rng.uniform(0, 2, 1000), 1.0 * (rng.random(1000) < 0.1)
+        frame = {"x": x, "rare": rare, "y": x + rare + rng.gamma(4, size=1000)}
+        fit = jaxel.quantreg("y ~ x + rare", frame, levels(5), chains=4, draws=500, progress=False)
+        found.append([fit.equal_slopes(terms).pvalue for terms in (None, "x", "rare")])
+    sizes = [[level, *100 * np.mean(np.less(found, level), axis=0)] for level in (0.01, 0.05, 0.1)]
+    show(pd.DataFrame(sizes, columns=["level", "both", "x", "rare"]))
 
 
 def borrowing() -> None:
@@ -153,16 +191,15 @@ def borrowing() -> None:
 if __name__ == "__main__":
     main(
         {
-            "bootstrap": bootstrap,
-            "separate": lambda: route(3000, 19, joint=False),
-            "smoothed": lambda: route(3000, 9, bandwidth="auto"),
-            "exact": lambda: route(3000, 9),
-            "all_rows": lambda: route(28155, 19, bandwidth="auto"),
+            "routes": routes,
+            "all_rows": lambda: show([route(28155, 19, bandwidth="auto")]),
             "many_rows": many_rows,
+            "regressions": regressions,
             **{
                 f"{name}_coverage": lambda name=name: coverage(name)
                 for name in ("exact", "smoothed", "separate")
             },
+            "equal_slopes": equal_slopes,
             "borrowing": borrowing,
         }
     )

@@ -1,40 +1,73 @@
-"""Say at the start when a joint run will take long, or is unlikely to converge."""
+"""Say at the start when a joint run will take long, or is unlikely to converge.
+
+The constants are fitted to a dozen runs on Engel's, the wage and simulated data. The *departure* is
+equations² / units, in proportion to which the log ratio departs from a quadratic.
+"""
 
 import math
+from typing import NamedTuple
 
 from jaxel.analysis.pipeline._model import Model
+from jaxel.inference.mcmc._posterior import run_lengths
+from jaxel.likelihood.designs._padding import padded_size
 from jaxel.runtime._placement import is_accelerator, workers
 from jaxel.runtime._warnings import warn
 
-# Steps to convergence, over all chains, where the likelihood is smooth; and the rate at which they
-# grow with its raggedness, levels · terms**1.5 / √rows. Both are fitted to Engel's and wage data.
-SMOOTH_STEPS, GROWTH = 2200, 0.65
-# Beyond this raggedness the longest default run is too short.
-MOST_RAGGED = 6.5
-# One core's seconds a step, for each row, level, and term times (terms + 12).
-STEP_SECONDS = 1e-9
+# Exact equations converge in `EXACT_STEPS · exp(GROWTH · departure)` steps of all chains, or more.
+LEAST_STEPS, EXACT_STEPS, GROWTH = 7000, 2800, 0.7
+# From so many equations, fewer units for each leave nearly every proposal with an empty bin.
+MANY_EQUATIONS, LEAST_UNITS_EACH = 20, 8
+# Smoothed equations: steps for each unit of departure, and that which doubles a trajectory.
+SMOOTHED_STEPS, DOUBLING = 2000, 2.5
+# One core's seconds a step, for each row and equation.
+EXACT_SECONDS, SMOOTHED_SECONDS = 12e-9, 6e-9
 MANY_MINUTES = 5
 
 
+class Forecast(NamedTuple):
+    minutes: float  # on this machine's CPU
+    will_converge: bool  # within the longest default run
+
+
+def forecast(model: Model) -> Forecast:
+    assert model.taus is not None
+    sampling, levels, equations = model.likelihood.sampling, len(model.taus), model.equations
+    departure = equations**2 / sampling.units
+    chains, _, most_draws = run_lengths(padded_size(sampling.rows) * equations)
+    if model.likelihood.moments.is_smooth:
+        steps = SMOOTHED_STEPS * (1 + departure)
+        seconds = SMOOTHED_SECONDS * (1 + (departure / DOUBLING) ** 2)
+    else:
+        if not model.moves:  # the general moves are slowed by the likelihood's raggedness too
+            departure = max(departure, levels * (equations / levels) ** 1.5 / sampling.units**0.5)
+        if equations >= MANY_EQUATIONS and sampling.units < LEAST_UNITS_EACH * equations:
+            departure = math.inf
+        steps = max(LEAST_STEPS, EXACT_STEPS * math.exp(min(GROWTH * departure, 100)))
+        seconds = EXACT_SECONDS
+    seconds *= (model.condensed or model).likelihood.sampling.rows * equations
+    most = chains * most_draws
+    return Forecast(min(steps, most) * seconds / min(workers(), chains) / 60, steps <= most)
+
+
 def warn_if_slow(model: Model) -> None:
-    """Of exact equations at several levels, which the other two routes make quick."""
+    """Of several levels at once, which the other routes make quick."""
     assert model.taus is not None and model.design is not None
     levels, terms = len(model.taus), len(model.design.columns)
-    if levels == 1 or model.likelihood.moments.is_smooth:
+    if levels == 1:
         return
-    rows = len(model.design.y)
-    raggedness = levels * terms**1.5 / rows**0.5
-    solved = (model.condensed or model).likelihood.sampling.rows
-    steps = SMOOTH_STEPS * math.exp(GROWTH * min(raggedness, MOST_RAGGED))
-    minutes = steps * STEP_SECONDS * solved * levels * terms * (terms + 12) / min(workers(), 4) / 60
-    if raggedness > MOST_RAGGED:
-        outlook = f"is unlikely to converge, with {rows / model.equations:.0f} rows an equation"
+    minutes, will_converge = forecast(model)
+    if not will_converge:
+        each = model.likelihood.sampling.units / model.equations
+        kind = model.likelihood.sampling.tally().kind
+        outlook = f"is unlikely to converge, with {each:.0f} {kind} an equation"
     elif minutes > MANY_MINUTES and not is_accelerator():
         outlook = f"may take about {minutes:.0f} minutes"
     else:
         return
+    route, cures = "smoothed", "Use fewer levels, or pass"
+    if not model.likelihood.moments.is_smooth:
+        route, cures = "exact", 'Pass bandwidth="auto", which smooths the equations, or'
     warn(
-        f"The exact joint run of {levels} levels and {terms} terms {outlook}. For a quick one pass "
-        'bandwidth="auto", which smooths the equations, or joint=False, which samples each level '
-        "on its own."
+        f"The {route} joint run of {levels} levels and {terms} terms {outlook}. {cures} "
+        "joint=False, which samples each level on its own and is quickest."
     )

@@ -107,7 +107,7 @@ def sample_posteriors(
     rows = max(target.likelihood.sampling.rows for target in targets)
     size, equations = len(targets[0].modes[0].point), targets[0].equations
     sharing = len(targets) if together else 1
-    chains, draws, most = USUAL_RUN if sharing * rows * equations < LARGE_MATRIX else LEAN_RUN
+    chains, draws, most = run_lengths(sharing * rows * equations)
     most_warmup = round(draws * (1 + WARMUP_SHARE * size))
     chains, run_size = plan_of(options, RunSize(rows, equations, draws, most), chains, len(targets))
     kept = None
@@ -141,6 +141,11 @@ def sample_posteriors(
         if len(runs) < len(lanes):
             raise KeyboardInterrupt
         return [_draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
+
+
+def run_lengths(entries: int) -> tuple[int, int, int]:
+    """On a CPU, for moments of so many entries: chains, first draws and most draws."""
+    return USUAL_RUN if entries < LARGE_MATRIX else LEAN_RUN
 
 
 def _sampler_of(

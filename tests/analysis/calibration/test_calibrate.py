@@ -3,6 +3,7 @@ import pytest
 from answers.likelihood import log_ratios
 from answers.monte_carlo import LIMIT
 from answers.posteriors import midpoints
+from scipy import stats
 from scipy.special import softmax
 
 import jaxel
@@ -66,6 +67,21 @@ def test_a_formula_runs_its_analysis_and_a_refused_data_set_counts_as_a_miss():
     assert (abs(found.means[0] - own["mean"]) < LIMIT * errors).all()
     with pytest.raises(ValueError, match="runs quantreg here, which takes no `link`"):
         jaxel.calibrate(simulate, "y ~ x", taus=0.5, link="log")
+
+
+def test_levels_that_are_sampled_apart_are_each_calibrated_as_on_their_own():
+    def study(taus, **options):
+        def simulate(rng):
+            x, noise = rng.normal(size=(2, 200))
+            return {"x": x, "y": x + noise}, {"Intercept": stats.norm.ppf(taus), "x": 1.0}
+
+        return jaxel.calibrate(simulate, "y ~ x", taus=taus, datasets=8, draws=1000, **options)
+
+    both, upper = study([0.5, 0.7], joint=False), study([0.7])
+    assert both.names == ["Intercept[0.5]", "x[0.5]", *upper.names]
+    np.testing.assert_array_equal(both.truths[:, 2:], upper.truths)
+    errors = upper.sds * np.sqrt(1 / upper.ess + 1 / both.ess[:, 2:])
+    assert (abs(both.means[:, 2:] - upper.means) < LIMIT * errors).all()
 
 
 @pytest.mark.parametrize(

@@ -126,15 +126,20 @@ def test_options_that_cannot_work_are_refused_by_name(options, message):
 
 
 @pytest.mark.parametrize(
-    ("rows", "levels", "outlook"), [(3000, 19, "unlikely to converge"), (30_000, 19, "minutes")]
+    ("rows", "levels", "options", "words"),
+    [
+        (3000, 19, {}, 'exact.*unlikely to converge, with 16 rows.*bandwidth="auto".*joint=False'),
+        (90_000, 19, {}, 'exact.*minutes.*bandwidth="auto".*joint=False'),
+        (3000, 19, {"bandwidth": 0.1}, "smoothed.*minutes.*fewer levels.*joint=False"),
+    ],
 )
-def test_a_slow_joint_run_is_foretold_with_both_cures(rows, levels, outlook, monkeypatch):
+def test_a_slow_joint_run_is_foretold_with_its_cures(rows, levels, options, words, monkeypatch):
     monkeypatch.setattr(_forecast, "workers", lambda: 2)
     monkeypatch.setattr(_forecast, "is_accelerator", lambda: False)
-    (small,), *_ = models()
-    design = replace(small.design, y=np.zeros(rows), columns="abcdefghij")
+    (small,), *_ = models(**options)
+    design = replace(small.design, columns="abcdefghij")
     likelihood = replace(small.likelihood, sampling=sampling_design(rows))
-    large = replace(small, design=design, likelihood=likelihood, taus=np.zeros(levels))
-    with pytest.warns(jaxel.JaxelWarning, match=f'{outlook}.*bandwidth="auto".*joint=False'):
-        _forecast.warn_if_slow(large)
-    _forecast.warn_if_slow(replace(large, taus=np.zeros(3)))  # which is silent
+    large = replace(small, design=design, likelihood=likelihood, moves=("its own",))
+    with pytest.warns(jaxel.JaxelWarning, match=words):
+        _forecast.warn_if_slow(replace(large, taus=np.zeros(levels), equations=10 * levels))
+    _forecast.warn_if_slow(replace(large, taus=np.zeros(3), equations=30))  # which is silent

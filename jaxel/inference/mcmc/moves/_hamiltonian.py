@@ -27,8 +27,9 @@ MAX_LEAPS = 24
 JITTER = 0.4
 # A solve with its gradient, counted in plain solves.
 GRADIENT_WORK = 1.5
-# The most conjugate gradient steps for a near force, and the squared decrement that they may leave.
-MULTIPLIER_STEPS, FORCE_DECREMENT = 4, 0.1
+# The most conjugate gradient steps for a near force, and the squared decrement that they may leave,
+# over the squared leapfrog step. So the force's error falls too when tuning shortens the steps.
+MULTIPLIER_STEPS, FORCE_DECREMENT = 16, 1.0
 
 
 class Force(Protocol):
@@ -82,7 +83,8 @@ class Trajectory(NamedTuple):
             if self.force is None:
                 return model.likelihood(point) + model.logprior(point)
             fixed = jax.lax.stop_gradient(point)
-            slope = self.force(model.likelihood, fixed, FORCE_DECREMENT, MULTIPLIER_STEPS)
+            tolerance = FORCE_DECREMENT * self.step_size**2
+            slope = self.force(model.likelihood, fixed, tolerance, MULTIPLIER_STEPS)
             return slope @ point + model.logprior(point)  # only its slope is used
 
         step_size = self.step_size * (1 + JITTER * (2 * noise.uniforms[0] - 1))
