@@ -18,9 +18,9 @@ from jaxel.likelihood._gmm import whitener
 
 # From this many coefficients, moves that use the structure beat the general ones.
 MANY_COEFFICIENTS = 20
-# Level moves do so for fewer, from this many rows in all and for each coefficient. With instruments
-# they do not, since the general moves learn the posterior's long tails.
-MANY_ROWS, ROWS_EACH = 1000, 50
+# Level moves do so for fewer, from this many rows times coefficients, and rows for each. They do
+# not with ties, clusters or instruments, whose posteriors the general moves learn better.
+MANY_ENTRIES, ROWS_EACH = 20_000, 50
 # What each force costs, counted in solves.
 NEAR_WORK, BANDED_WORK = 0.3, 0.07
 
@@ -65,13 +65,15 @@ def exact_moves(
 ) -> tuple[Move, ...]:
     """`is_tied` says whether the prior or the constraint may tie the levels together."""
     places, size = np.argsort(limit.levels), len(limit.point)
-    is_long = len(rows.y) >= max(MANY_ROWS, ROWS_EACH * size) and design.Z is None
-    if not (size >= MANY_COEFFICIENTS or is_long) or size < len(limit.sharing):
+    total = len(rows.y)
+    is_long = total >= max(MANY_ENTRIES / size, ROWS_EACH * size) and rows.sampling.units == total
+    is_regular = design.Z is None and not rows.ties
+    if not (size >= MANY_COEFFICIENTS or (is_long and is_regular)) or size < len(limit.sharing):
         return ()
     roots = limit.root.reshape(len(places), -1, size)[places]
     lines = limit.levels[places], limit.point.reshape(len(places), -1)[places], roots @ roots.mT
     if (near := near_rows(rows.x, rows.z * rows.weights[:, None], rows.y, *lines)) is None:
         return ()
     variance = limit.variance.reshape(len(places), rows.z.shape[1], len(places), -1)
-    parts = variance[places][:, :, places], places, len(rows.y)
+    parts = variance[places][:, :, places], places, total
     return (level_move(near, *parts, logprior, start, is_allowed, is_tied),)

@@ -197,6 +197,9 @@ def _is_nearly_normal(target: PosteriorTarget) -> bool:
 
 
 def _own_moves(target: PosteriorTarget, sampler: str) -> list[Move]:
+    """They are made about one mode. Where there are more, a small model does better without."""
+    if len(target.modes) > 1 and len(target.modes[0].point) < MANY_PARAMETERS:
+        return []
     return [move for move in target.moves if sampler in ("auto", move.kind.name.lower())]
 
 

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from scipy import stats
 from scipy.special import expit
 
+import jaxel
 from jaxel.analysis.quantiles import _model, _moves
 from jaxel.formulas._formula import read_design
 from jaxel.inference.mcmc._flat_chains import states_at
@@ -161,3 +162,16 @@ def test_an_approximate_force_is_near_the_true_one(extras, options, monkeypatch)
     near = jax.jit(lambda force, *args: force(*args, 0.1, 4))(force, model.likelihood, at)
     true = jax.jit(jax.grad(lambda at, likelihood: likelihood(at)))(at, model.likelihood)
     assert np.linalg.norm((near - true) @ basis) < 0.1 * np.linalg.norm(true @ basis)
+
+
+def test_a_small_model_gets_level_moves_only_on_many_regular_rows():
+    x, noise = np.random.default_rng(0).normal(size=(2, 6000))
+
+    def moves(y, rows=6000):
+        design = read_design("y ~ x", {"x": x[:rows], "y": y[:rows]}, {})
+        return _model.quantile_models(design, TAUS).models[0].moves
+
+    assert moves(x + noise)
+    assert not moves(x + noise, rows=100)
+    with pytest.warns(jaxel.JaxelWarning, match="Heavy ties"):
+        assert not moves(np.round(noise))
