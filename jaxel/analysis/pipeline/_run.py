@@ -105,7 +105,8 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
         split=None if model.split is None else replace(likelihood, moments=model.split),
         first=model.first,
         reported=model.reported,
-        moves=model.moves,
+        # They are made about one peak. The general moves learn whatever else the search weighed.
+        moves=model.moves if exploration.sample is None else (),
         bounds=bounds_of(model, exploration),
     )
 

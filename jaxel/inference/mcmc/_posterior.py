@@ -45,6 +45,8 @@ __all__ = ["Draws", "NoStartError", "PosteriorTarget", "RunOptions", "sample_pos
 SAMPLERS = "auto", "two_step", "independence", "hamiltonian", "walk"
 # With fewer parameters than this, trajectories cannot beat a random walk.
 MANY_PARAMETERS = 12
+# With so many, a random walk moves too little even to free a chain that another move leaves stuck.
+TOO_MANY_TO_WALK = 50
 # On a CPU: chains, draws before the first verdict, and most draws. R-hat needs some 100 effective
 # draws in each chain, so more chains cost more in all.
 USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
@@ -53,8 +55,10 @@ LARGE_MATRIX = 300_000
 # Thinned to this many, the draws of all chains can still pass the checks with room to spare.
 THINNED_DRAWS = 2000
 # From so many units, in all and for each equation, the search's normal approximation leaves
-# warm-up little to learn, and its rounds have only this many steps.
-NORMAL_UNITS, NORMAL_EACH, NORMAL_ROUND = 2**16, 2**11, 16
+# warm-up little to learn.
+NORMAL_UNITS, NORMAL_EACH = 2**16, 2**11
+# The steps in a round of warm-up that need not learn the posterior's shape.
+SHORT_ROUND = 24
 # Warm-up ends after at most a first run's draws, and this share of them for each parameter.
 WARMUP_SHARE = 0.05
 
@@ -121,9 +125,9 @@ def sample_posteriors(
     with own_mesh():
         for target, judge, seed, file in zip(targets, judges, seeds, files, strict=True):
             model, moves, roles = _sampler_of(target, sampler)
-            policy = Policy(roles, options.warmup, most_warmup, not _own_moves(target, sampler))
-            if _is_nearly_normal(target):
-                policy = policy._replace(needs_shape=False, longest_round=NORMAL_ROUND)
+            policy = Policy(roles, options.warmup, most_warmup)
+            if _own_moves(target, sampler) or _is_nearly_normal(target):
+                policy = policy._replace(needs_shape=False, longest_round=SHORT_ROUND)
             points, bases, masses = zip(*((m.point, m.basis, m.log_mass) for m in target.modes))  # noqa: B905
             tuning = _warmup.begin(mixture_of(points, bases, masses), moves, policy)
             # Superchains, or else chains, are dealt out to the modes.
@@ -167,6 +171,8 @@ def _sampler_of(
     own = _own_moves(target, sampler)
     if own and is_auto and len(target.modes) == 1:
         moves[1] = Independence(), Role.OPTIONAL
+        if size >= TOO_MANY_TO_WALK:
+            moves[0] = Walk(), Role.OPTIONAL
     moves += [(placed(move), Role.ALWAYS) for move in own]
     is_auto &= not own
     if is_mixed and not own and not target.is_smooth:
@@ -197,9 +203,6 @@ def _is_nearly_normal(target: PosteriorTarget) -> bool:
 
 
 def _own_moves(target: PosteriorTarget, sampler: str) -> list[Move]:
-    """They are made about one mode. Where there are more, a small model does better without."""
-    if len(target.modes) > 1 and len(target.modes[0].point) < MANY_PARAMETERS:
-        return []
     return [move for move in target.moves if sampler in ("auto", move.kind.name.lower())]
 
 

@@ -18,7 +18,8 @@ from jaxel.inference.mcmc.moves._move import Feedback, Kind, Model, Noise, Propo
 from jaxel.likelihood._conjugate import conjugate_ascent, in_single_precision, products_of
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 
-ACCEPTANCE = 0.8
+# The second is the aim while a trajectory's forces cost less than this share of its solve.
+ACCEPTANCE, CHEAP_ACCEPTANCE, CHEAP = 0.8, 0.9, 0.6
 # A quarter turn about a normal target gives an independent draw. Models with a force of their own
 # are too large for warm-up to learn their shape, so they go farther, to cross its wide directions.
 LENGTH, LONGER = np.pi / 2, 1.9
@@ -104,7 +105,8 @@ class Trajectory(NamedTuple):
 
     def retuned(self, feedback: Feedback) -> Self:
         # On a normal target a trajectory is accepted with probability 2Φ(-c · step²).
-        change = np.sqrt(ndtri(ACCEPTANCE / 2) / ndtri(feedback.acceptance[self.kind] / 2))
+        aim = CHEAP_ACCEPTANCE if self.work() < 1 + CHEAP else ACCEPTANCE
+        change = np.sqrt(ndtri(aim / 2) / ndtri(feedback.acceptance[self.kind] / 2))
         step_size = self.step_size * np.clip(change, 0.2, 1.5) ** (1.0 if change < 0.6 else 0.6)
         return self._with_step(max(step_size, 1e-8))
 
