@@ -1,9 +1,9 @@
 """Bounds on the log ratio of many equations or rows, with no Hessian of all the rows.
 
-The dual at any multiplier is an upper bound. The dual is self-concordant, so a squared Newton
-decrement δ² below 0.46 proves that the problem is feasible, and that the bound is within δ² of the
-log ratio (Boyd and Vandenberghe, section 9.6.3). The Hessian of some of the rows is less than that
-of all, so the decrement under it is greater than δ², and proves the same.
+The dual at any multiplier is an upper bound. The dual is self-concordant, so a Newton decrement δ
+below 1 proves that the problem is feasible, and that the bound is within `-δ - log(1 - δ)` of the
+log ratio, which up to 0.68 is less than δ². The Hessian of some of the rows is less than that of
+all, so the decrement under it is greater than δ, and proves the same.
 """
 
 from typing import NamedTuple

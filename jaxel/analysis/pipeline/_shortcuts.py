@@ -29,16 +29,13 @@ def bounds_of(model: Model, exploration: Exploration) -> Bounds | None:
 
 
 def _series(model: Model, exploration: Exploration) -> Series | None:
-    moments, data, sampling = (
-        model.likelihood.moments,
-        model.likelihood.data,
-        model.likelihood.sampling,
-    )
-    is_linear = isinstance(moments, Regression) and not (moments.inverse_link or moments.offset)
-    is_suited = sampling.rows >= SERIES_ROWS and model.equations <= SERIES_TERMS
-    if not (
-        is_linear and is_suited and model.design and (plain := plain_rows(model.design, sampling))
-    ):
+    data, sampling = model.likelihood.data, model.likelihood.sampling
+    moments = model.likelihood.moments
+    if not isinstance(moments, Regression) or moments.inverse_link or moments.offset:
+        return None
+    if sampling.rows < SERIES_ROWS or model.equations > SERIES_TERMS or model.design is None:
+        return None
+    if (plain := plain_rows(model.design, sampling)) is None:
         return None
     z = data["z"] * plain.survey_weights[:, None]
     return series_of(data["x"], z, data["y"], plain.counts, exploration.modes[0].point)

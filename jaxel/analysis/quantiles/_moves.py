@@ -44,11 +44,8 @@ def smoothed_moves(design: Design, rows: WorkingRows, limit: NormalLimit) -> tup
         return (Trajectory.of(size, NearForce(white.T @ white), NEAR_WORK),)
     # The variance is of a weighted mean, and the force's moments are totals.
     white = white / (plain.counts @ plain.survey_weights)
-    z, x, y = (
-        rows.z * plain.survey_weights[:, None],
-        rows.x / rows.bandwidth,
-        rows.y / rows.bandwidth,
-    )
+    x, y = rows.x / rows.bandwidth, rows.y / rows.bandwidth
+    z = rows.z * plain.survey_weights[:, None]
     normal = limit.sharing, limit.point, limit.root
     force = banded_force(x, z, y, plain.counts, limit.levels, *normal, white)
     return (Trajectory.of(size, force, BANDED_WORK),)

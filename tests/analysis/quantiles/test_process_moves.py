@@ -103,7 +103,12 @@ def test_level_moves_under_a_prior_that_ties_the_levels_need_their_own_correctio
     model = model_of(monkeypatch, "y ~ 1", {"y": Y}, TAUS, shrink={"Intercept": 0.3})
     (move,), exact = model.moves, quadrature(lambda line: line > Y, tie)
     assert error(model, move, exact) < LIMIT
-    assert error(model, move._replace(movers=None, anchor=move.anchor + 2), exact) > LIMIT
+
+    class Uncorrected(type(move)):
+        def _prior_correction(self, old, new, assumed):
+            return 0.0
+
+    assert error(model, Uncorrected(*move._replace(anchor=move.anchor + 2)), exact) > LIMIT
 
 
 def test_level_moves_of_several_terms_and_unordered_levels_match_a_long_plain_run(monkeypatch):

@@ -116,12 +116,14 @@ class Levels(NamedTuple):
         chosen = _markov_draw(tables, drawn[:-4])
 
         step = jnp.sum(jnp.where(chosen, steps, 0), axis=1, keepdims=True)
-        if self.movers is not None:
-            moved = self._flat(point + step * axis)
-            assumed = jnp.sum(jnp.where(chosen, priors, 0) - jnp.where(own, priors, 0))
-            log_ratio = self.logprior(moved) - self.logprior(self._flat(point)) - assumed
-            step *= (jnp.log(deciding) < log_ratio) & self.is_allowed(moved)
+        assumed = jnp.sum(jnp.where(chosen, priors, 0) - jnp.where(own, priors, 0))
+        step *= jnp.log(deciding) < self._prior_correction(point, point + step * axis, assumed)
         return point + step * axis, residuals - step * slopes
+
+    def _prior_correction(self, old: Array, new: Array, assumed: Array) -> Float[Array, ""]:
+        """How far the log prior's change exceeds that assumed: zero, if the levels are apart."""
+        change = self.logprior(self._flat(new)) - self.logprior(self._flat(old))
+        return jnp.where(self.is_allowed(self._flat(new)), change - assumed, -jnp.inf)
 
     def _priors_of_each(self, others: Array, points: Array) -> Float[Array, "levels points"]:
         """The log prior where one level is at one of its points, and the rest at `others`."""
@@ -163,8 +165,7 @@ def _lattices(present: Array, scale: Array) -> tuple[Array, Array, Array]:
 
 
 def _markov_draw(
-    tables: Float[Array, "levels points points"],
-    uniform: Float[Array, " levels"],
+    tables: Float[Array, "levels points points"], uniform: Float[Array, " levels"]
 ) -> Bool[Array, "levels points"]:
     """One point for each level, by the sum of these log weights; none if no draw has any weight."""
     tables = jnp.exp(tables - tables.max(axis=(1, 2), keepdims=True))
