@@ -1,4 +1,4 @@
-"""Files that commit 5cc19af wrote open whole, and say what they said then."""
+"""Files that released commits wrote open whole, and say what they said then."""
 
 import importlib.util
 import json
@@ -18,14 +18,15 @@ SAID = json.loads((FOLDER / "said.json").read_text())
 NEW = {"x": [0.5, 1.5], "w": [0.0, 1.0], "g": ["a", "b"]}
 
 
-def load(name):
-    return jaxel.load(FOLDER / f"{name}.jaxel")
+def load(name, folder=FOLDER):
+    return jaxel.load(folder / f"{name}.jaxel")
 
 
+@pytest.mark.parametrize("folder", [FOLDER, FOLDER / "3eb2177"], ids=["5cc19af", "3eb2177"])
 @pytest.mark.parametrize("name", SAID)
-def test_a_file_opens_whole_and_gives_the_same_numbers_and_verdict(name, tmp_path):
-    result, said = load(name), SAID[name]
-    with zipfile.ZipFile(FOLDER / f"{name}.jaxel") as archive:
+def test_a_file_opens_whole_and_gives_the_same_numbers_and_verdict(name, folder, tmp_path):
+    result, said = load(name, folder), json.loads((folder / "said.json").read_text())[name]
+    with zipfile.ZipFile(folder / f"{name}.jaxel") as archive:
         assert set(json.loads(archive.read("jaxel.json"))["payload"]["fields"]) <= set(dir(result))
     for column, values in said["summary"].items():
         np.testing.assert_allclose(result.summary()[column], values, rtol=1e-9, err_msg=column)

@@ -1,9 +1,11 @@
 """Write one small file of each kind into this folder, and what the release said of each.
 
-The files here came from commit 5cc19af. Every later release must open them: never replace them.
+The files here came from commit 5cc19af, and those in a subfolder from the commit that names it.
+Every later release must open them: never replace them. Pass a new subfolder's name to write more.
 """
 
 import json
+import sys
 import warnings
 from pathlib import Path
 
@@ -13,7 +15,7 @@ from numpyro.distributions import HalfNormal, Normal
 
 import jaxel
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parent.joinpath(*sys.argv[1:])
 NEW = {"x": [0.5, 1.5], "w": [0.0, 1.0], "g": ["a", "b"]}
 
 
