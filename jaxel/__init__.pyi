@@ -13,11 +13,15 @@ from .analysis.regression._regression import iv as iv
 from .analysis.regression._regression import regression as regression
 from .analysis.selection._dag import dag as dag
 from .analysis.selection._select import select as select
+from .driver._chains import run_chains as run_chains
+from .inference._adaptation import adaptation as adaptation
+from .inference._laplace import laplace as laplace
+from .inference._sample import sample as sample
 from .inference.approximate._importance import importance_sample as importance_sample
 from .inference.approximate._variational import variational as variational
-from .inference.mcmc._chains import run_chains as run_chains
 from .inference.search._start import feasible_start as feasible_start
 from .kernels._accept import Outcome as Outcome
+from .kernels._metropolis import metropolis as metropolis
 from .kernels._two_step import two_step as two_step
 from .kernels.selection._reversible_jump import ModelPosition as ModelPosition
 from .kernels.selection._reversible_jump import reversible_jump as reversible_jump

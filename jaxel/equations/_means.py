@@ -24,7 +24,7 @@ def _average(weights: Float[Array, " rows"], values: Float[Array, "rows ..."]) -
 @dataclass(frozen=True, eq=False)
 class Mean(Equation):
     of: Key = static()
-    is_smooth = True
+    is_smooth = has_one_root = True
 
     def matrix(self, data: PyTree, *theta: PyTree) -> Dense:
         return _as_matrix(variable(data, self.of) - jnp.asarray(theta[-1]))

@@ -29,6 +29,10 @@ class Quantile(Equation):
         return self.bandwidth is not None
 
     @property
+    def has_one_root(self) -> bool:
+        return self.z is None
+
+    @property
     def design_key(self) -> Hashable:
         if self.z is None and self.x is None and self.y is not None:
             return "ones"

@@ -54,6 +54,10 @@ class Regression(Equation):
     is_smooth = True
 
     @property
+    def has_one_root(self) -> bool:
+        return self.z_role == "x"
+
+    @property
     def design_key(self) -> Hashable:
         return design_key(self.z, self.z_role)
 

@@ -23,6 +23,8 @@ class Outcome(IntEnum):
         BOUND: A bound on the likelihood proved rejection before the solve ended.
         RATIO: The solve ended, and the Metropolis-Hastings ratio rejected.
         SOLVER_FAILURE: A solve proved nothing, or the moments or the prior gave NaN.
+        NO_MCELE: No MCELE was found at the proposed theta1, and the proposal about the guess
+            that stood in for it was rejected. If this is common, improve `guess`.
 
     Examples:
         >>> import jaxel
@@ -37,6 +39,13 @@ class Outcome(IntEnum):
     BOUND = 4
     RATIO = 5
     SOLVER_FAILURE = 6
+    NO_MCELE = 7
+
+
+def noting_mcele(outcome: Int[Array, ""], is_found: Bool[Array, ""]) -> Int[Array, ""]:
+    """The outcome, or `NO_MCELE` if that is the likelier cause of a rejection."""
+    is_kept = is_found | (outcome == Outcome.ACCEPTED) | (outcome == Outcome.FIRST_STEP_INFEASIBLE)
+    return jnp.where(is_kept, outcome, jnp.asarray(Outcome.NO_MCELE.value, outcome.dtype))
 
 
 class Candidate(NamedTuple):

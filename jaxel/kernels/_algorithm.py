@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import jax
-from blackjax.base import SamplingAlgorithm
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, PyTree
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 
 class Algorithm(Protocol):
@@ -18,7 +21,7 @@ class Algorithm(Protocol):
     build_model: Callable
     build_tuning: Callable
 
-    def __call__(self, *args: Any, **kwargs: Any) -> SamplingAlgorithm: ...
+    def __call__(self, *args: Any, **kwargs: Any) -> "SamplingAlgorithm": ...
 
 
 def algorithm(**parts: Callable) -> Callable[[Callable], Algorithm]:
@@ -33,8 +36,10 @@ def algorithm(**parts: Callable) -> Callable[[Callable], Algorithm]:
 
 def bound_algorithm(
     init: Callable, kernel: Callable, model: PyTree, tuning: PyTree
-) -> SamplingAlgorithm:
+) -> "SamplingAlgorithm":
     """Bind a model and a tuning. `init` and `step` are pytrees, so the data stay arguments."""
+    from blackjax.base import SamplingAlgorithm  # slow to import, and no analysis needs it
+
     return SamplingAlgorithm(
         Partial(_init, Partial(init), model), Partial(_step, Partial(kernel), model, tuning)
     )
@@ -44,6 +49,16 @@ def parts_of_bound(algorithm: Any) -> tuple[Callable, Callable, PyTree, PyTree]:
     """The arguments that `bound_algorithm` was given."""
     kernel, model, tuning = algorithm.step.args
     return algorithm.init.args[0].func, kernel.func, model, tuning
+
+
+def require_inside(states: Any) -> None:
+    """On the host, refuse chains that start outside the support."""
+    outside = np.flatnonzero(~np.isfinite(getattr(states, "logdensity", 0.0)))
+    if len(outside):
+        raise ValueError(
+            f"Chains {outside[:8].tolist()} start where the density is zero or not finite: "
+            "find starts inside the support with jaxel.feasible_start."
+        )
 
 
 @partial(jax.jit, inline=True)

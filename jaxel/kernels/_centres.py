@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._proposals import Proposal
 from jaxel.likelihood._likelihood import Likelihood, dual_at, row_weights_of
@@ -29,9 +30,13 @@ class CentreRule:
     several_roots: bool = static(False)
 
 
-def first_step(
-    likelihood: Likelihood, rule: CentreRule, theta1: PyTree
-) -> tuple[Dual | None, PyTree]:
+class FirstStep(NamedTuple):
+    under_g: Dual | None
+    centre: PyTree
+    is_found: Bool[Array, ""]  # or else the guess stands in for the centre
+
+
+def first_step(likelihood: Likelihood, rule: CentreRule, theta1: PyTree) -> FirstStep:
     """Solve under `g` alone, and find the centre that its weights give."""
     under_g = parts_of(likelihood)[0]
     guess, unravel = ravel_pytree(rule.guess)
@@ -43,10 +48,10 @@ def first_step(
         weights = row_weights_of(under_g, theta1, dual)
 
     if rule.function is not None:
-        centre = rule.function(weights, likelihood.data, theta1)
+        centre, is_found = rule.function(weights, likelihood.data, theta1), jnp.asarray(True)
     else:
         search = partial(conditional_estimate, likelihood, weights, theta1)
-        centre, _ = (jax.vmap(search) if rule.several_roots else search)(rule.guess)
+        centre, is_found = (jax.vmap(search) if rule.several_roots else search)(rule.guess)
     flat = ravel_pytree(centre)[0].astype(guess.dtype)
     if flat.size != guess.size:
         raise ValueError(
@@ -54,7 +59,8 @@ def first_step(
             "give both the structure of theta2."
         )
     # Rejecting where no root is found would cut that region out of the posterior.
-    return dual, unravel(jnp.where(jnp.isfinite(flat).all(), flat, guess))
+    is_finite = jnp.isfinite(flat).all()
+    return FirstStep(dual, unravel(jnp.where(is_finite, flat, guess)), is_finite & is_found.any())
 
 
 def over_roots(proposal: Proposal) -> Proposal:

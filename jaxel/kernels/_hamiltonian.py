@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import integrators, metrics
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
@@ -51,6 +50,8 @@ def trajectory(
 
     Outside the support the force is zero, so leapfrog stays reversible and keeps volume there.
     """
+    from blackjax.mcmc import integrators, metrics  # slow to import, and few analyses need it
+
     flat = ravel_pytree(theta1)[0]
     mass = jnp.ones_like(flat) if q1.inverse_mass_matrix is None else q1.inverse_mass_matrix
     metric = metrics.default_metric(mass.astype(flat.dtype))

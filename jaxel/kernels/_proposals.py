@@ -15,11 +15,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy import special
 
+from jaxel.likelihood._matrices import matmul
 from jaxel.runtime._functions import as_pytree
 
 # Up to here a whole number of degrees of freedom is drawn as a sum of exponentials, which is many
 # times faster than JAX's gamma sampler.
 MAX_SUMMED_DF = 64
+# The step between the states of SplitMix64.
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Proposal(NamedTuple):
@@ -123,17 +126,34 @@ def uniforms(rng_key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array
     words = jax.random.key_data(rng_key)
     if dtype != np.float64 or words.shape != (2,):
         return jax.random.uniform(rng_key, shape, dtype, minval=jnp.finfo(dtype).eps / 2)
-    high, low = words.astype(np.uint64)
-    bits = split_mix(split_mix(split_mix(high << 32 | low, 1), 1), math.prod(shape))
+    bits = split_mix(split_mix(_hashed(words), 1), math.prod(shape))
     return ((bits >> 12).astype(np.int64).reshape(shape) + 0.5) * 2.0**-52
+
+
+def subkey(rng_key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
+    """`jax.random.fold_in`, but from SplitMix64 where there are 64 bits, as in `uniforms`.
+
+    The result is independent of the key's own `uniforms`.
+    """
+    words = jax.random.key_data(rng_key)
+    if not jax.config.read("jax_enable_x64") or words.shape != (2,):
+        return jax.random.fold_in(rng_key, number)
+    bits = split_mix(_hashed(words) + (jnp.asarray(number, np.uint64) + 1) * GOLDEN, 1)
+    words = (bits >> np.array([32, 0], np.uint64)).astype(np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def split_mix(seed: Any, count: int) -> Any:
     """The first numbers of SplitMix64, whose constants these are."""
-    bits = seed + np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits = seed + np.arange(1, count + 1, dtype=np.uint64) * GOLDEN
     bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
     return bits ^ bits >> 31
+
+
+def _hashed(words: Array) -> Array:
+    high, low = words.astype(np.uint64)
+    return split_mix(high << 32 | low, 1)
 
 
 def normals(uniforms: Array) -> Array:
@@ -212,7 +232,7 @@ def _scaled_sample(noise: Callable, scale: Any, rng_key: PRNGKeyArray, centre: P
     if not flat.size:
         return centre
     factor, draw = _factor(scale, centre), noise(rng_key, flat).astype(flat.dtype)
-    return unravel(flat + (factor @ draw if factor.ndim == 2 else factor * draw))
+    return unravel(flat + (matmul(factor, draw) if factor.ndim == 2 else factor * draw))
 
 
 def _scaled_logpdf(logpdf: Callable, scale: Any, value: PyTree, centre: PyTree) -> Array:
@@ -224,7 +244,7 @@ def _scaled_logpdf(logpdf: Callable, scale: Any, value: PyTree, centre: PyTree) 
         return logpdf(offset / factor) - jnp.log(factor).sum()
     # Inverted once for all chains, which a solve for each chain would not be.
     inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
-    return logpdf(inverse @ offset) - jnp.log(jnp.diagonal(factor)).sum()
+    return logpdf(matmul(inverse, offset)) - jnp.log(jnp.diagonal(factor)).sum()
 
 
 def _normal_noise(rng_key: PRNGKeyArray, like: Array) -> Array:

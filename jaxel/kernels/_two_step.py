@@ -1,23 +1,26 @@
 """The two-step Metropolis-Hastings kernel: Algorithm 1 of Chaudhuri, Yin, Chakraborty and Roy."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxel.kernels._accept import Candidate, decide
+from jaxel.kernels._accept import Candidate, decide, noting_mcele
 from jaxel.kernels._algorithm import algorithm, bound_algorithm
-from jaxel.kernels._centres import Centre, CentreRule, first_step, over_roots
+from jaxel.kernels._centres import Centre, CentreRule, FirstStep, first_step, over_roots
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
-from jaxel.kernels._proposals import Proposal
+from jaxel.kernels._proposals import Proposal, subkey
 from jaxel.likelihood._equation import Moments, Split, as_floats
 from jaxel.likelihood._lanes import choose
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
 from jaxel.runtime._functions import as_pytree
+from jaxel.runtime._meshes import on_any_mesh
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 Position = tuple[PyTree, PyTree]  # (theta1, theta2)
 
@@ -79,12 +82,13 @@ def build_tuning(
     return TwoStepTuning(q1, Proposal(*map(as_pytree, q2)), persistence)
 
 
+@on_any_mesh
 def init(position: Position, model: TwoStepModel) -> TwoStepState:
     """The state at `position`. Outside the support its `logdensity` is `-inf`."""
     theta1, theta2 = as_floats(tuple(position))
     logdensity = model.likelihood((theta1, theta2)) + model.logprior_fn((theta1, theta2))
     logdensity = jnp.where(jnp.isnan(logdensity), -jnp.inf, logdensity)
-    _, centre = first_step(model.likelihood, model.centre, theta1)
+    centre = first_step(model.likelihood, model.centre, theta1).centre
     centre = jax.tree.map(lambda x, like: x.astype(like.dtype), centre, theta2)
     return TwoStepState((theta1, theta2), logdensity, centre)
 
@@ -92,32 +96,26 @@ def init(position: Position, model: TwoStepModel) -> TwoStepState:
 def build_kernel(*, early_rejection: bool = True) -> Callable:
     """Build `kernel(rng_key, state, model, tuning) -> (state, info)`; all four may be traced."""
 
+    @on_any_mesh
     def kernel(
         rng_key: PRNGKeyArray, state: TwoStepState, model: TwoStepModel, tuning: TwoStepTuning
     ) -> tuple[TwoStepState, TwoStepInfo]:
-        key_first, key_second, key_accept = jax.random.split(rng_key, 3)
-
         # Propose theta1 from q1.
-        theta1, log_q1_ratio = _propose_theta1(key_first, state, model, tuning)
+        theta1, log_q1_ratio = propose_theta1(rng_key, state.position[0], model.likelihood, tuning)
         # Find the weights under g alone, and from them the MCELE.
-        under_g, centre = first_step(model.likelihood, model.centre, theta1)
-        centre = jax.tree.map(lambda x, like: x.astype(like.dtype), centre, state.centre)
+        first = first_step(model.likelihood, model.centre, theta1)
         # Propose theta2 from q2, about the MCELE.
-        theta2, log_q2_ratio = _propose_theta2(key_second, state, centre, model, tuning)
+        theta2, centre, log_q2_ratio = propose_theta2(rng_key, state, first, model.centre, tuning)
         # Find the likelihood of the pair, and accept or reject it.
         position = theta1, theta2
         logprior = model.logprior_fn(position)
-        candidate = Candidate(position, logprior, log_q1_ratio + log_q2_ratio, under_g)
+        candidate = Candidate(position, logprior, log_q1_ratio + log_q2_ratio, first.under_g)
         decision = decide(
-            key_accept,
-            model.likelihood,
-            candidate,
-            state.logdensity,
-            early_rejection=early_rejection,
+            rng_key, model.likelihood, candidate, state.logdensity, early_rejection=early_rejection
         )
 
         proposed = TwoStepState(position, decision.logdensity, centre)
-        info = TwoStepInfo(decision.is_accepted, decision.outcome)
+        info = TwoStepInfo(decision.is_accepted, noting_mcele(decision.outcome, first.is_found))
         return choose(decision.is_accepted, proposed, state), info
 
     return kernel
@@ -138,11 +136,12 @@ def two_step(
     persistence: float = 0.0,
     early_rejection: bool = True,
     **sampling: Any,
-) -> SamplingAlgorithm:
+) -> "SamplingAlgorithm":
     """The two-step kernel over `position = (theta1, theta2)`, with BlackJAX's `init` and `step`.
 
     It proposes theta1, then theta2 about its MCELE, and so follows a curved support. Proposals
-    outside the support are rejected, and `info.outcome` says why.
+    outside the support are rejected, and `info.outcome` says why. `adaptation` finds `guess`, `q1`
+    and `q2` for you.
 
     To pass data or tuning as traced arguments, use the parts: `two_step.build_model(...)`,
     `.build_tuning(q1, q2)`, `.init(position, model)` and `.build_kernel()`.
@@ -188,12 +187,13 @@ def two_step(
 _KERNELS = {early: build_kernel(early_rejection=early) for early in (True, False)}
 
 
-def _propose_theta1(
-    rng_key: PRNGKeyArray, state: TwoStepState, model: TwoStepModel, tuning: TwoStepTuning
+def propose_theta1(
+    rng_key: PRNGKeyArray, current: PyTree, likelihood: Likelihood, tuning: TwoStepTuning
 ) -> tuple[PyTree, Float[Array, ""]]:
-    q1, current = tuning.q1, state.position[0]
+    """The first step and `log q1(back) - log q1(forth)`, from the whole move's key."""
+    q1, rng_key = tuning.q1, subkey(rng_key, 1)
     if isinstance(q1, Hamiltonian):
-        under_g = parts_of(model.likelihood)[0]
+        under_g = parts_of(likelihood)[0]
         if under_g is None or under_g.moments.is_smooth is False:
             raise ValueError("A Hamiltonian first step needs a smooth `g`: use a random walk.")
         return trajectory(rng_key, q1, under_g, current)
@@ -201,17 +201,16 @@ def _propose_theta1(
     return proposed, q1.logdensity(current, proposed) - q1.logdensity(proposed, current)
 
 
-def _propose_theta2(
+def propose_theta2(
     rng_key: PRNGKeyArray,
     state: TwoStepState,
-    centre: PyTree,
-    model: TwoStepModel,
+    first: FirstStep,
+    rule: CentreRule,
     tuning: TwoStepTuning,
-) -> tuple[PyTree, Float[Array, ""]]:
-    q2, current = (
-        over_roots(tuning.q2) if model.centre.several_roots else tuning.q2,
-        state.position[1],
-    )
+) -> tuple[PyTree, PyTree, Float[Array, ""]]:
+    """The second step, its centre and `log q2(back) - log q2(forth)`, from the whole move's key."""
+    q2, current = over_roots(tuning.q2) if rule.several_roots else tuning.q2, state.position[1]
+    centre = jax.tree.map(lambda x, like: x.astype(like.dtype), first.centre, state.centre)
 
     def aim(centre: PyTree, theta2: PyTree, its_centre: PyTree) -> PyTree:
         # The paper has no persistence: it aims at the centre itself.
@@ -219,6 +218,6 @@ def _propose_theta2(
         return jax.tree.map(shifted, centre, theta2, its_centre)
 
     forth = aim(centre, current, state.centre)
-    proposed = q2.sample(rng_key, forth)
+    proposed = q2.sample(subkey(rng_key, 2), forth)
     back = aim(state.centre, proposed, centre)
-    return proposed, q2.logdensity(current, back) - q2.logdensity(proposed, forth)
+    return proposed, centre, q2.logdensity(current, back) - q2.logdensity(proposed, forth)

@@ -43,6 +43,11 @@ class Equation:
         return None
 
     @property
+    def has_one_root(self) -> bool:
+        """Whether the moments are known to be linear, or the slope of a convex loss."""
+        return False
+
+    @property
     def design_key(self) -> Hashable | None:
         """Equal for two equations whose factored matrices have the same design."""
         return None

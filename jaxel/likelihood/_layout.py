@@ -38,6 +38,16 @@ class Layout:
             raise ValueError(f"`{name}` holds NaN or an infinity: give finite numbers.")
         return cls(structure, tuple(array.shape for array in arrays)), flat
 
+    @classmethod
+    def like(cls, theta: PyTree) -> Self:
+        """The layout alone, so that `theta` may be traced."""
+        leaves, structure = jax.tree.flatten(theta, is_leaf=is_one_array)
+        return cls(structure, tuple(map(np.shape, leaves)))
+
+    def flatten(self, theta: PyTree, dtype: Any) -> Array:
+        leaves = [jnp.asarray(leaf, dtype) for leaf in self.structure.flatten_up_to(theta)]
+        return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, leaves)])
+
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
@@ -84,6 +94,10 @@ class Flattened(Equation):
     @property
     def is_smooth(self) -> bool | None:
         return self.moments.is_smooth
+
+    @property
+    def has_one_root(self) -> bool:
+        return self.moments.has_one_root
 
 
 def is_one_array(node: Any) -> bool:

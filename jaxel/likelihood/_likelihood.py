@@ -15,8 +15,10 @@ from jaxel.likelihood._matrices import MANY_ROWS, Dense, Tall
 from jaxel.likelihood._newton import Dual
 from jaxel.likelihood._rows import aligned
 from jaxel.likelihood.designs._design import Blocks, SamplingDesign, sampling_design
+from jaxel.runtime._meshes import on_any_mesh
 
 
+@on_any_mesh
 def solve(
     G: ArrayLike, *, family: str = "el", counts: Any = None, start: ArrayLike | None = None
 ) -> Solution:
@@ -43,6 +45,7 @@ def solve(
     return solution_of(problem, sampling.family, start)
 
 
+@on_any_mesh
 def log_ratio(G: ArrayLike, *, family: str = "el", counts: Any = None) -> Float[Array, ""]:
     """The log ratio of `solve` alone, differentiable to any order.
 
@@ -67,10 +70,12 @@ class Likelihood:
     data: PyTree
     sampling: SamplingDesign
 
+    @on_any_mesh
     def __call__(self, theta: PyTree) -> Float[Array, ""]:
         log_ratio = log_ratio_of(self._guarded_problem(theta), self.sampling.family)
         return _power(self.sampling, log_ratio.dtype) * log_ratio
 
+    @on_any_mesh
     def solve(self, theta: PyTree) -> Solution:
         """The whole solution at `theta`."""
         solution = solution_of(self._guarded_problem(theta), self.sampling.family)

@@ -36,7 +36,7 @@ def cholesky_and_inverse(matrix: Square) -> tuple[Square, Square]:
             factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
             return factor, solve_triangular(factor, jnp.eye(size, dtype=factor.dtype), lower=True)
 
-        return _library_call(by_library, matrix)
+        return library_call(by_library, matrix)
     reduced = _across_lanes(_factorise)(jnp.concatenate([matrix, identity], axis=1))
     return jnp.triu(reduced[:, :size]).T, reduced[:, size:]
 
@@ -51,7 +51,7 @@ def solve_augmented(
             factor = jax.lax.linalg.cholesky(system[:, :-1], symmetrize_input=False)
             return cho_solve((factor, True), system[:, -1]), jnp.diagonal(factor) ** 2
 
-        return _library_call(by_library, system)
+        return library_call(by_library, system)
     solve = partial(jax.lax.platform_dependent, cpu=_by_substitution, default=_by_elimination)
     return _across_lanes(solve)(system)
 
@@ -66,7 +66,7 @@ def whitener(
     """
     size, rows = columns.shape
     if SMALL_SIZE < size < rows:
-        columns = _library_call(partial(jnp.linalg.qr, mode="r"), columns.T).T
+        columns = library_call(partial(jnp.linalg.qr, mode="r"), columns.T).T
         rows = size
     least = jnp.where(rank < 0, jnp.finfo(columns.dtype).eps ** (2 * RANK_POWER), 0)
     lengths = jnp.sqrt(jnp.sum(columns**2, axis=1, keepdims=True))
@@ -140,6 +140,7 @@ def _diagonal(system: Array) -> Array:
     return system.reshape(-1, *system.shape[2:])[:: system.shape[1] + 1]
 
 
-def _library_call(function: Callable[[Array], Any], matrix: Array) -> Any:
+def library_call(function: Callable[[Array], Any], matrix: Array) -> Any:
     """On a CPU one lane at a time, since before jaxlib 0.12 a large batch can deadlock."""
-    return jax.lax.platform_dependent(matrix, cpu=sequential_vmap(function), default=function)
+    in_turn = sequential_vmap(lambda matrix: function(matrix))  # which would trace any defaults
+    return jax.lax.platform_dependent(matrix, cpu=in_turn, default=function)

@@ -14,6 +14,7 @@ from jaxel.likelihood._matrices import matmul
 from jaxel.likelihood._newton import first_that_holds
 from jaxel.likelihood._status import Status
 from jaxel.likelihood.designs._design import Blocks
+from jaxel.runtime._meshes import on_any_mesh
 
 # A root leaves less than eps**0.5 of the moments' own size, and a maximum less than that to gain.
 SOLVED_POWER = 0.5
@@ -116,6 +117,7 @@ def conditional_estimate(
     return unravel(jnp.where(is_found, estimate, stop_gradient(start))), is_found
 
 
+@on_any_mesh
 @jax.jit
 def _mcele(likelihood: Likelihood, theta1: PyTree, guess: PyTree) -> Mcele:
     first, h = parts_of(likelihood)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from jaxel.inference.search._support import dispersed, find_support
 from jaxel.likelihood._dual import Problem
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._likelihood import build_likelihood, problem_at
+from jaxel.numpyro._lanes import with_all_lanes
 
 # Starts that chains choose among.
 POOL = 32
@@ -32,6 +34,9 @@ def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **sampling:
 
     Outside the support it is `-inf` with a zero gradient, so start with `init_to_support`.
     Indicator moments have a zero gradient everywhere: sample them with `jaxel.fit`, not NUTS.
+
+    Under `jax.vmap` in the model, as over groups of rows, it adds the sum of the lanes' log ratios.
+    Inside a `numpyro.plate` it raises `ValueError`, since the plate would count it many times.
 
     Args:
         name: The factor's site.
@@ -48,9 +53,26 @@ def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **sampling:
     """
     likelihood, problems = build_likelihood(moments, data, **sampling), _problems.get()
     if problems is None:
-        numpyro.factor(name, likelihood(theta))
+        with_all_lanes(partial(_add_site, name), likelihood(theta))
     else:
-        problems.append(problem_at(likelihood, theta))
+        with_all_lanes(partial(_add_problems, problems), problem_at(likelihood, theta))
+
+
+def _add_site(name: str, log_ratios: Array, axes: int) -> None:
+    with handlers.trace() as sites:
+        numpyro.factor(name, log_ratios.sum())
+    for plate in (frame for site in sites.values() for frame in site["cond_indep_stack"]):
+        if plate.size > 1:
+            raise ValueError(
+                f"The factor {name!r} is inside the plate {plate.name!r}, which would count it "
+                f"{plate.size} times. It is the likelihood of all its rows: call it outside the "
+                "plate. For one likelihood a group, call it under jax.vmap."
+            )
+
+
+def _add_problems(problems: list[Problem], stacked: Problem, axes: int) -> None:
+    for lane in np.ndindex(jax.tree.leaves(stacked)[0].shape[:axes]):
+        problems.append(jax.tree.map(itemgetter(lane), stacked))
 
 
 def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
@@ -108,7 +130,12 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
     found = find_support(problems_and_prior, guess, generator)
     # A site that no equation involves keeps a step of 1, which suits its unconstrained scale.
     starts = dispersed(problems_and_prior, found, POOL, generator, guess.dtype)
-    return partial(_from_pool, pool=jax.vmap(values_at)(starts), first=next(iter(free)), pick=[0])
+    return partial(
+        _from_pool,
+        pool=jax.device_put(jax.vmap(values_at)(starts)),
+        first=next(iter(free)),
+        pick=[0],
+    )
 
 
 def _is_latent(site: dict) -> bool:

@@ -12,16 +12,16 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from jaxel.inference.mcmc._chains import require_inside
-from jaxel.inference.mcmc._jumps import dispersed_positions
 from jaxel.inference.search._start import feasible_start
-from jaxel.kernels._algorithm import parts_of_bound
+from jaxel.inference.warmup._jumps import begin
+from jaxel.kernels._algorithm import parts_of_bound, require_inside
 from jaxel.kernels._two_step import two_step
 from jaxel.kernels.selection._model_space import ModelPosition
-from jaxel.kernels.selection._quadratic import largest_expansion
 from jaxel.kernels.selection._reversible_jump import reversible_jump
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.numpyro._factor import POOL
+
+_begin = jax.jit(begin, static_argnames=("paper", "starts"))
 
 
 class KernelState(NamedTuple):
@@ -188,8 +188,7 @@ class ReversibleJump(_Adapter):
 
     def _settled(self) -> ModelPosition:
         """Models at their estimates: those inside the support."""
-        quadratic, generator = largest_expansion(self._model), np.random.default_rng(0)
-        positions = dispersed_positions(self._model, quadratic, generator, POOL)
+        _, positions = _begin(jax.random.key(0), self._model, paper=True, starts=POOL)
         states = jax.device_get(jax.vmap(self._init, (0, None))(positions, self._model))
         # The MCELE is a variance at which the likelihood is positive, if there is one.
         positions = states.position._replace(variance=states.centre)

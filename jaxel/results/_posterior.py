@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import tree_util
 
-from jaxel.inference.mcmc._diagnostics import Diagnostics, diagnose
+from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.results import _storage
 from jaxel.results._arviz import as_arviz
 from jaxel.results._coefficients import Coefficients, HasCoefficients, summarise_draws

@@ -20,8 +20,8 @@ from weakref import WeakKeyDictionary
 import jax
 import jaxlib
 import numpy as np
-from jax.core import Tracer
 from jax.experimental import serialize_executable
+from jax.extend.core import find_top_trace
 
 from jaxel.runtime import _cache
 from jaxel.runtime._device import default_device
@@ -52,6 +52,25 @@ def compiler_options() -> dict[str, Any]:
     return {}
 
 
+def current_trace() -> str:
+    """The name of the innermost transformation's class, such as "BatchTrace" for `vmap`."""
+    return type(find_top_trace(())).__name__
+
+
+def is_tracing() -> bool:
+    """Whether this call is inside `jit`, `vmap`, `grad` or another transformation."""
+    return current_trace() != "EvalTrace"
+
+
+def refuse_tracing(name: str, instead: str) -> None:
+    """For a function that runs on the host. `instead` names the pure one, and how to call it."""
+    if is_tracing():
+        raise ValueError(
+            f"{name} runs on the host, so it cannot be traced by jit, vmap or grad. Call it "
+            f"outside them, or use the pure function {instead}."
+        )
+
+
 class Program:
     """`jax.jit(function, **jit_options)`, with our compiler options and our cache."""
 
@@ -68,7 +87,7 @@ class Program:
         named = {name: value for name, value in kwargs.items() if name not in self._static}
         leaves, structure = jax.tree.flatten((dynamic, named))
         arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-        if any(isinstance(array, Tracer) for array in arrays):
+        if is_tracing():  # even if no argument is traced, a function among them may read a tracer
             return self._nested(*args, **kwargs)
         if not self._can_keep(arrays):
             return self._jitted(*args, **kwargs)

@@ -64,11 +64,11 @@ def test_draws_match_quadrature(exact, persistence):
 
 
 def test_draws_do_not_match_without_the_reverse_q2_term(exact, monkeypatch):
-    def forward_only(rng_key, state, centre, model, tuning):
-        proposed = tuning.q2.sample(rng_key, centre)
-        return proposed, -tuning.q2.logdensity(proposed, centre)
+    def forward_only(rng_key, state, first, rule, tuning):
+        proposed = tuning.q2.sample(jax.random.fold_in(rng_key, 2), first.centre)
+        return proposed, first.centre, -tuning.q2.logdensity(proposed, first.centre)
 
-    monkeypatch.setattr(_two_step, "_propose_theta2", forward_only)
+    monkeypatch.setattr(_two_step, "propose_theta2", forward_only)
     monkeypatch.setitem(_two_step._KERNELS, True, _two_step.build_kernel())
     assert worst_error(run(paper_kernel()).draws, exact) > LIMIT
 
@@ -111,9 +111,30 @@ def test_early_rejection_changes_no_decision_and_every_rejection_has_its_reason(
     early, whole = (run(paper_kernel(early_rejection=on, **wide)) for on in (True, False))
     np.testing.assert_array_equal(early.info.is_accepted, whole.info.is_accepted)
     np.testing.assert_array_equal(early.draws, whole.draws)
-    assert set(np.unique(early.info.outcome)) == set(Outcome) - {Outcome.SOLVER_FAILURE}
+    assert set(np.unique(early.info.outcome)) == set(Outcome) - {
+        Outcome.SOLVER_FAILURE,
+        Outcome.NO_MCELE,
+    }
     by_bound = whole.info.outcome[early.info.outcome == Outcome.BOUND]
     assert set(np.unique(by_bound)) == {Outcome.RATIO, Outcome.SECOND_STEP_INFEASIBLE}
+
+
+def test_a_missing_mcele_has_its_own_outcome_and_cuts_nothing_from_the_posterior(exact):
+    def centre(weights, x, mu):
+        return jnp.where(mu > X.mean(), jnp.nan, weights @ (x - mu) ** 2)
+
+    chains = run(paper_kernel(centre=centre, guess=0.6))
+    assert 0.1 < (chains.info.outcome == Outcome.NO_MCELE).mean() < 0.5
+    assert worst_error(chains.draws, exact) < LIMIT
+
+
+def test_an_equation_with_no_root_gives_that_outcome():
+    def h(x, mu, sd):
+        return (x - mu) ** 2 - 0.05 * jnp.tanh(sd) - jnp.where(mu > X.mean(), 0, X.var())
+
+    kernel = jaxel.two_step(mean(), h, X, lambda pair: -(pair[1] ** 2), **PAPER)
+    chains = jaxel.run_chains(kernel, (START[0] - 0.01, 0.1 * START[1]), draws=50)
+    assert (chains.info.outcome == Outcome.NO_MCELE).mean() > 0.1
 
 
 @pytest.mark.slow

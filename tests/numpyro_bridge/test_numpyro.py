@@ -3,15 +3,18 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from answers.likelihood import log_ratios
 from answers.monte_carlo import LIMIT
 from answers.posteriors import (
     features,
+    mean_posterior,
     mean_variance_posterior,
     model_posterior,
     worst_model_z,
     worst_z,
 )
 from numpyro.infer import MCMC, NUTS
+from scipy import stats
 
 import jaxel
 from jaxel import proposals
@@ -59,6 +62,37 @@ def test_a_factor_under_nuts_from_the_supports_starts_matches_quadrature():
     keys = jax.random.split(jax.random.key(0), 8)
     info = numpyro.infer.util.initialize_model(keys, model, init_strategy=start, model_args=(X,))
     assert len(set(info.param_info.z["mu"].tolist())) > 4
+
+
+def test_a_vector_site_starts_vectorised_chains_and_a_factor_under_vmap_counts_each_group_once():
+    groups = np.stack([X, X - 70, 2 * X])
+
+    def grouped(groups):
+        means = numpyro.sample("means", dist.Normal(0, 100).expand([3]))
+        jax.vmap(lambda x, mu: jaxel.numpyro.factor("el", mean(), x, mu))(groups, means)
+
+    at = groups.mean(axis=1) + 0.2
+    exact = log_ratios((groups - at[:, None])[..., None]) + stats.norm(0, 100).logpdf(at)
+    density = numpyro.infer.util.log_density(grouped, (groups,), {}, {"means": at})[0]
+    assert density == pytest.approx(exact.sum())
+
+    start = jaxel.numpyro.init_to_support(grouped, groups)
+    means = run(NUTS(grouped, init_strategy=start), groups, draws=100).get_samples(True)["means"]
+    for draws, x in zip(np.moveaxis(np.asarray(means), -1, 0), groups, strict=True):
+        assert worst_z((draws, draws**2), mean_posterior(x)[0]) < LIMIT
+
+
+def test_a_factor_that_would_count_several_times_is_refused():
+    def in_a_plate():
+        with numpyro.plate("rows", len(X)):
+            jaxel.numpyro.factor("el", mean(), X, 50.0)
+
+    def under_an_idle_vmap():
+        jax.vmap(lambda _: jaxel.numpyro.factor("el", mean(), X, 50.0))(np.arange(3))
+
+    for model, cure in (in_a_plate, "outside the plate"), (under_an_idle_vmap, "outside that vmap"):
+        with pytest.raises(ValueError, match=cure):
+            numpyro.infer.util.log_density(model, (), {}, {})
 
 
 def test_a_prior_that_misses_the_support_is_refused():

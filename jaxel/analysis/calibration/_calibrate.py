@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from jaxel.analysis.calibration._analyses import model_builder
 from jaxel.analysis.calibration._result import MAX_R_HAT, MIN_ESS, Calibration
 from jaxel.analysis.calibration._study import Outcome, Study
-from jaxel.inference.mcmc._sampling import RunOptions
+from jaxel.driver._sampling import RunOptions
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._arguments import require_count

@@ -11,8 +11,8 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import checked, prepared
-from jaxel.inference.mcmc._posterior import Draws, sample_posteriors
-from jaxel.inference.mcmc._sampling import RunOptions
+from jaxel.driver._posterior import Draws, sample_posteriors
+from jaxel.driver._sampling import RunOptions
 from jaxel.inference.search._modes import Exploration
 from jaxel.inference.search._support import NoSupportError
 from jaxel.likelihood._layout import Layout

@@ -21,6 +21,7 @@ from jaxel.formulas._formula import read_design
 from jaxel.inference.search._profile import describe_set
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
+from jaxel.runtime._compile import refuse_tracing
 from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._warnings import warn
 
@@ -70,6 +71,7 @@ def estimate(
         >>> print(f"{found.test('Intercept = 3').pvalue:.4f}")
         0.4097
     """
+    refuse_tracing("estimate", "jaxel.laplace(moments, data, None, guess)")
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     extras |= {"strata": strata, "population": population}
     options: dict[str, Any] = {"family": plain_family(family), "blocks": blocks}

@@ -8,9 +8,10 @@ from jaxtyping import PyTree
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.moments._result import Fit
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.inference.mcmc._posterior import RunOptions
+from jaxel.driver._posterior import RunOptions
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
+from jaxel.runtime._compile import refuse_tracing
 from jaxel.runtime._placement import analysis_scope
 
 
@@ -61,6 +62,7 @@ def fit(
         >>> print(result.converged, f"{result.estimate:.1f}")
         True 4.0
     """
+    refuse_tracing("fit", "jaxel.sample(key, moments, data, logprior_fn, guess)")
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     with analysis_scope():
         model = moment_model(

@@ -18,16 +18,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._same_posterior import agree, explain, terms_at
-from jaxel.inference.mcmc._resuming import Description
-from jaxel.inference.mcmc._sampling import Progress, RunOptions
-from jaxel.inference.mcmc._segments import count_draws
+from jaxel.driver._resuming import Description
+from jaxel.driver._sampling import Progress, RunOptions
+from jaxel.driver._segments import count_draws
 from jaxel.results import _storage
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._placement import concatenated, count_chains
 
 VERSION = 2
 # Raise this when a sampler's saved tuning changes its meaning but not its shapes.
-SAMPLER_VERSION = 1
+SAMPLER_VERSION = 2
 # Seconds between saves, and the least ratio of time spent sampling to time spent saving.
 INTERVAL = 5.0
 WORK_PER_SAVE = 20

@@ -1,7 +1,6 @@
 """The marginal likelihood of a fit, and what tells whether two of them can be compared."""
 
 import hashlib
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxel.driver._posterior import stacked
 from jaxel.inference._density import Target, flat_prior, on_host
 from jaxel.inference.approximate._importance import (
     importance_sample,
@@ -18,24 +18,24 @@ from jaxel.inference.approximate._importance import (
     warn_if_few,
     weigh,
 )
-from jaxel.inference.mcmc.moves._mixture import (
-    Mixture,
-    degrees_of_freedom,
-    draw,
-    log_terms,
-    mixture_of,
-    refitted,
-    sums_of,
-)
 from jaxel.inference.search._approximation import prior_widths
 from jaxel.inference.search._modes import Mode
-from jaxel.kernels._proposals import normals, t_stretch, uniforms
+from jaxel.kernels.moves._mixture import (
+    Mixture,
+    Modes,
+    draw,
+    logdensity,
+    mixture_of,
+    noise_of,
+    refitted,
+)
 from jaxel.likelihood._likelihood import Likelihood, unpadded
 from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._compile import compiled
 from jaxel.runtime._placement import analysis_scope
 
 DRAWS = 20_000
-# Rounds that fit the proposal to at most so many of the posterior's draws.
+# Rounds that fit the proposal to so many of the posterior's draws.
 FITTING_ROUNDS, FITTED_DRAWS = 5, 4000
 # The least share of proposals that are Cauchy: they keep the weights bounded on EL's shoulders,
 # and where the likelihood levels off under a prior with Cauchy tails.
@@ -78,9 +78,10 @@ def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidenc
     errors = np.where(high > low, (high - low) / 2, pooled.std(axis=0))
     modes = density.modes or [Mode(median, np.diag(errors), 0.0, 0.0)]
     target = Target(density.likelihood, density.logprior_fn)
+    evenly = pooled[np.linspace(0, len(pooled) - 1, FITTED_DRAWS).astype(int)]
     with analysis_scope():
         constant = _prior_integral(density, pooled[-1], errors, seed)
-        propose = Partial(_from_mixture, _fitted_mixture(modes, pooled))
+        propose = Partial(_from_mixture, _fitted_mixture(stacked(modes), evenly))
         found = warn_if_few(summarised(*weigh(as_key(seed), target, propose, draws)), "draws=")
     error = float(np.hypot(found.log_evidence_mcse, constant.mcse))
     return Evidence(found.log_evidence - constant.log_evidence, error)
@@ -101,25 +102,21 @@ def fingerprint_of(likelihood: Likelihood) -> dict[str, Any]:
     }
 
 
-def _fitted_mixture(modes: Sequence[Mode], draws: np.ndarray) -> Mixture:
+@compiled
+def _fitted_mixture(modes: Modes, draws: Array) -> Mixture:
     """Every mode keeps a share, whether or not the draws reached it."""
-    mixture = mixture_of(*zip(*((m.point, m.basis, m.log_mass) for m in modes), strict=True))
-    draws = draws[None, :: math.ceil(len(draws) / FITTED_DRAWS)]
-    is_counted = np.ones(draws.shape[:2], bool)
-    for _ in range(FITTING_ROUNDS):
-        mixture = refitted(mixture, sums_of(np, mixture, draws, is_counted, is_counted), 0.5)
-    shares: Any = np.maximum(mixture.cauchy_share, CAUCHY_SHARE)
-    return mixture._replace(cauchy_share=shares)
+    is_new = (draws != jnp.roll(draws, 1, axis=0)).any(axis=1)
+
+    def refit(_: Array, mixture: Mixture) -> Mixture:
+        return refitted(mixture, draws, jnp.ones_like(is_new), is_new, 0.5)
+
+    mixture = jax.lax.fori_loop(0, FITTING_ROUNDS, refit, mixture_of(modes))
+    return mixture._replace(cauchy_share=jnp.maximum(mixture.cauchy_share, CAUCHY_SHARE))
 
 
 def _from_mixture(mixture: Mixture, target: Target, rng_key: PRNGKeyArray) -> tuple[Array, Array]:
-    size = mixture.location.shape[1]
-    df = degrees_of_freedom(size)
-    drawn = uniforms(rng_key, (size + 3 + (df + 1) // 2,), mixture.location.dtype)
-    normal, picks, cauchy, mixing = jnp.split(drawn, [size, size + 2, size + 3])
-    stretches = jnp.stack([t_stretch(mixing, df), t_stretch(cauchy, 1)])
-    theta = draw(mixture, normals(normal), stretches, picks)
-    return theta, target(theta) - jax.nn.logsumexp(log_terms(jnp, mixture, theta)[1])
+    theta = draw(mixture, noise_of(rng_key, mixture.location[0]))
+    return theta, target(theta) - logdensity(mixture, theta)
 
 
 def _digest(content: bytes) -> str:

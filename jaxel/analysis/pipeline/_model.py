@@ -12,12 +12,12 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
 from jaxel.analysis.pipeline._priors import Prior
+from jaxel.driver._posterior import NoStartError
 from jaxel.formulas._formula import Design
 from jaxel.formulas._text import listing
-from jaxel.inference.mcmc._posterior import NoStartError
-from jaxel.inference.mcmc.moves._move import Move
 from jaxel.inference.search._maximum import UnidentifiedError
 from jaxel.inference.search._support import NoSupportError, ScaledPoint
+from jaxel.kernels.moves._move import Move
 from jaxel.likelihood._condensed import Condensed
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood

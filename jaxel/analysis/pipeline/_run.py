@@ -20,10 +20,10 @@ from jaxel.analysis.pipeline._priors import FLAT
 from jaxel.analysis.pipeline._sampling_checks import check_prior_suits_family, warn_if_prior_swamps
 from jaxel.analysis.pipeline._shortcuts import bounds_of
 from jaxel.analysis.pipeline._verdict import check_after, check_before
+from jaxel.driver._posterior import Draws, PosteriorTarget, RunOptions, sample_posteriors
+from jaxel.driver._resuming import CheckpointFile
 from jaxel.formulas._formula import Design
 from jaxel.formulas._text import listing
-from jaxel.inference.mcmc._posterior import Draws, PosteriorTarget, RunOptions, sample_posteriors
-from jaxel.inference.mcmc._resuming import CheckpointFile
 from jaxel.inference.search._modes import Exploration, explore
 from jaxel.likelihood._likelihood import padded
 from jaxel.runtime._arguments import generator_of

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.inference.mcmc._resuming import Description
+from jaxel.driver._resuming import Description
 from jaxel.runtime._placement import chunk_size, concatenated, count_chains, map_chains
 
 # Far above any machine's rounding, and far below what could move a posterior.

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from jaxel.analysis.pipeline._model import Model
-from jaxel.inference.mcmc._posterior import run_lengths
+from jaxel.driver._posterior import run_lengths
 from jaxel.likelihood.designs._padding import padded_size
 from jaxel.runtime._placement import is_accelerator, workers
 from jaxel.runtime._warnings import warn

@@ -9,11 +9,11 @@ from jaxtyping import Float
 from jaxel.analysis.pipeline._working_design import plain_rows
 from jaxel.analysis.quantiles._working import WorkingRows
 from jaxel.formulas._design import Design
-from jaxel.inference.mcmc.moves._bands import banded_force
-from jaxel.inference.mcmc.moves._hamiltonian import NearForce, Trajectory
-from jaxel.inference.mcmc.moves._levels import level_move
-from jaxel.inference.mcmc.moves._move import Move
-from jaxel.inference.mcmc.moves._near_rows import near_rows
+from jaxel.kernels.moves._bands import banded_force
+from jaxel.kernels.moves._hamiltonian import NearForce, Trajectory
+from jaxel.kernels.moves._levels import level_move
+from jaxel.kernels.moves._move import Move
+from jaxel.kernels.moves._near_rows import near_rows
 from jaxel.likelihood._gmm import whitener
 
 # From this many coefficients, moves that use the structure beat the general ones.

@@ -16,11 +16,11 @@ from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import two_stage
+from jaxel.driver._posterior import RunOptions
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._columns import is_labels
 from jaxel.formulas._formula import Design, read_design
 from jaxel.formulas._table import Table
-from jaxel.inference.mcmc._posterior import RunOptions
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._placement import analysis_scope
 

@@ -9,8 +9,8 @@ from jaxel.analysis.pipeline._term_priors import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
 from jaxel.analysis.regression._model import regression_model
 from jaxel.analysis.regression._result import Regression
+from jaxel.driver._posterior import RunOptions
 from jaxel.formulas._formula import Design, read_design
-from jaxel.inference.mcmc._posterior import RunOptions
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._placement import analysis_scope
 

@@ -9,9 +9,9 @@ from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._dag_result import Network
 from jaxel.analysis.selection._model import node_model
 from jaxel.analysis.selection._run import Task, run_selections
+from jaxel.driver._sampling import RunOptions
 from jaxel.formulas._formula import Design, design_from_arrays
 from jaxel.formulas._frames import NumericFrame, numeric_frame
-from jaxel.inference.mcmc._sampling import RunOptions
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._placement import analysis_scope

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxel.inference.mcmc._diagnostics import diagnose
+from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.runtime._placement import in_place
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxel.analysis.selection._model_table import ModelTable, continuous, indicator_problem
 from jaxel.analysis.selection._plots import plot_selection
-from jaxel.inference.mcmc._diagnostics import diagnose
+from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.results._formula_result import FormulaResult
 from jaxel.results._posterior import Posterior, flatten

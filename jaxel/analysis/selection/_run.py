@@ -10,17 +10,18 @@ from jaxel.analysis.pipeline._checkpoint import checkpoint_of
 from jaxel.analysis.selection._model import Standardised
 from jaxel.analysis.selection._model_table import ModelTable, shortfall, tabulate
 from jaxel.analysis.selection._result import Selection
-from jaxel.formulas._options import row_weights
-from jaxel.inference.approximate._enumeration import enumerate_models
-from jaxel.inference.mcmc._jumps import MOVES, Record, describe, jump_lane
-from jaxel.inference.mcmc._plan import plan_of, superchains_of
-from jaxel.inference.mcmc._sampling import (
+from jaxel.driver._jumps import describe, jump_lane
+from jaxel.driver._plan import plan_of, superchains_of
+from jaxel.driver._sampling import (
     NoStartError,
     RunOptions,
     RunSize,
     sample_lanes,
     warn_of_solver_failures,
 )
+from jaxel.formulas._options import row_weights
+from jaxel.inference.approximate._enumeration import enumerate_models
+from jaxel.inference.warmup._jumps import CHAINS, MOVES, Record
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.runtime._progress import progress_bar
@@ -30,8 +31,6 @@ SAMPLERS = {
     "enumerate": "resampled from an enumeration by importance sampling",
     "paper": "reversible jump, with the paper's tuning",
 }
-# Enough chains to start in models of every size, and few enough for each to be diagnosed.
-CHAINS = 32
 FIRST_DRAWS, MOST_DRAWS = 200, 12_000
 # Enumeration: the most selectable terms, its aim for every error, and the solves it may spend.
 MAX_ENUMERATED = 14
@@ -80,7 +79,7 @@ def _sampled(
         lane = jump_lane(model, judge, paper=paper, chains=chains, warmup=options.warmup, seed=seed)
         identity = design.X, design.y, design.columns, np.asarray(model.space.kept)
         if (file := checkpoint_of(path, identity)) is not None:
-            description = describe(model, paper, regression.in_data_units)
+            description = describe(model, paper, lane, regression.in_data_units)
             lane = lane._replace(checkpoint=file.of(description, options))
         lanes.append(lane)
     try:

@@ -9,8 +9,8 @@ from jaxel.analysis.selection._model import candidate_terms, selection_model
 from jaxel.analysis.selection._quantile import checked_level
 from jaxel.analysis.selection._result import Selection
 from jaxel.analysis.selection._run import Task, run_selections
+from jaxel.driver._sampling import RunOptions
 from jaxel.formulas._formula import Design, read_design
-from jaxel.inference.mcmc._sampling import RunOptions
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._warnings import warn

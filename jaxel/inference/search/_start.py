@@ -15,6 +15,7 @@ from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._layout import Flattened, Layout
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at
 from jaxel.runtime._arguments import generator_of, require_count
+from jaxel.runtime._compile import refuse_tracing
 from jaxel.runtime._functions import as_pytree
 
 
@@ -31,7 +32,8 @@ def feasible_start(
     """A parameter at which the likelihood and the prior are both positive, near the estimate.
 
     The search needs no derivatives, so it serves indicator moments too. It runs on the host and
-    cannot be traced. It raises `ValueError`, with the likely cause, if it finds no such point.
+    raises `ValueError`, with the likely cause, if it finds no such point. Under `jit` or `vmap`,
+    use `laplace`.
 
     Args:
         moments: `moments(row, theta)`, or a `Split`.
@@ -48,6 +50,7 @@ def feasible_start(
         >>> print(f"{jaxel.feasible_start(lambda row, mu: row - mu, x, 1000.0):.0f}")
         4
     """
+    refuse_tracing("feasible_start", "jaxel.laplace(moments, data, logprior_fn, guess).mode")
     layout, flat = Layout.of(guess)
     if not flat.size:
         raise ValueError("`guess` holds no numbers: give a value for each parameter.")

@@ -58,7 +58,9 @@ def least_squares(model: SelectionModel) -> Quadratic:
 
 
 def expansion(
-    model: SelectionModel, prior_precision: float = 1.0, near: NormalApproximation | None = None
+    model: SelectionModel,
+    prior_precision: Array | float = 1.0,
+    near: NormalApproximation | None = None,
 ) -> Quadratic:
     """In the flat parameter, about a model's GMM estimate, with a normal prior on the terms.
 

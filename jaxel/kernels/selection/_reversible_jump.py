@@ -1,23 +1,28 @@
 """The reversible jump kernel: Algorithm 2 of Chaudhuri, Yin, Chakraborty and Roy."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxel.kernels import _two_step
-from jaxel.kernels._accept import Candidate, Decision, decide
+from jaxel.kernels._accept import Candidate, Outcome, decide
 from jaxel.kernels._algorithm import algorithm, bound_algorithm
 from jaxel.kernels._centres import first_step
+from jaxel.kernels._proposals import subkey
 from jaxel.kernels._two_step import TwoStepInfo, TwoStepModel, TwoStepState
 from jaxel.kernels.selection._model import SelectionModel, build_model
 from jaxel.kernels.selection._model_space import Beta, Included, ModelPosition
 from jaxel.kernels.selection._quadratic import NormalApproximation, fit_of
+from jaxel.kernels.selection._surrogate_jump import PathTuning, jumps
 from jaxel.kernels.selection._tuning import JumpTuning, build_tuning
 from jaxel.likelihood._lanes import choose
+from jaxel.runtime._meshes import on_any_mesh
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 __all__ = ["ModelPosition", "reversible_jump"]
 
@@ -49,6 +54,16 @@ class ReversibleJumpInfo(NamedTuple):
     swap: JumpInfo
 
 
+class PathInfo(NamedTuple):
+    """The adapted kernel's info. Every field has an entry for each of a step's two jumps."""
+
+    within: JumpInfo
+    birth: JumpInfo
+    death: JumpInfo
+    swap: JumpInfo
+    change: Int[Array, "jumps terms"]  # proposed: 1 to add a term, and -1 to drop it
+
+
 class Neighbour(NamedTuple):
     """A proposed model, and the numbers of the bundles of terms that lead to it."""
 
@@ -58,6 +73,7 @@ class Neighbour(NamedTuple):
     added: Int[Array, ""]
 
 
+@on_any_mesh
 def init(position: ModelPosition, model: SelectionModel) -> ReversibleJumpState:
     """The state at `position`. Outside the support its `logdensity` is `-inf`."""
     position, space = _conformed(position, model), model.space
@@ -70,10 +86,12 @@ def build_kernel(*, early_rejection: bool = True) -> Callable:
     """Build `kernel(rng_key, state, model, tuning) -> (state, info)`; all four may be traced."""
     two_step = _two_step.build_kernel(early_rejection=early_rejection)
 
-    def kernel(
+    def sweep(
         rng_key: PRNGKeyArray, state: ReversibleJumpState, model: SelectionModel, tuning: JumpTuning
     ) -> tuple[ReversibleJumpState, ReversibleJumpInfo]:
-        key_kind, key_within, key_model, key_offset, key_accept = jax.random.split(rng_key, 5)
+        key_kind, key_within, key_model, key_offset, key_accept = (
+            subkey(rng_key, number) for number in range(5)
+        )
         included = state.position.included
 
         # Find the estimate of beta in the current model.
@@ -91,7 +109,7 @@ def build_kernel(*, early_rejection: bool = True) -> Callable:
         # Propose u for an added term, and keep beta's offset from the estimate.
         new_beta, log_q_offset_ratio = _propose_beta(key_offset, beta, fit, new, model, tuning)
         # Find the MCELE of the variance there, and keep the variance's offset from it.
-        under_g, new_centre = first_step(model.likelihood, model.centre, new_beta)
+        under_g, new_centre, _ = first_step(model.likelihood, model.centre, new_beta)
         new_variance = variance + (new_centre - centre) if model.has_variance else None
         # Find the likelihood, and accept or reject. The map's Jacobian is 1.
         position = ModelPosition(new.included, new_beta, new_variance)
@@ -102,8 +120,21 @@ def build_kernel(*, early_rejection: bool = True) -> Callable:
         )
 
         proposed = ReversibleJumpState(position, decision.logdensity, new_centre)
-        info = _info(within, included, new.included, decision)
+        change = new.included.astype(jnp.int8) - included
+        info = ReversibleJumpInfo(within, *_by_kind(change, decision.outcome)[1:])
         return choose(decision.is_accepted, proposed, state), info
+
+    @on_any_mesh
+    def kernel(
+        rng_key: PRNGKeyArray,
+        state: ReversibleJumpState,
+        model: SelectionModel,
+        tuning: JumpTuning | PathTuning,
+    ) -> tuple[ReversibleJumpState, Any]:
+        step: Callable = _along_paths if isinstance(tuning, PathTuning) else sweep
+        # By default a GPU rounds float32 products, and a draw would not match its density.
+        with jax.default_matmul_precision("highest"):
+            return step(rng_key, state, model, tuning)
 
     return kernel
 
@@ -113,16 +144,20 @@ def reversible_jump(
     X: Any,
     y: Any,
     *,
+    tuning: PathTuning | None = None,
     paper: bool = False,
     prior_scale: float = 1.0,
     early_rejection: bool = True,
     **options: Any,
-) -> SamplingAlgorithm:
+) -> "SamplingAlgorithm":
     """The reversible jump kernel over a `ModelPosition`, with BlackJAX's `init` and `step`.
 
     A step is a two-step move within the model, then a jump that adds, drops or swaps a term. In
     every model the residual has mean zero and is orthogonal to all columns, in or out. Proposals
     outside the support are rejected, and `info.within`, `.birth`, `.death` and `.swap` say why.
+
+    With the `tuning` that `adaptation` finds, it is the sampler of `select` and `dag`, and mixes
+    many times faster. A step is then two jumps, each of which may change any number of terms.
 
     To pass data, priors or tuning as traced arguments, use the parts:
     `reversible_jump.build_model(X, y, **options)`, `.build_tuning(model, paper=, prior_scale=)`,
@@ -132,6 +167,7 @@ def reversible_jump(
         X: The standardised candidates, shaped (rows, columns). Or your own smooth
             `moments(row, beta)`, whose vector `beta` is zero in the terms that are out.
         y: The response, standardised if the link is the identity. With moments, the data.
+        tuning: The one entry of `adaptation`'s parameters.
         paper: Use the paper's moves and step sizes, in place of those taken from the data.
         prior_scale: About how large `beta_prior` expects a coefficient to be. It shapes the
             proposals, and not the posterior.
@@ -161,12 +197,25 @@ def reversible_jump(
         True
     """
     model = build_model(X, y, **options)
-    tuning = build_tuning(model, paper=paper, prior_scale=prior_scale)
-    return bound_algorithm(init, _KERNELS[early_rejection], model, tuning)
+    if paper and tuning is not None:
+        raise ValueError("The paper's moves are not adapted: drop `paper=True` or `tuning`.")
+    own = tuning or build_tuning(model, paper=paper, prior_scale=prior_scale)
+    return bound_algorithm(init, _KERNELS[early_rejection], model, own)
 
 
 # Built once, so that two algorithms of the same shapes share their compiled code.
 _KERNELS = {early: build_kernel(early_rejection=early) for early in (True, False)}
+
+
+def _along_paths(
+    rng_key: PRNGKeyArray, state: ReversibleJumpState, model: SelectionModel, tuning: PathTuning
+) -> tuple[ReversibleJumpState, PathInfo]:
+    """Not in the paper: its births and deaths run on a surrogate, and one solve judges them all."""
+    paths = tuning.drawn_paths(rng_key)
+    state, (changes, outcomes) = jumps(rng_key, state, model, tuning.surrogate, paths)
+    # These jumps need no MCELE, so they leave it unknown until `init` finds it again.
+    state = state._replace(centre=jax.tree.map(lambda centre: jnp.nan * centre, state.centre))
+    return state, PathInfo._make([*_by_kind(changes, outcomes), changes])
 
 
 def _within(model: SelectionModel, included: Included) -> TwoStepModel:
@@ -222,15 +271,11 @@ def _propose_beta(
     return jnp.where(new.fit.is_in, new.fit.estimate + offset, 0), log_ratio
 
 
-def _info(
-    within: TwoStepInfo, old: Included, new: Included, decision: Decision
-) -> ReversibleJumpInfo:
-    def of_kind(is_proposed: Array) -> JumpInfo:
-        outcome = jnp.where(is_proposed, decision.outcome, NOT_PROPOSED)
-        return JumpInfo(is_proposed, is_proposed & decision.is_accepted, outcome)
-
-    drops, adds = (old & ~new).any(), (new & ~old).any()
-    return ReversibleJumpInfo(within, *map(of_kind, (adds & ~drops, drops & ~adds, adds & drops)))
+def _by_kind(change: Int[Array, "*jumps terms"], outcome: Int[Array, "*jumps"]) -> list[JumpInfo]:
+    """As a move within the model, a birth, a death and a swap."""
+    kind = (change > 0).any(axis=-1) + 2 * (change < 0).any(axis=-1)
+    outcomes = [jnp.where(kind == own, outcome, NOT_PROPOSED) for own in range(4)]
+    return [JumpInfo(own != NOT_PROPOSED, own == Outcome.ACCEPTED, own) for own in outcomes]
 
 
 def _conformed(position: ModelPosition, model: SelectionModel) -> ModelPosition:

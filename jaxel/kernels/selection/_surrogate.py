@@ -4,7 +4,7 @@ All models share one likelihood, so one quadratic in the flat parameter gives ea
 estimate, a covariance and a probability. It only shapes proposals.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import Included, ModelPosition, ModelSpace
 from jaxel.kernels.selection._quadratic import Quadratic
+from jaxel.likelihood._linalg import cholesky_and_inverse, library_call, solve_augmented
 
 # The regression's prior sds for what it adds, in units of the surrogate's own posterior sds: a
 # constant, a slope, a curvature, and a term's log odds. Chosen on the gene network.
@@ -26,17 +27,15 @@ LEAST_CHANCE = 0.1
 # Added to an indicator's variance in the Newton step for its tilt.
 TILT_DAMPING = 0.15
 
-Values = Array | np.ndarray
-
 
 class Surrogate(NamedTuple):
     """`slope·theta - |theta @ root|² / 2`, plus the model's prior and its terms' `log_odds`."""
 
-    root: Float[Values, "size size"]
-    slope: Float[Values, " size"]
-    log_odds: Float[Values, " terms"]
-    tilt: Float[Values, " terms"]  # more log odds, for the mass that a quadratic misplaces
-    chances: Float[Values, " bundles"]  # cumulative: how often each bundle is tried
+    root: Float[Array, "size size"]
+    slope: Float[Array, " size"]
+    log_odds: Float[Array, " terms"]
+    tilt: Float[Array, " terms"]  # more log odds, for the mass that a quadratic misplaces
+    chances: Float[Array, " bundles"]  # cumulative: how often each bundle is tried
 
     def log_model_weight(self, model: SelectionModel, included: Included) -> Float[Array, ""]:
         prior = model.model_prior(included, model.space.selectable)
@@ -50,16 +49,18 @@ class Surrogate(NamedTuple):
         return logdensity + model.log_jacobian(theta) - own
 
 
-def first_surrogate(quadratic: Quadratic, space: ModelSpace) -> Surrogate:
-    """On the host, from a quadratic that holds a standard normal prior."""
-    log_odds = -np.log(2 * np.pi) / 2 * space.membership.sum(axis=1)
-    chances = _chances(np, space, np.full(len(space.kept), 0.5))
-    root = np.linalg.cholesky(quadratic.precision)
-    return Surrogate(root, quadratic.slope, log_odds, 0 * log_odds, chances)
+def first_surrogate(
+    quadratic: Quadratic, space: ModelSpace, prior_precision: Array | float = 1.0
+) -> Surrogate:
+    """From a quadratic that holds a normal prior of this precision."""
+    precision, slope = map(jnp.asarray, quadratic)
+    columns = space.membership.sum(axis=1, dtype=slope.dtype)
+    log_odds = jnp.log(prior_precision / (2 * np.pi)).astype(slope.dtype) / 2 * columns
+    chances, root = _chances(space, jnp.full_like(columns, 0.5)), cholesky_and_inverse(precision)[0]
+    return Surrogate(root, slope, log_odds, jnp.zeros_like(columns), chances)
 
 
 def refitted(
-    xp: Any,
     surrogate: Surrogate,
     space: ModelSpace,
     included: Bool[Array, "draws terms"],
@@ -71,34 +72,34 @@ def refitted(
     """Regress the surrogate's errors at the draws on a quadratic and the terms, and add the fit.
 
     The ridge regression is solved in its dual form, whose size is the number of draws. `drift` is
-    the mean change that paths proposed to each term, which the tilt brings towards zero. `xp` is
-    NumPy or `jax.numpy`.
+    the mean change that paths proposed to each term, which the tilt brings towards zero.
     """
     root, slope, log_odds, tilt, _ = surrogate
 
     def centred(values: Array) -> tuple[Array, Array]:
-        mean = xp.where(is_used, values.T, 0).sum(axis=-1) / xp.maximum(is_used.sum(), 1)
-        return mean, xp.where(is_used, (values - mean).T, 0).T
+        mean = jnp.where(is_used, values.T, 0).sum(axis=-1) / jnp.maximum(is_used.sum(), 1)
+        return mean, jnp.where(is_used, (values - mean).T, 0).T
 
-    (mean, offsets), (inclusion, terms) = centred(theta), centred(included)
+    (mean, offsets), (inclusion, terms) = centred(theta), centred(included.astype(theta.dtype))
     white = offsets @ root
     inner = white @ white.T
-    distance = xp.diagonal(inner) * is_used.sum() / (xp.trace(inner) + 1)
+    distance = jnp.diagonal(inner) * is_used.sum() / (jnp.trace(inner) + 1)
     gram = CONSTANT_SD**2 * (is_used & is_used[:, None]) + LOG_ODDS_SD**2 * terms @ terms.T
     gram += SLOPE_SD**2 * inner + (CURVATURE_SD * inner) ** 2
-    dual = xp.linalg.solve(gram + xp.diag(RESIDUAL_SD**2 + distance**2), centred(errors)[1])
+    gram += jnp.diag(RESIDUAL_SD**2 + distance**2)
+    dual = solve_augmented(jnp.column_stack([gram, centred(errors)[1]]))[0]
 
-    change = xp.eye(len(slope)) - 2 * CURVATURE_SD**2 * (white.T * dual) @ white
-    values, vectors = xp.linalg.eigh(change)
-    new_root = root @ vectors * xp.sqrt(xp.clip(values, *PRECISION_CHANGE))
+    change = jnp.eye(len(slope), dtype=slope.dtype) - 2 * CURVATURE_SD**2 * (white.T * dual) @ white
+    values, vectors = library_call(jnp.linalg.eigh, change)
+    new_root = root @ vectors * jnp.sqrt(jnp.clip(values, *PRECISION_CHANGE))
     slope = slope + root @ (SLOPE_SD**2 * dual @ white - mean @ root) + new_root @ (mean @ new_root)
     log_odds = log_odds + LOG_ODDS_SD**2 * dual @ terms
     tilt = tilt - drift / (inclusion * (1 - inclusion) + TILT_DAMPING)
-    return Surrogate(new_root, slope, log_odds, tilt, _chances(xp, space, inclusion))
+    return Surrogate(new_root, slope, log_odds, tilt, _chances(space, inclusion))
 
 
-def _chances(xp: Any, space: ModelSpace, inclusion: Any) -> Float[Array, " bundles"]:
-    doubt = xp.sqrt(xp.maximum(inclusion * (1 - inclusion), 0))
-    weights = xp.max(space.bundles * doubt, axis=1) + LEAST_CHANCE
+def _chances(space: ModelSpace, inclusion: Array) -> Float[Array, " bundles"]:
+    doubt = jnp.sqrt(jnp.maximum(inclusion * (1 - inclusion), 0))
+    weights = jnp.max(space.bundles * doubt, axis=1) + LEAST_CHANCE
     weights *= ~(space.bundles & ~space.selectable).any(axis=1)
-    return xp.cumsum(weights) / weights.sum()
+    return jnp.cumsum(weights) / weights.sum()

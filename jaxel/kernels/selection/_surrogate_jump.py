@@ -6,17 +6,16 @@ The path is reversible for a known density: the surrogate's probability of the m
 Student t about that model's estimate. So the chain is exact however poor the surrogate is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxel.kernels._accept import Candidate, decide_by
-from jaxel.kernels._proposals import normals, t_logdensity, uniforms
+from jaxel.kernels._proposals import normals, subkey, t_logdensity, uniforms
 from jaxel.kernels.selection._model import Flat, SelectionModel
 from jaxel.kernels.selection._model_space import Included
-from jaxel.kernels.selection._reversible_jump import ReversibleJumpState
 from jaxel.kernels.selection._surrogate import Surrogate
 from jaxel.likelihood._lanes import choose
 
@@ -28,6 +27,8 @@ MAX_TRIES = 3
 # The surrogate's precision, bordered by its slope, under the sweep operator (Goodnight, 1979). For
 # the entries that are in, it holds minus their covariance, and in its last row their estimate.
 Swept = Float[Array, "size+1 size+1"]
+# The reversible jump's state, a named tuple with a `position` and a `logdensity`.
+State = TypeVar("State", bound=Any)
 
 
 class Path(NamedTuple):
@@ -36,6 +37,17 @@ class Path(NamedTuple):
     tries: Float[Array, ""]  # births and deaths tried, for each selectable term
     power: Float[Array, ""]  # on the surrogate's probabilities; below 1, unlikely models are tried
     renewal: Float[Array, ""]  # the share of the offset's variance that is drawn afresh
+
+
+class PathTuning(NamedTuple):
+    """What warm-up learns. A step takes one row of the `paths`, at random."""
+
+    surrogate: Surrogate
+    paths: Path  # with leading axes (rows, jumps)
+
+    def drawn_paths(self, rng_key: PRNGKeyArray) -> Path:
+        row = len(self.paths.tries) * uniforms(subkey(rng_key, 0), (), self.paths.tries.dtype)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[row.astype(int)], self.paths)
 
 
 class _Point(NamedTuple):
@@ -49,11 +61,11 @@ class _Point(NamedTuple):
 
 def jumps(
     rng_key: PRNGKeyArray,
-    state: ReversibleJumpState,
+    state: State,
     model: SelectionModel,
     surrogate: Surrogate,
     paths: Path,
-) -> tuple[ReversibleJumpState, tuple[Int[Array, "paths terms"], Int[Array, " paths"]]]:
+) -> tuple[State, tuple[Int[Array, "paths terms"], Int[Array, " paths"]]]:
     """Jump once for each of the stacked `paths`, and give what each proposed and its `Outcome`.
 
     A proposal is 1 for each term that it adds, and -1 for each that it drops.

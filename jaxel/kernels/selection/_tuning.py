@@ -27,6 +27,7 @@ from jaxel.kernels.selection._quadratic import (
 )
 from jaxel.likelihood._linalg import cholesky_and_inverse
 from jaxel.likelihood._matrices import matmul
+from jaxel.runtime._meshes import on_any_mesh
 
 Scalar = Float[Array, ""] | float
 Slots = Int[Array, " width"]  # a term's columns, padded out of range
@@ -119,11 +120,16 @@ def build_tuning(
     model: SelectionModel, *, paper: bool = False, prior_scale: float = 1.0
 ) -> JumpTuning:
     """The tuning that the built kernel takes. The arguments are `reversible_jump`'s."""
+    return _from_data(model, precision_of(prior_scale), paper)
+
+
+def precision_of(prior_scale: float) -> float:
     if not isinstance(prior_scale, jax.core.Tracer) and not 0 < prior_scale < jnp.inf:
         raise ValueError(f"`prior_scale` is {prior_scale}: it must be finite and positive.")
-    return _from_data(model, 1 / prior_scale**2, paper)
+    return 1 / prior_scale**2
 
 
+@on_any_mesh
 @jax.jit(static_argnames="paper")
 def _from_data(model: SelectionModel, prior_precision: float, paper: bool) -> JumpTuning:
     if paper and model.has_variance:

@@ -15,13 +15,17 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxel
-from jaxel.inference.mcmc import _segments
+from jaxel.driver import _segments
 from jaxel.results import _storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")  # the runs are short
 RELEASED = Path(__file__).with_name("released")
 WRITER = runpy.run_path(str(RELEASED / "write.py"))
 CALLS, SHORT, X, mean = (WRITER[name] for name in ("CALLS", "SHORT", "X", "mean"))
+SECOND = RELEASED / "version-2"
+SECOND_CALLS, flat_draws = map(
+    runpy.run_path(str(SECOND / "write.py")).get, ["CALLS", "flat_draws"]
+)
 
 
 @pytest.fixture
@@ -67,14 +71,14 @@ fit(checkpoint={str(path)!r}, **{options})"""
 
 def test_a_run_stopped_in_warm_up_resumes_with_the_same_draws(path, monkeypatch):
     def interrupted(segments, requests, advance=_segments.Segments.advance):
-        if requests[0].first == 8 + 2 * 48:
+        if requests[0].first == 2 * 48:
             raise KeyboardInterrupt
         return advance(segments, requests)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(_segments.Segments, "advance", interrupted)
         fit(path)
-    assert jaxel.load(path).steps == 104
+    assert jaxel.load(path).steps == 96
     np.testing.assert_array_equal(fit(path).draws, fit(None).draws)
 
 
@@ -148,6 +152,25 @@ def test_a_released_checkpoint_in_warm_up_goes_on_from_its_chains(path, monkeypa
         CALLS["quantreg"](checkpoint=path)
     np.testing.assert_array_equal(starts[0], _storage.read(path, "checkpoint")["chains"][-2])
     assert np.isfinite(starts[0]).all()
+
+
+@pytest.mark.parametrize("name", SECOND_CALLS)
+def test_a_checkpoint_of_format_2_keeps_its_draws_and_grows(name, path):
+    shutil.copy(SECOND / f"{name}.checkpoint", path)
+    held = np.load(SECOND / "draws.npz")[name]
+    found = SECOND_CALLS[name](checkpoint=path, **SHORT)
+    np.testing.assert_allclose(flat_draws(found), held, rtol=1e-9)
+    assert path.read_bytes() == (SECOND / f"{name}.checkpoint").read_bytes()
+    if name in ("fit", "select"):
+        grown = SECOND_CALLS[name](checkpoint=path, chains=8)
+        np.testing.assert_allclose(flat_draws(grown)[:, :24], held, rtol=1e-9)
+        assert grown.converged
+
+
+@pytest.mark.parametrize("name", ["fit", "select"])
+def test_a_checkpoint_of_format_2_in_warm_up_goes_on_to_converge(name, path):
+    shutil.copy(SECOND / f"{name}-warming.checkpoint", path)
+    assert jaxel.load(path).draws is None and SECOND_CALLS[name](checkpoint=path).converged
 
 
 def test_a_released_checkpoint_of_another_run_is_left_untouched(path):

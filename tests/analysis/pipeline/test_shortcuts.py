@@ -14,8 +14,8 @@ from jaxel.analysis.quantiles import _many_rows
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._formula import read_design
-from jaxel.inference.mcmc.moves._bounded import decide_by_bounds
 from jaxel.kernels._accept import Candidate
+from jaxel.kernels.moves._bounded import decide_by_bounds
 from jaxel.likelihood import _preconditioned
 from jaxel.likelihood._bounds import ROUNDING
 from jaxel.likelihood._condensed import Condensed

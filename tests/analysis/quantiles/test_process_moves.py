@@ -14,15 +14,15 @@ from scipy.special import expit
 
 import jaxel
 from jaxel.analysis.quantiles import _model, _moves
+from jaxel.driver._flat_chains import states_at
+from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
 from jaxel.formulas._formula import read_design
-from jaxel.inference.mcmc._flat_chains import states_at
-from jaxel.inference.mcmc._sampling import Lane, RunOptions, RunSize, sample_lanes
-from jaxel.inference.mcmc.moves import _levels
-from jaxel.inference.mcmc.moves._bands import BandedForce
-from jaxel.inference.mcmc.moves._hamiltonian import NearForce
-from jaxel.inference.mcmc.moves._mixture import mixture_of
-from jaxel.inference.mcmc.moves._move import Model, step
-from jaxel.inference.mcmc.moves._walk import Walk
+from jaxel.kernels.moves import _levels
+from jaxel.kernels.moves._bands import BandedForce
+from jaxel.kernels.moves._hamiltonian import NearForce
+from jaxel.kernels.moves._mixture import Modes, mixture_of
+from jaxel.kernels.moves._move import Cycle, Model, step
+from jaxel.kernels.moves._walk import Walk
 
 Y = np.random.default_rng(0).exponential(size=100)
 TAUS = np.array([0.75, 0.5])
@@ -54,7 +54,8 @@ def positions(model, move, steps, weight=1.0):
     point, basis = model.estimate
     own = Model(model.likelihood, model.prior.logdensity, None)
     moves = [Weighed(move, np.asarray(weight))]
-    one = Partial(step, own, mixture_of([point], [basis], [0]), moves, np.zeros(1, np.int32))
+    mixture = mixture_of(Modes(point[None], basis[None], np.zeros(1)))
+    one = Partial(step, own, Cycle(mixture, moves, np.zeros(1, np.int32)))
     start = model.starts[0]
     value = float(model.likelihood(start) + model.prior.logdensity(start))
     states = states_at(0, np.tile(start, (64, 1)), np.full(64, value))

@@ -1,0 +1,121 @@
+"""Run many chains of any BlackJAX algorithm."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from blackjax.base import SamplingAlgorithm
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
+from jaxel.kernels._algorithm import require_inside
+from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._compile import compiled
+from jaxel.runtime._functions import as_pytree
+from jaxel.runtime._placement import count_chains, own_mesh, placed
+
+# Steps of warm-up whose records are held at once, before they are dropped.
+DISCARDED_STEPS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """What `run_chains` returns, as NumPy arrays.
+
+    Attributes:
+        draws: The positions, with leading axes (chain, draw).
+        info: The algorithm's info at each draw, with the same leading axes.
+        state: Each chain's last state.
+        interrupted: Whether Ctrl-C ended the run early.
+    """
+
+    draws: PyTree
+    info: PyTree
+    state: PyTree
+    interrupted: bool
+
+
+def run_chains(
+    algorithm: SamplingAlgorithm,
+    positions: PyTree,
+    *,
+    seed: Any = 0,
+    draws: int = 1000,
+    warmup: int = 0,
+    thin: int = 1,
+    progress: bool | None = None,
+) -> Chains:
+    """Run one chain from each position, vectorised, on every core and device.
+
+    The same seed gives the same draws. Ctrl-C stops the run, and returns the draws so far.
+    A start outside the support is an error, and a chain that never moves gets a warning.
+
+    Args:
+        algorithm: Anything with BlackJAX's `init` and `step`, whose state has a `position`.
+        positions: The starts, with the chains on the first axis of every leaf.
+        seed: An integer or a JAX key.
+        draws: Draws to keep from each chain.
+        warmup: Steps to discard first. Nothing is tuned.
+        thin: Steps for each draw.
+        progress: Show a progress bar. By default, only in a terminal or a notebook.
+
+    Examples:
+        >>> import blackjax, jax.numpy as jnp, jaxel
+        >>> loglik = jaxel.log_likelihood(jaxel.equations.mean(), jnp.array([1.0, 2, 3, 4, 10]))
+        >>> walk = blackjax.additive_step_random_walk.normal_random_walk(loglik, 2.0)
+        >>> jaxel.run_chains(walk, jnp.array([3.0, 5.0]), draws=100).draws.shape
+        (2, 100)
+    """
+    draws, warmup = require_count("draws", draws), require_count("warmup", warmup, 0)
+    options = RunOptions(seed, None, draws, warmup, require_count("thin", thin), progress)
+    with own_mesh():
+        states = _initial_states(algorithm, positions, as_key(seed))
+        step = placed(Partial(_recorded_step, as_pytree(algorithm.step)))
+
+    def discard(tuning: None, states: PyTree, records: PyTree, steps: int) -> tuple:
+        return tuning, states, min(warmup - steps, DISCARDED_STEPS)
+
+    first_round = min(warmup, DISCARDED_STEPS)
+    lane = Lane(lambda _: step, discard, lambda _: 1.0, None, states, first_round, seed)
+    largest_array = max((np.size(leaf) for leaf in jax.tree.leaves(step)), default=1)
+    (run,) = sample_lanes([lane], options, RunSize(max(largest_array, 1), 1, draws, draws))
+    positions, info = run.records
+    _warn_if_stuck(positions)
+    return Chains(positions, info, run.states, run.interrupted)
+
+
+def _recorded_step(step: Callable, rng_key: PRNGKeyArray, state: Any, index: Array) -> tuple:
+    state, info = step(rng_key, state)
+    return state, (state.position, info)
+
+
+@compiled
+def _init_all(init: Callable, positions: PyTree, key: PRNGKeyArray) -> Any:
+    return jax.vmap(init)(positions, jax.random.split(key, count_chains(positions)))
+
+
+def _initial_states(algorithm: SamplingAlgorithm, positions: PyTree, key: PRNGKeyArray) -> Any:
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(positions)]
+    lengths = {shape[0] if shape else 0 for shape in shapes}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(
+            f"The positions have shapes {shapes}: every leaf needs the chains on its first axis."
+        )
+    states = jax.device_get(_init_all(*placed((as_pytree(algorithm.init), positions, key))))
+    require_inside(states)
+    return states
+
+
+def _warn_if_stuck(positions: PyTree) -> None:
+    leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(positions) if leaf.size]
+    has_moved = np.any([(leaf != leaf[:, :1]).any(axis=(1, 2)) for leaf in leaves], axis=0)
+    if leaves[0].shape[1] > 1 and not has_moved.all():
+        warnings.warn(
+            f"{(~has_moved).sum()} of {len(has_moved)} chains never moved, so their draws say "
+            "nothing of the posterior: make the proposals or the step size smaller.",
+            stacklevel=3,
+        )

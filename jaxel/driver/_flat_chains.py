@@ -1,0 +1,78 @@
+"""The self-tuned sampler's chains on the host, as a start and a checkpoint need them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from jaxel.driver._resuming import Description
+from jaxel.kernels.moves._move import Model, Record, State
+
+# Half of the probes lie where the posterior is, and the others up to this many times as far out.
+PROBES, FARTHEST = 384, 1e4
+# The `kind` of a draw that another sampler made.
+UNKNOWN = -1
+
+
+def states_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> State:
+    parts: Any = position, logdensity, np.full((*logdensity.shape, size2), np.nan)
+    return State(*parts)
+
+
+def description_of(model: Model, target: Any, size2: int, from_version_1: Callable) -> Description:
+    def reported(theta: np.ndarray) -> np.ndarray:
+        return np.asarray(target.reported(theta))
+
+    return Description(
+        terms=Partial(_terms, model._replace(split=None)),
+        probes=_probes(target.modes),
+        reported=reported,
+        states_at=partial(states_at, size2),
+        records_at=partial(_records_at, size2),
+        version_1=partial(_version_1, size2, from_version_1),
+        recovered=partial(_recovered, reported, target.modes[0]),
+    )
+
+
+def _records_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> Record:
+    codes: Any = [np.full(logdensity.shape, code, np.int8) for code in (UNKNOWN, 0)]
+    return Record(*states_at(size2, position, logdensity), *codes)
+
+
+def _terms(model: Model, theta: Array) -> Array:
+    return jnp.stack([model.likelihood(theta), jnp.asarray(model.logprior(theta), theta.dtype)])
+
+
+def _probes(modes: Any) -> np.ndarray:
+    noise = np.random.default_rng(0).normal(size=(PROBES, len(modes[0].point)))
+    spreads = np.r_[np.linspace(1, 3, PROBES // 2), np.geomspace(3, FARTHEST, PROBES // 2)]
+    owners = [modes[probe % len(modes)] for probe in range(PROBES)]
+    steps = spreads[:, None] * noise
+    return np.array([at.point + at.basis @ step for at, step in zip(owners, steps, strict=True)])
+
+
+def _version_1(
+    size2: int, converted: Callable, chains: list, records: list
+) -> tuple[State, Record | None]:
+    """There a state was (theta1, theta2, logdensity, centre), and came after the tuning."""
+    theta1, theta2, logdensity, _ = chains[-4:]
+    flat = np.hstack([part.reshape(len(part), part[0].size) for part in (theta1, theta2)])
+    states = states_at(size2, np.asarray(converted(flat)), logdensity)
+    if not records:
+        return states, None
+    theta, _, logdensity, kind, outcome = records
+    kept = _records_at(size2, np.asarray(converted(theta)), logdensity)
+    return states, kept._replace(kind=kind, outcome=outcome)
+
+
+def _recovered(reported: Callable, mode: Any, values: np.ndarray) -> np.ndarray:
+    """Working coordinates that depend on a fit, and so may change, are affine in the user's."""
+    origin = reported(mode.point)
+    slopes = (reported(mode.point + mode.basis.T) - origin).T
+    units = np.maximum(np.abs(slopes).max(axis=1), np.finfo(float).tiny)
+    inverse = np.linalg.pinv(slopes / units[:, None])
+    return mode.point + ((values - origin) / units) @ (mode.basis @ inverse).T

@@ -1,0 +1,95 @@
+"""`reversible_jump` as a lane of the chain loop, and what a checkpoint must know of it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxel.driver._plan import superchains_of
+from jaxel.driver._resuming import Description
+from jaxel.driver._sampling import Lane
+from jaxel.inference.warmup import _jumps
+from jaxel.inference.warmup._jumps import MOVES, Record, first_states, recorded_step
+from jaxel.kernels._accept import Outcome
+from jaxel.kernels.selection._model import SelectionModel
+from jaxel.kernels.selection._model_space import ModelPosition
+from jaxel.kernels.selection._reversible_jump import ReversibleJumpState
+from jaxel.likelihood._likelihood import dual_at
+from jaxel.runtime._arguments import as_key
+from jaxel.runtime._compile import compiled
+from jaxel.runtime._placement import placed
+
+# Positions, near the estimates and far from them, by which a checkpoint knows the posterior.
+PROBES = 256
+
+_begin = compiled(_jumps.begin, static_argnames=("paper", "starts"))
+_retune = compiled(_jumps.retune)
+
+
+def jump_lane(
+    model: SelectionModel,
+    judge: Callable[[Record], float],
+    *,
+    paper: bool,
+    chains: int,
+    warmup: int | None,
+    seed: Any,
+) -> Lane:
+    """Chains that start in models of all sizes. Call it in a float64 scope."""
+    count, length = superchains_of(chains) or chains, _jumps.round_length(chains)
+    tuning, starts = jax.device_get(_begin(as_key(seed), model, paper=paper, starts=count))
+    starts = jax.tree.map(lambda leaf: np.repeat(leaf, chains // count, axis=0), starts)
+    states = first_states(paper, starts, np.full(chains, -np.inf))
+    warmup = _jumps.usual_steps(model, chains) if warmup is None else warmup
+    # Tuning reads neither rows nor priors, so all models of one shape share its program.
+    shapes = SelectionModel(None, model.centre, model.guess, model.space, None, None, None)  # type: ignore[arg-type]
+
+    def retune(tuning: Any, states: Any, records: Record, steps: int) -> tuple[Any, Any, int]:
+        tuning, states = _retune(*placed((shapes, tuning, states, records)))
+        return tuning, states, length * (steps < warmup)
+
+    return Lane(partial(Partial, recorded_step, model), retune, judge, tuning, states, length, seed)
+
+
+def describe(
+    model: SelectionModel, paper: bool, lane: Lane, reported: Callable[[ModelPosition], Any]
+) -> Description:
+    """What a checkpoint needs to know of the lane, whose starts it spreads out as probes."""
+    generator, starts = np.random.default_rng(0), lane.states.position
+    picks = generator.integers(len(starts.beta), size=PROBES)
+    included, beta, variance = jax.tree.map(lambda leaf: leaf[picks], starts)
+    beta = beta * (1 + generator.normal(size=beta.shape) * np.geomspace(1e-3, 10, PROBES)[:, None])
+    if variance is not None:
+        variance = variance * np.exp(generator.normal(size=PROBES) * np.geomspace(1e-2, 2, PROBES))
+
+    def version_1(chains: list, records: list) -> tuple[ReversibleJumpState, Record | None]:
+        # Where there was a variance, its MCELE came last in a state, and next in a record.
+        size = 2 + model.has_variance
+        *position, logdensity = chains[len(chains) - 2 * size + 1 :][: size + 1]
+        states = first_states(paper, ModelPosition(*position), logdensity)
+        if not records:
+            return states, None
+        draws = _records_at(ModelPosition(*records[:size]), records[-2])
+        draws.outcomes[..., : records[-1].shape[-1]] = records[-1]  # type: ignore[index]
+        return states, draws
+
+    probes, terms = ModelPosition(included, beta, variance), Partial(_terms, model)
+    return Description(
+        terms, probes, reported, partial(first_states, paper), _records_at, version_1
+    )
+
+
+def _terms(model: SelectionModel, position: ModelPosition) -> Float[Array, " 2"]:
+    logprior = jnp.where(model.space.holds(position.included), model.logprior(position), -jnp.inf)
+    return jnp.stack([dual_at(model.likelihood, position[1:]).log_ratio, logprior])
+
+
+def _records_at(position: ModelPosition, logdensity: np.ndarray) -> Record:
+    outcomes = np.zeros((*logdensity.shape, len(MOVES), len(Outcome)), np.uint8)
+    drift = np.zeros(position.included.shape, np.int8)
+    return Record._make((position, logdensity, np.zeros(logdensity.shape), drift, outcomes))

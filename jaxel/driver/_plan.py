@@ -1,0 +1,53 @@
+"""How many chains to run, and for how long, on the device at hand."""
+
+import math
+from typing import NamedTuple
+
+from jaxel.driver._sampling import LEAST_DRAWS, RunOptions, RunSize
+from jaxel.driver._segments import MAX_LANES
+from jaxel.runtime import _placement
+
+# Up to about this many, a GPU takes a step of all chains in the time of one.
+ACCELERATOR_CHAINS = 4096
+# Short chains keep at least this many draws, so that the launches of warm-up are repaid.
+SHORT_DRAWS = 2 * LEAST_DRAWS
+# In the time of a CPU's longest run, an accelerator makes at least this many times its draws.
+ACCELERATOR_GROWTH = 16
+# From this many chains, groups of them share a start and R-hat is nested.
+MANY_CHAINS = 64
+# Nested R-hat wants some 300 effective draws in each superchain, so they are few.
+SUPERCHAINS, MANY_DRAWS_CHAINS = (8, 16), 1024
+# Fewer starts than this say too little of whether chains agree.
+LEAST_SUPERCHAINS = 4
+
+
+class Plan(NamedTuple):
+    chains: int  # in each lane
+    size: RunSize
+
+
+def plan_of(options: RunOptions, size: RunSize, chains: int, lanes: int = 1) -> Plan:
+    """From an analysis's choice of `chains` and draws for a CPU, the choice for this device."""
+    planned = chains
+    if _placement.is_accelerator():
+        room = _placement.ACCELERATOR_ENTRIES // (size.rows * size.equations)
+        room = min(room, ACCELERATOR_CHAINS) * len(_placement.devices()) // min(lanes, MAX_LANES)
+        planned = max(2 ** (room.bit_length() - 1) if room >= MANY_CHAINS else chains, chains)
+        # A user who asks for long chains does not expect thousands of them.
+        wanted = ACCELERATOR_GROWTH * chains * size.max_draws // (options.draws or 1)
+        planned = max(min(planned, 2 ** max(wanted.bit_length() - 1, 0)), chains)
+    planned = options.chains or planned
+    if planned < MANY_CHAINS:
+        return Plan(planned, size)
+    draws = max(math.ceil(size.draws * chains / planned), SHORT_DRAWS)
+    most = min(ACCELERATOR_GROWTH * size.max_draws * chains // planned, size.max_draws)
+    return Plan(planned, size._replace(draws=draws, max_draws=max(most, 4 * draws)))
+
+
+def superchains_of(chains: int) -> int | None:
+    """Into how many equal groups of adjacent chains, each with one start, the chains fall."""
+    if chains < MANY_CHAINS:
+        return None
+    best = SUPERCHAINS[chains >= MANY_DRAWS_CHAINS]
+    divisors = [count for count in range(LEAST_SUPERCHAINS, MANY_CHAINS) if not chains % count]
+    return min(divisors, key=lambda count: abs(math.log(count / best)), default=None)

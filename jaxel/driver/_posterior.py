@@ -1,0 +1,274 @@
+"""Sample posteriors of one shape with the self-tuned sampler, as lanes of one program."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxel.driver._flat_chains import description_of, states_at
+from jaxel.driver._plan import plan_of, superchains_of
+from jaxel.driver._resuming import CheckpointFile
+from jaxel.driver._sampling import (
+    Lane,
+    NoStartError,
+    Run,
+    RunOptions,
+    RunSize,
+    count_outcomes,
+    require_memory_for_draws,
+    sample_lanes,
+    warn_of_solver_failures,
+)
+from jaxel.driver._segments import Step
+from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
+from jaxel.inference.warmup import _cycle
+from jaxel.inference.warmup._choice import roles_of
+from jaxel.inference.warmup._cycle import LONGEST_ROUND, Policy, Tuning
+from jaxel.kernels.moves._mixture import Modes
+from jaxel.kernels.moves._move import Cycle, Kind, Model, Move, Record, State, step
+from jaxel.likelihood._bounds import Bounds
+from jaxel.likelihood._condensed import Condensed
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._row_shards import with_rows_spread
+from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._compile import compiled
+from jaxel.runtime._memory import outgrows_one_device
+from jaxel.runtime._placement import in_place, own_mesh, placed
+
+__all__ = ["Draws", "NoStartError", "PosteriorTarget", "RunOptions", "sample_posteriors"]
+
+# There is room for this many modes, so that their number compiles nothing anew. With more
+# parameters than the second number, spare room would slow every step.
+MODES, PADDED_SIZE = 12, 20
+# On a CPU: chains, draws before the first verdict, and most draws. R-hat needs some 100 effective
+# draws in each chain, so more chains cost more in all.
+USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
+# From this many rows times equations a solve takes over a millisecond, and runs are lean.
+LARGE_MATRIX = 300_000
+# Thinned to this many, the draws of all chains can still pass the checks with room to spare.
+THINNED_DRAWS = 2000
+# From so many units, in all and for each equation, the search's normal approximation leaves
+# warm-up little to learn.
+NORMAL_UNITS, NORMAL_EACH = 2**16, 2**11
+# The steps in a round of warm-up that need not learn the posterior's shape.
+SHORT_ROUND = 24
+
+_begin = compiled(_cycle.begin, static_argnames=("kinds", "cut"))
+_retune = compiled(_cycle.retune, static_argnames="superchains")
+
+
+def _itself(theta: Any) -> Any:
+    return theta
+
+
+class PosteriorTarget(NamedTuple):
+    """A posterior over a flat parameter, and what the search found of it."""
+
+    likelihood: Likelihood
+    logprior: Callable  # a pytree
+    modes: Sequence[Any]  # each with `point`, `basis` and `log_mass`; the heaviest first
+    is_smooth: bool
+    equations: int
+    split: Likelihood | None = None  # the same likelihood, of (flat[:first], flat[first:])
+    first: int = 0
+    reported: Callable = Partial(_itself)  # a pytree: the scalars on which convergence is judged
+    moves: Sequence[Move] = ()  # that use the model's structure, in place of the general ones
+    bounds: Bounds | None = None  # on the likelihood, for less than a solve
+
+
+class Draws(NamedTuple):
+    theta: np.ndarray  # (chain, draw, size)
+    logdensity: np.ndarray  # (chain, draw)
+    superchains: int | None
+    diagnostics: Diagnostics  # of `reported(theta)`
+    moves: dict[str, dict[str, int]]
+    sampler: str  # words for a result's header
+    notes: list[str]
+    interrupted: bool = False
+    work: float = np.nan  # of a step after warm-up, counted in solves
+
+
+def sample_posteriors(
+    targets: Sequence[PosteriorTarget],
+    sampler: str,
+    options: RunOptions,
+    checkpoint: CheckpointFile | list[CheckpointFile | None] | None = None,
+    together: bool = False,
+) -> list[Draws]:
+    """Warm up, and sample each target until it has converged. Call it in a float64 scope.
+
+    Several targets need a list of checkpoints. Run `together`, they end with equally many draws:
+    those that need a longer run are thinned, and judged on the draws that they keep.
+    """
+    files = checkpoint if isinstance(checkpoint, list) else [checkpoint]
+    files = [None] * len(targets) if checkpoint is None else files
+    rows = max(target.likelihood.sampling.rows for target in targets)
+    size, equations = len(targets[0].modes[0].point), targets[0].equations
+    sharing = len(targets) if together else 1
+    chains, draws, most = run_lengths(sharing * rows * equations)
+    chains, run_size = plan_of(options, RunSize(rows, equations, draws, most), chains, len(targets))
+    kept = None
+    if sharing > 1 and options.draws is None:
+        kept = max(run_size.draws, math.ceil(THINNED_DRAWS / chains))
+        run_size = run_size._replace(draws=kept)
+    require_memory_for_draws(chains * len(targets), options.draws or run_size.draws, 8 * size)
+
+    lanes, judges = [], [_Judge(target.reported, kept) for target in targets]
+    seeds = generator_of(options.seed).integers(2**63, size=len(targets))
+    with own_mesh():
+        for target, judge, seed, file in zip(targets, judges, seeds, files, strict=True):
+            model, tuning, policy, length = _warm_up_of(target, sampler, chains, draws, options)
+            points = [mode.point for mode in target.modes]
+            # Superchains, or else chains, are dealt out to the modes.
+            groups = superchains_of(chains) or chains
+            starts = np.array(points, float)[np.arange(chains) // (chains // groups) % len(points)]
+            size2 = 0 if model.split is None else size - target.first
+            states = states_at(size2, starts, np.full(chains, -np.inf))
+            store = None
+            if file is not None:
+                own = description_of(model, target, size2, file.from_version_1)
+                store = file.of(own, options)
+            functions = partial(_step_of, model), partial(_retuned, policy), judge
+            lanes.append(Lane(*functions, tuning, states, length, seed, store))
+        runs = sample_lanes(lanes, options, run_size)
+        if len(runs) < len(lanes):
+            raise KeyboardInterrupt
+        return [_draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
+
+
+def run_lengths(entries: int) -> tuple[int, int, int]:
+    """On a CPU, for moments of so many entries: chains, first draws and most draws."""
+    return USUAL_RUN if entries < LARGE_MATRIX else LEAN_RUN
+
+
+def stacked(modes: Sequence[Any]) -> Modes:
+    """The search's modes, each with `point`, `basis` and `log_mass`, as arrays."""
+    room = MODES * math.ceil(len(modes) / MODES) if len(modes[0].point) <= PADDED_SIZE else 0
+    filled = [*modes, *[modes[0]] * (room - len(modes))]
+    log_masses = np.nan_to_num([mode.log_mass for mode in modes], neginf=-1e300)
+    parts: Any = (
+        np.array([mode.point for mode in filled], float),
+        np.array([mode.basis for mode in filled], float),
+        np.append(log_masses, np.full(len(filled) - len(modes), -np.inf)),
+    )
+    return Modes(*parts)
+
+
+def _warm_up_of(
+    target: PosteriorTarget, sampler: str, chains: int, run: int, options: RunOptions
+) -> tuple[Model, Tuning, Policy, int]:
+    """The model on its devices, the first tuning, its policy, and the steps in a round."""
+    size, likelihood, bounds = len(target.modes[0].point), target.likelihood, target.bounds
+    own = [move for move in target.moves if sampler in ("auto", move.kind.name.lower())]
+    roles = roles_of(
+        sampler,
+        size,
+        is_smooth=target.is_smooth,
+        has_split=target.split is not None,
+        has_one_mode=len(target.modes) == 1,
+        specialised=[move.kind for move in own],
+    )
+    if outgrows_one_device(likelihood.sampling.rows, target.equations):
+        likelihood = with_rows_spread(likelihood)
+    split: Any = target.split.moments if target.split and Kind.TWO_STEP in roles else None
+    if split is not None and isinstance(bounds, Condensed):  # the MCELE needs every row
+        bounds = None
+    model = placed(Model(likelihood, target.logprior, split, bounds))
+    needs_shape = not (own or _is_nearly_normal(target))
+    policy = Policy.of(roles, size, chains, steps=options.warmup, run=run, needs_shape=needs_shape)
+    # Only the screened move reads the rows here, and other models share a program without them.
+    rows = model.likelihood if Kind.SCREENED in roles else None
+    given = placed((rows, stacked(target.modes), own, policy))
+    tuning = _begin(*given, kinds=tuple(roles), cut=target.first * (split is not None))
+    length = _cycle.round_length(chains, LONGEST_ROUND if needs_shape else SHORT_ROUND)
+    return model, _read(tuning)[0], policy, length
+
+
+def _step_of(model: Model, tuning: Tuning) -> Step:
+    """A reserve move that is not being tried is left out, and so is not compiled."""
+    mixture, moves, schedule = tuning.cycle
+    tried = tuple(move for move, is_in in zip(moves, tuning.is_tried, strict=True) if is_in)
+    places: Any = np.cumsum(tuning.is_tried, dtype=np.int32) - 1
+    return Partial(step, model, Cycle(mixture, tried, places[schedule]))
+
+
+def _retuned(
+    policy: Policy, tuning: Tuning, states: State, records: Record, steps: int
+) -> tuple[Tuning, State, int]:
+    chains, length = records.logdensity.shape
+    given = placed((policy, tuning, states, records, np.asarray(steps, np.int32)))
+    tuning, states, is_done = _retune(*given, superchains=superchains_of(chains))
+    tuning, is_done = _read(tuning, is_done)
+    return tuning, states, 0 if is_done else length
+
+
+def _read(tuning: Tuning, other: Any = None) -> tuple[Tuning, Any]:
+    """Bring to the host, in one transfer, the parts of a tuning on which it decides."""
+    parts = {name: getattr(tuning, name) for name in ("is_tried", "rounds", "work")}
+    parts, schedule, other = jax.device_get((parts, tuning.cycle.schedule, other))
+    return tuning._replace(cycle=tuning.cycle._replace(schedule=schedule), **parts), other
+
+
+def _is_nearly_normal(target: PosteriorTarget) -> bool:
+    units = target.likelihood.sampling.units
+    return len(target.modes) == 1 and units >= max(NORMAL_UNITS, NORMAL_EACH * target.equations)
+
+
+def _apply(xp: Any, function: Callable, values: Any) -> Any:
+    return function(values)
+
+
+class _Judge:
+    """Keeps its last diagnostics, which are those of the result."""
+
+    _reported = staticmethod(in_place(_apply))
+
+    def __init__(self, reported: Callable, kept: int | None) -> None:
+        self.reported, self.kept = reported, kept
+        self.last: tuple[int, Diagnostics] | None = None
+
+    def __call__(self, records: Record) -> float:
+        return self.diagnostics(records).excusing_constants().growth
+
+    def thinned(self, values: Any) -> Any:
+        if self.kept is None or values.shape[1] <= self.kept:
+            return values
+        return values[:, np.arange(self.kept) * values.shape[1] // self.kept]
+
+    def diagnostics(self, records: Record) -> Diagnostics:
+        if self.last is None or self.last[0] != records.logdensity.size:
+            scalars = self._reported(self.reported, self.thinned(records.position))
+            self.last = records.logdensity.size, diagnose(scalars, superchains_of(len(scalars)))
+        return self.last[1]
+
+
+def _draws_of(run: Run, judge: _Judge) -> Draws:
+    records, tuning = run.records, run.tuning
+    counts = {kind: count_outcomes(records.outcome[records.kind == kind]) for kind in Kind}
+    moves = {kind.name.lower(): own for kind, own in counts.items() if any(own.values())}
+    warn_of_solver_failures(moves, run.notes)
+    # Thinning can hide a move from the records, and draws from a checkpoint may not say theirs.
+    scheduled = {tuning.cycle.moves[turn].kind for turn in tuning.cycle.schedule if tuning.rounds}
+    ran = [kind for kind in Kind if any(counts[kind].values()) or kind in scheduled]
+    return Draws(
+        theta=judge.thinned(records.position),
+        logdensity=judge.thinned(records.logdensity),
+        superchains=superchains_of(len(records.position)),
+        diagnostics=judge.diagnostics(records),
+        moves=moves,
+        sampler=_words(ran),
+        notes=run.notes,
+        interrupted=run.interrupted,
+        work=float(tuning.work),
+    )
+
+
+def _words(kinds: list[Kind]) -> str:
+    others = ", ".join(kind.name.lower() for kind in kinds if kind is not Kind.TWO_STEP)
+    parts = ["two-step moves"] * (Kind.TWO_STEP in kinds)
+    parts += [f"Metropolis moves ({others})"] * bool(others)
+    return " and ".join(parts) or "Metropolis moves"

@@ -1,0 +1,278 @@
+"""The one chain loop: warm up, freeze the tuning, and sample until converged."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxel.driver._segments import (
+    Advanced,
+    Request,
+    Segments,
+    Step,
+    count_draws,
+    first_draws,
+    joined,
+)
+from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.kernels._accept import Outcome
+from jaxel.runtime._arguments import as_key, generator_of, require_count
+from jaxel.runtime._memory import require_memory, require_memory_for_solves, tree_bytes
+from jaxel.runtime._placement import count_chains, in_place, own_mesh
+from jaxel.runtime._progress import progress_bar
+from jaxel.runtime._warnings import warn
+
+# Each extension of a run that has not converged multiplies its length by a factor in this range.
+GROWTH = 1.3, 2.0
+# Copies of the kept records that exist while they are joined and diagnosed.
+RECORD_COPIES = 3
+# A record holds a position, and about this much more.
+RECORD_BYTES = 16
+# No analysis keeps fewer draws of a chain unless told to.
+LEAST_DRAWS = 32
+# Fewer failures than this are the proposals' far tails, where `exp` overflows. What they leave out
+# of the posterior is less than its Monte Carlo error.
+FAILED_SHARE = 0.002
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """What a user may say of a run. `None` leaves the choice to the analysis."""
+
+    seed: Any = 0
+    chains: int | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    thin: int = 1
+    progress: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        as_key(self.seed)
+        for name, least in {"chains": 1, "draws": 1, "warmup": 0, "thin": 1}.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, require_count(name, getattr(self, name), least))
+        require_memory_for_draws(self.chains or 1, self.draws or LEAST_DRAWS, 8)
+
+
+class RunSize(NamedTuple):
+    """The size of an analysis's solves, and its own choice of draws."""
+
+    rows: int
+    equations: int
+    draws: int  # before convergence is first judged
+    max_draws: int
+
+
+class Progress(NamedTuple):
+    """How far a lane has come."""
+
+    tuning: PyTree
+    states: PyTree
+    round_steps: int  # left in this round of warm-up; 0 once that is over
+    steps: int = 0
+    since_draw: int = 0
+    kept: tuple[PyTree, ...] = ()  # segments of draws
+    draws: int = 0  # in those
+    recent: tuple[PyTree, ...] = ()  # segments of this round of warm-up
+    inherited: int = 0  # draws that another sampler made
+
+
+class Store(Protocol):
+    """A lane's checkpoint."""
+
+    def resume(self, fresh: Progress) -> Progress: ...
+    def offer(self, progress: Progress) -> None: ...
+    def save(self, progress: Progress) -> None: ...
+
+
+class Lane(NamedTuple):
+    """The chains of one model. Their arrays are NumPy's on one CPU, and else on the device.
+
+    Attributes:
+        step: `tuning -> Step`. Lanes whose steps have one shape share a program.
+        retune: `(tuning, states, a round's records, steps so far) -> (tuning, states, steps in
+            the next round)`, on the host. No further steps end warm-up and freeze the tuning.
+        judge: `records -> by what factor the run must grow`; at most 1 once it has converged.
+    """
+
+    step: Callable[[PyTree], Step]
+    retune: Callable[[PyTree, PyTree, PyTree, int], tuple[PyTree, PyTree, int]]
+    judge: Callable[[PyTree], float]
+    tuning: PyTree
+    states: PyTree
+    first_round: int
+    seed: Any
+    checkpoint: Store | None = None
+
+
+class Run(NamedTuple):
+    records: PyTree  # on the host, with leading axes (chain, draw)
+    tuning: PyTree
+    notes: list[str]
+    interrupted: bool = False
+    states: PyTree = None
+
+
+class NoStartError(ValueError):
+    """Warm-up found no point inside the support."""
+
+
+def sample_lanes(
+    lanes: Sequence[Lane], options: RunOptions, size: RunSize, label: str = ""
+) -> list[Run]:
+    """Run every lane to its end. After Ctrl-C, the result is the leading lanes with draws."""
+    chains = max(count_chains(lane.states) for lane in lanes)
+    require_memory_for_solves(size.rows, size.equations, chains)
+    position_bytes = tree_bytes(lanes[0].states.position) // chains
+    require_memory_for_draws(chains * len(lanes), options.draws or size.draws, position_bytes)
+    segments = Segments(len(lanes), size.rows * size.equations)
+    notes: list[str] = []
+
+    with own_mesh(), progress_bar(None, options.progress) as bar:
+        running = [_Running(lane, options, size) for lane in lanes]
+        try:
+            while active := [each for each in running if not each.is_finished()][: segments.width]:
+                # A short round beside a long segment would leave its lane idle.
+                warming = [each for each in active if each.progress.round_steps]
+                active = warming or active
+                bar.total = sum(each.planned_steps() for each in running)
+                bar.set_description(f"{label} {'warming up' if warming else 'sampling'}".strip())
+                advanced = segments.advance([each.request() for each in active])
+                for each, segment in zip(active, advanced, strict=True):
+                    each.take(segment)
+                bar.update(sum(each.progress.steps for each in running) - bar.n)
+        except KeyboardInterrupt:
+            for each in running:
+                each.save()
+            running = list(takewhile(lambda each: each.progress.draws, running))
+            if not running:
+                raise
+            draws = min(each.progress.draws for each in running)
+            warn(f"Interrupted after {draws:,} draws a chain; the result holds those.", notes)
+        return [each.result(notes) for each in running]
+
+
+class _Running:
+    """A lane on its way. `progress` is replaced whole, so that Ctrl-C finds it consistent."""
+
+    def __init__(self, lane: Lane, options: RunOptions, size: RunSize) -> None:
+        self.lane, self.thin = lane, options.thin
+        self.progress = Progress(lane.tuning, lane.states, lane.first_round)
+        if lane.checkpoint is not None:
+            self.progress = lane.checkpoint.resume(self.progress)
+        # Chains taken over count their steps anew, and must not meet their old random numbers.
+        entropy = [int(generator_of(lane.seed).integers(2**63)), self.progress.inherited]
+        self.key = np.random.default_rng(entropy).integers(2**32, size=2, dtype=np.uint32)
+        self.goal = options.draws or max(size.draws, self.progress.inherited)
+        self.most = options.draws or size.max_draws
+        self.has_ended, self.saved_steps = False, self.progress.steps
+
+    def is_finished(self) -> bool:
+        """Judge the draws at each goal that they have reached."""
+        while not self.has_ended and self.progress.draws >= self.goal:
+            self.progress = self.progress._replace(kept=(joined(self.progress.kept),))
+            # A resumed run may be past this goal, and must judge what an unbroken one did.
+            records = first_draws(self.progress.kept[0], self.goal)
+            if (factor := self.lane.judge(records)) <= 1 or self.goal >= self.most:
+                self.has_ended = True
+                self.save()
+            else:
+                self.goal = min(math.ceil(self.goal * np.clip(1.1 * factor, *GROWTH)), self.most)
+                chains = count_chains(records)
+                position_bytes = tree_bytes(self.progress.states.position) // chains
+                require_memory_for_draws(chains, self.goal, position_bytes)
+        return self.has_ended
+
+    def planned_steps(self) -> int:
+        return self.progress.steps + self.progress.round_steps + max(self._sampling_steps(), 0)
+
+    def request(self) -> Request:
+        now = self.progress
+        start = self.lane.step(now.tuning), self.key, now.states, now.steps
+        if now.round_steps:
+            return Request(*start, now.round_steps)
+        return Request(*start, self._sampling_steps(), self.thin, now.since_draw)
+
+    def take(self, segment: Advanced) -> None:
+        now = self.progress._replace(
+            states=segment.states, steps=self.progress.steps + segment.steps
+        )
+        if not now.round_steps:
+            since_draw = (now.since_draw + segment.steps) % self.thin
+            draws = count_draws([segment.records])
+            kept = (*now.kept, segment.records) if draws else now.kept
+            now = now._replace(kept=kept, draws=now.draws + draws, since_draw=since_draw)
+        elif left := now.round_steps - segment.steps:
+            now = now._replace(round_steps=left, recent=(*now.recent, segment.records))
+        else:
+            records = joined([*now.recent, segment.records])
+            tuning, states, steps = self.lane.retune(now.tuning, now.states, records, now.steps)
+            if not steps and not jax.device_get(_are_inside(getattr(states, "logdensity", 0.0))):
+                raise NoStartError(
+                    "Warm-up found no point where likelihood and prior are both positive."
+                )
+            now = now._replace(tuning=tuning, states=states, round_steps=int(steps), recent=())
+        self.progress = now
+        if self.lane.checkpoint is not None and not now.recent:
+            self.lane.checkpoint.offer(now)
+
+    def save(self) -> None:
+        now = self.progress
+        if self.lane.checkpoint is not None and not now.recent and now.steps > self.saved_steps:
+            self.lane.checkpoint.save(now)
+            self.saved_steps = now.steps
+
+    def result(self, notes: list[str]) -> Run:
+        records = first_draws(joined(self.progress.kept), self.goal)
+        records, states = jax.device_get((records, self.progress.states))
+        is_cut = not self.has_ended
+        return Run(records, self.progress.tuning, list(notes) * is_cut, is_cut, states)
+
+    def _sampling_steps(self) -> int:
+        return (self.goal - self.progress.draws) * self.thin - self.progress.since_draw
+
+
+def _all_finite(xp: Any, values: Any) -> Any:
+    return xp.isfinite(values).all()
+
+
+_are_inside = in_place(_all_finite)
+
+
+def shortfall(scalars: Any, superchains: int | None = None) -> float:
+    """By what factor a run must grow for its (chain, draw, scalar) draws to converge; 1 if they
+    have."""
+    return diagnose(scalars, superchains).growth
+
+
+def count_outcomes(outcomes: np.ndarray) -> dict[str, int]:
+    """How often each `Outcome` occurred, by its name in lower case."""
+    counts = np.bincount(outcomes.ravel(), minlength=len(Outcome))
+    return {outcome.name.lower(): int(counts[outcome]) for outcome in Outcome}
+
+
+def warn_of_solver_failures(moves: dict[str, dict[str, int]], notes: list[str]) -> None:
+    failures = sum(outcomes["solver_failure"] for outcomes in moves.values())
+    total = sum(sum(outcomes.values()) for outcomes in moves.values())
+    if failures > FAILED_SHARE * total:
+        warn(
+            f"{failures:,} of {total:,} proposals were rejected because the moments or the prior "
+            "were not finite there, or a solve proved nothing. The posterior leaves such points "
+            "out: constrain the parameters to where the model is defined.",
+            notes,
+        )
+
+
+def require_memory_for_draws(chains: int, draws: int, position_bytes: int) -> None:
+    require_memory(
+        RECORD_COPIES * chains * draws * (position_bytes + RECORD_BYTES),
+        f"Keeping {draws:,} draws of {chains:,} chains",
+        "Lower draws= or chains=, and raise thin= to run as long.",
+    )

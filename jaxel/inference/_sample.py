@@ -1,0 +1,108 @@
+"""A whole posterior as one pure function."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from jaxel.inference.diagnostics._chain_statistics import statistics_of
+from jaxel.inference.diagnostics._diagnostics import MAX_R_HAT, MIN_ESS
+from jaxel.inference.modes._mass import is_covered
+from jaxel.inference.warmup._from_guess import run_from_guess, theta1_size
+from jaxel.kernels._metropolis import LogPrior, Posterior
+from jaxel.likelihood._equation import Moments
+from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._compile import compiled
+from jaxel.runtime._meshes import on_any_mesh
+
+
+class Sample(NamedTuple):
+    """What `sample` returns. Read it by attribute: the order of its fields may change.
+
+    Attributes:
+        draws: Shaped like the guess, with leading axes (chain, draw). They are NaN where no point
+            with a positive likelihood and prior was found.
+        ess: The lesser of each entry's bulk and tail effective draws, shaped like the guess.
+        r_hat: Each entry's rank-normalised split R-hat, shaped like the guess.
+        converged: Whether every R-hat is at most 1.01, with 400 effective draws. It is false too
+            if the search found no support, an improper posterior, more modes than it can hold,
+            or a mode that the draws missed.
+    """
+
+    draws: PyTree
+    ess: PyTree
+    r_hat: PyTree
+    converged: Bool[Array, ""]
+
+
+def sample(
+    rng_key: PRNGKeyArray,
+    moments: Moments,
+    data: PyTree,
+    logprior_fn: LogPrior | None,
+    guess: PyTree,
+    chains: int = 8,
+    draws: int = 500,
+    sampler: str = "auto",
+    **sampling: Any,
+) -> Sample:
+    """Find the posterior's modes, tune the moves of `metropolis`, and draw.
+
+    It is pure: it runs under `jit`, and under `vmap` over keys, data sets, guesses and a prior's
+    numbers. It raises nothing for the data's sake, so always read `converged`. `fit` runs the same
+    moves, searches further, goes on until it has converged, and says what is wrong.
+
+    Args:
+        rng_key: A JAX key.
+        moments: `moments(row, theta)`, a ready equation, or a `Split`.
+        data: A pytree of arrays with the rows on the first axis.
+        logprior_fn: The log prior density of theta, or `None` for a flat prior.
+        guess: Any pytree of numbers, or for a `Split` a pair. It may lie outside the support.
+        chains: The chains, which tune each other.
+        draws: Draws to keep from each chain. Where the moves mix slowly, up to 32 steps lie
+            between draws.
+        sampler: As in `fit`.
+        **sampling: `family` and the sampling design, as in `log_likelihood`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxel
+        >>> x = jnp.array([1.0, 2.0, 3.0, 4.0, 10.0])
+        >>> run = jaxel.sample(jax.random.key(0), jaxel.equations.mean(), x, None, 0.0)
+        >>> print(run.draws.shape, f"{run.draws.std():.1f}", run.converged)
+        (8, 500) 1.3 True
+    """
+    posterior = Posterior.of(moments, data, logprior_fn, **sampling)
+    chains, draws = require_count("chains", chains), require_count("draws", draws)
+    return _sample(as_key(rng_key), posterior, guess, chains=chains, draws=draws, sampler=sampler)
+
+
+@on_any_mesh
+@partial(compiled, static_argnames=("chains", "draws", "sampler"))
+def _sample(
+    rng_key: PRNGKeyArray,
+    posterior: Posterior,
+    guess: PyTree,
+    *,
+    chains: int,
+    draws: int,
+    sampler: str,
+) -> Sample:
+    layout, flat = posterior.flatten(guess)
+    model = posterior.flat(layout)
+    cut = theta1_size(model, guess)
+    mass, run = run_from_guess(
+        rng_key, model, flat, cut, sampler, chains=chains, draws=draws, steps=None
+    )
+
+    found = jax.vmap(partial(statistics_of, superchains=None), in_axes=2)(run.draws)
+    is_moving = (run.draws != run.draws[:, :1]).any(axis=1).all(axis=0)
+    is_valid = jnp.isfinite(run.draws).all(axis=(0, 1)) & (run.draws != run.draws[0, 0]).any(
+        axis=(0, 1)
+    )
+    ess = jnp.where(is_valid, jnp.minimum(found.ess_bulk, found.ess_tail), 0).astype(flat.dtype)
+    r_hat = jnp.where(is_valid, found.r_hat, jnp.inf).astype(flat.dtype)
+    has_mixed = (is_moving & (r_hat <= MAX_R_HAT) & (ess >= MIN_ESS)).all()
+    converged = has_mixed & mass.is_found & is_covered(mass, run.draws)
+    return Sample(*map(layout.unflatten, (run.draws, ess, r_hat)), converged)  # type: ignore[call-arg]

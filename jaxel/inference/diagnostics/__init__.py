@@ -1,0 +1,1 @@
+"""R-hat, effective draws, and the verdict on a run."""

@@ -1,1 +1,0 @@
-"""The chain loop, its warm-up, its moves and its diagnostics."""

@@ -1,0 +1,71 @@
+"""A posterior's moments, prior and density at batches of points."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxel.likelihood._gmm import moment_sums, whitener
+from jaxel.likelihood._likelihood import Likelihood, dual_at
+from jaxel.likelihood._linalg import library_call
+
+Points = Float[Array, "*points size"]
+
+# The points of one batch hold at most this many numbers between them (32 MB).
+BATCH_ENTRIES = 2**22
+
+
+class Batches(NamedTuple):
+    """Of a flat parameter. The methods that take `points` allow any leading axes."""
+
+    likelihood: Likelihood
+    logprior_fn: Callable[[Array], Array]
+
+    def totals(self, points: Points) -> Float[Array, "*points equations"]:
+        def at(point: Array) -> Array:
+            problem = self.likelihood.pooled(point)
+            return problem.matrix.total(problem.all_counts()).astype(point.dtype)
+
+        return _at_each(at, self.likelihood.sampling.rows * points.shape[-1], points)
+
+    def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]:
+        """W such that `|W totals|²` is about `-2 log R` near `point`."""
+        variance = moment_sums(self.likelihood, point).variance.astype(point.dtype)
+        # The ridge is added to the equations' correlations.
+        return library_call(whitener, variance + ridge * jnp.diag(jnp.diagonal(variance)))
+
+    def logprior(self, points: Points) -> Float[Array, "*points"]:
+        """It is `-inf` where the prior gives NaN."""
+        return jnp.fmax(_at_each(self.logprior_fn, points.shape[-1], points), -jnp.inf)
+
+    def logposterior(self, points: Points, floor: Array) -> Float[Array, "*points"]:
+        """A value below `floor` may be given as `-inf`, which saves most of its solve."""
+
+        def at(point: Array) -> Array:
+            prior = self.logprior_fn(point)
+            own = jnp.where(prior > -jnp.inf, floor - prior, jnp.inf)
+            value = prior + dual_at(self.likelihood, point, floor=own).log_ratio
+            return jnp.where(jnp.isfinite(value), value, -jnp.inf).astype(point.dtype)
+
+        return _at_each(at, self.likelihood.sampling.rows * points.shape[-1], points)
+
+
+def squares(vectors: Array) -> Array:
+    """Squared lengths along the last axis, infinite for NaN."""
+    return jnp.fmin(jnp.sum(vectors**2, axis=-1), jnp.inf)
+
+
+def _at_each(function: Callable[[Array], Array], entries: int, points: Points) -> Array:
+    """In equal batches, so that the function is compiled once."""
+    flat = points.reshape(-1, points.shape[-1])
+    batches = math.ceil(len(flat) / max(BATCH_ENTRIES // entries, 1))
+    if batches == 1:
+        values = jax.vmap(function)(flat)
+    else:
+        filled = jnp.pad(flat, ((0, -len(flat) % batches), (0, 0)), mode="edge")
+        values = jax.lax.map(jax.vmap(function), filled.reshape(batches, -1, flat.shape[1]))
+        values = values.reshape(len(filled), *values.shape[2:])[: len(flat)]
+    return values.reshape(points.shape[:-1] + values.shape[1:])

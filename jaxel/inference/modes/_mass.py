@@ -1,0 +1,85 @@
+"""Where a posterior's mass lies, as a sampler needs to know it: its peaks and its far tails."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxel.inference.modes._ascent import RAGGED_GAIN, Precision, Probes
+from jaxel.inference.modes._batches import Batches
+from jaxel.inference.modes._peaks import find_peaks
+from jaxel.kernels._proposals import t_logdensity
+from jaxel.kernels.moves._mixture import Modes, degrees_of_freedom, regular_root
+from jaxel.likelihood._matrices import matmul
+
+# A proposal needs no finer centre than this, and wide differences give it the wider shape.
+PRECISION = Precision(0.5, RAGGED_GAIN)
+# Distances from each peak, in its standard deviations, at which a plateau or a gap is looked for.
+FAR = np.append(10 * 2.0 ** np.arange(7), 640 * 8.0 ** np.arange(1, 5))
+# The log of the least share of the mass that is worth sampling.
+LEAST_SHARE = float(np.log(1e-4))
+# Draws miss a peak whose rough share is above the first number if they give it this much of that.
+LARGE_SHARE, MISSED = 0.05, 0.05
+
+
+class Mass(NamedTuple):
+    modes: Modes  # the heaviest first; finite even if nothing was found
+    is_peak: Bool[Array, " modes"]  # and not a piece of a tail
+    is_found: Bool[Array, ""]  # false too if the posterior is improper, or has too many modes
+
+
+def find_mass(at: Batches, guess: Array) -> Mass:
+    size, dtype = len(guess), guess.dtype
+    far, axes = jnp.asarray(FAR, dtype), jnp.eye(size, dtype=dtype)
+    peaks = find_peaks(at, guess, PRECISION, Probes(len(FAR), lambda probe: far[probe] * axes))
+    points, bases, heights, _, probed = peaks.each
+    is_peak = heights > -jnp.inf
+    points = jnp.where(is_peak[:, None], points, jnp.nan_to_num(guess))
+    bases = jnp.where(is_peak[:, None, None], bases, axes)
+    _, inverses, volumes = jax.vmap(regular_root)(bases)
+    log_masses = heights + volumes
+
+    # The heaviest piece of a tail, which reaches about half way back to its peak.
+    offsets = (
+        far[:, None, None, None] * np.array([1, -1], dtype)[:, None, None] * bases.mT[:, None, None]
+    )
+    probes = (points[:, None, None, None] + offsets).reshape(-1, size)
+    beside = heights[:, None] + t_logdensity(_distances(points, inverses, probes), size, 4)
+    is_explained = probed.ravel() < beside.max(axis=0) - t_logdensity(0.0, size, 4).item()
+    pieces = probed + volumes[:, None, None, None] + jnp.log(far / 2)[:, None, None]
+    pieces = jnp.where(is_peak[:, None, None, None], pieces, -jnp.inf)
+    unexplained = jnp.where(is_explained, -jnp.inf, pieces.ravel())
+    owner, distance, _, axis = jnp.unravel_index(best := unexplained.argmax(), pieces.shape)
+    stretched = bases[owner] * jnp.where(np.arange(size) == axis, far[distance] / 2, 1)
+
+    log_masses = jnp.append(log_masses, unexplained[best])
+    log_masses = jnp.where(log_masses > log_masses.max() + LEAST_SHARE, log_masses, -jnp.inf)
+    order = jnp.argsort(-log_masses)
+    modes = Modes(
+        jnp.vstack([points, probes[best]]), jnp.vstack([bases, stretched[None]]), log_masses
+    )
+    is_endless = ((pieces[:, -1] > -jnp.inf) & (pieces[:, -1] >= pieces[:, -2] - 0.1)).any()
+    is_found = is_peak.any() & (peaks.is_identified | ~is_peak).all()
+    return Mass(
+        jax.tree.map(lambda leaf: leaf[order], modes),
+        order < len(points),
+        is_found & peaks.is_complete & ~is_endless,
+    )
+
+
+def is_covered(mass: Mass, draws: Float[Array, "*draws size"]) -> Bool[Array, ""]:
+    """Whether the draws reach every peak that should hold much of the mass."""
+    points, bases, log_masses = mass.modes
+    size, (_, inverses, volumes) = points.shape[1], jax.vmap(regular_root)(bases)
+    squares = _distances(points, inverses, draws.reshape(-1, size))
+    densities = t_logdensity(squares, size, degrees_of_freedom(size))
+    seen = jax.nn.softmax((log_masses - volumes)[:, None] + densities, axis=0).mean(axis=1)
+    expected = jax.nn.softmax(log_masses)
+    return ~(mass.is_peak & (expected > LARGE_SHARE) & (seen < MISSED * expected)).any()
+
+
+def _distances(centres: Array, inverses: Array, points: Array) -> Float[Array, "modes points"]:
+    """Squared, in each mode's standard deviations."""
+    return jnp.sum(matmul(inverses, points.T - centres[..., None]) ** 2, axis=1)

@@ -1,0 +1,58 @@
+"""From a guess to tuned chains and their draws: what `sample` and `adaptation` share."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxel.inference.modes._batches import Batches
+from jaxel.inference.modes._mass import Mass, find_mass
+from jaxel.inference.warmup._choice import roles_of
+from jaxel.inference.warmup._cycle import Policy, begin, round_length
+from jaxel.inference.warmup._loop import Rounds, first_states, run_rounds
+from jaxel.kernels.moves._move import Kind, Model
+from jaxel.likelihood._layout import Layout
+
+
+def theta1_size(model: Model, guess: PyTree) -> int:
+    """The entries of theta1, or 0 where the moments are not split."""
+    is_pair = isinstance(guess, tuple | list) and len(guess) == 2
+    return Layout.like(guess[0]).size if model.split is not None and is_pair else 0
+
+
+def run_from_guess(
+    rng_key: PRNGKeyArray,
+    model: Model,
+    guess: Array,
+    cut: int,
+    sampler: str,
+    *,
+    chains: int,
+    draws: int,
+    steps: int | None,
+    has_split: bool | None = None,
+) -> tuple[Mass, Rounds]:
+    """Theta1 has `cut` entries. Unless told, two-step moves need entries in both parts."""
+    at, size = Batches(model.likelihood, model.logprior), len(guess)
+    if has_split is None:
+        has_split = 0 < cut < size and None not in (model.split.g, model.split.h)  # type: ignore[union-attr]
+    is_smooth = model.likelihood.moments.is_smooth
+    roles = roles_of(sampler, size, is_smooth=is_smooth, has_split=has_split)
+    if sampler == "auto" and Kind.HAMILTONIAN in roles and not _has_gradient(at, guess):
+        del roles[Kind.HAMILTONIAN]
+
+    mass = find_mass(at, guess)
+    policy = Policy.of(roles, size, chains, steps=steps)
+    # Without a mode there is nothing to tune, and the other data sets of a batch need not wait.
+    has_mode = mass.modes.log_masses[0] > -jnp.inf
+    policy = policy._replace(most_steps=has_mode * policy.most_steps)
+    tuning = begin(model.likelihood, mass.modes, (), policy, kinds=tuple(roles), cut=cut)
+    states, length = first_states(tuning, mass.modes, chains), round_length(chains)
+    return mass, run_rounds(rng_key, model, policy, tuning, states, length=length, draws=draws)
+
+
+def _has_gradient(at: Batches, point: Array) -> bool:
+    try:
+        jax.eval_shape(jax.grad(lambda x: at.totals(x).sum() + at.logprior(x)), point)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True

@@ -1,0 +1,175 @@
+"""Warm-up of the reversible jump: starts in models of all sizes, and a fitted surrogate."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxel.kernels._accept import Outcome
+from jaxel.kernels._proposals import subkey, uniforms
+from jaxel.kernels.selection._model import SelectionModel
+from jaxel.kernels.selection._model_space import ModelPosition
+from jaxel.kernels.selection._quadratic import Quadratic, expansion, fit_of, least_squares
+from jaxel.kernels.selection._reversible_jump import (
+    ReversibleJumpInfo,
+    ReversibleJumpState,
+    build_kernel,
+)
+from jaxel.kernels.selection._surrogate import first_surrogate, refitted
+from jaxel.kernels.selection._surrogate_jump import Path, PathTuning
+from jaxel.kernels.selection._tuning import PaperTuning
+
+MOVES = ReversibleJumpInfo._fields
+# Enough chains to start in models of every size, and few enough for each to be diagnosed.
+CHAINS = 32
+# Two pairs of jumps, chosen on the gene network. One jump in four doubts the surrogate.
+TRIES, POWERS, RENEWALS = [[3, 2], [3, 2]], [[1, 0.6], [1, 1]], [[1, 0.3], [0.4, 0.1]]
+# The paper's sweeps in one draw.
+SWEEPS = 4
+# The rounds, with one more for so many terms; and the draws, every second one, to which each
+# round's surrogate is fitted, from at least so many steps.
+ROUNDS, TERMS_PER_ROUND = 4, 16
+FITTED_DRAWS, LEAST_ROUND = 384, 16
+# Renewals shrink while fewer moves within a model than this are accepted.
+LEAST_ACCEPTANCE = 0.3
+# A chain this far below the best, plus two for each parameter, holds no mass.
+NEGLIGIBLE_LOGDENSITY = 25.0
+# Every so many starts is the largest model, which is feasible if any is.
+LARGEST_EVERY = 4
+
+Tuning = PathTuning | PaperTuning
+
+_KERNEL = build_kernel()
+
+
+class Record(NamedTuple):
+    position: ModelPosition
+    logdensity: Float[Array, ""]
+    error: Float[Array, ""]  # the surrogate's
+    drift: Int[Array, " terms"]  # the change that the draw's first jump proposed
+    outcomes: Int[Array, "moves outcomes"]  # counts, in the order of `MOVES`
+
+
+def round_length(chains: int) -> int:
+    return max(math.ceil(2 * FITTED_DRAWS / chains), LEAST_ROUND)
+
+
+def usual_steps(model: SelectionModel, chains: int) -> int:
+    return round_length(chains) * (ROUNDS + len(model.space.kept) // TERMS_PER_ROUND)
+
+
+def begin(
+    rng_key: PRNGKeyArray,
+    model: SelectionModel,
+    prior_precision: Array | float = 1.0,
+    *,
+    paper: bool,
+    starts: int,
+) -> tuple[Tuning, ModelPosition]:
+    """The first tuning, and starts for the chains."""
+    quadratic = expansion(model, prior_precision)
+    positions = _dispersed(rng_key, model, quadratic, starts)
+    if paper:
+        return PaperTuning(least_squares(model) if model.has_variance else quadratic), positions
+    paths = Path(*jnp.array([TRIES, POWERS, RENEWALS], model.guess.dtype))
+    return PathTuning(first_surrogate(quadratic, model.space, prior_precision), paths), positions
+
+
+def first_states(paper: bool, position: ModelPosition, logdensity: Any) -> ReversibleJumpState:
+    """For chains that go on to warm up, where the first move that is accepted finds the MCELE.
+
+    Those with a log density of `-inf` take their first proposal inside the support as their start.
+    """
+    return ReversibleJumpState(position, logdensity, position.variance if paper else None)
+
+
+def recorded_step(
+    model: SelectionModel, tuning: Tuning, rng_key: PRNGKeyArray, state: Any, index: Any = None
+) -> tuple[ReversibleJumpState, Record]:
+    """One draw of `reversible_jump`, with what warm-up learns from."""
+    if isinstance(tuning, PathTuning):
+        state, info = _KERNEL(rng_key, state, model, tuning)
+        error = tuning.surrogate.error(model, state.position, state.logdensity)
+        drift = info.change[0]
+    else:
+
+        def sweep(state: ReversibleJumpState, number: Array) -> tuple[ReversibleJumpState, Any]:
+            return _KERNEL(subkey(rng_key, number), state, model, tuning)
+
+        state, info = jax.lax.scan(sweep, state, jnp.arange(SWEEPS))
+        error, drift = jnp.zeros_like(state.logdensity), jnp.zeros_like(model.space.kept, jnp.int8)
+    outcomes = jnp.stack([getattr(info, move).outcome for move in MOVES], axis=1)
+    counts = jnp.sum(outcomes[..., None] == np.arange(len(Outcome)), axis=0, dtype=jnp.uint8)
+    return state, Record(state.position, state.logdensity, error, drift, counts)
+
+
+def retune(
+    model: SelectionModel, tuning: Tuning, states: ReversibleJumpState, records: Record
+) -> tuple[Tuning, ReversibleJumpState]:
+    """Refit the surrogate, and move each chain that is far below the others onto one of them."""
+    floor = states.logdensity.max() - NEGLIGIBLE_LOGDENSITY - 2 * len(model.guess)
+    chains, is_kept = np.arange(len(states.logdensity)), states.logdensity > floor
+    donors = jnp.argsort(~is_kept, stable=True)[chains % jnp.maximum(is_kept.sum(), 1)]
+    sources = jnp.where(is_kept, chains, donors)
+    states = jax.tree.map(lambda leaf: leaf[sources], states)
+    if isinstance(tuning, PaperTuning):
+        return tuning, states
+
+    def latest(leaf: Array) -> Array:
+        draws = leaf[:, ::-2].swapaxes(0, 1).reshape(-1, *leaf.shape[2:])
+        count = max(FITTED_DRAWS, len(leaf))
+        return draws[: count : count // FITTED_DRAWS]
+
+    position, logdensity, errors = jax.tree.map(latest, records[:3])
+    drawn = position.included, model.flat(position), errors, logdensity > floor
+    drift = records.drift[:, records.drift.shape[1] // 4 :].mean(axis=(0, 1), dtype=errors.dtype)
+    within = records.outcomes[:, :, MOVES.index("within")].sum(axis=(0, 1), dtype=errors.dtype)
+    acceptance = (within[Outcome.ACCEPTED.value] + 1) / (within.sum() + 1)
+    most = np.array(RENEWALS, errors.dtype)
+    factor = jnp.where(most < 1, jnp.clip(acceptance / LEAST_ACCEPTANCE, 0.2, 2), 1)
+    paths = tuning.paths._replace(renewal=jnp.minimum(factor * tuning.paths.renewal, most))
+    with jax.default_matmul_precision("highest"):
+        return PathTuning(refitted(tuning.surrogate, model.space, *drawn, drift), paths), states
+
+
+def warm_up(
+    rng_key: PRNGKeyArray, model: SelectionModel, prior_precision: Array, steps: int, paper: bool
+) -> tuple[Tuning, ReversibleJumpState]:
+    """The whole warm-up as one traceable loop, of at least `steps` steps."""
+    tuning, starts = begin(subkey(rng_key, 0), model, prior_precision, paper=paper, starts=CHAINS)
+    states = first_states(paper, starts, jnp.full(CHAINS, -jnp.inf, model.guess.dtype))
+
+    def one_round(carry: tuple, indices: Array) -> tuple[tuple, None]:
+        def step(states: ReversibleJumpState, index: Array) -> tuple[ReversibleJumpState, Record]:
+            keys = jax.vmap(subkey, (None, 0))(subkey(rng_key, 1 + index), np.arange(CHAINS))
+            return jax.vmap(recorded_step, (None, None, 0, 0))(model, carry[0], keys, states)
+
+        states, records = jax.lax.scan(step, carry[1], indices)
+        records = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
+        return retune(model, carry[0], states, records), None
+
+    length = round_length(CHAINS)
+    indices = jnp.arange(max(math.ceil(steps / length), 1) * length).reshape(-1, length)
+    return jax.lax.scan(one_round, (tuning, states), indices)[0]
+
+
+def _dispersed(
+    rng_key: PRNGKeyArray, model: SelectionModel, quadratic: Quadratic, count: int
+) -> ModelPosition:
+    """Models of all sizes, each at the estimate that the flat parameter's `quadratic` gives it."""
+    space = model.space
+    drawn = uniforms(rng_key, (count, 1 + len(space.kept)), model.guess.dtype)
+    is_drawn = (drawn[:, 1:] < drawn[:, :1]) | (np.arange(count) % LARGEST_EVERY == 0)[:, None]
+
+    def with_needs(_: Array, included: Array) -> Array:
+        return included | (included[:, :, None] & space.needs).any(axis=1)
+
+    chosen = space.kept | space.selectable & is_drawn
+    included = jax.lax.fori_loop(0, len(space.kept), with_needs, chosen)
+    estimates = jax.lax.map(
+        lambda terms: fit_of(quadratic, model.entries(terms)).estimate, included
+    )
+    return model.position(included, estimates)

@@ -1,0 +1,153 @@
+"""The cycle of Metropolis-Hastings moves that the analyses run, as a BlackJAX kernel."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from jaxel.kernels._accept import Outcome
+from jaxel.kernels._algorithm import bound_algorithm
+from jaxel.kernels._proposals import subkey
+from jaxel.kernels.moves._move import Cycle, Kind, Model, State, step
+from jaxel.likelihood._equation import Moments, Split
+from jaxel.likelihood._layout import Flattened, Layout
+from jaxel.likelihood._likelihood import Likelihood, build_likelihood
+from jaxel.runtime._functions import as_pytree
+from jaxel.runtime._meshes import on_any_mesh
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
+LogPrior = Callable[[PyTree], Float[Array, ""]]
+
+
+class MetropolisState(NamedTuple):
+    """A position and its log posterior density."""
+
+    position: PyTree
+    logdensity: Float[Array, ""]
+
+
+class MetropolisInfo(NamedTuple):
+    """For each move of the step, whether it was accepted, and the `Outcome` that says why not."""
+
+    is_accepted: Bool[Array, " moves"]
+    outcome: Int[Array, " moves"]
+
+
+class Posterior(NamedTuple):
+    """A likelihood and a prior, of a parameter of any structure."""
+
+    likelihood: Likelihood
+    logprior_fn: LogPrior
+
+    @classmethod
+    def of(
+        cls, moments: Moments, data: PyTree, logprior_fn: LogPrior | None, **sampling: Any
+    ) -> "Posterior":
+        if logprior_fn is not None and not callable(logprior_fn):
+            raise ValueError(
+                f"`logprior_fn` is a {type(logprior_fn).__name__}: pass a function from the "
+                "parameter to its log prior density, or None for a flat prior."
+            )
+        return cls(build_likelihood(moments, data, **sampling), as_pytree(logprior_fn or _flat))
+
+    def flatten(self, theta: PyTree) -> tuple[Layout, Float[Array, " size"]]:
+        """Python's own numbers take the precision of the data."""
+        layout = Layout.like(theta)
+        if not layout.size:
+            raise ValueError("`guess` holds no numbers: give a value for each parameter.")
+        dtype = jnp.result_type(*jax.tree.leaves((theta, self.likelihood.data)), float)
+        return layout, layout.flatten(theta, jnp.promote_types(dtype, jnp.float32))
+
+    def flat(self, layout: Layout) -> Model:
+        """The same posterior, of the flattened parameter."""
+        moments, split = self.likelihood.moments, None
+        if isinstance(moments, Split):
+            parts = {"g": moments.g, "h": moments.h}
+            split = Split(*(part and Flattened(part, layout, name) for name, part in parts.items()))  # type: ignore[arg-type]
+        likelihood = replace(self.likelihood, moments=Flattened(moments, layout))
+        return Model(likelihood, Partial(_flat_logprior, self.logprior_fn, layout), split)
+
+
+@on_any_mesh
+def init(position: PyTree, posterior: Posterior) -> MetropolisState:
+    """The state at `position`. Outside the support its `logdensity` is `-inf`."""
+    layout, flat = posterior.flatten(position)
+    model = posterior.flat(layout)
+    logdensity = jnp.fmax(model.likelihood(flat) + model.logprior(flat), -jnp.inf)
+    return MetropolisState(layout.unflatten(flat), logdensity.astype(flat.dtype))
+
+
+@on_any_mesh
+def kernel(
+    rng_key: PRNGKeyArray, state: MetropolisState, posterior: Posterior, cycle: Cycle
+) -> tuple[MetropolisState, MetropolisInfo]:
+    layout, flat = posterior.flatten(state.position)
+    model = posterior.flat(layout)
+
+    def move(state: State, index: Array) -> tuple[State, Array]:
+        state, record = step(model, cycle, subkey(rng_key, index), state, index)
+        return state, record.outcome
+
+    start = State(flat, state.logdensity, unknown_centre(cycle, flat))
+    end, outcomes = jax.lax.scan(move, start, jnp.arange(len(cycle.schedule)))
+    info = MetropolisInfo(outcomes == Outcome.ACCEPTED, outcomes)
+    return MetropolisState(layout.unflatten(end.position), end.logdensity), info
+
+
+def metropolis(
+    moments: Moments, data: PyTree, logprior_fn: LogPrior | None, *, cycle: Cycle, **sampling: Any
+) -> "SamplingAlgorithm":
+    """The sampler of `fit` and `sample`, with BlackJAX's `init` and `step`.
+
+    A step is a cycle of eight Metropolis-Hastings moves. `adaptation` chooses and tunes them, among
+    independence proposals, a random walk, screened proposals for moments that jump, Hamiltonian
+    trajectories and two-step moves. Proposals outside the support are rejected.
+
+    A cycle tuned for one posterior is exact for any other, so inside a Gibbs sweep you may build
+    the kernel again for each value of the other blocks. Call `init` again there too.
+
+    Args:
+        moments: `moments(row, theta)`, a ready equation, or a `Split`.
+        data: A pytree of arrays with the rows on the first axis.
+        logprior_fn: The log prior density of theta, or `None` for a flat prior.
+        cycle: The moves and their tuning: the one entry of `adaptation`'s parameters.
+        **sampling: `family` and the sampling design, as in `log_likelihood`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxel
+        >>> model = jaxel.equations.mean(), jnp.array([1.0, 2.0, 3.0, 4.0, 10.0]), None
+        >>> warm_up = jaxel.adaptation(jaxel.metropolis, *model)
+        >>> (state, parameters), _ = warm_up.run(jax.random.key(0), 0.0)
+        >>> state, info = jaxel.metropolis(*model, **parameters).step(jax.random.key(1), state)
+        >>> bool(1 < state.position < 10), info.is_accepted.shape
+        (True, (8,))
+    """
+    return bound_algorithm(
+        init, kernel, Posterior.of(moments, data, logprior_fn, **sampling), cycle
+    )
+
+
+def unknown_centre(cycle: Cycle, positions: Float[Array, "*chains size"]) -> Array:
+    """The `centre` of states at which no two-step move has found the MCELE."""
+    moves: Any = [move for move in cycle.moves if move.kind is Kind.TWO_STEP]
+    size2 = len(moves[0].guess) if moves else 0
+    return jnp.full((*positions.shape[:-1], size2), jnp.nan, positions.dtype)
+
+
+def _flat(theta: PyTree) -> float:
+    return 0.0
+
+
+def _flat_logprior(logprior_fn: LogPrior, layout: Layout, flat: Array) -> Float[Array, ""]:
+    if jnp.size(value := logprior_fn(layout.unflatten(flat))) != 1:
+        raise ValueError(
+            f"`logprior_fn` returned shape {jnp.shape(value)}: sum the log densities to a single "
+            "number."
+        )
+    return jnp.reshape(value, ()).astype(flat.dtype)

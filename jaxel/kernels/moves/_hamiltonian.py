@@ -1,0 +1,114 @@
+"""A Hamiltonian trajectory, for smooth moments, with the heaviest mode's shape as its metric.
+
+Leapfrog steps keep volume and are reversible under any force that depends on the position alone.
+So with many equations the force may come from a multiplier that is only nearly optimal, and one
+solve at the end keeps the chain exact.
+"""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
+from jaxel.kernels._proposals import subkey
+from jaxel.kernels.moves._mixture import Mixture, Noise, entry
+from jaxel.kernels.moves._move import Feedback, Kind, Model, Proposed, State
+from jaxel.kernels.moves._walk import step_change
+from jaxel.likelihood._conjugate import conjugate_ascent, in_single_precision, products_of
+from jaxel.likelihood._likelihood import Likelihood, problem_at
+
+# The second is the aim while a trajectory's forces cost less than this share of its solve.
+ACCEPTANCE, CHEAP_ACCEPTANCE, CHEAP = 0.8, 0.9, 0.6
+# A quarter turn about a normal target gives an independent draw. Models with a force of their own
+# are too large for warm-up to learn their shape, so they go farther, to cross its wide directions.
+LENGTH, LONGER = np.pi / 2, 1.9
+MAX_LEAPS = 24
+# Steps vary by this share each way: short ones pass near the support's edge.
+JITTER = 0.4
+# A solve with its gradient, counted in plain solves.
+GRADIENT_WORK = 1.5
+# The most conjugate gradient steps for a near force, and the squared decrement that they may leave,
+# over the squared leapfrog step. So the force's error falls too when tuning shortens the steps.
+MULTIPLIER_STEPS, FORCE_DECREMENT = 16, 1.0
+
+
+class Force(Protocol):
+    """A pytree that gives nearly the slope of the log ratio, from conjugate gradients that stop at
+    this `tolerance` or after so many `steps`."""
+
+    def __call__(
+        self, likelihood: Likelihood, point: Array, tolerance: float, steps: int
+    ) -> Array: ...
+
+
+class NearForce(NamedTuple):
+    """The slope of the dual at a nearly optimal multiplier."""
+
+    precision: Float[Array, "equations equations"]
+
+    def __call__(self, likelihood: Likelihood, point: Array, tolerance: float, steps: int) -> Array:
+        rough, at = in_single_precision((likelihood, point))
+
+        def dual(at: Array) -> Array:
+            problem = problem_at(rough, at)
+            matrix, counts = products_of(jax.lax.stop_gradient(problem))
+            ascent = conjugate_ascent(matrix, counts, self.precision, tolerance, steps)
+            scores = problem.matrix.project(ascent.multiplier.astype(at.dtype))
+            return jnp.sum(counts / ascent.factors * scores)
+
+        return -likelihood.sampling.power * jax.grad(dual)(at).astype(point.dtype)
+
+
+class Trajectory(NamedTuple):
+    step_size: Any
+    force: Force | None  # in place of the log ratio's true slope
+    force_work: Any  # in solves
+
+    @classmethod
+    def of(
+        cls, size: int, force: Force | None = None, work: float = GRADIENT_WORK, dtype: Any = float
+    ) -> Self:
+        return cls(np.asarray(size**-0.25, dtype), force, np.asarray(work, dtype))
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.HAMILTONIAN
+
+    @property
+    def leaps(self) -> Array:
+        length = LENGTH if self.force is None else LONGER
+        return jnp.clip(jnp.round(length / self.step_size), 1, MAX_LEAPS).astype(jnp.int32)
+
+    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+        factor = entry(mixture.factor, mixture.heaviest)
+
+        def logdensity(whitened: Array) -> Array:
+            point = state.position + factor @ whitened
+            if self.force is None:
+                return model.likelihood(point) + model.logprior(point)
+            fixed = jax.lax.stop_gradient(point)
+            tolerance = FORCE_DECREMENT * self.step_size**2
+            slope = self.force(model.likelihood, fixed, tolerance, MULTIPLIER_STEPS)
+            return slope @ point + model.logprior(point)  # only its slope is used
+
+        step_size = self.step_size * (1 + JITTER * (2 * noise.uniforms[0] - 1))
+        end, log_correction = trajectory(
+            subkey(noise.key, 0),
+            Hamiltonian(step_size, self.leaps, None, None),
+            logdensity,
+            jnp.zeros_like(state.position),
+        )
+        return Proposed(state.position + factor @ end, log_correction)
+
+    def work(self) -> Array:
+        return 1 + self.force_work * (1 + self.leaps)
+
+    def retuned(self, feedback: Feedback) -> Self:
+        # On a normal target a trajectory is accepted with probability 2Φ(-c · step²).
+        aim = jnp.where(self.work() < 1 + CHEAP, CHEAP_ACCEPTANCE, ACCEPTANCE)
+        change = jnp.sqrt(step_change(aim, feedback.acceptance[self.kind]))
+        factor = jnp.clip(change, 0.2, 1.5) ** jnp.where(change < 0.6, 1.0, 0.6)
+        return self._replace(step_size=jnp.maximum(self.step_size * factor, 1e-8))

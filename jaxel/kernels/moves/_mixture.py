@@ -1,0 +1,239 @@
+"""The approximate posterior that the moves share: a mixture of Student t's over the modes.
+
+Warm-up refits it by a damped EM algorithm. Each mode that the search found has one component that
+learns and one that stays as it is, so none can be lost. A further, wider one takes up what the
+search missed. The components that learn come first: one for each mode, and then the wide one.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxel.kernels._proposals import normals, t_logdensity, t_stretch, uniforms
+from jaxel.likelihood._linalg import cholesky_and_inverse, library_call
+from jaxel.likelihood._matrices import matmul
+
+# Degrees of freedom: heavy enough tails for EL's shoulders, but with many parameters a t's
+# lengths vary far more than the posterior's do.
+LEAST_DF, MOST_DF = 8, 64
+# The least and most of a component's draws that are Cauchy, as the tails with instruments are.
+CAUCHY_SHARE = 0.03, 0.5
+# The least weight of a component, and the most that such floors may take between them.
+LEAST_WEIGHT, FLOORS = 0.015, 0.2
+# The spare component is this many times as wide as the heaviest mode.
+SPARE_WIDTH = 3.0
+# A round's draws replace a shape once they differ from it by this multiple of their own noise.
+SIGNIFICANT = 2.0
+# Effective draws that move a component's overall scale halfway to their own.
+SCALE_INERTIA = 6.0
+# No axis of a shape is shorter than eps to this power (1e-10 in float64), in its entries' units.
+THINNEST_POWER = 0.64
+
+
+class Modes(NamedTuple):
+    """Where a posterior's mass lies. A place that holds no mode has a log mass of `-inf`."""
+
+    points: Float[Array, "modes size"]
+    bases: Float[Array, "modes size size"]  # square roots of local covariances
+    log_masses: Float[Array, " modes"]  # rough, and unnormalised
+
+
+class Mixture(NamedTuple):
+    """Unused components have no weight."""
+
+    location: Float[Array, "components size"]
+    factor: Float[Array, "components size size"]
+    inverse: Float[Array, "components size size"]
+    log_determinant: Float[Array, " components"]
+    weight: Float[Array, " components"]
+    cauchy_share: Float[Array, " components"]
+    confidence: Float[Array, " learning"]  # the effective draws that each learnt shape is worth
+    heaviest: Int[Array, ""]
+
+
+def degrees_of_freedom(size: int) -> int:
+    return min(max(2 * (size // 2), LEAST_DF), MOST_DF)
+
+
+def mixture_of(modes: Modes) -> Mixture:
+    """The first mixture. Places without a mode must still hold finite numbers."""
+    points, bases, log_masses = map(jnp.asarray, modes)
+    (count, size), dtype = points.shape, points.dtype
+    is_mode, main = log_masses > -jnp.inf, jnp.argmax(log_masses)
+    owners = jnp.concatenate([jnp.arange(count), main[None], jnp.arange(count)])
+    widths = np.where(np.arange(2 * count + 1) == count, SPARE_WIDTH, 1).astype(dtype)
+    factor, inverse, log_determinant = (part[owners] for part in jax.vmap(regular_root)(bases))
+    # The masses are rough, so each mode starts with enough weight to be visited.
+    shares = jnp.nan_to_num(jax.nn.softmax(log_masses)) + is_mode / jnp.maximum(is_mode.sum(), 1)
+    is_used = is_mode[owners] | (widths > 1)
+    return Mixture(
+        points[owners],
+        factor * widths[:, None, None],
+        inverse / widths[:, None, None],
+        log_determinant + size * np.log(widths),
+        (weight := _floored(shares.astype(dtype) / 2, is_used)),
+        jnp.full(len(owners), CAUCHY_SHARE[0], dtype),
+        jnp.full(count + 1, size * (3 + size / 4), dtype),
+        jnp.argmax(weight).astype(jnp.uint32),
+    )
+
+
+def regular_root(basis: Float[Array, "size size"]) -> tuple[Array, Array, Array]:
+    """An invertible square root of the same covariance, its inverse, and its log determinant."""
+    # Coordinates may differ in scale by many orders, which a factorisation would not survive.
+    units = jnp.abs(basis).max(axis=1, keepdims=True)
+    units = jnp.where(units > 0, units, 1)
+    vectors, values, _ = library_call(jnp.linalg.svd, basis / units)
+    values = jnp.maximum(values, float(jnp.finfo(basis.dtype).eps) ** THINNEST_POWER)
+    log_determinant = jnp.sum(jnp.log(values) + jnp.log(units[:, 0]))
+    return units * vectors * values, (vectors / values / units).T, log_determinant
+
+
+def log_terms(mixture: Mixture, point: Array) -> tuple[Array, Array]:
+    """The whitened point, (components, size, ...), and the log density's terms, (2, components,
+    ...): Student t's, then Cauchy's. Many points lie along the last axis of `point`."""
+    size, each = len(point), (..., *[None] * (point.ndim - 1))
+    offsets = point - mixture.location[each]
+    whitened = matmul(mixture.inverse, offsets.reshape(len(offsets), size, -1))
+    whitened = whitened.reshape(offsets.shape)
+    df = np.array([degrees_of_freedom(size), 1])[:, None][each]
+    shares = jnp.stack([1 - mixture.cauchy_share, mixture.cauchy_share])
+    constants = jnp.log(mixture.weight * shares) - mixture.log_determinant
+    return whitened, constants[each] + t_logdensity((whitened**2).sum(axis=1), size, df)
+
+
+def logdensity(mixture: Mixture, points: Float[Array, "size *points"]) -> Float[Array, "*points"]:
+    terms = log_terms(mixture, points)[1]
+    top = terms.max(axis=(0, 1))
+    return top + jnp.log(jnp.exp(terms - top).sum(axis=(0, 1)))
+
+
+def log_ratio(mixture: Mixture, old: Array, new: Array) -> Float[Array, ""]:
+    """Of the densities at `old` and at `new`."""
+    both = logdensity(mixture, jnp.stack([old, new], axis=1))
+    return both[0] - both[1]
+
+
+def shares_at(mixture: Mixture, point: Array) -> Float[Array, " components"]:
+    """How much of the density at `point` each component accounts for."""
+    terms = log_terms(mixture, point)[1]
+    parts = jnp.exp(terms - terms.max()).sum(axis=0)
+    return parts / parts.sum()
+
+
+def pick(weights: Float[Array, " options"], uniform: Array) -> Int[Array, ""]:
+    """An index, with a chance in proportion to its weight."""
+    # A product compiles to less than `cumsum`.
+    sums = matmul(weights, jnp.asarray(np.triu(np.ones((len(weights),) * 2, weights.dtype))))
+    return jnp.sum(sums[:-1] < uniform * sums[-1], dtype=jnp.uint32)
+
+
+def entry(values: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(values, index.astype(jnp.uint32), keepdims=False)
+
+
+class Noise(NamedTuple):
+    """Independent random numbers, enough for a draw of a mixture."""
+
+    normal: Float[Array, " size"]
+    stretches: Float[Array, " 2"]  # what make the normals a Student t, and a Cauchy
+    uniforms: Float[Array, " 4"]
+    key: PRNGKeyArray  # which made all these. For more, take its `subkey`s
+
+
+def noise_of(rng_key: PRNGKeyArray, like: Float[Array, " size"]) -> Noise:
+    df = degrees_of_freedom(len(like))
+    drawn = uniforms(rng_key, (4 + df // 2 + len(like) + 1,), like.dtype)
+    own, for_t, rest = jnp.split(drawn, [4, 4 + df // 2])
+    normal = normals(rest)
+    # In float32 a normal can be exactly zero.
+    cauchy = 1 / jnp.maximum(jnp.abs(normal[-1]), jnp.finfo(like.dtype).eps)
+    return Noise(normal[:-1], jnp.stack([t_stretch(for_t, df), cauchy]), own, rng_key)
+
+
+def draw(mixture: Mixture, noise: Noise) -> Float[Array, " size"]:
+    """It uses the first two uniforms."""
+    component = pick(mixture.weight, noise.uniforms[0])
+    is_cauchy = noise.uniforms[1] < entry(mixture.cauchy_share, component)
+    step = noise.normal * jnp.where(is_cauchy, noise.stretches[1], noise.stretches[0])
+    return entry(mixture.location, component) + matmul(entry(mixture.factor, component), step)
+
+
+def refitted(
+    mixture: Mixture,
+    points: Float[Array, "*draws size"],
+    is_counted: Bool[Array, "*draws"],
+    is_new: Bool[Array, "*draws"],
+    efficiency: Float[Array, ""] | float,
+) -> Mixture:
+    """One damped EM step. A draw is worth `efficiency` independent ones, and nothing if it only
+    repeats the last."""
+    size, is_counted, learning = points.shape[-1], is_counted.ravel(), len(mixture.confidence)
+    columns = jnp.where(is_counted, points.reshape(-1, size).T, mixture.location[0, :, None])
+    whitened, terms = log_terms(mixture, columns)
+    shares = jnp.exp(terms - terms.max(axis=(0, 1)))
+    shares = (shares * is_counted / shares.sum(axis=(0, 1)))[:, :learning]
+    whitened = whitened[:learning]
+    # A Student t's fit weighs far points down.
+    df = np.array([degrees_of_freedom(size), 1], points.dtype)[:, None, None]
+    robust = (shares * (df + size) / (df + (whitened**2).sum(axis=1))).sum(axis=0)
+    weighted = whitened * (robust / robust.sum(axis=1, keepdims=True))[:, None]
+    in_t, in_cauchy = shares.sum(axis=2)
+    mass = in_t + in_cauchy
+    worth = jnp.minimum(efficiency * mass, (shares * is_new.ravel()).sum(axis=(0, 2)))
+
+    components = mixture._replace(heaviest=None)  # type: ignore[arg-type]
+    old = jax.tree.map(lambda part: part[:learning], components)
+    moments = weighted.sum(axis=2), matmul(weighted, whitened.mT)
+    new = jax.vmap(_blended)(old, *moments, in_cauchy / mass, worth)
+    weight = old.weight + jnp.nan_to_num(mass / mass.sum() - old.weight) * _share(worth.sum())
+    weight = _floored(weight, mixture.weight > 0)
+    joined = jax.tree.map(
+        lambda part, old: jnp.concatenate([part, old[learning:]]), new, components
+    )
+    return joined._replace(weight=weight, heaviest=jnp.argmax(weight).astype(jnp.uint32))
+
+
+def _share(worth: Array) -> Array:
+    """How far weights follow one round: never all the way, since chains may not have settled."""
+    return 0.7 * worth / (worth + 30)
+
+
+def _blended(old: Mixture, mean: Array, second: Array, cauchy: Array, worth: Array) -> Mixture:
+    """One component, given the whitened moments of `worth` draws and their share in its Cauchy.
+
+    Its shape and theirs are averaged by their precision, unless they differ by more than chance.
+    """
+    size, identity, limit = len(mean), np.eye(len(mean), dtype=mean.dtype), (1 + worth) ** 2
+    scale = jnp.clip(jnp.sum(second * identity) / size, 1 / limit, limit)
+    square = jnp.outer(mean, mean)
+    covariance = second - square
+    misfit = jnp.sum((covariance / scale - identity) ** 2 + 2 * square * identity / scale)
+    noise = size * (size + 3) * (1 / worth + 1 / old.confidence)
+    share = 1 - SIGNIFICANT * noise / jnp.maximum(misfit, noise)
+    # The upper limit holds because fewer draws than entries have no covariance of full rank.
+    share = jnp.clip(share, worth / (worth + old.confidence), worth / (worth + size))
+    prior = scale ** (worth / (worth + SCALE_INERTIA)) * identity + share * square
+    root, inverse = cholesky_and_inverse(share * covariance + (1 - share) * prior)
+    change = jnp.sum(jnp.log(jnp.diagonal(root)))
+    cauchy = old.cauchy_share + (cauchy - old.cauchy_share) * _share(worth)
+    new = old._replace(
+        location=old.location + share * matmul(old.factor, mean),
+        factor=matmul(old.factor, root),
+        inverse=matmul(inverse, old.inverse),
+        log_determinant=old.log_determinant + change,
+        cauchy_share=jnp.clip(cauchy, *CAUCHY_SHARE),
+        confidence=worth / share,
+    )
+    return jax.tree.map(partial(jnp.where, (worth > 1e-3) & jnp.isfinite(change)), new, old)
+
+
+def _floored(learnt: Float[Array, " learning"], is_used: Bool[Array, " components"]) -> Array:
+    """All the weights, from those of the components that learn."""
+    least = jnp.minimum(LEAST_WEIGHT, FLOORS / is_used.sum(dtype=learnt.dtype))
+    weight = jnp.maximum(jnp.pad(learnt, (0, len(is_used) - len(learnt))), least) * is_used
+    return weight / weight.sum()

@@ -1,0 +1,140 @@
+"""What a move is, and the step that makes one: propose, solve once, and accept or reject."""
+
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxel.kernels._accept import Candidate, Outcome, decide_by, noting_mcele
+from jaxel.kernels._centres import Centre
+from jaxel.kernels.moves._bounded import decide_by_bounds
+from jaxel.kernels.moves._mixture import Mixture, Noise, entry, noise_of
+from jaxel.likelihood._bounds import Bounds
+from jaxel.likelihood._equation import Split
+from jaxel.likelihood._lanes import choose
+from jaxel.likelihood._likelihood import Likelihood
+
+
+class Kind(IntEnum):
+    """Checkpoints hold these numbers, and a result's `moves` these names."""
+
+    INDEPENDENCE = 0
+    WALK = 1
+    SCREENED = 2
+    HAMILTONIAN = 3
+    TWO_STEP = 4
+    LEVELS = 5
+
+
+class Model(NamedTuple):
+    likelihood: Likelihood  # of the flat parameter
+    logprior: Callable[[Array], Array]
+    split: Split | None  # the same moments, of (theta1, theta2)
+    bounds: Bounds | None = None  # which then settle most decisions
+    centre: Centre | None = None  # in place of the root-find for the MCELE
+
+
+class State(NamedTuple):
+    position: Float[Array, " size"]
+    logdensity: Float[Array, ""]  # -inf until the chain has its start
+    centre: Float[Array, " size2"]  # the MCELE at theta1; NaN unless a two-step move has found it
+
+
+class Record(NamedTuple):
+    position: Float[Array, " size"]
+    logdensity: Float[Array, ""]
+    centre: Float[Array, " size2"]
+    kind: Int[Array, ""]
+    outcome: Int[Array, ""]
+
+
+class Proposed(NamedTuple):
+    position: Float[Array, " size"]
+    log_correction: Float[Array, ""]  # log q(back) - log q(forth)
+    outcome: Any = Outcome.ACCEPTED.value  # anything else rejects it without a solve
+    centres: Float[Array, "2 size2"] | None = None  # at the present point, and at this one
+    has_mcele: Any = True
+
+
+class Feedback(NamedTuple):
+    """What a round of warm-up showed."""
+
+    acceptance: dict[Kind, Float[Array, ""]]
+    efficiency: Float[Array, ""]  # effective draws a step
+    records: Record  # with leading axes (chain, step)
+
+
+class Move(Protocol):
+    """A move is its own tuning: a named tuple of arrays, with these traceable methods."""
+
+    @property
+    def kind(self) -> Kind: ...
+
+    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+        """For one chain. The noise has three uniforms."""
+
+    def work(self) -> Float[Array, ""] | float:
+        """What one step costs, counted in solves."""
+
+    def retuned(self, feedback: Feedback) -> Self:
+        """After a round in which the move was made."""
+
+
+class Cycle(NamedTuple):
+    """Moves that take turns, and the mixture that shapes them."""
+
+    mixture: Mixture
+    moves: Sequence[Move]
+    schedule: Int[Array, " period"]  # whose turn each step is
+
+
+def step(
+    model: Model, cycle: Cycle, rng_key: PRNGKeyArray, state: State, index: Array
+) -> tuple[State, Record]:
+    """Make the move whose turn it is. All moves share one copy of the solver."""
+    (mixture, moves, schedule), dtype = cycle, state.position.dtype
+    noise = noise_of(rng_key, state.position)
+    deciding = noise.uniforms[0]
+    noise = noise._replace(uniforms=noise.uniforms[1:])
+
+    seen = model
+    if model.bounds is not None:
+        seen = model._replace(likelihood=model.bounds.for_proposals(model.likelihood))
+
+    def branch(move: Move) -> Callable:
+        def propose() -> tuple[Proposed, Array]:
+            # By default a GPU rounds float32 products, and a draw would not match its density.
+            with jax.default_matmul_precision("highest"):
+                own = move.propose(seen, mixture, noise, state)
+            unknown = jnp.stack([state.centre, jnp.nan * state.centre])
+            own = Proposed(
+                own.position.astype(dtype),
+                own.log_correction.astype(dtype),
+                jnp.asarray(own.outcome, jnp.int32),
+                (unknown if own.centres is None else own.centres).astype(dtype),
+                jnp.asarray(own.has_mcele),
+            )
+            return own, jnp.int8(move.kind)
+
+        return propose
+
+    turn = entry(schedule, jax.lax.rem(index, jnp.asarray(len(schedule), index.dtype)))
+    proposed, kind = jax.lax.switch(turn, [branch(move) for move in moves])
+    is_open = proposed.outcome == Outcome.ACCEPTED
+    logprior = jnp.asarray(model.logprior(proposed.position), dtype)
+    log_correction = jnp.where(is_open, proposed.log_correction, -jnp.inf)
+    candidate = Candidate(proposed.position, logprior, log_correction)
+    if model.bounds is None:
+        decision = decide_by(deciding, model.likelihood, candidate, state.logdensity)
+    else:
+        parts = model.likelihood, model.bounds, model.logprior
+        decision = decide_by_bounds(deciding, *parts, candidate, *state[:2])
+
+    moved = State(proposed.position, decision.logdensity, proposed.centres[1])
+    state = choose(decision.is_accepted, moved, state._replace(centre=proposed.centres[0]))
+    outcome = jnp.where(is_open, decision.outcome, proposed.outcome)
+    outcome = noting_mcele(outcome, proposed.has_mcele).astype(jnp.int8)
+    return state, Record(*state, kind, outcome)

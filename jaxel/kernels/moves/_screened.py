@@ -1,0 +1,96 @@
+"""Many cheap steps on a quadratic surrogate of the likelihood, as one proposal for the true one.
+
+Indicator moments make the posterior ragged, so that most smooth proposals are rejected. The
+surrogate shares that raggedness, and costs one pass over the rows with no solve. Steps that are
+reversible for it act as a proposal whose density is the surrogate's own (Liu's surrogate
+transitions, a form of delayed acceptance), so the true ratio keeps the chain exact.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxel.kernels._accept import Outcome
+from jaxel.kernels._proposals import normals, subkey, t_logdensity, t_stretch, uniforms
+from jaxel.kernels.moves._mixture import Mixture, Noise, entry
+from jaxel.kernels.moves._move import Feedback, Kind, Model, Proposed, State
+from jaxel.kernels.moves._walk import NORMAL_SCALE
+from jaxel.likelihood._gmm import moment_sums, whitener
+from jaxel.likelihood._likelihood import Likelihood, problem_at
+
+# The surrogate falls like a Student t with this many degrees of freedom an equation, because one
+# with lighter tails than the likelihood would leave chains stuck in them.
+TAIL_DF = 10
+# The share of cheap steps that are a random walk, and its scale beside the usual optimum, which
+# raggedness lowers. The others are independence proposals.
+WALK_SHARE, WALK_SCALE = 0.3, 0.6
+# The degrees of freedom of both.
+PROPOSAL_DF = 4
+# Uniforms of a try beside its normals: to stretch them, to pick it, and for the kind of step.
+EXTRA = PROPOSAL_DF // 2 + 2
+# Tries in one step, as far as this many rows between them allow.
+STEP_TRIES, TRIED_ROWS = 8, 2**15
+# Enough tries for about this many accepted independence proposals, within these limits.
+ACCEPTED_TRIES, TRIES = 8.0, (8, 96)
+# A solve costs about as much as this many tries, and this many more for each equation.
+SOLVE_TRIES = 10, 3
+
+
+class Screened(NamedTuple):
+    whitener: Any  # of the moments' totals
+    tries: Any = np.asarray(2 * STEP_TRIES, np.uint32)  # in all, for one proposal
+
+    @classmethod
+    def about(cls, likelihood: Likelihood, point: Array) -> "Screened":
+        return cls(whitener(moment_sums(likelihood, point).variance).astype(point.dtype))
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.SCREENED
+
+    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+        """A step weighs several tries at once, and picks among them and the present point. The
+        tries are independent of that point, or (Tjelmeland's walk) spread about one drawn near it.
+        """
+        start, size = state.position, len(state.position)
+        location, factor, inverse = (entry(part, mixture.heaviest) for part in mixture[:3])
+        tries = max(min(TRIED_ROWS // model.likelihood.sampling.rows, STEP_TRIES), 2)
+        walk_scale = WALK_SCALE * NORMAL_SCALE / size**0.5
+
+        def step(index: Array, present: Array) -> Array:
+            """`present` is the whitened point, followed by the surrogate's value there."""
+            drawn = uniforms(subkey(noise.key, index), (tries + 1, size + EXTRA), start.dtype)
+            steps = normals(drawn[:, :size]) * t_stretch(drawn[:, size:], PROPOSAL_DF)[:, None]
+            is_walk = drawn[0, -1] < WALK_SHARE
+            walked = present[:-1] + walk_scale * (steps[0] + steps[1:])
+            tried = jnp.where(is_walk, walked, steps[1:])
+            values = jax.vmap(partial(self._surrogate, model))(location + tried @ factor.T)
+            pool = jnp.vstack([present, jnp.column_stack([tried, values])])
+
+            log_q = t_logdensity(jnp.sum(pool[:, :-1] ** 2, axis=1), size, PROPOSAL_DF)
+            log_weights = jnp.fmax(pool[:, -1] - jnp.where(is_walk, 0, log_q), -jnp.inf)
+            chosen = jnp.argmax(log_weights - jnp.log(-jnp.log(drawn[:, -2])))  # Gumbel's trick
+            return entry(pool, chosen)
+
+        first = jnp.append(inverse @ (start - location), self._surrogate(model, start))
+        count = (self.tries + tries - 1) // tries
+        end = jax.lax.fori_loop(np.uint32(0), count, step, first)
+        outcome = jnp.where((end != first)[:-1].any(), Outcome.ACCEPTED.value, Outcome.RATIO.value)
+        return Proposed(location + factor @ end[:-1], first[-1] - end[-1], outcome)
+
+    def _surrogate(self, model: Model, point: Float[Array, " size"]) -> Float[Array, ""]:
+        problem = problem_at(model.likelihood, point)
+        statistic = jnp.sum((self.whitener @ problem.matrix.total(problem.all_counts())) ** 2)
+        df = TAIL_DF * len(self.whitener)
+        return (model.logprior(point) - df / 2 * jnp.log1p(statistic / df)).astype(point.dtype)
+
+    def work(self) -> Array:
+        return 1 + self.tries / (SOLVE_TRIES[0] + SOLVE_TRIES[1] * len(self.whitener))
+
+    def retuned(self, feedback: Feedback) -> Self:
+        wanted = ACCEPTED_TRIES / feedback.acceptance[Kind.INDEPENDENCE]
+        return self._replace(tries=jnp.clip(jnp.sqrt(wanted * self.tries), *TRIES))
