@@ -1,63 +1,85 @@
-"""Whole analyses at their defaults, each from a cold process.
+"""Whole analyses at their defaults: from an empty cache, in a later process, and called again.
 
-Set JAXEL_BASELINE to a checkout of another commit, and its times stand beside these.
+Set JAXEL_BASELINE to a checkout of another commit, and its times stand beside these. How long a
+run takes varies with its seed, so each figure is the mean over JAXEL_SEEDS of them.
 """
 
 import os
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import psutil
 from harness import in_process, main, peak_gigabytes, real_data, show, timed
 
 import jaxel
 
+SEEDS = int(os.environ.get("JAXEL_SEEDS", 3))
 WAGES = "np.log(wage) ~ education + experience + I(experience**2) + ethnicity"
+ALL_TERMS = WAGES + " + smsa + region + parttime"
+TAILS = [0.1, 0.5, 0.9]
 
 
-def report(analysis: Callable[[Any], Any], frame: Any) -> dict:
-    result = analysis(frame)
-    cold = time.time() - psutil.Process().create_time()
-    warm, _ = timed(lambda: analysis(frame))
-    fewer, _ = timed(lambda: analysis(frame[: len(frame) * 9 // 10]))
-    ess = result.diagnostics.ess.min()
-    times = {"cold s": cold, "warm s": warm, "a tenth fewer rows s": fewer}
-    return times | {
-        "GB": peak_gigabytes(),
-        "converged": result.converged,
-        "draws a second": ess / warm,
-    }
+def normal_rows(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    x = np.random.default_rng(0).normal(size=(rows, columns))
+    return x[:, 1:], x.sum(axis=1)
 
 
-def engel() -> dict:
-    taus = [0.1, 0.25, 0.5, 0.75, 0.9]
-    return report(lambda frame: jaxel.quantreg("foodexp ~ income", frame, taus), real_data("engel"))
+def process(**options: Any) -> Callable:
+    wages = real_data("cps1988").sample(3000, random_state=0)
+    return partial(jaxel.quantreg, ALL_TERMS, wages, np.arange(1, 10) / 10, **options)
 
 
-def wages() -> dict:
-    return report(lambda frame: jaxel.quantreg(WAGES, frame, [0.1, 0.5, 0.9]), real_data("cps1988"))
+# Each gives a function of the seed.
+CASES: dict[str, Callable[[], Callable]] = {
+    "engel": lambda: partial(
+        jaxel.quantreg, "foodexp ~ income", real_data("engel"), [0.1, 0.25, 0.5, 0.75, 0.9]
+    ),
+    "mean": lambda: partial(jaxel.fit, lambda x, mu: x - mu, normal_rows(100, 1)[1], None, 0.0),
+    "linear": lambda: partial(jaxel.regression, *normal_rows(500, 6)),
+    "select": lambda: partial(jaxel.select, *normal_rows(200, 6)),
+    "wages": lambda: partial(jaxel.quantreg, WAGES, real_data("cps1988"), TAILS),
+    "network": lambda: partial(jaxel.dag, real_data("isoprenoid").iloc[:, :13], roots=3),
+    "process": process,
+    "smoothed": partial(process, bandwidth="auto"),
+    "million": lambda: partial(jaxel.quantreg, *normal_rows(10**6, 5), TAILS),
+}
 
 
-def linear() -> dict:
-    rows = np.random.default_rng(0).normal(size=(500, 6))
-    return report(lambda rows: jaxel.regression(rows[:, 1:], rows.sum(axis=1)), rows)
+def in_a_new_process(name: str, seed: int, is_repeated: bool) -> dict:
+    analysis = CASES[name]()
+    result = analysis(seed=seed)
+    found = {"seconds": time.time() - psutil.Process().create_time(), "GB": peak_gigabytes()}
+    if is_repeated:
+        found["again"] = timed(lambda: analysis(seed=seed))[0]
+    return found | {"converged": float(result.converged)}
 
 
-def cold_and_later(analysis: Callable) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        runs = dict.fromkeys(["empty cache", "later process"], {"JAXEL_CACHE": folder})
-        if baseline := os.environ.get("JAXEL_BASELINE"):
-            runs["baseline"] = {"PYTHONPATH": baseline}
-        found = []
-        for name, variables in runs.items():
-            with patch.dict(os.environ, variables):
-                found.append({"run": name} | in_process(analysis))
-    show(found)
+def compared(name: str) -> None:
+    trees, found = {"this": {}}, []
+    if baseline := os.environ.get("JAXEL_BASELINE"):
+        trees["baseline"] = {"PYTHONPATH": baseline}
+    for seed in range(SEEDS):
+        for tree, variables in trees.items():
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                patch.dict(os.environ, variables, JAXEL_CACHE=folder),
+            ):
+                cold, later = (in_process(in_a_new_process, name, seed, x) for x in (False, True))
+            times = {"cold": cold["seconds"], "later": later["seconds"], "again": later["again"]}
+            found.append(
+                {"tree": tree} | times | {"GB": cold["GB"], "converged": cold["converged"]}
+            )
+    means = pd.DataFrame(found).groupby("tree", sort=False).mean()
+    if baseline:
+        means.loc["ratio"] = means.loc["this"] / means.loc["baseline"]
+    show(means.reset_index())
 
 
 if __name__ == "__main__":
-    main({f.__name__: lambda f=f: cold_and_later(f) for f in (engel, wages, linear)})
+    main({name: partial(compared, name) for name in CASES})

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -21,6 +22,13 @@ UNKNOWN = -1
 def states_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> State:
     parts: Any = position, logdensity, np.full((*logdensity.shape, size2), np.nan)
     return State(*parts)
+
+
+def shapes_of(chains: int, steps: int, size: int, size2: int) -> tuple[State, Record]:
+    """Those of the chains, and of a round's records."""
+    states = states_at(size2, np.empty((chains, size)), np.empty(chains))
+    records = _records_at(size2, np.empty((chains, steps, size)), np.empty((chains, steps)))
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (states, records))
 
 
 def description_of(model: Model, target: Any, size2: int, from_version_1: Callable) -> Description:

@@ -27,8 +27,8 @@ from jaxel.runtime._placement import placed
 # Positions, near the estimates and far from them, by which a checkpoint knows the posterior.
 PROBES = 256
 
-_begin = compiled(_jumps.begin, static_argnames=("paper", "starts"))
-_retune = compiled(_jumps.retune)
+_begin = compiled(_jumps.begin, is_brief=True, static_argnames=("paper", "starts"))
+_retune = compiled(_jumps.retune, is_brief=True)
 
 
 def jump_lane(
@@ -42,12 +42,25 @@ def jump_lane(
 ) -> Lane:
     """Chains that start in models of all sizes. Call it in a float64 scope."""
     count, length = superchains_of(chains) or chains, _jumps.round_length(chains)
-    tuning, starts = jax.device_get(_begin(as_key(seed), model, paper=paper, starts=count))
-    starts = jax.tree.map(lambda leaf: np.repeat(leaf, chains // count, axis=0), starts)
-    states = first_states(paper, starts, np.full(chains, -np.inf))
+    model = placed(model)
+    given, static = (placed(as_key(seed)), model), {"paper": paper, "starts": count}
     warmup = _jumps.usual_steps(model, chains) if warmup is None else warmup
     # Tuning reads neither rows nor priors, so all models of one shape share its program.
     shapes = SelectionModel(None, model.centre, model.guess, model.space, None, None, None)  # type: ignore[arg-type]
+
+    # Both programs of the tuning compile while the next, and last the sampler's, is traced.
+    tuning, starts = _begin.prepare(*given, **static)
+    position, draws = (
+        jax.tree.map(lambda x, axes=axes: np.empty((*axes, *x.shape[1:]), x.dtype), starts)
+        for axes in ((chains,), (chains, length))
+    )
+    states = first_states(paper, position, np.empty(chains))
+    _retune.prepare(shapes, tuning, states, _records_at(draws, np.empty((chains, length))))
+    tuning, starts = _begin(*given, **static)
+    starts = jax.tree.map(
+        partial(np.repeat, repeats=chains // count, axis=0), jax.device_get(starts)
+    )
+    states = first_states(paper, starts, np.full(chains, -np.inf))
 
     def retune(tuning: Any, states: Any, records: Record, steps: int) -> tuple[Any, Any, int]:
         tuning, states = _retune(*placed((shapes, tuning, states, records)))

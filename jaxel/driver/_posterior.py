@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxel.driver._flat_chains import description_of, states_at
+from jaxel.driver._flat_chains import description_of, shapes_of, states_at
 from jaxel.driver._plan import plan_of, superchains_of
 from jaxel.driver._resuming import CheckpointFile
 from jaxel.driver._sampling import (
@@ -57,8 +57,8 @@ NORMAL_UNITS, NORMAL_EACH = 2**16, 2**11
 # The steps in a round of warm-up that need not learn the posterior's shape.
 SHORT_ROUND = 24
 
-_begin = compiled(_cycle.begin, static_argnames=("kinds", "cut"))
-_retune = compiled(_cycle.retune, static_argnames="superchains")
+_begin = compiled(_cycle.begin, is_brief=True, static_argnames=("kinds", "cut"))
+_retune = compiled(_cycle.retune, is_brief=True, static_argnames="superchains")
 
 
 def _itself(theta: Any) -> Any:
@@ -183,9 +183,13 @@ def _warm_up_of(
     # Only the screened move reads the rows here, and other models share a program without them.
     rows = model.likelihood if Kind.SCREENED in roles else None
     given = placed((rows, stacked(target.modes), own, policy))
-    tuning = _begin(*given, kinds=tuple(roles), cut=target.first * (split is not None))
+    static = {"kinds": tuple(roles), "cut": target.first * (split is not None)}
     length = _cycle.round_length(chains, LONGEST_ROUND if needs_shape else SHORT_ROUND)
-    return model, _read(tuning)[0], policy, length
+    # Both programs of the tuning compile while the next, and last the sampler's, is traced.
+    states, records = shapes_of(chains, length, size, (size - target.first) * (split is not None))
+    shapes = given[-1], _begin.prepare(*given, **static), states, records, np.int32(0)
+    _retune.prepare(*shapes, superchains=superchains_of(chains))
+    return model, _read(_begin(*given, **static))[0], policy, length
 
 
 def _step_of(model: Model, tuning: Tuning) -> Step:

@@ -92,12 +92,14 @@ def quantile(
         >>> jaxel.equations.quantile([0.25, 0.75])(1.0, jnp.array([0.0, 2.0])).tolist()
         [-0.25, 0.25]
     """
-    if not isinstance(taus, jax.core.Tracer):
-        checked_levels(taus)
+    is_traced = isinstance(taus, jax.core.Tracer)
     if bandwidth is not None and not isinstance(bandwidth, jax.core.Tracer) and not bandwidth > 0:
         raise ValueError(f"The bandwidth is {bandwidth}: give a positive one, or None.")
     width = None if bandwidth is None else jnp.asarray(bandwidth, float)
-    return Quantile(jnp.ravel(jnp.asarray(taus, float)), width, column_key(x), y, column_key(z))
+    levels = (
+        jnp.ravel(jnp.asarray(taus, float)) if is_traced else jax.device_put(checked_levels(taus))
+    )
+    return Quantile(levels, width, column_key(x), y, column_key(z))
 
 
 def checked_levels(taus: ArrayLike | Sequence[float]) -> np.ndarray:

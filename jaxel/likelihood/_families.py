@@ -14,13 +14,19 @@ Rows = Float[Array, " rows"]
 class Family:
     """What the solver needs to know of a dual function ρ."""
 
+    name: str  # in this module
     slope: Callable[[Rows], Rows]  # ρ', to which the weights are proportional
     curvature: Callable[[Rows], Rows]  # -ρ''
     sensitivity: Callable[[Rows], Rows]  # turns a change of score into a relative change
     log_ratio: Callable[[Rows, Rows], Float[Array, ""]]  # of the optimal scores and the counts
 
+    def __reduce__(self) -> str:
+        """A kept program's key names the family."""
+        return self.name
+
 
 EL = Family(
+    name="EL",
     slope=lambda scores: 1 / (1 + scores),
     curvature=lambda scores: (1 / (1 + scores)) ** 2,
     sensitivity=lambda scores: 1 / (1 + scores),
@@ -35,6 +41,7 @@ def _tilted_log_ratio(scores: Rows, counts: Rows) -> Float[Array, ""]:
 
 # The multiplier's sign is EL's: weights fall as the score rises.
 ETEL = Family(
+    name="ETEL",
     slope=lambda scores: jnp.exp(-scores),
     curvature=lambda scores: jnp.exp(-scores),
     # A row of negligible weight may move far without holding back the step.

@@ -37,6 +37,9 @@ def where_needed(
         def spread(has_lanes: bool, leaf: Array) -> Array:
             return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
 
+        # Where all lanes are alike XLA would hoist the update out of the loop, but for a condition.
+        singly = update if lanes > 1 and any(jax.tree.leaves(is_batched[1])) else if_needed
+
         def in_batches(size: int, needs: Array, given: PyTree, state: PyTree) -> PyTree:
             axes = 0, jax.tree.map(lambda has: 0 if has else None, is_batched[1]), 0
 
@@ -45,8 +48,7 @@ def where_needed(
                 chosen = jnp.argmax(needs) if size == 1 else jnp.argsort(~needs)[:size]
                 own = jax.tree.map(lambda has, x: x[chosen] if has else x, is_batched[1], given)
                 before = jax.tree.map(lambda leaf: leaf[chosen], state)
-                # Of a lone lane XLA would hoist the update out of the loop, but for the condition.
-                run = if_needed if size == 1 else jax.vmap(update, axes)
+                run = singly if size == 1 else jax.vmap(update, axes)
                 after = run(needs[chosen], own, before)
                 if size > 1:
                     after = jax.vmap(choose)(needs[chosen], after, before)

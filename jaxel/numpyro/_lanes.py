@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 from numpyro.primitives import _PYRO_STACK
 
-from jaxel.runtime._compile import current_trace
+from jaxel.runtime._transformations import current_trace
 
 
 def with_all_lanes(function: Callable[[PyTree, int], None], values: PyTree) -> None:

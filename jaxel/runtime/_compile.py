@@ -1,32 +1,30 @@
 """Compile the programs that the host calls: once, and kept on disk for later processes.
 
-A kept program is found by its lowered text, so a function is always traced, and nothing that it
-reads can make the program stale. JAX's own cache would do as much, but it is a setting of the whole
-process, which is the user's to make.
+JAX's own cache would keep them too, but it traces every program first, and it is a setting of the
+whole process, which is the user's to make.
 """
 
 import contextlib
 import inspect
-import os
-import platform
-import sys
+import math
+import pickle
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import cache, cached_property, lru_cache, update_wrapper
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
-import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.extend.core import find_top_trace
+from jaxtyping import PyTree
 
 from jaxel.runtime import _cache
 from jaxel.runtime._device import default_device
-from jaxel.runtime._fingerprint import fingerprint
-from jaxel.runtime._limits import cpu_limit
+from jaxel.runtime._program_keys import Names, is_source_unchanged, traced_key, untraced_key
+from jaxel.runtime._transformations import is_tracing
 
 # The first that XLA knows. Its older emitters, which jaxlib 0.11.2 dropped, compile a sampler for
 # the CPU in half the time, and fewer of LLVM's passes in two thirds. Solves run no slower.
@@ -34,6 +32,16 @@ PREFERRED_OPTIONS: list[dict[str, Any]] = [
     {"xla_cpu_use_fusion_emitters": False},
     {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
 ]
+# On few numbers, XLA's matrix library and its summing in stages cost more than they save, both in
+# compiling and in running.
+SMALL_OPTIONS = {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# With no optimisation a program compiles a third sooner, and runs about five times slower.
+BRIEF_OPTIONS = {"xla_backend_optimization_level": 0}
+# A call is small if its arguments hold at most this many numbers.
+SMALL_ENTRIES = 2**15
 # How many shapes of one function stay loaded.
 MAX_LOADED = 512
 # A larger program than this (16 MB) has a user's data in its constants, and is not kept.
@@ -41,69 +49,47 @@ MAX_PROGRAM_BYTES = 2**24
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(is_small: bool = False) -> dict[str, Any]:
     """The preferred options, or none on an accelerator or where this XLA does not know them."""
     if jax.default_backend() != "cpu":
         return {}
     for options in PREFERRED_OPTIONS:
+        options = options | SMALL_OPTIONS if is_small else options
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
             jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
             return options
-    return {}
-
-
-def current_trace() -> str:
-    """The name of the innermost transformation's class, such as "BatchTrace" for `vmap`."""
-    return type(find_top_trace(())).__name__
-
-
-def is_tracing() -> bool:
-    """Whether this call is inside `jit`, `vmap`, `grad` or another transformation."""
-    return current_trace() != "EvalTrace"
-
-
-def refuse_tracing(name: str, instead: str) -> None:
-    """For a function that runs on the host. `instead` names the pure one, and how to call it."""
-    if is_tracing():
-        raise ValueError(
-            f"{name} runs on the host, so it cannot be traced by jit, vmap or grad. Call it "
-            f"outside them, or use the pure function {instead}."
-        )
+    return compiler_options() if is_small else {}
 
 
 class Program:
-    """`jax.jit(function, **jit_options)`, with our compiler options and our cache."""
+    """`jax.jit(function, **jit_options)`, with our compiler options and our cache.
 
-    def __init__(self, function: Callable, **jit_options: Any) -> None:
+    A program that `is_brief` runs only a few times, so for small arguments it is not optimised.
+    """
+
+    def __init__(self, function: Callable, *, is_brief: bool = False, **jit_options: Any) -> None:
         update_wrapper(self, function, updated=())
-        self._function, self._options = function, jit_options
+        self._function, self._options, self._is_brief = function, jit_options, is_brief
         self._static = _static_arguments(function, jit_options)
         self._slots: WeakKeyDictionary[_Settings, Callable] = WeakKeyDictionary()
         self._lock = threading.Lock()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        given = [*enumerate(args), *kwargs.items()]
-        dynamic = [value for place, value in enumerate(args) if place not in self._static]
-        named = {name: value for name, value in kwargs.items() if name not in self._static}
-        leaves, structure = jax.tree.flatten((dynamic, named))
-        arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
         if is_tracing():  # even if no argument is traced, a function among them may read a tracer
             return self._nested(*args, **kwargs)
-        if not self._can_keep(arrays):
+        if (slot := self._started(args, kwargs)) is None:
             return self._jitted(*args, **kwargs)
+        dynamic, named = self._dynamic(args, kwargs)
+        return slot.executable.result()(*dynamic, **named)
 
-        statics = tuple((name, type(x), x) for name, x in given if name in self._static)
-        is_committed = any(array.committed for array in arrays)
-        types = tuple(map(jax.typeof, leaves))
-        slot = self._slot((structure, statics, is_committed, types))
-        with slot.lock:  # threads that want the same program wait for one of them to compile it
-            if slot.executable is None and (folder := _cache.cache_folder()):
-                lowered = self._jitted.lower(*args, **kwargs)
-                slot.executable = _load_or_compile(folder, lowered, (*types, is_committed))
-            slot.executable = slot.executable or False
-        if slot.executable is False:
-            return self._jitted(*args, **kwargs)
-        return slot.executable(*dynamic, **named)
+    def prepare(self, *args: Any, **kwargs: Any) -> PyTree:
+        """Trace the program for these arguments, or their shapes, and return its results' shapes.
+
+        It compiles on another core meanwhile, so that the caller can trace the next one.
+        """
+        if (slot := self._started(args, kwargs)) is None:
+            return self._jitted.eval_shape(*args, **kwargs)
+        return jax.tree.map(lambda leaf: _type_of(leaf).abstract(), slot.results)
 
     def trace(self, *args: Any, **kwargs: Any) -> Any:
         return self._jitted.trace(*args, **kwargs)
@@ -119,6 +105,32 @@ class Program:
     def _nested(self) -> Any:  # JAX refuses compiler options within another `jit`
         return jax.jit(self._function, **self._options)
 
+    def _dynamic(self, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
+        return (
+            tuple(value for place, value in enumerate(args) if place not in self._static),
+            {name: value for name, value in kwargs.items() if name not in self._static},
+        )
+
+    def _started(self, args: tuple, kwargs: dict) -> "_Slot | None":
+        """The slot whose program is loaded or compiling, or `None` if that is left to `jit`."""
+        leaves, structure = jax.tree.flatten(self._dynamic(args, kwargs))
+        arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+        if not self._can_keep(arrays):
+            return None
+        given = [*enumerate(args), *kwargs.items()]
+        statics = tuple((name, type(x), x) for name, x in given if name in self._static)
+        types, is_committed = tuple(map(_type_of, leaves)), any(each.committed for each in arrays)
+        slot = self._slot(call := _Call(structure, statics, types, is_committed))
+        with slot.lock:  # threads that want the same program wait for one of them to trace it
+            if slot.is_empty():
+                options = compiler_options(is_small := call.entries <= SMALL_ENTRIES)
+                if options and is_small and self._is_brief:
+                    options = options | BRIEF_OPTIONS
+                slot.fill(
+                    self._function, call, lambda: self._nested.lower(*args, **kwargs), options
+                )
+        return slot
+
     def _can_keep(self, arrays: list[jax.Array]) -> bool:
         """Programs over several devices are left to `jit`."""
         own = {default_device()}
@@ -129,21 +141,102 @@ class Program:
             and all(array.sharding.device_set == own for array in arrays)
         )
 
-    def _slot(self, signature: tuple) -> "_Slot":
+    def _slot(self, call: "_Call") -> "_Slot":
         settings = _current_settings.eval_shape()
         with self._lock:
             if settings not in self._slots:
                 self._slots[settings] = lru_cache(MAX_LOADED)(lambda _: _Slot())
-            return self._slots[settings](signature)
+            return self._slots[settings](call)
 
 
 compiled = Program
 
 
+class _Type(NamedTuple):
+    """JAX's own types of a loaded program's results do not compare equal to those of any other."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    is_weak: bool
+
+    def abstract(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype, weak_type=self.is_weak)
+
+
+def _type_of(leaf: Any) -> _Type:
+    found = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return _Type(found.shape, found.dtype, found.weak_type)
+
+
+class _Call(NamedTuple):
+    structure: Any
+    statics: tuple
+    types: tuple[_Type, ...]
+    is_committed: bool
+
+    @property
+    def entries(self) -> int:
+        return sum(math.prod(each.shape) for each in self.types)
+
+
 class _Slot:
+    """One shape of a program."""
+
     def __init__(self) -> None:
         self.lock = threading.RLock()
-        self.executable: Any = None  # False where the program is left to `jit`
+        self.executable: Future = Future()
+        self.results: PyTree = None  # their shapes
+        self._is_filled = False
+
+    def is_empty(self) -> bool:
+        return not self._is_filled or (self.executable.done() and bool(self.executable.exception()))
+
+    def fill(self, function: Callable, call: _Call, lower: Callable, options: dict) -> None:
+        """Load the program, or else trace it here and compile it in another thread."""
+        folder = _cache.cache_folder() if jax.process_count() == 1 else None
+        names, inputs = Names(), repr((call.types, call.is_committed, options))
+        key = folder and untraced_key(function, (call.structure, call.statics, inputs), names)
+        if folder and key and self._load(folder, key, call.structure, names.read):
+            return
+        lowered = lower()
+        text, is_untraced = lowered.as_text(), bool(key)
+        constants = sum(each.nbytes for each in getattr(lowered._lowering, "const_args", ()))
+        if "callback" in text or len(text) + constants > MAX_PROGRAM_BYTES:
+            folder = None
+        if folder and not key:
+            key = traced_key(lowered, text, inputs)
+            if key and self._load(folder, key, call.structure, lambda _: lowered.out_tree):
+                return
+
+        def compile(executable: Future) -> None:
+            try:
+                program = lowered.compile(options)
+            except Exception as error:
+                executable.set_exception(error)
+                return
+            # JAX raises errors of many kinds for a program that it cannot store or load.
+            with contextlib.suppress(Exception):
+                if folder and key and is_source_unchanged():
+                    results = names.of(lowered.out_tree) if is_untraced else b""
+                    stored = serialize_executable.serialize(program)[0], results
+                    _cache.write(folder, key, pickle.dumps(stored))
+            executable.set_result(program)
+
+        self.executable, self.results, self._is_filled = Future(), lowered.out_info, True
+        threading.Thread(target=compile, args=[self.executable]).start()
+
+    def _load(self, folder: Path, key: str, structure: Any, results_of: Callable) -> bool:
+        device = default_device()
+        with contextlib.suppress(Exception):
+            stored, results = pickle.loads(_cache.read(folder, key) or b"")
+            program = serialize_executable.deserialize_and_load(
+                stored, structure, results_of(results), device.client, [device]
+            )
+            self.executable, self.results = Future(), program.out_info
+            self.executable.set_result(program)
+            self._is_filled = True
+            return True
+        return False
 
 
 @jax.tree_util.register_static
@@ -168,50 +261,3 @@ def _static_arguments(function: Callable, jit_options: dict[str, Any]) -> set[in
             if each.kind is each.POSITIONAL_OR_KEYWORD and static & {place, name}:
                 static |= {place, name}
     return static
-
-
-def _load_or_compile(folder: Path, lowered: Any, inputs: tuple) -> Any:
-    """The executable, or None for a program that is not to be kept."""
-    device = default_device()
-    if (key := _key(lowered, inputs, device)) is None:
-        return None
-    # JAX raises errors of many kinds for a program that it cannot store or load.
-    if (stored := _cache.read(folder, key)) is not None:
-        with contextlib.suppress(Exception):
-            return serialize_executable.deserialize_and_load(
-                stored, lowered.in_tree, lowered.out_tree, device.client, [device]
-            )
-    executable = lowered.compile()
-    with contextlib.suppress(Exception):
-        _cache.write(folder, key, serialize_executable.serialize(executable)[0])
-    return executable
-
-
-def _key(lowered: Any, inputs: tuple, device: Any) -> str | None:
-    """A hash of all that the executable depends on, or None if that is not known."""
-    try:
-        # The text omits unused arguments and large constants, and JAX has no public name for them.
-        used = sorted(lowered._lowering.compile_args["kept_var_idx"])
-        constants = list(lowered._lowering.const_args)
-    except (AttributeError, KeyError):
-        return None
-    text = lowered.as_text()
-    size = len(text) + sum(constant.nbytes for constant in constants)
-    if "callback" in text or size > MAX_PROGRAM_BYTES or jax.process_count() > 1:
-        return None
-    types = repr((inputs, used, jax.tree.leaves(lowered.out_info)))
-    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), compiler_options()
-    hardware = _host(), device.id, device.device_kind, device.client.platform_version
-    return fingerprint(text, constants, types, repr(settings), repr(hardware))
-
-
-@cache
-def _host() -> tuple:
-    """What machine code depends on. The nodes of a cluster share a home, but not a processor."""
-    try:
-        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-    except OSError:
-        lines = []
-    processor = [line for line in lines if line.startswith(("model name", "flags", "Features"))]
-    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
-    return processor or platform.node(), platform.machine(), cpu_limit(), versions

@@ -8,12 +8,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params, primitives
 
 # Two machines that compute the same constant agree on this many of its 52 bits.
 PORTABLE_BITS = 36
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_PUBLIC = {
+    each
+    for module in (jax.lax, jax.lax.linalg, primitives)
+    for each in vars(module).values()
+    if isinstance(each, Primitive)
+}
 
 
 def fingerprint(*parts: Any, portable: bool = False) -> str:
@@ -33,6 +39,14 @@ def has_custom_derivative(jaxpr: Jaxpr) -> bool:
     return any(
         _is_custom_derivative(step)
         or any(map(has_custom_derivative, jaxprs_in_params(step.params)))
+        for step in jaxpr.eqns
+    )
+
+
+def is_self_contained(jaxpr: Jaxpr) -> bool:
+    """Whether every step is one of JAX's public primitives, and so means the same anywhere."""
+    return all(
+        step.primitive in _PUBLIC and all(map(is_self_contained, jaxprs_in_params(step.params)))
         for step in jaxpr.eqns
     )
 

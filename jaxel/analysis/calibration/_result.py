@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from jaxel.results import _storage
 from jaxel.results._plot_style import COLOURS, DATA_COLOUR, new_axes, plain
@@ -85,7 +85,9 @@ class Calibration(Report):
             "bias": errors.mean().to_numpy(),
             "rmse": (errors**2).mean().to_numpy() ** 0.5,
             "sd": pd.DataFrame(self.sds).mean().to_numpy(),
-            "uniform_p": [stats.kstest(x, "uniform").pvalue if len(x) else np.nan for x in ranks],
+            "uniform_p": [
+                scipy.stats.kstest(x, "uniform").pvalue if len(x) else np.nan for x in ranks
+            ],
         }
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
 
@@ -99,7 +101,7 @@ class Calibration(Report):
         if not len(ranks):
             raise ValueError("No data set has a posterior to plot: see this result's `notes`.")
         ax = new_axes(ax)
-        reach = stats.kstwo.ppf(0.95, len(ranks))
+        reach = scipy.stats.kstwo.ppf(0.95, len(ranks))
         ax.axhspan(-reach, reach, color=DATA_COLOUR, alpha=0.2, lw=0, label="95% band if uniform")
         ax.axhline(0, color=DATA_COLOUR, lw=0.8)
         grid = np.linspace(0, 1, 401)

@@ -21,8 +21,8 @@ from jaxel.formulas._formula import read_design
 from jaxel.inference.search._profile import describe_set
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._compile import refuse_tracing
 from jaxel.runtime._placement import analysis_scope
+from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import warn
 
 # The level at which other maxima, and the sets of instrumented terms, are reported unasked.

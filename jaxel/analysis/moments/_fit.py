@@ -11,8 +11,8 @@ from jaxel.analysis.pipeline._run import posteriors
 from jaxel.driver._posterior import RunOptions
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._compile import refuse_tracing
 from jaxel.runtime._placement import analysis_scope
+from jaxel.runtime._transformations import refuse_tracing
 
 
 def fit(

@@ -18,8 +18,9 @@ from jaxtyping import Array, PyTree
 from jaxel.equations._stack import Stack
 from jaxel.likelihood._equation import Equation, RowFunction, Split
 from jaxel.likelihood.designs._design import static
-from jaxel.runtime._fingerprint import fingerprint, has_custom_derivative
+from jaxel.runtime._fingerprint import fingerprint, has_custom_derivative, is_self_contained
 from jaxel.runtime._functions import Versioned
+from jaxel.runtime._program_keys import Identified
 from jaxel.runtime._warnings import warn
 
 # With `jit` off, loops unroll. Past this many operations that would slow compilation by seconds.
@@ -29,12 +30,16 @@ TYPED_DIGITS = 5
 
 
 @dataclass(frozen=True)
-class _Program:
+class _Program(Identified):
     """Equal programs share their compiled code."""
 
-    identity: Hashable
+    identity: tuple[str, Hashable]  # of its steps, and of its derivative rules
     outputs: Any  # their tree structure
     jaxpr: Jaxpr = field(compare=False)  # of the constants, the numbers, then the arguments
+
+    def lasting_identity(self) -> Hashable | None:
+        is_known = type(self.identity[1]) is not object and is_self_contained(self.jaxpr)
+        return (self.identity, self.outputs) if is_known else None
 
 
 @jax.tree_util.register_dataclass

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy.special import chdtrc
-from scipy.stats import rankdata
 
 # Monte Carlo noise in a covariance inflates a Wald statistic. Beyond this share of the statistic,
 # the correction for it is too rough.
@@ -56,7 +56,7 @@ def simultaneous_band(draws: np.ndarray, level: float) -> np.ndarray:
     """
     band = np.empty((2, *draws.shape[1:]))
     for term in range(draws.shape[2]):
-        shares = (rankdata(draws[..., term], axis=0) - 1) / max(len(draws) - 1, 1)
+        shares = (scipy.stats.rankdata(draws[..., term], axis=0) - 1) / max(len(draws) - 1, 1)
         tail = np.quantile(np.minimum(shares, 1 - shares).min(axis=1), 1 - level, method="lower")
         band[..., term] = np.quantile(draws[..., term], [tail, 1 - tail], axis=0)
     return band

@@ -1,5 +1,7 @@
 """Koenker and Bassett's fit, to a precision that no wild response can spoil."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Array
 from scipy.special import expit, ndtri
@@ -88,6 +90,6 @@ def densities(
     return weights * (2 + (sizes / width) ** 2) ** -1.5 / width
 
 
-@compiled
+@partial(compiled, is_brief=True)
 def _fit(y: Array, x: Array, weights: Array, tau: Array) -> Array:
     return weighted_quantile_fit(x, y, weights, tau)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.scipy.special
 import numpy as np
-import scipy.fft
 import scipy.special
 
 # A NumPy array, or a JAX array or tracer.

@@ -66,6 +66,9 @@ class Evaluator:
         self.thinning = 1 + max(rows for rows, _ in shapes) * len(guess) ** 2 // SMALL_PROBLEM
         self.is_huge = self.thinning > HUGE_PROBLEM
         self._known: dict[bytes, float] = {}
+        # The solver compiles while the search looks for the moments' roots, which needs no solve.
+        (batch,) = in_batches(np.append(guess, -np.inf)[None], self.dtype, BATCH)
+        _solves.prepare(problems, family, self.precision.astype(self.dtype), *batch)
 
     @classmethod
     def of(cls, likelihood: Likelihood, logprior: Callable | None, guess: Any) -> Self:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.optimize import BFGS
 
 Vector = Float[np.ndarray, " size"]
 
@@ -38,7 +38,7 @@ def bfgs_ascent(
     value_and_slope: Callable[[Vector], tuple[float, Vector]], start: Vector, basis: np.ndarray
 ) -> tuple[Vector, float]:
     """BFGS with backtracking. `basis @ basis.T` is the first guess at the inverse curvature."""
-    inverse = BFGS(init_scale=1.0)
+    inverse = scipy.optimize.BFGS(init_scale=1.0)
     inverse.initialize(basis.shape[1], "inv_hess")
     point, (value, slope) = start, value_and_slope(start)
     for _ in range(ASCENT_STEPS):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+import scipy
 from scipy.special import chdtri
 
 from jaxel.inference.search._distant import (
@@ -190,7 +190,7 @@ class Profile:
         self, start: ProfilePoint, first: float, last: float, step: float
     ) -> tuple[ProfilePoint, float]:
         """The lowest point of the profile between two values, and the target that gives it."""
-        target = minimize_scalar(
+        target = scipy.optimize.minimize_scalar(
             lambda target: -self._towards(start, target, step).fall,
             bounds=sorted((first, last)),
             options={"xatol": abs(last - first) / 100},
@@ -212,7 +212,9 @@ class Profile:
         def excess(target: float) -> float:
             return max(at(target).fall, 0) ** 0.5 - fall**0.5
 
-        target = brentq(excess, inside.value, outer, xtol=TARGET_TOLERANCE * abs(step))
+        target = scipy.optimize.brentq(
+            excess, inside.value, outer, xtol=TARGET_TOLERANCE * abs(step)
+        )
         found = at(target)
         # At the best point the profile's slope balances the penalty's.
         slope = (target - found.value) / (WIDTH * step) ** 2

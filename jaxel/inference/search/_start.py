@@ -15,8 +15,8 @@ from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._layout import Flattened, Layout
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at
 from jaxel.runtime._arguments import generator_of, require_count
-from jaxel.runtime._compile import refuse_tracing
 from jaxel.runtime._functions import as_pytree
+from jaxel.runtime._transformations import refuse_tracing
 
 
 def feasible_start(

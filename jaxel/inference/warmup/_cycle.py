@@ -114,7 +114,10 @@ def begin(
     given = {move.kind: move for move in specialised}
     moves: Any = tuple(given[kind] if kind in given else general[kind]() for kind in kinds)
     is_tried, zero = policy.roles != Role.RESERVE.value, jnp.zeros((), dtype)
-    cycle = Cycle(mixture_of(modes), moves, _schedule(jnp.ones(len(moves), dtype), is_tried))
+    # At first the moves that are tried take equal turns.
+    turns = np.arange(PERIOD, dtype=np.int32)[:, None] % is_tried.sum(dtype=jnp.int32)
+    before = jnp.sum(np.tri(len(moves), dtype=bool) & is_tried, axis=1)
+    cycle = Cycle(mixture_of(modes), moves, jnp.sum(before <= turns, axis=1, dtype=jnp.int32))
     made, jumps = jnp.zeros(len(moves), dtype), jnp.zeros((len(moves), size), dtype)
     counts = jnp.int32(0), jnp.int32(LEAST_ROUNDS)
     return Tuning(cycle, is_tried, made, jumps, zero, *counts, zero + 1, zero + 1)
