@@ -6,16 +6,14 @@ run takes varies with its seed, so each figure is the mean over JAXEL_SEEDS of t
 
 import os
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-import psutil
-from harness import in_process, main, peak_gigabytes, real_data, show, timed
+from harness import in_process, main, peak_gigabytes, real_data, seconds_alive, show, timed, trees
 
 import jaxel
 
@@ -54,29 +52,22 @@ CASES: dict[str, Callable[[], Callable]] = {
 def in_a_new_process(name: str, seed: int, is_repeated: bool) -> dict:
     analysis = CASES[name]()
     result = analysis(seed=seed)
-    found = {"seconds": time.time() - psutil.Process().create_time(), "GB": peak_gigabytes()}
+    found = {"seconds": seconds_alive(), "GB": peak_gigabytes()}
     if is_repeated:
         found["again"] = timed(lambda: analysis(seed=seed))[0]
     return found | {"converged": float(result.converged)}
 
 
 def compared(name: str) -> None:
-    trees, found = {"this": {}}, []
-    if baseline := os.environ.get("JAXEL_BASELINE"):
-        trees["baseline"] = {"PYTHONPATH": baseline}
-    for seed in range(SEEDS):
-        for tree, variables in trees.items():
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                patch.dict(os.environ, variables, JAXEL_CACHE=folder),
-            ):
-                cold, later = (in_process(in_a_new_process, name, seed, x) for x in (False, True))
-            times = {"cold": cold["seconds"], "later": later["seconds"], "again": later["again"]}
-            found.append(
-                {"tree": tree} | times | {"GB": cold["GB"], "converged": cold["converged"]}
-            )
+    found = []
+    for seed, (tree, variables) in product(range(SEEDS), trees().items()):
+        with tempfile.TemporaryDirectory() as folder:
+            run = partial(in_process, in_a_new_process, name, seed, JAXEL_CACHE=folder, **variables)
+            cold, later = run(False), run(True)
+        times = {"cold": cold["seconds"], "later": later["seconds"], "again": later["again"]}
+        found.append({"tree": tree} | times | {"GB": cold["GB"], "converged": cold["converged"]})
     means = pd.DataFrame(found).groupby("tree", sort=False).mean()
-    if baseline:
+    if len(means) > 1:
         means.loc["ratio"] = means.loc["this"] / means.loc["baseline"]
     show(means.reset_index())
 

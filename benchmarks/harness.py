@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import psutil
 
 DATA = Path(os.environ.get("JAXEL_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 CORES = len(os.sched_getaffinity(0))
@@ -38,13 +39,32 @@ def main(parts: dict[str, Callable[[], Any]]) -> None:
         parts[name]()
 
 
-def in_process(function: Callable, *args: Any, cores: int = CORES, first: int = 0) -> Any:
-    """Call a function of the running script in a new process that sees only so many cores."""
+def in_process(
+    function: Callable,
+    *args: Any,
+    cores: int = CORES,
+    first: int = 0,
+    timeout: float | None = None,
+    **variables: str,
+) -> Any:
+    """Call a function of the running script in a new process that sees only so many cores, and
+    these further environment variables."""
     allowed = sorted(os.sched_getaffinity(0))[first : first + cores]
     command = ["taskset", "-c", ",".join(map(str, allowed)), sys.executable, sys.argv[0]]
     command += ["child", function.__name__, json.dumps(args)]
-    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    options: dict[str, Any] = {"env": os.environ | variables, "timeout": timeout, "check": True}
+    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, **options).stdout
     return json.loads(printed.splitlines()[-1])
+
+
+def trees() -> dict[str, dict[str, str]]:
+    """For this checkout, and for that of JAXEL_BASELINE if it is set, the variables that run it."""
+    baseline = os.environ.get("JAXEL_BASELINE")
+    return {"this": {}} | ({"baseline": {"PYTHONPATH": baseline}} if baseline else {})
+
+
+def seconds_alive() -> float:
+    return time.time() - psutil.Process().create_time()
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

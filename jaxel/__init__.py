@@ -4,7 +4,14 @@ Names load on first use, because importing BlackJAX starts JAX's backend, after 
 `jax.distributed` can no longer be set up. `__init__.pyi` lists them.
 """
 
+import sys
+
 import lazy_loader
+
+if "jax" in sys.modules:
+    # This import adds to the key of `jit`'s cache. Were it left to a name's first use, inside a
+    # user's jitted function, that function would compile again on its second call.
+    import jax.extend  # noqa: F401
 
 __version__ = "0.2.0"
 

@@ -1,4 +1,4 @@
-"""`python -m jaxel`: the quantile study of the method's paper, on simulated data."""
+"""`python -m jaxel`: the quantile study of the method's paper, by its two-step kernel."""
 
 import argparse
 from statistics import NormalDist
@@ -8,6 +8,9 @@ import numpy as np
 import jaxel
 
 TAUS = (0.5, 0.9, 0.95)
+# The errors vanish at u = 0, which gives the upper intercepts thin, distant tails. The two-step
+# proposals learn those only from a long warm-up.
+WARMUP = 2000
 
 
 def simulate(rows: int, seed: int) -> dict[str, np.ndarray]:
@@ -29,9 +32,15 @@ def main() -> None:
     print(f"y = 1 + 0.5 u + 0.1 u e on {arguments.rows} rows, at tau = {TAUS}", flush=True)
     try:
         frame = simulate(arguments.rows, arguments.seed)
-        result = jaxel.quantreg("y ~ u", frame, TAUS, seed=arguments.seed, progress=True)
+        options = {"sampler": "two_step", "warmup": WARMUP, "seed": arguments.seed}
+        result = jaxel.quantreg("y ~ u", frame, TAUS, progress=True, **options)
     except ValueError as error:
         parser.error(str(error))
+    moves = result.moves["two_step"]
+    print(f"Sampled by {result.sampler}.")
+    print(
+        f"The two-step kernel accepted {moves['accepted'] / sum(moves.values()):.0%} of its moves."
+    )
     table = result.summary()
     table.insert(0, "truth", true_coefficients().ravel())
     print(table.to_string(float_format="{:.4f}".format, formatters={"ess": "{:.0f}".format}))

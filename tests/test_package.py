@@ -43,6 +43,7 @@ def test_the_demonstration_converges_near_the_truth():
     finished = subprocess.run([sys.executable, "-m", "jaxel"], capture_output=True, text=True)
     *rows, verdict = finished.stdout.splitlines()[-7:]
     assert verdict == "Converged." and "100%" in finished.stderr
+    assert "Sampled by two-step moves" in finished.stdout
     for row in rows:
         truth, mean, sd = map(float, row.split()[-8:-5])
         assert abs(mean - truth) < 4 * sd

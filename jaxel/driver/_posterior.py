@@ -24,26 +24,17 @@ from jaxel.driver._sampling import (
     warn_of_solver_failures,
 )
 from jaxel.driver._segments import Step
+from jaxel.driver._setup import PosteriorTarget, Setup, setup_of
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.inference.warmup import _cycle
-from jaxel.inference.warmup._choice import roles_of
-from jaxel.inference.warmup._cycle import LONGEST_ROUND, Policy, Tuning
-from jaxel.kernels.moves._mixture import Modes
-from jaxel.kernels.moves._move import Cycle, Kind, Model, Move, Record, State, step
-from jaxel.likelihood._bounds import Bounds
-from jaxel.likelihood._condensed import Condensed
-from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood._row_shards import with_rows_spread
+from jaxel.inference.warmup._cycle import Policy, Tuning
+from jaxel.kernels.moves._move import Cycle, Kind, Model, Record, State, step
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._compile import compiled
-from jaxel.runtime._memory import outgrows_one_device
-from jaxel.runtime._placement import in_place, own_mesh, placed
+from jaxel.runtime._placement import own_mesh, placed
 
 __all__ = ["Draws", "NoStartError", "PosteriorTarget", "RunOptions", "sample_posteriors"]
 
-# There is room for this many modes, so that their number compiles nothing anew. With more
-# parameters than the second number, spare room would slow every step.
-MODES, PADDED_SIZE = 12, 20
 # On a CPU: chains, draws before the first verdict, and most draws. R-hat needs some 100 effective
 # draws in each chain, so more chains cost more in all.
 USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
@@ -51,33 +42,9 @@ USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
 LARGE_MATRIX = 300_000
 # Thinned to this many, the draws of all chains can still pass the checks with room to spare.
 THINNED_DRAWS = 2000
-# From so many units, in all and for each equation, the search's normal approximation leaves
-# warm-up little to learn.
-NORMAL_UNITS, NORMAL_EACH = 2**16, 2**11
-# The steps in a round of warm-up that need not learn the posterior's shape.
-SHORT_ROUND = 24
 
 _begin = compiled(_cycle.begin, is_brief=True, static_argnames=("kinds", "cut"))
 _retune = compiled(_cycle.retune, is_brief=True, static_argnames="superchains")
-
-
-def _itself(theta: Any) -> Any:
-    return theta
-
-
-class PosteriorTarget(NamedTuple):
-    """A posterior over a flat parameter, and what the search found of it."""
-
-    likelihood: Likelihood
-    logprior: Callable  # a pytree
-    modes: Sequence[Any]  # each with `point`, `basis` and `log_mass`; the heaviest first
-    is_smooth: bool
-    equations: int
-    split: Likelihood | None = None  # the same likelihood, of (flat[:first], flat[first:])
-    first: int = 0
-    reported: Callable = Partial(_itself)  # a pytree: the scalars on which convergence is judged
-    moves: Sequence[Move] = ()  # that use the model's structure, in place of the general ones
-    bounds: Bounds | None = None  # on the likelihood, for less than a solve
 
 
 class Draws(NamedTuple):
@@ -97,31 +64,30 @@ def sample_posteriors(
     sampler: str,
     options: RunOptions,
     checkpoint: CheckpointFile | list[CheckpointFile | None] | None = None,
-    together: bool = False,
 ) -> list[Draws]:
     """Warm up, and sample each target until it has converged. Call it in a float64 scope.
 
-    Several targets need a list of checkpoints. Run `together`, they end with equally many draws:
-    those that need a longer run are thinned, and judged on the draws that they keep.
+    Several targets need a list of checkpoints. They end with equally many draws: those that
+    need a longer run are thinned, and judged on the draws that they keep.
     """
     files = checkpoint if isinstance(checkpoint, list) else [checkpoint]
     files = [None] * len(targets) if checkpoint is None else files
     rows = max(target.likelihood.sampling.rows for target in targets)
     size, equations = len(targets[0].modes[0].point), targets[0].equations
-    sharing = len(targets) if together else 1
-    chains, draws, most = run_lengths(sharing * rows * equations)
+    chains, draws, most = run_lengths(len(targets) * rows * equations)
     chains, run_size = plan_of(options, RunSize(rows, equations, draws, most), chains, len(targets))
     kept = None
-    if sharing > 1 and options.draws is None:
+    if len(targets) > 1 and options.draws is None:
         kept = max(run_size.draws, math.ceil(THINNED_DRAWS / chains))
         run_size = run_size._replace(draws=kept)
     require_memory_for_draws(chains * len(targets), options.draws or run_size.draws, 8 * size)
 
-    lanes, judges = [], [_Judge(target.reported, kept) for target in targets]
+    lanes, judges = [], [Judge(target.reported, kept, superchains_of(chains)) for target in targets]
     seeds = generator_of(options.seed).integers(2**63, size=len(targets))
     with own_mesh():
         for target, judge, seed, file in zip(targets, judges, seeds, files, strict=True):
-            model, tuning, policy, length = _warm_up_of(target, sampler, chains, draws, options)
+            setup = setup_of(target, sampler, chains, draws, options.warmup)
+            model, tuning = setup.model, _first_tuning(setup)
             points = [mode.point for mode in target.modes]
             # Superchains, or else chains, are dealt out to the modes.
             groups = superchains_of(chains) or chains
@@ -132,12 +98,12 @@ def sample_posteriors(
             if file is not None:
                 own = description_of(model, target, size2, file.from_version_1)
                 store = file.of(own, options)
-            functions = partial(_step_of, model), partial(_retuned, policy), judge
-            lanes.append(Lane(*functions, tuning, states, length, seed, store))
+            functions = partial(_step_of, model), partial(_retuned, setup.policy), judge
+            lanes.append(Lane(*functions, tuning, states, setup.shape.length, seed, store))
         runs = sample_lanes(lanes, options, run_size)
         if len(runs) < len(lanes):
             raise KeyboardInterrupt
-        return [_draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
+        return [draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
 
 
 def run_lengths(entries: int) -> tuple[int, int, int]:
@@ -145,51 +111,18 @@ def run_lengths(entries: int) -> tuple[int, int, int]:
     return USUAL_RUN if entries < LARGE_MATRIX else LEAN_RUN
 
 
-def stacked(modes: Sequence[Any]) -> Modes:
-    """The search's modes, each with `point`, `basis` and `log_mass`, as arrays."""
-    room = MODES * math.ceil(len(modes) / MODES) if len(modes[0].point) <= PADDED_SIZE else 0
-    filled = [*modes, *[modes[0]] * (room - len(modes))]
-    log_masses = np.nan_to_num([mode.log_mass for mode in modes], neginf=-1e300)
-    parts: Any = (
-        np.array([mode.point for mode in filled], float),
-        np.array([mode.basis for mode in filled], float),
-        np.append(log_masses, np.full(len(filled) - len(modes), -np.inf)),
-    )
-    return Modes(*parts)
-
-
-def _warm_up_of(
-    target: PosteriorTarget, sampler: str, chains: int, run: int, options: RunOptions
-) -> tuple[Model, Tuning, Policy, int]:
-    """The model on its devices, the first tuning, its policy, and the steps in a round."""
-    size, likelihood, bounds = len(target.modes[0].point), target.likelihood, target.bounds
-    own = [move for move in target.moves if sampler in ("auto", move.kind.name.lower())]
-    roles = roles_of(
-        sampler,
-        size,
-        is_smooth=target.is_smooth,
-        has_split=target.split is not None,
-        has_one_mode=len(target.modes) == 1,
-        specialised=[move.kind for move in own],
-    )
-    if outgrows_one_device(likelihood.sampling.rows, target.equations):
-        likelihood = with_rows_spread(likelihood)
-    split: Any = target.split.moments if target.split and Kind.TWO_STEP in roles else None
-    if split is not None and isinstance(bounds, Condensed):  # the MCELE needs every row
-        bounds = None
-    model = placed(Model(likelihood, target.logprior, split, bounds))
-    needs_shape = not (own or _is_nearly_normal(target))
-    policy = Policy.of(roles, size, chains, steps=options.warmup, run=run, needs_shape=needs_shape)
+def _first_tuning(setup: Setup) -> Tuning:
+    (kinds, cut, chains, length, _), size = setup.shape, setup.modes.points.shape[1]
     # Only the screened move reads the rows here, and other models share a program without them.
-    rows = model.likelihood if Kind.SCREENED in roles else None
-    given = placed((rows, stacked(target.modes), own, policy))
-    static = {"kinds": tuple(roles), "cut": target.first * (split is not None)}
-    length = _cycle.round_length(chains, LONGEST_ROUND if needs_shape else SHORT_ROUND)
+    rows = setup.model.likelihood if Kind.SCREENED in kinds else None
+    given = rows, setup.modes, setup.specialised, setup.policy
     # Both programs of the tuning compile while the next, and last the sampler's, is traced.
-    states, records = shapes_of(chains, length, size, (size - target.first) * (split is not None))
-    shapes = given[-1], _begin.prepare(*given, **static), states, records, np.int32(0)
-    _retune.prepare(*shapes, superchains=superchains_of(chains))
-    return model, _read(_begin(*given, **static))[0], policy, length
+    tuning = _begin.prepare(*given, kinds=kinds, cut=cut)
+    states, records = shapes_of(chains, length, size, (size - cut) * (Kind.TWO_STEP in kinds))
+    _retune.prepare(
+        setup.policy, tuning, states, records, np.int32(0), superchains=superchains_of(chains)
+    )
+    return _read(_begin(*given, kinds=kinds, cut=cut))[0]
 
 
 def _step_of(model: Model, tuning: Tuning) -> Step:
@@ -217,22 +150,11 @@ def _read(tuning: Tuning, other: Any = None) -> tuple[Tuning, Any]:
     return tuning._replace(cycle=tuning.cycle._replace(schedule=schedule), **parts), other
 
 
-def _is_nearly_normal(target: PosteriorTarget) -> bool:
-    units = target.likelihood.sampling.units
-    return len(target.modes) == 1 and units >= max(NORMAL_UNITS, NORMAL_EACH * target.equations)
-
-
-def _apply(xp: Any, function: Callable, values: Any) -> Any:
-    return function(values)
-
-
-class _Judge:
+class Judge:
     """Keeps its last diagnostics, which are those of the result."""
 
-    _reported = staticmethod(in_place(_apply))
-
-    def __init__(self, reported: Callable, kept: int | None) -> None:
-        self.reported, self.kept = reported, kept
+    def __init__(self, reported: Callable, kept: int | None, superchains: int | None) -> None:
+        self.reported, self.kept, self.superchains = reported, kept, superchains
         self.last: tuple[int, Diagnostics] | None = None
 
     def __call__(self, records: Record) -> float:
@@ -245,12 +167,12 @@ class _Judge:
 
     def diagnostics(self, records: Record) -> Diagnostics:
         if self.last is None or self.last[0] != records.logdensity.size:
-            scalars = self._reported(self.reported, self.thinned(records.position))
-            self.last = records.logdensity.size, diagnose(scalars, superchains_of(len(scalars)))
+            scalars = np.asarray(self.reported(self.thinned(records.position)))
+            self.last = records.logdensity.size, diagnose(scalars, self.superchains)
         return self.last[1]
 
 
-def _draws_of(run: Run, judge: _Judge) -> Draws:
+def draws_of(run: Run, judge: Judge) -> Draws:
     records, tuning = run.records, run.tuning
     counts = {kind: count_outcomes(records.outcome[records.kind == kind]) for kind in Kind}
     moves = {kind.name.lower(): own for kind, own in counts.items() if any(own.values())}
@@ -261,7 +183,7 @@ def _draws_of(run: Run, judge: _Judge) -> Draws:
     return Draws(
         theta=judge.thinned(records.position),
         logdensity=judge.thinned(records.logdensity),
-        superchains=superchains_of(len(records.position)),
+        superchains=judge.superchains,
         diagnostics=judge.diagnostics(records),
         moves=moves,
         sampler=_words(ran),

@@ -24,7 +24,7 @@ from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels._accept import Outcome
 from jaxel.runtime._arguments import as_key, generator_of, require_count
 from jaxel.runtime._memory import require_memory, require_memory_for_solves, tree_bytes
-from jaxel.runtime._placement import count_chains, in_place, own_mesh
+from jaxel.runtime._placement import count_chains, own_mesh
 from jaxel.runtime._progress import progress_bar
 from jaxel.runtime._warnings import warn
 
@@ -93,7 +93,7 @@ class Store(Protocol):
 
 
 class Lane(NamedTuple):
-    """The chains of one model. Their arrays are NumPy's on one CPU, and else on the device.
+    """The chains of one model. Their states stay on the device, and their draws are NumPy's.
 
     Attributes:
         step: `tuning -> Step`. Lanes whose steps have one shape share a program.
@@ -121,7 +121,8 @@ class Run(NamedTuple):
 
 
 class NoStartError(ValueError):
-    """Warm-up found no point inside the support."""
+    def __init__(self) -> None:
+        super().__init__("Warm-up found no point where likelihood and prior are both positive.")
 
 
 def sample_lanes(
@@ -197,7 +198,7 @@ class _Running:
         now = self.progress
         start = self.lane.step(now.tuning), self.key, now.states, now.steps
         if now.round_steps:
-            return Request(*start, now.round_steps)
+            return Request(*start, now.round_steps, is_warm_up=True)
         return Request(*start, self._sampling_steps(), self.thin, now.since_draw)
 
     def take(self, segment: Advanced) -> None:
@@ -214,10 +215,8 @@ class _Running:
         else:
             records = joined([*now.recent, segment.records])
             tuning, states, steps = self.lane.retune(now.tuning, now.states, records, now.steps)
-            if not steps and not jax.device_get(_are_inside(getattr(states, "logdensity", 0.0))):
-                raise NoStartError(
-                    "Warm-up found no point where likelihood and prior are both positive."
-                )
+            if not steps and not _are_inside(states):
+                raise NoStartError
             now = now._replace(tuning=tuning, states=states, round_steps=int(steps), recent=())
         self.progress = now
         if self.lane.checkpoint is not None and not now.recent:
@@ -231,7 +230,7 @@ class _Running:
 
     def result(self, notes: list[str]) -> Run:
         records = first_draws(joined(self.progress.kept), self.goal)
-        records, states = jax.device_get((records, self.progress.states))
+        states = jax.device_get(self.progress.states)
         is_cut = not self.has_ended
         return Run(records, self.progress.tuning, list(notes) * is_cut, is_cut, states)
 
@@ -239,11 +238,8 @@ class _Running:
         return (self.goal - self.progress.draws) * self.thin - self.progress.since_draw
 
 
-def _all_finite(xp: Any, values: Any) -> Any:
-    return xp.isfinite(values).all()
-
-
-_are_inside = in_place(_all_finite)
+def _are_inside(states: PyTree) -> bool:
+    return bool(np.isfinite(jax.device_get(getattr(states, "logdensity", 0.0))).all())
 
 
 def shortfall(scalars: Any, superchains: int | None = None) -> float:

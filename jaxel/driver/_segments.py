@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxel.runtime import _placement
-from jaxel.runtime._placement import concatenated, count_chains, in_place
+from jaxel.runtime._compile import compiled
+from jaxel.runtime._placement import concatenated, count_chains
 
 # On a CPU a segment aims to last this long: short for a person who waits, and long beside the
 # time that cores spend waiting for each other at its end.
@@ -52,6 +53,7 @@ class Request(NamedTuple):
     steps: int
     thin: int = 1
     since_draw: int = 0  # steps taken since the last recorded one
+    is_warm_up: bool = False  # whose records stay on the device
 
 
 class Advanced(NamedTuple):
@@ -83,14 +85,13 @@ class Segments:
         started = time.perf_counter()
         found = _placement.map_lanes(_run, lanes, self._chunk(chains), self.width)
         self._pace(max(int(each.steps) for each in segments), time.perf_counter() - started)
-        return [
-            Advanced(
-                states,
-                first_draws(records, int(each.since_draw + each.steps) // int(each.thin)),
-                int(each.steps),
-            )
-            for (states, records), each in zip(found, segments, strict=True)
-        ]
+        advanced = []
+        for (states, records), each, request in zip(found, segments, requests, strict=True):
+            # Draws are cut, joined and judged on the host, where their number compiles nothing.
+            records = records if request.is_warm_up else jax.device_get(records)
+            draws = int(each.since_draw + each.steps) // int(each.thin)
+            advanced.append(Advanced(states, first_draws(records, draws), int(each.steps)))
+        return advanced
 
     def _chunk(self, chains: int) -> int:
         if _placement.is_accelerator():
@@ -99,7 +100,7 @@ class Segments:
         return math.ceil(chains / math.ceil(chains / most))
 
     def _segment(self, request: Request) -> "_Segment":
-        step, key, states, first, steps, thin, since_draw = request
+        step, key, states, first, steps, thin, since_draw, _ = request
         capacity = _capacity(states)
         steps = min(steps, self._length, capacity * thin - since_draw, 2**30)
         counts = np.int32(steps), np.int32(thin), np.int32(since_draw)
@@ -115,23 +116,22 @@ def count_draws(records: Sequence[PyTree]) -> int:
 
 def joined(records: Sequence[PyTree]) -> PyTree:
     """The records of consecutive segments, as one."""
-    return records[0] if len(records) == 1 else _joined(list(records))
-
-
-def first_draws(records: PyTree, draws: int) -> PyTree:
-    return records if count_draws([records]) <= draws else _first_draws(records, draws=draws)
-
-
-def _join(xp: Any, records: list[PyTree]) -> PyTree:
     return concatenated(records, axis=1)
 
 
-def _cut(xp: Any, records: PyTree, *, draws: int) -> PyTree:
+def first_draws(records: PyTree, draws: int) -> PyTree:
+    if count_draws([records]) <= draws:
+        return records
+    is_on_device = isinstance(jax.tree.leaves(records)[0], jax.Array)
+    return (_cut_on_device if is_on_device else _cut)(records, draws=draws)
+
+
+def _cut(records: PyTree, *, draws: int) -> PyTree:
     # A view would keep the unused records alive.
     return jax.tree.map(lambda leaf: leaf[:, :draws].copy(), records)
 
 
-_joined, _first_draws = in_place(_join), in_place(_cut, static_argnames="draws")
+_cut_on_device = compiled(_cut, static_argnames="draws")
 
 
 def _capacity(states: PyTree) -> int:

@@ -24,6 +24,7 @@ from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Layout
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._compile import compiled
+from jaxel.runtime._data_sets import lanes_in_turn
 from jaxel.runtime._functions import as_pytree
 from jaxel.runtime._meshes import on_any_mesh
 
@@ -143,6 +144,7 @@ def _of_reversible_jump(
 
 
 @on_any_mesh
+@lanes_in_turn
 @partial(compiled, static_argnames=("sampler", "steps"))
 def _tuned_cycle(
     rng_key: PRNGKeyArray, posterior: Posterior, guess: PyTree, *, sampler: str, steps: int | None
@@ -160,6 +162,7 @@ def _tuned_cycle(
 
 
 @on_any_mesh
+@lanes_in_turn
 @partial(compiled, static_argnames="steps")
 def _tuned_proposals(
     rng_key: PRNGKeyArray,
@@ -192,6 +195,7 @@ def _tuned_proposals(
 
 
 @on_any_mesh
+@lanes_in_turn
 @partial(compiled, static_argnames=("steps", "paper"))
 def _tuned_paths(
     rng_key: PRNGKeyArray, model: SelectionModel, precision: Array, *, steps: int, paper: bool

@@ -15,6 +15,7 @@ from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._linalg import cholesky_and_inverse
 from jaxel.likelihood._matrices import matmul
 from jaxel.runtime._compile import compiled
+from jaxel.runtime._data_sets import lanes_in_turn
 from jaxel.runtime._meshes import on_any_mesh
 
 # By the bytes of a number. Second differences this short keep four digits, or in float32 two.
@@ -73,6 +74,7 @@ def laplace(
 
 
 @on_any_mesh
+@lanes_in_turn
 @compiled
 def _laplace(posterior: Posterior, guess: PyTree) -> Laplace:
     layout, flat = posterior.flatten(guess)

@@ -15,6 +15,7 @@ from jaxel.kernels._metropolis import LogPrior, Posterior
 from jaxel.likelihood._equation import Moments
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._compile import compiled
+from jaxel.runtime._data_sets import lanes_in_turn
 from jaxel.runtime._meshes import on_any_mesh
 
 
@@ -79,6 +80,7 @@ def sample(
 
 
 @on_any_mesh
+@lanes_in_turn
 @partial(compiled, static_argnames=("chains", "draws", "sampler"))
 def _sample(
     rng_key: PRNGKeyArray,
@@ -96,13 +98,13 @@ def _sample(
         rng_key, model, flat, cut, sampler, chains=chains, draws=draws, steps=None
     )
 
-    found = jax.vmap(partial(statistics_of, superchains=None), in_axes=2)(run.draws)
-    is_moving = (run.draws != run.draws[:, :1]).any(axis=1).all(axis=0)
-    is_valid = jnp.isfinite(run.draws).all(axis=(0, 1)) & (run.draws != run.draws[0, 0]).any(
-        axis=(0, 1)
-    )
+    is_inside = jnp.isfinite(run.records.logdensity)[..., None]
+    kept = jnp.where(is_inside, run.records.position, jnp.nan)
+    found = jax.vmap(partial(statistics_of, superchains=None), in_axes=2)(kept)
+    is_moving = (kept != kept[:, :1]).any(axis=1).all(axis=0)
+    is_valid = is_inside.all() & (kept != kept[0, 0]).any(axis=(0, 1))
     ess = jnp.where(is_valid, jnp.minimum(found.ess_bulk, found.ess_tail), 0).astype(flat.dtype)
     r_hat = jnp.where(is_valid, found.r_hat, jnp.inf).astype(flat.dtype)
     has_mixed = (is_moving & (r_hat <= MAX_R_HAT) & (ess >= MIN_ESS)).all()
-    converged = has_mixed & mass.is_found & is_covered(mass, run.draws)
-    return Sample(*map(layout.unflatten, (run.draws, ess, r_hat)), converged)  # type: ignore[call-arg]
+    converged = has_mixed & mass.is_found & is_covered(mass, kept)
+    return Sample(*map(layout.unflatten, (kept, ess, r_hat)), converged)  # type: ignore[call-arg]

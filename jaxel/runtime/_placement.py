@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, partial, wraps
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -132,24 +132,6 @@ def placed(tree: PyTree, *, only_jax: bool = False) -> PyTree:
         return jax.make_array_from_callback(leaf.shape, whole, leaf.__getitem__)
 
     return jax.tree.map(place, tree)
-
-
-def in_place(function: Callable, **jit_options: Any) -> Callable:
-    """Run `function(xp, *trees)` where its arrays lie: with NumPy on a CPU, and else compiled."""
-    on_device = compiled(_with_jax, **jit_options)
-
-    @wraps(function)
-    def call(*trees: PyTree, **static: Any) -> PyTree:
-        if is_one_cpu():
-            with np.errstate(all="ignore"):
-                return function(np, *trees, **static)
-        return on_device(Partial(function), *placed(trees), **static)
-
-    return call
-
-
-def _with_jax(function: Callable, *trees: PyTree, **static: Any) -> PyTree:
-    return function(jnp, *trees, **static)
 
 
 def map_chains(function: Batched, shared: PyTree, each: PyTree, chunk: int) -> PyTree:

@@ -16,7 +16,6 @@ from jaxel.driver import _posterior, _segments
 from jaxel.driver._plan import plan_of, superchains_of
 from jaxel.driver._posterior import PosteriorTarget, RunOptions, sample_posteriors
 from jaxel.driver._sampling import RunSize
-from jaxel.inference.diagnostics import _diagnostics
 from jaxel.inference.search._modes import Mode
 from jaxel.likelihood._likelihood import build_likelihood
 from jaxel.runtime import _placement
@@ -53,8 +52,7 @@ def error(draws, slope=0.3, log_ratio=None):
 
 
 def sample(*targets, sampler="auto", **options):
-    together = options.pop("together", False)
-    return sample_posteriors(targets, sampler, RunOptions(**options), together=together)
+    return sample_posteriors(targets, sampler, RunOptions(**options))
 
 
 @pytest.fixture
@@ -67,7 +65,6 @@ def on_a_cpu():
 def as_accelerator(monkeypatch):
     """An accelerator's plan and program, on whatever device there is."""
     monkeypatch.setattr(_placement, "is_accelerator", lambda: True)
-    monkeypatch.setattr(_diagnostics, "_is_on_host", lambda draws: isinstance(draws, np.ndarray))
 
 
 @pytest.fixture
@@ -143,18 +140,16 @@ def test_a_lane_that_has_converged_takes_no_more_steps_and_a_longer_one_beside_i
         wanted = 1000 if records.position.mean() > 1 else 2500
         return wanted / records.position.shape[1]
 
-    monkeypatch.setattr(_posterior._Judge, "__call__", judge)
-    targets = target(3.0), target(-0.3)
-    quick, slow = sample(*targets, chains=4, warmup=48)
-    assert quick.theta.shape[1] == 1000 and slow.theta.shape[1] >= 2500
-    assert sum(map(sum, requests)) == 2 * 48 + 1000 + slow.theta.shape[1]
-    assert error(slow, -0.3) < LIMIT
-    same, thinned = sample(*targets, chains=4, warmup=48, together=True)
-    np.testing.assert_array_equal(same.theta, quick.theta)
-    assert thinned.theta.shape == quick.theta.shape and thinned.diagnostics.draws == 4000
-    places = np.arange(1000) * slow.theta.shape[1] // 1000
-    np.testing.assert_array_equal(thinned.theta, slow.theta[:, places])
-    np.testing.assert_array_equal(thinned.logdensity, slow.logdensity[:, places])
+    monkeypatch.setattr(_posterior.Judge, "__call__", judge)
+    quick, slow = sample(target(3.0), target(-0.3), chains=4, warmup=48)
+    assert quick.theta.shape == slow.theta.shape == (4, 1000, 1) and slow.diagnostics.draws == 4000
+    longest = sum(map(sum, requests)) - 2 * 48 - 1000
+    assert 2500 <= longest < 4000 and error(slow, -0.3) < LIMIT
+    whole = sample(target(3.0), target(-0.3), chains=4, warmup=48, draws=longest)
+    np.testing.assert_array_equal(quick.theta, whole[0].theta[:, :1000])
+    places = np.arange(1000) * longest // 1000
+    np.testing.assert_array_equal(slow.theta, whole[1].theta[:, places])
+    np.testing.assert_array_equal(slow.logdensity, whole[1].logdensity[:, places])
 
 
 def test_an_accelerator_runs_short_chains_as_lanes_and_the_host_reads_little(
@@ -179,9 +174,16 @@ def test_an_accelerator_runs_short_chains_as_lanes_and_the_host_reads_little(
         assert draws.theta.shape == (2048, 64, 1) and draws.diagnostics.converged
         assert error(draws, slope) < LIMIT
     assert len(requests) <= 8 and sum(map(max, requests)) <= 64 + 56
-    # Each lane's draws cross once, at the end.
-    *small, first, second = sorted(read)
-    assert max(small) < 200 and min(first, second) > 2048 * 64 and len(read) <= 24
+    # Of each lane there cross only its densities after warm-up, its draws, and its last states.
+    assert sorted(read)[-7] < 200 and len(read) <= 24
+
+
+def test_on_an_accelerator_another_length_of_run_compiles_nothing(as_accelerator, compilations):
+    sample(target(), chains=256, draws=40)
+    compilations.clear()
+    for options in {"draws": 150}, {"draws": 33, "thin": 2, "warmup": 100}, {}:
+        sample(target(), chains=256, **options)
+    assert not compilations
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from answers.quadrature import quantile_log_ratio
 from scipy import optimize
 
 import jaxel
+from jaxel.runtime import _data_sets
 
 X = np.random.default_rng(0).exponential(size=40)
 
@@ -39,7 +40,9 @@ def by_numpy(x, slope):
 
 
 @pytest.mark.floors
-def test_a_batch_of_data_guesses_and_priors_has_its_modes_and_a_hopeless_set_only_its_flag():
+@pytest.mark.parametrize("lanes", ["over the cores", "in turn", "vectorised"])
+def test_a_batch_has_its_modes_and_a_hopeless_data_set_only_its_flag(lanes, monkeypatch):
+    monkeypatch.setattr(_data_sets, "has_one_cpu", lambda: lanes != "vectorised")
     data = np.stack([X, X + 50, np.ones_like(X), 2 * X])
     guesses = {"mean": np.array([1.0, 0, 1, -1e3]), "variance": np.array([1.0, -5, 1, 1e4])}
     slopes = np.array([0.0, 1, 0, 0.5])
@@ -47,7 +50,8 @@ def test_a_batch_of_data_guesses_and_priors_has_its_modes_and_a_hopeless_set_onl
     def one(x, guess, slope):
         return jaxel.laplace(moments, x, lambda theta: -slope * theta["variance"], guess)
 
-    found = jax.jit(jax.vmap(one))(data, guesses, slopes)
+    batch = jax.vmap(one) if lanes == "over the cores" else jax.jit(jax.vmap(one))
+    found = batch(data, guesses, slopes)
     assert found.is_found.tolist() == [True, True, False, True]
     assert np.isnan(found.covariance[2]).all()
     for lane in 0, 1, 3:

@@ -10,6 +10,7 @@ from answers.quadrature import quantile_log_ratio
 import jaxel
 from jaxel.equations import mean, variance
 from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.runtime import _data_sets
 
 X = np.random.default_rng(0).normal(size=12)
 KEY = jax.random.key(0)
@@ -20,8 +21,9 @@ def error(draws, grid, logdensity, functions=(lambda t: t, np.square)):
     return worst_z([function(np.asarray(draws)) for function in functions], exact)
 
 
-@pytest.mark.floors
-def test_a_batch_of_medians_matches_quadrature_and_a_hopeless_set_spoils_no_other():
+@pytest.mark.parametrize("in_turn", [pytest.param(True, marks=pytest.mark.floors), False])
+def test_a_batch_matches_quadrature_and_a_hopeless_data_set_spoils_no_other(in_turn, monkeypatch):
+    monkeypatch.setattr(_data_sets, "has_one_cpu", lambda: in_turn)
     y = np.random.default_rng(0).exponential(size=41)
     guesses, sds = np.array([1.0, 0, -300, 1]), np.array([100, 1, 0.5, 1])
 
@@ -42,6 +44,17 @@ def test_a_batch_of_medians_matches_quadrature_and_a_hopeless_set_spoils_no_othe
         assert error(run.draws[lane], grid, logdensity) < LIMIT
     clean = batch(keys, np.stack([y, y, y + 1, y]), guesses, sds)
     np.testing.assert_array_equal(clean.draws[::2], run.draws[::2])
+
+
+def test_outside_jit_a_lane_has_its_own_draws_and_another_batch_compiles_nothing(compilations):
+    batch = jax.vmap(lambda key, x: jaxel.sample(key, mean(), x, None, 0.0).draws)
+    keys, data = jax.random.split(KEY, 3), np.stack([X, X + 5, 2 * X])
+    fewer, expected = (keys[1:], data[1:]), np.asarray(batch(keys, data))[1:]
+    compilations.clear()
+    np.testing.assert_array_equal(batch(*fewer), expected)
+    assert not [each for each in compilations if "mapped" in each["fun_name"]]
+    grid = midpoints(X.min(), X.max(), 4000)
+    assert error(expected[0] - 5, grid, log_ratios((X - grid[:, None])[..., None])) < LIMIT
 
 
 def test_a_second_root_is_found_and_gets_its_mass():

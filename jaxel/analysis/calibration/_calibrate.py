@@ -18,7 +18,7 @@ from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._progress import progress_bar
 from jaxel.runtime._warnings import ConvergenceWarning, JaxelWarning, warn
 
-# Data sets that are held, and sampled as lanes of one run, at a time.
+# Data sets that are held, and sampled side by side, at a time.
 BATCH = 32
 # A smaller share of unconverged data sets cannot move a coverage by more than one point.
 UNCONVERGED_SHARE = 0.01
@@ -52,9 +52,9 @@ def calibrate(
     With a fixed truth this measures frequentist coverage. With the truth drawn from the prior it is
     Monahan and Boos's check: a valid posterior's probability below the truth is uniform.
 
-    Each data set goes through the checks, default prior, search and sampler of the analysis itself,
-    in a shorter run. None is dropped: one that the analysis refuses counts as a miss, and those
-    that did not converge or drew a warning are counted and reported.
+    Each data set goes through the checks, default prior and search of the analysis itself, and then
+    through a short run of its moves, as in `sample`. None is dropped: one that the analysis refuses
+    counts as a miss, and those that did not converge or drew a warning are counted and reported.
 
     Args:
         simulate: `simulate(rng)` takes a `numpy.random.Generator` and returns `(data, theta)`: a

@@ -1,6 +1,5 @@
-"""Simulated data sets through the pipeline, with those of one shape as lanes of one run."""
+"""Simulated data sets through the pipeline, and then side by side through the pure sampler."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,8 +10,9 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import checked, prepared
-from jaxel.driver._posterior import Draws, sample_posteriors
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._posterior import Draws
+from jaxel.driver._sampling import NoStartError, RunOptions
+from jaxel.driver._whole_runs import sample_whole
 from jaxel.inference.search._modes import Exploration
 from jaxel.inference.search._support import NoSupportError
 from jaxel.likelihood._layout import Layout
@@ -74,15 +74,12 @@ class Study:
         if len(faults) == len(truths) and 0 in truths:
             raise faults[0]
 
-        lanes: dict[tuple[int, int], Draws] = {}
-        by_shape = defaultdict(list)
-        for index, parts in ready.items():
-            for part, (_, _, target) in enumerate(parts):
-                leaves, structure = jax.tree.flatten((target.likelihood, target.logprior))
-                by_shape[structure, target.is_smooth, *map(np.shape, leaves)].append((index, part))
-        for group in by_shape.values():
-            found = self._sample([ready[index][part][2] for index, part in group], group[0][0])
-            lanes.update(zip(group, found, strict=True))
+        places = [(index, part) for index, parts in ready.items() for part in range(len(parts))]
+        targets = [ready[index][part][2] for index, part in places]
+        lanes: Any = dict(zip(places, self._sample(targets, min(truths)), strict=True))
+        for (index, _), draws in lanes.items():
+            if draws is None:
+                errors[index] = NoStartError()
 
         def outcome(index: int) -> Outcome:
             truth = self._flat(truths[index])
@@ -105,17 +102,16 @@ class Study:
             )
         return models
 
-    def _sample(self, targets: list, index: int) -> list[Draws]:
+    def _sample(self, targets: list, index: int) -> list[Draws | None]:
+        if not targets:
+            return []
         options = replace(
             self.options,
             seed=int(np.random.default_rng([index, *self.entropy]).integers(2**31)),
             chains=self.options.chains or CHAINS,
             draws=self.options.draws or DRAWS * max(len(self.first[0].names), 2),
         )
-        found = sample_posteriors(targets, self.sampler, options)
-        if any(draws.interrupted for draws in found):
-            raise KeyboardInterrupt
-        return found
+        return sample_whole(targets, self.sampler, options)
 
     def _flat(self, truth: PyTree) -> np.ndarray:
         """The true scalars, in the order of `names`."""

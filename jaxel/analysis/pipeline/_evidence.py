@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxel.driver._posterior import stacked
+from jaxel.driver._setup import stacked
 from jaxel.inference._density import Target, flat_prior, on_host
 from jaxel.inference.approximate._importance import (
     importance_sample,

@@ -26,7 +26,9 @@ from jaxel.formulas._formula import Design
 from jaxel.formulas._text import listing
 from jaxel.inference.search._modes import Exploration, explore
 from jaxel.likelihood._likelihood import padded
+from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._memory import outgrows_one_device
 from jaxel.runtime._warnings import warn
 
 
@@ -46,7 +48,7 @@ def posteriors(
         for path, model in zip(paths, models, strict=True)
     ]
     with explained(models[0]):
-        found = sample_posteriors(targets, sampler or "auto", options, checkpoints, together=True)
+        found = sample_posteriors(targets, sampler or "auto", options, checkpoints)
     return list(zip(map(_fields, models, explorations, targets, found), explorations, strict=True))
 
 
@@ -76,6 +78,8 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     check_prior_suits_family(sampling.family_name, None if prior.kind == "flat" else prior)
     warn_if_prior_swamps(sampling, model.equations, model.notes)
     likelihood = padded(model.likelihood)
+    if outgrows_one_device(sampling.rows, model.equations):
+        likelihood = with_rows_spread(likelihood)
     with explained(model):
         exploration = explore(
             likelihood,

@@ -59,7 +59,7 @@ class Traced:
             for leaf, variable in zip(given, jaxpr.invars[len(self.constants) :], strict=True)
         ]
         outputs = jax.core.eval_jaxpr(jaxpr, [], *self.constants, *inputs)
-        return jax.tree.unflatten(self.program.outputs, map(jnp.asarray, outputs))
+        return jax.tree.unflatten(self.program.outputs, map(_in_double, outputs))
 
     def digest(self) -> str:
         """The same, in any process, for functions with the same steps and constants."""
@@ -89,10 +89,23 @@ def traced(function: Callable, *example_args: PyTree, notes: list[str] | None = 
     if isinstance(function, Equation):
         return jax.tree.map(_widened, function)
 
-    result, held_numpy = _trace(function, example_args)
+    try:
+        (result, held_numpy), is_narrow = _trace(function, example_args), False
+    except TypeError as error:
+        if "32" not in str(error):
+            raise
+        # JAX still takes a NumPy array of hers for 32-bit, and cannot mix it with 64-bit values.
+        with jax.enable_x64(False):
+            (result, held_numpy), is_narrow = _trace(function, example_args), True
     if held_numpy:
         gc.collect()  # a trace's cycles would keep the user's arrays marked as float64
-    if any(_is_rounded(np.asarray(constant)) for constant in result.constants):
+    if is_narrow:
+        warn(
+            "A function uses a NumPy array that JAX has already traced in 32 bits, so it is "
+            "computed in float32. For full precision call jax.clear_caches() first.",
+            notes,
+        )
+    elif any(_is_rounded(np.asarray(constant)) for constant in result.constants):
         warn(
             "A function uses constants that JAX has already rounded to float32, so they keep only "
             "7 digits. Pass them in `data`, or as NumPy arrays that no jitted code has seen.",
@@ -122,14 +135,6 @@ def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
             "JAX cannot trace a function that you passed. Write it with jax.numpy in place of "
             "numpy or math, and with jnp.where in place of `if`."
         ) from error
-    except TypeError as error:
-        if "32" not in str(error):
-            raise
-        # Her 32-bit traces still hold the arrays, and only forgetting those traces frees them.
-        jax.clear_caches()
-        gc.collect()
-        with jax.disable_jit():
-            closed, shapes = trace()
     if len(closed.jaxpr.eqns) > MAX_UNROLLED:
         closed, shapes = trace()
     constants = [
@@ -191,6 +196,11 @@ def _derivative_rules(jaxpr: Jaxpr, arguments: int) -> Hashable:
         return fingerprint(jax.make_jaxpr(gradient)(*(each.aval for each in jaxpr.invars)))
     except Exception:  # it has no gradient, so it is taken for no other program
         return object()
+
+
+def _in_double(leaf: Any) -> Array:
+    leaf = jnp.asarray(leaf)
+    return leaf.astype(float) if leaf.dtype == np.float32 else leaf
 
 
 def _is_rounded(values: np.ndarray) -> bool:

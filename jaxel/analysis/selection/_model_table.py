@@ -2,13 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
-from jaxel.runtime._placement import in_place
 
 # No probability's Monte Carlo error may exceed this, so each is right to about 0.025.
 MAX_ERROR = 0.008
@@ -45,30 +43,30 @@ def tabulate(
     models = pooled[firsts]
     batches = _batches(_grouped(codes.reshape(included.shape[:2]), superchains))
     shares = np.stack([np.bincount(part, minlength=len(models)) / len(part) for part in batches])
-    errors = (_errors(np, each, superchains) for each in (shares, shares @ models))
+    errors = (_errors(each, superchains) for each in (shares, shares @ models))
     return ModelTable(models, np.bincount(codes) / len(codes), *errors)
 
 
 def shortfall(draws: ModelPosition, superchains: int | None) -> float:
-    """By what factor a run must grow to converge; at most 1 if it has. The draws stay in place."""
-    error, top, (lowest, highest), jumps = jax.device_get(
-        _indicator_statistics(_grouped(draws.included, superchains))
+    """By what factor a run must grow to converge; at most 1 if it has."""
+    error, top, (lowest, highest), jumps = _indicator_statistics(
+        _grouped(draws.included, superchains)
     )
     factor = max((error / MAX_ERROR) ** 2, (highest - lowest).max() / DISAGREEMENT)
     if top < DOMINANT:
         factor = max(factor, MIN_JUMPS / max(jumps, 1))
     if factor > 1:
         return factor
-    scalars, is_judged = _continuous(draws)
-    return diagnose(scalars[..., np.asarray(is_judged)], superchains).growth
+    scalars, is_judged = continuous(draws)
+    return diagnose(scalars[..., is_judged], superchains).growth
 
 
-def continuous(xp: Any, draws: ModelPosition) -> tuple[Any, Any]:
+def continuous(draws: ModelPosition) -> tuple[Any, Any]:
     """The coefficients and the variance, and which of them R-hat can judge."""
     variance = [] if draws.variance is None else [draws.variance[..., None]]
-    scalars = xp.concatenate([draws.beta, *variance], axis=2)
+    scalars = np.concatenate([draws.beta, *variance], axis=2)
     # A coefficient is zero while its term is out, and a node's intercept is fixed while all are.
-    is_fixed = (scalars == xp.median(scalars, axis=(0, 1))).mean(axis=(0, 1)) > 0.5
+    is_fixed = (scalars == np.median(scalars, axis=(0, 1))).mean(axis=(0, 1)) > 0.5
     return scalars, ((scalars != 0).mean(axis=(0, 1)) > DOMINANT) & (is_fixed.all() | ~is_fixed)
 
 
@@ -121,10 +119,10 @@ def _batches(grouped: Any) -> Any:
     return pooled[:, chains * draws % pieces :].reshape(groups * pieces, -1, *rest)
 
 
-def _errors(xp: Any, means: Any, superchains: int | None) -> Any:
+def _errors(means: Any, superchains: int | None) -> Any:
     """Chains that remember a shared start differ less than their superchains do."""
     coarse = means.reshape(superchains or len(means), -1, means.shape[1]).mean(axis=1)
-    return xp.maximum(*(m.std(axis=0) / max(len(m) - 1, 1) ** 0.5 for m in (means, coarse)))
+    return np.maximum(*(m.std(axis=0) / max(len(m) - 1, 1) ** 0.5 for m in (means, coarse)))
 
 
 def _mixing(grouped: Any) -> tuple[tuple[Any, Any], Any]:
@@ -134,14 +132,10 @@ def _mixing(grouped: Any) -> tuple[tuple[Any, Any], Any]:
     return (inclusion.min(axis=0), inclusion.max(axis=0)), jumps.min()
 
 
-@in_place
-def _indicator_statistics(xp: Any, grouped: Any) -> tuple[Any, ...]:
+def _indicator_statistics(grouped: Any) -> tuple[Any, ...]:
     """The largest error of a probability, the top model's probability, and `_mixing`."""
     codes = (grouped * np.random.default_rng(0).integers(2**48, size=grouped.shape[3])).sum(axis=3)
     is_in = codes[..., None] == codes.ravel()[:: max(codes.size // WATCHED_MODELS, 1)]
     superchains = len(grouped) if grouped.shape[1] > 1 else None
-    errors = [_errors(xp, _batches(x).mean(axis=1), superchains).max() for x in (grouped, is_in)]
-    return xp.maximum(*errors), is_in.mean(axis=(0, 1, 2)).max(), *_mixing(grouped)
-
-
-_continuous = in_place(continuous)
+    errors = [_errors(_batches(x).mean(axis=1), superchains).max() for x in (grouped, is_in)]
+    return np.maximum(*errors), is_in.mean(axis=(0, 1, 2)).max(), *_mixing(grouped)

@@ -96,7 +96,7 @@ class Selection(FormulaResult, Posterior):
         if not self.moves:
             return indicator_problem(self.table, None, self.terms)
         problem = indicator_problem(self.table, self.draws.included, self.terms, self.superchains)
-        scalars, is_judged = continuous(np, self.draws)
+        scalars, is_judged = continuous(self.draws)
         return problem or diagnose(scalars[..., is_judged], self.superchains).message(
             self._index()[is_judged].tolist()
         )

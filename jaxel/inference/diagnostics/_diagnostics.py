@@ -3,11 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import stdtrit
 
@@ -17,6 +16,7 @@ from jaxel.inference.diagnostics._chain_statistics import (
     Values,
     statistics_of,
 )
+from jaxel.runtime._limits import cpu_limit
 
 # The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 MAX_R_HAT = 1.01
@@ -34,8 +34,9 @@ LONG_CHAIN = 200
 DRIFT_PVALUE = 1e-5
 SMALL_DRIFT = 0.01
 
-# Draws that a device diagnoses at once; each needs about 100 bytes of work space.
-DEVICE_BATCH = 2**24
+# Scalars are diagnosed side by side from so many draws, each of which needs about 100 bytes, and
+# as far as the second number of draws in all allows.
+MANY_DRAWS, DRAWS_AT_ONCE = 2**16, 2**24
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -144,7 +145,7 @@ class Diagnostics:
 def diagnose(draws: Values, superchains: int | None = None) -> Diagnostics:
     """Rank-normalised R-hat, effective draws and MCSE of a (chain, draw, scalar) array.
 
-    Draws on an accelerator stay there. On a CPU NumPy does the work, so nothing is compiled.
+    NumPy does the work, so that no length of run compiles anything.
 
     Args:
         draws: A NumPy or JAX array.
@@ -160,11 +161,7 @@ def diagnose(draws: Values, superchains: int | None = None) -> Diagnostics:
         )
     if superchains == chains:
         superchains = None
-    if _is_on_host(draws):
-        table, stuck, is_constant, is_finite = _on_host(np.asarray(draws, float), superchains)
-    else:
-        with jax.enable_x64(True):
-            table, stuck, is_constant, is_finite = jax.device_get(_on_device(draws, superchains))
+    table, stuck, is_constant, is_finite = _of_scalars(np.asarray(draws, float), superchains)
     found = Statistics(*np.where(is_finite & ~is_constant, table.T, np.nan))
     chance = -stdtrit(max(chains - 1, 1), DRIFT_PVALUE / 2) * found.drift_error
     may_stick = superchains is not None and length < LONG_CHAIN
@@ -183,32 +180,22 @@ def diagnose(draws: Values, superchains: int | None = None) -> Diagnostics:
     )
 
 
-def _is_on_host(draws: Values) -> bool:
-    if not isinstance(draws, jax.Array):
-        return True
-    return draws.is_fully_addressable and all(each.platform == "cpu" for each in draws.devices())
-
-
-def _on_host(draws: np.ndarray, superchains: int | None) -> tuple[np.ndarray, ...]:
-    with np.errstate(all="ignore"):  # what NumPy would warn of shows in the verdict
-        rows = [_of_scalar(each.copy(), superchains) for each in np.moveaxis(draws, 2, 0)]
+def _of_scalars(draws: np.ndarray, superchains: int | None) -> tuple[np.ndarray, ...]:
+    count = draws.shape[0] * draws.shape[1]
+    threads = min(cpu_limit(), DRAWS_AT_ONCE // count) if count >= MANY_DRAWS else 1
+    with ThreadPoolExecutor(max(threads, 1)) as pool:
+        rows = list(
+            pool.map(partial(_of_scalar, superchains=superchains), np.moveaxis(draws, 2, 0))
+        )
     if not rows:
         return np.empty((0, len(Statistics._fields))), np.empty(0, int), *np.empty((2, 0), bool)
     return tuple(map(np.array, zip(*rows, strict=True)))
 
 
-@partial(jax.jit, static_argnames="superchains")
-def _on_device(draws: jax.Array, superchains: int | None) -> tuple[jax.Array, ...]:
-    batch = max(DEVICE_BATCH // (draws.shape[0] * draws.shape[1]), 1)
-    each = partial(_of_scalar, superchains=superchains)
-    scalars = jnp.moveaxis(draws.astype(jnp.float64), 2, 0)
-    if batch >= len(scalars):
-        return jax.vmap(each)(scalars)
-    return jax.lax.map(each, scalars, batch_size=batch)
-
-
-def _of_scalar(draws: Values, superchains: int | None) -> tuple[Values, ...]:
+def _of_scalar(draws: np.ndarray, superchains: int | None) -> tuple[Any, ...]:
     """Its `Statistics` as a vector, its stuck chains, and whether it is constant and finite."""
-    xp, found = draws.__array_namespace__(), statistics_of(draws, superchains)
+    draws = draws.copy()  # contiguous
+    with np.errstate(all="ignore"):  # what NumPy would warn of shows in the verdict
+        found = statistics_of(draws, superchains)
     stuck = (draws == draws[:, :1]).all(axis=1).sum()
-    return xp.asarray(found), stuck, (draws == draws[0, 0]).all(), xp.isfinite(draws).all()
+    return np.asarray(found), stuck, (draws == draws[0, 0]).all(), np.isfinite(draws).all()

@@ -7,8 +7,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxel.inference.modes._batches import Batches
 from jaxel.inference.modes._mass import Mass, find_mass
 from jaxel.inference.warmup._choice import roles_of
-from jaxel.inference.warmup._cycle import Policy, begin, round_length
-from jaxel.inference.warmup._loop import Rounds, first_states, run_rounds
+from jaxel.inference.warmup._cycle import Policy, round_length
+from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
 from jaxel.kernels.moves._move import Kind, Model
 from jaxel.likelihood._layout import Layout
 
@@ -45,9 +45,8 @@ def run_from_guess(
     # Without a mode there is nothing to tune, and the other data sets of a batch need not wait.
     has_mode = mass.modes.log_masses[0] > -jnp.inf
     policy = policy._replace(most_steps=has_mode * policy.most_steps)
-    tuning = begin(model.likelihood, mass.modes, (), policy, kinds=tuple(roles), cut=cut)
-    states, length = first_states(tuning, mass.modes, chains), round_length(chains)
-    return mass, run_rounds(rng_key, model, policy, tuning, states, length=length, draws=draws)
+    shape = Shape(tuple(roles), cut, chains, round_length(chains), draws)
+    return mass, run_rounds(rng_key, model, mass.modes, (), policy, shape)
 
 
 def _has_gradient(at: Batches, point: Array) -> bool:

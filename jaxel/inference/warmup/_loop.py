@@ -1,17 +1,18 @@
 """Warm-up and sampling as one traceable loop of rounds, which holds the one batched solve."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxel.inference.warmup._cycle import Policy, Tuning, retune
+from jaxel.inference.warmup._cycle import Policy, Tuning, begin, retune
 from jaxel.kernels._metropolis import unknown_centre
 from jaxel.kernels._proposals import subkey
 from jaxel.kernels.moves._mixture import Modes
-from jaxel.kernels.moves._move import Model, Record, State, step
+from jaxel.kernels.moves._move import Kind, Model, Move, Record, State, step
 
 # Draws are spaced so as to be worth this many independent ones in each chain, and the second
 # number in all. R-hat needs about a hundred in each.
@@ -26,13 +27,23 @@ MOST_SPACING = 32
 class Rounds(NamedTuple):
     tuning: Tuning
     states: State  # one for each chain
-    draws: Float[Array, "chains draws size"]  # NaN while a chain has no start
+    records: Record  # of the draws, with leading axes (chain, draw)
     warmup_steps: Int[Array, ""]
     sampling_steps: Int[Array, ""]
     is_tuned: Bool[Array, ""]
 
 
-def first_states(tuning: Tuning, modes: Modes, chains: int) -> State:
+class Shape(NamedTuple):
+    """What a run's program depends on, beside the model."""
+
+    kinds: tuple[Kind, ...]
+    cut: int  # the entries of theta1
+    chains: int
+    length: int  # of a round
+    draws: int
+
+
+def _first_states(tuning: Tuning, modes: Modes, chains: int) -> State:
     """Chains are dealt out to the modes. They claim zero density, so that each one's first proposal
     inside the support is its start."""
     positions = modes.points[
@@ -45,18 +56,18 @@ def first_states(tuning: Tuning, modes: Modes, chains: int) -> State:
 def run_rounds(
     rng_key: PRNGKeyArray,
     model: Model,
+    modes: Modes,
+    specialised: Sequence[Move],
     policy: Policy,
-    tuning: Tuning,
-    states: State,
-    *,
-    length: int,
-    draws: int,
+    shape: Shape,
 ) -> Rounds:
-    """Tune in rounds of `length` steps until `policy` is met, freeze the tuning, and keep `draws`.
+    """Start at the modes, tune in rounds until `policy` is met, freeze the tuning, and draw.
 
     Under `vmap` each lane keeps its own counts, so its draws do not depend on the others.
     """
-    chains, size = states.position.shape
+    kinds, cut, chains, length, draws = shape
+    tuning = begin(model.likelihood, modes, specialised, policy, kinds=kinds, cut=cut)
+    states = _first_states(tuning, modes, chains)
     keys = jax.vmap(subkey, (None, 0))(rng_key, np.arange(chains))
     share = min(max(CHAIN_ESS, TOTAL_ESS / chains) / max(draws, 1), 1)
 
@@ -83,18 +94,21 @@ def run_rounds(
 
         def kept() -> Rounds:
             places, rest = jnp.divmod(old.sampling_steps + offsets, spacing_of(old.tuning))
-            new = jnp.where(jnp.isfinite(records.logdensity)[..., None], records.position, jnp.nan)
-            found = old.draws.at[:, jnp.where(rest == 0, places, draws)].set(new, mode="drop")
-            return old._replace(
-                states=states, draws=found, sampling_steps=old.sampling_steps + length
+            places = jnp.where(rest == 0, places, draws)
+            found = jax.tree.map(
+                lambda x, new: x.at[:, places].set(new, mode="drop"), old.records, records
             )
+            taken = old.sampling_steps + length
+            return old._replace(states=states, records=found, sampling_steps=taken)
 
         return jax.lax.cond(old.is_tuned, kept, tuned) if draws else tuned()
 
     def goes_on(now: Rounds) -> Array:
         return ~now.is_tuned | (now.sampling_steps < draws * spacing_of(now.tuning))
 
-    empty, zero = jnp.zeros((chains, draws, size), states.position.dtype), jnp.int32(0)
+    one = Record(*states, *[jnp.zeros(chains, jnp.int8)] * 2)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((chains, draws, *leaf.shape[1:]), leaf.dtype), one)
+    zero = jnp.int32(0)
     return jax.lax.while_loop(
         goes_on, one_round, Rounds(tuning, states, empty, zero, zero, jnp.asarray(False))
     )

@@ -39,7 +39,7 @@ def test_a_function_still_works_in_float32_after_it_was_traced(fresh_process):
     assert printed.splitlines() == ["True [] ['0.95238 float32', '0.95238 float32']"] * 2
 
 
-def test_a_function_jitted_in_float32_works_and_warns_of_its_constants(fresh_process):
+def test_a_function_jitted_in_float32_works_warns_and_is_not_compiled_again(fresh_process):
     printed = fresh_process(
         PRELUDE
         + """
@@ -48,10 +48,10 @@ def test_a_function_jitted_in_float32_works_and_warns_of_its_constants(fresh_pro
         function(np.ones(2))
         kept, error, messages = in_float64(function)
         is_honest = "float32" in str(messages) if error > 1e-15 else not messages
-        print(error < 1e-7, is_honest, function(np.ones(2)).dtype)
+        print(error < 1e-7, is_honest, function._cache_size(), function(np.ones(2)).dtype)
     """
     )
-    assert printed.splitlines() == ["True True float32"] * 2
+    assert printed.splitlines() == ["True True 1 float32"] * 2
 
 
 def program_of(function):

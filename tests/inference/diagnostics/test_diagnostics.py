@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 from scipy.stats import norm, rankdata
 
-from jaxel.inference.diagnostics import _diagnostics
+from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.results._arviz import as_arviz, import_arviz
 
@@ -185,21 +185,13 @@ def test_growing_by_the_factor_given_is_about_enough():
 
 
 @pytest.mark.floors
-@pytest.mark.parametrize(("superchains", "batch"), [(None, 2**24), (4, 1)])
-def test_a_device_gives_the_same_numbers_and_sends_only_those(monkeypatch, superchains, batch):
-    draws = awkward((16, 25)).astype(np.float32)
-    draws[0, 0, 4], draws[..., 3] = np.nan, 1
-    expected, sent = diagnose(draws, superchains), []
-    monkeypatch.setattr(_diagnostics, "_is_on_host", lambda draws: False)
-    monkeypatch.setattr(_diagnostics, "DEVICE_BATCH", batch)
-    fetch = jax.device_get
-    monkeypatch.setattr(jax, "device_get", lambda tree: sent.extend(tree) or fetch(tree))
-    found = diagnose(jax.numpy.asarray(draws), superchains)
-    for name, values in vars(expected).items():
-        np.testing.assert_allclose(
-            np.asarray(getattr(found, name), float), np.asarray(values, float)
-        )
-    assert 0 < sum(array.size for array in sent) <= 10 * draws.shape[2]
+@pytest.mark.parametrize("superchains", [None, 4])
+def test_traced_statistics_are_numpys(superchains):
+    for draws in np.moveaxis(awkward((16, 25)), 2, 0):
+        with np.errstate(all="ignore"):
+            expected = statistics_of(draws, superchains)
+        found = jax.jit(statistics_of, static_argnums=1)(draws, superchains)
+        np.testing.assert_allclose(found, expected)
 
 
 def test_superchains_must_be_equal(draws):

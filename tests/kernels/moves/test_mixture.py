@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxel.driver._posterior import stacked
+from jaxel.driver._setup import stacked
 from jaxel.inference.search._modes import Mode
 from jaxel.kernels.moves._mixture import Modes, logdensity, mixture_of, refitted
 

@@ -1,0 +1,99 @@
+"""From what the search found of a posterior to the arrays with which its warm-up begins."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxel.inference.warmup._choice import roles_of
+from jaxel.inference.warmup._cycle import LONGEST_ROUND, Policy, round_length
+from jaxel.inference.warmup._loop import Shape
+from jaxel.kernels.moves._mixture import Modes
+from jaxel.kernels.moves._move import Kind, Model, Move
+from jaxel.likelihood._bounds import Bounds
+from jaxel.likelihood._condensed import Condensed
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.runtime._placement import placed
+
+# There is room for this many modes, so that their number compiles nothing anew. With more
+# parameters than the second number, spare room would slow every step.
+MODES, PADDED_SIZE = 12, 20
+# From so many units, in all and for each equation, the search's normal approximation leaves
+# warm-up little to learn.
+NORMAL_UNITS, NORMAL_EACH = 2**16, 2**11
+# The steps in a round of warm-up that need not learn the posterior's shape.
+SHORT_ROUND = 24
+
+
+def _itself(theta: Any) -> Any:
+    return theta
+
+
+class PosteriorTarget(NamedTuple):
+    """A posterior over a flat parameter, and what the search found of it."""
+
+    likelihood: Likelihood
+    logprior: Callable  # a pytree
+    modes: Sequence[Any]  # each with `point`, `basis` and `log_mass`; the heaviest first
+    is_smooth: bool
+    equations: int
+    split: Likelihood | None = None  # the same likelihood, of (flat[:first], flat[first:])
+    first: int = 0
+    reported: Callable = Partial(_itself)  # a pytree: the scalars on which convergence is judged
+    moves: Sequence[Move] = ()  # that use the model's structure, in place of the general ones
+    bounds: Bounds | None = None  # on the likelihood, for less than a solve
+
+
+class Setup(NamedTuple):
+    """The arguments of `run_rounds`, on their devices."""
+
+    model: Model
+    modes: Modes
+    specialised: Sequence[Move]
+    policy: Policy
+    shape: Shape
+
+
+def setup_of(
+    target: PosteriorTarget, sampler: str, chains: int, draws: int, warmup: int | None
+) -> Setup:
+    """`draws` is the length of a first run."""
+    size, bounds = len(target.modes[0].point), target.bounds
+    own = [move for move in target.moves if sampler in ("auto", move.kind.name.lower())]
+    roles = roles_of(
+        sampler,
+        size,
+        is_smooth=target.is_smooth,
+        has_split=target.split is not None,
+        has_one_mode=len(target.modes) == 1,
+        specialised=[move.kind for move in own],
+    )
+    split: Any = target.split.moments if target.split and Kind.TWO_STEP in roles else None
+    if split is not None and isinstance(bounds, Condensed):  # the MCELE needs every row
+        bounds = None
+    model = Model(target.likelihood, target.logprior, split, bounds)
+    needs_shape = not (own or _is_nearly_normal(target))
+    policy = Policy.of(roles, size, chains, steps=warmup, run=draws, needs_shape=needs_shape)
+    length = round_length(chains, LONGEST_ROUND if needs_shape else SHORT_ROUND)
+    shape = Shape(tuple(roles), target.first * (split is not None), chains, length, draws)
+    return Setup._make([*placed((model, stacked(target.modes), own, policy)), shape])
+
+
+def stacked(modes: Sequence[Any]) -> Modes:
+    """The search's modes, each with `point`, `basis` and `log_mass`, as arrays."""
+    room = MODES * math.ceil(len(modes) / MODES) if len(modes[0].point) <= PADDED_SIZE else 0
+    filled = [*modes, *[modes[0]] * (room - len(modes))]
+    log_masses = np.nan_to_num([mode.log_mass for mode in modes], neginf=-1e300)
+    parts: Any = (
+        np.array([mode.point for mode in filled], float),
+        np.array([mode.basis for mode in filled], float),
+        np.append(log_masses, np.full(len(filled) - len(modes), -np.inf)),
+    )
+    return Modes(*parts)
+
+
+def _is_nearly_normal(target: PosteriorTarget) -> bool:
+    units = target.likelihood.sampling.units
+    return len(target.modes) == 1 and units >= max(NORMAL_UNITS, NORMAL_EACH * target.equations)

@@ -1,0 +1,57 @@
+"""Many short runs, each one call of the pure loop that `sample` runs, without the host."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxel.driver._posterior import Draws, Judge, draws_of
+from jaxel.driver._sampling import Run, RunOptions, require_memory_for_draws
+from jaxel.driver._setup import PosteriorTarget, setup_of
+from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
+from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._memory import require_memory_for_solves
+from jaxel.runtime._placement import map_lanes
+
+
+def sample_whole(
+    targets: Sequence[PosteriorTarget], sampler: str, options: RunOptions
+) -> list[Draws | None]:
+    """`options` must fix the chains and the draws. A target whose warm-up found no start has
+    `None`. Call it in a float64 scope."""
+    chains, draws = options.chains, options.draws
+    assert chains and draws
+    for target in targets:
+        require_memory_for_solves(target.likelihood.sampling.rows, target.equations, chains)
+        require_memory_for_draws(chains * len(targets), draws, 8 * len(target.modes[0].point))
+    setups = [setup_of(target, sampler, chains, draws, options.warmup) for target in targets]
+    keys = generator_of(options.seed).integers(2**32, size=(len(targets), 1, 2), dtype=np.uint32)
+    lanes = [(_Call(setup[:-1], setup.shape), key) for setup, key in zip(setups, keys, strict=True)]
+    found = jax.device_get(map_lanes(_run, lanes, chunk=1, width=len(lanes)))
+    runs = [jax.tree.map(lambda leaf: leaf[0], each) for each in found]
+    return [
+        draws_of(Run(run.records, run.tuning, []), Judge(target.reported, None, None))
+        if np.isfinite(run.records.logdensity).all()
+        else None
+        for run, target in zip(runs, targets, strict=True)
+    ]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Call:
+    arrays: tuple
+    shape: Shape = field(metadata={"static": True})
+
+
+def _run(call: _Call, keys: Array) -> Rounds:
+    key = jax.random.wrap_key_data(keys[0], impl="threefry2x32")
+    arguments: Any = *call.arrays, call.shape
+    found = run_rounds(key, *arguments)
+    # The moves may hold as many numbers as the data, and only their kinds are wanted.
+    moves = jax.tree.map(lambda leaf: leaf.ravel()[:0], found.tuning.cycle.moves)
+    tuning = found.tuning._replace(cycle=found.tuning.cycle._replace(moves=moves))
+    return jax.tree.map(lambda leaf: leaf[None], found._replace(tuning=tuning))
