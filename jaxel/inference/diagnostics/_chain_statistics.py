@@ -140,4 +140,5 @@ def _effective_draws(halves: Values, has_many_chains: bool) -> Values:
         direct = 2 * length * means.mean(axis=1).var(ddof=1) / variance
         time = xp.where(pairs[last] > 0, xp.maximum(time, direct), time)
     ess = halves.size / xp.maximum(time, 1 / math.log10(halves.size))
-    return xp.where(variance > 0, ess, halves.size)
+    # XLA divides by multiplying, which can give a constant series a variance of rounding errors.
+    return xp.where((halves != halves[0, 0, 0]).any(), ess, halves.size)
