@@ -39,20 +39,16 @@ def normal_equations(matrix: Matrix, counts: Rows | None, family: Family) -> Sys
 
 def _of_dense(matrix: Matrix, counts: Rows | None, family: Family) -> SystemAt:
     rows, size = matrix.shape
-    is_kept = _is_kept(rows, size)
-    matrix = matrix.dense() if is_kept else matrix
-    kept = _right_factor(matrix.dense().columns) if is_kept else None
+    # Many rows are read a slab at a time, and a kept copy would only double what is read.
+    kept = _right_factor(matrix.dense().columns) if rows < MANY_ROWS else None
 
-    def sums(slab: Matrix, scores: Rows, counts: Rows | None, right: Array | None) -> tuple:
+    def sums(slab: Matrix, scores: Rows, counts: Rows | None, right: Array | None) -> Array:
         columns, (slope, curvature) = slab.dense().columns, _weights(family, scores, counts)
-        right = _right_factor(columns) if right is None else right
-        return matmul(columns * curvature, right), matmul(columns, slope)
+        # As one more row of the product the gradient is nearly free. Alone it costs as much again.
+        left = jnp.concatenate([columns * curvature, slope[None]])
+        return matmul(left, _right_factor(columns) if right is None else right)
 
-    def system_at(scores: Rows) -> Array:
-        hessian, gradient = summed_over_rows(sums, matrix, scores, counts, kept)
-        return jnp.concatenate([hessian[:, :size], gradient[:, None]], axis=1)
-
-    return system_at
+    return lambda scores: summed_over_rows(sums, matrix, scores, counts, kept)[:, :size].T
 
 
 def _of_factored(matrix: Factored, counts: Rows | None, family: Family) -> SystemAt:
