@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ WEIGHT_POWER = 1.5
 # Rows multiplied together before one logarithm, which costs as much as a whole Newton step.
 ROWS_PER_LOGARITHM = 8
 
+Steps = Literal["quick", "careful"]
+
 
 class Problem(NamedTuple):
     """A moment matrix, and how often each of its rows counts."""
@@ -38,7 +40,7 @@ class Problem(NamedTuple):
         return ones if self.counts is None else self.counts
 
 
-@partial(jax.jit, static_argnames=("family", "for_weights"))
+@partial(jax.jit, static_argnames=("family", "for_weights", "only"))
 def maximise(
     problem: Problem,
     family: Family,
@@ -46,19 +48,22 @@ def maximise(
     for_weights: bool = False,
     floor: Float[Array, ""] | float = -jnp.inf,
     start: Dual | None = None,
+    only: Steps | None = None,
 ) -> Dual:
     """Solve the dual. The log ratio is `-inf` unless the status is `CONVERGED`.
 
     The status is `BOUNDED` if the log ratio proved to lie below `floor` before the solve ended.
-    `start` is a point of EL's dual with the bound that it gives.
+    `start` is a point of EL's dual with the bound that it gives. A caller on the host may ask for
+    `only` one kind of steps, and so compile the careful ones only if it meets `NOT_CONVERGED`.
     """
     floor = jnp.asarray(floor, problem.matrix.dtype)
     # EL's proofs and bounds serve every family: the support is the same, and none exceeds EL.
-    dual = _solve(problem, EL, for_weights and family is EL, floor, start, jnp.asarray(RUNNING))
+    solve = partial(_solve, problem, only)
+    dual = solve(EL, for_weights and family is EL, floor, start, jnp.asarray(RUNNING))
     if family is not EL:
         is_feasible = dual.status == Status.CONVERGED
         status = jnp.where(is_feasible, RUNNING, dual.status)
-        own = _solve(problem, family, True, jnp.full_like(floor, -jnp.inf), None, status)
+        own = solve(family, True, jnp.full_like(floor, -jnp.inf), None, status)
         status = jnp.where(own.status == Status.CONVERGED, own.status, Status.NOT_CONVERGED.value)
         own = own._replace(status=status, iterations=dual.iterations + own.iterations)
         dual = jax.tree.map(partial(jnp.where, is_feasible), own, dual)
@@ -83,6 +88,7 @@ def start_at(problem: Problem, multiplier: Float[Array, " equations"]) -> Dual:
 
 def _solve(
     problem: Problem,
+    only: Steps | None,
     family: Family,
     for_weights: bool,
     floor: Array,
@@ -100,6 +106,12 @@ def _solve(
     status = first_that_holds((start.log_ratio < floor, BOUNDED), otherwise=status)
     start = _varying_like((problem, floor, status), start._replace(status=status))
 
+    given = problem, jnp.asarray(tolerance, matrix.dtype), floor
+    if only == "careful":
+        is_finite = jnp.isfinite(matrix.total(problem.all_counts())).all()
+        status = first_that_holds((~is_finite, Status.NONFINITE), otherwise=status)
+        return _carefully(family, status == RUNNING, given, start._replace(status=status))
+
     stopping = Stopping(tolerance, floor, QUICK_ITERATIONS)
     quick = newton_ascent(quick_directions(matrix, counts, family), family, start, stopping)
     if family is EL:
@@ -108,8 +120,11 @@ def _solve(
         log_ratio = family.log_ratio(quick.scores, problem.all_counts())
     has_overflowed = (quick.status == Status.CONVERGED) & ~jnp.isfinite(log_ratio)
     is_undecided = (quick.status == Status.NOT_CONVERGED) | has_overflowed
-    given = problem, jnp.asarray(tolerance, matrix.dtype), floor
     quick = quick._replace(log_ratio=log_ratio)
+    if only == "quick":
+        return quick._replace(
+            status=jnp.where(is_undecided, Status.NOT_CONVERGED.value, quick.status)
+        )
     carefully = partial(_carefully, family)
     return where_needed(carefully, is_undecided, given, quick, math.prod(matrix.shape))
 

@@ -32,11 +32,11 @@ PREFERRED_OPTIONS: list[dict[str, Any]] = [
     {"xla_cpu_use_fusion_emitters": False},
     {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
 ]
-# On few numbers, XLA's matrix library and its summing in stages cost more than they save, both in
-# compiling and in running.
+# On few numbers, XLA's sums in stages and its library's sums cost more than they save, both in
+# compiling and in running. Products still go to the library.
 SMALL_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # With no optimisation a program compiles a third sooner, and runs about five times slower.
 BRIEF_OPTIONS = {"xla_backend_optimization_level": 0}

@@ -13,11 +13,12 @@ from scipy.linalg import block_diag
 
 from jaxel.inference._density import BATCH, flat_prior, in_batches, on_host, traced_once
 from jaxel.inference.search._optimise import Vector
-from jaxel.likelihood._dual import Problem, maximise
+from jaxel.likelihood._dual import Problem, Steps, maximise
 from jaxel.likelihood._families import EL, Family
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.likelihood._matrices import matmul, summed_over_rows
+from jaxel.likelihood._status import Status
 from jaxel.runtime._compile import compiled
 
 Points = Float[np.ndarray, "*points size"]
@@ -68,7 +69,7 @@ class Evaluator:
         self._known: dict[bytes, float] = {}
         # The solver compiles while the search looks for the moments' roots, which needs no solve.
         (batch,) = in_batches(np.append(guess, -np.inf)[None], self.dtype, BATCH)
-        _solves.prepare(problems, family, self.precision.astype(self.dtype), *batch)
+        _solves.prepare(problems, family, "quick", self.precision.astype(self.dtype), *batch)
 
     @classmethod
     def of(cls, likelihood: Likelihood, logprior: Callable | None, guess: Any) -> Self:
@@ -96,11 +97,10 @@ class Evaluator:
         is_open = (floors <= 0) & np.isfinite(points).all(axis=-1)
         if is_open.any():
             rows = np.column_stack([np.asarray(points)[is_open], floors[is_open] / self.power])
-            parts = [
-                np.asarray(self._solves(*batch)[0])[: batch[1]]
-                for batch in in_batches(rows, self.dtype, BATCH)
-            ]
-            values[is_open] = self.power * np.concatenate(parts)
+            found = self._log_ratios(rows, "quick")
+            if (is_undecided := np.isnan(found)).any():
+                found[is_undecided] = self._log_ratios(rows[is_undecided], "careful")
+            values[is_open] = self.power * np.fmax(found, -np.inf)
         if values.size == 1 and self.is_huge and np.isfinite(values).all():
             self._known[points.tobytes()] = values.item()
         return values
@@ -111,11 +111,18 @@ class Evaluator:
 
     def solve(self, point: Vector) -> Solve:
         (batch,) = in_batches(np.append(point, -np.inf)[None], self.dtype, BATCH)
-        solve = Solve(*map(np.asarray, self._solves(*batch)[1]))
-        return solve._replace(log_ratio=self.power * float(solve.log_ratio))
+        solve = Solve(*map(np.asarray, self._solves("quick", *batch)[1]))
+        if np.isnan(solve.log_ratio):
+            solve = Solve(*map(np.asarray, self._solves("careful", *batch)[1]))
+        return solve._replace(log_ratio=self.power * float(np.fmax(solve.log_ratio, -np.inf)))
 
-    def _solves(self, rows: np.ndarray, count: np.int32) -> tuple[Array, Solve]:
-        return _solves(self.problems, self.family, self.precision.astype(self.dtype), rows, count)
+    def _log_ratios(self, rows: np.ndarray, steps: Steps) -> np.ndarray:
+        batches = in_batches(rows, self.dtype, BATCH)
+        return np.concatenate([np.asarray(self._solves(steps, *x)[0])[: x[1]] for x in batches])
+
+    def _solves(self, steps: Steps, rows: np.ndarray, count: np.int32) -> tuple[Array, Solve]:
+        precision = self.precision.astype(self.dtype)
+        return _solves(self.problems, self.family, steps, precision, rows, count)
 
 
 def _problems(likelihood: Likelihood, point: Array) -> list[Problem]:
@@ -144,17 +151,18 @@ def _grams(problems: Problems, point: Array) -> Array:
     return jax.scipy.linalg.block_diag(*grams)
 
 
-@partial(compiled, static_argnums=1)
+@partial(compiled, static_argnums=(1, 2))
 def _solves(
-    problems: Problems, family: Family, precision: Array, rows: Array, count: Array
+    problems: Problems, family: Family, steps: Steps, precision: Array, rows: Array, count: Array
 ) -> tuple[Array, Solve]:
-    """Each row is a point and its floor. Returns their log ratios, and the whole last solve."""
+    """Each row is a point and its floor. Returns their log ratios, which are NaN where these
+    steps proved nothing, and the whole last solve."""
 
     def step(index: Array, carry: tuple[Array, Solve]) -> tuple[Array, Solve]:
         total, first = 0.0, 0
         for problem in traced_once(problems, rows[index, :-1]):
             own = slice(first, first := first + problem.matrix.shape[1])
-            solve = _solve(problem, family, precision[own, own], rows[index, -1])
+            solve = _solve(problem, family, steps, precision[own, own], rows[index, -1])
             total += solve.log_ratio
         return carry[0].at[index].set(total), solve
 
@@ -162,18 +170,22 @@ def _solves(
     return jax.lax.fori_loop(0, count, step, (jnp.zeros(len(rows), rows.dtype), nothing))
 
 
-def _solve(problem: Problem, family: Family, precision: Array, floor: Array) -> Solve:
+def _solve(problem: Problem, family: Family, steps: Steps, precision: Array, floor: Array) -> Solve:
     """Any multiplier bounds the log ratio. One along the totals dismisses a far point in two passes
     over the rows, where the equations are so nearly dependent that a solve would be slow."""
+
+    def in_full() -> Solve:
+        dual = maximise(problem, family, floor=floor, only=steps)
+        log_ratio = jnp.where(dual.status == Status.NOT_CONVERGED, jnp.nan, dual.log_ratio)
+        return Solve(log_ratio, dual.multiplier, dual.scores, dual.rank)
+
+    if steps == "careful":
+        return in_full()
     matrix, counts = problem.matrix, problem.all_counts()
     scores = matrix.project(matmul(precision.astype(matrix.dtype), matrix.total(counts)))
     low, rise = scores.min(), jnp.sum(counts * scores)
     length = jnp.minimum(rise / jnp.sum(counts * scores**2), (1 - LEAST_FACTOR) / jnp.abs(low))
     is_dismissed = (EL.log_ratio(length * scores, counts) < floor) | ((low >= 0) & (rise > 0))
-
-    def in_full() -> Solve:
-        dual = maximise(problem, family, floor=floor)
-        return Solve(dual.log_ratio, dual.multiplier, dual.scores, dual.rank)
 
     return jax.lax.cond(is_dismissed, partial(_dismissed, problem), in_full)
 
