@@ -22,6 +22,15 @@ def test_importing_and_solving_load_nothing_heavy_and_change_no_setting(fresh_pr
     assert printed.splitlines() == ["[]", "float64 float32 True"]
 
 
+def test_a_name_first_used_inside_jit_does_not_make_it_compile_twice(fresh_process):
+    code = """
+    import jax, numpy as np, jaxel
+    function = jax.jit(lambda x: jaxel.log_ratio(x))
+    print([function(np.arange(3.0) - 0.5) is None or function._cache_size() for _ in range(2)])
+    """
+    assert fresh_process(code).strip() == "[1, 1]"
+
+
 def public_objects():
     for name in jaxel.__all__:
         value = getattr(jaxel, name)

@@ -6,24 +6,18 @@ whole process, which is the user's to make.
 
 import contextlib
 import inspect
-import math
-import pickle
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
 from functools import cache, cached_property, lru_cache, update_wrapper
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
-from jaxel.runtime import _cache
 from jaxel.runtime._device import default_device
-from jaxel.runtime._program_keys import Names, is_source_unchanged, traced_key, untraced_key
+from jaxel.runtime._executables import Call, Slot, type_of
 from jaxel.runtime._transformations import is_tracing
 
 # The first that XLA knows. Its older emitters, which jaxlib 0.11.2 dropped, compile a sampler for
@@ -44,8 +38,6 @@ BRIEF_OPTIONS = {"xla_backend_optimization_level": 0}
 SMALL_ENTRIES = 2**15
 # How many shapes of one function stay loaded.
 MAX_LOADED = 512
-# A larger program than this (16 MB) has a user's data in its constants, and is not kept.
-MAX_PROGRAM_BYTES = 2**24
 
 
 @cache
@@ -89,7 +81,7 @@ class Program:
         """
         if (slot := self._started(args, kwargs)) is None:
             return self._jitted.eval_shape(*args, **kwargs)
-        return jax.tree.map(lambda leaf: _type_of(leaf).abstract(), slot.results)
+        return jax.tree.map(lambda leaf: type_of(leaf).abstract(), slot.results)
 
     def trace(self, *args: Any, **kwargs: Any) -> Any:
         return self._jitted.trace(*args, **kwargs)
@@ -111,7 +103,7 @@ class Program:
             {name: value for name, value in kwargs.items() if name not in self._static},
         )
 
-    def _started(self, args: tuple, kwargs: dict) -> "_Slot | None":
+    def _started(self, args: tuple, kwargs: dict) -> Slot | None:
         """The slot whose program is loaded or compiling, or `None` if that is left to `jit`."""
         leaves, structure = jax.tree.flatten(self._dynamic(args, kwargs))
         arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
@@ -119,8 +111,8 @@ class Program:
             return None
         given = [*enumerate(args), *kwargs.items()]
         statics = tuple((name, type(x), x) for name, x in given if name in self._static)
-        types, is_committed = tuple(map(_type_of, leaves)), any(each.committed for each in arrays)
-        slot = self._slot(call := _Call(structure, statics, types, is_committed))
+        types, is_committed = tuple(map(type_of, leaves)), any(each.committed for each in arrays)
+        slot = self._slot(call := Call(structure, statics, types, is_committed))
         with slot.lock:  # threads that want the same program wait for one of them to trace it
             if slot.is_empty():
                 options = compiler_options(is_small := call.entries <= SMALL_ENTRIES)
@@ -141,102 +133,15 @@ class Program:
             and all(array.sharding.device_set == own for array in arrays)
         )
 
-    def _slot(self, call: "_Call") -> "_Slot":
-        settings = _current_settings.eval_shape()
-        with self._lock:
+    def _slot(self, call: Call) -> Slot:
+        with self._lock:  # or two threads could each make their own object for the same settings
+            settings = _current_settings.eval_shape()
             if settings not in self._slots:
-                self._slots[settings] = lru_cache(MAX_LOADED)(lambda _: _Slot())
+                self._slots[settings] = lru_cache(MAX_LOADED)(lambda _: Slot())
             return self._slots[settings](call)
 
 
 compiled = Program
-
-
-class _Type(NamedTuple):
-    """JAX's own types of a loaded program's results do not compare equal to those of any other."""
-
-    shape: tuple[int, ...]
-    dtype: Any
-    is_weak: bool
-
-    def abstract(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.shape, self.dtype, weak_type=self.is_weak)
-
-
-def _type_of(leaf: Any) -> _Type:
-    found = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-    return _Type(found.shape, found.dtype, found.weak_type)
-
-
-class _Call(NamedTuple):
-    structure: Any
-    statics: tuple
-    types: tuple[_Type, ...]
-    is_committed: bool
-
-    @property
-    def entries(self) -> int:
-        return sum(math.prod(each.shape) for each in self.types)
-
-
-class _Slot:
-    """One shape of a program."""
-
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-        self.executable: Future = Future()
-        self.results: PyTree = None  # their shapes
-        self._is_filled = False
-
-    def is_empty(self) -> bool:
-        return not self._is_filled or (self.executable.done() and bool(self.executable.exception()))
-
-    def fill(self, function: Callable, call: _Call, lower: Callable, options: dict) -> None:
-        """Load the program, or else trace it here and compile it in another thread."""
-        folder = _cache.cache_folder() if jax.process_count() == 1 else None
-        names, inputs = Names(), repr((call.types, call.is_committed, options))
-        key = folder and untraced_key(function, (call.structure, call.statics, inputs), names)
-        if folder and key and self._load(folder, key, call.structure, names.read):
-            return
-        lowered = lower()
-        text, is_untraced = lowered.as_text(), bool(key)
-        constants = sum(each.nbytes for each in getattr(lowered._lowering, "const_args", ()))
-        if "callback" in text or len(text) + constants > MAX_PROGRAM_BYTES:
-            folder = None
-        if folder and not key:
-            key = traced_key(lowered, text, inputs)
-            if key and self._load(folder, key, call.structure, lambda _: lowered.out_tree):
-                return
-
-        def compile(executable: Future) -> None:
-            try:
-                program = lowered.compile(options)
-            except Exception as error:
-                executable.set_exception(error)
-                return
-            # JAX raises errors of many kinds for a program that it cannot store or load.
-            with contextlib.suppress(Exception):
-                if folder and key and is_source_unchanged():
-                    results = names.of(lowered.out_tree) if is_untraced else b""
-                    stored = serialize_executable.serialize(program)[0], results
-                    _cache.write(folder, key, pickle.dumps(stored))
-            executable.set_result(program)
-
-        self.executable, self.results, self._is_filled = Future(), lowered.out_info, True
-        threading.Thread(target=compile, args=[self.executable]).start()
-
-    def _load(self, folder: Path, key: str, structure: Any, results_of: Callable) -> bool:
-        device = default_device()
-        with contextlib.suppress(Exception):
-            stored, results = pickle.loads(_cache.read(folder, key) or b"")
-            program = serialize_executable.deserialize_and_load(
-                stored, structure, results_of(results), device.client, [device]
-            )
-            self.executable, self.results = Future(), program.out_info
-            self.executable.set_result(program)
-            self._is_filled = True
-            return True
-        return False
 
 
 @jax.tree_util.register_static

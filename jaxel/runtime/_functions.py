@@ -6,7 +6,7 @@ time that it was compiled, and is handed out again only while the function still
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 from weakref import WeakValueDictionary
 
 import jax
@@ -27,6 +27,9 @@ class _Version:
     def __init__(self) -> None:
         self.programs: dict[_Signature, str] = {}
         self.is_known = True
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A version lasts for one process, so a kept program needs its text.")
 
     def note(self, function: Callable, args: tuple, kwargs: dict) -> None:
         try:
@@ -80,7 +83,7 @@ def as_pytree(function: Callable) -> Callable:
     """
     if jax.tree_util.all_leaves([function]):
         function = Partial(function)
-    elif _is_ours(function.func if isinstance(function, Partial) else type(function)):
+    if _is_ours(function.func if isinstance(function, Partial) else type(function)):
         return function
     version, structure = _Version(), jax.tree.structure(function)
     try:

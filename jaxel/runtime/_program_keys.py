@@ -14,7 +14,6 @@ from collections.abc import Callable, Hashable
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 import jax
@@ -53,7 +52,7 @@ class Names(pickle.Pickler):
             if (identity := value.lasting_identity()) is not None:
                 self._parts[identity] = value
                 return identity
-        elif not isinstance(value, type | FunctionType) or _package_of(value) in NAMED:
+        elif _package_of(value) in NAMED:
             return None
         raise pickle.PicklingError
 
@@ -109,8 +108,8 @@ def _source() -> str:
 _SOURCE = _source()
 
 
-def _package_of(definition: Any) -> str:
-    return str(getattr(definition, "__module__", "")).partition(".")[0]
+def _package_of(value: Any) -> str:
+    return str(getattr(value, "__module__", None) or type(value).__module__).partition(".")[0]
 
 
 @cache

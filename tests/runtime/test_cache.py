@@ -5,9 +5,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
-from jaxel.runtime import _cache
+from jaxel.analysis.pipeline._tracing import traced
+from jaxel.inference._density import _at_each
+from jaxel.runtime import _cache, _program_keys
 from jaxel.runtime._compile import compiled
+from jaxel.runtime._functions import as_pytree
+
+FACTOR = 1.0
 
 
 @pytest.fixture
@@ -58,6 +64,69 @@ def test_no_program_is_taken_for_another(folder):
     assert (power(2.0, 2), power(2.0, by=3), jax.grad(power)(2.0, 3)) == (4, 8, 12)
     with jax.enable_x64(False):
         assert power(2.0, 2).dtype == np.float32
+
+
+def in_a_new_process(prior):
+    """The prior's value at 3 by one of our own programs, and whether that had to be traced."""
+    traces = []
+
+    def listen(event, duration, **details):
+        traces.append(details.get("fun_name") == "_at_each")
+
+    program = compiled(_at_each.__wrapped__)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    value = program(prior, np.full((1, 1), 3.0), np.int32(1))[0]
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return float(value), any(traces)
+
+
+@pytest.mark.floors
+def test_our_own_program_loads_untraced_unless_a_users_steps_or_our_source_differ(
+    folder, monkeypatch
+):
+    def copy(function):
+        return traced(function, np.ones(1))
+
+    assert in_a_new_process(copy(lambda x: 2.0 * x[0])) == (6, True)
+    assert in_a_new_process(copy(lambda x: 5.0 * x[0])) == (15, False)
+    assert in_a_new_process(copy(lambda x: 5.0 + x[0])) == (8, True)
+    jax.clear_caches()
+    monkeypatch.setattr(_program_keys, "_SOURCE", "an earlier release")
+    files = set(folder.iterdir())
+    assert in_a_new_process(copy(lambda x: 5.0 * x[0])) == (15, True)
+    assert set(folder.iterdir()) == files  # the source on disk is no longer that of this process
+
+
+def test_a_users_function_is_never_known_by_its_name(folder, monkeypatch):
+    for factor in 2.0, 5.0:
+        monkeypatch.setitem(globals(), "FACTOR", factor)
+        for wrapped in as_pytree(scaled), Partial(scaled):
+            jax.clear_caches()
+            assert in_a_new_process(wrapped) == (3 * factor, True)
+
+
+def scaled(x):
+    return FACTOR * x[0]
+
+
+def test_a_loaded_programs_results_go_back_into_it_without_a_new_trace(folder):
+    traces = []
+
+    def double(x):
+        traces.append(1)
+        return 2 * x
+
+    compiled(lambda x: double(x))(np.ones(3))
+    program = compiled(lambda x: double(x))
+    assert program(program(program(np.ones(3)))).tolist() == [8] * 3 and len(traces) == 2
+
+
+def test_a_prepared_program_gives_its_shapes_and_is_compiled_once(folder, compilations):
+    program = compiled(lambda x: {"sum": x.sum()})
+    program(np.ones(2))
+    compilations.clear()
+    assert program.prepare(jax.ShapeDtypeStruct((3,), float))["sum"].shape == ()
+    assert float(program(np.ones(3))["sum"]) == 3 and len(compilations) == 1
 
 
 def test_a_program_that_calls_the_host_is_not_kept(folder):
