@@ -21,14 +21,14 @@ from jaxel.runtime._transformations import is_tracing
 
 
 def lanes_in_turn(program: Program) -> Callable:
-    """`program`, with that rule for `vmap`. Give its static arguments by name.
+    """`program`, with that rule for `vmap`, and no derivative. Give its static arguments by name.
 
     Outside `jit` the lanes are spread over the cores, and their one program is kept on disk.
     """
 
     @wraps(program, updated=())
     def call(*args: Any, **static: Any) -> PyTree:
-        if not is_tracing() or not has_one_cpu():
+        if not is_tracing():
             return program(*args, **static)
         # What a user's function closes over may differ between lanes too, so it becomes an input.
         closed, shapes = jax.make_jaxpr(partial(program, **static), return_shape=True)(*args)
@@ -36,10 +36,26 @@ def lanes_in_turn(program: Program) -> Callable:
         lane = _Lane(
             closed.eqns[-1].params["jaxpr"], closed.jaxpr.replace(constvars=[], invars=inputs)
         )
-        found = _in_turn(lane)([*closed.consts, *jax.tree.leaves(args)])
+        run = _in_turn(lane) if has_one_cpu() else lane
+        found = run(_constant([*closed.consts, *jax.tree.leaves(args)]))
         return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
     return call
+
+
+@jax.custom_jvp
+def _constant(inputs: list) -> list:
+    return inputs
+
+
+@partial(_constant.defjvp, symbolic_zeros=True)
+def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
+    if all(isinstance(each, jax.custom_derivatives.SymbolicZero) for each in tangents[0]):
+        return primals[0], tangents[0]
+    raise ValueError(
+        "laplace, sample and adaptation have no derivative. Pass their inputs through "
+        "jax.lax.stop_gradient, and differentiate jaxel.log_likelihood at what they return."
+    )
 
 
 def has_one_cpu() -> bool:

@@ -87,6 +87,16 @@ def test_a_parameter_that_nothing_identifies_is_not_found():
     assert not found.is_found and (found.mode == 0).all()
 
 
+def test_a_derivative_is_refused_unless_the_inputs_are_held_constant():
+    def mode(x):
+        return jaxel.laplace(jaxel.equations.mean(), x, None, 0.0).mode
+
+    with pytest.raises(ValueError, match="stop_gradient"):
+        jax.grad(mode)(X)
+    slope = jax.grad(lambda x: x[0] * mode(jax.lax.stop_gradient(x)))(X)
+    np.testing.assert_allclose(slope, X.mean() * np.eye(len(X))[0], atol=1e-5)
+
+
 def test_optax_descends_from_outside_the_support_within_one_jit():
     @jax.jit
     def penalised(x, guess):

@@ -110,6 +110,8 @@ def test_bad_arguments_name_their_cure():
     ("call", "instead"),
     [
         (lambda x: jaxel.fit(mean(), x, None, 0.0), "jaxel.sample"),
+        (lambda x: jaxel.quantreg("y ~ 1", {"y": x}, 0.5), "jaxel.sample"),
+        (lambda x: jaxel.select(x, x), "jaxel.adaptation"),
         (lambda x: jaxel.estimate(mean(), x, 0.0), "jaxel.laplace"),
         (lambda x: jaxel.feasible_start(mean(), x, 0.0), "jaxel.laplace"),
     ],

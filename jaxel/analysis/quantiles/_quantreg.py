@@ -23,6 +23,7 @@ from jaxel.formulas._formula import Design, read_design
 from jaxel.formulas._table import Table
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._placement import analysis_scope
+from jaxel.runtime._transformations import refuse_tracing
 
 
 def quantreg(
@@ -95,6 +96,7 @@ def quantreg(
         >>> result.converged, round(result.summary().loc[(0.75, "x"), "mean"])
         (True, 2)
     """
+    refuse_tracing("quantreg", "jaxel.sample, with jaxel.equations.quantile")
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     levels = checked_levels(taus)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}

@@ -13,6 +13,7 @@ from jaxel.driver._posterior import RunOptions
 from jaxel.formulas._formula import Design, read_design
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._placement import analysis_scope
+from jaxel.runtime._transformations import refuse_tracing
 
 
 def regression(
@@ -62,6 +63,7 @@ def regression(
         >>> round(result.summary().loc["x", "mean"])
         2
     """
+    refuse_tracing("regression", "jaxel.sample, with a ready equation")
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     extras |= {"strata": strata, "population": population, "censored": censored}
@@ -113,6 +115,7 @@ def iv(
         >>> round(jaxel.iv("y ~ [x ~ z]", frame).summary().loc["x", "mean"])
         2
     """
+    refuse_tracing("iv", "jaxel.sample, with a ready equation")
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     extras |= {"strata": strata, "population": population, "censored": censored}

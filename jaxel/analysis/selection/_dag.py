@@ -15,6 +15,7 @@ from jaxel.formulas._frames import NumericFrame, numeric_frame
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._placement import analysis_scope
+from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
 _RARE_VALUE = "A column that is nearly constant can force its own edges."
@@ -56,6 +57,7 @@ def dag(
         >>> jaxel.dag({"a": a, "b": b, "c": b + noise}, roots=2).most_probable
         [('b', 'c')]
     """
+    refuse_tracing("dag", "jaxel.adaptation(jaxel.reversible_jump, X, y)")
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     numbers = numeric_frame(frame, extras | {"strata": strata, "population": population})

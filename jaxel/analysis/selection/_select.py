@@ -13,6 +13,7 @@ from jaxel.driver._sampling import RunOptions
 from jaxel.formulas._formula import Design, read_design
 from jaxel.likelihood.designs._design import Blocks
 from jaxel.runtime._placement import analysis_scope
+from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import warn
 
 _RARE_LEVEL = (
@@ -74,6 +75,7 @@ def select(
         >>> jaxel.select("y ~ .", {"a": a, "b": b, "y": a + noise}).median_model
         ('a',)
     """
+    refuse_tracing("select", "jaxel.adaptation(jaxel.reversible_jump, X, y)")
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     extras |= {"strata": strata, "population": population, "censored": censored}
