@@ -78,7 +78,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     check_prior_suits_family(sampling.family_name, None if prior.kind == "flat" else prior)
     warn_if_prior_swamps(sampling, model.equations, model.notes)
     likelihood = padded(model.likelihood)
-    if outgrows_one_device(sampling.rows, model.equations):
+    if outgrows_one_device(likelihood.sampling.rows, model.equations):
         likelihood = with_rows_spread(likelihood)
     with explained(model):
         exploration = explore(

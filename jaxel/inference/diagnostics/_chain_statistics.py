@@ -47,8 +47,7 @@ def chain_statistics(draws: Values, superchains: int | None) -> Statistics:
     """The statistics of finite (chain, draw) values that are not all equal."""
     xp = draws.__array_namespace__()
     draws = draws - draws[0, 0]
-    # This keeps squares within range. A power of two rounds nothing, so ties stay ties under XLA.
-    scale = xp.ldexp(xp.ones((), draws.dtype), xp.frexp(xp.abs(draws).max())[1] - 1)
+    scale = xp.abs(draws).max()  # keeps squares within range, whatever the units
     draws = draws / scale
     halves = _halves(draws)
     scores, ordered = _normal_scores(halves)
