@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from harness import (
@@ -41,18 +40,11 @@ def wages(rows: int) -> pd.DataFrame:
 
 
 def measured(analysis: Callable, *arguments: Any, **options: Any) -> dict:
-    """One cold run. Lowering and compiling are timed apart."""
-    compiling, os.environ["JAXEL_CACHE"] = [], "off"
-
-    def listen(event: str, seconds: float, **_: Any) -> None:
-        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-            compiling.append(seconds)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    """One run with an empty cache. Compiling overlaps the other work, so it is counted in."""
+    os.environ["JAXEL_CACHE"] = "off"
     seconds, result = timed(lambda: analysis(*arguments, **options))
     return {
-        "seconds": seconds - sum(compiling),
-        "compiling": sum(compiling),
+        "seconds": seconds,
         "GB": peak_gigabytes(),
         "draws": "x".join(map(str, result.draws.shape[:2])),
         "least ess": result.diagnostics.ess.min(),
