@@ -43,6 +43,7 @@ def description_of(model: Model, target: Any, size2: int, from_version_1: Callab
         records_at=partial(_records_at, size2),
         version_1=partial(_version_1, size2, from_version_1),
         recovered=partial(_recovered, reported, target.modes[0]),
+        slack=0.0 if model.bounds is None else float(model.bounds.tolerance),
     )
 
 

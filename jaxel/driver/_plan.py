@@ -30,7 +30,7 @@ def plan_of(options: RunOptions, size: RunSize, chains: int, lanes: int = 1) -> 
     """From an analysis's choice of `chains` and draws for a CPU, the choice for this device."""
     planned = chains
     if _placement.is_accelerator():
-        room = _placement.ACCELERATOR_ENTRIES // (size.rows * size.equations)
+        room = _placement.accelerator_entries() // (size.rows * size.equations)
         room = min(room, ACCELERATOR_CHAINS) * len(_placement.devices()) // min(lanes, MAX_LANES)
         planned = max(2 ** (room.bit_length() - 1) if room >= MANY_CHAINS else chains, chains)
         # A user who asks for long chains does not expect thousands of them.

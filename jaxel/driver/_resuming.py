@@ -21,6 +21,7 @@ class Description(NamedTuple):
         version_1: From the leaves of the chains and of the records in a file of format 1,
             today's states, and today's records or `None`.
         recovered: The inverse of `reported`, for a file whose working coordinates are not ours.
+        slack: How far a stored log density may lie from the exact one, where bounds decide steps.
     """
 
     terms: Callable[[PyTree], Any]
@@ -30,6 +31,7 @@ class Description(NamedTuple):
     records_at: Callable[[PyTree, np.ndarray], PyTree]
     version_1: Callable[[list, list], tuple[PyTree, PyTree | None]]
     recovered: Callable[[PyTree], PyTree] | None = None
+    slack: float = 0.0
 
 
 class CheckpointFile(Protocol):

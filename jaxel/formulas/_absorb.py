@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from jaxel.formulas._design import Design
+from jaxel.formulas._encoder import Encoder
+from jaxel.formulas._factors import Evaluated
 from jaxel.formulas._options import Extras, row_counts, row_weights
+from jaxel.formulas._parsing import Factors
 from jaxel.formulas._table import Table, tidy_name
 from jaxel.formulas._text import listing
 
@@ -97,6 +101,29 @@ def require_unnested(name: str, labels: pd.Series, codes: Codes, extras: Extras)
         )
 
 
+def absorbed_margins(
+    encoder: Encoder, values: Mapping[str, Evaluated], codes: Codes, is_used: np.ndarray
+) -> list[Factors]:
+    """The parts of the interactions that an absorbed factor holds, as firms hold `treated`.
+
+    `treated:C(year)` then needs a reference year, as it would beside the term `treated`.
+    """
+
+    def holds(levels: np.ndarray, factor: str) -> bool:
+        value = values[factor]
+        columns = [pd.factorize(value.labels)[0]] if value.numbers is None else value.numbers.T
+        return all(_is_nested(levels[is_used], column[is_used]) for column in columns)
+
+    margins: dict[frozenset, Factors] = {}
+    for term in encoder.terms:
+        for levels in codes.values() if len(term) > 1 and set(term) & set(encoder.levels) else ():
+            held = [factor for factor in term if holds(levels, factor)]
+            for size in range(1, min(len(held) + 1, len(term))):
+                margins |= {frozenset(part): part for part in combinations(held, size)}
+    written = set(map(frozenset, encoder.terms))
+    return sorted((part for key, part in margins.items() if key not in written), key=len)
+
+
 def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether each level of `inner` occurs with only one value of `outer`."""
     return not _differs_within(inner, outer).any()
@@ -138,6 +165,11 @@ def absorb_effects(design: Design, codes: Codes, notes: list[str], cautions: lis
         if not within[name].any():
             raise ValueError(_no_variation(name, list(codes)))
     _remark_on_levels(design, codes, notes, cautions)
+    design.encoder.confounded = [
+        str(name)
+        for name, column in design.frame.items()
+        if name not in design.columns and _is_held(column, design, codes, projection)
+    ]
 
     def stacked(names: tuple[str, ...]) -> np.ndarray:
         return np.column_stack([within[name] for name in names])
@@ -151,6 +183,16 @@ def absorb_effects(design: Design, codes: Codes, notes: list[str], cautions: lis
         absorbed={name: len(pd.unique(levels[is_used])) for name, levels in codes.items()},
         varying=varying,
     )
+
+
+def _is_held(column: pd.Series, design: Design, codes: Codes, projection: "_Projection") -> bool:
+    """Whether the absorbed effects explain a variable, and so hold the effect of it alone."""
+    is_used = projection.weights > 0
+    labels = pd.factorize(column)[0]
+    if any(_is_nested(levels[is_used], labels[is_used]) for levels in codes.values()):
+        return True
+    is_number = column.dtype.kind in "iuf" and not design.encoder.is_categorical(str(column.name))
+    return len(codes) > 1 and is_number and not projection.residuals(column.to_numpy(float)).any()
 
 
 def _remark_on_levels(design: Design, codes: Codes, notes: list[str], cautions: list[str]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxel.formulas._absorb import Codes, require_unnested
+from jaxel.formulas._absorb import Codes, absorbed_margins, require_unnested
 from jaxel.formulas._design import Design, Term
 from jaxel.formulas._encoder import Encoder
 from jaxel.formulas._factors import Evaluated, operand
@@ -16,8 +16,10 @@ from jaxel.formulas._matrix import term_widths
 from jaxel.formulas._options import row_counts
 from jaxel.formulas._parsing import Factors, term_name
 from jaxel.formulas._response import coded_response
+from jaxel.formulas._rounding import rounding_errors
 from jaxel.formulas._size import require_room
 from jaxel.formulas._text import listing
+from jaxel.formulas._times import censoring_times
 
 Values = dict[str, Evaluated]  # by factor
 
@@ -28,7 +30,9 @@ class Encoders(NamedTuple):
     instruments: Encoder | None = None
 
 
-def assemble(encoders: Encoders, values: list[Values], rows: CompleteRows, codes: Codes) -> Design:
+def assemble(
+    encoders: Encoders, values: list[Values], rows: CompleteRows, codes: Codes, cautions: list[str]
+) -> Design:
     """The design before any effects are absorbed. `values` are in the order of `encoders`."""
     encoder, size = encoders.regressors, len(rows.kept)
     (response,) = encoders.response.factors
@@ -37,10 +41,11 @@ def assemble(encoders: Encoders, values: list[Values], rows: CompleteRows, codes
     if extras.get("censored") is not None:
         if response_labels is not None:
             raise ValueError("`censored` needs a response of times, and this one has two labels.")
-        extras = extras | {"times": y}
+        extras = extras | censoring_times(encoders.response, y, rows, cautions)
     parts = [(each, own) for each, own in zip(encoders[1:], values[1:], strict=True) if each]
     for each, own in parts:
         _require_buildable(each, own, rows, codes)
+        each.implied = absorbed_margins(each, own, codes, rows.has_weight)
     X, names = _matrix(encoder, values[1], size)
     Z, instruments = None, None
     if encoders.instruments is not None:
@@ -54,6 +59,11 @@ def assemble(encoders: Encoders, values: list[Values], rows: CompleteRows, codes
                 f"There are too few instruments for {listing(endogenous)}: each endogenous column "
                 f"needs one. Add at least {short} more."
             )
+    matrices = [
+        (each, own)
+        for each, own in zip(encoders[1:], (X, Z), strict=True)
+        if each and own is not None
+    ]
     labels, levels = _levels(parts, row_counts(extras, size))
     variables = {name: rows.columns[name] for name in encoder.variables.values()}
     return Design(
@@ -68,6 +78,7 @@ def assemble(encoders: Encoders, values: list[Values], rows: CompleteRows, codes
         extras=extras,
         kept=rows.kept,
         dropped=rows.dropped,
+        is_stand_in=rows.is_stand_in,
         levels=levels,
         labels=labels,
         encoder=encoder,
@@ -78,6 +89,7 @@ def assemble(encoders: Encoders, values: list[Values], rows: CompleteRows, codes
         ),
         offset=encoder.total_offset(values[1], size) if encoder.offsets else None,
         response_labels=response_labels,
+        rounding=rounding_errors(matrices, rows),
     )
 
 

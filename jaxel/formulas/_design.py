@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from jaxel.formulas._text import count_rows, listing
 # A unit column this close to the span of earlier ones is collinear: the square of the distance,
 # which is what a Gram matrix sees, is then at the rounding error of float64.
 COLLINEAR = 1e-8
+# A column is collinear too if the data's rounding could be this share of that distance.
+MOSTLY_ROUNDING = 0.5
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Design:
     extras: Extras  # the options, ready for `sampling_design`
     kept: np.ndarray  # the rows' positions in the frame
     dropped: int  # rows with a missing value
+    is_stand_in: np.ndarray  # rows outside a survey's domain that hold another row's values
     levels: dict[str, dict[Any, int]]  # observations a level, of each factor or boolean
     labels: dict[str, pd.Categorical]  # each row's level, of each factor
     encoder: Encoder
@@ -50,6 +54,8 @@ class Design:
     absorbed: dict[str, int] = field(default_factory=dict)  # each factor's number of levels
     # By column and absorbed factor: the rows of the levels within which that column varies.
     varying: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    # By column, on some of the rows: how far the rounding of its variables may have moved it.
+    rounding: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def informative_rows(design: Design) -> np.ndarray:
@@ -68,12 +74,14 @@ def informative_rows(design: Design) -> np.ndarray:
 def require_full_rank(design: Design) -> None:
     """Raise, naming the columns, if those of `X` or of `Z` are collinear, whatever their units."""
     is_used = informative_rows(design)
-    _require_independent(design.X[is_used], design.columns, "columns")
+    _require_independent(design.X[is_used], design.columns, "columns", design)
     if design.Z is not None and design.instruments is not None:
-        _require_independent(design.Z[is_used], design.instruments, "instruments")
+        _require_independent(design.Z[is_used], design.instruments, "instruments", design)
 
 
-def _require_independent(matrix: np.ndarray, names: Sequence[str], what: str) -> None:
+def _require_independent(
+    matrix: np.ndarray, names: Sequence[str], what: str, design: Design
+) -> None:
     rows, columns = matrix.shape
     if rows < columns:
         raise ValueError(
@@ -86,14 +94,33 @@ def _require_independent(matrix: np.ndarray, names: Sequence[str], what: str) ->
             "merge levels so that each combination occurs."
         )
     unit = matrix / largest
-    triangle = np.asarray(np.linalg.qr(unit / np.linalg.norm(unit, axis=0), mode="r"))
-    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEAR)
-    if len(dependent):
-        j = int(dependent[0])
-        share = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
-        others = [names[i] for i in range(j) if share[i] > np.sqrt(COLLINEAR) * share.max()]
+    lengths = np.linalg.norm(unit, axis=0)
+    triangle = np.asarray(np.linalg.qr(unit / lengths, mode="r"))
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEAR).tolist():
         raise ValueError(
             f"The {what} are collinear: {names[j]!r} is a linear combination of "
-            f"{listing(others, 12)}. Leave one of them out or, if it varies little around a "
-            "large value, wrap it in center()."
+            f"{listing(_parts(triangle, j, names), 12)}. Leave one of them out or, if it varies "
+            "little around a large value, wrap it in center()."
         )
+    if not design.rounding:
+        return
+    # For each column, the size of the rounding errors beside what the earlier columns leave of it.
+    errors = np.column_stack([design.rounding[name] for name in names]) / (largest * lengths)
+    shares = np.sqrt(rows * np.mean((errors @ np.linalg.inv(triangle)) ** 2, axis=0))
+    for j in np.flatnonzero(shares > MOSTLY_ROUNDING).tolist():
+        others = [listing(parts, 12)] if (parts := _parts(triangle, j, names)) else []
+        if design.absorbed:
+            others = [f"the effects of {' and '.join(design.absorbed)}", *others]
+        raise ValueError(
+            f"The {what} are collinear but for rounding: {names[j]!r} differs from a linear "
+            f"combination of {' and '.join(others) or 'the others'} only in the last digits that "
+            "the data keep, as float32 or in decimals. Leave it out."
+        )
+
+
+def _parts(triangle: np.ndarray, j: int, names: Sequence[str]) -> list[str]:
+    """The earlier columns that make up much of column `j`."""
+    shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+    is_part = shares > np.sqrt(COLLINEAR) * shares.max(initial=0)
+    # Rounding errors are correlated with any column by chance, but are not made of it.
+    return list(compress(names, is_part)) if abs(triangle[j, j]) < MOSTLY_ROUNDING else []

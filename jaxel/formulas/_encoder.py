@@ -31,6 +31,8 @@ class Encoder:
     variables: dict[str, str]  # alias -> column
     offsets: list[str] = field(default_factory=list)
     absorbed: list[str] = field(default_factory=list)  # their effects replace the intercept
+    implied: list[Factors] = field(default_factory=list)  # margins that those effects hold
+    confounded: list[str] = field(default_factory=list)  # variables whose own effects they hold
     borrowed: dict[str, Any] = field(default_factory=dict)  # the user's own names
     takes_arrays: bool = False
     columns: list[str] = field(default_factory=list)
@@ -124,10 +126,10 @@ class Encoder:
     ) -> tuple[np.ndarray, dict[Factors, list[str]]]:
         """The model matrix, and the names of each term's columns."""
         # Absorbed effects hold a constant, so a factor needs its reference level beside them.
-        terms = [(), *self.terms] if self.absorbed else self.terms
-        X, names = model_matrix(terms, evaluated, self.levels, self.variables, rows)
-        first = len(terms) - len(self.terms)
-        return X[:, first:], dict(zip(self.terms, names[first:], strict=True))
+        held = [(), *self.implied] if self.absorbed else []
+        X, names = model_matrix([*held, *self.terms], evaluated, self.levels, self.variables, rows)
+        first = sum(map(len, names[: len(held)]))
+        return X[:, first:], dict(zip(self.terms, names[len(held) :], strict=True))
 
     def total_offset(self, evaluated: Mapping[str, Evaluated], rows: int) -> np.ndarray:
         total = np.zeros(rows)
@@ -227,6 +229,7 @@ class Encoder:
         constants = {name: value for name, value in self.borrowed.items() if is_constant(value)}
         return {
             "terms": [list(term) for term in self.terms],
+            "implied": [list(term) for term in self.implied],
             "constants": to_plain(constants),
             "unsaved": sorted({*self.unsaved, *self.borrowed} - set(constants)),
             **{name: to_plain(getattr(self, name)) for name in _CONVERTED},
@@ -239,6 +242,7 @@ class Encoder:
         data = {"is_first_release": True, **data}
         return cls(
             terms=[tuple(term) for term in data["terms"]],
+            implied=[tuple(term) for term in data.get("implied", ())],
             borrowed=from_plain(data["constants"]),
             unsaved=list(data["unsaved"]),
             loaded=True,
@@ -251,5 +255,5 @@ class Encoder:
 _CONVERTED = ("state", "levels", "orders")
 _PLAIN = (
     *("variables", "takes_arrays", "columns", "pooled"),
-    *("offsets", "absorbed", "categorical", "integers", "is_first_release"),
+    *("offsets", "absorbed", "categorical", "integers", "is_first_release", "confounded"),
 )

@@ -13,9 +13,10 @@ from jaxel.formulas._columns import is_labels
 from jaxel.formulas._encoder import Columns, Encoder
 from jaxel.formulas._factors import Evaluated, operand, plain_labels
 from jaxel.formulas._frames import CompleteRows, take_rows
+from jaxel.formulas._operators import check_operators
 from jaxel.formulas._parsing import aliases_in
 from jaxel.formulas._table import Table
-from jaxel.formulas._text import require_labels
+from jaxel.formulas._text import looks_like_dates, require_labels
 from jaxel.formulas._transforms import learning_transforms
 
 # Rows are repeated by their counts only up to this many, which take 80 MB a column.
@@ -40,6 +41,9 @@ def fit_encoder(
     for factor in encoder.factors:
         name, used = encoder.name(factor), [encoder.variables[key] for key in aliases_in(factor)]
         own = {each: columns[each] for each in used}
+        check_operators(
+            factor, encoder.borrowed | encoder.operands(factor, own), encoder.variables, cautions
+        )
         value = evaluated[factor] = _fit_factor(
             encoder, factor, own, len(rows.kept), counts, cautions
         )
@@ -53,6 +57,14 @@ def fit_encoder(
             if not value.marked:
                 observations = len(rows.kept) if counts is None else np.ceil(counts).sum()
                 require_labels(name, value.labels, observations, encoder.name(f"C({factor})"))
+                is_text = factor in encoder.variables and columns[name].dtype == object
+                if is_text and looks_like_dates(value.labels):
+                    cautions.append(
+                        f"Column {name!r} looks like dates, such as {value.labels.iloc[0]!r}, but "
+                        f"is text, so each of its {value.labels.nunique()} values gets its own "
+                        f"coefficient. If that is meant, write {encoder.name(f'C({factor})')}. For "
+                        "a trend, parse it with pd.to_datetime and use the days since a start."
+                    )
             present = value.labels.astype("category").cat.remove_unused_categories()
             encoder.levels[factor] = present.cat.categories.tolist()
     return evaluated

@@ -1,8 +1,7 @@
 """A regression's design, from a formula and a frame or from arrays."""
 
-import contextlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,10 +12,11 @@ from jaxel.formulas._absorb import absorb_effects, absorbed_columns, with_cluste
 from jaxel.formulas._assembly import Encoders, Values, assemble
 from jaxel.formulas._columns import as_numbers
 from jaxel.formulas._design import COLLINEAR, Design, Term, require_full_rank
+from jaxel.formulas._dialects import translations
 from jaxel.formulas._encoder import Encoder
 from jaxel.formulas._expressions import borrow, caller_context
 from jaxel.formulas._fitting import fit_encoder
-from jaxel.formulas._frames import CompleteRows, complete_rows
+from jaxel.formulas._frames import CompleteRows, complete_rows, take_rows
 from jaxel.formulas._instruments import own_instrument_warnings
 from jaxel.formulas._labels import label_warnings
 from jaxel.formulas._options import level_codes, named_by
@@ -29,11 +29,20 @@ __all__ = ["COLLINEAR", "Design", "Term", "design_from_arrays", "read_design", "
 
 Options = Mapping[str, Any] | None
 
+# How the errors begin that a spelling from another language causes.
+_UNREADABLE = re.compile("Cannot read|Cannot compute|The formula|There is no column")
+
 
 def read_design(formula: Any, frame: Any, extras: Options, absorb: Any = None) -> Design:
     """The design of an analysis's first two arguments: a formula and a frame, or `X` and `y`."""
     if isinstance(formula, str):
-        return build_design(formula, frame, context=caller_context(), extras=extras, absorb=absorb)
+        context = caller_context()
+        try:
+            return build_design(formula, frame, context=context, extras=extras, absorb=absorb)
+        except ValueError as error:
+            if not _UNREADABLE.match(str(error)) or not (cures := translations(formula)):
+                raise
+            raise ValueError(f"{error} {cures}") from None
     if isinstance(frame, str):
         raise ValueError("The formula comes first, and the frame second: swap the arguments.")
     return design_from_arrays(formula, frame, extras=extras, absorb=absorb)
@@ -71,7 +80,7 @@ def build_design(
         raise ValueError(f"The response {parsed.response} uses no column. Make it a column.")
     names = dict.fromkeys(name for each in encoders if each for name in each.variables.values())
     columns = {name: table.column(name) for name in names}
-    cautions = list(own_instrument_warnings(parsed))
+    cautions = [*parsed.doubts, *own_instrument_warnings(parsed)]
     return _design(_Request(table, columns, extras, factors), encoders, [], cautions)
 
 
@@ -119,12 +128,13 @@ def _design(request: _Request, encoders: Encoders, notes: list[str], cautions: l
     """`cautions` are warnings held back until no error can come in their place."""
     table, columns, extras, absorbed = request
     grouping = {name: column for parts in absorbed.values() for name, column in parts.items()}
-    rows = complete_rows(table, columns | grouping, extras, notes)
-    counted = rows.counted()
-    require_codable(encoders.response, counted.columns)
-    values = [fit_encoder(each, counted, table, cautions) if each else {} for each in encoders]
+    rows = complete_rows(table, columns | grouping, extras, notes, placing=grouping)
+    inside = rows.in_domain()
+    require_codable(encoders.response, inside.columns)
+    values = [fit_encoder(each, inside, table, cautions) if each else {} for each in encoders]
     constant = _own_intercept(encoders.regressors, values[1])
-    cautions += label_warnings(_label_columns(counted, encoders, list(grouping)))
+    option_labels = rows.counted().option_labels
+    cautions += label_warnings(_label_columns(inside, encoders, list(grouping), option_labels))
 
     def assembled(rows: CompleteRows, values: list[Values]) -> tuple[Design, dict[str, np.ndarray]]:
         codes = {
@@ -132,13 +142,15 @@ def _design(request: _Request, encoders: Encoders, notes: list[str], cautions: l
             for name, parts in absorbed.items()
         }
         rows = replace(rows, extras=with_clusters(rows.extras, codes))
-        return assemble(encoders, values, rows, codes), codes
+        return assemble(encoders, values, rows, codes, cautions), codes
 
-    design, codes = assembled(counted, values)
-    if counted is not rows:
-        # Rows with a zero count keep their places in the result, if the fit can code them all.
-        with contextlib.suppress(ValueError):
+    design, codes = assembled(inside, values)
+    if inside is not rows:
+        # Rows without weight keep their own values in the result, if the fit can code them all.
+        try:
             design, codes = assembled(rows, [_as_fitted(each, rows) for each in encoders])
+        except ValueError:
+            design, codes = assembled(*_with_stand_ins(rows.counted(), inside, values, grouping))
     if codes:
         design = absorb_effects(design, codes, notes, cautions)
     for message in dict.fromkeys(cautions):
@@ -169,8 +181,19 @@ def _as_fitted(encoder: Encoder | None, rows: CompleteRows) -> Values:
     return values
 
 
+def _with_stand_ins(
+    rows: CompleteRows, inside: CompleteRows, values: list[Values], grouping: Collection[str]
+) -> tuple[CompleteRows, list[Values]]:
+    """The rows and their factors, where each row outside the domain repeats the first inside."""
+    has_weight = rows.has_weight
+    sources = (np.cumsum(has_weight) - 1) * has_weight
+    columns = take_rows(inside.columns, sources) | {name: rows.columns[name] for name in grouping}
+    taken = [{factor: value.take(sources) for factor, value in own.items()} for own in values]
+    return replace(rows, columns=columns, is_stand_in=~has_weight), taken
+
+
 def _label_columns(
-    rows: CompleteRows, encoders: Encoders, absorbed: list[str]
+    rows: CompleteRows, encoders: Encoders, absorbed: list[str], options: dict[str, pd.Series]
 ) -> dict[str, pd.Series]:
     """The columns used as labels, unless the user has listed them in `C(..., levels=)`."""
     names, listed = list(absorbed), set()
@@ -178,5 +201,5 @@ def _label_columns(
         names += encoder.categorical
         matches = (re.match(r"C\((_column\d+_), .*\blevels=", factor) for factor in encoder.factors)
         listed |= {encoder.variables[match[1]] for match in matches if match}
-    columns = {name: rows.columns[name] for name in names} | rows.option_labels
+    columns = {name: rows.columns[name] for name in names} | options
     return {name: column for name, column in columns.items() if name not in listed}

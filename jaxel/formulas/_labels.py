@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
 from jaxel.formulas._columns import LARGEST_EXACT, is_labels
@@ -17,6 +18,10 @@ _MISSING = re.compile(
 )
 # Spaces and invisible marks, except between digits, where they part the fields of an identifier.
 _SPACES = re.compile(r"(?<!\d)\s+|\s+(?!\d)|[\x00-\x1f\x7f\u00ad\u200b-\u200f\u2060\ufeff]")
+# Zeros that do not change a number: those that pad it, as in 007, and those of 7.0.
+_IDLE_ZEROS = re.compile(r"(?<![\d.,])0+(?=\d)|(?<=\d)\.0+$")
+# Two numbers this close, relatively, are one number that was computed in two ways.
+SAME_NUMBER = 1e-12
 
 
 def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
@@ -27,6 +32,14 @@ def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
                 f"Column {name!r} holds identifiers as floats, which keep only 16 digits, so "
                 'different ones may have been merged. Read it with dtype=str or "Int64".'
             )
+        if column.dtype == float:
+            values = np.unique(column)
+            is_close = np.diff(values) < np.minimum(SAME_NUMBER * np.abs(values[1:]), 0.5)
+            for one, other in zip(values[:-1][is_close][:1], values[1:][is_close], strict=False):
+                yield (
+                    f"Column {name!r} has labels that differ only by rounding, such as {one} and "
+                    f"{other}. They are kept apart. If they mean the same, round the column."
+                )
         if not is_labels(column):
             continue
         labels = [label for label in column.unique().tolist() if isinstance(label, str)]
@@ -36,9 +49,9 @@ def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
         if alike := [sorted(each) for each in spellings.values() if len(each) > 1]:
             more = f" (and {len(alike) - 3} more such sets)" if len(alike) > 3 else ""
             yield (
-                f"Column {name!r} has labels that differ only in case, spaces or Unicode form: "
-                f"{'; '.join(map(side_by_side, alike[:3]))}{more}. They are kept apart. If they "
-                "mean the same, recode them."
+                f"Column {name!r} has labels that differ only in case, spaces, zeros or Unicode "
+                f"form: {'; '.join(map(side_by_side, alike[:3]))}{more}. They are kept apart. "
+                "If they mean the same, recode them."
             )
         if missing := [label for label in labels if _spells_missing(label, labels)]:
             yield (
@@ -49,9 +62,9 @@ def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
 
 
 def folded(label: str) -> str:
-    """A label without its case, spaces and Unicode form."""
+    """A label without its case, spaces, idle zeros and Unicode form."""
     text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
-    return _SPACES.sub("", text)
+    return _IDLE_ZEROS.sub("", _SPACES.sub("", text))
 
 
 def side_by_side(labels: list[str]) -> str:

@@ -89,7 +89,7 @@ def require_known(name: str, labels: Any, levels: list[Any]) -> None:
         cure = "Recode or drop those rows."
         if alike and isinstance(alike[0], str) and isinstance(unseen[0], str):
             pair = side_by_side([unseen[0], alike[0]])
-            cure = f"{pair} differ only in case, spaces or Unicode form: recode the first."
+            cure = f"{pair} differ only in case, spaces, zeros or Unicode form: recode the first."
         raise ValueError(
             f"{name!r} has levels that the model does not: {listing(unseen)}. Its levels are "
             f"{listing(levels, 12)}. {cure}"

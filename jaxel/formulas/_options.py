@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from jaxel.formulas._columns import as_numbers
+from jaxel.formulas._factors import plain_labels
 from jaxel.formulas._table import Table, tidy_name
 from jaxel.formulas._text import listing
 
@@ -16,14 +17,33 @@ Extras = dict[str, np.ndarray | None]
 
 def named_by(extras: Mapping[str, Any] | None) -> set[str]:
     """The columns that options such as `counts` name."""
-    return {tidy_name(value) for value in (extras or {}).values() if isinstance(value, str)}
+    given = [*(extras or {}).values(), *_names_in((extras or {}).get("censored_by"))]
+    return {tidy_name(value) for value in given if isinstance(value, str)}
+
+
+def _names_in(value: Any) -> list[str]:
+    """The columns in a list of names. Labels, one a row, differ from it by repeating."""
+    is_text = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
+    return list(value) if is_text and len(set(value)) == len(value) else []
 
 
 def option_columns(table: Table, extras: Mapping[str, Any]) -> dict[str, tuple[str, pd.Series]]:
     """For each option given, what to call it in messages, and its tidy column."""
     given = {option: value for option, value in extras.items() if value is not None}
     population = given.pop("population", None)
+    if "censored_by" in given and "censored" not in given:
+        raise ValueError(
+            "`censored_by` names groups that differ in censoring: pass `censored` too."
+        )
+    names = _names_in(given.get("censored_by"))
+    if names:
+        del given["censored_by"]
     found = {option: table.given(option, value) for option, value in given.items()}
+    if names:
+        first, *others = (
+            table.column(name).map(str, na_action="ignore").astype(object) for name in names
+        )
+        found["censored_by"] = ", ".join(names), first.str.cat(others, ", ") if others else first
     if population is not None:
         strata = found["strata"][1] if "strata" in found else None
         found["population"] = table.given("population", _sizes(population, strata, table.rows))
@@ -46,8 +66,9 @@ def _sizes(population: Any, strata: pd.Series | None, rows: int) -> Any:
 
 
 def label_options(options: Mapping[str, tuple[str, pd.Series]]) -> dict[str, pd.Series]:
-    """Of `option_columns`, the clusters and strata under the user's names."""
-    return dict(options[option] for option in ("clusters", "strata") if option in options)
+    """Of `option_columns`, those that are labels, under the user's names."""
+    labels = "clusters", "strata", "censored_by"
+    return dict(options[option] for option in labels if option in options)
 
 
 def option_values(option: str, name: str, column: pd.Series, table: Table) -> np.ndarray:
@@ -56,6 +77,8 @@ def option_values(option: str, name: str, column: pd.Series, table: Table) -> np
         return pd.factorize(column)[0]
     if option == "strata":
         return column.to_numpy(dtype=object)  # messages name a stratum by its label
+    if option == "censored_by":
+        return plain_labels(column.astype("category")).to_numpy(dtype=object)
     values = as_numbers(name, column)
     is_bad = ~np.isin(values, (0, 1)) if option == "censored" else values < 0
     if is_bad.any():

@@ -6,7 +6,9 @@ odd, is parsed as syntax or evaluated.
 
 import ast
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -33,6 +35,7 @@ class ParsedFormula:
     instruments: list[Factors] | None
     offsets: list[str]  # the expressions within offset()
     variables: dict[str, str]  # alias -> column
+    doubts: list[str]  # warnings of what is valid, but seldom meant
 
 
 def alias(position: int) -> str:
@@ -77,6 +80,7 @@ def parse_formula(
     try:
         left, regressors, instruments, bracket = _sides(text, formula)
         _refuse_silent_mistakes(text, table, variables)
+        doubts = list(_doubtful_arithmetic(text, table, variables))
         offsets = _offsets(regressors) if has_offsets else {}
         taken = aliases_in(" ".join([left, bracket, *offsets]))
         free = [key for key, name in variables.items() if key not in taken and name not in reserved]
@@ -106,7 +110,9 @@ def parse_formula(
     written = aliases_in(text)
     used = aliases_in(" ".join(factor for term in terms for factor in term))
     require_named(variables[key] for key in used if key not in written)
-    return ParsedFormula(response[0][0], terms, instrument_terms, [*offsets.values()], variables)
+    return ParsedFormula(
+        response[0][0], terms, instrument_terms, [*offsets.values()], variables, doubts
+    )
 
 
 def _offsets(text: str) -> dict[str, str]:
@@ -165,6 +171,12 @@ def _sides(text: str, formula: str) -> tuple[str, str, str | None, str]:
         if sign in "~[]|"
     ]
     shape, at = "".join(sign for sign, _ in marks), [position for _, position in marks]
+    if shape.startswith("~") and "|" in shape:
+        raise ValueError(
+            f"The formula {formula!r} has a '|'. For fixed effects, pass the columns after it as "
+            "absorb=, to regression, iv or estimate. For instruments, write "
+            "'y ~ x1 + [x2 ~ z1 + z2]'. For \"or\", write I((a > 0) | (b > 0))."
+        )
     if shape not in ("~", "~[~]") or not text[: at[0]].strip() or text.rstrip().endswith("~"):
         raise ValueError(
             f"The formula {formula!r} must read 'y ~ x1 + x2' or, with instruments, "
@@ -189,16 +201,74 @@ def _sides(text: str, formula: str) -> tuple[str, str, str | None, str]:
 def _refuse_silent_mistakes(text: str, table: Table, variables: dict[str, str]) -> None:
     """formulaic would ignore the misspelling in `. - incme`, and read `x**2` as `x`."""
     tokens = list(tokenize(text))
-    for token, following in zip(tokens, [*tokens[1:], None], strict=True):
+    for place, (token, following) in enumerate(zip(tokens, [*tokens[1:], None], strict=True)):
         if token.kind is token.Kind.NAME and token.token not in variables:
             raise ValueError(table.not_found(spell(token.token, variables)))
         single = token.kind in (token.Kind.NAME, token.Kind.PYTHON)
-        if single and following and following.token in ("**", "^"):
-            name = spell(f"{token.token}**2", variables)
+        if following and following.token in ("**", "^"):
+            base = token.token if single else _bracketed(tokens[: place + 1])
+            # Crossing needs several terms, which only + or * or a dot can give.
+            if base and (single or not re.search(r"\+ (?!\d)|\* |(?<!\w)\.", base)):
+                raise ValueError(
+                    f"In a formula, '{following.token}' crosses terms and is no power. For a "
+                    f"square, write I({spell(f'{base}**2', variables)})."
+                )
+        if token.kind is token.Kind.PYTHON and _lacks_brackets(token.token):
             raise ValueError(
-                f"In a formula, '{following.token}' crosses terms and is no power. For a square, "
-                f"write I({name})."
+                f"In {spell(token.token, variables)}, Python applies & and | before it compares. "
+                "Put each condition in brackets, as in I((a > 0) & (b > 0))."
             )
+
+
+def _bracketed(tokens: list[Any]) -> str:
+    """The text in the brackets with which these tokens end, brackets included."""
+    depth = 0
+    for start in reversed(range(len(tokens))):
+        depth += (tokens[start].token == ")") - (tokens[start].token == "(")
+        if not depth:
+            return "(" + " ".join(token.token for token in tokens[start + 1 : -1]) + ")"
+    return ""
+
+
+def _lacks_brackets(expression: str) -> bool:
+    """Whether a comparison has `a & b` for a side, with no brackets to show that it is meant."""
+    source = expression.strip().encode()
+    for node in ast.walk(ast.parse(source, mode="eval")):
+        if not isinstance(node, ast.Compare):
+            continue
+        for side in [node.left, *node.comparators]:
+            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
+                before, after = source[: side.col_offset], source[side.end_col_offset :]
+                is_closed = before.rstrip().endswith(b"(") and after.lstrip().startswith(b")")
+                is_mask = side is node.left and isinstance(side.right, ast.Constant)
+                if not is_closed and not is_mask:
+                    return True
+    return False
+
+
+def _doubtful_arithmetic(text: str, table: Table, variables: dict[str, str]) -> Iterator[str]:
+    """Between terms, `a - b` removes b, `a / b` nests it, and `a * a` is `a`."""
+    tokens = [token.token for token in tokenize(text)]
+
+    def is_number(token: str) -> bool:
+        if token not in variables:
+            return bool(aliases_in(token)) and not token.startswith("C(")
+        column = table.column(variables[token])
+        return column.dtype.kind in "iuf" and column.nunique() > 2
+
+    for left, sign, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if sign == "-" and tokens.count(right) == 1 and "." not in tokens:
+            meaning = "removes a term that is not there"
+        elif sign == "/":
+            meaning = "nests one term in the other"
+        elif sign in ("*", ":") and left == right:
+            meaning = "is that term alone"
+        else:
+            continue
+        if is_number(left) and is_number(right):
+            written = spell(f"{left} {sign} {right}", variables)
+            arithmetic = spell(f"{left} {sign.replace(':', '*')} {right}", variables)
+            yield f"In a formula, {written} {meaning}. For arithmetic, write I({arithmetic})."
 
 
 def _terms(text: str, free: list[str]) -> list[Factors]:

@@ -17,6 +17,13 @@ _DRESSED_NUMBER = re.compile(
     [.,]?\d [\d.,'’_\s]* ([eEdD][-+−]?\d+)? \s* ([%$€£¥₹*]|\s[A-Za-z]{1,3})? [-)"]*"""
 )
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4}))([ T]\d.*)?")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Dates with a month's name, and months or quarters of a year. They may well be meant as levels.
+_PERIOD = re.compile(
+    rf"""(?xi) ([a-z]+,?\ )? (\d+(st|nd|rd|th)?[-/.\ ]*)? {_MONTH} [-/.,'\ ]* \d[-\w/.,:\ ]*
+    | \d{{4}} [-/\ ]* {_MONTH} | (19|20)\d\d ([-/]|\ ?m)(0?[1-9]|1[0-2])
+    | (0?[1-9]|1[0-2])[-/](19|20)\d\d | \d{{4}}[-\ ]?q[1-4] | q[1-4][-/\ ]?\d{{4}}"""
+)
 
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:
@@ -62,6 +69,11 @@ def misread(values: pd.Series) -> str | None:
             f"the file with na_values={marks[:5]!r}"
         )
     return f"holds numbers as text, such as {plain[0]!r}. Convert it with pd.to_numeric"
+
+
+def looks_like_dates(values: pd.Series) -> bool:
+    labels = list(map(str, values.dropna().unique()))
+    return 2 * sum(bool(_DATE.fullmatch(x) or _PERIOD.fullmatch(x)) for x in labels) > len(labels)
 
 
 def require_labels(name: str, values: pd.Series, observations: float, spelling: str) -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxel.likelihood._directions import units_of
-from jaxel.likelihood._dual import Problem, maximise, start_at
+from jaxel.likelihood._dual import Problem, maximise, start_at, without_idle_rows
 from jaxel.likelihood._families import EL, Family
 from jaxel.likelihood._linalg import whitener
 from jaxel.likelihood._matrices import matmul
@@ -39,16 +39,22 @@ class Solution(NamedTuple):
 @partial(jax.jit, static_argnames="family")
 def solution_of(problem: Problem, family: Family, start: Array | None = None) -> Solution:
     """Solve, with derivatives. They are zero unless the solve converged."""
-    frozen, start = jax.lax.stop_gradient((problem, start))
+    frozen, start = jax.lax.stop_gradient((without_idle_rows(problem), start))
     warm = None if start is None else start_at(frozen, start)
     dual = maximise(frozen, family, for_weights=True, start=warm)
 
     # A failed solve is differentiated as the problem G = 0, which has no NaN to spread.
     is_converged = dual.status == Status.CONVERGED
     counts = None if problem.counts is None else jnp.where(is_converged, problem.counts, 1)
-    problem = Problem(problem.matrix.masked(is_converged), counts)
-    multiplier = jnp.where(is_converged, dual.multiplier, 0)
-    multiplier, scores = _optimum(family, problem, multiplier, dual.scores, dual.rank)
+    multiplier, scores = jnp.where(is_converged, dual.multiplier, 0), dual.scores
+    is_kept = jnp.asarray(True)
+    if counts is not None:
+        # The derivative by a count of zero needs that row's score, if a weight can go with it.
+        own = jax.lax.stop_gradient(problem.matrix).project(multiplier)
+        is_kept = (counts != 0) | ((family.slope(own) > 0) & jnp.isfinite(family.slope(own)))
+        scores = jnp.where((counts == 0) & is_kept, own, scores)
+    problem = Problem(problem.matrix.masked(is_converged & is_kept), counts)
+    multiplier, scores = _optimum(family, problem, multiplier, scores, dual.rank)
 
     if family is EL:
         log_ratio = _envelope(problem, multiplier, scores, dual.log_ratio)
@@ -69,7 +75,7 @@ def solution_of(problem: Problem, family: Family, start: Array | None = None) ->
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def log_ratio_of(problem: Problem, family: Family) -> Float[Array, ""]:
     """The log ratio alone, which unless differentiated needs one Newton step fewer."""
-    return maximise(problem, family).log_ratio
+    return maximise(without_idle_rows(problem), family).log_ratio
 
 
 @log_ratio_of.defjvp

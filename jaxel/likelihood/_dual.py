@@ -40,6 +40,12 @@ class Problem(NamedTuple):
         return ones if self.counts is None else self.counts
 
 
+def without_idle_rows(problem: Problem) -> Problem:
+    """With zeros in the rows whose count is zero, as `maximise` needs them."""
+    matrix, counts = problem
+    return problem if counts is None else Problem(matrix.masked(counts != 0), counts)
+
+
 @partial(jax.jit, static_argnames=("family", "for_weights", "only"))
 def maximise(
     problem: Problem,

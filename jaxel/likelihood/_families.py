@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 Rows = Float[Array, " rows"]
@@ -36,7 +36,10 @@ EL = Family(
 
 def _tilted_log_ratio(scores: Rows, counts: Rows) -> Float[Array, ""]:
     rows = counts.sum()
-    return -jnp.sum(counts * scores) - rows * logsumexp(-scores, b=counts / rows)
+    # Not logsumexp, which leaves out the terms whose count is zero, and their derivatives too.
+    shift = jax.lax.stop_gradient(jnp.where(counts > 0, -scores, -jnp.inf).max())
+    mean = jnp.sum(counts / rows * jnp.exp(-scores - shift))
+    return -jnp.sum(counts * scores) - rows * (shift + jnp.log(mean))
 
 
 # The multiplier's sign is EL's: weights fall as the score rises.

@@ -1,5 +1,6 @@
 """The likelihood of a matrix, and of a moment function on data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxel.likelihood._matrices import MANY_ROWS, Dense, Tall
 from jaxel.likelihood._newton import Dual
 from jaxel.likelihood._rows import aligned
 from jaxel.likelihood.designs._design import Blocks, SamplingDesign, sampling_design
+from jaxel.likelihood.designs._step import array_module, as_reals, on_device
 from jaxel.runtime._meshes import on_any_mesh
 
 
@@ -98,7 +100,8 @@ class Likelihood:
             is_traced = isinstance(leaf, jax.core.Tracer)
             return jnp.where(is_finite, leaf, constant) if is_traced else leaf
 
-        return problem_at(self, jax.tree.map(guarded, theta, fixed))
+        matrix = self.moments.matrix(self.data, jax.tree.map(guarded, theta, fixed))
+        return self.sampling.problem(matrix, for_derivatives=True)
 
 
 @jax.tree_util.register_dataclass
@@ -165,7 +168,29 @@ def build_likelihood(
     """The likelihood of `log_likelihood`'s arguments."""
     data, options = take_named(*aligned(data, options))
     data, rows = as_rows(data)
-    return Likelihood(as_equation(moments), data, sampling_design(rows, family=family, **options))
+    sampling = sampling_design(rows, family=family, **options)
+    return Likelihood(as_equation(moments), filled_where_weightless(data, options), sampling)
+
+
+def filled_where_weightless(data: PyTree, options: Mapping[str, Any]) -> PyTree:
+    """Rows whose count or survey weight is zero take another row's values for NaN or infinity."""
+    given = [as_reals(name, options.get(name)) for name in ("counts", "survey_weights")]
+    if not (given := [each for each in given if each is not None]):
+        return data
+    xp = array_module(*given, *jax.tree.leaves(data))
+    has_weight = xp.stack([xp.asarray(each) != 0 for each in given]).all(axis=0)
+
+    def filled(leaf: Any) -> Any:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        values = xp.asarray(leaf)
+        is_kept = xp.isfinite(values) | has_weight.reshape(-1, *[1] * (leaf.ndim - 1))
+        if xp is np and is_kept.all():
+            return leaf
+        values = xp.where(is_kept, values, values[has_weight.argmax()])
+        return on_device(values) if isinstance(leaf, jax.Array) else values
+
+    return jax.tree.map(filled, data)
 
 
 def padded(likelihood: Likelihood, multiple: int = 1) -> Likelihood:
@@ -239,4 +264,5 @@ def _matrix_problem(G: ArrayLike, family: str, counts: Any) -> tuple[Problem, Sa
     dtype = jnp.promote_types(jnp.result_type(G, float), jnp.float32)
     sampling = sampling_design(len(G), family=family, counts=counts)
     G = G.reshape(len(G), -1).astype(dtype)
-    return sampling.problem(Tall(G) if len(G) >= MANY_ROWS else Dense(G.T)), sampling
+    matrix = Tall(G) if len(G) >= MANY_ROWS else Dense(G.T)
+    return sampling.problem(matrix, for_derivatives=True), sampling

@@ -69,6 +69,10 @@ class Dense(NamedTuple):
         """Zero the rows not kept, NaN included."""
         return Dense(jnp.where(keep, self.columns, 0))
 
+    def finite_unless(self, keep: Bool[Array, " rows"]) -> "Dense":
+        """Zero what is NaN or infinite in the rows not kept."""
+        return Dense(_finite_unless(keep, self.columns))
+
     def slab(self, cut: Callable) -> "Dense":
         """The rows that `cut(array, axis=)` takes."""
         return Dense(cut(self.columns, axis=1))
@@ -104,6 +108,9 @@ class Tall(NamedTuple):
 
     def masked(self, keep: Bool[Array, "#rows"]) -> "Tall":
         return Tall(jnp.where(keep[..., None], self.values, 0))
+
+    def finite_unless(self, keep: Bool[Array, " rows"]) -> "Tall":
+        return Tall(_finite_unless(keep[..., None], self.values))
 
     def slab(self, cut: Callable) -> Dense:
         return Dense(jax.lax.optimization_barrier(cut(self.values, axis=0).T))
@@ -160,11 +167,19 @@ class Factored(NamedTuple):
             residuals=jnp.where(keep, self.residuals, 0), extra=jnp.where(keep, self.extra, 0)
         )
 
+    def finite_unless(self, keep: Bool[Array, " rows"]) -> "Factored":
+        residuals, extra = (_finite_unless(keep, part) for part in (self.residuals, self.extra))
+        return self._replace(residuals=residuals, extra=extra)
+
     def slab(self, cut: Callable) -> "Factored":
         return Factored(*(cut(part, axis=1) for part in (self.residuals, self.design, self.extra)))
 
 
 Matrix = Dense | Tall | Factored
+
+
+def _finite_unless(keep: Array, values: Array) -> Array:
+    return jnp.where(keep | jnp.isfinite(values), values, 0)
 
 
 def summed_over_rows(function: Callable, matrix: Matrix, *vectors: Any) -> Any:

@@ -29,6 +29,7 @@ def plot_curve(
     result = effects.result
     for name in (variable, *at):
         effects.require_variable(name)
+    effects.require_own_effect(variable)
     present = effects.weights > 0
     rows, weights = effects.rows[present], effects.weights[present]
     held = {name: _typical(effects, column, weights) for name, column in rows.items()} | dict(at)

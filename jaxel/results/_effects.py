@@ -70,11 +70,24 @@ class Effects:
 
     def fitted(self, variable: str) -> pd.Series:
         """A variable's values in the fit, as far as the result holds them."""
-        return (self.rows if self.result.frame is None else self.result.frame)[variable]
+        if (frame := self.result.frame) is None:
+            return self.rows[variable]
+        weights = self.result.row_weights
+        return frame[variable] if weights is None else frame[variable][weights > 0]
 
     def require_variable(self, variable: str) -> None:
         if variable not in self.variables:
             raise ValueError(unknown_name(variable, self.variables, "variable"))
+
+    def require_own_effect(self, variable: str) -> None:
+        """Refuse a variable of which only the interactions were estimated."""
+        parts = [part for name in self.encoder.absorbed for part in (name, *name.split(":"))]
+        if variable in (*self.encoder.confounded, *parts):  # older files list no `confounded`
+            raise NoSlopeError(
+                f"The effects of {' and '.join(self.encoder.absorbed)} were absorbed, and they "
+                f"hold that of {variable} itself, so only its interactions are known. Read those "
+                "in summary(), or absorb less."
+            )
 
     def of_all(self, variables: Any, values: Sequence[Any] | None) -> dict[str, np.ndarray]:
         """Effects shaped (point, level), by label. By default, of every variable in a term."""
@@ -99,6 +112,7 @@ class Effects:
 
     def of(self, variable: str, values: Sequence[Any] | None) -> dict[str, np.ndarray]:
         self.require_variable(variable)
+        self.require_own_effect(variable)
         column = plain_column(self.encoder, variable)
         if column is not None and self.link == "identity" and values is None:
             return {variable: self.points[..., column]}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxel.formulas._encoder import Encoder
+from jaxel.formulas._names import spelt_as
 from jaxel.formulas._parsing import aliases_in
 from jaxel.results._hypotheses import unknown_name
 from jaxel.runtime._warnings import JaxelWarning, warn
@@ -18,7 +19,11 @@ from jaxel.runtime._warnings import JaxelWarning, warn
 # rounding error, over 8. A second difference, WIDER times as wide, must agree to AGREEMENT.
 STEP = 1e-6
 WIDER = 8
-AGREEMENT = 1e-3
+AGREEMENT = 1e-4
+# Where the two disagree, as a logarithm's do near its pole, the step shrinks by these factors.
+NARROWINGS = 1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12
+# The rounding error of a column, as a share of its size and range.
+ROUNDING = 64 * np.finfo(float).eps
 
 
 class NoSlopeError(ValueError):
@@ -52,27 +57,36 @@ class Recoder:
         """
         x, low, high = frame[variable].to_numpy(float), fitted.min(), fitted.max()
         scale = fitted.std() or abs(high) or 1.0
-        # Logarithms and roots of a positive variable bend on the scale of the value itself.
-        scales = np.clip(np.abs(x), scale * 1e-4, scale) if low > 0 else np.full(len(x), scale)
-        steps = np.maximum(STEP * scales, 64 * np.spacing(np.abs(x)))
-        bounds = (np.minimum(low, x), np.maximum(high, x)) if low < high else (None, np.inf)
+        bounds = (np.minimum(low, x), np.maximum(high, x)) if low < high else (-np.inf, np.inf)
         here = self.at(frame)
         moved = self.at(frame, variable, np.random.default_rng(0).choice(fitted, len(x)))
         change = np.nan_to_num(np.abs(moved - here)).max(axis=0)
         total, sides = np.zeros_like(here), np.zeros(len(x))
         jumps = np.zeros(here.shape[1], bool)
         for sign in (1, -1):
-            near, far = (np.clip(x + sign * width * steps, *bounds) for width in (1, WIDER))
-            with np.errstate(all="ignore"):
-                slope, check = (
-                    (self.at(frame, variable, each) - here) / (each - x)[:, None]
-                    for each in (near, far)
-                )
-            size = np.abs(check) + (change + np.abs(here)) / scales[:, None]
-            is_smooth = (np.abs(slope - check) <= AGREEMENT * size).all(axis=1)
-            jumps |= (np.abs(slope - check) > AGREEMENT * size).any(axis=0)
-            total[is_smooth] += slope[is_smooth]
-            sides += is_smooth
+            is_open = np.clip(x + sign * scale, *bounds) != x
+            differs = np.zeros(here.shape, bool)
+            for narrowing in NARROWINGS:
+                if not len(rows := np.flatnonzero(is_open)):
+                    break
+                steps = np.maximum(STEP * scale * narrowing, 64 * np.spacing(np.abs(x)))
+                far = np.clip(x + sign * WIDER * steps, *bounds)[rows]
+                near = x[rows] + (far - x[rows]) / WIDER
+                with np.errstate(all="ignore"):
+                    slope, check = (
+                        (self.at(frame.iloc[rows], variable, each) - here[rows])
+                        / (each - x[rows])[:, None]
+                        for each in (near, far)
+                    )
+                noise = ROUNDING * (change + np.abs(here[rows]))
+                noise += np.abs(check) * 4 * np.spacing(np.abs(x[rows]))[:, None]
+                tolerance = AGREEMENT * np.abs(check) + noise / np.abs(near - x[rows])[:, None]
+                is_smooth = (np.abs(slope - check) <= tolerance).all(axis=1)
+                differs[rows] = np.abs(slope - check) > tolerance
+                total[rows[is_smooth]] += slope[is_smooth]
+                sides[rows[is_smooth]] += 1
+                is_open[rows[is_smooth]] = False
+            jumps |= differs.any(axis=0)
         cure = f"Compare two of its values instead: effects({variable!r}, values=[a, b])."
         if not sides.all():
             raise NoSlopeError(
@@ -95,7 +109,9 @@ def variables_of(encoder: Encoder, factors: Any) -> list[str]:
 
 
 def columns_of(encoder: Encoder, name: str) -> list[str]:
-    """The design's columns for one term. `C(region)` may also be called `region`."""
+    """The design's columns for one term or column. `C(region)` may also be called `region`."""
+    if (column := spelt_as(name, encoder.columns)) in encoder.columns:
+        return [column]
     # An interaction's columns begin as its first factor's do, so the longer terms choose first.
     found, left = {}, list(encoder.columns)
     for term in sorted(filter(None, encoder.terms), key=len, reverse=True):
@@ -106,6 +122,7 @@ def columns_of(encoder: Encoder, name: str) -> list[str]:
     for factor in encoder.levels:
         if len(variables := variables_of(encoder, [factor])) == 1 and (factor,) in encoder.terms:
             found.setdefault(variables[0], found[encoder.name(factor)])
+    name = spelt_as(name, found)
     if not found.get(name):
         raise ValueError(
             unknown_name(name, list(dict.fromkeys([*encoder.columns, *found])), "term")

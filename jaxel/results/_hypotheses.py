@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtr
 
+from jaxel.formulas._names import spelt_as
 from jaxel.formulas._text import listing
 
 FUNCTIONS: dict[str, Any] = {
@@ -32,6 +33,8 @@ OPERATORS: dict[str, np.ufunc] = {
     "^": np.power,
 }
 RELATIONS = {"=": "=", "==": "=", ">": ">", ">=": ">", "<": "<", "<=": "<"}
+# Spaces make a name at most this many times as long.
+MAX_RESPELT = 3
 # An error lists at most this many names.
 MAX_LISTED = 40
 
@@ -187,14 +190,14 @@ class _Parser:
 
     def operand(self) -> None:
         if quoted := self.take("`([^`]*)`"):
-            if quoted[1] in self.names:
-                return self.coefficient(quoted[1])
+            if (name := spelt_as(quoted[1], self.names)) in self.names:
+                return self.coefficient(name)
             whole = re.fullmatch(f"(.*){_LEVEL}", quoted[1])
-            if whole and self.levels is not None and whole[1] in self.names:
-                return self.coefficient(whole[1], whole[2])
+            if whole and self.levels is not None and spelt_as(whole[1], self.names) in self.names:
+                return self.coefficient(spelt_as(whole[1], self.names), whole[2])
             raise ValueError(unknown_name(quoted[1], self.names))
-        if (name := self.bare_name()) is not None:
-            return self.coefficient(name)
+        if (bare := self.bare_name()) is not None:
+            return self.coefficient(bare)
         if function := self.take(_FUNCTION):
             self.sum()
             if FUNCTIONS[function[1]].nin == 2:
@@ -222,17 +225,23 @@ class _Parser:
         """The longest name with which the text goes on."""
         self.rest = self.rest.lstrip()
         follows = r"(?![\w.:(\[])" if self.levels is None else rf"(?![\w.:(]|\[(?!\s*{_NUMBER}))"
-        likely = [name for name in self.names if name and self.rest.startswith(name[0])]
-        found = [(m, name) for name in likely if (m := re.match(_spelt(name) + follows, self.rest))]
+        ends = [match.end() for match in re.finditer(rf"\S(?={follows})", self.rest)]
+        found = [
+            (end, name)
+            for end in ends
+            if end <= MAX_RESPELT * max(map(len, self.names))
+            and (name := spelt_as(self.rest[:end], self.names)) in self.names
+            and _letters(name) == _letters(self.rest[:end])  # as log(`a`) is a function of a
+        ]
         if not found:
             return None
-        match, name = max(found, key=lambda each: (each[0].end(), each[0][0] == each[1]))
+        end, name = found[-1]
         if self.is_arithmetic(name):
             raise ValueError(
                 f"{name!r} is both a coefficient's name and arithmetic. Write `{name}` for the "
                 "coefficient; for the other, put spaces around operators, or .0 after a number."
             )
-        self.rest = self.rest[match.end() :]
+        self.rest = self.rest[end:]
         return name
 
     def is_arithmetic(self, name: str) -> bool:
@@ -262,11 +271,5 @@ class _Parser:
         )
 
 
-def _spelt(name: str) -> str:
-    """A pattern for a name, in which spaces between brackets are free."""
-    head, inner, tail = re.fullmatch(r"([^(\[]*)(.*[)\]])?(.*)", name, re.DOTALL).groups("")  # type: ignore[union-attr]
-    return (
-        re.escape(head)
-        + r"\s*".join(map(re.escape, re.findall(r"\w+|\S", inner)))
-        + re.escape(tail)
-    )
+def _letters(text: str) -> list[str]:
+    return sorted("".join(text.replace('"', "'").split()))

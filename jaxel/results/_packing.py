@@ -6,11 +6,14 @@ never change what an existing one means. docs/saving.md describes the format.
 
 import collections
 import dataclasses
+import datetime
 import functools
 import importlib
 import io
 import math
+import re
 import zipfile
+import zoneinfo
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -133,10 +136,21 @@ def _pack_column(column: Any, pack: Callable[[Any], Any]) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         parts = {"codes": pack(column.array.codes), "levels": pack(column.dtype.categories)}
         return {"type": "categorical", **parts, "ordered": bool(column.dtype.ordered)}
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = pd.Series(column).dt.tz_convert(_zone_name(column.dtype.tz))
     items = column.to_numpy(dtype=object, na_value=None).tolist()
     if isinstance(column.dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
         items = [None if pd.isna(item) else str(item) for item in items]
     return {"type": "column", "dtype": str(column.dtype), "items": pack(items)}
+
+
+def _zone_name(zone: Any) -> Any:
+    """A time zone as pandas can read it back from a dtype's text. One without a name is UTC."""
+    if (offset := zone.utcoffset(None)) is not None:
+        return datetime.timezone(offset)
+    # dateutil knows a zone only by the file that it was read from.
+    name = str(getattr(zone, "_filename", zone)).rpartition("zoneinfo/")[2]
+    return name if name in zoneinfo.available_timezones() else datetime.UTC
 
 
 def unpack(node: Any, archive: zipfile.ZipFile) -> Any:
@@ -160,7 +174,7 @@ def unpack(node: Any, archive: zipfile.ZipFile) -> Any:
         case "array" | "scalar":
             # Reading the member to its end is what makes zipfile compare the checksum.
             member = io.BytesIO(archive.read(node["file"]))
-            array = np.lib.format.read_array(member, allow_pickle=False)
+            array = _read_array(member)
             return array[()] if node["type"] == "scalar" else array
         case "objects":
             return np.fromiter(part("items"), dtype=object).reshape(node["shape"])
@@ -192,11 +206,29 @@ def unpack(node: Any, archive: zipfile.ZipFile) -> Any:
     raise NewerFile(f"a value of the unknown type {node['type']!r}")
 
 
+def _read_array(member: io.BytesIO) -> np.ndarray:
+    """NumPy allocates whatever shape a header states, before it reads any values."""
+    major, _ = np.lib.format.read_magic(member)
+    read = (
+        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read(member)
+    if math.prod(shape) * dtype.itemsize > len(member.getvalue()):
+        raise ValueError(f"an array of shape {shape} is cut short")
+    member.seek(0)
+    return np.lib.format.read_array(member, allow_pickle=False)
+
+
 def _column(items: list[Any], dtype: str) -> Any:
     """A null marks each missing item, whatever the pandas that wrote or reads it."""
     if dtype == "str" and not isinstance(pd.api.types.pandas_dtype(dtype), pd.StringDtype):
         # Before pandas 3 this dtype is NumPy's, which would turn a null into the text "None".
         return np.array([np.nan if item is None else item for item in items], dtype=object)
+    if match := re.fullmatch(r"datetime64\[(\w+), (tz|pytz).*\]", dtype):
+        # Earlier releases wrote a dateutil zone as its repr. Each item still has its offset.
+        name = re.search(r"zoneinfo/([^']+)'", dtype)
+        times = pd.to_datetime(pd.Series(items), utc=True, format="ISO8601").dt.as_unit(match[1])
+        return times.dt.tz_convert(name[1] if name else "UTC").array
     return pd.array(items, dtype=dtype)
 
 

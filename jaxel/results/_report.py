@@ -2,6 +2,7 @@
 
 import html
 import os
+import sys
 from typing import Any
 
 import pandas as pd
@@ -73,7 +74,7 @@ class Report:
         detail, alarm, notes = self._display()
         table = self._table().to_string(**_TABLE_STYLE)
         lines = [self._title(), detail, alarm, table, *(f"Note: {note}" for note in notes)]
-        return "\n".join(filter(None, lines))
+        return printable("\n".join(filter(None, lines)))
 
     def _repr_html_(self) -> str:
         detail, alarm, notes = self._display()
@@ -85,3 +86,9 @@ class Report:
         parts += [f"<p>Note: {html.escape(note)}</p>" for note in notes]
         # The classes keep MathJax from typesetting names with dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def printable(text: str) -> str:
+    """With escapes for what the console cannot print, as Windows' code pages cannot print τ."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

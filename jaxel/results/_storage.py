@@ -13,6 +13,7 @@ import numpy as np
 from jaxel.results._packing import NewerFile, kind_of, pack_value, unpack
 from jaxel.results._packing import register as register
 from jaxel.results._saved_run import SavedRun
+from jaxel.runtime._memory import TooLargeError, require_memory
 
 FORMAT = "jaxel"
 VERSION = 1
@@ -82,9 +83,15 @@ def _read(path: FilePath, kinds: tuple[str, ...]) -> tuple[str, Any]:
             raise ValueError(f"{path} is empty or not a jaxel file. Pass one written by .save().")
         try:
             with zipfile.ZipFile(file) as archive:
+                sizes = [member.file_size for member in archive.infolist()]
+                # Every array is kept, and the one being read is held twice.
+                needed = sum(sizes) + max(sizes, default=0)
+                require_memory(needed, f"Loading {path}", "Open it on a machine with more memory.")
                 found = _manifest(archive)
                 if found.get("kind") in kinds:
                     return found["kind"], unpack(found["payload"], archive)
+        except TooLargeError:
+            raise
         except NewerFile as error:
             raise ValueError(
                 f"{path} comes from a newer jaxel: it has {error}. Upgrade jaxel to read it."

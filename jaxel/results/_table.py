@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxel.formulas._names import spelt_as
 from jaxel.results import _table_formats as formats
 from jaxel.results._hypotheses import unknown_name
-from jaxel.results._report import Report, tails_of
+from jaxel.results._report import Report, printable, tails_of
 from jaxel.results._table_formats import Cells
 from jaxel.runtime._arguments import require_count
 
@@ -95,9 +96,17 @@ def table(
     tails_of(chosen := levels.pop() if levels else 0.95)
     columns = [c for name, each in results.items() for c in _columns(str(name), each, chosen)]
 
-    present = list(dict.fromkeys(term for column in columns for term in column.numbers.index))
+    present: list[str] = []
+    for place, column in enumerate(columns):
+        # A term takes the spelling of the first column that has it.
+        own = column.numbers.index
+        names = [spelt_as(term, [x for x in present if x == term or x not in own]) for term in own]
+        names = names if len(set(names)) == len(names) else list(own)
+        columns[place] = column._replace(numbers=column.numbers.set_axis(pd.Index(names)))
+        present += [name for name in names if name not in present]
     shown = present if terms is None else [terms] if isinstance(terms, str) else terms
     labels = dict(shown) if isinstance(shown, Mapping) else {term: term for term in shown}
+    labels = {spelt_as(term, present): label for term, label in labels.items()}
     for term in labels:
         if term not in present:
             raise ValueError(unknown_name(term, present, "term"))
@@ -167,7 +176,7 @@ class Table:
         return pd.DataFrame(list(rows.values()), index, headings, dtype=object)
 
     def __repr__(self) -> str:
-        return formats.text(self._cells())
+        return printable(formats.text(self._cells()))
 
     def _repr_html_(self) -> str:
         return self.to_html()

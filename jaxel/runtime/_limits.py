@@ -11,10 +11,11 @@ import psutil
 
 # Where Linux says which groups a process is in, and where their files are mounted.
 PROCESS = Path("/proc/self")
-# In versions 2 and 1: the limit, what is in use, and the part of that which is only file cache.
+# In versions 2 and 1: the limit, what is in use, and the prefix of the statistics of file
+# cache. What is in use includes that cache, active or not, and the kernel reclaims it on demand.
 MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("memory.max", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
 
 
@@ -22,11 +23,14 @@ def available_bytes() -> int:
     """The host memory still free, in the machine and in every group above this process."""
     free = [psutil.virtual_memory().available]
     for group in _groups("memory"):
-        for limit, usage, file_cache in MEMORY_FILES:
+        for limit, usage, prefix in MEMORY_FILES:
             with contextlib.suppress(OSError, ValueError):  # the other version's file, or "max"
                 room = int((group / limit).read_text()) - int((group / usage).read_text())
                 statistics = dict(line.split() for line in _lines(group / "memory.stat"))
-                free.append(max(room + int(statistics.get(file_cache, 0)), 0))
+                cached = (
+                    statistics.get(f"{prefix}{kind}_file", 0) for kind in ("active", "inactive")
+                )
+                free.append(max(room + sum(map(int, cached)), 0))
     return min(free)
 
 

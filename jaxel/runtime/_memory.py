@@ -3,12 +3,15 @@
 import jax
 from jaxtyping import PyTree
 
-from jaxel.runtime._device import default_device
 from jaxel.runtime._limits import available_bytes
-from jaxel.runtime._placement import chunk_size, workers
+from jaxel.runtime._placement import chunk_size, device_bytes, devices, workers
 
 # Arrays the size of the moment matrix that one chain's solve holds at its peak, in careful steps.
 MATRIX_COPIES = 6
+
+
+class TooLargeError(ValueError):
+    """Memory cannot hold what was asked for."""
 
 
 def tree_bytes(tree: PyTree) -> int:
@@ -18,20 +21,15 @@ def tree_bytes(tree: PyTree) -> int:
 def require_memory(needed: float, purpose: str, cure: str, available: int | None = None) -> None:
     available = available_bytes() if available is None else available
     if needed > available:
-        raise ValueError(
+        raise TooLargeError(
             f"{purpose} needs about {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB are "
             f"available. {cure}"
         )
 
 
-def device_bytes() -> int | None:
-    """What one accelerator holds; None for a CPU, whose devices share the machine's memory."""
-    return (default_device().memory_stats() or {}).get("bytes_limit")
-
-
 def outgrows_one_device(rows: int, equations: int) -> bool:
     limit = device_bytes()
-    has_others = jax.process_count() == 1 and jax.device_count() > 1
+    has_others = jax.process_count() == 1 and len(devices()) > 1
     return has_others and limit is not None and _solve_bytes(rows, equations) > limit
 
 
@@ -40,7 +38,7 @@ def require_memory_for_solves(rows: int, equations: int, chains: int = 1) -> Non
     at_once = min(chains, chunk_size(chains, rows * equations) * workers())
     limit = device_bytes()
     if limit is not None and outgrows_one_device(rows, equations):
-        limit *= jax.device_count()
+        limit *= len(devices())
     require_memory(
         at_once * _solve_bytes(rows, equations),
         f"Solving {rows:,} rows by {equations:,} equations, for {at_once} chains at a time,",

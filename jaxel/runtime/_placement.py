@@ -28,6 +28,9 @@ SHARING_CHAINS, SHARING_ENTRIES = 8, 2**21
 MAX_CHUNK = 64
 # An accelerator wants all chains at once, as far as 512 MB of moments allows.
 ACCELERATOR_ENTRIES = 2**26
+# On a small card the moments get this share of the memory: a solve holds six copies of them, and
+# the data and the draws need room too.
+MOMENTS_SHARE = 1 / 16
 
 # A function of (what all chains share, what has one entry a chain) -> one entry a chain.
 Batched = Callable[[PyTree, PyTree], PyTree]
@@ -45,6 +48,21 @@ def devices() -> list[jax.Device]:
     if isinstance(jax.config.jax_default_device, jax.Device):  # type: ignore[attr-defined]
         return [default_device()]
     return jax.devices(default_device().platform)
+
+
+def device_bytes() -> int | None:
+    """What the least of the chosen accelerators holds; None for CPUs, which share the host's."""
+    own = [device for device in devices() if device.process_index == jax.process_index()]
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in own]
+    return min(filter(None, limits), default=None)
+
+
+def accelerator_entries() -> int:
+    """How many float64 moments all the chains on one accelerator may have at once."""
+    limit = device_bytes()
+    return min(
+        ACCELERATOR_ENTRIES, int(limit * MOMENTS_SHARE / 8) if limit else ACCELERATOR_ENTRIES
+    )
 
 
 def mesh() -> Mesh:
@@ -102,7 +120,7 @@ def chunk_size(chains: int, entries: int) -> int:
     The number of cores plays no part, so that it cannot change a seed's draws.
     """
     if is_accelerator():
-        chunks = math.ceil(chains / max(ACCELERATOR_ENTRIES // max(entries, 1), 1))
+        chunks = math.ceil(chains / max(accelerator_entries() // max(entries, 1), 1))
     else:
         cached, sharing = (limit // max(entries, 1) for limit in (CHUNK_ENTRIES, SHARING_ENTRIES))
         largest = min(max(cached, min(sharing, SHARING_CHAINS), 1), MAX_CHUNK)

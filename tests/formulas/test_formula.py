@@ -132,7 +132,7 @@ def test_a_vector_from_outside_the_frame_is_refused(frame):
         ("x + z", "must read 'y ~ x1"),
         ("~ x", "must read 'y ~ x1"),
         ("y ~ ", "must read 'y ~ x1"),
-        ("y ~ x | z", "must read 'y ~ x1"),
+        ("y ~ x | z", "pass the columns after it as absorb="),
         ("y + z ~ x", "one response"),
         ("y ~ 0", "no terms"),
         ("y ~ x + y", "both sides"),
@@ -213,8 +213,9 @@ def test_collinear_columns_are_named_whatever_their_units(frame, unit):
 def test_rank_is_judged_on_instruments_and_on_the_rows_that_count(frame):
     with pytest.raises(ValueError, match="instruments are collinear"):
         require_full_rank(build_design("y ~ [x ~ z + I(2 * z)]", frame))
-    with pytest.raises(ValueError, match=r"'g\[T.c\]' is zero in every row"):
-        require_full_rank(build_design("y ~ g", frame, extras={"survey_weights": frame.g != "c"}))
+    outside = frame.assign(x=frame.x * (frame.g == "c"))
+    with pytest.raises(ValueError, match="'x' is zero in every row"):
+        require_full_rank(build_design("y ~ x", outside, extras={"survey_weights": frame.g != "c"}))
     with pytest.raises(ValueError, match="3 columns but only 2 rows"):
         require_full_rank(build_design("y ~ x + z", frame[:2]))
 

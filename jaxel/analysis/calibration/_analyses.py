@@ -22,13 +22,14 @@ OPTIONS = {
         "taus",
         "prior",
         "censored",
+        "censored_by",
         "joint",
         "bandwidth",
         "shared",
         "shrink",
         "noncrossing",
     },
-    "regression": {"prior", "censored", "link", "absorb"},
+    "regression": {"prior", "censored", "censored_by", "link", "absorb"},
 }
 
 
@@ -59,10 +60,8 @@ def model_builder(
         ]
 
     options["prior"] = chosen_prior(options.get("prior"), logprior_fn)
-    extras, absorb = (
-        extras | {"censored": options.pop("censored", None)},
-        options.pop("absorb", None),
-    )
+    extras = extras | {name: options.pop(name, None) for name in ("censored", "censored_by")}
+    absorb = options.pop("absorb", None)
     if name == "quantreg":
         options["taus"] = checked_levels(options["taus"])
 

@@ -13,6 +13,7 @@ from jaxel.analysis.estimation._profiles import Profiles, linear, profiles_of
 from jaxel.analysis.estimation._result import Estimate
 from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._overidentification import overidentification
 from jaxel.analysis.pipeline._run import design_fields
@@ -29,6 +30,7 @@ from jaxel.runtime._warnings import warn
 LEVEL = 0.95
 
 
+@explains_keywords
 def estimate(
     moments: Moments | str,
     data: Any,
@@ -43,6 +45,7 @@ def estimate(
     strata: Any = None,
     population: Any = None,
     censored: Any = None,
+    censored_by: Any = None,
     blocks: Blocks | None = None,
     seed: Any = 0,
 ) -> Estimate:
@@ -56,7 +59,7 @@ def estimate(
             or a `Split`.
         data: A frame; or, without a formula, any pytree of arrays with the rows on the first axis.
         guess: Without a formula, any pytree of numbers. It may lie outside the support.
-        link: With a formula, as in `regression`, as are `absorb` and `censored`.
+        link: With a formula, as in `regression`, as are `absorb`, `censored` and `censored_by`.
         family: `"el"`, `"etel"` or `"adjusted"`, as in `log_likelihood`; or `"extended"`, which has
             EL's estimate, wider intervals in small samples, and no infinite statistic.
         counts: As in `log_likelihood`, as are the other options of the sampling design.
@@ -75,12 +78,13 @@ def estimate(
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     extras |= {"strata": strata, "population": population}
     options: dict[str, Any] = {"family": plain_family(family), "blocks": blocks}
-    _check_arguments(moments, data, guess, link=link, absorb=absorb, censored=censored)
+    censoring = {"censored": censored, "censored_by": censored_by}
+    _check_arguments(moments, data, guess, link=link, absorb=absorb, **censoring)
     with analysis_scope():
         if not isinstance(moments, str):
             model = moment_model(moments, data, guess, **options, **extras)
             return Estimate(**_fields(model, family, seed))
-        design = read_design(moments, data, extras | {"censored": censored}, absorb)
+        design = read_design(moments, data, extras | censoring, absorb)
         model = regression_model(design, link=link, **options)
         fields = _fields(model, family, seed) | design_fields(design)
         return FormulaEstimate(**fields, link=link, working=working_rows(model, blocks))

@@ -45,7 +45,7 @@ class FormulaEstimate(Estimate, DeltaMethod):
             data, design = self.working["data"], self.working["sampling"]
             offset = "offset" if "offset" in data else None
             moments = Regression("x", "y", "z", "z", INVERSE_LINKS[self.link], offset=offset)
-            sampling = sampling_design(len(self.X), family=plain_family(self.family), **design)
+            sampling = sampling_design(len(data["y"]), family=plain_family(self.family), **design)
             coordinates = AffineCoordinates.of(self.working["shift"], self.working["matrix"])
             top, generator = coordinates.flatten(self.theta), np.random.default_rng(0)
             likelihood = padded(Likelihood(moments, data, sampling))

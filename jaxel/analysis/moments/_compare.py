@@ -2,11 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
 from jaxel.analysis.moments._result import MomentPosterior
+from jaxel.analysis.moments._shared_equations import with_all_equations
+from jaxel.analysis.pipeline._fingerprint import column_digests
+from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._row_types import example_row
+from jaxel.results._formula_result import FormulaResult
+from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._warnings import warn
 
 
@@ -16,9 +23,12 @@ def compare(
 ) -> pd.DataFrame:
     """The posterior probabilities of models that were equally likely beforehand.
 
-    The fits need proper priors, the same rows and options, and the same number of equations. To
-    doubt an equation, keep it and subtract a free parameter from it. Returns a frame, best model
-    first, with `log_evidence`, its `mcse`, `log_bayes_factor` against the best, and `probability`.
+    The fits need proper priors, and the same rows, options, response and equations. Formulas with
+    different terms are sampled again, each with the equations of all. With `fit`, doubt an equation
+    by keeping it and subtracting a free parameter from it.
+
+    Returns a frame, best model first, with `log_evidence`, its `mcse`, `log_bayes_factor` against
+    the best, and `probability`; and, where models were given more, `equations_added`.
 
     Args:
         *fits: Results of `fit`, `regression`, `iv` or `quantreg`; or one list, or one dict by
@@ -39,11 +49,22 @@ def compare(
     if not isinstance(given, Mapping):
         given = {f"model {number}": each for number, each in enumerate(given)}  # type: ignore[misc]
     models: dict[str, MomentPosterior] = {**given, **named}
-    _require_comparable(models)
-    table = pd.DataFrame([each.evidence() for each in models.values()], pd.Index(list(models)))
+    extended = {} if _have_same_equations(models) else with_all_equations(_models_of(models))
+    evidences = [
+        (name in extended and extended[name].evidence) or each.evidence()
+        for name, each in models.items()
+    ]
+    table = pd.DataFrame(evidences, pd.Index(list(models)))
+    if np.isneginf(table["log_evidence"]).all():
+        raise ValueError(
+            "With the equations of all, no model has a parameter that the rows support. Add a "
+            "model with the terms of all, or compare fewer."
+        )
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
     table["probability"] = softmax(table["log_evidence"].to_numpy())
-    if not any(each.df for each in models.values()):
+    if extended:
+        table["equations_added"] = [", ".join(each.added) for each in extended.values()]
+    elif not any(each.df for each in models.values()):
         warn(
             "No model has an over-identifying restriction, so each fits the rows exactly, and the "
             "comparison is one of priors alone. State each model's restrictions as equations."
@@ -54,7 +75,8 @@ def compare(
     return table.iloc[np.argsort(-table["log_evidence"], kind="stable")].rename_axis("model")
 
 
-def _require_comparable(models: dict[str, MomentPosterior]) -> None:
+def _have_same_equations(models: dict[str, MomentPosterior]) -> bool:
+    """False if formulas differ only in their columns. Any other difference is refused."""
     if len(models) < 2 or not all(isinstance(each, MomentPosterior) for each in models.values()):
         raise ValueError("compare takes two or more results of fit, regression, iv or quantreg.")
     for name, each in models.items():
@@ -63,21 +85,76 @@ def _require_comparable(models: dict[str, MomentPosterior]) -> None:
         if each.fingerprint is None:
             raise ValueError(f"{name} was saved without its evidence: fit it again.")
     (first_name, first), *others = models.items()
-    for name, other in others:
-        pair, ours, theirs = f"{first_name} and {name}", first.fingerprint, other.fingerprint
-        assert ours is not None and theirs is not None
-        if ours["scheme"] != theirs["scheme"] or not {*ours["columns"]} & {*theirs["columns"]}:
-            raise ValueError(
-                f"{pair} were not fitted to the same rows, with the same family, counts, survey "
-                "weights, clusters and blocks. Fit both to the same data."
-            )
-        levels = [sorted(each.taus) for each in (first, other) if hasattr(each, "taus")]
-        if levels and levels[0] != levels[-1]:
-            raise ValueError(f"{pair} are of different quantiles: fit both at the same taus.")
-        if first.equations != other.equations:
-            raise ValueError(
-                f"{pair} have {first.equations} and {other.equations} equations, so their "
-                "likelihoods are not comparable. Give both all the equations, and subtract a free "
-                "parameter from each one that a model does not assert. To choose among the terms "
-                "of a regression, use jaxel.select."
-            )
+    alike = [_are_alike(f"{first_name} and {name}", first, other) for name, other in others]
+    return all(alike)  # of a list, so that a later pair is still checked
+
+
+def _are_alike(pair: str, one: MomentPosterior, other: MomentPosterior) -> bool:
+    ours, theirs = one.fingerprint or {}, other.fingerprint or {}
+    are_formulas = all(isinstance(each, FormulaResult) for each in (one, other))
+    is_known = "span" in ours and "span" in theirs  # older files keep only the columns
+    if ours["scheme"] != theirs["scheme"] or not {*ours["columns"]} & {*theirs["columns"]}:
+        raise ValueError(
+            f"{pair} were not fitted to the same rows, with the same family, counts, survey "
+            "weights, clusters and blocks. Fit both to the same data, without the rows in which "
+            "either has a missing value."
+        )
+    responses = [getattr(each, "response", None) for each in (one, other)]
+    if (
+        ours["response"] != theirs["response"]
+        if is_known
+        else are_formulas and len({*responses}) > 1
+    ):
+        raise ValueError(
+            f"{pair} have different values of the response ({' and '.join(map(str, responses))}), "
+            "so their likelihoods are not comparable. Fit both to one response, in the same "
+            "units and with the same effects absorbed."
+        )
+    kinds = [(sorted(getattr(x, "taus", ())), getattr(x, "bandwidth", None)) for x in (one, other)]
+    if are_formulas and kinds[0] != kinds[1]:
+        raise ValueError(
+            f"{pair} are of different quantiles, or one is of the mean: fit both at the same taus, "
+            "and with the same bandwidth."
+        )
+    if is_known:
+        return one.equations == other.equations and np.allclose(
+            ours["span"], theirs["span"], 1e-6, 0
+        )
+    if are_formulas:
+        return one.equations == other.equations and {*ours["columns"]} == {*theirs["columns"]}
+    if one.equations != other.equations:
+        raise ValueError(
+            f"{pair} have {one.equations} and {other.equations} equations, so their "
+            "likelihoods are not comparable. Give both all the equations, and subtract a free "
+            "parameter from each one that a model does not assert. To choose among the terms "
+            "of a regression, use jaxel.select."
+        )
+    if _columns_used(one) != _columns_used(other):
+        warn(
+            f"{pair} use different columns of the data, so they may have different equations, and "
+            "then their evidences cannot be compared. Give both the equations of all, and "
+            "subtract a free parameter from each one that a model does not assert."
+        )
+    return True
+
+
+def _columns_used(fit: MomentPosterior) -> set[str]:
+    """The digests of the columns on which the moments depend; of all, if the fit was loaded."""
+    model = fit._density and fit._density.model
+    if not model or model.design is not None:
+        return set((fit.fingerprint or {})["columns"])
+    leaves = jax.tree.leaves(model.data)
+    with analysis_scope():
+        used = example_row(model.likelihood.moments, model.data, model.starts[0])[1]
+    return set(column_digests([leaves[place] for place in used], len(leaves[0])))
+
+
+def _models_of(fits: dict[str, MomentPosterior]) -> dict[str, Model]:
+    models = {name: fit._density and fit._density.model for name, fit in fits.items()}
+    if loaded := [name for name, model in models.items() if not model or model.design is None]:
+        raise ValueError(
+            f"The models have different equations, so each must be sampled again with those of "
+            f"all. That needs a formula's result that was not loaded from a file: fit {loaded[0]} "
+            "again, and compare the new result."
+        )
+    return {name: model for name, model in models.items() if model}

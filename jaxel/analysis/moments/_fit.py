@@ -7,6 +7,7 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.moments._result import Fit
+from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._run import posteriors
 from jaxel.driver._posterior import RunOptions
 from jaxel.likelihood._equation import Moments
@@ -15,6 +16,7 @@ from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
 
+@explains_keywords
 def fit(
     moments: Moments,
     data: Any,

@@ -24,6 +24,7 @@ from jaxel.driver._segments import count_draws
 from jaxel.results import _storage
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._placement import concatenated, count_chains
+from jaxel.runtime._warnings import warn
 
 VERSION = 2
 # Raise this when a sampler's saved tuning changes its meaning but not its shapes.
@@ -66,7 +67,7 @@ class _Store:
         seed = int(generator_of(options.seed).integers(2**63))
         self.settings = {"seed": seed, "warmup": options.warmup, "thin": options.thin}
         self.probes: dict[str, Any] = {}
-        self.due = 0.0
+        self.due, self.has_failed = 0.0, False
 
     def resume(self, fresh: Progress) -> Progress:
         """The saved progress if there is any, and otherwise `fresh`."""
@@ -74,7 +75,7 @@ class _Store:
         self.probes = {"terms": terms_at(self.model, self.model.probes)}
         self.probes |= self._both_ways(self.model.probes)
         if saved is None:
-            self.save(fresh)  # a path that cannot be written fails now, not after an hour
+            self._write(fresh)  # a path that cannot be written fails now, not after an hour
             return fresh
         if saved.get("version", 1) > VERSION:
             self._refuse("comes from a newer jaxel", "Upgrade jaxel")
@@ -138,9 +139,24 @@ class _Store:
             self.save(progress)
 
     def save(self, progress: Progress) -> None:
+        """A file that cannot be replaced, as Windows cannot one that is open, spares the run."""
+        started = time.monotonic()
+        try:
+            self._write(progress)
+        except OSError as error:
+            if not self.has_failed:
+                warn(
+                    f"The checkpoint {self.file.path} could not be written ({error.strerror}), so "
+                    "it holds an earlier point of the run, which goes on. Close any program that "
+                    "has the file open, and check that the disk has room."
+                )
+            self.has_failed = True
+        finished = time.monotonic()
+        self.due = finished + max(INTERVAL, WORK_PER_SAVE * (finished - started))
+
+    def _write(self, progress: Progress) -> None:
         if jax.process_index():
             return
-        started = time.monotonic()
         states, *kept = jax.device_get((progress.states, *progress.kept))
         records = concatenated(kept, axis=1) if kept else None
         draws = records and self._both_ways(records.position)
@@ -167,8 +183,7 @@ class _Store:
             },
         }
         _storage.write(self.file.path, "checkpoint", payload)
-        finished = time.monotonic()
-        self.due = finished + max(INTERVAL, WORK_PER_SAVE * (finished - started))
+        self.due = time.monotonic() + INTERVAL
 
     def _both_ways(self, position: PyTree) -> dict[str, Any]:
         return {"working": jax.tree.leaves(position), "reported": self.model.reported(position)}

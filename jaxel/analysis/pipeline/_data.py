@@ -15,6 +15,7 @@ from jaxel.formulas._options import label_options, option_columns, option_values
 from jaxel.formulas._table import Table, is_frame, matched, named_columns
 from jaxel.formulas._text import count_rows
 from jaxel.likelihood._equation import as_rows
+from jaxel.likelihood._likelihood import filled_where_weightless
 from jaxel.runtime._warnings import warn
 
 
@@ -32,10 +33,8 @@ def read_data(data: Any, extras: Mapping[str, Any], notes: list[str]) -> Data:
     if is_frame(data) and not isinstance(data, Mapping):
         table = Table(data)
         options = _options(table, extras, notes, sorts_clusters=False)
-        found = _by_column(
-            table.names, lambda name: _numbers(name, table.column(name)), "Column {!r}"
-        )
-        return found._replace(extras=options)
+        found = _by_column(table.names, lambda name: _numbers(name, table.column(name)))
+        return _checked(found, options, "Column {!r}")
 
     parts = list(data.values()) if isinstance(data, Mapping) else data  # JAX would sort the keys
     leaves = jax.tree.leaves(parts, is_leaf=_is_column)
@@ -58,36 +57,48 @@ def read_data(data: Any, extras: Mapping[str, Any], notes: list[str]) -> Data:
     # Another mapping that is a pytree keeps its type, on which the moments may rely.
     is_plain = type(data) is dict or named or jax.tree_util.all_leaves([data])
     if isinstance(data, Mapping) and is_plain:
-        found = _by_column(data, lambda key: arrays(data[key], f"data[{key!r}]"), "data[{!r}]")
+        found = _by_column(data, lambda key: arrays(data[key], f"data[{key!r}]"))
+        title: str | None = "data[{!r}]"
     else:
-        values = arrays(data, "data")
-        if fault := _not_finite("data", values):
-            raise ValueError(fault)
-        found = Data(*as_rows(values), {}, {}, {})
+        found, title = Data(*as_rows(arrays(data, "data")), {}, {}, {}), None
     columns = {
         name: tidy_column(name, matched(f"data[{name!r}]", data[name], index, notes)).array
         for name in named.values()
     }
     table = Table(columns, found.rows)
     table.adopt_index(index, notes)
-    return found._replace(extras=_options(table, extras, notes, sorts_clusters=True))
+    return _checked(found, _options(table, extras, notes, sorts_clusters=True), title)
 
 
-def _by_column(names: Iterable[Any], read: Callable[[Any], PyTree], title: str) -> Data:
-    usable, faults, not_finite = {}, {}, {}
+def _by_column(names: Iterable[Any], read: Callable[[Any], PyTree]) -> Data:
+    usable, faults = {}, {}
     for name in names:
         try:
-            values = read(name)
+            usable[name] = read(name)
         except ValueError as error:
             faults[name] = str(error)
-            continue
-        if fault := _not_finite(title.format(name), values):
-            faults[name], not_finite[name] = fault, values
-        else:
-            usable[name] = values
+    _require_columns(usable, faults)
+    return Data(*as_rows(usable), {}, faults, {})
+
+
+def _checked(data: Data, options: dict[str, np.ndarray], title: str | None) -> Data:
+    """Set aside the columns that are not finite, or without a `title` for them, refuse any."""
+    values = filled_where_weightless(data.values, options)
+    if title is None:
+        if fault := _not_finite("data", values):
+            raise ValueError(fault)
+        return data._replace(values=values, extras=options)
+    faults = {name: _not_finite(title.format(name), column) for name, column in values.items()}
+    not_finite = {name: values[name] for name, fault in faults.items() if fault}
+    usable = {name: column for name, column in values.items() if name not in not_finite}
+    all_faults = data.faults | {name: str(faults[name]) for name in not_finite}
+    _require_columns(usable, all_faults)
+    return Data(usable, data.rows, options, all_faults, not_finite)
+
+
+def _require_columns(usable: dict[Any, PyTree], faults: dict[Any, str]) -> None:
     if not jax.tree.leaves(usable):
         raise ValueError(next(iter(faults.values()), "The data have no columns."))
-    return Data(*as_rows(usable), {}, faults, not_finite)
 
 
 def _is_column(node: Any) -> bool:
@@ -128,8 +139,8 @@ def _not_finite(name: str, values: PyTree) -> str | None:
         if len(rows := np.unique(np.nonzero(~np.isfinite(np.atleast_1d(leaf)))[0])):
             return (
                 f"{name}{jax.tree_util.keystr(path)} is not finite in {count_rows(len(rows))}, "
-                f"first in row {rows[0]}: it holds NaN or an infinity. Drop those rows, or fill "
-                "them in."
+                f"first in row {rows[0]}: it holds NaN or an infinity. Drop those rows or fill "
+                "them in; or, in a survey, keep them with a survey weight of zero."
             )
     return None
 

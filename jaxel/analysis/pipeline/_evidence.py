@@ -1,6 +1,5 @@
-"""The marginal likelihood of a fit, and what tells whether two of them can be compared."""
+"""The marginal likelihood of a fit."""
 
-import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxel.analysis.pipeline._model import Model
 from jaxel.driver._setup import stacked
 from jaxel.inference._density import Target, flat_prior, on_host
 from jaxel.inference.approximate._importance import (
@@ -29,7 +29,7 @@ from jaxel.kernels.moves._mixture import (
     noise_of,
     refitted,
 )
-from jaxel.likelihood._likelihood import Likelihood, unpadded
+from jaxel.likelihood._likelihood import Likelihood
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._compile import compiled
 from jaxel.runtime._placement import analysis_scope
@@ -48,9 +48,10 @@ PRIOR_ROUNDS = 6
 MAX_PRIOR_ERROR = 0.05
 NORMALISED_ERRORS = 4
 
-_IMPROPER = (
+IMPROPER = (
     "A marginal likelihood needs a proper prior, and this one is improper, or too diffuse to "
-    "integrate. Give every parameter a proper prior, best as NumPyro distributions."
+    "integrate. Give every parameter a proper prior, best as NumPyro distributions; or with a "
+    'formula, pass prior="weak".'
 )
 
 
@@ -69,6 +70,7 @@ class Density(NamedTuple):
     prior_kind: str
     draws: np.ndarray
     modes: Sequence[Mode] = ()
+    model: Model | None = None  # from which `compare` can build the same with more equations
 
 
 def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidence:
@@ -85,21 +87,6 @@ def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidenc
         found = warn_if_few(summarised(*weigh(as_key(seed), target, propose, draws)), "draws=")
     error = float(np.hypot(found.log_evidence_mcse, constant.mcse))
     return Evidence(found.log_evidence - constant.log_evidence, error)
-
-
-def fingerprint_of(likelihood: Likelihood) -> dict[str, Any]:
-    """Digests of how the rows count, and of each column that varies."""
-    likelihood = unpadded(likelihood)
-    sampling = likelihood.sampling
-    columns = [
-        column
-        for leaf in jax.tree.leaves(likelihood.data)
-        for column in np.asarray(leaf, float).reshape(sampling.rows, -1).T
-    ]
-    return {
-        "scheme": sampling.digest(),
-        "columns": [_digest(column.tobytes()) for column in columns if np.ptp(column)],
-    }
 
 
 @compiled
@@ -119,10 +106,6 @@ def _from_mixture(mixture: Mixture, target: Target, rng_key: PRNGKeyArray) -> tu
     return theta, target(theta) - logdensity(mixture, theta)
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
-
-
 def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, seed: Any) -> Evidence:
     """A prior given as a function may lack its constant, or have none."""
     if density.prior_kind == "normalised":
@@ -131,7 +114,7 @@ def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, see
     for step in (*np.diag(errors), *-np.diag(errors)):
         near, far = (logprior(point + length * step) + np.log(length) for length in FAR)
         if density.prior_kind == "flat" or far > near - 0.1:
-            raise ValueError(_IMPROPER)
+            raise ValueError(IMPROPER)
     widths = errors * prior_widths(logprior, point, np.diag(errors))
     found = importance_sample(
         Partial(flat_prior),
@@ -143,7 +126,7 @@ def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, see
         seed=seed,
     )
     if found.log_evidence_mcse > MAX_PRIOR_ERROR:
-        raise ValueError(_IMPROPER)
+        raise ValueError(IMPROPER)
     if abs(found.log_evidence) < NORMALISED_ERRORS * found.log_evidence_mcse:
         return Evidence(0.0, found.log_evidence_mcse)
     return Evidence(found.log_evidence, found.log_evidence_mcse)

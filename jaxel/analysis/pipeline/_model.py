@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,12 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
-from jaxel.analysis.pipeline._priors import Prior
+from jaxel.analysis.pipeline._priors import FLAT, Prior
 from jaxel.driver._posterior import NoStartError
 from jaxel.formulas._formula import Design
 from jaxel.formulas._text import listing
 from jaxel.inference.search._maximum import UnidentifiedError
+from jaxel.inference.search._modes import Exploration, explore
 from jaxel.inference.search._support import NoSupportError, ScaledPoint
 from jaxel.kernels.moves._move import Move
 from jaxel.likelihood._condensed import Condensed
@@ -52,6 +53,7 @@ class Model:
     moves: tuple[Move, ...] = ()  # that use the model's structure
     condensed: Condensed | None = None
     borrows: bool = False  # whether the prior is meant to narrow some scalars, by tying them
+    weak_prior: Callable[[], Prior] | None = None  # where it could stand in for a flat default
     likely_cause: str = ""  # of finding no support, or no identification
     # Checkpoints of format 1 hold points in the working coordinates of their day.
     from_version_1: Callable[[np.ndarray], np.ndarray] = np.asarray
@@ -63,8 +65,10 @@ class Model:
 
     @property
     def is_bounded(self) -> bool:
-        """A quantile regression of full rank has a bounded support, unless its design widens it."""
+        """A quantile regression of full rank has a bounded support, unless it has instruments or
+        its design widens it."""
         is_regular = self.taus is not None and self.estimate is not None
+        is_regular = is_regular and (self.design is None or self.design.Z is None)
         sampling = self.likelihood.sampling
         return is_regular and not sampling.widens_support and sampling.family_name != "adjusted"
 
@@ -83,6 +87,28 @@ class Model:
         sizes = np.abs(X).max(axis=0)
         levels = np.linalg.lstsq(X / sizes, groups)[0].T / sizes
         return np.vstack([axes, np.kron(np.eye(len(self.taus)), levels) @ axes])
+
+    def explore(self, likelihood: Likelihood, generator: np.random.Generator) -> Exploration:
+        """`likelihood` is the model's own, padded and placed on the devices."""
+        with explained(self):
+            return explore(
+                likelihood,
+                self.prior.logdensity,
+                self.starts,
+                generator,
+                estimate=self.estimate,
+                prior_draws=self.prior.draws,
+                directions=self.directions,
+                is_bounded=self.is_bounded,
+                is_proper=self.prior.words != FLAT,
+            )
+
+    def bare(self) -> "Model":
+        """The same posterior, without what was built to sample these very equations quickly."""
+        unset: dict[str, Any] = dict.fromkeys(
+            ["split", "estimate", "statistic", "condensed", "weak_prior"]
+        )
+        return replace(self, first=0, moves=(), notes=[], from_version_1=np.asarray, **unset)
 
     def names_along(self, entries: np.ndarray) -> list[str]:
         """The scalars that change with these working coordinates."""

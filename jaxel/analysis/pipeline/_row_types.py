@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._tracing import traced
-from jaxel.formulas._columns import wide_integers
+from jaxel.formulas._columns import LARGEST_EXACT, wide_integers
 from jaxel.likelihood._equation import Equation
 
 # The operations by which 64-bit integers overflow. Sums of real data do not.
@@ -57,7 +57,9 @@ def example_row(equation: Equation, data: PyTree, theta: PyTree) -> tuple[PyTree
         raise errors[0]
     for position in usage.leaves:
         kind = dtypes[position].kind
-        if kind == "b" or (kind != "f" and usage.multiplies_integers):
+        # Whole numbers that float64 would round can only be identifiers.
+        is_identifier = kind in "iu" and np.abs(leaves[position] / LARGEST_EXACT).max() > 1
+        if kind == "b" or (kind != "f" and usage.multiplies_integers and not is_identifier):
             trial = [*dtypes[:position], np.dtype(float), *dtypes[position + 1 :]]
             with contextlib.suppress(*REFUSALS):
                 usage, dtypes = _usage(equation, row_of(trial), theta), trial

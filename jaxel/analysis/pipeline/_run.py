@@ -8,28 +8,25 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
-import numpy as np
-
 from jaxel.analysis.pipeline._checkpoint import checkpoint_of
 from jaxel.analysis.pipeline._design_checks import row_weights
-from jaxel.analysis.pipeline._evidence import Density, fingerprint_of
+from jaxel.analysis.pipeline._evidence import Density
+from jaxel.analysis.pipeline._far_mass import check_tails
+from jaxel.analysis.pipeline._fingerprint import fingerprint_of
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._overidentification import overidentification
-from jaxel.analysis.pipeline._priors import FLAT
 from jaxel.analysis.pipeline._sampling_checks import check_prior_suits_family, warn_if_prior_swamps
 from jaxel.analysis.pipeline._shortcuts import bounds_of
-from jaxel.analysis.pipeline._verdict import check_after, check_before
+from jaxel.analysis.pipeline._unidentified import estimate_of, warn_of_unidentified
+from jaxel.analysis.pipeline._verdict import check_after
 from jaxel.driver._posterior import Draws, PosteriorTarget, RunOptions, sample_posteriors
 from jaxel.driver._resuming import CheckpointFile
 from jaxel.formulas._formula import Design
-from jaxel.formulas._text import listing
-from jaxel.inference.search._modes import Exploration, explore
+from jaxel.inference.search._modes import Exploration
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._memory import outgrows_one_device
-from jaxel.runtime._warnings import warn
 
 
 def posteriors(
@@ -58,12 +55,17 @@ def _fields(
     maximum, tally = exploration.maximum, model.likelihood.sampling.tally()
     return checked(model, exploration, draws) | {
         "draws": model.coordinates.unflatten(draws.theta),
-        "estimate": jax.tree.map(np.asarray, model.coordinates.unflatten(maximum.top)),
+        "estimate": estimate_of(model, exploration),
         "weights": target.likelihood.sampling.trimmed(maximum.weights()),
         "equations": maximum.rank,
-        "fingerprint": fingerprint_of(replace(model.likelihood, data=model.data)),
+        "fingerprint": fingerprint_of(model),
         "density": Density(
-            target.likelihood, target.logprior, model.prior.kind, draws.theta, exploration.modes
+            target.likelihood,
+            target.logprior,
+            model.prior.kind,
+            draws.theta,
+            exploration.modes,
+            model.bare(),
         ),
         **overidentification(maximum, model.statistic),
         "rows": model.likelihood.sampling.rows,
@@ -80,26 +82,9 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     likelihood = padded(model.likelihood)
     if outgrows_one_device(likelihood.sampling.rows, model.equations):
         likelihood = with_rows_spread(likelihood)
-    with explained(model):
-        exploration = explore(
-            likelihood,
-            prior.logdensity,
-            model.starts,
-            generator_of(seed),
-            estimate=model.estimate,
-            prior_draws=prior.draws,
-            directions=model.directions,
-            is_bounded=model.is_bounded,
-            is_proper=prior.words != FLAT,
-        )
-    if len(exploration.unidentified):
-        warn(
-            "The moments stay the same along a direction in "
-            f"{listing(model.names_along(exploration.unidentified), 12)}, so there the posterior "
-            "only repeats the prior.",
-            model.notes,
-        )
-    check_before(model, exploration, model.notes)
+    exploration = model.explore(likelihood, generator_of(seed))
+    warn_of_unidentified(model, exploration)
+    check_tails(model, exploration, model.notes)
     return exploration, PosteriorTarget(
         likelihood=likelihood,
         logprior=prior.logdensity,
@@ -133,12 +118,21 @@ def design_fields(design: Design | None) -> dict[str, Any]:
         return {}
     return {
         "terms": list(design.columns),
-        "response": design.response,
-        "encoder": design.encoder,
-        "X": design.X,
-        "frame": design.frame,
-        "offset": design.offset,
         "absorbed": design.absorbed,
+        **fitted_rows(design),
+    }
+
+
+def fitted_rows(design: Design) -> dict[str, Any]:
+    """The fields of every formula's result. A row that holds another's values is not shown."""
+    own = ~design.is_stand_in if design.is_stand_in.any() else slice(None)
+    return {
+        "response": design.response,
         "response_labels": design.response_labels,
-        "row_weights": row_weights(design.extras, len(design.y)),
+        "encoder": design.encoder,
+        "rows": int((~design.is_stand_in).sum()),
+        "X": design.X[own],
+        "frame": design.frame[own].reset_index(drop=True),
+        "offset": None if design.offset is None else design.offset[own],
+        "row_weights": row_weights(design.extras, len(design.y))[own],
     }

@@ -58,11 +58,11 @@ def explain(model: Description, states: PyTree, records: PyTree = None) -> bool:
     chosen = inside[np.unique(np.r_[evenly, values.argmin(axis=0), values.argmax(axis=0)])]
     found = terms_at(model, jax.tree.map(lambda leaf: leaf[chosen], positions)).sum(axis=1)
     if len(np.unique(stored[chosen])) == 1:  # any two single values differ by a constant
-        return np.allclose(found, stored[chosen], 0, TOLERANCE)
-    return _differ_by_a_constant(found, stored[chosen])
+        return np.allclose(found, stored[chosen], 0, TOLERANCE + model.slack)
+    return _differ_by_a_constant(found, stored[chosen], 2 * model.slack)
 
 
-def _differ_by_a_constant(ours: np.ndarray, theirs: np.ndarray) -> bool:
+def _differ_by_a_constant(ours: np.ndarray, theirs: np.ndarray, slack: float = 0.0) -> bool:
     is_finite = np.isfinite(theirs)
     if not np.array_equal(np.isfinite(ours), is_finite):
         return False
@@ -70,4 +70,4 @@ def _differ_by_a_constant(ours: np.ndarray, theirs: np.ndarray) -> bool:
     if not len(ours):
         return True
     best = theirs.argmax()
-    return np.allclose(ours - ours[best], theirs - theirs[best], TOLERANCE / 100, TOLERANCE)
+    return np.allclose(ours - ours[best], theirs - theirs[best], TOLERANCE / 100, TOLERANCE + slack)

@@ -4,28 +4,17 @@ import math
 from itertools import compress
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from jaxel.analysis.pipeline._censoring_checks import warn_of_mass_beyond
 from jaxel.formulas._text import listing
-from jaxel.likelihood._matrices import Dense
-from jaxel.likelihood.designs._censoring import Censoring
 from jaxel.likelihood.designs._design import SamplingDesign
-from jaxel.likelihood.designs._step import resize
 from jaxel.runtime._warnings import warn
 
 # With fewer clusters or blocks than this for each equation, EL intervals are too narrow.
 COMFORTABLE_UNITS = 10
 # The log of the volume that a vague prior spreads over, for each equation, in standard errors.
 VAGUE_PRIOR = 10
-# With more than this share of the distribution beyond the last event, means are clearly biased.
-MUCH_BEYOND_LAST_EVENT = 0.05
-# A line may pass the longest time in this share of the rows, at extreme terms, with little bias.
-FITTED_BEYOND = 0.02
-# A level within this many standard errors of the last has a 95% interval with no upper end.
-UNBOUNDED_ERRORS = 1.96
 # Relative differences this small are rounding.
 ROUNDING = 1e-10
 
@@ -58,7 +47,7 @@ def check_sampling_design(
     for warning in warnings:
         warn(warning, notes)
     if not for_quantiles:
-        _warn_of_mass_beyond(sampling, "Means are then too low, and slopes biased.", notes)
+        warn_of_mass_beyond(sampling, "Means are then too low, and slopes biased.", notes)
 
 
 def require_informative_terms(sampling: SamplingDesign, X: np.ndarray, names: list[str]) -> None:
@@ -82,78 +71,6 @@ def require_informative_terms(sampling: SamplingDesign, X: np.ndarray, names: li
             f"Fewer than two of the {words} bear on {involved}, "
             "so no interval can be found there. Merge that level with another, or drop the term."
         )
-
-
-def check_quantile_levels(sampling: SamplingDesign, taus: Any) -> None:
-    """Refuse levels that the Kaplan-Meier estimate does not reach by the last event."""
-    highest = 1 - _mass_beyond_last_event(sampling)
-    if (tau := np.max(taus)) >= highest:
-        raise ValueError(
-            f"The censoring leaves the level {tau:g} unidentified: by Kaplan-Meier, "
-            f"{1 - highest:.1%} of the responses lie beyond the last uncensored one. The highest "
-            f"level that can be had is {max(math.ceil(round(highest * 1000, 6)) - 1, 0) / 1000:g}: "
-            "choose lower levels."
-        )
-
-
-def warn_of_censored_quantiles(
-    sampling: SamplingDesign, y: np.ndarray, fitted: np.ndarray, notes: list[str]
-) -> None:
-    """`fitted` holds the classical quantiles of `y`, shaped (levels, rows).
-
-    What lies beyond the last event does no harm to a plain quantile well below it. With terms,
-    every row's must lie below it, and enough rows must last to the end to stand in for the rest.
-    """
-    if not _mass_beyond_last_event(sampling):
-        return
-    weights = sampling.row_weights(None)[: len(y)]
-    is_used = weights > 0
-    longest = y[is_used].max()
-    if not np.ptp(fitted, axis=1).any():
-        padded, reached = sampling.padded(), weights @ (y < longest)
-        error = _standard_error(padded, resize((y < longest) - reached, padded.rows))
-        if weights @ (y < fitted.max()) > reached - UNBOUNDED_ERRORS * float(error):
-            warn(
-                f"The Kaplan-Meier estimate ends at the level {reached:.2f}, with a standard error "
-                f"of {error:.2g}, so the highest quantile asked for may lie beyond the longest "
-                f"time, {longest:g}. Read its interval as having no upper end, or lower the level.",
-                notes,
-            )
-        return
-    if (is_used & (y == longest)).sum() < COMFORTABLE_UNITS:
-        _warn_of_mass_beyond(sampling, "Slopes are then biased.", notes)
-    is_beyond = fitted[:, is_used].max(axis=0) >= longest - ROUNDING * np.ptp(y)
-    if is_beyond.mean() > FITTED_BEYOND:
-        warn(
-            f"In {is_beyond.mean():.0%} of the rows a fitted quantile reaches the longest time, "
-            f"{longest:g}, beyond which the data say nothing. Slopes are then biased towards zero: "
-            "choose lower levels.",
-            notes,
-        )
-
-
-@jax.jit
-def _standard_error(sampling: SamplingDesign, centred: Array) -> Array:
-    """Of the weighted mean of the rows' values."""
-    units = sampling.pooled(Dense(jnp.stack([centred, jnp.ones_like(centred)])))
-    counts = units.all_counts()
-    return jnp.sqrt(units.matrix.gram(counts)[0, 0]) / units.matrix.total(counts)[1]
-
-
-def _warn_of_mass_beyond(sampling: SamplingDesign, consequence: str, notes: list[str]) -> None:
-    if (beyond := _mass_beyond_last_event(sampling)) > MUCH_BEYOND_LAST_EVENT:
-        warn(
-            f"By Kaplan-Meier, {beyond:.0%} of the responses lie beyond the last uncensored one, "
-            f"and the rows with the longest time stand in for them all. {consequence} To model "
-            "the response up to a limit instead, cap it at a time that many rows reach, and count "
-            "the capped rows as uncensored.",
-            notes,
-        )
-
-
-def _mass_beyond_last_event(sampling: SamplingDesign) -> float:
-    censoring = sampling.step(Censoring)
-    return 0.0 if censoring is None else censoring.mass_beyond_last_event()
 
 
 def check_prior_suits_family(family: str, logprior_fn: Any) -> None:

@@ -18,6 +18,7 @@ from jaxel.analysis.pipeline._priors import (
     read_prior,
 )
 from jaxel.formulas._formula import Design
+from jaxel.formulas._names import spelt_as
 from jaxel.formulas._text import listing
 from jaxel.kernels._proposals import student_t
 from jaxel.likelihood._layout import Layout
@@ -150,6 +151,7 @@ def term_prior(
 
 def columns_named(name: str, design: Design, option: str) -> list[str]:
     """The column of that name, or all those of a factor or a spline."""
+    name = spelt_as(name, [*design.columns, *(term.name for term in design.terms)])
     if name in design.columns:
         return [name]
     for term in design.terms:
@@ -166,7 +168,9 @@ def _by_term(prior: Any, design: Design, default: str) -> dict[str, Any]:
     if not isinstance(prior, Mapping):
         prior = {} if prior is None else dict.fromkeys(design.columns, prior)
     # A column's own entry comes last, and so overrides its factor's.
-    for name, choice in sorted(prior.items(), key=lambda item: item[0] in choices):
+    for name, choice in sorted(
+        prior.items(), key=lambda item: spelt_as(item[0], choices) in choices
+    ):
         if not is_distribution(choice) and not (isinstance(choice, str) and choice in (FLAT, WEAK)):
             raise ValueError(
                 f'The prior {choice!r} is unknown: give a NumPyro distribution, "flat" or "weak".'

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxel.analysis.pipeline._censoring_checks import warn_of_dependent_censoring
 from jaxel.analysis.pipeline._design_checks import require_unbroken_series, row_weights
 from jaxel.analysis.pipeline._sampling_checks import (
     check_sampling_design,
@@ -57,15 +58,16 @@ def working_design(
 
     shares = row_weights(design.extras, len(design.y))
     shares = shares / shares.sum()
-    basis, rank = _orthonormal_basis(design.X, shares, bool(collinearity))
+    basis, rank = orthonormal_basis(design.X, shares, bool(collinearity))
     x = design.X @ basis  # by a product, so that equal rows stay equal
     x[:, rank:] = 0
     z = x[:, :rank]
     if design.Z is not None and design.instruments is not None:
         is_excluded = [name not in design.columns for name in design.instruments]
         ordered = design.Z[:, np.argsort(is_excluded, kind="stable")]
-        z = ordered @ _orthonormal_basis(ordered, shares, False)[0]
+        z = ordered @ orthonormal_basis(ordered, shares, False)[0]
     _warn_of_dominant_rows(design, shares, notes)
+    warn_of_dependent_censoring(design, sampling, notes)
     return WorkingDesign(x, z, basis, sampling.row_weights(None), sampling, collinearity)
 
 
@@ -88,7 +90,7 @@ def users_rows(design: Design) -> dict[str, Any]:
     return {"x": design.X, "y": design.y, "z": design.Z, "offset": design.offset}
 
 
-def _orthonormal_basis(
+def orthonormal_basis(
     X: np.ndarray, shares: np.ndarray, is_collinear: bool
 ) -> tuple[np.ndarray, int]:
     """The basis, whose columns beyond the rank span the coefficients that change no fit."""

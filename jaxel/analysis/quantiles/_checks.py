@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxel.analysis.pipeline._censoring_checks import check_quantile_levels
 from jaxel.analysis.pipeline._design_checks import check_response, groups_of
-from jaxel.analysis.pipeline._sampling_checks import check_quantile_levels
 from jaxel.formulas._design import Design, informative_rows
 from jaxel.formulas._options import row_counts
 from jaxel.likelihood.designs._design import SamplingDesign
@@ -15,6 +15,9 @@ TAIL_ROWS = 5
 ATOM_SHARE = 0.1
 # A residual this small, in units of the residuals' scale, lies on the fit.
 ON_FIT = 1e-7
+# Errors vanish with a column if, on the rows where it is nearest 0, it is below the first share of
+# its usual size, and they are below both the second and the third multiple of that share.
+NEAR_ZERO, VANISHED, IN_STEP = 0.15, 0.2, 2.5
 
 
 def check_rows(design: Design, taus: np.ndarray, together: int, sampling: SamplingDesign) -> None:
@@ -55,6 +58,31 @@ def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
                 "quantile. Its intervals are too narrow. Merge it with another level.",
                 notes,
             )
+
+
+def warn_of_vanishing_errors(
+    design: Design, residuals: np.ndarray, is_used: np.ndarray, notes: list[str]
+) -> None:
+    """Where the errors shrink to nothing as a term does, the few rows nearest 0 pin the intercept,
+    and its posterior is never near normal, however many rows there are."""
+    sizes, count = np.abs(residuals[is_used]), max(int(is_used.sum() ** 0.5), 10)
+    if design.intercept is None or len(sizes) < 5 * count:
+        return
+    for name, column in zip(design.columns, design.X.T, strict=True):
+        values = np.abs(column[is_used])
+        nearest = np.argpartition(values, count)[:count]
+        if len(np.unique(values[nearest])) < count / 2:
+            continue
+        share = np.median(values[nearest]) / np.median(values)
+        limit = min(VANISHED, IN_STEP * share) * np.median(sizes)
+        if share < NEAR_ZERO and np.median(sizes[nearest]) < limit:
+            warn(
+                f"The errors vanish where {name} is 0, so the few rows nearest there decide the "
+                "intercepts, whose intervals are too narrow: a 95% one covers about 90%. Slopes "
+                f"are not affected. For a level that all rows inform, use center({name}).",
+                notes,
+            )
+            return
 
 
 def warn_of_ties(design: Design, taus: np.ndarray, residuals: np.ndarray, notes: list[str]) -> str:

@@ -11,8 +11,9 @@ from scipy.special import ndtri
 from jaxel.analysis.pipeline._classical import smooth_estimate, variance_of_mean
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline._priors import is_distribution
+from jaxel.analysis.pipeline._priors import FLAT, Prior, is_distribution
 from jaxel.analysis.pipeline._term_priors import (
+    WEAK,
     WEAK_DF,
     Tied,
     WeakPrior,
@@ -143,9 +144,17 @@ def _model(
     start = (
         projection @ uncrossed(rows, levels, fits).ravel() if restrictions.noncrossing else point
     )
-    read, start = term_prior(prior, design, coordinates, start, weak, default, notes, tied)
-    read = shrunk(read, restrictions.shrink, design.columns, order[0], coordinates)
     is_allowed = in_order(rows, levels, sharing) if restrictions.noncrossing else Partial(_always)
+
+    def with_shrinkage(choice: Any) -> tuple[Prior, np.ndarray]:
+        read, inside = term_prior(choice, design, coordinates, start, weak, default, notes, tied)
+        return shrunk(read, restrictions.shrink, design.columns, order[0], coordinates), inside
+
+    def restricted(read: Prior) -> Prior:
+        return ordered(read, is_allowed) if restrictions.noncrossing else read
+
+    read, start = with_shrinkage(prior)
+    is_flat = default == FLAT if prior is None else isinstance(prior, str) and prior == FLAT
 
     root = _sandwich_root(block_diag(*jacobians) @ sharing, variance)
     limit = NormalLimit(levels, sharing, point, root, variance)
@@ -164,7 +173,8 @@ def _model(
         coordinates=coordinates,
         likelihood=likelihood,
         equations=len(variance),
-        prior=ordered(read, is_allowed) if restrictions.noncrossing else read,
+        prior=restricted(read),
+        weak_prior=(lambda: restricted(with_shrinkage(WEAK)[0])) if is_flat else None,
         starts=[start],
         data=users_rows(design),
         notes=notes,

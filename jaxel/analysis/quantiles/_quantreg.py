@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline._term_priors import chosen_prior
 from jaxel.analysis.quantiles._forecast import warn_if_slow
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.quantiles._result import QuantileRegression
+from jaxel.analysis.quantiles._score_test import Collection
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import two_stage
 from jaxel.driver._posterior import RunOptions
@@ -26,6 +28,7 @@ from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
 
+@explains_keywords
 def quantreg(
     formula: Any,
     frame: Any,
@@ -46,6 +49,7 @@ def quantreg(
     strata: Any = None,
     population: Any = None,
     censored: Any = None,
+    censored_by: Any = None,
     blocks: Blocks | None = None,
     seed: Any = 0,
     chains: int | None = None,
@@ -80,6 +84,7 @@ def quantreg(
         strata: A label for each row's stratum of the survey.
         population: The number of clusters, or else rows, in that stratum of the population.
         censored: True where the response is only a lower bound.
+        censored_by: Groups that differ in how they are censored: a column, or a list of columns.
         blocks: For a time series, the length of the moving blocks.
         seed: An integer or a JAX key. The same seed gives the same draws.
         chains: By default, as many as suit the device and the problem.
@@ -100,7 +105,8 @@ def quantreg(
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     levels = checked_levels(taus)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population, "censored": censored}
+    extras |= {"strata": strata, "population": population}
+    extras |= {"censored": censored, "censored_by": censored_by}
     design, prior = read_design(formula, frame, extras), chosen_prior(prior, logprior_fn)
     with analysis_scope():
         models, restrictions, width = quantile_models(
@@ -129,8 +135,9 @@ def quantreg(
         joint=len(parts) == 1,
         bandwidth=width if isinstance(bandwidth, str | None) else float(bandwidth),
         first_stage=strength,
+        collection=None if models[0].estimate is None else Collection.of(design, blocks),
         least_squares=_least_squares(models[0]),
-        y=design.y,
+        y=design.y[~design.is_stand_in],
         predictor=_lone_predictor(design, frame)
         if isinstance(formula, str)
         else _lone_column(design),
@@ -180,9 +187,13 @@ def _lone_predictor(design: Design, frame: Any) -> tuple[str, np.ndarray] | None
     column = Table(frame).column(names[0])
     if is_labels(column):
         return None
-    return names[0], column.to_numpy(float, na_value=np.nan)[design.kept]
+    return names[0], column.to_numpy(float, na_value=np.nan)[design.kept[~design.is_stand_in]]
 
 
 def _lone_column(design: Design) -> tuple[str, np.ndarray] | None:
     others = [j for j in range(len(design.columns)) if j != design.intercept]
-    return (design.columns[others[0]], design.X[:, others[0]]) if len(others) == 1 else None
+    return (
+        (design.columns[others[0]], design.X[~design.is_stand_in, others[0]])
+        if len(others) == 1
+        else None
+    )

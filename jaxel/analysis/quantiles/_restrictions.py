@@ -101,7 +101,7 @@ def _with_normals(logdensity: Callable, matrix: Array, sds: Array, flat: Array) 
 def in_order(rows: WorkingRows, taus: np.ndarray, sharing: np.ndarray) -> Callable:
     """A pytree callable: whether a flat parameter's lines rise with `taus` at every row."""
     by_level = sharing.reshape(len(taus), -1, sharing.shape[1])[np.argsort(taus)]
-    corners = _extreme_rows(rows.x[rows.weights > 0])
+    corners = _extreme_rows(rows.x[rows.has_weight])
     corners = corners[np.arange(padded_size(len(corners))) % len(corners)]
     return Partial(_is_in_order, np.diff(by_level, axis=0), corners.T)
 
@@ -122,7 +122,7 @@ def _where(is_allowed: Callable, logdensity: Callable, flat: Array) -> Array:
 
 def uncrossed(rows: WorkingRows, taus: np.ndarray, fits: np.ndarray) -> np.ndarray:
     """The fits, drawn towards parallel lines as far as it takes to put them in order."""
-    x, order = rows.x[rows.weights > 0], np.argsort(taus)
+    x, order = rows.x[rows.has_weight], np.argsort(taus)
     rise = np.linalg.lstsq(x, np.ones(len(x)))[0]  # the intercept, if there is one
     heights = np.sort((fits - fits.mean(axis=0)) @ (rows.weights @ rows.x)) + 1e-3 * taus[order]
     parallel = fits.mean(axis=0) + heights[np.argsort(order), None] * rise

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.pipeline._evidence import Evidence
 from jaxel.analysis.quantiles._across_levels import WaldTest, simultaneous_band, wald_test
 from jaxel.analysis.quantiles._plots import plot_coefficients, plot_lines
+from jaxel.analysis.quantiles._score_test import Collection, score_statistic
+from jaxel.formulas._names import spelt_as
 from jaxel.formulas._text import listing
 from jaxel.results._coefficients import Coefficients, separate_levels_error
 from jaxel.results._fitted_rows import columns_of
@@ -20,6 +23,7 @@ from jaxel.results._posterior import Posterior
 from jaxel.results._posterior_plots import plot_with_arviz
 from jaxel.results._prediction import fitted_values
 from jaxel.results._storage import register
+from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
 
@@ -38,6 +42,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         shared: The columns that have one coefficient for all levels.
         shrink: For some columns, the prior sd of each level's difference from the central one.
         noncrossing: Whether the prior keeps the lines in order at every row.
+        collection: How the rows were collected, and any instruments, for `equal_slopes`.
     """
 
     taus: np.ndarray
@@ -51,6 +56,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
     shared: list[str] = field(default_factory=list)
     shrink: dict[str, float] = field(default_factory=dict)
     noncrossing: bool = False
+    collection: Collection | None = field(default=None, repr=False)
 
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """One row a level and term, with the classical `estimate` beside the posterior.
@@ -71,7 +77,8 @@ class QuantileRegression(MomentPosterior, FormulaResult):
     def equal_slopes(self, terms: str | Sequence[str] | None = None) -> WaldTest:
         """Test that coefficients are the same at all levels: `.statistic`, `.df` and `.pvalue`.
 
-        It is a Wald test, from the posterior mean and covariance of the differences between levels.
+        It is a score test of the equations under the sampling design, and leaves the prior out.
+        Of more than nine levels it compares nine, evenly spread.
 
         Args:
             terms: Columns, or the names of factors or splines. By default, all columns but the
@@ -89,7 +96,16 @@ class QuantileRegression(MomentPosterior, FormulaResult):
             )
         if not columns:
             raise ValueError("No slope is free to differ between the levels. Add or free a term.")
-        differences = np.diff(self.draws[..., list(map(self.terms.index, columns))], axis=2)
+        places = list(map(self.terms.index, columns))
+        if self.collection is not None and self.X is not None:
+            y = self.y if self.offset is None else self.y - self.offset
+            with analysis_scope():
+                statistic, df = score_statistic(
+                    self.collection, self.X, y, self.taus, self.estimate, places
+                )
+            return WaldTest(statistic, df, float(chdtrc(df, statistic)))
+        # The draws must serve where only the prior identifies the terms, and in older files.
+        differences = np.diff(self.draws[..., places], axis=2)
         test = wald_test(differences.reshape(*differences.shape[:2], -1))
         if problem := self.convergence_problem():
             warn(f"Do not rely on this test. {problem}", None, ConvergenceWarning)
@@ -109,17 +125,19 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         a, b = (draws[:, :, place_of_level(tau, self.taus)] for tau in (tau_a, tau_b))
         table = Posterior(draws=a - b, superchains=self.superchains).summary(level)
         table["probability_positive"] = (a > b).mean(axis=(0, 1))
-        if term in self.terms:
+        if spelt_as(term, self.terms) in self.terms:
             return table.iloc[0].rename(f"{term}: {tau_a} - {tau_b}")
         return table.set_axis(pd.Index(columns, name="term"))
 
     def crossing(self, frame: Any = None, *, context: Mapping[str, Any] | None = None) -> float:
         """The posterior probability that the fitted quantiles are out of order in some row.
 
-        With no frame, the rows are those that were fitted.
+        With no frame, the rows are those that were fitted, unless their count or weight is zero.
         """
         self._require_joint("The probability of crossing")
         X, _ = self._design(frame, context)
+        if frame is None and self.row_weights is not None:
+            X = X[self.row_weights > 0]
         if np.isnan(X).any():
             raise ValueError("Some rows of the frame have missing values: drop or fill them.")
         crosses = np.zeros(self.draws.shape[0] * self.draws.shape[1], bool)
@@ -177,7 +195,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
             raise separate_levels_error(question)
 
     def _columns(self, name: str) -> list[str]:
-        return [name] if name in self.terms else columns_of(self.encoder, name)
+        return columns_of(self.encoder, name)
 
     def _slopes(self) -> list[str]:
         varies = np.ptp(self.X, axis=0) > 0

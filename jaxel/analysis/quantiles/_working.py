@@ -7,12 +7,17 @@ median size is that of a standard normal's.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import expit
 
-from jaxel.analysis.pipeline._sampling_checks import warn_of_censored_quantiles
+from jaxel.analysis.pipeline._censoring_checks import warn_of_censored_quantiles
 from jaxel.analysis.pipeline._working_design import working_design
-from jaxel.analysis.quantiles._checks import check_rows, warn_of_tails, warn_of_ties
+from jaxel.analysis.quantiles._checks import (
+    check_rows,
+    warn_of_tails,
+    warn_of_ties,
+    warn_of_vanishing_errors,
+)
 from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
 from jaxel.equations._quantile import quantile
 from jaxel.formulas._design import Design
@@ -33,6 +38,7 @@ class WorkingRows(NamedTuple):
     z: Float[np.ndarray, "rows instruments"]
     y: Float[np.ndarray, " rows"]
     weights: Float[np.ndarray, " rows"]
+    has_weight: Bool[np.ndarray, " rows"]  # by count and survey weight, though it be censored
     sampling: SamplingDesign
     shift: Float[np.ndarray, " terms"]
     basis: Float[np.ndarray, "terms terms"]
@@ -82,16 +88,30 @@ def working_rows(
     y, basis = (y - columns @ median) / scale, scale * basis
 
     ties = warn_of_ties(design, taus, y - fits @ x.T, notes)
+    if not ties and not collinearity and design.Z is None:
+        warn_of_vanishing_errors(design, y, weights > 0, notes)
     if design.extras.get("censored") is not None:
         fitted = (shift + fits @ basis.T) @ design.X.T + offset
-        warn_of_censored_quantiles(sampling, design.y, fitted, notes)
+        warn_of_censored_quantiles(design, sampling, fitted, notes)
     if isinstance(bandwidth, str):
         rows = row_counts(design.extras, len(y)).sum()
         width = _automatic_width(columns, y - fits @ x.T, weights, taus, rows)
     else:
         width = bandwidth and float(bandwidth) / scale
     return WorkingRows(
-        x, z, y, weights, sampling, shift, basis, scale, fits, width, collinearity, ties
+        x,
+        z,
+        y,
+        weights,
+        row_counts(design.extras, len(y)) > 0,
+        sampling,
+        shift,
+        basis,
+        scale,
+        fits,
+        width,
+        collinearity,
+        ties,
     )
 
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline._term_priors import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
@@ -16,6 +17,7 @@ from jaxel.runtime._placement import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
 
+@explains_keywords
 def regression(
     formula: Any,
     frame: Any,
@@ -32,6 +34,7 @@ def regression(
     strata: Any = None,
     population: Any = None,
     censored: Any = None,
+    censored_by: Any = None,
     blocks: Blocks | None = None,
     seed: Any = 0,
     chains: int | None = None,
@@ -66,7 +69,8 @@ def regression(
     refuse_tracing("regression", "jaxel.sample, with a ready equation")
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population, "censored": censored}
+    extras |= {"strata": strata, "population": population}
+    extras |= {"censored": censored, "censored_by": censored_by}
     design = read_design(formula, frame, extras, absorb)
     if design.Z is not None:
         raise ValueError("The formula has instruments in brackets: pass it to jaxel.iv.")
@@ -74,6 +78,7 @@ def regression(
     return _regress(design, link, prior, sampler, family, blocks, options)
 
 
+@explains_keywords
 def iv(
     formula: str,
     frame: Any,
@@ -89,6 +94,7 @@ def iv(
     strata: Any = None,
     population: Any = None,
     censored: Any = None,
+    censored_by: Any = None,
     blocks: Blocks | None = None,
     seed: Any = 0,
     chains: int | None = None,
@@ -118,7 +124,8 @@ def iv(
     refuse_tracing("iv", "jaxel.sample, with a ready equation")
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population, "censored": censored}
+    extras |= {"strata": strata, "population": population}
+    extras |= {"censored": censored, "censored_by": censored_by}
     design = read_design(formula, frame, extras, absorb)
     if design.Z is None:
         raise ValueError(

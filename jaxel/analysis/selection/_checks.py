@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxel.analysis.pipeline._censoring_checks import warn_of_dependent_censoring
 from jaxel.analysis.pipeline._design_checks import (
     check_groups,
     check_response,
@@ -45,7 +46,9 @@ def check_design(
         )
     require_unbroken_series(design, sampling["blocks"])
     with analysis_scope():
-        check_sampling_design(sampling_design(rows, **sampling), terms + has_variance, notes)
+        collected = sampling_design(rows, **sampling)
+        check_sampling_design(collected, terms + has_variance, notes)
+        warn_of_dependent_censoring(design, collected, notes)
         require_memory_for_solves(rows, terms + has_variance)
     check_response(design, link)
     is_used = row_weights(design.extras, rows) > 0

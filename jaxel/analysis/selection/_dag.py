@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxel.analysis.pipeline._design_checks import check_response
+from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._dag_result import Network
 from jaxel.analysis.selection._model import node_model
@@ -21,6 +22,7 @@ from jaxel.runtime._warnings import ConvergenceWarning, warn
 _RARE_VALUE = "A column that is nearly constant can force its own edges."
 
 
+@explains_keywords
 def dag(
     frame: Any,
     roots: int = 1,
@@ -91,4 +93,5 @@ def dag(
 def _design(numbers: NumericFrame, node: int) -> Design:
     earlier = dict(zip(numbers.columns[:node], numbers.values.T, strict=False))
     design = design_from_arrays(earlier, numbers.values[:, node], extras=numbers.extras)
-    return replace(design, response=numbers.columns[node], kept=numbers.kept)
+    rows: dict[str, Any] = {"kept": numbers.kept, "is_stand_in": numbers.is_stand_in}
+    return replace(design, response=numbers.columns[node], **rows)

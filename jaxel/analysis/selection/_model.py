@@ -14,6 +14,7 @@ from jaxel.analysis.pipeline._tracing import traced
 from jaxel.analysis.selection._quantile import for_quantile, robustly_standardised
 from jaxel.formulas._formula import Design, Term
 from jaxel.formulas._frames import Extras
+from jaxel.formulas._names import spelt_as
 from jaxel.formulas._options import row_weights
 from jaxel.formulas._text import listing
 from jaxel.kernels.selection._model import SelectionModel, build_model
@@ -155,7 +156,7 @@ def _in_words(changed: Mapping[str, str], has_variance: bool) -> str:
 
 
 def _numbers_of(wanted: str | Sequence[str], names: list[str]) -> list[int]:
-    wanted = [wanted] if isinstance(wanted, str) else wanted
+    wanted = [spelt_as(name, names) for name in ([wanted] if isinstance(wanted, str) else wanted)]
     if unknown := [name for name in wanted if name not in (*names, "Intercept")]:
         raise ValueError(
             f"`keep` names {listing(unknown)}, which is no term: choose from {listing(names, 20)}."

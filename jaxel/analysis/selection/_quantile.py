@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxel.analysis.pipeline._sampling_checks import check_quantile_levels
+from jaxel.analysis.pipeline._censoring_checks import check_quantile_levels
 from jaxel.analysis.quantiles._checks import warn_of_tails, warn_of_ties
 from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
 from jaxel.analysis.quantiles._working import smoothing_rate

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxel.analysis.pipeline._checkpoint import checkpoint_of
+from jaxel.analysis.pipeline._run import fitted_rows
 from jaxel.analysis.selection._model import Standardised
 from jaxel.analysis.selection._model_table import ModelTable, shortfall, tabulate
 from jaxel.analysis.selection._result import Selection
@@ -19,7 +20,6 @@ from jaxel.driver._sampling import (
     sample_lanes,
     warn_of_solver_failures,
 )
-from jaxel.formulas._options import row_weights
 from jaxel.inference.approximate._enumeration import enumerate_models
 from jaxel.inference.warmup._jumps import CHAINS, MOVES, Record
 from jaxel.kernels._accept import Outcome
@@ -165,14 +165,7 @@ def _selection(
         prior=regression.prior,
         link=regression.link,
         tau=regression.tau,
-        rows=len(design.y),
         clusters=tally.size if tally.kind == "clusters" else None,
-        response=design.response,
-        response_labels=design.response_labels,
-        encoder=design.encoder,
-        X=design.X,
-        frame=design.frame,
-        offset=design.offset,
-        row_weights=row_weights(design.extras, len(design.y)),
+        **fitted_rows(design),
         **fields,
     )

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
 from jaxel.analysis.selection._quantile import checked_level
@@ -22,6 +23,7 @@ _RARE_LEVEL = (
 )
 
 
+@explains_keywords
 def select(
     formula: Any,
     frame: Any,
@@ -40,6 +42,7 @@ def select(
     strata: Any = None,
     population: Any = None,
     censored: Any = None,
+    censored_by: Any = None,
     blocks: Blocks | None = None,
     seed: Any = 0,
     chains: int | None = None,
@@ -78,7 +81,8 @@ def select(
     refuse_tracing("select", "jaxel.adaptation(jaxel.reversible_jump, X, y)")
     options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
     extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population, "censored": censored}
+    extras |= {"strata": strata, "population": population}
+    extras |= {"censored": censored, "censored_by": censored_by}
     design = read_design(formula, frame, extras)
     _require_candidates(design)
     notes, sampling = list(design.notes), {"family": family, "blocks": blocks, **design.extras}

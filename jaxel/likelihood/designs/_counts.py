@@ -21,7 +21,7 @@ class Counts(Step):
 
     def __call__(self, problem: Problem) -> Problem:
         counts = problem.all_counts() * self.counts.astype(problem.matrix.dtype)
-        return Problem(problem.matrix.masked(counts != 0), counts)
+        return Problem(problem.matrix.finite_unless(counts != 0), counts)
 
     def row_weights(self, weights: Any, rows: Any) -> Any:
         return weights * self.counts

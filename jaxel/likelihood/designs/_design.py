@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.likelihood._dual import Problem
+from jaxel.likelihood._dual import Problem, without_idle_rows
 from jaxel.likelihood._families import FAMILIES, Family
 from jaxel.likelihood._matrices import Dense, Matrix
 from jaxel.likelihood.designs._blocks import Blocks as Blocks
@@ -29,7 +29,7 @@ from jaxel.likelihood.designs._step import (
     on_device,
 )
 from jaxel.likelihood.designs._step import static as static
-from jaxel.likelihood.designs._strata import population_by_row, stratified
+from jaxel.likelihood.designs._strata import Strata, population_by_row, stratified
 from jaxel.likelihood.designs._survey_weights import SurveyWeights
 
 S = TypeVar("S", bound=Step)
@@ -78,16 +78,20 @@ class SamplingDesign:
     def step(self, kind: type[S]) -> S | None:
         return next((step for step in self.steps if isinstance(step, kind)), None)
 
-    def pooled(self, matrix: Matrix) -> Problem:
-        """The units' moments and counts, without the row that adjusted EL adds."""
+    def pooled(self, matrix: Matrix, for_derivatives: bool = False) -> Problem:
+        """The units' moments and counts, without the row that adjusted EL adds.
+
+        A unit with a count of zero is zero, unless it is kept for the derivative by that count.
+        """
         problem = Problem(matrix, None)
         for step in self.steps:
             problem = step(problem)
-        return problem
+        has_idle_rows = self.step(Counts) or self.step(Strata)
+        return without_idle_rows(problem) if has_idle_rows and not for_derivatives else problem
 
-    def problem(self, matrix: Matrix) -> Problem:
+    def problem(self, matrix: Matrix, for_derivatives: bool = False) -> Problem:
         """What the solver gets. Its counts may not add up to the units': for that, see `pooled`."""
-        matrix, counts = pooled = self.pooled(matrix)
+        matrix, counts = pooled = self.pooled(matrix, for_derivatives and bool(self.step(Counts)))
         if self.family_name == "adjusted":
             weights = pooled.all_counts()
             # Chen, Variyath and Abraham's choice of how far beyond zero the added row lies.
@@ -195,6 +199,7 @@ def sampling_design(
     strata: Any = None,
     population: Any = None,
     censored: Any = None,
+    censored_by: Any = None,
     times: Any = None,
     blocks: Blocks | None = None,
 ) -> SamplingDesign:
@@ -209,18 +214,18 @@ def sampling_design(
     population = population_by_row(population, strata, rows)
     options = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
     options |= {"strata": strata, "population": population, "censored": censored}
-    _check_options(rows, options | {"times": times}, blocks)
+    _check_options(rows, options | {"censored_by": censored_by, "times": times}, blocks)
 
     steps: list[Step] = []
     counts, weights = as_reals("counts", counts), as_reals("survey_weights", survey_weights)
     if counts is not None:
         steps.append(Counts(counts))
     if censored is not None:
-        steps.append(Censoring.of(censored, times, counts, weights))
+        steps.append(Censoring.of(censored, times, counts, weights, censored_by))
     if weights is not None:
         steps.append(SurveyWeights(weights))
     if strata is not None or population is not None:
-        steps += stratified(rows, strata, population, clusters, counts, weights is not None)
+        steps += stratified(rows, strata, population, clusters, counts, _are_unequal(weights))
     elif clusters is not None:
         steps.append(Clusters.of(clusters))
     if blocks is not None:
@@ -246,6 +251,13 @@ def _check_options(rows: int, options: dict[str, Any], blocks: Blocks | None) ->
             "`counts`, `clusters`, `strata`, `population` nor `censored`: drop `blocks` or "
             f"`{next(name for name in given if name != 'survey_weights')}`."
         )
+
+
+def _are_unequal(weights: Any) -> bool:
+    """Whether survey weights do more than mark a domain."""
+    if weights is None or is_traced(weights):
+        return weights is not None
+    return not np.isin(weights, (0, 1)).all()
 
 
 def _normalised(weights: Any) -> Any:

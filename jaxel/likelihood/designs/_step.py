@@ -49,7 +49,7 @@ class Step:
     subtracts_rows = False  # whether the map has negative coefficients
 
     def __call__(self, problem: Problem) -> Problem:
-        """The mapped rows, and their counts. A row with a count of zero must be zero."""
+        """The mapped rows, and their counts. A row with a count of zero must be finite."""
         raise NotImplementedError
 
     def units(self, rows: int) -> int:

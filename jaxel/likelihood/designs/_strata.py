@@ -48,7 +48,10 @@ class Strata(Step):
             # One segment for each unit, so that the number of strata is not compiled in.
             return jax.ops.segment_sum(values, self.codes, len(self.codes))[self.codes]
 
-        is_unit = counts != 0
+        # Padding has a population of zero, and a stratum whose counts are all zero has no mean.
+        is_unit = (counts != 0) | (
+            (in_stratum(counts) > 1) & (self.population >= in_stratum(counts))
+        )
         sizes = jnp.where(is_unit, in_stratum(counts), 2)
         unsampled = 1 - sizes / jnp.where(is_unit, self.population.astype(rows.dtype), jnp.inf)
         is_census = jnp.abs(unsampled) <= CENSUS_TOLERANCE

@@ -20,7 +20,7 @@ class SurveyWeights(Step):
         matrix, counts = problem
         weights = nan_if_negative(self.weights.astype(matrix.dtype))
         matrix = matrix.scaled(weights)
-        return Problem(matrix if counts is None else matrix.masked(counts != 0), counts)
+        return Problem(matrix if counts is None else matrix.finite_unless(counts != 0), counts)
 
     def row_weights(self, weights: Any, rows: Any) -> Any:
         return weights * self.weights
@@ -33,4 +33,5 @@ class SurveyWeights(Step):
         return []
 
     def describe(self, tally: Tally) -> str:
-        return "survey weights"
+        is_domain = np.isin(self.weights, (0, 1)).all() and not np.all(self.weights)
+        return f"a domain of {tally.size:,} rows" if is_domain else "survey weights"

@@ -1,14 +1,17 @@
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from jaxel.analysis.pipeline._sampling_checks import (
+from jaxel.analysis.pipeline._censoring_checks import (
     check_quantile_levels,
+    warn_of_censored_quantiles,
+)
+from jaxel.analysis.pipeline._sampling_checks import (
     check_sampling_design,
     require_informative_terms,
     warn_if_prior_swamps,
-    warn_of_censored_quantiles,
 )
 from jaxel.likelihood.designs._design import sampling_design
 
@@ -101,7 +104,8 @@ def test_a_level_beyond_the_last_event_is_refused_with_the_highest_that_is_not()
 def test_quantiles_are_warned_of_censoring_only_where_it_biases_them():
     def words(times, fitted):
         sampling = sampling_design(40, censored=INDEX >= 30, times=times)
-        return said(lambda notes: warn_of_censored_quantiles(sampling, times, fitted[None], notes))
+        design = SimpleNamespace(y=times, extras={})
+        return said(lambda notes: warn_of_censored_quantiles(design, sampling, fitted[None], notes))
 
     capped = np.minimum(INDEX, 30.0)
     assert words(INDEX, np.full(40, 20.0)) == words(capped, INDEX / 2) == ""

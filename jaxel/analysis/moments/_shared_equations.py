@@ -1,0 +1,113 @@
+"""The evidence of formulas with different terms, when each carries the equations of all.
+
+A model that leaves a term out asserts that its residuals are unrelated to that term. Only with
+that equation among its own can the data speak against it.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxel.analysis.pipeline._evidence import IMPROPER, Evidence, estimate_evidence
+from jaxel.analysis.pipeline._fingerprint import multipliers_of
+from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._run import posteriors
+from jaxel.analysis.pipeline._sampling_checks import check_sampling_design
+from jaxel.driver._posterior import RunOptions
+from jaxel.equations._quantile import Quantile
+from jaxel.formulas._design import Design
+from jaxel.formulas._options import row_weights
+from jaxel.formulas._text import listing
+from jaxel.inference.search._support import NoSupportError
+from jaxel.likelihood._layout import Flattened
+from jaxel.results._posterior import Posterior
+from jaxel.runtime._placement import analysis_scope
+from jaxel.runtime._warnings import JaxelWarning, warn
+
+# A unit column this close to the span of others adds no equation to theirs.
+SAME_SPAN = 1e-6
+
+
+class Extended(NamedTuple):
+    evidence: Evidence | None  # None if the model had all the equations already
+    added: list[str]  # the columns whose equations it was given
+
+
+def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
+    """Sample again each model that lacks some of the others' equations, under its own prior."""
+    designs = {name: model.design for name, model in models.items() if model.design is not None}
+    first = next(iter(designs.values()))
+    root = np.sqrt(row_weights(first.extras, len(first.y)))[:, None]
+    root /= np.linalg.norm(root)
+    stacked = np.hstack([multipliers_of(model) for model in models.values()])
+    _, sizes, axes = np.linalg.svd(root * stacked, full_matrices=False)
+    union = stacked @ (axes.T / np.maximum(sizes, SAME_SPAN))[:, sizes > SAME_SPAN]
+    every = {name: z for design in designs.values() for name, z in _exogenous(design).items()}
+
+    def outside(columns: dict[str, np.ndarray], basis: np.ndarray) -> list[str]:
+        weighted = root * np.column_stack(list(columns.values()))
+        left = weighted - root * basis @ np.linalg.lstsq(root * basis, weighted)[0]
+        is_new = np.linalg.norm(left, axis=0) > SAME_SPAN * np.linalg.norm(weighted, axis=0)
+        return [name for name, new in zip(columns, is_new, strict=True) if new]
+
+    for name, design in designs.items():
+        terms = dict(zip(design.columns, design.X.T, strict=True))
+        endogenous = outside(terms, multipliers_of(models[name]))
+        if denied := [term for term in endogenous if term not in outside(terms, union)]:
+            raise ValueError(
+                f"{name} takes {listing(denied)} as endogenous and another model does not, so they "
+                "cannot share equations. " + _BY_HAND
+            )
+        if models[name].prior.kind == "flat":
+            raise ValueError(IMPROPER)
+    if not any(
+        outside(dict(zip(one.columns, one.X.T, strict=True)), other.X)
+        for one in designs.values()
+        for other in designs.values()
+    ):
+        raise ValueError("The models have the same terms, and differ in instruments. " + _BY_HAND)
+    found = {}
+    for name, model in models.items():
+        added = outside(every, multipliers_of(model))
+        found[name] = Extended(_evidence(name, model, union) if added else None, added)
+    return found
+
+
+_BY_HAND = (
+    "To weigh whether an equation holds, write both models for jaxel.fit with all the equations, "
+    "and subtract a free parameter from each one that a model does not assert."
+)
+
+
+def _exogenous(design: Design) -> dict[str, np.ndarray]:
+    matrix = design.X if design.Z is None else design.Z
+    return dict(zip(design.instruments or design.columns, matrix.T, strict=True))
+
+
+def _evidence(name: str, model: Model, z: np.ndarray) -> Evidence:
+    likelihood = model.likelihood
+    likelihood = replace(
+        likelihood, moments=_instrumented(likelihood.moments), data={**likelihood.data, "z": z}
+    )
+    equations = z.shape[1] * (1 if model.taus is None else len(model.taus))
+    extended = replace(model.bare(), likelihood=likelihood, equations=equations)
+    check_sampling_design(likelihood.sampling, equations, [], for_quantiles=True)
+    # A model that the added equations contradict lies far from its first fit, as it should.
+    with analysis_scope(), warnings.catch_warnings(action="ignore", category=JaxelWarning):
+        try:
+            ((fields, _),) = posteriors([extended], "auto", RunOptions())
+        except NoSupportError:
+            return Evidence(-np.inf, 0.0)
+    own = {key: fields[key] for key in ("draws", "superchains", "problem", "known_diagnostics")}
+    if not Posterior(**own).converged:
+        warn(f"With all the equations, {name} has not converged, so its evidence may be too low.")
+    return estimate_evidence(fields["density"], None, 0)
+
+
+def _instrumented(moments: Any) -> Any:
+    """The same moments, with the data's `z` as their multipliers, as a regression's have."""
+    if isinstance(moments, Flattened):
+        return replace(moments, moments=_instrumented(moments.moments))
+    return replace(moments, z="z") if isinstance(moments, Quantile) else moments

@@ -1,0 +1,42 @@
+"""How far points lie from the estimate, in standard errors of the scalars that the user sees."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxel.analysis.pipeline._model import Model
+from jaxel.inference.search._modes import Exploration
+
+# A draw beyond this many standard errors is far, and this share of such shows in a 95% interval.
+FAR, FAR_SHARE = 10.0, 0.02
+# A prior this much higher at a draw than at the estimate has pulled the draw there.
+PULL = 2.0
+
+
+def standard_errors(model: Model, exploration: Exploration, place: int = 0) -> np.ndarray:
+    """The standard errors of the user's scalars, at the top or at the maximum in that place."""
+    maximum = exploration.maximum
+    point, basis = maximum.others[place - 1][:2] if place else (maximum.top, maximum.basis)
+    changes = model.reported(point + basis.T) - model.reported(point - basis.T)
+    errors = np.linalg.norm(changes, axis=0) / 2
+    return np.where(errors > 0, errors, np.inf)
+
+
+def deviations_of(model: Model, exploration: Exploration, points: np.ndarray) -> np.ndarray:
+    """In standard errors of each scalar, from the nearest of the likelihood's maxima."""
+    maximum, values = exploration.maximum, np.asarray(model.reported(points))
+    nearest = np.full_like(values, np.inf)
+    for place, top in enumerate([maximum.top, *(other.point for other in maximum.others)]):
+        own = (values - np.asarray(model.reported(top))) / standard_errors(
+            model, exploration, place
+        )
+        is_nearer = np.abs(own).max(axis=1) < np.abs(nearest).max(axis=1)
+        nearest[is_nearer] = own[is_nearer]
+    return nearest
+
+
+def leading(model: Model, sizes: Any) -> tuple[str, int]:
+    """The name and place of the largest. An intercept often only follows the other terms."""
+    is_intercept = np.array([name.startswith("Intercept") for name in model.names])
+    entry = int(np.argmax(np.nan_to_num(sizes) * np.where(is_intercept, 0.8, 1)))
+    return model.names[entry], entry

@@ -1,0 +1,100 @@
+"""Neyman's score test that some coefficients are the same at all levels.
+
+It asks how far the smoothed quantile equations are from zero at the best fit with equal slopes.
+A posterior's covariance would not do: between levels it exceeds the sampling covariance of the
+posterior mean, by much unless thousands of rows lie between them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+from scipy.special import expit, ndtri
+
+from jaxel.analysis.pipeline._classical import variance_of_mean
+from jaxel.analysis.pipeline._working_design import orthonormal_basis
+from jaxel.analysis.quantiles._classical import robust_scale
+from jaxel.analysis.quantiles._working import smoothing_rate
+from jaxel.equations._quantile import quantile
+from jaxel.formulas._design import Design
+from jaxel.formulas._options import Extras, level_codes, row_counts
+from jaxel.likelihood._gmm import whitener
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.designs._design import Blocks, sampling_design
+
+# Smoothed equations at levels much closer than the bandwidth nearly repeat one another, and their
+# statistic is then far from χ². So this many levels are compared at most, and the bandwidth, in
+# multiples of `smoothing_rate`, narrows from WIDEST to NARROWEST to stay within SPAN spacings.
+MOST_LEVELS, WIDEST, NARROWEST, SPAN = 9, 1.5, 0.5, 1.3
+# Gauss-Newton steps end when the next would lower the statistic by less than this.
+SETTLED, MOST_STEPS = 1e-3, 50
+
+
+class Collection(NamedTuple):
+    """What the equations need beside a result's own rows."""
+
+    options: Extras
+    blocks: Blocks | None
+    Z: np.ndarray | None
+    is_stand_in: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, blocks: Blocks | None) -> "Collection":
+        given = {name: values for name, values in design.extras.items() if values is not None}
+        codes = {name: level_codes([x]) for name, x in given.items() if x.dtype == object}
+        return cls({**given, **codes}, blocks, design.Z, design.is_stand_in)
+
+
+def score_statistic(
+    collection: Collection,
+    X: np.ndarray,
+    y: np.ndarray,
+    taus: np.ndarray,
+    estimate: np.ndarray,
+    columns: list[int],
+) -> tuple[float, int]:
+    """A statistic that is χ² if those columns' coefficients are equal, and its degrees of freedom.
+
+    `estimate` is shaped (tau, term). Call it inside a float64 scope.
+    """
+    chosen = np.linspace(0, len(taus) - 1, min(len(taus), MOST_LEVELS)).round().astype(int)
+    taus, estimate = np.sort(taus)[chosen], estimate[np.argsort(taus)[chosen]]
+    rows = np.maximum((~collection.is_stand_in).cumsum() - 1, 0)
+    X, y, options = X[rows], y[rows], dict[str, Any](collection.options)
+    sampling = sampling_design(len(y), blocks=collection.blocks, **options)
+    weights = sampling.row_weights(None)
+    basis = orthonormal_basis(X, weights, False)[0]
+    x = z = X @ basis
+    if collection.Z is not None:
+        z = collection.Z @ orthonormal_basis(collection.Z, weights, False)[0]
+    central = estimate[np.abs(taus - 0.5).argmin()]
+    scale, rate = (
+        robust_scale(y, X @ central, weights),
+        smoothing_rate(len(central), row_counts(options, len(y)).sum()),
+    )
+    y, width = (
+        (y - X @ central) / scale,
+        np.clip(SPAN * np.diff(ndtri(taus)).min(), NARROWEST * rate, WIDEST * rate),
+    )
+    moments = quantile(taus, z="z", bandwidth=float(width))
+    likelihood = Likelihood(moments, {"x": x, "y": y, "z": z}, sampling)
+
+    def linearised(point: np.ndarray, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        below = expit((point.reshape(len(taus), -1) @ x.T - y) / width)
+        slopes = ((z.T * (weights * each * (1 - each) / width)) @ x for each in below)
+        return white @ ((below - taus[:, None]) * weights @ z).ravel(), white @ block_diag(*slopes)
+
+    tested = basis[columns] / np.linalg.norm(basis[columns], axis=1, keepdims=True)
+    free = null_space(np.kron(np.diff(np.eye(len(taus)), axis=0), tested))
+    point = free @ free.T @ ((estimate - central) @ X.T * weights @ x / scale).ravel()
+    for _ in range(MOST_STEPS):
+        white = whitener(variance_of_mean(likelihood, point))
+        means, jacobian = linearised(point, white)
+        step = free @ np.linalg.lstsq(jacobian @ free, means)[0]
+        if np.sum((jacobian @ step) ** 2) < SETTLED:
+            break
+        tried = point - 0.5 ** np.arange(5)[:, None] * step / max(np.abs(step).max(), 1)
+        point = min(tried, key=lambda each: np.sum(linearised(each, white)[0] ** 2))
+    # What a fit with free slopes leaves unmet is due to surplus instruments.
+    left = [means - each @ np.linalg.lstsq(each, means)[0] for each in (jacobian @ free, jacobian)]
+    return max(float(left[0] @ left[0] - left[1] @ left[1]), 0), len(columns) * (len(taus) - 1)
