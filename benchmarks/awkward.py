@@ -5,7 +5,9 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -289,11 +291,18 @@ def awkward() -> None:
     print(pd.concat([table, table.sum().to_frame("all").T]).to_string())
 
 
-def ordinary_fits(rng: np.random.Generator) -> dict[str, Callable]:
-    rows = int(rng.integers(100, 145))
+# Errors of the usual shapes, from a generator and the predictor.
+SHAPES = {
+    "normal": lambda rng, x: rng.normal(size=len(x)),
+    "t3": lambda rng, x: rng.standard_t(3, len(x)),
+    "lognormal": lambda rng, x: rng.lognormal(size=len(x)),
+    "unequal": lambda rng, x: rng.normal(size=len(x)) * np.exp(x / 2),
+}
+
+
+def ordinary_fits(rng: np.random.Generator, rows: int, shape: str) -> dict[str, Callable]:
     x, z = rng.normal(size=(2, rows))
-    noise = [rng.normal(size=rows), rng.standard_t(5, rows), rng.exponential(size=rows) - 1]
-    noise = noise[rng.integers(3)] * (1 + rng.choice([0, 0.5]) * np.abs(x))
+    noise = SHAPES[shape](rng, x)
     frame, prior = {"x": x, "y": 1 + 2 * x + noise}, dist.StudentT(200.0, 0.0, 100.0)
     treated = rng.uniform(0.9, 1.5) * z + x
     return {
@@ -301,31 +310,49 @@ def ordinary_fits(rng: np.random.Generator) -> dict[str, Callable]:
             jaxel.fit, Partial(smooth_moment, np.array([1.0, 0, 0, 0, 0, 0, 1])), noise, prior, 0.0
         ),
         "fit, quantile": partial(
-            jaxel.fit, Partial(indicator_moment, rng.choice([0.25, 0.5, 0.8])), noise, prior, 0.0
+            jaxel.fit, Partial(indicator_moment, rng.choice([0.1, 0.5, 0.9])), noise, prior, 0.0
         ),
         "regression": partial(jaxel.regression, "y ~ x", frame),
         "logit": partial(
             jaxel.regression, "y ~ x", {"x": x, "y": rng.random(rows) < expit(x)}, link="logit"
         ),
-        "quantreg": partial(jaxel.quantreg, "y ~ x", frame, rng.choice([0.25, 0.5, 0.8])),
+        "quantreg": partial(jaxel.quantreg, "y ~ x", frame, rng.choice([0.1, 0.5, 0.9])),
+        "quantreg, three levels": partial(jaxel.quantreg, "y ~ x", frame, [0.1, 0.5, 0.9]),
         "iv": partial(jaxel.iv, "y ~ [x ~ z]", {"x": treated, "y": treated + x + noise, "z": z}),
     }
 
 
-def ordinary(repeats: int = 50) -> None:
-    warned: Counter = Counter()
-    for seed in range(repeats):
-        for name, run in ordinary_fits(np.random.default_rng(seed)).items():
+def ordinary(repeats: int = 10) -> None:
+    found = []
+    for rows, shape, seed in product((100, 200, 500, 2000), SHAPES, range(repeats)):
+        rng = np.random.default_rng([seed, rows, *shape.encode()])
+        for name, run in ordinary_fits(rng, rows, shape).items():
             with warnings.catch_warnings(action="ignore"):
                 notes = run(seed=seed).notes
-            warned[name] += bool(notes)
+            found.append({"fit": name, "rows": rows, "shape": shape, "warned": 100 * bool(notes)})
             if notes:
-                print(name, seed, notes, flush=True)
-    print(pd.Series(warned, name=f"warned, of {repeats}").to_frame().to_string())
-    print(f"in all: {warned.total()} of {repeats * len(warned)}")
+                print(name, rows, shape, seed, notes, flush=True)
+    table = pd.DataFrame(found)
+    for by in ("rows", "shape"):
+        print(table.pivot_table("warned", "fit", by, margins=True).round(1).to_string())
+    print(f"in all: {(table['warned'] > 0).sum()} of {len(table)}")
+
+
+def cures(problems: int = 40) -> None:
+    """Planted gaps: how often they are named, and how often the advised prior ends the warning."""
+    counts: Counter = Counter()
+    for kind, seed in product((gaps_and_ties, gap_in_one_group, gap_with_slope), range(problems)):
+        run = kind(np.random.default_rng([seed, *kind.__name__.encode()])).run
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):
+            said = " ".join(run(seed=seed).notes)
+            counts["gap named"] += "in the gap" in said
+            if 'prior="weak"' in said:
+                counts["weak prior advised"] += 1
+                counts["cured"] += "in the gap" not in " ".join(run(seed=seed, prior="weak").notes)
+    print(pd.Series(counts).to_string())
 
 
 if __name__ == "__main__":
     from harness import main
 
-    main({"awkward": awkward, "ordinary": ordinary})
+    main({"awkward": awkward, "ordinary": ordinary, "cures": cures})

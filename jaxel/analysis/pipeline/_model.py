@@ -53,6 +53,7 @@ class Model:
     moves: tuple[Move, ...] = ()  # that use the model's structure
     condensed: Condensed | None = None
     borrows: bool = False  # whether the prior is meant to narrow some scalars, by tying them
+    tied_jump: float = 0.0  # of the equations at the estimate, by ties, in standard errors
     weak_prior: Callable[[], Prior] | None = None  # where it could stand in for a flat default
     likely_cause: str = ""  # of finding no support, or no identification
     # Checkpoints of format 1 hold points in the working coordinates of their day.

@@ -16,7 +16,7 @@ from jaxel.analysis.pipeline._fingerprint import fingerprint_of
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._overidentification import overidentification
 from jaxel.analysis.pipeline._sampling_checks import check_prior_suits_family, warn_if_prior_swamps
-from jaxel.analysis.pipeline._shortcuts import bounds_of
+from jaxel.analysis.pipeline._shortcuts import bounds_of, merged_rows
 from jaxel.analysis.pipeline._unidentified import estimate_of, warn_of_unidentified
 from jaxel.analysis.pipeline._verdict import check_after
 from jaxel.driver._posterior import Draws, PosteriorTarget, RunOptions, sample_posteriors
@@ -56,7 +56,7 @@ def _fields(
     return checked(model, exploration, draws) | {
         "draws": model.coordinates.unflatten(draws.theta),
         "estimate": estimate_of(model, exploration),
-        "weights": target.likelihood.sampling.trimmed(maximum.weights()),
+        "weights": maximum.likelihood.sampling.trimmed(maximum.weights()),
         "equations": maximum.rank,
         "fingerprint": fingerprint_of(model),
         "density": Density(
@@ -85,6 +85,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     exploration = model.explore(likelihood, generator_of(seed))
     warn_of_unidentified(model, exploration)
     check_tails(model, exploration, model.notes)
+    likelihood = (merged := merged_rows(model)) or likelihood
     return exploration, PosteriorTarget(
         likelihood=likelihood,
         logprior=prior.logdensity,
@@ -95,8 +96,8 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
         first=model.first,
         reported=model.reported,
         # They are made about one peak. The general moves learn whatever else the search weighed.
-        moves=model.moves if exploration.sample is None else (),
-        bounds=bounds_of(model, exploration),
+        moves=model.moves if exploration.sample is None and not merged else (),
+        bounds=None if merged else bounds_of(model, exploration),
     )
 
 

@@ -1,17 +1,50 @@
-"""Which bounds, if any, settle most steps of a large problem without a full solve."""
+"""Which shortcut, if any, spares most steps of a large problem a solve on all the rows."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
 
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._working_design import plain_rows
 from jaxel.equations._regression import Regression
 from jaxel.inference.search._modes import Exploration
 from jaxel.likelihood._bounds import Bounds
+from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood._preconditioned import is_worth_preconditioning, preconditioned
 from jaxel.likelihood._series import Series, series_of
+from jaxel.likelihood.designs._design import sampling_design
 
 # A series needs so many rows to be narrow, and with more terms its coefficients are too many.
 SERIES_ROWS, SERIES_TERMS = 20_000, 12
 # Beyond this tolerance so many steps would be solved in full that a preconditioner is quicker.
 SERIES_TOLERANCE = 0.1
+# From so many rows, those that repeat are merged, if each does so this often on average.
+MERGED_ROWS, REPEATS = 20_000, 20
+
+
+def merged_rows(model: Model) -> Likelihood | None:
+    """A quantile regression's likelihood on its distinct rows, with their counts.
+
+    Such heavy ties put the posterior far from the estimate, about which the bounds are made.
+    """
+    data, sampling = model.likelihood.data, model.likelihood.sampling
+    if model.taus is None or model.design is None or sampling.rows < MERGED_ROWS:
+        return None
+    most = sampling.rows // REPEATS
+    if len(np.unique(data["y"][: 2 * most])) > most:
+        return None
+    if (plain := plain_rows(model.design, sampling)) is None:
+        return None
+    table = pd.DataFrame(np.column_stack([*data.values(), plain.survey_weights]))
+    codes = table.groupby(list(table)).ngroup().to_numpy()
+    if len(first := np.unique(codes, return_index=True)[1]) > most:
+        return None
+    counts, weights = np.bincount(codes, plain.counts), plain.survey_weights[first]
+    merged = sampling_design(len(first), counts=counts, survey_weights=weights)
+    rows = jax.tree.map(lambda column: column[first], data)
+    return padded(replace(model.likelihood, data=rows, sampling=merged))
 
 
 def bounds_of(model: Model, exploration: Exploration) -> Bounds | None:

@@ -43,7 +43,9 @@ def check_after(
     draws = draws[:: 1 + len(draws) // MOST_DRAWS]
     with np.errstate(all="ignore"):
         problem = _too_low(model, exploration, logdensity) or _missed(model, exploration, draws)
-        if not (exploration.free_directions or warn_of_far_mass(model, exploration, draws, notes)):
+        # Where ties or the prior leave the estimate no standard error, that was said already.
+        has_errors = not exploration.free_directions and model.tied_jump < MOVED
+        if has_errors and not warn_of_far_mass(model, exploration, draws, notes):
             _warn_of_prior(model, exploration, draws, notes)
         return {"modes": _several_modes(model, exploration, draws, notes), "problem": problem}
 

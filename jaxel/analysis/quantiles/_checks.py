@@ -1,5 +1,7 @@
 """What quantile regression needs of the levels and the rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxel.analysis.pipeline._censoring_checks import check_quantile_levels
@@ -18,6 +20,11 @@ ON_FIT = 1e-7
 # Errors vanish with a column if, on the rows where it is nearest 0, it is below the first share of
 # its usual size, and they are below both the second and the third multiple of that share.
 NEAR_ZERO, VANISHED, IN_STEP = 0.15, 0.2, 2.5
+
+
+class Ties(NamedTuple):
+    warning: str  # empty if there are too few to matter
+    jump: float  # of the equations at a fitted quantile, in standard errors; at most 0 if harmless
 
 
 def check_rows(design: Design, taus: np.ndarray, together: int, sampling: SamplingDesign) -> None:
@@ -85,8 +92,8 @@ def warn_of_vanishing_errors(
             return
 
 
-def warn_of_ties(design: Design, taus: np.ndarray, residuals: np.ndarray, notes: list[str]) -> str:
-    """Ties on a fitted quantile make its equations jump past zero. Returns the warning, if any."""
+def warn_of_ties(design: Design, taus: np.ndarray, residuals: np.ndarray, notes: list[str]) -> Ties:
+    """Ties on a fitted quantile make its equations jump past zero."""
     counts = row_counts(design.extras, len(design.y)) * informative_rows(design)
     is_on_fit = np.abs(residuals) <= ON_FIT
     rows, on_fit = counts.sum(), is_on_fit @ counts
@@ -110,10 +117,10 @@ def warn_of_ties(design: Design, taus: np.ndarray, residuals: np.ndarray, notes:
     elif repeats.max() > max(ATOM_SHARE * rows, 2):
         found = f"{repeats.max():g} of {rows:g} rows have the value {values[repeats.argmax()]:g}"
     else:
-        return ""
+        return Ties("", 0.0)
     message = (
         f"Heavy ties in {design.response}: {found}. The equations assume a continuous response, "
         f"so the posterior may lie beside the true quantile, and its interval miss it. {cure}"
     )
     warn(message, notes)
-    return message
+    return Ties(message, float(np.max(excess / np.sqrt(rows * taus * (1 - taus)))))

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._shortcuts import merged_rows
 from jaxel.driver._posterior import run_lengths
 from jaxel.likelihood.designs._padding import padded_size
 from jaxel.runtime._placement import is_accelerator, workers
@@ -22,6 +23,8 @@ SMOOTHED_STEPS, DOUBLING = 2000, 2.5
 # One core's seconds a step, for each row and equation.
 EXACT_SECONDS, SMOOTHED_SECONDS = 12e-9, 6e-9
 MANY_MINUTES = 5
+# With so many rows, and a jump of so many standard errors, every step needs a long solve.
+MANY_ROWS, WIDE_JUMP = 50_000, 20
 
 
 class Forecast(NamedTuple):
@@ -47,6 +50,16 @@ def forecast(model: Model) -> Forecast:
     seconds *= (model.condensed or model).likelihood.sampling.rows * equations
     most = chains * most_draws
     return Forecast(min(steps, most) * seconds / min(workers(), chains) / 60, steps <= most)
+
+
+def refuse_slow_ties(model: Model) -> None:
+    """No shortcut for many rows serves a posterior that ties have put far from the estimate."""
+    is_slow = model.likelihood.sampling.rows >= MANY_ROWS and model.tied_jump > WIDE_JUMP
+    if is_slow and not model.likelihood.moments.is_smooth and merged_rows(model) is None:
+        raise ValueError(
+            f"{model.likely_cause} With this many rows the exact run would also take very long: "
+            "to have it nonetheless, pass draws=."
+        )
 
 
 def warn_if_slow(model: Model) -> None:

@@ -187,8 +187,9 @@ def _model(
         statistic=statistic,
         moves=moves,
         condensed=estimate and condensed(design, rows, likelihood, levels, sharing, estimate),
+        tied_jump=rows.ties.jump,
         borrows=bool(restrictions.shrink or restrictions.noncrossing),
-        likely_cause=rows.collinearity or rows.ties or _too_few_rows(design, taus),
+        likely_cause=rows.collinearity or rows.ties.warning or _too_few_rows(design, taus),
         from_version_1=lambda flat: coordinates.flatten(_version_1(design, taus).unflatten(flat)),
     )
 

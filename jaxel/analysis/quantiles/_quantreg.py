@@ -12,7 +12,7 @@ from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline._term_priors import chosen_prior
-from jaxel.analysis.quantiles._forecast import warn_if_slow
+from jaxel.analysis.quantiles._forecast import refuse_slow_ties, warn_if_slow
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.quantiles._score_test import Collection
@@ -122,6 +122,7 @@ def quantreg(
             blocks=blocks,
         )
         if draws is None:
+            refuse_slow_ties(models[0])
             warn_if_slow(models[0])
         parts = [
             fields | {"estimate": model.coordinates.unflatten(model.classical.point)}  # type: ignore[union-attr]

@@ -13,6 +13,7 @@ from scipy.special import expit
 from jaxel.analysis.pipeline._censoring_checks import warn_of_censored_quantiles
 from jaxel.analysis.pipeline._working_design import working_design
 from jaxel.analysis.quantiles._checks import (
+    Ties,
     check_rows,
     warn_of_tails,
     warn_of_ties,
@@ -46,7 +47,7 @@ class WorkingRows(NamedTuple):
     fits: Float[np.ndarray, "levels terms"]  # without instruments, in the user's order
     bandwidth: float | None
     collinearity: str
-    ties: str
+    ties: Ties
 
 
 def working_rows(
@@ -88,7 +89,7 @@ def working_rows(
     y, basis = (y - columns @ median) / scale, scale * basis
 
     ties = warn_of_ties(design, taus, y - fits @ x.T, notes)
-    if not ties and not collinearity and design.Z is None:
+    if not ties.warning and not collinearity and design.Z is None:
         warn_of_vanishing_errors(design, y, weights > 0, notes)
     if design.extras.get("censored") is not None:
         fitted = (shift + fits @ basis.T) @ design.X.T + offset
