@@ -81,6 +81,15 @@ def censored(
     return Sample((data, options), (data, {}), 0.5 * has_slope)
 
 
+def dropout(rng: np.random.Generator, rows: int = 400) -> Sample:
+    """Two groups with the same times, of which one loses two fifths. Only that is ignored."""
+    group, time = np.arange(rows) % 2, rng.uniform(0, 2, rows)
+    limit = np.where(group, rng.uniform(0, 2.5, rows), np.inf)
+    data = columns(rows, 1.0 * group), np.minimum(time, limit)
+    options = {"censored": limit < time, "times": data[1]}
+    return Sample((data, options | {"censored_by": group}), (data, options), 0.0)
+
+
 def panel_frame(rng: np.random.Generator, units: int, years: int) -> pd.DataFrame:
     """A term that follows both effects. It and the errors are random walks within a unit."""
     unit, year = np.arange(units).repeat(years), np.tile(np.arange(years), units)
@@ -179,6 +188,8 @@ def censoring() -> None:
         ("accelerated failure time, slope", slope),
         ("median regression, slope", slope, quantile(0.5)),
         ("accelerated failure time, half censored", partial(slope, follow_up=1.45)),
+        ("one group drops out, difference of means", dropout),
+        ("one group drops out, difference of medians", dropout, quantile(0.5)),
     ]
     show([cell(*case) for case in cases])
 

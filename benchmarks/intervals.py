@@ -104,7 +104,10 @@ def paper() -> None:
         tables = [each.summary() for each in fits]
         covered = pd.concat([(t["lower"] <= truth) & (truth <= t["upper"]) for t in tables], axis=1)
         show(covered.mean(axis=1).rename("coverage").reset_index())
+        noted = sum(any("errors vanish" in note for note in each.notes) for each in fits)
+        others = sum(any("errors vanish" not in note for note in each.notes) for each in fits)
         print(f"u > {least}: {sum(each.converged for each in fits)} of 100 converged")
+        print(f"{noted} said that the errors vanish, and {others} had another note")
 
 
 def anderson_rubin(frame: dict, controls: np.ndarray) -> tuple[float, float]:

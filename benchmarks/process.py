@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from harness import (
     timed,
 )
 from scipy import stats
+from scipy.linalg import block_diag
 
 import jaxel
 
@@ -137,17 +139,47 @@ def coverage(route: str) -> None:
     show(table.assign(mean=table.mean(axis=1)).reset_index(names="term"))
 
 
+def sandwich_wald(X: np.ndarray, y: np.ndarray, fit: Any, columns: list[int]) -> float:
+    """The p-value of Koenker and Bassett's joint Wald test, with Powell's kernel sandwich."""
+    taus, (rows, terms) = fit.taus, X.shape
+    z, inverses = stats.norm.ppf(taus), []
+    shares = (1.96**2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / rows) ** (1 / 3)
+    for tau, share, residuals in zip(taus, shares, y - fit.estimate @ X.T, strict=True):
+        spread = min(residuals.std(), stats.iqr(residuals) / 1.34)
+        width = spread * np.ptp(stats.norm.ppf([tau - share, tau + share]))
+        inverses.append(np.linalg.inv((X.T * stats.norm.pdf(residuals, 0, width)) @ X))
+    bread = block_diag(*inverses)
+    meat = np.kron(np.minimum.outer(taus, taus) - np.outer(taus, taus), X.T @ X)
+    contrasts = np.kron(np.diff(np.eye(len(taus)), axis=0), np.eye(terms)[columns])
+    gaps, covariance = (
+        contrasts @ fit.estimate.ravel(),
+        contrasts @ bread @ meat @ bread @ contrasts.T,
+    )
+    return stats.chi2.sf(gaps @ np.linalg.solve(covariance, gaps), len(gaps))
+
+
 def equal_slopes() -> None:
-    """How often the test rejects slopes that are equal, with skewed errors and a rare group."""
+    """The percentage of rejections at 5%, with skewed errors whose spread may grow with x."""
     warnings.simplefilter("ignore", jaxel.JaxelWarning)
-    found = []
-    for rng in np.random.default_rng(0).spawn(DATASETS):
-        x, rare = rng.uniform(0, 2, 1000), 1.0 * (rng.random(1000) < 0.1)
-        frame = {"x": x, "rare": rare, "y": x + rare + rng.gamma(4, size=1000)}
-        fit = jaxel.quantreg("y ~ x + rare", frame, levels(5), chains=4, draws=500, progress=False)
-        found.append([fit.equal_slopes(terms).pvalue for terms in (None, "x", "rare")])
-    sizes = [[level, *100 * np.mean(np.less(found, level), axis=0)] for level in (0.01, 0.05, 0.1)]
-    show(pd.DataFrame(sizes, columns=["level", "both", "x", "rare"]))
+    tested, table = {"both": ["x", "group"], "x": ["x"], "group": ["group"]}, []
+    designs = (1000, 5, 0.1, 0.15), (300, 3, 0.4, 0.3)
+    for (rows, count, share, effect), is_equal in product(designs, (True, False)):
+        found, growth = [], 0 if is_equal else effect
+        for rng in np.random.default_rng(0).spawn(DATASETS):
+            x, group = rng.uniform(0, 2, rows), 1.0 * (rng.random(rows) < share)
+            y = x + group + (1 + growth * x) * rng.gamma(4, size=rows)
+            # Neither test reads the draws, so few will do.
+            frame, options = (
+                {"x": x, "group": group, "y": y},
+                {"draws": 4, "warmup": 0, "chains": 2},
+            )
+            fit = jaxel.quantreg("y ~ x + group", frame, levels(count), progress=False, **options)
+            for name, terms in tested.items():
+                wald = sandwich_wald(fit.X, y, fit, [fit.terms.index(term) for term in terms])
+                found.append((name, fit.equal_slopes(terms).pvalue < 0.05, wald < 0.05))
+        rates = pd.DataFrame(found, columns=["slopes", "jaxel", "Wald"]).groupby("slopes").mean()
+        table.append((100 * rates).reset_index().assign(rows=rows, growth=growth))
+    show(pd.concat(table))
 
 
 def borrowing() -> None:

@@ -156,3 +156,13 @@ def test_the_built_kernel_takes_new_data_and_tuning_without_compiling():
         state = jaxel.two_step.init((0.0, 0.5 * scale**2), model)
         assert np.isfinite(kernel(jax.random.key(0), state, model, tuning)[0].logdensity)
     assert kernel._cache_size() == 1
+
+
+def test_a_guess_from_which_no_mcele_is_found_is_not_hidden_by_the_bound():
+    def h(x, mu, v):
+        return (x - mu) ** 2 - jnp.exp(v)
+
+    x, steps = np.random.default_rng(0).normal(3, 1, 100), proposals.normal(0.1)
+    kernel = jaxel.two_step(mean(), h, x, lambda p: -(p[1] ** 2), q1=steps, q2=steps, guess=-800.0)
+    chains = jaxel.run_chains(kernel, (np.full(2, 3.0), np.zeros(2)), draws=30)
+    assert (chains.info.outcome == Outcome.NO_MCELE).all()

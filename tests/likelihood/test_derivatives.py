@@ -55,3 +55,15 @@ def test_where_the_moments_are_nan_the_gradient_is_zero():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(loglik)))(jnp.array([-1.0, 9.0, 200.0]))
     assert values[::2].tolist() == [-np.inf] * 2 and slopes[::2].tolist() == [0, 0]
     assert slopes[1] == approx(5 * jaxel.solve(X - 3).multiplier[0] / 6)
+
+
+@pytest.mark.parametrize("family", ["el", "etel", "adjusted"])
+def test_the_derivative_by_a_count_of_zero_is_the_limit_from_above(family):
+    G = np.random.default_rng(0).exponential(size=(40, 1)) - 1
+
+    def value(count):
+        return jaxel.log_ratio(G, counts=jnp.ones(40).at[3].set(count), family=family)
+
+    slope = jax.grad(value)(0.0)
+    assert slope == approx((value(1e-6) - value(0.0)) / 1e-6, abs=1e-4)
+    assert family != "el" or slope == approx(0.2055, abs=1e-4)

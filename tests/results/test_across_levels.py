@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning", "error::Run
 TAUS = [0.5, 0.1, 0.9]
 
 
-def test_equal_slopes_is_the_wald_test_of_the_named_columns(made, frame):
+def test_from_draws_alone_equal_slopes_is_the_wald_test_of_the_named_columns(made, frame):
     centre = np.ones((3, 4))
     centre[:, 0], centre[:, 1], centre[:, 2] = [0, -5, 5], [1, 0.8, 1.2], [1, 1, 1.3]
     result = made("y ~ x + g", frame, taus=TAUS, centre=centre)

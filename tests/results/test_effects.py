@@ -222,3 +222,16 @@ def test_absorbed_effects_leave_slopes_and_changes_but_no_fitted_values(made, fr
     assert "Absorbed effects: g (3 levels)" in repr(result)
     with pytest.raises(ValueError, match=r"absorbed and not estimated.*C\(g\)"):
         result.predict()
+
+
+def test_a_slope_is_right_next_to_a_logarithms_pole(made):
+    v = 10.0 ** (np.arange(240) % 10) - 1
+    result = made("y ~ np.log1p(v)", pd.DataFrame({"v": v, "y": v}), centre=[0, 1], sd=1e-9)
+    assert result.effects("v")["mean"].item() == pytest.approx(np.mean(1 / (1 + v)), rel=1e-4)
+
+
+def test_an_absorbed_variable_has_no_effect_of_its_own(made, frame):
+    result = made("y ~ x + x:k", frame, absorb="k")
+    for options in ({}, {"values": [1, 2]}):
+        with pytest.raises(ValueError, match="hold that of k itself"):
+            result.effects("k", **options)

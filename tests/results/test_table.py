@@ -100,3 +100,11 @@ def test_bad_input_gets_its_cause(results):
     ]:
         with pytest.raises(ValueError, match=message):
             jaxel.table(given, **options)
+
+
+def test_an_interaction_has_one_row_in_either_order(made, frame):
+    alike, turned = (
+        str(jaxel.table([made("y ~ x * z", frame), made(other, frame, centre=[1] * 4)]))
+        for other in ("y ~ x * z", "y ~ z * x")
+    )
+    assert "z:x" not in turned and turned.count("\n") == alike.count("\n")

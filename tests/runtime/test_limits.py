@@ -30,7 +30,7 @@ def test_the_tightest_of_nested_groups_counts_less_what_is_in_use(machine):
     files = {
         "tree/job/memory.max": "9000",
         "tree/job/memory.current": "5000",
-        "tree/job/memory.stat": "anon 4000\ninactive_file 1000",
+        "tree/job/memory.stat": "anon 4000\ninactive_file 400\nactive_file 600",
         "tree/job/cpu.max": "250000 100000",
         "tree/job/step/memory.max": "max",
         "tree/job/step/memory.current": "100",

@@ -45,9 +45,14 @@ def check_after(
         problem = _too_low(model, exploration, logdensity) or _missed(model, exploration, draws)
         # Where ties or the prior leave the estimate no standard error, that was said already.
         has_errors = not exploration.free_directions and model.tied_jump < MOVED
+        is_overruled = False
         if has_errors and not warn_of_far_mass(model, exploration, draws, notes):
-            _warn_of_prior(model, exploration, draws, notes)
-        return {"modes": _several_modes(model, exploration, draws, notes), "problem": problem}
+            is_overruled = _warn_of_prior(model, exploration, draws, notes)
+        modes = _several_modes(model, exploration, draws)
+        # Where a prior drags the posterior into the likelihood's tail, modes are only a symptom.
+        if modes is not None and not is_overruled:
+            _warn_of_modes(model, exploration, modes, notes)
+        return {"modes": modes, "problem": problem}
 
 
 def _too_low(model: Model, exploration: Exploration, logdensity: Any) -> str | None:
@@ -90,7 +95,7 @@ def _missed(model: Model, exploration: Exploration, draws: np.ndarray) -> str | 
 
 
 def _several_modes(
-    model: Model, exploration: Exploration, draws: np.ndarray, notes: list[str]
+    model: Model, exploration: Exploration, draws: np.ndarray
 ) -> pd.DataFrame | None:
     if len(peaks := exploration.peaks) == 1:
         return None
@@ -99,25 +104,33 @@ def _several_modes(
     if len(kept) < 2:
         return None
     points = np.array([peaks[place].point for place in kept])
-    locations = np.asarray(model.reported(points))
-    name, entry = leading(model, np.ptp(locations, axis=0) / standard_errors(model, exploration))
-    each = [
-        f"{at:.4g} ({masses[k]:.0%})" for at, k in zip(locations[:4, entry], kept, strict=False)
-    ]
-    warn(
-        f"The posterior has {len(kept)} modes, with {name} near {', '.join(each)}, and means and "
-        "intervals mix them. Read `.modes`, or rule some out by the prior or by constraints.",
-        notes,
-    )
-    frame = pd.DataFrame(locations, columns=model.names)
+    frame = pd.DataFrame(np.asarray(model.reported(points)), columns=model.names)
     frame.insert(frame.shape[1], "mass", masses[kept], allow_duplicates=True)
     return frame
 
 
+def _warn_of_modes(
+    model: Model, exploration: Exploration, modes: pd.DataFrame, notes: list[str]
+) -> None:
+    locations, masses = modes.to_numpy()[:, :-1], modes.to_numpy()[:, -1]
+    name, entry = leading(model, np.ptp(locations, axis=0) / standard_errors(model, exploration))
+    each = [
+        f"{at:.4g} ({mass:.0%})" for at, mass in zip(locations[:4, entry], masses, strict=False)
+    ]
+    warn(
+        f"The posterior has {len(modes)} modes, with {name} near {', '.join(each)}, and means and "
+        "intervals mix them. Read `.modes`, or rule some out by the prior or by constraints.",
+        notes,
+    )
+
+
 def _warn_of_prior(
     model: Model, exploration: Exploration, draws: np.ndarray, notes: list[str]
-) -> None:
-    """The posterior lies far from the estimate, or is far narrower than the data alone make it."""
+) -> bool:
+    """The posterior lies far from the estimate, or is far narrower than the data alone make it.
+
+    Returns whether the prior has pulled it away.
+    """
     maximum, errors = exploration.maximum, standard_errors(model, exploration)
     values, estimate = np.asarray(model.reported(draws)), model.reported(maximum.top)
     moves = np.median(np.abs(deviations_of(model, exploration, draws)), axis=0)
@@ -131,14 +144,14 @@ def _warn_of_prior(
     if moves[entry] > MOVED:
         cure = "Check the data for outlying rows, and the equations against one another."
         priors = maximum.evaluator.logprior(np.vstack([maximum.top, draws]))
-        if np.median(priors[1:]) > priors[0] + PULL:
+        if is_pulled := bool(np.median(priors[1:]) > priors[0] + PULL):
             cure = "The prior and the data disagree: check the prior and its units, or widen it."
         warn(
             f"The posterior of {name} lies about {np.median(values[:, entry]):.4g}, which is "
             f"{moves[entry]:.1f} standard errors from {source}, {estimate[entry]:.4g}. {cure}",
             notes,
         )
-        return
+        return is_pulled
     shares = values.std(axis=0) / errors
     name, entry = leading(model, 1 / shares)
     if 0 < shares[entry] < NARROWED and not model.borrows and _is_prior_tight(exploration):
@@ -148,6 +161,7 @@ def _warn_of_prior(
             f"{errors[entry]:.2g}. Widen the prior, unless you believe it that firmly.",
             notes,
         )
+    return False
 
 
 def _is_prior_tight(exploration: Exploration) -> bool:

@@ -46,7 +46,7 @@ def check_rows(design: Design, taus: np.ndarray, together: int, sampling: Sampli
 
 
 def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
-    tails = np.minimum(taus, 1 - taus)
+    tails = np.minimum(taus, 1 - taus).round(12)  # as 1 - 0.9 is a little under 0.1
     rows, wanted = row_counts(design.extras, len(design.y)).sum(), TAIL_ROWS * len(design.columns)
     if (is_thin := rows * tails < wanted).any():
         warn(

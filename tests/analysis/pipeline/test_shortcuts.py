@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from answers.likelihood import log_ratios
+from answers.monte_carlo import LIMIT, z_score
 from scipy.special import expit
 
 import jaxel
@@ -132,3 +133,30 @@ def test_a_run_on_bounds_makes_the_very_draws_of_one_that_solves_every_step(monk
     monkeypatch.setattr(_shortcuts, "SERIES_TOLERANCE", np.inf)
     np.testing.assert_allclose(draws(), solved, rtol=1e-9)
     assert kinds == [type(None), Series]
+
+
+@pytest.mark.slow
+def test_many_tied_rows_are_merged_and_the_ties_alone_are_named():
+    rng = np.random.default_rng(0)
+    g = rng.integers(0, 2, 120_000)
+    y = rng.integers(1, 6, 120_000) + g
+    with pytest.warns(jaxel.JaxelWarning, match="Heavy ties"):
+        result = jaxel.quantreg("y ~ g", {"g": g, "y": y})
+    assert len(result.notes) == 1 and len(result.weights) == 120_000
+    # The likelihood is level between two values, on the side of 3 whose share is nearer a half.
+    low = 2 if 0.5 - np.mean(y[g == 0] < 3) < np.mean(y[g == 0] <= 3) - 0.5 else 3
+    assert abs(z_score(result.draws[..., 0, 0] < low + 0.25, 0.25)) < LIMIT
+    with pytest.raises(ValueError, match=r"Heavy ties in y.*pass draws="):
+        jaxel.quantreg("y ~ x", {"x": rng.normal(size=120_000), "y": y - g})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("analysis", [jaxel.regression, jaxel.quantreg])
+def test_a_checkpoint_of_many_rows_is_accepted_by_its_own_call_alone(analysis, tmp_path):
+    x, e = np.random.default_rng(0).normal(size=(2, 25_000))
+    first, second = (
+        analysis("y ~ x", {"x": x, "y": x + e}, checkpoint=tmp_path / "run") for _ in "12"
+    )
+    np.testing.assert_array_equal(first.draws, second.draws)
+    with pytest.raises(ValueError, match="checkpoint"):
+        analysis("y ~ x", {"x": x, "y": x + e}, prior="weak", checkpoint=tmp_path / "run")

@@ -131,3 +131,62 @@ def test_the_coding_of_controls_does_not_set_the_prior_against_the_data():
 @pytest.mark.parametrize("seed", range(2))
 def test_awkward_problems_agree_with_quadrature(kind, seed):
     assert AWKWARD["outcome"](AWKWARD[kind], seed)["right"]
+
+
+def notes_of(analysis, *arguments, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return analysis(*arguments, **options).notes
+
+
+@pytest.mark.slow
+def test_heavy_tails_alone_are_no_gap():
+    warned = 0
+    for rng in map(np.random.default_rng, range(10)):
+        x = rng.normal(size=200)
+        frame = {"x": x, "y": x + rng.standard_t(3, 200)}
+        warned += bool(notes_of(jaxel.quantreg, "y ~ x", frame, [0.1, 0.5, 0.9]))
+    assert warned <= 1
+
+
+def test_the_weak_prior_is_not_advised_where_the_quantile_may_lie_in_the_gap():
+    y = np.random.default_rng(0).normal(50, 10, 200)
+    y[:17] = 9999
+    said = " ".join(notes_of(jaxel.quantreg, "y ~ 1", {"y": y}, 0.9))
+    assert "cannot rule the gap out" in said and 'prior="weak"' not in said
+
+
+def test_a_tight_prior_on_one_term_is_named_as_the_cause():
+    x, e = np.random.default_rng(0).normal(size=(2, 200))
+    notes = notes_of(
+        jaxel.quantreg, "y ~ x", {"x": x, "y": x + e}, prior={"x": dist.Normal(3, 0.01)}
+    )
+    assert len(notes) == 1 and "The prior and the data disagree" in notes[0]
+
+
+@pytest.mark.parametrize(("strength", "warnings_given"), [(0.1, 1), (1.0, 0)])
+def test_a_quantiles_weak_instrument_is_named_as_the_cause(strength, warnings_given):
+    z, u, v = np.random.default_rng(0).normal(size=(3, 300))
+    frame = {"z": z, "x": strength * z + u, "y": strength * z + 1.6 * u + v}
+    notes = notes_of(jaxel.quantreg, "y ~ [x ~ z]", frame)
+    assert ["instruments are weak" in note for note in notes] == [True] * warnings_given
+
+
+@pytest.mark.parametrize(("floor", "warnings_given"), [(0.0, 1), (0.5, 0)])
+def test_errors_that_vanish_with_a_term_are_named_as_the_cause(floor, warnings_given):
+    u, e = np.random.default_rng(0).normal(size=(2, 500))
+    frame = {"u": np.abs(u), "y": 1 + np.abs(u) * 0.5 + 0.1 * (floor + np.abs(u)) * e}
+    notes = notes_of(jaxel.quantreg, "y ~ u", frame, [0.5, 0.9, 0.95])
+    assert ["errors vanish where u is 0" in note for note in notes] == [True] * warnings_given
+
+
+@pytest.mark.parametrize("link", [1.0, 0.0])
+def test_a_parameter_of_the_prior_alone_has_no_estimate_and_is_doubted_only_if_idle(link):
+    def logprior(link, theta):
+        return dist.Normal(link * theta["m"], 1).log_prob(theta["a"]) - theta["m"] ** 2 / 200
+
+    with warnings.catch_warnings(action="ignore"):
+        result = jaxel.fit(
+            lambda x, t: x - t["a"], X, Partial(logprior, link), {"a": 0.0, "m": 0.0}
+        )
+    assert ["only repeats the prior" in note for note in result.notes] == [True] * (not link)
+    assert np.isnan(result.estimate["m"]) and result.estimate["a"] == pytest.approx(X.mean())
