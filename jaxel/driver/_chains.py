@@ -51,7 +51,7 @@ def run_chains(
 ) -> Chains:
     """Run one chain from each position, vectorised, on every core and device.
 
-    The same seed gives the same draws. Ctrl-C stops the run, and returns the draws so far.
+    On a CPU, one seed gives the same draws. Ctrl-C stops the run, and returns the draws so far.
     A start outside the support is an error, and a chain that never moves gets a warning.
 
     Args:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxel.formulas._encoder import Encoder
 from jaxel.formulas._frames import CompleteRows, take_rows
-from jaxel.likelihood._precision import decimal_step, float32_step
+from jaxel.runtime._rounding_steps import decimal_step, float32_step
 
 # The errors' size is found to within a few percent on so many rows.
 ROWS = 1000

@@ -86,7 +86,7 @@ def quantreg(
         censored: True where the response is only a lower bound.
         censored_by: Groups that differ in how they are censored: a column, or a list of columns.
         blocks: For a time series, the length of the moving blocks.
-        seed: An integer or a JAX key. The same seed gives the same draws.
+        seed: An integer or a JAX key. On a CPU, the same seed gives the same draws.
         chains: By default, as many as suit the device and the problem.
         draws: Draws to keep from each chain. By default, as many as convergence takes, up to a cap.
         warmup: Tuning steps; by default, as many as suit the chains and the problem.

@@ -18,9 +18,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.likelihood._dual import Problem
 from jaxel.likelihood._matrices import Dense
-from jaxel.likelihood._precision import float32_step
 from jaxel.likelihood.designs._labels import label_codes
 from jaxel.likelihood.designs._step import Step, Tally, as_reals, is_traced, require_not_negative
+from jaxel.runtime._rounding_steps import float32_step
 
 # Times this close, beside their typical size, are one time that was computed in two ways.
 SAME_TIME = 1e-10

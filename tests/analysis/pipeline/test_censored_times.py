@@ -74,10 +74,10 @@ def test_times_that_are_tied_but_for_rounding_are_tied(unit):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 def test_lines_are_kept_in_order_at_censored_rows_too():
     rng = np.random.default_rng(0)
     x, lost = np.r_[rng.uniform(0, 1, 300), rng.uniform(2, 6, 100)], np.arange(400) >= 300
     frame = {"x": x, "y": np.where(lost, -3, (1.5 - x) * rng.normal(size=400)), "lost": lost}
-    result = jaxel.quantreg("y ~ x", frame, [0.25, 0.75], censored="lost", noncrossing=True)
+    with warnings.catch_warnings(action="ignore"):
+        result = jaxel.quantreg("y ~ x", frame, [0.25, 0.75], censored="lost", noncrossing=True)
     assert result.crossing() == 0

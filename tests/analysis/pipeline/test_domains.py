@@ -7,7 +7,7 @@ import pytest
 
 import jaxel
 
-pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
+pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning", "ignore:.*degrees of freedom")
 ROW = np.arange(240)
 DESIGN = {"strata": "h", "clusters": "c", "survey_weights": "w"}
 SURVEY = pd.DataFrame({"h": ROW // 12, "c": ROW // 4 % 3, "y": ROW // 12 + np.sin(ROW), "w": 1.0})
@@ -25,7 +25,6 @@ def test_a_domains_error_owes_nothing_to_the_rows_outside(outside):
     assert table(found)[0, 1] == pytest.approx(0.3700, abs=5e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*degrees of freedom, carry")
 @pytest.mark.parametrize("seed", range(4))
 def test_any_domain_gives_one_fit_whatever_lies_outside_it_and_in_any_order(seed):
     rng = np.random.default_rng(seed)
@@ -58,11 +57,11 @@ def test_moments_and_the_pure_likelihood_keep_the_domain_too():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The sample's", "ignore:.*independent clusters")
 def test_posteriors_keep_the_domain_and_show_only_its_rows():
     holed = DOMAIN.assign(y=DOMAIN.y.where(INSIDE), x=DOMAIN.x.where(INSIDE))
-    result = jaxel.regression("y ~ 1", holed, **DESIGN)
-    assert result.draws.std() == pytest.approx(0.37, rel=0.1) and result.rows == INSIDE.sum()
+    found, expected = (jaxel.regression("y ~ 1", frame, **DESIGN) for frame in (holed, DOMAIN))
+    np.testing.assert_allclose(found.draws, expected.draws, 1e-6)
+    assert found.rows == INSIDE.sum()
     tests = [
         jaxel.quantreg("y ~ x", frame, [0.3, 0.7], **DESIGN).equal_slopes().statistic
         for frame in (holed, DOMAIN)
