@@ -94,6 +94,7 @@ def paper() -> None:
 
     Its errors vanish at u = 0. The control keeps u above 0.5, and has the same true lines.
     """
+    warnings.simplefilter("ignore", jaxel.JaxelWarning)  # counted below
     truth = true_coefficients().ravel()
     for least in (0, 0.5):
         fits = []
