@@ -26,9 +26,9 @@ from .kernels._two_step import two_step as two_step
 from .kernels.selection._reversible_jump import ModelPosition as ModelPosition
 from .kernels.selection._reversible_jump import reversible_jump as reversible_jump
 from .likelihood._equation import Split as Split
-from .likelihood._likelihood import log_likelihood as log_likelihood
 from .likelihood._likelihood import log_ratio as log_ratio
 from .likelihood._likelihood import solve as solve
+from .likelihood._log_likelihood import log_likelihood as log_likelihood
 from .likelihood._mcele import mcele as mcele
 from .likelihood._status import Status as Status
 from .results._storage import load as load

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import lsmr
 from jaxel.formulas._design import Design
 from jaxel.formulas._encoder import Encoder
 from jaxel.formulas._factors import Evaluated
-from jaxel.formulas._options import Extras, row_counts, row_weights
+from jaxel.formulas._options import Extras, differs_within, is_nested, row_counts, row_weights
 from jaxel.formulas._parsing import Factors
 from jaxel.formulas._table import Table, tidy_name
 from jaxel.formulas._text import listing
@@ -77,7 +77,7 @@ def with_clusters(extras: Extras, codes: Codes) -> Extras:
             f"does, say so with clusters={first!r}."
         )
     strata = extras.get("strata")
-    if strata is not None and not _is_nested(codes[first], pd.factorize(strata)[0]):
+    if strata is not None and not is_nested(codes[first], pd.factorize(strata)[0]):
         raise ValueError(
             f"With `absorb` the rows are clustered on {first}, but some of its levels lie in "
             f"several strata. Give each one stratum or, if they are numbered within strata, "
@@ -90,10 +90,10 @@ def require_unnested(name: str, labels: pd.Series, codes: Codes, extras: Extras)
     """Refuse a factor that the absorbed ones explain, or with one cluster for each level."""
     levels = pd.factorize(labels)[0]
     for factor, absorbed in codes.items():
-        if _is_nested(absorbed, levels):
+        if is_nested(absorbed, levels):
             raise ValueError(_no_variation(name, [factor]))
     clusters = extras.get("clusters")
-    if clusters is not None and _is_nested(levels, clusters):
+    if clusters is not None and is_nested(levels, clusters):
         raise ValueError(
             f"Each level of {name} lies within one cluster, which leaves at least as many "
             "equations as clusters. Take it out of the formula and, in regression, iv or "
@@ -112,7 +112,7 @@ def absorbed_margins(
     def holds(levels: np.ndarray, factor: str) -> bool:
         value = values[factor]
         columns = [pd.factorize(value.labels)[0]] if value.numbers is None else value.numbers.T
-        return all(_is_nested(levels[is_used], column[is_used]) for column in columns)
+        return all(is_nested(levels[is_used], column[is_used]) for column in columns)
 
     margins: dict[frozenset, Factors] = {}
     for term in encoder.terms:
@@ -122,18 +122,6 @@ def absorbed_margins(
                 margins |= {frozenset(part): part for part in combinations(held, size)}
     written = set(map(frozenset, encoder.terms))
     return sorted((part for key, part in margins.items() if key not in written), key=len)
-
-
-def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
-    """Whether each level of `inner` occurs with only one value of `outer`."""
-    return not _differs_within(inner, outer).any()
-
-
-def _differs_within(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Whether each row's value differs from that of one chosen row of its level."""
-    chosen = np.empty(codes.max() + 1, values.dtype)
-    chosen[codes] = values
-    return values != chosen[codes]
 
 
 def _no_variation(name: str, factors: list[str]) -> str:
@@ -156,7 +144,7 @@ def absorb_effects(design: Design, codes: Codes, notes: list[str], cautions: lis
         columns |= dict(zip(design.instruments, design.Z.T, strict=True))
     for name, column in [(design.response, design.y), *columns.items()]:
         for factor, levels in codes.items():
-            changes = levels[is_used][_differs_within(levels[is_used], column[is_used])]
+            changes = levels[is_used][differs_within(levels[is_used], column[is_used])]
             if not len(changes):
                 raise ValueError(_no_variation(name, [factor]))
             if name in (design.instruments or design.columns):
@@ -189,7 +177,7 @@ def _is_held(column: pd.Series, design: Design, codes: Codes, projection: "_Proj
     """Whether the absorbed effects explain a variable, and so hold the effect of it alone."""
     is_used = projection.weights > 0
     labels = pd.factorize(column)[0]
-    if any(_is_nested(levels[is_used], labels[is_used]) for levels in codes.values()):
+    if any(is_nested(levels[is_used], labels[is_used]) for levels in codes.values()):
         return True
     is_number = column.dtype.kind in "iuf" and not design.encoder.is_categorical(str(column.name))
     return len(codes) > 1 and is_number and not projection.residuals(column.to_numpy(float)).any()
@@ -206,7 +194,7 @@ def _remark_on_levels(design: Design, codes: Codes, notes: list[str], cautions: 
                 f"Levels of {name} with a single row: {single:,} of {(sizes > 0).sum():,}. Those "
                 "rows are kept, but say nothing of the coefficients."
             )
-        if not _is_nested(levels[is_used], clusters[is_used]):
+        if not is_nested(levels[is_used], clusters[is_used]):
             crossing[name] = int((sizes > 1).sum()) - 1
     if sum(crossing.values()) > CROSSING_SHARE * np.ceil(counts).sum():
         worst = max(crossing, key=crossing.__getitem__)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxel.formulas._encoder import Encoder
+from jaxel.formulas._groups import Grouping
 from jaxel.formulas._options import Extras, row_weights
 from jaxel.formulas._text import count_rows, listing
 
@@ -56,6 +57,7 @@ class Design:
     varying: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
     # By column, on some of the rows: how far the rounding of its variables may have moved it.
     rounding: dict[str, np.ndarray] = field(default_factory=dict)
+    groupings: tuple[Grouping, ...] = ()  # of partially pooled effects, from the outermost inwards
 
 
 def informative_rows(design: Design) -> np.ndarray:

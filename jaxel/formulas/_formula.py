@@ -17,6 +17,7 @@ from jaxel.formulas._encoder import Encoder
 from jaxel.formulas._expressions import borrow, caller_context
 from jaxel.formulas._fitting import fit_encoder
 from jaxel.formulas._frames import CompleteRows, complete_rows, take_rows
+from jaxel.formulas._groups import GroupedEffects, groupings_of, require_poolable
 from jaxel.formulas._instruments import own_instrument_warnings
 from jaxel.formulas._labels import label_warnings
 from jaxel.formulas._options import level_codes, named_by
@@ -78,10 +79,20 @@ def build_design(
     )
     if not encoders.response.variables:
         raise ValueError(f"The response {parsed.response} uses no column. Make it a column.")
-    names = dict.fromkeys(name for each in encoders if each for name in each.variables.values())
-    columns = {name: table.column(name) for name in names}
+    if parsed.groups:
+        require_poolable({**(extras or {}), "absorb": absorb})
+    grouped = [
+        GroupedEffects(
+            tuple(parsed.variables[key] for key in term.factor), encoder_of(own), term.is_correlated
+        )
+        for term, own in parsed.groups
+    ]
+    used = filter(None, [*encoders, *(term.encoder for term in grouped)])
+    names = [name for each in used for name in each.variables.values()]
+    names += [name for term in grouped for name in term.variables]
+    columns = {name: table.column(name) for name in dict.fromkeys(names)}
     cautions = [*parsed.doubts, *own_instrument_warnings(parsed)]
-    return _design(_Request(table, columns, extras, factors), encoders, [], cautions)
+    return _design(_Request(table, columns, extras, factors, grouped), encoders, [], cautions)
 
 
 def design_from_arrays(X: Any, y: Any, *, extras: Options = None, absorb: Any = None) -> Design:
@@ -122,19 +133,22 @@ class _Request(NamedTuple):
     columns: dict[str, pd.Series]  # those that the encoders use
     extras: Options
     absorbed: dict[str, dict[str, pd.Series]]
+    grouped: Sequence[GroupedEffects] = ()
 
 
 def _design(request: _Request, encoders: Encoders, notes: list[str], cautions: list[str]) -> Design:
     """`cautions` are warnings held back until no error can come in their place."""
-    table, columns, extras, absorbed = request
+    table, columns, extras, absorbed, grouped = request
     grouping = {name: column for parts in absorbed.values() for name, column in parts.items()}
     rows = complete_rows(table, columns | grouping, extras, notes, placing=grouping)
+    rows = rows.counted() if grouped else rows  # a group with no counts is no group
     inside = rows.in_domain()
     require_codable(encoders.response, inside.columns)
     values = [fit_encoder(each, inside, table, cautions) if each else {} for each in encoders]
     constant = _own_intercept(encoders.regressors, values[1])
     option_labels = rows.counted().option_labels
-    cautions += label_warnings(_label_columns(inside, encoders, list(grouping), option_labels))
+    labelled = [*grouping, *(name for term in grouped for name in term.variables)]
+    cautions += label_warnings(_label_columns(inside, encoders, labelled, option_labels))
 
     def assembled(rows: CompleteRows, values: list[Values]) -> tuple[Design, dict[str, np.ndarray]]:
         codes = {
@@ -153,6 +167,10 @@ def _design(request: _Request, encoders: Encoders, notes: list[str], cautions: l
             design, codes = assembled(*_with_stand_ins(rows.counted(), inside, values, grouping))
     if codes:
         design = absorb_effects(design, codes, notes, cautions)
+    if grouped:
+        effects = [fit_encoder(term.encoder, rows, table, cautions) for term in grouped]
+        frame = design.frame.assign(**{name: rows.columns[name] for name in labelled})
+        design = replace(design, groupings=groupings_of(grouped, effects, rows), frame=frame)
     for message in dict.fromkeys(cautions):
         warn(message, notes)
     intercept = design.intercept if constant is None else constant
@@ -193,10 +211,10 @@ def _with_stand_ins(
 
 
 def _label_columns(
-    rows: CompleteRows, encoders: Encoders, absorbed: list[str], options: dict[str, pd.Series]
+    rows: CompleteRows, encoders: Encoders, groups: list[str], options: dict[str, pd.Series]
 ) -> dict[str, pd.Series]:
     """The columns used as labels, unless the user has listed them in `C(..., levels=)`."""
-    names, listed = list(absorbed), set()
+    names, listed = list(groups), set()
     for encoder in filter(None, encoders):
         names += encoder.categorical
         matches = (re.match(r"C\((_column\d+_), .*\blevels=", factor) for factor in encoder.factors)

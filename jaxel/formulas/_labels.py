@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -67,9 +68,9 @@ def folded(label: str) -> str:
     return _IDLE_ZEROS.sub("", _SPACES.sub("", text))
 
 
-def side_by_side(labels: list[str]) -> str:
+def side_by_side(labels: list[Any]) -> str:
     """Two Unicode forms print alike, so those are shown with their escapes."""
-    print_alike = len({unicodedata.normalize("NFC", label) for label in labels}) < len(labels)
+    print_alike = len({unicodedata.normalize("NFC", repr(label)) for label in labels}) < len(labels)
     return " and ".join(map(ascii if print_alike else repr, labels))
 
 

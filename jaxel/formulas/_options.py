@@ -105,6 +105,18 @@ def level_codes(columns: list[Any]) -> np.ndarray:
     return codes
 
 
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether each level of `inner` occurs with only one value of `outer`."""
+    return not differs_within(inner, outer).any()
+
+
+def differs_within(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Whether each row's value differs from that of one chosen row of its level."""
+    chosen = np.empty(codes.max() + 1, values.dtype)
+    chosen[codes] = values
+    return values != chosen[codes]
+
+
 def row_weights(extras: Extras, rows: int) -> np.ndarray:
     """Counts times survey weights."""
     given = [extras.get(name) for name in ("counts", "survey_weights")]

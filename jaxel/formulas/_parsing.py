@@ -14,6 +14,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
+from jaxel.formulas._group_terms import GroupTerm, split_group_terms
 from jaxel.formulas._table import Table, require_named, tidy_name
 
 # A term is the product of its factors, each a Python expression over aliases. () is the intercept.
@@ -36,6 +37,7 @@ class ParsedFormula:
     offsets: list[str]  # the expressions within offset()
     variables: dict[str, str]  # alias -> column
     doubts: list[str]  # warnings of what is valid, but seldom meant
+    groups: list[tuple[GroupTerm, list[Factors]]]  # each with the terms left of its bar
 
 
 def alias(position: int) -> str:
@@ -78,11 +80,14 @@ def parse_formula(
     variables = {alias(position): name for position, name in enumerate(table.names)}
     text = _with_aliases(formula, table)
     try:
+        whole, (text, barred) = text, split_group_terms(text, formula, table.not_found)
         left, regressors, instruments, bracket = _sides(text, formula)
-        _refuse_silent_mistakes(text, table, variables)
+        _refuse_silent_mistakes(whole, table, variables)
+        groups = [(term, _group_effects(term.effects)) for term in barred]
         doubts = list(_doubtful_arithmetic(text, table, variables))
         offsets = _offsets(regressors) if has_offsets else {}
         taken = aliases_in(" ".join([left, bracket, *offsets]))
+        taken += [key for term in barred for key in term.factor]
         free = [key for key, name in variables.items() if key not in taken and name not in reserved]
         response = _terms(f"0 + {left}", [])
         terms = _terms(regressors, free)
@@ -102,7 +107,12 @@ def parse_formula(
         instrument_terms = _without_offsets(instrument_terms, offsets, variables)
     if not terms:
         raise ValueError(f"The formula {formula!r} has no terms. For an intercept only, use '~ 1'.")
-    if response[0] in terms + (instrument_terms or []):
+    if groups and instruments is not None:
+        raise ValueError(
+            "Instruments do not combine with a term such as (1 | g). Leave that term out, and pass "
+            "the groups as clusters= or absorb=."
+        )
+    if response[0] in terms + (instrument_terms or []) + [x for _, own in groups for x in own]:
         raise ValueError(
             f"The response {spell(response[0][0], variables)!r} is on both sides of the formula. "
             "Remove it from the right."
@@ -111,8 +121,14 @@ def parse_formula(
     used = aliases_in(" ".join(factor for term in terms for factor in term))
     require_named(variables[key] for key in used if key not in written)
     return ParsedFormula(
-        response[0][0], terms, instrument_terms, [*offsets.values()], variables, doubts
+        response[0][0], terms, instrument_terms, [*offsets.values()], variables, doubts, groups
     )
+
+
+def _group_effects(text: str) -> list[Factors]:
+    if not text.strip() or not (terms := _terms(text, [])):
+        raise SyntaxError("there is no effect left of a '|', as in (1 | g).")
+    return terms
 
 
 def _offsets(text: str) -> dict[str, str]:
@@ -174,7 +190,8 @@ def _sides(text: str, formula: str) -> tuple[str, str, str | None, str]:
     if shape.startswith("~") and "|" in shape:
         raise ValueError(
             f"The formula {formula!r} has a '|'. For fixed effects, pass the columns after it as "
-            "absorb=, to regression, iv or estimate. For instruments, write "
+            "absorb=, to regression, iv or estimate. For partially pooled effects, write "
+            "'y ~ x + (1 | g)'. For instruments, write "
             "'y ~ x1 + [x2 ~ z1 + z2]'. For \"or\", write I((a > 0) | (b > 0))."
         )
     if shape not in ("~", "~[~]") or not text[: at[0]].strip() or text.rstrip().endswith("~"):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -16,9 +15,10 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_feasible, init_to_median
 
-from jaxel.inference.search._support import dispersed, find_support
+from jaxel.inference.search._support import NoSupportError, dispersed, find_support
 from jaxel.likelihood._dual import Problem
 from jaxel.likelihood._equation import Moments
+from jaxel.likelihood._grouped import StackedProblems, grouped_likelihood
 from jaxel.likelihood._likelihood import build_likelihood, problem_at
 from jaxel.numpyro._lanes import with_all_lanes
 
@@ -26,16 +26,18 @@ from jaxel.numpyro._lanes import with_all_lanes
 POOL = 32
 
 # While a search runs the model, each factor leaves its problem here and solves nothing.
-_problems: ContextVar[list[Problem] | None] = ContextVar("problems", default=None)
+_problems: ContextVar[list[Problem | StackedProblems] | None] = ContextVar("problems", default=None)
 
 
-def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **sampling: Any) -> None:
+def factor(
+    name: str, moments: Moments, data: PyTree, theta: PyTree, *, groups: Any = None, **sampling: Any
+) -> None:
     """Add the EL log ratio at `theta` to the density of the enclosing NumPyro model.
 
     Outside the support it is `-inf` with a zero gradient, so start with `init_to_support`.
     Indicator moments have a zero gradient everywhere: sample them with `jaxel.fit`, not NUTS.
 
-    Under `jax.vmap` in the model, as over groups of rows, it adds the sum of the lanes' log ratios.
+    With `groups`, or under `jax.vmap` in the model, it adds the sum of the groups' log ratios.
     Inside a `numpyro.plate` it raises `ValueError`, since the plate would count it many times.
 
     Args:
@@ -43,6 +45,8 @@ def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **sampling:
         moments: `moments(row, theta)`, or a ready equation.
         data: A pytree of arrays with the rows on the first axis.
         theta: Any pytree made from the model's latent sites.
+        groups: For each row, its group's code from 0. Every leaf of theta then has a first axis of
+            groups, and a row sees its own.
         **sampling: `family` and the sampling design, as in `log_likelihood`.
 
     Examples:
@@ -51,11 +55,17 @@ def factor(name: str, moments: Moments, data: PyTree, theta: PyTree, **sampling:
         ...     mu = numpyro.sample("mu", numpyro.distributions.Normal(0, 100))
         ...     jaxel.numpyro.factor("el", lambda row, mu: row - mu, x, mu)
     """
-    likelihood, problems = build_likelihood(moments, data, **sampling), _problems.get()
-    if problems is None:
-        with_all_lanes(partial(_add_site, name), likelihood(theta))
+    if groups is None:
+        likelihood: Any = build_likelihood(moments, data, **sampling)
     else:
-        with_all_lanes(partial(_add_problems, problems), problem_at(likelihood, theta))
+        likelihood = grouped_likelihood(moments, data, groups, **sampling)
+    if (problems := _problems.get()) is None:
+        with_all_lanes(partial(_add_site, name), likelihood(theta))
+    elif groups is None:
+        with_all_lanes(partial(_add_problems, problems, 0), problem_at(likelihood, theta))
+    else:
+        for batch in likelihood.problems(theta):
+            with_all_lanes(partial(_add_problems, problems, 1), batch.stacked)
 
 
 def _add_site(name: str, log_ratios: Array, axes: int) -> None:
@@ -66,13 +76,15 @@ def _add_site(name: str, log_ratios: Array, axes: int) -> None:
             raise ValueError(
                 f"The factor {name!r} is inside the plate {plate.name!r}, which would count it "
                 f"{plate.size} times. It is the likelihood of all its rows: call it outside the "
-                "plate. For one likelihood a group, call it under jax.vmap."
+                "plate. For one likelihood a group, pass groups=."
             )
 
 
-def _add_problems(problems: list[Problem], stacked: Problem, axes: int) -> None:
-    for lane in np.ndindex(jax.tree.leaves(stacked)[0].shape[:axes]):
-        problems.append(jax.tree.map(itemgetter(lane), stacked))
+def _add_problems(problems: list, own_axes: int, stacked: Problem, axes: int) -> None:
+    """The lanes of all leading axes become one batch, whose solver is compiled once."""
+    if axes := axes + own_axes:
+        flat = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, axes), stacked)
+    problems.append(StackedProblems(flat) if axes else stacked)
 
 
 def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
@@ -95,8 +107,8 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
         >>> kernel = numpyro.infer.NUTS(model, init_strategy=start)
     """
 
-    def run(value_at: Callable) -> tuple[dict[str, dict], list[Problem]]:
-        problems: list[Problem] = []
+    def run(value_at: Callable) -> tuple[dict[str, dict], list]:
+        problems: list[Problem | StackedProblems] = []
         token = _problems.set(problems)
         try:
             given = handlers.substitute(handlers.seed(model, 0), substitute_fn=value_at)
@@ -104,11 +116,11 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
         finally:
             _problems.reset(token)
 
-    def run_at(flat: Array) -> tuple[dict[str, dict], list[Problem]]:
+    def run_at(flat: Array) -> tuple[dict[str, dict], list]:
         free = unravel(flat)
         return run(lambda site: _transform(site)(free[site["name"]]) if _is_latent(site) else None)
 
-    def problems_and_prior(flat: Array) -> tuple[list[Problem], Array]:
+    def problems_and_prior(flat: Array) -> tuple[list, Array]:
         sites, problems = run_at(flat)
         samples = [site for site in sites.values() if site["type"] == "sample"]
         return problems, jnp.asarray(
@@ -127,7 +139,15 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
         )
     guess, unravel = ravel_pytree(free)
     generator = np.random.default_rng(0)
-    found = find_support(problems_and_prior, guess, generator)
+    try:
+        found = find_support(problems_and_prior, guess, generator)
+    except NoSupportError as error:
+        if not any(isinstance(each, StackedProblems) for each in problems):
+            raise
+        raise NoSupportError(
+            f"{error} Every group must meet them on its own rows, which one with few distinct "
+            'values cannot: drop its rows, or use family="adjusted".'
+        ) from None
     # A site that no equation involves keeps a step of 1, which suits its unconstrained scale.
     starts = dispersed(problems_and_prior, found, POOL, generator, guess.dtype)
     return partial(

@@ -16,6 +16,8 @@ from jaxel.results._report import Report, tails_of
 UNSTABLE_SD = 1.5
 # Draws on which a hypothesis is tried, to see which levels it depends on.
 TRIAL_DRAWS = 200
+# Beyond this, the square of a ratio overflows.
+LARGEST_EXPONENT = 300
 
 
 class Coefficients(NamedTuple):
@@ -24,14 +26,10 @@ class Coefficients(NamedTuple):
     values: np.ndarray
     names: Sequence[str]
     levels: np.ndarray | None = None
-    is_joint: bool = True  # or else each level was sampled on its own
+    apart: str = ""  # if each level was sampled on its own: why, and what to do for a joint fit
 
-
-def separate_levels_error(question: str) -> ValueError:
-    return ValueError(
-        f"{question} needs the levels' joint posterior, but with joint=False each level was "
-        'sampled on its own. Fit again with joint=True, and bandwidth="auto" for speed.'
-    )
+    def separate_levels_error(self, question: str) -> ValueError:
+        return ValueError(f"{question} needs the levels' joint posterior, but {self.apart}")
 
 
 class HasCoefficients(Report):
@@ -44,6 +42,16 @@ class HasCoefficients(Report):
     def _summarise(self, values: np.ndarray, level: float) -> dict[str, np.ndarray]:
         """A table's columns, from quantities shaped (point, quantity)."""
         return summarise_draws(values, level)
+
+    def _summarise_normals(
+        self, means: np.ndarray, sds: np.ndarray, level: float
+    ) -> dict[str, np.ndarray]:
+        """The same for quantities that are normal at each point, along the first axis."""
+        ranks = np.random.default_rng(0).permutation(len(means))
+        noise = ndtri((ranks + 0.5) / len(means)).reshape(-1, *[1] * (means.ndim - 1))
+        lower, upper = np.quantile(means + sds * noise, tails_of(level), axis=0)
+        sd = np.sqrt(means.var(axis=0) + np.mean(sds**2, axis=0))
+        return {"mean": means.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
 
     def hypothesis(self, hypotheses: Any, *, level: float = 0.95) -> pd.DataFrame:
         """The posterior of any combination of the named coefficients, one row each.
@@ -59,7 +67,7 @@ class HasCoefficients(Report):
         """
         coefficients, labelled = self._coefficients(), _labelled(hypotheses)
         rows = [row for each in labelled for row in _rows(*each, coefficients)]
-        if not coefficients.is_joint:
+        if coefficients.apart:
             for each in labelled:
                 _require_one_level(*each, coefficients)
         labels, relations, columns = map(list, zip(*rows, strict=True))
@@ -81,6 +89,16 @@ class HasCoefficients(Report):
         table = pd.DataFrame(self._summarise(values, level), index)
         table.attrs = {"level": level, "facts": self._facts()}  # for jaxel.table
         return table
+
+
+def exponentiated(values: np.ndarray, is_ratio: np.ndarray, index: pd.Index) -> np.ndarray:
+    """`exp` of the chosen quantities, which lie along the last axis."""
+    if (is_vast := is_ratio & (np.atleast_2d(values).max(axis=0) > LARGEST_EXPONENT)).any():
+        raise ValueError(
+            f"The coefficient of {index[is_vast.argmax()]} is too large to exponentiate. Ratios "
+            "suit a logit or log link, or a logged response, and terms in units of a useful size."
+        )
+    return np.where(is_ratio, np.exp(np.where(is_ratio, values, 0)), values)
 
 
 def summarise_draws(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
@@ -177,4 +195,4 @@ def _require_one_level(label: str, hypothesis: str | Callable, coefficients: Coe
         after = values_at(points + is_moved * noise)
         followed += ((after != before) & ~np.isnan(before)).any(axis=1)
     if np.max(followed) > 1:
-        raise separate_levels_error(f"{label!r} combines two levels, so it")
+        raise coefficients.separate_levels_error(f"{label!r} combines two levels, so it")

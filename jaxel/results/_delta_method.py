@@ -35,10 +35,15 @@ class DeltaMethod(FormulaResult):
         return Coefficients(points[:, None], self.encoder.columns)
 
     def _summarise(self, values: np.ndarray, level: float) -> dict[str, np.ndarray]:
-        above, below = np.split(values[1:], 2)
-        se = np.linalg.norm(above - below, axis=0) / (2 * STEP)
-        lower, upper = values[0] + np.outer(ndtri(tails_of(level)), se)
-        return {"estimate": values[0], "se": se, "lower": lower, "upper": upper}
+        return self._summarise_normals(values, np.zeros(1), level)
+
+    def _summarise_normals(
+        self, means: np.ndarray, sds: np.ndarray, level: float
+    ) -> dict[str, np.ndarray]:
+        above, below = np.split(means[1:], 2)
+        se = np.hypot(np.linalg.norm(above - below, axis=0) / (2 * STEP), sds[0])
+        lower, upper = means[0] + np.multiply.outer(ndtri(tails_of(level)), se)
+        return {"estimate": means[0], "se": se, "lower": lower, "upper": upper}
 
     def _bands(self, X: np.ndarray, offset: np.ndarray | None, level: float) -> np.ndarray:
         # The interval is the linear predictor's, so that a probability's stays within 0 and 1.

@@ -1,5 +1,6 @@
 """Average marginal effects, through a formula's transforms and its link."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 # thinned, but never to fewer than MIN_DRAWS.
 MAX_WORK = 2**28
 MIN_DRAWS = 4000
+# The most values of a column by which effects are split. More suggest a continuous one.
+MOST_PARTS = 200
 
 
 class Effects:
@@ -42,7 +45,8 @@ class Effects:
         self.result, self.encoder = result, result.encoder
         self.recoder, self.link = Recoder(result.encoder, context), result.link
         self.variables = list(self.encoder.variables.values())
-        self.given = None if frame is None else self._read(Table(frame))
+        self.table = None if frame is None else Table(frame)
+        self.given = None if self.table is None else self._read(self.table)
         size = len(result.X if self.given is None else self.given)
         if weights is not None:
             weights = _read_weights(weights, frame)
@@ -67,6 +71,33 @@ class Effects:
                 "its variables. Pass the fitted rows as frame=, or fit again."
             )
         return rows
+
+    def split_by(self, by: str, variables: Any) -> dict[Any, "Effects"]:
+        """For each value of that column, the same effects averaged over its rows alone."""
+        if not isinstance(by, str):
+            raise ValueError(f"`by` is {by!r}: give the name of one column.")
+        if self.table is None and by not in self.rows:
+            raise ValueError(
+                f"{unknown_name(by, list(self.rows), 'variable')} The result keeps only the "
+                "formula's columns: to split by another, pass the rows as frame=."
+            )
+        chosen = [variables] if isinstance(variables, str) else variables or self.variables
+        self.result._require_common_effect(list(chosen), by)
+        column = self.rows[by] if self.table is None else self.table.column(by)
+        if column.isna().any():
+            raise ValueError(f"{by} is missing in some rows of the frame. Drop or label them.")
+        column = column[self.weights > 0].astype("category").cat.remove_unused_categories()
+        if len(column.cat.categories) > MOST_PARTS:
+            raise ValueError(
+                f"{by} has {len(column.cat.categories):,} values, and `by` takes at most "
+                f"{MOST_PARTS:,}. Cut it into bands, and pass the rows as frame=."
+            )
+        parts = {}
+        for value, rows in column.groupby(column, observed=True):
+            parts[value] = part = copy.copy(self)
+            part.rows, weights = self.rows.loc[rows.index], self.weights[rows.index]
+            part.weights = weights / weights.sum()
+        return parts
 
     def fitted(self, variable: str) -> pd.Series:
         """A variable's values in the fit, as far as the result holds them."""

@@ -49,6 +49,7 @@ class FormulaResult(HasCoefficients):
         variables: str | Sequence[str] | None = None,
         values: Sequence[Any] | None = None,
         *,
+        by: str | None = None,
         frame: Any = None,
         weights: Any = None,
         level: float = 0.95,
@@ -63,16 +64,24 @@ class FormulaResult(HasCoefficients):
         Args:
             variables: One or more of the frame's columns; by default all that the terms use.
             values: For one variable, values to compare with the first of them, such as `[12, 16]`.
+            by: A column, for one row a value, averaged over the rows that have it. If the formula
+                does not use that column, pass the rows as `frame`.
             frame: Other rows to average over, such as a subgroup's.
             weights: Their weights, or the name of that column.
             level: The probability within the intervals.
             context: As in `predict`.
         """
-        found = Effects(self, context, frame, weights).of_all(variables, values)
-        index, taus = pd.Index(list(found), name="term"), self._coefficients().levels
-        if taus is not None:
-            index = pd.MultiIndex.from_product([taus, index], names=["tau", "term"])
-        stacked = np.stack(list(found.values()), axis=2)
+        effects = Effects(self, context, frame, weights)
+        parts = {None: effects} if by is None else effects.split_by(by, variables)
+        found = [part.of_all(variables, values) for part in parts.values()]
+        # A variable may have no slope in one part, and be left out there.
+        terms = [term for term in found[0] if all(term in each for each in found)]
+        axes = [("tau", self._coefficients().levels), (by, None if by is None else list(parts))]
+        names, labels = zip(*[x for x in axes if x[1] is not None], ("term", terms), strict=True)
+        index = pd.Index(terms, name="term")
+        if len(names) > 1:
+            index = pd.MultiIndex.from_product(labels, names=names)
+        stacked = np.stack([each[term] for each in found for term in terms], axis=2)
         return self._derived_table(stacked.reshape(len(stacked), -1), index, level)
 
     def plot_effect(
@@ -110,8 +119,7 @@ class FormulaResult(HasCoefficients):
             level: The probability within the intervals.
             context: Your own functions that the formula calls, if the result was loaded.
         """
-        X, offset = self._design(frame, context)
-        found, taus = self._bands(X, offset, level), self._coefficients().levels
+        found, taus = self._predicted(frame, context, level), self._coefficients().levels
         columns = pd.Index([self._CENTRE, "lower", "upper"])
         if taus is not None:
             columns = pd.MultiIndex.from_product([taus, columns], names=["tau", "statistic"])
@@ -130,10 +138,25 @@ class FormulaResult(HasCoefficients):
         X = self.encoder.transform(frame, context=context)
         return X, None if self.offset is None else self.encoder.offset(frame, context=context)
 
+    def _predicted(self, frame: Any, context: Mapping[str, Any] | None, level: float) -> np.ndarray:
+        return self._bands(*self._design(frame, context), level)
+
     def _bands(self, X: np.ndarray, offset: np.ndarray | None, level: float) -> np.ndarray:
         """Mean, lower and upper, shaped (row, level, 3)."""
         draws = self._coefficients().values[None, ..., : X.shape[1]]
         return bands(X, draws, level, self.link, offset)
+
+    def _require_common_effect(self, variables: list[str], by: str) -> None:
+        """Refuse to split by groups that have slopes of their own."""
+
+    def _is_ratio(self, count: int) -> np.ndarray:
+        if self.link == "probit":
+            raise ValueError(
+                'A probit\'s exponentiated coefficients are no ratios. Use link="logit" for odds '
+                "ratios, or effects() for changes in the probability."
+            )
+        each = count // self._coefficients().values.shape[1]
+        return np.arange(count) % each < len(self.encoder.columns)
 
     def _saved_forms(self) -> dict[str, Any]:
         """Fields that a file cannot hold as they are."""
@@ -165,6 +188,10 @@ class FormulaResult(HasCoefficients):
         facts, response = super()._facts(), self.response
         if self.response_labels is not None:
             response += f" = {self.response_labels[1]}"
+        if self.first_stage is not None:
+            strengths = self.first_stage["F"]
+            listed = ", ".join(f"{F:.1f} ({name})" for name, F in strengths.items())
+            facts["first_stage"] = float(strengths.iloc[0]) if len(strengths) == 1 else listed
         return facts | {
             "response": response,
             "link": None if self.link == "identity" else self.link,

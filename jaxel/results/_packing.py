@@ -33,6 +33,10 @@ _MODULES = {
     "dag": "jaxel.analysis.selection._dag_result",
     "estimate": "jaxel.analysis.estimation._result",
     "formula_estimate": "jaxel.analysis.estimation._formula_result",
+    "pooled_regression": "jaxel.analysis.regression._result",
+    "pooled_quantreg": "jaxel.analysis.quantiles._pooled_result",
+    "pooled_estimate": "jaxel.analysis.estimation._pooled_result",
+    "linear_bayes": "jaxel.analysis.pooling._linear_bayes",
     "calibration": "jaxel.analysis.calibration._result",
 }
 _CLASSES: dict[str, type] = {}

@@ -1,7 +1,7 @@
 """What every posterior result offers: a summary, a verdict, a display and a file."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,12 @@ from jax import tree_util
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.results import _storage
 from jaxel.results._arviz import as_arviz
-from jaxel.results._coefficients import Coefficients, HasCoefficients, summarise_draws
+from jaxel.results._coefficients import (
+    Coefficients,
+    HasCoefficients,
+    exponentiated,
+    summarise_draws,
+)
 from jaxel.results._report import describe_rows
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
@@ -138,17 +143,25 @@ class Posterior(HasCoefficients):
         if problem := self.convergence_problem():
             warn(problem, self.notes, ConvergenceWarning)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """One row a scalar: mean, sd, the central interval, bulk effective draws and R-hat.
 
-        Where tails are so heavy that a mean is unstable, there is also the `median`.
+        Where tails are so heavy that a mean is unstable, there is also the `median`. With
+        `exponentiate`, each coefficient's row is of its draws' exponentials: odds or rate ratios.
         """
-        scalars = self._scalars()
-        columns = summarise_draws(scalars.reshape(-1, scalars.shape[2]), level)
+        scalars, index = self._scalars(), self._index()
+        draws = scalars.reshape(-1, scalars.shape[2])
+        extra = {name: np.ravel(values) for name, values in self._extra_columns().items()}
+        if exponentiate:
+            ratios = partial(exponentiated, is_ratio=self._is_ratio(len(index)), index=index)
+            draws = ratios(draws)
+            extra |= {x: ratios(extra[x]) for x in ("estimate", "two_stage") if x in extra}
+            if "two_stage_se" in extra:
+                extra["two_stage_se"] = extra["two_stage_se"] * extra["two_stage"]
+        columns = summarise_draws(draws, level)
         median = {"median": columns.pop("median")} if "median" in columns else {}
         columns |= {"ess": self.diagnostics.ess_bulk, "r_hat": self.diagnostics.r_hat}
-        extra = {name: np.ravel(values) for name, values in self._extra_columns().items()}
-        return pd.DataFrame(columns | extra | median, index=self._index())
+        return pd.DataFrame(columns | extra | median, index=index)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them: `InferenceData` before 1.0, a `DataTree` since."""

@@ -5,6 +5,7 @@ import os
 import sys
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxel.results import _storage
@@ -62,9 +63,16 @@ class Report:
         """Further lines of the header."""
         return []
 
+    def _is_ratio(self, count: int) -> np.ndarray:
+        """Which of a summary's `count` rows are coefficients, whose exponentials are ratios."""
+        return np.ones(count, bool)
+
     def _facts(self) -> dict[str, Any]:
         """What goes at the foot of `jaxel.table`. A result without draws has no prior."""
-        return {key: getattr(self, key, None) for key in ("rows", "clusters")} | {"prior": "none"}
+        facts = {key: getattr(self, key, None) for key in ("rows", "clusters")} | {"prior": "none"}
+        if getattr(self, "df", 0):
+            facts |= {key: getattr(self, key) for key in ("statistic", "df", "pvalue")}
+        return facts
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, which `jaxel.load` reads."""

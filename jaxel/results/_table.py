@@ -21,6 +21,11 @@ FOOT = {
     "absorbed": "Absorbed",
     "rows": "Rows",
     "clusters": "Clusters",
+    "groups": "Pooled groups",
+    "first_stage": "First-stage F",
+    "statistic": "Over-identification",
+    "df": "Over-identification df",
+    "pvalue": "Over-identification p",
     "prior": "Prior",
     "converged": "Converged",
 }
@@ -58,8 +63,9 @@ def table(
     below: str = "interval",
     level: float | None = None,
     digits: int = 3,
+    exponentiate: bool = False,
 ) -> "Table":
-    """Results side by side, with their rows, clusters and priors at the foot.
+    """Results side by side, with their rows, priors and tests of any instruments at the foot.
 
     The table prints, and has `to_latex()`, `to_markdown()`, `to_html()` and `to_frame()`. Each
     level of a quantile regression, and each node of a network, gets a column.
@@ -71,6 +77,7 @@ def table(
         below: What goes under each number: its `"interval"`, or its `"sd"`.
         level: The probability within the intervals; 0.95 by default.
         digits: Significant digits. More are shown where the error is smaller than the last.
+        exponentiate: Show the coefficients as odds or rate ratios.
 
     Examples:
         >>> import jaxel
@@ -94,7 +101,9 @@ def table(
     if len(levels) > 1:
         raise ValueError(f"The intervals have the levels {sorted(levels)}. Give all the same one.")
     tails_of(chosen := levels.pop() if levels else 0.95)
-    columns = [c for name, each in results.items() for c in _columns(str(name), each, chosen)]
+    columns = [
+        c for name, each in results.items() for c in _columns(str(name), each, chosen, exponentiate)
+    ]
 
     present: list[str] = []
     for place, column in enumerate(columns):
@@ -110,16 +119,25 @@ def table(
     for term in labels:
         if term not in present:
             raise ValueError(unknown_name(term, present, "term"))
-    return Table(columns, labels, below, chosen, require_count("digits", digits))
+    return Table(columns, labels, below, chosen, require_count("digits", digits), exponentiate)
 
 
-def _columns(name: str, result: Any, level: float) -> list[Column]:
+def _columns(name: str, result: Any, level: float, exponentiate: bool) -> list[Column]:
     if isinstance(result, Report) and hasattr(result, "nodes"):
         nodes = result.nodes.items()
-        return [c for child, node in nodes for c in _columns(f"{name}: {child}", node, level)]
+        return [
+            c
+            for child, node in nodes
+            for c in _columns(f"{name}: {child}", node, level, exponentiate)
+        ]
     numbers, facts = result, getattr(result, "attrs", {}).get("facts", {})
-    if isinstance(result, Report) and hasattr(result, "summary"):
-        numbers, facts = result.summary(level), result._facts()
+    if isinstance(result, Report) and hasattr(result, "hypothesis"):
+        numbers, facts = result.summary(level, exponentiate=exponentiate), result._facts()  # type: ignore[attr-defined]
+    elif exponentiate and isinstance(result, pd.DataFrame):
+        raise ValueError(
+            f"{name} is a table, whose draws are gone, so it cannot be exponentiated. Pass the "
+            'result itself, or ask for the ratio, as in hypothesis("exp(a - b)").'
+        )
     has = set(numbers.columns) if isinstance(numbers, pd.DataFrame) else set()
     if not ({"lower", "upper"} <= has and ({"mean", "sd"} <= has or {"estimate", "se"} <= has)):
         raise ValueError(
@@ -127,21 +145,31 @@ def _columns(name: str, result: Any, level: float) -> list[Column]:
             "as those of regression, quantreg, select or estimate, or their effects()."
         )
     parts = [(None, numbers)]
-    if numbers.index.names[0] == "tau" and numbers.index.nlevels == 2:
+    if numbers.index.names[0] == "tau" and numbers.index.nlevels > 1:
         parts = [(tau, numbers.xs(tau)) for tau in sorted(numbers.index.unique("tau"))]
     if not all(part.index.is_unique for _, part in parts):
         raise ValueError(f"{name} has two rows with one label. Give each its own.")
-    return [Column(name, tau, part.set_axis(part.index.map(str)), facts) for tau, part in parts]
+    return [Column(name, tau, part.set_axis(part.index.map(_label)), facts) for tau, part in parts]
+
+
+def _label(entry: Any) -> str:
+    return ", ".join(map(str, entry)) if isinstance(entry, tuple) else str(entry)
 
 
 class Table:
     """What `jaxel.table` returns."""
 
     def __init__(
-        self, columns: list[Column], labels: dict[str, str], below: str, level: float, digits: int
+        self,
+        columns: list[Column],
+        labels: dict[str, str],
+        below: str,
+        level: float,
+        digits: int,
+        are_ratios: bool,
     ) -> None:
         self._columns, self._labels, self._below = columns, labels, below
-        self._level, self._digits = level, digits
+        self._level, self._digits, self._are_ratios = level, digits, are_ratios
 
     def to_latex(self) -> str:
         """A `tabular` and its notes, which need no LaTeX package."""
@@ -227,6 +255,8 @@ class Table:
         if self._below == "interval":
             below = f"{100 * self._level:g}% intervals"
         legend = f"Entries are {' and '.join(kinds)}, with {below} below."
+        if self._are_ratios:
+            legend += " The coefficients are exponentiated."
         if any("inclusion" in column.numbers for column in self._columns):
             legend += " P(in) is the probability that the term is in the model."
         return legend
@@ -235,6 +265,8 @@ class Table:
 def _fact(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "NO"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
     return f"{value:,}" if isinstance(value, int | np.integer) else str(value or "")
 
 

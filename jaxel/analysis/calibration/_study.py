@@ -117,10 +117,11 @@ class Study:
         """The true scalars, in the order of `names`."""
         model, names = self.first[0], self.names
         if model.design is not None and (isinstance(truth, Mapping) or hasattr(truth, "iloc")):
-            if missing := [term for term in model.design.columns if term not in truth]:
+            terms = model.terms or model.design.columns
+            if missing := [term for term in terms if term not in truth]:
                 raise ValueError(f"The truth that `simulate` returns lacks the terms {missing}.")
-            levels = len(names) // len(model.design.columns)
-            truth = np.transpose([np.broadcast_to(truth[x], levels) for x in model.design.columns])
+            levels = len(names) // len(terms)
+            truth = np.transpose([np.broadcast_to(truth[term], levels) for term in terms])
         flat = Layout.of(truth, "the true parameter")[1]
         if len(flat) != len(names):
             raise ValueError(

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.estimation._extended import plain_family
 from jaxel.analysis.estimation._formula_result import FormulaEstimate, working_rows
+from jaxel.analysis.estimation._pooled_result import PooledEstimate
 from jaxel.analysis.estimation._profiles import Profiles, linear, profiles_of
 from jaxel.analysis.estimation._result import Estimate
 from jaxel.analysis.estimation._simultaneous import threshold_of
@@ -16,7 +17,8 @@ from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._overidentification import overidentification
-from jaxel.analysis.pipeline._run import design_fields
+from jaxel.analysis.pipeline._run import model_fields
+from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._formula import read_design
 from jaxel.inference.search._profile import describe_set
@@ -86,7 +88,10 @@ def estimate(
             return Estimate(**_fields(model, family, seed))
         design = read_design(moments, data, extras | censoring, absorb)
         model = regression_model(design, link=link, **options)
-        fields = _fields(model, family, seed) | design_fields(design)
+        if design.groupings:
+            return PooledEstimate.of(model, family)
+        fields = _fields(model, family, seed)
+        fields["first_stage"] = None if design.Z is None else first_stage(model)
         return FormulaEstimate(**fields, link=link, working=working_rows(model, blocks))
 
 
@@ -118,11 +123,10 @@ def _fields(model: Model, family: str, seed: Any) -> dict[str, Any]:
         "maxima": _maxima(model, profiles),
         "notes": model.notes,
         "family": family,
-        "rows": sampling.rows,
-        "clusters": tally.size if (tally := sampling.tally()).kind == "clusters" else None,
         "sampling": sampling.describe(),
         "profiles": profiles,
         **overidentification(maximum),
+        **model_fields(model),
     }
 
 

@@ -52,6 +52,10 @@ class Profiles:
     def scalars(self, point: Vector) -> Vector:
         return self.shift + self.matrix @ point
 
+    def slopes(self, point: Vector) -> np.ndarray:
+        """The derivatives of the scalars, one row each."""
+        return self.matrix
+
     def sets(self, functions: list[Function], level: float, is_joint: bool) -> list[np.ndarray]:
         """Each function's confidence set, as rows (lower, upper)."""
         slopes = np.array([function(self.estimate)[1] for function in functions]) @ self.root
@@ -96,8 +100,9 @@ class Profiles:
         top = self.maximum.top
 
         def of_point(point: Vector) -> tuple[float, Vector]:
-            value, slope = function(self.scalars(point + (stretch - 1) * (point - top)))
-            return value, stretch * slope @ self.matrix
+            stretched = point + (stretch - 1) * (point - top)
+            value, slope = function(self.scalars(stretched))
+            return value, stretch * slope @ self.slopes(stretched)
 
         return Profile(self._restarted(), of_point)
 

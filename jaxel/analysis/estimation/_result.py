@@ -27,6 +27,7 @@ from jaxel.analysis.pipeline._inputs import names_of
 from jaxel.analysis.pipeline._overidentification import chi2_tail
 from jaxel.analysis.pipeline._tracing import traced
 from jaxel.likelihood._layout import Layout
+from jaxel.results._coefficients import exponentiated
 from jaxel.results._hypotheses import parse
 from jaxel.results._report import Report, describe_overidentification, describe_rows
 from jaxel.results._storage import register
@@ -115,11 +116,23 @@ class Estimate(Report):
         index = pd.Index(names, name=self._table().index.name).repeat([*map(len, sets)])
         return pd.DataFrame(np.concatenate(sets), index, ["lower", "upper"])
 
-    def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
-        """One row a scalar: the estimate, its standard error, and its profile interval."""
+    def summary(
+        self, level: float = 0.95, *, simultaneous: bool = False, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """One row a scalar: the estimate, its standard error, and its profile interval.
+
+        With `exponentiate`, coefficients become odds or rate ratios, with delta method errors.
+        """
         ends = self.interval(level, simultaneous=simultaneous)
         lower, upper = (np.hstack([*map(np.ravel, jax.tree.leaves(end))]) for end in ends)
-        return self._table().assign(lower=lower, upper=upper)
+        table = self._table().assign(lower=lower, upper=upper)
+        if exponentiate:
+            is_ratio = self._is_ratio(len(table))
+            table["estimate"] = exponentiated(self._flat, is_ratio, table.index)
+            table.loc[is_ratio, "se"] *= table["estimate"]
+            with np.errstate(over="ignore"):  # an end may be unbounded
+                table.loc[is_ratio, ["lower", "upper"]] = np.exp(table[["lower", "upper"]])
+        return table
 
     def test(self, hypothesis: str | Sequence[str]) -> RatioTest:
         """The profile likelihood ratio test of a linear hypothesis, such as `"a - 2 * b = 1"`.

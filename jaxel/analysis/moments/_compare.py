@@ -80,6 +80,7 @@ def _have_same_equations(models: dict[str, MomentPosterior]) -> bool:
     if len(models) < 2 or not all(isinstance(each, MomentPosterior) for each in models.values()):
         raise ValueError("compare takes two or more results of fit, regression, iv or quantreg.")
     for name, each in models.items():
+        each._require_evidence()
         if not getattr(each, "joint", True):
             raise ValueError(f"{name} has no joint posterior, and so no evidence: use joint=True.")
         if each.fingerprint is None:

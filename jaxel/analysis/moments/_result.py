@@ -50,6 +50,7 @@ class MomentPosterior(Posterior):
             draws: Importance draws; 20,000 by default.
             seed: An integer or a JAX key.
         """
+        self._require_evidence()
         if self.known_evidence is None or draws is not None or not np.array_equal(seed, 0):
             if self._density is None:
                 raise ValueError(
@@ -59,6 +60,14 @@ class MomentPosterior(Posterior):
             found = estimate_evidence(self._density, draws, seed)
             self.known_evidence = found.log_evidence, found.mcse
         return Evidence(*self.known_evidence)
+
+    def _require_evidence(self) -> None:
+        if hasattr(self, "groups"):
+            raise ValueError(
+                "A partially pooled model has no evidence that could be compared, since its "
+                "equations change with its terms. Fit the larger model, and read the intervals "
+                "of the terms or sds in doubt, or use .hypothesis()."
+            )
 
     def _details(self) -> list[str]:
         return super()._details() + ([describe_overidentification(self)] if self.df else [])

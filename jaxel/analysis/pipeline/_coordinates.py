@@ -1,7 +1,7 @@
 """Working coordinates: the flat vector that is searched and sampled, and the parameter it means."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +74,14 @@ class AffineCoordinates:
         return self.log_determinant
 
 
-Coordinates = TreeCoordinates | AffineCoordinates
+class Coordinates(Protocol):
+    """What the pipeline asks of any coordinates. They are a pytree."""
+
+    @property
+    def size(self) -> int: ...
+
+    def unflatten(self, flat: Any) -> PyTree:
+        """The user's parameter, from flat vectors with any leading axes."""
 
 
 def scalars_of(coordinates: Coordinates, flat: Any) -> Any:

@@ -133,6 +133,8 @@ def _has_instruments(model: Model) -> bool:
 def _gap(model: Model, exploration: Exploration, points: np.ndarray) -> str:
     """The few rows beyond a gap hold the likelihood up there, so they get the largest weights."""
     maximum, design = exploration.maximum, model.design
+    if model.groups is not None:
+        return "in the gap between most of the groups and a few outlying ones"
     sampling = maximum.likelihood.sampling
     of_units: Any = np.mean([*map(maximum.weights, points)], axis=0)
     weights = np.asarray(sampling.row_weights(of_units))

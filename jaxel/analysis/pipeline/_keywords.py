@@ -22,7 +22,8 @@ ADVICE = {
     "subset": "Filter the frame or, in a survey, give the other rows a survey weight of zero.",
     "data": "The frame is the second argument.",
     "fpc": "Pass the size of each stratum's population as population=.",
-    "groups": "For rows that are dependent within groups, pass clusters=.",
+    "groups": "For rows that are dependent within groups, pass clusters=. For effects that vary by "
+    "group, add a term such as (1 | school) to the formula.",
 }
 
 

@@ -22,6 +22,7 @@ from jaxel.kernels.moves._move import Move
 from jaxel.likelihood._condensed import Condensed
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.results.groups._groups import Groups
 
 
 class Classical(NamedTuple):
@@ -48,6 +49,8 @@ class Model:
     estimate: ScaledPoint | np.ndarray | None = None  # at the likelihood's maximum, or near it
     classical: Classical | None = None
     design: Design | None = None
+    terms: list[str] | None = None  # of each level, if they are more than the design's columns
+    groups: Groups | None = None  # whose effects are partially pooled
     taus: np.ndarray | None = None
     statistic: float | None = None  # of over-identification, if the maximum is too ragged to tell
     moves: tuple[Move, ...] = ()  # that use the model's structure
@@ -67,7 +70,9 @@ class Model:
     @property
     def is_bounded(self) -> bool:
         """A quantile regression of full rank has a bounded support, unless it has instruments or
-        its design widens it."""
+        its design widens it. A pooled model's prior bounds whatever its likelihood does not."""
+        if self.groups is not None:
+            return True
         is_regular = self.taus is not None and self.estimate is not None
         is_regular = is_regular and (self.design is None or self.design.Z is None)
         sampling = self.likelihood.sampling

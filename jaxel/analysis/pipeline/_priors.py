@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from jaxel.analysis.pipeline._coordinates import Coordinates, TreeCoordinates
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates, TreeCoordinates
 from jaxel.analysis.pipeline._tracing import traced
 from jaxel.likelihood._layout import Layout
 from jaxel.results._posterior import named_leaves
@@ -65,7 +65,9 @@ def read_prior(
     return read, coordinates, flat
 
 
-def in_coordinates(logdensity: Callable, coordinates: Coordinates, flat: Array) -> Array:
+def in_coordinates(
+    logdensity: Callable, coordinates: TreeCoordinates | AffineCoordinates, flat: Array
+) -> Array:
     return logdensity(coordinates.unflatten(flat)) + coordinates.log_jacobian(flat)
 
 

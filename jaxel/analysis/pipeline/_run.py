@@ -52,26 +52,29 @@ def posteriors(
 def _fields(
     model: Model, exploration: Exploration, target: PosteriorTarget, draws: Draws
 ) -> dict[str, Any]:
-    maximum, tally = exploration.maximum, model.likelihood.sampling.tally()
-    return checked(model, exploration, draws) | {
+    maximum, fields = exploration.maximum, checked(model, exploration, draws)
+    if model.groups is None:  # a pooled model has no evidence that could be compared
+        parts = target.likelihood, target.logprior, model.prior.kind, draws.theta, exploration.modes
+        fields |= {"fingerprint": fingerprint_of(model), "density": Density(*parts, model.bare())}
+    return fields | {
         "draws": model.coordinates.unflatten(draws.theta),
         "estimate": estimate_of(model, exploration),
         "weights": maximum.likelihood.sampling.trimmed(maximum.weights()),
         "equations": maximum.rank,
-        "fingerprint": fingerprint_of(model),
-        "density": Density(
-            target.likelihood,
-            target.logprior,
-            model.prior.kind,
-            draws.theta,
-            exploration.modes,
-            model.bare(),
-        ),
         **overidentification(maximum, model.statistic),
-        "rows": model.likelihood.sampling.rows,
-        "clusters": tally.size if tally.kind == "clusters" else None,
-        **design_fields(model.design),
+        **model_fields(model),
     }
+
+
+def model_fields(model: Model) -> dict[str, Any]:
+    """What a posterior and an estimate both keep of the rows, and of any formula and groups."""
+    tally = (sampling := model.likelihood.sampling).tally()
+    fields = {"rows": sampling.rows, "clusters": tally.size if tally.kind == "clusters" else None}
+    if model.design is None or model.groups is None:
+        return fields | design_fields(model.design)
+    clusters = model.design.extras.get("clusters")
+    own = {"clusters": None if clusters is None else int(clusters.max()) + 1, "terms": model.terms}
+    return design_fields(model.design) | own | {"groups": model.groups}
 
 
 def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:

@@ -87,7 +87,9 @@ def plain_rows(design: Design, sampling: SamplingDesign) -> PlainRows | None:
 
 
 def users_rows(design: Design) -> dict[str, Any]:
-    return {"x": design.X, "y": design.y, "z": design.Z, "offset": design.offset}
+    rows = {"x": design.X, "y": design.y, "z": design.Z, "offset": design.offset}
+    groups = [(each.codes, each.Z) for each in design.groupings]
+    return rows | {"groups": groups} if groups else rows
 
 
 def orthonormal_basis(

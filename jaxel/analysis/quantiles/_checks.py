@@ -101,7 +101,8 @@ def warn_of_ties(design: Design, taus: np.ndarray, residuals: np.ndarray, notes:
     excess = on_fit - len(design.columns) - np.maximum(np.sqrt(rows * taus * (1 - taus)) / 2, 1)
     values, codes = np.unique(design.y, return_inverse=True)
     repeats = np.bincount(codes, counts)
-    cure = "If the values are rounded, jitter them by the rounding step, or pass bandwidth=."
+    cure = "If the values are rounded, jitter them by the rounding step"
+    cure += "." if design.groupings else ", or pass bandwidth=."
     if excess.max() > 0:
         worst = excess.argmax()
         found = f"{on_fit[worst]:g} rows lie exactly on the fitted {taus[worst]:g} quantile"

@@ -25,6 +25,7 @@ from jaxel.analysis.pipeline._working_design import users_rows
 from jaxel.analysis.quantiles._classical import densities, smoothed_fit
 from jaxel.analysis.quantiles._many_rows import condensed
 from jaxel.analysis.quantiles._moves import NormalLimit, exact_moves, smoothed_moves
+from jaxel.analysis.quantiles._pooled_model import within_groups
 from jaxel.analysis.quantiles._restrictions import (
     Restrictions,
     Sharing,
@@ -72,7 +73,14 @@ def quantile_models(
     notes, restrictions = list(design.notes), Restrictions.of(design, shared, shrink, noncrossing)
     if len(taus) == 1:
         restrictions = Restrictions([], {}, False)
-    elif not joint:
+    if design.groupings:
+        unused = {name: value or None for name, value in restrictions._asdict().items()}
+        unused |= {"bandwidth": bandwidth, "blocks": blocks, "family": family != "el" or None}
+        unused["logprior_fn"] = (
+            len(taus) > 1 and _spans_levels(prior, len(design.columns))
+        ) or None
+        return QuantileModels(within_groups(design, taus, prior, unused), restrictions, None)
+    if len(taus) > 1 and not joint:
         restrictions.require_none()
         if _spans_levels(prior, len(design.columns)):
             raise ValueError(

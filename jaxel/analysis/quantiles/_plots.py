@@ -74,7 +74,7 @@ def plot_coefficients(
             band = wider.xs(term, level="term").sort_index()
             for end, label in (("lower", f"{percent} simultaneous band"), ("upper", None)):
                 ax.plot(taus, band[end], ":", lw=1, color=COLOURS[0], label=label)
-        if least_squares:
+        if least_squares and term in result.encoder.columns:
             fitted = np.asarray(result.least_squares)[result.terms.index(term)]
             ax.axhline(fitted, ls="--", lw=1, color=COLOURS[2], label="least squares")
         if np.prod(ax.get_ylim()) < 0:

@@ -14,6 +14,7 @@ from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline._term_priors import chosen_prior
 from jaxel.analysis.quantiles._forecast import refuse_slow_ties, warn_if_slow
 from jaxel.analysis.quantiles._model import quantile_models
+from jaxel.analysis.quantiles._pooled_result import PooledQuantiles, joined_levels
 from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.quantiles._score_test import Collection
 from jaxel.analysis.regression._instruments import first_stage
@@ -62,7 +63,8 @@ def quantreg(
     """The joint posterior of quantile regressions, with no error distribution and no tuning.
 
     Args:
-        formula: Such as `"y ~ x + C(group)"`, or with instruments `"y ~ w + [x ~ z]"`. Or an array
+        formula: Such as `"y ~ x + C(group)"`; with instruments `"y ~ w + [x ~ z]"`; or
+            `"y ~ x + (1 | school)"`, for intercepts that are partially pooled. Or an array
             `X`, to which an intercept is added.
         frame: A pandas or polars frame, or a dict of columns. With an array `X`, the response.
         taus: One level or several, strictly between 0 and 1.
@@ -121,7 +123,7 @@ def quantreg(
             family=family,
             blocks=blocks,
         )
-        if draws is None:
+        if draws is None and not design.groupings:
             refuse_slow_ties(models[0])
             warn_if_slow(models[0])
         parts = [
@@ -129,8 +131,11 @@ def quantreg(
             for model, (fields, _) in zip(models, posteriors(models, sampler, options), strict=True)
         ]
         strength = None if design.Z is None else first_stage(models[0])
-    result = QuantileRegression(
-        **parts[0] if len(parts) == 1 else _side_by_side(parts),
+    fields = parts[0] if len(parts) == 1 else _side_by_side(parts)
+    if design.groupings:  # whose likelihood, and so its weights, are of the slopes alone
+        fields |= {"groups": joined_levels([part["groups"] for part in parts]), "weights": None}
+    result = (PooledQuantiles if design.groupings else QuantileRegression)(
+        **fields,
         **restrictions._asdict(),
         taus=levels,
         joint=len(parts) == 1,
@@ -176,6 +181,8 @@ def _least_squares(model: Model) -> np.ndarray:
     assert design is not None
     y = design.y if design.offset is None else design.y - design.offset
     sizes = np.abs(design.X).max(axis=0) + np.finfo(float).tiny
+    if design.groupings:
+        return np.linalg.lstsq(design.X / sizes, y)[0] / sizes
     weights = model.likelihood.sampling.row_weights(None)
     return two_stage(design.X / sizes, y, data.get("z", data["x"]), weights) / sizes
 

@@ -15,7 +15,7 @@ from jaxel.analysis.quantiles._plots import plot_coefficients, plot_lines
 from jaxel.analysis.quantiles._score_test import Collection, score_statistic
 from jaxel.formulas._names import spelt_as
 from jaxel.formulas._text import listing
-from jaxel.results._coefficients import Coefficients, separate_levels_error
+from jaxel.results._coefficients import Coefficients, exponentiated
 from jaxel.results._fitted_rows import columns_of
 from jaxel.results._formula_result import FormulaResult
 from jaxel.results._hypotheses import place_of_level
@@ -58,16 +58,20 @@ class QuantileRegression(MomentPosterior, FormulaResult):
     noncrossing: bool = False
     collection: Collection | None = field(default=None, repr=False)
 
-    def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, simultaneous: bool = False, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """One row a level and term, with the classical `estimate` beside the posterior.
 
-        With `simultaneous`, each term's intervals hold at all levels at once.
+        With `simultaneous`, each term's intervals hold at all levels at once. With `exponentiate`,
+        the coefficients of a logged response become ratios of quantiles.
         """
-        table = super().summary(level)
+        table = super().summary(level, exponentiate=exponentiate)
         if simultaneous:
             self._require_joint("A simultaneous band")
-            band = simultaneous_band(self._coefficients().values, level)
-            table["lower"], table["upper"] = band.reshape(2, -1)
+            band = simultaneous_band(self._coefficients().values, level).reshape(2, -1)
+            is_ratio = self._is_ratio(len(table)) & exponentiate
+            table["lower"], table["upper"] = exponentiated(band, is_ratio, table.index)
         return table
 
     def evidence(self, *, draws: int | None = None, seed: Any = 0) -> Evidence:
@@ -188,14 +192,18 @@ class QuantileRegression(MomentPosterior, FormulaResult):
 
     def _coefficients(self) -> Coefficients:
         pooled = self.draws.reshape(-1, *self.draws.shape[2:])
-        return Coefficients(pooled, self.terms, self.taus, self.joint)
+        apart = (
+            "with joint=False each level was sampled on its own. Fit again with joint=True, and "
+            'bandwidth="auto" for speed.'
+        )
+        return Coefficients(pooled, self.terms, self.taus, "" if self.joint else apart)
 
     def _require_joint(self, question: str) -> None:
         if not self.joint and len(self.taus) > 1:
-            raise separate_levels_error(question)
+            raise self._coefficients().separate_levels_error(question)
 
     def _columns(self, name: str) -> list[str]:
-        return columns_of(self.encoder, name)
+        return [name] if name in self.terms else columns_of(self.encoder, name)
 
     def _slopes(self) -> list[str]:
         varies = np.ptp(self.X, axis=0) > 0

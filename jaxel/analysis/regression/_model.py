@@ -21,6 +21,7 @@ from jaxel.analysis.pipeline._term_priors import (
     term_prior,
 )
 from jaxel.analysis.pipeline._working_design import WorkingDesign, users_rows, working_design
+from jaxel.analysis.pooling._across import across_groups
 from jaxel.equations._regression import INVERSE_LINKS, Regression
 from jaxel.formulas._formula import Design
 from jaxel.likelihood._layout import Flattened
@@ -37,6 +38,8 @@ def regression_model(
     blocks: Blocks | None = None,
 ) -> Model:
     """The arguments are `regression`'s and `iv`'s. Call it inside a float64 scope."""
+    if design.groupings:
+        return across_groups(design, link=link, prior=prior, family=family, blocks=blocks)
     notes = list(design.notes)
     check_response(design, link)
     working = working_design(design, None, family, blocks, is_stated(prior), notes)

@@ -9,7 +9,7 @@ from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline._term_priors import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
 from jaxel.analysis.regression._model import regression_model
-from jaxel.analysis.regression._result import Regression
+from jaxel.analysis.regression._result import PooledRegression, Regression
 from jaxel.driver._posterior import RunOptions
 from jaxel.formulas._formula import Design, read_design
 from jaxel.likelihood.designs._design import Blocks
@@ -47,12 +47,14 @@ def regression(
     """The posterior of a regression's coefficients, with nothing assumed of the errors' spread.
 
     Args:
-        formula: Such as `"y ~ x + C(group)"`. Or an array `X`, to which an intercept is added.
+        formula: Such as `"y ~ x + C(group)"`; or `"y ~ x + (1 + x | school)"`, for effects that
+            are partially pooled. Or an array `X`, to which an intercept is added.
         frame: A pandas or polars frame, or a dict of columns. With an array `X`, the response.
         link: `"identity"`, `"log"` for counts, or `"logit"` or `"probit"` for a response of two
             labels, or between 0 and 1.
         prior: `"flat"`, the default; `"weak"`; a NumPyro distribution for all coefficients; or a
-            dict of these by term. It is in the data's units.
+            dict of these by term, which may name sds such as `"sd(Intercept | school)"`. It is in
+            the data's units.
         logprior_fn: The log prior of the vector of coefficients, in place of `prior`.
         absorb: Columns whose levels each have an effect that is not of interest. The rows are
             clustered on the first, unless `clusters` is given.
@@ -151,6 +153,8 @@ def _regress(
         instruments: dict[str, Any] = {"two_stage": None}
         if design.Z is not None:
             instruments = instrument_fields(model, exploration.maximum)
-    result = Regression(**fields, **instruments, link=link)
+    result = (PooledRegression if design.groupings else Regression)(
+        **fields, **instruments, link=link
+    )
     result._warn_unless_converged()
     return result

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxel.analysis.moments._result import Fit
 from jaxel.results._formula_result import FormulaResult
 from jaxel.results._storage import register
+from jaxel.results.groups._result import PooledResult
 
 
 @register("regression")
@@ -53,3 +54,19 @@ class Regression(Fit, FormulaResult):
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
         return {"beta": self.draws}, {"beta": ["term"]}, {"term": self.terms}
+
+
+@register("pooled_regression")
+@dataclass(kw_only=True, eq=False)
+class PooledRegression(PooledResult, Regression):
+    """What `regression` returns for a formula with a term such as `(1 + x | school)`.
+
+    Its `estimate` is the Gaussian maximum likelihood fit, and it has one EL weight for each
+    outermost group.
+    """
+
+    def _title(self) -> str:
+        return f"Partially pooled regression of {self.response}{self._describe_rows()}"
+
+    def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
+        return self._with_group_variables(*super()._arviz_variables())

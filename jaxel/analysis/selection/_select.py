@@ -104,6 +104,10 @@ def _require_candidates(design: Design) -> None:
         raise ValueError(
             "select takes no instruments: pass your own moments to jaxel.reversible_jump."
         )
+    if design.groupings:
+        raise ValueError(
+            "select takes no term such as (1 | g). Leave it out, and pass the groups as clusters=."
+        )
     if design.intercept is None:
         raise ValueError(
             "select always has an intercept, since without one it would treat the sample means "

@@ -16,6 +16,7 @@ from jaxel.inference.search._optimise import Vector
 from jaxel.likelihood._dual import Problem, Steps, maximise
 from jaxel.likelihood._families import EL, Family
 from jaxel.likelihood._gmm import whitener
+from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.likelihood._matrices import matmul, summed_over_rows
 from jaxel.likelihood._status import Status
@@ -23,7 +24,7 @@ from jaxel.runtime._compile import compiled
 
 Points = Float[np.ndarray, "*points size"]
 # A pytree callable: from a flat vector, the problems that must all be feasible there.
-Problems = Callable[[Array], Sequence[Problem]]
+Problems = Callable[[Array], Sequence[Problem | StackedProblems]]
 
 # Matrices of all the equations' products come back fewer at a time.
 VARIANCE_BATCH = 8
@@ -62,7 +63,7 @@ class Evaluator:
         self.totals = on_host(Partial(_totals, problems), self.dtype)
         self._grams = on_host(Partial(_grams, problems), self.dtype, VARIANCE_BATCH)
         self._logprior = logprior and on_host(Partial(_scalar, logprior), self.dtype)
-        shapes = [each.matrix.shape for each in jax.eval_shape(traced_once, problems, guess)]
+        shapes = [*map(_shape_of, jax.eval_shape(traced_once, problems, guess))]
         self.precision = block_diag(*(np.eye(equations) for _, equations in shapes))
         self.thinning = 1 + max(rows for rows, _ in shapes) * len(guess) ** 2 // SMALL_PROBLEM
         self.is_huge = self.thinning > HUGE_PROBLEM
@@ -138,17 +139,44 @@ def _scalar(logprior: Callable, point: Array) -> Array:
     return jnp.reshape(value, ())
 
 
+def _first_of(problem: Problem | StackedProblems) -> Problem:
+    """The problem, or the shapes of one in the stack."""
+    if not isinstance(problem, StackedProblems):
+        return problem
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), problem.stacked)
+
+
+def _shape_of(problem: Problem | StackedProblems) -> tuple[int, int]:
+    """The rows and equations, of all the problems in a stack together."""
+    lanes = len(jax.tree.leaves(problem)[0]) if isinstance(problem, StackedProblems) else 1
+    rows, equations = _first_of(problem).matrix.shape
+    return lanes * rows, lanes * equations
+
+
+def _by_lane(function: Callable[[Problem], Array], problem: Problem | StackedProblems) -> Array:
+    if isinstance(problem, StackedProblems):
+        return jax.vmap(function)(problem.stacked)
+    return function(problem)[None]
+
+
 def _totals(problems: Problems, point: Array) -> Array:
-    each = traced_once(problems, point)
-    return jnp.concatenate([problem.matrix.total(problem.all_counts()) for problem in each])
+    def total(problem: Problem) -> Array:
+        return problem.matrix.total(problem.all_counts())
+
+    return jnp.concatenate([_by_lane(total, each).ravel() for each in traced_once(problems, point)])
 
 
 def _grams(problems: Problems, point: Array) -> Array:
-    grams = [
-        summed_over_rows(lambda matrix, counts: matrix.gram(counts), each.matrix, each.all_counts())
-        for each in traced_once(problems, point)
-    ]
-    return jax.scipy.linalg.block_diag(*grams)
+    def gram(problem: Problem) -> Array:
+        counts = problem.all_counts()
+        return summed_over_rows(lambda matrix, counts: matrix.gram(counts), problem.matrix, counts)
+
+    def diagonal(blocks: Array) -> Array:
+        is_own = jnp.eye(len(blocks), dtype=bool)[:, None, :, None]
+        return jnp.where(is_own, blocks[:, :, None], 0).reshape(-1, len(blocks) * blocks.shape[1])
+
+    each = [diagonal(_by_lane(gram, problem)) for problem in traced_once(problems, point)]
+    return jax.scipy.linalg.block_diag(*each)
 
 
 @partial(compiled, static_argnums=(1, 2))
@@ -159,26 +187,27 @@ def _solves(
     steps proved nothing, and the whole last solve."""
 
     def step(index: Array, carry: tuple[Array, Solve]) -> tuple[Array, Solve]:
-        total, first = 0.0, 0
+        total, first, solve, floor = 0.0, 0, carry[1], rows[index, -1]
         for problem in traced_once(problems, rows[index, :-1]):
-            own = slice(first, first := first + problem.matrix.shape[1])
-            solve = _solve(problem, family, steps, precision[own, own], rows[index, -1])
-            total += solve.log_ratio
+            own = slice(first, first := first + _shape_of(problem)[1])
+            if isinstance(problem, StackedProblems):
+                lanes = jax.vmap(partial(_in_full, family, steps, floor))(problem.stacked)
+                total += lanes.log_ratio.sum()
+            else:
+                solve = _solve(problem, family, steps, precision[own, own], floor)
+                total += solve.log_ratio
         return carry[0].at[index].set(total), solve
 
-    nothing = _dismissed(jax.eval_shape(traced_once, problems, rows[0, :-1])[-1])
+    shapes = jax.eval_shape(traced_once, problems, rows[0, :-1])
+    last = ([each for each in shapes if not isinstance(each, StackedProblems)] or shapes)[-1]
+    nothing = _dismissed(_first_of(last))
     return jax.lax.fori_loop(0, count, step, (jnp.zeros(len(rows), rows.dtype), nothing))
 
 
 def _solve(problem: Problem, family: Family, steps: Steps, precision: Array, floor: Array) -> Solve:
     """Any multiplier bounds the log ratio. One along the totals dismisses a far point in two passes
     over the rows, where the equations are so nearly dependent that a solve would be slow."""
-
-    def in_full() -> Solve:
-        dual = maximise(problem, family, floor=floor, only=steps)
-        log_ratio = jnp.where(dual.status == Status.NOT_CONVERGED, jnp.nan, dual.log_ratio)
-        return Solve(log_ratio, dual.multiplier, dual.scores, dual.rank)
-
+    in_full = partial(_in_full, family, steps, floor, problem)
     if steps == "careful":
         return in_full()
     matrix, counts = problem.matrix, problem.all_counts()
@@ -188,6 +217,12 @@ def _solve(problem: Problem, family: Family, steps: Steps, precision: Array, flo
     is_dismissed = (EL.log_ratio(length * scores, counts) < floor) | ((low >= 0) & (rise > 0))
 
     return jax.lax.cond(is_dismissed, partial(_dismissed, problem), in_full)
+
+
+def _in_full(family: Family, steps: Steps, floor: Array, problem: Problem) -> Solve:
+    dual = maximise(problem, family, floor=floor, only=steps)
+    log_ratio = jnp.where(dual.status == Status.NOT_CONVERGED, jnp.nan, dual.log_ratio)
+    return Solve(log_ratio, dual.multiplier, dual.scores, dual.rank)
 
 
 def _dismissed(problem: Problem) -> Solve:

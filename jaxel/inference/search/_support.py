@@ -12,10 +12,13 @@ from jaxel.inference.search._gauss_newton import GMMEstimate, gmm_estimates
 from jaxel.inference.search._optimise import Vector, random_ascent
 from jaxel.inference.search._roots import FEWEST_STARTS, MOST_STARTS, find_estimates, merged
 from jaxel.likelihood._dual import Problem
+from jaxel.likelihood._grouped import StackedProblems
 from jaxel.runtime._functions import as_pytree
 
 # A flat vector -> the problems that must all be feasible there, and the log prior.
-ProblemsAndPrior = Callable[[Float[Array, " size"]], tuple[Sequence[Problem], Any]]
+ProblemsAndPrior = Callable[
+    [Float[Array, " size"]], tuple[Sequence[Problem | StackedProblems], Any]
+]
 
 # Starts for many chains are this much wider than the normal approximation.
 DISPERSION = 1.5
@@ -130,7 +133,7 @@ def _evaluator(model: ProblemsAndPrior, guess: Any) -> Evaluator:
     return Evaluator(Partial(_part, model), Partial(_prior, model), np.asarray(guess))
 
 
-def _part(model: ProblemsAndPrior, point: Array) -> Sequence[Problem]:
+def _part(model: ProblemsAndPrior, point: Array) -> Sequence[Problem | StackedProblems]:
     return model(point)[0]
 
 

@@ -1,0 +1,153 @@
+"""The estimate of a pooled regression, whose sds and correlations are bounded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxel.analysis.estimation._extended import plain_family
+from jaxel.analysis.estimation._formula_result import FormulaEstimate
+from jaxel.analysis.estimation._profiles import DIFFERENCE_STEP, Profiles
+from jaxel.analysis.estimation._ratio_tests import RatioTest
+from jaxel.analysis.estimation._restricted import Restrictions
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline._model import Model, explained
+from jaxel.analysis.pipeline._run import model_fields
+from jaxel.analysis.pooling._across import likelihood_of
+from jaxel.analysis.pooling._coordinates import PooledCoordinates, spreads_of
+from jaxel.analysis.pooling._linear_bayes import LinearBayes
+from jaxel.equations._mixed_model import MixedScores
+from jaxel.inference.search._maximum import Maximum
+from jaxel.inference.search._modes import find_maximum
+from jaxel.inference.search._optimise import Vector
+from jaxel.inference.search._support import ScaledPoint
+from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.likelihood.designs._clusters import Clusters
+from jaxel.results._storage import register
+from jaxel.results.groups._result import PooledResult
+from jaxel.runtime._warnings import warn
+
+# Profiles start this share of the way from a maximum on an edge to a point within.
+NUDGE = 0.05
+# An end of an interval within this many standard errors of an sd of 0, or a correlation of ±1,
+# is that edge, towards which a profile only creeps.
+AT_EDGE = 0.02
+
+
+class PooledProfiles(Profiles):
+    """The likelihood is the same at an sd and at its negative, so profiles turn back at 0."""
+
+    def __init__(self, maximum: Maximum, coordinates: PooledCoordinates, is_extended: bool) -> None:
+        self.coordinates, inside = coordinates, maximum.top
+        top, maximum.height = maximum.maximise(inside, maximum.basis)
+        top = coordinates.folded(top)
+        self.maximum, self.errors = maximum, np.linalg.norm(maximum.basis, axis=1)
+        root = self.slopes(inside) @ maximum.basis
+        maximum.top = top + NUDGE * (inside - top)
+        super().__init__(maximum, None, is_extended)
+        self.root, self.others, self.matrix = root, [], self.slopes(maximum.top)
+        self.shift = self.estimate - self.matrix @ maximum.top  # exact for the coefficients
+
+    def scalars(self, point: Vector) -> Vector:
+        return self.coordinates.unflatten(point)
+
+    def slopes(self, point: Vector) -> np.ndarray:
+        first, steps = self.coordinates.first, DIFFERENCE_STEP * self.errors
+        above, below = (self.coordinates.spreads(point + np.diag(x)) for x in (steps, -steps))
+        of_beta = np.pad(self.coordinates.coefficients.matrix, ((0, 0), (first, 0)))
+        return np.vstack([of_beta, (above - below).T / (2 * steps)])
+
+
+@register("pooled_estimate")
+@dataclass(kw_only=True, eq=False)
+class PooledEstimate(PooledResult, FormulaEstimate):
+    """What `estimate` returns for a formula with a term such as `(1 + x | school)`.
+
+    `theta` is the Gaussian maximum likelihood fit. `test` and `tests` take the coefficients alone.
+    """
+
+    @classmethod
+    def of(cls, model: Model, family: str) -> "PooledEstimate":
+        """Call it inside a float64 scope."""
+        coordinates, start, sampling = model.coordinates, model.estimate, model.likelihood.sampling
+        assert isinstance(coordinates, PooledCoordinates) and isinstance(start, ScaledPoint)
+        assert model.classical is not None and model.terms is not None
+        with explained(model):
+            profiles = _profiles_at(model.likelihood, coordinates, start, family)
+        theta, count = coordinates.unflatten(model.classical.point), coordinates.coefficients.size
+        clusters = sampling.step(Clusters)
+        units = np.arange(sampling.rows) if clusters is None else np.asarray(clusters.codes)
+        working = {"units": units, "size": model.likelihood.data["size"], "start": tuple(start)}
+        for name, value in zip(model.terms[count:], theta[count:], strict=True):
+            if name.startswith("sd(") and not value:
+                warn(
+                    f"The estimate of {name} is 0, where a standard error means little: read its "
+                    "interval in .summary().",
+                    model.notes,
+                )
+        return cls(
+            theta=theta,
+            covariance=profiles.root @ profiles.root.T,
+            weights=profiles.maximum.likelihood.sampling.trimmed(profiles.maximum.weights()),
+            statistic=0.0,
+            df=0,
+            pvalue=1.0,
+            notes=model.notes,
+            family=family,
+            profiles=profiles,
+            working=working,
+            **model_fields(model),
+        )
+
+    def tests(self, hypotheses: Sequence[str | Sequence[str]] | None = None) -> pd.DataFrame:
+        """As for any estimate. By default each coefficient is tested against zero."""
+        if hypotheses is not None:
+            return super().tests(hypotheses)
+        table = super().tests([f"`{name}` = 0" for name in self.encoder.columns])
+        return table.rename(index=lambda label: label.replace("`", ""))
+
+    def _test(self, restrictions: Restrictions) -> RatioTest:
+        if restrictions.matrix[:, len(self.encoder.columns) :].any():
+            raise ValueError(
+                "An sd or a correlation is bounded, so the χ² test does not hold for it. See "
+                "whether its interval in .summary() or .hypothesis() holds the value."
+            )
+        return super()._test(restrictions)
+
+    def _sets(self, level: float, function: Any, simultaneous: bool) -> tuple:
+        layout, names, values, sets = super()._sets(level, function, simultaneous)
+        if function is None:
+            errors, first = np.sqrt(np.diag(self.covariance)), len(self.encoder.columns)
+            for place, spread in enumerate(spreads_of(self._model.blocks), first):
+                for edge in [0.0] if spread.is_sd else [-1.0, 1.0]:
+                    sets[place][np.abs(sets[place] - edge) < AT_EDGE * errors[place]] = edge
+        return layout, names, values, sets
+
+    @property
+    def _model(self) -> LinearBayes:
+        assert isinstance(self.groups.model, LinearBayes)
+        return self.groups.model
+
+    def _profiles(self) -> Profiles:
+        if self._known_profiles is None:
+            model, units = self._model, self.working["units"]
+            data = {"products": model.products, "heads": model.heads}
+            data |= {"size": self.working["size"], "place": np.arange(len(units))}
+            family = plain_family(self.family)
+            likelihood = likelihood_of(MixedScores(model.blocks), data, units, family)
+            coefficients = AffineCoordinates.of(model.shift, model.matrix)
+            scale = np.asarray(model.scale)
+            coordinates = PooledCoordinates(coefficients, model.bases, scale, model.blocks)
+            start = ScaledPoint(*self.working["start"])
+            self._known_profiles = _profiles_at(likelihood, coordinates, start, self.family)
+        return self._known_profiles
+
+
+def _profiles_at(
+    likelihood: Likelihood, coordinates: PooledCoordinates, start: ScaledPoint, family: str
+) -> PooledProfiles:
+    generator = np.random.default_rng(0)
+    maximum = find_maximum(padded(likelihood), [start.point], generator, estimate=start)
+    return PooledProfiles(maximum, coordinates, family == "extended")

@@ -1,0 +1,244 @@
+"""Pooling across groups: each outermost group is a unit, whose equations are its scores."""
+
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline._design_checks import check_groups, check_response
+from jaxel.analysis.pipeline._model import Classical, Model
+from jaxel.analysis.pipeline._sampling_checks import COMFORTABLE_UNITS
+from jaxel.analysis.pipeline._term_priors import WEAK_DF, WeakPrior
+from jaxel.analysis.pipeline._working_design import users_rows, working_design
+from jaxel.analysis.pooling._coordinates import (
+    RESIDUAL,
+    PooledCoordinates,
+    spread_names,
+    standardising_basis,
+)
+from jaxel.analysis.pooling._gaussian_fit import maximum_likelihood, off_the_edges
+from jaxel.analysis.pooling._linear_bayes import LinearBayes
+from jaxel.analysis.pooling._prior import PooledPrior
+from jaxel.equations._mixed_model import MixedScores
+from jaxel.formulas._design import Design
+from jaxel.formulas._options import is_nested, row_counts
+from jaxel.formulas._text import listing
+from jaxel.likelihood._equation import Split
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.designs._design import Blocks, sampling_design
+from jaxel.results.groups._groups import Groups
+from jaxel.runtime._memory import require_memory
+from jaxel.runtime._warnings import warn
+
+# Below this share of the whole spread, the cross-products keep too few digits of the residual sd.
+LEAST_RESIDUAL = 1e-4
+# The copies of the groups' cross-products that the Gaussian fit holds at once.
+PRODUCT_COPIES = 5
+# Unit columns of scores with a singular value below this are dependent.
+DEPENDENT = 1e-6
+# At an sd of 0, its skewed moments lie this many standard errors below zero about once in 1,000.
+TOO_ALIKE = 6.0
+
+
+def across_groups(
+    design: Design, *, link: str, prior: Any, family: str, blocks: Blocks | None
+) -> Model:
+    """The arguments are `regression`'s. Call it inside a float64 scope."""
+    notes, groupings = list(design.notes), design.groupings
+    _require_linear(design, link, blocks)
+    check_response(design, link)
+    names = [*spread_names(groupings), RESIDUAL]
+    units = _units(design, equations := len(design.columns) + len(names), notes)
+    by_row = replace(design, extras={"counts": design.extras.get("counts")})
+    x, _, basis, shares, _, _ = working_design(by_row, None, "el", None, False, notes)
+    by_unit = replace(design, extras=design.extras | {"clusters": units})
+    check_groups(by_unit, link, "Intervals for such a level are too narrow.", notes)
+
+    y = design.y if design.offset is None else design.y - design.offset
+    least_squares = x.T @ (shares * y)
+    y = y - x @ least_squares
+    scale, given = np.sqrt(shares @ y**2), PooledPrior.of(prior, names)
+    # A prior on an intercept's sd is about the intercept where the user's columns are zero.
+    bases = [
+        standardising_basis(each, shares, f"sd(Intercept | {each.name})" not in given.sds)
+        for each in groupings
+    ]
+    z = [each.Z @ own for each, own in zip(groupings, bases, strict=True)]
+    data = _cross_products(design, np.column_stack([*z, y / scale, x]))
+    group_units = units[np.unique(groupings[-1].codes, return_index=True)[1]]
+
+    scores = MixedScores(tuple(each.blocks for each in groupings))
+    coefficients = AffineCoordinates.of(basis @ least_squares, scale * basis)
+    coordinates = PooledCoordinates(coefficients, bases, np.asarray(scale), scores.blocks)
+    fit = maximum_likelihood(scores.blocks, data)
+    _require_spread_within(design, data, fit[coordinates.first - 1])
+    moments = np.array(
+        [np.bincount(group_units, x) for x in scores.columns(data, fit)[: len(names)]]
+    )
+    _check_spreads(design, dict(zip(names, moments, strict=True)), notes)
+    estimate = off_the_edges(scores, data, group_units, fit)
+
+    def weak() -> WeakPrior:
+        words = "weak (Student t about the Gaussian fit, with one row's information)"
+        centre = coefficients.unflatten(fit[coordinates.first :])
+        return WeakPrior(centre[None], coefficients.matrix[None], WEAK_DF, words)
+
+    read, start = given.read(design, names, coordinates, estimate.point, weak, notes)
+    residuals = design.y - design.X @ coefficients.unflatten(fit[coordinates.first :])
+    residuals = residuals if design.offset is None else residuals - design.offset
+    effects = LinearBayes(
+        products=data["products"],
+        heads=data["heads"],
+        blocks=scores.blocks,
+        bases=bases,
+        scale=float(scale),
+        shift=coefficients.shift,
+        matrix=coefficients.matrix,
+    )
+    return Model(
+        names=[*design.columns, *names],
+        terms=[*design.columns, *names],
+        coordinates=coordinates,
+        likelihood=likelihood_of(scores, data, group_units, family),
+        equations=equations,
+        prior=read,
+        starts=[start],
+        data=users_rows(design),
+        notes=notes,
+        split=Split(None, scores),
+        first=coordinates.first,
+        estimate=estimate,
+        classical=Classical("the Gaussian maximum likelihood fit", fit),
+        design=design,
+        statistic=0.0,
+        groups=Groups.of(groupings, _own_fits(design, residuals), effects),
+        likely_cause=(
+            f"The groups of {groupings[0].name} may be too few for {equations} parameters: "
+            "use fewer terms or effects, or put the groups in the formula as a factor."
+        ),
+    )
+
+
+def likelihood_of(
+    scores: MixedScores, data: dict[str, np.ndarray], units: np.ndarray, family: str
+) -> Likelihood:
+    clusters = units if units.max() + 1 < len(units) else None
+    return Likelihood(scores, data, sampling_design(len(units), family=family, clusters=clusters))
+
+
+def _require_linear(design: Design, link: str, blocks: Blocks | None) -> None:
+    name = design.groupings[0].name
+    if link != "identity":
+        raise ValueError(
+            f"link={link!r} does not combine with a term such as (1 | {name}): its equations would "
+            f"need the effects' distribution. Leave that term out and pass clusters={name!r}, for "
+            "coefficients of the population's average; or use the identity link."
+        )
+    if blocks is not None:
+        raise ValueError(
+            f"`blocks` does not combine with a term such as (1 | {name}), whose groups are taken "
+            f"as independent. Drop `blocks`, or leave that term out and pass clusters={name!r}."
+        )
+
+
+def _units(design: Design, equations: int, notes: list[str]) -> np.ndarray:
+    """Each row's independent unit: its outermost group, or the cluster in which that lies."""
+    outer, clusters = design.groupings[0], design.extras.get("clusters")
+    if clusters is not None and not is_nested(outer.codes, clusters):
+        raise ValueError(
+            f"Some groups of {outer.name} have rows in several clusters, but the rows of a group "
+            "are dependent. Pass clusters that hold whole groups, or drop `clusters`."
+        )
+    units = outer.codes if clusters is None else clusters
+    count, wanted = int(units.max()) + 1, COMFORTABLE_UNITS * equations
+    kind = f"groups of {outer.name}" if clusters is None else "clusters"
+    cure = f"Use fewer terms, or put the groups in the formula as C({outer.name})."
+    if count <= equations:
+        raise ValueError(
+            f"{count} {kind} are too few for {equations} parameters: at least {equations + 1} are "
+            f"needed, and {wanted} for intervals to be reliable. {cure}"
+        )
+    if count < wanted:
+        warn(
+            f"{count} {kind} are too few for reliable intervals: {equations} parameters need about "
+            f"{wanted}. The intervals are too narrow, above all those of the sds. {cure}",
+            notes,
+        )
+    return units
+
+
+def _cross_products(design: Design, columns: np.ndarray) -> dict[str, np.ndarray]:
+    """The data of `MixedScores`."""
+    *outer, inner = design.groupings
+    count, width = len(inner.labels), columns.shape[1]
+    require_memory(
+        8 * PRODUCT_COPIES * count * width**2,
+        f"Pooling {count:,} groups with {width - 1} columns",
+        f"Use fewer terms, or leave the group term out and pass clusters={inner.name!r}.",
+    )
+    counts, products = row_counts(design.extras, len(columns)), np.empty((count, width, width))
+    for i, j in combinations_with_replacement(range(width), 2):
+        sums = np.bincount(inner.codes, counts * columns[:, i] * columns[:, j])
+        products[:, i, j] = products[:, j, i] = sums
+    firsts, heads = np.unique(inner.codes, return_index=True)[1], np.empty((count, len(outer)), int)
+    for depth, grouping in enumerate(outer):
+        parents = grouping.codes[firsts]
+        heads[:, depth] = np.unique(parents, return_index=True)[1][parents]
+    size = np.bincount(inner.codes, counts)
+    return {"products": products, "size": size, "heads": heads, "place": np.arange(count)}
+
+
+def _require_spread_within(design: Design, data: dict[str, np.ndarray], log_sd: float) -> None:
+    inner = design.groupings[-1]
+    if data["size"].max() <= 1:
+        raise ValueError(
+            f"Every group of {inner.name} has one row, so its effect cannot be told from that "
+            f"row's error. Leave the term for {inner.name} out."
+        )
+    if np.exp(log_sd) < LEAST_RESIDUAL:
+        raise ValueError(
+            f"The terms and the effects of {inner.name} fit {design.response} exactly, as when it "
+            "has one value in each group. Keep one row a group, and leave that term out."
+        )
+
+
+def _check_spreads(design: Design, by_name: dict[str, np.ndarray], notes: list[str]) -> None:
+    """From the units' moments for each sd and correlation, at the Gaussian fit."""
+    names, moments = list(by_name), np.array(list(by_name.values()))
+    for name, own in by_name.items():
+        if name.startswith("sd(") and own.sum() < -TOO_ALIKE * own.std() * len(own) ** 0.5:
+            message = (
+                f"The groups differ far less than chance alone would make them, so even {name} = 0 "
+                f"does not fit, as when {design.response} was centred within them. Leave that "
+                "effect out, and if it is the last, pass the groups as clusters=."
+            )
+            if own.max() <= 0:
+                raise ValueError(message)
+            warn(message, notes)
+    sizes = np.linalg.norm(moments, axis=1, keepdims=True)
+    axes, values, _ = np.linalg.svd(moments / np.where(sizes > 0, sizes, 1), full_matrices=False)
+    if values[-1] < DEPENDENT:
+        tied = [name for name, x in zip(names, axes[:, -1], strict=True) if abs(x) > DEPENDENT**0.5]
+        raise ValueError(
+            f"The data cannot tell {listing(tied, 8)} apart. A slope can vary between groups only "
+            "if its column varies within them, and groups need more rows than effects. Give the "
+            "groups fewer effects."
+        )
+
+
+def _own_fits(design: Design, residuals: np.ndarray) -> list[np.ndarray]:
+    """Each group's least-squares effects, from what the outer ones leave; NaN where it has none."""
+    counts, fits = row_counts(design.extras, len(residuals)), []
+    for grouping in design.groupings:
+        basis = standardising_basis(grouping, counts / counts.sum(), True)
+        z, codes = grouping.Z @ basis, grouping.codes
+        sums = [[np.bincount(codes, counts * a * b) for b in (*z.T, residuals)] for a in z.T]
+        system = np.moveaxis(np.array(sums), -1, 0)
+        gram, pull = system[..., :-1], system[..., -1:]
+        own = (np.linalg.pinv(gram, 1e-10, hermitian=True) @ pull)[..., 0]
+        residuals = residuals - (z * own[codes]).sum(axis=1)
+        is_known = np.linalg.matrix_rank(gram, hermitian=True, rtol=1e-10) == z.shape[1]
+        fits.append(np.where(is_known[:, None], own @ basis.T, np.nan))
+    return fits

@@ -1,0 +1,133 @@
+"""The working coordinates of a pooled model, and the sds and correlations that they stand for."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.equations._mixed_model import Blocks, count_spreads, roots_of, times
+from jaxel.formulas._groups import Grouping
+from jaxel.likelihood.designs._step import array_module, static
+
+RESIDUAL = "sd(residual)"
+
+
+class Spread(NamedTuple):
+    """An sd, for which `row == column`, or a correlation."""
+
+    factor: int
+    row: int  # among that factor's effects
+    column: int
+    block: range
+
+    @property
+    def is_sd(self) -> bool:
+        return self.row == self.column
+
+
+def spreads_of(blocks: Blocks) -> Iterator[Spread]:
+    """In the order of the working coordinates, which is also that of the summary."""
+    for factor, sizes in enumerate(blocks):
+        for size, end in zip(sizes, accumulate(sizes), strict=True):
+            block = range(end - size, end)
+            yield from (Spread(factor, i, i, block) for i in block)
+            yield from (Spread(factor, i, j, block) for i in block for j in range(block.start, i))
+
+
+def sds_and_angles(blocks: Blocks, roots: Sequence[np.ndarray]) -> np.ndarray:
+    """The inverse of `roots_of`, for lower triangular roots whose columns may have either sign."""
+    roots, values = [root * np.where(np.diag(root) < 0, -1, 1) for root in roots], []
+    for factor, row, column, _ in spreads_of(blocks):
+        own = roots[factor][row]
+        angle = np.arctan2(own[column], np.linalg.norm(own[column + 1 :]))
+        values.append(np.linalg.norm(own) if row == column else angle)
+    return np.array(values)
+
+
+def spread_names(groupings: Sequence[Grouping]) -> list[str]:
+    names = []
+    for factor, row, column, _ in spreads_of(tuple(each.blocks for each in groupings)):
+        name, columns = groupings[factor].name, groupings[factor].columns
+        pair = f"{columns[column]}, {columns[row]}"
+        names.append(f"sd({columns[row]} | {name})" if row == column else f"cor({pair} | {name})")
+    return names
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PooledCoordinates:
+    """The flat vector holds sds and angles, any log residual sd, and then the coefficients.
+
+    The user's parameter has the coefficients first. Sampling the sds themselves, and not their
+    logarithms, makes zero an ordinary edge of the posterior.
+    """
+
+    coefficients: AffineCoordinates
+    # For each factor: from working effects to the user's, in units of `scale`.
+    bases: list[Float[np.ndarray, "effects effects"]]
+    scale: Float[np.ndarray, ""]  # the response's working unit
+    blocks: Blocks = static(())
+    has_residual: bool = static(True)
+
+    @property
+    def first(self) -> int:
+        """The place of the first coefficient."""
+        return count_spreads(self.blocks) + self.has_residual
+
+    @property
+    def size(self) -> int:
+        return self.first + self.coefficients.size
+
+    def spreads(self, flat: Any) -> Any:
+        """The user's sds and correlations, on a last axis. A correlation with no spread is 0."""
+        xp, count = array_module(flat, self.scale), count_spreads(self.blocks)
+        roots, leading = roots_of(self.blocks, xp.moveaxis(flat[..., :count], -1, 0)), flat.ndim - 1
+        roots = [
+            times(basis.reshape(basis.shape + (1,) * leading), root)
+            for basis, root in zip(self.bases, roots, strict=True)
+        ]
+        values = []
+        for factor, row, column, _ in spreads_of(self.blocks):
+            one, other = roots[factor][row], roots[factor][column]
+            sds = xp.sqrt((one**2).sum(axis=0)), xp.sqrt((other**2).sum(axis=0))
+            product = xp.where(sds[0] * sds[1] > 0, sds[0] * sds[1], 1)
+            correlation = xp.clip((one * other).sum(axis=0) / product, -1, 1)
+            values.append(self.scale * sds[0] if row == column else correlation)
+        values += [self.scale * xp.exp(flat[..., count])] * self.has_residual
+        return xp.stack(values, axis=-1)
+
+    def folded(self, flat: np.ndarray) -> np.ndarray:
+        """The same parameter with no negative sd, and its angles within ±π/2."""
+        count = count_spreads(self.blocks)
+        return np.append(
+            sds_and_angles(self.blocks, roots_of(self.blocks, flat[:count])), flat[count:]
+        )
+
+    def unflatten(self, flat: Any) -> Any:
+        beta = self.coefficients.unflatten(flat[..., self.first :])
+        spreads = self.spreads(flat).reshape(*beta.shape[:-1], -1)
+        return array_module(beta, spreads).concatenate([beta, spreads], axis=-1)
+
+
+def standardising_basis(grouping: Grouping, shares: np.ndarray, is_centred: bool) -> np.ndarray:
+    """B such that `Z @ B` has columns of unit size, and slopes centred beside their intercept.
+
+    Centring changes no model of correlated effects. Without it a slope on the year has a
+    correlation of nearly -1 with the intercept, which stands at the year 0.
+    """
+    basis = np.eye(len(grouping.columns))
+    for _, row, column, _ in spreads_of((grouping.blocks,)):
+        if is_centred and row != column and grouping.columns[column] == "Intercept":
+            basis[column, row] = -shares @ grouping.Z[:, row]
+    largest = np.abs(columns := grouping.Z @ basis).max(axis=0)
+    if (is_flat := largest <= 1e-12 * np.abs(grouping.Z).max(axis=0)).any():
+        raise ValueError(
+            f"{grouping.columns[is_flat.argmax()]} has one value in every row, so it has no effect "
+            f"to vary by {grouping.name}. Take it out of that term."
+        )
+    return basis / (largest * np.sqrt(shares @ (columns / largest) ** 2))

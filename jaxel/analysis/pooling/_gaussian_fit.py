@@ -1,0 +1,122 @@
+"""The Gaussian maximum likelihood fit of a mixed model, and its sandwich, in NumPy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from jaxel.analysis.pooling._coordinates import sds_and_angles, spreads_of
+from jaxel.equations._mixed_model import Blocks, MixedScores, outwards
+from jaxel.inference.search._support import ScaledPoint
+from jaxel.likelihood._gmm import whitener
+
+# The ratios of an effect's sd to the residual one among which the descent's start is chosen.
+START_RATIOS = np.geomspace(0.03, 3e4, 13)
+# A variance is put at exactly zero if that raises the deviance by less than this a row.
+SAME_DEVIANCE = 1e-11
+# Half a central difference, as a share of a coordinate's own scale.
+STEP = 1e-4
+# The sd of an angle under its prior, and so the most that its posterior can have.
+ANGLE_SD = 0.7
+# An angle is first moved this far from a correlation of ±1, where it has no effect to measure.
+LEAST_ANGLE = 0.02
+
+
+def maximum_likelihood(blocks: Blocks, data: dict[str, np.ndarray]) -> np.ndarray:
+    """The flat parameter of `MixedScores`. An sd may be 0, and a correlation ±1.
+
+    As in lme4, the coefficients and the residual variance are profiled out.
+    """
+    spreads, rows = list(spreads_of(blocks)), data["size"].sum()
+    products, effects = np.moveaxis(data["products"], 0, -1).copy(), sum(map(sum, blocks))
+    is_diagonal = np.array([spread.is_sd for spread in spreads])
+
+    def roots(entries: np.ndarray) -> list[np.ndarray]:
+        found = [np.zeros((sum(sizes), sum(sizes), 1)) for sizes in blocks]
+        for (factor, row, column, _), entry in zip(spreads, entries, strict=True):
+            found[factor][row, column] = entry
+        return found
+
+    def profile(entries: np.ndarray) -> tuple[float, np.ndarray, float]:
+        levels = outwards(products, roots(entries), data["heads"].T)
+        gram = levels[0].after[effects:, effects:].sum(axis=-1)
+        beta = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
+        variance = max((gram[0, 0] - gram[0, 1:] @ beta) / rows, np.finfo(float).tiny)
+        log_determinant = sum(level.log_determinant.sum() for level in levels)
+        return np.log(variance) + log_determinant / rows, beta, variance
+
+    ratio = min(START_RATIOS, key=lambda ratio: profile(ratio * is_diagonal)[0])
+    entries = (
+        ratio
+        * scipy.optimize.minimize(
+            lambda scaled: profile(ratio * scaled)[0],
+            1.0 * is_diagonal,
+            method="BFGS",
+            jac="3-point",
+            options={"gtol": 1e-9},
+        ).x
+    )
+    least = profile(entries)[0] + SAME_DEVIANCE
+    for place in np.flatnonzero(is_diagonal):
+        whole_row = np.array([spread[:2] == spreads[place][:2] for spread in spreads])
+        for is_zeroed in np.arange(len(spreads)) == place, whole_row:
+            if profile(tried := np.where(is_zeroed, 0, entries))[0] <= least:
+                entries = tried
+
+    _, beta, variance = profile(entries)
+    found = sds_and_angles(blocks, [variance**0.5 * root[..., 0] for root in roots(entries)])
+    return np.concatenate([found, [np.log(variance) / 2], beta])
+
+
+def off_the_edges(
+    scores: MixedScores, data: dict[str, np.ndarray], units: np.ndarray, fit: np.ndarray
+) -> ScaledPoint:
+    """A point amid the posterior, and a root of the sandwich covariance there.
+
+    It is the fit, unless an sd lies within its error of 0, or a correlation of ±1. The likelihood
+    is level at such an edge, and so gives no standard error there.
+    """
+    is_sd = np.array([spread.is_sd for spread in spreads_of(scores.blocks)])
+    sds, angles, point = np.flatnonzero(is_sd), np.flatnonzero(~is_sd), fit.copy()
+    # With no residuals, an sd's moment is minus the information `zᵀ V⁻¹ z` of each group.
+    kept = np.arange(data["products"].shape[1]) < sum(map(sum, scores.blocks))
+    informations = scores.columns(data | {"products": data["products"] * np.outer(kept, kept)}, fit)
+    residual_sd = np.exp(fit[len(is_sd)])
+    least = residual_sd / (2 * np.sum(informations[sds] ** 2, axis=1)) ** 0.25
+    point[sds] = np.maximum(fit[sds], least)
+
+    def moments(point: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(units, column) for column in scores.columns(data, point)])
+
+    scales = np.r_[
+        np.where(is_sd, point[: len(is_sd)], 1), 1, residual_sd + 0 * fit[len(is_sd) + 1 :]
+    ]
+    if len(angles):
+        room = np.maximum(np.pi / 2 - np.abs(fit[angles]), LEAST_ANGLE)
+        point[angles] = np.sign(fit[angles]) * (np.pi / 2 - room)
+        errors = np.linalg.norm(_sandwich_root(moments, point, scales, 0 * point), axis=1)[angles]
+        room = np.clip(np.sqrt(room * errors), room, np.pi / 2)
+        point[angles] = np.sign(fit[angles]) * (np.pi / 2 - room)
+    # The prior bounds an angle's error only where the data hardly do.
+    root = _sandwich_root(moments, point, scales, 0 * point)
+    is_vague = np.isin(np.arange(len(fit)), angles) & (np.linalg.norm(root, axis=1) > ANGLE_SD)
+    if is_vague.any():
+        root = _sandwich_root(moments, point, scales, is_vague / ANGLE_SD)
+    return ScaledPoint(point, root)
+
+
+def _sandwich_root(
+    moments: Callable[[np.ndarray], Any], point: np.ndarray, scales: np.ndarray, prior: np.ndarray
+) -> np.ndarray:
+    """`prior` holds the roots of any further precisions."""
+    here = moments(point)
+    changes = [
+        (moments(point + step) - moments(point - step)).sum(axis=1)
+        for step in np.diag(STEP * scales)
+    ]
+    slopes = whitener(here @ here.T) @ np.transpose(changes) / (2 * STEP)
+    _, sizes, axes = np.linalg.svd(
+        np.vstack([slopes, np.diag(prior * scales)]), full_matrices=False
+    )
+    return scales[:, None] * axes.T / np.maximum(sizes, 1e-9 * sizes[0])

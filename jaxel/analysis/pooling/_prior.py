@@ -1,0 +1,115 @@
+"""The prior of a pooled model: the coefficients' as in any formula, and that of the sds."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from jaxel.analysis.pipeline._priors import FLAT, Prior, is_distribution, read_prior
+from jaxel.analysis.pipeline._term_priors import WeakPrior, term_prior
+from jaxel.analysis.pooling._coordinates import PooledCoordinates, spreads_of
+from jaxel.formulas._design import Design
+from jaxel.formulas._names import spelt_as
+from jaxel.formulas._text import listing
+
+# An sd's default prior is half a Student t with these degrees of freedom, and this many times the
+# residuals' spread as its scale. So it is proper, and nearly flat over all that the data allow.
+SD_DF, SD_SCALE = 3, 2.5
+DEFAULT_WORDS = f"half Student t, {SD_SCALE:g} times as wide as the residuals"
+
+
+class PooledPrior(NamedTuple):
+    """The user's prior, in its two parts."""
+
+    coefficients: Any
+    sds: dict[str, Any]
+
+    @classmethod
+    def of(cls, prior: Any, names: list[str]) -> "PooledPrior":
+        """`names` are those of the sds and correlations, which only a dict can reach."""
+        if not isinstance(prior, Mapping):
+            return cls(prior, {})
+        coefficients, sds = {}, {}
+        for key, choice in prior.items():
+            if (name := spelt_as(key, names)) not in names and "|" not in str(key):
+                coefficients[key] = choice
+            elif name not in names or name.startswith("cor(") or not is_distribution(choice):
+                raise ValueError(
+                    f"The prior for {key!r} cannot be used. Give a NumPyro distribution for any of "
+                    f"{listing([x for x in names if x.startswith('sd(')], 12)}. The prior of the "
+                    "correlations is always uniform."
+                )
+            else:
+                sds[name] = choice
+        return cls(coefficients, sds)
+
+    def read(
+        self,
+        design: Design,
+        names: list[str],
+        coordinates: PooledCoordinates,
+        start: np.ndarray,
+        weak: Callable[[], WeakPrior],
+        notes: list[str],
+    ) -> tuple[Prior, np.ndarray]:
+        """The prior of the working coordinates, and `start` moved into its support."""
+        first, start = coordinates.first, start.copy()
+        of_beta, start[first:] = term_prior(
+            self.coefficients, design, coordinates.coefficients, start[first:], weak, FLAT, notes
+        )
+        words, stated = [of_beta.words], None
+        places = np.array([names.index(name) for name in sorted(self.sds)], int)
+        if self.sds:
+            sds = coordinates.spreads(start)[places]
+            guess = dict(zip(sorted(self.sds), sds, strict=True))
+            stated, _, inside = read_prior(self.sds, None, guess, notes)
+            if (inside <= 0).any():
+                name = names[places[inside.argmin()]]
+                raise ValueError(f"The prior for {name} must allow positive values: change it.")
+            is_logged = coordinates.has_residual & (places == first - 1)
+            ratios = inside / sds
+            start[places] = np.where(
+                is_logged, start[places] + np.log(ratios), start[places] * ratios
+            )
+            words.append(stated.words)
+        if len(self.sds) < sum(name.startswith("sd(") for name in names):
+            words.append(f"{'other ' * bool(self.sds)}sds {DEFAULT_WORDS}")
+        is_default = ~np.isin(np.arange(first), places)
+        parts = of_beta.logdensity, stated and stated.logdensity, places, is_default
+        kind = "flat" if of_beta.kind == "flat" else "unknown"
+        return Prior(Partial(_logdensity, coordinates, *parts), kind, "; ".join(words)), start
+
+
+def _logdensity(
+    coordinates: PooledCoordinates,
+    of_beta: Callable,
+    of_sds: Callable | None,
+    places: Array,
+    is_default: Array,
+    flat: Array,
+) -> Array:
+    """Up to a constant. An sd with a stated prior is a fixed multiple of its working one."""
+
+    def half_t(place: int, sd: Array) -> Array:
+        return is_default[place] * -(SD_DF + 1) / 2 * jnp.log1p((sd / SD_SCALE) ** 2 / SD_DF)
+
+    total, is_allowed = of_beta(flat[coordinates.first :]), jnp.asarray(True)
+    for place, spread in enumerate(spreads_of(coordinates.blocks)):
+        if spread.is_sd:
+            total += half_t(place, flat[place])
+            is_allowed &= flat[place] > 0
+        else:
+            # These powers make the correlation matrix uniform (Lewandowski, Kurowicka and Joe).
+            total += (spread.block.stop - 1 - spread.column) * jnp.log(
+                jnp.abs(jnp.cos(flat[place]))
+            )
+            is_allowed &= jnp.abs(flat[place]) < jnp.pi / 2
+    if coordinates.has_residual:
+        log_sd = flat[coordinates.first - 1]
+        total += half_t(coordinates.first - 1, jnp.exp(log_sd)) + log_sd
+    if of_sds is not None:
+        total += of_sds(coordinates.spreads(flat)[places])
+    return jnp.where(is_allowed, total, -jnp.inf)

@@ -1,0 +1,209 @@
+"""One likelihood for each group of rows, with its own parameter, solved as lanes of a batch."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxel.likelihood._derivatives import Solution
+from jaxel.likelihood._dual import Problem
+from jaxel.likelihood._equation import Equation, Moments, take_named
+from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at
+from jaxel.likelihood._rows import aligned
+from jaxel.likelihood.designs._clusters import Clusters
+from jaxel.likelihood.designs._design import sampling_design, static
+from jaxel.likelihood.designs._labels import label_codes
+from jaxel.likelihood.designs._padding import Padding
+from jaxel.likelihood.designs._step import array_module, as_reals, is_traced
+from jaxel.runtime._meshes import on_any_mesh
+
+# Each batch compiles a solver of its own. So groups are padded to at most this many sizes, and a
+# further size must spare at least so many padded rows, and a third of them all.
+MOST_BATCHES, SPARED_ROWS = 3, 2**14
+# The most groups that an error names.
+NAMED_GROUPS = 8
+
+
+class StackedProblems(NamedTuple):
+    """Problems of one shape, stacked along a first axis, that must all be feasible."""
+
+    stacked: Problem
+
+
+class Batch(NamedTuple):
+    """Groups padded to one size, by repeating their own rows."""
+
+    groups: Int[Array, " lanes"]
+    rows: Int[Array, "lanes size"]
+    is_real: Bool[Array, "lanes size"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class GroupedLikelihood:
+    """`theta -> the sum of the groups' log ratios`. Each leaf of theta has an axis of groups."""
+
+    moments: Equation
+    data: PyTree
+    options: dict[str, Any]  # of the sampling design, one value a row
+    batches: list[Batch]  # none if the codes are traced, so that the groups' sizes are unknown
+    codes: Int[Array, " rows"]
+    family: str = static("el")
+    # Where the codes are known: the number of groups, and those with the fewest independent rows.
+    count: int = static(0)
+    smallest: tuple[tuple[int, int], ...] = static(())
+
+    @on_any_mesh
+    def __call__(self, theta: PyTree) -> Float[Array, ""]:
+        parts = self._mapped(Likelihood.__call__, theta)
+        total = sum(jnp.where(batch.is_real.any(axis=1), each, 0).sum() for batch, each in parts)
+        # Traced codes cannot be checked, and one out of range would drop its row without a word.
+        is_coded = ((self.codes >= 0) & (self.codes < len(jax.tree.leaves(theta)[0]))).all()
+        # Outside any group's support the whole gradient is zero, and not only that group's part.
+        return jnp.where(is_coded & (total > -jnp.inf), total, -jnp.inf)
+
+    @on_any_mesh
+    def solve(self, theta: PyTree) -> Solution:
+        """Each field has an axis of groups, but the weights are by row, and sum to 1 in a group."""
+
+        def solve(likelihood: Likelihood, own: PyTree) -> Solution:
+            found = likelihood.solve(own)
+            return found._replace(
+                weights=likelihood.sampling.row_weights(found.weights, found.weights.dtype)
+            )
+
+        parts, count = list(self._mapped(solve, theta)), len(jax.tree.leaves(theta)[0])
+        whole = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), parts[0][1])
+        whole = whole._replace(weights=jnp.zeros(len(self.codes), whole.weights.dtype))
+        for batch, found in parts:
+            # A group without rows keeps zeros: a log ratio of 0, and the status `CONVERGED`.
+            groups = jnp.where(batch.is_real.any(axis=1), batch.groups, count)
+            fields = {
+                name: getattr(whole, name).at[groups].set(values, mode="drop")
+                for name, values in found._asdict().items()
+                if name != "weights"
+            }
+            whole = Solution(weights=whole.weights.at[batch.rows].add(found.weights), **fields)
+        return whole
+
+    def problems(self, theta: PyTree) -> list[StackedProblems]:
+        return [StackedProblems(each) for _, each in self._mapped(problem_at, theta)]
+
+    def _mapped(self, function: Callable, theta: PyTree) -> Iterator[tuple[Batch, Any]]:
+        def of_lane(rows: PyTree, is_real: Array, own: PyTree) -> Any:
+            sampling = sampling_design(len(is_real), family=self.family, **rows[1])
+            sampling = replace(sampling, steps=(Padding(is_real), *sampling.steps))
+            likelihood = Likelihood(self.moments, rows[0], sampling)
+            self._require_enough_rows(likelihood.pooled(own).matrix.shape[1])
+            return function(likelihood, own)
+
+        theta, given = jax.tree.map(jnp.asarray, theta), (self.data, self.options)
+        count = self._count_in(theta)
+        for batch in self.batches or [_masked_batch(self.codes, count)]:
+            rows, own = _taken(given, batch.rows), _taken(theta, batch.groups)
+            yield batch, jax.vmap(of_lane)(rows, batch.is_real, own)
+
+    def _count_in(self, theta: PyTree) -> int:
+        shapes = [leaf.shape for leaf in jax.tree.leaves(theta)]
+        lengths = {shape[0] if shape else 0 for shape in shapes}
+        if len(lengths) != 1 or min(lengths) < max(self.count, 1):
+            raise ValueError(
+                f"With `groups`, every leaf of the parameter needs a first axis of "
+                f"{self.count or 'all the'} groups, but the shapes are {shapes}. Repeat what the "
+                "groups share with jnp.broadcast_to."
+            )
+        return lengths.pop()
+
+    def _require_enough_rows(self, equations: int) -> None:
+        small = [group for group, units in self.smallest if units <= equations]
+        if small and self.family != "adjusted":
+            raise ValueError(
+                f"A group needs more rows, or clusters, than its {equations} equations, or its "
+                f"likelihood is zero everywhere. Groups {small} have too few. Merge them, or drop "
+                "their rows, which leaves their parameters to the prior; or use jaxel.regression "
+                "with a term (1 | g), which takes groups of any size."
+            )
+
+
+def grouped_likelihood(
+    moments: Moments, data: PyTree, groups: Any, *, family: str = "el", **options: Any
+) -> GroupedLikelihood:
+    """The arguments are those of `log_likelihood`."""
+    options = {name: value for name, value in options.items() if value is not None}
+    if refused := sorted(options.keys() & {"strata", "population", "blocks"}):
+        raise ValueError(
+            f"`{refused[0]}` does not combine with `groups`. Make one likelihood for each group, "
+            "with its own design, and add them up."
+        )
+    data, options = take_named(*aligned(data, options | {"groups": groups}))
+    groups = options.pop("groups")
+    whole = build_likelihood(moments, data, family=family, **options)
+    codes = _checked_codes(groups, whole.sampling.rows)
+    options = {
+        name: label_codes(name, values)[0] if name == "clusters" else as_reals(name, values)
+        for name, values in options.items()
+    }
+    parts = whole.moments, whole.data, options
+    if is_traced(codes):
+        return GroupedLikelihood(*parts, [], codes, family)
+
+    is_used, units = np.ones(len(codes), bool), np.arange(len(codes))
+    for name, values in options.items():
+        if name == "clusters" and not is_traced(values):
+            units = np.asarray(Clusters.of(values, codes).codes)
+        elif not is_traced(values):
+            is_used &= np.asarray(values) != 0
+    sizes = np.bincount(codes[is_used][np.unique(units[is_used], return_index=True)[1]])
+    order = np.argsort(np.where(sizes > 0, sizes, np.inf), kind="stable")[
+        : min(NAMED_GROUPS, np.sum(sizes > 0))
+    ]
+    smallest = tuple(sorted((int(group), int(sizes[group])) for group in order))
+    batches = _batches(codes, np.flatnonzero(is_used))
+    return GroupedLikelihood(*parts, batches, codes, family, int(codes.max()) + 1, smallest)
+
+
+def _checked_codes(groups: Any, rows: int) -> Any:
+    codes = groups if is_traced(groups) else np.asarray(groups)
+    is_valid = codes.shape == (rows,) and codes.dtype.kind in "iuf"
+    if not is_valid or not (is_traced(codes) or ((codes >= 0) & (codes % 1 == 0)).all()):
+        raise ValueError(
+            f"`groups` must give each of the {rows} rows a whole number from 0: its group's place "
+            "in the parameter. Make those from labels with pd.factorize(labels)[0], once the rows "
+            "with a missing label are dropped."
+        )
+    return codes.astype(np.int32)
+
+
+def _batches(codes: np.ndarray, rows: np.ndarray) -> list[Batch]:
+    sizes, rows = np.bincount(codes[rows]), rows[np.argsort(codes[rows], kind="stable")]
+    starts, ordered = sizes.cumsum() - sizes, np.argsort(sizes, kind="stable")
+    parts = [ordered[sizes[ordered] > 0]]
+    while len(parts) < MOST_BATCHES:
+        # The padded rows that are spared by cutting a part after each of its groups.
+        spared = [np.arange(1, len(part) + 1) * (sizes[part[-1]] - sizes[part]) for part in parts]
+        best = int(np.argmax([each.max() for each in spared]))
+        total = sum(len(part) * sizes[part[-1]] for part in parts)
+        if spared[best].max() < max(SPARED_ROWS, total / 3):
+            break
+        parts[best : best + 1] = np.split(parts[best], [spared[best].argmax() + 1])
+    found = []
+    for part in parts:
+        places, own = np.arange(sizes[part[-1]]), sizes[part, None]
+        fields: Any = part, rows[starts[part, None] + places % own], places < own
+        found.append(Batch(*fields))
+    return found
+
+
+def _masked_batch(codes: Array, count: int) -> Batch:
+    """For groups of unknown sizes: every lane has room for all the rows."""
+    is_real = codes == jnp.arange(count)[:, None]
+    rows = jnp.where(is_real, jnp.arange(len(codes)), is_real.argmax(axis=1, keepdims=True))
+    return Batch(jnp.arange(count), rows, is_real)
+
+
+def _taken(tree: PyTree, places: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: array_module(leaf, places).asarray(leaf)[places], tree)

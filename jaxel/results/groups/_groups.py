@@ -1,0 +1,137 @@
+"""What a result keeps of its groups, and how it finds those of new rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxel.formulas._encoder import Encoder
+from jaxel.formulas._factors import plain_labels
+from jaxel.formulas._groups import Grouping, group_labels
+from jaxel.formulas._labels import folded, side_by_side
+from jaxel.formulas._table import Table
+from jaxel.results._storage import register
+from jaxel.runtime._warnings import warn
+
+# In place of a group's code: a label that was not fitted, and a missing one.
+NEW, MISSING = -1, -2
+
+
+class Conditional(NamedTuple):
+    """Given the parameters, the effects of all factors on some innermost groups are normal."""
+
+    mean: Float[np.ndarray, "points levels groups effects"]
+    root: Float[np.ndarray, "points levels groups effects effects"]  # of their covariance
+
+
+class EffectsModel(Protocol):
+    """`points` are a result's coefficients, shaped (point, level, name)."""
+
+    def given(self, points: np.ndarray, leaves: np.ndarray) -> Conditional:
+        """For the innermost groups with these codes, which are distinct and in order."""
+
+    def roots(self, points: np.ndarray) -> list[np.ndarray]:
+        """For each factor, a root of a new group's covariance: (point, level, effect, effect)."""
+
+
+@register("grouping_factor")
+@dataclass(kw_only=True, eq=False)
+class Factor:
+    """A `Grouping` as a result keeps it."""
+
+    name: str
+    labels: pd.DataFrame
+    columns: list[str]
+    encoders: list[Encoder]
+    of_leaf: np.ndarray  # the group in which each innermost group lies
+    unpooled: Float[np.ndarray, "levels groups effects"]  # from each group's own rows alone
+
+    @property
+    def index(self) -> pd.Index:
+        return group_labels(self.labels).rename("group")
+
+    @property
+    def leaves(self) -> np.ndarray:
+        """One innermost group within each group."""
+        return np.unique(self.of_leaf, return_index=True)[1]
+
+    def codes_in(self, table: Table) -> np.ndarray:
+        columns = {x: plain_labels(table.column(x).astype("category")) for x in self.labels}
+        frame = pd.DataFrame(columns).astype(object)
+        known = pd.MultiIndex.from_frame(self.labels.astype(object))
+        codes = known.get_indexer(pd.MultiIndex.from_frame(frame))
+        codes[frame.isna().any(axis=1).to_numpy()] = MISSING
+        if len(new := frame[codes == NEW].drop_duplicates()):
+            spellings = {folded(str(label)): label for label in self.index}
+            pairs = [[x, spellings.get(folded(str(x)))] for x in group_labels(new)]
+            if alike := [pair for pair in pairs if pair[1] is not None]:
+                warn(
+                    f"Some labels of {self.name} differ from a fitted one only in type, case, "
+                    f"spaces or zeros, such as {side_by_side(alike[0])}. They are taken as new "
+                    "groups. If they mean the fitted ones, recode them."
+                )
+        return codes
+
+
+@register("groups")
+@dataclass(kw_only=True, eq=False)
+class Groups:
+    factors: list[Factor]  # from the outermost inwards
+    leaf_of_row: Int[np.ndarray, " rows"]  # each fitted row's innermost group
+    Z: Float[np.ndarray, "rows effects"]
+    model: EffectsModel
+
+    @classmethod
+    def of(
+        cls, groupings: Sequence[Grouping], unpooled: Sequence[np.ndarray], model: EffectsModel
+    ) -> "Groups":
+        firsts = np.unique(groupings[-1].codes, return_index=True)[1]
+        factors = [
+            Factor(
+                name=each.name,
+                labels=each.labels,
+                columns=each.columns,
+                encoders=each.encoders,
+                of_leaf=each.codes[firsts],
+                unpooled=own[None],
+            )
+            for each, own in zip(groupings, unpooled, strict=True)
+        ]
+        Z = np.hstack([each.Z for each in groupings])
+        return cls(factors=factors, leaf_of_row=groupings[-1].codes, Z=Z, model=model)
+
+    @property
+    def depths(self) -> np.ndarray:
+        """The factor of each column of Z."""
+        return np.arange(len(self.factors)).repeat([len(each.columns) for each in self.factors])
+
+    def rows_of(
+        self, frame: Any, context: Mapping[str, Any] | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each row: Z; how many factors, from the outermost, have it in a fitted group; and an
+        innermost group within the last of those. With no frame, the rows are the fitted ones."""
+        if frame is None:
+            return self.Z, np.full(len(self.Z), len(self.factors)), self.leaf_of_row
+        table, encoders = Table(frame), [x for each in self.factors for x in each.encoders]
+        for name in (name for each in self.factors for name in each.labels):
+            if name not in table.names:
+                raise ValueError(
+                    f"{table.not_found(name)} It says which group each row is in: for a new group, "
+                    "give a label that was not fitted."
+                )
+        Z = np.hstack([each.transform(frame, context=context) for each in encoders])
+        known, leaves = np.zeros((2, table.rows), int)
+        for depth, factor in enumerate(self.factors):
+            codes = factor.codes_in(table)
+            own, is_known = factor.leaves[codes.clip(0)], (codes >= 0) & (known == depth)
+            if depth:  # a label that was fitted within another outer group names a new one here
+                parents = self.factors[depth - 1].of_leaf
+                is_known &= parents[own] == parents[leaves]
+            known, leaves = known + is_known, np.where(is_known, own, leaves)
+            if len(missing := np.flatnonzero(codes == MISSING)):
+                Z[missing] = np.nan
+                warn(f"Predictions are NaN in {table.where(missing)}, with no {factor.name}.")
+        return Z, known, leaves

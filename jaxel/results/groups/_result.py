@@ -1,0 +1,186 @@
+"""The groups' effects, and predictions that include them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxel.formulas._names import spelt_as
+from jaxel.results._formula_result import FormulaResult
+from jaxel.results._hypotheses import place_of_level, unknown_name
+from jaxel.results._prediction import CHUNK_ENTRIES
+from jaxel.results.groups._caterpillar import plot_caterpillar
+from jaxel.results.groups._groups import Factor, Groups
+from jaxel.runtime._memory import require_memory
+
+# Every draw meets every group. Beyond this product the draws are thinned, but to no fewer than
+# `FEWEST_DRAWS`, at which an interval's ends have an error of a tenth of an sd.
+MOST_WORK, FEWEST_DRAWS = 2**25, 800
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class PooledResult(FormulaResult):
+    """The result of a formula with a term such as `(1 + x | school)`.
+
+    Its sds and correlations follow its coefficients, in `terms`, `draws` and `summary()`.
+    """
+
+    groups: Groups
+
+    def group_effects(self, factor: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each group's departure from the common coefficient, one row a (group, term).
+
+        The columns are `mean`, `sd`, `lower` and `upper`; quantiles have one row a level.
+
+        Args:
+            factor: Of nested factors, the one to show. By default the index names each row's.
+            level: The probability within the intervals.
+        """
+        chosen = self.groups.factors if factor is None else [self._factor(factor)]
+        tables = {each.name: self._effects_of(each, level) for each in chosen}
+        table = pd.concat(tables, names=["factor"]) if len(chosen) > 1 else tables[chosen[0].name]
+        table.attrs = {"level": level, "facts": self._facts()}  # for jaxel.table
+        return table
+
+    def plot_group_effects(
+        self,
+        term: str | None = None,
+        *,
+        factor: str | None = None,
+        tau: float | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the groups' effects in order, each beside the fit of its own rows alone.
+
+        The line between the two shows how far pooling has shrunk it. Returns the matplotlib axes.
+
+        Args:
+            term: One of the effects, such as `"Intercept"`; by default the first.
+            factor: Of nested factors, the one to show; by default the outermost.
+            tau: Of several quantile levels, the one to show; by default the first.
+            level: The probability within the intervals.
+            ax: Axes to draw on.
+        """
+        chosen = self.groups.factors[0] if factor is None else self._factor(factor)
+        if (term := spelt_as(term or chosen.columns[0], chosen.columns)) not in chosen.columns:
+            raise ValueError(unknown_name(term, chosen.columns, "group effect"))
+        taus, column = self._coefficients().levels, chosen.columns.index(term)
+        place = 0 if tau is None else place_of_level(tau, [0.5] if taus is None else taus)
+        table = self._effects_of(chosen, level)[[self._CENTRE, "lower", "upper"]]
+        band = table.to_numpy().reshape(*chosen.unpooled.shape, 3)[place, :, column]
+        title = f"departure of {term}" + ("" if taus is None else f" at τ = {taus[place]:g}")
+        return plot_caterpillar(chosen, band, chosen.unpooled[place, :, column], title, level, ax)
+
+    def _factor(self, name: str) -> Factor:
+        names = [each.name for each in self.groups.factors]
+        if (name := spelt_as(name, names)) not in names:
+            raise ValueError(unknown_name(name, names, "grouping factor"))
+        return self.groups.factors[names.index(name)]
+
+    def _points_for(self, count: int) -> np.ndarray:
+        """The points at which `count` groups or rows are summarised."""
+        points, kept = self._coefficients().values, max(MOST_WORK // max(count, 1), FEWEST_DRAWS)
+        return points[np.linspace(0, len(points) - 1, min(kept, len(points))).astype(int)]
+
+    def _chunks(self, points: np.ndarray, leaves: np.ndarray) -> Iterator[np.ndarray]:
+        """Positions in `leaves`, a few at a time, with those of one outermost group adjacent."""
+        width = points[..., 0].size * (1 + self.groups.Z.shape[1]) * points.shape[2]
+        order = np.lexsort([leaves, self.groups.factors[0].of_leaf[leaves]])
+        step = max(CHUNK_ENTRIES // width, 1)
+        return (order[start : start + step] for start in range(0, len(order), step))
+
+    def _effects_of(self, factor: Factor, level: float) -> pd.DataFrame:
+        points, leaves = self._points_for(len(factor.of_leaf)), factor.leaves
+        is_own = self.groups.depths == self.groups.factors.index(factor)
+        columns: dict[str, np.ndarray] = {}
+        for part in self._chunks(points, leaves):
+            distinct, places = np.unique(leaves[part], return_inverse=True)
+            mean, root = (
+                x[:, :, places][:, :, :, is_own] for x in self.groups.model.given(points, distinct)
+            )
+            found = self._summarise_normals(mean, np.linalg.norm(root, axis=-1), level)
+            for name, values in found.items():
+                columns.setdefault(name, np.empty(factor.unpooled.shape))[:, part] = values
+        axes: dict[str, Any] = {"group": factor.index, "term": factor.columns}
+        if (taus := self._coefficients().levels) is not None:
+            axes = {"tau": taus} | axes
+        index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    def _predicted(self, frame: Any, context: Mapping[str, Any] | None, level: float) -> np.ndarray:
+        """A fitted group has its own effect, and a new one the spread between groups."""
+        (X, offset), groups = self._design(frame, context), self.groups
+        Z, known, leaves = groups.rows_of(frame, context)
+        points = self._points_for(len(X))
+        roots, is_known = groups.model.roots(points), groups.depths < known[:, None]
+        bands = np.empty((len(X), points.shape[1], 3))
+        for part in self._chunks(points, leaves):
+            distinct, places = np.unique(leaves[part], return_inverse=True)
+            effects, z = groups.model.given(points, distinct), Z[part] * is_known[part]
+            mean = points[..., : X.shape[1]] @ X[part].T + (0 if offset is None else offset[part])
+            mean += (effects.mean[:, :, places] * z).sum(axis=-1)
+            spreads = [np.einsum("plrab,ra->plrb", effects.root[:, :, places], z)]
+            spreads += [(Z[part] - z)[:, groups.depths == k] @ x for k, x in enumerate(roots)]
+            sd = np.linalg.norm(np.concatenate(spreads, axis=-1), axis=-1)
+            found = self._summarise_normals(mean, sd, level)
+            bands[part] = np.stack([found[x].T for x in (self._CENTRE, "lower", "upper")], axis=-1)
+        return bands
+
+    def _effect_draws(self) -> dict[str, np.ndarray]:
+        """By factor, joint draws of the effects, shaped (point, level, group, effect)."""
+        points, groups = self._coefficients().values, self.groups
+        leaves, generator = np.arange(len(groups.factors[-1].labels)), np.random.default_rng(0)
+        require_memory(
+            4 * 8 * points[..., 0].size * len(leaves) * groups.Z.shape[1],
+            f"Holding {len(points):,} draws of the effects of {len(leaves):,} groups",
+            "Use group_effects() for their summaries, or fit with fewer draws=.",
+        )
+        noise = [
+            generator.normal(size=(len(points), *each.unpooled.shape))[:, :, each.of_leaf]
+            for each in groups.factors
+        ]
+        draws = np.concatenate(noise, axis=-1)
+        for part in map(np.sort, self._chunks(points, leaves)):
+            mean, root = groups.model.given(points, part)
+            draws[:, :, part] = mean + (root @ draws[:, :, part, :, None])[..., 0]
+        return {
+            each.name: draws[:, :, each.leaves][..., groups.depths == depth]
+            for depth, each in enumerate(groups.factors)
+        }
+
+    def _with_group_variables(
+        self, variables: dict[str, Any], dims: dict[str, list[str]], coords: dict[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
+        """For ArviZ: `beta`, the sds and correlations as `spread`, and each factor's effects."""
+        draws, count, names = variables["beta"], len(self.encoder.columns), coords["term"]
+        leading = dims["beta"][:-1]
+        variables = {"beta": draws[..., :count], "spread": draws[..., count:]}
+        dims = dims | {"spread": [*leading, "parameter"]}
+        coords = coords | {"term": names[:count], "parameter": names[count:]}
+        for factor, effects in zip(self.groups.factors, self._effect_draws().values(), strict=True):
+            name, axis = f"{factor.name}_effect", factor.name
+            while axis in (*coords, *variables, "chain", "draw"):
+                axis += "_"
+            variables[name] = effects.reshape(*draws.shape[:-1], *effects.shape[2:])
+            dims[name] = [*leading, axis, f"{axis}_term"]
+            coords |= {axis: factor.index.tolist(), f"{axis}_term": factor.columns}
+        return variables, dims, coords
+
+    def _require_common_effect(self, variables: list[str], by: str) -> None:
+        for factor in self.groups.factors:
+            varying = {name for each in factor.encoders for name in each.variables.values()}
+            if by in factor.labels and (both := [x for x in variables if x in varying]):
+                raise ValueError(
+                    f"effects() uses the common coefficients, but that of {both[0]} varies by "
+                    f"{factor.name}. For each group's departure from it, use group_effects()."
+                )
+
+    def _details(self) -> list[str]:
+        return [f"Pooled groups: {self._facts()['groups']}", *super()._details()]
+
+    def _facts(self) -> dict[str, Any]:
+        counts = (f"{len(each.labels):,} of {each.name}" for each in self.groups.factors)
+        return super()._facts() | {"groups": ", ".join(counts)}
