@@ -142,11 +142,13 @@ def nuts(exam: pd.DataFrame) -> dict:
         mcmc = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=2000, progress_bar=False)
         mcmc.warmup(jax.random.key(0))
 
-        def run(mcmc: Any = mcmc) -> dict:
-            mcmc.run(jax.random.key(1))
-            return jax.device_get(mcmc.get_samples())
+        def step(state: Any, _: None, kernel: Any = kernel) -> tuple[Any, dict]:
+            state = kernel.sample(state, (), {})
+            return state, kernel.postprocess_fn((), {})(state.z)
 
-        seconds, draws = timed(run, 2)
+        # MCMC.run would compile again in every call.
+        run = jax.jit(partial(jax.lax.scan, step, length=2000)).lower(mcmc.last_state).compile()
+        seconds, draws = timed(lambda run=run, at=mcmc.last_state: jax.device_get(run(at)[1]))
         scalars = np.column_stack([draws["beta"], draws["sds"], draws["factor"][:, 1, 0]])
         found["centred" if is_centred else "non-centred"] = least_ess(scalars[None]) / seconds
     return found

@@ -235,7 +235,7 @@ def _own_fits(design: Design, residuals: np.ndarray) -> list[np.ndarray]:
         basis = standardising_basis(grouping, counts / counts.sum(), True)
         z, codes = grouping.Z @ basis, grouping.codes
         sums = [[np.bincount(codes, counts * a * b) for b in (*z.T, residuals)] for a in z.T]
-        system = np.moveaxis(np.array(sums), -1, 0)
+        system: np.ndarray = np.moveaxis(np.array(sums), -1, 0)
         gram, pull = system[..., :-1], system[..., -1:]
         own = (np.linalg.pinv(gram, 1e-10, hermitian=True) @ pull)[..., 0]
         residuals = residuals - (z * own[codes]).sum(axis=1)

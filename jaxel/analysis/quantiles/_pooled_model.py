@@ -115,8 +115,8 @@ def _likelihood_of(slopes: Slopes, level: np.ndarray) -> Likelihood:
     """Of the sd, which it does not use, and the coefficients."""
     if not slopes.z.size:
         # With no slope there is no equation. These two rows balance, and so have a ratio of 1.
-        rows = {"x": np.zeros((2, len(slopes.fit))), "y": np.ones(2), "z": np.array([[1.0], [-1]])}
-        slopes = slopes._replace(**rows)
+        x, z = np.zeros((2, len(slopes.fit))), np.array([[1.0], [-1.0]])
+        slopes = slopes._replace(x=x, y=np.ones(2), z=z)
     data = {"x": np.pad(slopes.x, ((0, 0), (1, 0))), "y": slopes.y, "z": slopes.z}
     return Likelihood(quantile(level, z="z"), data, sampling_design(len(slopes.y)))
 
