@@ -5,7 +5,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Analyses: [quantreg.md, fit.md, selection.md, estimate.md, collection.md, checking.md]
+  - Analyses: [quantreg.md, fit.md, pooling.md, selection.md, estimate.md, collection.md, checking.md]
   - Working with results: [data.md, reporting.md, diagnostics.md, saving.md]
   - Underneath: [method.md, kernels.md, performance.md, architecture.md]
   - Reference: [limits.md, migrating.md, api.md]

@@ -32,7 +32,7 @@ def plot_curve(
     effects.require_own_effect(variable)
     present = effects.weights > 0
     rows, weights = effects.rows[present], effects.weights[present]
-    held = {name: _typical(effects, column, weights) for name, column in rows.items()} | dict(at)
+    held = {name: _typical(effects, rows[name], weights) for name in effects.variables} | dict(at)
     has_levels, ordered = is_factor(effects.encoder, rows[variable]), rows[variable].sort_values()
     if has_levels:
         grid = ordered.drop_duplicates().tolist()

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,7 @@ from jaxel.equations._mixed_model import MixedScores
 from jaxel.inference.search._maximum import Maximum
 from jaxel.inference.search._modes import find_maximum
 from jaxel.inference.search._optimise import Vector
+from jaxel.inference.search._profile import NO_LIMITS, Function, Limits
 from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.designs._clusters import Clusters
@@ -32,7 +32,7 @@ from jaxel.runtime._warnings import warn
 # Profiles start this share of the way from a maximum on an edge to a point within.
 NUDGE = 0.05
 # An end of an interval within this many standard errors of an sd of 0, or a correlation of ±1,
-# is that edge, towards which a profile only creeps.
+# is that edge.
 AT_EDGE = 0.02
 
 
@@ -59,6 +59,16 @@ class PooledProfiles(Profiles):
         of_beta = np.pad(self.coordinates.coefficients.matrix, ((0, 0), (first, 0)))
         return np.vstack([of_beta, (above - below).T / (2 * steps)])
 
+    def _limits_of(self, function: Function) -> Limits:
+        """Those of an sd or a correlation, if the function is one."""
+        value, slope = function(self.estimate)
+        spreads = spreads_of(self.coordinates.blocks)
+        for place, spread in enumerate(spreads, self.coordinates.coefficients.size):
+            if value == self.estimate[place] and slope[place] == np.abs(slope).sum() == 1:
+                near = AT_EDGE * float(np.linalg.norm(self.root[place]))
+                return Limits(0.0, np.inf, near) if spread.is_sd else Limits(-1.0, 1.0, near)
+        return NO_LIMITS
+
 
 @register("pooled_estimate")
 @dataclass(kw_only=True, eq=False)
@@ -80,8 +90,9 @@ class PooledEstimate(PooledResult, FormulaEstimate):
         clusters = sampling.step(Clusters)
         units = np.arange(sampling.rows) if clusters is None else np.asarray(clusters.codes)
         working = {"units": units, "size": model.likelihood.data["size"], "start": tuple(start)}
-        for name, value in zip(model.terms[count:], theta[count:], strict=True):
-            if name.startswith("sd(") and not value:
+        spreads = spreads_of(coordinates.blocks)
+        for spread, name, value in zip(spreads, model.terms[count:], theta[count:], strict=False):
+            if spread.is_sd and not value:
                 warn(
                     f"The estimate of {name} is 0, where a standard error means little: read its "
                     "interval in .summary().",
@@ -115,15 +126,6 @@ class PooledEstimate(PooledResult, FormulaEstimate):
                 "whether its interval in .summary() or .hypothesis() holds the value."
             )
         return super()._test(restrictions)
-
-    def _sets(self, level: float, function: Any, simultaneous: bool) -> tuple:
-        layout, names, values, sets = super()._sets(level, function, simultaneous)
-        if function is None:
-            errors, first = np.sqrt(np.diag(self.covariance)), len(self.encoder.columns)
-            for place, spread in enumerate(spreads_of(self._model.blocks), first):
-                for edge in [0.0] if spread.is_sd else [-1.0, 1.0]:
-                    sets[place][np.abs(sets[place] - edge) < AT_EDGE * errors[place]] = edge
-        return layout, names, values, sets
 
     @property
     def _model(self) -> LinearBayes:

@@ -18,7 +18,7 @@ from jaxel.inference.search._distant import PointAndHeight, other_maxima
 from jaxel.inference.search._maximum import Maximum
 from jaxel.inference.search._modes import find_maximum
 from jaxel.inference.search._optimise import Vector
-from jaxel.inference.search._profile import Function, Profile, describe_set
+from jaxel.inference.search._profile import NO_LIMITS, Function, Limits, Profile, describe_set
 from jaxel.likelihood._likelihood import padded
 from jaxel.results._hypotheses import Hypothesis
 from jaxel.runtime._arguments import generator_of
@@ -104,7 +104,10 @@ class Profiles:
             value, slope = function(self.scalars(stretched))
             return value, stretch * slope @ self.slopes(stretched)
 
-        return Profile(self._restarted(), of_point)
+        return Profile(self._restarted(), of_point, self._limits_of(function))
+
+    def _limits_of(self, function: Function) -> Limits:
+        return NO_LIMITS
 
     def _restarted(self) -> Maximum:
         """Where the moments jump the search is random, and must not depend on earlier calls."""

@@ -19,6 +19,7 @@ def standard_errors(model: Model, exploration: Exploration, place: int = 0) -> n
     point, basis = maximum.others[place - 1][:2] if place else (maximum.top, maximum.basis)
     changes = model.reported(point + basis.T) - model.reported(point - basis.T)
     errors = np.linalg.norm(changes, axis=0) / 2
+    errors[list(model.correlations)] = np.inf
     return np.where(errors > 0, errors, np.inf)
 
 

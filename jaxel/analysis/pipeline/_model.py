@@ -50,6 +50,7 @@ class Model:
     classical: Classical | None = None
     design: Design | None = None
     terms: list[str] | None = None  # of each level, if they are more than the design's columns
+    correlations: tuple[int, ...] = ()  # scalars whose standard errors say nothing near ±1
     groups: Groups | None = None  # whose effects are partially pooled
     taus: np.ndarray | None = None
     statistic: float | None = None  # of over-identification, if the maximum is too ragged to tell

@@ -16,6 +16,7 @@ from jaxel.analysis.pooling._coordinates import (
     RESIDUAL,
     PooledCoordinates,
     spread_names,
+    spreads_of,
     standardising_basis,
 )
 from jaxel.analysis.pooling._gaussian_fit import maximum_likelihood, off_the_edges
@@ -38,7 +39,8 @@ LEAST_RESIDUAL = 1e-4
 PRODUCT_COPIES = 5
 # Unit columns of scores with a singular value below this are dependent.
 DEPENDENT = 1e-6
-# At an sd of 0, its skewed moments lie this many standard errors below zero about once in 1,000.
+# An sd's moments are skewed, so at a true 0 they can lie far below zero: this many standard errors
+# in a few of 1,000 data sets of 40 groups.
 TOO_ALIKE = 6.0
 
 
@@ -77,7 +79,7 @@ def across_groups(
     moments = np.array(
         [np.bincount(group_units, x) for x in scores.columns(data, fit)[: len(names)]]
     )
-    _check_spreads(design, dict(zip(names, moments, strict=True)), notes)
+    _check_spreads(design, scores, names, moments, notes)
     estimate = off_the_edges(scores, data, group_units, fit)
 
     def weak() -> WeakPrior:
@@ -97,9 +99,11 @@ def across_groups(
         shift=coefficients.shift,
         matrix=coefficients.matrix,
     )
+    spreads = enumerate(spreads_of(scores.blocks), len(design.columns))
     return Model(
         names=[*design.columns, *names],
         terms=[*design.columns, *names],
+        correlations=tuple(place for place, each in spreads if not each.is_sd),
         coordinates=coordinates,
         likelihood=likelihood_of(scores, data, group_units, family),
         equations=equations,
@@ -204,11 +208,12 @@ def _require_spread_within(design: Design, data: dict[str, np.ndarray], log_sd: 
         )
 
 
-def _check_spreads(design: Design, by_name: dict[str, np.ndarray], notes: list[str]) -> None:
+def _check_spreads(
+    design: Design, scores: MixedScores, names: list[str], moments: np.ndarray, notes: list[str]
+) -> None:
     """From the units' moments for each sd and correlation, at the Gaussian fit."""
-    names, moments = list(by_name), np.array(list(by_name.values()))
-    for name, own in by_name.items():
-        if name.startswith("sd(") and own.sum() < -TOO_ALIKE * own.std() * len(own) ** 0.5:
+    for spread, name, own in zip(spreads_of(scores.blocks), names, moments, strict=False):
+        if spread.is_sd and own.sum() < -TOO_ALIKE * own.std() * len(own) ** 0.5:
             message = (
                 f"The groups differ far less than chance alone would make them, so even {name} = 0 "
                 f"does not fit, as when {design.response} was centred within them. Leave that "

@@ -50,6 +50,17 @@ class ProfilePoint(NamedTuple):
     tangent: Vector  # how the point moves with the value
 
 
+class Limits(NamedTuple):
+    """The range of a function. A profile creeps towards an end, so `near` it counts as there."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    near: float = 0.0
+
+
+NO_LIMITS = Limits()
+
+
 def confidence_set(
     maximum: Maximum, combination: Vector, level: float = 0.95, shift: float = 0.0
 ) -> np.ndarray:
@@ -71,8 +82,8 @@ def describe_set(pieces: np.ndarray) -> str:
 class Profile:
     """The profile likelihood of `function`."""
 
-    def __init__(self, maximum: Maximum, function: Function) -> None:
-        self.maximum, self.function = maximum, function
+    def __init__(self, maximum: Maximum, function: Function, limits: Limits = NO_LIMITS) -> None:
+        self.maximum, self.function, self.limits = maximum, function, limits
         self.top, self.error = self._start_at(maximum.top, maximum.height)
         if not (np.isfinite(self.top.value) and 0 < self.error < np.inf):
             raise ValueError(
@@ -125,7 +136,11 @@ class Profile:
         """Where the piece that holds `start` ends, in the direction of `step`."""
         sign, is_smooth = np.sign(step), self.maximum.is_smooth
         before = inside = start
+        limit = self.limits.high if sign > 0 else self.limits.low
         for _ in range(MAX_STEPS):
+            if (room := sign * (limit - inside.value)) <= self.limits.near:
+                return limit
+            step = sign * min(abs(step), room)
             # Several steps on the way to the next maximum, so that the dip before it is seen.
             if len(ahead := maxima[sign * (maxima - inside.value) > 0]):
                 gap = np.abs(ahead - start.value).min()

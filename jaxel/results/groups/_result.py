@@ -17,7 +17,7 @@ from jaxel.runtime._memory import require_memory
 
 # Every draw meets every group. Beyond this product the draws are thinned, but to no fewer than
 # `FEWEST_DRAWS`, at which an interval's ends have an error of a tenth of an sd.
-MOST_WORK, FEWEST_DRAWS = 2**25, 800
+MOST_WORK, FEWEST_DRAWS = 2**24, 800
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

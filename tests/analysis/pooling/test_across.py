@@ -202,6 +202,11 @@ def test_variances_at_zero_converge_without_a_warning(seed):
     assert found.converged and (found.summary()["lower"].iloc[2:4] < 0.1).all()
 
 
+def test_a_slope_on_the_year_converges_without_a_warning():
+    found = jaxel.regression("y ~ x + (1 + x | g)", simulate(slope_sd=0.3).eval("x = x + 2000"))
+    assert found.converged and found.summary().loc["cor(Intercept, x | g)", "median"] < -0.999
+
+
 def test_the_fit_follows_the_units_and_origins_of_its_columns():
     plain = gaussian_fit("y ~ x + (1 + x | g)")
     moved = gaussian_fit("y ~ x + (1 + x | g)", FRAME.assign(y=1e6 * FRAME.y, x=2000 + FRAME.x))
@@ -249,6 +254,7 @@ def test_a_result_reports_its_groups_everywhere(result, tmp_path):
 
     own, pooled = (line.get_ydata() for line in result.plot_group_effects().lines[1:])
     assert (np.diff(pooled) >= 0).all() and pooled.std() < 0.85 * own.std()
+    assert "g =" not in result.plot_effect("x").get_title("left")
     with pytest.raises(ValueError, match="no evidence that could be compared"):
         jaxel.compare(result, result)
 
