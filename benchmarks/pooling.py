@@ -100,13 +100,17 @@ def across() -> None:
         study({"groups": groups, "skewed": is_skewed}, simulate, fits)
 
 
-def families() -> None:
+def families(groups: int) -> None:
+    """Ways to widen the sds' intervals, which skewed effects leave too short above."""
+    from numpyro.distributions import Gamma
+
+    flat_in_variance = dict.fromkeys(["sd(Intercept | g)", "sd(residual)"], Gamma(2.0, 0.01))
     fits = {
         "adjusted": by(jaxel.regression, family="adjusted", prior="weak", **SHORT),
-        "estimate": by(jaxel.estimate),
+        "flat in the variances": by(jaxel.regression, prior=flat_in_variance, **SHORT),
         "extended": by(jaxel.estimate, family="extended"),
     }
-    study({"groups": 100, "skewed": True}, partial(small_groups, groups=100, is_skewed=True), fits)
+    study({"groups": groups}, partial(small_groups, groups=groups, is_skewed=True), fits)
 
 
 def within(cases: list[tuple], datasets: int = DATASETS) -> None:
@@ -218,7 +222,8 @@ if __name__ == "__main__":
     main(
         {
             "across": across,
-            "families": families,
+            "families_100": partial(families, 100),
+            "families_400": partial(families, 400),
             "within": partial(within, TARGETS),
             "harder": partial(within, HARDER),
             "exam": exam,
