@@ -64,7 +64,7 @@ def exact_moves(
     places, size = np.argsort(limit.levels), len(limit.point)
     total = len(rows.y)
     is_long = total >= max(MANY_ENTRIES / size, ROWS_EACH * size) and rows.sampling.units == total
-    is_regular = design.Z is None and not rows.ties
+    is_regular = design.Z is None and not rows.ties.warning
     if not (size >= MANY_COEFFICIENTS or (is_long and is_regular)) or size < len(limit.sharing):
         return ()
     roots = limit.root.reshape(len(places), -1, size)[places]
