@@ -46,7 +46,10 @@ def test_identifiers_beyond_float64_stay_distinct_in_a_users_moments():
     ["Asia/Tokyo", "dateutil/Europe/Oslo", tz.tzoffset(None, 3600), tz.tzutc(), tz.tzlocal()],
 )
 def test_times_in_any_zone_that_is_saved_are_loaded(zone, tmp_path):
-    times = pd.DataFrame({"t": pd.date_range("2020-03-01", periods=3, freq="20D", tz=zone)})
+    try:
+        times = pd.DataFrame({"t": pd.date_range("2020-03-01", periods=3, freq="20D", tz=zone)})
+    except AttributeError:
+        pytest.skip("this pandas cannot make times in a zone that dateutil read from a file")
     Posterior(draws=X[None], modes=times).save(tmp_path / "fit")
     assert list(jaxel.load(tmp_path / "fit").modes["t"]) == list(times["t"])
 
