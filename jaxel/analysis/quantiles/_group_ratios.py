@@ -97,8 +97,8 @@ class GroupRatios:
     @classmethod
     def of(cls, residuals: np.ndarray, codes: np.ndarray, errors: Errors) -> "GroupRatios":
         sizes, tau, steps = np.bincount(codes), errors.tau, len(TAIL_SHARES) - 1
-        ordered, ranks, n = _in_order(residuals, codes)
-        below = ranks + 1
+        order, ranks, n = _in_order(residuals, codes)
+        ordered, below = residuals[order], ranks + 1
         inner = np.exp(-rel_entr(below, n * tau) - rel_entr(n - below, n * (1 - tau)))
 
         # EL's own steps have about this integral, which turns a chance into a height.
@@ -187,26 +187,28 @@ def _between(z: Any, tails: Any) -> Any:
 
 
 def _in_order(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The values sorted within groups, with their ranks from 0 and their groups' sizes."""
+    """The order that sorts the values within groups; and in it, their ranks from 0 and their
+    groups' sizes."""
     sizes = np.bincount(codes)
     ranks = np.arange(len(values)) - (sizes.cumsum() - sizes).repeat(sizes)
-    return values[np.lexsort([values, codes])], ranks, sizes.repeat(sizes)
+    return np.lexsort([values, codes]), ranks, sizes.repeat(sizes)
 
 
 def group_quantiles(values: np.ndarray, codes: np.ndarray, tau: float) -> np.ndarray:
-    sizes, ordered = np.bincount(codes), _in_order(values, codes)[0]
+    sizes, ordered = np.bincount(codes), values[_in_order(values, codes)[0]]
     places = sizes.cumsum() - sizes + tau * (sizes - 1)
     return np.interp(places, np.arange(len(values)), ordered)
 
 
 def quantiles_of_the_others(values: np.ndarray, codes: np.ndarray, tau: float) -> np.ndarray:
     """For each row, the point among its group's other rows below which it has the chance `tau`."""
-    ordered, ranks, n = _in_order(values, codes)
+    order, ranks, n = _in_order(values, codes)
+    ordered = values[order]
     starts, place = np.arange(len(values)) - ranks, np.clip(n * tau - 1, 0, np.maximum(n - 2, 0))
     lower, upper = (
         ordered[starts + np.minimum(k + (k >= ranks), n - 1)]
         for k in (np.floor(place).astype(int), np.ceil(place).astype(int))
     )
     found = np.empty_like(values)
-    found[np.lexsort([values, codes])] = lower + (upper - lower) * (place % 1)
+    found[order] = lower + (upper - lower) * (place % 1)
     return found
