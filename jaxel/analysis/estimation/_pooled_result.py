@@ -11,7 +11,6 @@ from jaxel.analysis.estimation._formula_result import FormulaEstimate
 from jaxel.analysis.estimation._profiles import DIFFERENCE_STEP, Profiles
 from jaxel.analysis.estimation._ratio_tests import RatioTest
 from jaxel.analysis.estimation._restricted import Restrictions
-from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._run import model_fields
 from jaxel.analysis.pooling._across import likelihood_of
@@ -139,9 +138,8 @@ class PooledEstimate(PooledResult, FormulaEstimate):
             data |= {"size": self.working["size"], "place": np.arange(len(units))}
             family = plain_family(self.family)
             likelihood = likelihood_of(MixedScores(model.blocks), data, units, family)
-            coefficients = AffineCoordinates.of(model.shift, model.matrix)
             scale = np.asarray(model.scale)
-            coordinates = PooledCoordinates(coefficients, model.bases, scale, model.blocks)
+            coordinates = PooledCoordinates(model.coefficients, model.bases, scale, model.blocks)
             start = ScaledPoint(*self.working["start"])
             self._known_profiles = _profiles_at(likelihood, coordinates, start, self.family)
         return self._known_profiles

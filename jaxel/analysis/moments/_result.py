@@ -62,12 +62,7 @@ class MomentPosterior(Posterior):
         return Evidence(*self.known_evidence)
 
     def _require_evidence(self) -> None:
-        if hasattr(self, "groups"):
-            raise ValueError(
-                "A partially pooled model has no evidence that could be compared, since its "
-                "equations change with its terms. Fit the larger model, and read the intervals "
-                "of the terms or sds in doubt, or use .hypothesis()."
-            )
+        """A subclass whose model has no evidence raises here."""
 
     def _details(self) -> list[str]:
         return super()._details() + ([describe_overidentification(self)] if self.df else [])

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxel.likelihood._layout import Layout
+from jaxel.results._storage import register
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +40,7 @@ class TreeCoordinates:
         return zip(self.transforms, jax.tree.leaves(self.layout.unflatten(flat)), strict=True)
 
 
+@register("affine_coordinates")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class AffineCoordinates:

@@ -30,6 +30,9 @@ class Classical(NamedTuple):
 
     name: str
     point: np.ndarray
+    # Whether the result gives it as its estimate, in place of the search's maximum. That suits a
+    # likelihood that is ragged at its top, or level at an edge such as an sd of 0.
+    is_reported: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

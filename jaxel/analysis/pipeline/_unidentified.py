@@ -30,10 +30,8 @@ def warn_of_unidentified(model: Model, exploration: Exploration) -> None:
 def estimate_of(model: Model, exploration: Exploration) -> Any:
     """The likelihood's maximum, with NaN for the scalars that the moments do not use."""
     top, unflatten = exploration.maximum.top, model.coordinates.unflatten
-    if model.groups is not None and model.classical is not None:
-        return unflatten(
-            model.classical.point
-        )  # which, unlike the search's top, may lie on an edge
+    if model.classical is not None and model.classical.is_reported:
+        return unflatten(model.classical.point)
     if not _are_unused(model, exploration):
         return jax.tree.map(np.asarray, unflatten(top))
     moved = top + np.isin(np.arange(len(top)), exploration.unidentified) * (1 + np.abs(top))

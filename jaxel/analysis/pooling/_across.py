@@ -96,8 +96,7 @@ def across_groups(
         blocks=scores.blocks,
         bases=bases,
         scale=float(scale),
-        shift=coefficients.shift,
-        matrix=coefficients.matrix,
+        coefficients=coefficients,
     )
     spreads = enumerate(spreads_of(scores.blocks), len(design.columns))
     return Model(
@@ -114,7 +113,7 @@ def across_groups(
         split=Split(None, scores),
         first=coordinates.first,
         estimate=estimate,
-        classical=Classical("the Gaussian maximum likelihood fit", fit),
+        classical=Classical("the Gaussian maximum likelihood fit", fit, is_reported=True),
         design=design,
         statistic=0.0,
         groups=Groups.of(groupings, _own_fits(design, residuals), effects),

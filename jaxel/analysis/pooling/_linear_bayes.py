@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pooling._coordinates import spreads_of
 from jaxel.equations._mixed_model import Blocks, inwards, outwards, with_residual
 from jaxel.results._storage import register
@@ -21,13 +22,12 @@ class LinearBayes:
     blocks: Blocks
     bases: list[np.ndarray]
     scale: float
-    shift: np.ndarray
-    matrix: np.ndarray
+    coefficients: AffineCoordinates
 
     def roots(self, points: np.ndarray) -> list[np.ndarray]:
         sds = [np.zeros((len(points), sum(sizes))) for sizes in self.blocks]
         matrices = [np.tile(np.eye(sum(sizes)), (len(points), 1, 1)) for sizes in self.blocks]
-        spreads = points[:, 0, len(self.shift) : -1].T
+        spreads = points[:, 0, self.coefficients.size : -1].T
         for (factor, row, column, _), values in zip(spreads_of(self.blocks), spreads, strict=True):
             if row == column:
                 sds[factor][:, row] = values
@@ -46,7 +46,7 @@ class LinearBayes:
         if self.heads.size:
             kept = np.flatnonzero(np.isin(self.heads[:, 0], self.heads[leaves, 0]))
         heads, places = np.searchsorted(kept, self.heads[kept].T), np.searchsorted(kept, leaves)
-        beta = np.linalg.solve(self.matrix, (points[:, 0, : len(self.shift)] - self.shift).T)
+        beta = self.coefficients.flatten(points[:, 0, : self.coefficients.size]).T
         residual_sd = points[:, 0, -1, None, None]
         roots = [
             np.moveaxis(np.linalg.solve(basis, root[:, 0] / residual_sd), 0, -1)[..., None]

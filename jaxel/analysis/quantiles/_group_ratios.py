@@ -113,11 +113,8 @@ class GroupRatios:
         ends, lengths = sizes.cumsum(), sizes + 2 * steps
         knots, heights = np.zeros((2, lengths.sum()))
         first = (lengths.cumsum() - lengths + steps)[:, None]
-        places, last, outwards = (
-            first.repeat(sizes) + ranks,
-            first + sizes[:, None] - 1,
-            np.arange(steps),
-        )
+        places, last = first.repeat(sizes) + ranks, first + sizes[:, None] - 1
+        outwards = np.arange(steps)
         knots[places], heights[places] = ordered, inner
         knots[first - 1 - outwards] = ordered[ends - sizes, None] - tails[0][0]
         knots[last + 1 + outwards] = ordered[ends - 1, None] + tails[1][0]
@@ -131,16 +128,13 @@ class GroupRatios:
         ends = np.bincount(self.codes).cumsum()
         runs = -(-(np.diff(ends, prepend=0) - 1) // RUN)
         codes = np.arange(len(ends)).repeat(runs)
-        firsts = np.append(0, ends[:-1])[codes] + RUN * (
-            np.arange(len(codes)) - (runs.cumsum() - runs)[codes]
-        )
+        ranks = np.arange(len(codes)) - (runs.cumsum() - runs)[codes]
+        firsts = np.append(0, ends[:-1])[codes] + RUN * ranks
         # A run goes on at its group's last knot, with steps of no height. So do the added runs,
         # by which data of similar sizes share compiled programs.
         spare = 0, padded_size(len(codes)) - len(codes)
-        codes, firsts = (
-            np.pad(codes, spare, "edge"),
-            np.pad(firsts, spare, constant_values=ends[-1]),
-        )
+        codes = np.pad(codes, spare, "edge")
+        firsts = np.pad(firsts, spare, constant_values=ends[-1])
         places = np.minimum(firsts + np.arange(RUN + 1)[:, None], ends[codes] - 1)
         return StepRuns(self.knots[places], self.heights[places[:-1]], codes)
 
@@ -154,9 +148,8 @@ class GroupRatios:
         is_lost = mass < 1e-280
         middle = np.bincount(self.codes, self.heights * z) / np.bincount(self.codes, self.heights)
         mass[is_lost] = 1
-        return np.where(is_lost, middle, first / mass), np.where(
-            is_lost, middle**2, 1 + second / mass
-        )
+        mean_square = np.where(is_lost, middle**2, 1 + second / mass)
+        return np.where(is_lost, middle, first / mass), mean_square
 
     def draws(self, group: int, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
         """One exact draw of the group's effect for each mean and sd, the same in every call."""

@@ -133,13 +133,13 @@ def _model(
         return Likelihood(moments, data, rows.sampling)
 
     likelihood, projection = likelihood_at(rows.bandwidth), np.linalg.pinv(sharing)
-    classical = Classical("the classical quantile fit", projection @ rows.fits[order].ravel())
-    point, statistic = classical.point, None
+    point, statistic = projection @ rows.fits[order].ravel(), None
+    classical = Classical("the classical quantile fit", point, is_reported=True)
     if restrictions.shared or design.Z is not None:
         narrowest = rows.bandwidth or smoothing_rate(terms, len(rows.y))
         for width in np.geomspace(max(WIDEST, narrowest), narrowest, WIDTHS):
             point, _, statistic = smooth_estimate(likelihood_at(width), point)
-        classical = Classical("the smoothed GMM estimate", point)
+        classical = Classical("the smoothed GMM estimate", point, is_reported=True)
     elif rows.bandwidth is not None:
         smoothed = partial(smoothed_fit, rows.x, rows.y, rows.weights, width=rows.bandwidth)
         point = np.concatenate([*map(smoothed, levels, rows.fits[order])])

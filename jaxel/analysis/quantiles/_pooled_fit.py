@@ -68,7 +68,7 @@ def fit_slopes(
     x, z, fit = centred - centre, z * is_used[:, None], directions @ fit
     jacobian = (z.T * kernel) @ x
     precision = is_used.sum() * jacobian.T @ jacobian / (tau * (1 - tau))
-    bias = _blur(residuals, codes, errors) @ z / is_used.sum()
+    bias = _blur(residuals, codes, errors) @ z / is_used.sum() if z.size else np.zeros(0)
     fit = fit - directions @ np.linalg.solve(jacobian @ directions, bias)
     in_errors = np.abs(bias).max(initial=0) * (is_used.sum() / (tau * (1 - tau))) ** 0.5
     return Slopes(x, residuals + x @ fit, z, fit, precision, centre, in_errors)
@@ -86,9 +86,8 @@ def _blur(residuals: np.ndarray, codes: np.ndarray, errors: Errors) -> np.ndarra
     for _ in range(rounds):
         levels = generator.beta(sizes * errors.tau, sizes * (1 - errors.tau), (2, len(codes)))
         first, second = errors.scales[codes] * errors.quantile(levels)
-        total += (residuals > first + second) - (
-            1.0 * (residuals > first) + (residuals > second)
-        ) / 2
+        once = np.mean([residuals > first, residuals > second], axis=0)
+        total += (residuals > first + second) - once
     return total / rounds
 
 

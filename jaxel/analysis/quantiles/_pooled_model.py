@@ -84,8 +84,7 @@ def within_groups(
         effects = GroupQuantiles(
             ratios=[fit.ratios],
             centres=centres[None],
-            shift=coefficients.shift[0],
-            matrix=coefficients.matrix,
+            coefficients=AffineCoordinates.of(coefficients.shift[0], coefficients.matrix),
             scale=scale,
         )
         return Model(
@@ -99,7 +98,7 @@ def within_groups(
             data=users_rows(design),
             notes=own_notes,
             estimate=fit.inside,
-            classical=Classical("the estimate", fit.estimate),
+            classical=Classical("the estimate", fit.estimate, is_reported=True),
             design=design,
             taus=level,
             statistic=0.0,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.quantiles._group_ratios import GroupRatios
 from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.results._coefficients import Coefficients
@@ -18,13 +19,12 @@ from jaxel.results.groups._result import PooledResult
 @register("group_quantiles")
 @dataclass(kw_only=True, eq=False)
 class GroupQuantiles:
-    """In working units. Coefficients are `shift + matrix @ working`, and effects `scale` times."""
+    """What it takes to draw the groups' effects. The ratios and centres are in working units."""
 
     ratios: list[GroupRatios]  # by level
     centres: Float[np.ndarray, "levels groups terms"]
-    shift: np.ndarray
-    matrix: np.ndarray
-    scale: float
+    coefficients: AffineCoordinates
+    scale: float  # the response's working unit
 
     def roots(self, points: np.ndarray) -> list[np.ndarray]:
         return [points[..., -1, None, None]]
@@ -33,7 +33,7 @@ class GroupQuantiles:
         """Each effect is drawn, and so has no spread left."""
         effects = np.empty((*points.shape[:2], len(leaves), 1))
         for level, (ratios, centres) in enumerate(zip(self.ratios, self.centres, strict=True)):
-            beta = np.linalg.solve(self.matrix, (points[:, level, :-1] - self.shift).T)
+            beta = self.coefficients.flatten(points[:, level, :-1]).T
             sds = points[:, level, -1] / self.scale
             for place, group in enumerate(leaves):
                 effects[:, level, place, 0] = ratios.draws(group, centres[group] @ beta, sds)

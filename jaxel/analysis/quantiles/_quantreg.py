@@ -126,10 +126,7 @@ def quantreg(
         if draws is None and not design.groupings:
             refuse_slow_ties(models[0])
             warn_if_slow(models[0])
-        parts = [
-            fields | {"estimate": model.coordinates.unflatten(model.classical.point)}  # type: ignore[union-attr]
-            for model, (fields, _) in zip(models, posteriors(models, sampler, options), strict=True)
-        ]
+        parts = [fields for fields, _ in posteriors(models, sampler, options)]
         strength = None if design.Z is None else first_stage(models[0])
     fields = parts[0] if len(parts) == 1 else _side_by_side(parts)
     if design.groupings:  # whose likelihood, and so its weights, are of the slopes alone

@@ -169,6 +169,13 @@ class PooledResult(FormulaResult):
             coords |= {axis: factor.index.tolist(), f"{axis}_term": factor.columns}
         return variables, dims, coords
 
+    def _require_evidence(self) -> None:
+        raise ValueError(
+            "A partially pooled model has no evidence that could be compared, since its "
+            "equations change with its terms. Fit the larger model, and read the intervals "
+            "of the terms or sds in doubt, or use .hypothesis()."
+        )
+
     def _require_common_effect(self, variables: list[str], by: str) -> None:
         for factor in self.groups.factors:
             varying = {name for each in factor.encoders for name in each.variables.values()}
