@@ -76,7 +76,11 @@ def test_the_posterior_and_the_effects_match_quadrature_of_the_groups_own_likeli
     )
     # The two corrections are part of the stated posterior, and for these errors are small.
     stored, apparent = result.groups.model, float(model.prior.logdensity.args[-1])
-    lean = frame.y[frame.g == 0].min() - stored.shift[0] - stored.scale * stored.ratios[0].knots[6]
+    lean = (
+        frame.y[frame.g == 0].min()
+        - stored.coefficients.shift[0]
+        - stored.scale * stored.ratios[0].knots[6]
+    )
     assert abs(lean) < 0.02 and abs(apparent - 1) < 0.02
 
     grid, means, sds = midpoints(-3, 5, 4000), midpoints(-1, 3, 120), midpoints(0.1, 3, 145)
