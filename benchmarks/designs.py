@@ -17,7 +17,7 @@ from scipy import stats
 
 import jaxel
 from jaxel.equations import linear, quantile
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 
 DATASETS = int(os.environ.get("DATASETS", 1000))

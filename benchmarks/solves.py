@@ -10,7 +10,7 @@ import numpy as np
 from harness import CORES, has_r_package, in_process, main, run_r, show, timed
 
 import jaxel
-from jaxel.runtime._compile import compiled
+from jaxel.runtime.compiling._program import compiled
 
 # Rows, equations, points, and how many are vectorised at once: with a shared design, and dense.
 BATCHES = (118, 14, 1024, 16, 16), (500, 6, 1024, 32, 16), (10_000, 10, 128, 16, 1)

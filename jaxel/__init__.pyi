@@ -30,9 +30,9 @@ from .likelihood._likelihood import log_ratio as log_ratio
 from .likelihood._likelihood import solve as solve
 from .likelihood._log_likelihood import log_likelihood as log_likelihood
 from .likelihood._mcele import mcele as mcele
-from .likelihood._status import Status as Status
-from .results._storage import load as load
-from .results._table import table as table
+from .likelihood.dual._status import Status as Status
+from .results.files._storage import load as load
+from .results.tables._table import table as table
 from .runtime._warnings import ConvergenceWarning as ConvergenceWarning
 from .runtime._warnings import JaxelWarning as JaxelWarning
 

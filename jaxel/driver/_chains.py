@@ -14,9 +14,10 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
 from jaxel.kernels._algorithm import require_inside
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime._compile import compiled
-from jaxel.runtime._functions import as_pytree
-from jaxel.runtime._placement import count_chains, own_mesh, placed
+from jaxel.runtime._devices import own_mesh
+from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime.placement._chunks import count_chains, placed
 
 # Steps of warm-up whose records are held at once, before they are dropped.
 DISCARDED_STEPS = 256

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxel.driver._resuming import Description
-from jaxel.kernels.moves._move import Model, Record, State
+from jaxel.kernels.moves._move import CycleRecord, CycleState, FlatPosterior
 
 # Half of the probes lie where the posterior is, and the others up to this many times as far out.
 PROBES, FARTHEST = 384, 1e4
@@ -19,19 +19,21 @@ PROBES, FARTHEST = 384, 1e4
 UNKNOWN = -1
 
 
-def states_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> State:
+def states_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> CycleState:
     parts: Any = position, logdensity, np.full((*logdensity.shape, size2), np.nan)
-    return State(*parts)
+    return CycleState(*parts)
 
 
-def shapes_of(chains: int, steps: int, size: int, size2: int) -> tuple[State, Record]:
+def shapes_of(chains: int, steps: int, size: int, size2: int) -> tuple[CycleState, CycleRecord]:
     """Those of the chains, and of a round's records."""
     states = states_at(size2, np.empty((chains, size)), np.empty(chains))
     records = _records_at(size2, np.empty((chains, steps, size)), np.empty((chains, steps)))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (states, records))
 
 
-def description_of(model: Model, target: Any, size2: int, from_version_1: Callable) -> Description:
+def description_of(
+    model: FlatPosterior, target: Any, size2: int, from_version_1: Callable
+) -> Description:
     def reported(theta: np.ndarray) -> np.ndarray:
         return np.asarray(target.reported(theta))
 
@@ -47,12 +49,12 @@ def description_of(model: Model, target: Any, size2: int, from_version_1: Callab
     )
 
 
-def _records_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> Record:
+def _records_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> CycleRecord:
     codes: Any = [np.full(logdensity.shape, code, np.int8) for code in (UNKNOWN, 0)]
-    return Record(*states_at(size2, position, logdensity), *codes)
+    return CycleRecord(*states_at(size2, position, logdensity), *codes)
 
 
-def _terms(model: Model, theta: Array) -> Array:
+def _terms(model: FlatPosterior, theta: Array) -> Array:
     return jnp.stack([model.likelihood(theta), jnp.asarray(model.logprior(theta), theta.dtype)])
 
 
@@ -66,7 +68,7 @@ def _probes(modes: Any) -> np.ndarray:
 
 def _version_1(
     size2: int, converted: Callable, chains: list, records: list
-) -> tuple[State, Record | None]:
+) -> tuple[CycleState, CycleRecord | None]:
     """There a state was (theta1, theta2, logdensity, centre), and came after the tuning."""
     theta1, theta2, logdensity, _ = chains[-4:]
     flat = np.hstack([part.reshape(len(part), part[0].size) for part in (theta1, theta2)])

@@ -14,15 +14,15 @@ from jaxel.driver._plan import superchains_of
 from jaxel.driver._resuming import Description
 from jaxel.driver._sampling import Lane
 from jaxel.inference.warmup import _jumps
-from jaxel.inference.warmup._jumps import MOVES, Record, first_states, recorded_step
+from jaxel.inference.warmup._jumps import MOVES, JumpRecord, first_states, recorded_step
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.kernels.selection._reversible_jump import ReversibleJumpState
 from jaxel.likelihood._likelihood import dual_at
 from jaxel.runtime._arguments import as_key
-from jaxel.runtime._compile import compiled
-from jaxel.runtime._placement import placed
+from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime.placement._chunks import placed
 
 # Positions, near the estimates and far from them, by which a checkpoint knows the posterior.
 PROBES = 256
@@ -33,7 +33,7 @@ _retune = compiled(_jumps.retune, is_brief=True)
 
 def jump_lane(
     model: SelectionModel,
-    judge: Callable[[Record], float],
+    judge: Callable[[JumpRecord], float],
     *,
     paper: bool,
     chains: int,
@@ -62,14 +62,14 @@ def jump_lane(
     )
     states = first_states(paper, starts, np.full(chains, -np.inf))
 
-    def retune(tuning: Any, states: Any, records: Record, steps: int) -> tuple[Any, Any, int]:
+    def retune(tuning: Any, states: Any, records: JumpRecord, steps: int) -> tuple[Any, Any, int]:
         tuning, states = _retune(*placed((shapes, tuning, states, records)))
         return tuning, states, length * (steps < warmup)
 
     return Lane(partial(Partial, recorded_step, model), retune, judge, tuning, states, length, seed)
 
 
-def describe(
+def jump_description(
     model: SelectionModel, paper: bool, lane: Lane, reported: Callable[[ModelPosition], Any]
 ) -> Description:
     """What a checkpoint needs to know of the lane, whose starts it spreads out as probes."""
@@ -80,7 +80,7 @@ def describe(
     if variance is not None:
         variance = variance * np.exp(generator.normal(size=PROBES) * np.geomspace(1e-2, 2, PROBES))
 
-    def version_1(chains: list, records: list) -> tuple[ReversibleJumpState, Record | None]:
+    def version_1(chains: list, records: list) -> tuple[ReversibleJumpState, JumpRecord | None]:
         # Where there was a variance, its MCELE came last in a state, and next in a record.
         size = 2 + model.has_variance
         *position, logdensity = chains[len(chains) - 2 * size + 1 :][: size + 1]
@@ -102,7 +102,7 @@ def _terms(model: SelectionModel, position: ModelPosition) -> Float[Array, " 2"]
     return jnp.stack([dual_at(model.likelihood, position[1:]).log_ratio, logprior])
 
 
-def _records_at(position: ModelPosition, logdensity: np.ndarray) -> Record:
+def _records_at(position: ModelPosition, logdensity: np.ndarray) -> JumpRecord:
     outcomes = np.zeros((*logdensity.shape, len(MOVES), len(Outcome)), np.uint8)
     drift = np.zeros(position.included.shape, np.int8)
-    return Record._make((position, logdensity, np.zeros(logdensity.shape), drift, outcomes))
+    return JumpRecord._make((position, logdensity, np.zeros(logdensity.shape), drift, outcomes))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxel.driver._sampling import LEAST_DRAWS, RunOptions, RunSize
 from jaxel.driver._segments import MAX_LANES
-from jaxel.runtime import _placement
+from jaxel.runtime.placement import _chunks as _placement
 
 # Up to about this many, a GPU takes a step of all chains in the time of one.
 ACCELERATOR_CHAINS = 4096

@@ -23,15 +23,16 @@ from jaxel.driver._sampling import (
     sample_lanes,
     warn_of_solver_failures,
 )
-from jaxel.driver._segments import Step
+from jaxel.driver._segments import ChainStep
 from jaxel.driver._setup import PosteriorTarget, Setup, setup_of
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.inference.warmup import _cycle
-from jaxel.inference.warmup._cycle import Policy, Tuning
-from jaxel.kernels.moves._move import Cycle, Kind, Model, Record, State, step
+from jaxel.inference.warmup._cycle import CycleTuning, Policy
+from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, FlatPosterior, Kind, step
 from jaxel.runtime._arguments import generator_of
-from jaxel.runtime._compile import compiled
-from jaxel.runtime._placement import own_mesh, placed
+from jaxel.runtime._devices import own_mesh
+from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime.placement._chunks import placed
 
 __all__ = ["Draws", "NoStartError", "PosteriorTarget", "RunOptions", "sample_posteriors"]
 
@@ -111,7 +112,7 @@ def run_lengths(entries: int) -> tuple[int, int, int]:
     return USUAL_RUN if entries < LARGE_MATRIX else LEAN_RUN
 
 
-def _first_tuning(setup: Setup) -> Tuning:
+def _first_tuning(setup: Setup) -> CycleTuning:
     (kinds, cut, chains, length, _), size = setup.shape, setup.modes.points.shape[1]
     # Only the screened move reads the rows here, and other models share a program without them.
     rows = setup.model.likelihood if Kind.SCREENED in kinds else None
@@ -125,7 +126,7 @@ def _first_tuning(setup: Setup) -> Tuning:
     return _read(_begin(*given, kinds=kinds, cut=cut))[0]
 
 
-def _step_of(model: Model, tuning: Tuning) -> Step:
+def _step_of(model: FlatPosterior, tuning: CycleTuning) -> ChainStep:
     """A reserve move that is not being tried is left out, and so is not compiled."""
     mixture, moves, schedule = tuning.cycle
     tried = tuple(move for move, is_in in zip(moves, tuning.is_tried, strict=True) if is_in)
@@ -134,8 +135,8 @@ def _step_of(model: Model, tuning: Tuning) -> Step:
 
 
 def _retuned(
-    policy: Policy, tuning: Tuning, states: State, records: Record, steps: int
-) -> tuple[Tuning, State, int]:
+    policy: Policy, tuning: CycleTuning, states: CycleState, records: CycleRecord, steps: int
+) -> tuple[CycleTuning, CycleState, int]:
     chains, length = records.logdensity.shape
     given = placed((policy, tuning, states, records, np.asarray(steps, np.int32)))
     tuning, states, is_done = _retune(*given, superchains=superchains_of(chains))
@@ -143,7 +144,7 @@ def _retuned(
     return tuning, states, 0 if is_done else length
 
 
-def _read(tuning: Tuning, other: Any = None) -> tuple[Tuning, Any]:
+def _read(tuning: CycleTuning, other: Any = None) -> tuple[CycleTuning, Any]:
     """Bring to the host, in one transfer, the parts of a tuning on which it decides."""
     parts = {name: getattr(tuning, name) for name in ("is_tried", "rounds", "work")}
     parts, schedule, other = jax.device_get((parts, tuning.cycle.schedule, other))
@@ -157,7 +158,7 @@ class Judge:
         self.reported, self.kept, self.superchains = reported, kept, superchains
         self.last: tuple[int, Diagnostics] | None = None
 
-    def __call__(self, records: Record) -> float:
+    def __call__(self, records: CycleRecord) -> float:
         return self.diagnostics(records).excusing_constants().growth
 
     def thinned(self, values: Any) -> Any:
@@ -165,7 +166,7 @@ class Judge:
             return values
         return values[:, np.arange(self.kept) * values.shape[1] // self.kept]
 
-    def diagnostics(self, records: Record) -> Diagnostics:
+    def diagnostics(self, records: CycleRecord) -> Diagnostics:
         if self.last is None or self.last[0] != records.logdensity.size:
             scalars = np.asarray(self.reported(self.thinned(records.position)))
             self.last = records.logdensity.size, diagnose(scalars, self.superchains)

@@ -13,9 +13,9 @@ from jaxtyping import PyTree
 
 from jaxel.driver._segments import (
     Advanced,
+    ChainStep,
     Request,
     Segments,
-    Step,
     count_draws,
     first_draws,
     joined,
@@ -23,10 +23,11 @@ from jaxel.driver._segments import (
 from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels._accept import Outcome
 from jaxel.runtime._arguments import as_key, generator_of, require_count
-from jaxel.runtime._memory import require_memory, require_memory_for_solves, tree_bytes
-from jaxel.runtime._placement import count_chains, own_mesh
+from jaxel.runtime._devices import own_mesh
 from jaxel.runtime._progress import progress_bar
 from jaxel.runtime._warnings import warn
+from jaxel.runtime.placement._chunks import count_chains
+from jaxel.runtime.placement._memory import require_memory, require_memory_for_solves, tree_bytes
 
 # Each extension of a run that has not converged multiplies its length by a factor in this range.
 GROWTH = 1.3, 2.0
@@ -102,7 +103,7 @@ class Lane(NamedTuple):
         judge: `records -> by what factor the run must grow`; at most 1 once it has converged.
     """
 
-    step: Callable[[PyTree], Step]
+    step: Callable[[PyTree], ChainStep]
     retune: Callable[[PyTree, PyTree, PyTree, int], tuple[PyTree, PyTree, int]]
     judge: Callable[[PyTree], float]
     tuning: PyTree

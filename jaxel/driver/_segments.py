@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxel.runtime import _placement
-from jaxel.runtime._compile import compiled
-from jaxel.runtime._placement import concatenated, count_chains
+from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime.placement import _chunks as _placement
+from jaxel.runtime.placement._chunks import concatenated, count_chains
 
 # On a CPU a segment aims to last this long: short for a person who waits, and long beside the
 # time that cores spend waiting for each other at its end.
@@ -36,7 +36,7 @@ MAX_LANES = 64
 EXACT_LANES = 16
 
 # (rng_key, state, index of the step) -> (state, record). A pytree, so that its data are arguments.
-Step = Callable[[PRNGKeyArray, PyTree, Array], tuple[PyTree, PyTree]]
+ChainStep = Callable[[PRNGKeyArray, PyTree, Array], tuple[PyTree, PyTree]]
 
 
 class Request(NamedTuple):
@@ -46,7 +46,7 @@ class Request(NamedTuple):
     depend on how a run is cut into segments, or on whether it was stopped and resumed.
     """
 
-    step: Step
+    step: ChainStep
     key: np.ndarray  # two random words
     states: PyTree
     first: int  # the number of the first step
@@ -147,7 +147,7 @@ def _capacity(states: PyTree) -> int:
 class _Segment:
     """A request cut to size. Its counts are traced, so that one program serves a whole run."""
 
-    step: Step
+    step: ChainStep
     key: Any
     first: Any
     steps: Any

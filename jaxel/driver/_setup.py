@@ -11,11 +11,11 @@ from jaxel.inference.warmup._choice import roles_of
 from jaxel.inference.warmup._cycle import LONGEST_ROUND, Policy, round_length
 from jaxel.inference.warmup._loop import Shape
 from jaxel.kernels.moves._mixture import Modes
-from jaxel.kernels.moves._move import Kind, Model, Move
-from jaxel.likelihood._bounds import Bounds
-from jaxel.likelihood._condensed import Condensed
+from jaxel.kernels.moves._move import FlatPosterior, Kind, Move
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.runtime._placement import placed
+from jaxel.likelihood.bounds._bracket import Bounds
+from jaxel.likelihood.bounds._condensed import Condensed
+from jaxel.runtime.placement._chunks import placed
 
 # There is room for this many modes, so that their number compiles nothing anew. With more
 # parameters than the second number, spare room would slow every step.
@@ -49,7 +49,7 @@ class PosteriorTarget(NamedTuple):
 class Setup(NamedTuple):
     """The arguments of `run_rounds`, on their devices."""
 
-    model: Model
+    model: FlatPosterior
     modes: Modes
     specialised: Sequence[Move]
     policy: Policy
@@ -73,7 +73,7 @@ def setup_of(
     split: Any = target.split.moments if target.split and Kind.TWO_STEP in roles else None
     if split is not None and isinstance(bounds, Condensed):  # the MCELE needs every row
         bounds = None
-    model = Model(target.likelihood, target.logprior, split, bounds)
+    model = FlatPosterior(target.likelihood, target.logprior, split, bounds)
     needs_shape = not (own or _is_nearly_normal(target))
     policy = Policy.of(roles, size, chains, steps=warmup, run=draws, needs_shape=needs_shape)
     length = round_length(chains, LONGEST_ROUND if needs_shape else SHORT_ROUND)

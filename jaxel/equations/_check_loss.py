@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.matrices._products import matmul
 
 # Mehrotra's steps close the gap in 10 to 30 iterations, a few more for extreme τ and many rows.
 MAX_ITERATIONS = 200

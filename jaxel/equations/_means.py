@@ -8,8 +8,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxel.equations._columns import Key, coefficients, column_key, design, variable
 from jaxel.likelihood._equation import Equation
-from jaxel.likelihood._matrices import Dense, matmul
-from jaxel.likelihood.designs._design import static
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._arrays import static
 
 
 def _as_matrix(moments: Float[Array, "rows ..."]) -> Dense:

@@ -21,11 +21,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxel.likelihood._equation import Equation
-from jaxel.likelihood._matrices import Dense
-from jaxel.likelihood.designs._step import array_module, static
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.runtime._arrays import array_module, static
 
 # For each factor from the outermost inwards, the sizes of its blocks of correlated effects.
-Blocks = tuple[tuple[int, ...], ...]
+EffectBlocks = tuple[tuple[int, ...], ...]
 
 
 class Level(NamedTuple):
@@ -38,7 +38,7 @@ class Level(NamedTuple):
     log_determinant: Any  # what these effects add to that of V
 
 
-class Effects(NamedTuple):
+class GroupEffects(NamedTuple):
     """The linear Bayes estimate of the effects on a group: its outer groups' and its own."""
 
     mean: Any  # (effects, 1, ...)
@@ -81,7 +81,7 @@ def outwards(products: Any, roots: Sequence[Any], heads: Any) -> list[Level]:
     return levels
 
 
-def inwards(levels: Sequence[Level], heads: Any) -> tuple[list[tuple[Any, Any]], Effects]:
+def inwards(levels: Sequence[Level], heads: Any) -> tuple[list[tuple[Any, Any]], GroupEffects]:
     """For each factor `Zᵀ V⁻¹ r` and `Zᵀ V⁻¹ Z`, and the effects on each innermost group.
 
     The column after Z's must be the residual r.
@@ -93,7 +93,7 @@ def inwards(levels: Sequence[Level], heads: Any) -> tuple[list[tuple[Any, Any]],
         pull, information = after[own, residual], after[own, own]
         variance = times(root, root.swapaxes(0, 1))
         if not depth:
-            effects = Effects(times(variance, before[own, residual]), root)
+            effects = GroupEffects(times(variance, before[own, residual]), root)
         else:
             mean, spread = (part[..., heads[depth - 1]] for part in effects)
             outer = slice(own.start)
@@ -103,7 +103,7 @@ def inwards(levels: Sequence[Level], heads: Any) -> tuple[list[tuple[Any, Any]],
             left = before[own, residual] - times(before[own, outer], mean)
             follows = -times(variance, times(before[own, outer], spread))
             rows = (spread, xp.zeros_like(follows).swapaxes(0, 1)), (follows, root)
-            effects = Effects(
+            effects = GroupEffects(
                 xp.concatenate([mean, times(variance, left)]),
                 xp.concatenate([xp.concatenate(row, axis=1) for row in rows]),
             )
@@ -122,7 +122,7 @@ def with_residual(products: Any, effects: int, beta: Any) -> Any:
     return xp.concatenate([whole[:effects], row[None], whole[first:]])
 
 
-def roots_of(blocks: Blocks, spreads: Any) -> list[Any]:
+def roots_of(blocks: EffectBlocks, spreads: Any) -> list[Any]:
     """Each factor's Cholesky root, from each block's sds followed by its angles.
 
     The sine of an angle is a partial correlation, so any angles give a valid covariance.
@@ -143,7 +143,7 @@ def roots_of(blocks: Blocks, spreads: Any) -> list[Any]:
     return roots
 
 
-def count_spreads(blocks: Blocks) -> int:
+def count_spreads(blocks: EffectBlocks) -> int:
     """The number of sds and correlations."""
     return sum(size * (size + 1) // 2 for sizes in blocks for size in sizes)
 
@@ -157,7 +157,7 @@ class MixedScores(Equation):
     outermost group, the moments are an invertible linear map of its scores, which has their EL.
     """
 
-    blocks: Blocks = static(())
+    blocks: EffectBlocks = static(())
 
     def columns(self, data: PyTree, flat: Any) -> Any:
         """The moments, shaped (equation, group), in the order of the parameter."""

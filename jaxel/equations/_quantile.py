@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxel.equations._check_loss import weighted_quantile_fit
 from jaxel.equations._columns import Key, coefficients, column_key, design, design_key, variable
 from jaxel.likelihood._equation import Equation
-from jaxel.likelihood._matrices import Matrix, factored, matmul
-from jaxel.likelihood.designs._design import static
+from jaxel.likelihood.matrices._matrix import Matrix, factored
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._arrays import static
 
 
 @jax.tree_util.register_dataclass

@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 
 from jaxel.equations._columns import Key, coefficients, column_key, design, design_key, variable
 from jaxel.likelihood._equation import Equation
-from jaxel.likelihood._matrices import Matrix, factored, matmul
-from jaxel.likelihood.designs._design import static
+from jaxel.likelihood.matrices._matrix import Matrix, factored
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._arrays import static
 
 INVERSE_LINKS = {"identity": None, "logit": jax.nn.sigmoid, "log": jnp.exp, "probit": ndtr}
 # From here on, so many terms of Laplace's continued fraction give the normal hazard to 15 digits.
@@ -44,7 +45,7 @@ def _normal_hazard(x: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Regression(Equation):
+class RegressionEquation(Equation):
     x: Key = static()
     y: Key = static()
     z: Key = static()
@@ -97,7 +98,7 @@ def linear(x: Key = None, y: Key = None) -> Equation:
         >>> jaxel.equations.linear()((jnp.array([1.0, 2.0]), 5.0), jnp.ones(2)).tolist()
         [2.0, 4.0]
     """
-    return Regression(column_key(x), y, column_key(x))
+    return RegressionEquation(column_key(x), y, column_key(x))
 
 
 def logistic(x: Key = None, y: Key = None) -> Equation:
@@ -108,7 +109,7 @@ def logistic(x: Key = None, y: Key = None) -> Equation:
         >>> jaxel.equations.logistic()((jnp.array([1.0, 2.0]), 1.0), jnp.zeros(2)).tolist()
         [0.5, 1.0]
     """
-    return Regression(column_key(x), y, column_key(x), inverse_link=jax.nn.sigmoid)
+    return RegressionEquation(column_key(x), y, column_key(x), inverse_link=jax.nn.sigmoid)
 
 
 def poisson(x: Key = None, y: Key = None) -> Equation:
@@ -119,7 +120,7 @@ def poisson(x: Key = None, y: Key = None) -> Equation:
         >>> jaxel.equations.poisson()((jnp.array([1.0, 2.0]), 3.0), jnp.zeros(2)).tolist()
         [2.0, 4.0]
     """
-    return Regression(column_key(x), y, column_key(x), inverse_link=jnp.exp)
+    return RegressionEquation(column_key(x), y, column_key(x), inverse_link=jnp.exp)
 
 
 def instrumental(x: Key = None, y: Key = None, z: Key = None) -> Equation:
@@ -132,4 +133,4 @@ def instrumental(x: Key = None, y: Key = None, z: Key = None) -> Equation:
         >>> jaxel.equations.instrumental()((2.0, 5.0, jnp.array([1.0, 3.0])), 1.0).tolist()
         [3.0, 9.0]
     """
-    return Regression(column_key(x), y, column_key(z), "z")
+    return RegressionEquation(column_key(x), y, column_key(z), "z")

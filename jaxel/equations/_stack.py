@@ -6,7 +6,7 @@ import jax
 from jaxtyping import PyTree
 
 from jaxel.likelihood._equation import Equation, Moments, all_smooth, as_equation, side_by_side
-from jaxel.likelihood._matrices import Matrix
+from jaxel.likelihood.matrices._matrix import Matrix
 
 
 @jax.tree_util.register_dataclass

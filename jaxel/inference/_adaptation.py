@@ -14,19 +14,19 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 from jaxel.inference.warmup import _jumps
 from jaxel.inference.warmup._from_guess import run_from_guess, theta1_size
 from jaxel.kernels._centres import Centre, CentreRule
-from jaxel.kernels._metropolis import LogPrior, MetropolisState, Posterior, metropolis
+from jaxel.kernels._metropolis import LogPrior, MetropolisState, TreePosterior, metropolis
 from jaxel.kernels._two_step import TwoStepModel, two_step
-from jaxel.kernels.moves._two_step import TwoStep
+from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._reversible_jump import reversible_jump
 from jaxel.kernels.selection._tuning import precision_of
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Layout
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime._compile import compiled
-from jaxel.runtime._data_sets import lanes_in_turn
-from jaxel.runtime._functions import as_pytree
-from jaxel.runtime._meshes import on_any_mesh
+from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime.placement._data_sets import lanes_in_turn
+from jaxel.runtime.placement._meshes import on_any_mesh
 
 # The chains that tune `metropolis` and `two_step` between them, as in an analysis.
 CHAINS = 8
@@ -89,7 +89,7 @@ def adaptation(algorithm: Callable, *model: Any, **options: Any) -> AdaptationAl
 def _of_metropolis(
     moments: Moments, data: PyTree, logprior_fn: LogPrior, *, sampler: str = "auto", **sampling: Any
 ) -> Callable:
-    posterior = Posterior.of(moments, data, logprior_fn, **sampling)
+    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
 
     def run(rng_key: PRNGKeyArray, guess: PyTree, num_steps: int | None = None) -> tuple:
         steps = _checked(num_steps)
@@ -113,7 +113,7 @@ def _of_two_step(
             f"adaptation chooses two_step's proposals and its guess, so it takes no `{given[0]}`: "
             "drop that, and pass a guess of (theta1, theta2) to `run`."
         )
-    posterior = Posterior.of(Split(g, h), data, logprior_fn, **sampling)
+    posterior = TreePosterior.of(Split(g, h), data, logprior_fn, **sampling)
     centre = centre and as_pytree(centre)
 
     def run(rng_key: PRNGKeyArray, guess: PyTree, num_steps: int | None = None) -> tuple:
@@ -147,7 +147,12 @@ def _of_reversible_jump(
 @lanes_in_turn
 @partial(compiled, static_argnames=("sampler", "steps"))
 def _tuned_cycle(
-    rng_key: PRNGKeyArray, posterior: Posterior, guess: PyTree, *, sampler: str, steps: int | None
+    rng_key: PRNGKeyArray,
+    posterior: TreePosterior,
+    guess: PyTree,
+    *,
+    sampler: str,
+    steps: int | None,
 ) -> tuple[AdaptationResults, AdaptationInfo]:
     layout, flat = posterior.flatten(guess)
     model = posterior.flat(layout)
@@ -166,7 +171,7 @@ def _tuned_cycle(
 @partial(compiled, static_argnames="steps")
 def _tuned_proposals(
     rng_key: PRNGKeyArray,
-    posterior: Posterior,
+    posterior: TreePosterior,
     centre: Centre | None,
     guess: tuple[PyTree, PyTree],
     *,
@@ -185,7 +190,7 @@ def _tuned_proposals(
         steps=steps,
         has_split=True,
     )
-    (move,) = (each for each in run.tuning.cycle.moves if isinstance(each, TwoStep))
+    (move,) = (each for each in run.tuning.cycle.moves if isinstance(each, TwoStepMove))
     rule = CentreRule(second.unflatten(move.guess), centre)
     position = layout.unflatten(_first_inside(run.states).position)
     state = two_step.init(position, TwoStepModel(*posterior, rule))  # type: ignore[call-arg]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxel.runtime._compile import compiled
+from jaxel.runtime.compiling._program import compiled
 
 LogDensity = Callable[[PyTree], Float[Array, ""]]
 

@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxel.inference.modes._ascent import Precision, Probes
 from jaxel.inference.modes._batches import Batches
 from jaxel.inference.modes._peaks import find_peaks
-from jaxel.kernels._metropolis import LogPrior, Posterior
+from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood._linalg import cholesky_and_inverse
-from jaxel.likelihood._matrices import matmul
-from jaxel.runtime._compile import compiled
-from jaxel.runtime._data_sets import lanes_in_turn
-from jaxel.runtime._meshes import on_any_mesh
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime.placement._data_sets import lanes_in_turn
+from jaxel.runtime.placement._meshes import on_any_mesh
 
 # By the bytes of a number. Second differences this short keep four digits, or in float32 two.
 PRECISIONS = {8: Precision(0.01, 1e-11), 4: Precision(0.2, 1e-4)}
@@ -70,13 +70,13 @@ def laplace(
         >>> print(f"{found.mode:.2f} {found.covariance[0, 0]:.2f}", found.is_found)
         4.00 2.00 True
     """
-    return _laplace(Posterior.of(moments, data, logprior_fn, **sampling), guess)
+    return _laplace(TreePosterior.of(moments, data, logprior_fn, **sampling), guess)
 
 
 @on_any_mesh
 @lanes_in_turn
 @compiled
-def _laplace(posterior: Posterior, guess: PyTree) -> Laplace:
+def _laplace(posterior: TreePosterior, guess: PyTree) -> Laplace:
     layout, flat = posterior.flatten(guess)
     precision, axes = PRECISIONS[flat.dtype.itemsize], jnp.eye(len(flat), dtype=flat.dtype)
 

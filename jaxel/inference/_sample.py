@@ -11,12 +11,12 @@ from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.diagnostics._diagnostics import MAX_R_HAT, MIN_ESS
 from jaxel.inference.modes._mass import is_covered
 from jaxel.inference.warmup._from_guess import run_from_guess, theta1_size
-from jaxel.kernels._metropolis import LogPrior, Posterior
+from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.likelihood._equation import Moments
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime._compile import compiled
-from jaxel.runtime._data_sets import lanes_in_turn
-from jaxel.runtime._meshes import on_any_mesh
+from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime.placement._data_sets import lanes_in_turn
+from jaxel.runtime.placement._meshes import on_any_mesh
 
 
 class Sample(NamedTuple):
@@ -74,7 +74,7 @@ def sample(
         >>> print(run.draws.shape, f"{run.draws.std():.1f}", run.converged)
         (8, 500) 1.3 True
     """
-    posterior = Posterior.of(moments, data, logprior_fn, **sampling)
+    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
     chains, draws = require_count("chains", chains), require_count("draws", draws)
     return _sample(as_key(rng_key), posterior, guess, chains=chains, draws=draws, sampler=sampler)
 
@@ -84,7 +84,7 @@ def sample(
 @partial(compiled, static_argnames=("chains", "draws", "sampler"))
 def _sample(
     rng_key: PRNGKeyArray,
-    posterior: Posterior,
+    posterior: TreePosterior,
     guess: PyTree,
     *,
     chains: int,

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._proposals import uniforms
 from jaxel.likelihood._likelihood import Likelihood, dual_at
-from jaxel.likelihood._newton import Dual, first_that_holds
-from jaxel.likelihood._status import BOUNDED, Status
+from jaxel.likelihood.dual._newton import Dual, first_that_holds
+from jaxel.likelihood.dual._status import BOUNDED, Status
 
 
 class Outcome(IntEnum):

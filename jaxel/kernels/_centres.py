@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxel.kernels._proposals import Proposal
 from jaxel.likelihood._likelihood import Likelihood, dual_at, row_weights_of
 from jaxel.likelihood._mcele import conditional_estimate, parts_of
-from jaxel.likelihood._newton import Dual
-from jaxel.likelihood.designs._design import static
+from jaxel.likelihood.dual._newton import Dual
+from jaxel.runtime._arrays import static
 
 Centre = Callable[[Float[Array, " rows"], PyTree, PyTree], PyTree]  # (weights, data, theta1)
 

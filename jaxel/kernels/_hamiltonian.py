@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxel.runtime._functions import as_pytree
+from jaxel.runtime.compiling._functions import as_pytree
 
 
 class Hamiltonian(NamedTuple):

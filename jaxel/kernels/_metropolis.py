@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._algorithm import bound_algorithm
 from jaxel.kernels._proposals import subkey
-from jaxel.kernels.moves._move import Cycle, Kind, Model, State, step
+from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, step
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Flattened, Layout
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.runtime._functions import as_pytree
-from jaxel.runtime._meshes import on_any_mesh
+from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.placement._meshes import on_any_mesh
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -39,7 +39,7 @@ class MetropolisInfo(NamedTuple):
     outcome: Int[Array, " moves"]
 
 
-class Posterior(NamedTuple):
+class TreePosterior(NamedTuple):
     """A likelihood and a prior, of a parameter of any structure."""
 
     likelihood: Likelihood
@@ -48,7 +48,7 @@ class Posterior(NamedTuple):
     @classmethod
     def of(
         cls, moments: Moments, data: PyTree, logprior_fn: LogPrior | None, **sampling: Any
-    ) -> "Posterior":
+    ) -> "TreePosterior":
         if logprior_fn is not None and not callable(logprior_fn):
             raise ValueError(
                 f"`logprior_fn` is a {type(logprior_fn).__name__}: pass a function from the "
@@ -64,18 +64,18 @@ class Posterior(NamedTuple):
         dtype = jnp.result_type(*jax.tree.leaves((theta, self.likelihood.data)), float)
         return layout, layout.flatten(theta, jnp.promote_types(dtype, jnp.float32))
 
-    def flat(self, layout: Layout) -> Model:
+    def flat(self, layout: Layout) -> FlatPosterior:
         """The same posterior, of the flattened parameter."""
         moments, split = self.likelihood.moments, None
         if isinstance(moments, Split):
             parts = {"g": moments.g, "h": moments.h}
             split = Split(*(part and Flattened(part, layout, name) for name, part in parts.items()))  # type: ignore[arg-type]
         likelihood = replace(self.likelihood, moments=Flattened(moments, layout))
-        return Model(likelihood, Partial(_flat_logprior, self.logprior_fn, layout), split)
+        return FlatPosterior(likelihood, Partial(_flat_logprior, self.logprior_fn, layout), split)
 
 
 @on_any_mesh
-def init(position: PyTree, posterior: Posterior) -> MetropolisState:
+def init(position: PyTree, posterior: TreePosterior) -> MetropolisState:
     """The state at `position`. Outside the support its `logdensity` is `-inf`."""
     layout, flat = posterior.flatten(position)
     model = posterior.flat(layout)
@@ -85,16 +85,16 @@ def init(position: PyTree, posterior: Posterior) -> MetropolisState:
 
 @on_any_mesh
 def kernel(
-    rng_key: PRNGKeyArray, state: MetropolisState, posterior: Posterior, cycle: Cycle
+    rng_key: PRNGKeyArray, state: MetropolisState, posterior: TreePosterior, cycle: Cycle
 ) -> tuple[MetropolisState, MetropolisInfo]:
     layout, flat = posterior.flatten(state.position)
     model = posterior.flat(layout)
 
-    def move(state: State, index: Array) -> tuple[State, Array]:
+    def move(state: CycleState, index: Array) -> tuple[CycleState, Array]:
         state, record = step(model, cycle, subkey(rng_key, index), state, index)
         return state, record.outcome
 
-    start = State(flat, state.logdensity, unknown_centre(cycle, flat))
+    start = CycleState(flat, state.logdensity, unknown_centre(cycle, flat))
     end, outcomes = jax.lax.scan(move, start, jnp.arange(len(cycle.schedule)))
     info = MetropolisInfo(outcomes == Outcome.ACCEPTED, outcomes)
     return MetropolisState(layout.unflatten(end.position), end.logdensity), info
@@ -129,7 +129,7 @@ def metropolis(
         (True, (8,))
     """
     return bound_algorithm(
-        init, kernel, Posterior.of(moments, data, logprior_fn, **sampling), cycle
+        init, kernel, TreePosterior.of(moments, data, logprior_fn, **sampling), cycle
     )
 
 

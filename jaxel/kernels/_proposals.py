@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy import special
 
-from jaxel.likelihood._matrices import matmul
-from jaxel.runtime._functions import as_pytree
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime.compiling._functions import as_pytree
 
 # Up to here a whole number of degrees of freedom is drawn as a sum of exponentials, which is many
 # times faster than JAX's gamma sampler.

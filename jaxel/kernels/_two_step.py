@@ -13,11 +13,11 @@ from jaxel.kernels._centres import Centre, CentreRule, FirstStep, first_step, ov
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
 from jaxel.kernels._proposals import Proposal, subkey
 from jaxel.likelihood._equation import Moments, Split, as_floats
-from jaxel.likelihood._lanes import choose
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
-from jaxel.runtime._functions import as_pytree
-from jaxel.runtime._meshes import on_any_mesh
+from jaxel.likelihood.dual._lanes import choose
+from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.placement._meshes import on_any_mesh
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxel.likelihood._matrices import Dense, Matrix, beside
-from jaxel.likelihood._rows import as_column
-from jaxel.runtime._functions import as_pytree
+from jaxel.likelihood._columns import as_column
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Matrix, beside
+from jaxel.runtime.compiling._functions import as_pytree
 
 Moments = Callable[..., Any]  # (row, theta), or (row, theta1, theta2) for `h`
 

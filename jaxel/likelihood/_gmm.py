@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood._matrices import matmul, summed_over_rows
+from jaxel.likelihood.matrices._matrix import summed_over_rows
+from jaxel.likelihood.matrices._products import matmul
 
 # An eigenvalue of a correlation matrix within this many roundings of zero, for each row, is zero.
 ROUNDINGS = 100

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxel.likelihood._derivatives import Solution
-from jaxel.likelihood._dual import Problem
+from jaxel.likelihood._columns import aligned
 from jaxel.likelihood._equation import Equation, Moments, take_named
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at
-from jaxel.likelihood._rows import aligned
 from jaxel.likelihood.designs._clusters import Clusters
-from jaxel.likelihood.designs._design import sampling_design, static
 from jaxel.likelihood.designs._labels import label_codes
 from jaxel.likelihood.designs._padding import Padding
-from jaxel.likelihood.designs._step import array_module, as_reals, is_traced
-from jaxel.runtime._meshes import on_any_mesh
+from jaxel.likelihood.designs._sampling_design import sampling_design
+from jaxel.likelihood.designs._step import as_reals
+from jaxel.likelihood.dual._derivatives import Solution
+from jaxel.likelihood.dual._solver import Problem
+from jaxel.runtime._arrays import array_module, is_traced, static
+from jaxel.runtime.placement._meshes import on_any_mesh
 
 # Each batch compiles a solver of its own. So groups are padded to at most this many sizes, and a
 # further size must spare at least so many padded rows, and a third of them all.

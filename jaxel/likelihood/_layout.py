@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxel.likelihood._equation import Equation, is_list_of_numbers
-from jaxel.likelihood._matrices import Matrix
-from jaxel.likelihood.designs._design import static
+from jaxel.likelihood.matrices._matrix import Matrix
+from jaxel.runtime._arrays import static
 
 
 @jax.tree_util.register_static

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxel.likelihood._derivatives import Solution, log_ratio_of, solution_of
-from jaxel.likelihood._dual import Problem, maximise
+from jaxel.likelihood._columns import aligned
 from jaxel.likelihood._equation import Equation, Moments, as_equation, as_rows, take_named
-from jaxel.likelihood._matrices import MANY_ROWS, Dense, Tall
-from jaxel.likelihood._newton import Dual
-from jaxel.likelihood._rows import aligned
-from jaxel.likelihood.designs._design import SamplingDesign, sampling_design
-from jaxel.likelihood.designs._step import array_module, as_reals, on_device
-from jaxel.runtime._meshes import on_any_mesh
+from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
+from jaxel.likelihood.designs._step import as_reals
+from jaxel.likelihood.dual._derivatives import Solution, log_ratio_of, solution_of
+from jaxel.likelihood.dual._newton import Dual
+from jaxel.likelihood.dual._solver import Problem, maximise
+from jaxel.likelihood.matrices._dense import Dense, Tall
+from jaxel.likelihood.matrices._matrix import MANY_ROWS
+from jaxel.runtime._arrays import array_module, on_device
+from jaxel.runtime.placement._meshes import on_any_mesh
 
 
 @on_any_mesh

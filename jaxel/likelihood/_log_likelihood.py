@@ -6,11 +6,11 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from jaxel.likelihood._derivatives import Solution
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._grouped import GroupedLikelihood, grouped_likelihood
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood.designs._design import Blocks
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.dual._derivatives import Solution
 
 
 @jax.tree_util.register_dataclass

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxel.likelihood._equation import Equation, Moments, Split, as_equation, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood._matrices import matmul
-from jaxel.likelihood._newton import first_that_holds
-from jaxel.likelihood._status import Status
-from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._meshes import on_any_mesh
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.dual._newton import first_that_holds
+from jaxel.likelihood.dual._status import Status
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime.placement._meshes import on_any_mesh
 
 # A root leaves less than eps**0.5 of the moments' own size, and a maximum less than that to gain.
 SOLVED_POWER = 0.5

@@ -5,7 +5,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxel.likelihood._likelihood import Likelihood, padded
-from jaxel.runtime._placement import mesh
+from jaxel.runtime._devices import mesh
 
 
 def with_rows_spread(likelihood: Likelihood) -> Likelihood:

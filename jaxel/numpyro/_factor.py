@@ -16,10 +16,10 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_feasible, init_to_median
 
 from jaxel.inference.search._support import NoSupportError, dispersed, find_support
-from jaxel.likelihood._dual import Problem
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._grouped import StackedProblems, grouped_likelihood
 from jaxel.likelihood._likelihood import build_likelihood, problem_at
+from jaxel.likelihood.dual._solver import Problem
 from jaxel.numpyro._lanes import with_all_lanes
 
 # Starts that chains choose among.

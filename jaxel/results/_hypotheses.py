@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtr
 
-from jaxel.formulas._names import spelt_as
-from jaxel.formulas._text import listing
+from jaxel.formulas.syntax._names import spelt_as
+from jaxel.runtime._warnings import listing
 
 FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "log10", "sqrt")},

@@ -9,7 +9,6 @@ import pandas as pd
 from jax import tree_util
 
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
-from jaxel.results import _storage
 from jaxel.results._arviz import as_arviz
 from jaxel.results._coefficients import (
     Coefficients,
@@ -18,6 +17,7 @@ from jaxel.results._coefficients import (
     summarise_draws,
 )
 from jaxel.results._report import describe_rows
+from jaxel.results.files import _storage
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
 # The header places each mode by at most this many parameters.

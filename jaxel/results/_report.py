@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.results import _storage
+from jaxel.results.files import _storage
 
 _TABLE_STYLE: dict[str, Any] = {
     "max_rows": 60,

@@ -2,7 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterable
 from types import FrameType
+from typing import Any
 
 
 class JaxelWarning(UserWarning):
@@ -45,3 +47,14 @@ def warn(
     if notes is not None and message not in notes:
         notes.append(message)
     warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+def listing(values: Iterable[Any], limit: int = 5) -> str:
+    """The first few values, quoted, for a message."""
+    shown = [repr(value)[:60] for value in values]
+    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more
+
+
+def count_rows(count: int) -> str:
+    return f"{count:,} row" + ("" if count == 1 else "s")

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 import jaxel
 from jaxel.driver import _segments
-from jaxel.runtime import _placement
 from jaxel.runtime._arguments import as_key
+from jaxel.runtime.placement import _chunks as _placement
 
 LOGLIK = jaxel.log_likelihood(jaxel.equations.mean(), np.array([1.0, 2.0, 3.0, 4.0, 10.0]))
 walk = blackjax.additive_step_random_walk.normal_random_walk

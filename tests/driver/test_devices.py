@@ -12,7 +12,7 @@ from answers.monte_carlo import LIMIT
 
 import jaxel
 from jaxel import equations, proposals
-from jaxel.results import _storage
+from jaxel.results.files import _storage
 
 RUN = """
 import json, numpy as np, jaxel
@@ -40,7 +40,8 @@ def test_chains_and_rows_shard_over_three_devices(fresh_process, on_one_device):
     rows = """
 from jax.sharding import Mesh, PartitionSpec
 from jaxel.analysis.pipeline import _run
-from jaxel.runtime import _memory, _placement
+from jaxel.runtime.placement import _memory
+from jaxel.runtime.placement import _chunks as _placement
 
 G = np.random.default_rng(0).normal(size=(6, 20, 2))
 each = PartitionSpec("chains")
@@ -115,7 +116,7 @@ def test_two_processes_give_the_draws_of_one_and_share_the_firsts_checkpoint(
         start = f"""import jaxel
 jax.distributed.initialize({address!r}, 2, {number}, coordinator_bind_address={address!r})
 assert jax.device_count() == 2 * jax.local_device_count()
-from jaxel.analysis.pipeline._checkpoint import _read
+from jaxel.analysis.pipeline.checkpoints._checkpoint import _read
 assert _read({str(tmp_path / str(number))!r}) == dict(steps=7)
 assert _read({str(tmp_path / str(1 - number))!r}) is None"""
         return fresh_process(

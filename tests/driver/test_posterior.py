@@ -14,11 +14,12 @@ from scipy import optimize, special
 import jaxel
 from jaxel.driver import _posterior, _segments
 from jaxel.driver._plan import plan_of, superchains_of
-from jaxel.driver._posterior import PosteriorTarget, RunOptions, sample_posteriors
-from jaxel.driver._sampling import RunSize
-from jaxel.inference.search._modes import Mode
+from jaxel.driver._posterior import sample_posteriors
+from jaxel.driver._sampling import RunOptions, RunSize
+from jaxel.driver._setup import PosteriorTarget
+from jaxel.inference.search._mixture import Mode
 from jaxel.likelihood._likelihood import build_likelihood
-from jaxel.runtime import _placement
+from jaxel.runtime.placement import _chunks as _placement
 
 X = 2 + np.random.default_rng(0).exponential(2, size=12)
 GRID = midpoints(-(X.max() ** 0.5), X.max() ** 0.5, 3000)

@@ -11,8 +11,8 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 import jaxel
 from jaxel import Status, equations
-from jaxel.equations._regression import INVERSE_LINKS, Regression, residuals
-from jaxel.likelihood._matrices import Factored
+from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation, residuals
+from jaxel.likelihood.matrices._factored import Factored
 
 RNG = np.random.default_rng(0)
 X = np.c_[np.ones(60), RNG.normal(size=60)]
@@ -139,7 +139,7 @@ def test_two_designs_are_never_taken_for_one():
 def test_with_an_offset_the_root_is_statsmodels_fit(link, family):
     data = DATA | {"y": 1.0 * (X[:, 1] / 4 + Y > 0.5)}
     expected = GLM(data["y"], X, family, offset=data["age"]).fit(tol=1e-14).params
-    moments = Regression(inverse_link=INVERSE_LINKS[link], offset="age")
+    moments = RegressionEquation(inverse_link=INVERSE_LINKS[link], offset="age")
     found = jaxel.mcele(None, moments, data, (), jnp.zeros(2))
     np.testing.assert_allclose(found.theta2, expected, atol=1e-7)
 

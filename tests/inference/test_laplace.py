@@ -10,7 +10,7 @@ from answers.quadrature import quantile_log_ratio
 from scipy import optimize
 
 import jaxel
-from jaxel.runtime import _data_sets
+from jaxel.runtime.placement import _data_sets
 
 X = np.random.default_rng(0).exponential(size=40)
 

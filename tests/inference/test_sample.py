@@ -10,7 +10,7 @@ from answers.quadrature import quantile_log_ratio
 import jaxel
 from jaxel.equations import mean, variance
 from jaxel.inference.diagnostics._diagnostics import diagnose
-from jaxel.runtime import _data_sets
+from jaxel.runtime.placement import _data_sets
 
 X = np.random.default_rng(0).normal(size=12)
 KEY = jax.random.key(0)

@@ -16,13 +16,13 @@ from scipy import stats
 
 import jaxel
 from jaxel.analysis.quantiles import _model, _moves
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Modes, mixture_of
-from jaxel.kernels.moves._move import Cycle, Kind, Model, State, step
+from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, step
 from jaxel.kernels.moves._screened import Screened
-from jaxel.kernels.moves._two_step import TwoStep
+from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.kernels.moves._walk import Walk
 
 Y = np.sort(np.random.default_rng(0).normal(size=8))
@@ -76,7 +76,7 @@ def p_value():
         patch.setattr(_moves, "MANY_COEFFICIENTS", 1)
         design, prior = read_design("y ~ 1", {"y": Y}, {}), dist.Normal(0, PRIOR_SD)
         (own,) = _model.quantile_models(design, TAUS, prior=prior).models
-    model = Model(own.likelihood, own.prior.logdensity, own.split)
+    model = FlatPosterior(own.likelihood, own.prior.logdensity, own.split)
     origin = np.asarray(own.reported(np.zeros(2)))
     slopes = np.asarray(own.reported(np.eye(2))) - origin
     starts = (exact_draws() - origin) @ np.linalg.inv(slopes)
@@ -91,7 +91,7 @@ def p_value():
     mixture = mixture_of(modes)
     screened = Screened.about(own.likelihood, centre)._replace(tries=np.uint32(8))  # one step
     general = Independence(), Walk(np.asarray(0.7)), screened, Trajectory.of(2)
-    moves = {move.kind: move for move in (*general, TwoStep.over(modes, 1), *own.moves)}
+    moves = {move.kind: move for move in (*general, TwoStepMove.over(modes, 1), *own.moves)}
     keys = jax.random.split(jax.random.key(0), STARTS)
 
     @jax.jit
@@ -109,7 +109,7 @@ def p_value():
 
         return jax.lax.map(one, (keys, states), batch_size=500)
 
-    states = State(starts, density(starts), np.full((STARTS, 1), np.nan))
+    states = CycleState(starts, density(starts), np.full((STARTS, 1), np.nan))
 
     def p_value(kind, weight):
         ends = moved(Weighed(moves[kind], weight), states, keys)

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 
 from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.regression._result import Regression
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 
 
 @pytest.fixture(autouse=True)

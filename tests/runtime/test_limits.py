@@ -2,7 +2,7 @@ import jax
 import pytest
 
 from jaxel.runtime import _limits
-from jaxel.runtime._device import default_device
+from jaxel.runtime._devices import default_device
 
 
 @pytest.fixture

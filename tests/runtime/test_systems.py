@@ -13,9 +13,10 @@ from dateutil import tz
 from numpyro.distributions import Normal
 
 import jaxel
-from jaxel.analysis.pipeline import _checkpoint
+from jaxel.analysis.pipeline.checkpoints import _checkpoint
 from jaxel.results._posterior import Posterior
-from jaxel.runtime import _memory, _placement
+from jaxel.runtime.placement import _chunks as _placement
+from jaxel.runtime.placement import _memory
 
 X = np.random.default_rng(0).normal(size=100)
 

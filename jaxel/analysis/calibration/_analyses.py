@@ -7,13 +7,13 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline._term_priors import chosen_prior
+from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
 from jaxel.equations._quantile import checked_levels
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.designs._design import Blocks
+from jaxel.likelihood.designs._blocks import Blocks
 
 # The options of each analysis that `calibrate` does not name itself.
 OPTIONS = {

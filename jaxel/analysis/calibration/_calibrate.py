@@ -9,12 +9,12 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.calibration._analyses import model_builder
 from jaxel.analysis.calibration._result import MAX_R_HAT, MIN_ESS, Calibration
-from jaxel.analysis.calibration._study import Outcome, Study
+from jaxel.analysis.calibration._study import Replicate, Study
 from jaxel.driver._sampling import RunOptions
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.designs._design import Blocks
+from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.runtime._arguments import require_count
-from jaxel.runtime._placement import analysis_scope
+from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._progress import progress_bar
 from jaxel.runtime._warnings import ConvergenceWarning, JaxelWarning, warn
 
@@ -92,13 +92,13 @@ def calibrate(
             outcomes += study.run(range(first, min(first + BATCH, datasets)))
             bar.update(len(outcomes) - bar.n)
     *arrays, notes, _ = zip(*outcomes, strict=True)
-    fields: dict = dict(zip(Outcome._fields, map(np.array, arrays), strict=False))
+    fields: dict = dict(zip(Replicate._fields, map(np.array, arrays), strict=False))
     result = Calibration(names=study.names, warned=np.array([*map(bool, notes)]), **fields)
     _warn_of_failures(result, outcomes)
     return result
 
 
-def _warn_of_failures(result: Calibration, outcomes: Sequence[Outcome]) -> None:
+def _warn_of_failures(result: Calibration, outcomes: Sequence[Replicate]) -> None:
     total = len(outcomes)
     if refusals := [each.refusal for each in outcomes if each.refusal]:
         warn(

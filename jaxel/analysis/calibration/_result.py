@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxel.results import _storage
-from jaxel.results._plot_style import COLOURS, DATA_COLOUR, new_axes, plain
 from jaxel.results._report import Report, tails_of
+from jaxel.results.files import _storage
+from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
 
 # Looser than for a single analysis, because the data sets' Monte Carlo errors average out.
 MAX_R_HAT = 1.05

@@ -22,7 +22,7 @@ from jaxel.runtime._arguments import as_key
 CHAINS, DRAWS = 4, 125
 
 
-class Outcome(NamedTuple):
+class Replicate(NamedTuple):
     """What is kept of one data set. Arrays have one entry a scalar, as in `Calibration`."""
 
     truths: np.ndarray
@@ -56,7 +56,7 @@ class Study:
     def names(self) -> list[str]:
         return _names_of(self.first)
 
-    def run(self, indices: Iterable[int]) -> list[Outcome]:
+    def run(self, indices: Iterable[int]) -> list[Replicate]:
         truths, ready, errors = {}, {}, {}
         for index in indices:
             generator = np.random.default_rng([*self.entropy, index])
@@ -81,11 +81,11 @@ class Study:
             if draws is None:
                 errors[index] = NoStartError()
 
-        def outcome(index: int) -> Outcome:
+        def outcome(index: int) -> Replicate:
             truth = self._flat(truths[index])
             if index in errors:
                 unknown: Any = [np.nan * truth] * 6
-                return Outcome(truth, *unknown)._replace(refusal=str(errors[index]))
+                return Replicate(truth, *unknown)._replace(refusal=str(errors[index]))
             pieces = enumerate(zip(ready[index], np.split(truth, len(ready[index])), strict=True))
             return _side_by_side(
                 [_outcome(*part[:2], lanes[index, number], own) for number, (part, own) in pieces]
@@ -135,17 +135,17 @@ def _names_of(models: list[Model]) -> list[str]:
     return [name for model in models for name in model.names]
 
 
-def _side_by_side(parts: list[Outcome]) -> Outcome:
+def _side_by_side(parts: list[Replicate]) -> Replicate:
     *arrays, failures, notes, _ = zip(*parts, strict=True)
     joined: Any = map(np.concatenate, arrays)
     distinct = dict.fromkeys(note for own in notes for note in own)
-    return Outcome(*joined)._replace(solver_failures=sum(failures), notes=list(distinct))
+    return Replicate(*joined)._replace(solver_failures=sum(failures), notes=list(distinct))
 
 
-def _outcome(model: Model, exploration: Exploration, draws: Draws, truth: np.ndarray) -> Outcome:
+def _outcome(model: Model, exploration: Exploration, draws: Draws, truth: np.ndarray) -> Replicate:
     fields = checked(model, exploration, draws)
     pooled = np.asarray(model.reported(draws.theta)).reshape(-1, len(truth))
-    return Outcome(
+    return Replicate(
         truth,
         (pooled < truth).mean(axis=0),
         pooled.mean(axis=0),

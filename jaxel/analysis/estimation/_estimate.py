@@ -8,23 +8,23 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxel.analysis.estimation._extended import plain_family
-from jaxel.analysis.estimation._formula_result import FormulaEstimate, working_rows
+from jaxel.analysis.estimation._formula_result import FormulaEstimate, arrays_to_save
 from jaxel.analysis.estimation._pooled_result import PooledEstimate
-from jaxel.analysis.estimation._profiles import Profiles, linear, profiles_of
+from jaxel.analysis.estimation._profiles import Profiles, linear_function, profiles_of
 from jaxel.analysis.estimation._result import Estimate
 from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline._overidentification import overidentification
 from jaxel.analysis.pipeline._run import model_fields
+from jaxel.analysis.pipeline.verdict._overidentification import overidentification
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import regression_model
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 from jaxel.inference.search._profile import describe_set
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._placement import analysis_scope
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import warn
 
@@ -92,7 +92,7 @@ def estimate(
             return PooledEstimate.of(model, family)
         fields = _fields(model, family, seed)
         fields["first_stage"] = None if design.Z is None else first_stage(model)
-        return FormulaEstimate(**fields, link=link, working=working_rows(model, blocks))
+        return FormulaEstimate(**fields, link=link, working=arrays_to_save(model, blocks))
 
 
 def _check_arguments(moments: Any, data: Any, guess: PyTree, link: str, **options: Any) -> None:
@@ -156,7 +156,7 @@ def _warn_of_weak_instruments(model: Model, profiles: Profiles) -> None:
         return
     for name, unit in zip(model.names, np.eye(len(model.names)), strict=True):
         if name not in model.design.instruments:
-            (pieces,) = profiles.sets([linear(unit)], LEVEL, False)
+            (pieces,) = profiles.sets([linear_function(unit)], LEVEL, False)
             if len(pieces) > 1 or np.isinf(pieces).any():
                 warn(
                     f"The instruments for {name} are weak: its {LEVEL:.0%} confidence set is "

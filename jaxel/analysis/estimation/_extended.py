@@ -11,9 +11,9 @@ from jaxtyping import Array
 from scipy.optimize import brentq
 
 from jaxel.inference.search._maximum import Maximum
-from jaxel.likelihood._families import FAMILIES
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.runtime._compile import compiled
+from jaxel.likelihood.dual._families import FAMILIES
+from jaxel.runtime.compiling._program import compiled
 
 
 class Extension:

@@ -11,12 +11,13 @@ from jaxel.analysis.estimation._profiles import Profiles
 from jaxel.analysis.estimation._result import Estimate
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model
-from jaxel.equations._regression import INVERSE_LINKS, Regression
+from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
 from jaxel.inference.search._modes import find_maximum
 from jaxel.likelihood._likelihood import Likelihood, padded
-from jaxel.likelihood.designs._design import Blocks, sampling_design
-from jaxel.results._delta_method import DeltaMethod
-from jaxel.results._storage import register
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._sampling_design import sampling_design
+from jaxel.results.effects._delta_method import DeltaMethod
+from jaxel.results.files._packing import register
 
 
 @register("formula_estimate")
@@ -44,7 +45,9 @@ class FormulaEstimate(Estimate, DeltaMethod):
         if self._known_profiles is None:
             data, design = self.working["data"], self.working["sampling"]
             offset = "offset" if "offset" in data else None
-            moments = Regression("x", "y", "z", "z", INVERSE_LINKS[self.link], offset=offset)
+            moments = RegressionEquation(
+                "x", "y", "z", "z", INVERSE_LINKS[self.link], offset=offset
+            )
             sampling = sampling_design(len(data["y"]), family=plain_family(self.family), **design)
             coordinates = AffineCoordinates.of(self.working["shift"], self.working["matrix"])
             top, generator = coordinates.flatten(self.theta), np.random.default_rng(0)
@@ -54,7 +57,7 @@ class FormulaEstimate(Estimate, DeltaMethod):
         return self._known_profiles
 
 
-def working_rows(model: Model, blocks: Blocks | None) -> dict[str, Any]:
+def arrays_to_save(model: Model, blocks: Blocks | None) -> dict[str, Any]:
     """The arrays from which a loaded estimate builds its likelihood again."""
     assert model.design is not None and isinstance(model.coordinates, AffineCoordinates)
     return {

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.analysis.estimation._profiles import Profiles, linear
+from jaxel.analysis.estimation._profiles import Profiles, linear_function
 from jaxel.analysis.estimation._simultaneous import threshold_of
-from jaxel.results._plot_style import COLOURS, legend_below, one_panel_each, plain
+from jaxel.results.plots._style import COLOURS, legend_below, one_panel_each, plain
 
 # A plotted profile has up to this many points a side, out to this many times the threshold.
 CURVE_POINTS = 60
@@ -17,7 +17,7 @@ CURVE_DEPTH = 2.0
 def plot_profiles(profiles: Profiles, table: pd.DataFrame, level: float, ax: Any) -> Any:
     threshold, axes = threshold_of(level), one_panel_each(len(table), ax)
     for ax, (name, row), unit in zip(axes, table.iterrows(), np.eye(len(table)), strict=True):
-        values, rises = profiles.curve(linear(unit), CURVE_DEPTH * threshold, CURVE_POINTS)
+        values, rises = profiles.curve(linear_function(unit), CURVE_DEPTH * threshold, CURVE_POINTS)
         ax.plot(values, rises, color=COLOURS[0], label="profile")
         normal = ((values - row["estimate"]) / row["se"]) ** 2
         ax.plot(values, normal, color=COLOURS[2], ls=":", label="normal")

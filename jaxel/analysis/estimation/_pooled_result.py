@@ -10,7 +10,7 @@ from jaxel.analysis.estimation._extended import plain_family
 from jaxel.analysis.estimation._formula_result import FormulaEstimate
 from jaxel.analysis.estimation._profiles import DIFFERENCE_STEP, Profiles
 from jaxel.analysis.estimation._ratio_tests import RatioTest
-from jaxel.analysis.estimation._restricted import Restrictions
+from jaxel.analysis.estimation._restricted import LinearHypothesis
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._run import model_fields
 from jaxel.analysis.pooling._across import likelihood_of
@@ -24,7 +24,7 @@ from jaxel.inference.search._profile import NO_LIMITS, Function, Limits
 from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.designs._clusters import Clusters
-from jaxel.results._storage import register
+from jaxel.results.files._packing import register
 from jaxel.results.groups._result import PooledResult
 from jaxel.runtime._warnings import warn
 
@@ -118,7 +118,7 @@ class PooledEstimate(PooledResult, FormulaEstimate):
         table = super().tests([f"`{name}` = 0" for name in self.encoder.columns])
         return table.rename(index=lambda label: label.replace("`", ""))
 
-    def _test(self, restrictions: Restrictions) -> RatioTest:
+    def _test(self, restrictions: LinearHypothesis) -> RatioTest:
         if restrictions.matrix[:, len(self.encoder.columns) :].any():
             raise ValueError(
                 "An sd or a correlation is bounded, so the χ² test does not hold for it. See "

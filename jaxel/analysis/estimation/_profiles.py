@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxel.analysis.estimation._extended import Extension
-from jaxel.analysis.estimation._restricted import Restrictions, restricted_height
+from jaxel.analysis.estimation._restricted import LinearHypothesis, restricted_height
 from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model, explained
@@ -22,8 +22,8 @@ from jaxel.inference.search._profile import NO_LIMITS, Function, Limits, Profile
 from jaxel.likelihood._likelihood import padded
 from jaxel.results._hypotheses import Hypothesis
 from jaxel.runtime._arguments import generator_of
-from jaxel.runtime._compile import compiled
 from jaxel.runtime._warnings import warn
+from jaxel.runtime.compiling._program import compiled
 
 # Half a central difference, in standard errors.
 DIFFERENCE_STEP = 1e-5
@@ -78,7 +78,7 @@ class Profiles:
             values = centre + self.extension.stretch(2 * falls) * (values - centre)
         return np.array([values, 2 * falls])
 
-    def statistic(self, restrictions: Restrictions) -> float:
+    def statistic(self, restrictions: LinearHypothesis) -> float:
         """The rise under independent restrictions."""
         others, maximum = self.others, self._restarted()
         matrix = restrictions.matrix @ self.matrix
@@ -86,7 +86,7 @@ class Profiles:
 
         def rise(share: float) -> float:
             nearer = values + (1 - share) * (matrix @ maximum.top - values)
-            height = restricted_height(maximum, Restrictions(matrix, nearer), others)
+            height = restricted_height(maximum, LinearHypothesis(matrix, nearer), others)
             return max(2 * (maximum.height - height), 0.0)
 
         return self.extension.rise(rise) if self.extension else rise(1.0)
@@ -94,7 +94,7 @@ class Profiles:
     def extended_statistic(self, point: Vector) -> float:
         """Extended EL's `-2 log R` where every scalar has a given value."""
         assert self.extension is not None
-        return self.extension.least + self.statistic(Restrictions(np.eye(len(point)), point))
+        return self.extension.least + self.statistic(LinearHypothesis(np.eye(len(point)), point))
 
     def _profile(self, function: Function, stretch: float) -> Profile:
         top = self.maximum.top
@@ -149,14 +149,14 @@ def pieces_around(
     return np.array(nearest).T
 
 
-def linear(coefficients: Vector, constant: float = 0.0) -> Function:
+def linear_function(coefficients: Vector, constant: float = 0.0) -> Function:
     return lambda scalars: (coefficients @ scalars + constant, coefficients)
 
 
 def function_of(hypothesis: Hypothesis, root: np.ndarray) -> Function:
     """Its slope is exact if it is linear, and else a difference. `root` is `Profiles.root`."""
     with suppress(ValueError):
-        return linear(*hypothesis.linear())
+        return linear_function(*hypothesis.linear())
     errors = np.linalg.norm(root, axis=1)
 
     def value_and_slope(scalars: Vector) -> tuple[float, Vector]:

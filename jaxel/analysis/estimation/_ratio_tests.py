@@ -11,20 +11,22 @@ from scipy.special import fdtrc
 from jaxel.analysis.estimation._extended import plain_family
 from jaxel.analysis.estimation._profiles import profiles_of
 from jaxel.analysis.moments._model import moment_model
-from jaxel.analysis.pipeline._inputs import checked_likelihood
-from jaxel.analysis.pipeline._overidentification import chi2_tail
-from jaxel.likelihood._dual import maximise
+from jaxel.analysis.pipeline.inputs._moments import checked_likelihood
+from jaxel.analysis.pipeline.verdict._overidentification import chi2_tail
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood._likelihood import Likelihood, dual_at
-from jaxel.likelihood._matrices import Dense
-from jaxel.likelihood._newton import Dual
-from jaxel.likelihood._status import Status
-from jaxel.likelihood.designs._design import Blocks, SamplingDesign, sampling_design
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
+from jaxel.likelihood.dual._newton import Dual
+from jaxel.likelihood.dual._solver import maximise
+from jaxel.likelihood.dual._status import Status
+from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime._arguments import generator_of, require_count
-from jaxel.runtime._compile import compiled
-from jaxel.runtime._placement import analysis_scope, chunk_size, map_chains
+from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime.placement._chunks import chunk_size, map_chains
 
 CALIBRATIONS = "chi2", "f", "bartlett", "bootstrap"
 # Counts of resampled rows held at once: 128 MB.

@@ -23,14 +23,14 @@ MAX_STEPS = 200
 VAST_STATISTIC, VAST_RETRIES = 1600.0, 3
 
 
-class Restrictions(NamedTuple):
+class LinearHypothesis(NamedTuple):
     """The hypothesis `matrix @ theta = values`."""
 
     matrix: np.ndarray
     values: Vector
 
 
-def read_restrictions(hypothesis: str | Sequence[str], names: Sequence[str]) -> Restrictions:
+def read_restrictions(hypothesis: str | Sequence[str], names: Sequence[str]) -> LinearHypothesis:
     """The independent restrictions of one joint hypothesis. An expression alone is set to zero."""
     texts: list[Any] = list(hypothesis) if isinstance(hypothesis, list | tuple) else [hypothesis]
     matrix, values = np.zeros((len(texts), len(names))), np.zeros(len(texts))
@@ -45,7 +45,7 @@ def read_restrictions(hypothesis: str | Sequence[str], names: Sequence[str]) -> 
     return _independent(matrix, values, texts)
 
 
-def _independent(matrix: np.ndarray, values: Vector, texts: Sequence) -> Restrictions:
+def _independent(matrix: np.ndarray, values: Vector, texts: Sequence) -> LinearHypothesis:
     """Without the restrictions that follow from earlier ones. Refuses those that contradict."""
     units = np.abs(matrix).max(axis=0, initial=0)
     scaled = matrix / np.where(units > 0, units, 1)
@@ -66,11 +66,11 @@ def _independent(matrix: np.ndarray, values: Vector, texts: Sequence) -> Restric
         raise ValueError(
             f"The hypothesis {list(texts)} restricts no parameter. Write one such as 'a = 0'."
         )
-    return Restrictions(matrix[kept], values[kept])
+    return LinearHypothesis(matrix[kept], values[kept])
 
 
 def restricted_height(
-    maximum: Maximum, restrictions: Restrictions, others: Sequence[PointAndHeight]
+    maximum: Maximum, restrictions: LinearHypothesis, others: Sequence[PointAndHeight]
 ) -> float:
     """The highest log ratio under independent restrictions; `-inf` outside the support.
 

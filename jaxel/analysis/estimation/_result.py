@@ -17,21 +17,21 @@ from jaxel.analysis.estimation._profiles import (
     Profiles,
     entry_of,
     function_of,
-    linear,
+    linear_function,
     pieces_around,
 )
 from jaxel.analysis.estimation._ratio_tests import RatioTest
-from jaxel.analysis.estimation._restricted import Restrictions, read_restrictions
+from jaxel.analysis.estimation._restricted import LinearHypothesis, read_restrictions
 from jaxel.analysis.estimation._simultaneous import LargestStatistic
-from jaxel.analysis.pipeline._inputs import names_of
-from jaxel.analysis.pipeline._overidentification import chi2_tail
-from jaxel.analysis.pipeline._tracing import traced
+from jaxel.analysis.pipeline.inputs._moments import names_of
+from jaxel.analysis.pipeline.inputs._tracing import traced
+from jaxel.analysis.pipeline.verdict._overidentification import chi2_tail
 from jaxel.likelihood._layout import Layout
 from jaxel.results._coefficients import exponentiated
 from jaxel.results._hypotheses import parse
 from jaxel.results._report import Report, describe_overidentification, describe_rows
-from jaxel.results._storage import register
-from jaxel.runtime._placement import analysis_scope
+from jaxel.results.files._packing import register
+from jaxel.runtime._devices import analysis_scope
 
 FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "extended": "extended "}
 
@@ -152,7 +152,7 @@ class Estimate(Report):
         names = self._names()
         if hypotheses is None:
             labels = [f"{name} = 0" for name in names]
-            family = [Restrictions(row[None], np.zeros(1)) for row in np.eye(len(names))]
+            family = [LinearHypothesis(row[None], np.zeros(1)) for row in np.eye(len(names))]
         else:
             hypotheses = _listed(hypotheses)
             family = [read_restrictions(each, names) for each in hypotheses]
@@ -214,7 +214,7 @@ class Estimate(Report):
             )
         return self._known_profiles
 
-    def _test(self, restrictions: Restrictions) -> RatioTest:
+    def _test(self, restrictions: LinearHypothesis) -> RatioTest:
         with analysis_scope():
             statistic, df = self._profiles().statistic(restrictions), len(restrictions.values)
         return RatioTest(statistic, df, chi2_tail(statistic, df), "chi2")
@@ -226,7 +226,7 @@ class Estimate(Report):
         with analysis_scope():
             if function is None:
                 if (key := (level, bool(simultaneous))) not in self.known_sets:
-                    entries = [linear(row) for row in np.eye(len(self._flat))]
+                    entries = [linear_function(row) for row in np.eye(len(self._flat))]
                     self.known_sets[key] = self._profiles().sets(entries, level, simultaneous)
                 return self._layout, self._names(), self._flat, self.known_sets[key]
             function = traced(function, self.theta)

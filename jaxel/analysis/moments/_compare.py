@@ -9,11 +9,11 @@ from scipy.special import softmax
 
 from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.moments._shared_equations import with_all_equations
-from jaxel.analysis.pipeline._fingerprint import column_digests
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline._row_types import example_row
-from jaxel.results._formula_result import FormulaResult
-from jaxel.runtime._placement import analysis_scope
+from jaxel.analysis.pipeline.evidence._fingerprint import column_digests
+from jaxel.analysis.pipeline.inputs._row_types import example_row
+from jaxel.results.effects._formula_result import FormulaResult
+from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._warnings import warn
 
 

@@ -9,10 +9,10 @@ from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.moments._result import Fit
 from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.driver._posterior import RunOptions
+from jaxel.driver._sampling import RunOptions
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._placement import analysis_scope
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxel.analysis.pipeline._inputs import checked_likelihood, names_of
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline._priors import FLAT, read_prior
+from jaxel.analysis.pipeline.inputs._moments import checked_likelihood, names_of
+from jaxel.analysis.pipeline.priors._prior import FLAT, read_prior
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Flattened
-from jaxel.likelihood.designs._design import Blocks
+from jaxel.likelihood.designs._blocks import Blocks
 
 
 def moment_model(

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxel.analysis.pipeline._evidence import Density, Evidence, estimate_evidence
+from jaxel.analysis.pipeline.evidence._evidence import Density, Evidence, estimate_evidence
 from jaxel.results._posterior import Posterior
-from jaxel.results._posterior_plots import plot_marginals, plot_with_arviz
 from jaxel.results._report import describe_overidentification
-from jaxel.results._storage import register
-from jaxel.results._weights_plot import plot_weights
+from jaxel.results.files._packing import register
+from jaxel.results.plots._posterior import plot_marginals, plot_with_arviz
+from jaxel.results.plots._weights import plot_weights
 
 
 @dataclass(kw_only=True, eq=False)

@@ -10,21 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxel.analysis.pipeline._evidence import IMPROPER, Evidence, estimate_evidence
-from jaxel.analysis.pipeline._fingerprint import multipliers_of
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.analysis.pipeline._sampling_checks import check_sampling_design
-from jaxel.driver._posterior import RunOptions
+from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
+from jaxel.analysis.pipeline.evidence._evidence import IMPROPER, Evidence, estimate_evidence
+from jaxel.analysis.pipeline.evidence._fingerprint import multipliers_of
+from jaxel.driver._sampling import RunOptions
 from jaxel.equations._quantile import Quantile
-from jaxel.formulas._design import Design
-from jaxel.formulas._options import row_weights
-from jaxel.formulas._text import listing
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._row_options import row_weights
 from jaxel.inference.search._support import NoSupportError
 from jaxel.likelihood._layout import Flattened
 from jaxel.results._posterior import Posterior
-from jaxel.runtime._placement import analysis_scope
-from jaxel.runtime._warnings import JaxelWarning, warn
+from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime._warnings import JaxelWarning, listing, warn
 
 # A unit column this close to the span of others adds no equation to theirs.
 SAME_SPAN = 1e-6
@@ -81,7 +80,7 @@ _BY_HAND = (
 )
 
 
-def _exogenous(design: Design) -> dict[str, np.ndarray]:
+def _exogenous(design: RegressionDesign) -> dict[str, np.ndarray]:
     matrix = design.X if design.Z is None else design.Z
     return dict(zip(design.instruments or design.columns, matrix.T, strict=True))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxel.likelihood._layout import Layout
-from jaxel.results._storage import register
+from jaxel.results.files._packing import register
 
 
 @jax.tree_util.register_dataclass

@@ -11,18 +11,18 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
-from jaxel.analysis.pipeline._priors import FLAT, Prior
-from jaxel.driver._posterior import NoStartError
-from jaxel.formulas._formula import Design
-from jaxel.formulas._text import listing
+from jaxel.analysis.pipeline.priors._prior import FLAT, Prior
+from jaxel.driver._sampling import NoStartError
+from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.search._maximum import UnidentifiedError
 from jaxel.inference.search._modes import Exploration, explore
 from jaxel.inference.search._support import NoSupportError, ScaledPoint
 from jaxel.kernels.moves._move import Move
-from jaxel.likelihood._condensed import Condensed
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.results.groups._groups import Groups
+from jaxel.runtime._warnings import listing
 
 
 class Classical(NamedTuple):
@@ -51,7 +51,7 @@ class Model:
     first: int = 0
     estimate: ScaledPoint | np.ndarray | None = None  # at the likelihood's maximum, or near it
     classical: Classical | None = None
-    design: Design | None = None
+    design: RegressionDesign | None = None
     terms: list[str] | None = None  # of each level, if they are more than the design's columns
     correlations: tuple[int, ...] = ()  # scalars whose standard errors say nothing near ±1
     groups: Groups | None = None  # whose effects are partially pooled

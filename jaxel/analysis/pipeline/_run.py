@@ -8,25 +8,27 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from jaxel.analysis.pipeline._checkpoint import checkpoint_of
-from jaxel.analysis.pipeline._design_checks import row_weights
-from jaxel.analysis.pipeline._evidence import Density
-from jaxel.analysis.pipeline._far_mass import check_tails
-from jaxel.analysis.pipeline._fingerprint import fingerprint_of
 from jaxel.analysis.pipeline._model import Model, explained
-from jaxel.analysis.pipeline._overidentification import overidentification
-from jaxel.analysis.pipeline._sampling_checks import check_prior_suits_family, warn_if_prior_swamps
 from jaxel.analysis.pipeline._shortcuts import bounds_of, merged_rows
-from jaxel.analysis.pipeline._unidentified import estimate_of, warn_of_unidentified
-from jaxel.analysis.pipeline._verdict import check_after
-from jaxel.driver._posterior import Draws, PosteriorTarget, RunOptions, sample_posteriors
+from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
+from jaxel.analysis.pipeline.checks._sampling import check_prior_suits_family, warn_if_prior_swamps
+from jaxel.analysis.pipeline.evidence._evidence import Density
+from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
+from jaxel.analysis.pipeline.verdict._far_mass import check_tails
+from jaxel.analysis.pipeline.verdict._overidentification import overidentification
+from jaxel.analysis.pipeline.verdict._unidentified import estimate_of, warn_of_unidentified
+from jaxel.analysis.pipeline.verdict._verdict import check_after
+from jaxel.driver._posterior import Draws, sample_posteriors
 from jaxel.driver._resuming import CheckpointFile
-from jaxel.formulas._formula import Design
+from jaxel.driver._sampling import RunOptions
+from jaxel.driver._setup import PosteriorTarget
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._row_options import row_weights
 from jaxel.inference.search._modes import Exploration
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.runtime._arguments import generator_of
-from jaxel.runtime._memory import outgrows_one_device
+from jaxel.runtime.placement._memory import outgrows_one_device
 
 
 def posteriors(
@@ -117,7 +119,7 @@ def checked(model: Model, exploration: Exploration, draws: Draws) -> dict[str, A
     }
 
 
-def design_fields(design: Design | None) -> dict[str, Any]:
+def design_fields(design: RegressionDesign | None) -> dict[str, Any]:
     if design is None:
         return {}
     return {
@@ -127,7 +129,7 @@ def design_fields(design: Design | None) -> dict[str, Any]:
     }
 
 
-def fitted_rows(design: Design) -> dict[str, Any]:
+def fitted_rows(design: RegressionDesign) -> dict[str, Any]:
     """The fields of every formula's result. A row that holds another's values is not shown."""
     own = ~design.is_stand_in if design.is_stand_in.any() else slice(None)
     return {

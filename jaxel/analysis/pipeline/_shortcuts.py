@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline._working_design import plain_rows
-from jaxel.equations._regression import Regression
+from jaxel.analysis.pipeline.inputs._working_design import plain_rows
+from jaxel.equations._regression import RegressionEquation
 from jaxel.inference.search._modes import Exploration
-from jaxel.likelihood._bounds import Bounds
 from jaxel.likelihood._likelihood import Likelihood, padded
-from jaxel.likelihood._preconditioned import is_worth_preconditioning, preconditioned
-from jaxel.likelihood._series import Series, series_of
-from jaxel.likelihood.designs._design import sampling_design
+from jaxel.likelihood.bounds._bracket import Bounds
+from jaxel.likelihood.bounds._preconditioned import is_worth_preconditioning, preconditioned
+from jaxel.likelihood.bounds._series import Series, series_of
+from jaxel.likelihood.designs._sampling_design import sampling_design
 
 # A series needs so many rows to be narrow, and with more terms its coefficients are too many.
 SERIES_ROWS, SERIES_TERMS = 20_000, 12
@@ -64,7 +64,7 @@ def bounds_of(model: Model, exploration: Exploration) -> Bounds | None:
 def _series(model: Model, exploration: Exploration) -> Series | None:
     data, sampling = model.likelihood.data, model.likelihood.sampling
     moments = model.likelihood.moments
-    if not isinstance(moments, Regression) or moments.inverse_link or moments.offset:
+    if not isinstance(moments, RegressionEquation) or moments.inverse_link or moments.offset:
         return None
     if sampling.rows < SERIES_ROWS or model.equations > SERIES_TERMS or model.design is None:
         return None

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
-from jaxel.analysis.pipeline._design_checks import check_groups, check_response
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline._sampling_checks import COMFORTABLE_UNITS
-from jaxel.analysis.pipeline._term_priors import WEAK_DF, WeakPrior
-from jaxel.analysis.pipeline._working_design import users_rows, working_design
+from jaxel.analysis.pipeline.checks._regression import check_groups, check_response
+from jaxel.analysis.pipeline.checks._sampling import COMFORTABLE_UNITS
+from jaxel.analysis.pipeline.inputs._working_design import users_rows, working_design
+from jaxel.analysis.pipeline.priors._by_term import WEAK_DF, WeakPrior
 from jaxel.analysis.pooling._coordinates import (
     RESIDUAL,
     PooledCoordinates,
@@ -23,15 +23,15 @@ from jaxel.analysis.pooling._gaussian_fit import maximum_likelihood, off_the_edg
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
 from jaxel.analysis.pooling._prior import PooledPrior
 from jaxel.equations._mixed_model import MixedScores
-from jaxel.formulas._design import Design
-from jaxel.formulas._options import is_nested, row_counts
-from jaxel.formulas._text import listing
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._row_options import is_nested, row_counts
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._design import Blocks, sampling_design
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.groups._groups import Groups
-from jaxel.runtime._memory import require_memory
-from jaxel.runtime._warnings import warn
+from jaxel.runtime._warnings import listing, warn
+from jaxel.runtime.placement._memory import require_memory
 
 # Below this share of the whole spread, the cross-products keep too few digits of the residual sd.
 LEAST_RESIDUAL = 1e-4
@@ -45,7 +45,7 @@ TOO_ALIKE = 6.0
 
 
 def across_groups(
-    design: Design, *, link: str, prior: Any, family: str, blocks: Blocks | None
+    design: RegressionDesign, *, link: str, prior: Any, family: str, blocks: Blocks | None
 ) -> Model:
     """The arguments are `regression`'s. Call it inside a float64 scope."""
     notes, groupings = list(design.notes), design.groupings
@@ -131,7 +131,7 @@ def likelihood_of(
     return Likelihood(scores, data, sampling_design(len(units), family=family, clusters=clusters))
 
 
-def _require_linear(design: Design, link: str, blocks: Blocks | None) -> None:
+def _require_linear(design: RegressionDesign, link: str, blocks: Blocks | None) -> None:
     name = design.groupings[0].name
     if link != "identity":
         raise ValueError(
@@ -146,7 +146,7 @@ def _require_linear(design: Design, link: str, blocks: Blocks | None) -> None:
         )
 
 
-def _units(design: Design, equations: int, notes: list[str]) -> np.ndarray:
+def _units(design: RegressionDesign, equations: int, notes: list[str]) -> np.ndarray:
     """Each row's independent unit: its outermost group, or the cluster in which that lies."""
     outer, clusters = design.groupings[0], design.extras.get("clusters")
     if clusters is not None and not is_nested(outer.codes, clusters):
@@ -172,7 +172,7 @@ def _units(design: Design, equations: int, notes: list[str]) -> np.ndarray:
     return units
 
 
-def _cross_products(design: Design, columns: np.ndarray) -> dict[str, np.ndarray]:
+def _cross_products(design: RegressionDesign, columns: np.ndarray) -> dict[str, np.ndarray]:
     """The data of `MixedScores`."""
     *outer, inner = design.groupings
     count, width = len(inner.labels), columns.shape[1]
@@ -193,7 +193,9 @@ def _cross_products(design: Design, columns: np.ndarray) -> dict[str, np.ndarray
     return {"products": products, "size": size, "heads": heads, "place": np.arange(count)}
 
 
-def _require_spread_within(design: Design, data: dict[str, np.ndarray], log_sd: float) -> None:
+def _require_spread_within(
+    design: RegressionDesign, data: dict[str, np.ndarray], log_sd: float
+) -> None:
     inner = design.groupings[-1]
     if data["size"].max() <= 1:
         raise ValueError(
@@ -208,7 +210,11 @@ def _require_spread_within(design: Design, data: dict[str, np.ndarray], log_sd: 
 
 
 def _check_spreads(
-    design: Design, scores: MixedScores, names: list[str], moments: np.ndarray, notes: list[str]
+    design: RegressionDesign,
+    scores: MixedScores,
+    names: list[str],
+    moments: np.ndarray,
+    notes: list[str],
 ) -> None:
     """From the units' moments for each sd and correlation, at the Gaussian fit."""
     for spread, name, own in zip(spreads_of(scores.blocks), names, moments, strict=False):
@@ -232,7 +238,7 @@ def _check_spreads(
         )
 
 
-def _own_fits(design: Design, residuals: np.ndarray) -> list[np.ndarray]:
+def _own_fits(design: RegressionDesign, residuals: np.ndarray) -> list[np.ndarray]:
     """Each group's least-squares effects, from what the outer ones leave; NaN where it has none."""
     counts, fits = row_counts(design.extras, len(residuals)), []
     for grouping in design.groupings:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
-from jaxel.equations._mixed_model import Blocks, count_spreads, roots_of, times
-from jaxel.formulas._groups import Grouping
-from jaxel.likelihood.designs._step import array_module, static
+from jaxel.equations._mixed_model import EffectBlocks, count_spreads, roots_of, times
+from jaxel.formulas.design._groups import Grouping
+from jaxel.runtime._arrays import array_module, static
 
 RESIDUAL = "sd(residual)"
 
@@ -30,7 +30,7 @@ class Spread(NamedTuple):
         return self.row == self.column
 
 
-def spreads_of(blocks: Blocks) -> Iterator[Spread]:
+def spreads_of(blocks: EffectBlocks) -> Iterator[Spread]:
     """In the order of the working coordinates, which is also that of the summary."""
     for factor, sizes in enumerate(blocks):
         for size, end in zip(sizes, accumulate(sizes), strict=True):
@@ -39,7 +39,7 @@ def spreads_of(blocks: Blocks) -> Iterator[Spread]:
             yield from (Spread(factor, i, j, block) for i in block for j in range(block.start, i))
 
 
-def sds_and_angles(blocks: Blocks, roots: Sequence[np.ndarray]) -> np.ndarray:
+def sds_and_angles(blocks: EffectBlocks, roots: Sequence[np.ndarray]) -> np.ndarray:
     """The inverse of `roots_of`, for lower triangular roots whose columns may have either sign."""
     roots, values = [root * np.where(np.diag(root) < 0, -1, 1) for root in roots], []
     for factor, row, column, _ in spreads_of(blocks):
@@ -71,7 +71,7 @@ class PooledCoordinates:
     # For each factor: from working effects to the user's, in units of `scale`.
     bases: list[Float[np.ndarray, "effects effects"]]
     scale: Float[np.ndarray, ""]  # the response's working unit
-    blocks: Blocks = static(())
+    blocks: EffectBlocks = static(())
     has_residual: bool = static(True)
 
     @property

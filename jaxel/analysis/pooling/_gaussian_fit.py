@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from jaxel.analysis.pooling._coordinates import sds_and_angles, spreads_of
-from jaxel.equations._mixed_model import Blocks, MixedScores, outwards
+from jaxel.equations._mixed_model import EffectBlocks, MixedScores, outwards
 from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._gmm import whitener
 
@@ -23,7 +23,7 @@ ANGLE_SD = 0.7
 LEAST_ANGLE = 0.02
 
 
-def maximum_likelihood(blocks: Blocks, data: dict[str, np.ndarray]) -> np.ndarray:
+def maximum_likelihood(blocks: EffectBlocks, data: dict[str, np.ndarray]) -> np.ndarray:
     """The flat parameter of `MixedScores`. An sd may be 0, and a correlation ±1.
 
     As in lme4, the coefficients and the residual variance are profiled out.

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pooling._coordinates import spreads_of
-from jaxel.equations._mixed_model import Blocks, inwards, outwards, with_residual
-from jaxel.results._storage import register
+from jaxel.equations._mixed_model import EffectBlocks, inwards, outwards, with_residual
+from jaxel.results.files._packing import register
 from jaxel.results.groups._groups import Conditional
 
 
@@ -19,7 +19,7 @@ class LinearBayes:
 
     products: np.ndarray
     heads: np.ndarray
-    blocks: Blocks
+    blocks: EffectBlocks
     bases: list[np.ndarray]
     scale: float
     coefficients: AffineCoordinates

@@ -8,12 +8,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxel.analysis.pipeline._priors import FLAT, Prior, is_distribution, read_prior
-from jaxel.analysis.pipeline._term_priors import WeakPrior, term_prior
+from jaxel.analysis.pipeline.priors._by_term import WeakPrior, term_prior
+from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, is_distribution, read_prior
 from jaxel.analysis.pooling._coordinates import PooledCoordinates, spreads_of
-from jaxel.formulas._design import Design
-from jaxel.formulas._names import spelt_as
-from jaxel.formulas._text import listing
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.syntax._names import spelt_as
+from jaxel.runtime._warnings import listing
 
 # An sd's default prior is half a Student t with these degrees of freedom, and this many times the
 # residuals' spread as its scale. So it is proper, and nearly flat over all that the data allow.
@@ -48,7 +48,7 @@ class PooledPrior(NamedTuple):
 
     def read(
         self,
-        design: Design,
+        design: RegressionDesign,
         names: list[str],
         coordinates: PooledCoordinates,
         start: np.ndarray,

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxel.analysis.pipeline._censoring_checks import check_quantile_levels
-from jaxel.analysis.pipeline._design_checks import check_response, groups_of
-from jaxel.formulas._design import Design, informative_rows
-from jaxel.formulas._options import row_counts
-from jaxel.likelihood.designs._design import SamplingDesign
+from jaxel.analysis.pipeline.checks._censoring import check_quantile_levels
+from jaxel.analysis.pipeline.checks._regression import check_response, groups_of
+from jaxel.formulas.design._design import RegressionDesign, informative_rows
+from jaxel.formulas.frames._row_options import row_counts
+from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.runtime._warnings import warn
 
 # With fewer rows than this expected beyond a quantile, for each term, intervals under-cover.
@@ -27,7 +27,9 @@ class Ties(NamedTuple):
     jump: float  # of the equations at a fitted quantile, in standard errors; at most 0 if harmless
 
 
-def check_rows(design: Design, taus: np.ndarray, together: int, sampling: SamplingDesign) -> None:
+def check_rows(
+    design: RegressionDesign, taus: np.ndarray, together: int, sampling: SamplingDesign
+) -> None:
     """Each group needs a row below, above and between the quantiles that are fitted together."""
     if design.response_labels is not None:
         raise ValueError(
@@ -45,7 +47,7 @@ def check_rows(design: Design, taus: np.ndarray, together: int, sampling: Sampli
             )
 
 
-def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
+def warn_of_tails(design: RegressionDesign, taus: np.ndarray, notes: list[str]) -> None:
     tails = np.minimum(taus, 1 - taus).round(12)  # as 1 - 0.9 is a little under 0.1
     rows, wanted = row_counts(design.extras, len(design.y)).sum(), TAIL_ROWS * len(design.columns)
     if (is_thin := rows * tails < wanted).any():
@@ -68,7 +70,7 @@ def warn_of_tails(design: Design, taus: np.ndarray, notes: list[str]) -> None:
 
 
 def warn_of_vanishing_errors(
-    design: Design, residuals: np.ndarray, is_used: np.ndarray, notes: list[str]
+    design: RegressionDesign, residuals: np.ndarray, is_used: np.ndarray, notes: list[str]
 ) -> None:
     """Where the errors shrink to nothing as a term does, the few rows nearest 0 pin the intercept,
     and its posterior is never near normal, however many rows there are."""
@@ -92,7 +94,9 @@ def warn_of_vanishing_errors(
             return
 
 
-def warn_of_ties(design: Design, taus: np.ndarray, residuals: np.ndarray, notes: list[str]) -> Ties:
+def warn_of_ties(
+    design: RegressionDesign, taus: np.ndarray, residuals: np.ndarray, notes: list[str]
+) -> Ties:
     """Ties on a fitted quantile make its equations jump past zero."""
     counts = row_counts(design.extras, len(design.y)) * informative_rows(design)
     is_on_fit = np.abs(residuals) <= ON_FIT

@@ -8,7 +8,7 @@ from scipy.special import expit, ndtri
 
 from jaxel.equations._check_loss import weighted_quantile_fit
 from jaxel.likelihood.designs._padding import padded_size
-from jaxel.runtime._compile import compiled
+from jaxel.runtime.compiling._program import compiled
 
 # Residuals are clipped at this many of their scales, which moves no fit that stays well inside.
 CLIP = 1e3

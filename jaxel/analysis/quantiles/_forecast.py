@@ -11,7 +11,7 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._shortcuts import merged_rows
 from jaxel.driver._posterior import run_lengths
 from jaxel.likelihood.designs._padding import padded_size
-from jaxel.runtime._placement import is_accelerator, workers
+from jaxel.runtime._devices import is_accelerator, workers
 from jaxel.runtime._warnings import warn
 
 # Exact equations converge in `EXACT_STEPS · exp(GROWTH · departure)` steps of all chains, or more.

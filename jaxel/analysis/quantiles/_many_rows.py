@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from scipy.special import chdtri
 
-from jaxel.analysis.pipeline._working_design import plain_rows
+from jaxel.analysis.pipeline.inputs._working_design import plain_rows
 from jaxel.analysis.quantiles._working import WorkingRows
-from jaxel.formulas._design import Design
+from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.search._support import ScaledPoint
-from jaxel.likelihood._condensed import Condensed
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, padded
-from jaxel.likelihood.designs._design import sampling_design
+from jaxel.likelihood.bounds._condensed import Condensed
+from jaxel.likelihood.designs._sampling_design import sampling_design
 
 # With fewer rows the near ones are too large a share, and with more terms the moments too many.
 LEAST_ROWS, MOST_TERMS = 100_000, 12
@@ -40,7 +40,7 @@ class _Bin(NamedTuple):
 
 
 def condensed(
-    design: Design,
+    design: RegressionDesign,
     rows: WorkingRows,
     likelihood: Likelihood,
     levels: np.ndarray,

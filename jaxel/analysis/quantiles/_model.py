@@ -8,11 +8,11 @@ from jax.tree_util import Partial
 from scipy.linalg import block_diag
 from scipy.special import ndtri
 
-from jaxel.analysis.pipeline._classical import smooth_estimate, variance_of_mean
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline._priors import FLAT, Prior, is_distribution
-from jaxel.analysis.pipeline._term_priors import (
+from jaxel.analysis.pipeline.inputs._classical import smooth_estimate, variance_of_mean
+from jaxel.analysis.pipeline.inputs._working_design import users_rows
+from jaxel.analysis.pipeline.priors._by_term import (
     WEAK,
     WEAK_DF,
     Tied,
@@ -21,11 +21,10 @@ from jaxel.analysis.pipeline._term_priors import (
     is_stated,
     term_prior,
 )
-from jaxel.analysis.pipeline._working_design import users_rows
+from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, is_distribution
 from jaxel.analysis.quantiles._classical import densities, smoothed_fit
 from jaxel.analysis.quantiles._many_rows import condensed
 from jaxel.analysis.quantiles._moves import NormalLimit, exact_moves, smoothed_moves
-from jaxel.analysis.quantiles._pooled_model import within_groups
 from jaxel.analysis.quantiles._restrictions import (
     Restrictions,
     Sharing,
@@ -36,14 +35,15 @@ from jaxel.analysis.quantiles._restrictions import (
     uncrossed,
 )
 from jaxel.analysis.quantiles._working import WorkingRows, smoothing_rate, working_rows
+from jaxel.analysis.quantiles.pooled._model import within_groups
 from jaxel.equations._quantile import quantile
-from jaxel.formulas._design import Design
+from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._design import Blocks
+from jaxel.likelihood.designs._blocks import Blocks
 
 # Where no classical fit exists, the bandwidth of the equations that stand in falls from this many
 # scales, at which they are nearly linear, in so many steps.
@@ -57,7 +57,7 @@ class QuantileModels(NamedTuple):
 
 
 def quantile_models(
-    design: Design,
+    design: RegressionDesign,
     taus: np.ndarray,
     *,
     prior: Any = None,
@@ -109,7 +109,7 @@ def quantile_models(
 
 
 def _model(
-    design: Design,
+    design: RegressionDesign,
     rows: WorkingRows,
     taus: np.ndarray,
     prior: Any,
@@ -228,7 +228,7 @@ def _sandwich_root(jacobian: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return axes.T / np.maximum(sizes, 1e-9 * sizes[0])
 
 
-def _weak_prior(design: Design, rows: WorkingRows, taus: np.ndarray) -> WeakPrior:
+def _weak_prior(design: RegressionDesign, rows: WorkingRows, taus: np.ndarray) -> WeakPrior:
     """With instruments it is a Cauchy, which cancels the volume that controls add, as in `iv`."""
     # One row's standard error, were the errors normal.
     errors = np.sqrt(2 * np.pi * taus * (1 - taus)) * np.exp(ndtri(taus) ** 2 / 2)
@@ -251,7 +251,7 @@ def _spans_levels(prior: Any, terms: int) -> bool:
     )
 
 
-def _too_few_rows(design: Design, taus: np.ndarray) -> str:
+def _too_few_rows(design: RegressionDesign, taus: np.ndarray) -> str:
     return (
         f"{len(design.y)} rows may be too few, or too tied, to put rows between all {len(taus)} "
         f"fitted quantiles in every direction of the {len(design.columns)} terms: then use fewer "
@@ -259,7 +259,7 @@ def _too_few_rows(design: Design, taus: np.ndarray) -> str:
     )
 
 
-def _version_1(design: Design, taus: np.ndarray) -> AffineCoordinates:
+def _version_1(design: RegressionDesign, taus: np.ndarray) -> AffineCoordinates:
     """The coordinates of format 1's checkpoints, which were set by least squares."""
     sizes = np.abs(design.X).max(axis=0)
     triangle = np.linalg.qr(design.X / sizes, mode="r")

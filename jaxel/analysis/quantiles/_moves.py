@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxel.analysis.pipeline._working_design import plain_rows
+from jaxel.analysis.pipeline.inputs._working_design import plain_rows
 from jaxel.analysis.quantiles._working import WorkingRows
-from jaxel.formulas._design import Design
+from jaxel.formulas.design._design import RegressionDesign
 from jaxel.kernels.moves._bands import banded_force
 from jaxel.kernels.moves._hamiltonian import NearForce, Trajectory
 from jaxel.kernels.moves._levels import level_move
@@ -35,7 +35,9 @@ class NormalLimit(NamedTuple):
     variance: Float[np.ndarray, "equations equations"]  # of the mean moments
 
 
-def smoothed_moves(design: Design, rows: WorkingRows, limit: NormalLimit) -> tuple[Move, ...]:
+def smoothed_moves(
+    design: RegressionDesign, rows: WorkingRows, limit: NormalLimit
+) -> tuple[Move, ...]:
     assert rows.bandwidth is not None
     size, white = len(limit.point), whitener(limit.variance)
     if size < MANY_COEFFICIENTS:
@@ -52,7 +54,7 @@ def smoothed_moves(design: Design, rows: WorkingRows, limit: NormalLimit) -> tup
 
 
 def exact_moves(
-    design: Design,
+    design: RegressionDesign,
     rows: WorkingRows,
     limit: NormalLimit,
     logprior: Callable,

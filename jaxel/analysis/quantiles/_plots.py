@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxel.results._plot_style import (
+from jaxel.results.plots._style import (
     COLOURS,
     DATA_COLOUR,
     legend_below,

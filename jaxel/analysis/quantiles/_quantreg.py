@@ -11,21 +11,22 @@ from jaxtyping import Array, Float
 from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.analysis.pipeline._term_priors import chosen_prior
+from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.quantiles._forecast import refuse_slow_ties, warn_if_slow
 from jaxel.analysis.quantiles._model import quantile_models
-from jaxel.analysis.quantiles._pooled_result import PooledQuantiles, joined_levels
 from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.quantiles._score_test import Collection
+from jaxel.analysis.quantiles.pooled._result import PooledQuantiles, joined_levels
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import two_stage
-from jaxel.driver._posterior import RunOptions
+from jaxel.driver._sampling import RunOptions
 from jaxel.equations._quantile import checked_levels
-from jaxel.formulas._columns import is_labels
-from jaxel.formulas._formula import Design, read_design
-from jaxel.formulas._table import Table
-from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._placement import analysis_scope
+from jaxel.formulas._read import read_design
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._columns import is_labels
+from jaxel.formulas.frames._dataset import Dataset
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
 
@@ -184,18 +185,18 @@ def _least_squares(model: Model) -> np.ndarray:
     return two_stage(design.X / sizes, y, data.get("z", data["x"]), weights) / sizes
 
 
-def _lone_predictor(design: Design, frame: Any) -> tuple[str, np.ndarray] | None:
+def _lone_predictor(design: RegressionDesign, frame: Any) -> tuple[str, np.ndarray] | None:
     """The one numeric variable, if there is just one, against which fitted lines can be drawn."""
     names = list(design.encoder.variables.values())
     if len(names) != 1 or design.levels:
         return None
-    column = Table(frame).column(names[0])
+    column = Dataset(frame).column(names[0])
     if is_labels(column):
         return None
     return names[0], column.to_numpy(float, na_value=np.nan)[design.kept[~design.is_stand_in]]
 
 
-def _lone_column(design: Design) -> tuple[str, np.ndarray] | None:
+def _lone_column(design: RegressionDesign) -> tuple[str, np.ndarray] | None:
     others = [j for j in range(len(design.columns)) if j != design.intercept]
     return (
         (design.columns[others[0]], design.X[~design.is_stand_in, others[0]])

@@ -11,12 +11,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
-from jaxel.analysis.pipeline._priors import Prior
-from jaxel.analysis.pipeline._term_priors import columns_named
+from jaxel.analysis.pipeline.priors._by_term import columns_named
+from jaxel.analysis.pipeline.priors._prior import Prior
 from jaxel.analysis.quantiles._working import WorkingRows
-from jaxel.formulas._design import Design
-from jaxel.formulas._text import listing
+from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood.designs._padding import padded_size
+from jaxel.runtime._warnings import listing
 
 # Up to this many dimensions, finding the rows' convex hull is quicker than checking them all.
 HULL_DIMENSIONS = 4
@@ -30,7 +30,9 @@ class Restrictions(NamedTuple):
     noncrossing: bool
 
     @classmethod
-    def of(cls, design: Design, shared: Any, shrink: Any, noncrossing: bool) -> "Restrictions":
+    def of(
+        cls, design: RegressionDesign, shared: Any, shrink: Any, noncrossing: bool
+    ) -> "Restrictions":
         shared = [shared] if isinstance(shared, str) else () if shared is None else shared
         if not isinstance(shrink, Mapping | None) or not all(
             isinstance(sd, Real) and 0 < float(sd) < np.inf for sd in (shrink or {}).values()

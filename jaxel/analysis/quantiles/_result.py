@@ -9,22 +9,21 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxel.analysis.moments._result import MomentPosterior
-from jaxel.analysis.pipeline._evidence import Evidence
+from jaxel.analysis.pipeline.evidence._evidence import Evidence
 from jaxel.analysis.quantiles._across_levels import WaldTest, simultaneous_band, wald_test
 from jaxel.analysis.quantiles._plots import plot_coefficients, plot_lines
 from jaxel.analysis.quantiles._score_test import Collection, score_statistic
-from jaxel.formulas._names import spelt_as
-from jaxel.formulas._text import listing
+from jaxel.formulas.syntax._names import spelt_as
 from jaxel.results._coefficients import Coefficients, exponentiated
-from jaxel.results._fitted_rows import columns_of
-from jaxel.results._formula_result import FormulaResult
 from jaxel.results._hypotheses import place_of_level
 from jaxel.results._posterior import Posterior
-from jaxel.results._posterior_plots import plot_with_arviz
-from jaxel.results._prediction import fitted_values
-from jaxel.results._storage import register
-from jaxel.runtime._placement import analysis_scope
-from jaxel.runtime._warnings import ConvergenceWarning, warn
+from jaxel.results.effects._fitted_rows import columns_of
+from jaxel.results.effects._formula_result import FormulaResult
+from jaxel.results.effects._prediction import fitted_values
+from jaxel.results.files._packing import register
+from jaxel.results.plots._posterior import plot_with_arviz
+from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime._warnings import ConvergenceWarning, listing, warn
 
 
 @register("quantreg")

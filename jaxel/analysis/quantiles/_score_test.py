@@ -11,16 +11,17 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 from scipy.special import expit, ndtri
 
-from jaxel.analysis.pipeline._classical import variance_of_mean
-from jaxel.analysis.pipeline._working_design import orthonormal_basis
+from jaxel.analysis.pipeline.inputs._classical import variance_of_mean
+from jaxel.analysis.pipeline.inputs._working_design import orthonormal_basis
 from jaxel.analysis.quantiles._classical import robust_scale
 from jaxel.analysis.quantiles._working import smoothing_rate
 from jaxel.equations._quantile import quantile
-from jaxel.formulas._design import Design
-from jaxel.formulas._options import Extras, level_codes, row_counts
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._row_options import Extras, level_codes, row_counts
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._design import Blocks, sampling_design
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._sampling_design import sampling_design
 
 # Smoothed equations at levels much closer than the bandwidth nearly repeat one another, and their
 # statistic is then far from χ². So this many levels are compared at most, and the bandwidth, in
@@ -39,7 +40,7 @@ class Collection(NamedTuple):
     is_stand_in: np.ndarray
 
     @classmethod
-    def of(cls, design: Design, blocks: Blocks | None) -> "Collection":
+    def of(cls, design: RegressionDesign, blocks: Blocks | None) -> "Collection":
         given = {name: values for name, values in design.extras.items() if values is not None}
         codes = {name: level_codes([x]) for name, x in given.items() if x.dtype == object}
         return cls({**given, **codes}, blocks, design.Z, design.is_stand_in)

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import expit
 
-from jaxel.analysis.pipeline._censoring_checks import warn_of_censored_quantiles
-from jaxel.analysis.pipeline._working_design import working_design
+from jaxel.analysis.pipeline.checks._censoring import warn_of_censored_quantiles
+from jaxel.analysis.pipeline.inputs._working_design import working_design
 from jaxel.analysis.quantiles._checks import (
     Ties,
     check_rows,
@@ -21,9 +21,10 @@ from jaxel.analysis.quantiles._checks import (
 )
 from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
 from jaxel.equations._quantile import quantile
-from jaxel.formulas._design import Design
-from jaxel.formulas._options import row_counts
-from jaxel.likelihood.designs._design import Blocks, SamplingDesign
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._row_options import row_counts
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._sampling_design import SamplingDesign
 
 # The widest automatic bandwidth is this multiple of scale · ((terms + log rows) / rows)**0.4.
 BANDWIDTH_FACTOR = 0.45
@@ -51,7 +52,7 @@ class WorkingRows(NamedTuple):
 
 
 def working_rows(
-    design: Design,
+    design: RegressionDesign,
     taus: np.ndarray,
     *,
     joint: bool,

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.analysis.pipeline._classical import variance_of_mean
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline.inputs._classical import variance_of_mean
 from jaxel.analysis.regression._model import two_stage
 from jaxel.equations._regression import instrumental
-from jaxel.formulas._formula import Design
+from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.search._maximum import Maximum
 from jaxel.inference.search._profile import confidence_set
 from jaxel.likelihood._gmm import whitener
@@ -52,7 +52,7 @@ def first_stage(model: Model) -> pd.DataFrame:
     return pd.DataFrame({"F": strengths}, terms)
 
 
-def _endogenous(design: Design) -> list[int]:
+def _endogenous(design: RegressionDesign) -> list[int]:
     return [j for j, name in enumerate(design.columns) if name not in (design.instruments or ())]
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logit, ndtri
 
-from jaxel.analysis.pipeline._classical import smooth_estimate
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
-from jaxel.analysis.pipeline._design_checks import check_groups, check_response
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline._priors import read_prior
-from jaxel.analysis.pipeline._term_priors import (
+from jaxel.analysis.pipeline.checks._regression import check_groups, check_response
+from jaxel.analysis.pipeline.inputs._classical import smooth_estimate
+from jaxel.analysis.pipeline.inputs._working_design import WorkingDesign, users_rows, working_design
+from jaxel.analysis.pipeline.priors._by_term import (
     WEAK_DF,
     FewerDimensionsError,
     WeakPrior,
@@ -20,17 +20,17 @@ from jaxel.analysis.pipeline._term_priors import (
     is_stated,
     term_prior,
 )
-from jaxel.analysis.pipeline._working_design import WorkingDesign, users_rows, working_design
+from jaxel.analysis.pipeline.priors._prior import read_prior
 from jaxel.analysis.pooling._across import across_groups
-from jaxel.equations._regression import INVERSE_LINKS, Regression
-from jaxel.formulas._formula import Design
+from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
+from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._design import Blocks
+from jaxel.likelihood.designs._blocks import Blocks
 
 
 def regression_model(
-    design: Design,
+    design: RegressionDesign,
     *,
     link: str = "identity",
     prior: Any = None,
@@ -114,13 +114,13 @@ def _linked_response(
     return {"logit": logit, "probit": ndtri}[link]((y + weights @ y) / 2) - offset
 
 
-def _moments(link: str, data: dict[str, Any]) -> Regression:
-    moments = Regression("x", "y", "z", "z", INVERSE_LINKS[link])
+def _moments(link: str, data: dict[str, Any]) -> RegressionEquation:
+    moments = RegressionEquation("x", "y", "z", "z", INVERSE_LINKS[link])
     return replace(moments, offset="offset") if "offset" in data else moments
 
 
 def _about_least_squares(
-    design: Design, working: WorkingDesign, y: np.ndarray, coordinates: AffineCoordinates
+    design: RegressionDesign, working: WorkingDesign, y: np.ndarray, coordinates: AffineCoordinates
 ) -> WeakPrior:
     """With instruments, a density in proportion to the mean squared residual to the power
     `-(terms + 1) / 2`, which cancels the volume that controls add where the likelihood is level."""
@@ -133,7 +133,10 @@ def _about_least_squares(
 
 
 def _about_the_estimate(
-    design: Design, likelihood: Likelihood, coordinates: AffineCoordinates, start: np.ndarray
+    design: RegressionDesign,
+    likelihood: Likelihood,
+    coordinates: AffineCoordinates,
+    start: np.ndarray,
 ) -> WeakPrior:
     fit, precision, _ = smooth_estimate(likelihood, start)
     counts = design.extras.get("counts")

@@ -6,14 +6,15 @@ from typing import Any
 
 from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.analysis.pipeline._term_priors import chosen_prior
+from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
 from jaxel.analysis.regression._model import regression_model
 from jaxel.analysis.regression._result import PooledRegression, Regression
-from jaxel.driver._posterior import RunOptions
-from jaxel.formulas._formula import Design, read_design
-from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._placement import analysis_scope
+from jaxel.driver._sampling import RunOptions
+from jaxel.formulas._read import read_design
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
 
@@ -139,7 +140,7 @@ def iv(
 
 
 def _regress(
-    design: Design,
+    design: RegressionDesign,
     link: str,
     prior: Any,
     sampler: str | None,

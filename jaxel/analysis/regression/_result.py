@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxel.analysis.moments._result import Fit
-from jaxel.results._formula_result import FormulaResult
-from jaxel.results._storage import register
+from jaxel.results.effects._formula_result import FormulaResult
+from jaxel.results.files._packing import register
 from jaxel.results.groups._result import PooledResult
 
 

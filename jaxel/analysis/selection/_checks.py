@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxel.analysis.pipeline._censoring_checks import warn_of_dependent_censoring
-from jaxel.analysis.pipeline._design_checks import (
+from jaxel.analysis.pipeline.checks._censoring import warn_of_dependent_censoring
+from jaxel.analysis.pipeline.checks._regression import (
     check_groups,
     check_response,
     require_unbroken_series,
 )
-from jaxel.analysis.pipeline._sampling_checks import check_sampling_design
-from jaxel.formulas._formula import Design
-from jaxel.formulas._options import row_counts, row_weights
-from jaxel.formulas._text import listing
-from jaxel.likelihood.designs._design import sampling_design
-from jaxel.runtime._memory import require_memory_for_solves
-from jaxel.runtime._placement import analysis_scope
-from jaxel.runtime._warnings import warn
+from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._row_options import row_counts, row_weights
+from jaxel.likelihood.designs._sampling_design import sampling_design
+from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime._warnings import listing, warn
+from jaxel.runtime.placement._memory import require_memory_for_solves
 
 # Values are wild if they are at most this share of the rows, and this many times as far from the
 # median as all the others. The largest of a lognormal sample is about twice the next.
@@ -25,7 +24,7 @@ WILD_SHARE, WILD_RATIO = 0.1, 30
 
 
 def check_design(
-    design: Design,
+    design: RegressionDesign,
     link: str,
     tau: float | None,
     sampling: dict[str, Any],
@@ -64,7 +63,9 @@ def check_design(
         _warn_of_wild_values(name, values, design, notes)
 
 
-def _warn_of_wild_values(name: str, values: np.ndarray, design: Design, notes: list[str]) -> None:
+def _warn_of_wild_values(
+    name: str, values: np.ndarray, design: RegressionDesign, notes: list[str]
+) -> None:
     counts = row_counts(design.extras, len(values))
     distances = abs(values - np.quantile(values, 0.5, weights=counts, method="inverted_cdf"))
     order = np.argsort(-distances)

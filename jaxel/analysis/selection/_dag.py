@@ -4,18 +4,19 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from jaxel.analysis.pipeline._design_checks import check_response
 from jaxel.analysis.pipeline._keywords import explains_keywords
+from jaxel.analysis.pipeline.checks._regression import check_response
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._dag_result import Network
 from jaxel.analysis.selection._model import node_model
 from jaxel.analysis.selection._run import Task, run_selections
 from jaxel.driver._sampling import RunOptions
-from jaxel.formulas._formula import Design, design_from_arrays
-from jaxel.formulas._frames import NumericFrame, numeric_frame
-from jaxel.likelihood.designs._design import Blocks
+from jaxel.formulas._read import design_from_arrays
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._complete_rows import NumericFrame, numeric_frame
+from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.runtime._arguments import generator_of, require_count
-from jaxel.runtime._placement import analysis_scope
+from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
@@ -90,7 +91,7 @@ def dag(
     return result
 
 
-def _design(numbers: NumericFrame, node: int) -> Design:
+def _design(numbers: NumericFrame, node: int) -> RegressionDesign:
     earlier = dict(zip(numbers.columns[:node], numbers.values.T, strict=False))
     design = design_from_arrays(earlier, numbers.values[:, node], extras=numbers.extras)
     rows: dict[str, Any] = {"kept": numbers.kept, "is_stand_in": numbers.is_stand_in}

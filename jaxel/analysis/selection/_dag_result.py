@@ -9,9 +9,9 @@ import pandas as pd
 from jaxel.analysis.selection._plots import plot_network
 from jaxel.analysis.selection._result import Selection
 from jaxel.kernels.selection._model_space import ModelPosition
-from jaxel.results._posterior import as_arviz
+from jaxel.results._arviz import as_arviz
 from jaxel.results._report import Report
-from jaxel.results._storage import register
+from jaxel.results.files._packing import register
 
 
 @register("dag")

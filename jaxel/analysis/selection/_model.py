@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import logit, ndtri
 
-from jaxel.analysis.pipeline._tracing import traced
+from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.analysis.selection._quantile import for_quantile, robustly_standardised
-from jaxel.formulas._formula import Design, Term
-from jaxel.formulas._frames import Extras
-from jaxel.formulas._names import spelt_as
-from jaxel.formulas._options import row_weights
-from jaxel.formulas._text import listing
+from jaxel.formulas.design._design import RegressionDesign, Term
+from jaxel.formulas.frames._row_options import Extras, row_weights
+from jaxel.formulas.syntax._names import spelt_as
 from jaxel.kernels.selection._model import SelectionModel, build_model
 from jaxel.kernels.selection._model_space import ModelPosition, beta_binomial, laplace_mixture
 from jaxel.likelihood._likelihood import padded
+from jaxel.runtime._warnings import listing
 
 _PRIORS = {
     "model_prior": ("models", "beta-binomial (2, 7)"),
@@ -32,7 +31,7 @@ _PRIORS = {
 class Standardised:
     """A regression's posterior over models, in standardised variables."""
 
-    design: Design
+    design: RegressionDesign
     link: str
     model: SelectionModel
     terms: list[Term]
@@ -52,7 +51,7 @@ class Standardised:
 
 
 def selection_model(
-    design: Design,
+    design: RegressionDesign,
     link: str,
     tau: float | None,
     keep: str | Sequence[str],
@@ -101,7 +100,7 @@ def selection_model(
     return Standardised(design, link, model, terms, prior, shift, matrix, y_sd, tau)
 
 
-def node_model(design: Design, width: int, sampling: dict[str, Any]) -> Standardised:
+def node_model(design: RegressionDesign, width: int, sampling: dict[str, Any]) -> Standardised:
     """The paper's, with no intercept. Zero columns that are in no model fill it to `width`, so
     that every node has one shape. Call it in a float64 scope."""
     X, y, _, shift, matrix, y_sd = _standardised_design(design, "identity", None)
@@ -114,11 +113,11 @@ def node_model(design: Design, width: int, sampling: dict[str, Any]) -> Standard
     return Standardised(design, "identity", model, terms, prior, shift, matrix, y_sd)
 
 
-def candidate_terms(design: Design) -> list[Term]:
+def candidate_terms(design: RegressionDesign) -> list[Term]:
     return [term for term in design.terms if term.columns != (design.intercept,)]
 
 
-def _standardised_design(design: Design, link: str, tau: float | None) -> tuple[Any, ...]:
+def _standardised_design(design: RegressionDesign, link: str, tau: float | None) -> tuple[Any, ...]:
     """X, y and the offset; the shift and matrix of `Standardised`; and the response's sd."""
     places = [column for term in candidate_terms(design) for column in term.columns]
     X, means, sds = _standardised(design.X[:, places], design.extras)

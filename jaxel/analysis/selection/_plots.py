@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.results._plot_style import COLOURS, DATA_COLOUR, new_axes, new_panels, plain
+from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, new_panels, plain
 
 # The most terms that are shown, and the probabilities in the network's legend.
 MAX_TERMS = 40

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxel.analysis.pipeline._censoring_checks import check_quantile_levels
+from jaxel.analysis.pipeline.checks._censoring import check_quantile_levels
 from jaxel.analysis.quantiles._checks import warn_of_tails, warn_of_ties
 from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
 from jaxel.analysis.quantiles._working import smoothing_rate
 from jaxel.equations._quantile import Quantile, checked_levels
-from jaxel.formulas._formula import Design
+from jaxel.formulas.design._design import RegressionDesign
 from jaxel.kernels._centres import CentreRule
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.likelihood._equation import Split
@@ -20,7 +20,7 @@ from jaxel.likelihood._equation import Split
 BANDWIDTH = 0.55
 
 
-def checked_level(tau: Any, design: Design, link: str) -> float:
+def checked_level(tau: Any, design: RegressionDesign, link: str) -> float:
     if len(levels := checked_levels(tau)) > 1:
         raise ValueError(f"`tau` is {levels.tolist()}: select takes one level a call.")
     if link != "identity":
@@ -40,7 +40,7 @@ def robustly_standardised(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 
 
 def for_quantile(
-    model: SelectionModel, design: Design, tau: float, notes: list[str]
+    model: SelectionModel, design: RegressionDesign, tau: float, notes: list[str]
 ) -> SelectionModel:
     """The linear `model`, with the quantile's equation for each column, in or out."""
     likelihood, taus = model.likelihood, np.array([tau])

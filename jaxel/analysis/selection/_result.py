@@ -11,10 +11,10 @@ from jaxel.analysis.selection._model_table import ModelTable, continuous, indica
 from jaxel.analysis.selection._plots import plot_selection
 from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
-from jaxel.results._formula_result import FormulaResult
 from jaxel.results._posterior import Posterior, flatten
-from jaxel.results._posterior_plots import plot_with_arviz
-from jaxel.results._storage import register
+from jaxel.results.effects._formula_result import FormulaResult
+from jaxel.results.files._packing import register
+from jaxel.results.plots._posterior import plot_with_arviz
 from jaxel.runtime._arguments import require_count
 
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxel.analysis.pipeline._checkpoint import checkpoint_of
 from jaxel.analysis.pipeline._run import fitted_rows
+from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
 from jaxel.analysis.selection._model import Standardised
 from jaxel.analysis.selection._model_table import ModelTable, shortfall, tabulate
 from jaxel.analysis.selection._result import Selection
-from jaxel.driver._jumps import describe, jump_lane
+from jaxel.driver._jumps import jump_description, jump_lane
 from jaxel.driver._plan import plan_of, superchains_of
 from jaxel.driver._sampling import (
     NoStartError,
@@ -21,7 +21,7 @@ from jaxel.driver._sampling import (
     warn_of_solver_failures,
 )
 from jaxel.inference.approximate._enumeration import enumerate_models
-from jaxel.inference.warmup._jumps import CHAINS, MOVES, Record
+from jaxel.inference.warmup._jumps import CHAINS, MOVES, JumpRecord
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.runtime._progress import progress_bar
@@ -79,7 +79,7 @@ def _sampled(
         lane = jump_lane(model, judge, paper=paper, chains=chains, warmup=options.warmup, seed=seed)
         identity = design.X, design.y, design.columns, np.asarray(model.space.kept)
         if (file := checkpoint_of(path, identity)) is not None:
-            description = describe(model, paper, lane, regression.in_data_units)
+            description = jump_description(model, paper, lane, regression.in_data_units)
             lane = lane._replace(checkpoint=file.of(description, options))
         lanes.append(lane)
     try:
@@ -98,7 +98,7 @@ def _sampled(
         yield position, {"moves": moves, "own_notes": run.notes, **fields}
 
 
-def _judge(regression: Standardised, records: Record) -> float:
+def _judge(regression: Standardised, records: JumpRecord) -> float:
     superchains = superchains_of(len(records.logdensity))
     return shortfall(regression.in_data_units(records.position), superchains)
 

@@ -11,9 +11,10 @@ from jaxel.analysis.selection._quantile import checked_level
 from jaxel.analysis.selection._result import Selection
 from jaxel.analysis.selection._run import Task, run_selections
 from jaxel.driver._sampling import RunOptions
-from jaxel.formulas._formula import Design, read_design
-from jaxel.likelihood.designs._design import Blocks
-from jaxel.runtime._placement import analysis_scope
+from jaxel.formulas._read import read_design
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import warn
 
@@ -99,7 +100,7 @@ def select(
     return result
 
 
-def _require_candidates(design: Design) -> None:
+def _require_candidates(design: RegressionDesign) -> None:
     if design.Z is not None:
         raise ValueError(
             "select takes no instruments: pass your own moments to jaxel.reversible_jump."

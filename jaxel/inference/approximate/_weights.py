@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxel.runtime._placement import Batched, chunk_size, map_chains
+from jaxel.runtime.placement._chunks import Batched, chunk_size, map_chains
 
 # Draws that share one proposal.
 BLOCK = 32

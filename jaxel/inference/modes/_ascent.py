@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.inference.modes._batches import Batches, squares
 from jaxel.inference.modes._curvature import Curvature
-from jaxel.likelihood._lanes import choose
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.dual._lanes import choose
+from jaxel.likelihood.matrices._products import matmul
 
 MOST_STEPS = 100
 # Stencils, each about a random point, in which a start outside the support may find it.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxel.likelihood._gmm import moment_sums, whitener
 from jaxel.likelihood._likelihood import Likelihood, dual_at
-from jaxel.likelihood._linalg import library_call
+from jaxel.likelihood.matrices._linalg import library_call
 
 Points = Float[Array, "*points size"]
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxel.inference.modes._batches import Batches, squares
 from jaxel.inference.modes._estimate import secants
-from jaxel.likelihood._linalg import library_call
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.matrices._linalg import library_call
+from jaxel.likelihood.matrices._products import matmul
 
 # Secants are at least this many standard errors long, to average over the jumps of indicators.
 LEAST_SECANT = 2.0

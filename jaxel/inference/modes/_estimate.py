@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.inference.modes._batches import Batches, squares
-from jaxel.likelihood._lanes import choose
-from jaxel.likelihood._linalg import library_call
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.dual._lanes import choose
+from jaxel.likelihood.matrices._linalg import library_call
+from jaxel.likelihood.matrices._products import matmul
 
 # A secant should change the whitened totals by about this much, within a factor of two.
 SECANT_CHANGE = 1.5
@@ -31,7 +31,7 @@ TRIALS, ROUNDS = 7, 14
 SWEEPS = 2
 
 
-class Estimate(NamedTuple):
+class GmmPoint(NamedTuple):
     point: Float[Array, " size"]
     basis: Float[Array, "size size"]  # its columns are steps of about one standard error
     statistic: Float[Array, ""]  # the squared length of the whitened totals; inf if there is none
@@ -101,13 +101,13 @@ def secants(
 class _Descent(NamedTuple):
     point: Array
     basis: Array
-    best: Estimate
+    best: GmmPoint
     ridge: Array
     idle: Array  # steps since the remaining step last shrank
     steps_left: Array
 
 
-def gmm_estimate(at: Batches, start: Array, basis: Array, steps: Int[Array, ""]) -> Estimate:
+def gmm_estimate(at: Batches, start: Array, basis: Array, steps: Int[Array, ""]) -> GmmPoint:
     """Where at most `steps` steps end, with each ridge. They stay where the totals are finite."""
 
     def step(old: _Descent) -> _Descent:
@@ -117,7 +117,7 @@ def gmm_estimate(at: Batches, start: Array, basis: Array, steps: Int[Array, ""])
         basis, slopes = secants(at, white, old.point, old.basis, SECANT_CHANGE, is_running)
         newton, turned = _newton(basis, slopes, residual)
         direction, change = matmul(basis, newton), matmul(slopes, newton)
-        here = Estimate(old.point, turned, squares(residual), jnp.sqrt(squares(change)))
+        here = GmmPoint(old.point, turned, squares(residual), jnp.sqrt(squares(change)))
 
         # The totals of indicators jitter about their root, and never settle on it.
         is_far, least = here.remaining > SECANT_CHANGE, old.best.remaining
@@ -133,7 +133,7 @@ def gmm_estimate(at: Batches, start: Array, basis: Array, steps: Int[Array, ""])
         return choose(length > 0, moved, restarted)
 
     one, steps = jnp.ones((), start.dtype), jnp.asarray(steps, jnp.int32)
-    nothing = Estimate(start, basis, jnp.inf * one, jnp.inf * one)
+    nothing = GmmPoint(start, basis, jnp.inf * one, jnp.inf * one)
     first = _Descent(start, basis, nothing, FIRST_RIDGE * one, 0 * steps, steps)
     return jax.lax.while_loop(lambda descent: descent.steps_left > 0, step, first).best
 

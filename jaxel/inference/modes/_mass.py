@@ -12,7 +12,7 @@ from jaxel.inference.modes._batches import Batches
 from jaxel.inference.modes._peaks import find_peaks
 from jaxel.kernels._proposals import t_logdensity
 from jaxel.kernels.moves._mixture import Modes, degrees_of_freedom, regular_root
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.matrices._products import matmul
 
 # A proposal needs no finer centre than this, and wide differences give it the wider shape.
 PRECISION = Precision(0.5, RAGGED_GAIN)

@@ -11,7 +11,7 @@ from jaxel.inference.modes._batches import Batches, squares
 from jaxel.inference.modes._curvature import curvature_at
 from jaxel.inference.modes._starts import starts_of
 from jaxel.kernels.moves._mixture import regular_root
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.matrices._products import matmul
 
 # The ascents: where the moments have one root, so that only the prior can add modes, and otherwise.
 FEW_ASCENTS, ASCENTS = 3, 8

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from jaxel.inference.modes._batches import Batches, squares
 from jaxel.inference.modes._estimate import (
     SECANT_CHANGE,
-    Estimate,
+    GmmPoint,
     along_axes,
     gmm_estimate,
 )
 from jaxel.kernels.moves._mixture import regular_root
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.matrices._products import matmul
 
 # Starts in a batch. The first batch is about the guess, and the further ones look for other roots.
 BATCH, FURTHER_BATCHES = 4, 3
@@ -59,7 +59,7 @@ def starts_of(at: Batches, guess: Array) -> Starts:
     )
 
 
-def _estimates(at: Batches, guess: Array) -> Estimate:
+def _estimates(at: Batches, guess: Array) -> GmmPoint:
     moments, size = at.likelihood.moments, len(guess)
     axes, origin = jnp.eye(size, dtype=guess.dtype), jnp.zeros_like(guess)
     # Moments that are not finite at zero often are at one.
@@ -75,7 +75,7 @@ def _estimates(at: Batches, guess: Array) -> Estimate:
         return descend(at, starts, axes, steps)
 
     # One loop holds the descent, so that it is compiled once.
-    def batch(carry: tuple, number: Array) -> tuple[tuple, Estimate]:
+    def batch(carry: tuple, number: Array) -> tuple[tuple, GmmPoint]:
         starts, basis, steps = carry
         found = descend(at, starts[:BATCH], basis, steps[:BATCH])
         rest = jnp.roll(starts, -BATCH, axis=0), basis, jnp.roll(steps, -BATCH)
@@ -87,13 +87,13 @@ def _estimates(at: Batches, guess: Array) -> Estimate:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 
 
-def _best(estimates: Estimate) -> Estimate:
+def _best(estimates: GmmPoint) -> GmmPoint:
     """All roots are equally good, so of those it is the first."""
     place = jnp.argmin(jnp.maximum(estimates.statistic, 1))
     return jax.tree.map(lambda leaf: leaf[place], estimates)
 
 
-def _further(at: Batches, estimate: Estimate) -> tuple[Array, Array, Array]:
+def _further(at: Batches, estimate: GmmPoint) -> tuple[Array, Array, Array]:
     """Where another root may lie, the likelier places first; a basis; and the steps to take."""
     (point, basis), size = estimate[:2], len(estimate.point)
     white, inverse = at.whitener(point), regular_root(basis)[1]
@@ -142,7 +142,7 @@ def _data_values(at: Batches, point: Array) -> Float[Array, "values size"]:
     return jnp.broadcast_to(values[:, None], (len(values), len(point)))
 
 
-def _prior_peaks(at: Batches, estimate: Estimate) -> tuple[Array, Array]:
+def _prior_peaks(at: Batches, estimate: GmmPoint) -> tuple[Array, Array]:
     """Points on rays from the estimate where the prior outweighs the likelihood's fall."""
     (point, basis), size = estimate[:2], len(estimate.point)
     noise = np.random.default_rng(0).normal(size=(RANDOM_RAYS * (size > 1), size))

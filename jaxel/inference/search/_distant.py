@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from jaxel.inference.search._maximum import Maximum
 from jaxel.inference.search._optimise import Vector
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.runtime._compile import compiled
+from jaxel.runtime.compiling._program import compiled
 
 PointAndHeight = tuple[Vector, float]  # the height is the log ratio
 

@@ -13,14 +13,15 @@ from scipy.linalg import block_diag
 
 from jaxel.inference._density import BATCH, flat_prior, in_batches, on_host, traced_once
 from jaxel.inference.search._optimise import Vector
-from jaxel.likelihood._dual import Problem, Steps, maximise
-from jaxel.likelihood._families import EL, Family
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._likelihood import Likelihood, problem_at
-from jaxel.likelihood._matrices import matmul, summed_over_rows
-from jaxel.likelihood._status import Status
-from jaxel.runtime._compile import compiled
+from jaxel.likelihood.dual._families import EL, Family
+from jaxel.likelihood.dual._solver import Problem, Steps, maximise
+from jaxel.likelihood.dual._status import Status
+from jaxel.likelihood.matrices._matrix import summed_over_rows
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime.compiling._program import compiled
 
 Points = Float[np.ndarray, "*points size"]
 # A pytree callable: from a flat vector, the problems that must all be feasible there.

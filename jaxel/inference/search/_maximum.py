@@ -15,7 +15,7 @@ from jaxel.inference.search._gauss_newton import SECANT_CHANGE, best_of_jumps, s
 from jaxel.inference.search._optimise import Vector, bfgs_ascent, random_ascent
 from jaxel.inference.search._support import ScaledPoint
 from jaxel.likelihood._likelihood import Likelihood, problem_at
-from jaxel.runtime._compile import compiled
+from jaxel.runtime.compiling._program import compiled
 
 # A function to add to the log ratio, as its value and slope.
 Penalty = Callable[[Vector], tuple[float, Vector]]

@@ -10,13 +10,13 @@ from jaxtyping import Array, PyTree
 
 from jaxel.inference._density import flat_prior
 from jaxel.inference.search._support import ProblemsAndPrior, dispersed, find_support
-from jaxel.likelihood._dual import Problem
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._layout import Flattened, Layout
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at
+from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arguments import generator_of, require_count
-from jaxel.runtime._functions import as_pytree
 from jaxel.runtime._transformations import refuse_tracing
+from jaxel.runtime.compiling._functions import as_pytree
 
 
 def feasible_start(

@@ -11,9 +11,9 @@ from jaxel.inference.search._evaluator import Evaluator, Points
 from jaxel.inference.search._gauss_newton import GMMEstimate, gmm_estimates
 from jaxel.inference.search._optimise import Vector, random_ascent
 from jaxel.inference.search._roots import FEWEST_STARTS, MOST_STARTS, find_estimates, merged
-from jaxel.likelihood._dual import Problem
 from jaxel.likelihood._grouped import StackedProblems
-from jaxel.runtime._functions import as_pytree
+from jaxel.likelihood.dual._solver import Problem
+from jaxel.runtime.compiling._functions import as_pytree
 
 # A flat vector -> the problems that must all be feasible there, and the log prior.
 ProblemsAndPrior = Callable[

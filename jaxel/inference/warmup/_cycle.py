@@ -18,12 +18,12 @@ from jaxel.kernels._accept import Outcome
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Mixture, Modes, entry, logdensity, mixture_of, refitted
-from jaxel.kernels.moves._move import Cycle, Feedback, Kind, Move, Record, State
+from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, Feedback, Kind, Move
 from jaxel.kernels.moves._screened import Screened
-from jaxel.kernels.moves._two_step import TwoStep
+from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.kernels.moves._walk import Walk
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.matrices._products import matmul
 
 # The moves take turns in a schedule of this many steps.
 PERIOD = 8
@@ -75,7 +75,7 @@ class Policy(NamedTuple):
         return cls._make([*counts, np.float32(effective)])
 
 
-class Tuning(NamedTuple):
+class CycleTuning(NamedTuple):
     """A cycle, and what warm-up knows of it. `made` and `jumps` fade with each round."""
 
     cycle: Cycle
@@ -101,7 +101,7 @@ def begin(
     *,
     kinds: tuple[Kind, ...],
     cut: int,
-) -> Tuning:
+) -> CycleTuning:
     """Before any draw. The heaviest mode is first, and theta1 has `cut` entries."""
     size, dtype = modes.points.shape[1], modes.points.dtype
     general = {
@@ -109,7 +109,7 @@ def begin(
         Kind.INDEPENDENCE: Independence,
         Kind.SCREENED: lambda: Screened.about(likelihood, modes.points[0]),
         Kind.HAMILTONIAN: lambda: Trajectory.of(size, dtype=dtype),
-        Kind.TWO_STEP: lambda: TwoStep.over(modes, cut),
+        Kind.TWO_STEP: lambda: TwoStepMove.over(modes, cut),
     }
     given = {move.kind: move for move in specialised}
     moves: Any = tuple(given[kind] if kind in given else general[kind]() for kind in kinds)
@@ -120,18 +120,18 @@ def begin(
     cycle = Cycle(mixture_of(modes), moves, jnp.sum(before <= turns, axis=1, dtype=jnp.int32))
     made, jumps = jnp.zeros(len(moves), dtype), jnp.zeros((len(moves), size), dtype)
     counts = jnp.int32(0), jnp.int32(LEAST_ROUNDS)
-    return Tuning(cycle, is_tried, made, jumps, zero, *counts, zero + 1, zero + 1)
+    return CycleTuning(cycle, is_tried, made, jumps, zero, *counts, zero + 1, zero + 1)
 
 
 def retune(
     policy: Policy,
-    tuning: Tuning,
-    states: State,
-    records: Record,
+    tuning: CycleTuning,
+    states: CycleState,
+    records: CycleRecord,
     steps: Int[Array, ""],
     *,
     superchains: int | None = None,
-) -> tuple[Tuning, State, Bool[Array, ""]]:
+) -> tuple[CycleTuning, CycleState, Bool[Array, ""]]:
     """After a round that ends at step `steps`: the next tuning, and whether that is final."""
     tuning, length = _learnt(tuning, records), records.logdensity.shape[1]
     if superchains is not None:
@@ -194,7 +194,7 @@ def _efficiency(renewal: Array) -> Array:
     return renewal / (2 - renewal)
 
 
-def _learnt(tuning: Tuning, records: Record) -> Tuning:
+def _learnt(tuning: CycleTuning, records: CycleRecord) -> CycleTuning:
     (mixture, moves, schedule), dtype = tuning.cycle, records.position.dtype
     is_inside, is_accepted = jnp.isfinite(records.logdensity), records.outcome == Outcome.ACCEPTED
     is_of = records.kind == np.array([move.kind for move in moves])[:, None, None]
@@ -227,7 +227,7 @@ def _learnt(tuning: Tuning, records: Record) -> Tuning:
     )
 
 
-def _jumps(mixture: Mixture, records: Record) -> tuple[Array, Array]:
+def _jumps(mixture: Mixture, records: CycleRecord) -> tuple[Array, Array]:
     """For each step after a round's first: its weight, and its squared length in each coordinate
     as a share of that between independent draws."""
     # Coordinates are bounded, so that no far mode or heavy tail hides how the rest mixes.
@@ -242,7 +242,7 @@ def _jumps(mixture: Mixture, records: Record) -> tuple[Array, Array]:
     return jnp.where(is_inside, jnp.exp(jnp.clip(excess, -60, MOST_LOG_WEIGHT)), 0), squares
 
 
-def _shared_starts(states: State, superchains: int, is_due: Bool[Array, ""]) -> State:
+def _shared_starts(states: CycleState, superchains: int, is_due: Bool[Array, ""]) -> CycleState:
     """Put each superchain's chains where the first of them to find the support is."""
     is_inside = jnp.isfinite(states.logdensity).reshape(superchains, -1)
     members = is_inside.shape[1]

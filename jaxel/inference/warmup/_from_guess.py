@@ -9,11 +9,11 @@ from jaxel.inference.modes._mass import Mass, find_mass
 from jaxel.inference.warmup._choice import roles_of
 from jaxel.inference.warmup._cycle import Policy, round_length
 from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
-from jaxel.kernels.moves._move import Kind, Model
+from jaxel.kernels.moves._move import FlatPosterior, Kind
 from jaxel.likelihood._layout import Layout
 
 
-def theta1_size(model: Model, guess: PyTree) -> int:
+def theta1_size(model: FlatPosterior, guess: PyTree) -> int:
     """The entries of theta1, or 0 where the moments are not split."""
     is_pair = isinstance(guess, tuple | list) and len(guess) == 2
     return Layout.like(guess[0]).size if model.split is not None and is_pair else 0
@@ -21,7 +21,7 @@ def theta1_size(model: Model, guess: PyTree) -> int:
 
 def run_from_guess(
     rng_key: PRNGKeyArray,
-    model: Model,
+    model: FlatPosterior,
     guess: Array,
     cut: int,
     sampler: str,

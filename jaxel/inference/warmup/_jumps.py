@@ -40,12 +40,12 @@ NEGLIGIBLE_LOGDENSITY = 25.0
 # Every so many starts is the largest model, which is feasible if any is.
 LARGEST_EVERY = 4
 
-Tuning = PathTuning | PaperTuning
+JumpWarmup = PathTuning | PaperTuning
 
 _KERNEL = build_kernel()
 
 
-class Record(NamedTuple):
+class JumpRecord(NamedTuple):
     position: ModelPosition
     logdensity: Float[Array, ""]
     error: Float[Array, ""]  # the surrogate's
@@ -68,7 +68,7 @@ def begin(
     *,
     paper: bool,
     starts: int,
-) -> tuple[Tuning, ModelPosition]:
+) -> tuple[JumpWarmup, ModelPosition]:
     """The first tuning, and starts for the chains."""
     quadratic = expansion(model, prior_precision)
     positions = _dispersed(rng_key, model, quadratic, starts)
@@ -87,8 +87,8 @@ def first_states(paper: bool, position: ModelPosition, logdensity: Any) -> Rever
 
 
 def recorded_step(
-    model: SelectionModel, tuning: Tuning, rng_key: PRNGKeyArray, state: Any, index: Any = None
-) -> tuple[ReversibleJumpState, Record]:
+    model: SelectionModel, tuning: JumpWarmup, rng_key: PRNGKeyArray, state: Any, index: Any = None
+) -> tuple[ReversibleJumpState, JumpRecord]:
     """One draw of `reversible_jump`, with what warm-up learns from."""
     if isinstance(tuning, PathTuning):
         state, info = _KERNEL(rng_key, state, model, tuning)
@@ -103,12 +103,12 @@ def recorded_step(
         error, drift = jnp.zeros_like(state.logdensity), jnp.zeros_like(model.space.kept, jnp.int8)
     outcomes = jnp.stack([getattr(info, move).outcome for move in MOVES], axis=1)
     counts = jnp.sum(outcomes[..., None] == np.arange(len(Outcome)), axis=0, dtype=jnp.uint8)
-    return state, Record(state.position, state.logdensity, error, drift, counts)
+    return state, JumpRecord(state.position, state.logdensity, error, drift, counts)
 
 
 def retune(
-    model: SelectionModel, tuning: Tuning, states: ReversibleJumpState, records: Record
-) -> tuple[Tuning, ReversibleJumpState]:
+    model: SelectionModel, tuning: JumpWarmup, states: ReversibleJumpState, records: JumpRecord
+) -> tuple[JumpWarmup, ReversibleJumpState]:
     """Refit the surrogate, and move each chain that is far below the others onto one of them."""
     floor = states.logdensity.max() - NEGLIGIBLE_LOGDENSITY - 2 * len(model.guess)
     chains, is_kept = np.arange(len(states.logdensity)), states.logdensity > floor
@@ -137,13 +137,15 @@ def retune(
 
 def warm_up(
     rng_key: PRNGKeyArray, model: SelectionModel, prior_precision: Array, steps: int, paper: bool
-) -> tuple[Tuning, ReversibleJumpState]:
+) -> tuple[JumpWarmup, ReversibleJumpState]:
     """The whole warm-up as one traceable loop, of at least `steps` steps."""
     tuning, starts = begin(subkey(rng_key, 0), model, prior_precision, paper=paper, starts=CHAINS)
     states = first_states(paper, starts, jnp.full(CHAINS, -jnp.inf, model.guess.dtype))
 
     def one_round(carry: tuple, indices: Array) -> tuple[tuple, None]:
-        def step(states: ReversibleJumpState, index: Array) -> tuple[ReversibleJumpState, Record]:
+        def step(
+            states: ReversibleJumpState, index: Array
+        ) -> tuple[ReversibleJumpState, JumpRecord]:
             keys = jax.vmap(subkey, (None, 0))(subkey(rng_key, 1 + index), np.arange(CHAINS))
             return jax.vmap(recorded_step, (None, None, 0, 0))(model, carry[0], keys, states)
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxel.inference.warmup._cycle import Policy, Tuning, begin, retune
+from jaxel.inference.warmup._cycle import CycleTuning, Policy, begin, retune
 from jaxel.kernels._metropolis import unknown_centre
 from jaxel.kernels._proposals import subkey
 from jaxel.kernels.moves._mixture import Modes
-from jaxel.kernels.moves._move import Kind, Model, Move, Record, State, step
+from jaxel.kernels.moves._move import CycleRecord, CycleState, FlatPosterior, Kind, Move, step
 
 # Draws are spaced so as to be worth this many independent ones in each chain, and the second
 # number in all. R-hat needs about a hundred in each.
@@ -25,9 +25,9 @@ MOST_SPACING = 32
 
 
 class Rounds(NamedTuple):
-    tuning: Tuning
-    states: State  # one for each chain
-    records: Record  # of the draws, with leading axes (chain, draw)
+    tuning: CycleTuning
+    states: CycleState  # one for each chain
+    records: CycleRecord  # of the draws, with leading axes (chain, draw)
     warmup_steps: Int[Array, ""]
     sampling_steps: Int[Array, ""]
     is_tuned: Bool[Array, ""]
@@ -43,19 +43,19 @@ class Shape(NamedTuple):
     draws: int
 
 
-def _first_states(tuning: Tuning, modes: Modes, chains: int) -> State:
+def _first_states(tuning: CycleTuning, modes: Modes, chains: int) -> CycleState:
     """Chains are dealt out to the modes. They claim zero density, so that each one's first proposal
     inside the support is its start."""
     positions = modes.points[
         np.arange(chains) % jnp.maximum((modes.log_masses > -jnp.inf).sum(), 1)
     ]
     logdensity = jnp.full(chains, -jnp.inf, positions.dtype)
-    return State(positions, logdensity, unknown_centre(tuning.cycle, positions))
+    return CycleState(positions, logdensity, unknown_centre(tuning.cycle, positions))
 
 
 def run_rounds(
     rng_key: PRNGKeyArray,
-    model: Model,
+    model: FlatPosterior,
     modes: Modes,
     specialised: Sequence[Move],
     policy: Policy,
@@ -71,14 +71,14 @@ def run_rounds(
     keys = jax.vmap(subkey, (None, 0))(rng_key, np.arange(chains))
     share = min(max(CHAIN_ESS, TOTAL_ESS / chains) / max(draws, 1), 1)
 
-    def spacing_of(tuning: Tuning) -> Array:
+    def spacing_of(tuning: CycleTuning) -> Array:
         steps = jnp.nan_to_num(share / tuning.efficiency**CAUTION, nan=1)
         # A chain that never moves gains nothing from more steps.
         steps = jnp.where(tuning.efficiency > 0, steps, 1)
         return jnp.clip(jnp.ceil(steps), 1, MOST_SPACING).astype(jnp.int32)
 
     def one_round(old: Rounds) -> Rounds:
-        def steps(states: State, offset: Array) -> tuple[State, Record]:
+        def steps(states: CycleState, offset: Array) -> tuple[CycleState, CycleRecord]:
             own = jax.vmap(subkey, (0, None))(keys, old.warmup_steps + old.sampling_steps + offset)
             each = jax.vmap(step, (None, None, 0, 0, None))
             return each(model, old.tuning.cycle, own, states, offset)
@@ -106,7 +106,7 @@ def run_rounds(
     def goes_on(now: Rounds) -> Array:
         return ~now.is_tuned | (now.sampling_steps < draws * spacing_of(now.tuning))
 
-    one = Record(*states, *[jnp.zeros(chains, jnp.int8)] * 2)
+    one = CycleRecord(*states, *[jnp.zeros(chains, jnp.int8)] * 2)
     empty = jax.tree.map(lambda leaf: jnp.zeros((chains, draws, *leaf.shape[1:]), leaf.dtype), one)
     zero = jnp.int32(0)
     return jax.lax.while_loop(

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import expit
 
-from jaxel.likelihood._conjugate import conjugate_ascent
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood._matrices import matmul, single_precision_factor
+from jaxel.likelihood.bounds._conjugate import conjugate_ascent
 from jaxel.likelihood.designs._padding import padded_size
+from jaxel.likelihood.matrices._products import matmul, single_precision_factor
 
 # Blocks for each bin between the lines.
 BLOCKS_EACH = 2
@@ -27,7 +27,7 @@ PLACE_WIDTHS = 3.0
 FARTHEST = 1e6
 
 
-class Design(NamedTuple):
+class BlockColumns(NamedTuple):
     """Columns by block in single precision, laid out for both of their products."""
 
     wide: Float[Array, "blocks terms rows"]
@@ -42,7 +42,7 @@ class Design(NamedTuple):
 
 class BandedMatrix(NamedTuple):
     below: Float[Array, "blocks band+1 rows"]  # the last is 1
-    z: Design
+    z: BlockColumns
     mixing: Float[Array, "blocks band+1 levels"]  # from those to each level's `indicator - τ`
 
     def scores(self, vector: Float[Array, " equations"]) -> Float[Array, "blocks band+1 rows"]:
@@ -59,8 +59,8 @@ class BandedMatrix(NamedTuple):
 
 
 class BandedForce(NamedTuple):
-    x: Design  # like `y`, in bandwidths
-    z: Design  # times any survey weights
+    x: BlockColumns  # like `y`, in bandwidths
+    z: BlockColumns  # times any survey weights
     y: Float[Array, "blocks rows"]
     counts: Float[Array, "blocks rows"]
     mixing: Float[Array, "blocks band+1 levels"]
@@ -122,6 +122,6 @@ def banded_force(
     return BandedForce(*parts)
 
 
-def _design(columns: Float[np.ndarray, "blocks rows terms"]) -> Design:
+def _design(columns: Float[np.ndarray, "blocks rows terms"]) -> BlockColumns:
     wide: Any = np.ascontiguousarray(columns.mT, np.float32)
-    return Design(wide, single_precision_factor(np, columns))
+    return BlockColumns(wide, single_precision_factor(np, columns))

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxel.kernels._accept import Candidate, Decision, Outcome, decide_by
-from jaxel.likelihood._bounds import Bounds
-from jaxel.likelihood._lanes import choose, where_needed
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood._newton import first_that_holds
+from jaxel.likelihood.bounds._bracket import Bounds
+from jaxel.likelihood.dual._lanes import choose, where_needed
+from jaxel.likelihood.dual._newton import first_that_holds
 
 
 def decide_by_bounds(

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
 from jaxel.kernels._proposals import subkey
 from jaxel.kernels.moves._mixture import Mixture, Noise, entry
-from jaxel.kernels.moves._move import Feedback, Kind, Model, Proposed, State
+from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import step_change
-from jaxel.likelihood._conjugate import conjugate_ascent, in_single_precision, products_of
 from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood.bounds._conjugate import conjugate_ascent, in_single_precision, products_of
 
 # The second is the aim while a trajectory's forces cost less than this share of its solve.
 ACCEPTANCE, CHEAP_ACCEPTANCE, CHEAP = 0.8, 0.9, 0.6
@@ -82,7 +82,9 @@ class Trajectory(NamedTuple):
         length = LENGTH if self.force is None else LONGER
         return jnp.clip(jnp.round(length / self.step_size), 1, MAX_LEAPS).astype(jnp.int32)
 
-    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+    def propose(
+        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
+    ) -> Proposed:
         factor = entry(mixture.factor, mixture.heaviest)
 
         def logdensity(whitened: Array) -> Array:

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple, Self
 
-from jaxel.kernels.moves._mixture import Mixture, Noise, draw, log_ratio
-from jaxel.kernels.moves._move import Feedback, Kind, Model, Proposed, State
+from jaxel.kernels.moves._mixture import Mixture, Noise, draw, log_density_ratio
+from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 
 
 class Independence(NamedTuple):
@@ -11,9 +11,11 @@ class Independence(NamedTuple):
     def kind(self) -> Kind:
         return Kind.INDEPENDENCE
 
-    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+    def propose(
+        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
+    ) -> Proposed:
         point = draw(mixture, noise)
-        return Proposed(point, log_ratio(mixture, state.position, point))
+        return Proposed(point, log_density_ratio(mixture, state.position, point))
 
     def work(self) -> float:
         return 1.0

@@ -21,11 +21,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._proposals import subkey, uniforms
 from jaxel.kernels.moves._mixture import Mixture, Noise, entry, pick
-from jaxel.kernels.moves._move import Feedback, Kind, Model, Proposed, State
+from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._near_rows import NearRows
 from jaxel.kernels.moves._walk import step_change
 from jaxel.likelihood._gmm import whitener
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.matrices._products import matmul
 
 # Points of a lattice. On the wage data, half as many mix half as fast, and twice as many no faster.
 POINTS = 16
@@ -42,7 +42,7 @@ ACCEPTANCE = 0.4
 SOLVE_COMPARISONS = 3
 
 
-class Surrogate(NamedTuple):
+class Innovations(NamedTuple):
     """The whitened innovation of level k is `own[k] @ totals[k] - onward[k-1] @ totals[k-1]`."""
 
     rows: NearRows  # with the levels in the order of τ
@@ -65,7 +65,7 @@ class Surrogate(NamedTuple):
 
 
 class Levels(NamedTuple):
-    surrogate: Surrogate
+    surrogate: Innovations
     places: Int[Array, " levels"]  # of the surrogate's levels in the flat parameter
     logprior: Callable  # a pytree, cheap enough for every point of a lattice
     is_allowed: Callable  # a pytree: a constraint, which is checked only for the points drawn
@@ -78,7 +78,9 @@ class Levels(NamedTuple):
     def kind(self) -> Kind:
         return Kind.LEVELS
 
-    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+    def propose(
+        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
+    ) -> Proposed:
         rows, (levels, terms) = self.surrogate.rows, self.anchor.shape
         start = rows.point_of(state.position.reshape(levels, terms)[self.places])
         sweep = jnp.arange(max(terms, LEAST_SWEEP))
@@ -203,7 +205,7 @@ def level_move(
     is_central, is_even = places == 0, levels % 2 == 0
     movers = np.stack([levels >= 0, ~is_central, is_central, is_even, ~is_even])
     return Levels(
-        surrogate=Surrogate(rows, white, onward),
+        surrogate=Innovations(rows, white, onward),
         places=jax.device_put(places),
         logprior=logprior,
         is_allowed=is_allowed,

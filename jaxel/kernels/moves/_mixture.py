@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxel.kernels._proposals import normals, t_logdensity, t_stretch, uniforms
-from jaxel.likelihood._linalg import cholesky_and_inverse, library_call
-from jaxel.likelihood._matrices import matmul
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call
+from jaxel.likelihood.matrices._products import matmul
 
 # Degrees of freedom: heavy enough tails for EL's shoulders, but with many parameters a t's
 # lengths vary far more than the posterior's do.
@@ -112,7 +112,7 @@ def logdensity(mixture: Mixture, points: Float[Array, "size *points"]) -> Float[
     return top + jnp.log(jnp.exp(terms - top).sum(axis=(0, 1)))
 
 
-def log_ratio(mixture: Mixture, old: Array, new: Array) -> Float[Array, ""]:
+def log_density_ratio(mixture: Mixture, old: Array, new: Array) -> Float[Array, ""]:
     """Of the densities at `old` and at `new`."""
     both = logdensity(mixture, jnp.stack([old, new], axis=1))
     return both[0] - both[1]

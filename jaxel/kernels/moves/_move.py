@@ -12,10 +12,10 @@ from jaxel.kernels._accept import Candidate, Outcome, decide_by, noting_mcele
 from jaxel.kernels._centres import Centre
 from jaxel.kernels.moves._bounded import decide_by_bounds
 from jaxel.kernels.moves._mixture import Mixture, Noise, entry, noise_of
-from jaxel.likelihood._bounds import Bounds
 from jaxel.likelihood._equation import Split
-from jaxel.likelihood._lanes import choose
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.bounds._bracket import Bounds
+from jaxel.likelihood.dual._lanes import choose
 
 
 class Kind(IntEnum):
@@ -29,7 +29,7 @@ class Kind(IntEnum):
     LEVELS = 5
 
 
-class Model(NamedTuple):
+class FlatPosterior(NamedTuple):
     likelihood: Likelihood  # of the flat parameter
     logprior: Callable[[Array], Array]
     split: Split | None  # the same moments, of (theta1, theta2)
@@ -37,13 +37,13 @@ class Model(NamedTuple):
     centre: Centre | None = None  # in place of the root-find for the MCELE
 
 
-class State(NamedTuple):
+class CycleState(NamedTuple):
     position: Float[Array, " size"]
     logdensity: Float[Array, ""]  # -inf until the chain has its start
     centre: Float[Array, " size2"]  # the MCELE at theta1; NaN unless a two-step move has found it
 
 
-class Record(NamedTuple):
+class CycleRecord(NamedTuple):
     position: Float[Array, " size"]
     logdensity: Float[Array, ""]
     centre: Float[Array, " size2"]
@@ -64,7 +64,7 @@ class Feedback(NamedTuple):
 
     acceptance: dict[Kind, Float[Array, ""]]
     efficiency: Float[Array, ""]  # effective draws a step
-    records: Record  # with leading axes (chain, step)
+    records: CycleRecord  # with leading axes (chain, step)
 
 
 class Move(Protocol):
@@ -73,7 +73,9 @@ class Move(Protocol):
     @property
     def kind(self) -> Kind: ...
 
-    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+    def propose(
+        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
+    ) -> Proposed:
         """For one chain. The noise has three uniforms."""
 
     def work(self) -> Float[Array, ""] | float:
@@ -92,8 +94,8 @@ class Cycle(NamedTuple):
 
 
 def step(
-    model: Model, cycle: Cycle, rng_key: PRNGKeyArray, state: State, index: Array
-) -> tuple[State, Record]:
+    model: FlatPosterior, cycle: Cycle, rng_key: PRNGKeyArray, state: CycleState, index: Array
+) -> tuple[CycleState, CycleRecord]:
     """Make the move whose turn it is. All moves share one copy of the solver."""
     (mixture, moves, schedule), dtype = cycle, state.position.dtype
     noise = noise_of(rng_key, state.position)
@@ -133,8 +135,8 @@ def step(
         parts = model.likelihood, model.bounds, model.logprior
         decision = decide_by_bounds(deciding, *parts, candidate, *state[:2])
 
-    moved = State(proposed.position, decision.logdensity, proposed.centres[1])
+    moved = CycleState(proposed.position, decision.logdensity, proposed.centres[1])
     state = choose(decision.is_accepted, moved, state._replace(centre=proposed.centres[0]))
     outcome = jnp.where(is_open, decision.outcome, proposed.outcome)
     outcome = noting_mcele(outcome, proposed.has_mcele).astype(jnp.int8)
-    return state, Record(*state, kind, outcome)
+    return state, CycleRecord(*state, kind, outcome)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxel.likelihood._matrices import matmul, single_precision_factor
 from jaxel.likelihood.designs._padding import padded_size
+from jaxel.likelihood.matrices._products import matmul, single_precision_factor
 
 # A row is near a line within this many standard errors of its fitted value. Rare groups' lines
 # stray farther than their errors say, so a row's reach grows with this power of its length.

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._proposals import normals, subkey, t_logdensity, t_stretch, uniforms
 from jaxel.kernels.moves._mixture import Mixture, Noise, entry
-from jaxel.kernels.moves._move import Feedback, Kind, Model, Proposed, State
+from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE
 from jaxel.likelihood._gmm import moment_sums, whitener
 from jaxel.likelihood._likelihood import Likelihood, problem_at
@@ -52,7 +52,9 @@ class Screened(NamedTuple):
     def kind(self) -> Kind:
         return Kind.SCREENED
 
-    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+    def propose(
+        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
+    ) -> Proposed:
         """A step weighs several tries at once, and picks among them and the present point. The
         tries are independent of that point, or (Tjelmeland's walk) spread about one drawn near it.
         """
@@ -82,7 +84,7 @@ class Screened(NamedTuple):
         outcome = jnp.where((end != first)[:-1].any(), Outcome.ACCEPTED.value, Outcome.RATIO.value)
         return Proposed(location + factor @ end[:-1], first[-1] - end[-1], outcome)
 
-    def _surrogate(self, model: Model, point: Float[Array, " size"]) -> Float[Array, ""]:
+    def _surrogate(self, model: FlatPosterior, point: Float[Array, " size"]) -> Float[Array, ""]:
         problem = problem_at(model.likelihood, point)
         statistic = jnp.sum((self.whitener @ problem.matrix.total(problem.all_counts())) ** 2)
         df = TAIL_DF * len(self.whitener)

@@ -26,12 +26,12 @@ from jaxel.kernels.moves._mixture import (
     refitted,
     shares_at,
 )
-from jaxel.kernels.moves._move import Feedback, Kind, Model, Proposed, State
+from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE, local_step
-from jaxel.likelihood._linalg import library_call
-from jaxel.likelihood._matrices import matmul
-from jaxel.likelihood._newton import first_that_holds
-from jaxel.likelihood._status import Status
+from jaxel.likelihood.dual._newton import first_that_holds
+from jaxel.likelihood.dual._status import Status
+from jaxel.likelihood.matrices._linalg import library_call
+from jaxel.likelihood.matrices._products import matmul
 
 # The share of first steps that are a random walk. The others are independence proposals.
 WALK_SHARE = 0.2
@@ -41,7 +41,7 @@ WORK = 2.5
 SAME_THETA1 = 3.0
 
 
-class TwoStep(NamedTuple):
+class TwoStepMove(NamedTuple):
     """A part of the parameter that is empty has no mixture."""
 
     first: Mixture | None  # of theta1
@@ -49,7 +49,7 @@ class TwoStep(NamedTuple):
     guess: Any  # starts every root-find, so that the MCELE depends on theta1 alone
 
     @classmethod
-    def over(cls, modes: Modes, cut: int) -> "TwoStep":
+    def over(cls, modes: Modes, cut: int) -> "TwoStepMove":
         """For a theta1 of `cut` entries, and modes of which the heaviest is first."""
         points, bases, log_masses = modes
         # In a triangular factor the diagonal blocks are marginal and conditional.
@@ -77,7 +77,9 @@ class TwoStep(NamedTuple):
             q2 = Proposal(Partial(_offset_draw, self.offset), Partial(_offset_density, self.offset))
         return TwoStepTuning(q1, q2)
 
-    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+    def propose(
+        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
+    ) -> Proposed:
         assert model.split is not None
         likelihood = replace(model.likelihood, moments=model.split)
         rule, cut = CentreRule(self.guess, model.centre), len(state.position) - len(self.guess)

@@ -8,8 +8,8 @@ from jax.lax import erf_inv
 from jaxtyping import Array
 
 from jaxel.kernels.moves._mixture import Mixture, Noise, entry, pick, shares_at
-from jaxel.kernels.moves._move import Feedback, Kind, Model, Proposed, State
-from jaxel.likelihood._matrices import matmul
+from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.likelihood.matrices._products import matmul
 
 # The usual optimum of a random walk, and its scale on a normal target of one dimension.
 ACCEPTANCE = 0.25
@@ -30,7 +30,9 @@ class Walk(NamedTuple):
     def kind(self) -> Kind:
         return Kind.WALK
 
-    def propose(self, model: Model, mixture: Mixture, noise: Noise, state: State) -> Proposed:
+    def propose(
+        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
+    ) -> Proposed:
         size = len(state.position)
         narrowing = jnp.minimum(noise.uniforms[1] / (1 - WHOLE_SHARE), 1) ** NARROWING
         dispersion = DISPERSION * narrowing

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxel.equations._regression import INVERSE_LINKS, Regression
+from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
 from jaxel.kernels._centres import CentreRule
 from jaxel.kernels.selection._model_space import (
     Beta,
@@ -23,8 +23,9 @@ from jaxel.kernels.selection._model_space import (
 )
 from jaxel.likelihood._equation import Equation, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood._matrices import Dense, matmul
-from jaxel.runtime._functions import as_pytree
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime.compiling._functions import as_pytree
 
 # A direction below eps**0.5 of the largest is collinear: its square is lost in a Gram matrix.
 COLLINEAR_POWER = 0.5
@@ -130,7 +131,7 @@ def build_model(
         if sampling.get("censored") is not None:
             sampling.setdefault("times", y)
         data = _regression_data(X, y, offset, intercept, is_linear)
-        g = Regression("x", "y", "z", "z", INVERSE_LINKS[link])
+        g = RegressionEquation("x", "y", "z", "z", INVERSE_LINKS[link])
         g = replace(g, offset="offset") if "offset" in data else g
         split = Split(g, ResidualVariance() if is_linear else None)
         zeros = np.zeros(data["x"].shape[1], data["x"].dtype)

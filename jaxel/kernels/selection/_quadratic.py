@@ -14,10 +14,10 @@ from jaxel.kernels.selection._model import Flat, SelectionModel
 from jaxel.kernels.selection._model_space import Beta, ModelSpace
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._gmm import MomentSums, gmm_fit, linearised, moment_sums, ridged
-from jaxel.likelihood._linalg import cholesky_and_inverse
-from jaxel.likelihood._matrices import matmul
 from jaxel.likelihood._mcele import parts_of
-from jaxel.runtime._compile import compiled
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime.compiling._program import compiled
 
 # Gauss-Newton steps to an estimate, from a guess and from nearby.
 ESTIMATE_STEPS, NEAR_STEPS = 25, 1

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import Included, ModelPosition, ModelSpace
 from jaxel.kernels.selection._quadratic import Quadratic
-from jaxel.likelihood._linalg import cholesky_and_inverse, library_call, solve_augmented
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call, solve_augmented
 
 # The regression's prior sds for what it adds, in units of the surrogate's own posterior sds: a
 # constant, a slope, a curvature, and a term's log odds. Chosen on the gene network.
@@ -28,7 +28,7 @@ LEAST_CHANCE = 0.1
 TILT_DAMPING = 0.15
 
 
-class Surrogate(NamedTuple):
+class ModelSurrogate(NamedTuple):
     """`slope·theta - |theta @ root|² / 2`, plus the model's prior and its terms' `log_odds`."""
 
     root: Float[Array, "size size"]
@@ -51,24 +51,24 @@ class Surrogate(NamedTuple):
 
 def first_surrogate(
     quadratic: Quadratic, space: ModelSpace, prior_precision: Array | float = 1.0
-) -> Surrogate:
+) -> ModelSurrogate:
     """From a quadratic that holds a normal prior of this precision."""
     precision, slope = map(jnp.asarray, quadratic)
     columns = space.membership.sum(axis=1, dtype=slope.dtype)
     log_odds = jnp.log(prior_precision / (2 * np.pi)).astype(slope.dtype) / 2 * columns
     chances, root = _chances(space, jnp.full_like(columns, 0.5)), cholesky_and_inverse(precision)[0]
-    return Surrogate(root, slope, log_odds, jnp.zeros_like(columns), chances)
+    return ModelSurrogate(root, slope, log_odds, jnp.zeros_like(columns), chances)
 
 
 def refitted(
-    surrogate: Surrogate,
+    surrogate: ModelSurrogate,
     space: ModelSpace,
     included: Bool[Array, "draws terms"],
     theta: Float[Array, "draws size"],
     errors: Float[Array, " draws"],
     is_used: Bool[Array, " draws"],
     drift: Float[Array, " terms"],
-) -> Surrogate:
+) -> ModelSurrogate:
     """Regress the surrogate's errors at the draws on a quadratic and the terms, and add the fit.
 
     The ridge regression is solved in its dual form, whose size is the number of draws. `drift` is
@@ -95,7 +95,7 @@ def refitted(
     slope = slope + root @ (SLOPE_SD**2 * dual @ white - mean @ root) + new_root @ (mean @ new_root)
     log_odds = log_odds + LOG_ODDS_SD**2 * dual @ terms
     tilt = tilt - drift / (inclusion * (1 - inclusion) + TILT_DAMPING)
-    return Surrogate(new_root, slope, log_odds, tilt, _chances(space, inclusion))
+    return ModelSurrogate(new_root, slope, log_odds, tilt, _chances(space, inclusion))
 
 
 def _chances(space: ModelSpace, inclusion: Array) -> Float[Array, " bundles"]:

@@ -16,8 +16,8 @@ from jaxel.kernels._accept import Candidate, decide_by
 from jaxel.kernels._proposals import normals, subkey, t_logdensity, uniforms
 from jaxel.kernels.selection._model import Flat, SelectionModel
 from jaxel.kernels.selection._model_space import Included
-from jaxel.kernels.selection._surrogate import Surrogate
-from jaxel.likelihood._lanes import choose
+from jaxel.kernels.selection._surrogate import ModelSurrogate
+from jaxel.likelihood.dual._lanes import choose
 
 # Degrees of freedom of the Student t: EL posteriors have shoulders that a normal misses.
 DF = 6
@@ -42,7 +42,7 @@ class Path(NamedTuple):
 class PathTuning(NamedTuple):
     """What warm-up learns. A step takes one row of the `paths`, at random."""
 
-    surrogate: Surrogate
+    surrogate: ModelSurrogate
     paths: Path  # with leading axes (rows, jumps)
 
     def drawn_paths(self, rng_key: PRNGKeyArray) -> Path:
@@ -63,7 +63,7 @@ def jumps(
     rng_key: PRNGKeyArray,
     state: State,
     model: SelectionModel,
-    surrogate: Surrogate,
+    surrogate: ModelSurrogate,
     paths: Path,
 ) -> tuple[State, tuple[Int[Array, "paths terms"], Int[Array, " paths"]]]:
     """Jump once for each of the stacked `paths`, and give what each proposed and its `Outcome`.
@@ -99,7 +99,7 @@ def _propose(
     theta: Flat,
     swept: Swept,
     model: SelectionModel,
-    surrogate: Surrogate,
+    surrogate: ModelSurrogate,
     path: Path,
 ) -> tuple[_Point, Flat, Float[Array, ""]]:
     """The path's end, its parameter, and `log q(back) - log q(forth)`."""
@@ -175,7 +175,7 @@ def _sweep(swept: Swept, entry: Array, is_real: Bool[Array, ""]) -> tuple[Swept,
     return others - signed * (signed / pivot)[:, None], column, pivot
 
 
-def _swept_at(surrogate: Surrogate, is_in: Bool[Array, " size"]) -> Swept:
+def _swept_at(surrogate: ModelSurrogate, is_in: Bool[Array, " size"]) -> Swept:
     root, slope = surrogate.root, surrogate.slope
     matrix = jnp.vstack([jnp.column_stack([root @ root.T, slope]), jnp.append(slope, 0)])
     return jax.lax.fori_loop(0, len(slope), lambda j, old: _sweep(old, j, is_in[j])[0], matrix)

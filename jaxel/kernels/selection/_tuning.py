@@ -25,9 +25,9 @@ from jaxel.kernels.selection._quadratic import (
     gains,
     least_squares,
 )
-from jaxel.likelihood._linalg import cholesky_and_inverse
-from jaxel.likelihood._matrices import matmul
-from jaxel.runtime._meshes import on_any_mesh
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime.placement._meshes import on_any_mesh
 
 Scalar = Float[Array, ""] | float
 Slots = Int[Array, " width"]  # a term's columns, padded out of range

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxel.likelihood._dual import Problem
-from jaxel.likelihood._matrices import Dense
-from jaxel.likelihood.designs._step import Step, Tally, array_module, static
+from jaxel.likelihood.designs._step import Step, Tally
+from jaxel.likelihood.dual._solver import Problem
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.runtime._arrays import array_module, static
 
 Blocks = int | tuple[int, int]
 

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxel.likelihood._dual import Problem
-from jaxel.likelihood._matrices import Dense
 from jaxel.likelihood.designs._labels import label_codes
-from jaxel.likelihood.designs._step import Step, Tally, as_reals, is_traced, require_not_negative
+from jaxel.likelihood.designs._step import Step, Tally, as_reals, require_not_negative
+from jaxel.likelihood.dual._solver import Problem
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.runtime._arrays import is_traced
 from jaxel.runtime._rounding_steps import float32_step
 
 # Times this close, beside their typical size, are one time that was computed in two ways.

@@ -10,17 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxel.likelihood._dual import Problem
-from jaxel.likelihood._matrices import Dense, Factored, Matrix
 from jaxel.likelihood.designs._labels import label_codes
-from jaxel.likelihood.designs._step import (
-    Step,
-    Tally,
-    is_traced,
-    nan_if_negative,
-    resize,
-    static,
-)
+from jaxel.likelihood.designs._step import Step, Tally, nan_if_negative, resize
+from jaxel.likelihood.dual._solver import Problem
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._factored import Factored
+from jaxel.likelihood.matrices._matrix import Matrix
+from jaxel.runtime._arrays import is_traced, static
 
 # The rows of a factored matrix that are multiplied out at one time: a few megabytes a chain.
 SLAB_ROWS = 2**12

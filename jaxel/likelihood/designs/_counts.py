@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.likelihood._dual import Problem
 from jaxel.likelihood.designs._step import Step, Tally, require_not_negative
+from jaxel.likelihood.dual._solver import Problem
 
 # A count this near a whole number, relative to its size, is one that arithmetic has rounded.
 WHOLE_TOLERANCE = 1e-6

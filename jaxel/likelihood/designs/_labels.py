@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxel.likelihood.designs._step import is_traced
+from jaxel.runtime._arrays import is_traced
 
 
 def label_codes(name: str, labels: Any) -> tuple[Any, list | None]:

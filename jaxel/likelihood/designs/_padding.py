@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jaxtyping import Array, Bool
 
-from jaxel.likelihood._dual import Problem
 from jaxel.likelihood.designs._step import Step
+from jaxel.likelihood.dual._solver import Problem
 
 # Doubling this gives 288, 576, 1152, ..., which hold 250, 500, 1000, ... rows and a tenth more.
 SMALLEST_SIZE = 72

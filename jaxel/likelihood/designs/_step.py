@@ -1,20 +1,13 @@
 """What `SamplingDesign` asks of each of its steps."""
 
 from collections.abc import Callable
-from dataclasses import field
-from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxel.likelihood._dual import Problem
-
-
-def static(default: Any = None) -> Any:
-    """A field of a pytree dataclass that is part of the compiled code, not an argument to it."""
-    return field(default=default, metadata={"static": True})
+from jaxel.likelihood.dual._solver import Problem
 
 
 class Tally(NamedTuple):
@@ -88,20 +81,6 @@ class Step:
 def resize(values: np.ndarray, length: int) -> np.ndarray:
     """Cut a vector, or extend it with zeros."""
     return np.pad(values[:length], (0, max(length - len(values), 0)))
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in values)
-
-
-def array_module(*values: Any) -> ModuleType:
-    """NumPy where it will do, since JAX compiles a small program for each operation and shape."""
-    return jnp if is_traced(*values) else np
-
-
-def on_device(values: Any) -> jax.Array:
-    """Like `jnp.asarray`, which would compile a program for each shape."""
-    return values if isinstance(values, jax.Array) else jax.device_put(values)
 
 
 def as_reals(name: str, values: Any) -> Any:

@@ -14,18 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxel.likelihood._dual import Problem
-from jaxel.likelihood._matrices import Dense
 from jaxel.likelihood.designs._clusters import Clusters
 from jaxel.likelihood.designs._labels import label_codes
-from jaxel.likelihood.designs._step import (
-    Step,
-    Tally,
-    as_reals,
-    is_traced,
-    require_not_negative,
-    static,
-)
+from jaxel.likelihood.designs._step import Step, Tally, as_reals, require_not_negative
+from jaxel.likelihood.dual._solver import Problem
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.runtime._arrays import is_traced, static
 
 # Sampled shares within this ratio of each other are a proportional allocation, rounded.
 EQUAL_SHARES = 1.25

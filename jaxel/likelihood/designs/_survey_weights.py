@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.likelihood._dual import Problem
 from jaxel.likelihood.designs._step import Step, Tally, nan_if_negative, require_not_negative
+from jaxel.likelihood.dual._solver import Problem
 
 
 @jax.tree_util.register_dataclass

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxel.results._plot_style import COLOURS, DATA_COLOUR, new_axes, plain
 from jaxel.results.groups._groups import Factor
+from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
 
 # More groups than the first number are not labelled. Of more than the second, as many are drawn,
 # evenly spread over the ranks.

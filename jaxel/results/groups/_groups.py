@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxel.formulas._encoder import Encoder
-from jaxel.formulas._factors import plain_labels
-from jaxel.formulas._groups import Grouping, group_labels
-from jaxel.formulas._labels import folded, side_by_side
-from jaxel.formulas._table import Table
-from jaxel.results._storage import register
+from jaxel.formulas.design._groups import Grouping, group_labels
+from jaxel.formulas.frames._dataset import Dataset
+from jaxel.formulas.frames._labels import folded, plain_labels, quoted_together
+from jaxel.formulas.terms._encoder import Encoder
+from jaxel.results.files._packing import register
 from jaxel.runtime._warnings import warn
 
 # In place of a group's code: a label that was not fitted, and a missing one.
@@ -58,7 +57,7 @@ class Factor:
         """One innermost group within each group."""
         return np.unique(self.of_leaf, return_index=True)[1]
 
-    def codes_in(self, table: Table) -> np.ndarray:
+    def codes_in(self, table: Dataset) -> np.ndarray:
         columns = {x: plain_labels(table.column(x).astype("category")) for x in self.labels}
         frame = pd.DataFrame(columns).astype(object)
         known = pd.MultiIndex.from_frame(self.labels.astype(object))
@@ -70,7 +69,7 @@ class Factor:
             if alike := [pair for pair in pairs if pair[1] is not None]:
                 warn(
                     f"Some labels of {self.name} differ from a fitted one only in type, case, "
-                    f"spaces or zeros, such as {side_by_side(alike[0])}. They are taken as new "
+                    f"spaces or zeros, such as {quoted_together(alike[0])}. They are taken as new "
                     "groups. If they mean the fitted ones, recode them."
                 )
         return codes
@@ -115,7 +114,7 @@ class Groups:
         innermost group within the last of those. With no frame, the rows are the fitted ones."""
         if frame is None:
             return self.Z, np.full(len(self.Z), len(self.factors)), self.leaf_of_row
-        table, encoders = Table(frame), [x for each in self.factors for x in each.encoders]
+        table, encoders = Dataset(frame), [x for each in self.factors for x in each.encoders]
         for name in (name for each in self.factors for name in each.labels):
             if name not in table.names:
                 raise ValueError(

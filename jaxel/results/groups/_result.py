@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.formulas._names import spelt_as
-from jaxel.results._formula_result import FormulaResult
+from jaxel.formulas.syntax._names import spelt_as
 from jaxel.results._hypotheses import place_of_level, unknown_name
-from jaxel.results._prediction import CHUNK_ENTRIES
+from jaxel.results.effects._formula_result import FormulaResult
+from jaxel.results.effects._prediction import CHUNK_ENTRIES
 from jaxel.results.groups._caterpillar import plot_caterpillar
 from jaxel.results.groups._groups import Factor, Groups
-from jaxel.runtime._memory import require_memory
+from jaxel.runtime.placement._memory import require_memory
 
 # Every draw meets every group. Beyond this product the draws are thinned, but to no fewer than
 # `FEWEST_DRAWS`, at which an interval's ends have an error of a tenth of an sd.

@@ -14,14 +14,14 @@ from jaxel.analysis.pipeline import _run, _shortcuts
 from jaxel.analysis.quantiles import _many_rows
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 from jaxel.kernels._accept import Candidate
 from jaxel.kernels.moves._bounded import decide_by_bounds
-from jaxel.likelihood import _preconditioned
-from jaxel.likelihood._bounds import ROUNDING
-from jaxel.likelihood._condensed import Condensed
-from jaxel.likelihood._preconditioned import Preconditioned
-from jaxel.likelihood._series import Series
+from jaxel.likelihood.bounds import _preconditioned
+from jaxel.likelihood.bounds._bracket import ROUNDING
+from jaxel.likelihood.bounds._condensed import Condensed
+from jaxel.likelihood.bounds._preconditioned import Preconditioned
+from jaxel.likelihood.bounds._series import Series
 
 TAUS, KINDS = np.array([0.75, 0.5]), [Condensed, Preconditioned, Series]
 

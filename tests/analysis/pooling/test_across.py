@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 import jaxel
 from jaxel.analysis.regression._model import regression_model
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 from jaxel.likelihood._likelihood import padded
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")

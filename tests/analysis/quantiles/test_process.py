@@ -15,8 +15,8 @@ from scipy.special import softmax
 import jaxel
 from jaxel.analysis.quantiles import _forecast
 from jaxel.analysis.quantiles._model import quantile_models
-from jaxel.formulas._formula import read_design
-from jaxel.likelihood.designs._design import sampling_design
+from jaxel.formulas._read import read_design
+from jaxel.likelihood.designs._sampling_design import sampling_design
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 X, NOISE = np.random.default_rng(0).exponential(size=(2, 60))

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 import jaxel
 from jaxel.analysis.pipeline._run import prepared
 from jaxel.analysis.quantiles._model import quantile_models
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 X, NOISE = np.random.default_rng(0).exponential(size=(2, 60))

@@ -10,7 +10,7 @@ from answers.posteriors import features, midpoints, plane_posterior, worst_z
 import jaxel
 from jaxel.analysis.pipeline._run import prepared
 from jaxel.analysis.regression._model import regression_model
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 from jaxel.inference.search import _maximum as _maximum
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")

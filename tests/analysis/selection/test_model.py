@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import jaxel
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import node_model, selection_model
-from jaxel.formulas._formula import read_design
+from jaxel.formulas._read import read_design
 from jaxel.kernels.selection._quadratic import largest_expansion
 from jaxel.likelihood._likelihood import build_likelihood
 

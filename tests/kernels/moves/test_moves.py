@@ -18,9 +18,9 @@ from jaxel.kernels._two_step import propose_theta1
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Modes, mixture_of
-from jaxel.kernels.moves._move import Cycle, Kind, Model, step
+from jaxel.kernels.moves._move import Cycle, FlatPosterior, Kind, step
 from jaxel.kernels.moves._screened import Screened
-from jaxel.kernels.moves._two_step import TwoStep
+from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.kernels.moves._walk import Walk
 from jaxel.likelihood._likelihood import build_likelihood
 
@@ -68,10 +68,10 @@ def exact():
 def run():
     likelihood = build_likelihood(moments, X)
     split = jaxel.Split(jaxel.equations.mean(), jaxel.equations.variance())
-    model = Model(likelihood, Partial(logprior), split)
+    model = FlatPosterior(likelihood, Partial(logprior), split)
     places = [MIDDLE + [0.15, 0.1], MIDDLE - [0.3, 0.1]]
     mixture = mixture_at(places, [np.array([[0.3, 0], [0.1, 0.25]]), 0.06 * np.eye(2)], [1, 0])
-    two_step = TwoStep(
+    two_step = TwoStepMove(
         mixture_at([place[:1] for place in places], [[[0.3]], [[0.06]]], [1, 0]),
         mixture_at([[0.05]], [[[0.2]]], [0]),
         MIDDLE[1:],

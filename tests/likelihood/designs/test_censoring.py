@@ -7,7 +7,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 from jaxel.equations import mean
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood.designs._design import sampling_design
+from jaxel.likelihood.designs._sampling_design import sampling_design
 
 RNG = np.random.default_rng(0)
 # Events and censorings tie throughout. The longest time has a count of zero.

@@ -10,7 +10,7 @@ from scipy.special import expit
 import jaxel
 from jaxel.equations import linear, mean, quantile, variance
 from jaxel.likelihood._likelihood import build_likelihood
-from jaxel.likelihood.designs._design import sampling_design
+from jaxel.likelihood.designs._sampling_design import sampling_design
 
 X = np.array([1.0, 2, 3, 4, 10])
 RNG = np.random.default_rng(0)

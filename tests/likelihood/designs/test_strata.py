@@ -6,7 +6,7 @@ from answers.designs import stratified_variance
 import jaxel
 from jaxel.equations import linear, mean, variance
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, padded
-from jaxel.likelihood.designs._design import sampling_design
+from jaxel.likelihood.designs._sampling_design import sampling_design
 
 RNG = np.random.default_rng(0)
 VALUES, WEIGHTS = RNG.normal(size=(36, 2)), RNG.uniform(1, 3, 36)

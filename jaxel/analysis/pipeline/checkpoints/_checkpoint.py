@@ -1,0 +1,266 @@
+"""A run's progress on disk, from which a killed run resumes with the same draws.
+
+A file is known by the user's data and by the posterior's values, never by a sampler's steps. So
+another sampler, or another machine, keeps its draws and goes on from its chains' positions.
+"""
+
+import hashlib
+import os
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxel.analysis.pipeline.checkpoints._same_posterior import agree, explain, terms_at
+from jaxel.driver._resuming import Description
+from jaxel.driver._sampling import Progress, RunOptions
+from jaxel.driver._segments import count_draws
+from jaxel.results.files import _storage
+from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._warnings import warn
+from jaxel.runtime.placement._chunks import concatenated, count_chains
+
+VERSION = 2
+# Raise this when a sampler's saved tuning changes its meaning but not its shapes.
+SAMPLER_VERSION = 2
+# Seconds between saves, and the least ratio of time spent sampling to time spent saving.
+INTERVAL = 5.0
+WORK_PER_SAVE = 20
+# Working coordinates are the same if they give the user's parameter to this relative error.
+SAME_UNITS = 1e-10
+
+FilePath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: FilePath
+    digest: str
+    from_version_1: Callable[[np.ndarray], np.ndarray]
+    names: list[str] | None
+
+    def of(self, description: Description, options: RunOptions) -> "_Store":
+        return _Store(self, description, options)
+
+
+def checkpoint_of(
+    path: FilePath | None,
+    identity: PyTree,
+    from_version_1: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    names: Sequence[str] | None = None,
+) -> Checkpoint | None:
+    """The checkpoint at `path`, for the analysis whose own data and names are `identity`."""
+    if path is None:
+        return None
+    return Checkpoint(path, _digest(identity), from_version_1, names and list(names))  # type: ignore[arg-type]
+
+
+class _Store:
+    def __init__(self, file: Checkpoint, model: Description, options: RunOptions) -> None:
+        self.file, self.model, self.chains = file, model, options.chains
+        seed = int(generator_of(options.seed).integers(2**63))
+        self.settings = {"seed": seed, "warmup": options.warmup, "thin": options.thin}
+        self.probes: dict[str, Any] = {}
+        self.due, self.has_failed = 0.0, False
+
+    def resume(self, fresh: Progress) -> Progress:
+        """The saved progress if there is any, and otherwise `fresh`."""
+        saved = _read(self.file.path)
+        self.probes = {"terms": terms_at(self.model, self.model.probes)}
+        self.probes |= self._both_ways(self.model.probes)
+        if saved is None:
+            self._write(fresh)  # a path that cannot be written fails now, not after an hour
+            return fresh
+        if saved.get("version", 1) > VERSION:
+            self._refuse("comes from a newer jaxel", "Upgrade jaxel")
+        try:
+            read = self._of_version_2 if "version" in saved else self._of_version_1
+            progress = read(saved, fresh)
+            chains = count_chains(progress.states)
+            shapes = [_shapes(each.states.position, 1) for each in (progress, fresh)]
+        except (ValueError, LookupError, TypeError) as error:
+            if isinstance(error, _Refusal):
+                raise
+            self._mismatch("its parameters are not")
+        if shapes[0] != shapes[1]:
+            self._mismatch("its parameters are not")
+        if self.chains not in (None, chains):
+            self._mismatch(f"its {chains} chains are not")
+        if not explain(self.model, progress.states, *progress.kept):
+            self._mismatch("its data, model or prior are not")
+        return progress
+
+    def _of_version_1(self, saved: dict[str, Any], fresh: Progress) -> Progress:
+        return _taken_over(fresh, *self.model.version_1(saved["chains"], saved["records"]))
+
+    def _of_version_2(self, saved: dict[str, Any], fresh: Progress) -> Progress:
+        if saved["digest"] != self.file.digest:
+            self._mismatch("its data or its parameters' names are not")
+        for name, value in self.settings.items():
+            if saved["settings"][name] != value:
+                self._mismatch(f"its `{name}` is not")
+        structure = jax.tree.structure(fresh.states.position)
+        probes = jax.tree.unflatten(structure, saved["probes"]["working"])
+        has_our_units = _are_close(self.model.reported(probes), saved["probes"]["reported"])
+
+        def position(working: list, reported: PyTree) -> PyTree:
+            if has_our_units or self.model.recovered is None:
+                return jax.tree.unflatten(structure, working)
+            return self.model.recovered(reported)
+
+        probes = position(saved["probes"]["working"], saved["probes"]["reported"])
+        is_same = _are_close(probes, self.model.probes, 0)
+        found = self.probes["terms"] if is_same else terms_at(self.model, probes)
+        if not agree(found, saved["probes"]["terms"]):
+            self._mismatch("its model or prior is not")
+
+        at, own = position(saved["working_positions"], saved["positions"]), saved["sampler"]
+        states, records = self.model.states_at(at, saved["position_logdensity"]), None
+        if saved["draws"] is not None:
+            at = position(saved["working_draws"], saved["draws"])
+            records = self.model.records_at(at, saved["logdensity"])
+        if not has_our_units or own["layout"] != _layout(fresh):
+            return _taken_over(fresh, states, records)
+        tuning, states, records = _like((fresh.tuning, states, records), own["leaves"])
+        kept = () if records is None else (records,)
+        counts = {name: own[name] for name in ("round_steps", "since_draw", "inherited")}
+        draws = count_draws(kept)
+        return Progress(tuning, states, steps=saved["steps"], kept=kept, draws=draws, **counts)
+
+    def offer(self, progress: Progress) -> None:
+        """Save, if it is time to."""
+        if time.monotonic() >= self.due:
+            self.save(progress)
+
+    def save(self, progress: Progress) -> None:
+        """A file that cannot be replaced, as Windows cannot one that is open, spares the run."""
+        started = time.monotonic()
+        try:
+            self._write(progress)
+        except OSError as error:
+            if not self.has_failed:
+                warn(
+                    f"The checkpoint {self.file.path} could not be written ({error.strerror}), so "
+                    "it holds an earlier point of the run, which goes on. Close any program that "
+                    "has the file open, and check that the disk has room."
+                )
+            self.has_failed = True
+        finished = time.monotonic()
+        self.due = finished + max(INTERVAL, WORK_PER_SAVE * (finished - started))
+
+    def _write(self, progress: Progress) -> None:
+        if jax.process_index():
+            return
+        states, *kept = jax.device_get((progress.states, *progress.kept))
+        records = concatenated(kept, axis=1) if kept else None
+        draws = records and self._both_ways(records.position)
+        positions = self._both_ways(states.position)
+        payload = {
+            "version": VERSION,
+            "digest": self.file.digest,
+            "settings": self.settings,
+            "probes": self.probes,
+            "names": self.file.names,
+            "steps": progress.steps,
+            "draws": draws and draws["reported"],
+            "working_draws": draws and draws["working"],
+            "logdensity": records and records.logdensity,
+            "positions": positions["reported"],
+            "working_positions": positions["working"],
+            "position_logdensity": states.logdensity,
+            "sampler": {
+                "layout": _layout(progress),
+                "leaves": jax.tree.leaves(jax.device_get((progress.tuning, states, records))),
+                "round_steps": progress.round_steps,
+                "since_draw": progress.since_draw,
+                "inherited": progress.inherited,
+            },
+        }
+        _storage.write(self.file.path, "checkpoint", payload)
+        self.due = time.monotonic() + INTERVAL
+
+    def _both_ways(self, position: PyTree) -> dict[str, Any]:
+        return {"working": jax.tree.leaves(position), "reported": self.model.reported(position)}
+
+    def _mismatch(self, what: str) -> NoReturn:
+        self._refuse(f"is the checkpoint of another run: {what} this call's", "Repeat that call")
+
+    def _refuse(self, cause: str, cure: str) -> NoReturn:
+        raise _Refusal(
+            f"{self.file.path} {cause}. It is left as it is, and jaxel.load gives what it holds. "
+            f"{cure}, or choose another path."
+        ) from None
+
+
+class _Refusal(ValueError):
+    pass
+
+
+def _taken_over(fresh: Progress, states: PyTree, records: PyTree | None) -> Progress:
+    """Another sampler's draws, and its chains, which warm up again if more draws are needed."""
+    kept = () if records is None else (records,)
+    draws = count_draws(kept)
+    if not kept and not np.isfinite(states.logdensity).any():
+        return fresh
+    return fresh._replace(states=states, kept=kept, draws=draws, inherited=draws)
+
+
+def _read(path: FilePath) -> dict[str, Any] | None:
+    """Hosts need not share a disk, so the first reads the file and sends it to the others."""
+    file = Path(path).expanduser()
+    if jax.process_count() == 1:
+        return _storage.read(path, "checkpoint") if file.exists() else None
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    exists = not jax.process_index() and file.exists()
+    content = np.frombuffer(file.read_bytes() if exists else b"", np.uint8)
+    length = int(broadcast_one_to_all(np.int64(len(content) if exists else -1)))
+    if length < 0:
+        return None
+    content = broadcast_one_to_all(np.resize(content, max(length, 1)))
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, file.name)
+        copy.write_bytes(np.asarray(content, np.uint8).tobytes())
+        return _storage.read(path if exists else copy, "checkpoint")
+
+
+def _layout(progress: Progress) -> str:
+    """Equal for two samplers that can use each other's tuning."""
+    paths = jax.tree.leaves_with_path((progress.tuning, progress.states))
+    names = [jax.tree_util.keystr(path) for path, _ in paths]
+    return str((SAMPLER_VERSION, names, _shapes(progress.tuning), _shapes(progress.states, 1)))
+
+
+def _shapes(tree: PyTree, leading: int = 0) -> list[tuple[int, ...]]:
+    return [np.shape(leaf)[leading:] for leaf in jax.tree.leaves(tree)]
+
+
+def _like(template: PyTree, leaves: list[np.ndarray]) -> PyTree:
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def _are_close(ours: PyTree, theirs: PyTree, tolerance: float = SAME_UNITS) -> bool:
+    pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True)
+    return all(
+        np.allclose(x, y, rtol=tolerance, atol=tolerance * np.median(np.abs(1.0 * y), axis=0))
+        for x, y in pairs
+    )
+
+
+def _digest(identity: PyTree) -> str:
+    """Numbers count by their values, whatever their types."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(identity):
+        values = np.asarray(leaf)
+        is_number = values.dtype.kind in "biuf"
+        content = (
+            (values.astype("<f8") + 0.0).tobytes() if is_number else repr(values.tolist()).encode()
+        )
+        digest.update(str(values.shape).encode() + content)
+    return digest.hexdigest()

@@ -1,0 +1,165 @@
+"""What every regression needs of its rows: enough in each level, and a response that fits."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxel.equations._regression import INVERSE_LINKS
+from jaxel.formulas.design._design import RegressionDesign, informative_rows
+from jaxel.formulas.frames._row_options import row_counts, row_weights
+from jaxel.formulas.terms._transforms import counted_quantiles
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.runtime._warnings import warn
+
+# Residuals this small beside the response are rounding: the fit is perfect.
+PERFECT_FIT = 1e-12
+# With fewer rows, all residuals of a level share one sign by chance in over 1 of 250 data sets.
+FEW_UNITS = 9
+# The links of a probability.
+BINARY_LINKS = ("logit", "probit")
+
+
+class Group(NamedTuple):
+    """Rows that some equation involves and no others: a level, or where a column is unusual."""
+
+    name: str
+    rows: np.ndarray
+    units: int  # clusters, or else rows with their counts
+    distinct: int  # those of them that differ, and so can have residuals of either sign
+    kind: str  # such as "rows" or "clusters"
+    cure: str = "Merge it with another level, or drop its rows."
+
+
+def groups_of(design: RegressionDesign) -> Iterator[Group]:
+    is_used, clusters = informative_rows(design), design.extras.get("clusters")
+    counts = row_counts(design.extras, len(design.y)) * is_used
+    if clusters is None:  # rows are alike if their hashes are. Adding 0 makes -0.0 into 0.0
+        offsets = [] if design.offset is None else [design.offset]
+        table = pd.DataFrame(np.column_stack([design.X, design.y, *offsets]) + 0.0)
+        identities = pd.util.hash_pandas_object(table, index=False).to_numpy()
+    kind = "rows" if clusters is None else "clusters"
+    if design.extras.get("censored") is not None:
+        kind = "uncensored rows" if clusters is None else "clusters with uncensored rows"
+
+    def group(name: str, rows: np.ndarray) -> Group:
+        rows = rows & is_used
+        distinct = len(pd.unique((identities if clusters is None else clusters)[rows]))
+        # Counts below 1 are weights: they cannot make the rows fewer than they are.
+        units = int(np.maximum(counts[rows], 1).sum()) if clusters is None else distinct
+        return Group(name, rows, units, distinct, kind)
+
+    for variable, labels in design.labels.items():
+        for level, size in design.levels[variable].items():
+            if size:
+                yield group(f"Level {level!r} of {variable}", labels == level)
+    for (name, factor), rows in design.varying.items():
+        if not rows[is_used].all():
+            cure = f"Leave {name} out, or add data in which it changes."
+            yield group(f"The variation of {name} within {factor}", rows)._replace(cure=cure)
+    if design.absorbed:
+        return
+    columns = dict(zip(design.columns, design.X.T, strict=True))
+    if design.Z is not None and design.instruments is not None:
+        columns |= dict(zip(design.instruments, design.Z.T, strict=True))
+    for name, column in columns.items():
+        # A column that differs from one value in few rows acts as a rare level does.
+        if design.extras.get("counts") is None:
+            usual = np.median(column[is_used])
+        else:
+            usual = counted_quantiles(column[is_used], np.maximum(counts[is_used], 1), 0.5)
+        if 0 < counts @ (column != usual) <= counts.sum() / 2:
+            yield group(f"The column {name}", column != usual)
+
+
+def require_unbroken_series(design: RegressionDesign, blocks: Blocks | None) -> None:
+    if blocks is None:
+        return
+    if design.absorbed:
+        raise ValueError(
+            "`absorb` does not combine with `blocks`: it takes the rows as clusters, which "
+            "already allow any dependence over time within a unit. Drop `blocks`."
+        )
+    if np.ptp(design.kept) >= len(design.kept):
+        raise ValueError(
+            "Rows with missing values lie inside the series, and `blocks` would join their "
+            "neighbours as if adjacent. Fill the gaps, or drop those rows yourself."
+        )
+
+
+def check_response(design: RegressionDesign, link: str) -> None:
+    _check_link(design, link)
+    is_used, name = informative_rows(design), design.response
+    X, y = design.X[is_used], design.y[is_used]
+    if design.offset is not None and link == "identity":
+        y, name = y - design.offset[is_used], f"{name} less its offset"
+    elif design.offset is not None and np.ptp(design.offset[is_used]) and not _is_at_edge(y, link):
+        return  # even a constant response then leaves residuals
+    if not np.ptp(y):
+        raise ValueError(f"{name} is constant, so there is nothing to explain. Check the data.")
+    X = X / np.maximum(np.abs(X).max(axis=0), np.finfo(float).tiny)
+    fit = np.linalg.lstsq(X, y)[0]
+    rows = np.maximum(row_counts(design.extras, len(is_used))[is_used], 1).sum()
+    if rows > X.shape[1] and np.abs(y - X @ fit).mean() <= PERFECT_FIT * np.abs(y).mean():
+        is_copied = np.abs(fit) > PERFECT_FIT**0.5 * np.abs(fit).max()
+        copied = [column for column, used in zip(design.columns, is_copied, strict=True) if used]
+        raise ValueError(
+            f"{name} is an exact linear function of {', '.join(copied)}. A perfect fit leaves "
+            "no residuals to weigh: remove the term that copies the response."
+        )
+
+
+def _check_link(design: RegressionDesign, link: str) -> None:
+    if link not in INVERSE_LINKS:
+        raise ValueError(f"Unknown link {link!r}: choose one of {', '.join(INVERSE_LINKS)}.")
+    if link == "identity":
+        return
+    if design.absorbed:
+        raise ValueError(
+            f"`absorb` does not combine with link={link!r}: taking out means removes the effects "
+            "only from a linear model. Use the identity link, or put the factor in the formula."
+        )
+    if link in BINARY_LINKS and design.extras.get("censored") is not None:
+        raise ValueError(
+            f"`censored` does not combine with link={link!r}, whose response is a probability "
+            'and no time. Use link="identity" or "log".'
+        )
+    y = design.y[row_weights(design.extras, len(design.y)) > 0]
+    if y.min() < 0 or (link in BINARY_LINKS and y.max() > 1):
+        allowed = "lie between 0 and 1" if link in BINARY_LINKS else "not be negative"
+        raise ValueError(
+            f"{design.response} runs from {y.min():g} to {y.max():g}, and with link={link!r} it "
+            f"must {allowed}. Recode it, or change the link."
+        )
+
+
+def _is_at_edge(y: np.ndarray, link: str) -> bool:
+    """Whether every response has one value that the link reaches only in the limit."""
+    return link != "identity" and (not y.any() or (link in BINARY_LINKS and bool((y == 1).all())))
+
+
+def check_groups(design: RegressionDesign, link: str, consequence: str, notes: list[str]) -> None:
+    """A group's residuals must balance, which takes two of opposite signs."""
+    rare: list[Group] = []
+    for group in groups_of(design):
+        if not group.units:
+            raise ValueError(f"{group.name} has no {group.kind}, so nothing fits it. {group.cure}")
+        y = design.y[group.rows]
+        if group.units > 1 and _is_at_edge(y, link):
+            value = repr(design.response_labels[int(y[0])]) if design.response_labels else int(y[0])
+            raise ValueError(
+                f"{group.name} has {design.response} = {value} in every row, so no finite "
+                f"coefficient fits it and every model is infeasible. {group.cure}"
+            )
+        if group.distinct < 2:
+            copies = " and its copies" if group.units > 1 else ""
+            raise ValueError(
+                f"{group.name} occurs in only one of the {group.kind}{copies}, whose residual "
+                f"would have to be exactly zero, so every model is infeasible. {group.cure}"
+            )
+        if group.units < FEW_UNITS and not any((group.rows == each.rows).all() for each in rare):
+            rare.append(group)
+    if rare:
+        listed = "; ".join(f"{each.name} has only {each.units} {each.kind}" for each in rare)
+        warn(f"{listed}. {consequence} Merge rare levels.", notes)

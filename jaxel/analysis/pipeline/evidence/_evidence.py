@@ -1,0 +1,132 @@
+"""The marginal likelihood of a fit."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxel.analysis.pipeline._model import Model
+from jaxel.driver._setup import stacked
+from jaxel.inference._density import Target, flat_prior, on_host
+from jaxel.inference.approximate._importance import (
+    importance_sample,
+    summarised,
+    warn_if_few,
+    weigh,
+)
+from jaxel.inference.search._approximation import prior_widths
+from jaxel.inference.search._mixture import Mode
+from jaxel.kernels.moves._mixture import (
+    Mixture,
+    Modes,
+    draw,
+    logdensity,
+    mixture_of,
+    noise_of,
+    refitted,
+)
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime.compiling._program import compiled
+
+DRAWS = 20_000
+# Rounds that fit the proposal to so many of the posterior's draws.
+FITTING_ROUNDS, FITTED_DRAWS = 5, 4000
+# The least share of proposals that are Cauchy: they keep the weights bounded on EL's shoulders,
+# and where the likelihood levels off under a prior with Cauchy tails.
+CAUCHY_SHARE = 0.25
+# A proper prior's mass between these distances and twice them falls, in standard errors.
+FAR = 1e12, 1e15
+# The prior's own integral: rounds of adaptation, the error up to which it is of use, and the
+# number of errors within which the prior is taken to be normalised already.
+PRIOR_ROUNDS = 6
+MAX_PRIOR_ERROR = 0.05
+NORMALISED_ERRORS = 4
+
+IMPROPER = (
+    "A marginal likelihood needs a proper prior, and this one is improper, or too diffuse to "
+    "integrate. Give every parameter a proper prior, best as NumPyro distributions; or with a "
+    'formula, pass prior="weak".'
+)
+
+
+class Evidence(NamedTuple):
+    """The log of the integral of likelihood ratio times prior, and its Monte Carlo error."""
+
+    log_evidence: float
+    mcse: float
+
+
+class Density(NamedTuple):
+    """A posterior over flat coordinates, and its draws."""
+
+    likelihood: Likelihood
+    logprior_fn: Callable
+    prior_kind: str
+    draws: np.ndarray
+    modes: Sequence[Mode] = ()
+    model: Model | None = None  # from which `compare` can build the same with more equations
+
+
+def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidence:
+    draws = require_count("draws", DRAWS if draws is None else draws, 2)
+    pooled = density.draws.reshape(-1, density.draws.shape[-1])
+    low, median, high = np.quantile(pooled, [0.16, 0.5, 0.84], axis=0)
+    errors = np.where(high > low, (high - low) / 2, pooled.std(axis=0))
+    modes = density.modes or [Mode(median, np.diag(errors), 0.0, 0.0)]
+    target = Target(density.likelihood, density.logprior_fn)
+    evenly = pooled[np.linspace(0, len(pooled) - 1, FITTED_DRAWS).astype(int)]
+    with analysis_scope():
+        constant = _prior_integral(density, pooled[-1], errors, seed)
+        propose = Partial(_from_mixture, _fitted_mixture(stacked(modes), evenly))
+        found = warn_if_few(summarised(*weigh(as_key(seed), target, propose, draws)), "draws=")
+    error = float(np.hypot(found.log_evidence_mcse, constant.mcse))
+    return Evidence(found.log_evidence - constant.log_evidence, error)
+
+
+@compiled
+def _fitted_mixture(modes: Modes, draws: Array) -> Mixture:
+    """Every mode keeps a share, whether or not the draws reached it."""
+    is_new = (draws != jnp.roll(draws, 1, axis=0)).any(axis=1)
+
+    def refit(_: Array, mixture: Mixture) -> Mixture:
+        return refitted(mixture, draws, jnp.ones_like(is_new), is_new, 0.5)
+
+    mixture = jax.lax.fori_loop(0, FITTING_ROUNDS, refit, mixture_of(modes))
+    return mixture._replace(cauchy_share=jnp.maximum(mixture.cauchy_share, CAUCHY_SHARE))
+
+
+def _from_mixture(mixture: Mixture, target: Target, rng_key: PRNGKeyArray) -> tuple[Array, Array]:
+    theta = draw(mixture, noise_of(rng_key, mixture.location[0]))
+    return theta, target(theta) - logdensity(mixture, theta)
+
+
+def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, seed: Any) -> Evidence:
+    """A prior given as a function may lack its constant, or have none."""
+    if density.prior_kind == "normalised":
+        return Evidence(0.0, 0.0)
+    logprior = on_host(density.logprior_fn)
+    for step in (*np.diag(errors), *-np.diag(errors)):
+        near, far = (logprior(point + length * step) + np.log(length) for length in FAR)
+        if density.prior_kind == "flat" or far > near - 0.1:
+            raise ValueError(IMPROPER)
+    widths = errors * prior_widths(logprior, point, np.diag(errors))
+    found = importance_sample(
+        Partial(flat_prior),
+        density.logprior_fn,
+        mean=point,
+        covariance=np.where(np.isfinite(widths), widths, errors) ** 2,
+        adapt=PRIOR_ROUNDS,
+        draws=5 * DRAWS,
+        seed=seed,
+    )
+    if found.log_evidence_mcse > MAX_PRIOR_ERROR:
+        raise ValueError(IMPROPER)
+    if abs(found.log_evidence) < NORMALISED_ERRORS * found.log_evidence_mcse:
+        return Evidence(0.0, found.log_evidence_mcse)
+    return Evidence(found.log_evidence, found.log_evidence_mcse)

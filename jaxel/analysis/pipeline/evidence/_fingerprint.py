@@ -1,0 +1,47 @@
+"""What a result keeps of its rows and equations, to tell whether two can be compared."""
+
+import hashlib
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxel.analysis.pipeline._model import Model
+from jaxel.formulas.frames._row_options import row_weights
+from jaxel.likelihood._likelihood import unpadded
+
+
+def fingerprint_of(model: Model) -> dict[str, Any]:
+    """Digests of how the rows count and of each column that varies. Saved fits hold these.
+
+    A formula adds its response's digest, and the lengths of two fixed vectors' projections on the
+    columns that multiply its residuals. Those are equal for two codings of the same equations.
+    """
+    likelihood = unpadded(replace(model.likelihood, data=model.data))
+    sampling = likelihood.sampling
+    found: dict[str, Any] = {
+        "scheme": sampling.digest(),
+        "columns": column_digests(likelihood.data, sampling.rows),
+    }
+    if model.design is not None:
+        shares = row_weights(model.design.extras, sampling.rows)
+        fixed = np.sin(np.outer([0.7, 1.3], np.arange(sampling.rows)) ** 2) * shares / shares.sum()
+        found["response"] = _digest(model.design.y[shares > 0] + 0.0)
+        found["span"] = np.linalg.norm(fixed @ multipliers_of(model), axis=1).tolist()
+    return found
+
+
+def multipliers_of(model: Model) -> np.ndarray:
+    """The orthonormal columns by which a formula's equations multiply the residuals."""
+    data = model.likelihood.data
+    return data.get("z", data["x"])
+
+
+def column_digests(data: Any, rows: int) -> list[str]:
+    leaves = (np.asarray(leaf, float).reshape(rows, -1) for leaf in jax.tree.leaves(data))
+    return [_digest(column) for leaf in leaves for column in leaf.T if np.ptp(column)]
+
+
+def _digest(column: np.ndarray) -> str:
+    return hashlib.sha256(column.tobytes()).hexdigest()[:16]

@@ -1,0 +1,44 @@
+"""Classical estimates and their variances, under the sampling design."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxel.likelihood._gmm import MomentSums, gmm_fit, moment_sums, whitener
+from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.runtime.compiling._program import compiled
+
+# Gauss-Newton steps, enough for a logit or a log link from its usual start.
+STEPS = 12
+
+
+def variance_of_mean(
+    likelihood: Likelihood, point: np.ndarray
+) -> Float[np.ndarray, "equations equations"]:
+    """Of the moments, under the rows' classical weights: the middle of a sandwich."""
+    return np.asarray(_variance_of_mean(padded(likelihood), point))
+
+
+@compiled
+def _variance_of_mean(likelihood: Likelihood, point: Array) -> Array:
+    ones = likelihood.sampling.pooled(Dense(jnp.ones((1, likelihood.sampling.rows))))
+    return moment_sums(likelihood, point).variance / ones.matrix.total(ones.all_counts()) ** 2
+
+
+def smooth_estimate(
+    likelihood: Likelihood, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The GMM estimate of smooth moments, its precision, and Hansen's statistic."""
+    point, precision, sums = jax.device_get(_gmm_fit(padded(likelihood), start))
+    return point, precision, float(np.sum((whitener(sums.variance) @ sums.totals) ** 2))
+
+
+@compiled
+def _gmm_fit(likelihood: Likelihood, start: Array) -> tuple[Array, Array, MomentSums]:
+    sums_at = partial(moment_sums, likelihood)
+    point, precision = gmm_fit(sums_at, start, jnp.ones(len(start), bool), steps=STEPS)
+    return point, precision, sums_at(point)

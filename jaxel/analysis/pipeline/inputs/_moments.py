@@ -1,0 +1,67 @@
+"""A user's moments, data and guess, checked, as a float64 likelihood of one flat vector."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
+from jaxel.analysis.pipeline.inputs._data import Data, read_data
+from jaxel.analysis.pipeline.inputs._row_types import REFUSALS, example_row, moment_columns
+from jaxel.analysis.pipeline.inputs._tracing import traced
+from jaxel.formulas.frames._dataset import Dataset, is_frame
+from jaxel.likelihood._equation import Equation, Moments, as_equation
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._sampling_design import sampling_design
+from jaxel.results._posterior import scalar_names
+from jaxel.runtime.placement._memory import require_memory_for_solves
+
+
+def checked_likelihood(
+    moments: Moments,
+    data: Any,
+    theta: PyTree,
+    extras: dict[str, Any],
+    family: str,
+    blocks: Blocks | None,
+    notes: list[str],
+) -> tuple[Likelihood, int]:
+    """The likelihood, and its number of equations. Call it inside a float64 scope."""
+    found = read_data(data, extras, notes)
+    sampling = sampling_design(found.rows, family=family, blocks=blocks, **found.extras)
+    try:
+        row = _example(as_equation(moments), found, theta)
+        equation = traced(as_equation(moments), row, theta, notes=notes)
+        equations = jax.eval_shape(moment_columns, equation, found.values, theta).shape[0]
+    except (KeyError, ValueError) as error:
+        for name, fault in found.faults.items():
+            if error.args == (name,) or f"no part {name!r}" in str(error):
+                raise ValueError(fault) from None
+        if isinstance(error, KeyError) and is_frame(data):
+            columns = Dataset(dict.fromkeys([*found.values, *found.faults]))
+            raise ValueError(columns.not_found(str(error.args[0]))) from None
+        raise
+    require_memory_for_solves(found.rows, equations)
+    check_sampling_design(sampling, equations, notes)
+    return Likelihood(equation, found.values, sampling), equations
+
+
+def _example(equation: Equation, data: Data, theta: PyTree) -> PyTree:
+    """The row to trace with. Raises if the moments use a column with gaps, even unnamed."""
+    if data.not_finite:
+        values, used = data.values | data.not_finite, []
+        with contextlib.suppress(*REFUSALS):  # then the trace without those columns says why
+            used = example_row(equation, values, theta)[1]
+        names = [path[0].key for path, _ in jax.tree.leaves_with_path(values)]
+        if faulty := [names[place] for place in used if names[place] in data.not_finite]:
+            raise ValueError(data.faults[faulty[0]])
+    if all(leaf.dtype == float for leaf in jax.tree.leaves(data.values)):
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:]), data.values)
+    return example_row(equation, data.values, theta)[0]
+
+
+def names_of(theta: PyTree) -> list[str]:
+    return scalar_names(jax.tree.map(lambda leaf: np.asarray(leaf)[None, None], theta))

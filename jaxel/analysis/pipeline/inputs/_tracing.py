@@ -1,0 +1,216 @@
+"""A user's function, traced once so that it can run inside the float64 scope.
+
+JAX remembers the precision at which it last saw a NumPy array for as long as any trace holds that
+array, whichever scope is entered since. So we keep copies of a function's constants, never its own.
+"""
+
+import gc
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jaxtyping import Array, PyTree
+
+from jaxel.equations._stack import Stack
+from jaxel.likelihood._equation import Equation, RowFunction, Split
+from jaxel.runtime._arrays import static
+from jaxel.runtime._warnings import warn
+from jaxel.runtime.compiling._functions import Versioned
+from jaxel.runtime.compiling._jaxprs import fingerprint, has_custom_derivative, is_self_contained
+from jaxel.runtime.compiling._program_keys import Identified
+
+# With `jit` off, loops unroll. Past this many operations that would slow compilation by seconds.
+MAX_UNROLLED = 2000
+# A float32 constant that five digits spell out was typed as such, and has lost nothing of note.
+TYPED_DIGITS = 5
+
+
+@dataclass(frozen=True)
+class _Program(Identified):
+    """Equal programs share their compiled code."""
+
+    identity: tuple[str, Hashable]  # of its steps, and of its derivative rules
+    outputs: Any  # their tree structure
+    jaxpr: Jaxpr = field(compare=False)  # of the constants, the numbers, then the arguments
+
+    def lasting_identity(self) -> Hashable | None:
+        is_known = type(self.identity[1]) is not object and is_self_contained(self.jaxpr)
+        return (self.identity, self.outputs) if is_known else None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function of arguments shaped like its examples. Its constants are the pytree's leaves."""
+
+    constants: list[Array]
+    numbers: Array  # the scalars written in it, so that another value compiles nothing
+    program: _Program = static()
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        jaxpr = self.program.jaxpr
+        given = [*jnp.unstack(self.numbers), *jax.tree.leaves(args)]
+        inputs = [
+            jnp.asarray(leaf, variable.aval.dtype)  # type: ignore[attr-defined]
+            for leaf, variable in zip(given, jaxpr.invars[len(self.constants) :], strict=True)
+        ]
+        outputs = jax.core.eval_jaxpr(jaxpr, [], *self.constants, *inputs)
+        return jax.tree.unflatten(self.program.outputs, map(_in_double, outputs))
+
+    def digest(self) -> str:
+        """The same, in any process, for functions with the same steps and constants."""
+        return fingerprint(self.program.jaxpr, self.constants, self.numbers, portable=True)
+
+
+def traced(function: Callable, *example_args: PyTree, notes: list[str] | None = None) -> Any:
+    """`function` as a pytree callable in float64. Call it inside the float64 scope.
+
+    Ready equations stay what they are, and in a `Split` or a stack only the user's own parts are
+    traced. A warning of float32 constants is added to `notes`.
+    """
+    if isinstance(function, Versioned):
+        function = function.function
+    if isinstance(function, Split):
+        row, pair = example_args[0], example_args[-1]
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError("The parameter of split moments is a pair: pass (theta1, theta2).")
+        return Split(
+            function.g and traced(function.g, row, pair[0], notes=notes),
+            function.h and traced(function.h, row, *pair, notes=notes),
+        )
+    if isinstance(function, Stack):
+        return Stack([traced(part, *example_args, notes=notes) for part in function.parts])
+    if isinstance(function, RowFunction):
+        return RowFunction(traced(function.function, *example_args, notes=notes))
+    if isinstance(function, Equation):
+        return jax.tree.map(_widened, function)
+
+    try:
+        (result, held_numpy), is_narrow = _trace(function, example_args), False
+    except TypeError as error:
+        if "32" not in str(error):
+            raise
+        # JAX still takes a NumPy array of hers for 32-bit, and cannot mix it with 64-bit values.
+        with jax.enable_x64(False):
+            (result, held_numpy), is_narrow = _trace(function, example_args), True
+    if held_numpy:
+        gc.collect()  # a trace's cycles would keep the user's arrays marked as float64
+    if is_narrow:
+        warn(
+            "A function uses a NumPy array that JAX has already traced in 32 bits, so it is "
+            "computed in float32. For full precision call jax.clear_caches() first.",
+            notes,
+        )
+    elif any(_is_rounded(np.asarray(constant)) for constant in result.constants):
+        warn(
+            "A function uses constants that JAX has already rounded to float32, so they keep only "
+            "7 digits. Pass them in `data`, or as NumPy arrays that no jitted code has seen.",
+            notes,
+        )
+    return result
+
+
+def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
+    examples = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)), example_args
+    )
+
+    def trace() -> tuple[ClosedJaxpr, PyTree]:
+        # A new lambda, so that no cache keyed on the user's function outlives this call.
+        return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+
+    try:
+        with jax.disable_jit():  # her jitted functions' caches stay as she left them
+            closed, shapes = trace()
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
+        raise ValueError(
+            "JAX cannot trace a function that you passed. Write it with jax.numpy in place of "
+            "numpy or math, and with jnp.where in place of `if`."
+        ) from error
+    if len(closed.jaxpr.eqns) > MAX_UNROLLED:
+        closed, shapes = trace()
+    constants = [
+        constant if isinstance(constant, jax.Array) else jax.device_put(np.array(constant))
+        for constant in closed.consts
+    ]
+    jaxpr, numbers = _without_constants(closed.jaxpr)
+    identity = fingerprint(jaxpr), _derivative_rules(jaxpr, len(jax.tree.leaves(examples)))
+    program = _Program(identity, jax.tree.structure(shapes), jaxpr)
+    result = Traced(constants, jax.device_put(np.array(numbers, float)), program)
+    return result, any(isinstance(constant, np.ndarray) for constant in closed.consts)
+
+
+def _without_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, list[float]]:
+    """The program with its constants and its scalars as first arguments, and those scalars.
+
+    Scalars within a branch, a loop or a custom derivative stay where they are.
+    """
+    variables: list[Var] = []
+    numbers: list[float] = []
+
+    def lifted(atom: Any) -> Any:
+        if not _is_scalar(atom) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        variables.append(Var(atom.aval))
+        numbers.append(float(atom.val))
+        return variables[-1]
+
+    steps = []
+    for step in jaxpr.eqns:
+        # XLA turns a written square or square root into something far quicker than a power.
+        last = step.invars[-1] if step.primitive.name == "pow" else None
+        kept = last if _is_scalar(last) and last.val in (0.5, 2) else None  # type: ignore[union-attr]
+        steps.append(step.replace(invars=[x if x is kept else lifted(x) for x in step.invars]))
+    outputs = [lifted(atom) for atom in jaxpr.outvars]
+    inputs = [*jaxpr.constvars, *variables, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps), numbers
+
+
+def _is_scalar(atom: Any) -> bool:
+    return isinstance(atom, Literal) and not np.ndim(atom.val)
+
+
+def _derivative_rules(jaxpr: Jaxpr, arguments: int) -> Hashable:
+    """What tells apart two programs that differ only in their custom derivatives."""
+    if not has_custom_derivative(jaxpr):
+        return None
+    split = len(jaxpr.invars) - arguments
+
+    def gradient(*inputs: Array) -> Any:
+        def floats(*args: Array) -> list[Array]:
+            outputs = jax.core.eval_jaxpr(jaxpr, [], *inputs[:split], *args)
+            return [x for x in outputs if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+
+        outputs, pull_back = jax.vjp(floats, *inputs[split:])
+        return pull_back(outputs)
+
+    try:
+        return fingerprint(jax.make_jaxpr(gradient)(*(each.aval for each in jaxpr.invars)))
+    except Exception:  # it has no gradient, so it is taken for no other program
+        return object()
+
+
+def _in_double(leaf: Any) -> Array:
+    leaf = jnp.asarray(leaf)
+    return leaf.astype(float) if leaf.dtype == np.float32 else leaf
+
+
+def _is_rounded(values: np.ndarray) -> bool:
+    return values.dtype == np.float32 and any(
+        np.isfinite(value) and np.float32(f"{value:.{TYPED_DIGITS}g}") != value
+        for value in values.ravel()[:100]
+    )
+
+
+def _widened(leaf: Any) -> Array:
+    """Through its shortest decimal, so that a level of 0.1 given in float32 is 0.1 again."""
+    values = np.array(leaf)
+    return jnp.asarray(values.astype(str).astype(float) if values.dtype == np.float32 else values)

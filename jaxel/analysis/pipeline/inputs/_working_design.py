@@ -1,0 +1,134 @@
+"""A formula's design, checked and made orthonormal, with its sampling design."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxel.analysis.pipeline.checks._censoring import warn_of_dependent_censoring
+from jaxel.analysis.pipeline.checks._regression import require_unbroken_series
+from jaxel.analysis.pipeline.checks._sampling import (
+    check_sampling_design,
+    require_informative_terms,
+)
+from jaxel.formulas.design._design import COLLINEAR, RegressionDesign, require_full_rank
+from jaxel.formulas.frames._row_options import row_weights
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
+from jaxel.runtime._warnings import warn
+from jaxel.runtime.placement._memory import require_memory_for_solves
+
+# One row with this share of a term's variation decides its coefficient. Among ordinary skewed
+# predictors that is rarer than one data set in a thousand, from this many rows on.
+DOMINANT_SHARE, ENOUGH_ROWS = 0.99, 30
+
+
+class WorkingDesign(NamedTuple):
+    """`x = X @ basis` has orthonormal columns under the rows' weights, or else zero ones."""
+
+    x: Float[np.ndarray, "rows terms"]
+    z: Float[np.ndarray, "rows instruments"]  # orthonormal; the exogenous terms come first
+    basis: Float[np.ndarray, "terms terms"]
+    weights: Float[np.ndarray, " rows"]  # of a classical estimate; they sum to 1
+    sampling: SamplingDesign
+    collinearity: str  # what is collinear, if anything is
+
+
+def working_design(
+    design: RegressionDesign,
+    taus: np.ndarray | None,
+    family: str,
+    blocks: Blocks | None,
+    has_prior: bool,
+    notes: list[str],
+) -> WorkingDesign:
+    """Collinear columns are an error, unless a prior of the user's may tell them apart."""
+    require_unbroken_series(design, blocks)
+    sampling = sampling_design(len(design.y), family=family, blocks=blocks, **design.extras)
+    equations = (1 if taus is None else len(taus)) * len(design.instruments or design.columns)
+    require_memory_for_solves(len(design.y), equations)
+    check_sampling_design(sampling, equations, notes, for_quantiles=taus is not None)
+    collinearity = ""
+    try:
+        require_full_rank(design)
+    except ValueError as error:
+        if not has_prior or design.Z is not None:
+            raise
+        collinearity = str(error)
+    else:
+        require_informative_terms(sampling, design.X, list(design.columns))
+
+    shares = row_weights(design.extras, len(design.y))
+    shares = shares / shares.sum()
+    basis, rank = orthonormal_basis(design.X, shares, bool(collinearity))
+    x = design.X @ basis  # by a product, so that equal rows stay equal
+    x[:, rank:] = 0
+    z = x[:, :rank]
+    if design.Z is not None and design.instruments is not None:
+        is_excluded = [name not in design.columns for name in design.instruments]
+        ordered = design.Z[:, np.argsort(is_excluded, kind="stable")]
+        z = ordered @ orthonormal_basis(ordered, shares, False)[0]
+    _warn_of_dominant_rows(design, shares, notes)
+    warn_of_dependent_censoring(design, sampling, notes)
+    return WorkingDesign(x, z, basis, sampling.row_weights(None), sampling, collinearity)
+
+
+class PlainRows(NamedTuple):
+    counts: Float[np.ndarray, " rows"]
+    survey_weights: Float[np.ndarray, " rows"]
+
+
+def plain_rows(design: RegressionDesign, sampling: SamplingDesign) -> PlainRows | None:
+    """None unless the likelihood is EL on the rows themselves, with at most counts and weights."""
+    ones = np.ones(len(design.y))
+    given = {name: values for name, values in design.extras.items() if values is not None}
+    is_plain = sampling.family_name == "el" and sampling.units == len(ones) and sampling.power == 1
+    if not is_plain or set(given) - set(PlainRows._fields):
+        return None
+    return PlainRows(*(np.asarray(given.get(name, ones), float) for name in PlainRows._fields))
+
+
+def users_rows(design: RegressionDesign) -> dict[str, Any]:
+    rows = {"x": design.X, "y": design.y, "z": design.Z, "offset": design.offset}
+    groups = [(each.codes, each.Z) for each in design.groupings]
+    return rows | {"groups": groups} if groups else rows
+
+
+def orthonormal_basis(
+    X: np.ndarray, shares: np.ndarray, is_collinear: bool
+) -> tuple[np.ndarray, int]:
+    """The basis, whose columns beyond the rank span the coefficients that change no fit."""
+    sizes = np.abs(X[shares > 0]).max(axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)[:, None]
+    triangle = np.linalg.qr(X / sizes.T * np.sqrt(shares)[:, None], mode="r")
+    if not is_collinear:
+        return np.linalg.inv(triangle) / sizes, len(triangle)
+    _, values, axes = np.linalg.svd(triangle)
+    is_kept = values > COLLINEAR * values[0]
+    return axes.T / np.where(is_kept, values, 1) / sizes, int(is_kept.sum())
+
+
+def _warn_of_dominant_rows(design: RegressionDesign, shares: np.ndarray, notes: list[str]) -> None:
+    """A wild value of a predictor, such as a code for missing, pulls every fit through its row."""
+    rows, counts = np.flatnonzero(shares > 0), design.extras.get("counts")
+    if len(rows) < ENOUGH_ROWS:
+        return
+    columns = dict(zip(design.columns, design.X.T, strict=True))
+    if design.Z is not None and design.instruments is not None:
+        columns |= dict(zip(design.instruments, design.Z.T, strict=True))
+    for name, column in columns.items():
+        offsets = np.abs(column[rows] - np.median(column[rows]))
+        # A column that mostly has one value is a rare level, which has checks of its own.
+        if not np.median(offsets):
+            continue
+        squares = (offsets / offsets.max()) ** 2 * (1 if counts is None else counts[rows])
+        row = rows[offsets.argmax()]
+        is_same = column[rows] == column[row]
+        if squares[is_same].sum() > DOMINANT_SHARE * squares.sum() and is_same.mean() < 0.25:
+            warn(
+                f"The value {column[row]:g} of {name}, first at position {design.kept[row]}, holds "
+                f"over {DOMINANT_SHARE:.0%} of that column's variation, and so decides its "
+                "coefficient. If it is an error or a code for missing, correct or drop it.",
+                notes,
+            )
+            return

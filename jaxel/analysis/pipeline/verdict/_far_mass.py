@@ -1,0 +1,162 @@
+"""Posterior mass far from the estimate: on a plateau of the likelihood, or in a gap in the data."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline.verdict._distances import (
+    FAR,
+    FAR_SHARE,
+    PULL,
+    deviations_of,
+    leading,
+    standard_errors,
+)
+from jaxel.inference.search._modes import Exploration
+from jaxel.inference.search._tails import Plateau
+from jaxel.runtime._warnings import count_rows, listing, warn
+
+# A likelihood that levels off less than this below its top leaves the tails to the prior.
+SHALLOW_FALL = 10.0
+# Heavy tails alone give a quantile's posterior a long tail, but one on the scale of the data. So
+# mass is in a gap only beyond this many standard errors of an estimate from one row.
+GAP = 6.0
+# The weak prior is advised only if it brings the far mass this much below what is warned of.
+CURE_MARGIN = 0.3
+BELIEVE = "Use a proper prior that you believe, and see how the result changes with it."
+
+
+class FarMass(NamedTuple):
+    points: np.ndarray
+    weights: np.ndarray
+    deviations: np.ndarray
+    added: np.ndarray  # to each scalar's variance, as a multiple of the rest's
+
+    @property
+    def excess(self) -> float:
+        """Above 1, the mass shows in a 95% interval or doubles a variance."""
+        return max(self.weights.sum() / FAR_SHARE, self.added.max())
+
+
+def check_tails(model: Model, exploration: Exploration, notes: list[str]) -> None:
+    """Where the likelihood levels off, the prior alone decides how much mass lies far out."""
+    if (plateau := _shallow_plateau(model, exploration)) is None:
+        return
+    top = exploration.maximum.top
+    change = model.reported(top + plateau.step) - model.reported(top)
+    name = leading(model, np.abs(change) / standard_errors(model, exploration))[0]
+    levels_off = f"Far from the estimate of {name} the log ratio levels off at {-plateau.fall:.1f}"
+    if plateau.is_improper and model.prior.kind == "flat":
+        raise ValueError(
+            f"{levels_off}, so with a flat prior the posterior is improper. Pass a proper prior."
+        )
+    holds = "The prior alone holds the tails in, as with weak instruments."
+    if plateau.is_improper:
+        holds = "The prior does not fall there either, so the posterior is improper."
+    elif _has_instruments(model):
+        holds = "The instruments are weak, and the prior alone holds the tails in."
+    warn(f"{levels_off}. {holds} {BELIEVE}", notes)
+
+
+def warn_of_far_mass(
+    model: Model, exploration: Exploration, draws: np.ndarray, notes: list[str]
+) -> bool:
+    """Whether there is any to speak of. A share too small for the draws can still set the mean."""
+    far: FarMass | None = _far_mass(model, exploration, draws, np.full(len(draws), 1 / len(draws)))
+    if not far or far.excess <= 1:
+        far = _weighed_far_mass(model, exploration)
+    if not far or far.excess <= 1:
+        return False
+    if _shallow_plateau(model, exploration) or model.likelihood.sampling.family_name == "adjusted":
+        return True  # which was said before sampling
+    (name, entry), share = leading(model, np.sqrt(far.added)), far.weights.sum()
+    order = np.argsort(far.deviations[:, entry])
+    places = np.searchsorted(far.weights[order].cumsum(), share * np.linspace(0.05, 0.95, 15))
+    typical = far.points[order[places]]
+    place, cure = "on a plateau of the likelihood, where only the prior holds it in", BELIEVE
+    if not exploration.plateaus:
+        place, cure = _gap(model, exploration, typical), _cure_of_gap(model, exploration)
+    elif _has_instruments(model):
+        place += ", because the instruments are weak"
+    warn(
+        f"{float(f'{100 * share:.2g}'):g}% of the posterior of {name} lies far from "
+        f"the estimate {model.reported(exploration.maximum.top)[entry]:.4g}, about "
+        f"{np.median(model.reported(typical)[:, entry]):.4g}: {place}. That sets its "
+        f"{'mean, sd and interval' if share > FAR_SHARE else 'mean and sd'}. {cure}",
+        notes,
+    )
+    return True
+
+
+def _far_mass(
+    model: Model, exploration: Exploration, points: np.ndarray, weights: np.ndarray
+) -> FarMass:
+    maximum, units = exploration.maximum, model.likelihood.sampling.tally().size
+    limit = FAR if exploration.plateaus else max(FAR, GAP * units**0.5)
+    deviations = np.nan_to_num(deviations_of(model, exploration, points))
+    is_far = (np.abs(deviations).max(axis=1) > limit) & (weights > 0)
+    is_near = ~is_far & (weights > 0)
+    rest = np.maximum(weights[is_near] @ deviations[is_near] ** 2, 1)
+    priors = maximum.evaluator.logprior(np.vstack([maximum.top, points[is_far]]))
+    is_far[is_far] = priors[1:] < priors[0] + PULL
+    weights, deviations = weights[is_far], deviations[is_far]
+    return FarMass(points[is_far], weights, deviations, weights @ deviations**2 / rest)
+
+
+def _weighed_far_mass(model: Model, exploration: Exploration) -> FarMass | None:
+    """By the search's importance sample, which it has if it found more than one part to weigh."""
+    sample = exploration.sample
+    return sample and _far_mass(model, exploration, sample.points, softmax(sample.log_weights))
+
+
+def _cure_of_gap(model: Model, exploration: Exploration) -> str:
+    """The weak prior's tails are heavy, so it is tried before it is advised."""
+    if model.weak_prior is not None:
+        weak = replace(model, prior=model.weak_prior())
+        found = weak.explore(exploration.maximum.likelihood, np.random.default_rng(0))
+        if not (far := _weighed_far_mass(weak, found)) or far.excess < CURE_MARGIN:
+            return 'Check those rows. If they are right, prior="weak" keeps the posterior out.'
+    return (
+        "Check those rows. If they are right, the data cannot rule the gap out: go by the median "
+        "and the interval, or state a normal prior that does."
+    )
+
+
+def _has_instruments(model: Model) -> bool:
+    return model.design is not None and model.design.Z is not None
+
+
+def _gap(model: Model, exploration: Exploration, points: np.ndarray) -> str:
+    """The few rows beyond a gap hold the likelihood up there, so they get the largest weights."""
+    maximum, design = exploration.maximum, model.design
+    if model.groups is not None:
+        return "in the gap between most of the groups and a few outlying ones"
+    sampling = maximum.likelihood.sampling
+    of_units: Any = np.mean([*map(maximum.weights, points)], axis=0)
+    weights = np.asarray(sampling.row_weights(of_units))
+    gains = np.nan_to_num(weights / sampling.row_weights(None), posinf=0)[: sampling.real_rows]
+    rows = np.flatnonzero(gains >= min(gains.max() ** 0.5, gains.max()))
+    if design is None:
+        return f"in the gap between most of the data and {_rows_at(rows)}"
+    sign, between = np.sign(design.y[gains.argmax()] - np.median(design.y)), ""
+    outermost = np.argsort(-sign * design.y)[: 4 * len(rows) + 1]
+    count = np.abs(np.diff(design.y[outermost])).argmax() + 1
+    if gains.argmax() in outermost[:count]:
+        rows, ends = np.sort(outermost[:count]), design.y[outermost[count - 1 : count + 1]]
+        between = f" from {ends.min():.4g} to {ends.max():.4g}"
+    those = _rows_at(design.kept[rows])
+    return f"in the gap in {design.response}{between}, between most of the data and {those}"
+
+
+def _rows_at(positions: np.ndarray) -> str:
+    return f"{count_rows(len(positions))} (by position, {listing(positions.tolist(), 8)})"
+
+
+def _shallow_plateau(model: Model, exploration: Exploration) -> Plateau | None:
+    if model.likelihood.sampling.family_name == "adjusted":  # which has a warning of its own
+        return None
+    found = [each for each in exploration.plateaus if each.is_improper or each.fall < SHALLOW_FALL]
+    return max(found, key=lambda each: each.is_improper, default=None)

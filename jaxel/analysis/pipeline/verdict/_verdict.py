@@ -1,0 +1,178 @@
+"""Check a posterior against what else is known of it, once it is sampled."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri, ndtr, softmax
+
+from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline.verdict._distances import (
+    FAR,
+    FAR_SHARE,
+    PULL,
+    deviations_of,
+    leading,
+    standard_errors,
+)
+from jaxel.analysis.pipeline.verdict._far_mass import warn_of_far_mass
+from jaxel.inference.search._mixture import memberships
+from jaxel.inference.search._modes import Exploration
+from jaxel.runtime._warnings import warn
+
+# A median beyond this many standard errors has moved.
+MOVED = 3.0
+# The share of a mode that is worth listing.
+MODE_SHARE = 0.005
+# With a posterior sd below this share of the standard error, 90% of the information is the prior's.
+NARROWED = 0.1**0.5
+# The chance that one draw of a normal posterior lies as far below its mode as all draws may.
+LOW_CHANCE = 1e-8
+# Draws miss a region if they hold less than this share of what importance sampling finds there.
+MISSED = 0.25
+MOST_DRAWS = 20_000
+
+
+def check_after(
+    model: Model, exploration: Exploration, theta: Any, logdensity: Any, notes: list[str]
+) -> dict[str, Any]:
+    """The result's fields `modes` and `problem`, from draws shaped (chain, draw, size)."""
+    draws = np.asarray(theta).reshape(-1, theta.shape[-1])
+    if not len(draws):
+        return {"modes": None, "problem": None}
+    draws = draws[:: 1 + len(draws) // MOST_DRAWS]
+    with np.errstate(all="ignore"):
+        problem = _too_low(model, exploration, logdensity) or _missed(model, exploration, draws)
+        # Where ties or the prior leave the estimate no standard error, that was said already.
+        has_errors = not exploration.free_directions and model.tied_jump < MOVED
+        is_overruled = False
+        if has_errors and not warn_of_far_mass(model, exploration, draws, notes):
+            is_overruled = _warn_of_prior(model, exploration, draws, notes)
+        modes = _several_modes(model, exploration, draws)
+        # Where a prior drags the posterior into the likelihood's tail, modes are only a symptom.
+        if modes is not None and not is_overruled:
+            _warn_of_modes(model, exploration, modes, notes)
+        return {"modes": modes, "problem": problem}
+
+
+def _too_low(model: Model, exploration: Exploration, logdensity: Any) -> str | None:
+    best = max(exploration.modes, key=lambda mode: mode.logdensity)
+    if (gap := best.logdensity - np.max(logdensity)) < chdtri(len(best.point), LOW_CHANCE) / 2:
+        return None
+    return (
+        f"The log posterior of every draw is at least {gap:.0f} below that at "
+        f"{_place(model, best.point)}, so the chains are stuck away from the mode. Raise `warmup`, "
+        "or use a prior that rules out what you do not believe."
+    )
+
+
+def _missed(model: Model, exploration: Exploration, draws: np.ndarray) -> str | None:
+    """Set the draws against importance sampling, about each peak and far from it."""
+    if (sample := exploration.sample) is None:
+        return None
+
+    def regions(points: np.ndarray) -> np.ndarray:
+        is_far = np.abs(deviations_of(model, exploration, points)).max(axis=1) > FAR
+        return 2 * memberships(exploration.peaks, points).argmax(axis=0) + is_far
+
+    weights, own, count = (
+        softmax(sample.log_weights),
+        regions(sample.points),
+        len(exploration.peaks),
+    )
+    expected = np.bincount(own, weights, 2 * count)
+    least = expected - 2 * np.sqrt(np.bincount(own, weights**2, 2 * count))
+    seen = np.bincount(regions(draws), minlength=2 * count) / len(draws)
+    if not (is_missed := (least > FAR_SHARE) & (seen < MISSED * least)).any():
+        return None
+    worst = np.argmax(expected * is_missed)
+    point = sample.points[np.argmax(np.where(own == worst, sample.logdensity, -np.inf))]
+    return (
+        f"About {expected[worst]:.0%} of the posterior lies near {_place(model, point)}, but "
+        f"{seen[worst]:.1%} of the draws. Raise `draws`, or use a prior or constraints that rule "
+        "out the regions that you do not believe."
+    )
+
+
+def _several_modes(
+    model: Model, exploration: Exploration, draws: np.ndarray
+) -> pd.DataFrame | None:
+    if len(peaks := exploration.peaks) == 1:
+        return None
+    masses = np.bincount(memberships(peaks, draws).argmax(axis=0)) / len(draws)
+    kept = [place for place in np.argsort(-masses) if masses[place] >= MODE_SHARE]
+    if len(kept) < 2:
+        return None
+    points = np.array([peaks[place].point for place in kept])
+    frame = pd.DataFrame(np.asarray(model.reported(points)), columns=model.names)
+    frame.insert(frame.shape[1], "mass", masses[kept], allow_duplicates=True)
+    return frame
+
+
+def _warn_of_modes(
+    model: Model, exploration: Exploration, modes: pd.DataFrame, notes: list[str]
+) -> None:
+    locations, masses = modes.to_numpy()[:, :-1], modes.to_numpy()[:, -1]
+    name, entry = leading(model, np.ptp(locations, axis=0) / standard_errors(model, exploration))
+    each = [
+        f"{at:.4g} ({mass:.0%})" for at, mass in zip(locations[:4, entry], masses, strict=False)
+    ]
+    warn(
+        f"The posterior has {len(modes)} modes, with {name} near {', '.join(each)}, and means and "
+        "intervals mix them. Read `.modes`, or rule some out by the prior or by constraints.",
+        notes,
+    )
+
+
+def _warn_of_prior(
+    model: Model, exploration: Exploration, draws: np.ndarray, notes: list[str]
+) -> bool:
+    """The posterior lies far from the estimate, or is far narrower than the data alone make it.
+
+    Returns whether the prior has pulled it away.
+    """
+    maximum, errors = exploration.maximum, standard_errors(model, exploration)
+    values, estimate = np.asarray(model.reported(draws)), model.reported(maximum.top)
+    moves = np.median(np.abs(deviations_of(model, exploration, draws)), axis=0)
+    source = "the maximum of the likelihood"
+    if model.classical is not None and not maximum.others:
+        source, estimate = model.classical.name, model.reported(model.classical.point)
+        moves = np.abs(np.median(values, axis=0) - estimate) / errors
+    # In a heavy tail the sandwich is noisy, and a posterior far wider than it has not moved.
+    spreads = np.ptp(np.quantile(values, ndtr([-1, 1]), axis=0), axis=0) / 2
+    name, entry = leading(model, moves := moves * np.minimum(errors / spreads, 1))
+    if moves[entry] > MOVED:
+        cure = "Check the data for outlying rows, and the equations against one another."
+        priors = maximum.evaluator.logprior(np.vstack([maximum.top, draws]))
+        if is_pulled := bool(np.median(priors[1:]) > priors[0] + PULL):
+            cure = "The prior and the data disagree: check the prior and its units, or widen it."
+        warn(
+            f"The posterior of {name} lies about {np.median(values[:, entry]):.4g}, which is "
+            f"{moves[entry]:.1f} standard errors from {source}, {estimate[entry]:.4g}. {cure}",
+            notes,
+        )
+        return is_pulled
+    shares = values.std(axis=0) / errors
+    name, entry = leading(model, 1 / shares)
+    if 0 < shares[entry] < NARROWED and not model.borrows and _is_prior_tight(exploration):
+        warn(
+            f"The prior, and not the data, holds {name} in: its posterior sd is "
+            f"{shares[entry] * errors[entry]:.2g}, and the data alone give a standard error of "
+            f"{errors[entry]:.2g}. Widen the prior, unless you believe it that firmly.",
+            notes,
+        )
+    return False
+
+
+def _is_prior_tight(exploration: Exploration) -> bool:
+    """A sandwich can be too wide for other reasons, such as a double root or heavy ties."""
+    maximum, point = exploration.maximum, exploration.modes[0].point
+    steps = np.vstack([0 * point, maximum.basis.T, -maximum.basis.T])
+    priors = maximum.evaluator.logprior(point + steps)
+    return bool(priors.min() < priors[0] - 1)
+
+
+def _place(model: Model, point: np.ndarray) -> str:
+    values = np.asarray(model.reported(point))
+    named = [f"{name} = {value:.4g}" for name, value in zip(model.names, values, strict=True)]
+    return ", ".join(named[:4] + ["..."] * (len(named) > 4))

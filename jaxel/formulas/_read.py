@@ -1,0 +1,228 @@
+"""A regression's design, from a formula and a frame or from arrays."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxel.formulas.design._absorb import absorb_effects, absorbed_columns, with_clusters
+from jaxel.formulas.design._assembly import Encoders, Values, assemble
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.design._groups import GroupedEffects, groupings_of, require_poolable
+from jaxel.formulas.design._response import require_codable
+from jaxel.formulas.frames._columns import as_numbers
+from jaxel.formulas.frames._complete_rows import CompleteRows, complete_rows, take_rows
+from jaxel.formulas.frames._dataset import Dataset, is_frame, require_named
+from jaxel.formulas.frames._labels import label_warnings
+from jaxel.formulas.frames._row_options import level_codes, named_by
+from jaxel.formulas.syntax._aliases import Factors, alias, aliases_in
+from jaxel.formulas.syntax._dialects import translations
+from jaxel.formulas.syntax._instruments import own_instrument_warnings
+from jaxel.formulas.syntax._parsing import parse_formula
+from jaxel.formulas.terms._encoder import Encoder
+from jaxel.formulas.terms._expressions import borrow, caller_context
+from jaxel.formulas.terms._fitting import fit_encoder
+from jaxel.runtime._warnings import warn
+
+Options = Mapping[str, Any] | None
+
+# How the errors begin that a spelling from another language causes.
+_UNREADABLE = re.compile("Cannot read|Cannot compute|The formula|There is no column")
+
+
+def read_design(formula: Any, frame: Any, extras: Options, absorb: Any = None) -> RegressionDesign:
+    """The design of an analysis's first two arguments: a formula and a frame, or `X` and `y`."""
+    if isinstance(formula, str):
+        context = caller_context()
+        try:
+            return build_design(formula, frame, context=context, extras=extras, absorb=absorb)
+        except ValueError as error:
+            if not _UNREADABLE.match(str(error)) or not (cures := translations(formula)):
+                raise
+            raise ValueError(f"{error} {cures}") from None
+    if isinstance(frame, str):
+        raise ValueError("The formula comes first, and the frame second: swap the arguments.")
+    return design_from_arrays(formula, frame, extras=extras, absorb=absorb)
+
+
+def build_design(
+    formula: str, frame: Any, *, context: Options = None, extras: Options = None, absorb: Any = None
+) -> RegressionDesign:
+    """Evaluate `formula` on a frame, an Arrow table or a dict of columns.
+
+    `context` holds the user's own names, usually `caller_context()`. `extras` maps options such
+    as `counts` to None, a column's name or one value a row.
+    """
+    table, context = Dataset(frame), context or {}
+    factors = absorbed_columns(absorb, table)
+    reserved = named_by(extras).union(*factors.values())
+    parsed = parse_formula(formula, table, reserved, not callable(context.get("offset")))
+
+    def encoder_of(terms: list[Factors], offsets: Sequence[str] = ()) -> Encoder:
+        expressions = [*(factor for term in terms for factor in term), *offsets]
+        return Encoder(
+            terms=[term for term in terms if term or not factors],
+            offsets=list(offsets),
+            absorbed=list(factors),
+            variables={key: parsed.variables[key] for key in aliases_in(" ".join(expressions))},
+            borrowed=borrow(expressions, context, table),
+        )
+
+    encoders = Encoders(
+        encoder_of([(parsed.response,)]),
+        encoder_of(parsed.terms, parsed.offsets),
+        None if parsed.instruments is None else encoder_of(parsed.instruments),
+    )
+    if not encoders.response.variables:
+        raise ValueError(f"The response {parsed.response} uses no column. Make it a column.")
+    if parsed.groups:
+        require_poolable({**(extras or {}), "absorb": absorb})
+    grouped = [
+        GroupedEffects(
+            tuple(parsed.variables[key] for key in term.factor), encoder_of(own), term.is_correlated
+        )
+        for term, own in parsed.groups
+    ]
+    used = filter(None, [*encoders, *(term.encoder for term in grouped)])
+    names = [name for each in used for name in each.variables.values()]
+    names += [name for term in grouped for name in term.variables]
+    columns = {name: table.column(name) for name in dict.fromkeys(names)}
+    cautions = [*parsed.doubts, *own_instrument_warnings(parsed)]
+    return _design(_Request(table, columns, extras, factors, grouped), encoders, [], cautions)
+
+
+def design_from_arrays(
+    X: Any, y: Any, *, extras: Options = None, absorb: Any = None
+) -> RegressionDesign:
+    """Use `X` as given, after an Intercept column unless one of its own is constant."""
+    if not is_frame(X) and hasattr(X, "to_frame"):  # a pandas or polars Series
+        X = {getattr(X, "name", None) or "x0": X}
+    if not is_frame(X):
+        array = np.asanyarray(X)
+        if array.ndim not in (1, 2) or not array.size:
+            raise ValueError(f"X has shape {array.shape}. Give it the shape (rows, columns).")
+        X = {f"x{j}": column for j, column in enumerate(array.reshape(len(array), -1).T)}
+    table, notes = Dataset(X), list[str]()
+    table.adopt_index(y.index if isinstance(y, pd.Series | pd.DataFrame) else None, notes)
+    factors = absorbed_columns(absorb, table)
+    names = [name for name in table.names if name not in named_by(extras).union(*factors.values())]
+    require_named(names)
+    columns = {name: pd.Series(as_numbers(name, table.column(name))) for name in names}
+    response = str(getattr(y, "name", None) or "y")
+    label = f"{response} (the response)" if response in table.names else response
+    columns[label] = table.beside(response, y)
+
+    variables = {alias(position): name for position, name in enumerate(names)}
+    encoders = Encoders(
+        Encoder(terms=[(alias(0),)], variables={alias(0): label}),
+        Encoder(
+            terms=[(key,) for key in variables],
+            variables=variables,
+            absorbed=list(factors),
+            takes_arrays=True,
+        ),
+    )
+    design = _design(_Request(table, columns, extras, factors), encoders, notes, [])
+    return replace(design, response=response)
+
+
+class _Request(NamedTuple):
+    table: Dataset
+    columns: dict[str, pd.Series]  # those that the encoders use
+    extras: Options
+    absorbed: dict[str, dict[str, pd.Series]]
+    grouped: Sequence[GroupedEffects] = ()
+
+
+def _design(
+    request: _Request, encoders: Encoders, notes: list[str], cautions: list[str]
+) -> RegressionDesign:
+    """`cautions` are warnings held back until no error can come in their place."""
+    table, columns, extras, absorbed, grouped = request
+    grouping = {name: column for parts in absorbed.values() for name, column in parts.items()}
+    rows = complete_rows(table, columns | grouping, extras, notes, placing=grouping)
+    rows = rows.counted() if grouped else rows  # a group with no counts is no group
+    inside = rows.in_domain()
+    require_codable(encoders.response, inside.columns)
+    values = [fit_encoder(each, inside, table, cautions) if each else {} for each in encoders]
+    constant = _own_intercept(encoders.regressors, values[1])
+    option_labels = rows.counted().option_labels
+    labelled = [*grouping, *(name for term in grouped for name in term.variables)]
+    cautions += label_warnings(_label_columns(inside, encoders, labelled, option_labels))
+
+    def assembled(
+        rows: CompleteRows, values: list[Values]
+    ) -> tuple[RegressionDesign, dict[str, np.ndarray]]:
+        codes = {
+            name: level_codes([rows.columns[part] for part in parts])
+            for name, parts in absorbed.items()
+        }
+        rows = replace(rows, extras=with_clusters(rows.extras, codes))
+        return assemble(encoders, values, rows, codes, cautions), codes
+
+    design, codes = assembled(inside, values)
+    if inside is not rows:
+        # Rows without weight keep their own values in the result, if the fit can code them all.
+        try:
+            design, codes = assembled(rows, [_as_fitted(each, rows) for each in encoders])
+        except ValueError:
+            design, codes = assembled(*_with_stand_ins(rows.counted(), inside, values, grouping))
+    if codes:
+        design = absorb_effects(design, codes, notes, cautions)
+    if grouped:
+        effects = [fit_encoder(term.encoder, rows, table, cautions) for term in grouped]
+        frame = design.frame.assign(**{name: rows.columns[name] for name in labelled})
+        design = replace(design, groupings=groupings_of(grouped, effects, rows), frame=frame)
+    for message in dict.fromkeys(cautions):
+        warn(message, notes)
+    intercept = design.intercept if constant is None else constant
+    return replace(design, intercept=intercept, notes=tuple(notes))
+
+
+def _own_intercept(encoder: Encoder, values: Values) -> int | None:
+    """The place of an array's constant column. If it has none, the encoder gets an intercept."""
+    if not encoder.takes_arrays or encoder.absorbed:
+        return None
+    for place, column in enumerate(value.values for value in values.values()):
+        if column[0] and (column == column[0]).all():
+            return place
+    encoder.terms.insert(0, ())
+    return None
+
+
+def _as_fitted(encoder: Encoder | None, rows: CompleteRows) -> Values:
+    if encoder is None:
+        return {}
+    values = encoder.evaluate_as_fitted(
+        encoder.factors, rows.columns, len(rows.kept), encoder.borrowed
+    )
+    if encoder.pooled or any(value.undefined.any() for value in values.values()):
+        raise ValueError("The fit cannot code these rows.")
+    return values
+
+
+def _with_stand_ins(
+    rows: CompleteRows, inside: CompleteRows, values: list[Values], grouping: Collection[str]
+) -> tuple[CompleteRows, list[Values]]:
+    """The rows and their factors, where each row outside the domain repeats the first inside."""
+    has_weight = rows.has_weight
+    sources = (np.cumsum(has_weight) - 1) * has_weight
+    columns = take_rows(inside.columns, sources) | {name: rows.columns[name] for name in grouping}
+    taken = [{factor: value.take(sources) for factor, value in own.items()} for own in values]
+    return replace(rows, columns=columns, is_stand_in=~has_weight), taken
+
+
+def _label_columns(
+    rows: CompleteRows, encoders: Encoders, groups: list[str], options: dict[str, pd.Series]
+) -> dict[str, pd.Series]:
+    """The columns used as labels, unless the user has listed them in `C(..., levels=)`."""
+    names, listed = list(groups), set()
+    for encoder in filter(None, encoders):
+        names += encoder.categorical
+        matches = (re.match(r"C\((_column\d+_), .*\blevels=", factor) for factor in encoder.factors)
+        listed |= {encoder.variables[match[1]] for match in matches if match}
+    columns = {name: rows.columns[name] for name in names} | options
+    return {name: column for name, column in columns.items() if name not in listed}

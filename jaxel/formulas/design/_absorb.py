@@ -1,0 +1,255 @@
+"""Absorbed effects: the weighted means of one or several factors, taken out of a design."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy import sparse
+from scipy.sparse.linalg import lsmr
+
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._dataset import Dataset, tidy_name
+from jaxel.formulas.frames._row_options import (
+    Extras,
+    differs_within,
+    is_nested,
+    row_counts,
+    row_weights,
+)
+from jaxel.formulas.syntax._aliases import Factors
+from jaxel.formulas.terms._encoder import Encoder
+from jaxel.formulas.terms._factors import Evaluated
+from jaxel.runtime._warnings import listing
+
+# LSMR's relative tolerance, well below what the test of collinear columns can see.
+TOLERANCE = 1e-14
+# Panels take tens of iterations. Thousands mean that few rows link the factors' levels.
+MAX_ITERATIONS = 10_000
+# A column that keeps less than this share of its spread is left with the solver's error alone.
+NO_VARIATION = 1e-9
+# The same for a constant, as a share of its size: the rounding error of its mean.
+ROUNDING = 1e-14
+# Effects that cut across clusters, for this share of the rows, shorten intervals by 5%.
+CROSSING_SHARE = 0.1
+
+Codes = Mapping[str, np.ndarray]  # by factor: each row's level, from 0
+
+
+def absorbed_columns(absorb: Any, table: Dataset) -> dict[str, dict[str, pd.Series]]:
+    """For each factor, the columns whose combinations are its levels: two in "state:year"."""
+    if absorb is None:
+        return {}
+    is_list = isinstance(absorb, list | tuple)
+    is_values = is_list and len(absorb) == table.rows and all(map(types.is_scalar, absorb))
+    if not is_list or (is_values and not set(absorb) <= set(table.names)):
+        absorb = [absorb]
+    factors = {}
+    for position, factor in enumerate(absorb):
+        if isinstance(factor, str):
+            name = tidy_name(factor)
+            parts = [name] if name in table.names else map(tidy_name, name.split(":"))
+            factors[name] = {part: table.column(part) for part in parts}
+        elif isinstance(factor, set | frozenset) or types.is_scalar(factor):
+            raise ValueError(
+                f"`absorb` is {factor!r}. Give a column's name, or a list such as "
+                '["firm", "year"], whose first factor gives the clusters.'
+            )
+        else:
+            name = str(getattr(factor, "name", None) or f"absorb[{position}]")
+            name = f"{name}[{position}]" if name in factors else name
+            factors[name] = {f"{name} (absorbed)": table.beside(name, factor)}
+    return factors
+
+
+def with_clusters(extras: Extras, codes: Codes) -> Extras:
+    """The options, clustered on the first factor unless they name other clusters."""
+    if not codes:
+        return extras
+    if extras.get("censored") is not None:
+        raise ValueError(
+            "`absorb` does not combine with `censored`, since the mean of censored times is not "
+            "known. Put a factor of few levels in the formula instead."
+        )
+    if extras.get("clusters") is not None:
+        return extras
+    first = next(iter(codes))
+    if extras.get("population") is not None:
+        raise ValueError(
+            f"With `absorb` the rows are clustered, so `population` must count clusters. If it "
+            f"does, say so with clusters={first!r}."
+        )
+    strata = extras.get("strata")
+    if strata is not None and not is_nested(codes[first], pd.factorize(strata)[0]):
+        raise ValueError(
+            f"With `absorb` the rows are clustered on {first}, but some of its levels lie in "
+            f"several strata. Give each one stratum or, if they are numbered within strata, "
+            f'absorb the pairs, as in "stratum:{first}".'
+        )
+    return extras | {"clusters": codes[first]}
+
+
+def require_unnested(name: str, labels: pd.Series, codes: Codes, extras: Extras) -> None:
+    """Refuse a factor that the absorbed ones explain, or with one cluster for each level."""
+    levels = pd.factorize(labels)[0]
+    for factor, absorbed in codes.items():
+        if is_nested(absorbed, levels):
+            raise ValueError(_no_variation(name, [factor]))
+    clusters = extras.get("clusters")
+    if clusters is not None and is_nested(levels, clusters):
+        raise ValueError(
+            f"Each level of {name} lies within one cluster, which leaves at least as many "
+            "equations as clusters. Take it out of the formula and, in regression, iv or "
+            "estimate, pass its column as absorb=."
+        )
+
+
+def absorbed_margins(
+    encoder: Encoder, values: Mapping[str, Evaluated], codes: Codes, is_used: np.ndarray
+) -> list[Factors]:
+    """The parts of the interactions that an absorbed factor holds, as firms hold `treated`.
+
+    `treated:C(year)` then needs a reference year, as it would beside the term `treated`.
+    """
+
+    def holds(levels: np.ndarray, factor: str) -> bool:
+        value = values[factor]
+        columns = [pd.factorize(value.labels)[0]] if value.numbers is None else value.numbers.T
+        return all(is_nested(levels[is_used], column[is_used]) for column in columns)
+
+    margins: dict[frozenset, Factors] = {}
+    for term in encoder.terms:
+        for levels in codes.values() if len(term) > 1 and set(term) & set(encoder.levels) else ():
+            held = [factor for factor in term if holds(levels, factor)]
+            for size in range(1, min(len(held) + 1, len(term))):
+                margins |= {frozenset(part): part for part in combinations(held, size)}
+    written = set(map(frozenset, encoder.terms))
+    return sorted((part for key, part in margins.items() if key not in written), key=len)
+
+
+def _no_variation(name: str, factors: list[str]) -> str:
+    cause = (
+        f"does not vary within {factors[0]}"
+        if len(factors) == 1
+        else f"does not vary within {' and '.join(factors)} together: it is a sum of their effects"
+    )
+    return f"{name} {cause}, so `absorb` leaves nothing of it. Leave it out, or absorb less."
+
+
+def absorb_effects(
+    design: RegressionDesign, codes: Codes, notes: list[str], cautions: list[str]
+) -> RegressionDesign:
+    """The design within the factors' levels. Remarks go in `notes`, and warnings in `cautions`."""
+    weights = row_weights(design.extras, len(design.y))
+    is_used = weights > 0
+    projection = _Projection(codes, weights)
+    varying, within = {}, {}
+    columns = dict(zip(design.columns, design.X.T, strict=True))
+    if design.Z is not None and design.instruments is not None:
+        columns |= dict(zip(design.instruments, design.Z.T, strict=True))
+    for name, column in [(design.response, design.y), *columns.items()]:
+        for factor, levels in codes.items():
+            changes = levels[is_used][differs_within(levels[is_used], column[is_used])]
+            if not len(changes):
+                raise ValueError(_no_variation(name, [factor]))
+            if name in (design.instruments or design.columns):
+                varying[name, factor] = np.bincount(changes, minlength=len(levels))[levels] > 0
+        within[name] = projection.residuals(column)
+        if not within[name].any():
+            raise ValueError(_no_variation(name, list(codes)))
+    _remark_on_levels(design, codes, notes, cautions)
+    design.encoder.confounded = [
+        str(name)
+        for name, column in design.frame.items()
+        if name not in design.columns and _is_held(column, design, codes, projection)
+    ]
+
+    def stacked(names: tuple[str, ...]) -> np.ndarray:
+        return np.column_stack([within[name] for name in names])
+
+    return replace(
+        design,
+        y=within[design.response],
+        X=stacked(design.columns),
+        Z=None if design.instruments is None else stacked(design.instruments),
+        offset=None if design.offset is None else projection.residuals(design.offset),
+        absorbed={name: len(pd.unique(levels[is_used])) for name, levels in codes.items()},
+        varying=varying,
+    )
+
+
+def _is_held(
+    column: pd.Series, design: RegressionDesign, codes: Codes, projection: "_Projection"
+) -> bool:
+    """Whether the absorbed effects explain a variable, and so hold the effect of it alone."""
+    is_used = projection.weights > 0
+    labels = pd.factorize(column)[0]
+    if any(is_nested(levels[is_used], labels[is_used]) for levels in codes.values()):
+        return True
+    is_number = column.dtype.kind in "iuf" and not design.encoder.is_categorical(str(column.name))
+    return len(codes) > 1 and is_number and not projection.residuals(column.to_numpy(float)).any()
+
+
+def _remark_on_levels(
+    design: RegressionDesign, codes: Codes, notes: list[str], cautions: list[str]
+) -> None:
+    counts, clusters = row_counts(design.extras, len(design.y)), design.extras["clusters"]
+    assert clusters is not None
+    is_used, crossing = counts > 0, {}
+    for name, levels in codes.items():
+        sizes = np.bincount(levels, np.ceil(counts))
+        if single := int((sizes == 1).sum()):
+            notes.append(
+                f"Levels of {name} with a single row: {single:,} of {(sizes > 0).sum():,}. Those "
+                "rows are kept, but say nothing of the coefficients."
+            )
+        if not is_nested(levels[is_used], clusters[is_used]):
+            crossing[name] = int((sizes > 1).sum()) - 1
+    if sum(crossing.values()) > CROSSING_SHARE * np.ceil(counts).sum():
+        worst = max(crossing, key=crossing.__getitem__)
+        cautions.append(
+            f"The levels of {worst} cut across the clusters and have few rows each, so intervals "
+            f"can be too narrow. Cluster on groups that hold whole levels of {worst}."
+        )
+
+
+class _Projection:
+    """Weighted least squares on the factors' indicators, which stay a sparse matrix.
+
+    With columns scaled to unit length, LSMR takes one iteration for one factor. For several it
+    needs about the square root of the sweeps that alternating projections would.
+    """
+
+    def __init__(self, codes: Codes, weights: np.ndarray) -> None:
+        self.names, self.weights = list(codes), weights / weights.sum()
+        rows, blocks = np.arange(len(weights)), []
+        for levels in codes.values():
+            totals = np.bincount(levels, self.weights)
+            scale = np.where(totals > 0, totals, np.inf) ** -0.5
+            blocks.append(sparse.csr_array((scale[levels], (rows, levels))))
+        self.indicators = sparse.hstack(blocks, format="csr")
+        self.weighted = (sparse.diags_array(np.sqrt(self.weights)) @ self.indicators).tocsr()
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """What the factors leave of `values`: exact zeros if that is only rounding."""
+        size = np.abs(values[self.weights > 0]).max() or 1.0
+        centred, root = (values - self.weights @ values) / size, np.sqrt(self.weights)
+        effects, reason, *_ = lsmr(
+            self.weighted,
+            root * centred,
+            atol=TOLERANCE,
+            btol=TOLERANCE,
+            conlim=0,
+            maxiter=MAX_ITERATIONS,
+        )
+        if reason in (6, 7):  # too ill-conditioned, or out of iterations
+            raise ValueError(
+                f"The effects of {listing(self.names)} did not converge, because few rows link "
+                "their levels. Absorb fewer factors, or keep only the well-connected levels."
+            )
+        left = centred - self.indicators @ effects
+        noise = NO_VARIATION * np.linalg.norm(root * centred) + ROUNDING
+        return left * size * (np.linalg.norm(root * left) > noise)

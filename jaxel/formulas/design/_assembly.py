@@ -1,0 +1,163 @@
+"""From the evaluated factors of a formula's three parts to its design."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxel.formulas.design._absorb import Codes, absorbed_margins, require_unnested
+from jaxel.formulas.design._design import RegressionDesign, Term
+from jaxel.formulas.design._response import coded_response
+from jaxel.formulas.design._rounding import rounding_errors
+from jaxel.formulas.design._times import censoring_times
+from jaxel.formulas.frames._complete_rows import CompleteRows
+from jaxel.formulas.frames._row_options import row_counts
+from jaxel.formulas.syntax._aliases import Factors, term_name
+from jaxel.formulas.terms._encoder import Encoder
+from jaxel.formulas.terms._factors import Evaluated, operand
+from jaxel.formulas.terms._matrix import term_widths
+from jaxel.formulas.terms._size import require_room
+from jaxel.runtime._warnings import listing
+
+Values = dict[str, Evaluated]  # by factor
+
+
+class Encoders(NamedTuple):
+    response: Encoder
+    regressors: Encoder
+    instruments: Encoder | None = None
+
+
+def assemble(
+    encoders: Encoders, values: list[Values], rows: CompleteRows, codes: Codes, cautions: list[str]
+) -> RegressionDesign:
+    """The design before any effects are absorbed. `values` are in the order of `encoders`."""
+    encoder, size = encoders.regressors, len(rows.kept)
+    (response,) = encoders.response.factors
+    y, response_labels = coded_response(encoders.response, values[0][response])
+    extras = rows.extras
+    if extras.get("censored") is not None:
+        if response_labels is not None:
+            raise ValueError("`censored` needs a response of times, and this one has two labels.")
+        extras = extras | censoring_times(encoders.response, y, rows, cautions)
+    parts = [(each, own) for each, own in zip(encoders[1:], values[1:], strict=True) if each]
+    for each, own in parts:
+        _require_buildable(each, own, rows, codes)
+        each.implied = absorbed_margins(each, own, codes, rows.has_weight)
+    X, names = _matrix(encoder, values[1], size)
+    Z, instruments = None, None
+    if encoders.instruments is not None:
+        Z, instruments = (
+            _matrix(encoders.instruments, values[2], size)[0],
+            encoders.instruments.columns,
+        )
+        if (short := len(encoder.columns) - len(instruments)) > 0:
+            endogenous = [column for column in encoder.columns if column not in instruments]
+            raise ValueError(
+                f"There are too few instruments for {listing(endogenous)}: each endogenous column "
+                f"needs one. Add at least {short} more."
+            )
+    matrices = [
+        (each, own)
+        for each, own in zip(encoders[1:], (X, Z), strict=True)
+        if each and own is not None
+    ]
+    labels, levels = _levels(parts, row_counts(extras, size))
+    variables = {name: rows.columns[name] for name in encoder.variables.values()}
+    return RegressionDesign(
+        y=y,
+        X=X,
+        response=encoders.response.name(response),
+        columns=tuple(encoder.columns),
+        terms=_terms(encoder, names),
+        intercept=encoder.columns.index("Intercept") if () in encoder.terms else None,
+        Z=Z,
+        instruments=None if instruments is None else tuple(instruments),
+        extras=extras,
+        kept=rows.kept,
+        dropped=rows.dropped,
+        is_stand_in=rows.is_stand_in,
+        levels=levels,
+        labels=labels,
+        encoder=encoder,
+        notes=(),
+        frame=pd.DataFrame(
+            {name: operand(each, types.is_integer_dtype(each)) for name, each in variables.items()},
+            index=pd.RangeIndex(size),
+        ),
+        offset=encoder.total_offset(values[1], size) if encoder.offsets else None,
+        response_labels=response_labels,
+        rounding=rounding_errors(matrices, rows),
+    )
+
+
+def _require_buildable(encoder: Encoder, values: Values, rows: CompleteRows, codes: Codes) -> None:
+    if not encoder.terms:
+        raise ValueError(
+            "The absorbed effects replace the intercept, which leaves no terms. Add one."
+        )
+    for factor, levels in encoder.levels.items():
+        name, labels = encoder.name(factor), values[factor].labels
+        if len(levels) == 1:
+            raise ValueError(
+                f"{name!r} has the one level {levels[0]!r} in the rows used, so it explains "
+                "nothing. Leave it out."
+            )
+        if (factor,) in encoder.terms:
+            require_unnested(name, labels, codes, rows.extras)
+    names = [term_name(term, encoder.variables) for term in encoder.terms]
+    widths = term_widths(encoder.terms, values, encoder.levels)
+    require_room(len(rows.kept), dict(zip(names, widths, strict=True)))
+
+
+def _matrix(
+    encoder: Encoder, values: Values, rows: int
+) -> tuple[np.ndarray, dict[Factors, list[str]]]:
+    X, names = encoder.matrix(values, rows)
+    encoder.columns = [name for group in names.values() for name in group]
+    if repeated := [name for name, count in Counter(encoder.columns).items() if count > 1]:
+        raise ValueError(
+            f"Two columns of the model would be named {repeated[0]!r}. Rename the frame's column."
+        )
+    if not np.isfinite(X).all():
+        name = encoder.columns[np.isfinite(X).all(axis=0).argmin()]
+        raise ValueError(f"{name} overflows. Express its variables in larger units.")
+    return X, names
+
+
+def _terms(encoder: Encoder, names: dict[Factors, list[str]]) -> tuple[Term, ...]:
+    terms, start = [], 0
+    for factors, columns in names.items():
+        lower = [other for other in names if other and set(other) < set(factors)]
+        terms.append(
+            Term(
+                name=term_name(factors, encoder.variables),
+                columns=tuple(range(start, start + len(columns))),
+                needs=tuple(term_name(other, encoder.variables) for other in lower),
+            )
+        )
+        start += len(columns)
+    return tuple(terms)
+
+
+def _levels(
+    parts: list[tuple[Encoder, Values]], counts: np.ndarray
+) -> tuple[dict[str, pd.Categorical], dict[str, dict[Any, int]]]:
+    """`RegressionDesign.labels` and `RegressionDesign.levels`."""
+    labels, sizes = {}, {}
+    for encoder, values in parts:
+        for factor, value in values.items():
+            name = encoder.name(factor)
+            if value.labels is not None:
+                levels = pd.Index(encoder.levels[factor], dtype=object)
+                codes = levels.get_indexer(value.labels.astype(object))
+                labels[name] = pd.Categorical.from_codes(codes, levels)
+            elif getattr(value.values, "dtype", None) == np.bool_ and value.values.ndim == 1:
+                levels, codes = pd.Index([False, True]), np.asarray(value.values, int)
+            else:
+                continue
+            totals = np.ceil(np.bincount(codes, counts, len(levels))).astype(int)
+            sizes[name] = dict(zip(levels.tolist(), totals.tolist(), strict=True))
+    return labels, sizes

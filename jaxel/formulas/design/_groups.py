@@ -1,0 +1,119 @@
+"""The groups whose effects are partially pooled, and the columns that those effects multiply."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxel.formulas.frames._complete_rows import CompleteRows
+from jaxel.formulas.frames._labels import plain_labels
+from jaxel.formulas.frames._row_options import is_nested
+from jaxel.formulas.terms._encoder import Encoder
+from jaxel.formulas.terms._factors import Evaluated
+from jaxel.runtime._warnings import listing
+
+# What to use in place of a group term, by the option that does not combine with one.
+_WITH_CLUSTERS = "Leave the group term out, and pass the groups as clusters=."
+REFUSED_OPTIONS = {
+    "survey_weights": "one weight a row does not say how the groups, and the rows within them, "
+    f"were each sampled. {_WITH_CLUSTERS} If the sampling depended only on known variables, you "
+    "may instead add those as terms and drop the weights.",
+    "strata": f"the groups' spread would be that of the sample alone. {_WITH_CLUSTERS}",
+    "population": f"the model's groups come from an endless population. {_WITH_CLUSTERS}",
+    "censored": f"a group's equations need all its responses. {_WITH_CLUSTERS}",
+    "absorb": "taking out means ties the rows' errors together. Put a factor of few levels in the "
+    "formula, as C(year), or absorb the groups too and leave their term out.",
+}
+
+
+class GroupedEffects(NamedTuple):
+    """One group term of a formula."""
+
+    variables: tuple[str, ...]  # the columns whose combinations are the groups
+    encoder: Encoder
+    is_correlated: bool
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Grouping:
+    """One grouping factor, with the effects of all its terms."""
+
+    name: str
+    labels: pd.DataFrame  # one row a group, in sorted order, and one column a variable
+    codes: np.ndarray  # each row's group
+    Z: np.ndarray  # (rows, effects)
+    columns: list[str]
+    blocks: tuple[int, ...]  # the sizes of the runs of columns whose effects are correlated
+    encoders: list[Encoder]
+
+    def named(self, groups: np.ndarray) -> str:
+        """Some of the groups, for a message."""
+        return listing(group_labels(self.labels.iloc[groups]).tolist(), 8)
+
+
+def group_labels(labels: pd.DataFrame) -> pd.Index:
+    """One label a group: its variable's own value, or the values of several joined by ':'."""
+    if labels.shape[1] == 1:
+        return pd.Index(labels.iloc[:, 0].tolist())
+    return pd.Index([":".join(map(str, row)) for row in labels.itertuples(index=False)])
+
+
+def require_poolable(options: Mapping[str, Any]) -> None:
+    for name, reason in REFUSED_OPTIONS.items():
+        if options.get(name) is not None:
+            raise ValueError(f"`{name}` does not combine with a term such as (1 | g): {reason}")
+
+
+def groupings_of(
+    terms: Sequence[GroupedEffects], values: Sequence[dict[str, Evaluated]], rows: CompleteRows
+) -> tuple[Grouping, ...]:
+    """The factors from the outermost inwards. Refuses those that are not nested."""
+    by_factor: dict[frozenset[str], list[tuple[GroupedEffects, np.ndarray]]] = {}
+    for term, own in zip(terms, values, strict=True):
+        Z, names = term.encoder.matrix(own, len(rows.kept))
+        term.encoder.columns = [name for columns in names.values() for name in columns]
+        by_factor.setdefault(frozenset(term.variables), []).append((term, Z))
+    found = [_grouping(parts, rows.columns) for parts in by_factor.values()]
+    found.sort(key=lambda grouping: len(grouping.labels))
+    for outer, inner in pairwise(found):
+        if not is_nested(inner.codes, outer.codes):
+            raise ValueError(
+                f"The factors {outer.name} and {inner.name} are crossed: some groups of each have "
+                "rows in several groups of the other, which leaves no independent units. If one is "
+                f"numbered within the other, write it as (1 | {outer.name} / {inner.name}). "
+                f"Otherwise pool one, and put the other in the formula as C({outer.name})."
+            )
+        if len(outer.labels) == len(inner.labels):
+            raise ValueError(
+                f"The factors {outer.name} and {inner.name} make the same groups, so their effects "
+                "cannot be told apart. Keep one."
+            )
+    return tuple(found)
+
+
+def _grouping(
+    parts: list[tuple[GroupedEffects, np.ndarray]], columns: Mapping[str, pd.Series]
+) -> Grouping:
+    variables, terms = list(parts[0][0].variables), [term for term, _ in parts]
+    name, names = ":".join(variables), [x for term in terms for x in term.encoder.columns]
+    if repeated := [column for column in names if names.count(column) > 1]:
+        raise ValueError(
+            f"Two terms give {name} an effect on {repeated[0]}. For effects that are not "
+            f"correlated, write (1 + x || {name}) or (1 | {name}) + (0 + x | {name})."
+        )
+    frame = pd.DataFrame({x: plain_labels(columns[x].astype("category")) for x in variables})
+    codes = frame.groupby(variables, observed=True).ngroup().to_numpy()
+    firsts = np.unique(codes, return_index=True)[1]
+    blocks = [[Z.shape[1]] if term.is_correlated else [1] * Z.shape[1] for term, Z in parts]
+    return Grouping(
+        name=name,
+        labels=frame.iloc[firsts].astype(object).infer_objects().reset_index(drop=True),
+        codes=codes,
+        Z=np.hstack([Z for _, Z in parts]),
+        columns=names,
+        blocks=tuple(sum(blocks, [])),
+        encoders=[term.encoder for term in terms],
+    )

@@ -1,0 +1,62 @@
+"""The times at which a censored response was seen, which Kaplan and Meier need in order."""
+
+import numpy as np
+import pandas as pd
+
+from jaxel.formulas.frames._columns import is_labels
+from jaxel.formulas.frames._complete_rows import CompleteRows
+from jaxel.formulas.frames._row_options import Extras
+from jaxel.formulas.terms._encoder import Encoder
+
+# A transform that is still the same this many ranges beyond the longest time stays so for good.
+FAR = 1e6
+
+
+def censoring_times(
+    encoder: Encoder, y: np.ndarray, rows: CompleteRows, cautions: list[str]
+) -> Extras:
+    """The options `times` and `censored`. The response is the time, unless it hides the order."""
+    response, inside = encoder.name(encoder.factors[0]), rows.has_weight
+    (name, *others), censored = encoder.variables.values(), rows.extras["censored"]
+    assert censored is not None
+    column = rows.columns[name]
+    is_transform = not others and not is_labels(column) and column.dtype.kind != "b"
+    times = pd.to_numeric(column).to_numpy(float) if is_transform else y
+    order = np.argsort(times[inside])
+    steps = np.diff(y[inside][order])[np.diff(times[inside][order]) > 0]
+    if np.isin(times[inside], (0, 1)).all():
+        raise ValueError(
+            f"`censored` needs times, and {response} is only true or false, which hides when each "
+            "row was last seen. Write it from one column of times, as in I(time > 10)."
+        )
+    if (steps > 0).all():
+        return {"times": y}
+    if (steps < 0).all():
+        cautions.append(
+            f"{response} falls as {name} rises, and `censored` says that {response} is a lower "
+            f"bound. So {name} is taken as an upper bound, as below a limit of detection. If "
+            f"{name} is a time that was cut short, model it by a rising transform instead."
+        )
+        return {"times": y}
+    # From the time at which the response stops changing, it is known however the row ends.
+    is_final = y == y[inside][order[-1]]
+    last_change = times[inside & ~is_final].max(initial=-np.inf)
+    is_known = (
+        inside & (times > last_change) & _stays(encoder, column[inside], y[inside][order[-1]])
+    )
+    cap = times[is_known].min(initial=np.inf)
+    return {"times": np.minimum(times, cap), "censored": censored & ~is_known}
+
+
+def _stays(encoder: Encoder, times: pd.Series, value: float) -> bool:
+    """Whether the response keeps its value at the longest time far beyond it."""
+    (name,) = encoder.variables.values()
+    span = times.max() - times.min()
+    far = pd.Series([times.max() + span * (FAR if times.dtype.kind in "iuf" else 1)])
+    try:
+        (found,) = encoder.evaluate_as_fitted(
+            encoder.factors, {name: far}, 1, encoder.borrowed
+        ).values()
+    except ValueError:
+        return False
+    return found.numbers is not None and bool(found.numbers[0, 0] == value)

@@ -1,0 +1,145 @@
+"""One column from any library, as a pandas Series of one of a few plain types."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxel.formulas.frames._misread import misread
+from jaxel.runtime._warnings import listing
+
+# From here on, float64 does not hold every whole number.
+LARGEST_EXACT = 2**53
+
+
+def tidy_column(name: str, values: Any) -> pd.Series:
+    """Numbers, booleans, dates, a categorical or stripped text, with a fresh index."""
+    column = _as_series(name, values).reset_index(drop=True)
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _stripped_categorical(column)
+    if types.is_object_dtype(column) or types.is_string_dtype(column):
+        return _from_objects(column.astype(object))
+    if types.is_float_dtype(column):  # a nullable float tells NaN from null, and we do not
+        return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    return column
+
+
+def _as_series(name: str, values: Any) -> pd.Series:
+    if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
+        return _from_arrow(name, pd.array(values).__arrow_array__())
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values)
+    if type(values).__module__.startswith("pyarrow") and hasattr(values, "is_null"):
+        return _from_arrow(name, values)
+    if hasattr(values, "is_null"):
+        return _from_polars(values)
+    if not isinstance(values, list | tuple):
+        values = np.asanyarray(values)
+        values = values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.ravel(values)
+    if np.ndim(values) != 1:
+        raise ValueError(f"{name!r} has shape {np.shape(values)}. Give one value a row.")
+    column = pd.Series(values)
+    if types.is_float_dtype(column) and (column.abs() >= LARGEST_EXACT).any():
+        # Beside a missing value, pandas rounds whole numbers to floats.
+        return pd.Series(
+            values.tolist() if isinstance(values, np.ndarray) else values, dtype=object
+        )
+    return column
+
+
+def _from_arrow(name: str, values: Any) -> pd.Series:
+    if getattr(values.type, "ordered", True):
+        return values.to_pandas(integer_object_nulls=True)
+    # An unordered dictionary lists its values as they came, which must not choose the reference.
+    column = tidy_column(name, values.cast(values.type.value_type))
+    return column if types.is_float_dtype(column) else column.astype("category")
+
+
+def _from_polars(column: Any) -> pd.Series:
+    dtype = str(column.dtype)
+    if dtype.startswith("Enum"):
+        levels = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.to_list(), levels, ordered=True))
+    if dtype.startswith("Categorical"):
+        return pd.Series(pd.Categorical(list(map(_stripped, column.to_list()))))
+    is_plain_integer = column.dtype.is_integer() and "128" not in dtype and not column.null_count()
+    if column.dtype.is_float() or is_plain_integer:
+        return pd.Series(column.to_numpy())
+    return pd.Series(column.to_list(), dtype=object)
+
+
+def _stripped(cell: Any) -> Any:
+    return (cell.strip() or None) if isinstance(cell, str) else cell
+
+
+def _stripped_categorical(column: pd.Series) -> pd.Series:
+    labels = pd.Series(list(map(_stripped, column.cat.categories.tolist())), dtype=object)
+    codes, levels = pd.factorize(labels)
+    codes = np.append(codes, -1)[column.cat.codes]  # a missing value has the code -1
+    return pd.Series(pd.Categorical.from_codes(codes, levels.tolist(), column.cat.ordered))
+
+
+def _from_objects(column: pd.Series) -> pd.Series:
+    if types.infer_dtype(column, skipna=True) == "string":
+        codes, labels = pd.factorize(column)
+        cells = np.array([*map(_stripped, labels.tolist()), None], dtype=object)[codes]
+        if pd.notna(cells).any():
+            return pd.Series(cells, dtype=object)
+    column = pd.Series([_stripped(cell) for cell in column], dtype=object)
+    column = column.where(column.notna(), None)
+    kind = types.infer_dtype(column, skipna=True)
+    if kind == "boolean":
+        return column.astype("boolean")
+    if kind in ("integer", "decimal") and (whole := _whole_numbers(column)) is not None:
+        return whole
+    if kind in ("floating", "mixed-integer-float", "decimal", "empty"):
+        return column.astype(float)
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(column)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(column)
+    # Integers beyond 64 bits come here too, since they can only be identifiers.
+    return column.map(str, na_action="ignore").astype(object)
+
+
+def _whole_numbers(column: pd.Series) -> pd.Series | None:
+    """Python's integers or decimals without rounding, if they are whole and fit in 64 bits."""
+    is_missing = column.isna().to_numpy()
+    cells = np.where(is_missing, 0, column.to_numpy())
+    for dtype in (np.int64, np.uint64):
+        limits = np.iinfo(dtype)
+        if all(limits.min <= cell <= limits.max and cell == int(cell) for cell in cells):
+            return pd.Series(pd.arrays.IntegerArray(cells.astype(dtype), is_missing))
+    return None
+
+
+def is_labels(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) or types.is_string_dtype(column.dtype)
+
+
+def as_numbers(name: str, column: pd.Series) -> np.ndarray:
+    """The column in float64, or an error that says why it is not numbers."""
+    if is_labels(column):
+        problem = misread(column) or (
+            f"holds labels ({listing(column.dropna().unique().tolist(), 3)}) where numbers "
+            "belong. Code it as numbers or leave it out"
+        )
+        raise ValueError(f"Column {name!r} {problem}.")
+    if types.is_complex_dtype(column):
+        raise ValueError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
+    if not types.is_numeric_dtype(column):
+        raise ValueError(
+            f"Column {name!r} holds dates or times ({column.dtype}), which have no unit. Make a "
+            "number from it, such as .dt.year or the days since a start."
+        )
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def wide_integers(values: Any) -> Any:
+    """Complete whole numbers in 64 bits, and signed if they fit, so that differences are right."""
+    return values.astype(np.uint64 if values.size and values.max() >= 2**63 else np.int64)

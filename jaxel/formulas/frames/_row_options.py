@@ -1,0 +1,129 @@
+"""The options that give one value a row: counts, weights, clusters, strata and censoring."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxel.formulas.frames._columns import as_numbers
+from jaxel.formulas.frames._dataset import Dataset, tidy_name
+from jaxel.formulas.frames._labels import plain_labels
+from jaxel.runtime._warnings import listing
+
+Extras = dict[str, np.ndarray | None]
+
+
+def named_by(extras: Mapping[str, Any] | None) -> set[str]:
+    """The columns that options such as `counts` name."""
+    given = [*(extras or {}).values(), *_names_in((extras or {}).get("censored_by"))]
+    return {tidy_name(value) for value in given if isinstance(value, str)}
+
+
+def _names_in(value: Any) -> list[str]:
+    """The columns in a list of names. Labels, one a row, differ from it by repeating."""
+    is_text = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
+    return list(value) if is_text and len(set(value)) == len(value) else []
+
+
+def option_columns(table: Dataset, extras: Mapping[str, Any]) -> dict[str, tuple[str, pd.Series]]:
+    """For each option given, what to call it in messages, and its tidy column."""
+    given = {option: value for option, value in extras.items() if value is not None}
+    population = given.pop("population", None)
+    if "censored_by" in given and "censored" not in given:
+        raise ValueError(
+            "`censored_by` names groups that differ in censoring: pass `censored` too."
+        )
+    names = _names_in(given.get("censored_by"))
+    if names:
+        del given["censored_by"]
+    found = {option: table.given(option, value) for option, value in given.items()}
+    if names:
+        first, *others = (
+            table.column(name).map(str, na_action="ignore").astype(object) for name in names
+        )
+        found["censored_by"] = ", ".join(names), first.str.cat(others, ", ") if others else first
+    if population is not None:
+        strata = found["strata"][1] if "strata" in found else None
+        found["population"] = table.given("population", _sizes(population, strata, table.rows))
+    return found
+
+
+def _sizes(population: Any, strata: pd.Series | None, rows: int) -> Any:
+    """Spread over the rows a population given as one number, or as one for each stratum."""
+    if types.is_number(population):
+        return np.full(rows, population)
+    is_short_series = isinstance(population, pd.Series) and len(population) < rows
+    if not isinstance(population, Mapping) and not (is_short_series and strata is not None):
+        return population
+    if strata is None:
+        raise ValueError("`population` gives a size for each stratum: pass `strata` too.")
+    sizes = dict(population)
+    if absent := [label for label in strata.dropna().unique().tolist() if label not in sizes]:
+        raise ValueError(f"`population` has no size for the strata {listing(absent)}. Add them.")
+    return strata.astype(object).map(sizes).to_numpy()
+
+
+def label_options(options: Mapping[str, tuple[str, pd.Series]]) -> dict[str, pd.Series]:
+    """Of `option_columns`, those that are labels, under the user's names."""
+    labels = "clusters", "strata", "censored_by"
+    return dict(options[option] for option in labels if option in options)
+
+
+def option_values(option: str, name: str, column: pd.Series, table: Dataset) -> np.ndarray:
+    """A complete column, indexed by position in `table`, as `sampling_design` takes it."""
+    if option == "clusters":
+        return pd.factorize(column)[0]
+    if option == "strata":
+        return column.to_numpy(dtype=object)  # messages name a stratum by its label
+    if option == "censored_by":
+        return plain_labels(column.astype("category")).to_numpy(dtype=object)
+    values = as_numbers(name, column)
+    is_bad = ~np.isin(values, (0, 1)) if option == "censored" else values < 0
+    if is_bad.any():
+        where = table.where(column.index[is_bad].to_numpy())
+        raise ValueError(
+            f"censored must be true or 1 where the response is only a lower bound, and false or 0 "
+            f"elsewhere, but {name!r} is {values[is_bad][0]:g} in {where}. Recode it."
+            if option == "censored"
+            else f"{option} must not be negative, but {name!r} is in {where}. Correct or drop "
+            "those rows."
+        )
+    if option == "censored":
+        return values == 1
+    if not values.any():
+        raise ValueError(f"{option} is zero in every row, which leaves no data. Check {name!r}.")
+    return values
+
+
+def level_codes(columns: list[Any]) -> np.ndarray:
+    """A code from 0 for each combination of the columns' values."""
+    codes = pd.factorize(columns[0])[0]
+    for column in columns[1:]:
+        codes = pd.factorize(codes * len(codes) + pd.factorize(column)[0])[0]
+    return codes
+
+
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether each level of `inner` occurs with only one value of `outer`."""
+    return not differs_within(inner, outer).any()
+
+
+def differs_within(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Whether each row's value differs from that of one chosen row of its level."""
+    chosen = np.empty(codes.max() + 1, values.dtype)
+    chosen[codes] = values
+    return values != chosen[codes]
+
+
+def row_weights(extras: Extras, rows: int) -> np.ndarray:
+    """Counts times survey weights."""
+    given = [extras.get(name) for name in ("counts", "survey_weights")]
+    return np.prod([np.ones(rows), *(each for each in given if each is not None)], axis=0)
+
+
+def row_counts(extras: Extras, rows: int) -> np.ndarray:
+    """How many observations each row stands for: none where its survey weight is zero."""
+    counts = extras.get("counts")
+    return (row_weights(extras, rows) > 0) * (1.0 if counts is None else counts)

@@ -1,0 +1,66 @@
+"""x"""
+
+import ast
+import re
+
+from jaxel.formulas.frames._dataset import Dataset, tidy_name
+
+# A term is the product of its factors, each a Python expression over aliases. () is the intercept.
+Factors = tuple[str, ...]
+
+_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*" """.strip()
+
+_PIECE = re.compile(
+    rf"""`(?P<quoted>[^`]*)` | \bQ\(\s*(?P<patsy>{_STRING})\s*\) | {_STRING}
+    | (?<![\w.])(?P<bare>[^\W\d][\w.\u0300-\u036f]*)(?P<call>\(|\s*=(?!=))?""",
+    re.VERBOSE,
+)
+
+_ALIAS = re.compile(rf"{_STRING}|\b(_column\d+_)\b")
+
+
+def alias(position: int) -> str:
+    return f"_column{position}_"
+
+
+def aliases_in(expression: str) -> list[str]:
+    return list(dict.fromkeys(filter(None, _ALIAS.findall(expression))))
+
+
+def spell(expression: str, variables: dict[str, str]) -> str:
+    """An expression as the user would write it."""
+    if expression in variables:
+        return variables[expression]
+
+    def restore(match: re.Match[str]) -> str:
+        if (name := variables.get(match[0])) is None:
+            return match[0]
+        return name if name.isidentifier() else f"`{name}`"
+
+    return _ALIAS.sub(restore, expression)
+
+
+def term_name(term: Factors, variables: dict[str, str]) -> str:
+    return ":".join(spell(factor, variables) for factor in term) or "Intercept"
+
+
+def with_aliases(formula: str, table: Dataset) -> str:
+    aliases = {name: alias(position) for position, name in enumerate(table.names)}
+
+    def replace(match: re.Match[str]) -> str:
+        if match["quoted"] is not None or match["patsy"]:
+            name = ast.literal_eval(match["patsy"]) if match["patsy"] else match["quoted"]
+            if tidy_name(name) not in aliases:
+                raise ValueError(table.not_found(name))
+            return aliases[tidy_name(name)]
+        if not match["bare"]:
+            return match[0]
+        name = tidy_name(match["bare"])
+        if name in aliases and not match["call"]:
+            return aliases[name]
+        head, dot, attribute = name.partition(".")
+        if dot and head in aliases and head not in ("np", "contr"):
+            return f"{aliases[head]}.{attribute}{match['call'] or ''}"
+        return match[0]
+
+    return _PIECE.sub(replace, formula)

@@ -1,0 +1,84 @@
+"""Formulas that formulaic would accept, but not with the meaning that their writer intended."""
+
+import ast
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from formulaic.parser.algos.tokenize import tokenize
+
+from jaxel.formulas.frames._dataset import Dataset
+from jaxel.formulas.syntax._aliases import aliases_in, spell
+
+
+def refuse_silent_mistakes(text: str, table: Dataset, variables: dict[str, str]) -> None:
+    """formulaic would ignore the misspelling in `. - incme`, and read `x**2` as `x`."""
+    tokens = list(tokenize(text))
+    for place, (token, following) in enumerate(zip(tokens, [*tokens[1:], None], strict=True)):
+        if token.kind is token.Kind.NAME and token.token not in variables:
+            raise ValueError(table.not_found(spell(token.token, variables)))
+        single = token.kind in (token.Kind.NAME, token.Kind.PYTHON)
+        if following and following.token in ("**", "^"):
+            base = token.token if single else _bracketed(tokens[: place + 1])
+            # Crossing needs several terms, which only + or * or a dot can give.
+            if base and (single or not re.search(r"\+ (?!\d)|\* |(?<!\w)\.", base)):
+                raise ValueError(
+                    f"In a formula, '{following.token}' crosses terms and is no power. For a "
+                    f"square, write I({spell(f'{base}**2', variables)})."
+                )
+        if token.kind is token.Kind.PYTHON and _lacks_brackets(token.token):
+            raise ValueError(
+                f"In {spell(token.token, variables)}, Python applies & and | before it compares. "
+                "Put each condition in brackets, as in I((a > 0) & (b > 0))."
+            )
+
+
+def _bracketed(tokens: list[Any]) -> str:
+    """The text in the brackets with which these tokens end, brackets included."""
+    depth = 0
+    for start in reversed(range(len(tokens))):
+        depth += (tokens[start].token == ")") - (tokens[start].token == "(")
+        if not depth:
+            return "(" + " ".join(token.token for token in tokens[start + 1 : -1]) + ")"
+    return ""
+
+
+def _lacks_brackets(expression: str) -> bool:
+    """Whether a comparison has `a & b` for a side, with no brackets to show that it is meant."""
+    source = expression.strip().encode()
+    for node in ast.walk(ast.parse(source, mode="eval")):
+        if not isinstance(node, ast.Compare):
+            continue
+        for side in [node.left, *node.comparators]:
+            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
+                before, after = source[: side.col_offset], source[side.end_col_offset :]
+                is_closed = before.rstrip().endswith(b"(") and after.lstrip().startswith(b")")
+                is_mask = side is node.left and isinstance(side.right, ast.Constant)
+                if not is_closed and not is_mask:
+                    return True
+    return False
+
+
+def doubtful_arithmetic(text: str, table: Dataset, variables: dict[str, str]) -> Iterator[str]:
+    """Between terms, `a - b` removes b, `a / b` nests it, and `a * a` is `a`."""
+    tokens = [token.token for token in tokenize(text)]
+
+    def is_number(token: str) -> bool:
+        if token not in variables:
+            return bool(aliases_in(token)) and not token.startswith("C(")
+        column = table.column(variables[token])
+        return column.dtype.kind in "iuf" and column.nunique() > 2
+
+    for left, sign, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if sign == "-" and tokens.count(right) == 1 and "." not in tokens:
+            meaning = "removes a term that is not there"
+        elif sign == "/":
+            meaning = "nests one term in the other"
+        elif sign in ("*", ":") and left == right:
+            meaning = "is that term alone"
+        else:
+            continue
+        if is_number(left) and is_number(right):
+            written = spell(f"{left} {sign} {right}", variables)
+            arithmetic = spell(f"{left} {sign.replace(':', '*')} {right}", variables)
+            yield f"In a formula, {written} {meaning}. For arithmetic, write I({arithmetic})."

@@ -1,0 +1,177 @@
+"""From a formula's text to its terms.
+
+Column names are swapped for aliases before formulaic sees the text, so that no name, however
+odd, is parsed as syntax or evaluated.
+"""
+
+import ast
+from dataclasses import dataclass
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+
+from jaxel.formulas.frames._dataset import Dataset, require_named
+from jaxel.formulas.syntax._aliases import (
+    Factors,
+    alias,
+    aliases_in,
+    spell,
+    with_aliases,
+)
+from jaxel.formulas.syntax._group_terms import GroupTerm, split_group_terms
+from jaxel.formulas.syntax._mistakes import (
+    doubtful_arithmetic,
+    refuse_silent_mistakes,
+)
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    response: str
+    terms: list[Factors]
+    instruments: list[Factors] | None
+    offsets: list[str]  # the expressions within offset()
+    variables: dict[str, str]  # alias -> column
+    doubts: list[str]  # warnings of what is valid, but seldom meant
+    groups: list[tuple[GroupTerm, list[Factors]]]  # each with the terms left of its bar
+
+
+def parse_formula(
+    formula: str, table: Dataset, reserved: set[str], has_offsets: bool = True
+) -> ParsedFormula:
+    """Parse `response ~ terms`, where `.` stands for the columns not `reserved` or in use.
+
+    Without `has_offsets`, `offset` is the name of a function of the user's own.
+    """
+    if not isinstance(formula, str):
+        raise ValueError(
+            f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. "
+            "It comes first, and the frame second."
+        )
+    variables = {alias(position): name for position, name in enumerate(table.names)}
+    text = with_aliases(formula, table)
+    try:
+        whole, (text, barred) = text, split_group_terms(text, formula, table.not_found)
+        left, regressors, instruments, bracket = _sides(text, formula)
+        refuse_silent_mistakes(whole, table, variables)
+        groups = [(term, _group_effects(term.effects)) for term in barred]
+        doubts = list(doubtful_arithmetic(text, table, variables))
+        offsets = _offsets(regressors) if has_offsets else {}
+        taken = aliases_in(" ".join([left, bracket, *offsets]))
+        taken += [key for term in barred for key in term.factor]
+        free = [key for key, name in variables.items() if key not in taken and name not in reserved]
+        response = _terms(f"0 + {left}", [])
+        terms = _terms(regressors, free)
+        instrument_terms = None if instruments is None else _terms(instruments, free)
+    except (FormulaicError, SyntaxError) as error:
+        reason = spell(str(error).splitlines()[0].replace("`", " "), variables)
+        raise ValueError(
+            f"Cannot read the formula {formula!r}: {reason} Put a name that has spaces or signs "
+            "in backticks, and arithmetic in I(...)."
+        ) from None
+    if len(response) != 1 or len(response[0]) != 1:
+        raise ValueError(
+            f"The formula {formula!r} must have one response left of '~'. Put arithmetic in I(...)."
+        )
+    terms = _without_offsets(terms, offsets, variables)
+    if instrument_terms is not None:
+        instrument_terms = _without_offsets(instrument_terms, offsets, variables)
+    if not terms:
+        raise ValueError(f"The formula {formula!r} has no terms. For an intercept only, use '~ 1'.")
+    if groups and instruments is not None:
+        raise ValueError(
+            "Instruments do not combine with a term such as (1 | g). Leave that term out, and pass "
+            "the groups as clusters= or absorb=."
+        )
+    if response[0] in terms + (instrument_terms or []) + [x for _, own in groups for x in own]:
+        raise ValueError(
+            f"The response {spell(response[0][0], variables)!r} is on both sides of the formula. "
+            "Remove it from the right."
+        )
+    written = aliases_in(text)
+    used = aliases_in(" ".join(factor for term in terms for factor in term))
+    require_named(variables[key] for key in used if key not in written)
+    return ParsedFormula(
+        response[0][0], terms, instrument_terms, [*offsets.values()], variables, doubts, groups
+    )
+
+
+def _group_effects(text: str) -> list[Factors]:
+    if not text.strip() or not (terms := _terms(text, [])):
+        raise SyntaxError("there is no effect left of a '|', as in (1 | g).")
+    return terms
+
+
+def _offsets(text: str) -> dict[str, str]:
+    """Each call of `offset` among the terms, and the expression within it."""
+    found = {}
+    for token in tokenize(text):
+        if token.kind is token.Kind.PYTHON and token.token.startswith("offset("):
+            call = ast.parse(token.token, mode="eval").body
+            if not isinstance(call, ast.Call) or len(call.args) != 1 or call.keywords:
+                raise SyntaxError("offset() takes one expression.")
+            found[ast.unparse(call)] = ast.unparse(call.args[0])
+    return found
+
+
+def _without_offsets(
+    terms: list[Factors], offsets: dict[str, str], variables: dict[str, str]
+) -> list[Factors]:
+    for offset in offsets:
+        if [term for term in terms if offset in term] != [(offset,)]:
+            raise ValueError(
+                f"{spell(offset, variables)} must be added as a term of its own, outside any "
+                "brackets. Put signs and products within it, as in offset(-a * b)."
+            )
+    return [term for term in terms if not set(term) & set(offsets)]
+
+
+def _sides(text: str, formula: str) -> tuple[str, str, str | None, str]:
+    """The response, the regressors, the instruments, and the text within `[... ~ ...]`."""
+    marks = [
+        (sign, text.index(sign, token.source_start))
+        for token in tokenize(text)
+        if token.kind in (token.Kind.OPERATOR, token.Kind.CONTEXT)
+        for sign in token.token
+        if sign in "~[]|"
+    ]
+    shape, at = "".join(sign for sign, _ in marks), [position for _, position in marks]
+    if shape.startswith("~") and "|" in shape:
+        raise ValueError(
+            f"The formula {formula!r} has a '|'. For fixed effects, pass the columns after it as "
+            "absorb=, to regression, iv or estimate. For partially pooled effects, write "
+            "'y ~ x + (1 | g)'. For instruments, write "
+            "'y ~ x1 + [x2 ~ z1 + z2]'. For \"or\", write I((a > 0) | (b > 0))."
+        )
+    if shape not in ("~", "~[~]") or not text[: at[0]].strip() or text.rstrip().endswith("~"):
+        raise ValueError(
+            f"The formula {formula!r} must read 'y ~ x1 + x2' or, with instruments, "
+            "'y ~ x1 + [x2 ~ z1 + z2]'."
+        )
+    if shape == "~":
+        return text[: at[0]], text[at[0] + 1 :], None, ""
+    left, before, inner, outer, after = (
+        text[start + 1 : stop] for start, stop in zip([-1, *at], [*at, len(text)], strict=True)
+    )
+    if not inner.strip() or not outer.strip():
+        raise ValueError(f"The brackets in {formula!r} must read '[endogenous ~ instruments]'.")
+    endogenous = _terms(f"0 + {inner}", [])
+    if set(endogenous) & set(_terms(f"{before} ({outer}) {after}", [])):
+        raise ValueError(
+            f"In {formula!r} an endogenous term is also an instrument or outside the brackets. "
+            "List it only left of the '~' in the brackets."
+        )
+    return left, f"{before} ({inner}) {after}", f"{before} ({outer}) {after}", f"{inner} {outer}"
+
+
+def _terms(text: str, free: list[str]) -> list[Factors]:
+    parsed = Formula(text, _context={"__formulaic_variables_available__": free})
+    assert isinstance(parsed, SimpleFormula)
+    terms = []
+    for term in parsed:
+        literals = [factor.expr for factor in term.factors if factor.eval_method.value == "literal"]
+        if literals not in ([], ["1"]):
+            raise SyntaxError(f"{literals[0]} is not a variable.")
+        terms.append(tuple(factor.expr for factor in term.factors if factor.expr != "1"))
+    return terms

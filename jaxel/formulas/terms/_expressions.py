@@ -1,0 +1,148 @@
+"""A formula's expressions: the names that they may use, and their evaluation."""
+
+import ast
+import builtins
+import copy
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+
+from jaxel.formulas.frames._dataset import Dataset
+from jaxel.formulas.syntax._aliases import aliases_in
+from jaxel.formulas.terms._arithmetic import looked_up, widen
+from jaxel.runtime._warnings import user_frame
+
+_FUNCTIONS = {
+    *("C", "I", "Treatment", "Poly", "Sum", "Helmert", "Diff"),
+    *("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"),
+    *("log", "log2", "log10", "exp", "exp2", "exp10", "abs"),
+}
+_DOTTED = {
+    *(f"np.{name}" for name, value in vars(np).items() if isinstance(value, np.ufunc)),
+    *(f"np.{name}" for name in ("where", "clip", "round", "digitize", "isin", "pi", "e", "inf")),
+    *(f"contr.{name}" for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly")),
+}
+_DATE_PARTS = {"year", "quarter", "month", "day", "dayofweek", "dayofyear", "hour", "days"}
+_SYNTAX = (
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
+    *(ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.keyword, ast.Load),
+)
+
+
+def caller_context() -> dict[str, Any]:
+    """The names in scope where the user called into jaxel. Pass them on as `context`."""
+    frame, _ = user_frame()
+    names = dict(frame.f_locals)
+    # Before Python 3.12 a comprehension has a frame of its own, without its function's names.
+    while frame.f_back and frame.f_code.co_name in ("<listcomp>", "<dictcomp>", "<setcomp>"):
+        frame = frame.f_back
+        names = {**frame.f_locals, **names}
+    return {**frame.f_globals, **names}
+
+
+def evaluate(expression: str, scope: Mapping[str, Any], state: dict[str, Any], widens: bool) -> Any:
+    """Run an expression. Each stateful call keeps what it learns in `state`, under its own text.
+
+    formulaic's own evaluator gives the state to only one of two identical calls.
+    """
+    tree = ast.parse(expression, mode="eval")
+    calls = [
+        node
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+        and getattr(looked_up(node.func, scope), "__is_stateful_transform__", False)
+    ]
+    arguments = [
+        {"_state": state.setdefault(ast.unparse(call), {}), "_context": scope} for call in calls
+    ]
+    names = {**scope, "_arguments_": arguments}
+    if widens:
+        widen(tree, names)
+    for position, call in enumerate(calls):
+        own = ast.parse(f"_arguments_[{position}]", mode="eval").body
+        call.keywords.append(ast.keyword(None, own))
+    code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+    return eval(code, names)
+
+
+def free_names(expression: str) -> dict[str, bool]:
+    """The names in an expression that are not columns, and whether each is called."""
+    nodes = list(ast.walk(ast.parse(expression, mode="eval")))
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    called = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
+    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    bound |= set(aliases_in(expression))
+    return {node.id: node.id in called for node in names if node.id not in bound}
+
+
+def borrow(
+    expressions: Iterable[str], context: Mapping[str, Any], table: Dataset
+) -> dict[str, Any]:
+    """The user's own names that the expressions need, so that a result keeps no others alive."""
+    borrowed = {}
+    for expression in expressions:
+        for name, called in free_names(expression).items():
+            # A variable that happens to be named C or scale must not hide the transform.
+            if name in context and (callable(context[name]) or not called):
+                value = context[name]
+                if _length(value) == table.rows:
+                    raise ValueError(
+                        f"{name!r} has a value for each row but is not in the frame, so its rows "
+                        "cannot be matched. Make it a column."
+                    )
+                if value is not TRANSFORMS.get(name, ...):
+                    borrowed[name] = copy.deepcopy(value) if is_constant(value) else value
+            elif name not in TRANSFORMS and not hasattr(builtins, name):
+                if called and name == "offset":
+                    raise ValueError(
+                        "offset() must be a term of its own, right of the '~' and outside any "
+                        "brackets, as in 'y ~ x + offset(np.log(exposure))'."
+                    )
+                if called:
+                    raise ValueError(
+                        f"The formula calls {name}(), which is not defined. Define or import it "
+                        f"before the call, or write np.{name}() if it is NumPy's."
+                    )
+                raise ValueError(table.not_found(name))
+    return borrowed
+
+
+def _length(value: Any) -> int | None:
+    shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
+    return shape[0] if isinstance(shape, tuple) and shape else None
+
+
+def is_constant(value: Any) -> bool:
+    """Whether this is plain data, which can be saved with the formula."""
+    if isinstance(value, list | tuple):
+        return all(map(is_constant, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biufU"
+    return value is None or isinstance(value, str | int | float)
+
+
+def is_vetted(expression: str, constants: Iterable[str]) -> bool:
+    """Whether an expression is only arithmetic and known transforms of columns and constants."""
+    values = {*aliases_in(expression), *constants}
+
+    def vetted(node: ast.AST) -> bool:
+        if isinstance(node, ast.Name):
+            return node.id in values or node.id in _FUNCTIONS
+        if isinstance(node, ast.Attribute):
+            if isinstance(node.value, ast.Attribute) and node.value.attr == "dt":
+                return node.attr in _DATE_PARTS and vetted(node.value.value)
+            return ast.unparse(node) in _DOTTED
+        if isinstance(node, ast.Call):
+            if not isinstance(node.func, ast.Name | ast.Attribute):
+                return False
+        elif not isinstance(node, _SYNTAX):
+            return False
+        return all(map(vetted, ast.iter_child_nodes(node)))
+
+    try:
+        return vetted(ast.parse(expression, mode="eval").body)
+    except SyntaxError:
+        return False

@@ -1,0 +1,56 @@
+"""Bounds on the log ratio of very many rows, from a solve on few.
+
+Within a region of the parameter, most rows' moments are fixed and fall in a few bins, in which a
+row's score is `u = γ·z` for one γ a bin. Since
+
+    0 ≤ u - u²/2 + u³/3 - log(1 + u) ≤ u⁴ / (4 (1 - |u|)),
+
+a few rows of each bin, with counts that give them its first three moments, have the same dual up
+to that remainder. Both duals are concave, and the small one falls away from its maximum by more
+than twice the remainder within a short distance. So their maxima differ by no more than it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxel.likelihood._likelihood import Likelihood, dual_at
+from jaxel.likelihood.bounds._bracket import ROUNDING, Bracket
+
+# The largest score of a condensed row for which the bound is claimed.
+LARGEST_SCORE = 0.4
+# That short distance, in standard errors of the multiplier, over the root of the tolerance: its
+# square exceeds 4 (1 + LARGEST_SCORE)².
+RADIUS = 3.0
+
+
+class Condensed(NamedTuple):
+    """In a bin, `z` is whitened, so that `|γ|²` is the sum of its rows' squared scores."""
+
+    likelihood: Likelihood  # of the rows that are kept as they are, and those that stand for bins
+    centre: Float[Array, " size"]
+    region: Float[Array, "parts terms size"]  # it takes offsets to vectors no longer than 1
+    directions: Float[Array, "bins instruments equations"]  # from the multiplier to each γ
+    longest: Float[Array, " bins"]  # of any row's `z`
+    quartics: Float[Array, "2 bins pairs pairs"]  # fourth moments of all rows, and of the few
+    steepest: Float[Array, ""]  # the most that the scores' 4-norm is of their 2-norm
+    tolerance: Float[Array, ""]
+
+    def bracket(self, likelihood: Likelihood, theta: Array, floor: Array) -> Bracket:
+        """Only an error within the tolerance bounds the log ratio from below as well."""
+        # The small problem's own bound is no bound on the whole one, so only `inf` stops it.
+        floor = jnp.where(floor == jnp.inf, floor, -jnp.inf)
+        dual, radius = dual_at(self.likelihood, theta, floor=floor), RADIUS * self.tolerance**0.5
+        gammas = self.directions @ dual.multiplier
+        pairs = (gammas[:, :, None] * gammas[:, None]).reshape(len(gammas), -1)
+        norm = jnp.einsum("bi,sbij,bj->s", pairs, self.quartics, pairs).max() ** 0.25
+        score = ((jnp.linalg.norm(gammas, axis=1) + radius) * self.longest).max()
+        error = (norm + radius * self.steepest) ** 4 / (4 * (1 - score)) + ROUNDING
+        is_within = (jnp.sum((self.region @ (theta - self.centre)) ** 2, axis=1) <= 1).all()
+        is_proved = is_within & (score <= LARGEST_SCORE) & jnp.isfinite(dual.log_ratio)
+        low = jnp.where(is_proved & (error <= self.tolerance), dual.log_ratio - error, -jnp.inf)
+        return Bracket(low, jnp.where(is_proved, dual.log_ratio + error, jnp.inf))
+
+    def for_proposals(self, likelihood: Likelihood) -> Likelihood:
+        return self.likelihood

@@ -1,0 +1,97 @@
+"""Bounds on the log ratio of many equations or rows, with no Hessian of all the rows.
+
+The dual at any multiplier is an upper bound. The dual is self-concordant, so a Newton decrement δ
+below 1 proves that the problem is feasible, and that the bound is within `-δ - log(1 - δ)` of the
+log ratio, which up to 0.68 is less than δ². The Hessian of some of the rows is less than that of
+all, so the decrement under it is greater than δ, and proves the same.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood.bounds._bracket import (
+    LARGEST_DECREMENT,
+    ROUNDING,
+    Bracket,
+    least_count,
+    proved_step,
+)
+from jaxel.likelihood.bounds._conjugate import conjugate_ascent, products_of
+from jaxel.likelihood.dual._families import EL
+from jaxel.likelihood.dual._solver import log_ratio_of_scores
+from jaxel.runtime.compiling._program import compiled
+
+# About this share of the steps falls so near its threshold that it needs a full solve.
+TOLERANCE = 2e-3
+# The ascent aims this many times lower than the proof needs, since it only guesses what is left.
+SAFETY = 4.0
+# Within a posterior it takes 2 to 10 steps.
+MOST_STEPS = 24
+# The proof's Hessian is of this many units for each equation, or this share of all, if more.
+UNITS_EACH, UNITS_SHARE = 6, 1 / 64
+# Random directions from which the units' leverages are estimated.
+PROBES = 8
+# With fewer units for each equation the Hessian varies too much for one preconditioner.
+LEAST_UNITS_EACH = 16
+# With fewer multiplications in a Hessian, the bounds do not repay their compiling.
+LEAST_WORK = 2**21
+
+
+class Preconditioned(NamedTuple):
+    precision: Float[Array, "equations equations"]
+    chosen: Int[Array, " some"]  # the units of the proof's Hessian
+    tolerance: Float[Array, ""]
+
+    def bracket(self, likelihood: Likelihood, theta: Array, floor: Array) -> Bracket:
+        problem, power = problem_at(likelihood, theta), likelihood.sampling.power
+        matrix, counts = problem.matrix, problem.all_counts()
+        aim = self.tolerance * len(self.chosen) / (SAFETY * len(counts))
+        # The gain is a guess, so it must pass the floor with room to spare.
+        most_gain = 2 - 1.5 * floor / power
+        ascent = conjugate_ascent(*products_of(problem), self.precision, aim, MOST_STEPS, most_gain)
+        scores = matrix.project(ascent.multiplier)
+        high = log_ratio_of_scores(scores, problem.counts)
+        gradient = matrix.total(counts * EL.slope(scores))
+
+        some = matrix.slab(lambda values, axis: jnp.take(values, self.chosen, axis, mode="clip"))
+        hessian = some.gram(counts[self.chosen] * EL.curvature(scores[self.chosen]))
+        square = proved_step(jnp.column_stack([hessian, gradient]))[1]
+        is_proved = square <= LARGEST_DECREMENT * least_count(jnp, counts)
+        is_finite = jnp.isfinite(high)
+        low = jnp.where(is_proved & is_finite, high - square - ROUNDING, -jnp.inf)
+        return Bracket(power * low, power * jnp.where(is_finite, high + ROUNDING, jnp.inf))
+
+    def for_proposals(self, likelihood: Likelihood) -> Likelihood:
+        return likelihood
+
+
+def is_worth_preconditioning(likelihood: Likelihood, equations: int) -> bool:
+    units = likelihood.sampling.units
+    is_large = units >= LEAST_UNITS_EACH * equations and units * equations**2 >= LEAST_WORK
+    return is_large and likelihood.sampling.family is EL
+
+
+def preconditioned(likelihood: Likelihood, point: np.ndarray, white: np.ndarray) -> Preconditioned:
+    """About `point`, where `white` whitens the moments' totals.
+
+    Units are chosen in proportion to their leverage, so that rare groups are among them.
+    """
+    generator = np.random.default_rng(0)
+    probes = generator.normal(size=(PROBES, len(white))) @ white
+    leverage = np.asarray(_leverages(likelihood, point, probes))
+    count = max(UNITS_EACH * len(white), round(UNITS_SHARE * len(leverage)))
+    chosen = np.argsort(-leverage / generator.exponential(size=len(leverage)))[:count]
+    return Preconditioned(
+        *jax.device_put((white.T @ white, np.sort(chosen), np.asarray(TOLERANCE)))
+    )
+
+
+@compiled
+def _leverages(likelihood: Likelihood, point: Array, probes: Array) -> Array:
+    problem = problem_at(likelihood, point)
+    return problem.all_counts() * jnp.sum(jax.lax.map(problem.matrix.project, probes) ** 2, axis=0)

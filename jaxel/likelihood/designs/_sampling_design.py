@@ -1,0 +1,260 @@
+"""How the rows were collected, and the problem that this makes of their moments."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxel.likelihood.designs._blocks import Blocks as Blocks
+from jaxel.likelihood.designs._blocks import MovingBlocks
+from jaxel.likelihood.designs._censoring import Censoring
+from jaxel.likelihood.designs._clusters import Clusters
+from jaxel.likelihood.designs._counts import Counts
+from jaxel.likelihood.designs._padding import Padding, padded_size
+from jaxel.likelihood.designs._step import Step, Tally, as_reals
+from jaxel.likelihood.designs._strata import Strata, population_by_row, stratified
+from jaxel.likelihood.designs._survey_weights import SurveyWeights
+from jaxel.likelihood.dual._families import FAMILIES, Family
+from jaxel.likelihood.dual._solver import Problem, without_idle_rows
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Matrix
+from jaxel.runtime._arrays import array_module, is_traced, on_device
+from jaxel.runtime._arrays import static as static
+
+S = TypeVar("S", bound=Step)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SamplingDesign:
+    """The family, and the linear maps that turn the rows' moments into the units'.
+
+    The *units* are what EL weighs: rows, clusters or blocks. `rows` and `units` are lengths of
+    arrays, and include any padding.
+    """
+
+    steps: tuple[Step, ...] = ()
+    rows: int = static(0)
+    units: int = static(0)
+    family_name: str = static("el")
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
+
+    @property
+    def real_rows(self) -> Any:
+        """The number of rows without the padding: an `int`, unless it is traced."""
+        if (padding := self.step(Padding)) is None:
+            return self.rows
+        is_real = padding.is_real
+        return is_real.sum() if is_traced(is_real) else int(np.count_nonzero(np.asarray(is_real)))
+
+    @property
+    def power(self) -> Any:
+        """What multiplies the log ratio: a `float`, unless it depends on traced padding."""
+        rows = self.real_rows
+        return math.prod((step.power(rows) for step in self.steps), start=1.0)
+
+    @property
+    def widens_support(self) -> bool:
+        """Whether units can balance though the rows' moments all have one sign.
+
+        A regression's log ratio may then level off far out, so that a flat prior is improper.
+        """
+        return any(step.subtracts_rows for step in self.steps)
+
+    def step(self, kind: type[S]) -> S | None:
+        return next((step for step in self.steps if isinstance(step, kind)), None)
+
+    def pooled(self, matrix: Matrix, for_derivatives: bool = False) -> Problem:
+        """The units' moments and counts, without the row that adjusted EL adds.
+
+        A unit with a count of zero is zero, unless it is kept for the derivative by that count.
+        """
+        problem = Problem(matrix, None)
+        for step in self.steps:
+            problem = step(problem)
+        has_idle_rows = self.step(Counts) or self.step(Strata)
+        return without_idle_rows(problem) if has_idle_rows and not for_derivatives else problem
+
+    def problem(self, matrix: Matrix, for_derivatives: bool = False) -> Problem:
+        """What the solver gets. Its counts may not add up to the units': for that, see `pooled`."""
+        matrix, counts = pooled = self.pooled(matrix, for_derivatives and bool(self.step(Counts)))
+        if self.family_name == "adjusted":
+            weights = pooled.all_counts()
+            # Chen, Variyath and Abraham's choice of how far beyond zero the added row lies.
+            distance = jnp.maximum(jnp.log(weights.sum()) / 2, 1)
+            added = -distance * matrix.total(weights) / weights.sum()
+            matrix = Dense(jnp.concatenate([matrix.dense().columns, added[:, None]], axis=1))
+            counts = None if counts is None else jnp.append(counts, 1)
+        # Rows of zeros add nothing to EL's dual, which is solved faster without counts.
+        return Problem(matrix, None if self._has_uncounted_padding() else counts)
+
+    def unit_weights(self, weights: Float[Array, " units"]) -> Float[Array, " units"]:
+        """The weights of a solve of `problem`, with none left on the padding."""
+        if not self._has_uncounted_padding():
+            return weights
+        counts = self.pooled(Dense(jnp.zeros((1, self.rows), weights.dtype))).all_counts()
+        return _normalised(weights.at[: self.units].multiply(counts))
+
+    def row_weights(self, weights: Float[Array, " units"] | None, dtype: Any = float) -> Any:
+        """Weights on the rows, summing to 1, whose moments are those of `weights` on the units.
+
+        With `None` they are those of the classical estimate: never negative, zero on censored
+        rows and padding, and a NumPy array unless the design is traced.
+        """
+        if weights is None:
+            xp, rows = array_module(*jax.tree.leaves(self)), self.real_rows
+            found = xp.ones(self.rows, dtype)
+            for step in self.steps if xp is jnp else jax.device_get(self.steps):
+                found = step.row_weights(found, rows)
+            return _normalised(found.astype(dtype))
+
+        def total(column: Array) -> Array:
+            return self.problem(Dense(column[None])).matrix.total(weights)[0]
+
+        return _normalised(jax.grad(total)(jnp.zeros(self.rows, dtype)))
+
+    # What follows runs on the host.
+
+    def padded(self, multiple: int = 1) -> "SamplingDesign":
+        """The design for the next of a few numbers of rows, rounded up to a `multiple`."""
+        real = self.unpadded()
+        rows = padded_size(real.rows)
+        steps = Padding(np.ones(real.rows, bool)), *real.steps  # type: ignore[arg-type]
+        return replace(real, steps=steps)._resized(rows + -rows % multiple, padded_size)
+
+    def unpadded(self) -> "SamplingDesign":
+        """The design of the real rows, in NumPy arrays."""
+        steps = tuple(step for step in self.steps if not isinstance(step, Padding))
+        return replace(self, steps=jax.device_get(steps))._resized(self.real_rows, int)
+
+    def trimmed(self, weights: Any) -> np.ndarray:
+        """The weights of a solve as the user sees them: those of the real units, summing to 1."""
+        weights, real = np.asarray(weights), self.unpadded().units
+        return _normalised(np.delete(weights, np.s_[real : self.units], axis=-1))
+
+    def tally(self) -> Tally:
+        """The real units: their kind, number and degrees of freedom."""
+        tallies = self._tallies()
+        return tallies[-1][1] if tallies else Tally.of_rows(np.ones(self.real_rows))
+
+    def check(self, equations: int) -> list[str]:
+        """Raise a `ValueError` for what cannot be analysed, and return any warnings."""
+        return [
+            warning for step, tally in self._tallies() for warning in step.check(tally, equations)
+        ]
+
+    def informative_rows(self) -> list[tuple[np.ndarray, str]]:
+        """Sets of rows on each of which a regression's terms must vary, and words for them."""
+        return list(filter(None, (step.informative_rows(tally) for step, tally in self._tallies())))
+
+    def describe(self) -> str:
+        """Such as "survey weights, 30 clusters, 15 strata"; empty for a simple random sample."""
+        return ", ".join(filter(None, (step.describe(tally) for step, tally in self._tallies())))
+
+    def digest(self) -> str:
+        """Equal where the same rows count alike. Saved fits hold it, so it must never change."""
+        real = self.unpadded()
+        blocks = real.step(MovingBlocks)
+        layout = real.rows, real.units, blocks and (blocks.length, blocks.step), real.family_name
+        arrays = (np.asarray(leaf, float).tobytes() for leaf in jax.tree.leaves(real))
+        return hashlib.sha256(repr(layout).encode() + b"".join(arrays)).hexdigest()[:16]
+
+    def _has_uncounted_padding(self) -> bool:
+        return bool(self.step(Padding)) and not self.step(Counts) and self.family_name != "etel"
+
+    def _resized(self, rows: int, size_of: Callable[[int], int]) -> "SamplingDesign":
+        steps, units = [], rows
+        for step in self.steps:
+            steps.append(step.resized(units, size_of))
+            units = steps[-1].units(units)
+        return replace(self, steps=tuple(steps), rows=rows, units=units)
+
+    def _tallies(self) -> list[tuple[Step, Tally]]:
+        real = self.unpadded()
+        tally = Tally.of_rows(np.ones(real.rows))
+        return [(step, tally := step.tally(tally)) for step in real.steps]
+
+
+def sampling_design(
+    rows: int,
+    *,
+    family: str = "el",
+    counts: Any = None,
+    survey_weights: Any = None,
+    clusters: Any = None,
+    strata: Any = None,
+    population: Any = None,
+    censored: Any = None,
+    censored_by: Any = None,
+    times: Any = None,
+    blocks: Blocks | None = None,
+) -> SamplingDesign:
+    """Compose the steps. `times` is the response to which `censored` applies."""
+    if family == "extended":
+        raise ValueError(
+            "Extended EL is defined about the maximum, so only jaxel.estimate and jaxel.test take "
+            'family="extended". Here use "el", "etel" or "adjusted".'
+        )
+    if family not in FAMILIES:
+        raise ValueError(f"Unknown family {family!r}: choose one of {', '.join(FAMILIES)}.")
+    population = population_by_row(population, strata, rows)
+    options = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
+    options |= {"strata": strata, "population": population, "censored": censored}
+    _check_options(rows, options | {"censored_by": censored_by, "times": times}, blocks)
+
+    steps: list[Step] = []
+    counts, weights = as_reals("counts", counts), as_reals("survey_weights", survey_weights)
+    if counts is not None:
+        steps.append(Counts(counts))
+    if censored is not None:
+        steps.append(Censoring.of(censored, times, counts, weights, censored_by))
+    if weights is not None:
+        steps.append(SurveyWeights(weights))
+    if strata is not None or population is not None:
+        steps += stratified(rows, strata, population, clusters, counts, _are_unequal(weights))
+    elif clusters is not None:
+        steps.append(Clusters.of(clusters))
+    if blocks is not None:
+        steps.append(MovingBlocks.of(blocks, rows))
+
+    units = rows
+    for step in steps:
+        units = step.units(units)
+    return SamplingDesign(jax.tree.map(on_device, tuple(steps)), rows, units, family)
+
+
+def _check_options(rows: int, options: dict[str, Any], blocks: Blocks | None) -> None:
+    given = {name: values for name, values in options.items() if values is not None}
+    for name, values in given.items():
+        if np.shape(values) != (rows,):
+            raise ValueError(
+                f"`{name}` has shape {np.shape(values)}, but the data have {rows} rows: "
+                "give one value for each row."
+            )
+    if blocks is not None and set(given) - {"survey_weights", "times"}:
+        raise ValueError(
+            "`blocks` average neighbouring rows of one series, so they combine with neither "
+            "`counts`, `clusters`, `strata`, `population` nor `censored`: drop `blocks` or "
+            f"`{next(name for name in given if name != 'survey_weights')}`."
+        )
+
+
+def _are_unequal(weights: Any) -> bool:
+    """Whether survey weights do more than mark a domain."""
+    if weights is None or is_traced(weights):
+        return weights is not None
+    return not np.isin(weights, (0, 1)).all()
+
+
+def _normalised(weights: Any) -> Any:
+    total = weights.sum(axis=-1, keepdims=True)
+    return weights / (total + (total == 0))

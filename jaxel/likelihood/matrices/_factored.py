@@ -1,0 +1,75 @@
+"""A regression's moment matrix, kept as its residuals and its design."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxel.likelihood.matrices._dense import Dense, finite_unless
+from jaxel.likelihood.matrices._products import head_index, matmul, pair_products
+
+
+class Factored(NamedTuple):
+    """Rows `residuals_i ⊗ design_i`, then any further dense columns.
+
+    Only the residuals differ between chains, so under `vmap` all chains' Hessians are one matrix
+    product with the products of the design's columns.
+    """
+
+    residuals: Float[Array, "residuals rows"]
+    design: Float[Array, "terms rows"]
+    extra: Float[Array, "extra rows"]
+    levels: Float[Array, " residuals"] | None = None  # τ, of residuals `1{below a line} - τ`
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.design.shape[1], len(self.residuals) * len(self.design) + len(self.extra)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.residuals.dtype
+
+    def project(self, vector: Float[Array, " equations"]) -> Float[Array, " rows"]:
+        head, tail = jnp.split(vector, [len(vector) - len(self.extra)])
+        fitted = matmul(head.reshape(len(self.residuals), -1), self.design)
+        # Row by row, or XLA stores all the products before it adds them.
+        terms = [*map(jnp.multiply, self.residuals, fitted), *(self.extra * tail[:, None])]
+        return sum(terms[1:], terms[0])
+
+    def total(self, weights: Float[Array, " rows"]) -> Float[Array, " equations"]:
+        head = matmul(self.residuals * weights, self.design.T).ravel()
+        return jnp.concatenate([head, matmul(self.extra, weights)])
+
+    def gram(self, weights: Float[Array, " rows"]) -> Float[Array, "equations equations"]:
+        blocks, terms = len(self.residuals), len(self.design)
+        packed = matmul(pair_products(self.residuals) * weights, pair_products(self.design).T)
+        head = packed.ravel()[head_index(blocks, terms, packed.shape[1])]
+        if not len(self.extra):
+            return head
+        tail = jax.vmap(self.total)(self.extra * weights)
+        return jnp.concatenate([jnp.concatenate([head, tail[:, : len(head)].T], axis=1), tail])
+
+    def dense(self) -> Dense:
+        return Dense(jnp.concatenate([row_products(self.residuals, self.design), self.extra]))
+
+    def scaled(self, factors: Float[Array, " rows"]) -> "Factored":
+        return self._replace(residuals=self.residuals * factors, extra=self.extra * factors)
+
+    def masked(self, keep: Bool[Array, "#rows"]) -> "Factored":
+        return self._replace(
+            residuals=jnp.where(keep, self.residuals, 0), extra=jnp.where(keep, self.extra, 0)
+        )
+
+    def finite_unless(self, keep: Bool[Array, " rows"]) -> "Factored":
+        residuals, extra = (finite_unless(keep, part) for part in (self.residuals, self.extra))
+        return self._replace(residuals=residuals, extra=extra)
+
+    def slab(self, cut: Callable) -> "Factored":
+        return Factored(*(cut(part, axis=1) for part in (self.residuals, self.design, self.extra)))
+
+
+def row_products(residuals: Array, design: Array) -> Array:
+    return (residuals[:, None] * design).reshape(-1, design.shape[1])

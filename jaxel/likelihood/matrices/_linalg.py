@@ -1,0 +1,146 @@
+"""Factorisations of one matrix, written so that under `vmap` small ones run across the lanes.
+
+LAPACK and cuSOLVER take a call for each matrix, which for a small one costs more than the work.
+Nothing here carries a derivative.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float, Int
+
+from jaxel.likelihood.matrices._products import matmul
+
+# Above this size the libraries' blocked routines are quicker than elimination in plain XLA.
+SMALL_SIZE = 16
+# A direction smaller than eps**0.8 of its column (3e-13 in float64) is rounding.
+RANK_POWER = 0.8
+
+Square = Float[Array, "size size"]
+
+_take = partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+_put = partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+
+
+def cholesky_and_inverse(matrix: Square) -> tuple[Square, Square]:
+    """The lower Cholesky factor of a positive definite matrix, and that factor's inverse."""
+    size, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    if size > SMALL_SIZE:
+
+        def by_library(matrix: Square) -> tuple[Square, Square]:
+            factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+            return factor, solve_triangular(factor, jnp.eye(size, dtype=factor.dtype), lower=True)
+
+        return library_call(by_library, matrix)
+    reduced = _across_lanes(_factorise)(jnp.concatenate([matrix, identity], axis=1))
+    return jnp.triu(reduced[:, :size]).T, reduced[:, size:]
+
+
+def solve_augmented(
+    system: Float[Array, "size size+1"],
+) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    """For `[A | b]` with A positive definite: the solution of `A x = b`, and A's pivots."""
+    if len(system) > SMALL_SIZE:
+
+        def by_library(system: Array) -> tuple[Array, Array]:
+            factor = jax.lax.linalg.cholesky(system[:, :-1], symmetrize_input=False)
+            return cho_solve((factor, True), system[:, -1]), jnp.diagonal(factor) ** 2
+
+        return library_call(by_library, system)
+    solve = partial(jax.lax.platform_dependent, cpu=_by_substitution, default=_by_elimination)
+    return _across_lanes(solve)(system)
+
+
+def orthonormaliser(
+    columns: Float[Array, "size rows"], rank: Int[Array, ""]
+) -> tuple[Square, Int[Array, ""]]:
+    """T such that the rows of `T @ columns` are orthonormal or zero, and how many are not zero.
+
+    It keeps `rank` directions, or where that is negative, all that exceed rounding. The method,
+    modified Gram-Schmidt with pivoting, does not square the condition number.
+    """
+    size, rows = columns.shape
+    if SMALL_SIZE < size < rows:
+        columns = library_call(partial(jnp.linalg.qr, mode="r"), columns.T).T
+        rows = size
+    least = jnp.where(rank < 0, jnp.finfo(columns.dtype).eps ** (2 * RANK_POWER), 0)
+    lengths = jnp.sqrt(jnp.sum(columns**2, axis=1, keepdims=True))
+    # The identity beside the columns records how they are combined.
+    work = jnp.concatenate([columns, jnp.eye(size, dtype=columns.dtype)], axis=1)
+    work = work / jnp.where(lengths > 0, lengths, 1)
+
+    def take_largest(work: Array, taken: Array) -> tuple[Array, tuple[Array, Array]]:
+        squares = jnp.sum(work[:, :rows] ** 2, axis=1)
+        pivot = jnp.argmax(squares)
+        chosen, square = work[pivot], squares[pivot]
+        is_kept = (square > least) & ((rank < 0) | (taken < rank))
+        inverse = jnp.where(is_kept, 1 / square, 0)
+        shares = matmul(work[:, :rows], chosen[:rows]) * inverse
+        rest = jnp.where((jnp.arange(size) == pivot)[:, None], 0, work - shares[:, None] * chosen)
+        return rest, (chosen[rows:] * jnp.sqrt(inverse), is_kept)
+
+    basis, is_kept = jax.lax.scan(take_largest, work, jnp.arange(size))[1]
+    return basis, jnp.sum(is_kept, dtype=jnp.int32)
+
+
+def _across_lanes(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Under `vmap`, give `function` the lanes as last axes, where they fill the vector units."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def over_lanes(lanes: int, _: list, matrices: Array) -> tuple[Any, Any]:
+        found = wrapped(jnp.moveaxis(matrices, 0, -1))
+        found = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return wrapped
+
+
+def _factorise(system: Array) -> Array:
+    """From `[A | B]` to `[Lᵀ | L⁻¹ B]`, with `A = L Lᵀ`. Below the diagonal is only rounding."""
+
+    def next_row(index: Array, upper: Array) -> Array:
+        row = _take(system, index, 0) - jnp.sum(_take(upper, index, 1) * upper, axis=0)
+        return _put(upper, row / jnp.sqrt(_take(row, index, 1)), index, 0)
+
+    return jax.lax.fori_loop(0, len(system), next_row, jnp.zeros_like(system))
+
+
+def _by_substitution(system: Array) -> tuple[Array, Array]:
+    """For a CPU: loops, which compile sooner, that move as little memory as they can."""
+    size, upper = len(system), _factorise(system)
+
+    def next_entry(done: Array, solution: Array) -> Array:
+        index = size - 1 - done
+        row = _take(upper, index, 0)[0]
+        rest = row[size:] - jnp.sum(row[:size] * solution, axis=0)
+        return _put(solution, rest / _take(row, index, 0), index, 0)
+
+    solution = jax.lax.fori_loop(0, size, next_entry, jnp.zeros_like(upper[:, size]))
+    return solution, _diagonal(upper) ** 2
+
+
+def _by_elimination(system: Array) -> tuple[Array, Array]:
+    """For an accelerator: Gauss-Jordan, unrolled and with no sums, which takes few launches."""
+    size = len(system)
+    index = jnp.arange(size).reshape(-1, *[1] * (system.ndim - 1))
+    for pivot in range(size):
+        column = jnp.where(index == pivot, 0, system[:, pivot, None])
+        system = system - column * (system[pivot] / system[pivot, pivot])
+    pivots = _diagonal(system)
+    return system[:, size] / pivots, pivots
+
+
+def _diagonal(system: Array) -> Array:
+    return system.reshape(-1, *system.shape[2:])[:: system.shape[1] + 1]
+
+
+def library_call(function: Callable[[Array], Any], matrix: Array) -> Any:
+    """On a CPU one lane at a time, since before jaxlib 0.12 a large batch can deadlock."""
+    in_turn = sequential_vmap(lambda matrix: function(matrix))  # which would trace any defaults
+    return jax.lax.platform_dependent(matrix, cpu=in_turn, default=function)

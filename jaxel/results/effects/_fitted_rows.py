@@ -1,0 +1,169 @@
+"""The rows over which effects are averaged, and their design when one variable is changed."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxel.formulas.syntax._aliases import aliases_in
+from jaxel.formulas.syntax._names import spelt_as
+from jaxel.formulas.terms._encoder import Encoder
+from jaxel.results._hypotheses import unknown_name
+from jaxel.runtime._warnings import JaxelWarning, warn
+
+# A slope is a difference over this share of the variable's scale: about the cube root of float64's
+# rounding error, over 8. A second difference, WIDER times as wide, must agree to AGREEMENT.
+STEP = 1e-6
+WIDER = 8
+AGREEMENT = 1e-4
+# Where the two disagree, as a logarithm's do near its pole, the step shrinks by these factors.
+NARROWINGS = 1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12
+# The rounding error of a column, as a share of its size and range.
+ROUNDING = 64 * np.finfo(float).eps
+
+
+class NoSlopeError(ValueError):
+    """The fitted values have no derivative in a variable."""
+
+
+@dataclass(frozen=True)
+class Recoder:
+    """Computes a frame's design matrix, with its offset as one more column."""
+
+    encoder: Encoder
+    context: Mapping[str, Any] | None
+
+    def at(
+        self, frame: pd.DataFrame, variable: str | None = None, values: Any = None
+    ) -> np.ndarray:
+        """With `variable` set to `values`. It is NaN where a transform is undefined."""
+        if variable is not None:
+            frame = frame.copy(deep=False)
+            frame[variable] = values
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxelWarning)  # callers deal with the NaNs
+            X = self.encoder.transform(frame, context=self.context)
+            return np.column_stack([X, self.encoder.offset(frame, context=self.context)])
+
+    def slopes(self, frame: pd.DataFrame, variable: str, fitted: np.ndarray) -> np.ndarray:
+        """Each row's derivative in a variable whose fitted values are `fitted`.
+
+        Steps stay within the fitted range, beyond which splines are not defined. A row at a jump
+        takes its slope from the side on which there is none.
+        """
+        x, low, high = frame[variable].to_numpy(float), fitted.min(), fitted.max()
+        scale = fitted.std() or abs(high) or 1.0
+        bounds = (np.minimum(low, x), np.maximum(high, x)) if low < high else (-np.inf, np.inf)
+        here = self.at(frame)
+        moved = self.at(frame, variable, np.random.default_rng(0).choice(fitted, len(x)))
+        change = np.nan_to_num(np.abs(moved - here)).max(axis=0)
+        total, sides = np.zeros_like(here), np.zeros(len(x))
+        jumps = np.zeros(here.shape[1], bool)
+        for sign in (1, -1):
+            is_open = np.clip(x + sign * scale, *bounds) != x
+            differs = np.zeros(here.shape, bool)
+            for narrowing in NARROWINGS:
+                if not len(rows := np.flatnonzero(is_open)):
+                    break
+                steps = np.maximum(STEP * scale * narrowing, 64 * np.spacing(np.abs(x)))
+                far = np.clip(x + sign * WIDER * steps, *bounds)[rows]
+                near = x[rows] + (far - x[rows]) / WIDER
+                with np.errstate(all="ignore"):
+                    slope, check = (
+                        (self.at(frame.iloc[rows], variable, each) - here[rows])
+                        / (each - x[rows])[:, None]
+                        for each in (near, far)
+                    )
+                noise = ROUNDING * (change + np.abs(here[rows]))
+                noise += np.abs(check) * 4 * np.spacing(np.abs(x[rows]))[:, None]
+                tolerance = AGREEMENT * np.abs(check) + noise / np.abs(near - x[rows])[:, None]
+                is_smooth = (np.abs(slope - check) <= tolerance).all(axis=1)
+                differs[rows] = np.abs(slope - check) > tolerance
+                total[rows[is_smooth]] += slope[is_smooth]
+                sides[rows[is_smooth]] += 1
+                is_open[rows[is_smooth]] = False
+            jumps |= differs.any(axis=0)
+        cure = f"Compare two of its values instead: effects({variable!r}, values=[a, b])."
+        if not sides.all():
+            raise NoSlopeError(
+                f"The fit has no slope at {variable} = {x[sides.argmin()]:g}. {cure}"
+            )
+        is_step = jumps | ((change > 0) & ~total.any(axis=0))
+        if is_step.any() and not total.any():
+            raise NoSlopeError(
+                f"{variable} enters the formula only by steps, with no slope. {cure}"
+            )
+        if is_step.any():
+            name = [*self.encoder.columns, "the offset"][is_step.argmax()]
+            warn(f"The slope in {variable} leaves out the jump in {name}. {cure}")
+        return total / sides[:, None]
+
+
+def variables_of(encoder: Encoder, factors: Any) -> list[str]:
+    """The frame's columns that these factors use."""
+    return list(dict.fromkeys(encoder.variables[key] for key in aliases_in(" ".join(factors))))
+
+
+def columns_of(encoder: Encoder, name: str) -> list[str]:
+    """The design's columns for one term or column. `C(region)` may also be called `region`."""
+    if (column := spelt_as(name, encoder.columns)) in encoder.columns:
+        return [column]
+    # An interaction's columns begin as its first factor's do, so the longer terms choose first.
+    found, left = {}, list(encoder.columns)
+    for term in sorted(filter(None, encoder.terms), key=len, reverse=True):
+        factors = list(map(encoder.name, term))
+        pattern = ":".join(rf"{re.escape(factor)}(\[.*\])?" for factor in factors)
+        found[":".join(factors)] = own = [x for x in left if re.fullmatch(pattern, x, re.DOTALL)]
+        left = [column for column in left if column not in own]
+    for factor in encoder.levels:
+        if len(variables := variables_of(encoder, [factor])) == 1 and (factor,) in encoder.terms:
+            found.setdefault(variables[0], found[encoder.name(factor)])
+    name = spelt_as(name, found)
+    if not found.get(name):
+        raise ValueError(
+            unknown_name(name, list(dict.fromkeys([*encoder.columns, *found])), "term")
+        )
+    return found[name]
+
+
+def plain_column(encoder: Encoder, variable: str) -> int | None:
+    """The design's column for a number that enters the formula once, and as it is."""
+    uses = [*encoder.terms, tuple(encoder.offsets)]
+    terms = [term for term in uses if variable in variables_of(encoder, term)]
+    is_alone = len(terms) == 1 and len(terms[0]) == 1 and terms[0][0] in encoder.variables
+    is_number = variable in encoder.columns and not encoder.is_categorical(variable)
+    return encoder.columns.index(variable) if is_alone and is_number else None
+
+
+def is_factor(encoder: Encoder, column: pd.Series) -> bool:
+    """Whether a variable's effects are differences between its values."""
+    name = str(column.name)
+    # Files of version 0.1.0 do not say which variables are categorical, but do name C(k)'s levels.
+    is_coded = any(
+        encoder.name(key).startswith((f"C({name})", f"C({name},")) for key in encoder.levels
+    )
+    return encoder.is_categorical(name) or is_coded or column.dtype.kind not in "iufmM"
+
+
+def recovered_frame(result: Any, recoder: Recoder) -> pd.DataFrame | None:
+    """The variables of a file of version 0.1.0, where its design matrix shows them all."""
+    encoder, found = recoder.encoder, dict([getattr(result, "predictor", None) or (None, None)])
+    columns = dict(zip(encoder.columns, result.X.T, strict=True))
+    for factor in encoder.factors:
+        name, variables = encoder.name(factor), variables_of(encoder, [factor])
+        if factor in encoder.variables and name in columns:
+            found[name] = columns[name]
+        elif factor in encoder.levels and len(variables) == 1:
+            levels, zeros = encoder.levels[factor], np.zeros(len(result.X))
+            coded = [columns.get(f"{name}[T.{x}]", columns.get(f"{name}[{x}]")) for x in levels]
+            # The reference level has no column, and is chosen where all the others are zero.
+            chosen = np.argmax([zeros + 0.5 if each is None else each for each in coded], axis=0)
+            found.setdefault(variables[0], pd.Series(levels).to_numpy()[chosen])
+    if not set(encoder.variables.values()) <= found.keys():
+        return None
+    frame = pd.DataFrame({name: found[name] for name in encoder.variables.values()})
+    return frame if np.allclose(recoder.at(frame)[:, :-1], result.X, rtol=1e-9, atol=0) else None

@@ -1,0 +1,207 @@
+"""What the results of a formula share: predictions, marginal effects and the fitted curve."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxel.formulas.frames._labels import plain_labels
+from jaxel.formulas.terms._encoder import Encoder
+from jaxel.results._coefficients import HasCoefficients
+from jaxel.results._report import describe_rows
+from jaxel.results.effects._curve_plot import plot_curve
+from jaxel.results.effects._effects import Effects
+from jaxel.results.effects._prediction import bands, index_of
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class FormulaResult(HasCoefficients):
+    """A result whose first coefficients are those of a formula's columns.
+
+    Attributes:
+        response: The left side of the formula.
+        response_labels: For a response of two labels, those coded 0 and 1.
+        X: The fitted rows' design matrix.
+        frame: The fitted rows' variables.
+        offset: The fitted rows' offset.
+        row_weights: Each fitted row's count times its survey weight.
+        absorbed: The number of levels of each factor whose effects were absorbed.
+        first_stage: For each endogenous column, the robust `F` of the excluded instruments.
+    """
+
+    response: str
+    encoder: Encoder
+    X: np.ndarray
+    link: str = "identity"
+    response_labels: tuple[Any, Any] | None = None
+    frame: pd.DataFrame | None = None
+    offset: np.ndarray | None = None
+    row_weights: np.ndarray | None = None
+    absorbed: dict[str, int] = field(default_factory=dict)
+    first_stage: pd.DataFrame | None = None
+
+    _CENTRE = "mean"
+
+    def effects(
+        self,
+        variables: str | Sequence[str] | None = None,
+        values: Sequence[Any] | None = None,
+        *,
+        by: str | None = None,
+        frame: Any = None,
+        weights: Any = None,
+        level: float = 0.95,
+        context: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Average marginal effects on the response, through the formula's transforms and the link.
+
+        A number gets its slope. A factor or a boolean gets each level's difference from the
+        reference level. The average is over the fitted rows, with their counts and survey weights.
+        The columns are `mean`, `sd`, `lower` and `upper`; quantiles have one row a level.
+
+        Args:
+            variables: One or more of the frame's columns; by default all that the terms use.
+            values: For one variable, values to compare with the first of them, such as `[12, 16]`.
+            by: A column, for one row a value, averaged over the rows that have it. If the formula
+                does not use that column, pass the rows as `frame`.
+            frame: Other rows to average over, such as a subgroup's.
+            weights: Their weights, or the name of that column.
+            level: The probability within the intervals.
+            context: As in `predict`.
+        """
+        effects = Effects(self, context, frame, weights)
+        parts = {None: effects} if by is None else effects.split_by(by, variables)
+        found = [part.of_all(variables, values) for part in parts.values()]
+        # A variable may have no slope in one part, and be left out there.
+        terms = [term for term in found[0] if all(term in each for each in found)]
+        axes = [("tau", self._coefficients().levels), (by, None if by is None else list(parts))]
+        names, labels = zip(*[x for x in axes if x[1] is not None], ("term", terms), strict=True)
+        index = pd.Index(terms, name="term")
+        if len(names) > 1:
+            index = pd.MultiIndex.from_product(labels, names=names)
+        stacked = np.stack([each[term] for each in found for term in terms], axis=2)
+        return self._derived_table(stacked.reshape(len(stacked), -1), index, level)
+
+    def plot_effect(
+        self,
+        variable: str,
+        *,
+        at: Mapping[str, Any] | None = None,
+        frame: Any = None,
+        level: float = 0.95,
+        context: Mapping[str, Any] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the fitted curve and its band against one variable, and return the axes.
+
+        Args:
+            variable: One of the frame's columns.
+            at: Values for other variables. The rest are held at their medians or commonest levels.
+            frame: Other rows from which to take the range and those values.
+            level: The probability within the band.
+            context: As in `predict`.
+            ax: Axes to draw on.
+        """
+        return plot_curve(Effects(self, context, frame), variable, at or {}, level, ax)
+
+    def predict(
+        self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """The fitted value's posterior `mean`, `lower` and `upper`, for every row.
+
+        With no frame, the rows are those that were fitted. For quantiles the columns are (tau,
+        statistic), so that `predict(frame)[0.5]` has those three.
+
+        Args:
+            frame: New rows.
+            level: The probability within the intervals.
+            context: Your own functions that the formula calls, if the result was loaded.
+        """
+        found, taus = self._predicted(frame, context, level), self._coefficients().levels
+        columns = pd.Index([self._CENTRE, "lower", "upper"])
+        if taus is not None:
+            columns = pd.MultiIndex.from_product([taus, columns], names=["tau", "statistic"])
+        return pd.DataFrame(found.reshape(len(found), len(columns)), index_of(frame), columns)
+
+    def _design(self, frame: Any, context: Mapping[str, Any] | None) -> tuple[np.ndarray, Any]:
+        """The design matrix and the offset of `frame`, or of the fitted rows."""
+        if self.absorbed:
+            raise ValueError(
+                f"The effects of {', '.join(self.absorbed)} were absorbed and not estimated, so "
+                "there are no fitted values. Use effects() or plot_effect() for changes in "
+                f"{self.response}, or fit again with C({next(iter(self.absorbed))}) as a term."
+            )
+        if frame is None:
+            return self.X, self.offset
+        X = self.encoder.transform(frame, context=context)
+        return X, None if self.offset is None else self.encoder.offset(frame, context=context)
+
+    def _predicted(self, frame: Any, context: Mapping[str, Any] | None, level: float) -> np.ndarray:
+        return self._bands(*self._design(frame, context), level)
+
+    def _bands(self, X: np.ndarray, offset: np.ndarray | None, level: float) -> np.ndarray:
+        """Mean, lower and upper, shaped (row, level, 3)."""
+        draws = self._coefficients().values[None, ..., : X.shape[1]]
+        return bands(X, draws, level, self.link, offset)
+
+    def _require_common_effect(self, variables: list[str], by: str) -> None:
+        """Refuse to split by groups that have slopes of their own."""
+
+    def _is_ratio(self, count: int) -> np.ndarray:
+        if self.link == "probit":
+            raise ValueError(
+                'A probit\'s exponentiated coefficients are no ratios. Use link="logit" for odds '
+                "ratios, or effects() for changes in the probability."
+            )
+        each = count // self._coefficients().values.shape[1]
+        return np.arange(count) % each < len(self.encoder.columns)
+
+    def _saved_forms(self) -> dict[str, Any]:
+        """Fields that a file cannot hold as they are."""
+        if self.frame is None:
+            return {}
+        columns = {name: _savable(column) for name, column in self.frame.items()}
+        return {"frame": pd.DataFrame(columns, self.frame.index)}
+
+    def _describe_rows(self) -> str:
+        facts = self._facts()
+        return describe_rows(facts["rows"], facts.get("clusters"))
+
+    def _details(self) -> list[str]:
+        lines = super()._details()
+        if self.response_labels is not None:
+            other, modelled = self.response_labels
+            lines.append(f"Modelled: {self.response} = {modelled!r} (1), against {other!r} (0)")
+        if self.offset is not None:
+            lines.append("The linear predictor includes an offset")
+        if self.absorbed:
+            factors = (f"{name} ({levels:,} levels)" for name, levels in self.absorbed.items())
+            lines.append(f"Absorbed effects: {', '.join(factors)}")
+        if self.first_stage is not None:
+            strengths = (f"{F:.1f} for {name}" for name, F in self.first_stage["F"].items())
+            lines.append(f"First stage: robust F = {', '.join(strengths)}")
+        return lines
+
+    def _facts(self) -> dict[str, Any]:
+        facts, response = super()._facts(), self.response
+        if self.response_labels is not None:
+            response += f" = {self.response_labels[1]}"
+        if self.first_stage is not None:
+            strengths = self.first_stage["F"]
+            listed = ", ".join(f"{F:.1f} ({name})" for name, F in strengths.items())
+            facts["first_stage"] = float(strengths.iloc[0]) if len(strengths) == 1 else listed
+        return facts | {
+            "response": response,
+            "link": None if self.link == "identity" else self.link,
+            "absorbed": ", ".join(self.absorbed or ()),
+            "rows": facts.get("rows") or len(self.X),
+        }
+
+
+def _savable(column: pd.Series) -> pd.Series:
+    """Labels such as the intervals of `pd.cut` become the text by which the encoder knows them."""
+    labels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    is_plain = labels.dtype.kind != "O" or pd.api.types.infer_dtype(labels) in ("string", "period")
+    return column if is_plain else plain_labels(column.astype("category"))

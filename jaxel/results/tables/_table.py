@@ -1,0 +1,284 @@
+"""Several results side by side."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxel.formulas.syntax._names import spelt_as
+from jaxel.results._hypotheses import unknown_name
+from jaxel.results._report import Report, printable, tails_of
+from jaxel.results.tables import _formats as formats
+from jaxel.results.tables._formats import Cells
+from jaxel.runtime._arguments import require_count
+
+FOOT = {
+    "response": "Response",
+    "link": "Link",
+    "absorbed": "Absorbed",
+    "rows": "Rows",
+    "clusters": "Clusters",
+    "groups": "Pooled groups",
+    "first_stage": "First-stage F",
+    "statistic": "Over-identification",
+    "df": "Over-identification df",
+    "pvalue": "Over-identification p",
+    "prior": "Prior",
+    "converged": "Converged",
+}
+CENTRES = {"mean": "posterior means", "median": "posterior medians", "estimate": "estimates"}
+# A longer description of a prior goes into a note, so that it does not widen its column.
+MAX_PRIOR_WIDTH = 18
+# Beyond these, numbers are written with an exponent.
+MAX_DECIMALS = 7
+MAX_PLAIN = 1e9
+
+
+class Column(NamedTuple):
+    model: str
+    tau: float | None
+    numbers: pd.DataFrame  # by term
+    facts: dict[str, Any]
+
+    @property
+    def centre(self) -> str:
+        return next(key for key in ("median", "mean", "estimate") if key in self.numbers)
+
+    @property
+    def spread(self) -> str:
+        return "sd" if "sd" in self.numbers else "se"
+
+    @property
+    def heading(self) -> tuple[str, str]:
+        return self.model, "" if self.tau is None else f"τ = {self.tau:g}"
+
+
+def table(
+    results: Any,
+    *,
+    terms: Sequence[str] | Mapping[str, str] | None = None,
+    below: str = "interval",
+    level: float | None = None,
+    digits: int = 3,
+    exponentiate: bool = False,
+) -> "Table":
+    """Results side by side, with their rows, priors and tests of any instruments at the foot.
+
+    The table prints, and has `to_latex()`, `to_markdown()`, `to_html()` and `to_frame()`. Each
+    level of a quantile regression, and each node of a network, gets a column.
+
+    Args:
+        results: A dict by heading, a list, or one result. Tables from `effects` and `hypothesis`
+            serve too.
+        terms: The rows to show, in order; or a dict from those to the labels to show them by.
+        below: What goes under each number: its `"interval"`, or its `"sd"`.
+        level: The probability within the intervals; 0.95 by default.
+        digits: Significant digits. More are shown where the error is smaller than the last.
+        exponentiate: Show the coefficients as odds or rate ratios.
+
+    Examples:
+        >>> import jaxel
+        >>> found = jaxel.estimate(jaxel.equations.mean(), [1.0, 2, 3, 4, 10], 3.0)
+        >>> print(jaxel.table({"mean": found}))  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
+                   mean
+        ---...
+        theta      4.00
+               [2.06, 7.24]
+        ...
+    """
+    if below not in ("interval", "sd"):
+        raise ValueError(f'below is "interval" or "sd", not {below!r}.')
+    if not isinstance(results, Mapping):
+        listed = results if isinstance(results, list | tuple) else [results]
+        results = {f"({number})": each for number, each in enumerate(listed, 1)}
+    if not results:
+        raise ValueError('There are no results: pass a dict such as {"plain": a, "weighted": b}.')
+    given = [each.attrs.get("level") for each in results.values() if isinstance(each, pd.DataFrame)]
+    levels = {each for each in (*given, level) if each is not None}
+    if len(levels) > 1:
+        raise ValueError(f"The intervals have the levels {sorted(levels)}. Give all the same one.")
+    tails_of(chosen := levels.pop() if levels else 0.95)
+    columns = [
+        c for name, each in results.items() for c in _columns(str(name), each, chosen, exponentiate)
+    ]
+
+    present: list[str] = []
+    for place, column in enumerate(columns):
+        # A term takes the spelling of the first column that has it.
+        own = column.numbers.index
+        names = [spelt_as(term, [x for x in present if x == term or x not in own]) for term in own]
+        names = names if len(set(names)) == len(names) else list(own)
+        columns[place] = column._replace(numbers=column.numbers.set_axis(pd.Index(names)))
+        present += [name for name in names if name not in present]
+    shown = present if terms is None else [terms] if isinstance(terms, str) else terms
+    labels = dict(shown) if isinstance(shown, Mapping) else {term: term for term in shown}
+    labels = {spelt_as(term, present): label for term, label in labels.items()}
+    for term in labels:
+        if term not in present:
+            raise ValueError(unknown_name(term, present, "term"))
+    return Table(columns, labels, below, chosen, require_count("digits", digits), exponentiate)
+
+
+def _columns(name: str, result: Any, level: float, exponentiate: bool) -> list[Column]:
+    if isinstance(result, Report) and hasattr(result, "nodes"):
+        nodes = result.nodes.items()
+        return [
+            c
+            for child, node in nodes
+            for c in _columns(f"{name}: {child}", node, level, exponentiate)
+        ]
+    numbers, facts = result, getattr(result, "attrs", {}).get("facts", {})
+    if isinstance(result, Report) and hasattr(result, "hypothesis"):
+        numbers, facts = result.summary(level, exponentiate=exponentiate), result._facts()  # type: ignore[attr-defined]
+    elif exponentiate and isinstance(result, pd.DataFrame):
+        raise ValueError(
+            f"{name} is a table, whose draws are gone, so it cannot be exponentiated. Pass the "
+            'result itself, or ask for the ratio, as in hypothesis("exp(a - b)").'
+        )
+    has = set(numbers.columns) if isinstance(numbers, pd.DataFrame) else set()
+    if not ({"lower", "upper"} <= has and ({"mean", "sd"} <= has or {"estimate", "se"} <= has)):
+        raise ValueError(
+            f"{name} is a {type(result).__name__}, with no coefficients to show. Pass results such "
+            "as those of regression, quantreg, select or estimate, or their effects()."
+        )
+    parts = [(None, numbers)]
+    if numbers.index.names[0] == "tau" and numbers.index.nlevels > 1:
+        parts = [(tau, numbers.xs(tau)) for tau in sorted(numbers.index.unique("tau"))]
+    if not all(part.index.is_unique for _, part in parts):
+        raise ValueError(f"{name} has two rows with one label. Give each its own.")
+    return [Column(name, tau, part.set_axis(part.index.map(_label)), facts) for tau, part in parts]
+
+
+def _label(entry: Any) -> str:
+    return ", ".join(map(str, entry)) if isinstance(entry, tuple) else str(entry)
+
+
+class Table:
+    """What `jaxel.table` returns."""
+
+    def __init__(
+        self,
+        columns: list[Column],
+        labels: dict[str, str],
+        below: str,
+        level: float,
+        digits: int,
+        are_ratios: bool,
+    ) -> None:
+        self._columns, self._labels, self._below = columns, labels, below
+        self._level, self._digits, self._are_ratios = level, digits, are_ratios
+
+    def to_latex(self) -> str:
+        """A `tabular` and its notes, which need no LaTeX package."""
+        return formats.latex(self._cells())
+
+    def to_markdown(self) -> str:
+        """A pipe table and its notes."""
+        return formats.markdown(self._cells())
+
+    def to_html(self) -> str:
+        """A `<table>` and its notes."""
+        return formats.html(self._cells())
+
+    def to_frame(self) -> pd.DataFrame:
+        """The numbers unrounded, indexed by (term, statistic), and then the rows of the foot."""
+        rows = {}
+        for term, label in self._labels.items():
+            for key in ("mean", "median", "estimate", "sd", "se", "lower", "upper", "inclusion"):
+                values = [
+                    c.numbers[key].get(term, np.nan) if key in c.numbers else np.nan
+                    for c in self._columns
+                ]
+                # A posterior's `estimate` is the classical one, which the table does not show.
+                if key == "estimate":
+                    pairs = zip(self._columns, values, strict=True)
+                    values = [x if column.centre == key else np.nan for column, x in pairs]
+                if not np.isnan(values).all():
+                    rows[label, key] = values
+        rows |= {(label, ""): values for label, values in self._foot().items()}
+        index = pd.MultiIndex.from_tuples(rows, names=["term", "statistic"])
+        headings = [", ".join(filter(None, column.heading)) for column in self._columns]
+        return pd.DataFrame(list(rows.values()), index, headings, dtype=object)
+
+    def __repr__(self) -> str:
+        return printable(formats.text(self._cells()))
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _foot(self) -> dict[str, list[Any]]:
+        rows = {label: [c.facts.get(key) for c in self._columns] for key, label in FOOT.items()}
+        return {label: row for label, row in rows.items() if any(x not in (None, "") for x in row)}
+
+    def _cells(self) -> Cells:
+        body = []
+        for term, label in self._labels.items():
+            lines = zip(*(self._entry(column, term) for column in self._columns), strict=True)
+            body += [[label * (not j), *line] for j, line in enumerate(lines) if any(line)]
+        foot = {label: list(map(_fact, row)) for label, row in self._foot().items()}
+        long = dict.fromkeys(x for x in foot.get("Prior", ()) if len(x) > MAX_PRIOR_WIDTH)
+        marks = {prior: f"note {number}" for prior, number in zip(long, count(1), strict=False)}
+        if marks:
+            foot["Prior"] = [marks.get(prior, prior) for prior in foot["Prior"]]
+        failed = dict.fromkeys(c.model for c in self._columns if c.facts.get("converged") is False)
+        notes = [f"NOT CONVERGED: do not rely on {', '.join(failed)}."] * bool(failed)
+        notes += [self._legend(), *(f"{mark.capitalize()}: {x}" for x, mark in marks.items())]
+        rows = [[label, *row] for label, row in foot.items()]
+        return Cells([column.heading for column in self._columns], body, rows, notes)
+
+    def _entry(self, column: Column, term: str) -> tuple[str, str, str]:
+        if term not in column.numbers.index:
+            return "", "", ""
+        row = column.numbers.loc[term]
+        # Where the mean is unstable, so is the sd.
+        width = row["upper"] - row["lower"]
+        error = width / 4 if column.centre == "median" else row[column.spread]
+        style = _style(row[column.centre], error, self._digits)
+        lower, upper, spread = (format(row[k], style) for k in ("lower", "upper", column.spread))
+        below = f"[{lower}, {upper}]" if self._below == "interval" else f"({spread})"
+        included = f"P(in) {row['inclusion']:.2f}" if "inclusion" in row else ""
+        return format(row[column.centre], style), below, included
+
+    def _legend(self) -> str:
+        models = {
+            words: ", ".join(dict.fromkeys(c.model for c in self._columns if c.centre == key))
+            for key, words in CENTRES.items()
+        }
+        kinds = [f"{words} for {names}" for words, names in models.items() if names]
+        if len(kinds) == 1:
+            kinds = [CENTRES[self._columns[0].centre]]
+        errors = {"sd": "posterior standard deviations", "se": "standard errors"}
+        below = " or ".join(dict.fromkeys(errors[column.spread] for column in self._columns))
+        if self._below == "interval":
+            below = f"{100 * self._level:g}% intervals"
+        legend = f"Entries are {' and '.join(kinds)}, with {below} below."
+        if self._are_ratios:
+            legend += " The coefficients are exponentiated."
+        if any("inclusion" in column.numbers for column in self._columns):
+            legend += " P(in) is the probability that the term is in the model."
+        return legend
+
+
+def _fact(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int | np.integer) else str(value or "")
+
+
+def _style(centre: float, error: float, digits: int) -> str:
+    """One format for a number and its interval, which reaches the error's first digit."""
+    error = error if 0 < error < math.inf else 0.0
+    size = max(abs(centre), error)
+    if not 0 < size < math.inf:
+        return "z.3g"
+    first = math.floor(math.log10(size))
+    last = min(first - digits + 1, math.floor(math.log10(error or size)))
+    last = max(last, first - 11)  # an error that is only rounding asks for no more digits
+    return (
+        f"z.{first - last}e" if -last > MAX_DECIMALS or size >= MAX_PLAIN else f"z.{max(-last, 0)}f"
+    )

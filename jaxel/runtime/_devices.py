@@ -1,0 +1,89 @@
+"""The device that the user has chosen."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from jaxel.runtime._limits import cpu_limit
+
+
+def default_device() -> Any:
+    """Where new arrays go, which `jax.default_device` can change."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+_MESH_DEVICES: ContextVar[tuple[jax.Device, ...]] = ContextVar("mesh_devices", default=())
+
+
+def devices() -> list[jax.Device]:
+    """Those of `jax.set_mesh`, or else the one of `jax.default_device`, or else all."""
+    chosen = jax.sharding.get_mesh()
+    if not chosen.empty:
+        return list(chosen.devices.flat)
+    if _MESH_DEVICES.get():
+        return list(_MESH_DEVICES.get())
+    if isinstance(jax.config.jax_default_device, jax.Device):  # type: ignore[attr-defined]
+        return [default_device()]
+    return jax.devices(default_device().platform)
+
+
+def device_bytes() -> int | None:
+    """What the least of the chosen accelerators holds; None for CPUs, which share the host's."""
+    own = [device for device in devices() if device.process_index == jax.process_index()]
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in own]
+    return min(filter(None, limits), default=None)
+
+
+def mesh() -> Mesh:
+    return Mesh(devices(), ("devices",))
+
+
+@contextmanager
+def own_mesh() -> Iterator[None]:
+    """Keep the devices of the user's mesh, if she set one, and leave its axes outside.
+
+    Whatever is traced under a mesh carries that mesh's axes, and would refuse ours.
+    """
+    chosen = jax.sharding.get_mesh()
+    if chosen.empty:
+        yield
+        return
+    token = _MESH_DEVICES.set(tuple(chosen.devices.flat))
+    try:
+        with jax.set_mesh(None), jax.default_device(next(iter(chosen.local_devices), None)):
+            yield
+    finally:
+        _MESH_DEVICES.reset(token)
+
+
+@contextmanager
+def analysis_scope() -> Iterator[None]:
+    """Where an analysis computes: in float64, on the devices that the user chose."""
+    with jax.enable_x64(True), own_mesh():
+        yield
+
+
+def is_accelerator() -> bool:
+    return devices()[0].platform != "cpu"
+
+
+def is_one_cpu() -> bool:
+    """Whether the device's memory is the host's, so that NumPy can work on its arrays."""
+    return not is_accelerator() and len(devices()) == 1
+
+
+def workers() -> int:
+    """How many chunks run at once on one device."""
+    if is_accelerator():
+        return 1
+    if jax.__version_info__ < (0, 12):
+        # There a large LAPACK batch waits for a thread of XLA's pool, so one must stay free.
+        pool = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return max(min(cpu_limit(), (pool or 1) - 1), 1)
+    return cpu_limit()

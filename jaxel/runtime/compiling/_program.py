@@ -1,0 +1,168 @@
+"""Compile the programs that the host calls: once, and kept on disk for later processes.
+
+JAX's own cache would keep them too, but it traces every program first, and it is a setting of the
+whole process, which is the user's to make.
+"""
+
+import contextlib
+import inspect
+import threading
+from collections.abc import Callable
+from functools import cache, cached_property, lru_cache, update_wrapper
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxel.runtime._devices import default_device
+from jaxel.runtime._transformations import is_tracing
+from jaxel.runtime.compiling._executables import Call, Slot, type_of
+
+# The first that XLA knows. Its older emitters, which jaxlib 0.11.2 dropped, compile a sampler for
+# the CPU in half the time, and fewer of LLVM's passes in two thirds. Solves run no slower.
+PREFERRED_OPTIONS: list[dict[str, Any]] = [
+    {"xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
+]
+# On few numbers, XLA's sums in stages and its library's sums cost more than they save, both in
+# compiling and in running. Products still go to the library.
+SMALL_OPTIONS = {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+# With no optimisation a program compiles a third sooner, and runs about five times slower.
+BRIEF_OPTIONS = {"xla_backend_optimization_level": 0}
+# A call is small if its arguments hold at most this many numbers.
+SMALL_ENTRIES = 2**15
+# How many shapes of one function stay loaded.
+MAX_LOADED = 512
+
+
+@cache
+def compiler_options(is_small: bool = False) -> dict[str, Any]:
+    """The preferred options, or none on an accelerator or where this XLA does not know them."""
+    if jax.default_backend() != "cpu":
+        return {}
+    for options in PREFERRED_OPTIONS:
+        options = options | SMALL_OPTIONS if is_small else options
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
+            jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
+            return options
+    return compiler_options() if is_small else {}
+
+
+class Program:
+    """`jax.jit(function, **jit_options)`, with our compiler options and our cache.
+
+    A program that `is_brief` runs only a few times, so for small arguments it is not optimised.
+    """
+
+    def __init__(self, function: Callable, *, is_brief: bool = False, **jit_options: Any) -> None:
+        update_wrapper(self, function, updated=())
+        self._function, self._options, self._is_brief = function, jit_options, is_brief
+        self._static = _static_arguments(function, jit_options)
+        self._slots: WeakKeyDictionary[_Settings, Callable] = WeakKeyDictionary()
+        self._lock = threading.Lock()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if is_tracing():  # even if no argument is traced, a function among them may read a tracer
+            return self._nested(*args, **kwargs)
+        if (slot := self._started(args, kwargs)) is None:
+            return self._jitted(*args, **kwargs)
+        dynamic, named = self._dynamic(args, kwargs)
+        return slot.executable.result()(*dynamic, **named)
+
+    def prepare(self, *args: Any, **kwargs: Any) -> PyTree:
+        """Trace the program for these arguments, or their shapes, and return its results' shapes.
+
+        It compiles on another core meanwhile, so that the caller can trace the next one.
+        """
+        if (slot := self._started(args, kwargs)) is None:
+            return self._jitted.eval_shape(*args, **kwargs)
+        return jax.tree.map(lambda leaf: type_of(leaf).abstract(), slot.results)
+
+    def trace(self, *args: Any, **kwargs: Any) -> Any:
+        return self._jitted.trace(*args, **kwargs)
+
+    def lower(self, *args: Any, **kwargs: Any) -> Any:
+        return self._jitted.lower(*args, **kwargs)
+
+    @cached_property
+    def _jitted(self) -> Any:  # made late, so that importing starts no backend
+        return jax.jit(self._function, compiler_options=compiler_options(), **self._options)
+
+    @cached_property
+    def _nested(self) -> Any:  # JAX refuses compiler options within another `jit`
+        return jax.jit(self._function, **self._options)
+
+    def _dynamic(self, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
+        return (
+            tuple(value for place, value in enumerate(args) if place not in self._static),
+            {name: value for name, value in kwargs.items() if name not in self._static},
+        )
+
+    def _started(self, args: tuple, kwargs: dict) -> Slot | None:
+        """The slot whose program is loaded or compiling, or `None` if that is left to `jit`."""
+        leaves, structure = jax.tree.flatten(self._dynamic(args, kwargs))
+        arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+        if not self._can_keep(arrays):
+            return None
+        given = [*enumerate(args), *kwargs.items()]
+        statics = tuple((name, type(x), x) for name, x in given if name in self._static)
+        types, is_committed = tuple(map(type_of, leaves)), any(each.committed for each in arrays)
+        slot = self._slot(call := Call(structure, statics, types, is_committed))
+        with slot.lock:  # threads that want the same program wait for one of them to trace it
+            if slot.is_empty():
+                options = compiler_options(is_small := call.entries <= SMALL_ENTRIES)
+                if options and is_small and self._is_brief:
+                    options = options | BRIEF_OPTIONS
+                slot.fill(
+                    self._function, call, lambda: self._nested.lower(*args, **kwargs), options
+                )
+        return slot
+
+    def _can_keep(self, arrays: list[jax.Array]) -> bool:
+        """Programs over several devices are left to `jit`."""
+        own = {default_device()}
+        return (
+            not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+            and not self._options.keys() & {"in_shardings", "out_shardings"}
+            and jax.sharding.get_abstract_mesh().empty
+            and all(array.sharding.device_set == own for array in arrays)
+        )
+
+    def _slot(self, call: Call) -> Slot:
+        with self._lock:  # or two threads could each make their own object for the same settings
+            settings = _current_settings.eval_shape()
+            if settings not in self._slots:
+                self._slots[settings] = lru_cache(MAX_LOADED)(lambda _: Slot())
+            return self._slots[settings](call)
+
+
+compiled = Program
+
+
+@jax.tree_util.register_static
+class _Settings:
+    """Compared by identity."""
+
+
+@jax.jit
+def _current_settings() -> _Settings:
+    """Another object whenever `jit` would trace anew: under other settings, or a cleared cache."""
+    return _Settings()
+
+
+def _static_arguments(function: Callable, jit_options: dict[str, Any]) -> set[int | str]:
+    """Their positions and their names."""
+    static: set[int | str] = set()
+    for option in ("static_argnums", "static_argnames"):
+        given = jit_options.get(option, ())
+        static.update([given] if isinstance(given, int | str) else given)
+    if static:
+        for place, (name, each) in enumerate(inspect.signature(function).parameters.items()):
+            if each.kind is each.POSITIONAL_OR_KEYWORD and static & {place, name}:
+                static |= {place, name}
+    return static

@@ -1,0 +1,210 @@
+"""Where chains run: in chunks that fit the cache, over the cores of a CPU or on other devices."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from jaxel.runtime._devices import (
+    device_bytes,
+    devices,
+    is_accelerator,
+    is_one_cpu,
+    mesh,
+    own_mesh,
+    workers,
+)
+from jaxel.runtime.compiling._program import compiled
+
+# Numbers that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
+CHUNK_ENTRIES = 2**17
+# Chains that share each pass over a large design, as far as 16 MB of moments allows.
+SHARING_CHAINS, SHARING_ENTRIES = 8, 2**21
+# Past this many chains a chunk gains nothing more from being vectorised.
+MAX_CHUNK = 64
+# An accelerator wants all chains at once, as far as 512 MB of moments allows.
+ACCELERATOR_ENTRIES = 2**26
+# On a small card the moments get this share of the memory: a solve holds six copies of them, and
+# the data and the draws need room too.
+MOMENTS_SHARE = 1 / 16
+
+# A function of (what all chains share, what has one entry a chain) -> one entry a chain.
+Batched = Callable[[PyTree, PyTree], PyTree]
+
+
+def accelerator_entries() -> int:
+    """How many float64 moments all the chains on one accelerator may have at once."""
+    limit = device_bytes()
+    return min(
+        ACCELERATOR_ENTRIES, int(limit * MOMENTS_SHARE / 8) if limit else ACCELERATOR_ENTRIES
+    )
+
+
+def chunk_size(chains: int, entries: int) -> int:
+    """How many chains to vectorise, where each works on about `entries` numbers.
+
+    The number of cores plays no part, so that it cannot change a seed's draws.
+    """
+    if is_accelerator():
+        chunks = math.ceil(chains / max(accelerator_entries() // max(entries, 1), 1))
+    else:
+        cached, sharing = (limit // max(entries, 1) for limit in (CHUNK_ENTRIES, SHARING_ENTRIES))
+        largest = min(max(cached, min(sharing, SHARING_CHAINS), 1), MAX_CHUNK)
+        chunks = 2 * math.ceil(chains / largest / 2)  # an odd one would leave a core idle
+    return math.ceil(chains / chunks)
+
+
+def placed(tree: PyTree, *, only_jax: bool = False) -> PyTree:
+    """The arrays, whole on every chosen device. Those there already, or spread by rows, stay."""
+    chosen = mesh()
+    whole = NamedSharding(chosen, PartitionSpec())
+
+    def is_there(leaf: jax.Array) -> bool:
+        if isinstance(leaf.sharding, NamedSharding):
+            return leaf.sharding.mesh == chosen
+        return leaf.sharding.device_set == whole.device_set and chosen.size == 1
+
+    def place(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            if only_jax or not isinstance(leaf, np.ndarray):
+                return leaf
+        elif is_there(leaf):
+            return leaf
+        if whole.is_fully_addressable:
+            return jax.device_put(leaf, chosen.devices[0] if chosen.size == 1 else whole)
+        leaf = jax.device_get(leaf)  # every process holds all inputs
+        return jax.make_array_from_callback(leaf.shape, whole, leaf.__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+def map_chains(function: Batched, shared: PyTree, each: PyTree, chunk: int) -> PyTree:
+    """Apply `function` to chunks of chains, and gather its results on the host."""
+    with own_mesh():
+        return jax.device_get(map_lanes(function, [(shared, each)], chunk)[0])
+
+
+def map_lanes(
+    function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk: int, width: int = 1
+) -> list[PyTree]:
+    """`map_chains` for several (shared, each) pairs, whose results stay on the device.
+
+    On one CPU they are NumPy arrays. Elsewhere lanes of one shape are vectorised, `width` at a
+    time, and every process receives all results.
+    """
+    if is_one_cpu():
+        return _over_cores(function, placed(lanes, only_jax=True), chunk)
+    groups: dict[Any, list[int]] = {}
+    for number, lane in enumerate(lanes):
+        leaves, structure = jax.tree.flatten(lane)
+        groups.setdefault((structure, *map(np.shape, leaves)), []).append(number)
+    results: dict[int, PyTree] = {}
+    for group in groups.values():
+        for start in range(0, len(group), width):
+            numbers = group[start : start + width]
+            own = [placed(lanes[number], only_jax=jax.process_count() == 1) for number in numbers]
+            own += own[:1] * (width - len(own))  # so that one compiled shape serves throughout
+            # Where the rows are spread over the devices already, each works on every chain.
+            is_spread = any(_is_spread(leaf) for leaf in jax.tree.leaves(own[0][0]))
+            sharing = None if is_spread or len(devices()) == 1 else mesh()
+            found = _over_devices(Partial(function), own, chunk=chunk, sharing=sharing)
+            results.update(zip(numbers, found, strict=False))
+    return [results[number] for number in range(len(lanes))]
+
+
+def concatenated(parts: Sequence[PyTree], axis: int = 0) -> PyTree:
+    """Leaf by leaf. A state may carry a typed key, which NumPy cannot hold."""
+
+    def join(*leaves: Any) -> Any:
+        return (jnp if isinstance(leaves[0], jax.Array) else np).concatenate(leaves, axis=axis)
+
+    return jax.tree.map(join, *parts) if len(parts) > 1 else parts[0]
+
+
+def count_chains(each: PyTree) -> int:
+    return len(jax.tree.leaves(each)[0])
+
+
+def _taken(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _chunked(chains: int, chunk: int, multiple: int = 1) -> np.ndarray:
+    """Chains' numbers, a row a chunk. Spare places repeat real chains, to keep one shape."""
+    chunk = min(chunk, math.ceil(chains / multiple))
+    chunks = multiple * math.ceil(chains / chunk / multiple)
+    return np.arange(chunks * chunk).reshape(chunks, chunk) % chains
+
+
+def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk: int) -> list:
+    """One thread a core does better than XLA's own threads on work this small."""
+    is_double, device = jax.config.read("jax_enable_x64"), devices()[0]
+    program = _compiled(function)
+    lanes = [(shared, jax.device_get(each)) for shared, each in lanes]
+    rows = [_chunked(count_chains(each), chunk) for _, each in lanes]
+
+    def run(shared: PyTree, each: PyTree, chains: np.ndarray) -> PyTree:
+        with jax.enable_x64(is_double), jax.default_device(device):  # settings are per thread
+            return jax.device_get(program(shared, _taken(each, chains)))
+
+    pool = ThreadPoolExecutor(workers(), thread_name_prefix="jaxel")
+    try:
+        jobs = [
+            [pool.submit(run, *lane, chains) for chains in own]
+            for lane, own in zip(lanes, rows, strict=True)
+        ]
+        return [
+            _taken(concatenated([job.result() for job in own]), slice(count_chains(each)))
+            for own, (_, each) in zip(jobs, lanes, strict=True)
+        ]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C returns at once
+
+
+@partial(compiled, static_argnames=("chunk", "sharing"))
+def _over_devices(
+    function: Batched, lanes: list[tuple[PyTree, PyTree]], *, chunk: int, sharing: Mesh | None
+) -> list[PyTree]:
+    chains = count_chains(lanes[0][1])
+    rows = _chunked(chains, chunk, 1 if sharing is None else sharing.size)
+
+    def of_chunks(function: Batched, shared: PyTree, chunks: PyTree) -> PyTree:
+        if count_chains(chunks) == 1:
+            return _taken(function(shared, _taken(chunks, 0)), None)
+        return jax.lax.map(partial(function, shared), chunks)
+
+    def of_lanes(function: Batched, shared: list[PyTree], chunks: list[PyTree]) -> list[PyTree]:
+        if len(shared) == 1:  # under `vmap` both sides of every branch would run
+            return [of_chunks(function, shared[0], chunks[0])]
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(shared, chunks, strict=True))
+        found = jax.vmap(partial(of_chunks, function))(*stacked)
+        return [_taken(found, lane) for lane in range(len(shared))]
+
+    run: Callable = of_lanes
+    if sharing is not None:
+        whole, divided = PartitionSpec(), PartitionSpec("devices")
+        # Other libraries' loops start from constants, which `check_vma` refuses.
+        specs: dict[str, Any] = {"in_specs": (whole, whole, divided), "out_specs": divided}
+        run = jax.shard_map(of_lanes, mesh=sharing, check_vma=False, **specs)
+    found = run(function, [lane[0] for lane in lanes], [_taken(lane[1], rows) for lane in lanes])
+    found = jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:chains], found)
+    if sharing is None:
+        return found
+    return jax.lax.with_sharding_constraint(found, NamedSharding(sharing, PartitionSpec()))
+
+
+@cache
+def _compiled(function: Batched) -> Any:
+    return compiled(function)
+
+
+def _is_spread(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated

@@ -1,0 +1,104 @@
+"""`vmap` of a whole analysis, whose lanes a CPU runs one at a time.
+
+Vectorised lanes all wait for the slowest search and warm-up, and take both sides of every branch.
+An accelerator has the width to spare, but a CPU is over twice as fast taking them in turn.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial, wraps
+from typing import Any, NoReturn
+
+import jax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Jaxpr
+from jaxtyping import Array, PyTree
+
+from jaxel.runtime._devices import default_device
+from jaxel.runtime._transformations import is_tracing
+from jaxel.runtime.compiling._program import Program
+from jaxel.runtime.placement._chunks import map_chains
+
+
+def lanes_in_turn(program: Program) -> Callable:
+    """`program`, with that rule for `vmap`, and no derivative. Give its static arguments by name.
+
+    Outside `jit` the lanes are spread over the cores, and their one program is kept on disk.
+    """
+
+    @wraps(program, updated=())
+    def call(*args: Any, **static: Any) -> PyTree:
+        if not is_tracing():
+            return program(*args, **static)
+        # What a user's function closes over may differ between lanes too, so it becomes an input.
+        closed, shapes = jax.make_jaxpr(partial(program, **static), return_shape=True)(*args)
+        inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+        lane = _Lane(
+            closed.eqns[-1].params["jaxpr"], closed.jaxpr.replace(constvars=[], invars=inputs)
+        )
+        run = _in_turn(lane) if has_one_cpu() else lane
+        found = run(_constant([*closed.consts, *jax.tree.leaves(args)]))
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+    return call
+
+
+@jax.custom_jvp
+def _constant(inputs: list) -> list:
+    return inputs
+
+
+@partial(_constant.defjvp, symbolic_zeros=True)
+def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
+    if all(isinstance(each, jax.custom_derivatives.SymbolicZero) for each in tangents[0]):
+        return primals[0], tangents[0]
+    raise ValueError(
+        "laplace, sample and adaptation have no derivative. Pass their inputs through "
+        "jax.lax.stop_gradient, and differentiate jaxel.log_likelihood at what they return."
+    )
+
+
+def has_one_cpu() -> bool:
+    return default_device().platform == "cpu" and jax.device_count() == 1
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Lane:
+    """One lane's work. It equals another if `jit` gave both the same trace."""
+
+    trace: Any
+    jaxpr: Jaxpr = field(compare=False)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A trace may hold a user's functions, so a kept program needs its text.")
+
+    def __call__(self, inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+
+
+def _in_turn(lane: _Lane) -> Callable:
+    wrapped = custom_vmap(lambda inputs: lane(inputs))
+
+    @wrapped.def_vmap
+    def over_lanes(lanes: int, is_batched: list, inputs: list) -> tuple[list, list]:
+        pairs = list(zip(is_batched[0], inputs, strict=True))
+        shared = [None if has_lanes else leaf for has_lanes, leaf in pairs]
+        each = [leaf if has_lanes else None for has_lanes, leaf in pairs]
+        if is_tracing() or not lanes:
+            found = _mapped((lane, shared), each)
+        else:
+            found = jax.device_put(map_chains(_mapped, (lane, shared), each, chunk=1))
+        return found, [True] * len(found)
+
+    return wrapped
+
+
+def _mapped(given: tuple[_Lane, list], each: list) -> list[Array]:
+    """Each input is in `each` if it has lanes, and else among those `given`."""
+    lane, shared = given
+
+    def one(own: list) -> list[Array]:
+        return _in_turn(lane)([x if x is not None else y for x, y in zip(own, shared, strict=True)])
+
+    return jax.lax.map(one, each)

@@ -1,0 +1,213 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+from jaxel.analysis.pipeline.inputs._tracing import traced
+from jaxel.inference._density import _at_each
+from jaxel.runtime.compiling import _cache, _program_keys
+from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._program import compiled
+
+FACTOR = 1.0
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty cache of our own, whatever the session's settings."""
+    monkeypatch.setenv("JAXEL_CACHE", str(tmp_path / "cache"))
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield tmp_path / "cache" / "programs"
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+def doubled(x=3.0, factor=2.0):
+    """The result of a new program, as in a new process."""
+    return compiled(lambda x: factor * x)(x)
+
+
+@pytest.mark.floors
+def test_a_kept_program_is_not_compiled_again_and_no_setting_changes(folder, compilations, capfd):
+    def draw(key, tree, size):
+        draws = tree["scale"] * jax.random.normal(key, (size,))
+        return {"key": key, "draws": draws * np.arange(5000.0)[:, None]}
+
+    def run():
+        return compiled(lambda *args: draw(*args), static_argnums=2)(key, {"scale": 2.0}, 3)
+
+    key, settings = jax.random.key(0), dict(jax.config.values)
+    first = run()
+    compilations.clear()
+    again = run()
+    assert not compilations and len(list(folder.iterdir())) == 1
+    np.testing.assert_array_equal(again["draws"], first["draws"])
+    assert again["key"].dtype == key.dtype and not again["draws"].committed
+    assert folder.stat().st_mode & 0o777 == 0o700
+    assert jax.config.values == settings and not capfd.readouterr().err
+
+
+@pytest.mark.floors
+def test_no_program_is_taken_for_another(folder):
+    assert (doubled(factor=2.0), doubled(factor=3.0)) == (6, 9)
+    assert compiled(lambda x, y: -x)(1.0, 2.0) == -1
+    assert compiled(lambda x, y: -y)(1.0, 2.0) == -2
+    for last in (1.0, 2.0):
+        table = np.r_[np.zeros(5000), last]
+        assert compiled(lambda x, table=table: (x * table).sum())(1.0) == last
+
+    power = compiled(lambda x, by: x**by, static_argnames="by")
+    assert (power(2.0, 2), power(2.0, by=3), jax.grad(power)(2.0, 3)) == (4, 8, 12)
+    with jax.enable_x64(False):
+        assert power(2.0, 2).dtype == np.float32
+
+
+def in_a_new_process(prior):
+    """The prior's value at 3 by one of our own programs, and whether that had to be traced."""
+    traces = []
+
+    def listen(event, duration, **details):
+        traces.append(details.get("fun_name") == "_at_each")
+
+    program = compiled(_at_each.__wrapped__)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    value = program(prior, np.full((1, 1), 3.0), np.int32(1))[0]
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return float(value), any(traces)
+
+
+@pytest.mark.floors
+def test_our_own_program_loads_untraced_unless_a_users_steps_or_our_source_differ(
+    folder, monkeypatch
+):
+    def copy(function):
+        return traced(function, np.ones(1))
+
+    assert in_a_new_process(copy(lambda x: 2.0 * x[0])) == (6, True)
+    assert in_a_new_process(copy(lambda x: 5.0 * x[0])) == (15, False)
+    assert in_a_new_process(copy(lambda x: 5.0 + x[0])) == (8, True)
+    jax.clear_caches()
+    monkeypatch.setattr(_program_keys, "_SOURCE", "an earlier release")
+    files = set(folder.iterdir())
+    assert in_a_new_process(copy(lambda x: 5.0 * x[0])) == (15, True)
+    assert set(folder.iterdir()) == files  # the source on disk is no longer that of this process
+
+
+def test_a_users_function_is_never_known_by_its_name(folder, monkeypatch):
+    for factor in 2.0, 5.0:
+        monkeypatch.setitem(globals(), "FACTOR", factor)
+        for wrapped in as_pytree(scaled), Partial(scaled):
+            jax.clear_caches()
+            assert in_a_new_process(wrapped) == (3 * factor, True)
+
+
+def scaled(x):
+    return FACTOR * x[0]
+
+
+def test_a_loaded_programs_results_go_back_into_it_without_a_new_trace(folder):
+    traces = []
+
+    def double(x):
+        traces.append(1)
+        return 2 * x
+
+    compiled(lambda x: double(x))(np.ones(3))
+    program = compiled(lambda x: double(x))
+    assert program(program(program(np.ones(3)))).tolist() == [8] * 3 and len(traces) == 2
+
+
+def test_a_prepared_program_gives_its_shapes_and_is_compiled_once(folder, compilations):
+    program = compiled(lambda x: {"sum": x.sum()})
+    program(np.ones(2))
+    compilations.clear()
+    assert program.prepare(jax.ShapeDtypeStruct((3,), float))["sum"].shape == ()
+    assert float(program(np.ones(3))["sum"]) == 3 and len(compilations) == 1
+
+
+def test_a_program_that_calls_the_host_is_not_kept(folder):
+    for value in (1.0, 2.0):
+        ask = lambda x, value=value: jax.pure_callback(lambda _: np.float64(value), x, x)  # noqa: E731
+        assert compiled(ask)(np.float64(0)) == value
+    assert not list(folder.iterdir())
+
+
+def test_clearing_jaxs_caches_traces_a_function_again(folder):
+    held = [1.0]
+    program = compiled(lambda x: held[0] * x)
+    assert program(1.0) == 1
+    held[0] = 2.0
+    jax.clear_caches()
+    assert program(1.0) == 2
+
+
+def test_a_damaged_file_is_replaced(folder):
+    doubled()
+    (path,) = folder.iterdir()
+    whole = path.read_bytes()
+    for damaged in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
+        path.write_bytes(damaged)
+        assert _cache.read(folder, path.stem) is None
+        assert doubled() == 6
+        assert _cache.read(folder, path.stem)
+    _cache.write(folder, path.stem, b"no program")
+    assert doubled() == 6
+
+
+def test_what_others_could_have_written_is_not_read(folder, monkeypatch):
+    _cache.write(_cache.cache_folder(), "key", b"contents")
+    assert _cache.read(folder, "key") == b"contents"
+    folder.chmod(0o770)
+    assert _cache.cache_folder() is None
+    folder.chmod(0o700)
+    another = os.getuid() + 1
+    monkeypatch.setattr(os, "getuid", lambda: another)
+    assert _cache.cache_folder() is None and _cache.read(folder, "key") is None
+
+
+def test_a_disk_that_takes_no_file_stops_nothing(folder, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError("Read-only file system")
+
+    monkeypatch.setattr(os, "replace", refuse)
+    assert doubled() == 6 and not list(folder.iterdir())
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("JAXEL_CACHE", str(tmp_path / "file"))
+    assert doubled() == 6
+
+
+def test_the_least_lately_used_files_go_first(folder, monkeypatch):
+    _cache.cache_folder()
+    for age, key in enumerate("ab"):
+        _cache.write(folder, key, b"contents")
+        os.utime(folder / f"{key}.program", (age, age))
+    monkeypatch.setattr(_cache, "MAX_BYTES", 2 * (folder / "a.program").stat().st_size)
+    _cache.read(folder, "a")
+    _cache.write(folder, "c", b"contents")
+    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c"]
+
+
+def test_it_can_be_turned_off_and_gives_way_to_jaxs_own(folder, tmp_path, monkeypatch):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    assert _cache.cache_folder() is None
+    jax.config.update("jax_compilation_cache_dir", None)
+    monkeypatch.setenv("JAXEL_CACHE", "off")
+    assert doubled() == 6 and not folder.parent.exists()
+
+
+def test_threads_compile_once_and_writers_never_show_half_a_file(folder, compilations):
+    program, contents = compiled(lambda x: jnp.sin(x)), os.urandom(2**18)
+    doubled()
+    compilations.clear()
+
+    def work(_):
+        _cache.write(folder, "shared", contents)
+        return float(program(0.0)), _cache.read(folder, "shared") == contents
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(work, range(16))) == {(0.0, True)}
+    assert len(compilations) == 1

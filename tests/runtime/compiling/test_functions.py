@@ -1,0 +1,83 @@
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import jaxel
+from jaxel.runtime.compiling._functions import as_pytree
+
+SHIFT = 0.0
+
+
+def shifted(x, scale=1.0):
+    return scale * x + SHIFT
+
+
+@jax.jit
+def call(function, x):
+    return function(x)
+
+
+@pytest.mark.floors
+@pytest.mark.parametrize("function", [shifted, Partial(shifted, scale=1.0)])
+def test_a_function_is_compiled_again_only_if_a_global_changed(function, monkeypatch, compilations):
+    assert call(as_pytree(function), 1.0) == 1
+    compilations.clear()
+    assert call(as_pytree(function), 2.0) == 2
+    assert not compilations
+    monkeypatch.setitem(globals(), "SHIFT", 5.0)
+    assert call(as_pytree(function), 1.0) == 6
+
+
+def test_an_attribute_and_an_array_changed_in_place_are_seen():
+    held = SimpleNamespace(power=2, weights=np.ones(3))
+
+    def function(x):
+        return (held.weights * x**held.power).sum()
+
+    assert call(as_pytree(function), 2.0) == 12
+    held.power = 3
+    assert call(as_pytree(function), 2.0) == 24
+    held.weights[0] = 0
+    assert call(as_pytree(function), 2.0) == 16
+
+
+def test_a_change_between_wrapping_and_compiling_misleads_no_later_call():
+    held = [1.0]
+
+    def function(x):
+        return held[0] * x
+
+    first = as_pytree(function)
+    assert call(first, 1.0) == 1
+    held[0] = 2.0
+    jax.jit(lambda function: function(1.0))(first)
+    held[0] = 1.0
+    assert jax.tree.structure(as_pytree(function)) != jax.tree.structure(first)
+
+
+def test_a_function_may_close_over_a_tracer():
+    assert jax.grad(lambda scale: call(as_pytree(lambda x: scale * x), 3.0))(1.0) == 3
+
+
+def test_kernels_and_importance_sampling_see_a_prior_whose_global_changed(monkeypatch):
+    def logprior(theta):
+        return -((jax.tree.leaves(theta)[0] - SHIFT) ** 2) / 2
+
+    def flat(_):
+        return 0.0
+
+    def results():
+        walk, x = jaxel.proposals.normal(1.0), np.array([1.0, 2.0, 3.0, 4.0, 10.0])
+        parts = jaxel.equations.mean(), None, x, logprior
+        kernel = jaxel.two_step(*parts, guess=(), q1=walk, q2=walk)
+        found = jaxel.importance_sample(flat, logprior, mean=0.5, covariance=2.0)
+        return kernel.init((4.0, ())).logdensity, found.mean, 5 / np.sqrt(found.ess)
+
+    for shift in (0.0, 1.0):
+        monkeypatch.setitem(globals(), "SHIFT", shift)
+        logdensity, mean, error = results()
+        assert float(logdensity) == pytest.approx(-((4 - shift) ** 2) / 2)  # log R is 0 at the mean
+        assert abs(mean - shift) < error < 0.2
