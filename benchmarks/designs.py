@@ -103,7 +103,7 @@ def panel(rng: np.random.Generator) -> Sample:
     frame = panel_frame(rng, 100, 4)
     design = read_design("y ~ x", frame, {"clusters": None}, absorb=["unit", "year"])
     pooled = columns(len(frame), frame.x.to_numpy()), frame.y.to_numpy()
-    return Sample(((design.X, design.y), design.extras), (pooled, {}), 1.0)
+    return Sample(((design.X, design.y), design.row_options), (pooled, {}), 1.0)
 
 
 @jax.jit

@@ -31,9 +31,7 @@ def shapes_of(chains: int, steps: int, size: int, size2: int) -> tuple[CycleStat
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (states, records))
 
 
-def description_of(
-    model: FlatPosterior, target: Any, size2: int, from_version_1: Callable
-) -> Description:
+def description_of(model: FlatPosterior, target: Any, size2: int) -> Description:
     def reported(theta: np.ndarray) -> np.ndarray:
         return np.asarray(target.reported(theta))
 
@@ -43,7 +41,6 @@ def description_of(
         reported=reported,
         states_at=partial(states_at, size2),
         records_at=partial(_records_at, size2),
-        version_1=partial(_version_1, size2, from_version_1),
         recovered=partial(_recovered, reported, target.modes[0]),
         slack=0.0 if model.bounds is None else float(model.bounds.tolerance),
     )
@@ -64,20 +61,6 @@ def _probes(modes: Any) -> np.ndarray:
     owners = [modes[probe % len(modes)] for probe in range(PROBES)]
     steps = spreads[:, None] * noise
     return np.array([at.point + at.basis @ step for at, step in zip(owners, steps, strict=True)])
-
-
-def _version_1(
-    size2: int, converted: Callable, chains: list, records: list
-) -> tuple[CycleState, CycleRecord | None]:
-    """There a state was (theta1, theta2, logdensity, centre), and came after the tuning."""
-    theta1, theta2, logdensity, _ = chains[-4:]
-    flat = np.hstack([part.reshape(len(part), part[0].size) for part in (theta1, theta2)])
-    states = states_at(size2, np.asarray(converted(flat)), logdensity)
-    if not records:
-        return states, None
-    theta, _, logdensity, kind, outcome = records
-    kept = _records_at(size2, np.asarray(converted(theta)), logdensity)
-    return states, kept._replace(kind=kind, outcome=outcome)
 
 
 def _recovered(reported: Callable, mode: Any, values: np.ndarray) -> np.ndarray:

@@ -18,7 +18,6 @@ from jaxel.inference.warmup._jumps import MOVES, JumpRecord, first_states, recor
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import ModelPosition
-from jaxel.kernels.selection._reversible_jump import ReversibleJumpState
 from jaxel.likelihood._likelihood import dual_at
 from jaxel.runtime._arguments import as_key
 from jaxel.runtime.compiling._program import compiled
@@ -80,21 +79,8 @@ def jump_description(
     if variance is not None:
         variance = variance * np.exp(generator.normal(size=PROBES) * np.geomspace(1e-2, 2, PROBES))
 
-    def version_1(chains: list, records: list) -> tuple[ReversibleJumpState, JumpRecord | None]:
-        # Where there was a variance, its MCELE came last in a state, and next in a record.
-        size = 2 + model.has_variance
-        *position, logdensity = chains[len(chains) - 2 * size + 1 :][: size + 1]
-        states = first_states(paper, ModelPosition(*position), logdensity)
-        if not records:
-            return states, None
-        draws = _records_at(ModelPosition(*records[:size]), records[-2])
-        draws.outcomes[..., : records[-1].shape[-1]] = records[-1]  # type: ignore[index]
-        return states, draws
-
     probes, terms = ModelPosition(included, beta, variance), Partial(_terms, model)
-    return Description(
-        terms, probes, reported, partial(first_states, paper), _records_at, version_1
-    )
+    return Description(terms, probes, reported, partial(first_states, paper), _records_at)
 
 
 def _terms(model: SelectionModel, position: ModelPosition) -> Float[Array, " 2"]:

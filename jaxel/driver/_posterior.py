@@ -14,7 +14,6 @@ from jaxel.driver._plan import plan_of, superchains_of
 from jaxel.driver._resuming import CheckpointFile
 from jaxel.driver._sampling import (
     Lane,
-    NoStartError,
     Run,
     RunOptions,
     RunSize,
@@ -33,8 +32,6 @@ from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._devices import own_mesh
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import placed
-
-__all__ = ["Draws", "NoStartError", "PosteriorTarget", "RunOptions", "sample_posteriors"]
 
 # On a CPU: chains, draws before the first verdict, and most draws. R-hat needs some 100 effective
 # draws in each chain, so more chains cost more in all.
@@ -97,7 +94,7 @@ def sample_posteriors(
             states = states_at(size2, starts, np.full(chains, -np.inf))
             store = None
             if file is not None:
-                own = description_of(model, target, size2, file.from_version_1)
+                own = description_of(model, target, size2)
                 store = file.of(own, options)
             functions = partial(_step_of, model), partial(_retuned, setup.policy), judge
             lanes.append(Lane(*functions, tuning, states, setup.shape.length, seed, store))

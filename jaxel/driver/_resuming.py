@@ -18,8 +18,6 @@ class Description(NamedTuple):
         reported: From positions, with any leading axes, the user's parameter.
         states_at: `(positions, logdensity) -> states`, for chains from another sampler.
         records_at: The same for its draws.
-        version_1: From the leaves of the chains and of the records in a file of format 1,
-            today's states, and today's records or `None`.
         recovered: The inverse of `reported`, for a file whose working coordinates are not ours.
         slack: How far a stored log density may lie from the exact one, where bounds decide steps.
     """
@@ -29,15 +27,11 @@ class Description(NamedTuple):
     reported: Callable[[PyTree], PyTree]
     states_at: Callable[[PyTree, np.ndarray], PyTree]
     records_at: Callable[[PyTree, np.ndarray], PyTree]
-    version_1: Callable[[list, list], tuple[PyTree, PyTree | None]]
     recovered: Callable[[PyTree], PyTree] | None = None
     slack: float = 0.0
 
 
 class CheckpointFile(Protocol):
     """What the pipeline hands down."""
-
-    @property
-    def from_version_1(self) -> Callable[[np.ndarray], np.ndarray]: ...
 
     def of(self, description: Description, options: RunOptions) -> Store: ...

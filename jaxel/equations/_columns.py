@@ -1,6 +1,7 @@
 """Where a ready equation finds its variables in the data."""
 
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -9,6 +10,17 @@ from jaxtyping import Array, Float, PyTree
 Key = Hashable | tuple[Hashable, ...] | None
 
 _POSITIONS = {"x": 0, "y": 1, "z": 2}
+
+
+class MissingPartError(ValueError):
+    """A ready equation names a part of the data that is not there."""
+
+    def __init__(self, part: Any) -> None:
+        super().__init__(
+            f"The data have no part {part!r}: pass a tuple (x, y), a dict with those keys, or "
+            "name the parts with the equation's `x=` and `y=` or `of=`."
+        )
+        self.part = part
 
 
 def column_key(key: Key | list[Hashable]) -> Key:
@@ -24,10 +36,7 @@ def variable(data: PyTree, key: Key, role: str | None = None) -> Float[Array, "r
     if key is None and isinstance(data, Mapping | tuple | list):
         raise ValueError("The data have several parts: say which one with `of=`.")
     if key is not None and not _holds(data, key):
-        raise ValueError(
-            f"The data have no part {key!r}: pass a tuple (x, y), a dict with those keys, or "
-            "name the parts with the equation's `x=` and `y=` or `of=`."
-        )
+        raise MissingPartError(key)
     values = data if key is None else data[key]
     return values.astype(jnp.result_type(values, float))
 

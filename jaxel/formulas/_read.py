@@ -15,9 +15,9 @@ from jaxel.formulas.design._groups import GroupedEffects, groupings_of, require_
 from jaxel.formulas.design._response import require_codable
 from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._complete_rows import CompleteRows, complete_rows, take_rows
-from jaxel.formulas.frames._dataset import Dataset, is_frame, require_named
+from jaxel.formulas.frames._dataset import Dataset, UnreadableError, is_frame, require_named
 from jaxel.formulas.frames._labels import label_warnings
-from jaxel.formulas.frames._row_options import level_codes, named_by
+from jaxel.formulas.frames._row_options import level_codes, named_by, split_options
 from jaxel.formulas.syntax._aliases import Factors, alias, aliases_in
 from jaxel.formulas.syntax._dialects import translations
 from jaxel.formulas.syntax._instruments import own_instrument_warnings
@@ -29,36 +29,46 @@ from jaxel.runtime._warnings import warn
 
 Options = Mapping[str, Any] | None
 
-# How the errors begin that a spelling from another language causes.
-_UNREADABLE = re.compile("Cannot read|Cannot compute|The formula|There is no column")
 
+def read_design(
+    formula: Any, frame: Any, sampling: Options, absorb: Any = None
+) -> RegressionDesign:
+    """The design of an analysis's first two arguments: a formula and a frame, or `X` and `y`.
 
-def read_design(formula: Any, frame: Any, extras: Options, absorb: Any = None) -> RegressionDesign:
-    """The design of an analysis's first two arguments: a formula and a frame, or `X` and `y`."""
+    `sampling` holds the user's sampling options, such as `clusters` and `family`.
+    """
+    row_options, family, blocks = split_options(sampling)
     if isinstance(formula, str):
-        context = caller_context()
         try:
-            return build_design(formula, frame, context=context, extras=extras, absorb=absorb)
-        except ValueError as error:
-            if not _UNREADABLE.match(str(error)) or not (cures := translations(formula)):
-                raise
-            raise ValueError(f"{error} {cures}") from None
-    if isinstance(frame, str):
+            context = caller_context()
+            design = build_design(
+                formula, frame, context=context, row_options=row_options, absorb=absorb
+            )
+        except UnreadableError as error:
+            raise ValueError(f"{error} {translations(formula)}".rstrip()) from error.__cause__
+    elif isinstance(frame, str):
         raise ValueError("The formula comes first, and the frame second: swap the arguments.")
-    return design_from_arrays(formula, frame, extras=extras, absorb=absorb)
+    else:
+        design = design_from_arrays(formula, frame, row_options=row_options, absorb=absorb)
+    return replace(design, family=family, blocks=blocks)
 
 
 def build_design(
-    formula: str, frame: Any, *, context: Options = None, extras: Options = None, absorb: Any = None
+    formula: str,
+    frame: Any,
+    *,
+    context: Options = None,
+    row_options: Options = None,
+    absorb: Any = None,
 ) -> RegressionDesign:
     """Evaluate `formula` on a frame, an Arrow table or a dict of columns.
 
-    `context` holds the user's own names, usually `caller_context()`. `extras` maps options such
+    `context` holds the user's own names, usually `caller_context()`. `row_options` maps options such
     as `counts` to None, a column's name or one value a row.
     """
     table, context = Dataset(frame), context or {}
     factors = absorbed_columns(absorb, table)
-    reserved = named_by(extras).union(*factors.values())
+    reserved = named_by(row_options).union(*factors.values())
     parsed = parse_formula(formula, table, reserved, not callable(context.get("offset")))
 
     def encoder_of(terms: list[Factors], offsets: Sequence[str] = ()) -> Encoder:
@@ -79,7 +89,7 @@ def build_design(
     if not encoders.response.variables:
         raise ValueError(f"The response {parsed.response} uses no column. Make it a column.")
     if parsed.groups:
-        require_poolable({**(extras or {}), "absorb": absorb})
+        require_poolable({**(row_options or {}), "absorb": absorb})
     grouped = [
         GroupedEffects(
             tuple(parsed.variables[key] for key in term.factor), encoder_of(own), term.is_correlated
@@ -91,11 +101,11 @@ def build_design(
     names += [name for term in grouped for name in term.variables]
     columns = {name: table.column(name) for name in dict.fromkeys(names)}
     cautions = [*parsed.doubts, *own_instrument_warnings(parsed)]
-    return _design(_Request(table, columns, extras, factors, grouped), encoders, [], cautions)
+    return _design(_Request(table, columns, row_options, factors, grouped), encoders, [], cautions)
 
 
 def design_from_arrays(
-    X: Any, y: Any, *, extras: Options = None, absorb: Any = None
+    X: Any, y: Any, *, row_options: Options = None, absorb: Any = None
 ) -> RegressionDesign:
     """Use `X` as given, after an Intercept column unless one of its own is constant."""
     if not is_frame(X) and hasattr(X, "to_frame"):  # a pandas or polars Series
@@ -108,7 +118,9 @@ def design_from_arrays(
     table, notes = Dataset(X), list[str]()
     table.adopt_index(y.index if isinstance(y, pd.Series | pd.DataFrame) else None, notes)
     factors = absorbed_columns(absorb, table)
-    names = [name for name in table.names if name not in named_by(extras).union(*factors.values())]
+    names = [
+        name for name in table.names if name not in named_by(row_options).union(*factors.values())
+    ]
     require_named(names)
     columns = {name: pd.Series(as_numbers(name, table.column(name))) for name in names}
     response = str(getattr(y, "name", None) or "y")
@@ -125,14 +137,14 @@ def design_from_arrays(
             takes_arrays=True,
         ),
     )
-    design = _design(_Request(table, columns, extras, factors), encoders, notes, [])
+    design = _design(_Request(table, columns, row_options, factors), encoders, notes, [])
     return replace(design, response=response)
 
 
 class _Request(NamedTuple):
     table: Dataset
     columns: dict[str, pd.Series]  # those that the encoders use
-    extras: Options
+    row_options: Options
     absorbed: dict[str, dict[str, pd.Series]]
     grouped: Sequence[GroupedEffects] = ()
 
@@ -141,9 +153,9 @@ def _design(
     request: _Request, encoders: Encoders, notes: list[str], cautions: list[str]
 ) -> RegressionDesign:
     """`cautions` are warnings held back until no error can come in their place."""
-    table, columns, extras, absorbed, grouped = request
+    table, columns, row_options, absorbed, grouped = request
     grouping = {name: column for parts in absorbed.values() for name, column in parts.items()}
-    rows = complete_rows(table, columns | grouping, extras, notes, placing=grouping)
+    rows = complete_rows(table, columns | grouping, row_options, notes, placing=grouping)
     rows = rows.counted() if grouped else rows  # a group with no counts is no group
     inside = rows.in_domain()
     require_codable(encoders.response, inside.columns)
@@ -160,7 +172,7 @@ def _design(
             name: level_codes([rows.columns[part] for part in parts])
             for name, parts in absorbed.items()
         }
-        rows = replace(rows, extras=with_clusters(rows.extras, codes))
+        rows = replace(rows, row_options=with_clusters(rows.row_options, codes))
         return assemble(encoders, values, rows, codes, cautions), codes
 
     design, codes = assembled(inside, values)

@@ -1,7 +1,7 @@
 """The public log likelihood of a moment function: of all the rows, or of each group of them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 from jaxtyping import Array, Float, PyTree
@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, PyTree
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._grouped import GroupedLikelihood, grouped_likelihood
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._keywords import SamplingKeywords
 from jaxel.likelihood.dual._derivatives import Solution
+from jaxel.runtime._keywords import lists_keywords
 
 
 @jax.tree_util.register_dataclass
@@ -28,18 +29,9 @@ class LogLikelihood:
         return self._likelihood.solve(theta)
 
 
+@lists_keywords
 def log_likelihood(
-    moments: Moments,
-    data: PyTree,
-    *,
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    blocks: Blocks | None = None,
-    groups: Any = None,
+    moments: Moments, data: PyTree, *, groups: Any = None, **sampling: Unpack[SamplingKeywords]
 ) -> LogLikelihood:
     """The function `theta -> log R`, whose `.solve(theta)` gives the whole `Solution`.
 
@@ -48,19 +40,9 @@ def log_likelihood(
     Args:
         moments: `moments(row, theta)`, which returns a scalar or a vector for one row.
         data: A pytree of arrays with the rows on the first axis.
-        family: `"el"`, `"etel"` (exponentially tilted) or `"adjusted"`.
-        counts: How often each row occurred. Beside a dict or a frame, this and the next four may
-            name a column. Beside pandas data, a Series is matched by its index.
-        survey_weights: Inverse inclusion probabilities, on any scale.
-        clusters: A label for each row. Rows with one label are summed.
-        strata: A label for each row, where each stratum was sampled apart. Clusters are nested in
-            strata, and each stratum needs two clusters, or else two rows.
-        population: For each row, the number of clusters, or else rows, in its stratum of the
-            population; or a dict by stratum, or one number for each. It does not weight the rows.
-        blocks: For a time series, the length of the moving blocks over which rows are averaged,
-            or a pair (length, step between starts).
         groups: For each row, its group's code from 0. The value is then the sum of the groups' own
             log ratios. Every leaf of theta has a first axis of groups, and a row sees its own.
+        **sampling: The family and the sampling design, as in `SamplingKeywords`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxel
@@ -69,9 +51,6 @@ def log_likelihood(
         >>> print(f"{loglik(3.0):.4f}", loglik(11.0))
         -0.3398 -inf
     """
-    options = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    options |= {"strata": strata, "population": population}
     if groups is not None:
-        options |= {"family": family, "blocks": blocks}
-        return LogLikelihood(grouped_likelihood(moments, data, groups, **options))
-    return LogLikelihood(build_likelihood(moments, data, family=family, blocks=blocks, **options))
+        return LogLikelihood(grouped_likelihood(moments, data, groups, **sampling))
+    return LogLikelihood(build_likelihood(moments, data, **sampling))

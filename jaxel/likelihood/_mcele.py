@@ -1,6 +1,6 @@
 """The maximum conditional empirical likelihood estimate of theta2, given theta1."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxel.likelihood._equation import Equation, Moments, Split, as_equation, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._keywords import SamplingKeywords
 from jaxel.likelihood.dual._newton import first_that_holds
 from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._keywords import lists_keywords
 from jaxel.runtime.placement._meshes import on_any_mesh
 
 # A root leaves less than eps**0.5 of the moments' own size, and a maximum less than that to gain.
@@ -39,20 +40,14 @@ class Mcele(NamedTuple):
     status: Int[Array, ""]
 
 
+@lists_keywords
 def mcele(
     g: Moments | None,
     h: Moments,
     data: PyTree,
     theta1: PyTree,
     guess: PyTree,
-    *,
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    blocks: Blocks | None = None,
+    **sampling: Unpack[SamplingKeywords],
 ) -> Mcele:
     """Solve `Σ ν_i h(row_i, theta1, theta2) = 0`, with ν the EL weights under `g` alone.
 
@@ -67,7 +62,7 @@ def mcele(
         data: A pytree of arrays with the rows on the first axis.
         theta1: The value to condition on.
         guess: Where the search starts. It gives theta2 its structure.
-        family: As in `log_likelihood`, as are the options that follow.
+        **sampling: The family and the sampling design, as in `SamplingKeywords`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxel
@@ -77,17 +72,7 @@ def mcele(
         >>> print(f"{found.theta2:.3f}")
         10.000
     """
-    likelihood = build_likelihood(
-        Split(g, h),
-        data,
-        family=family,
-        counts=counts,
-        survey_weights=survey_weights,
-        clusters=clusters,
-        strata=strata,
-        population=population,
-        blocks=blocks,
-    )
+    likelihood = build_likelihood(Split(g, h), data, **sampling)
     return _mcele(likelihood, theta1, as_floats(guess))
 
 

@@ -17,7 +17,7 @@ from jaxel.results._coefficients import (
     summarise_draws,
 )
 from jaxel.results._report import describe_rows
-from jaxel.results.files import _storage
+from jaxel.results.files._packing import register
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
 # The header places each mode by at most this many parameters.
@@ -54,7 +54,7 @@ def flatten(draws: Any) -> np.ndarray:
     return np.concatenate([leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves], axis=2)
 
 
-@_storage.register("posterior")
+@register("posterior")
 @dataclass(kw_only=True, eq=False, repr=False)
 class Posterior(HasCoefficients):
     """Draws from a posterior.

@@ -11,10 +11,13 @@ from jax.sharding import Mesh
 
 from jaxel.runtime._limits import cpu_limit
 
+# JAX makes its settings' attributes at run time, so its stubs lack them.
+JAX_SETTINGS: Any = jax.config
+
 
 def default_device() -> Any:
     """Where new arrays go, which `jax.default_device` can change."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = JAX_SETTINGS.jax_default_device
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
@@ -28,7 +31,7 @@ def devices() -> list[jax.Device]:
         return list(chosen.devices.flat)
     if _MESH_DEVICES.get():
         return list(_MESH_DEVICES.get())
-    if isinstance(jax.config.jax_default_device, jax.Device):  # type: ignore[attr-defined]
+    if isinstance(JAX_SETTINGS.jax_default_device, jax.Device):
         return [default_device()]
     return jax.devices(default_device().platform)
 

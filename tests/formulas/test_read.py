@@ -43,7 +43,7 @@ def test_without_an_intercept_every_level_has_a_column(frame):
 
 
 def test_dot_leaves_out_a_transformed_response_and_columns_named_by_options(frame):
-    design = build_design("center(y) ~ . - z", frame, extras={"clusters": "g", "counts": "w"})
+    design = build_design("center(y) ~ . - z", frame, row_options={"clusters": "g", "counts": "w"})
     assert design.columns == ("Intercept", "x")
 
 
@@ -192,8 +192,8 @@ def test_a_series_keeps_its_name_and_its_index(frame):
 
 def test_arrays_get_the_checks_of_frames():
     with pytest.warns(JaxelWarning, match="Dropped 1 of 3"):
-        design = design_from_arrays([1, np.nan, 3], [4, 5, 6], extras={"counts": [7, 8, 9]})
-    assert (design.y.tolist(), design.extras["counts"].tolist()) == ([4, 6], [7, 9])
+        design = design_from_arrays([1, np.nan, 3], [4, 5, 6], row_options={"counts": [7, 8, 9]})
+    assert (design.y.tolist(), design.row_options["counts"].tolist()) == ([4, 6], [7, 9])
     with pytest.raises(ValueError, match="y has 2 values for 3 rows"):
         design_from_arrays([1, 2, 3], [4, 5])
 
@@ -211,7 +211,9 @@ def test_rank_is_judged_on_instruments_and_on_the_rows_that_count(frame):
         require_full_rank(build_design("y ~ [x ~ z + I(2 * z)]", frame))
     outside = frame.assign(x=frame.x * (frame.g == "c"))
     with pytest.raises(ValueError, match="'x' is zero in every row"):
-        require_full_rank(build_design("y ~ x", outside, extras={"survey_weights": frame.g != "c"}))
+        require_full_rank(
+            build_design("y ~ x", outside, row_options={"survey_weights": frame.g != "c"})
+        )
     with pytest.raises(ValueError, match="3 columns but only 2 rows"):
         require_full_rank(build_design("y ~ x + z", frame[:2]))
 

@@ -13,61 +13,48 @@ from jaxel.analysis.regression._model import regression_model
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._keywords import ResponseKeywords, SamplingKeywords
 
-# The options of each analysis that `calibrate` does not name itself.
-OPTIONS = {
+# The options of each analysis, beside those of the sampling design and those that `calibrate` names.
+OWN_OPTIONS = {
     "fit": {"constraints"},
-    "quantreg": {
-        "taus",
-        "prior",
-        "censored",
-        "censored_by",
-        "joint",
-        "bandwidth",
-        "shared",
-        "shrink",
-        "noncrossing",
-    },
-    "regression": {"prior", "censored", "censored_by", "link", "absorb"},
+    "quantreg": {"taus", "prior", "joint", "bandwidth", "shared", "shrink", "noncrossing"},
+    "regression": {"prior", "link", "absorb"},
 }
 
 
 def model_builder(
-    moments: Moments | str,
-    logprior_fn: Any,
-    family: str,
-    blocks: Blocks | None,
-    extras: dict[str, Any],
-    options: dict[str, Any],
+    moments: Moments | str, logprior_fn: Any, options: dict[str, Any]
 ) -> Callable[[Any, PyTree], list[Model]]:
-    """`(data, truth) -> models`: one, or one for each level that is sampled on its own.
+    """The function `(data, truth) -> models`, for the analysis that these arguments call for.
 
-    The truth is the guess where the analysis needs one.
+    It gives one model, or one for each quantile level that is sampled on its own. `fit` takes the
+    truth as its guess.
     """
-    name = (
-        "fit" if not isinstance(moments, str) else "quantreg" if "taus" in options else "regression"
-    )
-    if unknown := set(options) - OPTIONS[name]:
+    analysis, keywords = "fit", SamplingKeywords.__annotations__
+    if isinstance(moments, str):
+        analysis = "quantreg" if "taus" in options else "regression"
+        keywords = ResponseKeywords.__annotations__
+    sampling = {name: value for name, value in options.items() if name in keywords}
+    options = {name: value for name, value in options.items() if name not in keywords}
+    if unknown := set(options) - OWN_OPTIONS[analysis]:
         raise ValueError(
-            f"calibrate runs {name} here, which takes no `{min(unknown)}`: its own options are "
-            f"{', '.join(sorted(OPTIONS[name]))}."
+            f"calibrate runs {analysis} here, which takes no `{min(unknown)}`: its own options are "
+            f"{', '.join([*sorted(OWN_OPTIONS[analysis]), *keywords])}."
         )
-    options = options | {"family": family, "blocks": blocks}
     if not isinstance(moments, str):
         return lambda data, truth: [
-            moment_model(moments, data, truth, logprior_fn=logprior_fn, **options, **extras)
+            moment_model(moments, data, truth, logprior_fn, sampling=sampling, **options)
         ]
 
     options["prior"] = chosen_prior(options.get("prior"), logprior_fn)
-    extras = extras | {name: options.pop(name, None) for name in ("censored", "censored_by")}
     absorb = options.pop("absorb", None)
-    if name == "quantreg":
+    if analysis == "quantreg":
         options["taus"] = checked_levels(options["taus"])
 
     def build(frame: Any, _: PyTree) -> list[Model]:
-        design = read_design(moments, frame, extras, absorb)
-        if name == "quantreg":
+        design = read_design(moments, frame, sampling, absorb)
+        if analysis == "quantreg":
             return quantile_models(design, **options).models
         return [regression_model(design, **options)]
 

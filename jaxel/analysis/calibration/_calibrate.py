@@ -12,7 +12,6 @@ from jaxel.analysis.calibration._result import MAX_R_HAT, MIN_ESS, Calibration
 from jaxel.analysis.calibration._study import Replicate, Study
 from jaxel.driver._sampling import RunOptions
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.runtime._arguments import require_count
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._progress import progress_bar
@@ -33,13 +32,6 @@ def calibrate(
     *,
     datasets: int = 500,
     sampler: str | None = None,
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    blocks: Blocks | None = None,
     seed: Any = 0,
     chains: int | None = None,
     draws: int | None = None,
@@ -62,15 +54,16 @@ def calibrate(
             coefficients, or a dict by term.
         moments: `moments(row, theta)`, a ready equation or a `Split`, for `fit`. Or a formula:
             for `quantreg` if `taus` is given, `iv` if it has instruments, and else `regression`.
-        logprior_fn: As in that analysis, as are `sampler`, `family` and the sampling design.
+        logprior_fn: As in that analysis.
         datasets: How many to simulate. 500 measure a coverage of 95% to within one point.
+        sampler: As in that analysis.
         seed: An integer or a JAX key. It fixes both the data sets and the draws.
         chains: Chains for each data set; 4 by default.
         draws: Draws from each chain; by default 250, and more for many parameters.
         warmup: Steps of tuning in each chain.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
-        **analysis: That analysis's other options: `constraints`; or `taus`, `link`, `prior`,
-            `absorb` and the like.
+        **analysis: That analysis's other options: `family` and the sampling design, such as
+            `clusters`; `constraints`; or `taus`, `link`, `prior`, `absorb` and the like.
 
     Examples:
         >>> import jaxel
@@ -81,9 +74,7 @@ def calibrate(
     """
     datasets = require_count("datasets", datasets, 2)
     options = RunOptions(seed, chains, draws, warmup, progress=False)
-    extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population}
-    build = model_builder(moments, logprior_fn, family, blocks, extras, analysis)
+    build = model_builder(moments, logprior_fn, analysis)
     study, outcomes = Study(simulate, build, sampler, options), []
     with analysis_scope(), progress_bar(datasets, progress) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxelWarning)  # each data set keeps its own

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from jaxel.results._report import Report, tails_of
-from jaxel.results.files import _storage
+from jaxel.results.files._packing import register
 from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
 
 # Looser than for a single analysis, because the data sets' Monte Carlo errors average out.
@@ -18,7 +18,7 @@ MIN_ESS = 100
 _LINE_STYLES = "-", "--", ":", "-."
 
 
-@_storage.register("calibration")
+@register("calibration")
 @dataclass(kw_only=True, eq=False, repr=False)
 class Calibration(Report):
     """Posteriors of many simulated data sets. Arrays are shaped (data set, scalar).

@@ -1,7 +1,7 @@
 """Maximum empirical likelihood, with no prior."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ from jaxel.analysis.estimation._profiles import Profiles, linear_function, profi
 from jaxel.analysis.estimation._result import Estimate
 from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.moments._model import moment_model
-from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._options import explains_keywords
 from jaxel.analysis.pipeline._run import model_fields
 from jaxel.analysis.pipeline.verdict._overidentification import overidentification
 from jaxel.analysis.regression._instruments import first_stage
@@ -23,7 +23,7 @@ from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
 from jaxel.inference.search._profile import describe_set
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._keywords import ResponseKeywords
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import warn
@@ -40,32 +40,26 @@ def estimate(
     *,
     link: str = "identity",
     absorb: str | Sequence[str] | None = None,
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    censored: Any = None,
-    censored_by: Any = None,
-    blocks: Blocks | None = None,
     seed: Any = 0,
+    **sampling: Unpack[ResponseKeywords],
 ) -> Estimate:
     """The maximum empirical likelihood estimate, with its covariance, profile intervals and tests.
 
     The search starts from many points, and warns of other maxima about as high. Where the moments
     jump, as indicators do, it is random, and the covariance comes from secants.
 
+    Beside the usual families it takes `family="extended"`. Extended EL has EL's estimate, wider
+    intervals in small samples, and no infinite statistic. Censoring needs a formula.
+
     Args:
         moments: A formula as in `regression` or `iv`; or `moments(row, theta)`, a ready equation,
             or a `Split`.
         data: A frame; or, without a formula, any pytree of arrays with the rows on the first axis.
         guess: Without a formula, any pytree of numbers. It may lie outside the support.
-        link: With a formula, as in `regression`, as are `absorb`, `censored` and `censored_by`.
-        family: `"el"`, `"etel"` or `"adjusted"`, as in `log_likelihood`; or `"extended"`, which has
-            EL's estimate, wider intervals in small samples, and no infinite statistic.
-        counts: As in `log_likelihood`, as are the other options of the sampling design.
+        link: With a formula, as in `regression`.
+        absorb: With a formula, as in `regression`.
         seed: An integer or a JAX key, for the search.
+        **sampling: The family and the sampling design, as in `ResponseKeywords`.
 
     Examples:
         >>> import jaxel
@@ -77,22 +71,21 @@ def estimate(
         0.4097
     """
     refuse_tracing("estimate", "jaxel.laplace(moments, data, None, guess)")
-    extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population}
-    options: dict[str, Any] = {"family": plain_family(family), "blocks": blocks}
-    censoring = {"censored": censored, "censored_by": censored_by}
+    family = sampling.get("family", "el")
+    options = {**sampling, "family": plain_family(family)}
+    censoring = {name: options.get(name) for name in ("censored", "censored_by")}
     _check_arguments(moments, data, guess, link=link, absorb=absorb, **censoring)
     with analysis_scope():
         if not isinstance(moments, str):
-            model = moment_model(moments, data, guess, **options, **extras)
+            model = moment_model(moments, data, guess, sampling=options)
             return Estimate(**_fields(model, family, seed))
-        design = read_design(moments, data, extras | censoring, absorb)
-        model = regression_model(design, link=link, **options)
+        design = read_design(moments, data, options, absorb)
+        model = regression_model(design, link)
         if design.groupings:
             return PooledEstimate.of(model, family)
         fields = _fields(model, family, seed)
         fields["first_stage"] = None if design.Z is None else first_stage(model)
-        return FormulaEstimate(**fields, link=link, working=arrays_to_save(model, blocks))
+        return FormulaEstimate(**fields, link=link, working=arrays_to_save(model))
 
 
 def _check_arguments(moments: Any, data: Any, guess: PyTree, link: str, **options: Any) -> None:

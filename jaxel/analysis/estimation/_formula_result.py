@@ -14,7 +14,6 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
 from jaxel.inference.search._modes import find_maximum
 from jaxel.likelihood._likelihood import Likelihood, padded
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.effects._delta_method import DeltaMethod
 from jaxel.results.files._packing import register
@@ -57,12 +56,12 @@ class FormulaEstimate(Estimate, DeltaMethod):
         return self._known_profiles
 
 
-def arrays_to_save(model: Model, blocks: Blocks | None) -> dict[str, Any]:
+def arrays_to_save(model: Model) -> dict[str, Any]:
     """The arrays from which a loaded estimate builds its likelihood again."""
     assert model.design is not None and isinstance(model.coordinates, AffineCoordinates)
     return {
         "data": dict(model.likelihood.data),
-        "sampling": {**model.design.extras, "blocks": blocks},
+        "sampling": {**model.design.row_options, "blocks": model.design.blocks},
         "shift": model.coordinates.shift,
         "matrix": model.coordinates.matrix,
     }

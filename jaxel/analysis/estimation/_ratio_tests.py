@@ -1,7 +1,7 @@
 """Empirical likelihood ratio tests, and their calibrations."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.special import fdtrc
 from jaxel.analysis.estimation._extended import plain_family
 from jaxel.analysis.estimation._profiles import profiles_of
 from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.pipeline._options import explains_keywords
 from jaxel.analysis.pipeline.inputs._moments import checked_likelihood
 from jaxel.analysis.pipeline.verdict._overidentification import chi2_tail
 from jaxel.likelihood._equation import Moments
@@ -18,6 +19,7 @@ from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood._likelihood import Likelihood, dual_at
 from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.likelihood.designs._keywords import SamplingKeywords
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.likelihood.dual._newton import Dual
 from jaxel.likelihood.dual._solver import maximise
@@ -50,6 +52,7 @@ class RatioTest:
     calibration: str
 
 
+@explains_keywords
 def test(
     moments: Moments,
     data: Any,
@@ -57,16 +60,12 @@ def test(
     *,
     calibration: str = "chi2",
     replicates: int = 1999,
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    blocks: Blocks | None = None,
     seed: Any = 0,
+    **options: Unpack[SamplingKeywords],
 ) -> RatioTest:
     """Test that all the equations hold at `theta`. To test a part of it, see `Estimate.test`.
+
+    Beside the usual families it takes `family="extended"`, as `estimate` does.
 
     Args:
         moments: `moments(row, theta)`, a ready equation, or a `Split`.
@@ -76,8 +75,8 @@ def test(
             design's degrees of freedom; `"bartlett"`, which divides it by an estimate of its mean
             over its degrees of freedom; or `"bootstrap"`, which resamples centred moments.
         replicates: Bootstrap samples.
-        family: As in `estimate`, as are the options of the sampling design.
         seed: An integer or a JAX key, for the bootstrap, or extended EL's search for the estimate.
+        **options: The family and the sampling design, as in `SamplingKeywords`.
 
     Examples:
         >>> import jaxel
@@ -87,22 +86,22 @@ def test(
     """
     if isinstance(moments, str):
         raise ValueError("For a formula, call jaxel.estimate(formula, frame).test('x = 0').")
-    _check_calibration(calibration, family, blocks, strata is not None or population is not None)
+    family = options.get("family", "el")
+    is_stratified = options.get("strata") is not None or options.get("population") is not None
+    _check_calibration(calibration, family, options.get("blocks"), is_stratified)
     replicates, generator = require_count("replicates", replicates), generator_of(seed)
     layout, flat = Layout.of(theta, "theta")
-    extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population}
     with analysis_scope():
         theta = layout.unflatten(flat)
         if plain_family(family) != family:
-            model = moment_model(moments, data, theta, blocks=blocks, **extras)
+            model = moment_model(moments, data, theta, sampling={**options, "family": "el"})
             profiles, sampling = profiles_of(model, family, seed), model.likelihood.sampling
             statistic, df = profiles.extended_statistic(flat), profiles.maximum.rank
             return RatioTest(
                 statistic, df, _tail(calibration, statistic, df, sampling), calibration
             )
 
-        likelihood, _ = checked_likelihood(moments, data, theta, extras, family, blocks, [])
+        likelihood, _ = checked_likelihood(moments, data, theta, options, [])
         dual, columns, sizes = jax.device_get(_solve(likelihood, theta))
         if (status := Status(int(dual.status))) not in (Status.CONVERGED, Status.INFEASIBLE):
             raise ValueError(status.advice)
@@ -118,7 +117,7 @@ def test(
     return RatioTest(statistic, df, float(pvalue), calibration)
 
 
-test.__test__ = False  # type: ignore[attr-defined]  # or pytest collects it wherever it is imported
+vars(test)["__test__"] = False  # or pytest would collect it wherever a user imports it
 
 
 def _check_calibration(name: str, family: str, blocks: Blocks | None, is_stratified: bool) -> None:

@@ -1,17 +1,14 @@
 """The posterior of any moment model."""
 
-import os
-from typing import Any
+from typing import Any, Unpack
 
 from jaxtyping import PyTree
 
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.moments._result import Fit
-from jaxel.analysis.pipeline._keywords import explains_keywords
+from jaxel.analysis.pipeline._options import MomentKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.driver._sampling import RunOptions
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
@@ -25,20 +22,7 @@ def fit(
     *,
     constraints: Any = None,
     sampler: str | None = "auto",
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    blocks: Blocks | None = None,
-    seed: Any = 0,
-    chains: int | None = None,
-    draws: int | None = None,
-    warmup: int | None = None,
-    thin: int = 1,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Unpack[MomentKeywords],
 ) -> Fit:
     """The posterior from moment conditions and a prior, with no tuning.
 
@@ -55,7 +39,7 @@ def fit(
             distributions. The prior is a density of theta itself, cut down to this set.
         sampler: `"independence"`, `"hamiltonian"`, `"walk"`, or for a `Split` `"two_step"`, the
             paper's algorithm. By default warm-up chooses the moves, and the result names them.
-        family: As in `quantreg`, as are all the options that follow.
+        **options: The family, the sampling design and the run, as in `MomentKeywords`.
 
     Examples:
         >>> import jaxel
@@ -65,23 +49,10 @@ def fit(
         True 4.0
     """
     refuse_tracing("fit", "jaxel.sample(key, moments, data, logprior_fn, guess)")
-    options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
+    sampling, run = sampling_and_run(options)
     with analysis_scope():
-        model = moment_model(
-            moments,
-            data,
-            guess,
-            logprior_fn=logprior_fn,
-            constraints=constraints,
-            family=family,
-            blocks=blocks,
-            counts=counts,
-            survey_weights=survey_weights,
-            clusters=clusters,
-            strata=strata,
-            population=population,
-        )
-        ((fields, _),) = posteriors([model], sampler, options)
+        model = moment_model(moments, data, guess, logprior_fn, constraints, sampling)
+        ((fields, _),) = posteriors([model], sampler, run)
     result = Fit(**fields)
     result._warn_unless_converged()
     return result

@@ -1,5 +1,6 @@
 """The model of a user's own moments."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,22 +9,18 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.inputs._moments import checked_likelihood, names_of
-from jaxel.analysis.pipeline.priors._prior import FLAT, read_prior
+from jaxel.analysis.pipeline.priors._prior import PriorKind, read_prior
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Flattened
-from jaxel.likelihood.designs._blocks import Blocks
 
 
 def moment_model(
     moments: Moments,
     data: Any,
     guess: PyTree,
-    *,
     logprior_fn: Any = None,
     constraints: Any = None,
-    family: str = "el",
-    blocks: Blocks | None = None,
-    **extras: Any,
+    sampling: Mapping[str, Any] | None = None,
 ) -> Model:
     """The arguments are `fit`'s. Call it inside a float64 scope."""
     notes: list[str] = []
@@ -31,8 +28,8 @@ def moment_model(
     if not coordinates.size:
         raise ValueError("`guess` holds no numbers: give a value for each parameter.")
     theta = coordinates.unflatten(start)
-    likelihood, equations = checked_likelihood(moments, data, theta, extras, family, blocks, notes)
-    if equations < coordinates.size and prior.words == FLAT:
+    likelihood, equations = checked_likelihood(moments, data, theta, sampling or {}, notes)
+    if equations < coordinates.size and prior.kind is PriorKind.FLAT:
         raise ValueError(
             f"{equations} equations do not identify {coordinates.size} parameters: add equations, "
             "fix some parameters, or give them a proper prior."

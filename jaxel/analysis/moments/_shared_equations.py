@@ -18,7 +18,6 @@ from jaxel.analysis.pipeline.evidence._fingerprint import multipliers_of
 from jaxel.driver._sampling import RunOptions
 from jaxel.equations._quantile import Quantile
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.formulas.frames._row_options import row_weights
 from jaxel.inference.search._support import NoSupportError
 from jaxel.likelihood._layout import Flattened
 from jaxel.results._posterior import Posterior
@@ -38,7 +37,7 @@ def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
     """Sample again each model that lacks some of the others' equations, under its own prior."""
     designs = {name: model.design for name, model in models.items() if model.design is not None}
     first = next(iter(designs.values()))
-    root = np.sqrt(row_weights(first.extras, len(first.y)))[:, None]
+    root = np.sqrt(first.row_weights)[:, None]
     root /= np.linalg.norm(root)
     stacked = np.hstack([multipliers_of(model) for model in models.values()])
     _, sizes, axes = np.linalg.svd(root * stacked, full_matrices=False)
@@ -59,7 +58,7 @@ def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
                 f"{name} takes {listing(denied)} as endogenous and another model does not, so they "
                 "cannot share equations. " + _BY_HAND
             )
-        if models[name].prior.kind == "flat":
+        if models[name].prior.kind.is_improper:
             raise ValueError(IMPROPER)
     if not any(
         outside(dict(zip(one.columns, one.X.T, strict=True)), other.X)

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
-from jaxel.analysis.pipeline.priors._prior import FLAT, Prior
+from jaxel.analysis.pipeline.priors._prior import Prior, PriorKind
 from jaxel.driver._sampling import NoStartError
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.search._maximum import UnidentifiedError
@@ -63,8 +63,6 @@ class Model:
     tied_jump: float = 0.0  # of the equations at the estimate, by ties, in standard errors
     weak_prior: Callable[[], Prior] | None = None  # where it could stand in for a flat default
     likely_cause: str = ""  # of finding no support, or no identification
-    # Checkpoints of format 1 hold points in the working coordinates of their day.
-    from_version_1: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     @property
     def reported(self) -> Callable:
@@ -110,7 +108,7 @@ class Model:
                 prior_draws=self.prior.draws,
                 directions=self.directions,
                 is_bounded=self.is_bounded,
-                is_proper=self.prior.words != FLAT,
+                is_proper=self.prior.kind is not PriorKind.FLAT,
             )
 
     def bare(self) -> "Model":
@@ -118,7 +116,7 @@ class Model:
         unset: dict[str, Any] = dict.fromkeys(
             ["split", "estimate", "statistic", "condensed", "weak_prior"]
         )
-        return replace(self, first=0, moves=(), notes=[], from_version_1=np.asarray, **unset)
+        return replace(self, first=0, moves=(), notes=[], **unset)
 
     def names_along(self, entries: np.ndarray) -> list[str]:
         """The scalars that change with these working coordinates."""

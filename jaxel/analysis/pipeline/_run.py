@@ -23,10 +23,10 @@ from jaxel.driver._resuming import CheckpointFile
 from jaxel.driver._sampling import RunOptions
 from jaxel.driver._setup import PosteriorTarget
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.formulas.frames._row_options import row_weights
 from jaxel.inference.search._modes import Exploration
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
+from jaxel.results.older_releases._checkpoints import conversion_of
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime.placement._memory import outgrows_one_device
 
@@ -43,7 +43,12 @@ def posteriors(
     if options.checkpoint is not None and len(models) > 1:
         paths = [f"{os.fspath(options.checkpoint)}.{number}" for number in range(len(models))]
     checkpoints: list[CheckpointFile | None] = [
-        checkpoint_of(path, (model.data, model.names), model.from_version_1, model.names)
+        checkpoint_of(
+            path,
+            (model.data, model.names),
+            model.names,
+            conversion_of(model.design, model.taus, model.coordinates),
+        )
         for path, model in zip(paths, models, strict=True)
     ]
     with explained(models[0]):
@@ -74,7 +79,7 @@ def model_fields(model: Model) -> dict[str, Any]:
     fields = {"rows": sampling.rows, "clusters": tally.size if tally.kind == "clusters" else None}
     if model.design is None or model.groups is None:
         return fields | design_fields(model.design)
-    clusters = model.design.extras.get("clusters")
+    clusters = model.design.row_options.get("clusters")
     own = {"clusters": None if clusters is None else int(clusters.max()) + 1, "terms": model.terms}
     return design_fields(model.design) | own | {"groups": model.groups}
 
@@ -82,7 +87,7 @@ def model_fields(model: Model) -> dict[str, Any]:
 def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     """Find the posterior's modes and tails, and refuse a posterior that is improper."""
     prior, sampling = model.prior, model.likelihood.sampling
-    check_prior_suits_family(sampling.family_name, None if prior.kind == "flat" else prior)
+    check_prior_suits_family(sampling.family_name, prior.kind.is_improper)
     warn_if_prior_swamps(sampling, model.equations, model.notes)
     likelihood = padded(model.likelihood)
     if outgrows_one_device(likelihood.sampling.rows, model.equations):
@@ -140,5 +145,5 @@ def fitted_rows(design: RegressionDesign) -> dict[str, Any]:
         "X": design.X[own],
         "frame": design.frame[own].reset_index(drop=True),
         "offset": None if design.offset is None else design.offset[own],
-        "row_weights": row_weights(design.extras, len(design.y))[own],
+        "row_weights": design.row_weights[own],
     }

@@ -1,7 +1,7 @@
 """Pooling across groups: each outermost group is a unit, whose equations are its scores."""
 
 from dataclasses import replace
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,9 @@ from jaxel.analysis.pooling._linear_bayes import LinearBayes
 from jaxel.analysis.pooling._prior import PooledPrior
 from jaxel.equations._mixed_model import MixedScores
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.formulas.frames._row_options import is_nested, row_counts
+from jaxel.formulas.frames._row_options import is_nested
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.groups._groups import Groups
 from jaxel.runtime._warnings import listing, warn
@@ -44,24 +43,24 @@ DEPENDENT = 1e-6
 TOO_ALIKE = 6.0
 
 
-def across_groups(
-    design: RegressionDesign, *, link: str, prior: Any, family: str, blocks: Blocks | None
-) -> Model:
+def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
     """The arguments are `regression`'s. Call it inside a float64 scope."""
     notes, groupings = list(design.notes), design.groupings
-    _require_linear(design, link, blocks)
+    _require_linear(design, link)
     check_response(design, link)
     names = [*spread_names(groupings), RESIDUAL]
+    spreads = list(spreads_of(tuple(grouping.blocks for grouping in groupings)))
+    sd_names = [*compress(names, (spread.is_sd for spread in spreads)), RESIDUAL]
     units = _units(design, equations := len(design.columns) + len(names), notes)
-    by_row = replace(design, extras={"counts": design.extras.get("counts")})
-    x, _, basis, shares, _, _ = working_design(by_row, None, "el", None, False, notes)
-    by_unit = replace(design, extras=design.extras | {"clusters": units})
+    by_row = replace(design, row_options={"counts": design.row_options.get("counts")}, family="el")
+    x, _, basis, shares, _, _ = working_design(by_row, None, False, notes)
+    by_unit = replace(design, row_options=design.row_options | {"clusters": units})
     check_groups(by_unit, link, "Intervals for such a level are too narrow.", notes)
 
-    y = design.y if design.offset is None else design.y - design.offset
+    y = design.y_less_offset
     least_squares = x.T @ (shares * y)
     y = y - x @ least_squares
-    scale, given = np.sqrt(shares @ y**2), PooledPrior.of(prior, names)
+    scale, given = np.sqrt(shares @ y**2), PooledPrior.of(prior, sd_names)
     # A prior on an intercept's sd is about the intercept where the user's columns are zero.
     bases = [
         standardising_basis(each, shares, f"sd(Intercept | {each.name})" not in given.sds)
@@ -98,13 +97,14 @@ def across_groups(
         scale=float(scale),
         coefficients=coefficients,
     )
-    spreads = enumerate(spreads_of(scores.blocks), len(design.columns))
     return Model(
         names=[*design.columns, *names],
         terms=[*design.columns, *names],
-        correlations=tuple(place for place, each in spreads if not each.is_sd),
+        correlations=tuple(
+            place for place, spread in enumerate(spreads, len(design.columns)) if not spread.is_sd
+        ),
         coordinates=coordinates,
-        likelihood=likelihood_of(scores, data, group_units, family),
+        likelihood=likelihood_of(scores, data, group_units, design.family),
         equations=equations,
         prior=read,
         starts=[start],
@@ -131,7 +131,7 @@ def likelihood_of(
     return Likelihood(scores, data, sampling_design(len(units), family=family, clusters=clusters))
 
 
-def _require_linear(design: RegressionDesign, link: str, blocks: Blocks | None) -> None:
+def _require_linear(design: RegressionDesign, link: str) -> None:
     name = design.groupings[0].name
     if link != "identity":
         raise ValueError(
@@ -139,7 +139,7 @@ def _require_linear(design: RegressionDesign, link: str, blocks: Blocks | None) 
             f"need the effects' distribution. Leave that term out and pass clusters={name!r}, for "
             "coefficients of the population's average; or use the identity link."
         )
-    if blocks is not None:
+    if design.blocks is not None:
         raise ValueError(
             f"`blocks` does not combine with a term such as (1 | {name}), whose groups are taken "
             f"as independent. Drop `blocks`, or leave that term out and pass clusters={name!r}."
@@ -148,7 +148,7 @@ def _require_linear(design: RegressionDesign, link: str, blocks: Blocks | None) 
 
 def _units(design: RegressionDesign, equations: int, notes: list[str]) -> np.ndarray:
     """Each row's independent unit: its outermost group, or the cluster in which that lies."""
-    outer, clusters = design.groupings[0], design.extras.get("clusters")
+    outer, clusters = design.groupings[0], design.row_options.get("clusters")
     if clusters is not None and not is_nested(outer.codes, clusters):
         raise ValueError(
             f"Some groups of {outer.name} have rows in several clusters, but the rows of a group "
@@ -181,7 +181,7 @@ def _cross_products(design: RegressionDesign, columns: np.ndarray) -> dict[str, 
         f"Pooling {count:,} groups with {width - 1} columns",
         f"Use fewer terms, or leave the group term out and pass clusters={inner.name!r}.",
     )
-    counts, products = row_counts(design.extras, len(columns)), np.empty((count, width, width))
+    counts, products = design.row_counts, np.empty((count, width, width))
     for i, j in combinations_with_replacement(range(width), 2):
         sums = np.bincount(inner.codes, counts * columns[:, i] * columns[:, j])
         products[:, i, j] = products[:, j, i] = sums
@@ -240,7 +240,7 @@ def _check_spreads(
 
 def _own_fits(design: RegressionDesign, residuals: np.ndarray) -> list[np.ndarray]:
     """Each group's least-squares effects, from what the outer ones leave; NaN where it has none."""
-    counts, fits = row_counts(design.extras, len(residuals)), []
+    counts, fits = design.row_counts, []
     for grouping in design.groupings:
         basis = standardising_basis(grouping, counts / counts.sum(), True)
         z, codes = grouping.Z @ basis, grouping.codes

@@ -9,7 +9,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxel.analysis.pipeline.priors._by_term import WeakPrior, term_prior
-from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, is_distribution, read_prior
+from jaxel.analysis.pipeline.priors._prior import (
+    FLAT,
+    Prior,
+    PriorKind,
+    is_distribution,
+    read_prior,
+)
 from jaxel.analysis.pooling._coordinates import PooledCoordinates, spreads_of
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.syntax._names import spelt_as
@@ -28,18 +34,18 @@ class PooledPrior(NamedTuple):
     sds: dict[str, Any]
 
     @classmethod
-    def of(cls, prior: Any, names: list[str]) -> "PooledPrior":
-        """`names` are those of the sds and correlations, which only a dict can reach."""
+    def of(cls, prior: Any, sd_names: list[str]) -> "PooledPrior":
+        """Part a dict's entries for the sds from those for the coefficients."""
         if not isinstance(prior, Mapping):
             return cls(prior, {})
         coefficients, sds = {}, {}
         for key, choice in prior.items():
-            if (name := spelt_as(key, names)) not in names and "|" not in str(key):
+            if (name := spelt_as(key, sd_names)) not in sd_names and "|" not in str(key):
                 coefficients[key] = choice
-            elif name not in names or name.startswith("cor(") or not is_distribution(choice):
+            elif name not in sd_names or not is_distribution(choice):
                 raise ValueError(
                     f"The prior for {key!r} cannot be used. Give a NumPyro distribution for any of "
-                    f"{listing([x for x in names if x.startswith('sd(')], 12)}. The prior of the "
+                    f"{listing(sd_names, 12)}. The prior of the "
                     "correlations is always uniform."
                 )
             else:
@@ -75,11 +81,11 @@ class PooledPrior(NamedTuple):
                 is_logged, start[places] + np.log(ratios), start[places] * ratios
             )
             words.append(stated.words)
-        if len(self.sds) < sum(name.startswith("sd(") for name in names):
+        if len(self.sds) < coordinates.has_residual + sum(map(sum, coordinates.blocks)):
             words.append(f"{'other ' * bool(self.sds)}sds {DEFAULT_WORDS}")
         is_default = ~np.isin(np.arange(first), places)
         parts = of_beta.logdensity, stated and stated.logdensity, places, is_default
-        kind = "flat" if of_beta.kind == "flat" else "unknown"
+        kind = PriorKind.PARTLY_FLAT if of_beta.kind.is_improper else PriorKind.UNKNOWN
         return Prior(Partial(_logdensity, coordinates, *parts), kind, "; ".join(words)), start
 
 

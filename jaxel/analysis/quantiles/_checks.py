@@ -7,7 +7,6 @@ import numpy as np
 from jaxel.analysis.pipeline.checks._censoring import check_quantile_levels
 from jaxel.analysis.pipeline.checks._regression import check_response, groups_of
 from jaxel.formulas.design._design import RegressionDesign, informative_rows
-from jaxel.formulas.frames._row_options import row_counts
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.runtime._warnings import warn
 
@@ -49,7 +48,7 @@ def check_rows(
 
 def warn_of_tails(design: RegressionDesign, taus: np.ndarray, notes: list[str]) -> None:
     tails = np.minimum(taus, 1 - taus).round(12)  # as 1 - 0.9 is a little under 0.1
-    rows, wanted = row_counts(design.extras, len(design.y)).sum(), TAIL_ROWS * len(design.columns)
+    rows, wanted = design.row_counts.sum(), TAIL_ROWS * len(design.columns)
     if (is_thin := rows * tails < wanted).any():
         warn(
             f"Thin tails at tau = {taus[is_thin].tolist()}: about {rows * tails.min():.1f} rows "
@@ -98,7 +97,7 @@ def warn_of_ties(
     design: RegressionDesign, taus: np.ndarray, residuals: np.ndarray, notes: list[str]
 ) -> Ties:
     """Ties on a fitted quantile make its equations jump past zero."""
-    counts = row_counts(design.extras, len(design.y)) * informative_rows(design)
+    counts = design.row_counts * informative_rows(design)
     is_on_fit = np.abs(residuals) <= ON_FIT
     rows, on_fit = counts.sum(), is_on_fit @ counts
     # The jump matters once it rivals the sampling error of the count below the quantile.

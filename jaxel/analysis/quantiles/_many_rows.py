@@ -78,7 +78,9 @@ def condensed(
         return None
 
     few = np.concatenate([np.flatnonzero(is_kept), *(each.rows for each in bins)])
-    options = {name: values[few] for name, values in design.extras.items() if values is not None}
+    options = {
+        name: values[few] for name, values in design.row_options.items() if values is not None
+    }
     options["counts"] = np.concatenate([counts[is_kept], *(each.counts for each in bins)])
     data = jax.tree.map(lambda leaf: leaf[few], likelihood.data)
     quartics = np.stack([each.quartics for each in bins], axis=1)

@@ -43,7 +43,6 @@ from jaxel.likelihood._equation import Split
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._blocks import Blocks
 
 # Where no classical fit exists, the bandwidth of the equations that stand in falls from this many
 # scales, at which they are nearly linear, in so many steps.
@@ -66,8 +65,6 @@ def quantile_models(
     shared: Any = None,
     shrink: Any = None,
     noncrossing: bool = False,
-    family: str = "el",
-    blocks: Blocks | None = None,
 ) -> QuantileModels:
     """The arguments are `quantreg`'s. Call it inside a float64 scope."""
     notes, restrictions = list(design.notes), Restrictions.of(design, shared, shrink, noncrossing)
@@ -75,7 +72,11 @@ def quantile_models(
         restrictions = Restrictions([], {}, False)
     if design.groupings:
         unused = {name: value or None for name, value in restrictions._asdict().items()}
-        unused |= {"bandwidth": bandwidth, "blocks": blocks, "family": family != "el" or None}
+        unused |= {
+            "bandwidth": bandwidth,
+            "blocks": design.blocks,
+            "family": design.family != "el" or None,
+        }
         unused["logprior_fn"] = (
             len(taus) > 1 and _spans_levels(prior, len(design.columns))
         ) or None
@@ -94,8 +95,6 @@ def quantile_models(
         bandwidth=bandwidth,
         shared=[design.columns.index(name) for name in restrictions.shared],
         has_prior=is_stated(prior),
-        family=family,
-        blocks=blocks,
         notes=notes,
     )
     groups = [slice(None)] if joint else [slice(k, k + 1) for k in range(len(taus))]
@@ -198,7 +197,6 @@ def _model(
         tied_jump=rows.ties.jump,
         borrows=bool(restrictions.shrink or restrictions.noncrossing),
         likely_cause=rows.collinearity or rows.ties.warning or _too_few_rows(design, taus),
-        from_version_1=lambda flat: coordinates.flatten(_version_1(design, taus).unflatten(flat)),
     )
 
 
@@ -257,13 +255,3 @@ def _too_few_rows(design: RegressionDesign, taus: np.ndarray) -> str:
         f"fitted quantiles in every direction of the {len(design.columns)} terms: then use fewer "
         "taus or terms, or joint=False, or merge rare levels."
     )
-
-
-def _version_1(design: RegressionDesign, taus: np.ndarray) -> AffineCoordinates:
-    """The coordinates of format 1's checkpoints, which were set by least squares."""
-    sizes = np.abs(design.X).max(axis=0)
-    triangle = np.linalg.qr(design.X / sizes, mode="r")
-    basis = np.linalg.inv(triangle) / sizes[:, None] * len(design.y) ** 0.5
-    shift = basis @ np.linalg.lstsq(design.X @ basis, design.y)[0]
-    basis *= np.abs(design.y - design.X @ shift).mean()
-    return _coordinates(shift, basis, _central_first(taus), np.eye(len(taus) * len(shift)), None)

@@ -1,15 +1,14 @@
 """Quantile regression at several levels at once, from a formula or arrays."""
 
-import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.analysis.pipeline._keywords import explains_keywords
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.quantiles._forecast import refuse_slow_ties, warn_if_slow
@@ -19,13 +18,10 @@ from jaxel.analysis.quantiles._score_test import Collection
 from jaxel.analysis.quantiles.pooled._result import PooledQuantiles, joined_levels
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import two_stage
-from jaxel.driver._sampling import RunOptions
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.frames._columns import is_labels
-from jaxel.formulas.frames._dataset import Dataset
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
@@ -44,22 +40,7 @@ def quantreg(
     shrink: Mapping[str, float] | None = None,
     noncrossing: bool = False,
     sampler: str | None = None,
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    censored: Any = None,
-    censored_by: Any = None,
-    blocks: Blocks | None = None,
-    seed: Any = 0,
-    chains: int | None = None,
-    draws: int | None = None,
-    warmup: int | None = None,
-    thin: int = 1,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Unpack[FormulaKeywords],
 ) -> QuantileRegression:
     """The joint posterior of quantile regressions, with no error distribution and no tuning.
 
@@ -80,22 +61,7 @@ def quantreg(
         shrink: By term, the prior sd of each level's difference from the level nearest 0.5.
         noncrossing: Allow only lines that are in order at every row of the data.
         sampler: As in `fit`. With `"two_step"`, the level nearest 0.5 moves first.
-        family: `"el"`, `"etel"`, or with a proper prior `"adjusted"`.
-        counts: How often each row occurred: a column's name or an array, as are the next five.
-        survey_weights: Inverse inclusion probabilities, on any scale.
-        clusters: A label for each row; rows with one label may be dependent.
-        strata: A label for each row's stratum of the survey.
-        population: The number of clusters, or else rows, in that stratum of the population.
-        censored: True where the response is only a lower bound.
-        censored_by: Groups that differ in how they are censored: a column, or a list of columns.
-        blocks: For a time series, the length of the moving blocks.
-        seed: An integer or a JAX key. On a CPU, the same seed gives the same draws.
-        chains: By default, as many as suit the device and the problem.
-        draws: Draws to keep from each chain. By default, as many as convergence takes, up to a cap.
-        warmup: Tuning steps; by default, as many as suit the chains and the problem.
-        thin: Steps for each draw.
-        progress: Show a progress bar. By default, only in a terminal or a notebook.
-        checkpoint: A file in which to keep the run's progress, and from which to resume it.
+        **options: The family, the sampling design and the run, as in `FormulaKeywords`.
 
     Examples:
         >>> import jaxel, numpy as np
@@ -105,12 +71,9 @@ def quantreg(
         (True, 2)
     """
     refuse_tracing("quantreg", "jaxel.sample, with jaxel.equations.quantile")
-    options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
+    sampling, run = sampling_and_run(options)
     levels = checked_levels(taus)
-    extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population}
-    extras |= {"censored": censored, "censored_by": censored_by}
-    design, prior = read_design(formula, frame, extras), chosen_prior(prior, logprior_fn)
+    design, prior = read_design(formula, frame, sampling), chosen_prior(prior, logprior_fn)
     with analysis_scope():
         models, restrictions, width = quantile_models(
             design,
@@ -121,13 +84,11 @@ def quantreg(
             shared=shared,
             shrink=shrink,
             noncrossing=noncrossing,
-            family=family,
-            blocks=blocks,
         )
-        if draws is None and not design.groupings:
+        if run.draws is None and not design.groupings:
             refuse_slow_ties(models[0])
             warn_if_slow(models[0])
-        parts = [fields for fields, _ in posteriors(models, sampler, options)]
+        parts = [fields for fields, _ in posteriors(models, sampler, run)]
         strength = None if design.Z is None else first_stage(models[0])
     fields = parts[0] if len(parts) == 1 else _side_by_side(parts)
     if design.groupings:  # whose likelihood, and so its weights, are of the slopes alone
@@ -139,12 +100,10 @@ def quantreg(
         joint=len(parts) == 1,
         bandwidth=width if isinstance(bandwidth, str | None) else float(bandwidth),
         first_stage=strength,
-        collection=None if models[0].estimate is None else Collection.of(design, blocks),
+        collection=None if models[0].estimate is None else Collection.of(design),
         least_squares=_least_squares(models[0]),
         y=design.y[~design.is_stand_in],
-        predictor=_lone_predictor(design, frame)
-        if isinstance(formula, str)
-        else _lone_column(design),
+        predictor=_lone_predictor(design),
     )
     result._warn_unless_converged()
     return result
@@ -177,7 +136,7 @@ def _least_squares(model: Model) -> np.ndarray:
     """With instruments it has two stages."""
     data, design = model.likelihood.data, model.design
     assert design is not None
-    y = design.y if design.offset is None else design.y - design.offset
+    y = design.y_less_offset
     sizes = np.abs(design.X).max(axis=0) + np.finfo(float).tiny
     if design.groupings:
         return np.linalg.lstsq(design.X / sizes, y)[0] / sizes
@@ -185,21 +144,11 @@ def _least_squares(model: Model) -> np.ndarray:
     return two_stage(design.X / sizes, y, data.get("z", data["x"]), weights) / sizes
 
 
-def _lone_predictor(design: RegressionDesign, frame: Any) -> tuple[str, np.ndarray] | None:
+def _lone_predictor(design: RegressionDesign) -> tuple[str, np.ndarray] | None:
     """The one numeric variable, if there is just one, against which fitted lines can be drawn."""
-    names = list(design.encoder.variables.values())
-    if len(names) != 1 or design.levels:
+    variables = design.frame[~design.is_stand_in]
+    if design.encoder.takes_arrays and design.intercept is not None:
+        variables = variables.drop(columns=design.columns[design.intercept], errors="ignore")
+    if variables.shape[1] != 1 or design.levels or is_labels(column := variables.iloc[:, 0]):
         return None
-    column = Dataset(frame).column(names[0])
-    if is_labels(column):
-        return None
-    return names[0], column.to_numpy(float, na_value=np.nan)[design.kept[~design.is_stand_in]]
-
-
-def _lone_column(design: RegressionDesign) -> tuple[str, np.ndarray] | None:
-    others = [j for j in range(len(design.columns)) if j != design.intercept]
-    return (
-        (design.columns[others[0]], design.X[~design.is_stand_in, others[0]])
-        if len(others) == 1
-        else None
-    )
+    return str(column.name), column.to_numpy(float)

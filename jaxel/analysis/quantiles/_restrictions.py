@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline.priors._by_term import columns_named
-from jaxel.analysis.pipeline.priors._prior import Prior
+from jaxel.analysis.pipeline.priors._prior import Prior, PriorKind
 from jaxel.analysis.quantiles._working import WorkingRows
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood.designs._padding import padded_size
@@ -114,7 +114,7 @@ def _is_in_order(gaps: Array, rows: Array, flat: Array) -> Bool[Array, ""]:
 
 def ordered(prior: Prior, is_in_order: Callable) -> Prior:
     """The prior, cut down to lines in order. It then lacks its constant."""
-    kind = "unknown" if prior.kind == "normalised" else prior.kind
+    kind = PriorKind.UNKNOWN if prior.kind is PriorKind.NORMALISED else prior.kind
     return prior._replace(logdensity=Partial(_where, is_in_order, prior.logdensity), kind=kind)
 
 

@@ -17,7 +17,7 @@ from jaxel.analysis.quantiles._classical import robust_scale
 from jaxel.analysis.quantiles._working import smoothing_rate
 from jaxel.equations._quantile import quantile
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.formulas.frames._row_options import Extras, level_codes, row_counts
+from jaxel.formulas.frames._row_options import RowOptions, level_codes, row_counts
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._blocks import Blocks
@@ -34,16 +34,16 @@ SETTLED, MOST_STEPS = 1e-3, 50
 class Collection(NamedTuple):
     """What the equations need beside a result's own rows."""
 
-    options: Extras
+    options: RowOptions
     blocks: Blocks | None
     Z: np.ndarray | None
     is_stand_in: np.ndarray
 
     @classmethod
-    def of(cls, design: RegressionDesign, blocks: Blocks | None) -> "Collection":
-        given = {name: values for name, values in design.extras.items() if values is not None}
+    def of(cls, design: RegressionDesign) -> "Collection":
+        given = {name: values for name, values in design.row_options.items() if values is not None}
         codes = {name: level_codes([x]) for name, x in given.items() if x.dtype == object}
-        return cls({**given, **codes}, blocks, design.Z, design.is_stand_in)
+        return cls({**given, **codes}, design.blocks, design.Z, design.is_stand_in)
 
 
 def score_statistic(

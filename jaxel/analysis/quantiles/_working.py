@@ -22,8 +22,6 @@ from jaxel.analysis.quantiles._checks import (
 from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
 from jaxel.equations._quantile import quantile
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.formulas.frames._row_options import row_counts
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 
 # The widest automatic bandwidth is this multiple of scale · ((terms + log rows) / rows)**0.4.
@@ -59,8 +57,6 @@ def working_rows(
     bandwidth: Any,
     shared: list[int],
     has_prior: bool,
-    family: str,
-    blocks: Blocks | None,
     notes: list[str],
 ) -> WorkingRows:
     """The `shared` coefficients depend on as many last working coordinates alone."""
@@ -69,7 +65,7 @@ def working_rows(
     quantile(taus, bandwidth=None if isinstance(bandwidth, str) else bandwidth)  # checks it
     together = taus if joint else taus[:1]
     x, z, basis, weights, sampling, collinearity = working_design(
-        design, together, family, blocks, has_prior and not shared, notes
+        design, together, has_prior and not shared, notes
     )
     check_rows(design, taus, len(together), sampling)
     warn_of_tails(design, taus, notes)
@@ -92,11 +88,11 @@ def working_rows(
     ties = warn_of_ties(design, taus, y - fits @ x.T, notes)
     if not ties.warning and not collinearity and design.Z is None:
         warn_of_vanishing_errors(design, y, weights > 0, notes)
-    if design.extras.get("censored") is not None:
+    if design.row_options.get("censored") is not None:
         fitted = (shift + fits @ basis.T) @ design.X.T + offset
         warn_of_censored_quantiles(design, sampling, fitted, notes)
     if isinstance(bandwidth, str):
-        rows = row_counts(design.extras, len(y)).sum()
+        rows = design.row_counts.sum()
         width = _automatic_width(columns, y - fits @ x.T, weights, taus, rows)
     else:
         width = bandwidth and float(bandwidth) / scale
@@ -105,7 +101,7 @@ def working_rows(
         z,
         y,
         weights,
-        row_counts(design.extras, len(y)) > 0,
+        design.row_counts > 0,
         sampling,
         shift,
         basis,

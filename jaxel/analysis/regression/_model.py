@@ -26,23 +26,15 @@ from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._blocks import Blocks
 
 
-def regression_model(
-    design: RegressionDesign,
-    *,
-    link: str = "identity",
-    prior: Any = None,
-    family: str = "el",
-    blocks: Blocks | None = None,
-) -> Model:
+def regression_model(design: RegressionDesign, link: str = "identity", prior: Any = None) -> Model:
     """The arguments are `regression`'s and `iv`'s. Call it inside a float64 scope."""
     if design.groupings:
-        return across_groups(design, link=link, prior=prior, family=family, blocks=blocks)
+        return across_groups(design, link, prior)
     notes = list(design.notes)
     check_response(design, link)
-    working = working_design(design, None, family, blocks, is_stated(prior), notes)
+    working = working_design(design, None, is_stated(prior), notes)
     check_groups(design, link, "Intervals for such a level are too narrow.", notes)
     x, z, basis, weights, sampling, cause = working
     offset = np.zeros(len(x)) if design.offset is None else design.offset
@@ -93,7 +85,6 @@ def regression_model(
         starts=[inside],
         estimate=None if working.collinearity else start,
         classical=classical,
-        from_version_1=coordinates.flatten,
     )
 
 
@@ -139,7 +130,7 @@ def _about_the_estimate(
     start: np.ndarray,
 ) -> WeakPrior:
     fit, precision, _ = smooth_estimate(likelihood, start)
-    counts = design.extras.get("counts")
+    counts = design.row_options.get("counts")
     rows = len(design.y) if counts is None else counts.sum()
     root = coordinates.matrix @ np.linalg.inv(np.linalg.cholesky(precision / rows)).T
     words = "weak (Student t about the estimate, with one row's information)"

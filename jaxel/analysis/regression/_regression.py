@@ -1,10 +1,9 @@
 """Regression and instrumental variables from a formula."""
 
-import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
-from jaxel.analysis.pipeline._keywords import explains_keywords
+from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
@@ -13,7 +12,6 @@ from jaxel.analysis.regression._result import PooledRegression, Regression
 from jaxel.driver._sampling import RunOptions
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
@@ -28,22 +26,7 @@ def regression(
     logprior_fn: Any = None,
     absorb: str | Sequence[str] | None = None,
     sampler: str | None = "auto",
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    censored: Any = None,
-    censored_by: Any = None,
-    blocks: Blocks | None = None,
-    seed: Any = 0,
-    chains: int | None = None,
-    draws: int | None = None,
-    warmup: int | None = None,
-    thin: int = 1,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Unpack[FormulaKeywords],
 ) -> Regression:
     """The posterior of a regression's coefficients, with nothing assumed of the errors' spread.
 
@@ -60,7 +43,7 @@ def regression(
         absorb: Columns whose levels each have an effect that is not of interest. The rows are
             clustered on the first, unless `clusters` is given.
         sampler: As in `fit`.
-        family: As in `quantreg`, as are all the options that follow.
+        **options: The family, the sampling design and the run, as in `FormulaKeywords`.
 
     Examples:
         >>> import jaxel, numpy as np
@@ -70,15 +53,11 @@ def regression(
         2
     """
     refuse_tracing("regression", "jaxel.sample, with a ready equation")
-    options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
-    extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population}
-    extras |= {"censored": censored, "censored_by": censored_by}
-    design = read_design(formula, frame, extras, absorb)
+    sampling, run = sampling_and_run(options)
+    design = read_design(formula, frame, sampling, absorb)
     if design.Z is not None:
         raise ValueError("The formula has instruments in brackets: pass it to jaxel.iv.")
-    prior = chosen_prior(prior, logprior_fn)
-    return _regress(design, link, prior, sampler, family, blocks, options)
+    return _regress(design, link, chosen_prior(prior, logprior_fn), sampler, run)
 
 
 @explains_keywords
@@ -90,32 +69,19 @@ def iv(
     logprior_fn: Any = None,
     absorb: str | Sequence[str] | None = None,
     sampler: str | None = "auto",
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    censored: Any = None,
-    censored_by: Any = None,
-    blocks: Blocks | None = None,
-    seed: Any = 0,
-    chains: int | None = None,
-    draws: int | None = None,
-    warmup: int | None = None,
-    thin: int = 1,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Unpack[FormulaKeywords],
 ) -> Regression:
     """The posterior of a linear model with instruments, beside two-stage least squares.
 
     Args:
         formula: `"y ~ w + [x ~ z1 + z2]"`: `x` is endogenous, and `z1` and `z2` its instruments.
         frame: A pandas or polars frame, or a dict of columns.
-        prior: As in `regression`, as are the next two, but it must be proper. The default, which
-            `"weak"` names here, is the Cauchy of one row's information about least squares.
+        prior: As in `regression`, but it must be proper. The default, which `"weak"` names here, is
+            a Cauchy distribution about least squares, with one row's information.
+        logprior_fn: The log prior of the vector of coefficients, in place of `prior`.
+        absorb: As in `regression`.
         sampler: As in `fit`.
-        family: As in `quantreg`, as are all the options that follow.
+        **options: The family, the sampling design and the run, as in `FormulaKeywords`.
 
     Examples:
         >>> import jaxel, numpy as np
@@ -125,32 +91,22 @@ def iv(
         2
     """
     refuse_tracing("iv", "jaxel.sample, with a ready equation")
-    options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
-    extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population}
-    extras |= {"censored": censored, "censored_by": censored_by}
-    design = read_design(formula, frame, extras, absorb)
+    sampling, run = sampling_and_run(options)
+    design = read_design(formula, frame, sampling, absorb)
     if design.Z is None:
         raise ValueError(
             "The formula has no instruments: write 'y ~ w + [x ~ z1 + z2]', or use "
             "jaxel.regression."
         )
-    prior = chosen_prior(prior, logprior_fn)
-    return _regress(design, "identity", prior, sampler, family, blocks, options)
+    return _regress(design, "identity", chosen_prior(prior, logprior_fn), sampler, run)
 
 
 def _regress(
-    design: RegressionDesign,
-    link: str,
-    prior: Any,
-    sampler: str | None,
-    family: str,
-    blocks: Blocks | None,
-    options: RunOptions,
+    design: RegressionDesign, link: str, prior: Any, sampler: str | None, run: RunOptions
 ) -> Regression:
     with analysis_scope():
-        model = regression_model(design, link=link, prior=prior, family=family, blocks=blocks)
-        ((fields, exploration),) = posteriors([model], sampler, options)
+        model = regression_model(design, link=link, prior=prior)
+        ((fields, exploration),) = posteriors([model], sampler, run)
         instruments: dict[str, Any] = {"two_stage": None}
         if design.Z is not None:
             instruments = instrument_fields(model, exploration.maximum)

@@ -1,7 +1,5 @@
 """What a selection needs of its design."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxel.analysis.pipeline.checks._censoring import warn_of_dependent_censoring
@@ -12,7 +10,6 @@ from jaxel.analysis.pipeline.checks._regression import (
 )
 from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.formulas.frames._row_options import row_counts, row_weights
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._warnings import listing, warn
@@ -27,13 +24,12 @@ def check_design(
     design: RegressionDesign,
     link: str,
     tau: float | None,
-    sampling: dict[str, Any],
     if_rare: str,
     notes: list[str],
 ) -> None:
     """`if_rare` says what follows from a level with few rows."""
     (rows, terms), has_variance = design.X.shape, link == "identity" and tau is None
-    if sampling["family"] == "adjusted":
+    if design.family == "adjusted":
         raise ValueError(
             "Adjusted EL is bounded below, so it cannot rule a model out, and the prior would "
             'swamp it: use family="el" or "etel".'
@@ -43,14 +39,14 @@ def check_design(
             f"{terms - 1} candidate columns are too many for {rows} rows, since every model "
             f"carries an equation for each: use at most {max(rows - 2 - has_variance, 0)}."
         )
-    require_unbroken_series(design, sampling["blocks"])
+    require_unbroken_series(design)
     with analysis_scope():
-        collected = sampling_design(rows, **sampling)
-        check_sampling_design(collected, terms + has_variance, notes)
-        warn_of_dependent_censoring(design, collected, notes)
+        sampling = sampling_design(rows, **design.sampling_options)
+        check_sampling_design(sampling, terms + has_variance, notes)
+        warn_of_dependent_censoring(design, sampling, notes)
         require_memory_for_solves(rows, terms + has_variance)
     check_response(design, link)
-    is_used = row_weights(design.extras, rows) > 0
+    is_used = design.row_weights > 0
     is_constant = np.ptp(design.X[is_used], axis=0) == 0
     is_constant[design.intercept] = False
     if constant := [design.columns[place] for place in np.flatnonzero(is_constant)]:
@@ -66,7 +62,7 @@ def check_design(
 def _warn_of_wild_values(
     name: str, values: np.ndarray, design: RegressionDesign, notes: list[str]
 ) -> None:
-    counts = row_counts(design.extras, len(values))
+    counts = design.row_counts
     distances = abs(values - np.quantile(values, 0.5, weights=counts, method="inverted_cdf"))
     order = np.argsort(-distances)
     order = order[counts[order] > 0]

@@ -13,7 +13,7 @@ from scipy.special import logit, ndtri
 from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.analysis.selection._quantile import for_quantile, robustly_standardised
 from jaxel.formulas.design._design import RegressionDesign, Term
-from jaxel.formulas.frames._row_options import Extras, row_weights
+from jaxel.formulas.frames._row_options import RowOptions, row_weights
 from jaxel.formulas.syntax._names import spelt_as
 from jaxel.kernels.selection._model import SelectionModel, build_model
 from jaxel.kernels.selection._model_space import ModelPosition, beta_binomial, laplace_mixture
@@ -56,7 +56,6 @@ def selection_model(
     tau: float | None,
     keep: str | Sequence[str],
     priors: Mapping[str, Callable | None],
-    sampling: dict[str, Any],
     notes: list[str],
 ) -> Standardised:
     """`select`'s, which has an intercept. Call it in a float64 scope."""
@@ -65,7 +64,7 @@ def selection_model(
     X, y, offset, shift, matrix, y_sd = _standardised_design(design, link, tau)
     guess = np.zeros(X.shape[1] + 1)
     if link != "identity":
-        weights = row_weights(design.extras, len(y))
+        weights = design.row_weights
         mean, known = np.average(y, weights=weights), 0 * y if offset is None else offset
         inverse = {"logit": logit, "probit": ndtri, "log": np.log}[link]
         guess[0] = inverse(mean) - np.average(known, weights=weights)
@@ -90,7 +89,7 @@ def selection_model(
         keep=_numbers_of(keep, names),
         needs={i: _numbers_of(term.needs, names) for i, term in enumerate(terms)},
         **functions,
-        **sampling,
+        **design.sampling_options,
     )
     if tau is not None:
         model = for_quantile(model, design, tau, notes)
@@ -100,12 +99,12 @@ def selection_model(
     return Standardised(design, link, model, terms, prior, shift, matrix, y_sd, tau)
 
 
-def node_model(design: RegressionDesign, width: int, sampling: dict[str, Any]) -> Standardised:
+def node_model(design: RegressionDesign, width: int) -> Standardised:
     """The paper's, with no intercept. Zero columns that are in no model fill it to `width`, so
     that every node has one shape. Call it in a float64 scope."""
     X, y, _, shift, matrix, y_sd = _standardised_design(design, "identity", None)
     spare = 0, width - X.shape[1]
-    model = build_model(np.pad(X, ((0, 0), spare)), y, **sampling)
+    model = build_model(np.pad(X, ((0, 0), spare)), y, **design.sampling_options)
     space = model.space._replace(selectable=jax.device_put(np.arange(width) < X.shape[1]))
     model = model._replace(likelihood=padded(model.likelihood), space=space)
     prior = _in_words({"variance_prior": "inverse gamma (0.1, 0.1), standardised"}, True)
@@ -120,22 +119,22 @@ def candidate_terms(design: RegressionDesign) -> list[Term]:
 def _standardised_design(design: RegressionDesign, link: str, tau: float | None) -> tuple[Any, ...]:
     """X, y and the offset; the shift and matrix of `Standardised`; and the response's sd."""
     places = [column for term in candidate_terms(design) for column in term.columns]
-    X, means, sds = _standardised(design.X[:, places], design.extras)
+    X, means, sds = _standardised(design.X[:, places], design.row_options)
     y, offset, y_mean, y_sd = design.y, design.offset, 0.0, 1.0
     if link == "identity":
         y, offset = y if offset is None else y - offset, None
         if tau is None:
-            y, y_mean, y_sd = _standardised(y, design.extras)
+            y, y_mean, y_sd = _standardised(y, design.row_options)
         else:
-            y, y_mean, y_sd = robustly_standardised(y, row_weights(design.extras, len(y)))
+            y, y_mean, y_sd = robustly_standardised(y, design.row_weights)
     intercept = (np.arange(len(design.columns)) == design.intercept) / design.X[0, design.intercept]
     slopes = (np.eye(len(intercept))[places] - np.outer(means, intercept)) / sds[:, None]
     return X, y, offset, y_mean * intercept, y_sd * np.vstack([intercept, slopes]), float(y_sd)
 
 
-def _standardised(values: np.ndarray, extras: Extras) -> tuple[Any, Any, Any]:
+def _standardised(values: np.ndarray, row_options: RowOptions) -> tuple[Any, Any, Any]:
     """The values, their means and their sds. The divisor is one less than the rows or counts."""
-    weights, counts = row_weights(extras, len(values)), extras.get("counts")
+    weights, counts = row_weights(row_options, len(values)), row_options.get("counts")
     size = np.count_nonzero(weights) if counts is None else counts[weights > 0].sum()
     if size <= 1:
         raise ValueError(f"`counts` sum to {size:g}. Pass shares as survey_weights instead.")

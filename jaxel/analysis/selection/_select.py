@@ -1,19 +1,16 @@
 """Variable selection in a regression, from a formula or arrays."""
 
-import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
-from jaxel.analysis.pipeline._keywords import explains_keywords
+from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
 from jaxel.analysis.selection._quantile import checked_level
 from jaxel.analysis.selection._result import Selection
 from jaxel.analysis.selection._run import Task, run_selections
-from jaxel.driver._sampling import RunOptions
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import warn
@@ -36,22 +33,7 @@ def select(
     model_prior: Callable | None = None,
     beta_prior: Callable | None = None,
     variance_prior: Callable | None = None,
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    censored: Any = None,
-    censored_by: Any = None,
-    blocks: Blocks | None = None,
-    seed: Any = 0,
-    chains: int | None = None,
-    draws: int | None = None,
-    warmup: int | None = None,
-    thin: int = 1,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Unpack[FormulaKeywords],
 ) -> Selection:
     """The posterior over which terms a regression needs. There is always an intercept.
 
@@ -66,12 +48,12 @@ def select(
         tau: Choose the terms of this quantile, such as 0.9, and not those of the mean.
         method: `"jump"` for reversible jump; `"enumerate"`, for up to 4,096 models or a little
             more, to find each one's evidence by importance sampling; or `"paper"` for reversible
-            jump with the paper's own moves and step sizes.
+            jump with the paper's own moves and step sizes. A draw is two jumps, and enumeration
+            makes no use of `warmup` or `thin`.
         model_prior: As in `reversible_jump`, on standardised variables, as are the next two.
         beta_prior: By default the paper's, as is `model_prior`.
         variance_prior: By default `1 / variance`.
-        family: As in `quantreg`, as are all the options that follow. A draw is two jumps.
-            Enumeration makes no use of `warmup` or `thin`.
+        **options: The family, the sampling design and the run, as in `FormulaKeywords`.
 
     Examples:
         >>> import jaxel, numpy as np
@@ -80,22 +62,19 @@ def select(
         ('a',)
     """
     refuse_tracing("select", "jaxel.adaptation(jaxel.reversible_jump, X, y)")
-    options = RunOptions(seed, chains, draws, warmup, thin, progress, checkpoint)
-    extras = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    extras |= {"strata": strata, "population": population}
-    extras |= {"censored": censored, "censored_by": censored_by}
-    design = read_design(formula, frame, extras)
+    sampling, run = sampling_and_run(options)
+    design = read_design(formula, frame, sampling)
     _require_candidates(design)
-    notes, sampling = list(design.notes), {"family": family, "blocks": blocks, **design.extras}
+    notes = list(design.notes)
     tau = None if tau is None else checked_level(tau, design, link)
-    check_design(design, link, tau, sampling, _RARE_LEVEL, notes)
+    check_design(design, link, tau, _RARE_LEVEL, notes)
     if variance_prior is not None and (link != "identity" or tau is not None):
         warn("Only a linear model of the mean has a variance: `variance_prior` is unused.", notes)
     priors = {"model_prior": model_prior, "beta_prior": beta_prior}
     priors["variance_prior"] = variance_prior
     with analysis_scope():
-        regression = selection_model(design, link, tau, keep, priors, sampling, notes)
-        (result,) = run_selections([Task(regression, seed, checkpoint)], method, options, notes)
+        regression = selection_model(design, link, tau, keep, priors, notes)
+        (result,) = run_selections([Task(regression, run.seed, run.checkpoint)], method, run, notes)
     result._warn_unless_converged()
     return result
 

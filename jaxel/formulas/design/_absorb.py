@@ -14,11 +14,9 @@ from scipy.sparse.linalg import lsmr
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.frames._dataset import Dataset, tidy_name
 from jaxel.formulas.frames._row_options import (
-    Extras,
+    RowOptions,
     differs_within,
     is_nested,
-    row_counts,
-    row_weights,
 )
 from jaxel.formulas.syntax._aliases import Factors
 from jaxel.formulas.terms._encoder import Encoder
@@ -65,40 +63,40 @@ def absorbed_columns(absorb: Any, table: Dataset) -> dict[str, dict[str, pd.Seri
     return factors
 
 
-def with_clusters(extras: Extras, codes: Codes) -> Extras:
+def with_clusters(row_options: RowOptions, codes: Codes) -> RowOptions:
     """The options, clustered on the first factor unless they name other clusters."""
     if not codes:
-        return extras
-    if extras.get("censored") is not None:
+        return row_options
+    if row_options.get("censored") is not None:
         raise ValueError(
             "`absorb` does not combine with `censored`, since the mean of censored times is not "
             "known. Put a factor of few levels in the formula instead."
         )
-    if extras.get("clusters") is not None:
-        return extras
+    if row_options.get("clusters") is not None:
+        return row_options
     first = next(iter(codes))
-    if extras.get("population") is not None:
+    if row_options.get("population") is not None:
         raise ValueError(
             f"With `absorb` the rows are clustered, so `population` must count clusters. If it "
             f"does, say so with clusters={first!r}."
         )
-    strata = extras.get("strata")
+    strata = row_options.get("strata")
     if strata is not None and not is_nested(codes[first], pd.factorize(strata)[0]):
         raise ValueError(
             f"With `absorb` the rows are clustered on {first}, but some of its levels lie in "
             f"several strata. Give each one stratum or, if they are numbered within strata, "
             f'absorb the pairs, as in "stratum:{first}".'
         )
-    return extras | {"clusters": codes[first]}
+    return row_options | {"clusters": codes[first]}
 
 
-def require_unnested(name: str, labels: pd.Series, codes: Codes, extras: Extras) -> None:
+def require_unnested(name: str, labels: pd.Series, codes: Codes, row_options: RowOptions) -> None:
     """Refuse a factor that the absorbed ones explain, or with one cluster for each level."""
     levels = pd.factorize(labels)[0]
     for factor, absorbed in codes.items():
         if is_nested(absorbed, levels):
             raise ValueError(_no_variation(name, [factor]))
-    clusters = extras.get("clusters")
+    clusters = row_options.get("clusters")
     if clusters is not None and is_nested(levels, clusters):
         raise ValueError(
             f"Each level of {name} lies within one cluster, which leaves at least as many "
@@ -143,13 +141,11 @@ def absorb_effects(
     design: RegressionDesign, codes: Codes, notes: list[str], cautions: list[str]
 ) -> RegressionDesign:
     """The design within the factors' levels. Remarks go in `notes`, and warnings in `cautions`."""
-    weights = row_weights(design.extras, len(design.y))
+    weights = design.row_weights
     is_used = weights > 0
     projection = _Projection(codes, weights)
     varying, within = {}, {}
-    columns = dict(zip(design.columns, design.X.T, strict=True))
-    if design.Z is not None and design.instruments is not None:
-        columns |= dict(zip(design.instruments, design.Z.T, strict=True))
+    columns = design.columns_and_instruments
     for name, column in [(design.response, design.y), *columns.items()]:
         for factor, levels in codes.items():
             changes = levels[is_used][differs_within(levels[is_used], column[is_used])]
@@ -196,7 +192,7 @@ def _is_held(
 def _remark_on_levels(
     design: RegressionDesign, codes: Codes, notes: list[str], cautions: list[str]
 ) -> None:
-    counts, clusters = row_counts(design.extras, len(design.y)), design.extras["clusters"]
+    counts, clusters = design.row_counts, design.row_options["clusters"]
     assert clusters is not None
     is_used, crossing = counts > 0, {}
     for name, levels in codes.items():

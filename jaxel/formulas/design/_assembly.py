@@ -37,11 +37,11 @@ def assemble(
     encoder, size = encoders.regressors, len(rows.kept)
     (response,) = encoders.response.factors
     y, response_labels = coded_response(encoders.response, values[0][response])
-    extras = rows.extras
-    if extras.get("censored") is not None:
+    row_options = rows.row_options
+    if row_options.get("censored") is not None:
         if response_labels is not None:
             raise ValueError("`censored` needs a response of times, and this one has two labels.")
-        extras = extras | censoring_times(encoders.response, y, rows, cautions)
+        row_options = row_options | censoring_times(encoders.response, y, rows, cautions)
     parts = [(each, own) for each, own in zip(encoders[1:], values[1:], strict=True) if each]
     for each, own in parts:
         _require_buildable(each, own, rows, codes)
@@ -64,7 +64,7 @@ def assemble(
         for each, own in zip(encoders[1:], (X, Z), strict=True)
         if each and own is not None
     ]
-    labels, levels = _levels(parts, row_counts(extras, size))
+    labels, levels = _levels(parts, row_counts(row_options, size))
     variables = {name: rows.columns[name] for name in encoder.variables.values()}
     return RegressionDesign(
         y=y,
@@ -75,7 +75,7 @@ def assemble(
         intercept=encoder.columns.index("Intercept") if () in encoder.terms else None,
         Z=Z,
         instruments=None if instruments is None else tuple(instruments),
-        extras=extras,
+        row_options=row_options,
         kept=rows.kept,
         dropped=rows.dropped,
         is_stand_in=rows.is_stand_in,
@@ -106,7 +106,7 @@ def _require_buildable(encoder: Encoder, values: Values, rows: CompleteRows, cod
                 "nothing. Leave it out."
             )
         if (factor,) in encoder.terms:
-            require_unnested(name, labels, codes, rows.extras)
+            require_unnested(name, labels, codes, rows.row_options)
     names = [term_name(term, encoder.variables) for term in encoder.terms]
     widths = term_widths(encoder.terms, values, encoder.levels)
     require_room(len(rows.kept), dict(zip(names, widths, strict=True)))

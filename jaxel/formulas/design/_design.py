@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxel.formulas.design._groups import Grouping
-from jaxel.formulas.frames._row_options import Extras, row_weights
+from jaxel.formulas.frames._row_options import RowOptions, row_counts, row_weights
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.runtime._warnings import count_rows, listing
 
@@ -41,7 +41,7 @@ class RegressionDesign:
     intercept: int | None  # its column in X
     Z: np.ndarray | None  # exogenous columns and instruments, if the formula has any
     instruments: tuple[str, ...] | None  # the names of all columns of Z
-    extras: Extras  # the options, ready for `sampling_design`
+    row_options: RowOptions  # the options, ready for `sampling_design`
     kept: np.ndarray  # the rows' positions in the frame
     dropped: int  # rows with a missing value
     is_stand_in: np.ndarray  # rows outside a survey's domain that hold another row's values
@@ -58,11 +58,42 @@ class RegressionDesign:
     # By column, on some of the rows: how far the rounding of its variables may have moved it.
     rounding: dict[str, np.ndarray] = field(default_factory=dict)
     groupings: tuple[Grouping, ...] = ()  # of partially pooled effects, from the outermost inwards
+    # The two sampling options that have no value for each row, as the user gave them.
+    family: str = "el"
+    blocks: Any = None
+
+    @property
+    def sampling_options(self) -> dict[str, Any]:
+        """All the keywords of `sampling_design` for these rows."""
+        return {"family": self.family, "blocks": self.blocks, **self.row_options}
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """Each row's count times its survey weight."""
+        return row_weights(self.row_options, len(self.y))
+
+    @property
+    def row_counts(self) -> np.ndarray:
+        """How many observations each row stands for: none where its survey weight is zero."""
+        return row_counts(self.row_options, len(self.y))
+
+    @property
+    def y_less_offset(self) -> np.ndarray:
+        """What the terms must explain, under the identity link."""
+        return self.y if self.offset is None else self.y - self.offset
+
+    @property
+    def columns_and_instruments(self) -> dict[str, np.ndarray]:
+        """The columns of `X`, and any others of `Z`, by name."""
+        columns = dict(zip(self.columns, self.X.T, strict=True))
+        if self.Z is not None and self.instruments is not None:
+            columns |= dict(zip(self.instruments, self.Z.T, strict=True))
+        return columns
 
 
 def informative_rows(design: RegressionDesign) -> np.ndarray:
     """Which rows bear on the coefficients: those with a positive weight, unless censored."""
-    is_used, censored = row_weights(design.extras, len(design.y)) > 0, design.extras.get("censored")
+    is_used, censored = design.row_weights > 0, design.row_options.get("censored")
     if censored is None:
         return is_used
     if not (is_used & ~censored).any():

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxel.formulas.frames._columns import is_labels
 from jaxel.formulas.frames._complete_rows import CompleteRows
-from jaxel.formulas.frames._row_options import Extras
+from jaxel.formulas.frames._row_options import RowOptions
 from jaxel.formulas.terms._encoder import Encoder
 
 # A transform that is still the same this many ranges beyond the longest time stays so for good.
@@ -14,10 +14,10 @@ FAR = 1e6
 
 def censoring_times(
     encoder: Encoder, y: np.ndarray, rows: CompleteRows, cautions: list[str]
-) -> Extras:
+) -> RowOptions:
     """The options `times` and `censored`. The response is the time, unless it hides the order."""
     response, inside = encoder.name(encoder.factors[0]), rows.has_weight
-    (name, *others), censored = encoder.variables.values(), rows.extras["censored"]
+    (name, *others), censored = encoder.variables.values(), rows.row_options["censored"]
     assert censored is not None
     column = rows.columns[name]
     is_transform = not others and not is_labels(column) and column.dtype.kind != "b"

@@ -12,7 +12,7 @@ from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._dataset import Dataset, require_named
 from jaxel.formulas.frames._labels import label_warnings
 from jaxel.formulas.frames._row_options import (
-    Extras,
+    RowOptions,
     label_options,
     level_codes,
     named_by,
@@ -31,7 +31,7 @@ class CompleteRows:
     """Tidy columns and options on the rows where none is missing."""
 
     columns: dict[str, pd.Series]
-    extras: Extras
+    row_options: RowOptions
     option_labels: dict[str, pd.Series]  # clusters and strata, under the user's names
     kept: np.ndarray  # positions in the table
     dropped: int
@@ -40,11 +40,11 @@ class CompleteRows:
 
     @property
     def has_weight(self) -> np.ndarray:
-        return row_weights(self.extras, len(self.kept)) > 0
+        return row_weights(self.row_options, len(self.kept)) > 0
 
     def counted(self) -> Self:
         """Without the rows whose count is zero."""
-        counts = self.extras.get("counts")
+        counts = self.row_options.get("counts")
         return self if counts is None else self._only(counts > 0)
 
     def in_domain(self) -> Self:
@@ -55,13 +55,15 @@ class CompleteRows:
         if is_kept.all():
             return self
         rows = np.flatnonzero(is_kept)
-        extras = {key: None if each is None else each[rows] for key, each in self.extras.items()}
-        if (clusters := extras.get("clusters")) is not None:
-            extras["clusters"] = pd.factorize(clusters)[0]
+        row_options = {
+            key: None if each is None else each[rows] for key, each in self.row_options.items()
+        }
+        if (clusters := row_options.get("clusters")) is not None:
+            row_options["clusters"] = pd.factorize(clusters)[0]
         return replace(
             self,
             columns=take_rows(self.columns, rows),
-            extras=extras,
+            row_options=row_options,
             option_labels=take_rows(self.option_labels, rows),
             kept=self.kept[rows],
             is_stand_in=self.is_stand_in[rows],
@@ -75,7 +77,7 @@ def take_rows(columns: Mapping[str, pd.Series], rows: np.ndarray | slice) -> dic
 def complete_rows(
     table: Dataset,
     columns: Mapping[str, pd.Series],
-    extras: Mapping[str, Any] | None,
+    row_options: Mapping[str, Any] | None,
     notes: list[str],
     placing: Collection[str] = (),
 ) -> CompleteRows:
@@ -84,7 +86,7 @@ def complete_rows(
     A row outside a survey's domain still counts in its cluster and stratum, so it is kept, with
     stand-in values. `placing` names the columns that it needs all the same, as it does `PLACING`.
     """
-    options = option_columns(table, extras or {})
+    options = option_columns(table, row_options or {})
     if not table.rows:
         raise ValueError("The data have no rows. Check how they were read and filtered.")
     used = [*columns.items(), *options.values()]
@@ -112,7 +114,7 @@ def complete_rows(
     sources[is_stand_in] = np.argmax(is_kept & ~is_stand_in & ~has_no_count & ~has_no_weight)
     sources = sources[kept]
 
-    aligned: Extras = dict.fromkeys(extras or {})
+    aligned: RowOptions = dict.fromkeys(row_options or {})
     for name, column in columns.items():
         require_finite(name, column.iloc[sources if name in values else kept], table)
     for option, (name, column) in options.items():
@@ -142,7 +144,7 @@ def complete_rows(
     return CompleteRows(
         columns=take_rows(columns, kept)
         | (take_rows(values, sources) if is_stand_in.any() else {}),
-        extras=aligned,
+        row_options=aligned,
         option_labels=take_rows(label_options(options), kept),
         kept=kept,
         dropped=int(is_dropped.sum()),
@@ -178,29 +180,29 @@ class NumericFrame:
 
     values: np.ndarray
     columns: tuple[str, ...]
-    extras: Extras
+    row_options: RowOptions
     kept: np.ndarray
     dropped: int
     is_stand_in: np.ndarray
     notes: tuple[str, ...]
 
 
-def numeric_frame(frame: Any, extras: Mapping[str, Any] | None = None) -> NumericFrame:
-    """Every column that `extras` does not name, in order, as numbers on the complete rows."""
+def numeric_frame(frame: Any, row_options: Mapping[str, Any] | None = None) -> NumericFrame:
+    """Every column that `row_options` does not name, in order, as numbers on the complete rows."""
     table = Dataset(frame)
-    names = [name for name in table.names if name not in named_by(extras)]
+    names = [name for name in table.names if name not in named_by(row_options)]
     if not names:
         raise ValueError("The data have no columns to analyse. Check how they were read.")
     require_named(names)
     columns = {name: pd.Series(as_numbers(name, table.column(name))) for name in names}
     notes: list[str] = []
-    rows = complete_rows(table, columns, extras, notes)
+    rows = complete_rows(table, columns, row_options, notes)
     for message in label_warnings(rows.counted().option_labels):
         warn(message, notes)
     return NumericFrame(
         values=np.column_stack(list(rows.columns.values())),
         columns=tuple(names),
-        extras=rows.extras,
+        row_options=rows.row_options,
         kept=rows.kept,
         dropped=rows.dropped,
         is_stand_in=rows.is_stand_in,

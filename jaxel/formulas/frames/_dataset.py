@@ -14,6 +14,10 @@ from jaxel.formulas.frames._columns import tidy_column
 from jaxel.runtime._warnings import count_rows, listing, warn
 
 
+class UnreadableError(ValueError):
+    """A name or a formula cannot be read, perhaps because it is spelt as in R or Stata."""
+
+
 def tidy_name(name: Any) -> str:
     """A column's name as text, without the differences that nobody can see."""
     return unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").strip()
@@ -56,7 +60,7 @@ def matched(name: str, values: Any, index: pd.Index | None, notes: list[str] | N
 
 
 class Dataset:
-    """The columns of a frame by name. Only those asked for are converted and checked."""
+    """The columns of a frame by name. Each is converted and checked once, when first asked for."""
 
     def __init__(self, frame: Any, rows: int | None = None) -> None:
         """`rows` is for a dict that holds only some of the data's columns, or none."""
@@ -74,7 +78,8 @@ class Dataset:
                 f"not {type(frame).__name__}.{cure}"
             )
         self.rows = rows or (len(pairs[0][1]) if pairs else len(frame))
-        self._columns: dict[str, list[Any]] = {}
+        self._columns: dict[str, list[Any]] = {}  # a list, since a frame may repeat a name
+        self._tidied: dict[str, pd.Series] = {}
         for name, values in pairs:
             self._columns.setdefault(tidy_name(name), []).append(values)
 
@@ -107,10 +112,12 @@ class Dataset:
         """One tidy column, indexed by position."""
         found = self._columns.get(tidy_name(name))
         if found is None:
-            raise ValueError(self.not_found(name))
+            raise self.not_found(name)
         if len(found) > 1:
             raise ValueError(f"{len(found)} columns are named {name!r}. Rename or drop the others.")
-        return tidy_column(name, found[0])
+        if name not in self._tidied:
+            self._tidied[name] = tidy_column(name, found[0])
+        return self._tidied[name]
 
     def beside(self, name: str, values: Any) -> pd.Series:
         """Values passed apart from the frame, as a tidy column in the frame's order."""
@@ -130,8 +137,11 @@ class Dataset:
             return value, self.column(value)
         return option, self.beside(option, value)
 
-    def not_found(self, name: str) -> str:
-        """What to tell a user who asked for a column that is not there."""
+    def not_found(self, name: str) -> UnreadableError:
+        """The error for a column that is not there, with its likely cause."""
+        return UnreadableError(self._explain_absence(name))
+
+    def _explain_absence(self, name: str) -> str:
         names = self.names
         start = f"There is no column {name!r}. The columns are {listing(names, 12) or 'none'}."
         if self.index is not None and name in self.index.names:

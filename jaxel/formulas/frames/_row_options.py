@@ -12,12 +12,18 @@ from jaxel.formulas.frames._dataset import Dataset, tidy_name
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.runtime._warnings import listing
 
-Extras = dict[str, np.ndarray | None]
+RowOptions = dict[str, np.ndarray | None]
 
 
-def named_by(extras: Mapping[str, Any] | None) -> set[str]:
+def split_options(options: Mapping[str, Any] | None) -> tuple[dict[str, Any], str, Any]:
+    """Of the user's sampling options: those with a value for each row, the family, and the blocks."""
+    by_row = dict(options or {})
+    return by_row, by_row.pop("family", "el"), by_row.pop("blocks", None)
+
+
+def named_by(row_options: Mapping[str, Any] | None) -> set[str]:
     """The columns that options such as `counts` name."""
-    given = [*(extras or {}).values(), *_names_in((extras or {}).get("censored_by"))]
+    given = [*(row_options or {}).values(), *_names_in((row_options or {}).get("censored_by"))]
     return {tidy_name(value) for value in given if isinstance(value, str)}
 
 
@@ -27,9 +33,11 @@ def _names_in(value: Any) -> list[str]:
     return list(value) if is_text and len(set(value)) == len(value) else []
 
 
-def option_columns(table: Dataset, extras: Mapping[str, Any]) -> dict[str, tuple[str, pd.Series]]:
+def option_columns(
+    table: Dataset, row_options: Mapping[str, Any]
+) -> dict[str, tuple[str, pd.Series]]:
     """For each option given, what to call it in messages, and its tidy column."""
-    given = {option: value for option, value in extras.items() if value is not None}
+    given = {option: value for option, value in row_options.items() if value is not None}
     population = given.pop("population", None)
     if "censored_by" in given and "censored" not in given:
         raise ValueError(
@@ -117,13 +125,13 @@ def differs_within(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     return values != chosen[codes]
 
 
-def row_weights(extras: Extras, rows: int) -> np.ndarray:
+def row_weights(row_options: RowOptions, rows: int) -> np.ndarray:
     """Counts times survey weights."""
-    given = [extras.get(name) for name in ("counts", "survey_weights")]
+    given = [row_options.get(name) for name in ("counts", "survey_weights")]
     return np.prod([np.ones(rows), *(each for each in given if each is not None)], axis=0)
 
 
-def row_counts(extras: Extras, rows: int) -> np.ndarray:
+def row_counts(row_options: RowOptions, rows: int) -> np.ndarray:
     """How many observations each row stands for: none where its survey weight is zero."""
-    counts = extras.get("counts")
-    return (row_weights(extras, rows) > 0) * (1.0 if counts is None else counts)
+    counts = row_options.get("counts")
+    return (row_weights(row_options, rows) > 0) * (1.0 if counts is None else counts)

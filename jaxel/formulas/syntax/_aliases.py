@@ -51,7 +51,7 @@ def with_aliases(formula: str, table: Dataset) -> str:
         if match["quoted"] is not None or match["patsy"]:
             name = ast.literal_eval(match["patsy"]) if match["patsy"] else match["quoted"]
             if tidy_name(name) not in aliases:
-                raise ValueError(table.not_found(name))
+                raise table.not_found(name)
             return aliases[tidy_name(name)]
         if not match["bare"]:
             return match[0]

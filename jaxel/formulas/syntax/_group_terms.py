@@ -18,7 +18,7 @@ class GroupTerm(NamedTuple):
 
 
 def split_group_terms(
-    text: str, formula: str, not_found: Callable[[str], str]
+    text: str, formula: str, not_found: Callable[[str], Exception]
 ) -> tuple[str, list[GroupTerm]]:
     """The formula without its group terms, and those. `a / b` gives a term each for a and a:b."""
     found: list[GroupTerm] = []
@@ -31,7 +31,7 @@ def split_group_terms(
             )
         effects, right = text[start + 1 : bar], text[bar + 1 : stop]
         for name in re.findall(r"(?<![\w.])(?!_column\d+_)[^\W\d][\w.]*(?![\w.(])", right):
-            raise ValueError(not_found(name))
+            raise not_found(name)
         factors = _nested_factors(right.removeprefix("|"), formula)
         found[:0] = [GroupTerm(effects, factor, right[:1] != "|") for factor in factors]
         text = f"{before[:-1]} {after}" if before[-1] == "+" else f"{before} 1 {after}"

@@ -16,7 +16,7 @@ def refuse_silent_mistakes(text: str, table: Dataset, variables: dict[str, str])
     tokens = list(tokenize(text))
     for place, (token, following) in enumerate(zip(tokens, [*tokens[1:], None], strict=True)):
         if token.kind is token.Kind.NAME and token.token not in variables:
-            raise ValueError(table.not_found(spell(token.token, variables)))
+            raise table.not_found(spell(token.token, variables))
         single = token.kind in (token.Kind.NAME, token.Kind.PYTHON)
         if following and following.token in ("**", "^"):
             base = token.token if single else _bracketed(tokens[: place + 1])

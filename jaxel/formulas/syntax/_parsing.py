@@ -11,7 +11,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
-from jaxel.formulas.frames._dataset import Dataset, require_named
+from jaxel.formulas.frames._dataset import Dataset, UnreadableError, require_named
 from jaxel.formulas.syntax._aliases import (
     Factors,
     alias,
@@ -45,7 +45,7 @@ def parse_formula(
     Without `has_offsets`, `offset` is the name of a function of the user's own.
     """
     if not isinstance(formula, str):
-        raise ValueError(
+        raise UnreadableError(
             f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. "
             "It comes first, and the frame second."
         )
@@ -66,19 +66,21 @@ def parse_formula(
         instrument_terms = None if instruments is None else _terms(instruments, free)
     except (FormulaicError, SyntaxError) as error:
         reason = spell(str(error).splitlines()[0].replace("`", " "), variables)
-        raise ValueError(
+        raise UnreadableError(
             f"Cannot read the formula {formula!r}: {reason} Put a name that has spaces or signs "
             "in backticks, and arithmetic in I(...)."
         ) from None
     if len(response) != 1 or len(response[0]) != 1:
-        raise ValueError(
+        raise UnreadableError(
             f"The formula {formula!r} must have one response left of '~'. Put arithmetic in I(...)."
         )
     terms = _without_offsets(terms, offsets, variables)
     if instrument_terms is not None:
         instrument_terms = _without_offsets(instrument_terms, offsets, variables)
     if not terms:
-        raise ValueError(f"The formula {formula!r} has no terms. For an intercept only, use '~ 1'.")
+        raise UnreadableError(
+            f"The formula {formula!r} has no terms. For an intercept only, use '~ 1'."
+        )
     if groups and instruments is not None:
         raise ValueError(
             "Instruments do not combine with a term such as (1 | g). Leave that term out, and pass "
@@ -138,14 +140,14 @@ def _sides(text: str, formula: str) -> tuple[str, str, str | None, str]:
     ]
     shape, at = "".join(sign for sign, _ in marks), [position for _, position in marks]
     if shape.startswith("~") and "|" in shape:
-        raise ValueError(
+        raise UnreadableError(
             f"The formula {formula!r} has a '|'. For fixed effects, pass the columns after it as "
             "absorb=, to regression, iv or estimate. For partially pooled effects, write "
             "'y ~ x + (1 | g)'. For instruments, write "
             "'y ~ x1 + [x2 ~ z1 + z2]'. For \"or\", write I((a > 0) | (b > 0))."
         )
     if shape not in ("~", "~[~]") or not text[: at[0]].strip() or text.rstrip().endswith("~"):
-        raise ValueError(
+        raise UnreadableError(
             f"The formula {formula!r} must read 'y ~ x1 + x2' or, with instruments, "
             "'y ~ x1 + [x2 ~ z1 + z2]'."
         )

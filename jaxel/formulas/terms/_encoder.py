@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxel.formulas.frames._columns import as_numbers, is_labels
 from jaxel.formulas.frames._complete_rows import require_finite, take_rows
-from jaxel.formulas.frames._dataset import Dataset, is_frame
+from jaxel.formulas.frames._dataset import Dataset, UnreadableError, is_frame
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.formulas.frames._misread import misread
 from jaxel.formulas.syntax._aliases import Factors, aliases_in, spell
@@ -44,8 +44,6 @@ class Encoder:
     integers: dict[str, list[str]] = field(default_factory=dict)  # aliases not made floats
     pooled: list[str] = field(default_factory=list)  # factors that depend on other rows
     unsaved: list[str] = field(default_factory=list)  # borrowed names that a file cannot hold
-    # Release 0.1.0 fitted exp10(x) as x**10, and left booleans and narrow integers to NumPy.
-    is_first_release: bool = False
     loaded: bool = False
 
     @property
@@ -82,20 +80,21 @@ class Encoder:
         """One factor on complete rows. What its transforms do not find in `state`, they add."""
         if factor in operands:
             return classify(self.name(factor), operands[factor], rows)
-        as_fitted = {"exp10": lambda x: np.power(x, 10)} if self.is_first_release else {}
-        scope = {**TRANSFORMS, **as_fitted, **names, **operands}
         try:
             with np.errstate(all="ignore"):  # the caller reports values that are not finite
-                value = evaluate(factor, scope, state, widens=not self.is_first_release)
+                value = self._compute(factor, {**names, **operands}, state)
         except Exception as error:
             for key, column in operands.items():
                 if is_labels(column) and (problem := misread(column)):
                     raise ValueError(f"Column {self.variables[key]!r} {problem}.") from None
-            raise ValueError(
+            raise UnreadableError(
                 f"Cannot compute {self.name(factor)}: {error} ({type(error).__name__}). "
                 "Correct the term, or compute it as a column first."
             ) from error
         return classify(self.name(factor), value, rows)
+
+    def _compute(self, factor: str, names: Mapping[str, Any], state: dict[str, Any]) -> Any:
+        return evaluate(factor, {**TRANSFORMS, **names}, state, widens=True)
 
     def evaluate_as_fitted(
         self, factors: list[str], columns: Columns, rows: int, names: Mapping[str, Any]
@@ -231,6 +230,7 @@ class Encoder:
         return {
             "terms": [list(term) for term in self.terms],
             "implied": [list(term) for term in self.implied],
+            "is_first_release": False,
             "constants": to_plain(constants),
             "unsaved": sorted({*self.unsaved, *self.borrowed} - set(constants)),
             **{name: to_plain(getattr(self, name)) for name in _CONVERTED},
@@ -240,7 +240,6 @@ class Encoder:
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Self:
         """The inverse of `to_data`. It evaluates nothing."""
-        data = {"is_first_release": True, **data}
         return cls(
             terms=[tuple(term) for term in data["terms"]],
             implied=[tuple(term) for term in data.get("implied", ())],
@@ -252,9 +251,9 @@ class Encoder:
         )
 
 
-# The fields that a file holds through `to_plain`, and as they are. Release 0.1.0 lacks some.
+# The fields that a file holds through `to_plain`, and those that it holds as they are.
 _CONVERTED = ("state", "levels", "orders")
 _PLAIN = (
     *("variables", "takes_arrays", "columns", "pooled"),
-    *("offsets", "absorbed", "categorical", "integers", "is_first_release", "confounded"),
+    *("offsets", "absorbed", "categorical", "integers", "confounded"),
 )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from jaxel.formulas.frames._dataset import Dataset
+from jaxel.formulas.frames._dataset import Dataset, UnreadableError
 from jaxel.formulas.syntax._aliases import aliases_in
 from jaxel.formulas.terms._arithmetic import looked_up, widen
 from jaxel.runtime._warnings import user_frame
@@ -102,11 +102,11 @@ def borrow(
                         "brackets, as in 'y ~ x + offset(np.log(exposure))'."
                     )
                 if called:
-                    raise ValueError(
+                    raise UnreadableError(
                         f"The formula calls {name}(), which is not defined. Define or import it "
                         f"before the call, or write np.{name}() if it is NumPy's."
                     )
-                raise ValueError(table.not_found(name))
+                raise table.not_found(name)
     return borrowed
 
 

@@ -28,7 +28,7 @@ def fit_encoder(
     encoder: Encoder, rows: CompleteRows, table: Dataset, cautions: list[str]
 ) -> dict[str, Evaluated]:
     """Evaluate every factor on rows with positive counts. Warnings to give go in `cautions`."""
-    columns, counts = rows.columns, rows.extras.get("counts")
+    columns, counts = rows.columns, rows.row_options.get("counts")
     if counts is not None and (counts == 1).all():
         counts = None
     for key, name in encoder.variables.items():

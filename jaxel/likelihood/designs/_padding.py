@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxel.likelihood.designs._step import Step
@@ -28,7 +29,7 @@ def padded_size(length: int) -> int:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Padding(Step):
-    is_real: Bool[Array, " rows"]
+    is_real: Bool[Array | np.ndarray, " rows"]
 
     def __call__(self, problem: Problem) -> Problem:
         counts = self.is_real.astype(problem.matrix.dtype)

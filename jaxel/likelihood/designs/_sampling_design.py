@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._censoring import Censoring
 from jaxel.likelihood.designs._clusters import Clusters
 from jaxel.likelihood.designs._counts import Counts
+from jaxel.likelihood.designs._keywords import ResponseKeywords
 from jaxel.likelihood.designs._padding import Padding, padded_size
 from jaxel.likelihood.designs._step import Step, Tally, as_reals
 from jaxel.likelihood.designs._strata import Strata, population_by_row, stratified
@@ -26,6 +27,7 @@ from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.runtime._arrays import array_module, is_traced, on_device
 from jaxel.runtime._arrays import static as static
+from jaxel.runtime._keywords import lists_keywords
 
 S = TypeVar("S", bound=Step)
 
@@ -128,7 +130,7 @@ class SamplingDesign:
         """The design for the next of a few numbers of rows, rounded up to a `multiple`."""
         real = self.unpadded()
         rows = padded_size(real.rows)
-        steps = Padding(np.ones(real.rows, bool)), *real.steps  # type: ignore[arg-type]
+        steps = Padding(np.ones(real.rows, bool)), *real.steps
         return replace(real, steps=steps)._resized(rows + -rows % multiple, padded_size)
 
     def unpadded(self) -> "SamplingDesign":
@@ -184,21 +186,13 @@ class SamplingDesign:
         return [(step, tally := step.tally(tally)) for step in real.steps]
 
 
+@lists_keywords
 def sampling_design(
-    rows: int,
-    *,
-    family: str = "el",
-    counts: Any = None,
-    survey_weights: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
-    population: Any = None,
-    censored: Any = None,
-    censored_by: Any = None,
-    times: Any = None,
-    blocks: Blocks | None = None,
+    rows: int, *, times: Any = None, **options: Unpack[ResponseKeywords]
 ) -> SamplingDesign:
-    """Compose the steps. `times` is the response to which `censored` applies."""
+    """Compose the steps that the options call for. `times` is the response that is `censored`."""
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    family, blocks = given.pop("family", "el"), given.pop("blocks", None)
     if family == "extended":
         raise ValueError(
             "Extended EL is defined about the maximum, so only jaxel.estimate and jaxel.test take "
@@ -206,17 +200,20 @@ def sampling_design(
         )
     if family not in FAMILIES:
         raise ValueError(f"Unknown family {family!r}: choose one of {', '.join(FAMILIES)}.")
-    population = population_by_row(population, strata, rows)
-    options = {"counts": counts, "survey_weights": survey_weights, "clusters": clusters}
-    options |= {"strata": strata, "population": population, "censored": censored}
-    _check_options(rows, options | {"censored_by": censored_by, "times": times}, blocks)
+    if "population" in given:
+        given["population"] = population_by_row(given["population"], given.get("strata"), rows)
+    _check_options(rows, given | ({} if times is None else {"times": times}), blocks)
 
+    # The order matters: the maps that weigh single rows come before those that sum them.
     steps: list[Step] = []
-    counts, weights = as_reals("counts", counts), as_reals("survey_weights", survey_weights)
+    counts, weights = (as_reals(name, given.get(name)) for name in ("counts", "survey_weights"))
+    strata, population, clusters = map(given.get, ("strata", "population", "clusters"))
     if counts is not None:
         steps.append(Counts(counts))
-    if censored is not None:
-        steps.append(Censoring.of(censored, times, counts, weights, censored_by))
+    if "censored" in given:
+        steps.append(
+            Censoring.of(given["censored"], times, counts, weights, given.get("censored_by"))
+        )
     if weights is not None:
         steps.append(SurveyWeights(weights))
     if strata is not None or population is not None:
@@ -232,8 +229,7 @@ def sampling_design(
     return SamplingDesign(jax.tree.map(on_device, tuple(steps)), rows, units, family)
 
 
-def _check_options(rows: int, options: dict[str, Any], blocks: Blocks | None) -> None:
-    given = {name: values for name, values in options.items() if values is not None}
+def _check_options(rows: int, given: dict[str, Any], blocks: Blocks | None) -> None:
     for name, values in given.items():
         if np.shape(values) != (rows,):
             raise ValueError(

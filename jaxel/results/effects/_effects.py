@@ -16,10 +16,10 @@ from jaxel.results.effects._fitted_rows import (
     Recoder,
     is_factor,
     plain_column,
-    recovered_frame,
     variables_of,
 )
 from jaxel.results.effects._prediction import CHUNK_ENTRIES, INVERSE_LINKS, LINK_SLOPES
+from jaxel.results.older_releases._results import recovered_frame
 from jaxel.runtime._warnings import warn
 
 if TYPE_CHECKING:
@@ -66,11 +66,8 @@ class Effects:
     def rows(self) -> pd.DataFrame:
         """The variables, on the rows that are averaged over."""
         rows = self.given if self.given is not None else self.result.frame
-        if rows is None and (rows := recovered_frame(self.result, self.recoder)) is None:
-            raise ValueError(
-                "This result was saved by version 0.1.0, which kept the formula's columns but not "
-                "its variables. Pass the fitted rows as frame=, or fit again."
-            )
+        if rows is None:
+            return recovered_frame(self.result, lambda frame: self.recoder.at(frame)[:, :-1])
         return rows
 
     def split_by(self, by: str, variables: Any) -> dict[Any, "Effects"]:

@@ -141,29 +141,4 @@ def plain_column(encoder: Encoder, variable: str) -> int | None:
 
 def is_factor(encoder: Encoder, column: pd.Series) -> bool:
     """Whether a variable's effects are differences between its values."""
-    name = str(column.name)
-    # Files of version 0.1.0 do not say which variables are categorical, but do name C(k)'s levels.
-    is_coded = any(
-        encoder.name(key).startswith((f"C({name})", f"C({name},")) for key in encoder.levels
-    )
-    return encoder.is_categorical(name) or is_coded or column.dtype.kind not in "iufmM"
-
-
-def recovered_frame(result: Any, recoder: Recoder) -> pd.DataFrame | None:
-    """The variables of a file of version 0.1.0, where its design matrix shows them all."""
-    encoder, found = recoder.encoder, dict([getattr(result, "predictor", None) or (None, None)])
-    columns = dict(zip(encoder.columns, result.X.T, strict=True))
-    for factor in encoder.factors:
-        name, variables = encoder.name(factor), variables_of(encoder, [factor])
-        if factor in encoder.variables and name in columns:
-            found[name] = columns[name]
-        elif factor in encoder.levels and len(variables) == 1:
-            levels, zeros = encoder.levels[factor], np.zeros(len(result.X))
-            coded = [columns.get(f"{name}[T.{x}]", columns.get(f"{name}[{x}]")) for x in levels]
-            # The reference level has no column, and is chosen where all the others are zero.
-            chosen = np.argmax([zeros + 0.5 if each is None else each for each in coded], axis=0)
-            found.setdefault(variables[0], pd.Series(levels).to_numpy()[chosen])
-    if not set(encoder.variables.values()) <= found.keys():
-        return None
-    frame = pd.DataFrame({name: found[name] for name in encoder.variables.values()})
-    return frame if np.allclose(recoder.at(frame)[:, :-1], result.X, rtol=1e-9, atol=0) else None
+    return encoder.is_categorical(str(column.name)) or column.dtype.kind not in "iufmM"

@@ -11,7 +11,6 @@ import functools
 import importlib
 import io
 import math
-import re
 import zipfile
 import zoneinfo
 from collections.abc import Callable, Mapping
@@ -22,6 +21,7 @@ import pandas as pd
 from jax import tree_util
 
 from jaxel.formulas.terms._encoder import Encoder
+from jaxel.results.older_releases._results import encoder_of, times_in_unnamed_zone
 
 # The only modules that loading imports. Each registers its kind, and those nested in it.
 _MODULES = {
@@ -190,7 +190,7 @@ def unpack(node: Any, archive: zipfile.ZipFile) -> Any:
                 raise NewerFile(f"the unknown field {min(unknown)!r}")
             return cls(**fields())
         case "encoder":
-            return Encoder.from_data(node["value"])
+            return encoder_of(node["value"])
         case "column":
             return _column(part("items"), node["dtype"])
         case "categorical":
@@ -228,11 +228,8 @@ def _column(items: list[Any], dtype: str) -> Any:
     if dtype == "str" and not isinstance(pd.api.types.pandas_dtype(dtype), pd.StringDtype):
         # Before pandas 3 this dtype is NumPy's, which would turn a null into the text "None".
         return np.array([np.nan if item is None else item for item in items], dtype=object)
-    if match := re.fullmatch(r"datetime64\[(\w+), (tz|pytz).*\]", dtype):
-        # Earlier releases wrote a dateutil zone as its repr. Each item still has its offset.
-        name = re.search(r"zoneinfo/([^']+)'", dtype)
-        times = pd.to_datetime(pd.Series(items), utc=True, format="ISO8601").dt.as_unit(match[1])
-        return times.dt.tz_convert(name[1] if name else "UTC").array
+    if (times := times_in_unnamed_zone(items, dtype)) is not None:
+        return times
     return pd.array(items, dtype=dtype)
 
 

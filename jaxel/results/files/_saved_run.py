@@ -6,6 +6,8 @@ from typing import Any, Self
 import numpy as np
 from jax import tree_util
 
+from jaxel.results.older_releases._checkpoints import is_format_1, saved_run_of_format_1
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SavedRun:
@@ -30,20 +32,10 @@ class SavedRun:
 
     @classmethod
     def of(cls, payload: dict[str, Any]) -> Self:
-        if "version" in payload:
-            keys = "steps", "draws", "logdensity", "positions", "names"
-            return cls(**{key: payload.get(key) for key in keys})  # type: ignore[arg-type]
-        records, draws, logdensity = payload["records"], None, None
-        if records and records[0].dtype == bool:  # select and dag
-            has_variance = len(records) > 4
-            draws = {"included": records[0], "beta": records[1]}
-            draws |= {"variance": records[2]} if has_variance else {}
-            logdensity = records[-2]
-        elif records:
-            draws, logdensity = records[0], records[2]
-        return cls(
-            steps=payload["steps"], draws=draws, logdensity=logdensity, in_working_units=True
-        )
+        if is_format_1(payload):
+            return cls(**saved_run_of_format_1(payload))
+        keys = "steps", "draws", "logdensity", "positions", "names"
+        return cls(**{key: payload[key] for key in keys if key in payload})
 
     def __repr__(self) -> str:
         held = "it was still warming up, and holds no draws"

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from jaxel.results.files._packing import NewerFile, kind_of, pack_value, unpack
-from jaxel.results.files._packing import register as register
 from jaxel.results.files._saved_run import SavedRun
 from jaxel.runtime.placement._memory import TooLargeError, require_memory
 
@@ -79,8 +78,6 @@ def read(path: FilePath, kind: str) -> Any:
 
 def _read(path: FilePath, kinds: tuple[str, ...]) -> tuple[str, Any]:
     with open(Path(path).expanduser(), "rb") as file:
-        if file.read(2) != b"PK":
-            raise ValueError(f"{path} is empty or not a jaxel file. Pass one written by .save().")
         try:
             with zipfile.ZipFile(file) as archive:
                 sizes = [member.file_size for member in archive.infolist()]
@@ -98,7 +95,8 @@ def _read(path: FilePath, kinds: tuple[str, ...]) -> tuple[str, Any]:
             ) from None
         except _DAMAGE as error:
             raise ValueError(
-                f"{path} is truncated or corrupt ({error}). Copy or save it again."
+                f"{path} is not a jaxel file, or is empty, truncated or corrupt ({error}). Pass "
+                "one written by .save(), or copy it again."
             ) from error
     if not found:
         raise ValueError(f"{path} is not a jaxel file. Pass one written by .save().")

@@ -18,6 +18,7 @@ from jaxel.runtime.compiling import _cache
 from jaxel.runtime.compiling._program_keys import (
     Names,
     is_source_unchanged,
+    omitted_from_text,
     traced_key,
     untraced_key,
 )
@@ -74,14 +75,13 @@ class Slot:
             return
         lowered = lower()
         text, is_untraced = lowered.as_text(), bool(key)
-        constants = sum(
-            each.nbytes for each in getattr(getattr(lowered, "_lowering", None), "const_args", ())
-        )
+        omitted = omitted_from_text(lowered)
+        constants = sum(array.nbytes for array in omitted.large_constants) if omitted else 0
         if "callback" in text or len(text) + constants > MAX_PROGRAM_BYTES:
             folder = None
-        if folder and not key:
-            key = traced_key(lowered, text, inputs)
-            if key and self._load(folder, key, call.structure, lambda _: lowered.out_tree):
+        if folder and omitted and not key:
+            key = traced_key(lowered, text, omitted, inputs)
+            if self._load(folder, key, call.structure, lambda _: lowered.out_tree):
                 return
 
         def compile(executable: Future) -> None:

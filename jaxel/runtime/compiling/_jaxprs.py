@@ -3,12 +3,22 @@
 import hashlib
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params, primitives
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    Literal,
+    Primitive,
+    Var,
+    jaxprs_in_params,
+    primitives,
+)
+from jaxtyping import Array
 
 # Two machines that compute the same constant agree on this many of its 52 bits.
 PORTABLE_BITS = 36
@@ -35,20 +45,26 @@ def fingerprint(*parts: Any, portable: bool = False) -> str:
     return digest.hexdigest()
 
 
-def has_custom_derivative(jaxpr: Jaxpr) -> bool:
-    return any(
-        _is_custom_derivative(step)
-        or any(map(has_custom_derivative, jaxprs_in_params(step.params)))
-        for step in jaxpr.eqns
-    )
+def all_steps(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Every equation of the program, including those within its loops, branches and calls."""
+    for step in jaxpr.eqns:
+        yield step
+        for inner in jaxprs_in_params(step.params):
+            yield from all_steps(inner)
+
+
+def used_inputs(jaxpr: Jaxpr) -> list[int]:
+    """The positions of the arguments on which some result depends."""
+    needed = set(map(id, jaxpr.outvars))
+    for step in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, step.outvars)):
+            needed.update(map(id, step.invars))
+    return [place for place, variable in enumerate(jaxpr.invars) if id(variable) in needed]
 
 
 def is_self_contained(jaxpr: Jaxpr) -> bool:
     """Whether every step is one of JAX's public primitives, and so means the same anywhere."""
-    return all(
-        step.primitive in _PUBLIC and all(map(is_self_contained, jaxprs_in_params(step.params)))
-        for step in jaxpr.eqns
-    )
+    return all(step.primitive in _PUBLIC for step in all_steps(jaxpr))
 
 
 def _is_custom_derivative(step: Any) -> bool:
@@ -103,3 +119,53 @@ def _bytes(value: Any, portable: bool) -> bytes:
         fraction, exponent = np.frexp(value)
         value = np.ldexp(np.round(fraction * 2.0**PORTABLE_BITS), exponent - PORTABLE_BITS)
     return value.tobytes()
+
+
+def with_numbers_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[float]]:
+    """The program with its constants and its scalars as first arguments, and those scalars.
+
+    Scalars within a branch, a loop or a custom derivative stay where they are.
+    """
+    variables: list[Var] = []
+    numbers: list[float] = []
+
+    def lifted(atom: Any) -> Any:
+        if not _is_scalar(atom) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        variables.append(Var(atom.aval))
+        numbers.append(float(atom.val))
+        return variables[-1]
+
+    steps = []
+    for step in jaxpr.eqns:
+        # XLA turns a written square or square root into something far quicker than a power.
+        last: Any = step.invars[-1] if step.primitive.name == "pow" else None
+        kept = last if _is_scalar(last) and last.val in (0.5, 2) else None
+        steps.append(step.replace(invars=[x if x is kept else lifted(x) for x in step.invars]))
+    outputs = [lifted(atom) for atom in jaxpr.outvars]
+    inputs = [*jaxpr.constvars, *variables, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps), numbers
+
+
+def _is_scalar(atom: Any) -> bool:
+    return isinstance(atom, Literal) and not np.ndim(atom.val)
+
+
+def derivative_fingerprint(jaxpr: Jaxpr, arguments: int) -> Hashable:
+    """What tells apart two programs that differ only in their custom derivatives."""
+    if not any(map(_is_custom_derivative, all_steps(jaxpr))):
+        return None
+    split = len(jaxpr.invars) - arguments
+
+    def gradient(*inputs: Array) -> Any:
+        def floats(*args: Array) -> list[Array]:
+            outputs = jax.core.eval_jaxpr(jaxpr, [], *inputs[:split], *args)
+            return [x for x in outputs if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+
+        outputs, pull_back = jax.vjp(floats, *inputs[split:])
+        return pull_back(outputs)
+
+    try:
+        return fingerprint(jax.make_jaxpr(gradient)(*(each.aval for each in jaxpr.invars)))
+    except Exception:  # it has no gradient, so it is taken for no other program
+        return object()

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.runtime._devices import default_device
+from jaxel.runtime._devices import JAX_SETTINGS, default_device
 from jaxel.runtime._transformations import is_tracing
 from jaxel.runtime.compiling._executables import Call, Slot, type_of
 
@@ -127,7 +127,7 @@ class Program:
         """Programs over several devices are left to `jit`."""
         own = {default_device()}
         return (
-            not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+            not JAX_SETTINGS.jax_disable_jit
             and not self._options.keys() & {"in_shardings", "out_shardings"}
             and jax.sharding.get_abstract_mesh().empty
             and all(array.sharding.device_set == own for array in arrays)

@@ -14,7 +14,7 @@ from collections.abc import Callable, Hashable
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
@@ -82,16 +82,30 @@ def untraced_key(function: Callable, call: Any, names: Names) -> str | None:
     return fingerprint(content.hex(), _SOURCE, repr(_libraries()), _surroundings())
 
 
-def traced_key(lowered: Any, text: str, inputs: Any) -> str | None:
-    """For any program, or `None` if this JAX does not say what it depends on."""
+class Omitted(NamedTuple):
+    """What a program depends on, though its lowered text does not show it."""
+
+    used_arguments: list[int]
+    large_constants: list[Any]
+
+
+def omitted_from_text(lowered: Any) -> Omitted | None:
+    """The one place that reads JAX's private attributes, since it has no public name for these.
+
+    Where a release of JAX has moved them, the answer is None, and such programs are then compiled
+    anew in every process. `test_cache.py` fails in that case, so that the loss is noticed.
+    """
     try:
-        # The text omits unused arguments and large constants, and JAX has no public name for them.
-        used = sorted(lowered._lowering.compile_args["kept_var_idx"])
-        constants = list(lowered._lowering.const_args)
+        lowering = lowered._lowering
+        return Omitted(sorted(lowering.compile_args["kept_var_idx"]), list(lowering.const_args))
     except (AttributeError, KeyError):
         return None
-    types = repr((inputs, used, jax.tree.leaves(lowered.out_info)))
-    return fingerprint(text, constants, types, _surroundings())
+
+
+def traced_key(lowered: Any, text: str, omitted: Omitted, inputs: Any) -> str:
+    """The key of any program, once it has been traced and lowered to `text`."""
+    types = repr((inputs, omitted.used_arguments, jax.tree.leaves(lowered.out_info)))
+    return fingerprint(text, omitted.large_constants, types, _surroundings())
 
 
 def is_source_unchanged() -> bool:

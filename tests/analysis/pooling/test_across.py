@@ -34,12 +34,12 @@ def simulate(seed=0, groups=70, most=8, sd=0.7, slope_sd=0.0, inner_sd=0.0):
 FRAME = simulate(slope_sd=0.5, inner_sd=0.6).reset_index(drop=True)
 
 
-def model_of(formula, frame=FRAME, prior=None, **extras):
-    return regression_model(read_design(formula, frame, extras), prior=prior)
+def model_of(formula, frame=FRAME, prior=None, **row_options):
+    return regression_model(read_design(formula, frame, row_options), prior=prior)
 
 
-def gaussian_fit(formula, frame=FRAME, **extras):
-    model = model_of(formula, frame, **extras)
+def gaussian_fit(formula, frame=FRAME, **row_options):
+    model = model_of(formula, frame, **row_options)
     return pd.Series(model.reported(model.classical.point), model.names)
 
 

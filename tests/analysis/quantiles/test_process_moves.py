@@ -43,10 +43,10 @@ class Weighed(NamedTuple):
         return proposed._replace(log_correction=self.weight * proposed.log_correction)
 
 
-def model_of(monkeypatch, formula, frame, taus, extras=None, **options):
+def model_of(monkeypatch, formula, frame, taus, row_options=None, **options):
     monkeypatch.setattr(_moves, "MANY_COEFFICIENTS", 1)
     return _model.quantile_models(
-        read_design(formula, frame, extras or {}), taus, **options
+        read_design(formula, frame, row_options or {}), taus, **options
     ).models[0]
 
 
@@ -116,8 +116,8 @@ def test_level_moves_of_several_terms_and_unordered_levels_match_a_long_plain_ru
     rng = np.random.default_rng(0)
     x, noise = rng.uniform(0, 2, 120), rng.normal(size=120)
     frame = {"x": x, "y": x + (1 + x / 2) * noise, "w": rng.uniform(1, 2, 120)}
-    taus, extras = np.array([0.7, 0.3, 0.5]), {"survey_weights": "w"}
-    model = model_of(monkeypatch, "y ~ x", frame, taus, extras, noncrossing=True)
+    taus, row_options = np.array([0.7, 0.3, 0.5]), {"survey_weights": "w"}
+    model = model_of(monkeypatch, "y ~ x", frame, taus, row_options, noncrossing=True)
 
     def moments(move, steps):
         draws = positions(model, move, steps) - model.estimate.point
@@ -156,14 +156,14 @@ def test_trajectories_under_an_approximate_force_match_quadrature(force, monkeyp
     ("extras", "options"),
     [({"counts": "c", "survey_weights": "w"}, {"shared": ["x"]}), ({"clusters": "g"}, {})],
 )
-def test_an_approximate_force_is_near_the_true_one(extras, options, monkeypatch):
+def test_an_approximate_force_is_near_the_true_one(row_options, options, monkeypatch):
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(2, 6000))
     frame = {"x": x, "y": x + noise, "w": rng.uniform(1, 2, 6000), "c": rng.integers(0, 3, 6000)}
     frame["g"], taus = np.arange(6000) // 2, rng.permutation(np.arange(1, 10) / 10)
-    model = model_of(monkeypatch, "y ~ x", frame, taus, extras, bandwidth=0.03, **options)
+    model = model_of(monkeypatch, "y ~ x", frame, taus, row_options, bandwidth=0.03, **options)
     (point, basis), force = model.estimate, model.moves[0].force
-    assert "clusters" in extras or force.mixing.shape[1] < 9  # a band leaves levels out
+    assert "clusters" in row_options or force.mixing.shape[1] < 9  # a band leaves levels out
     at = point + basis @ rng.normal(size=len(point))
     near = jax.jit(lambda force, *args: force(*args, 0.1, 4))(force, model.likelihood, at)
     true = jax.jit(jax.grad(lambda at, likelihood: likelihood(at)))(at, model.likelihood)

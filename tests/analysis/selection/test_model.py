@@ -19,14 +19,14 @@ X = np.c_[np.ones(120), FRAME[["a", "b"]]]
 PRIORS = dict.fromkeys(["model_prior", "beta_prior", "variance_prior"])
 
 
-def model_of(formula, frame, link="identity", **extras):
-    design = read_design(formula, frame, extras)
-    return selection_model(design, link, None, (), PRIORS, dict(design.extras), [])
+def model_of(formula, frame, link="identity", **row_options):
+    design = read_design(formula, frame, row_options)
+    return selection_model(design, link, None, (), PRIORS, [])
 
 
-def check(frame, tau=None, **extras):
-    design = read_design("y ~ a + b", frame, extras)
-    check_design(design, "identity", tau, {"family": "el", "blocks": None, **design.extras}, "", [])
+def check(frame, tau=None, **row_options):
+    design = read_design("y ~ a + b", frame, row_options)
+    check_design(design, "identity", tau, "", [])
 
 
 @pytest.mark.slow
@@ -38,14 +38,14 @@ def check(frame, tau=None, **extras):
     ],
     ids=["strata", "censored"],
 )
-def test_the_likelihood_is_that_of_the_sampling_design_in_the_datas_units(extras):
-    regression = model_of("y ~ a + b + offset(0.5 * o)", FRAME, **extras)
+def test_the_likelihood_is_that_of_the_sampling_design_in_the_datas_units(row_options):
+    regression = model_of("y ~ a + b + offset(0.5 * o)", FRAME, **row_options)
     position = jaxel.ModelPosition(np.ones(2, bool), np.array([0.05, 0.1, -0.1]), 0.9)
     _, beta, variance = regression.in_data_units(position)
     residuals = (FRAME["y"] - 0.5 * FRAME["o"]).to_numpy() - X @ beta
     rows = np.c_[X * residuals[:, None], residuals**2 - variance]
-    times = {"times": FRAME["y"].to_numpy()} if "censored" in extras else {}
-    expected = build_likelihood(_itself, rows, **extras, **times)(0.0)
+    times = {"times": FRAME["y"].to_numpy()} if "censored" in row_options else {}
+    expected = build_likelihood(_itself, rows, **row_options, **times)(0.0)
     assert -20 < expected < -0.1
     assert float(regression.model.likelihood(position[1:])) == pytest.approx(
         float(expected), rel=1e-8
@@ -78,7 +78,7 @@ def test_counts_give_a_node_the_units_of_repeated_rows_whatever_an_unused_row_ho
         read_design("y ~ a + b", frame, {"counts": counts}),
         read_design("y ~ a + b", frame.loc[frame.index.repeat(counts)], {}),
     )
-    counted, repeated = (node_model(design, 3, dict(design.extras)) for design in designs)
+    counted, repeated = (node_model(design, 3) for design in designs)
     np.testing.assert_allclose(counted.matrix, repeated.matrix)
     np.testing.assert_allclose(counted.shift, repeated.shift)
     theta = np.array([0.1, -0.1, 0]), 0.9

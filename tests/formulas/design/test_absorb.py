@@ -36,8 +36,10 @@ def less_dummies(values, factors, weights):
 )
 def test_every_part_is_what_a_regression_on_dummies_leaves(absorb, is_weighted):
     frame = panel_of()
-    extras = {"survey_weights": "w", "counts": "n"} if is_weighted else {}
-    design = build_design("y ~ g + [x ~ z] + offset(u)", frame, extras=extras, absorb=absorb)
+    row_options = {"survey_weights": "w", "counts": "n"} if is_weighted else {}
+    design = build_design(
+        "y ~ g + [x ~ z] + offset(u)", frame, row_options=row_options, absorb=absorb
+    )
     assert design.columns == ("g[T.b]", "g[T.c]", "x") and design.intercept is None
     assert design.instruments == ("g[T.b]", "g[T.c]", "z")
     assert [term.columns for term in design.terms] == [(0, 1), (2,)]
@@ -48,7 +50,7 @@ def test_every_part_is_what_a_regression_on_dummies_leaves(absorb, is_weighted):
     found = np.column_stack([design.y, design.offset, design.Z[:, 2], design.X])
     expected = less_dummies(raw, factors, weights)
     np.testing.assert_allclose(found[weights > 0], expected[weights > 0], atol=1e-11)
-    np.testing.assert_array_equal(design.extras["clusters"], pd.factorize(frame.firm)[0])
+    np.testing.assert_array_equal(design.row_options["clusters"], pd.factorize(frame.firm)[0])
     assert design.absorbed == {name: f.nunique() for name, f in zip(absorb, factors, strict=True)}
 
 
@@ -58,7 +60,7 @@ def test_grunfeld_gives_the_known_slopes_and_clustered_errors():
     design = build_design("invest ~ value + capital", grunfeld.load_pandas().data, absorb="firm")
     X, y = design.X, design.y
     fit = np.linalg.lstsq(X, y)[0]
-    scores = pd.DataFrame(X * (y - X @ fit)[:, None]).groupby(design.extras["clusters"]).sum()
+    scores = pd.DataFrame(X * (y - X @ fit)[:, None]).groupby(design.row_options["clusters"]).sum()
     errors = np.linalg.norm(scores.to_numpy() @ np.linalg.inv(X.T @ X), axis=0)
     np.testing.assert_allclose(fit, [0.110129, 0.310033], atol=5e-7)
     np.testing.assert_allclose(errors, [0.01434, 0.04980], atol=5e-6)
@@ -125,10 +127,10 @@ def test_single_rows_are_kept_and_noted_and_missing_levels_dropped_with_a_warnin
 
 def test_other_clusters_are_kept_with_a_warning_if_they_split_small_units():
     frame = panel_of()
-    design = build_design("y ~ x", frame, extras={"clusters": "industry"}, absorb="firm")
-    assert design.extras["clusters"].max() == 2
+    design = build_design("y ~ x", frame, row_options={"clusters": "industry"}, absorb="firm")
+    assert design.row_options["clusters"].max() == 2
     with pytest.warns(JaxelWarning, match="Cluster on groups that hold whole levels of firm"):
-        build_design("y ~ x", frame[:100], extras={"clusters": range(100)}, absorb="firm")
+        build_design("y ~ x", frame[:100], row_options={"clusters": range(100)}, absorb="firm")
 
 
 @pytest.mark.parametrize(
@@ -166,4 +168,4 @@ def test_ten_thousand_units_need_no_dummy_columns_and_as_dummies_point_to_absorb
     design = build_design("y ~ x", data, absorb=["id", "year"])
     np.testing.assert_allclose(design.y, 2 * design.X[:, 0], atol=1e-9)
     with pytest.raises(ValueError, match=r"level of C\(id\) lies within one cluster.*absorb="):
-        build_design("y ~ x + C(id)", data, extras={"clusters": "id"})
+        build_design("y ~ x + C(id)", data, row_options={"clusters": "id"})

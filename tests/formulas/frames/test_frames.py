@@ -85,9 +85,9 @@ def arrow_backed(data):
 def test_a_row_with_a_missing_value_is_dropped_with_a_count(make, column):
     data = {name: [None if name == column else v[0], *v] for name, v in TIDY.items()}
     with pytest.warns(JaxelWarning, match=rf"Dropped 1 of 7 rows .*'{column}': 1") as caught:
-        design = build_design(FORMULA, make(data), extras={"counts": range(7)})
+        design = build_design(FORMULA, make(data), row_options={"counts": range(7)})
     np.testing.assert_array_equal(design.X, EXPECTED)
-    np.testing.assert_array_equal(design.extras["counts"], range(1, 7))
+    np.testing.assert_array_equal(design.row_options["counts"], range(1, 7))
     assert (design.dropped, design.notes) == (1, (str(caught[0].message),))
     assert caught[0].filename == __file__
 
@@ -176,16 +176,18 @@ def test_a_single_value_in_a_dict_holds_for_every_row(frame):
 
 
 def test_options_follow_the_index_and_clusters_become_codes(frame):
-    extras = {"counts": frame.x, "clusters": "g", "survey_weights": None}
-    design = build_design("y ~ x", frame.iloc[[4, 0, 1]], extras=extras)
-    assert design.extras["counts"].tolist() == [50, 100, 20]
-    assert design.extras["clusters"].tolist() == [0, 1, 0]
-    assert design.extras["survey_weights"] is None
+    row_options = {"counts": frame.x, "clusters": "g", "survey_weights": None}
+    design = build_design("y ~ x", frame.iloc[[4, 0, 1]], row_options=row_options)
+    assert design.row_options["counts"].tolist() == [50, 100, 20]
+    assert design.row_options["clusters"].tolist() == [0, 1, 0]
+    assert design.row_options["survey_weights"] is None
 
 
 def test_a_missing_cluster_drops_its_row(frame):
     with pytest.warns(JaxelWarning, match="'clusters': 2"):
-        design = build_design("y ~ x", frame, extras={"clusters": ["p", None, "q", " ", "p", "q"]})
+        design = build_design(
+            "y ~ x", frame, row_options={"clusters": ["p", None, "q", " ", "p", "q"]}
+        )
     assert design.kept.tolist() == [0, 2, 4, 5]
 
 
@@ -204,7 +206,7 @@ def test_a_missing_cluster_drops_its_row(frame):
 )
 def test_bad_counts_are_refused(frame, counts, message):
     with pytest.raises(ValueError, match=message):
-        build_design("y ~ x", frame, extras={"counts": counts})
+        build_design("y ~ x", frame, row_options={"counts": counts})
 
 
 def test_a_numeric_frame_keeps_its_order_and_refuses_labels(frame):
@@ -238,11 +240,13 @@ def test_an_ordered_dictionary_keeps_its_order():
 
 def test_beside_an_array_the_responses_index_matches_the_options(frame):
     X, counts = frame[["x"]].to_numpy(), frame.x.sort_values()
-    design = design_from_arrays(X, frame.y, extras={"counts": counts})
-    assert design.extras["counts"].tolist() == TIDY["x"]
+    design = design_from_arrays(X, frame.y, row_options={"counts": counts})
+    assert design.row_options["counts"].tolist() == TIDY["x"]
     with pytest.warns(JaxelWarning, match="index of 'counts' does not match.*taken in order"):
-        design = design_from_arrays(X, frame.y.set_axis(range(1, 7)), extras={"counts": frame.x})
-    assert design.extras["counts"].tolist() == TIDY["x"]
+        design = design_from_arrays(
+            X, frame.y.set_axis(range(1, 7)), row_options={"counts": frame.x}
+        )
+    assert design.row_options["counts"].tolist() == TIDY["x"]
 
 
 SIZES = {"a": 10, "b": 20, "c": 30}
@@ -250,12 +254,14 @@ SIZES = {"a": 10, "b": 20, "c": 30}
 
 @pytest.mark.parametrize("population", ["N", [10, 20, 30] * 2, SIZES, pd.Series(SIZES)])
 def test_strata_keep_their_labels_and_censored_rows_their_times(frame, population):
-    extras = {"strata": "g", "population": population, "censored": "flag"}
-    design = build_design("np.log(y) ~ x", frame.assign(N=frame.g.map(SIZES)), extras=extras)
-    assert design.extras["strata"].tolist() == TIDY["g"]
-    assert design.extras["population"].tolist() == [10, 20, 30] * 2
-    assert design.extras["censored"].tolist() == TIDY["flag"]
-    np.testing.assert_array_equal(design.extras["times"], np.log(TIDY["y"]))
+    row_options = {"strata": "g", "population": population, "censored": "flag"}
+    design = build_design(
+        "np.log(y) ~ x", frame.assign(N=frame.g.map(SIZES)), row_options=row_options
+    )
+    assert design.row_options["strata"].tolist() == TIDY["g"]
+    assert design.row_options["population"].tolist() == [10, 20, 30] * 2
+    assert design.row_options["censored"].tolist() == TIDY["flag"]
+    np.testing.assert_array_equal(design.row_options["times"], np.log(TIDY["y"]))
 
 
 @pytest.mark.parametrize(
@@ -268,6 +274,6 @@ def test_strata_keep_their_labels_and_censored_rows_their_times(frame, populatio
         ("y ~ x", {"population": SIZES}, "pass `strata` too"),
     ],
 )
-def test_bad_censoring_and_populations_are_refused(frame, formula, extras, message):
+def test_bad_censoring_and_populations_are_refused(frame, formula, row_options, message):
     with pytest.raises(ValueError, match=message):
-        build_design(formula, frame, extras=extras)
+        build_design(formula, frame, row_options=row_options)

@@ -44,8 +44,8 @@ def test_doubtful_labels_are_named_and_left_as_they_are(labels, message):
         lambda f: build_design("y ~ I(g == 'south')", f),
         lambda f: build_design("y ~ [x ~ g]", f),
         lambda f: build_design("g ~ x", f),
-        lambda f: build_design("y ~ x", f, extras={"clusters": "g"}),
-        lambda f: build_design("y ~ x", f, extras={"strata": "g"}),
+        lambda f: build_design("y ~ x", f, row_options={"clusters": "g"}),
+        lambda f: build_design("y ~ x", f, row_options={"strata": "g"}),
         lambda f: build_design("y ~ x", f, absorb="g"),
         lambda f: numeric_frame(f, {"clusters": "g"}),
     ],
@@ -76,4 +76,6 @@ def test_labels_that_are_listed_or_unused_are_not_questioned():
     frame = frame_with(["AA", "Aa", "aa"])
     assert not build_design("y ~ C(g, levels=['aa', 'Aa', 'AA'])", frame).notes
     assert not build_design("y ~ x", frame).notes
-    assert not build_design("y ~ x", frame, extras={"strata": "g", "counts": frame.g == "AA"}).notes
+    assert not build_design(
+        "y ~ x", frame, row_options={"strata": "g", "counts": frame.g == "AA"}
+    ).notes

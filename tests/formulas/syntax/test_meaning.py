@@ -84,7 +84,10 @@ def test_one_identifier_in_two_spellings_is_one_or_is_named(other):
     labels = [other.format(row // 8) if row % 2 else str(row // 8) for row in ROW]
     with warnings.catch_warnings(action="ignore"):
         design = read_design("y ~ 1", PANEL.assign(g=labels), {"clusters": "g"})
-    assert design.extras["clusters"].max() == 29 or "'g' has labels that differ" in design.notes[0]
+    assert (
+        design.row_options["clusters"].max() == 29
+        or "'g' has labels that differ" in design.notes[0]
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -56,9 +56,9 @@ POOLED = [
 @pytest.mark.parametrize("formula", STATEFUL + POOLED)
 def test_counts_give_the_design_of_the_repeated_rows(formula, seed):
     frame, context = table_of(seed), {"pd": pd, "from_median": from_median}
-    ours = build_design(formula, frame, extras={"counts": "n"}, context=context)
+    ours = build_design(formula, frame, row_options={"counts": "n"}, context=context)
     theirs = build_design(formula, repeated(frame), context=context)
-    counts = ours.extras["counts"].astype(int)
+    counts = ours.row_options["counts"].astype(int)
     assert (ours.columns, ours.levels, ours.notes) == (theirs.columns, theirs.levels, theirs.notes)
     np.testing.assert_array_equal(counts, frame.n[ours.kept])
     for part in ("y", "X", "Z", "offset"):
@@ -72,7 +72,9 @@ def test_counts_give_the_design_of_the_repeated_rows(formula, seed):
 def test_centring_follows_the_counts_and_uncounted_rows_keep_their_places():
     x = np.arange(40.0)
     counts = np.select([x < 10, x < 30], [0, 1], 5)
-    design = build_design("y ~ center(x)", {"x": x, "y": x + np.sin(x)}, extras={"counts": counts})
+    design = build_design(
+        "y ~ center(x)", {"x": x, "y": x + np.sin(x)}, row_options={"counts": counts}
+    )
     fit = np.linalg.lstsq(design.X * np.sqrt(counts)[:, None], design.y * np.sqrt(counts))[0]
     assert fit[0] == pytest.approx(30.1963, abs=5e-5)
 
@@ -82,17 +84,17 @@ def test_counts_too_large_to_repeat_or_not_whole_still_weigh_the_transforms():
     for unit in (1e12, 1.5, 1 / frame.n.sum()):
         counts = frame.n * unit
         formula = "y ~ center(x) + poly(x, 2) + scale(x) + bs(x, df=4)"
-        X = build_design(formula, frame, extras={"counts": counts}).X
+        X = build_design(formula, frame, row_options={"counts": counts}).X
         np.testing.assert_allclose(np.average(X[:, 1:5], axis=0, weights=counts), 0, atol=1e-12)
         with pytest.warns(JaxelWarning, match="takes each of them once, whatever its count"):
-            build_design("y ~ I(x - x.mean())", frame, extras={"counts": counts})
+            build_design("y ~ I(x - x.mean())", frame, row_options={"counts": counts})
 
 
 def test_a_term_in_which_copies_of_a_row_differ_is_named():
     with pytest.warns(JaxelWarning, match=r"np.cumsum\(x\) depends on the other rows"):
-        build_design("y ~ np.cumsum(x)", table_of(0), extras={"counts": "n"})
+        build_design("y ~ np.cumsum(x)", table_of(0), row_options={"counts": "n"})
 
 
 def test_a_table_with_one_row_a_label_is_not_taken_for_identifiers():
     frame = pd.DataFrame({"y": range(12), "g": list("abcdefghijkl"), "n": 30})
-    assert build_design("y ~ g", frame, extras={"counts": "n"}).levels["g"]["a"] == 30
+    assert build_design("y ~ g", frame, row_options={"counts": "n"}).levels["g"]["a"] == 30

@@ -68,11 +68,11 @@ def test_identifiers_that_floats_would_round_stay_apart(make):
     data = {"y": [*Y, 1.0], "id": make([*IDS, None])}
     with pytest.warns(JaxelWarning, match="Dropped 1 of 5"):
         design = build_design(f"y ~ C(id) + I(id % 10) + I(id == {IDS[0]})", data)
-        clustered = build_design("y ~ 1", data, extras={"clusters": "id"})
+        clustered = build_design("y ~ 1", data, row_options={"clusters": "id"})
     assert design.columns[1:3] == (f"C(id)[T.{IDS[1]}]", f"C(id)[T.{IDS[3]}]")
     assert design.X[:, 1:].T.tolist() == [[0, 1, 0, 0], [0, 0, 0, 1], [7, 8, 7, 9], [1, 0, 1, 0]]
     assert design.encoder.transform({"id": IDS[3:]}).tolist() == [[1, 0, 1, 9, 0]]
-    assert clustered.extras["clusters"].tolist() == [0, 1, 0, 2]
+    assert clustered.row_options["clusters"].tolist() == [0, 1, 0, 2]
 
 
 def test_a_categorical_of_large_identifiers_predicts_from_plain_integers():
@@ -82,15 +82,17 @@ def test_a_categorical_of_large_identifiers_predicts_from_plain_integers():
 
 def test_identifiers_beyond_64_bits_or_beside_a_nan_stay_apart_and_rounded_ones_are_named():
     clusters = {"clusters": "id"}
-    huge = build_design("y ~ 1", {"y": Y, "id": [2**70 + each for each in IDS]}, extras=clusters)
-    assert huge.extras["clusters"].tolist() == [0, 1, 0, 2]
+    huge = build_design(
+        "y ~ 1", {"y": Y, "id": [2**70 + each for each in IDS]}, row_options=clusters
+    )
+    assert huge.row_options["clusters"].tolist() == [0, 1, 0, 2]
     for ids in ([*IDS, np.nan], np.ma.masked_equal([*IDS, 0], 0)):
         with pytest.warns(JaxelWarning, match="Dropped 1 of 5"):
             assert len(build_design("y ~ C(id)", {"y": [*Y, 1], "id": ids}).columns) == 3
     rounded = {"y": Y, "id": np.array(IDS, float) * [1, 1, 2, 2]}
-    for formula, extras in ("y ~ C(id)", {}), ("y ~ 1", clusters):
+    for formula, row_options in ("y ~ C(id)", {}), ("y ~ 1", clusters):
         with pytest.warns(JaxelWarning, match="'id' holds identifiers as floats"):
-            build_design(formula, rounded, extras=extras)
+            build_design(formula, rounded, row_options=row_options)
     assert not build_design("y ~ id", rounded).notes
 
 

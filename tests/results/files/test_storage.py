@@ -108,7 +108,7 @@ def test_a_version_one_file_written_from_the_manual_opens(path):
 
 def test_a_kinds_module_is_imported_from_the_table_and_never_from_the_file(path, monkeypatch):
     path.with_name("late_result.py").write_text(
-        "import dataclasses\nfrom jaxel.results.files._storage import register\n"
+        "import dataclasses\nfrom jaxel.results.files._packing import register\n"
         "@register('late_result')\n@dataclasses.dataclass\nclass Late:\n    value: int\n"
     )
     monkeypatch.syspath_prepend(path.parent)

@@ -5,10 +5,8 @@ another sampler, or another machine, keeps its draws and goes on from its chains
 """
 
 import hashlib
-import os
 import tempfile
 import time
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
@@ -22,6 +20,8 @@ from jaxel.driver._resuming import Description
 from jaxel.driver._sampling import Progress, RunOptions
 from jaxel.driver._segments import count_draws
 from jaxel.results.files import _storage
+from jaxel.results.files._storage import FilePath
+from jaxel.results.older_releases._checkpoints import Conversion, chains_of_format_1, is_format_1
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.placement._chunks import concatenated, count_chains
@@ -35,15 +35,13 @@ WORK_PER_SAVE = 20
 # Working coordinates are the same if they give the user's parameter to this relative error.
 SAME_UNITS = 1e-10
 
-FilePath = str | os.PathLike[str]
-
 
 @dataclass(frozen=True)
 class Checkpoint:
     path: FilePath
     digest: str
-    from_version_1: Callable[[np.ndarray], np.ndarray]
     names: list[str] | None
+    from_format_1: Conversion
 
     def of(self, description: Description, options: RunOptions) -> "_Store":
         return _Store(self, description, options)
@@ -52,13 +50,13 @@ class Checkpoint:
 def checkpoint_of(
     path: FilePath | None,
     identity: PyTree,
-    from_version_1: Callable[[np.ndarray], np.ndarray] = np.asarray,
-    names: Sequence[str] | None = None,
+    names: list[str] | None = None,
+    from_format_1: Conversion = np.asarray,
 ) -> Checkpoint | None:
     """The checkpoint at `path`, for the analysis whose own data and names are `identity`."""
     if path is None:
         return None
-    return Checkpoint(path, _digest(identity), from_version_1, names and list(names))  # type: ignore[arg-type]
+    return Checkpoint(path, _digest(identity), names, from_format_1)
 
 
 class _Store:
@@ -80,8 +78,11 @@ class _Store:
         if saved.get("version", 1) > VERSION:
             self._refuse("comes from a newer jaxel", "Upgrade jaxel")
         try:
-            read = self._of_version_2 if "version" in saved else self._of_version_1
-            progress = read(saved, fresh)
+            if is_format_1(saved):
+                old_chains = chains_of_format_1(saved, self.model, self.file.from_format_1)
+                progress = _taken_over(fresh, *old_chains)
+            else:
+                progress = self._progress_in(saved, fresh)
             chains = count_chains(progress.states)
             shapes = [_shapes(each.states.position, 1) for each in (progress, fresh)]
         except (ValueError, LookupError, TypeError) as error:
@@ -96,10 +97,7 @@ class _Store:
             self._mismatch("its data, model or prior are not")
         return progress
 
-    def _of_version_1(self, saved: dict[str, Any], fresh: Progress) -> Progress:
-        return _taken_over(fresh, *self.model.version_1(saved["chains"], saved["records"]))
-
-    def _of_version_2(self, saved: dict[str, Any], fresh: Progress) -> Progress:
+    def _progress_in(self, saved: dict[str, Any], fresh: Progress) -> Progress:
         if saved["digest"] != self.file.digest:
             self._mismatch("its data or its parameters' names are not")
         for name, value in self.settings.items():

@@ -11,7 +11,6 @@ from jaxtyping import Array
 from scipy.special import ndtr
 
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.formulas.frames._row_options import row_weights
 from jaxel.likelihood.designs._censoring import Censoring, time_ranks
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.designs._step import resize
@@ -40,10 +39,8 @@ def warn_of_dependent_censoring(
     """A log-rank test of the censoring against each column, within the groups of `censored_by`."""
     if (censoring := sampling.step(Censoring)) is None:
         return
-    columns = dict(zip(design.columns, design.X.T, strict=True))
-    if design.Z is not None and design.instruments is not None:
-        columns |= dict(zip(design.instruments, design.Z.T, strict=True))
-    is_used = row_weights(design.extras, len(design.y)) > 0
+    columns = design.columns_and_instruments
+    is_used = design.row_weights > 0
     table = pd.DataFrame(columns)[is_used]
     table = table.loc[:, table.nunique() > 1].rank(pct=True)  # so that no wild value decides
     if table.empty:
@@ -58,7 +55,7 @@ def warn_of_dependent_censoring(
     cure = f'Pass censored_by="{variable}", which gives each group its own curve.'
     if variable not in design.frame or design.frame[variable].nunique() > MOST_GROUPS:
         cure = f"Cut {variable} into a few bands, as with pd.qcut, and pass those as censored_by=."
-    if design.extras.get("censored_by") is not None:
+    if design.row_options.get("censored_by") is not None:
         cure = f"Add {variable} to the list in censored_by=, or cut it into finer bands."
     warn(
         f"Censoring depends on {listing(found.index)} (log-rank p = {found.iloc[0]:.1g}), but its "
@@ -71,8 +68,8 @@ def _log_rank(
     design: RegressionDesign, censoring: Censoring, values: np.ndarray, is_used: np.ndarray
 ) -> np.ndarray:
     """Cox's score for each column's effect on the hazard of censoring, over its standard error."""
-    ranks = time_ranks(np.asarray(design.extras["times"]), is_used)[is_used]
-    weights, counts = row_weights(design.extras, len(is_used))[is_used], design.extras.get("counts")
+    ranks = time_ranks(np.asarray(design.row_options["times"]), is_used)[is_used]
+    weights, counts = design.row_weights[is_used], design.row_options.get("counts")
     counts = np.ones(len(weights)) if counts is None else counts[is_used]
     is_lost, groups = np.asarray(censoring.share)[is_used] > 0, censoring.groups()[is_used]
     residuals, variance = np.zeros_like(values), np.zeros(values.shape[1])
@@ -89,7 +86,7 @@ def _log_rank(
         expected = x * hazard.cumsum(axis=0)[step] - (hazard * means).cumsum(axis=0)[step]
         residuals[own] = lost[:, None] * (x - means[step]) - expected
         variance += (lost * weight**2 / counts[own]) @ ((squares - means**2) * (1 - hazard))[step]
-    terms, clusters = weights[:, None] * residuals, design.extras.get("clusters")
+    terms, clusters = weights[:, None] * residuals, design.row_options.get("clusters")
     if clusters is None:
         robust = (terms**2 / counts[:, None]).sum(axis=0)
     else:
@@ -129,7 +126,7 @@ def warn_of_censored_quantiles(
     censoring, y = sampling.step(Censoring), design.y
     if censoring is None or not censoring.mass_beyond_last_event():
         return
-    weights, is_used = sampling.row_weights(None)[: len(y)], row_weights(design.extras, len(y)) > 0
+    weights, is_used = sampling.row_weights(None)[: len(y)], design.row_weights > 0
     # Each row's limit is its group's longest time, unless that group was followed to its end.
     groups, masses = censoring.groups(), censoring.masses_beyond()
     limits = np.full(len(masses), -np.inf)

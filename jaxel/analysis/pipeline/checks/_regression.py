@@ -8,9 +8,7 @@ import pandas as pd
 
 from jaxel.equations._regression import INVERSE_LINKS
 from jaxel.formulas.design._design import RegressionDesign, informative_rows
-from jaxel.formulas.frames._row_options import row_counts, row_weights
 from jaxel.formulas.terms._transforms import counted_quantiles
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.runtime._warnings import warn
 
 # Residuals this small beside the response are rounding: the fit is perfect.
@@ -33,14 +31,14 @@ class Group(NamedTuple):
 
 
 def groups_of(design: RegressionDesign) -> Iterator[Group]:
-    is_used, clusters = informative_rows(design), design.extras.get("clusters")
-    counts = row_counts(design.extras, len(design.y)) * is_used
+    is_used, clusters = informative_rows(design), design.row_options.get("clusters")
+    counts = design.row_counts * is_used
     if clusters is None:  # rows are alike if their hashes are. Adding 0 makes -0.0 into 0.0
         offsets = [] if design.offset is None else [design.offset]
         table = pd.DataFrame(np.column_stack([design.X, design.y, *offsets]) + 0.0)
         identities = pd.util.hash_pandas_object(table, index=False).to_numpy()
     kind = "rows" if clusters is None else "clusters"
-    if design.extras.get("censored") is not None:
+    if design.row_options.get("censored") is not None:
         kind = "uncensored rows" if clusters is None else "clusters with uncensored rows"
 
     def group(name: str, rows: np.ndarray) -> Group:
@@ -60,12 +58,10 @@ def groups_of(design: RegressionDesign) -> Iterator[Group]:
             yield group(f"The variation of {name} within {factor}", rows)._replace(cure=cure)
     if design.absorbed:
         return
-    columns = dict(zip(design.columns, design.X.T, strict=True))
-    if design.Z is not None and design.instruments is not None:
-        columns |= dict(zip(design.instruments, design.Z.T, strict=True))
+    columns = design.columns_and_instruments
     for name, column in columns.items():
         # A column that differs from one value in few rows acts as a rare level does.
-        if design.extras.get("counts") is None:
+        if design.row_options.get("counts") is None:
             usual = np.median(column[is_used])
         else:
             usual = counted_quantiles(column[is_used], np.maximum(counts[is_used], 1), 0.5)
@@ -73,8 +69,8 @@ def groups_of(design: RegressionDesign) -> Iterator[Group]:
             yield group(f"The column {name}", column != usual)
 
 
-def require_unbroken_series(design: RegressionDesign, blocks: Blocks | None) -> None:
-    if blocks is None:
+def require_unbroken_series(design: RegressionDesign) -> None:
+    if design.blocks is None:
         return
     if design.absorbed:
         raise ValueError(
@@ -100,7 +96,7 @@ def check_response(design: RegressionDesign, link: str) -> None:
         raise ValueError(f"{name} is constant, so there is nothing to explain. Check the data.")
     X = X / np.maximum(np.abs(X).max(axis=0), np.finfo(float).tiny)
     fit = np.linalg.lstsq(X, y)[0]
-    rows = np.maximum(row_counts(design.extras, len(is_used))[is_used], 1).sum()
+    rows = np.maximum(design.row_counts[is_used], 1).sum()
     if rows > X.shape[1] and np.abs(y - X @ fit).mean() <= PERFECT_FIT * np.abs(y).mean():
         is_copied = np.abs(fit) > PERFECT_FIT**0.5 * np.abs(fit).max()
         copied = [column for column, used in zip(design.columns, is_copied, strict=True) if used]
@@ -120,12 +116,12 @@ def _check_link(design: RegressionDesign, link: str) -> None:
             f"`absorb` does not combine with link={link!r}: taking out means removes the effects "
             "only from a linear model. Use the identity link, or put the factor in the formula."
         )
-    if link in BINARY_LINKS and design.extras.get("censored") is not None:
+    if link in BINARY_LINKS and design.row_options.get("censored") is not None:
         raise ValueError(
             f"`censored` does not combine with link={link!r}, whose response is a probability "
             'and no time. Use link="identity" or "log".'
         )
-    y = design.y[row_weights(design.extras, len(design.y)) > 0]
+    y = design.y[design.row_weights > 0]
     if y.min() < 0 or (link in BINARY_LINKS and y.max() > 1):
         allowed = "lie between 0 and 1" if link in BINARY_LINKS else "not be negative"
         raise ValueError(

@@ -2,7 +2,6 @@
 
 import math
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
@@ -72,8 +71,8 @@ def require_informative_terms(sampling: SamplingDesign, X: np.ndarray, names: li
         )
 
 
-def check_prior_suits_family(family: str, logprior_fn: Any) -> None:
-    if family == "adjusted" and logprior_fn is None:
+def check_prior_suits_family(family: str, is_improper: bool) -> None:
+    if family == "adjusted" and is_improper:
         raise ValueError(
             "Adjusted EL is bounded below, so with a flat prior the posterior is improper: "
             'pass a proper prior, or use family="el".'

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.driver._setup import stacked
 from jaxel.inference._density import Target, flat_prior, on_host
 from jaxel.inference.approximate._importance import (
@@ -67,7 +68,7 @@ class Density(NamedTuple):
 
     likelihood: Likelihood
     logprior_fn: Callable
-    prior_kind: str
+    prior_kind: PriorKind
     draws: np.ndarray
     modes: Sequence[Mode] = ()
     model: Model | None = None  # from which `compare` can build the same with more equations
@@ -108,12 +109,12 @@ def _from_mixture(mixture: Mixture, target: Target, rng_key: PRNGKeyArray) -> tu
 
 def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, seed: Any) -> Evidence:
     """A prior given as a function may lack its constant, or have none."""
-    if density.prior_kind == "normalised":
+    if density.prior_kind is PriorKind.NORMALISED:
         return Evidence(0.0, 0.0)
     logprior = on_host(density.logprior_fn)
     for step in (*np.diag(errors), *-np.diag(errors)):
         near, far = (logprior(point + length * step) + np.log(length) for length in FAR)
-        if density.prior_kind == "flat" or far > near - 0.1:
+        if density.prior_kind.is_improper or far > near - 0.1:
             raise ValueError(IMPROPER)
     widths = errors * prior_widths(logprior, point, np.diag(errors))
     found = importance_sample(

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxel.analysis.pipeline._model import Model
-from jaxel.formulas.frames._row_options import row_weights
 from jaxel.likelihood._likelihood import unpadded
 
 
@@ -25,7 +24,7 @@ def fingerprint_of(model: Model) -> dict[str, Any]:
         "columns": column_digests(likelihood.data, sampling.rows),
     }
     if model.design is not None:
-        shares = row_weights(model.design.extras, sampling.rows)
+        shares = model.design.row_weights
         fixed = np.sin(np.outer([0.7, 1.3], np.arange(sampling.rows)) ** 2) * shares / shares.sum()
         found["response"] = _digest(model.design.y[shares > 0] + 0.0)
         found["span"] = np.linalg.norm(fixed @ multipliers_of(model), axis=1).tolist()

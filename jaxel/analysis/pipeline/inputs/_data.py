@@ -21,17 +21,17 @@ from jaxel.runtime._warnings import count_rows, warn
 class Data(NamedTuple):
     values: PyTree  # of arrays. A frame becomes a dict
     rows: int
-    extras: dict[str, np.ndarray]  # ready for `sampling_design`
+    row_options: dict[str, np.ndarray]  # ready for `sampling_design`
     # Faulty columns of a frame or dict are kept out of `values`, and matter only if they are used.
     faults: dict[Any, str]  # what is wrong with each
     not_finite: dict[Any, PyTree]  # those of them that hold numbers
 
 
-def read_data(data: Any, extras: Mapping[str, Any], notes: list[str]) -> Data:
+def read_data(data: Any, row_options: Mapping[str, Any], notes: list[str]) -> Data:
     """Series are matched by their index, to one another and to the options."""
     if is_frame(data) and not isinstance(data, Mapping):
         table = Dataset(data)
-        options = _options(table, extras, notes, sorts_clusters=False)
+        options = _options(table, row_options, notes, sorts_clusters=False)
         found = _by_column(table.names, lambda name: _numbers(name, table.column(name)))
         return _checked(found, options, "Column {!r}")
 
@@ -46,7 +46,7 @@ def read_data(data: Any, extras: Mapping[str, Any], notes: list[str]) -> Data:
 
         return jax.tree.map_with_path(array, part, is_leaf=_is_column)
 
-    named = {option: name for option, name in extras.items() if isinstance(name, str)}
+    named = {option: name for option, name in row_options.items() if isinstance(name, str)}
     for option, name in named.items():
         if not isinstance(data, Mapping) or name not in data:
             raise ValueError(
@@ -66,7 +66,7 @@ def read_data(data: Any, extras: Mapping[str, Any], notes: list[str]) -> Data:
     }
     table = Dataset(columns, found.rows)
     table.adopt_index(index, notes)
-    return _checked(found, _options(table, extras, notes, sorts_clusters=True), title)
+    return _checked(found, _options(table, row_options, notes, sorts_clusters=True), title)
 
 
 def _by_column(names: Iterable[Any], read: Callable[[Any], PyTree]) -> Data:
@@ -86,7 +86,7 @@ def _checked(data: Data, options: dict[str, np.ndarray], title: str | None) -> D
     if title is None:
         if fault := _not_finite("data", values):
             raise ValueError(fault)
-        return data._replace(values=values, extras=options)
+        return data._replace(values=values, row_options=options)
     faults = {name: _not_finite(title.format(name), column) for name, column in values.items()}
     not_finite = {name: values[name] for name, fault in faults.items() if fault}
     usable = {name: column for name, column in values.items() if name not in not_finite}
@@ -145,10 +145,10 @@ def _not_finite(name: str, values: PyTree) -> str | None:
 
 
 def _options(
-    table: Dataset, extras: Mapping[str, Any], notes: list[str], sorts_clusters: bool
+    table: Dataset, row_options: Mapping[str, Any], notes: list[str], sorts_clusters: bool
 ) -> dict[str, np.ndarray]:
     """A result lists a frame's clusters as they come, and other data's in sorted order."""
-    options, found = option_columns(table, extras), {}
+    options, found = option_columns(table, row_options), {}
     for option, (name, column) in options.items():
         if column.hasnans:
             raise ValueError(

@@ -1,6 +1,7 @@
 """A user's moments, data and guess, checked, as a float64 likelihood of one flat vector."""
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,10 +12,11 @@ from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
 from jaxel.analysis.pipeline.inputs._data import Data, read_data
 from jaxel.analysis.pipeline.inputs._row_types import REFUSALS, example_row, moment_columns
 from jaxel.analysis.pipeline.inputs._tracing import traced
+from jaxel.equations._columns import MissingPartError
 from jaxel.formulas.frames._dataset import Dataset, is_frame
+from jaxel.formulas.frames._row_options import split_options
 from jaxel.likelihood._equation import Equation, Moments, as_equation
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results._posterior import scalar_names
 from jaxel.runtime.placement._memory import require_memory_for_solves
@@ -24,25 +26,29 @@ def checked_likelihood(
     moments: Moments,
     data: Any,
     theta: PyTree,
-    extras: dict[str, Any],
-    family: str,
-    blocks: Blocks | None,
+    options: Mapping[str, Any],
     notes: list[str],
 ) -> tuple[Likelihood, int]:
-    """The likelihood, and its number of equations. Call it inside a float64 scope."""
-    found = read_data(data, extras, notes)
-    sampling = sampling_design(found.rows, family=family, blocks=blocks, **found.extras)
+    """The likelihood, and its number of equations. Call it inside a float64 scope.
+
+    `options` are the user's `SamplingKeywords`. A faulty column is an error only if it is used.
+    """
+    by_row, family, blocks = split_options(options)
+    found = read_data(data, by_row, notes)
+    sampling = sampling_design(found.rows, family=family, blocks=blocks, **found.row_options)
     try:
         row = _example(as_equation(moments), found, theta)
         equation = traced(as_equation(moments), row, theta, notes=notes)
         equations = jax.eval_shape(moment_columns, equation, found.values, theta).shape[0]
-    except (KeyError, ValueError) as error:
+    except MissingPartError as error:
+        raise ValueError(found.faults.get(error.part, str(error))) from None
+    except KeyError as error:
         for name, fault in found.faults.items():
-            if error.args == (name,) or f"no part {name!r}" in str(error):
+            if error.args == (name,):
                 raise ValueError(fault) from None
-        if isinstance(error, KeyError) and is_frame(data):
+        if is_frame(data):
             columns = Dataset(dict.fromkeys([*found.values, *found.faults]))
-            raise ValueError(columns.not_found(str(error.args[0]))) from None
+            raise columns.not_found(str(error.args[0])) from None
         raise
     require_memory_for_solves(found.rows, equations)
     check_sampling_design(sampling, equations, notes)

@@ -5,17 +5,16 @@ A traced function converts its arguments to the types of its example, so the dat
 
 import contextlib
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.formulas.frames._columns import LARGEST_EXACT, wide_integers
 from jaxel.likelihood._equation import Equation
+from jaxel.runtime.compiling._jaxprs import all_steps, used_inputs
 
 # The operations by which 64-bit integers overflow. Sums of real data do not.
 _GROWING = {"mul", "square", "integer_pow", "pow", "dot_general", "reduce_prod", "cumprod"}
@@ -81,21 +80,8 @@ def _usage(equation: Equation, row: PyTree, theta: PyTree) -> _Usage:
     with warnings.catch_warnings(action="ignore"):  # the final trace gives them, once
         equation = traced(equation, row, theta)
         jaxpr = jax.make_jaxpr(lambda data: moment_columns(equation, data, theta))(rows).jaxpr
-    needed = set(map(id, jaxpr.outvars))
-    for step in reversed(jaxpr.eqns):
-        if needed.intersection(map(id, step.outvars)):
-            needed.update(map(id, step.invars))
-    return _Usage(
-        [position for position, each in enumerate(jaxpr.invars) if id(each) in needed],
-        any(
-            step.primitive.name in _GROWING and step.outvars[0].aval.dtype.kind in "iu"
-            for step in _steps(jaxpr)
-        ),
+    multiplies_integers = any(
+        step.primitive.name in _GROWING and step.outvars[0].aval.dtype.kind in "iu"
+        for step in all_steps(jaxpr)
     )
-
-
-def _steps(jaxpr: Jaxpr) -> Iterator[Any]:
-    for step in jaxpr.eqns:
-        yield step
-        for inner in jaxprs_in_params(step.params):
-            yield from _steps(inner)
+    return _Usage(used_inputs(jaxpr), multiplies_integers)

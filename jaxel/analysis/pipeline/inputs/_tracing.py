@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array, PyTree
 
 from jaxel.equations._stack import Stack
@@ -20,7 +20,12 @@ from jaxel.likelihood._equation import Equation, RowFunction, Split
 from jaxel.runtime._arrays import static
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.compiling._functions import Versioned
-from jaxel.runtime.compiling._jaxprs import fingerprint, has_custom_derivative, is_self_contained
+from jaxel.runtime.compiling._jaxprs import (
+    derivative_fingerprint,
+    fingerprint,
+    is_self_contained,
+    with_numbers_as_inputs,
+)
 from jaxel.runtime.compiling._program_keys import Identified
 
 # With `jit` off, loops unroll. Past this many operations that would slow compilation by seconds.
@@ -52,10 +57,10 @@ class Traced:
     program: _Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        jaxpr = self.program.jaxpr
+        jaxpr: Any = self.program.jaxpr  # JAX's stubs give a variable no dtype
         given = [*jnp.unstack(self.numbers), *jax.tree.leaves(args)]
         inputs = [
-            jnp.asarray(leaf, variable.aval.dtype)  # type: ignore[attr-defined]
+            jnp.asarray(leaf, variable.aval.dtype)
             for leaf, variable in zip(given, jaxpr.invars[len(self.constants) :], strict=True)
         ]
         outputs = jax.core.eval_jaxpr(jaxpr, [], *self.constants, *inputs)
@@ -92,11 +97,12 @@ def traced(function: Callable, *example_args: PyTree, notes: list[str] | None = 
     try:
         (result, held_numpy), is_narrow = _trace(function, example_args), False
     except TypeError as error:
-        if "32" not in str(error):
-            raise
-        # JAX still takes a NumPy array of hers for 32-bit, and cannot mix it with 64-bit values.
-        with jax.enable_x64(False):
-            (result, held_numpy), is_narrow = _trace(function, example_args), True
+        # JAX may still take a user's NumPy array for 32-bit, and not mix it with 64-bit values.
+        try:
+            with jax.enable_x64(False):
+                (result, held_numpy), is_narrow = _trace(function, example_args), True
+        except Exception:  # precision was not the cause, so the first error is the one to report
+            raise error from None
     if held_numpy:
         gc.collect()  # a trace's cycles would keep the user's arrays marked as float64
     if is_narrow:
@@ -141,61 +147,11 @@ def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
         constant if isinstance(constant, jax.Array) else jax.device_put(np.array(constant))
         for constant in closed.consts
     ]
-    jaxpr, numbers = _without_constants(closed.jaxpr)
-    identity = fingerprint(jaxpr), _derivative_rules(jaxpr, len(jax.tree.leaves(examples)))
+    jaxpr, numbers = with_numbers_as_inputs(closed.jaxpr)
+    identity = fingerprint(jaxpr), derivative_fingerprint(jaxpr, len(jax.tree.leaves(examples)))
     program = _Program(identity, jax.tree.structure(shapes), jaxpr)
     result = Traced(constants, jax.device_put(np.array(numbers, float)), program)
     return result, any(isinstance(constant, np.ndarray) for constant in closed.consts)
-
-
-def _without_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, list[float]]:
-    """The program with its constants and its scalars as first arguments, and those scalars.
-
-    Scalars within a branch, a loop or a custom derivative stay where they are.
-    """
-    variables: list[Var] = []
-    numbers: list[float] = []
-
-    def lifted(atom: Any) -> Any:
-        if not _is_scalar(atom) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
-            return atom
-        variables.append(Var(atom.aval))
-        numbers.append(float(atom.val))
-        return variables[-1]
-
-    steps = []
-    for step in jaxpr.eqns:
-        # XLA turns a written square or square root into something far quicker than a power.
-        last = step.invars[-1] if step.primitive.name == "pow" else None
-        kept = last if _is_scalar(last) and last.val in (0.5, 2) else None  # type: ignore[union-attr]
-        steps.append(step.replace(invars=[x if x is kept else lifted(x) for x in step.invars]))
-    outputs = [lifted(atom) for atom in jaxpr.outvars]
-    inputs = [*jaxpr.constvars, *variables, *jaxpr.invars]
-    return jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps), numbers
-
-
-def _is_scalar(atom: Any) -> bool:
-    return isinstance(atom, Literal) and not np.ndim(atom.val)
-
-
-def _derivative_rules(jaxpr: Jaxpr, arguments: int) -> Hashable:
-    """What tells apart two programs that differ only in their custom derivatives."""
-    if not has_custom_derivative(jaxpr):
-        return None
-    split = len(jaxpr.invars) - arguments
-
-    def gradient(*inputs: Array) -> Any:
-        def floats(*args: Array) -> list[Array]:
-            outputs = jax.core.eval_jaxpr(jaxpr, [], *inputs[:split], *args)
-            return [x for x in outputs if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
-
-        outputs, pull_back = jax.vjp(floats, *inputs[split:])
-        return pull_back(outputs)
-
-    try:
-        return fingerprint(jax.make_jaxpr(gradient)(*(each.aval for each in jaxpr.invars)))
-    except Exception:  # it has no gradient, so it is taken for no other program
-        return object()
 
 
 def _in_double(leaf: Any) -> Array:

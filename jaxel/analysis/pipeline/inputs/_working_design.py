@@ -12,8 +12,6 @@ from jaxel.analysis.pipeline.checks._sampling import (
     require_informative_terms,
 )
 from jaxel.formulas.design._design import COLLINEAR, RegressionDesign, require_full_rank
-from jaxel.formulas.frames._row_options import row_weights
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.placement._memory import require_memory_for_solves
@@ -37,14 +35,12 @@ class WorkingDesign(NamedTuple):
 def working_design(
     design: RegressionDesign,
     taus: np.ndarray | None,
-    family: str,
-    blocks: Blocks | None,
     has_prior: bool,
     notes: list[str],
 ) -> WorkingDesign:
     """Collinear columns are an error, unless a prior of the user's may tell them apart."""
-    require_unbroken_series(design, blocks)
-    sampling = sampling_design(len(design.y), family=family, blocks=blocks, **design.extras)
+    require_unbroken_series(design)
+    sampling = sampling_design(len(design.y), **design.sampling_options)
     equations = (1 if taus is None else len(taus)) * len(design.instruments or design.columns)
     require_memory_for_solves(len(design.y), equations)
     check_sampling_design(sampling, equations, notes, for_quantiles=taus is not None)
@@ -58,7 +54,7 @@ def working_design(
     else:
         require_informative_terms(sampling, design.X, list(design.columns))
 
-    shares = row_weights(design.extras, len(design.y))
+    shares = design.row_weights
     shares = shares / shares.sum()
     basis, rank = orthonormal_basis(design.X, shares, bool(collinearity))
     x = design.X @ basis  # by a product, so that equal rows stay equal
@@ -81,7 +77,7 @@ class PlainRows(NamedTuple):
 def plain_rows(design: RegressionDesign, sampling: SamplingDesign) -> PlainRows | None:
     """None unless the likelihood is EL on the rows themselves, with at most counts and weights."""
     ones = np.ones(len(design.y))
-    given = {name: values for name, values in design.extras.items() if values is not None}
+    given = {name: values for name, values in design.row_options.items() if values is not None}
     is_plain = sampling.family_name == "el" and sampling.units == len(ones) and sampling.power == 1
     if not is_plain or set(given) - set(PlainRows._fields):
         return None
@@ -110,12 +106,10 @@ def orthonormal_basis(
 
 def _warn_of_dominant_rows(design: RegressionDesign, shares: np.ndarray, notes: list[str]) -> None:
     """A wild value of a predictor, such as a code for missing, pulls every fit through its row."""
-    rows, counts = np.flatnonzero(shares > 0), design.extras.get("counts")
+    rows, counts = np.flatnonzero(shares > 0), design.row_options.get("counts")
     if len(rows) < ENOUGH_ROWS:
         return
-    columns = dict(zip(design.columns, design.X.T, strict=True))
-    if design.Z is not None and design.instruments is not None:
-        columns |= dict(zip(design.instruments, design.Z.T, strict=True))
+    columns = design.columns_and_instruments
     for name, column in columns.items():
         offsets = np.abs(column[rows] - np.median(column[rows]))
         # A column that mostly has one value is a rare level, which has checks of its own.

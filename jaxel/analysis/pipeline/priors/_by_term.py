@@ -12,6 +12,7 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline.priors._prior import (
     FLAT,
     Prior,
+    PriorKind,
     describe_distribution,
     in_coordinates,
     is_distribution,
@@ -107,7 +108,7 @@ def term_prior(
         )
 
     parts: list[tuple[float, Callable]] = []
-    kind, words, draws = "normalised", "", None
+    kind, words, draws = PriorKind.NORMALISED, "", None
     if stated != {}:
         guess = jax.tree.map(lambda own: beta.ravel()[own], places)
         read, free, inside = read_prior(stated, None, guess, notes)
@@ -146,7 +147,9 @@ def term_prior(
     if isinstance(stated, dict):
         words = _words(choices, weak.words if weak else WEAK)
     logdensity = Partial(in_coordinates, Partial(_summed, parts), coordinates)
-    return Prior(logdensity, "flat" if having(FLAT) else kind, words, draws), start
+    if having(FLAT):
+        kind = PriorKind.FLAT if len(having(FLAT)) == len(terms) else PriorKind.PARTLY_FLAT
+    return Prior(logdensity, kind, words, draws), start
 
 
 def columns_named(name: str, design: RegressionDesign, option: str) -> list[str]:

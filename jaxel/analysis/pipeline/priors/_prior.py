@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,12 +22,25 @@ PRIOR_DRAWS = 16
 FLAT = "flat"
 
 
+class PriorKind(Enum):
+    """What is known of a prior's integral, which decides propriety and the evidence."""
+
+    FLAT = auto()  # in every parameter
+    PARTLY_FLAT = auto()
+    NORMALISED = auto()
+    UNKNOWN = auto()  # a user's function, or a density that constraints have cut
+
+    @property
+    def is_improper(self) -> bool:
+        return self in (PriorKind.FLAT, PriorKind.PARTLY_FLAT)
+
+
 class Prior(NamedTuple):
-    """Its density and draws are of the working coordinates."""
+    """A prior on the working coordinates."""
 
     logdensity: Callable[[Array], Array]  # a pytree
-    kind: str  # "flat" in some part, "normalised", or "unknown"
-    words: str  # for the result; `FLAT` only if it is flat throughout
+    kind: PriorKind
+    words: str  # for the result's header alone
     draws: np.ndarray | None = None
 
 
@@ -54,11 +68,16 @@ def read_prior(
     coordinates = TreeCoordinates(free_layout, transforms)
     density = traced(partial(_logdensity, function, distributions, sets), theta, notes=notes)
     is_constrained = any(each is not None for each in sets)
-    kind = "flat" if any(map(_is_flat, distributions)) else "normalised"
+    if function or is_constrained:
+        kind = PriorKind.UNKNOWN
+    elif all(distribution is None for distribution in distributions):
+        kind = PriorKind.FLAT
+    else:
+        kind = PriorKind.PARTLY_FLAT if any(map(_is_flat, distributions)) else PriorKind.NORMALISED
     words = _words(function or prior, distributions, theta)
     read = Prior(
         Partial(in_coordinates, density, coordinates),
-        "unknown" if function or is_constrained else kind,
+        kind,
         words + ", within the constraints" * is_constrained,
         _draws(distributions, transforms, free),
     )
@@ -91,7 +110,11 @@ def _logdensity(function: Callable | None, distributions: list, sets: list, thet
 
 
 def _is_flat(distribution: Any) -> bool:
-    return distribution is None or "Improper" in type(distribution).__name__
+    if distribution is None:
+        return True
+    from numpyro.distributions import ImproperUniform
+
+    return isinstance(distribution, ImproperUniform)
 
 
 def _draws(distributions: list, transforms: list, guesses: list[np.ndarray]) -> np.ndarray | None:
@@ -156,11 +179,12 @@ def _for_each_leaf(given: Any, theta: PyTree, name: str) -> list[Any]:
         given = {key: given.get(key) for key in theta}
     elif isinstance(given, list) and isinstance(theta, tuple):
         given = tuple(given)
+    structure: Any  # JAX's stubs lack `flatten_up_to`
     parts, structure = jax.tree.flatten(given, is_leaf=lambda node: node is not given)
     try:
         if jax.tree_util.treedef_is_leaf(structure) and parts:
             raise ValueError
-        pairs = zip(parts, structure.flatten_up_to(theta), strict=True)  # type: ignore[attr-defined]
+        pairs = zip(parts, structure.flatten_up_to(theta), strict=True)
     except ValueError:
         raise ValueError(
             f"`{name}` is {given!r}, which does not match the guess: give one NumPyro "

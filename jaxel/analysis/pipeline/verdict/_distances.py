@@ -38,6 +38,8 @@ def deviations_of(model: Model, exploration: Exploration, points: np.ndarray) ->
 
 def leading(model: Model, sizes: Any) -> tuple[str, int]:
     """The name and place of the largest. An intercept often only follows the other terms."""
-    is_intercept = np.array([name.startswith("Intercept") for name in model.names])
+    is_intercept = np.zeros(len(model.names), bool)
+    if model.design is not None and model.design.intercept is not None:
+        is_intercept[model.design.intercept :: len(model.terms or model.design.columns)] = True
     entry = int(np.argmax(np.nan_to_num(sizes) * np.where(is_intercept, 0.8, 1)))
     return model.names[entry], entry

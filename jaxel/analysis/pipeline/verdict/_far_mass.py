@@ -49,7 +49,7 @@ def check_tails(model: Model, exploration: Exploration, notes: list[str]) -> Non
     change = model.reported(top + plateau.step) - model.reported(top)
     name = leading(model, np.abs(change) / standard_errors(model, exploration))[0]
     levels_off = f"Far from the estimate of {name} the log ratio levels off at {-plateau.fall:.1f}"
-    if plateau.is_improper and model.prior.kind == "flat":
+    if plateau.is_improper and model.prior.kind.is_improper:
         raise ValueError(
             f"{levels_off}, so with a flat prior the posterior is improper. Pass a proper prior."
         )

@@ -31,7 +31,7 @@ def require_group_intercepts(design: RegressionDesign, unused: dict[str, Any]) -
             "slopes that vary or nested groups, use jaxel.regression, or write the model for "
             "jaxel.numpyro.factor with groups=."
         )
-    for option, value in (unused | design.extras).items():
+    for option, value in (unused | design.row_options).items():
         if value is not None:
             raise ValueError(
                 f"In quantreg, `{option}` does not combine with (1 | {name}), where each level is "

@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,9 @@ from jaxel.runtime._warnings import JaxelWarning
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def check(formula, frame, link="identity", absorb=None, blocks=None, **extras):
-    design, notes = build_design(formula, frame, extras=extras, absorb=absorb), []
-    require_unbroken_series(design, blocks)
+def check(formula, frame, link="identity", absorb=None, blocks=None, **row_options):
+    design, notes = build_design(formula, frame, row_options=row_options, absorb=absorb), []
+    require_unbroken_series(replace(design, blocks=blocks))
     require_full_rank(design)
     check_response(design, link)
     check_groups(design, link, "So.", notes)

@@ -23,7 +23,7 @@ THETA = np.array([0.5, 2.0])
 
 
 def moments_of(function, data):
-    likelihood, _ = checked_likelihood(function, data, THETA, {}, "el", None, [])
+    likelihood, _ = checked_likelihood(function, data, THETA, {}, [])
     return np.asarray(likelihood.moments.matrix(likelihood.data, THETA).dense().columns)
 
 
@@ -119,10 +119,10 @@ def test_series_are_matched_by_index_to_one_another_and_to_the_options(seed):
         found = read_data(data, {"survey_weights": frame.w, "strata": shuffled(frame.s)}, [])
         for leaf, expected in zip(jax.tree.leaves(found.values), leaves, strict=True):
             np.testing.assert_array_equal(leaf, expected)
-        np.testing.assert_array_equal(found.extras["survey_weights"], first.w)
-        assert found.extras["strata"].tolist() == first.s.tolist()
+        np.testing.assert_array_equal(found.row_options["survey_weights"], first.w)
+        assert found.row_options["strata"].tolist() == first.s.tolist()
     named = read_data({"y": first.y, "w": shuffled(frame.w)}, {"counts": "w"}, [])
-    np.testing.assert_array_equal(named.extras["counts"], first.w)
+    np.testing.assert_array_equal(named.row_options["counts"], first.w)
 
 
 def test_lagged_series_are_still_taken_in_order_with_a_warning():
@@ -142,6 +142,6 @@ def test_labels_of_options_get_the_checks_of_a_formulas(make, option):
         "Column 'g' has labels th",
         "Column 'g' has the label",
     ]
-    assert pd.factorize(found.extras[option])[0].tolist() == [0, 0, 1, 2, 3]
+    assert pd.factorize(found.row_options[option])[0].tolist() == [0, 0, 1, 2, 3]
     with pytest.raises(ValueError, match=f"`{option}` is missing in 1 row"):
         read_data(data, {option: ["a", None, "b", "b", "a"]}, [])

@@ -1,0 +1,63 @@
+"""The keywords by which a user says how the rows were collected.
+
+Every public function takes its sampling options from here, so a new one is declared only once.
+"""
+
+from typing import Annotated, Any, TypedDict
+
+from jaxel.likelihood.designs._blocks import Blocks
+from jaxel.runtime._keywords import Keyword
+
+
+class SamplingKeywords(TypedDict, total=False):
+    """The family and the sampling design, for any moment conditions."""
+
+    family: Annotated[
+        str,
+        Keyword(
+            '`"el"`; `"etel"`, for exponentially tilted EL; or `"adjusted"`, for adjusted EL, '
+            "whose posterior needs a proper prior.",
+            "el",
+        ),
+    ]
+    counts: Annotated[
+        Any,
+        Keyword(
+            "How often each row occurred. Like every option that has a value for each row, it may "
+            "be an array or the name of a column. A pandas Series is matched by its index."
+        ),
+    ]
+    survey_weights: Annotated[
+        Any, Keyword("Each row's inverse chance of being sampled, on any scale.")
+    ]
+    clusters: Annotated[Any, Keyword("A label for each row. Rows with one label may be dependent.")]
+    strata: Annotated[
+        Any,
+        Keyword(
+            "A label for each row's stratum of a survey. Clusters are nested in strata, and each "
+            "stratum needs two clusters, or without clusters two rows."
+        ),
+    ]
+    population: Annotated[
+        Any,
+        Keyword(
+            "The number of clusters, or without clusters of rows, in each row's stratum of the "
+            "population; or a dict by stratum, or one number. It does not weight the rows."
+        ),
+    ]
+    blocks: Annotated[
+        Blocks | None,
+        Keyword(
+            "For a time series, the length of the moving blocks over which rows are averaged, or a "
+            "pair (length, step between starts)."
+        ),
+    ]
+
+
+class ResponseKeywords(SamplingKeywords, total=False):
+    """Those of a model with a response, which may be censored."""
+
+    censored: Annotated[Any, Keyword("True in the rows where the response is only a lower bound.")]
+    censored_by: Annotated[
+        Any, Keyword("Groups that differ in how they are censored: a column, or a list of columns.")
+    ]
