@@ -1,4 +1,4 @@
-"""The self-tuned sampler's chains on the host, as a start and a checkpoint need them."""
+"""The states and records of `metropolis`, built on the host for starts and checkpoints."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,19 +13,21 @@ from jaxtyping import Array
 from jaxel.driver._resuming import Description
 from jaxel.kernels.moves._move import CycleRecord, CycleState, FlatPosterior
 
-# Half of the probes lie where the posterior is, and the others up to this many times as far out.
+# A checkpoint knows its posterior by the density at this many points. Half lie within three
+# standard errors of a mode, and the others up to `FARTHEST` standard errors out.
 PROBES, FARTHEST = 384, 1e4
 # The `kind` of a draw that another sampler made.
 UNKNOWN = -1
 
 
 def states_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> CycleState:
+    """States with no MCELE yet. `size2` is the size of theta2, or 0 without two-step moves."""
     parts: Any = position, logdensity, np.full((*logdensity.shape, size2), np.nan)
     return CycleState(*parts)
 
 
 def shapes_of(chains: int, steps: int, size: int, size2: int) -> tuple[CycleState, CycleRecord]:
-    """Those of the chains, and of a round's records."""
+    """The shapes of the chains' states, and of the records of one round of warm-up."""
     states = states_at(size2, np.empty((chains, size)), np.empty(chains))
     records = _records_at(size2, np.empty((chains, steps, size)), np.empty((chains, steps)))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (states, records))
@@ -64,7 +66,10 @@ def _probes(modes: Any) -> np.ndarray:
 
 
 def _recovered(reported: Callable, mode: Any, values: np.ndarray) -> np.ndarray:
-    """Working coordinates that depend on a fit, and so may change, are affine in the user's."""
+    """The working coordinates of the user's `values`, by inverting `reported` about a mode.
+
+    That is exact where it is needed: coordinates that can differ between runs are affine.
+    """
     origin = reported(mode.point)
     slopes = (reported(mode.point + mode.basis.T) - origin).T
     units = np.maximum(np.abs(slopes).max(axis=1), np.finfo(float).tiny)

@@ -23,7 +23,7 @@ from jaxel.runtime._arguments import as_key
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import placed
 
-# Positions, near the estimates and far from them, by which a checkpoint knows the posterior.
+# A checkpoint knows its posterior by the density at this many positions, near and far.
 PROBES = 256
 
 _begin = compiled(_jumps.begin, is_brief=True, static_argnames=("paper", "starts"))
@@ -45,9 +45,11 @@ def jump_lane(
     given, static = (placed(as_key(seed)), model), {"paper": paper, "starts": count}
     warmup = _jumps.usual_steps(model, chains) if warmup is None else warmup
     # Tuning reads neither rows nor priors, so all models of one shape share its program.
-    shapes = SelectionModel(None, model.centre, model.guess, model.space, None, None, None)  # type: ignore[arg-type]
+    unread: dict[str, Any] = dict.fromkeys(set(model._fields) - {"centre", "guess", "space"})
+    shapes = model._replace(**unread)
 
-    # Both programs of the tuning compile while the next, and last the sampler's, is traced.
+    # Start both programs of the tuning compiling, so that they are ready when the sampler is
+    # traced.
     tuning, starts = _begin.prepare(*given, **static)
     position, draws = (
         jax.tree.map(lambda x, axes=axes: np.empty((*axes, *x.shape[1:]), x.dtype), starts)

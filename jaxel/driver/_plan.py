@@ -7,17 +7,18 @@ from jaxel.driver._sampling import LEAST_DRAWS, RunOptions, RunSize
 from jaxel.driver._segments import MAX_LANES
 from jaxel.runtime.placement import _chunks as _placement
 
-# Up to about this many, a GPU takes a step of all chains in the time of one.
+# A GPU takes a step of up to about this many chains in the time of one.
 ACCELERATOR_CHAINS = 4096
-# Short chains keep at least this many draws, so that the launches of warm-up are repaid.
+# Each of many short chains keeps at least this many draws, to repay its warm-up.
 SHORT_DRAWS = 2 * LEAST_DRAWS
 # In the time of a CPU's longest run, an accelerator makes at least this many times its draws.
 ACCELERATOR_GROWTH = 16
 # From this many chains, groups of them share a start and R-hat is nested.
 MANY_CHAINS = 64
-# Nested R-hat wants some 300 effective draws in each superchain, so they are few.
+# The number of superchains, below and from `MANY_DRAWS_CHAINS` chains. They are few because nested
+# R-hat needs some 300 effective draws in each.
 SUPERCHAINS, MANY_DRAWS_CHAINS = (8, 16), 1024
-# Fewer starts than this say too little of whether chains agree.
+# With fewer superchains than this, their agreement says too little.
 LEAST_SUPERCHAINS = 4
 
 

@@ -1,4 +1,4 @@
-"""Sample posteriors of one shape with the self-tuned sampler, as lanes of one program."""
+"""Sample posteriors of one shape by self-tuned cycles of moves, as lanes of one program."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -33,12 +33,13 @@ from jaxel.runtime._devices import own_mesh
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import placed
 
-# On a CPU: chains, draws before the first verdict, and most draws. R-hat needs some 100 effective
-# draws in each chain, so more chains cost more in all.
+# (chains, draws before the first verdict, most draws) on a CPU, for usual and for large problems.
+# R-hat needs some 100 effective draws in each chain, so more chains cost more in all.
 USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
-# From this many rows times equations a solve takes over a millisecond, and runs are lean.
+# From this many rows times equations a solve takes over a millisecond, and `LEAN_RUN` applies.
 LARGE_MATRIX = 300_000
-# Thinned to this many, the draws of all chains can still pass the checks with room to spare.
+# Lanes that must end with equally many draws are thinned to this many over all chains, which can
+# still pass the checks with room to spare.
 THINNED_DRAWS = 2000
 
 _begin = compiled(_cycle.begin, is_brief=True, static_argnames=("kinds", "cut"))
@@ -46,6 +47,8 @@ _retune = compiled(_cycle.retune, is_brief=True, static_argnames="superchains")
 
 
 class Draws(NamedTuple):
+    """One posterior's draws in working coordinates, with what a result says of the run."""
+
     theta: np.ndarray  # (chain, draw, size)
     logdensity: np.ndarray  # (chain, draw)
     superchains: int | None
@@ -90,12 +93,12 @@ def sample_posteriors(
             # Superchains, or else chains, are dealt out to the modes.
             groups = superchains_of(chains) or chains
             starts = np.array(points, float)[np.arange(chains) // (chains // groups) % len(points)]
-            size2 = 0 if model.split is None else size - target.first
+            size2 = 0 if model.split is None else size - target.theta1_size
             states = states_at(size2, starts, np.full(chains, -np.inf))
             store = None
             if file is not None:
-                own = description_of(model, target, size2)
-                store = file.of(own, options)
+                description = description_of(model, target, size2)
+                store = file.of(description, options)
             functions = partial(_step_of, model), partial(_retuned, setup.policy), judge
             lanes.append(Lane(*functions, tuning, states, setup.shape.length, seed, store))
         runs = sample_lanes(lanes, options, run_size)
@@ -114,7 +117,8 @@ def _first_tuning(setup: Setup) -> CycleTuning:
     # Only the screened move reads the rows here, and other models share a program without them.
     rows = setup.model.likelihood if Kind.SCREENED in kinds else None
     given = rows, setup.modes, setup.specialised, setup.policy
-    # Both programs of the tuning compile while the next, and last the sampler's, is traced.
+    # Start both programs of the tuning compiling, so that they are ready when the sampler is
+    # traced.
     tuning = _begin.prepare(*given, kinds=kinds, cut=cut)
     states, records = shapes_of(chains, length, size, (size - cut) * (Kind.TWO_STEP in kinds))
     _retune.prepare(
@@ -124,7 +128,10 @@ def _first_tuning(setup: Setup) -> CycleTuning:
 
 
 def _step_of(model: FlatPosterior, tuning: CycleTuning) -> ChainStep:
-    """A reserve move that is not being tried is left out, and so is not compiled."""
+    """The step of the tuned cycle.
+
+    It leaves out moves held in reserve, which so are not compiled.
+    """
     mixture, moves, schedule = tuning.cycle
     tried = tuple(move for move, is_in in zip(moves, tuning.is_tried, strict=True) if is_in)
     places: Any = np.cumsum(tuning.is_tried, dtype=np.int32) - 1
@@ -149,7 +156,10 @@ def _read(tuning: CycleTuning, other: Any = None) -> tuple[CycleTuning, Any]:
 
 
 class Judge:
-    """Keeps its last diagnostics, which are those of the result."""
+    """Says by what factor a run must grow.
+
+    It keeps its last diagnostics, for the result to reuse.
+    """
 
     def __init__(self, reported: Callable, kept: int | None, superchains: int | None) -> None:
         self.reported, self.kept, self.superchains = reported, kept, superchains
@@ -173,9 +183,11 @@ class Judge:
 def draws_of(run: Run, judge: Judge) -> Draws:
     records, tuning = run.records, run.tuning
     counts = {kind: count_outcomes(records.outcome[records.kind == kind]) for kind in Kind}
-    moves = {kind.name.lower(): own for kind, own in counts.items() if any(own.values())}
+    moves = {
+        kind.name.lower(): outcomes for kind, outcomes in counts.items() if any(outcomes.values())
+    }
     warn_of_solver_failures(moves, run.notes)
-    # Thinning can hide a move from the records, and draws from a checkpoint may not say theirs.
+    # The header lists the scheduled moves too, since thinned or inherited draws may not record one.
     scheduled = {tuning.cycle.moves[turn].kind for turn in tuning.cycle.schedule if tuning.rounds}
     ran = [kind for kind in Kind if any(counts[kind].values()) or kind in scheduled]
     return Draws(

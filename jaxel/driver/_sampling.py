@@ -33,12 +33,12 @@ from jaxel.runtime.placement._memory import require_memory, require_memory_for_s
 GROWTH = 1.3, 2.0
 # Copies of the kept records that exist while they are joined and diagnosed.
 RECORD_COPIES = 3
-# A record holds a position, and about this much more.
+# A draw's record takes about this many bytes beyond its position.
 RECORD_BYTES = 16
 # No analysis keeps fewer draws of a chain unless told to.
 LEAST_DRAWS = 32
-# Fewer failures than this are the proposals' far tails, where `exp` overflows. What they leave out
-# of the posterior is less than its Monte Carlo error.
+# Warn if solves fail at more than this share of proposals. Rarer failures are the proposals' far
+# tails, where `exp` overflows, and leave out less of the posterior than its Monte Carlo error.
 FAILED_SHARE = 0.002
 
 
@@ -80,13 +80,13 @@ class Progress(NamedTuple):
     steps: int = 0
     since_draw: int = 0
     kept: tuple[PyTree, ...] = ()  # segments of draws
-    draws: int = 0  # in those
+    draws: int = 0  # the number of draws a chain in `kept`
     recent: tuple[PyTree, ...] = ()  # segments of this round of warm-up
     inherited: int = 0  # draws that another sampler made
 
 
 class Store(Protocol):
-    """A lane's checkpoint."""
+    """A lane's checkpoint. `offer` saves only if it is time to, and `save` always does."""
 
     def resume(self, fresh: Progress) -> Progress: ...
     def offer(self, progress: Progress) -> None: ...
@@ -140,25 +140,25 @@ def sample_lanes(
     with own_mesh(), progress_bar(None, options.progress) as bar:
         running = [_Running(lane, options, size) for lane in lanes]
         try:
-            while active := [each for each in running if not each.is_finished()][: segments.width]:
+            while active := [run for run in running if not run.is_finished()][: segments.width]:
                 # A short round beside a long segment would leave its lane idle.
-                warming = [each for each in active if each.progress.round_steps]
+                warming = [run for run in active if run.progress.round_steps]
                 active = warming or active
-                bar.total = sum(each.planned_steps() for each in running)
+                bar.total = sum(run.planned_steps() for run in running)
                 bar.set_description(f"{label} {'warming up' if warming else 'sampling'}".strip())
-                advanced = segments.advance([each.request() for each in active])
-                for each, segment in zip(active, advanced, strict=True):
-                    each.take(segment)
-                bar.update(sum(each.progress.steps for each in running) - bar.n)
+                advanced = segments.advance([run.request() for run in active])
+                for run, segment in zip(active, advanced, strict=True):
+                    run.take(segment)
+                bar.update(sum(run.progress.steps for run in running) - bar.n)
         except KeyboardInterrupt:
-            for each in running:
-                each.save()
-            running = list(takewhile(lambda each: each.progress.draws, running))
+            for run in running:
+                run.save()
+            running = list(takewhile(lambda run: run.progress.draws, running))
             if not running:
                 raise
-            draws = min(each.progress.draws for each in running)
+            draws = min(run.progress.draws for run in running)
             warn(f"Interrupted after {draws:,} draws a chain; the result holds those.", notes)
-        return [each.result(notes) for each in running]
+        return [run.result(notes) for run in running]
 
 
 class _Running:

@@ -19,20 +19,24 @@ from jaxel.runtime.placement._chunks import concatenated, count_chains
 # On a CPU a segment aims to last this long: short for a person who waits, and long beside the
 # time that cores spend waiting for each other at its end.
 SEGMENT_SECONDS = 1.0
-# Elsewhere it passes over this many numbers, about as long on a GPU. Hosts' clocks would disagree.
+# On other devices a segment passes over this many entries, which takes about as long on a GPU.
+# Timing it would not do, since the clocks of several hosts would give different lengths.
 SEGMENT_ENTRIES = 2**33
 # The most draws in a segment, and the most bytes that one chain's records of them may take.
 MAX_SEGMENT = 512
 SEGMENT_BYTES = 2**18
-# The records of all chains are copied whole, used or not, so many chains get shorter segments.
+# A segment's records are copied whole, used or not. So all chains' records are held to this many
+# bytes, as long as that leaves a segment `SHORT_SEGMENT` draws.
 ALL_CHAINS_BYTES, SHORT_SEGMENT = 2**23, 16
-# A device has memory to spare for that, and every segment costs it a launch.
+# That least number of draws on an accelerator, where memory is ample and each segment costs a
+# launch.
 DEVICE_SHORT_SEGMENT = 64
-# With this many numbers a chain, mapping a segment's working memory costs as much as two steps.
+# Beyond `LARGE_ENTRIES` a chain, allocating a segment's memory costs as much as two steps. Segments
+# then take at least the second number of steps.
 LARGE_ENTRIES, LEAST_LARGE_SEGMENT = 2**22, 8
-# Lanes that advance together. More would lengthen an accelerator's program.
+# At most this many lanes advance together. More would lengthen an accelerator's program.
 MAX_LANES = 64
-# Above this many they are rounded up to a power of two, so that their number seldom compiles.
+# More lanes than this are rounded up to a power of two, so that a new number seldom compiles.
 EXACT_LANES = 16
 
 # (rng_key, state, index of the step) -> (state, record). A pytree, so that its data are arguments.
@@ -53,7 +57,7 @@ class Request(NamedTuple):
     steps: int
     thin: int = 1
     since_draw: int = 0  # steps taken since the last recorded one
-    is_warm_up: bool = False  # whose records stay on the device
+    is_warm_up: bool = False  # warm-up's records stay on the device
 
 
 class Advanced(NamedTuple):
@@ -63,8 +67,10 @@ class Advanced(NamedTuple):
 
 
 class Segments:
-    """Takes a segment's worth of each request, for `lanes` lanes whose chains each work on about
-    `entries` numbers."""
+    """Advances lanes a segment at a time, and adjusts the segments' length to their speed.
+
+    There are `lanes` lanes, whose chains each work on about `entries` numbers.
+    """
 
     def __init__(self, lanes: int, entries: int) -> None:
         self.width, self.entries = min(lanes, MAX_LANES), entries
@@ -83,14 +89,14 @@ class Segments:
             for segment, request in zip(segments, requests, strict=True)
         ]
         started = time.perf_counter()
-        found = _placement.map_lanes(_run, lanes, self._chunk(chains), self.width)
-        self._pace(max(int(each.steps) for each in segments), time.perf_counter() - started)
+        results = _placement.map_lanes(_run, lanes, self._chunk(chains), self.width)
+        self._pace(max(int(segment.steps) for segment in segments), time.perf_counter() - started)
         advanced = []
-        for (states, records), each, request in zip(found, segments, requests, strict=True):
+        for (states, records), taken, request in zip(results, segments, requests, strict=True):
             # Draws are cut, joined and judged on the host, where their number compiles nothing.
             records = records if request.is_warm_up else jax.device_get(records)
-            draws = int(each.since_draw + each.steps) // int(each.thin)
-            advanced.append(Advanced(states, first_draws(records, draws), int(each.steps)))
+            draws = int(taken.since_draw + taken.steps) // int(taken.thin)
+            advanced.append(Advanced(states, first_draws(records, draws), int(taken.steps)))
         return advanced
 
     def _chunk(self, chains: int) -> int:
@@ -135,6 +141,7 @@ _cut_on_device = compiled(_cut, static_argnames="draws")
 
 
 def _capacity(states: PyTree) -> int:
+    """How many draws of each chain one segment's records have room for."""
     chains = count_chains(states)
     state_bytes = sum(8 * leaf.size // chains for leaf in jax.tree.leaves(states))
     shortest = SHORT_SEGMENT if _placement.is_one_cpu() else DEVICE_SHORT_SEGMENT
@@ -156,8 +163,8 @@ class _Segment:
     capacity: int = field(metadata={"static": True})
 
 
-def _run(segment: _Segment, each: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    chains, states = each
+def _run(segment: _Segment, per_chain: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+    chains, states = per_chain
 
     @partial(jax.jit, inline=True)  # traced once, for both its shapes and the loop
     def step_all(states: PyTree, index: Array) -> tuple[PyTree, PyTree]:

@@ -17,11 +17,11 @@ from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.runtime.placement._chunks import placed
 
-# There is room for this many modes, so that their number compiles nothing anew. With more
-# parameters than the second number, spare room would slow every step.
+# The modes' arrays are padded to a multiple of `MODES`, so that another number of modes compiles
+# nothing. With more than `PADDED_SIZE` parameters they are not, since that would slow every step.
 MODES, PADDED_SIZE = 12, 20
-# From so many units, in all and for each equation, the search's normal approximation leaves
-# warm-up little to learn.
+# With this many units in all, and this many for each equation, a posterior is so nearly normal that
+# warm-up need not learn its shape.
 NORMAL_UNITS, NORMAL_EACH = 2**16, 2**11
 # The steps in a round of warm-up that need not learn the posterior's shape.
 SHORT_ROUND = 24
@@ -39,11 +39,11 @@ class PosteriorTarget(NamedTuple):
     modes: Sequence[Any]  # each with `point`, `basis` and `log_mass`; the heaviest first
     is_smooth: bool
     equations: int
-    split: Likelihood | None = None  # the same likelihood, of (flat[:first], flat[first:])
-    first: int = 0
+    split: Likelihood | None = None  # the same likelihood, of (theta1, theta2)
+    theta1_size: int = 0
     reported: Callable = Partial(_itself)  # a pytree: the scalars on which convergence is judged
-    moves: Sequence[Move] = ()  # that use the model's structure, in place of the general ones
-    bounds: Bounds | None = None  # on the likelihood, for less than a solve
+    moves: Sequence[Move] = ()  # moves that use the model's structure, in place of the general
+    bounds: Bounds | None = None  # bounds on the log ratio that cost less than a solve
 
 
 class Setup(NamedTuple):
@@ -59,26 +59,26 @@ class Setup(NamedTuple):
 def setup_of(
     target: PosteriorTarget, sampler: str, chains: int, draws: int, warmup: int | None
 ) -> Setup:
-    """`draws` is the length of a first run."""
+    """Choose the moves and the warm-up for a target. `draws` is the length of a first run."""
     size, bounds = len(target.modes[0].point), target.bounds
-    own = [move for move in target.moves if sampler in ("auto", move.kind.name.lower())]
+    specialised = [move for move in target.moves if sampler in ("auto", move.kind.name.lower())]
     roles = roles_of(
         sampler,
         size,
         is_smooth=target.is_smooth,
         has_split=target.split is not None,
         has_one_mode=len(target.modes) == 1,
-        specialised=[move.kind for move in own],
+        specialised=[move.kind for move in specialised],
     )
     split: Any = target.split.moments if target.split and Kind.TWO_STEP in roles else None
     if split is not None and isinstance(bounds, Condensed):  # the MCELE needs every row
         bounds = None
     model = FlatPosterior(target.likelihood, target.logprior, split, bounds)
-    needs_shape = not (own or _is_nearly_normal(target))
+    needs_shape = not (specialised or _is_nearly_normal(target))
     policy = Policy.of(roles, size, chains, steps=warmup, run=draws, needs_shape=needs_shape)
     length = round_length(chains, LONGEST_ROUND if needs_shape else SHORT_ROUND)
-    shape = Shape(tuple(roles), target.first * (split is not None), chains, length, draws)
-    return Setup._make([*placed((model, stacked(target.modes), own, policy)), shape])
+    shape = Shape(tuple(roles), target.theta1_size * (split is not None), chains, length, draws)
+    return Setup._make([*placed((model, stacked(target.modes), specialised, policy)), shape])
 
 
 def stacked(modes: Sequence[Any]) -> Modes:

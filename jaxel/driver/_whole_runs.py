@@ -20,8 +20,10 @@ from jaxel.runtime.placement._memory import require_memory_for_solves
 def sample_whole(
     targets: Sequence[PosteriorTarget], sampler: str, options: RunOptions
 ) -> list[Draws | None]:
-    """`options` must fix the chains and the draws. A target whose warm-up found no start has
-    `None`. Call it in a float64 scope."""
+    """The draws of each target, or None where its warm-up found no start.
+
+    `options` must fix the chains and the draws. Call it in a float64 scope.
+    """
     chains, draws = options.chains, options.draws
     assert chains and draws
     for target in targets:
@@ -30,8 +32,8 @@ def sample_whole(
     setups = [setup_of(target, sampler, chains, draws, options.warmup) for target in targets]
     keys = generator_of(options.seed).integers(2**32, size=(len(targets), 1, 2), dtype=np.uint32)
     lanes = [(_Call(setup[:-1], setup.shape), key) for setup, key in zip(setups, keys, strict=True)]
-    found = jax.device_get(map_lanes(_run, lanes, chunk=1, width=len(lanes)))
-    runs = [jax.tree.map(lambda leaf: leaf[0], each) for each in found]
+    batches = jax.device_get(map_lanes(_run, lanes, chunk=1, width=len(lanes)))
+    runs = [jax.tree.map(lambda leaf: leaf[0], batch) for batch in batches]
     return [
         draws_of(Run(run.records, run.tuning, []), Judge(target.reported, None, None))
         if np.isfinite(run.records.logdensity).all()
@@ -50,8 +52,8 @@ class _Call:
 def _run(call: _Call, keys: Array) -> Rounds:
     key = jax.random.wrap_key_data(keys[0], impl="threefry2x32")
     arguments: Any = *call.arrays, call.shape
-    found = run_rounds(key, *arguments)
+    rounds = run_rounds(key, *arguments)
     # The moves may hold as many numbers as the data, and only their kinds are wanted.
-    moves = jax.tree.map(lambda leaf: leaf.ravel()[:0], found.tuning.cycle.moves)
-    tuning = found.tuning._replace(cycle=found.tuning.cycle._replace(moves=moves))
-    return jax.tree.map(lambda leaf: leaf[None], found._replace(tuning=tuning))
+    moves = jax.tree.map(lambda leaf: leaf.ravel()[:0], rounds.tuning.cycle.moves)
+    tuning = rounds.tuning._replace(cycle=rounds.tuning.cycle._replace(moves=moves))
+    return jax.tree.map(lambda leaf: leaf[None], rounds._replace(tuning=tuning))

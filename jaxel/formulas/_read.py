@@ -63,13 +63,13 @@ def build_design(
 ) -> RegressionDesign:
     """Evaluate `formula` on a frame, an Arrow table or a dict of columns.
 
-    `context` holds the user's own names, usually `caller_context()`. `row_options` maps options such
-    as `counts` to None, a column's name or one value a row.
+    `context` holds the user's own names, usually `caller_context()`. `row_options` maps options
+    such as `counts` to None, a column's name or one value a row.
     """
-    table, context = Dataset(frame), context or {}
-    factors = absorbed_columns(absorb, table)
+    dataset, context = Dataset(frame), context or {}
+    factors = absorbed_columns(absorb, dataset)
     reserved = named_by(row_options).union(*factors.values())
-    parsed = parse_formula(formula, table, reserved, not callable(context.get("offset")))
+    parsed = parse_formula(formula, dataset, reserved, not callable(context.get("offset")))
 
     def encoder_of(terms: list[Factors], offsets: Sequence[str] = ()) -> Encoder:
         expressions = [*(factor for term in terms for factor in term), *offsets]
@@ -78,7 +78,7 @@ def build_design(
             offsets=list(offsets),
             absorbed=list(factors),
             variables={key: parsed.variables[key] for key in aliases_in(" ".join(expressions))},
-            borrowed=borrow(expressions, context, table),
+            borrowed=borrow(expressions, context, dataset),
         )
 
     encoders = Encoders(
@@ -92,16 +92,20 @@ def build_design(
         require_poolable({**(row_options or {}), "absorb": absorb})
     grouped = [
         GroupedEffects(
-            tuple(parsed.variables[key] for key in term.factor), encoder_of(own), term.is_correlated
+            tuple(parsed.variables[key] for key in term.factor),
+            encoder_of(effect_terms),
+            term.is_correlated,
         )
-        for term, own in parsed.groups
+        for term, effect_terms in parsed.groups
     ]
     used = filter(None, [*encoders, *(term.encoder for term in grouped)])
-    names = [name for each in used for name in each.variables.values()]
+    names = [name for encoder in used for name in encoder.variables.values()]
     names += [name for term in grouped for name in term.variables]
-    columns = {name: table.column(name) for name in dict.fromkeys(names)}
+    columns = {name: dataset.column(name) for name in dict.fromkeys(names)}
     cautions = [*parsed.doubts, *own_instrument_warnings(parsed)]
-    return _design(_Request(table, columns, row_options, factors, grouped), encoders, [], cautions)
+    return _design(
+        _Request(dataset, columns, row_options, factors, grouped), encoders, [], cautions
+    )
 
 
 def design_from_arrays(
@@ -115,17 +119,17 @@ def design_from_arrays(
         if array.ndim not in (1, 2) or not array.size:
             raise ValueError(f"X has shape {array.shape}. Give it the shape (rows, columns).")
         X = {f"x{j}": column for j, column in enumerate(array.reshape(len(array), -1).T)}
-    table, notes = Dataset(X), list[str]()
-    table.adopt_index(y.index if isinstance(y, pd.Series | pd.DataFrame) else None, notes)
-    factors = absorbed_columns(absorb, table)
+    dataset, notes = Dataset(X), list[str]()
+    dataset.adopt_index(y.index if isinstance(y, pd.Series | pd.DataFrame) else None, notes)
+    factors = absorbed_columns(absorb, dataset)
     names = [
-        name for name in table.names if name not in named_by(row_options).union(*factors.values())
+        name for name in dataset.names if name not in named_by(row_options).union(*factors.values())
     ]
     require_named(names)
-    columns = {name: pd.Series(as_numbers(name, table.column(name))) for name in names}
+    columns = {name: pd.Series(as_numbers(name, dataset.column(name))) for name in names}
     response = str(getattr(y, "name", None) or "y")
-    label = f"{response} (the response)" if response in table.names else response
-    columns[label] = table.beside(response, y)
+    label = f"{response} (the response)" if response in dataset.names else response
+    columns[label] = dataset.beside(response, y)
 
     variables = {alias(position): name for position, name in enumerate(names)}
     encoders = Encoders(
@@ -137,12 +141,14 @@ def design_from_arrays(
             takes_arrays=True,
         ),
     )
-    design = _design(_Request(table, columns, row_options, factors), encoders, notes, [])
+    design = _design(_Request(dataset, columns, row_options, factors), encoders, notes, [])
     return replace(design, response=response)
 
 
 class _Request(NamedTuple):
-    table: Dataset
+    """What the user asked for, once the formula is parsed."""
+
+    dataset: Dataset
     columns: dict[str, pd.Series]  # those that the encoders use
     row_options: Options
     absorbed: dict[str, dict[str, pd.Series]]
@@ -152,14 +158,19 @@ class _Request(NamedTuple):
 def _design(
     request: _Request, encoders: Encoders, notes: list[str], cautions: list[str]
 ) -> RegressionDesign:
-    """`cautions` are warnings held back until no error can come in their place."""
-    table, columns, row_options, absorbed, grouped = request
+    """Fit the encoders on the complete rows, and assemble the design.
+
+    `cautions` are warnings that are held back to the end, since an error would make them pointless.
+    """
+    dataset, columns, row_options, absorbed, grouped = request
     grouping = {name: column for parts in absorbed.values() for name, column in parts.items()}
-    rows = complete_rows(table, columns | grouping, row_options, notes, placing=grouping)
+    rows = complete_rows(dataset, columns | grouping, row_options, notes, placing=grouping)
     rows = rows.counted() if grouped else rows  # a group with no counts is no group
     inside = rows.in_domain()
     require_codable(encoders.response, inside.columns)
-    values = [fit_encoder(each, inside, table, cautions) if each else {} for each in encoders]
+    values = [
+        fit_encoder(encoder, inside, dataset, cautions) if encoder else {} for encoder in encoders
+    ]
     constant = _own_intercept(encoders.regressors, values[1])
     option_labels = rows.counted().option_labels
     labelled = [*grouping, *(name for term in grouped for name in term.variables)]
@@ -177,15 +188,16 @@ def _design(
 
     design, codes = assembled(inside, values)
     if inside is not rows:
-        # Rows without weight keep their own values in the result, if the fit can code them all.
+        # Rows of weight zero played no part in fitting the encoders. They keep their own values if
+        # the encoders can code them, and otherwise take those of a stand-in.
         try:
-            design, codes = assembled(rows, [_as_fitted(each, rows) for each in encoders])
+            design, codes = assembled(rows, [_as_fitted(encoder, rows) for encoder in encoders])
         except ValueError:
             design, codes = assembled(*_with_stand_ins(rows.counted(), inside, values, grouping))
     if codes:
         design = absorb_effects(design, codes, notes, cautions)
     if grouped:
-        effects = [fit_encoder(term.encoder, rows, table, cautions) for term in grouped]
+        effects = [fit_encoder(term.encoder, rows, dataset, cautions) for term in grouped]
         frame = design.frame.assign(**{name: rows.columns[name] for name in labelled})
         design = replace(design, groupings=groupings_of(grouped, effects, rows), frame=frame)
     for message in dict.fromkeys(cautions):
@@ -206,12 +218,13 @@ def _own_intercept(encoder: Encoder, values: Values) -> int | None:
 
 
 def _as_fitted(encoder: Encoder | None, rows: CompleteRows) -> Values:
+    """The factors of other rows under a fitted encoder. Raises if any row cannot be coded."""
     if encoder is None:
         return {}
     values = encoder.evaluate_as_fitted(
         encoder.factors, rows.columns, len(rows.kept), encoder.borrowed
     )
-    if encoder.pooled or any(value.undefined.any() for value in values.values()):
+    if encoder.row_dependent or any(value.undefined.any() for value in values.values()):
         raise ValueError("The fit cannot code these rows.")
     return values
 
@@ -223,7 +236,9 @@ def _with_stand_ins(
     has_weight = rows.has_weight
     sources = (np.cumsum(has_weight) - 1) * has_weight
     columns = take_rows(inside.columns, sources) | {name: rows.columns[name] for name in grouping}
-    taken = [{factor: value.take(sources) for factor, value in own.items()} for own in values]
+    taken = [
+        {factor: value.take(sources) for factor, value in by_factor.items()} for by_factor in values
+    ]
     return replace(rows, columns=columns, is_stand_in=~has_weight), taken
 
 

@@ -190,7 +190,7 @@ def _tuned_proposals(
         steps=steps,
         has_split=True,
     )
-    (move,) = (each for each in run.tuning.cycle.moves if isinstance(each, TwoStepMove))
+    (move,) = (move for move in run.tuning.cycle.moves if isinstance(move, TwoStepMove))
     rule = CentreRule(second.unflatten(move.guess), centre)
     position = layout.unflatten(_first_inside(run.states).position)
     state = two_step.init(position, TwoStepModel(*posterior, rule))  # type: ignore[call-arg]

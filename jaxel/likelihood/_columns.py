@@ -8,9 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxel.runtime._arrays import is_traced, on_device
-
-# Above this, float64 no longer tells whole numbers apart, so they may be identifiers.
-LARGEST_EXACT = 2**53
+from jaxel.runtime._rounding_steps import LARGEST_EXACT
 
 
 def as_column(values: Any) -> Array:
@@ -29,7 +27,9 @@ def as_column(values: Any) -> Array:
 
 
 def _wide_type(values: Any) -> Any:
-    """Integers stay integers, which can index, unless they are too large to be squared."""
+    """The dtype for a column. Integers stay integers, which can index, unless their squares
+    overflow.
+    """
     if not jnp.issubdtype(values.dtype, jnp.integer):
         return np.float32 if values.dtype == np.float16 else values.dtype
     widest = jnp.result_type(int)

@@ -99,7 +99,7 @@ class Split(Equation):
         theta1, theta2 = theta[-1]
         parts = (self.g, (theta1,)), (self.h, (theta1, theta2))
         return side_by_side(
-            [(part, part.matrix(data, *own)) for part, own in parts if part is not None]
+            [(part, part.matrix(data, *arguments)) for part, arguments in parts if part is not None]
         )
 
     @property

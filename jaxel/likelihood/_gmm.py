@@ -16,9 +16,10 @@ from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.matrices._matrix import summed_over_rows
 from jaxel.likelihood.matrices._products import matmul
 
-# An eigenvalue of a correlation matrix within this many roundings of zero, for each row, is zero.
+# An eigenvalue of a correlation matrix counts as zero below this many units of rounding error times
+# the matrix's size.
 ROUNDINGS = 100
-# A ridge of eps**0.6 of the diagonal makes the inverse a generalised one for collinear columns.
+# `ridged` adds eps to this power of the diagonal, so that collinear columns still have an inverse.
 RIDGE_POWER = 0.6
 # The lengths that each Gauss-Newton step tries.
 STEP_LENGTHS = 1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 0.0
@@ -32,7 +33,7 @@ class MomentSums(NamedTuple):
 
 
 def moment_sums(likelihood: Likelihood, theta: PyTree) -> MomentSums:
-    problem = likelihood.pooled(theta)
+    problem = likelihood.of_units(theta)
     totals, gram = summed_over_rows(
         lambda matrix, counts: (matrix.total(counts), matrix.gram(counts)),
         problem.matrix,

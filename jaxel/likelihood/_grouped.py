@@ -22,8 +22,8 @@ from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arrays import array_module, is_traced, static
 from jaxel.runtime.placement._meshes import on_any_mesh
 
-# Each batch compiles a solver of its own. So groups are padded to at most this many sizes, and a
-# further size must spare at least so many padded rows, and a third of them all.
+# Each batch compiles a solver of its own, so groups are padded to at most this many sizes. A
+# further size must spare at least `SPARED_ROWS` rows of padding, and a third of all padded rows.
 MOST_BATCHES, SPARED_ROWS = 3, 2**14
 # The most groups that an error names.
 NAMED_GROUPS = 8
@@ -54,14 +54,16 @@ class GroupedLikelihood:
     batches: list[Batch]  # none if the codes are traced, so that the groups' sizes are unknown
     codes: Int[Array, " rows"]
     family: str = static("el")
-    # Where the codes are known: the number of groups, and those with the fewest independent rows.
+    # Unless the codes are traced: the number of groups, and (group, units) for the smallest ones.
     count: int = static(0)
     smallest: tuple[tuple[int, int], ...] = static(())
 
     @on_any_mesh
     def __call__(self, theta: PyTree) -> Float[Array, ""]:
         parts = self._mapped(Likelihood.__call__, theta)
-        total = sum(jnp.where(batch.is_real.any(axis=1), each, 0).sum() for batch, each in parts)
+        total = sum(
+            jnp.where(batch.is_real.any(axis=1), log_ratios, 0).sum() for batch, log_ratios in parts
+        )
         # Traced codes cannot be checked, and one out of range would drop its row without a word.
         is_coded = ((self.codes >= 0) & (self.codes < len(jax.tree.leaves(theta)[0]))).all()
         # Outside any group's support the whole gradient is zero, and not only that group's part.
@@ -71,42 +73,44 @@ class GroupedLikelihood:
     def solve(self, theta: PyTree) -> Solution:
         """Each field has an axis of groups, but the weights are by row, and sum to 1 in a group."""
 
-        def solve(likelihood: Likelihood, own: PyTree) -> Solution:
-            found = likelihood.solve(own)
-            return found._replace(
-                weights=likelihood.sampling.row_weights(found.weights, found.weights.dtype)
+        def solve(likelihood: Likelihood, group_theta: PyTree) -> Solution:
+            solution = likelihood.solve(group_theta)
+            return solution._replace(
+                weights=likelihood.sampling.row_weights(solution.weights, solution.weights.dtype)
             )
 
         parts, count = list(self._mapped(solve, theta)), len(jax.tree.leaves(theta)[0])
         whole = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), parts[0][1])
         whole = whole._replace(weights=jnp.zeros(len(self.codes), whole.weights.dtype))
-        for batch, found in parts:
+        for batch, solution in parts:
             # A group without rows keeps zeros: a log ratio of 0, and the status `CONVERGED`.
             groups = jnp.where(batch.is_real.any(axis=1), batch.groups, count)
             fields = {
                 name: getattr(whole, name).at[groups].set(values, mode="drop")
-                for name, values in found._asdict().items()
+                for name, values in solution._asdict().items()
                 if name != "weights"
             }
-            whole = Solution(weights=whole.weights.at[batch.rows].add(found.weights), **fields)
+            whole = Solution(weights=whole.weights.at[batch.rows].add(solution.weights), **fields)
         return whole
 
     def problems(self, theta: PyTree) -> list[StackedProblems]:
-        return [StackedProblems(each) for _, each in self._mapped(problem_at, theta)]
+        return [StackedProblems(problem) for _, problem in self._mapped(problem_at, theta)]
 
     def _mapped(self, function: Callable, theta: PyTree) -> Iterator[tuple[Batch, Any]]:
-        def of_lane(rows: PyTree, is_real: Array, own: PyTree) -> Any:
+        """For each batch, `function(likelihood, theta)` of each of its groups."""
+
+        def of_lane(rows: PyTree, is_real: Array, group_theta: PyTree) -> Any:
             sampling = sampling_design(len(is_real), family=self.family, **rows[1])
             sampling = replace(sampling, steps=(Padding(is_real), *sampling.steps))
             likelihood = Likelihood(self.moments, rows[0], sampling)
-            self._require_enough_rows(likelihood.pooled(own).matrix.shape[1])
-            return function(likelihood, own)
+            self._require_enough_rows(likelihood.of_units(group_theta).matrix.shape[1])
+            return function(likelihood, group_theta)
 
         theta, given = jax.tree.map(jnp.asarray, theta), (self.data, self.options)
         count = self._count_in(theta)
         for batch in self.batches or [_masked_batch(self.codes, count)]:
-            rows, own = _taken(given, batch.rows), _taken(theta, batch.groups)
-            yield batch, jax.vmap(of_lane)(rows, batch.is_real, own)
+            rows, group_theta = _taken(given, batch.rows), _taken(theta, batch.groups)
+            yield batch, jax.vmap(of_lane)(rows, batch.is_real, group_theta)
 
     def _count_in(self, theta: PyTree) -> int:
         shapes = [leaf.shape for leaf in jax.tree.leaves(theta)]
@@ -180,23 +184,24 @@ def _checked_codes(groups: Any, rows: int) -> Any:
 
 
 def _batches(codes: np.ndarray, rows: np.ndarray) -> list[Batch]:
+    """Part the groups by size, wherever that spares enough padding. `rows` are those in use."""
     sizes, rows = np.bincount(codes[rows]), rows[np.argsort(codes[rows], kind="stable")]
     starts, ordered = sizes.cumsum() - sizes, np.argsort(sizes, kind="stable")
     parts = [ordered[sizes[ordered] > 0]]
     while len(parts) < MOST_BATCHES:
         # The padded rows that are spared by cutting a part after each of its groups.
         spared = [np.arange(1, len(part) + 1) * (sizes[part[-1]] - sizes[part]) for part in parts]
-        best = int(np.argmax([each.max() for each in spared]))
+        best = int(np.argmax([by_cut.max() for by_cut in spared]))
         total = sum(len(part) * sizes[part[-1]] for part in parts)
         if spared[best].max() < max(SPARED_ROWS, total / 3):
             break
         parts[best : best + 1] = np.split(parts[best], [spared[best].argmax() + 1])
-    found = []
+    batches = []
     for part in parts:
-        places, own = np.arange(sizes[part[-1]]), sizes[part, None]
-        fields: Any = part, rows[starts[part, None] + places % own], places < own
-        found.append(Batch(*fields))
-    return found
+        places, real_rows = np.arange(sizes[part[-1]]), sizes[part, None]
+        fields: Any = part, rows[starts[part, None] + places % real_rows], places < real_rows
+        batches.append(Batch(*fields))
+    return batches
 
 
 def _masked_batch(codes: Array, count: int) -> Batch:

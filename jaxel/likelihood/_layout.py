@@ -81,7 +81,8 @@ class Flattened(Equation):
         return self.moments.matrix(data, *arguments)
 
     def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> PyTree | None:
-        # A root in the parameter's own terms is flat only where no transform stands between.
+        # A closed-form root is in the parameter's own terms. It serves only if the flat vector
+        # holds those same numbers, with no transform.
         if self.part != "h" or not getattr(self.layout, "is_plain", True):
             return None
         pair = self.layout.unflatten(jnp.concatenate([theta1, guess]))

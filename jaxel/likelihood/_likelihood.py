@@ -88,12 +88,15 @@ class Likelihood:
             weights=self.sampling.unit_weights(solution.weights),
         )
 
-    def pooled(self, theta: PyTree) -> Problem:
+    def of_units(self, theta: PyTree) -> Problem:
         """The units' moments at `theta`, without the row that adjusted EL adds."""
-        return self.sampling.pooled(self.moments.matrix(self.data, theta))
+        return self.sampling.of_units(self.moments.matrix(self.data, theta))
 
     def _guarded_problem(self, theta: PyTree) -> Problem:
-        """Where the moments are not finite, cut theta's derivative: 0 times NaN is NaN."""
+        """The problem at `theta`, with no derivative where the moments are not finite.
+
+        Zero times NaN is NaN, so masking the result alone would not give a gradient of zero.
+        """
         fixed = jax.lax.stop_gradient(theta)
         problem = problem_at(self, fixed)
         is_finite = jnp.isfinite(problem.matrix.total(problem.all_counts())).all()
@@ -122,12 +125,12 @@ def build_likelihood(
 
 
 def filled_where_weightless(data: PyTree, options: Mapping[str, Any]) -> PyTree:
-    """Rows whose count or survey weight is zero take another row's values for NaN or infinity."""
+    """The data, with another row's values in place of NaN or infinity in rows of weight zero."""
     given = [as_reals(name, options.get(name)) for name in ("counts", "survey_weights")]
-    if not (given := [each for each in given if each is not None]):
+    if not (given := [weights for weights in given if weights is not None]):
         return data
     xp = array_module(*given, *jax.tree.leaves(data))
-    has_weight = xp.stack([xp.asarray(each) != 0 for each in given]).all(axis=0)
+    has_weight = xp.stack([xp.asarray(weights) != 0 for weights in given]).all(axis=0)
 
     def filled(leaf: Any) -> Any:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -161,6 +164,7 @@ def unpadded(likelihood: Likelihood) -> Likelihood:
 
 
 def problem_at(likelihood: Likelihood, theta: PyTree) -> Problem:
+    """What the solver gets at `theta`: the units' moments and their counts."""
     return likelihood.sampling.problem(likelihood.moments.matrix(likelihood.data, theta))
 
 
@@ -177,7 +181,8 @@ def dual_at(
     """
     sampling, problem = likelihood.sampling, problem_at(likelihood, theta)
     power = _power(sampling, problem.matrix.dtype)
-    if start is None or sampling.family_name == "etel":  # ETEL's own solve bounds nothing
+    # ETEL's multiplier gives no bound on EL's dual
+    if start is None or sampling.family_name == "etel":
         start = None
     else:
         padding = 0, problem.matrix.shape[1] - len(start.multiplier)

@@ -17,7 +17,8 @@ from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._keywords import lists_keywords
 from jaxel.runtime.placement._meshes import on_any_mesh
 
-# A root leaves less than eps**0.5 of the moments' own size, and a maximum less than that to gain.
+# The search has succeeded if the weighted moments are below eps to this power of their own size, or
+# if a maximum has less than that left to gain.
 SOLVED_POWER = 0.5
 
 
@@ -145,6 +146,7 @@ def _row_itself(row: Array, _: PyTree) -> Array:
 
 
 def _spare_equations(likelihood: Likelihood, theta1: PyTree, guess: PyTree) -> int:
+    """How many more equations `h` has than theta2 has entries. Too few are an error."""
     h = parts_of(likelihood)[1]
     assert h is not None
     equations = h.matrix(likelihood.data, theta1, guess).shape[1]
@@ -182,7 +184,8 @@ def _search(
     units = sizes(start)
     root = _roots.least_squares(lambda x: weighted(x, fixed).sum(axis=1) / units, start)
     if not _spare_equations(likelihood, theta1, guess):
-        # A moment that is the same in every row has no size left at its root.
+        # A moment that is equal in all rows vanishes in each at its root, so its size there needs a
+        # floor.
         size = sizes(root) + tolerance * units
         is_root = (jnp.abs(weighted(root, fixed).sum(axis=1)) <= tolerance * size).all()
         return _roots.as_root(lambda x: weighted(x, given).sum(axis=1), root, is_root), is_root
@@ -197,7 +200,10 @@ def _search(
         return (vectors / jnp.sqrt(jnp.maximum(values, tolerance * values[-1]))).T / units
 
     whiten = floored_whitener(root)
-    score = lambda x: matmul(whiten, weighted(x, fixed).sum(axis=1))  # noqa: E731
+
+    def score(flat: Array) -> Array:
+        return matmul(whiten, weighted(flat, fixed).sum(axis=1))
+
     near = _roots.least_squares(score, root)
     errors = jnp.linalg.inv(jnp.linalg.qr(jax.jacfwd(score)(near), mode="r"))
     step = _roots.minimum(lambda z: loss(near + matmul(errors, z), fixed), jnp.zeros_like(near))

@@ -12,9 +12,10 @@ from jaxel.likelihood.matrices._products import matmul
 
 Vector = Float[Array, " size"]
 
-# Trial points, rejected ones included. Newton's method needs under 20 from a fair guess.
+# A cap on trial points, rejected ones included. Newton's method needs under 20 from a fair guess.
 MAX_STEPS = 200
-# Steps end below eps**0.6 (4e-10 in float64), which convergence faster than linear then squares.
+# A search ends at a step below eps to this power (4e-10 in float64). Convergence is faster than
+# linear, so the error left is far smaller.
 STEP_POWER = 0.6
 
 
@@ -40,19 +41,19 @@ class _DampedNewton(optimistix.AbstractGaussNewton):
 def least_squares(residual: Callable[[Vector], Array], guess: Vector) -> Vector:
     """Minimise the norm of `residual`. Nothing that it reads may carry a derivative."""
     solver = _DampedNewton(_tolerance(guess))
-    found = optimistix.least_squares(
+    solution = optimistix.least_squares(
         lambda x, _: residual(x), solver, guess, max_steps=MAX_STEPS, throw=False
     ).value
-    return jnp.where(jnp.isfinite(found).all(), found, guess)
+    return jnp.where(jnp.isfinite(solution).all(), solution, guess)
 
 
 def minimum(objective: Callable[[Vector], Array], guess: Vector) -> Vector:
     """Minimise `objective`, which may be infinite away from `guess`. No derivatives, as above."""
     solver: optimistix.BFGS = optimistix.BFGS(_tolerance(guess), _tolerance(guess))
-    found = optimistix.minimise(
+    solution = optimistix.minimise(
         lambda x, _: objective(x), solver, guess, max_steps=MAX_STEPS, throw=False
     ).value
-    return jnp.where(jnp.isfinite(found).all(), found, guess)
+    return jnp.where(jnp.isfinite(solution).all(), solution, guess)
 
 
 def as_root(residual: Callable[[Vector], Vector], root: Vector, is_root: Bool[Array, ""]) -> Vector:
@@ -66,7 +67,7 @@ def as_root(residual: Callable[[Vector], Vector], root: Vector, is_root: Bool[Ar
         )
         return jnp.where(is_regular, matmul(inverse, jnp.where(is_regular, target, 0)), 0)
 
-    return jax.lax.custom_root(residual, root, lambda _, found: found, tangent_solve)
+    return jax.lax.custom_root(residual, root, lambda _, value: value, tangent_solve)
 
 
 def _tolerance(guess: Vector) -> float:

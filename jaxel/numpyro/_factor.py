@@ -142,7 +142,7 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
     try:
         found = find_support(problems_and_prior, guess, generator)
     except NoSupportError as error:
-        if not any(isinstance(each, StackedProblems) for each in problems):
+        if not any(isinstance(problem, StackedProblems) for problem in problems):
             raise
         raise NoSupportError(
             f"{error} Every group must meet them on its own rows, which one with few distinct "

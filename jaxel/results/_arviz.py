@@ -29,7 +29,9 @@ def as_arviz(variables: dict[str, Any], dims: dict[str, list[str]], coords: dict
         names[key] = name
     posterior = {names[key]: value for key, value in variables.items()}
     labels = {
-        "dims": {names[key]: [axes[axis] for axis in each] for key, each in dims.items()},
+        "dims": {
+            names[key]: [axes[axis] for axis in axis_names] for key, axis_names in dims.items()
+        },
         "coords": {axes[axis]: values for axis, values in coords.items()},
     }
     with warnings.catch_warnings():

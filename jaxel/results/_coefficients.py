@@ -14,9 +14,9 @@ from jaxel.results._report import Report, tails_of
 # A mean is unstable where the sd is this many times that of a normal with the same 95% interval.
 # The ratio is 1.07 for Student's t on 3 degrees of freedom, and grows without bound from 2 down.
 UNSTABLE_SD = 1.5
-# Draws on which a hypothesis is tried, to see which levels it depends on.
+# A hypothesis is tried on this many draws, to see which levels it depends on.
 TRIAL_DRAWS = 200
-# Beyond this, the square of a ratio overflows.
+# The largest coefficient that is exponentiated. Beyond it, the square of the ratio overflows.
 LARGEST_EXPONENT = 300
 
 
@@ -46,7 +46,7 @@ class HasCoefficients(Report):
     def _summarise_normals(
         self, means: np.ndarray, sds: np.ndarray, level: float
     ) -> dict[str, np.ndarray]:
-        """The same for quantities that are normal at each point, along the first axis."""
+        """A table's columns, for quantities that are normal given each point of the first axis."""
         ranks = np.random.default_rng(0).permutation(len(means))
         noise = ndtri((ranks + 0.5) / len(means)).reshape(-1, *[1] * (means.ndim - 1))
         lower, upper = np.quantile(means + sds * noise, tails_of(level), axis=0)
@@ -66,10 +66,10 @@ class HasCoefficients(Report):
             level: The probability within the intervals.
         """
         coefficients, labelled = self._coefficients(), _labelled(hypotheses)
-        rows = [row for each in labelled for row in _rows(*each, coefficients)]
+        rows = [row for pair in labelled for row in _rows(*pair, coefficients)]
         if coefficients.apart:
-            for each in labelled:
-                _require_one_level(*each, coefficients)
+            for pair in labelled:
+                _require_one_level(*pair, coefficients)
         labels, relations, columns = map(list, zip(*rows, strict=True))
         values = np.stack(columns, axis=1)
         table = self._derived_table(values, pd.Index(labels, name="hypothesis"), level)
@@ -102,7 +102,8 @@ def exponentiated(values: np.ndarray, is_ratio: np.ndarray, index: pd.Index) -> 
 
 
 def summarise_draws(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """Of (draw, quantity) values: mean, sd and interval; and the median if a mean is unstable."""
+    """The mean, sd and interval of (draw, quantity) values; and the median if a mean is
+    unstable."""
     probabilities = *tails_of(level), 0.025, 0.25, 0.5, 0.75, 0.975
     lower, upper, low, first, median, third, high = np.quantile(draws, probabilities, axis=0)
     sd = draws.std(axis=0, ddof=min(1, len(draws) - 1))
@@ -121,15 +122,15 @@ class NamedDraws(Mapping[str, np.ndarray]):
     def __getitem__(self, name: str) -> np.ndarray:
         values, names, levels, _ = self._coefficients
         if name in names:
-            found = values[:, :, names.index(name)].copy()
-        elif block := [j for j, each in enumerate(names) if each.startswith(f"{name}[")]:
+            chosen = values[:, :, names.index(name)].copy()
+        elif block := [j for j, other in enumerate(names) if other.startswith(f"{name}[")]:
             # All entries of an array, or all columns of a factor.
             return values[:, :, block] if values.shape[1] > 1 else values[:, 0, block]
         elif levels is not None and str(name).endswith("]"):
-            found = parse(f"`{name}`", names, levels).evaluate(values)
+            chosen = parse(f"`{name}`", names, levels).evaluate(values)
         else:
             raise ValueError(unknown_name(name, names))
-        return found[:, 0] if found.shape[1] == 1 else found
+        return chosen[:, 0] if chosen.shape[1] == 1 else chosen
 
     def __contains__(self, name: object) -> bool:
         return name in self._coefficients.names
@@ -143,12 +144,12 @@ class NamedDraws(Mapping[str, np.ndarray]):
 
 def _labelled(hypotheses: Any) -> list[tuple[str, Any]]:
     if isinstance(hypotheses, Mapping):
-        pairs = [(str(label), each) for label, each in hypotheses.items()]
+        pairs = [(str(label), text) for label, text in hypotheses.items()]
     else:
         is_many = np.iterable(hypotheses) and not isinstance(hypotheses, str)
         pairs = [
-            (getattr(each, "__name__", str(each)).strip().replace("<lambda>", "function"), each)
-            for each in (hypotheses if is_many else [hypotheses])
+            (getattr(text, "__name__", str(text)).strip().replace("<lambda>", "function"), text)
+            for text in (hypotheses if is_many else [hypotheses])
         ]
     if not pairs:
         raise ValueError('There are no hypotheses: give at least one, such as "a - b".')
@@ -176,7 +177,7 @@ def _rows(
     columns = values.reshape(len(values), -1).T
     if len(columns) == 1:
         return [(label, relation, columns[0])]
-    return [(label + end, relation, each) for end, each in zip(suffixes, columns, strict=True)]
+    return [(label + end, relation, column) for end, column in zip(suffixes, columns, strict=True)]
 
 
 def _require_one_level(label: str, hypothesis: str | Callable, coefficients: Coefficients) -> None:

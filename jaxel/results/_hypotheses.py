@@ -33,7 +33,7 @@ OPERATORS: dict[str, np.ufunc] = {
     "^": np.power,
 }
 RELATIONS = {"=": "=", "==": "=", ">": ">", ">=": ">", "<": "<", "<=": "<"}
-# Spaces make a name at most this many times as long.
+# With spaces added, a name is taken to be at most this many times as long.
 MAX_RESPELT = 3
 # An error lists at most this many names.
 MAX_LISTED = 40
@@ -58,15 +58,15 @@ class Hypothesis:
     names: tuple[str, ...]
 
     def evaluate(self, values: np.ndarray) -> np.ndarray:
-        """From values shaped (..., name) to (...).
+        """The hypothesis's value, from coefficients shaped (..., name) to a result shaped (...).
 
-        With levels, from (..., level, name) to (..., level); or to (..., 1) if every coefficient
-        in the text has its level.
+        With levels it goes from (..., level, name) to (..., level), or to (..., 1) if the text
+        gives every coefficient its level.
         """
 
-        def look_up(each: Coefficient) -> np.ndarray:
-            column = values[..., each.name]
-            return column if each.level is None else column[..., [each.level]]
+        def look_up(coefficient: Coefficient) -> np.ndarray:
+            column = values[..., coefficient.name]
+            return column if coefficient.level is None else column[..., [coefficient.level]]
 
         return self._run(look_up, float, lambda function, *arguments: function(*arguments))
 
@@ -92,7 +92,9 @@ class Hypothesis:
         def constant(value: float) -> np.ndarray:
             return np.append(np.zeros(size), value)
 
-        row = self._run(lambda each: np.eye(1, size + 1, each.name)[0], constant, apply)
+        row = self._run(
+            lambda coefficient: np.eye(1, size + 1, coefficient.name)[0], constant, apply
+        )
         if not np.isfinite(row).all():
             raise ValueError(f"{self.text!r} divides by zero or is undefined. Check its numbers.")
         return row[:size], float(row[size])
@@ -216,8 +218,8 @@ class _Parser:
         raise self.unexpected("a coefficient or a number")
 
     def coefficient(self, name: str, level: str | None = None) -> None:
-        if self.levels is not None and level is None and (found := self.take(_LEVEL)):
-            level = found[1]
+        if self.levels is not None and level is None and (level_match := self.take(_LEVEL)):
+            level = level_match[1]
         place = None if level is None else place_of_level(float(level), self.levels or ())
         self.program.append(Coefficient(self.names.index(name), place))
 
@@ -226,16 +228,16 @@ class _Parser:
         self.rest = self.rest.lstrip()
         follows = r"(?![\w.:(\[])" if self.levels is None else rf"(?![\w.:(]|\[(?!\s*{_NUMBER}))"
         ends = [match.end() for match in re.finditer(rf"\S(?={follows})", self.rest)]
-        found = [
+        candidates = [
             (end, name)
             for end in ends
             if end <= MAX_RESPELT * max(map(len, self.names))
             and (name := spelt_as(self.rest[:end], self.names)) in self.names
             and _letters(name) == _letters(self.rest[:end])  # as log(`a`) is a function of a
         ]
-        if not found:
+        if not candidates:
             return None
-        end, name = found[-1]
+        end, name = candidates[-1]
         if self.is_arithmetic(name):
             raise ValueError(
                 f"{name!r} is both a coefficient's name and arithmetic. Write `{name}` for the "

@@ -20,7 +20,7 @@ from jaxel.results._report import describe_rows
 from jaxel.results.files._packing import register
 from jaxel.runtime._warnings import ConvergenceWarning, warn
 
-# The header places each mode by at most this many parameters.
+# The header locates each mode by at most this many parameters.
 MODE_PARAMETERS = 4
 
 
@@ -94,12 +94,13 @@ class Posterior(HasCoefficients):
             raise ValueError(
                 f"Draws must share leading axes (chain, draw), neither empty, but have {shapes}."
             )
-        # Taken out of the fields, so that a copy with other draws cannot inherit them.
+        # Take the diagnostics out of the fields, so that a copy with other draws cannot inherit
+        # them.
         known, self.known_diagnostics = self.known_diagnostics, None
         if known is not None:
             self.diagnostics = known.excusing_constants()
 
-    # A subclass overrides any of the next six.
+    # A subclass may override any of the next six methods.
 
     def _scalars(self) -> np.ndarray:
         """The (chain, draw, scalar) array that is summarised and diagnosed."""

@@ -45,7 +45,8 @@ class Report:
     """A title, a line of detail, any alarm, a table and notes."""
 
     def __init_subclass__(cls) -> None:
-        # Otherwise @dataclass gives each subclass a repr that prints every array.
+        # @dataclass gives a class without a repr of its own one that prints every array. So each
+        # subclass is given the one it inherits, though mypy forbids assigning to a method.
         if "__repr__" not in vars(cls):
             cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
 

@@ -1,4 +1,4 @@
-"""The device that the user has chosen."""
+"""The devices that the user has chosen, and the scope in which an analysis computes on them."""
 
 import os
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ _MESH_DEVICES: ContextVar[tuple[jax.Device, ...]] = ContextVar("mesh_devices", d
 
 
 def devices() -> list[jax.Device]:
-    """Those of `jax.set_mesh`, or else the one of `jax.default_device`, or else all."""
+    """The devices of `jax.set_mesh`, or else the one of `jax.default_device`, or else all."""
     chosen = jax.sharding.get_mesh()
     if not chosen.empty:
         return list(chosen.devices.flat)
@@ -37,9 +37,9 @@ def devices() -> list[jax.Device]:
 
 
 def device_bytes() -> int | None:
-    """What the least of the chosen accelerators holds; None for CPUs, which share the host's."""
-    own = [device for device in devices() if device.process_index == jax.process_index()]
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in own]
+    """The memory of the smallest chosen accelerator; None for CPUs, which share the host's."""
+    local = [device for device in devices() if device.process_index == jax.process_index()]
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in local]
     return min(filter(None, limits), default=None)
 
 
@@ -49,9 +49,9 @@ def mesh() -> Mesh:
 
 @contextmanager
 def own_mesh() -> Iterator[None]:
-    """Keep the devices of the user's mesh, if she set one, and leave its axes outside.
+    """Within this context, use the devices of the user's mesh, if one is set, but not its axes.
 
-    Whatever is traced under a mesh carries that mesh's axes, and would refuse ours.
+    Whatever is traced under a mesh carries that mesh's axes, and would refuse the axis of ours.
     """
     chosen = jax.sharding.get_mesh()
     if chosen.empty:
@@ -82,11 +82,12 @@ def is_one_cpu() -> bool:
 
 
 def workers() -> int:
-    """How many chunks run at once on one device."""
+    """How many chunks of chains run at once on one device."""
     if is_accelerator():
         return 1
     if jax.__version_info__ < (0, 12):
-        # There a large LAPACK batch waits for a thread of XLA's pool, so one must stay free.
+        # Before JAX 0.12 a large LAPACK batch waits for a thread of XLA's pool, so one must stay
+        # free.
         pool = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         return max(min(cpu_limit(), (pool or 1) - 1), 1)
     return cpu_limit()

@@ -9,10 +9,11 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-# Where Linux says which groups a process is in, and where their files are mounted.
+# Here Linux lists a process's control groups (cgroups), and where their files are mounted.
 PROCESS = Path("/proc/self")
-# In versions 2 and 1: the limit, what is in use, and the prefix of the statistics of file
-# cache. What is in use includes that cache, active or not, and the kernel reclaims it on demand.
+# For cgroups of version 2 and of version 1: the file of the limit, the file of the memory in use,
+# and the prefix of the statistics on file cache. Memory in use includes that cache, which the
+# kernel reclaims on demand.
 MEMORY_FILES = (
     ("memory.max", "memory.current", ""),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -24,7 +25,8 @@ def available_bytes() -> int:
     free = [psutil.virtual_memory().available]
     for group in _groups("memory"):
         for limit, usage, prefix in MEMORY_FILES:
-            with contextlib.suppress(OSError, ValueError):  # the other version's file, or "max"
+            # the file is of the other version, or says "max"
+            with contextlib.suppress(OSError, ValueError):
                 room = int((group / limit).read_text()) - int((group / usage).read_text())
                 statistics = dict(line.split() for line in _lines(group / "memory.stat"))
                 cached = (
@@ -40,7 +42,7 @@ def cpu_limit() -> int:
     return min([cores or 1, *_cpu_quotas()])
 
 
-@cache  # a run asks at every segment
+@cache  # a run asks for the quotas at every segment
 def _cpu_quotas() -> list[int]:
     quotas = []
     for group in _groups("cpu"):
@@ -53,7 +55,7 @@ def _cpu_quotas() -> list[int]:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's group and of those above it, in either version."""
+    """The folders of this process's cgroup and of those above it, in either version."""
     paths = {}
     for line in _lines(PROCESS / "cgroup"):
         _, controllers, path = line.split(":", 2)
@@ -64,8 +66,8 @@ def _groups(controller: str) -> Iterator[Path]:
         root, mount, kind, options = fields[3], Path(fields[4]), fields[-3], fields[-1].split(",")
         if kind in paths and (kind == "cgroup2" or controller in options):
             # A container may mount its own group, in place of the whole tree.
-            own = paths[kind].relative_to(root) if paths[kind].is_relative_to(root) else Path()
-            yield from (mount / each for each in (own, *own.parents))
+            group = paths[kind].relative_to(root) if paths[kind].is_relative_to(root) else Path()
+            yield from (mount / folder for folder in (group, *group.parents))
 
 
 def _lines(path: Path) -> list[str]:

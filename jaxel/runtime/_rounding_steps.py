@@ -2,12 +2,15 @@
 
 import numpy as np
 
-# So many values of a column are enough to show how it was rounded.
+# A sample of this many values is enough to show how a column was rounded.
 SAMPLE = 512
-# A last decimal place counts as rounding only if it is this fine beside the column's spread.
+# A column counts as rounded only if its last decimal place is below this share of its sd. Coarser
+# values, such as prices in cents, are more likely exact.
 FINE = 1e-3
-# float64 holds no more significant digits than these.
-MAX_DIGITS = 15
+# The significant digits that float64 always keeps.
+MAX_DIGITS = np.finfo(float).precision
+# Above this, float64 no longer tells whole numbers apart, so a larger one may be an identifier.
+LARGEST_EXACT = 2 ** (np.finfo(float).nmant + 1)
 
 
 def float32_step(values: np.ndarray) -> np.ndarray:

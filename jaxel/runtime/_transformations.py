@@ -14,7 +14,7 @@ def is_tracing() -> bool:
 
 
 def refuse_tracing(name: str, instead: str) -> None:
-    """For a function that runs on the host. `instead` names the pure one, and how to call it."""
+    """Raise if the host function `name` is being traced. `instead` is the pure function to use."""
     if is_tracing():
         raise ValueError(
             f"{name} runs on the host, so it cannot be traced by jit, vmap or grad. Call it "

@@ -1,4 +1,4 @@
-"""Warnings that point at the user's call and stay on the result."""
+"""Warnings that point at the user's call and stay on the result, and the wording of lists."""
 
 import sys
 import warnings

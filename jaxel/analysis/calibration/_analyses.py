@@ -15,7 +15,7 @@ from jaxel.formulas._read import read_design
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._keywords import ResponseKeywords, SamplingKeywords
 
-# The options of each analysis, beside those of the sampling design and those that `calibrate` names.
+# Each analysis's options, beside the sampling design's and those that `calibrate` names itself.
 OWN_OPTIONS = {
     "fit": {"constraints"},
     "quantreg": {"taus", "prior", "joint", "bandwidth", "shared", "shrink", "noncrossing"},

@@ -17,11 +17,12 @@ from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._progress import progress_bar
 from jaxel.runtime._warnings import ConvergenceWarning, JaxelWarning, warn
 
-# Data sets that are held, and sampled side by side, at a time.
+# This many data sets are held, and sampled side by side, at a time.
 BATCH = 32
-# A smaller share of unconverged data sets cannot move a coverage by more than one point.
+# Warn if over this share of the data sets is unconverged. Fewer cannot move a coverage by one
+# point.
 UNCONVERGED_SHARE = 0.01
-# Ordinary data sets draw a warning now and then, and the result counts them all.
+# Warn if over this share of the data sets drew a warning. Ordinary ones do now and then.
 WARNED_SHARE = 0.05
 
 
@@ -91,7 +92,7 @@ def calibrate(
 
 def _warn_of_failures(result: Calibration, outcomes: Sequence[Replicate]) -> None:
     total = len(outcomes)
-    if refusals := [each.refusal for each in outcomes if each.refusal]:
+    if refusals := [outcome.refusal for outcome in outcomes if outcome.refusal]:
         warn(
             f"{len(refusals)} of {total} data sets have no posterior, and count as misses. The "
             f"first: {refusals[0]}",
@@ -104,7 +105,7 @@ def _warn_of_failures(result: Calibration, outcomes: Sequence[Replicate]) -> Non
             result.notes,
             ConvergenceWarning,
         )
-    notes = [each.notes[0] for each in outcomes if each.notes]
+    notes = [outcome.notes[0] for outcome in outcomes if outcome.notes]
     if len(notes) > WARNED_SHARE * total or (notes and result.solver_failures.any()):
         warn(
             f"{len(notes)} of {total} data sets drew a warning. The first: {notes[0]}", result.notes

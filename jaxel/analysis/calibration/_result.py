@@ -11,7 +11,8 @@ from jaxel.results._report import Report, tails_of
 from jaxel.results.files._packing import register
 from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
 
-# Looser than for a single analysis, because the data sets' Monte Carlo errors average out.
+# The limits of convergence are looser than for one analysis, because the data sets' Monte Carlo
+# errors average out.
 MAX_R_HAT = 1.05
 MIN_ESS = 100
 

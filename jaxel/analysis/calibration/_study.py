@@ -18,7 +18,8 @@ from jaxel.inference.search._support import NoSupportError
 from jaxel.likelihood._layout import Layout
 from jaxel.runtime._arguments import as_key
 
-# Short runs, since the data sets' Monte Carlo errors average out. The draws are for each parameter.
+# The default chains, and draws for each parameter. Runs are short, since the data sets' Monte Carlo
+# errors average out.
 CHAINS, DRAWS = 4, 125
 
 
@@ -38,7 +39,7 @@ class Replicate(NamedTuple):
 
 
 class Study:
-    """Call `run` inside a float64 scope."""
+    """Simulates and fits data sets by their numbers. Call `run` inside a float64 scope."""
 
     def __init__(
         self,
@@ -88,7 +89,10 @@ class Study:
                 return Replicate(truth, *unknown)._replace(refusal=str(errors[index]))
             pieces = enumerate(zip(ready[index], np.split(truth, len(ready[index])), strict=True))
             return _side_by_side(
-                [_outcome(*part[:2], lanes[index, number], own) for number, (part, own) in pieces]
+                [
+                    _outcome(*part[:2], lanes[index, number], part_truth)
+                    for number, (part, part_truth) in pieces
+                ]
             )
 
         return [outcome(index) for index in truths]
@@ -138,7 +142,7 @@ def _names_of(models: list[Model]) -> list[str]:
 def _side_by_side(parts: list[Replicate]) -> Replicate:
     *arrays, failures, notes, _ = zip(*parts, strict=True)
     joined: Any = map(np.concatenate, arrays)
-    distinct = dict.fromkeys(note for own in notes for note in own)
+    distinct = dict.fromkeys(note for part_notes in notes for note in part_notes)
     return Replicate(*joined)._replace(solver_failures=sum(failures), notes=list(distinct))
 
 

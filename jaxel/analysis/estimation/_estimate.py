@@ -28,7 +28,7 @@ from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import warn
 
-# The level at which other maxima, and the sets of instrumented terms, are reported unasked.
+# The confidence level at which rival maxima and weak instruments draw a warning.
 LEVEL = 0.95
 
 
@@ -127,10 +127,10 @@ def _maxima(model: Model, profiles: Profiles) -> pd.DataFrame | None:
     """With a warning, the estimate and the other maxima that the data do not reject beside it."""
     maximum = profiles.maximum
     least = maximum.height - threshold_of(LEVEL) / 2
-    found = [(point, height) for point, _, height in maximum.others if height > least]
-    if not found:
+    rivals = [(point, height) for point, _, height in maximum.others if height > least]
+    if not rivals:
         return None
-    points, heights = zip((maximum.top, maximum.height), *found, strict=True)
+    points, heights = zip((maximum.top, maximum.height), *rivals, strict=True)
     table = pd.DataFrame([*map(profiles.scalars, points)], columns=model.names)
     distances = np.abs(table.iloc[1] - table.iloc[0]) / np.linalg.norm(profiles.root, axis=1)
     name = model.names[int(distances.argmax())]

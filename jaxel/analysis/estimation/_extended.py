@@ -27,10 +27,12 @@ class Extension:
         return 1 + (self.least + rise) / (2 * self.units)
 
     def rise(self, plain_rise: Callable[[float], float]) -> float:
-        """At a hypothesis. `plain_rise(share)` is EL's, that share of the way from the estimate."""
+        """The extended rise at a hypothesis. `plain_rise(share)` is EL's, that share of the way to
+        it.
+        """
 
         def excess(rise: float) -> float:
-            # Capped, since it is infinite outside the support.
+            # The plain rise is infinite outside the support, so the root-finder gets it capped.
             return min(max(plain_rise(1 / self.stretch(rise)), 0) - rise, 1 + rise)
 
         low, high = 0.0, self.units
@@ -49,4 +51,4 @@ def plain_family(family: str) -> str:
 @compiled
 def _units(likelihood: Likelihood, point: Array) -> Array:
     """How many independent rows, clusters or blocks there are."""
-    return likelihood.pooled(point).all_counts().sum() * likelihood.sampling.power
+    return likelihood.of_units(point).all_counts().sum() * likelihood.sampling.power

@@ -28,7 +28,8 @@ from jaxel.results.files._packing import register
 from jaxel.results.groups._result import PooledResult
 from jaxel.runtime._warnings import warn
 
-# Profiles start this share of the way from a maximum on an edge to a point within.
+# The likelihood is level at an sd of 0, so profiles start this share of the way from the maximum to
+# a point well inside.
 NUDGE = 0.05
 # An end of an interval within this many standard errors of an sd of 0, or a correlation of ±1,
 # is that edge.
@@ -36,7 +37,7 @@ AT_EDGE = 0.02
 
 
 class PooledProfiles(Profiles):
-    """The likelihood is the same at an sd and at its negative, so profiles turn back at 0."""
+    """Profiles of a pooled model. An sd and its negative have one likelihood, so sets end at 0."""
 
     def __init__(self, maximum: Maximum, coordinates: PooledCoordinates, is_extended: bool) -> None:
         self.coordinates, inside = coordinates, maximum.top
@@ -53,13 +54,13 @@ class PooledProfiles(Profiles):
         return self.coordinates.unflatten(point)
 
     def slopes(self, point: Vector) -> np.ndarray:
-        first, steps = self.coordinates.first, DIFFERENCE_STEP * self.errors
+        first, steps = self.coordinates.spread_count, DIFFERENCE_STEP * self.errors
         above, below = (self.coordinates.spreads(point + np.diag(x)) for x in (steps, -steps))
         of_beta = np.pad(self.coordinates.coefficients.matrix, ((0, 0), (first, 0)))
         return np.vstack([of_beta, (above - below).T / (2 * steps)])
 
     def _limits_of(self, function: Function) -> Limits:
-        """Those of an sd or a correlation, if the function is one."""
+        """The limits of an sd or a correlation, if the function picks one out."""
         value, slope = function(self.estimate)
         spreads = spreads_of(self.coordinates.blocks)
         for place, spread in enumerate(spreads, self.coordinates.coefficients.size):
@@ -79,7 +80,7 @@ class PooledEstimate(PooledResult, FormulaEstimate):
 
     @classmethod
     def of(cls, model: Model, family: str) -> "PooledEstimate":
-        """Call it inside a float64 scope."""
+        """The estimate of a pooled model. Call it inside a float64 scope."""
         coordinates, start, sampling = model.coordinates, model.estimate, model.likelihood.sampling
         assert isinstance(coordinates, PooledCoordinates) and isinstance(start, ScaledPoint)
         assert model.classical is not None and model.terms is not None

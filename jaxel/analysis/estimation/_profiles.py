@@ -25,12 +25,12 @@ from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.compiling._program import compiled
 
-# Half a central difference, in standard errors.
+# The step of a central difference to either side, in standard errors.
 DIFFERENCE_STEP = 1e-5
 
 
 class Profiles:
-    """Functions given to it take the flat vector of scalars, in the user's units.
+    """Profile likelihoods of functions of the user's scalars, which they take as one flat vector.
 
     A `threshold` is a rise of `-2 log R` from its least value. Use it inside a float64 scope.
     """
@@ -61,7 +61,9 @@ class Profiles:
         slopes = np.array([function(self.estimate)[1] for function in functions]) @ self.root
         threshold, others = threshold_of(level, slopes if is_joint else None), self.others
         stretch = self.extension.stretch(threshold) if self.extension else 1.0
-        sets = [self._profile(each, stretch).pieces(threshold / 2, others) for each in functions]
+        sets = [
+            self._profile(function, stretch).pieces(threshold / 2, others) for function in functions
+        ]
         if self.extension and max(map(len, sets)) > 1:
             raise ValueError(
                 "A confidence set has several pieces, and extended EL is defined only about a "
@@ -110,7 +112,7 @@ class Profiles:
         return NO_LIMITS
 
     def _restarted(self) -> Maximum:
-        """Where the moments jump the search is random, and must not depend on earlier calls."""
+        """The maximum, with its generator reset, so that no answer depends on earlier calls."""
         self.maximum.generator = np.random.default_rng(self._seed)
         return self.maximum
 
@@ -154,7 +156,9 @@ def linear_function(coefficients: Vector, constant: float = 0.0) -> Function:
 
 
 def function_of(hypothesis: Hypothesis, root: np.ndarray) -> Function:
-    """Its slope is exact if it is linear, and else a difference. `root` is `Profiles.root`."""
+    """A hypothesis's value and slope, the slope by differences unless it is linear. `root` is
+    `Profiles.root`.
+    """
     with suppress(ValueError):
         return linear_function(*hypothesis.linear())
     errors = np.linalg.norm(root, axis=1)

@@ -155,7 +155,7 @@ def _tail(calibration: str, statistic: float, df: int, sampling: SamplingDesign)
 
 @compiled
 def _solve(likelihood: Likelihood, theta: PyTree) -> tuple[Dual, Array, Array]:
-    problem = likelihood.pooled(theta)
+    problem = likelihood.of_units(theta)
     return dual_at(likelihood, theta), problem.matrix.dense().columns, problem.all_counts()
 
 
@@ -185,11 +185,11 @@ def _bootstrap(
     size, units = round(counts.sum() * sampling.power), len(counts)
     shared = sampling_design(units, family=sampling.family_name), centred
     batch = int(np.clip(RESAMPLED_ENTRIES // units, 1, replicates))
-    chunk, found = chunk_size(batch, centred.size), []
+    chunk, statistics = chunk_size(batch, centred.size), []
     for _ in range(0, replicates, batch):
         resamples = generator.multinomial(size, counts / counts.sum(), batch).astype(float)
-        found.append(map_chains(_statistics, shared, resamples, chunk))
-    return np.concatenate(found)[:replicates]
+        statistics.append(map_chains(_statistics, shared, resamples, chunk))
+    return np.concatenate(statistics)[:replicates]
 
 
 def _statistics(shared: tuple[SamplingDesign, Array], resamples: Array) -> Array:

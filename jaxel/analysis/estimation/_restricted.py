@@ -11,11 +11,12 @@ from jaxel.inference.search._maximum import Maximum
 from jaxel.inference.search._optimise import Vector
 from jaxel.results._hypotheses import parse
 
-# Restrictions that agree to this share of their size are the same: typed decimals are rounded.
+# Restrictions that agree to this share of their size are the same, since typed decimals are
+# rounded.
 SAME = 1e-10
 # The first step towards a hypothesis, in standard errors. The normal approximation holds there.
 FIRST_STEP = 3.0
-# The support ends where a step of this share of the way so far cannot be taken.
+# A hypothesis is outside the support if a step of this share of the way so far cannot be taken.
 LEAST_STEP = 1e-4
 MAX_STEPS = 200
 # Beyond this statistic every p-value rounds to zero, and the support is often a thin sliver that
@@ -77,7 +78,7 @@ def restricted_height(
     The hypothesis is approached from the top and from each of the `others`, both at once and by
     steps, since the straight way may leave the support and the gradual one may end at a gap in it.
     """
-    # Rows of like size, by powers of two, which round nothing.
+    # Scale the restrictions to like sizes, by powers of two so that nothing is rounded.
     units = 2.0 ** np.frexp(np.linalg.norm(restrictions.matrix @ maximum.basis, axis=1))[1]
     subspaces = _Subspaces(maximum, restrictions.matrix / units[:, None])
     values, best = restrictions.values / units, -np.inf

@@ -155,10 +155,10 @@ class Estimate(Report):
             family = [LinearHypothesis(row[None], np.zeros(1)) for row in np.eye(len(names))]
         else:
             hypotheses = _listed(hypotheses)
-            family = [read_restrictions(each, names) for each in hypotheses]
-            labels = [", ".join(_listed(each)) for each in hypotheses]
+            family = [read_restrictions(hypothesis, names) for hypothesis in hypotheses]
+            labels = [", ".join(_listed(hypothesis)) for hypothesis in hypotheses]
         table = pd.DataFrame([*map(self._test, family)], pd.Index(labels, name="hypothesis"))
-        largest = LargestStatistic([each.matrix @ self._profiles().root for each in family])
+        largest = LargestStatistic([member.matrix @ self._profiles().root for member in family])
         return table.drop(columns="calibration").assign(adjusted=table.statistic.map(largest.tail))
 
     def hypothesis(
@@ -184,7 +184,9 @@ class Estimate(Report):
             profiles = self._profiles()
             functions = [function_of(parse(text, self._names()), profiles.root) for text in texts]
             sets = profiles.sets(functions, level, simultaneous)
-        values, slopes = map(np.array, zip(*(each(self._flat) for each in functions), strict=True))
+        values, slopes = map(
+            np.array, zip(*(function(self._flat) for function in functions), strict=True)
+        )
         lower, upper = pieces_around(labels, values, sets, level, None)
         columns = {"estimate": values, "se": np.linalg.norm(slopes @ profiles.root, axis=1)}
         table = pd.DataFrame(columns, pd.Index(labels, name="hypothesis"))
@@ -253,8 +255,8 @@ class Estimate(Report):
 
 def _listed(hypotheses: Any) -> list[Any]:
     is_many = np.iterable(hypotheses) and not isinstance(hypotheses, str)
-    if found := [*hypotheses] if is_many else [hypotheses]:
-        return found
+    if listed := [*hypotheses] if is_many else [hypotheses]:
+        return listed
     raise ValueError('The list is empty: give at least one entry, such as "a - b".')
 
 

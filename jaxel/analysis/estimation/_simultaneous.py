@@ -14,7 +14,7 @@ from scipy.special import chdtrc, chdtri
 
 from jaxel.results._report import tails_of
 
-# These leave an adjusted p-value of 0.05 a Monte Carlo error below 0.0007.
+# This many simulated directions leave an adjusted p-value of 0.05 an error below 0.0007.
 DIRECTIONS = 100_000
 # Directions drawn at once, which bounds the memory for many hypotheses.
 BATCH = 5_000
@@ -29,10 +29,13 @@ def threshold_of(level: float, slopes: np.ndarray | None = None) -> float:
 
 
 class LargestStatistic:
-    """Each hypothesis is a matrix of independent rows, on a parameter with unit covariance."""
+    """The null distribution of the largest statistic of several hypotheses.
+
+    Each hypothesis is a matrix of independent rows, on a parameter with unit covariance.
+    """
 
     def __init__(self, hypotheses: Sequence[np.ndarray]) -> None:
-        spans = [np.linalg.qr(each.T)[0] for each in hypotheses]
+        spans = [np.linalg.qr(hypothesis.T)[0] for hypothesis in hypotheses]
         self.df = np.array([span.shape[1] for span in spans])
         axes = np.hstack(spans)
         axes = orth(axes).T @ axes
@@ -46,11 +49,11 @@ class LargestStatistic:
 
     def tail(self, statistic: float) -> float:
         """The chance that any of the statistics exceeds this, if all the hypotheses hold."""
-        own = chdtrc(self.df, statistic)
+        unadjusted = chdtrc(self.df, statistic)
         simulated = chdtrc(self.rank, statistic / self.shares).mean()
-        return float(np.clip(simulated, own.max(), min(own.sum(), 1)))
+        return float(np.clip(simulated, unadjusted.max(), min(unadjusted.sum(), 1)))
 
     def critical_value(self, level: float) -> float:
-        # Without adjustment it is too small, and with Bonferroni's too large.
+        # The critical value lies between the unadjusted one and Bonferroni's.
         low, high = chdtri(self.df.max(), (1 - level) / np.array([1, len(self.df)]))
         return brentq(lambda value: self.tail(value) - (1 - level), low / 2, 2 * high, rtol=1e-10)

@@ -1,6 +1,7 @@
 """Compare moment models by their marginal likelihoods."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -45,14 +46,14 @@ def compare(
         >>> jaxel.compare(exponential=skew(2.0), other=skew(0.5)).index[0]
         'exponential'
     """
-    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | Sequence) else fits
+    given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | Sequence) else fits
     if not isinstance(given, Mapping):
-        given = {f"model {number}": each for number, each in enumerate(given)}  # type: ignore[misc]
+        given = {f"model {number}": fit for number, fit in enumerate(given)}
     models: dict[str, MomentPosterior] = {**given, **named}
     extended = {} if _have_same_equations(models) else with_all_equations(_models_of(models))
     evidences = [
-        (name in extended and extended[name].evidence) or each.evidence()
-        for name, each in models.items()
+        (name in extended and extended[name].evidence) or fit.evidence()
+        for name, fit in models.items()
     ]
     table = pd.DataFrame(evidences, pd.Index(list(models)))
     if np.isneginf(table["log_evidence"]).all():
@@ -63,36 +64,39 @@ def compare(
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
     table["probability"] = softmax(table["log_evidence"].to_numpy())
     if extended:
-        table["equations_added"] = [", ".join(each.added) for each in extended.values()]
-    elif not any(each.df for each in models.values()):
+        table["equations_added"] = [", ".join(model.added) for model in extended.values()]
+    elif not any(model.df for model in models.values()):
         warn(
             "No model has an over-identifying restriction, so each fits the rows exactly, and the "
             "comparison is one of priors alone. State each model's restrictions as equations."
         )
-    for name, each in models.items():
-        if not each.converged:
+    for name, fit in models.items():
+        if not fit.converged:
             warn(f"{name} has not converged, so its evidence may miss part of the posterior.")
     return table.iloc[np.argsort(-table["log_evidence"], kind="stable")].rename_axis("model")
 
 
 def _have_same_equations(models: dict[str, MomentPosterior]) -> bool:
-    """False if formulas differ only in their columns. Any other difference is refused."""
-    if len(models) < 2 or not all(isinstance(each, MomentPosterior) for each in models.values()):
+    """Whether the fits share their equations.
+
+    Formulas may differ in columns; all else is refused.
+    """
+    if len(models) < 2 or not all(isinstance(model, MomentPosterior) for model in models.values()):
         raise ValueError("compare takes two or more results of fit, regression, iv or quantreg.")
-    for name, each in models.items():
-        each._require_evidence()
-        if not getattr(each, "joint", True):
+    for name, fit in models.items():
+        fit._require_evidence()
+        if not getattr(fit, "joint", True):
             raise ValueError(f"{name} has no joint posterior, and so no evidence: use joint=True.")
-        if each.fingerprint is None:
+        if fit.fingerprint is None:
             raise ValueError(f"{name} was saved without its evidence: fit it again.")
     (first_name, first), *others = models.items()
     alike = [_are_alike(f"{first_name} and {name}", first, other) for name, other in others]
-    return all(alike)  # of a list, so that a later pair is still checked
+    return all(alike)  # `alike` is a list, so that every pair was checked
 
 
 def _are_alike(pair: str, one: MomentPosterior, other: MomentPosterior) -> bool:
     ours, theirs = one.fingerprint or {}, other.fingerprint or {}
-    are_formulas = all(isinstance(each, FormulaResult) for each in (one, other))
+    are_formulas = all(isinstance(fit, FormulaResult) for fit in (one, other))
     is_known = "span" in ours and "span" in theirs  # older files keep only the columns
     if ours["scheme"] != theirs["scheme"] or not {*ours["columns"]} & {*theirs["columns"]}:
         raise ValueError(
@@ -100,7 +104,7 @@ def _are_alike(pair: str, one: MomentPosterior, other: MomentPosterior) -> bool:
             "weights, clusters and blocks. Fit both to the same data, without the rows in which "
             "either has a missing value."
         )
-    responses = [getattr(each, "response", None) for each in (one, other)]
+    responses = [getattr(fit, "response", None) for fit in (one, other)]
     if (
         ours["response"] != theirs["response"]
         if is_known

@@ -35,10 +35,10 @@ def moment_model(
             "fix some parameters, or give them a proper prior."
         )
 
-    whole, split, first = likelihood.moments, None, 0
+    whole, split, theta1_size = likelihood.moments, None, 0
     if isinstance(whole, Split) and whole.g is not None and whole.h is not None:
         theta1 = coordinates.layout.unflatten(start)[0]
-        if first := sum(leaf.size for leaf in jax.tree.leaves(theta1)) % coordinates.size:
+        if theta1_size := sum(leaf.size for leaf in jax.tree.leaves(theta1)) % coordinates.size:
             split = Split(
                 Flattened(whole.g, coordinates, "g"), Flattened(whole.h, coordinates, "h")
             )
@@ -52,5 +52,5 @@ def moment_model(
         data=likelihood.data,
         notes=notes,
         split=split,
-        first=first,
+        theta1_size=theta1_size,
     )

@@ -26,7 +26,7 @@ class MomentPosterior(Posterior):
         equations: The number of independent equations.
     """
 
-    # Quantile regressions have none of these if saved by version 0.1.0, or fitted level by level.
+    # A quantile regression lacks these if its levels were sampled apart, or its file is of 0.1.0.
     weights: np.ndarray | None = None
     statistic: float | None = None
     df: int = 0
@@ -36,6 +36,7 @@ class MomentPosterior(Posterior):
     known_evidence: tuple[float, float] | None = None
     density: InitVar[Density | None] = None
 
+    # A dataclass passes its `InitVar` here, which mypy takes for a changed signature.
     def __post_init__(self, density: Density | None) -> None:  # type: ignore[override]
         super().__post_init__()
         self._density = density
@@ -57,12 +58,12 @@ class MomentPosterior(Posterior):
                     "A loaded result has no likelihood to integrate: call .evidence() before "
                     ".save(), or fit again."
                 )
-            found = estimate_evidence(self._density, draws, seed)
-            self.known_evidence = found.log_evidence, found.mcse
+            evidence = estimate_evidence(self._density, draws, seed)
+            self.known_evidence = evidence.log_evidence, evidence.mcse
         return Evidence(*self.known_evidence)
 
     def _require_evidence(self) -> None:
-        """A subclass whose model has no evidence raises here."""
+        """Raise if the model has no evidence that could be compared, as a pooled one has not."""
 
     def _details(self) -> list[str]:
         return super()._details() + ([describe_overidentification(self)] if self.df else [])

@@ -66,11 +66,11 @@ def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
         for other in designs.values()
     ):
         raise ValueError("The models have the same terms, and differ in instruments. " + _BY_HAND)
-    found = {}
+    extended = {}
     for name, model in models.items():
         added = outside(every, multipliers_of(model))
-        found[name] = Extended(_evidence(name, model, union) if added else None, added)
-    return found
+        extended[name] = Extended(_evidence(name, model, union) if added else None, added)
+    return extended
 
 
 _BY_HAND = (
@@ -98,8 +98,10 @@ def _evidence(name: str, model: Model, z: np.ndarray) -> Evidence:
             ((fields, _),) = posteriors([extended], "auto", RunOptions())
         except NoSupportError:
             return Evidence(-np.inf, 0.0)
-    own = {key: fields[key] for key in ("draws", "superchains", "problem", "known_diagnostics")}
-    if not Posterior(**own).converged:
+    of_draws = {
+        key: fields[key] for key in ("draws", "superchains", "problem", "known_diagnostics")
+    }
+    if not Posterior(**of_draws).converged:
         warn(f"With all the equations, {name} has not converged, so its evidence may be too low.")
     return estimate_evidence(fields["density"], None, 0)
 

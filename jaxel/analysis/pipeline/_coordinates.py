@@ -15,7 +15,9 @@ from jaxel.results.files._packing import register
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class TreeCoordinates:
-    """A leaf is sampled as it is, unless its set, like a simplex, has fewer dimensions than it."""
+    """The coordinates of any pytree. A leaf is sampled as it is, unless it is confined to a set of
+    fewer dimensions, such as a simplex.
+    """
 
     layout: Layout  # of the free values
     transforms: list[Any]  # for each leaf, from its free value, or None
@@ -26,15 +28,21 @@ class TreeCoordinates:
 
     @property
     def is_plain(self) -> bool:
-        return all(own is None for own in self.transforms)
+        return all(transform is None for transform in self.transforms)
 
     def unflatten(self, flat: Any) -> PyTree:
-        leaves = [free if own is None else own(free) for own, free in self._pairs(flat)]
+        leaves = [
+            free if transform is None else transform(free) for transform, free in self._pairs(flat)
+        ]
         return jax.tree.unflatten(self.layout.structure, leaves)
 
     def log_jacobian(self, flat: Array) -> Any:
-        pairs = [(own, free) for own, free in self._pairs(flat) if own is not None]
-        return sum(own.log_abs_det_jacobian(free, own(free)).sum() for own, free in pairs)
+        pairs = [
+            (transform, free) for transform, free in self._pairs(flat) if transform is not None
+        ]
+        return sum(
+            transform.log_abs_det_jacobian(free, transform(free)).sum() for transform, free in pairs
+        )
 
     def _pairs(self, flat: Any) -> Any:
         return zip(self.transforms, jax.tree.leaves(self.layout.unflatten(flat)), strict=True)
@@ -48,7 +56,8 @@ class AffineCoordinates:
 
     shift: Float[np.ndarray, "*shape"]
     matrix: Float[np.ndarray, "coefficients size"]
-    distinct: Int[np.ndarray, " size"]  # the coefficients, of which any others are copies
+    # the places of the coefficients that are no copies of others
+    distinct: Int[np.ndarray, " size"]
     log_determinant: Float[np.ndarray, ""]
 
     @classmethod

@@ -37,7 +37,11 @@ class Classical(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
-    """Points, the likelihood and the prior are all of the flat working coordinates."""
+    """What the pipeline needs of one posterior.
+
+    Points, the likelihood and the prior are all in *working coordinates*: the flat, well-scaled
+    vector that is searched and sampled. `coordinates` turns that into the user's parameter.
+    """
 
     names: list[str]  # of the scalars that the user sees
     coordinates: Coordinates
@@ -46,23 +50,29 @@ class Model:
     prior: Prior
     starts: list[np.ndarray]
     data: PyTree  # the rows in the user's own units, by which files and rival fits are matched
-    notes: list[str]
-    split: Split | None = None  # the same moments, of (flat[:first], flat[first:])
-    first: int = 0
-    estimate: ScaledPoint | np.ndarray | None = None  # at the likelihood's maximum, or near it
-    classical: Classical | None = None
+    notes: list[str]  # the warnings given so far
+
+    # What a formula adds.
     design: RegressionDesign | None = None
-    terms: list[str] | None = None  # of each level, if they are more than the design's columns
-    correlations: tuple[int, ...] = ()  # scalars whose standard errors say nothing near ±1
-    groups: Groups | None = None  # whose effects are partially pooled
-    taus: np.ndarray | None = None
+    taus: np.ndarray | None = None  # the levels of a quantile regression
+    terms: list[str] | None = None  # the names within a level, if more than the design's columns
+    groups: Groups | None = None  # the groups whose effects are partially pooled
+
+    # What makes the search and the chains quicker. The posterior does not depend on these.
+    split: Split | None = None  # the same moments, of (flat[:theta1_size], flat[theta1_size:])
+    theta1_size: int = 0
+    estimate: ScaledPoint | np.ndarray | None = None  # at the likelihood's maximum, or near it
+    moves: tuple[Move, ...] = ()  # moves that use this model's structure
+    condensed: Condensed | None = None  # bounds on the log ratio from a few of the rows
+
+    # What the checks and the messages need.
+    classical: Classical | None = None
     statistic: float | None = None  # of over-identification, if the maximum is too ragged to tell
-    moves: tuple[Move, ...] = ()  # that use the model's structure
-    condensed: Condensed | None = None
+    correlations: tuple[int, ...] = ()  # the scalars whose standard errors say nothing near ±1
     borrows: bool = False  # whether the prior is meant to narrow some scalars, by tying them
-    tied_jump: float = 0.0  # of the equations at the estimate, by ties, in standard errors
-    weak_prior: Callable[[], Prior] | None = None  # where it could stand in for a flat default
-    likely_cause: str = ""  # of finding no support, or no identification
+    tied_jump: float = 0.0  # how far ties make the equations jump, in standard errors
+    weak_prior: Callable[[], Prior] | None = None  # builds the prior to advise in place of flat
+    likely_cause: str = ""  # to add to the error if the search finds no support or identification
 
     @property
     def reported(self) -> Callable:
@@ -71,8 +81,11 @@ class Model:
 
     @property
     def is_bounded(self) -> bool:
-        """A quantile regression of full rank has a bounded support, unless it has instruments or
-        its design widens it. A pooled model's prior bounds whatever its likelihood does not."""
+        """Whether the posterior is known to have no far tails, so that the search need not look.
+
+        A quantile regression of full rank has a bounded support, unless it has instruments or its
+        sampling design widens that. A pooled model's prior bounds whatever its likelihood does not.
+        """
         if self.groups is not None:
             return True
         is_regular = self.taus is not None and self.estimate is not None
@@ -82,22 +95,27 @@ class Model:
 
     @property
     def directions(self) -> np.ndarray | None:
-        """As rows: each coefficient alone, and for quantiles each level of a factor alone, since
-        a gap in the response may lie in one group only."""
+        """The directions in which to look for far mass, one a row.
+
+        Each moves one coefficient alone. For quantiles, others move one level of a factor alone,
+        since a gap in the response may lie in one group only.
+        """
         if not isinstance(self.coordinates, AffineCoordinates) or self.design is None:
             return None
         X, matrix = self.design.X, self.coordinates.matrix
         axes = np.linalg.inv(matrix[self.coordinates.distinct]).T
         if self.taus is None or not self.design.labels or len(matrix) > len(axes):
             return axes
-        labels = [pd.factorize(each)[0] for each in self.design.labels.values()]
-        groups = np.hstack([each[:, None] == np.arange(each.max() + 1) for each in labels])
+        labels = [pd.factorize(label)[0] for label in self.design.labels.values()]
+        groups = np.hstack([label[:, None] == np.arange(label.max() + 1) for label in labels])
         sizes = np.abs(X).max(axis=0)
         levels = np.linalg.lstsq(X / sizes, groups)[0].T / sizes
         return np.vstack([axes, np.kron(np.eye(len(self.taus)), levels) @ axes])
 
     def explore(self, likelihood: Likelihood, generator: np.random.Generator) -> Exploration:
-        """`likelihood` is the model's own, padded and placed on the devices."""
+        """Search for the modes and tails. `likelihood` is the model's own, padded and on its
+        devices.
+        """
         with explained(self):
             return explore(
                 likelihood,
@@ -116,7 +134,7 @@ class Model:
         unset: dict[str, Any] = dict.fromkeys(
             ["split", "estimate", "statistic", "condensed", "weak_prior"]
         )
-        return replace(self, first=0, moves=(), notes=[], **unset)
+        return replace(self, theta1_size=0, moves=(), notes=[], **unset)
 
     def names_along(self, entries: np.ndarray) -> list[str]:
         """The scalars that change with these working coordinates."""

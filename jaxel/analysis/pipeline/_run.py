@@ -52,8 +52,8 @@ def posteriors(
         for path, model in zip(paths, models, strict=True)
     ]
     with explained(models[0]):
-        found = sample_posteriors(targets, sampler or "auto", options, checkpoints)
-    return list(zip(map(_fields, models, explorations, targets, found), explorations, strict=True))
+        draws = sample_posteriors(targets, sampler or "auto", options, checkpoints)
+    return list(zip(map(_fields, models, explorations, targets, draws), explorations, strict=True))
 
 
 def _fields(
@@ -80,8 +80,11 @@ def model_fields(model: Model) -> dict[str, Any]:
     if model.design is None or model.groups is None:
         return fields | design_fields(model.design)
     clusters = model.design.row_options.get("clusters")
-    own = {"clusters": None if clusters is None else int(clusters.max()) + 1, "terms": model.terms}
-    return design_fields(model.design) | own | {"groups": model.groups}
+    replaced = {
+        "clusters": None if clusters is None else int(clusters.max()) + 1,
+        "terms": model.terms,
+    }
+    return design_fields(model.design) | replaced | {"groups": model.groups}
 
 
 def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
@@ -103,16 +106,17 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
         is_smooth=exploration.maximum.is_smooth,
         equations=model.equations,
         split=None if model.split is None else replace(likelihood, moments=model.split),
-        first=model.first,
+        theta1_size=model.theta1_size,
         reported=model.reported,
-        # They are made about one peak. The general moves learn whatever else the search weighed.
+        # A model's specialised moves assume a single mode, so use the general ones if the search
+        # found more.
         moves=model.moves if exploration.sample is None and not merged else (),
         bounds=None if merged else bounds_of(model, exploration),
     )
 
 
 def checked(model: Model, exploration: Exploration, draws: Draws) -> dict[str, Any]:
-    """The fields of a `Posterior` but its draws, once they are set against what else is known."""
+    """Check the draws against the search, and give a `Posterior`'s fields other than `draws`."""
     notes = model.notes + draws.notes
     return check_after(model, exploration, draws.theta, draws.logdensity, notes) | {
         "sampler": draws.sampler,
@@ -135,15 +139,17 @@ def design_fields(design: RegressionDesign | None) -> dict[str, Any]:
 
 
 def fitted_rows(design: RegressionDesign) -> dict[str, Any]:
-    """The fields of every formula's result. A row that holds another's values is not shown."""
-    own = ~design.is_stand_in if design.is_stand_in.any() else slice(None)
+    """The fields of every formula's result. Stand-ins, which hold another row's values, are left
+    out.
+    """
+    shown = ~design.is_stand_in if design.is_stand_in.any() else slice(None)
     return {
         "response": design.response,
         "response_labels": design.response_labels,
         "encoder": design.encoder,
         "rows": int((~design.is_stand_in).sum()),
-        "X": design.X[own],
-        "frame": design.frame[own].reset_index(drop=True),
-        "offset": None if design.offset is None else design.offset[own],
-        "row_weights": design.row_weights[own],
+        "X": design.X[shown],
+        "frame": design.frame[shown].reset_index(drop=True),
+        "offset": None if design.offset is None else design.offset[shown],
+        "row_weights": design.row_weights[shown],
     }

@@ -16,18 +16,21 @@ from jaxel.likelihood.bounds._preconditioned import is_worth_preconditioning, pr
 from jaxel.likelihood.bounds._series import Series, series_of
 from jaxel.likelihood.designs._sampling_design import sampling_design
 
-# A series needs so many rows to be narrow, and with more terms its coefficients are too many.
+# A series' bounds are narrow only from this many rows on, and its coefficients few only up to this
+# many terms.
 SERIES_ROWS, SERIES_TERMS = 20_000, 12
-# Beyond this tolerance so many steps would be solved in full that a preconditioner is quicker.
+# With a larger tolerance than this, a series leaves so many steps to the full solve that a
+# preconditioner is quicker.
 SERIES_TOLERANCE = 0.1
-# From so many rows, those that repeat are merged, if each does so this often on average.
+# From this many rows on, identical rows are merged if each occurs this often on average.
 MERGED_ROWS, REPEATS = 20_000, 20
 
 
 def merged_rows(model: Model) -> Likelihood | None:
-    """A quantile regression's likelihood on its distinct rows, with their counts.
+    """A heavily tied quantile regression's likelihood on its distinct rows, with their counts.
 
-    Such heavy ties put the posterior far from the estimate, about which the bounds are made.
+    Bounds would not serve there: they are built about the estimate, and ties put the posterior far
+    from it.
     """
     data, sampling = model.likelihood.data, model.likelihood.sampling
     if model.taus is None or model.design is None or sampling.rows < MERGED_ROWS:
@@ -51,7 +54,8 @@ def bounds_of(model: Model, exploration: Exploration) -> Bounds | None:
     maximum, point = exploration.maximum, exploration.modes[0].point
     if model.condensed is not None:
         return model.condensed
-    # The others are made about one mode, and their proofs need independent equations.
+    # A series or a preconditioner is built about one mode, and its proof needs independent
+    # equations.
     if len(exploration.modes) > 1 or maximum.rank < model.equations:
         return None
     if (series := _series(model, exploration)) and series.tolerance < SERIES_TOLERANCE:

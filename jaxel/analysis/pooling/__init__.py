@@ -1,5 +1,5 @@
 """Partial pooling: effects that vary by group, as in `(1 + x | school)`.
 
-`_across.py` is the model of `regression` and `estimate`, and the place to start. `quantreg` pools
-within groups, in `quantiles/_pooled_model.py`. Both take their sds and priors from here.
+Start with `_across.py`, the model of `regression` and `estimate`. `quantreg` pools within groups
+instead, in `quantiles/pooled/`. Both take their sds and priors from here.
 """

@@ -32,19 +32,20 @@ from jaxel.results.groups._groups import Groups
 from jaxel.runtime._warnings import listing, warn
 from jaxel.runtime.placement._memory import require_memory
 
-# Below this share of the whole spread, the cross-products keep too few digits of the residual sd.
+# If the residual sd is below this share of the response's spread, the cross-products keep too few
+# of its digits.
 LEAST_RESIDUAL = 1e-4
 # The copies of the groups' cross-products that the Gaussian fit holds at once.
 PRODUCT_COPIES = 5
-# Unit columns of scores with a singular value below this are dependent.
+# The sds' scores, scaled to unit length, are dependent if a singular value is below this.
 DEPENDENT = 1e-6
-# An sd's moments are skewed, so at a true 0 they can lie far below zero: this many standard errors
-# in a few of 1,000 data sets of 40 groups.
+# Warn if an sd's moment lies this many standard errors below zero. Its distribution is so skewed
+# that, with a true sd of 0, a few in 1,000 data sets of 40 groups still reach that.
 TOO_ALIKE = 6.0
 
 
 def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
-    """The arguments are `regression`'s. Call it inside a float64 scope."""
+    """The pooled model, from `regression`'s arguments. Call it inside a float64 scope."""
     notes, groupings = list(design.notes), design.groupings
     _require_linear(design, link)
     check_response(design, link)
@@ -63,18 +64,18 @@ def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
     scale, given = np.sqrt(shares @ y**2), PooledPrior.of(prior, sd_names)
     # A prior on an intercept's sd is about the intercept where the user's columns are zero.
     bases = [
-        standardising_basis(each, shares, f"sd(Intercept | {each.name})" not in given.sds)
-        for each in groupings
+        standardising_basis(grouping, shares, f"sd(Intercept | {grouping.name})" not in given.sds)
+        for grouping in groupings
     ]
-    z = [each.Z @ own for each, own in zip(groupings, bases, strict=True)]
+    z = [grouping.Z @ to_working for grouping, to_working in zip(groupings, bases, strict=True)]
     data = _cross_products(design, np.column_stack([*z, y / scale, x]))
     group_units = units[np.unique(groupings[-1].codes, return_index=True)[1]]
 
-    scores = MixedScores(tuple(each.blocks for each in groupings))
+    scores = MixedScores(tuple(grouping.blocks for grouping in groupings))
     coefficients = AffineCoordinates.of(basis @ least_squares, scale * basis)
     coordinates = PooledCoordinates(coefficients, bases, np.asarray(scale), scores.blocks)
     fit = maximum_likelihood(scores.blocks, data)
-    _require_spread_within(design, data, fit[coordinates.first - 1])
+    _require_spread_within(design, data, fit[coordinates.spread_count - 1])
     moments = np.array(
         [np.bincount(group_units, x) for x in scores.columns(data, fit)[: len(names)]]
     )
@@ -83,11 +84,11 @@ def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
 
     def weak() -> WeakPrior:
         words = "weak (Student t about the Gaussian fit, with one row's information)"
-        centre = coefficients.unflatten(fit[coordinates.first :])
+        centre = coefficients.unflatten(fit[coordinates.spread_count :])
         return WeakPrior(centre[None], coefficients.matrix[None], WEAK_DF, words)
 
     read, start = given.read(design, names, coordinates, estimate.point, weak, notes)
-    residuals = design.y - design.X @ coefficients.unflatten(fit[coordinates.first :])
+    residuals = design.y - design.X @ coefficients.unflatten(fit[coordinates.spread_count :])
     residuals = residuals if design.offset is None else residuals - design.offset
     effects = LinearBayes(
         products=data["products"],
@@ -111,7 +112,7 @@ def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
         data=users_rows(design),
         notes=notes,
         split=Split(None, scores),
-        first=coordinates.first,
+        theta1_size=coordinates.spread_count,
         estimate=estimate,
         classical=Classical("the Gaussian maximum likelihood fit", fit, is_reported=True),
         design=design,
@@ -216,15 +217,17 @@ def _check_spreads(
     moments: np.ndarray,
     notes: list[str],
 ) -> None:
-    """From the units' moments for each sd and correlation, at the Gaussian fit."""
-    for spread, name, own in zip(spreads_of(scores.blocks), names, moments, strict=False):
-        if spread.is_sd and own.sum() < -TOO_ALIKE * own.std() * len(own) ** 0.5:
+    """Check that the data can determine the sds and correlations, from the units' moments at the
+    fit.
+    """
+    for spread, name, by_unit in zip(spreads_of(scores.blocks), names, moments, strict=False):
+        if spread.is_sd and by_unit.sum() < -TOO_ALIKE * by_unit.std() * len(by_unit) ** 0.5:
             message = (
                 f"The groups differ far less than chance alone would make them, so even {name} = 0 "
                 f"does not fit, as when {design.response} was centred within them. Leave that "
                 "effect out, and if it is the last, pass the groups as clusters=."
             )
-            if own.max() <= 0:
+            if by_unit.max() <= 0:
                 raise ValueError(message)
             warn(message, notes)
     sizes = np.linalg.norm(moments, axis=1, keepdims=True)
@@ -247,8 +250,8 @@ def _own_fits(design: RegressionDesign, residuals: np.ndarray) -> list[np.ndarra
         sums = [[np.bincount(codes, counts * a * b) for b in (*z.T, residuals)] for a in z.T]
         system: np.ndarray = np.moveaxis(np.array(sums), -1, 0)
         gram, pull = system[..., :-1], system[..., -1:]
-        own = (np.linalg.pinv(gram, 1e-10, hermitian=True) @ pull)[..., 0]
-        residuals = residuals - (z * own[codes]).sum(axis=1)
+        effects = (np.linalg.pinv(gram, 1e-10, hermitian=True) @ pull)[..., 0]
+        residuals = residuals - (z * effects[codes]).sum(axis=1)
         is_known = np.linalg.matrix_rank(gram, hermitian=True, rtol=1e-10) == z.shape[1]
-        fits.append(np.where(is_known[:, None], own @ basis.T, np.nan))
+        fits.append(np.where(is_known[:, None], effects @ basis.T, np.nan))
     return fits

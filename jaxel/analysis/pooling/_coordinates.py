@@ -43,15 +43,15 @@ def sds_and_angles(blocks: EffectBlocks, roots: Sequence[np.ndarray]) -> np.ndar
     """The inverse of `roots_of`, for lower triangular roots whose columns may have either sign."""
     roots, values = [root * np.where(np.diag(root) < 0, -1, 1) for root in roots], []
     for factor, row, column, _ in spreads_of(blocks):
-        own = roots[factor][row]
-        angle = np.arctan2(own[column], np.linalg.norm(own[column + 1 :]))
-        values.append(np.linalg.norm(own) if row == column else angle)
+        entries = roots[factor][row]
+        angle = np.arctan2(entries[column], np.linalg.norm(entries[column + 1 :]))
+        values.append(np.linalg.norm(entries) if row == column else angle)
     return np.array(values)
 
 
 def spread_names(groupings: Sequence[Grouping]) -> list[str]:
     names = []
-    for factor, row, column, _ in spreads_of(tuple(each.blocks for each in groupings)):
+    for factor, row, column, _ in spreads_of(tuple(grouping.blocks for grouping in groupings)):
         name, columns = groupings[factor].name, groupings[factor].columns
         pair = f"{columns[column]}, {columns[row]}"
         names.append(f"sd({columns[row]} | {name})" if row == column else f"cor({pair} | {name})")
@@ -75,13 +75,13 @@ class PooledCoordinates:
     has_residual: bool = static(True)
 
     @property
-    def first(self) -> int:
-        """The place of the first coefficient."""
+    def spread_count(self) -> int:
+        """How many sds and correlations there are, which is also the first coefficient's place."""
         return count_spreads(self.blocks) + self.has_residual
 
     @property
     def size(self) -> int:
-        return self.first + self.coefficients.size
+        return self.spread_count + self.coefficients.size
 
     def spreads(self, flat: Any) -> Any:
         """The user's sds and correlations, on a last axis. A correlation with no spread is 0."""
@@ -109,7 +109,7 @@ class PooledCoordinates:
         )
 
     def unflatten(self, flat: Any) -> Any:
-        beta = self.coefficients.unflatten(flat[..., self.first :])
+        beta = self.coefficients.unflatten(flat[..., self.spread_count :])
         spreads = self.spreads(flat).reshape(*beta.shape[:-1], -1)
         return array_module(beta, spreads).concatenate([beta, spreads], axis=-1)
 

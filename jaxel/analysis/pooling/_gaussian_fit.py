@@ -13,9 +13,9 @@ from jaxel.likelihood._gmm import whitener
 
 # The ratios of an effect's sd to the residual one among which the descent's start is chosen.
 START_RATIOS = np.geomspace(0.03, 3e4, 13)
-# A variance is put at exactly zero if that raises the deviance by less than this a row.
+# A variance is set to exactly zero if that raises the deviance per row by less than this.
 SAME_DEVIANCE = 1e-11
-# Half a central difference, as a share of a coordinate's own scale.
+# The step of a central difference to either side, as a share of the coordinate's scale.
 STEP = 1e-4
 # The sd of an angle under its prior, and so the most that its posterior can have.
 ANGLE_SD = 0.7
@@ -33,10 +33,10 @@ def maximum_likelihood(blocks: EffectBlocks, data: dict[str, np.ndarray]) -> np.
     is_diagonal = np.array([spread.is_sd for spread in spreads])
 
     def roots(entries: np.ndarray) -> list[np.ndarray]:
-        found = [np.zeros((sum(sizes), sum(sizes), 1)) for sizes in blocks]
+        triangles = [np.zeros((sum(sizes), sum(sizes), 1)) for sizes in blocks]
         for (factor, row, column, _), entry in zip(spreads, entries, strict=True):
-            found[factor][row, column] = entry
-        return found
+            triangles[factor][row, column] = entry
+        return triangles
 
     def profile(entries: np.ndarray) -> tuple[float, np.ndarray, float]:
         levels = outwards(products, roots(entries), data["heads"].T)
@@ -65,8 +65,10 @@ def maximum_likelihood(blocks: EffectBlocks, data: dict[str, np.ndarray]) -> np.
                 entries = tried
 
     _, beta, variance = profile(entries)
-    found = sds_and_angles(blocks, [variance**0.5 * root[..., 0] for root in roots(entries)])
-    return np.concatenate([found, [np.log(variance) / 2], beta])
+    spread_values = sds_and_angles(
+        blocks, [variance**0.5 * root[..., 0] for root in roots(entries)]
+    )
+    return np.concatenate([spread_values, [np.log(variance) / 2], beta])
 
 
 def off_the_edges(
@@ -109,7 +111,7 @@ def off_the_edges(
 def _sandwich_root(
     moments: Callable[[np.ndarray], Any], point: np.ndarray, scales: np.ndarray, prior: np.ndarray
 ) -> np.ndarray:
-    """`prior` holds the roots of any further precisions."""
+    """A root of the sandwich covariance at `point`. `prior` holds the roots of added precisions."""
     here = moments(point)
     changes = [
         (moments(point + step) - moments(point - step)).sum(axis=1)

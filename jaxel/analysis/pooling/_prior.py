@@ -62,7 +62,7 @@ class PooledPrior(NamedTuple):
         notes: list[str],
     ) -> tuple[Prior, np.ndarray]:
         """The prior of the working coordinates, and `start` moved into its support."""
-        first, start = coordinates.first, start.copy()
+        first, start = coordinates.spread_count, start.copy()
         of_beta, start[first:] = term_prior(
             self.coefficients, design, coordinates.coefficients, start[first:], weak, FLAT, notes
         )
@@ -97,12 +97,14 @@ def _logdensity(
     is_default: Array,
     flat: Array,
 ) -> Array:
-    """Up to a constant. An sd with a stated prior is a fixed multiple of its working one."""
+    """The log prior, up to a constant. A stated prior needs no Jacobian: its sd is linear in the
+    working one.
+    """
 
     def half_t(place: int, sd: Array) -> Array:
         return is_default[place] * -(SD_DF + 1) / 2 * jnp.log1p((sd / SD_SCALE) ** 2 / SD_DF)
 
-    total, is_allowed = of_beta(flat[coordinates.first :]), jnp.asarray(True)
+    total, is_allowed = of_beta(flat[coordinates.spread_count :]), jnp.asarray(True)
     for place, spread in enumerate(spreads_of(coordinates.blocks)):
         if spread.is_sd:
             total += half_t(place, flat[place])
@@ -114,8 +116,8 @@ def _logdensity(
             )
             is_allowed &= jnp.abs(flat[place]) < jnp.pi / 2
     if coordinates.has_residual:
-        log_sd = flat[coordinates.first - 1]
-        total += half_t(coordinates.first - 1, jnp.exp(log_sd)) + log_sd
+        log_sd = flat[coordinates.spread_count - 1]
+        total += half_t(coordinates.spread_count - 1, jnp.exp(log_sd)) + log_sd
     if of_sds is not None:
         total += of_sds(coordinates.spreads(flat)[places])
     return jnp.where(is_allowed, total, -jnp.inf)

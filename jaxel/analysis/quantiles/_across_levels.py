@@ -21,7 +21,7 @@ class WaldTest:
 
 
 def wald_test(differences: np.ndarray) -> WaldTest:
-    """Of the hypothesis that all are zero, from draws shaped (chain, draw, difference)."""
+    """Test that all differences are zero, from their draws shaped (chain, draw, difference)."""
     df = differences.shape[2]
     pooled = differences.reshape(-1, df)
     mean = pooled.mean(axis=0)
@@ -39,7 +39,7 @@ def wald_test(differences: np.ndarray) -> WaldTest:
 
 
 def _inverse_statistic(draws: np.ndarray, mean: np.ndarray) -> float:
-    """NaN if the draws' covariance is singular."""
+    """One over the Wald statistic of `mean`; NaN if the draws' covariance is singular."""
     if len(draws) <= len(mean) or not (sd := draws.std(axis=0, ddof=1)).all():
         return np.nan
     variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))

@@ -16,20 +16,21 @@ TAIL_ROWS = 5
 ATOM_SHARE = 0.1
 # A residual this small, in units of the residuals' scale, lies on the fit.
 ON_FIT = 1e-7
-# Errors vanish with a column if, on the rows where it is nearest 0, it is below the first share of
-# its usual size, and they are below both the second and the third multiple of that share.
+# Errors vanish with a column if three things hold on the rows where it is nearest 0. The column is
+# below `NEAR_ZERO` of its usual size. The errors are below `VANISHED` of theirs. And their share is
+# below `IN_STEP` times the column's.
 NEAR_ZERO, VANISHED, IN_STEP = 0.15, 0.2, 2.5
 
 
 class Ties(NamedTuple):
     warning: str  # empty if there are too few to matter
-    jump: float  # of the equations at a fitted quantile, in standard errors; at most 0 if harmless
+    jump: float  # how far ties make the equations jump, in standard errors; at most 0 if harmless
 
 
 def check_rows(
     design: RegressionDesign, taus: np.ndarray, together: int, sampling: SamplingDesign
 ) -> None:
-    """Each group needs a row below, above and between the quantiles that are fitted together."""
+    """Refuse a level without a row below, above and between the `together` quantiles of one fit."""
     if design.response_labels is not None:
         raise ValueError(
             f"{design.response} holds labels, which have no quantiles: use jaxel.regression with "
@@ -71,8 +72,11 @@ def warn_of_tails(design: RegressionDesign, taus: np.ndarray, notes: list[str]) 
 def warn_of_vanishing_errors(
     design: RegressionDesign, residuals: np.ndarray, is_used: np.ndarray, notes: list[str]
 ) -> None:
-    """Where the errors shrink to nothing as a term does, the few rows nearest 0 pin the intercept,
-    and its posterior is never near normal, however many rows there are."""
+    """Warn if the errors shrink to nothing as a term does.
+
+    The few rows nearest 0 then pin the intercept, whose posterior is not near normal at any sample
+    size.
+    """
     sizes, count = np.abs(residuals[is_used]), max(int(is_used.sum() ** 0.5), 10)
     if design.intercept is None or len(sizes) < 5 * count:
         return
@@ -96,7 +100,7 @@ def warn_of_vanishing_errors(
 def warn_of_ties(
     design: RegressionDesign, taus: np.ndarray, residuals: np.ndarray, notes: list[str]
 ) -> Ties:
-    """Ties on a fitted quantile make its equations jump past zero."""
+    """Warn of heavy ties. Those on a fitted quantile make its equations jump past zero."""
     counts = design.row_counts * informative_rows(design)
     is_on_fit = np.abs(residuals) <= ON_FIT
     rows, on_fit = counts.sum(), is_on_fit @ counts
@@ -108,9 +112,9 @@ def warn_of_ties(
     cure += "." if design.groupings else ", or pass bandwidth=."
     if excess.max() > 0:
         worst = excess.argmax()
-        found = f"{on_fit[worst]:g} rows lie exactly on the fitted {taus[worst]:g} quantile"
+        finding = f"{on_fit[worst]:g} rows lie exactly on the fitted {taus[worst]:g} quantile"
         if len(shared := np.unique(design.y[is_on_fit[worst] & (counts > 0)])) == 1:
-            found = (
+            finding = (
                 f"the {taus[worst]:g} quantile sits on the value {shared[0]:g}, which "
                 f"{repeats[values == shared[0]][0]:g} of {rows:g} rows share"
             )
@@ -119,11 +123,11 @@ def warn_of_ties(
                 f'levels beyond it, or model its chance with link="logit". {cure}'
             )
     elif repeats.max() > max(ATOM_SHARE * rows, 2):
-        found = f"{repeats.max():g} of {rows:g} rows have the value {values[repeats.argmax()]:g}"
+        finding = f"{repeats.max():g} of {rows:g} rows have the value {values[repeats.argmax()]:g}"
     else:
         return Ties("", 0.0)
     message = (
-        f"Heavy ties in {design.response}: {found}. The equations assume a continuous response, "
+        f"Heavy ties in {design.response}: {finding}. The equations assume a continuous response, "
         f"so the posterior may lie beside the true quantile, and its interval miss it. {cure}"
     )
     warn(message, notes)

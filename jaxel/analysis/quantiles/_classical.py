@@ -16,7 +16,7 @@ CLIP = 1e3
 MAX_ROUNDS = 200
 # A Newton step this short, in bandwidths, leaves only rounding.
 SETTLED = 1e-5
-# The widest kernel for the density at a quantile, in the same scales.
+# The widest kernel for the density at a quantile, in units of the residuals' scale.
 WIDEST = 10.0
 
 
@@ -25,7 +25,7 @@ def robust_scale(y: np.ndarray, fitted: np.ndarray, weights: np.ndarray) -> floa
 
     Each distinct response counts once, so that ties on the fit cannot make it zero.
     """
-    y, sizes, weights = (each[weights > 0] for each in (y, np.abs(y - fitted), weights))
+    y, sizes, weights = (values[weights > 0] for values in (y, np.abs(y - fitted), weights))
     codes = np.unique(y, return_inverse=True)[1]
     shares = weights / np.bincount(codes, weights)[codes]
     median = np.quantile(sizes, 0.5 + 1e-9, weights=shares, method="inverted_cdf")
@@ -35,7 +35,11 @@ def robust_scale(y: np.ndarray, fitted: np.ndarray, weights: np.ndarray) -> floa
 def classical_fit(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray, tau: float, start: np.ndarray
 ) -> np.ndarray:
-    """A quantile fit depends on a row far from it only through the side on which that row lies."""
+    """The weighted quantile fit, found from `start` on clipped residuals.
+
+    A row far from the fit matters only by the side on which it lies, so clipping changes nothing as
+    long as the fit stays well inside the clip. The clip is widened or narrowed until it does.
+    """
     spare = padded_size(len(y)) - len(y)
     fixed = np.pad(x, ((0, spare), (0, 0))), np.pad(weights, (0, spare)), np.float64(tau)
     fit, limit = start, CLIP * robust_scale(y, x @ start, weights)

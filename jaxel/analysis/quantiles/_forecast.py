@@ -16,15 +16,18 @@ from jaxel.runtime._warnings import warn
 
 # Exact equations converge in `EXACT_STEPS · exp(GROWTH · departure)` steps of all chains, or more.
 LEAST_STEPS, EXACT_STEPS, GROWTH = 7000, 2800, 0.7
-# From so many equations, fewer units for each leave nearly every proposal with an empty bin.
+# From this many equations on, with fewer units than this for each, nearly every proposal leaves no
+# row between two of its lines.
 MANY_EQUATIONS, LEAST_UNITS_EACH = 20, 8
-# Smoothed equations: steps for each unit of departure, and that which doubles a trajectory.
+# Smoothed equations take this many steps for each unit of departure. At the departure `DOUBLING`, a
+# step costs twice as much.
 SMOOTHED_STEPS, DOUBLING = 2000, 2.5
 # One core's seconds a step, for each row and equation.
 EXACT_SECONDS, SMOOTHED_SECONDS = 12e-9, 6e-9
 MANY_MINUTES = 5
-# With so many rows, and a jump of so many standard errors, every step needs a long solve.
-MANY_ROWS, WIDE_JUMP = 50_000, 20
+# With this many rows, and ties that make the equations jump this many standard errors, every step
+# needs a long solve.
+SLOW_ROWS, WIDE_JUMP = 50_000, 20
 
 
 class Forecast(NamedTuple):
@@ -53,8 +56,8 @@ def forecast(model: Model) -> Forecast:
 
 
 def refuse_slow_ties(model: Model) -> None:
-    """No shortcut for many rows serves a posterior that ties have put far from the estimate."""
-    is_slow = model.likelihood.sampling.rows >= MANY_ROWS and model.tied_jump > WIDE_JUMP
+    """Refuse an exact run on very many, heavily tied rows, which no shortcut can make quick."""
+    is_slow = model.likelihood.sampling.rows >= SLOW_ROWS and model.tied_jump > WIDE_JUMP
     if is_slow and not model.likelihood.moments.is_smooth and merged_rows(model) is None:
         raise ValueError(
             f"{model.likely_cause} With this many rows the exact run would also take very long: "
@@ -63,16 +66,16 @@ def refuse_slow_ties(model: Model) -> None:
 
 
 def warn_if_slow(model: Model) -> None:
-    """Of several levels at once, which the other routes make quick."""
+    """Warn if a joint run of several levels will be slow, and name the quicker routes."""
     assert model.taus is not None and model.design is not None
     levels, terms = len(model.taus), len(model.design.columns)
     if levels == 1:
         return
     minutes, will_converge = forecast(model)
     if not will_converge:
-        each = model.likelihood.sampling.units / model.equations
+        units_per_equation = model.likelihood.sampling.units / model.equations
         kind = model.likelihood.sampling.tally().kind
-        outlook = f"is unlikely to converge, with {each:.0f} {kind} an equation"
+        outlook = f"is unlikely to converge, with {units_per_equation:.0f} {kind} an equation"
     elif minutes > MANY_MINUTES and not is_accelerator():
         outlook = f"may take about {minutes:.0f} minutes"
     else:

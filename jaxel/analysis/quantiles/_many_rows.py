@@ -1,4 +1,8 @@
-"""Condense very many rows: those that no line can reach are replaced by a few with counts."""
+"""Condense very many rows: those that no line can reach are replaced by a few with counts.
+
+Within a region about the estimate, such rows stay on their side of every line, so their moments are
+fixed. `likelihood/bounds/_condensed.py` proves how little the log ratio then changes.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,18 +19,21 @@ from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.likelihood.designs._sampling_design import sampling_design
 
-# With fewer rows the near ones are too large a share, and with more terms the moments too many.
+# Condensing pays from this many rows on, and up to this many terms. With fewer rows too large a
+# share is near a line, and with more terms there are too many moments to match.
 LEAST_ROWS, MOST_TERMS = 100_000, 12
-# The chance that a level lies outside the region in the normal limit. Proposals' tails are heavier.
+# The region is so large that, in the normal limit, a level's coefficients leave it with this
+# chance.
 OUTSIDE = 1e-12
-# This share of the rows, those of most leverage, is kept as it is, since they set the bound.
+# The rows of most leverage would set the error's bound, so this share of them is not condensed.
 KEPT_LEVERAGE = 0.002
 # Condensing must leave at most this share of the rows to be worth its compilation.
 MOST_KEPT = 0.3
 # The tolerance is the bound at a draw whose statistic has this chance of being exceeded, times
 # about the rows' kurtosis. Steps within it of the threshold need a full solve.
 TOLERATED, KURTOSIS = 1e-3, 8.0
-# Rows from which a bin's few are chosen, for each moment, and how closely they must match.
+# A bin's few rows are chosen from these multiples of the number of moments, tried in turn, and must
+# match the moments to within `MATCH`.
 CANDIDATES, MATCH = (6, 24, 96), 1e-11
 CHUNK_ROWS = 2**14
 
@@ -47,7 +54,8 @@ def condensed(
     sharing: np.ndarray,
     estimate: ScaledPoint,
 ) -> Condensed | None:
-    """None where the rows are too few, or are not independent, or the bounds would gain little."""
+    """Bounds from condensed rows; None if the rows are too few or dependent, or the
+    gain is small."""
     if len(rows.y) < LEAST_ROWS or rows.z.shape[1] > MOST_TERMS or rows.bandwidth is not None:
         return None
     if (plain := plain_rows(design, rows.sampling)) is None:
@@ -69,27 +77,27 @@ def condensed(
 
     bins, generator = [], np.random.default_rng(0)
     for lines in range(len(levels) + 1):
-        own = np.flatnonzero(~is_kept & (above == lines) & (counts > 0))
-        if found := _bin(z[own], counts[own], (ranks < lines) - levels, generator):
-            bins.append(found._replace(rows=own[found.rows]))
+        members = np.flatnonzero(~is_kept & (above == lines) & (counts > 0))
+        if condensed_bin := _bin(z[members], counts[members], (ranks < lines) - levels, generator):
+            bins.append(condensed_bin._replace(rows=members[condensed_bin.rows]))
         else:
-            is_kept[own] = True
+            is_kept[members] = True
     if not bins or is_kept.mean() > MOST_KEPT:
         return None
 
-    few = np.concatenate([np.flatnonzero(is_kept), *(each.rows for each in bins)])
+    few = np.concatenate([np.flatnonzero(is_kept), *(part.rows for part in bins)])
     options = {
         name: values[few] for name, values in design.row_options.items() if values is not None
     }
-    options["counts"] = np.concatenate([counts[is_kept], *(each.counts for each in bins)])
+    options["counts"] = np.concatenate([counts[is_kept], *(part.counts for part in bins)])
     data = jax.tree.map(lambda leaf: leaf[few], likelihood.data)
-    quartics = np.stack([each.quartics for each in bins], axis=1)
+    quartics = np.stack([part.quartics for part in bins], axis=1)
     statistic = chdtri(len(levels) * z.shape[1], TOLERATED)
     bounds: tuple[Any, ...] = (
         estimate.point,
         np.linalg.solve(roots, by_level),
-        np.stack([each.directions for each in bins]),
-        np.array([each.longest for each in bins]),
+        np.stack([part.directions for part in bins]),
+        np.array([part.longest for part in bins]),
         quartics,
         np.asarray(np.linalg.eigvalsh(quartics).max() ** 0.25),
         np.asarray(KURTOSIS * statistic**2 / (4 * counts.sum())),
@@ -105,7 +113,9 @@ def _bin(
     from scipy.optimize import nnls
 
     terms = z.shape[1]
-    triples = np.array([each for each in np.ndindex((terms,) * 3) if each[0] <= each[1] <= each[2]])
+    triples = np.array(
+        [triple for triple in np.ndindex((terms,) * 3) if triple[0] <= triple[1] <= triple[2]]
+    )
     if len(z) < CANDIDATES[-1] * len(triples):
         return None
     second = (z.T * counts) @ z
@@ -117,13 +127,13 @@ def _bin(
         return np.hstack([values, pairs, values[:, triples].prod(axis=2)])
 
     chunks = [slice(start, start + CHUNK_ROWS) for start in range(0, len(z), CHUNK_ROWS)]
-    wanted = sum(counts[own] @ monomials(size * unit[own]) for own in chunks) / size**2
-    for each in CANDIDATES:
-        tried = generator.choice(len(z), min(each * len(wanted), len(z)), replace=False)
+    wanted = sum(counts[chunk] @ monomials(size * unit[chunk]) for chunk in chunks) / size**2
+    for multiple in CANDIDATES:
+        tried = generator.choice(len(z), min(multiple * len(wanted), len(z)), replace=False)
         shares, miss = nnls(monomials(size * unit[tried]).T, wanted, maxiter=20 * len(tried))
         if miss < MATCH:
             rows, few = tried[shares > 0], size**2 * shares[shares > 0]
-            quartics = sum(_quartic(unit[own], counts[own]) for own in chunks)
+            quartics = sum(_quartic(unit[chunk], counts[chunk]) for chunk in chunks)
             return _Bin(
                 np.kron(residuals, white @ second),
                 np.linalg.norm(unit, axis=1).max(),

@@ -44,8 +44,9 @@ from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 
-# Where no classical fit exists, the bandwidth of the equations that stand in falls from this many
-# scales, at which they are nearly linear, in so many steps.
+# With instruments or shared terms there is no classical fit, and smoothed equations give the
+# estimate. Their bandwidth starts at `WIDEST` residual scales, where they are nearly linear, and
+# narrows in `WIDTHS` steps.
 WIDEST, WIDTHS = 4.0, 5
 
 
@@ -100,9 +101,14 @@ def quantile_models(
     groups = [slice(None)] if joint else [slice(k, k + 1) for k in range(len(taus))]
     models = [
         _model(
-            design, rows._replace(fits=rows.fits[own]), taus[own], prior, restrictions, list(notes)
+            design,
+            rows._replace(fits=rows.fits[group]),
+            taus[group],
+            prior,
+            restrictions,
+            list(notes),
         )
-        for own in groups
+        for group in groups
     ]
     return QuantileModels(models, restrictions, rows.bandwidth and rows.bandwidth * rows.scale)
 
@@ -186,7 +192,7 @@ def _model(
         data=users_rows(design),
         notes=notes,
         split=Split(*halves) if has_split else None,
-        first=terms * has_split,
+        theta1_size=terms * has_split,
         estimate=estimate,
         classical=classical,
         design=design,
@@ -212,7 +218,7 @@ def _coordinates(
 
 
 def _jacobians(rows: WorkingRows, levels: np.ndarray, fits: np.ndarray) -> np.ndarray:
-    """Of each level's mean moments in its own coefficients."""
+    """The Jacobian of each level's mean moments in its own coefficients."""
     kernels = (
         densities(rows.y - rows.x @ fit, rows.weights, tau, len(fit), rows.bandwidth)
         for tau, fit in zip(levels, fits, strict=True)
@@ -227,7 +233,9 @@ def _sandwich_root(jacobian: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 def _weak_prior(design: RegressionDesign, rows: WorkingRows, taus: np.ndarray) -> WeakPrior:
-    """With instruments it is a Cauchy, which cancels the volume that controls add, as in `iv`."""
+    """The weak prior: a Student t about the classical fit, or with instruments a Cauchy, as in
+    `iv`.
+    """
     # One row's standard error, were the errors normal.
     errors = np.sqrt(2 * np.pi * taus * (1 - taus)) * np.exp(ndtri(taus) ** 2 / 2)
     df, name = (WEAK_DF, "Student t") if design.Z is None else (1, "Cauchy")

@@ -18,15 +18,18 @@ from jaxel.likelihood._gmm import whitener
 
 # From this many coefficients, moves that use the structure beat the general ones.
 MANY_COEFFICIENTS = 20
-# Level moves do so for fewer, from this many rows times coefficients, and rows for each. They do
-# not with ties, clusters or instruments, whose posteriors the general moves learn better.
+# Level moves also win with fewer coefficients, from this many rows times coefficients and this many
+# rows for each. That fails with ties, clusters or instruments, where the general moves learn the
+# posterior better.
 MANY_ENTRIES, ROWS_EACH = 20_000, 50
 # What each force costs, counted in solves.
 NEAR_WORK, BANDED_WORK = 0.3, 0.07
 
 
 class NormalLimit(NamedTuple):
-    """The levels are in the order of the flat parameter, which begins with the central one."""
+    """The posterior's normal approximation. Levels are in the flat parameter's order, central
+    first.
+    """
 
     levels: Float[np.ndarray, " levels"]
     sharing: Float[np.ndarray, "coefficients size"]
@@ -62,7 +65,9 @@ def exact_moves(
     is_allowed: Callable,
     is_tied: bool,
 ) -> tuple[Move, ...]:
-    """`is_tied` says whether the prior or the constraint may tie the levels together."""
+    """The moves for exact equations, if any pay. `is_tied` says whether the prior may link the
+    levels.
+    """
     places, size = np.argsort(limit.levels), len(limit.point)
     total = len(rows.y)
     is_long = total >= max(MANY_ENTRIES / size, ROWS_EACH * size) and rows.sampling.units == total

@@ -76,8 +76,8 @@ class Sharing(NamedTuple):
 
 def sharing_matrix(levels: int, terms: int, shared: int) -> Float[np.ndarray, "coefficients size"]:
     """From each level's own working coordinates, and then the shared ones, to all of them."""
-    own, common = np.eye(terms)[:, : terms - shared], np.eye(terms)[:, terms - shared :]
-    return np.hstack([np.kron(np.eye(levels), own), np.tile(common, (levels, 1))])
+    separate, common = np.eye(terms)[:, : terms - shared], np.eye(terms)[:, terms - shared :]
+    return np.hstack([np.kron(np.eye(levels), separate), np.tile(common, (levels, 1))])
 
 
 def shrunk(
@@ -87,7 +87,7 @@ def shrunk(
     central: int,
     to: AffineCoordinates,
 ) -> Prior:
-    """Each level's difference from the central one is normal."""
+    """The prior, times a normal density for each level's difference from the central level."""
     if not shrink:
         return prior
     rows = to.matrix.reshape(-1, len(terms), to.size)[:, [terms.index(name) for name in shrink]]
@@ -123,14 +123,14 @@ def _where(is_allowed: Callable, logdensity: Callable, flat: Array) -> Array:
 
 
 def uncrossed(rows: WorkingRows, taus: np.ndarray, fits: np.ndarray) -> np.ndarray:
-    """The fits, drawn towards parallel lines as far as it takes to put them in order."""
+    """The fits, moved towards parallel lines as far as it takes to put them in order."""
     x, order = rows.x[rows.has_weight], np.argsort(taus)
     rise = np.linalg.lstsq(x, np.ones(len(x)))[0]  # the intercept, if there is one
     heights = np.sort((fits - fits.mean(axis=0)) @ (rows.weights @ rows.x)) + 1e-3 * taus[order]
     parallel = fits.mean(axis=0) + heights[np.argsort(order), None] * rise
-    own, wanted = (np.diff(each[order], axis=0) @ x.T for each in (fits, parallel))
-    is_short = (own < LEAST_GAP * wanted) & (wanted > 0)
-    share = ((LEAST_GAP * wanted - own)[is_short] / (wanted - own)[is_short]).max(initial=0)
+    gaps, wanted = (np.diff(lines[order], axis=0) @ x.T for lines in (fits, parallel))
+    is_short = (gaps < LEAST_GAP * wanted) & (wanted > 0)
+    share = ((LEAST_GAP * wanted - gaps)[is_short] / (wanted - gaps)[is_short]).max(initial=0)
     return fits + share * (parallel - fits)
 
 

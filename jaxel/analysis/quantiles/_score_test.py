@@ -69,20 +69,16 @@ def score_statistic(
     if collection.Z is not None:
         z = collection.Z @ orthonormal_basis(collection.Z, weights, False)[0]
     central = estimate[np.abs(taus - 0.5).argmin()]
-    scale, rate = (
-        robust_scale(y, X @ central, weights),
-        smoothing_rate(len(central), row_counts(options, len(y)).sum()),
-    )
-    y, width = (
-        (y - X @ central) / scale,
-        np.clip(SPAN * np.diff(ndtri(taus)).min(), NARROWEST * rate, WIDEST * rate),
-    )
+    scale = robust_scale(y, X @ central, weights)
+    rate = smoothing_rate(len(central), row_counts(options, len(y)).sum())
+    y = (y - X @ central) / scale
+    width = np.clip(SPAN * np.diff(ndtri(taus)).min(), NARROWEST * rate, WIDEST * rate)
     moments = quantile(taus, z="z", bandwidth=float(width))
     likelihood = Likelihood(moments, {"x": x, "y": y, "z": z}, sampling)
 
     def linearised(point: np.ndarray, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         below = expit((point.reshape(len(taus), -1) @ x.T - y) / width)
-        slopes = ((z.T * (weights * each * (1 - each) / width)) @ x for each in below)
+        slopes = ((z.T * (weights * chances * (1 - chances) / width)) @ x for chances in below)
         return white @ ((below - taus[:, None]) * weights @ z).ravel(), white @ block_diag(*slopes)
 
     tested = basis[columns] / np.linalg.norm(basis[columns], axis=1, keepdims=True)
@@ -95,7 +91,9 @@ def score_statistic(
         if np.sum((jacobian @ step) ** 2) < SETTLED:
             break
         tried = point - 0.5 ** np.arange(5)[:, None] * step / max(np.abs(step).max(), 1)
-        point = min(tried, key=lambda each: np.sum(linearised(each, white)[0] ** 2))
+        point = min(tried, key=lambda candidate: np.sum(linearised(candidate, white)[0] ** 2))
     # What a fit with free slopes leaves unmet is due to surplus instruments.
-    left = [means - each @ np.linalg.lstsq(each, means)[0] for each in (jacobian @ free, jacobian)]
+    left = [
+        means - matrix @ np.linalg.lstsq(matrix, means)[0] for matrix in (jacobian @ free, jacobian)
+    ]
     return max(float(left[0] @ left[0] - left[1] @ left[1]), 0), len(columns) * (len(taus) - 1)

@@ -26,13 +26,14 @@ from jaxel.likelihood.designs._sampling_design import SamplingDesign
 
 # The widest automatic bandwidth is this multiple of scale · ((terms + log rows) / rows)**0.4.
 BANDWIDTH_FACTOR = 0.45
-# It narrows by this factor, at most so often, while smoothing moves the fit at the mean row, or
-# in any direction, by more than so many standard errors.
+# The automatic bandwidth narrows by `NARROWING`, at most `NARROWINGS` times, while smoothing moves
+# the fit too far: by `MEAN_SHIFT` standard errors at the mean row, or by `ANY_SHIFT` in any
+# direction.
 NARROWING, NARROWINGS, MEAN_SHIFT, ANY_SHIFT = 0.7, 4, 0.55, 1.0
 
 
 class WorkingRows(NamedTuple):
-    """Coefficients in the data's units are `shift + basis @ working`."""
+    """The rows in working units. Coefficients in the data's units are `shift + basis @ working`."""
 
     x: Float[np.ndarray, "rows terms"]
     z: Float[np.ndarray, "rows instruments"]
@@ -59,7 +60,8 @@ def working_rows(
     has_prior: bool,
     notes: list[str],
 ) -> WorkingRows:
-    """The `shared` coefficients depend on as many last working coordinates alone."""
+    """Check and rescale the rows, so that the `shared` terms depend on the last
+    coordinates alone."""
     if isinstance(bandwidth, str) and bandwidth != "auto":
         raise ValueError(f'The bandwidth is {bandwidth!r}: give a positive number, or "auto".')
     quantile(taus, bandwidth=None if isinstance(bandwidth, str) else bandwidth)  # checks it
@@ -121,7 +123,9 @@ def smoothing_rate(terms: int, rows: float) -> float:
 def _automatic_width(
     x: np.ndarray, residuals: np.ndarray, weights: np.ndarray, taus: np.ndarray, rows: float
 ) -> float:
-    """Smoothing moves outer quantiles outwards, most where the errors' spread is least."""
+    """The widest bandwidth that hardly biases the fit, since smoothing moves outer quantiles
+    outwards.
+    """
     width = BANDWIDTH_FACTOR * smoothing_rate(x.shape[1], rows)
     errors = np.sqrt(taus * (1 - taus) / rows)
     # The rows that a fit passes through count as half below it.

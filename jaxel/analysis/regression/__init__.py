@@ -1,1 +1,1 @@
-"""`regression` and `iv`."""
+"""`regression` and `iv`. Start with `_regression.py`, whose model `_model.py` builds."""

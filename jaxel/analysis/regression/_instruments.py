@@ -63,12 +63,14 @@ def _strength(
 
     With several it is Sanderson and Windmeijer's, of the part that the others do not explain.
     """
-    z, own = likelihood.data["z"], columns[:, column]
+    z, endogenous = likelihood.data["z"], columns[:, column]
     others = np.delete(columns, column, axis=1)
     if others.size:
         terms = np.column_stack([others / np.abs(others).max(axis=0), z[:, :exogenous]])
-        own = own - terms @ two_stage(terms, own, z, weights)
-    regressed = replace(likelihood, data={"x": z, "y": own / np.abs(own).max(), "z": z})
+        endogenous = endogenous - terms @ two_stage(terms, endogenous, z, weights)
+    regressed = replace(
+        likelihood, data={"x": z, "y": endogenous / np.abs(endogenous).max(), "z": z}
+    )
     fit, covariance = _robust_fit(regressed, weights)
     wald = np.sum((whitener(covariance[exogenous:, exogenous:]) @ fit[exogenous:]) ** 2)
     return float(wald / (z.shape[1] - exogenous - others.shape[1]))

@@ -98,7 +98,9 @@ def two_stage(x: np.ndarray, y: np.ndarray, z: np.ndarray, weights: np.ndarray) 
 def _linked_response(
     y: np.ndarray, offset: np.ndarray, weights: np.ndarray, link: str
 ) -> np.ndarray:
-    """Taken half way to its mean, every response has a finite link."""
+    """A response on the scale of the link, for a start. Half way to its mean, every value is
+    finite.
+    """
     if link == "log":
         rates = y / np.exp(offset - offset.max())
         return np.log((rates + weights @ rates) / 2) - offset.max()
@@ -113,8 +115,11 @@ def _moments(link: str, data: dict[str, Any]) -> RegressionEquation:
 def _about_least_squares(
     design: RegressionDesign, working: WorkingDesign, y: np.ndarray, coordinates: AffineCoordinates
 ) -> WeakPrior:
-    """With instruments, a density in proportion to the mean squared residual to the power
-    `-(terms + 1) / 2`, which cancels the volume that controls add where the likelihood is level."""
+    """The weak prior of a linear model: a Student t about least squares.
+
+    With instruments it is a Cauchy, which is the mean squared residual to the power `-(terms + 1) /
+    2`. That cancels the volume that controls add where the likelihood is level.
+    """
     x, weights = working.x, working.weights
     fit = two_stage(x, y, x, weights)
     root = np.sqrt(weights @ (y - x @ fit) ** 2) * coordinates.matrix

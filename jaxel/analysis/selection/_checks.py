@@ -27,7 +27,7 @@ def check_design(
     if_rare: str,
     notes: list[str],
 ) -> None:
-    """`if_rare` says what follows from a level with few rows."""
+    """Refuse a design that selection cannot use. `if_rare` says what follows from a rare level."""
     (rows, terms), has_variance = design.X.shape, link == "identity" and tau is None
     if design.family == "adjusted":
         raise ValueError(

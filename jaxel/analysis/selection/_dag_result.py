@@ -100,10 +100,10 @@ class Network(Report):
 
     def to_arviz(self) -> Any:
         """Each node's coefficients, thinned evenly to the shortest run, as ArviZ holds them."""
-        length = min(each.beta.shape[1] for each in self.draws.values())
+        length = min(draw.beta.shape[1] for draw in self.draws.values())
         variables = {
-            name: each.beta[:, np.linspace(0, each.beta.shape[1] - 1, length).astype(int)]
-            for name, each in self.draws.items()
+            name: draws.beta[:, np.linspace(0, draws.beta.shape[1] - 1, length).astype(int)]
+            for name, draws in self.draws.items()
         }
         coords = {f"{name}_term": node.columns for name, node in self.nodes.items()}
         return as_arviz(variables, {name: [f"{name}_term"] for name in variables}, coords)
@@ -117,12 +117,12 @@ class Network(Report):
 
     def _table(self) -> pd.DataFrame:
         table = self.parents().set_index("child")
-        return table.assign(parents=[", ".join(each) or "none" for each in table["parents"]])
+        return table.assign(parents=[", ".join(parents) or "none" for parents in table["parents"]])
 
     def _display(self) -> tuple[str, str | None, list[str]]:
         problem, first = self.convergence_problem(), next(iter(self.nodes.values()))
-        own = [f"{name}: {note}" for name, node in self.nodes.items() for note in node.notes]
+        of_nodes = [f"{name}: {note}" for name, node in self.nodes.items() for note in node.notes]
         alarm = problem and f"NOT CONVERGED: do not rely on this table. {problem}"
-        notes = [note for note in self.notes if note != problem] + own
+        notes = [note for note in self.notes if note != problem] + of_nodes
         prior = f"\nPrior: {self.prior}" if self.prior else ""
         return first.sampler + ("" if problem else "; converged") + prior, alarm, notes

@@ -58,7 +58,7 @@ def selection_model(
     priors: Mapping[str, Callable | None],
     notes: list[str],
 ) -> Standardised:
-    """`select`'s, which has an intercept. Call it in a float64 scope."""
+    """The model of `select`, which has an intercept. Call it in a float64 scope."""
     terms = candidate_terms(design)
     names = [term.name for term in terms]
     X, y, offset, shift, matrix, y_sd = _standardised_design(design, link, tau)
@@ -75,7 +75,9 @@ def selection_model(
         (_scale_free, (1.0,)),
     ]
     functions: dict[str, Any] = {
-        name: default if (own := priors[name]) is None else traced(own, *example, notes=notes)
+        name: default
+        if (function := priors[name]) is None
+        else traced(function, *example, notes=notes)
         for name, (default, example) in zip(_PRIORS, defaults, strict=True)
     }
     model = build_model(
@@ -100,8 +102,11 @@ def selection_model(
 
 
 def node_model(design: RegressionDesign, width: int) -> Standardised:
-    """The paper's, with no intercept. Zero columns that are in no model fill it to `width`, so
-    that every node has one shape. Call it in a float64 scope."""
+    """The paper's model for one node of `dag`, with no intercept. Call it in a float64 scope.
+
+    It is filled to `width` with zero columns that no model includes, so that all nodes have one
+    shape.
+    """
     X, y, _, shift, matrix, y_sd = _standardised_design(design, "identity", None)
     spare = 0, width - X.shape[1]
     model = build_model(np.pad(X, ((0, 0), spare)), y, **design.sampling_options)

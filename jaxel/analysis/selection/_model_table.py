@@ -14,10 +14,10 @@ MAX_ERROR = 0.008
 BATCHES = 48
 # Chains whose inclusion probabilities differ by more than this sit in different places.
 DISAGREEMENT = 0.5
-# A chain must change model this often, unless all chains spend this share in one and the same.
+# Each chain must change model `MIN_JUMPS` times, unless one model holds the share `DOMINANT`.
 MIN_JUMPS = 10
 DOMINANT = 0.95
-# A running chain's leading models are among those of this many evenly spaced draws.
+# While a run goes on, errors are watched for the models of this many evenly spaced draws.
 WATCHED_MODELS = 256
 
 
@@ -43,11 +43,11 @@ def tabulate(
     models = pooled[firsts]
     batches = _batches(_grouped(codes.reshape(included.shape[:2]), superchains))
     shares = np.stack([np.bincount(part, minlength=len(models)) / len(part) for part in batches])
-    errors = (_errors(each, superchains) for each in (shares, shares @ models))
+    errors = (_errors(means, superchains) for means in (shares, shares @ models))
     return ModelTable(models, np.bincount(codes) / len(codes), *errors)
 
 
-def shortfall(draws: ModelPosition, superchains: int | None) -> float:
+def growth_needed(draws: ModelPosition, superchains: int | None) -> float:
     """By what factor a run must grow to converge; at most 1 if it has."""
     error, top, (lowest, highest), jumps = _indicator_statistics(
         _grouped(draws.included, superchains)
@@ -107,7 +107,7 @@ def indicator_problem(
 
 
 def _grouped(values: Any, superchains: int | None) -> Any:
-    """With axes (group, chain, draw), where a group's chains share a start."""
+    """The values with axes (group, chain, draw), where a group's chains share a start."""
     return values.reshape(superchains or len(values), -1, *values.shape[1:])
 
 
@@ -120,7 +120,7 @@ def _batches(grouped: Any) -> Any:
 
 
 def _errors(means: Any, superchains: int | None) -> Any:
-    """Chains that remember a shared start differ less than their superchains do."""
+    """Standard errors from batch means, or from superchains' means if those differ more."""
     coarse = means.reshape(superchains or len(means), -1, means.shape[1]).mean(axis=1)
     return np.maximum(*(m.std(axis=0) / max(len(m) - 1, 1) ** 0.5 for m in (means, coarse)))
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, new_panels, plain
 
-# The most terms that are shown, and the probabilities in the network's legend.
+# The most terms shown; the probabilities in a network's legend; and how far its edges curve.
 MAX_TERMS = 40
 LEGEND = 0.25, 0.5, 1.0
 BOW = 0.4

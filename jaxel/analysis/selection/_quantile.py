@@ -16,7 +16,8 @@ from jaxel.kernels._centres import CentreRule
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.likelihood._equation import Split
 
-# The smoothing that shapes the first proposals, in units of the residuals' scale times its rate.
+# The first proposals come from smoothed equations, whose bandwidth is this times the residuals'
+# scale times `smoothing_rate`.
 BANDWIDTH = 0.55
 
 
@@ -33,7 +34,8 @@ def checked_level(tau: Any, design: RegressionDesign, link: str) -> float:
 
 
 def robustly_standardised(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """By the median and the median distance from it, which a wild response cannot move."""
+    """The response standardised by its median and median distance, which a wild value
+    cannot move."""
     median = float(np.quantile(y, 0.5 + 1e-9, weights=weights, method="inverted_cdf"))
     scale = robust_scale(y, np.full(len(y), median), weights)
     return (y - median) / scale, median, scale
@@ -42,7 +44,7 @@ def robustly_standardised(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 def for_quantile(
     model: SelectionModel, design: RegressionDesign, tau: float, notes: list[str]
 ) -> SelectionModel:
-    """The linear `model`, with the quantile's equation for each column, in or out."""
+    """The linear `model` with a quantile's equations, one for each column, selected or not."""
     likelihood, taus = model.likelihood, np.array([tau])
     check_quantile_levels(likelihood.sampling, taus)
     warn_of_tails(design, taus, notes)

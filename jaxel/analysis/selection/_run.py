@@ -9,7 +9,7 @@ import numpy as np
 from jaxel.analysis.pipeline._run import fitted_rows
 from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
 from jaxel.analysis.selection._model import Standardised
-from jaxel.analysis.selection._model_table import ModelTable, shortfall, tabulate
+from jaxel.analysis.selection._model_table import ModelTable, growth_needed, tabulate
 from jaxel.analysis.selection._result import Selection
 from jaxel.driver._jumps import jump_description, jump_lane
 from jaxel.driver._plan import plan_of, superchains_of
@@ -58,12 +58,12 @@ def run_selections(
     if method not in SAMPLERS:
         raise ValueError(f"Unknown method {method!r}: choose one of {', '.join(SAMPLERS)}.")
     if method == "enumerate":
-        found = _enumerated(tasks, options)
+        posteriors = _enumerated(tasks, options)
     else:
-        found = _sampled(tasks, method == "paper", options)
+        posteriors = _sampled(tasks, method == "paper", options)
     return [
         _selection(task.regression, position, SAMPLERS[method], notes, **fields)
-        for task, (position, fields) in zip(tasks, found, strict=False)
+        for task, (position, fields) in zip(tasks, posteriors, strict=False)
     ]
 
 
@@ -100,7 +100,7 @@ def _sampled(
 
 def _judge(regression: Standardised, records: JumpRecord) -> float:
     superchains = superchains_of(len(records.logdensity))
-    return shortfall(regression.in_data_units(records.position), superchains)
+    return growth_needed(regression.in_data_units(records.position), superchains)
 
 
 def _enumerated(
@@ -122,7 +122,7 @@ def _enumerated(
         for number, (regression, seed, _) in enumerate(tasks):
             bar.set_description(regression.design.response)
             try:
-                found = enumerate_models(
+                enumeration = enumerate_models(
                     regression.model,
                     seed,
                     tolerance=ENUMERATION_ERROR,
@@ -134,9 +134,9 @@ def _enumerated(
                 if not number:
                     raise
                 return
-            if found is None:
+            if enumeration is None:
                 raise ValueError(_NO_MODEL)
-            yield found[1], {"table": ModelTable(*found[0])}
+            yield enumeration[1], {"table": ModelTable(*enumeration[0])}
 
 
 def _selection(

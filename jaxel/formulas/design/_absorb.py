@@ -25,32 +25,33 @@ from jaxel.runtime._warnings import listing
 
 # LSMR's relative tolerance, well below what the test of collinear columns can see.
 TOLERANCE = 1e-14
-# Panels take tens of iterations. Thousands mean that few rows link the factors' levels.
+# A cap on LSMR's iterations. Panels take tens, and thousands mean that few rows link the levels.
 MAX_ITERATIONS = 10_000
-# A column that keeps less than this share of its spread is left with the solver's error alone.
+# A column of which the effects leave less than this share of the spread has no variation left.
 NO_VARIATION = 1e-9
-# The same for a constant, as a share of its size: the rounding error of its mean.
+# What is left of a constant column, as a share of its size: the rounding error of its mean.
 ROUNDING = 1e-14
-# Effects that cut across clusters, for this share of the rows, shorten intervals by 5%.
+# Warn if the levels that cut across clusters number over this share of the rows. That shortens
+# intervals by about 5%.
 CROSSING_SHARE = 0.1
 
 Codes = Mapping[str, np.ndarray]  # by factor: each row's level, from 0
 
 
-def absorbed_columns(absorb: Any, table: Dataset) -> dict[str, dict[str, pd.Series]]:
+def absorbed_columns(absorb: Any, dataset: Dataset) -> dict[str, dict[str, pd.Series]]:
     """For each factor, the columns whose combinations are its levels: two in "state:year"."""
     if absorb is None:
         return {}
     is_list = isinstance(absorb, list | tuple)
-    is_values = is_list and len(absorb) == table.rows and all(map(types.is_scalar, absorb))
-    if not is_list or (is_values and not set(absorb) <= set(table.names)):
+    is_values = is_list and len(absorb) == dataset.rows and all(map(types.is_scalar, absorb))
+    if not is_list or (is_values and not set(absorb) <= set(dataset.names)):
         absorb = [absorb]
     factors = {}
     for position, factor in enumerate(absorb):
         if isinstance(factor, str):
             name = tidy_name(factor)
-            parts = [name] if name in table.names else map(tidy_name, name.split(":"))
-            factors[name] = {part: table.column(part) for part in parts}
+            parts = [name] if name in dataset.names else map(tidy_name, name.split(":"))
+            factors[name] = {part: dataset.column(part) for part in parts}
         elif isinstance(factor, set | frozenset) or types.is_scalar(factor):
             raise ValueError(
                 f"`absorb` is {factor!r}. Give a column's name, or a list such as "
@@ -59,7 +60,7 @@ def absorbed_columns(absorb: Any, table: Dataset) -> dict[str, dict[str, pd.Seri
         else:
             name = str(getattr(factor, "name", None) or f"absorb[{position}]")
             name = f"{name}[{position}]" if name in factors else name
-            factors[name] = {f"{name} (absorbed)": table.beside(name, factor)}
+            factors[name] = {f"{name} (absorbed)": dataset.beside(name, factor)}
     return factors
 
 

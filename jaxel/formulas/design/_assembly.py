@@ -42,10 +42,12 @@ def assemble(
         if response_labels is not None:
             raise ValueError("`censored` needs a response of times, and this one has two labels.")
         row_options = row_options | censoring_times(encoders.response, y, rows, cautions)
-    parts = [(each, own) for each, own in zip(encoders[1:], values[1:], strict=True) if each]
-    for each, own in parts:
-        _require_buildable(each, own, rows, codes)
-        each.implied = absorbed_margins(each, own, codes, rows.has_weight)
+    parts = [
+        (part, evaluated) for part, evaluated in zip(encoders[1:], values[1:], strict=True) if part
+    ]
+    for part, evaluated in parts:
+        _require_buildable(part, evaluated, rows, codes)
+        part.implied = absorbed_margins(part, evaluated, codes, rows.has_weight)
     X, names = _matrix(encoder, values[1], size)
     Z, instruments = None, None
     if encoders.instruments is not None:
@@ -60,9 +62,9 @@ def assemble(
                 f"needs one. Add at least {short} more."
             )
     matrices = [
-        (each, own)
-        for each, own in zip(encoders[1:], (X, Z), strict=True)
-        if each and own is not None
+        (part, matrix)
+        for part, matrix in zip(encoders[1:], (X, Z), strict=True)
+        if part and matrix is not None
     ]
     labels, levels = _levels(parts, row_counts(row_options, size))
     variables = {name: rows.columns[name] for name in encoder.variables.values()}
@@ -84,7 +86,10 @@ def assemble(
         encoder=encoder,
         notes=(),
         frame=pd.DataFrame(
-            {name: operand(each, types.is_integer_dtype(each)) for name, each in variables.items()},
+            {
+                name: operand(column, types.is_integer_dtype(column))
+                for name, column in variables.items()
+            },
             index=pd.RangeIndex(size),
         ),
         offset=encoder.total_offset(values[1], size) if encoder.offsets else None,
@@ -145,7 +150,7 @@ def _terms(encoder: Encoder, names: dict[Factors, list[str]]) -> tuple[Term, ...
 def _levels(
     parts: list[tuple[Encoder, Values]], counts: np.ndarray
 ) -> tuple[dict[str, pd.Categorical], dict[str, dict[Any, int]]]:
-    """`RegressionDesign.labels` and `RegressionDesign.levels`."""
+    """For each factor or boolean: every row's level, and the observations in each level."""
     labels, sizes = {}, {}
     for encoder, values in parts:
         for factor, value in values.items():

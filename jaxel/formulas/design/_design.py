@@ -41,7 +41,7 @@ class RegressionDesign:
     intercept: int | None  # its column in X
     Z: np.ndarray | None  # exogenous columns and instruments, if the formula has any
     instruments: tuple[str, ...] | None  # the names of all columns of Z
-    row_options: RowOptions  # the options, ready for `sampling_design`
+    row_options: RowOptions  # counts, weights, labels and censoring, one value a row
     kept: np.ndarray  # the rows' positions in the frame
     dropped: int  # rows with a missing value
     is_stand_in: np.ndarray  # rows outside a survey's domain that hold another row's values
@@ -115,6 +115,7 @@ def require_full_rank(design: RegressionDesign) -> None:
 def _require_independent(
     matrix: np.ndarray, names: Sequence[str], what: str, design: RegressionDesign
 ) -> None:
+    """Raise if a column is a combination of earlier ones, exactly or but for rounding."""
     rows, columns = matrix.shape
     if rows < columns:
         raise ValueError(
@@ -155,5 +156,5 @@ def _parts(triangle: np.ndarray, j: int, names: Sequence[str]) -> list[str]:
     """The earlier columns that make up much of column `j`."""
     shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
     is_part = shares > np.sqrt(COLLINEAR) * shares.max(initial=0)
-    # Rounding errors are correlated with any column by chance, but are not made of it.
+    # A column that is itself only rounding error is correlated with others by chance: name none.
     return list(compress(names, is_part)) if abs(triangle[j, j]) < MOSTLY_ROUNDING else []

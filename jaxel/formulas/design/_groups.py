@@ -72,13 +72,13 @@ def groupings_of(
 ) -> tuple[Grouping, ...]:
     """The factors from the outermost inwards. Refuses those that are not nested."""
     by_factor: dict[frozenset[str], list[tuple[GroupedEffects, np.ndarray]]] = {}
-    for term, own in zip(terms, values, strict=True):
-        Z, names = term.encoder.matrix(own, len(rows.kept))
+    for term, evaluated in zip(terms, values, strict=True):
+        Z, names = term.encoder.matrix(evaluated, len(rows.kept))
         term.encoder.columns = [name for columns in names.values() for name in columns]
         by_factor.setdefault(frozenset(term.variables), []).append((term, Z))
-    found = [_grouping(parts, rows.columns) for parts in by_factor.values()]
-    found.sort(key=lambda grouping: len(grouping.labels))
-    for outer, inner in pairwise(found):
+    groupings = [_grouping(parts, rows.columns) for parts in by_factor.values()]
+    groupings.sort(key=lambda grouping: len(grouping.labels))
+    for outer, inner in pairwise(groupings):
         if not is_nested(inner.codes, outer.codes):
             raise ValueError(
                 f"The factors {outer.name} and {inner.name} are crossed: some groups of each have "
@@ -91,7 +91,7 @@ def groupings_of(
                 f"The factors {outer.name} and {inner.name} make the same groups, so their effects "
                 "cannot be told apart. Keep one."
             )
-    return tuple(found)
+    return tuple(groupings)
 
 
 def _grouping(

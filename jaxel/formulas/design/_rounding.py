@@ -9,7 +9,7 @@ from jaxel.formulas.frames._complete_rows import CompleteRows, take_rows
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.runtime._rounding_steps import decimal_step, float32_step
 
-# The errors' size is found to within a few percent on so many rows.
+# This many rows give the size of the rounding errors to within a few percent.
 ROWS = 1000
 # A change above this share of a column's range is the jump of an indicator, and not rounding.
 JUMP = 0.01
@@ -26,8 +26,10 @@ def rounding_errors(
     inside = np.flatnonzero(rows.has_weight)
     chosen = inside[np.linspace(0, len(inside) - 1, min(len(inside), ROWS)).astype(int)]
     columns, generator, nudged = take_rows(rows.columns, chosen), np.random.default_rng(0), {}
-    for name in dict.fromkeys(name for each, _ in parts for name in each.variables.values()):
-        if columns[name].dtype != float or any(each.is_categorical(name) for each, _ in parts):
+    for name in dict.fromkeys(name for encoder, _ in parts for name in encoder.variables.values()):
+        if columns[name].dtype != float or any(
+            encoder.is_categorical(name) for encoder, _ in parts
+        ):
             continue
         values = columns[name].to_numpy()
         if (steps := np.maximum(float32_step(values), decimal_step(values))).any():
@@ -35,7 +37,7 @@ def rounding_errors(
             nudged[name] = pd.Series(moved.clip(values.min(), values.max()))  # as splines need
     errors: dict[str, np.ndarray] = {}
     for encoder, matrix in parts if nudged else ():
-        factors = [factor for factor in encoder.factors if factor not in encoder.pooled]
+        factors = [factor for factor in encoder.factors if factor not in encoder.row_dependent]
         changes = np.zeros((len(chosen), matrix.shape[1]))
         # A term that cannot be computed on other rows is taken as exact.
         with suppress(ValueError, KeyError):

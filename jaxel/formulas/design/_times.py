@@ -8,7 +8,8 @@ from jaxel.formulas.frames._complete_rows import CompleteRows
 from jaxel.formulas.frames._row_options import RowOptions
 from jaxel.formulas.terms._encoder import Encoder
 
-# A transform that is still the same this many ranges beyond the longest time stays so for good.
+# A transform is taken to have levelled off if it is unchanged this many ranges beyond the longest
+# time.
 FAR = 1e6
 
 
@@ -38,7 +39,8 @@ def censoring_times(
             f"{name} is a time that was cut short, model it by a rising transform instead."
         )
         return {"times": y}
-    # From the time at which the response stops changing, it is known however the row ends.
+    # A response such as `I(time > 10)` stops changing at some time. A row that lasts that long has
+    # a known response, and so is not censored.
     is_final = y == y[inside][order[-1]]
     last_change = times[inside & ~is_final].max(initial=-np.inf)
     is_known = (
@@ -54,9 +56,9 @@ def _stays(encoder: Encoder, times: pd.Series, value: float) -> bool:
     span = times.max() - times.min()
     far = pd.Series([times.max() + span * (FAR if times.dtype.kind in "iuf" else 1)])
     try:
-        (found,) = encoder.evaluate_as_fitted(
+        (far_value,) = encoder.evaluate_as_fitted(
             encoder.factors, {name: far}, 1, encoder.borrowed
         ).values()
     except ValueError:
         return False
-    return found.numbers is not None and bool(found.numbers[0, 0] == value)
+    return far_value.numbers is not None and bool(far_value.numbers[0, 0] == value)

@@ -7,10 +7,8 @@ import pandas as pd
 from pandas.api import types
 
 from jaxel.formulas.frames._misread import misread
+from jaxel.runtime._rounding_steps import LARGEST_EXACT
 from jaxel.runtime._warnings import listing
-
-# From here on, float64 does not hold every whole number.
-LARGEST_EXACT = 2**53
 
 
 def tidy_column(name: str, values: Any) -> pd.Series:
@@ -85,6 +83,7 @@ def _stripped_categorical(column: pd.Series) -> pd.Series:
 
 
 def _from_objects(column: pd.Series) -> pd.Series:
+    """A column of Python objects in the type that they share, or else as text."""
     if types.infer_dtype(column, skipna=True) == "string":
         codes, labels = pd.factorize(column)
         cells = np.array([*map(_stripped, labels.tolist()), None], dtype=object)[codes]

@@ -56,7 +56,8 @@ class CompleteRows:
             return self
         rows = np.flatnonzero(is_kept)
         row_options = {
-            key: None if each is None else each[rows] for key, each in self.row_options.items()
+            key: None if values is None else values[rows]
+            for key, values in self.row_options.items()
         }
         if (clusters := row_options.get("clusters")) is not None:
             row_options["clusters"] = pd.factorize(clusters)[0]
@@ -75,7 +76,7 @@ def take_rows(columns: Mapping[str, pd.Series], rows: np.ndarray | slice) -> dic
 
 
 def complete_rows(
-    table: Dataset,
+    dataset: Dataset,
     columns: Mapping[str, pd.Series],
     row_options: Mapping[str, Any] | None,
     notes: list[str],
@@ -84,44 +85,46 @@ def complete_rows(
     """Drop the rows in which a column or an option is missing, with a warning.
 
     A row outside a survey's domain still counts in its cluster and stratum, so it is kept, with
-    stand-in values. `placing` names the columns that it needs all the same, as it does `PLACING`.
+    stand-in values. Such a row must still have the options of `PLACING`, and the columns that
+    `placing` names.
     """
-    options = option_columns(table, row_options or {})
-    if not table.rows:
+    options = option_columns(dataset, row_options or {})
+    if not dataset.rows:
         raise ValueError("The data have no rows. Check how they were read and filtered.")
     used = [*columns.items(), *options.values()]
-    is_missing = _in_any(pd.Series.isna, used, table.rows)
+    is_missing = _in_any(pd.Series.isna, used, dataset.rows)
     if is_missing.all():
         raise ValueError(
-            f"Each of the {count_rows(table.rows)} has a missing value ({_gaps(used, is_missing)})."
-            " Leave out the emptiest columns, or fill them in."
+            f"Each of the {count_rows(dataset.rows)} has a missing value "
+            f"({_gaps(used, is_missing)}). Leave out the emptiest columns, or fill them in."
         )
     places = [(name, columns[name]) for name in placing]
     places += [options[option] for option in PLACING if option in options]
     values = {name: column for name, column in columns.items() if name not in placing}
-    bounded = [each for each in used if each is not options.get("population")]
-    is_faulty = is_missing | _in_any(_is_infinite, bounded, table.rows)
+    bounded = [pair for pair in used if pair is not options.get("population")]
+    is_faulty = is_missing | _in_any(_is_infinite, bounded, dataset.rows)
     has_no_count, has_no_weight = (
-        as_numbers(*options[option]) == 0 if option in options else np.zeros(table.rows, bool)
+        as_numbers(*options[option]) == 0 if option in options else np.zeros(dataset.rows, bool)
         for option in ("counts", "survey_weights")
     )
-    # A stratum's variance depends on how many units it has, so its complete rows are a domain.
+    # A stratum's variance depends on its number of units. So in a stratified sample a row with gaps
+    # is kept with a weight of zero, and the complete rows are a domain.
     is_stratified = "strata" in options or "population" in options
     is_stand_in = is_faulty & (has_no_weight | (is_missing & is_stratified))
-    is_stand_in &= ~has_no_count & ~_in_any(pd.Series.isna, places, table.rows)
+    is_stand_in &= ~has_no_count & ~_in_any(pd.Series.isna, places, dataset.rows)
     is_kept = is_stand_in | ~(is_missing | (is_faulty & has_no_count))
-    kept, sources = np.flatnonzero(is_kept), np.arange(table.rows)
+    kept, sources = np.flatnonzero(is_kept), np.arange(dataset.rows)
     sources[is_stand_in] = np.argmax(is_kept & ~is_stand_in & ~has_no_count & ~has_no_weight)
     sources = sources[kept]
 
     aligned: RowOptions = dict.fromkeys(row_options or {})
     for name, column in columns.items():
-        require_finite(name, column.iloc[sources if name in values else kept], table)
+        require_finite(name, column.iloc[sources if name in values else kept], dataset)
     for option, (name, column) in options.items():
-        own = column.iloc[kept if option in PLACING else sources]
+        on_kept_rows = column.iloc[kept if option in PLACING else sources]
         if option != "population":
-            require_finite(name, own, table)
-        aligned[option] = option_values(option, name, own, table)
+            require_finite(name, on_kept_rows, dataset)
+        aligned[option] = option_values(option, name, on_kept_rows, dataset)
     if is_stand_in.any():
         aligned["survey_weights"] = ~is_stand_in[kept] * (
             1.0 if (weights := aligned.get("survey_weights")) is None else weights
@@ -137,7 +140,7 @@ def complete_rows(
     if is_dropped.any():
         still = " They still count in their strata." * bool((is_dropped & is_stand_in).any())
         warn(
-            f"Dropped {is_dropped.sum():,} of {count_rows(table.rows)} with missing values "
+            f"Dropped {is_dropped.sum():,} of {count_rows(dataset.rows)} with missing values "
             f"({_gaps(used, is_dropped)}).{still}",
             notes,
         )
@@ -166,10 +169,10 @@ def _is_infinite(column: pd.Series) -> np.ndarray:
     return np.isinf(column.to_numpy() if types.is_float_dtype(column) else np.zeros(len(column)))
 
 
-def require_finite(name: str, column: pd.Series, table: Dataset) -> None:
+def require_finite(name: str, column: pd.Series, dataset: Dataset) -> None:
     if len(infinite := column.index[_is_infinite(column)].to_numpy()):
         raise ValueError(
-            f"Column {name!r} is infinite in {table.where(infinite)}. Correct those values, "
+            f"Column {name!r} is infinite in {dataset.where(infinite)}. Correct those values, "
             "or set them to NaN to have their rows dropped."
         )
 
@@ -189,14 +192,14 @@ class NumericFrame:
 
 def numeric_frame(frame: Any, row_options: Mapping[str, Any] | None = None) -> NumericFrame:
     """Every column that `row_options` does not name, in order, as numbers on the complete rows."""
-    table = Dataset(frame)
-    names = [name for name in table.names if name not in named_by(row_options)]
+    dataset = Dataset(frame)
+    names = [name for name in dataset.names if name not in named_by(row_options)]
     if not names:
         raise ValueError("The data have no columns to analyse. Check how they were read.")
     require_named(names)
-    columns = {name: pd.Series(as_numbers(name, table.column(name))) for name in names}
+    columns = {name: pd.Series(as_numbers(name, dataset.column(name))) for name in names}
     notes: list[str] = []
-    rows = complete_rows(table, columns, row_options, notes)
+    rows = complete_rows(dataset, columns, row_options, notes)
     for message in label_warnings(rows.counted().option_labels):
         warn(message, notes)
     return NumericFrame(

@@ -63,9 +63,9 @@ class Dataset:
     """The columns of a frame by name. Each is converted and checked once, when first asked for."""
 
     def __init__(self, frame: Any, rows: int | None = None) -> None:
-        """`rows` is for a dict that holds only some of the data's columns, or none."""
+        """Give `rows` for a dict that holds only some of the data's columns, or none."""
         self.index: pd.Index | None = None
-        self._notes: list[str] | None = None  # as in `matched`
+        self._notes: list[str] | None = None  # if set, an unmatched index is only a warning
         if isinstance(frame, pd.DataFrame):
             if frame.columns.nlevels > 1:
                 raise ValueError("The frame has several header rows. Give each column one name.")
@@ -110,13 +110,15 @@ class Dataset:
 
     def column(self, name: str) -> pd.Series:
         """One tidy column, indexed by position."""
-        found = self._columns.get(tidy_name(name))
-        if found is None:
+        namesakes = self._columns.get(tidy_name(name))
+        if namesakes is None:
             raise self.not_found(name)
-        if len(found) > 1:
-            raise ValueError(f"{len(found)} columns are named {name!r}. Rename or drop the others.")
+        if len(namesakes) > 1:
+            raise ValueError(
+                f"{len(namesakes)} columns are named {name!r}. Rename or drop the others."
+            )
         if name not in self._tidied:
-            self._tidied[name] = tidy_column(name, found[0])
+            self._tidied[name] = tidy_column(name, namesakes[0])
         return self._tidied[name]
 
     def beside(self, name: str, values: Any) -> pd.Series:
@@ -167,7 +169,7 @@ class Dataset:
 
 
 def require_named(names: Iterable[str]) -> None:
-    """Keep a saved row index out of an analysis of all columns."""
+    """Refuse a column without a name, which is usually a row index that was saved with the data."""
     for name in names:
         if not name or name.startswith("Unnamed: "):
             raise ValueError(

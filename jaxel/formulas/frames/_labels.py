@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxel.formulas.frames._columns import LARGEST_EXACT, is_labels
+from jaxel.formulas.frames._columns import is_labels
+from jaxel.runtime._rounding_steps import LARGEST_EXACT
 from jaxel.runtime._warnings import listing
 
-# Narrower than what marks a gap among numbers: "none", "#1" and "*" are ordinary levels.
+# Labels that spell a missing value. "none", "#1" and "*" are left out, as ordinary levels.
 _MISSING = re.compile(
     r"n/?a|n\.[ad]\.?|nan|nat|null|<na>|\\n|\(?missing\)?|\(blank\)|[.?]+|[-–—]+"
     r"|#(n/a|div/0!|value!|null!|ref!|name\?|num!)"
@@ -22,7 +23,7 @@ _MISSING = re.compile(
 _SPACES = re.compile(r"(?<!\d)\s+|\s+(?!\d)|[\x00-\x1f\x7f\u00ad\u200b-\u200f\u2060\ufeff]")
 # Zeros that do not change a number: those that pad it, as in 007, and those of 7.0.
 _IDLE_ZEROS = re.compile(r"(?<![\d.,])0+(?=\d)|(?<=\d)\.0+$")
-# Two numbers this close, relatively, are one number that was computed in two ways.
+# Numeric labels that differ by less than this share are probably one number, computed in two ways.
 SAME_NUMBER = 1e-12
 
 
@@ -48,7 +49,7 @@ def label_warnings(columns: Mapping[str, pd.Series]) -> Iterator[str]:
         spellings = defaultdict(list)
         for label in labels:
             spellings[folded(label)].append(label)
-        if alike := [sorted(each) for each in spellings.values() if len(each) > 1]:
+        if alike := [sorted(spelling) for spelling in spellings.values() if len(spelling) > 1]:
             more = f" (and {len(alike) - 3} more such sets)" if len(alike) > 3 else ""
             yield (
                 f"Column {name!r} has labels that differ only in case, spaces, zeros or Unicode "
@@ -70,7 +71,7 @@ def folded(label: str) -> str:
 
 
 def quoted_together(labels: list[Any]) -> str:
-    """Two Unicode forms print alike, so those are shown with their escapes."""
+    """Labels for a message. Unicode forms that print alike are shown with their escapes."""
     print_alike = len({unicodedata.normalize("NFC", repr(label)) for label in labels}) < len(labels)
     return " and ".join(map(ascii if print_alike else repr, labels))
 

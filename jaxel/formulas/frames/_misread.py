@@ -1,4 +1,7 @@
-"""Telling labels from numbers and dates that were read as text, and saying how to mend them."""
+"""Recognise numbers and dates that were read as text, in order to say how to mend them.
+
+Nothing is converted here. The user's reader does that, with the options that our message names.
+"""
 
 import re
 
@@ -6,9 +9,9 @@ import pandas as pd
 
 from jaxel.runtime._warnings import count_rows, listing
 
-# Beyond these, text is more likely an identifier or a misread number than a factor.
+# With more distinct values than this, text is more likely an identifier or a number than a factor.
 MAX_LEVELS = 100
-MAX_SPARSE_LEVELS = 10  # applies when there are fewer than two rows a level
+MAX_SPARSE_LEVELS = 10  # the same limit, where there are fewer than two rows a level
 
 _MISSING_MARK = re.compile(r"(?i)n/?a|n\.[ad]\.?|nan|null|none|missing|#.+|[.?*\-–—]+")
 _PLAIN_NUMBER = re.compile(r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)")

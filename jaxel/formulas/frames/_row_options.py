@@ -16,7 +16,8 @@ RowOptions = dict[str, np.ndarray | None]
 
 
 def split_options(options: Mapping[str, Any] | None) -> tuple[dict[str, Any], str, Any]:
-    """Of the user's sampling options: those with a value for each row, the family, and the blocks."""
+    """Part the sampling options into those with a value for each row, the family, and
+    the blocks."""
     by_row = dict(options or {})
     return by_row, by_row.pop("family", "el"), by_row.pop("blocks", None)
 
@@ -28,13 +29,13 @@ def named_by(row_options: Mapping[str, Any] | None) -> set[str]:
 
 
 def _names_in(value: Any) -> list[str]:
-    """The columns in a list of names. Labels, one a row, differ from it by repeating."""
-    is_text = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
+    """The column names in a list. Text with repeats is one label a row, and names no column."""
+    is_text = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
     return list(value) if is_text and len(set(value)) == len(value) else []
 
 
 def option_columns(
-    table: Dataset, row_options: Mapping[str, Any]
+    dataset: Dataset, row_options: Mapping[str, Any]
 ) -> dict[str, tuple[str, pd.Series]]:
     """For each option given, what to call it in messages, and its tidy column."""
     given = {option: value for option, value in row_options.items() if value is not None}
@@ -46,16 +47,18 @@ def option_columns(
     names = _names_in(given.get("censored_by"))
     if names:
         del given["censored_by"]
-    found = {option: table.given(option, value) for option, value in given.items()}
+    columns = {option: dataset.given(option, value) for option, value in given.items()}
     if names:
         first, *others = (
-            table.column(name).map(str, na_action="ignore").astype(object) for name in names
+            dataset.column(name).map(str, na_action="ignore").astype(object) for name in names
         )
-        found["censored_by"] = ", ".join(names), first.str.cat(others, ", ") if others else first
+        columns["censored_by"] = ", ".join(names), first.str.cat(others, ", ") if others else first
     if population is not None:
-        strata = found["strata"][1] if "strata" in found else None
-        found["population"] = table.given("population", _sizes(population, strata, table.rows))
-    return found
+        strata = columns["strata"][1] if "strata" in columns else None
+        columns["population"] = dataset.given(
+            "population", _sizes(population, strata, dataset.rows)
+        )
+    return columns
 
 
 def _sizes(population: Any, strata: pd.Series | None, rows: int) -> Any:
@@ -74,13 +77,13 @@ def _sizes(population: Any, strata: pd.Series | None, rows: int) -> Any:
 
 
 def label_options(options: Mapping[str, tuple[str, pd.Series]]) -> dict[str, pd.Series]:
-    """Of `option_columns`, those that are labels, under the user's names."""
+    """The options that are labels, under the names by which the user knows them."""
     labels = "clusters", "strata", "censored_by"
     return dict(options[option] for option in labels if option in options)
 
 
-def option_values(option: str, name: str, column: pd.Series, table: Dataset) -> np.ndarray:
-    """A complete column, indexed by position in `table`, as `sampling_design` takes it."""
+def option_values(option: str, name: str, column: pd.Series, dataset: Dataset) -> np.ndarray:
+    """A complete column, indexed by position in `dataset`, as `sampling_design` takes it."""
     if option == "clusters":
         return pd.factorize(column)[0]
     if option == "strata":
@@ -90,7 +93,7 @@ def option_values(option: str, name: str, column: pd.Series, table: Dataset) -> 
     values = as_numbers(name, column)
     is_bad = ~np.isin(values, (0, 1)) if option == "censored" else values < 0
     if is_bad.any():
-        where = table.where(column.index[is_bad].to_numpy())
+        where = dataset.where(column.index[is_bad].to_numpy())
         raise ValueError(
             f"censored must be true or 1 where the response is only a lower bound, and false or 0 "
             f"elsewhere, but {name!r} is {values[is_bad][0]:g} in {where}. Recode it."
@@ -128,7 +131,7 @@ def differs_within(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
 def row_weights(row_options: RowOptions, rows: int) -> np.ndarray:
     """Counts times survey weights."""
     given = [row_options.get(name) for name in ("counts", "survey_weights")]
-    return np.prod([np.ones(rows), *(each for each in given if each is not None)], axis=0)
+    return np.prod([np.ones(rows), *(factor for factor in given if factor is not None)], axis=0)
 
 
 def row_counts(row_options: RowOptions, rows: int) -> np.ndarray:

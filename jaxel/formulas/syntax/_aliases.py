@@ -1,4 +1,8 @@
-"""x"""
+"""Aliases such as `_column3_`, which stand for the frame's columns within a formula.
+
+formulaic would parse an odd column name as syntax, or evaluate it. So names are swapped for aliases
+before it sees the text, and swapped back in every message and label.
+"""
 
 import ast
 import re
@@ -44,14 +48,15 @@ def term_name(term: Factors, variables: dict[str, str]) -> str:
     return ":".join(spell(factor, variables) for factor in term) or "Intercept"
 
 
-def with_aliases(formula: str, table: Dataset) -> str:
-    aliases = {name: alias(position) for position, name in enumerate(table.names)}
+def with_aliases(formula: str, dataset: Dataset) -> str:
+    """The formula with an alias for each column, whether bare, in backticks or in patsy's `Q()`."""
+    aliases = {name: alias(position) for position, name in enumerate(dataset.names)}
 
     def replace(match: re.Match[str]) -> str:
         if match["quoted"] is not None or match["patsy"]:
             name = ast.literal_eval(match["patsy"]) if match["patsy"] else match["quoted"]
             if tidy_name(name) not in aliases:
-                raise table.not_found(name)
+                raise dataset.not_found(name)
             return aliases[tidy_name(name)]
         if not match["bare"]:
             return match[0]

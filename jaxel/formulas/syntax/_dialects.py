@@ -2,7 +2,7 @@
 
 import re
 
-# By a pattern in the formula's text. Only a formula that is refused anyway is searched.
+# Advice, by the pattern that calls for it. Only a formula that cannot be read is searched.
 SPELLINGS = {
     r"\b(as\.factor|factor|as\.character|ordered)\(|(?<![\w.])i\.\w": "For a factor, write C(g).",
     r"\brelevel\(|(?<![\w.])ib\d+\.\w": "For a reference level, write C(g, Treatment('level')).",

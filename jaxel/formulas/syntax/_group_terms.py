@@ -10,7 +10,7 @@ _COLUMN = r"(?:(?:C|factor|as\.factor)\(\s*(_column\d+_)\s*\)|(_column\d+_))"
 
 
 class GroupTerm(NamedTuple):
-    """The text is in the aliases of the frame's columns."""
+    """One term such as `(1 + x | school)`. Its columns are named by their aliases."""
 
     effects: str  # left of the bar
     factor: tuple[str, ...]  # the columns whose combinations are the groups
@@ -20,8 +20,10 @@ class GroupTerm(NamedTuple):
 def split_group_terms(
     text: str, formula: str, not_found: Callable[[str], Exception]
 ) -> tuple[str, list[GroupTerm]]:
-    """The formula without its group terms, and those. `a / b` gives a term each for a and a:b."""
-    found: list[GroupTerm] = []
+    """The formula without its group terms, and those terms. `a / b` gives one for a and one for
+    a:b.
+    """
+    terms: list[GroupTerm] = []
     for start, bar, stop in reversed(_barred_brackets(text)):
         before, after = text[:start].rstrip(), text[stop + 1 :].lstrip()
         if not before.endswith(("~", "+")) or after[:1] not in ("", "+", "-"):
@@ -33,14 +35,14 @@ def split_group_terms(
         for name in re.findall(r"(?<![\w.])(?!_column\d+_)[^\W\d][\w.]*(?![\w.(])", right):
             raise not_found(name)
         factors = _nested_factors(right.removeprefix("|"), formula)
-        found[:0] = [GroupTerm(effects, factor, right[:1] != "|") for factor in factors]
+        terms[:0] = [GroupTerm(effects, factor, right[:1] != "|") for factor in factors]
         text = f"{before[:-1]} {after}" if before[-1] == "+" else f"{before} 1 {after}"
-    return text, found
+    return text, terms
 
 
 def _barred_brackets(text: str) -> list[tuple[int, int, int]]:
     """The places of `(`, the first `|` and `)`, for each outermost bracket that holds a bar."""
-    found, depth, start, bar = [], 0, 0, None
+    brackets, depth, start, bar = [], 0, 0, None
     for token in tokenize(text):
         if token.kind is token.Kind.OPERATOR and "|" in token.token and depth == 1:
             bar = bar or text.index("|", token.source_start)
@@ -51,8 +53,8 @@ def _barred_brackets(text: str) -> list[tuple[int, int, int]]:
         elif token.kind is token.Kind.CONTEXT:
             depth -= 1
             if not depth and bar and token.token == ")":
-                found.append((start, bar, token.source_start))
-    return found
+                brackets.append((start, bar, token.source_start))
+    return brackets
 
 
 def _nested_factors(text: str, formula: str) -> list[tuple[str, ...]]:

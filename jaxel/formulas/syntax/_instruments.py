@@ -7,7 +7,10 @@ from jaxel.formulas.syntax._parsing import ParsedFormula
 
 
 def own_instrument_warnings(parsed: ParsedFormula) -> Iterator[str]:
-    """A message for each such term. It is no error, since some are valid, such as a rank."""
+    """A warning for each instrument that holds an endogenous variable.
+
+    It is no error, since some such instruments are valid, such as a rank.
+    """
     if parsed.instruments is None:
         return
     endogenous = [term for term in parsed.terms if term not in parsed.instruments]

@@ -11,16 +11,16 @@ from jaxel.formulas.frames._dataset import Dataset
 from jaxel.formulas.syntax._aliases import aliases_in, spell
 
 
-def refuse_silent_mistakes(text: str, table: Dataset, variables: dict[str, str]) -> None:
-    """formulaic would ignore the misspelling in `. - incme`, and read `x**2` as `x`."""
+def refuse_silent_mistakes(text: str, dataset: Dataset, variables: dict[str, str]) -> None:
+    """Raise for what formulaic lets pass: the misspelling in `. - incme`, or `x**2` read as `x`."""
     tokens = list(tokenize(text))
     for place, (token, following) in enumerate(zip(tokens, [*tokens[1:], None], strict=True)):
         if token.kind is token.Kind.NAME and token.token not in variables:
-            raise table.not_found(spell(token.token, variables))
+            raise dataset.not_found(spell(token.token, variables))
         single = token.kind in (token.Kind.NAME, token.Kind.PYTHON)
         if following and following.token in ("**", "^"):
             base = token.token if single else _bracketed(tokens[: place + 1])
-            # Crossing needs several terms, which only + or * or a dot can give.
+            # `(a + b)**2` is a valid crossing of terms. Only `+`, `*` or `.` can give it several.
             if base and (single or not re.search(r"\+ (?!\d)|\* |(?<!\w)\.", base)):
                 raise ValueError(
                     f"In a formula, '{following.token}' crosses terms and is no power. For a "
@@ -59,14 +59,17 @@ def _lacks_brackets(expression: str) -> bool:
     return False
 
 
-def doubtful_arithmetic(text: str, table: Dataset, variables: dict[str, str]) -> Iterator[str]:
-    """Between terms, `a - b` removes b, `a / b` nests it, and `a * a` is `a`."""
+def doubtful_arithmetic(text: str, dataset: Dataset, variables: dict[str, str]) -> Iterator[str]:
+    """Warnings of signs that look like arithmetic on numbers, but act on terms.
+
+    Between terms, `a - b` removes b, `a / b` nests b in a, and `a * a` is `a`.
+    """
     tokens = [token.token for token in tokenize(text)]
 
     def is_number(token: str) -> bool:
         if token not in variables:
             return bool(aliases_in(token)) and not token.startswith("C(")
-        column = table.column(variables[token])
+        column = dataset.column(variables[token])
         return column.dtype.kind in "iuf" and column.nunique() > 2
 
     for left, sign, right in zip(tokens, tokens[1:], tokens[2:], strict=False):

@@ -10,7 +10,9 @@ _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|[\w.]+|.""", re.DOTALL)
 
 @lru_cache(maxsize=4096)
 def normal_form(name: str) -> tuple[str, ...]:
-    """The sorted factors. Outside brackets a space counts, since a column's name may hold one."""
+    """A term's factors in sorted order. Spaces count only outside brackets, where a name may hold
+    one.
+    """
     factors: list[list[str]] = [[]]
     depth = 0
     for token in _TOKEN.findall(name):

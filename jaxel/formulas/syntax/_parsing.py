@@ -1,8 +1,4 @@
-"""From a formula's text to its terms.
-
-Column names are swapped for aliases before formulaic sees the text, so that no name, however
-odd, is parsed as syntax or evaluated.
-"""
+"""From a formula's text to its terms, offsets, instruments and group terms."""
 
 import ast
 from dataclasses import dataclass
@@ -38,7 +34,7 @@ class ParsedFormula:
 
 
 def parse_formula(
-    formula: str, table: Dataset, reserved: set[str], has_offsets: bool = True
+    formula: str, dataset: Dataset, reserved: set[str], has_offsets: bool = True
 ) -> ParsedFormula:
     """Parse `response ~ terms`, where `.` stands for the columns not `reserved` or in use.
 
@@ -49,14 +45,14 @@ def parse_formula(
             f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. "
             "It comes first, and the frame second."
         )
-    variables = {alias(position): name for position, name in enumerate(table.names)}
-    text = with_aliases(formula, table)
+    variables = {alias(position): name for position, name in enumerate(dataset.names)}
+    text = with_aliases(formula, dataset)
     try:
-        whole, (text, barred) = text, split_group_terms(text, formula, table.not_found)
+        whole, (text, barred) = text, split_group_terms(text, formula, dataset.not_found)
         left, regressors, instruments, bracket = _sides(text, formula)
-        refuse_silent_mistakes(whole, table, variables)
+        refuse_silent_mistakes(whole, dataset, variables)
         groups = [(term, _group_effects(term.effects)) for term in barred]
-        doubts = list(doubtful_arithmetic(text, table, variables))
+        doubts = list(doubtful_arithmetic(text, dataset, variables))
         offsets = _offsets(regressors) if has_offsets else {}
         taken = aliases_in(" ".join([left, bracket, *offsets]))
         taken += [key for term in barred for key in term.factor]
@@ -86,7 +82,9 @@ def parse_formula(
             "Instruments do not combine with a term such as (1 | g). Leave that term out, and pass "
             "the groups as clusters= or absorb=."
         )
-    if response[0] in terms + (instrument_terms or []) + [x for _, own in groups for x in own]:
+    if response[0] in terms + (instrument_terms or []) + [
+        x for _, effects in groups for x in effects
+    ]:
         raise ValueError(
             f"The response {spell(response[0][0], variables)!r} is on both sides of the formula. "
             "Remove it from the right."
@@ -107,14 +105,14 @@ def _group_effects(text: str) -> list[Factors]:
 
 def _offsets(text: str) -> dict[str, str]:
     """Each call of `offset` among the terms, and the expression within it."""
-    found = {}
+    offsets = {}
     for token in tokenize(text):
         if token.kind is token.Kind.PYTHON and token.token.startswith("offset("):
             call = ast.parse(token.token, mode="eval").body
             if not isinstance(call, ast.Call) or len(call.args) != 1 or call.keywords:
                 raise SyntaxError("offset() takes one expression.")
-            found[ast.unparse(call)] = ast.unparse(call.args[0])
-    return found
+            offsets[ast.unparse(call)] = ast.unparse(call.args[0])
+    return offsets
 
 
 def _without_offsets(
@@ -168,6 +166,7 @@ def _sides(text: str, formula: str) -> tuple[str, str, str | None, str]:
 
 
 def _terms(text: str, free: list[str]) -> list[Factors]:
+    """formulaic's terms for one side of a formula. `free` lists the columns that `.` stands for."""
     parsed = Formula(text, _context={"__formulaic_variables_available__": free})
     assert isinstance(parsed, SimpleFormula)
     terms = []

@@ -34,7 +34,9 @@ def widen(tree: ast.AST, scope: dict[str, Any]) -> None:
         elif isinstance(node, ast.Call):
             function = looked_up(node.func, scope)
             is_numeric = isinstance(function, np.ufunc) and "?" not in "".join(function.types)
-            node.args = [_converted(each, "bi" if is_numeric else "i") for each in node.args]
+            node.args = [
+                _converted(argument, "bi" if is_numeric else "i") for argument in node.args
+            ]
 
 
 def _converted(node: ast.expr, kinds: str, dtype: str = "int64") -> ast.expr:

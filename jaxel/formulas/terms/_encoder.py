@@ -32,17 +32,21 @@ class Encoder:
     variables: dict[str, str]  # alias -> column
     offsets: list[str] = field(default_factory=list)
     absorbed: list[str] = field(default_factory=list)  # their effects replace the intercept
-    implied: list[Factors] = field(default_factory=list)  # margins that those effects hold
-    confounded: list[str] = field(default_factory=list)  # variables whose own effects they hold
-    borrowed: dict[str, Any] = field(default_factory=dict)  # the user's own names
+    # lower-order terms that the absorbed effects hold
+    implied: list[Factors] = field(default_factory=list)
+    # variables whose main effects the absorbed ones hold
+    confounded: list[str] = field(default_factory=list)
+    # the user's functions and constants that the formula names
+    borrowed: dict[str, Any] = field(default_factory=dict)
     takes_arrays: bool = False
     columns: list[str] = field(default_factory=list)
     state: dict[str, Any] = field(default_factory=dict)  # means, knots and the like
     levels: dict[str, list[Any]] = field(default_factory=dict)  # by factor
     orders: dict[str, list[Any]] = field(default_factory=dict)  # of ordered categorical columns
     categorical: list[str] = field(default_factory=list)  # columns whose values are levels
-    integers: dict[str, list[str]] = field(default_factory=dict)  # aliases not made floats
-    pooled: list[str] = field(default_factory=list)  # factors that depend on other rows
+    # by factor, the aliases that stay integers
+    integers: dict[str, list[str]] = field(default_factory=dict)
+    row_dependent: list[str] = field(default_factory=list)  # factors that depend on other rows
     unsaved: list[str] = field(default_factory=list)  # borrowed names that a file cannot hold
     loaded: bool = False
 
@@ -165,14 +169,15 @@ class Encoder:
         build: Callable[[Mapping[str, Evaluated], int], np.ndarray],
         shape: tuple[int, ...],
     ) -> np.ndarray:
-        names, table = self._names_for_prediction(factors, context), self._table(frame)
+        """Apply `build` to the factors of the frame's complete rows. Other rows are NaN."""
+        names, dataset = self._names_for_prediction(factors, context), self._table(frame)
         used = [self.variables[key] for key in aliases_in(" ".join(factors))]
-        columns = {name: table.column(name) for name in used}
-        is_complete = np.ones(table.rows, dtype=bool)
+        columns = {name: dataset.column(name) for name in used}
+        is_complete = np.ones(dataset.rows, dtype=bool)
         for name, column in columns.items():
-            require_finite(name, column, table)
+            require_finite(name, column, dataset)
             is_complete &= column.notna().to_numpy()
-        values = np.full((table.rows, *shape), np.nan)
+        values = np.full((dataset.rows, *shape), np.nan)
         if len(rows := np.flatnonzero(is_complete)):
             evaluated = self.evaluate_as_fitted(factors, take_rows(columns, rows), len(rows), names)
             values[rows] = build(evaluated, len(rows))
@@ -181,7 +186,7 @@ class Encoder:
         if len(undefined := np.flatnonzero(~is_complete)):
             values[undefined] = np.nan
             warn(
-                f"Predictions are NaN in {table.where(undefined)} of {table.rows:,}, where a "
+                f"Predictions are NaN in {dataset.where(undefined)} of {dataset.rows:,}, where a "
                 "value is missing or a transform is undefined."
             )
         return values
@@ -189,8 +194,9 @@ class Encoder:
     def _names_for_prediction(
         self, factors: list[str], context: Mapping[str, Any] | None
     ) -> dict[str, Any]:
+        """The user's names that the factors need. Raises for a factor that new rows cannot have."""
         for factor in factors:
-            if factor in self.pooled:
+            if factor in self.row_dependent:
                 raise ValueError(
                     f"{self.name(factor)} depends on the other rows, so it would mean something "
                     "else on new data. Refit with center(), scale() or fixed numbers, or compute "
@@ -231,6 +237,7 @@ class Encoder:
             "terms": [list(term) for term in self.terms],
             "implied": [list(term) for term in self.implied],
             "is_first_release": False,
+            "pooled": list(self.row_dependent),
             "constants": to_plain(constants),
             "unsaved": sorted({*self.unsaved, *self.borrowed} - set(constants)),
             **{name: to_plain(getattr(self, name)) for name in _CONVERTED},
@@ -245,6 +252,7 @@ class Encoder:
             implied=[tuple(term) for term in data.get("implied", ())],
             borrowed=from_plain(data["constants"]),
             unsaved=list(data["unsaved"]),
+            row_dependent=list(data["pooled"]),
             loaded=True,
             **{name: from_plain(data[name]) for name in _CONVERTED},
             **{name: copy.deepcopy(data[name]) for name in _PLAIN if name in data},
@@ -254,6 +262,6 @@ class Encoder:
 # The fields that a file holds through `to_plain`, and those that it holds as they are.
 _CONVERTED = ("state", "levels", "orders")
 _PLAIN = (
-    *("variables", "takes_arrays", "columns", "pooled"),
+    *("variables", "takes_arrays", "columns"),
     *("offsets", "absorbed", "categorical", "integers", "confounded"),
 )

@@ -1,4 +1,9 @@
-"""A formula's expressions: the names that they may use, and their evaluation."""
+"""A formula's expressions: the names that they may use, and their evaluation.
+
+formulaic's own evaluator is not used, for three faults that the tests show. It gives a transform's
+state to only one of two identical calls. It leaves booleans and narrow integers to NumPy, where
+they add wrongly or overflow (`_arithmetic.py`). And it would run any code that a saved file holds.
+"""
 
 import ast
 import builtins
@@ -43,10 +48,7 @@ def caller_context() -> dict[str, Any]:
 
 
 def evaluate(expression: str, scope: Mapping[str, Any], state: dict[str, Any], widens: bool) -> Any:
-    """Run an expression. Each stateful call keeps what it learns in `state`, under its own text.
-
-    formulaic's own evaluator gives the state to only one of two identical calls.
-    """
+    """Run an expression. Each stateful call keeps what it learns in `state`, under its own text."""
     tree = ast.parse(expression, mode="eval")
     calls = [
         node
@@ -61,8 +63,8 @@ def evaluate(expression: str, scope: Mapping[str, Any], state: dict[str, Any], w
     if widens:
         widen(tree, names)
     for position, call in enumerate(calls):
-        own = ast.parse(f"_arguments_[{position}]", mode="eval").body
-        call.keywords.append(ast.keyword(None, own))
+        state_argument = ast.parse(f"_arguments_[{position}]", mode="eval").body
+        call.keywords.append(ast.keyword(None, state_argument))
     code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     return eval(code, names)
 
@@ -79,7 +81,7 @@ def free_names(expression: str) -> dict[str, bool]:
 
 
 def borrow(
-    expressions: Iterable[str], context: Mapping[str, Any], table: Dataset
+    expressions: Iterable[str], context: Mapping[str, Any], dataset: Dataset
 ) -> dict[str, Any]:
     """The user's own names that the expressions need, so that a result keeps no others alive."""
     borrowed = {}
@@ -88,7 +90,7 @@ def borrow(
             # A variable that happens to be named C or scale must not hide the transform.
             if name in context and (callable(context[name]) or not called):
                 value = context[name]
-                if _length(value) == table.rows:
+                if _length(value) == dataset.rows:
                     raise ValueError(
                         f"{name!r} has a value for each row but is not in the frame, so its rows "
                         "cannot be matched. Make it a column."
@@ -106,7 +108,7 @@ def borrow(
                         f"The formula calls {name}(), which is not defined. Define or import it "
                         f"before the call, or write np.{name}() if it is NumPy's."
                     )
-                raise table.not_found(name)
+                raise dataset.not_found(name)
     return borrowed
 
 

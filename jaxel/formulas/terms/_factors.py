@@ -13,14 +13,14 @@ from jaxel.formulas.frames._columns import as_numbers, is_labels, wide_integers
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.runtime._warnings import count_rows
 
-# Two ways of computing a factor agree if they differ by less than this share of its largest value.
+# Two evaluations of a factor agree if they differ by less than this share of its largest value.
 ROUNDING = 1e-9
 ALL = slice(None)
 
 
 @dataclass(frozen=True)
 class Evaluated:
-    """One factor on some rows: labels or numbers, and the same as formulaic wants them."""
+    """One factor on some rows. It has `labels` or `numbers`, and `values` in formulaic's form."""
 
     values: Any
     labels: pd.Series | None = None
@@ -83,6 +83,7 @@ def _encoder_of(value: Any) -> Any:
 
 
 def classify(name: str, value: Any, rows: int) -> Evaluated:
+    """Sort what an expression returned into labels or numbers, and refuse any other shape."""
     wrapped = isinstance(value, FactorValues)
     metadata = value.__formulaic_metadata__ if wrapped else None
     raw = value.__wrapped__ if wrapped else value

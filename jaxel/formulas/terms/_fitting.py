@@ -1,4 +1,7 @@
-"""Fitting an encoder: each factor's state and levels, as the repeated rows would give them."""
+"""Fit an encoder: learn each factor's levels and its transforms' state, such as means and knots.
+
+With `counts`, it learns what it would from the rows repeated that often.
+"""
 
 import copy
 import re
@@ -20,12 +23,13 @@ from jaxel.formulas.terms._factors import Evaluated, operand
 from jaxel.formulas.terms._operators import check_operators
 from jaxel.formulas.terms._transforms import learning_transforms
 
-# Rows are repeated by their counts only up to this many, which take 80 MB a column.
+# For a transform that ignores counts the rows are repeated, but only up to this many: 80 MB a
+# column.
 MAX_REPEATED = 10**7
 
 
 def fit_encoder(
-    encoder: Encoder, rows: CompleteRows, table: Dataset, cautions: list[str]
+    encoder: Encoder, rows: CompleteRows, dataset: Dataset, cautions: list[str]
 ) -> dict[str, Evaluated]:
     """Evaluate every factor on rows with positive counts. Warnings to give go in `cautions`."""
     columns, counts = rows.columns, rows.row_options.get("counts")
@@ -41,16 +45,19 @@ def fit_encoder(
     evaluated = {}
     for factor in encoder.factors:
         name, used = encoder.name(factor), [encoder.variables[key] for key in aliases_in(factor)]
-        own = {each: columns[each] for each in used}
+        used_columns = {variable: columns[variable] for variable in used}
         check_operators(
-            factor, encoder.borrowed | encoder.operands(factor, own), encoder.variables, cautions
+            factor,
+            encoder.borrowed | encoder.operands(factor, used_columns),
+            encoder.variables,
+            cautions,
         )
         value = evaluated[factor] = _fit_factor(
-            encoder, factor, own, len(rows.kept), counts, cautions
+            encoder, factor, used_columns, len(rows.kept), counts, cautions
         )
         if value.undefined.any():
             raise ValueError(
-                f"{name} is NaN or infinite in {table.where(rows.kept[value.undefined])}. Change "
+                f"{name} is NaN or infinite in {dataset.where(rows.kept[value.undefined])}. Change "
                 "the transform or drop those rows. To have NaN rows dropped for you, compute it "
                 "as a column first."
             )
@@ -90,10 +97,12 @@ def _fit_factor(
     if value.undefined.any():
         return value
     if _depends_on_other_rows(encoder, factor, columns, value, state):
-        encoder.pooled.append(factor)
+        encoder.row_dependent.append(factor)
     # `state` is keyed by the text of each call. Only our own transforms know of the counts.
     ours = transforms.keys() - encoder.borrowed.keys()
-    ignores_counts = factor in encoder.pooled or any(c.partition("(")[0] not in ours for c in state)
+    ignores_counts = factor in encoder.row_dependent or any(
+        c.partition("(")[0] not in ours for c in state
+    )
     if counts is not None and ignores_counts:
         if repeated := _on_repeated_rows(encoder, factor, columns, counts):
             value, state = repeated
@@ -155,7 +164,7 @@ def _depends_on_other_rows(
 ) -> bool:
     """Whether a row gets another value when other rows are left out, as in `x - x.mean()`."""
     rows = len(whole.undefined)
-    # Alone, a row with an extreme value is the likeliest to change.
+    # Try single rows with extreme values, which are the likeliest to change, and half of the rows.
     score = pd.factorize(whole.labels)[0] if whole.numbers is None else whole.numbers[:, 0]
     extremes = [np.array([row]) for row in (score.argmin(), score.argmax())]
     for part in (*extremes, np.arange(rows // 2, rows)):

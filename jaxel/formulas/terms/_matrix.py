@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
+from formulaic.materializers import NAAction
 from formulaic.parser.types import Factor, Term
 
 from jaxel.formulas.frames._labels import folded, quoted_together
@@ -16,7 +17,8 @@ from jaxel.formulas.syntax._aliases import Factors, spell
 from jaxel.formulas.terms._factors import Evaluated
 from jaxel.runtime._warnings import listing
 
-# Factors reach formulaic under these marks, from Unicode's private area, which no level holds.
+# formulaic names each factor by a number between two private-use characters, which no level holds.
+# So the marks can be swapped for the real names in its column labels.
 _MARK = re.compile("\ue000(\\d+)\ue001")
 
 
@@ -38,7 +40,7 @@ def model_matrix(
             [Term(product or [Factor("1", eval_method="literal")]) for product in products],
             _ordering="none",
         ),
-        na_action="ignore",  # type: ignore[arg-type]
+        na_action=NAAction.IGNORE,
         output="numpy",
         encoder_state={
             marks[factor]: (Factor.Kind.CATEGORICAL, {"categories": levels[factor]})
@@ -47,7 +49,8 @@ def model_matrix(
     )
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of unknown levels, which we refuse ourselves
+            # formulaic only warns of unknown levels, which we refuse below
+            warnings.simplefilter("ignore")
             matrix = spec.get_model_matrix(
                 pd.DataFrame(index=range(rows)),
                 context={marks[factor]: evaluated[factor].values for factor in factors},

@@ -22,7 +22,10 @@ _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d+(\s.*)?")
 def check_operators(
     factor: str, names: Mapping[str, Any], variables: dict[str, str], cautions: list[str]
 ) -> None:
-    """`names` holds the factor's columns and the user's constants. Doubts go in `cautions`."""
+    """Refuse an operator that cannot be meant, and add doubtful ones to `cautions`.
+
+    `names` holds the factor's columns and the user's constants.
+    """
     term = spell(factor, variables)
     for node in ast.walk(ast.parse(factor, mode="eval")):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
@@ -77,7 +80,9 @@ def _is_logical(node: ast.expr, names: Mapping[str, Any]) -> bool:
 def _doubtful_orders(
     node: ast.Compare, names: Mapping[str, Any], term: str, variables: dict[str, str]
 ) -> Iterator[str]:
-    """Text is ordered by the alphabet, and a date's text may put the day or the month first."""
+    """Warnings of comparisons that may mislead: text is ordered by the alphabet, and a date's text
+    may put the day or the month first.
+    """
     sides = [node.left, *node.comparators]
     values = [x.value if isinstance(x, ast.Constant) else looked_up(x, names) for x in sides]
     texts = [value for value in values if isinstance(value, str)]

@@ -5,16 +5,17 @@ from collections.abc import Mapping
 from jaxel.runtime._limits import available_bytes
 from jaxel.runtime._warnings import count_rows
 
-# Arrays the size of the model matrix that building, checking and one solve hold at their peak.
+# Building, checking and solving hold at most this many arrays the size of the model matrix.
 MATRIX_COPIES = 6
-# Rows times columns squared is the cost of one Newton step, of which a run takes some 100,000.
+# The most that rows times columns squared may be. That is the cost of one Newton step, of which a
+# run takes some 100,000.
 MAX_STEP_COST = 1e12
-# A matrix with fewer entries is built in a moment, and the checks that follow say more about it.
+# A matrix with fewer entries is always built, since later checks can say more about its faults.
 SMALL_MATRIX = 1e7
 
 
 def require_room(rows: int, widths: Mapping[str, int]) -> None:
-    """`widths` holds the number of columns of each term."""
+    """Refuse a model matrix that is too large. `widths` holds each term's number of columns."""
     columns = sum(widths.values())
     if rows * columns < SMALL_MATRIX:
         return

@@ -104,7 +104,10 @@ def _learn_centring(
 ) -> None:
     """A cubic spline's knots ignore ties, so only its centring depends on the counts."""
     TRANSFORMS[name](x, *args, _state=state, **options)
-    if any(isinstance(each, str) and each == "center" for each in (*args, *options.values())):
+    if any(
+        isinstance(argument, str) and argument == "center"
+        for argument in (*args, *options.values())
+    ):
         outside = "clip" if options.get("extrapolation") == "clip" else "extend"
         free = TRANSFORMS[name](x, extrapolation=outside, _state=state | {"constraints": None})
         basis = np.column_stack(list(free.values()))

@@ -57,7 +57,7 @@ def chain_statistics(draws: Values, superchains: int | None) -> Statistics:
         ordered = xp.sort(draws.ravel())
     below = [halves <= ordered[int(tail * (draws.size - 1))] for tail in TAILS]
     series = [scores, *(each.astype(draws.dtype) for each in below), halves]
-    bulk, low, high, mean = (_effective_draws(each, superchains is not None) for each in series)
+    bulk, low, high, mean = (_effective_draws(leaf, superchains is not None) for leaf in series)
     mcse = scale * draws.std(ddof=1) / xp.sqrt(mean)
     ess = bulk, xp.minimum(low, high)
 

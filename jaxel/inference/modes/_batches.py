@@ -26,7 +26,7 @@ class Batches(NamedTuple):
 
     def totals(self, points: Points) -> Float[Array, "*points equations"]:
         def at(point: Array) -> Array:
-            problem = self.likelihood.pooled(point)
+            problem = self.likelihood.of_units(point)
             return problem.matrix.total(problem.all_counts()).astype(point.dtype)
 
         return _at_each(at, self.likelihood.sampling.rows * points.shape[-1], points)

@@ -122,7 +122,7 @@ def _further(at: Batches, estimate: GmmPoint) -> tuple[Array, Array, Array]:
     dips = jnp.where(is_dip, lengths[1:-1], jnp.inf)
     pooled = jnp.where(is_curved, jnp.sqrt(squares(at_pool)), jnp.inf)
     places = [(rays[:-1] + rays[1:]) / 2, rays[1:-1], pool]
-    starts = jnp.vstack([each.reshape(-1, size) for each in places])
+    starts = jnp.vstack([place.reshape(-1, size) for place in places])
     ranks = jnp.concatenate([turns.ravel(), dips.ravel(), pooled])
 
     def take(ranks: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -53,9 +53,9 @@ def error_growth(maximum: Maximum, point: Vector) -> float:
 @compiled
 def compare_moments(likelihood: Likelihood, first: Array, second: Array) -> tuple[Array, Array]:
     """The least cosine of an equation's column at two points, and a typical ratio of sizes."""
-    problem = likelihood.pooled(first)
+    problem = likelihood.of_units(first)
     counts, one = problem.all_counts(), problem.matrix.dense().columns
-    other = likelihood.pooled(second).matrix.dense().columns
+    other = likelihood.of_units(second).matrix.dense().columns
     before, after = jnp.sqrt(one**2 @ counts), jnp.sqrt(other**2 @ counts)
     cosines = (one * other) @ counts / before / after
     return jnp.nanmin(cosines), jnp.exp(jnp.nanmean(jnp.log(after / before)))

@@ -200,7 +200,7 @@ def _solves(
         return carry[0].at[index].set(total), solve
 
     shapes = jax.eval_shape(traced_once, problems, rows[0, :-1])
-    last = ([each for each in shapes if not isinstance(each, StackedProblems)] or shapes)[-1]
+    last = ([shape for shape in shapes if not isinstance(shape, StackedProblems)] or shapes)[-1]
     nothing = _dismissed(_first_of(last))
     return jax.lax.fori_loop(0, count, step, (jnp.zeros(len(rows), rows.dtype), nothing))
 

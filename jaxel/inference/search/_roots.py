@@ -89,7 +89,7 @@ def _data_values(data: PyTree) -> Vector:
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(data)[:4]]
     columns = [leaf.reshape(len(leaf), -1)[:: 1 + len(leaf) // 1000, :2] for leaf in leaves]
     levels = np.linspace(0, 1, 9)
-    found = [np.quantile(each.astype(float), levels, 0, method="nearest") for each in columns]
+    found = [np.quantile(column.astype(float), levels, 0, method="nearest") for column in columns]
     return np.unique(np.concatenate([np.zeros(0), *(each.ravel() for each in found)]))
 
 

@@ -56,7 +56,7 @@ def inside_support(
             "The moments are NaN or infinite at the guess and at every point tried near it: check "
             "the data, and give a guess at which the moment function is defined."
         )
-    if found := first_inside([each for each in estimates if each.is_converged]):
+    if found := first_inside([estimate for estimate in estimates if estimate.is_converged]):
         return found
     # The support may lie beside the estimate, or the prior rule the estimate out.
     centre, basis = estimates[0][:2]
@@ -80,7 +80,7 @@ def inside_support(
         point, value = random_ascent(score, each.point, basis, generator)
         if value == np.inf:
             return ScaledPoint(point, basis)
-    if np.isfinite(evaluator.log_ratio(np.array([each.point for each in estimates]))).any():
+    if np.isfinite(evaluator.log_ratio(np.array([estimate.point for estimate in estimates]))).any():
         raise NoSupportError(
             "The prior and the likelihood's support do not meet: no point was found where both "
             "are positive. Widen the prior or the constraints, or give a guess that lies in both."

@@ -275,7 +275,10 @@ def _by_kind(change: Int[Array, "*jumps terms"], outcome: Int[Array, "*jumps"]) 
     """As a move within the model, a birth, a death and a swap."""
     kind = (change > 0).any(axis=-1) + 2 * (change < 0).any(axis=-1)
     outcomes = [jnp.where(kind == own, outcome, NOT_PROPOSED) for own in range(4)]
-    return [JumpInfo(own != NOT_PROPOSED, own == Outcome.ACCEPTED, own) for own in outcomes]
+    return [
+        JumpInfo(outcome != NOT_PROPOSED, outcome == Outcome.ACCEPTED, outcome)
+        for outcome in outcomes
+    ]
 
 
 def _conformed(position: ModelPosition, model: SelectionModel) -> ModelPosition:

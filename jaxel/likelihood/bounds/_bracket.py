@@ -10,14 +10,15 @@ from jaxel.likelihood.dual._directions import TRUSTED_PIVOT_POWER
 from jaxel.likelihood.matrices._linalg import solve_augmented
 from jaxel.likelihood.matrices._products import matmul
 
-# The squared decrement that still bounds what is left to gain, where no count is below 1.
+# Up to this squared Newton decrement, times the least count, the decrement bounds how much the dual
+# can still rise.
 LARGEST_DECREMENT = 0.4
-# More than the rounding of a sum over the rows.
+# Every bracket is widened by this, which exceeds the rounding error of a sum over the rows.
 ROUNDING = 1e-6
 
 
 class Bracket(NamedTuple):
-    """The log ratio lies between these. Where nothing is proved they are infinite."""
+    """Bounds on the log ratio. An end that is not proved is infinite."""
 
     low: Float[Array, ""]
     high: Float[Array, ""]
@@ -28,10 +29,10 @@ class Bounds(Protocol):
 
     @property
     def tolerance(self) -> Float[Array, ""]:
-        """Within the posterior, nearly all brackets are narrower than twice this."""
+        """Half the width that nearly all brackets within the posterior stay below."""
 
     def bracket(self, likelihood: Likelihood, theta: Array, floor: Array) -> Bracket:
-        """It need not be narrow once `high` is below `floor`."""
+        """Bounds on the log ratio at `theta`. They may be wide once `high` is below `floor`."""
 
     def for_proposals(self, likelihood: Likelihood) -> Likelihood:
         """The likelihood, or a cheaper one that is close to it."""
@@ -47,5 +48,5 @@ def proved_step(system: Float[Array, "size size+1"]) -> tuple[Array, Array]:
 
 
 def least_count(xp: Any, counts: Any) -> Any:
-    """The dual is self-concordant once it is divided by this."""
+    """The smallest positive count, or 1 if that is less. The dual over it is self-concordant."""
     return xp.where(counts > 0, counts, 1).min(initial=1)

@@ -20,26 +20,32 @@ from jaxel.likelihood.bounds._bracket import ROUNDING, Bracket
 
 # The largest score of a condensed row for which the bound is claimed.
 LARGEST_SCORE = 0.4
-# That short distance, in standard errors of the multiplier, over the root of the tolerance: its
-# square exceeds 4 (1 + LARGEST_SCORE)².
+# The small dual must fall away within this distance of its maximum. The unit is the multiplier's
+# standard error times the root of the tolerance. The proof needs its square to exceed 4 (1 +
+# LARGEST_SCORE)².
 RADIUS = 3.0
 
 
 class Condensed(NamedTuple):
-    """In a bin, `z` is whitened, so that `|γ|²` is the sum of its rows' squared scores."""
+    """The few rows that stand for all, and what bounds their error.
+
+    Within a bin `z` is whitened, so that `|γ|²` is the sum of the squared scores of its rows.
+    """
 
     likelihood: Likelihood  # of the rows that are kept as they are, and those that stand for bins
     centre: Float[Array, " size"]
-    region: Float[Array, "parts terms size"]  # it takes offsets to vectors no longer than 1
+    # within the region, it maps `theta - centre` to vectors no longer than 1
+    region: Float[Array, "parts terms size"]
     directions: Float[Array, "bins instruments equations"]  # from the multiplier to each γ
-    longest: Float[Array, " bins"]  # of any row's `z`
+    longest: Float[Array, " bins"]  # the greatest length of `z` in each bin
     quartics: Float[Array, "2 bins pairs pairs"]  # fourth moments of all rows, and of the few
     steepest: Float[Array, ""]  # the most that the scores' 4-norm is of their 2-norm
     tolerance: Float[Array, ""]
 
     def bracket(self, likelihood: Likelihood, theta: Array, floor: Array) -> Bracket:
-        """Only an error within the tolerance bounds the log ratio from below as well."""
-        # The small problem's own bound is no bound on the whole one, so only `inf` stops it.
+        """The lower end is infinite unless the error is proved to be within the tolerance."""
+        # A bound on the small problem does not hold for the whole one, so the solve may not stop
+        # early. A floor of `inf` still skips it, since that move is rejected already.
         floor = jnp.where(floor == jnp.inf, floor, -jnp.inf)
         dual, radius = dual_at(self.likelihood, theta, floor=floor), RADIUS * self.tolerance**0.5
         gammas = self.directions @ dual.multiplier

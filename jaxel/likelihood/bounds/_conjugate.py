@@ -42,9 +42,9 @@ def conjugate_ascent(
     most_steps: int,
     most_gain: Any = jnp.inf,
 ) -> Ascent:
-    """From zero, until the squared decrement that is left should be below `tolerance`.
+    """Ascend the dual from zero, until the squared decrement is estimated to be below `tolerance`.
 
-    `precision` is about a multiple of the inverse of the dual's Hessian.
+    `precision` is the preconditioner: roughly a multiple of the inverse of the dual's Hessian.
     """
     dtype = precision.dtype
 
@@ -54,7 +54,8 @@ def conjugate_ascent(
         square = matmul(gradient, preconditioned) + jnp.finfo(dtype).tiny
         rate = square / last.square
         direction = preconditioned + rate * last.direction
-        # Of unit length under the preconditioner, so that single precision holds its scores.
+        # Scale the direction to unit length under the preconditioner, so that its scores fit in
+        # float32.
         unit = direction * jax.lax.rsqrt(square)
         relative = matrix.project(unit.astype(counts.dtype)) / last.factors
         slope, curvature = jnp.sum(counts * relative), jnp.sum(counts * relative**2)
@@ -93,6 +94,8 @@ def products_of(problem: Problem) -> tuple[Products, Array]:
 
 
 class _LaidOut(NamedTuple):
+    """A factored matrix with a second copy of its design, laid out for the product of `total`."""
+
     matrix: Factored
     right: Float[Array, "rows padded"]
 

@@ -26,19 +26,21 @@ from jaxel.likelihood.dual._families import EL
 from jaxel.likelihood.dual._solver import log_ratio_of_scores
 from jaxel.runtime.compiling._program import compiled
 
-# About this share of the steps falls so near its threshold that it needs a full solve.
+# Half a bracket's width. About this share of the steps is left undecided, and needs a full solve.
 TOLERANCE = 2e-3
-# The ascent aims this many times lower than the proof needs, since it only guesses what is left.
+# The ascent's stopping rule only estimates the remaining error, so it asks for this factor more
+# accuracy than the bound needs.
 SAFETY = 4.0
-# Within a posterior it takes 2 to 10 steps.
+# A cap on the steps of conjugate gradients. Within a posterior they number 2 to 10.
 MOST_STEPS = 24
-# The proof's Hessian is of this many units for each equation, or this share of all, if more.
+# The Hessian in the proof sums this many units for each equation, or this share of all units if
+# that is more.
 UNITS_EACH, UNITS_SHARE = 6, 1 / 64
-# Random directions from which the units' leverages are estimated.
+# The units' leverages are estimated from this many random directions.
 PROBES = 8
-# With fewer units for each equation the Hessian varies too much for one preconditioner.
+# With fewer units than this for each equation, the Hessian varies too much for one preconditioner.
 LEAST_UNITS_EACH = 16
-# With fewer multiplications in a Hessian, the bounds do not repay their compiling.
+# If a Hessian takes fewer multiplications than this, the bounds do not repay their compiling.
 LEAST_WORK = 2**21
 
 
@@ -51,7 +53,8 @@ class Preconditioned(NamedTuple):
         problem, power = problem_at(likelihood, theta), likelihood.sampling.power
         matrix, counts = problem.matrix, problem.all_counts()
         aim = self.tolerance * len(self.chosen) / (SAFETY * len(counts))
-        # The gain is a guess, so it must pass the floor with room to spare.
+        # The ascent may stop once the move is sure to be rejected. Its gain is only an estimate, so
+        # it must pass the floor with room to spare.
         most_gain = 2 - 1.5 * floor / power
         ascent = conjugate_ascent(*products_of(problem), self.precision, aim, MOST_STEPS, most_gain)
         scores = matrix.project(ascent.multiplier)
@@ -77,9 +80,10 @@ def is_worth_preconditioning(likelihood: Likelihood, equations: int) -> bool:
 
 
 def preconditioned(likelihood: Likelihood, point: np.ndarray, white: np.ndarray) -> Preconditioned:
-    """About `point`, where `white` whitens the moments' totals.
+    """Bounds for the posterior about `point`, at which `white` whitens the moments' totals.
 
-    Units are chosen in proportion to their leverage, so that rare groups are among them.
+    The proof's units are chosen in proportion to their leverage, so that rare groups are among
+    them.
     """
     generator = np.random.default_rng(0)
     probes = generator.normal(size=(PROBES, len(white))) @ white

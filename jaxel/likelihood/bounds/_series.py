@@ -28,25 +28,27 @@ from jaxel.likelihood.bounds._bracket import (
 )
 from jaxel.likelihood.designs._padding import padded_size
 
-# This share of the rows, the most influential, is kept as it is, since they would set the bound.
+# The most influential rows would set the remainder's bound, so this share is left out of the series
+# and summed exactly.
 KEPT_SHARE = 0.002
-# The multiplier is held to where no summed row's score can pass this, nor a kept one's fall below
-# its negative.
+# The multiplier is shrunk until no score in the series exceeds the first number in size, and no
+# score of a kept row falls below minus the second.
 LARGEST_SCORE, LARGEST_KEPT_SCORE = 0.45, 0.9
 NEWTON_STEPS = 4
-# The tolerance is the remainder of a draw with this statistic for each equation, and two more.
+# The tolerance is the remainder at a draw whose `-2 log R` is this times (equations + 2), which few
+# draws exceed.
 TOLERATED_STATISTIC = 2.5
 CHUNK_ROWS = 2**12
 
 
 class Series(NamedTuple):
-    """With `a = (e, -x)` and `t = (1, δ)`, a row's residual is `a·t`."""
+    """The series' coefficients. With `a = (e, -x)` and `t = (1, δ)`, a row's residual is `a·t`."""
 
     centre: Float[Array, " size"]
     kept: tuple[Array, Array, Array]  # z, a and counts
     sums: tuple[Array, Array, Array]  # of products of 1, 2 and 3 of z, by as many of a
     quartics: Float[Array, "2 pairs pairs"]  # of z |e|, and of z |x|
-    longest: Float[Array, " 2"]  # of those
+    longest: Float[Array, " 2"]  # the greatest lengths of z |e| and of z |x|
     least_count: Float[Array, ""]
     tolerance: Float[Array, ""]
 
@@ -72,8 +74,10 @@ class Series(NamedTuple):
         def newton(_: Array, multiplier: Array) -> Array:
             hessian = second - 2 * third @ multiplier + kept_hessian(multiplier)
             multiplier += proved_step(jnp.column_stack([hessian, slope(multiplier)]))[0]
-            own = -(kept @ multiplier).min() / LARGEST_KEPT_SCORE
-            return multiplier / jnp.maximum(own, largest_score(multiplier) / LARGEST_SCORE).clip(1)
+            kept_excess = -(kept @ multiplier).min() / LARGEST_KEPT_SCORE
+            return multiplier / jnp.maximum(
+                kept_excess, largest_score(multiplier) / LARGEST_SCORE
+            ).clip(1)
 
         multiplier = jax.lax.fori_loop(0, NEWTON_STEPS, newton, jnp.zeros_like(first))
         value = (first - (second / 2 - third @ multiplier / 3) @ multiplier) @ multiplier
@@ -102,7 +106,10 @@ def series_of(
     counts: Float[np.ndarray, " rows"],
     centre: Float[np.ndarray, " terms"],
 ) -> Series:
-    """`z` includes any survey weights. The bounds are tightest if x and z are orthonormal."""
+    """Sum the series about `centre`. `z` includes any survey weights.
+
+    The bounds are tightest if the columns of x and z are orthonormal.
+    """
     a, z = np.column_stack([y - x @ centre, -x]), z * (counts > 0)[:, None]
     reaches = np.stack([np.abs(a[:, 0]), np.linalg.norm(x, axis=1)])
     lengths = reaches * np.linalg.norm(z, axis=1)
@@ -114,12 +121,12 @@ def series_of(
     sums: list[Any] = [0, 0, 0]
     quartics: Any = 0
     for start in range(0, len(rest), CHUNK_ROWS):
-        own = rest[start : start + CHUNK_ROWS]
-        left, right = z[own].T.copy(), a[own].T.copy()
+        chunk = rest[start : start + CHUNK_ROWS]
+        left, right = z[chunk].T.copy(), a[chunk].T.copy()
         for power in 1, 2, 3:
-            sums[power - 1] += _products(left, power) * counts[own] @ _products(right, power).T
+            sums[power - 1] += _products(left, power) * counts[chunk] @ _products(right, power).T
         pairs = _products(left, 2)
-        quartics += pairs * (counts[own] * reaches[:, None, own] ** 4) @ pairs.T
+        quartics += pairs * (counts[chunk] * reaches[:, None, chunk] ** 4) @ pairs.T
     places = _places(z.shape[1], 2).ravel()
     quartics = quartics[:, places[:, None], places]
 
@@ -130,15 +137,8 @@ def series_of(
     )
     longest, least = lengths[:, rest].max(axis=1), np.asarray(least_count(np, counts))
     rows = z[kept], a[kept], counts[kept]
-    parts = (
-        centre,
-        rows,
-        tuple(sums),
-        quartics,
-        longest,
-        least,
-        np.asarray(tolerance + 2 * ROUNDING),
-    )
+    tolerance = np.asarray(tolerance + 2 * ROUNDING)
+    parts = centre, rows, tuple(sums), quartics, longest, least, tolerance
     return Series(*jax.device_put(parts))
 
 
@@ -149,10 +149,10 @@ def _index_sets(size: int, power: int) -> np.ndarray:
 def _products(values: Any, power: int) -> Any:
     """Each distinct product of `power` entries along the first axis."""
     first, *others = _index_sets(len(values), power).T
-    found = values[first]
+    product = values[first]
     for other in others:
-        found *= values[other]
-    return found
+        product *= values[other]
+    return product
 
 
 def _places(size: int, power: int) -> np.ndarray:
@@ -162,4 +162,5 @@ def _places(size: int, power: int) -> np.ndarray:
 
 
 def _orderings(size: int, power: int) -> np.ndarray:
+    """How many entries of the symmetric array each distinct product stands for."""
     return np.bincount(_places(size, power).ravel())

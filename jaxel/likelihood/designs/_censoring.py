@@ -23,9 +23,9 @@ from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime._arrays import is_traced
 from jaxel.runtime._rounding_steps import float32_step
 
-# Times this close, beside their typical size, are one time that was computed in two ways.
+# Two times that differ by less than this share of their typical size are tied.
 SAME_TIME = 1e-10
-# The same for times that passed through float32, in units of its spacing.
+# Times that passed through float32 are tied within this many of its spacings.
 FLOAT32_STEPS = 2
 
 
@@ -45,9 +45,10 @@ class Censoring(Step):
     is_censored: Bool[Array, " rows"]  # as given, though the longest time counts as an event
     inverse_chance: Float[Array, " rows"]  # δ / K(t-)
     share: Float[Array, " rows"]  # for a censored row, 1 over the weight still at risk
-    place: Int[Array, " rows"]  # in `order`
+    place: Int[Array, " rows"]  # the row's position in `order`
     earlier: Int[Array, " rows"]  # the first place in `order` with the row's group and time
-    order: Int[Array, " rows"]  # by group and time, events first among ties; the next two follow it
+    # the rows by group and time, events first among ties. `mass` and `hazard` are in this order
+    order: Int[Array, " rows"]
     mass: Float[Array, " rows"]  # w δ / K(t-)
     hazard: Float[Array, " rows"]  # a censored row's term in Greenwood's sum for K
     # Where the row's group begins and ends in `order`. None if one curve serves all rows.
@@ -75,8 +76,8 @@ class Censoring(Step):
         ranks = time_ranks(times, is_used)
         by_group, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
         curves = [
-            _curve(ranks[own], is_censored[own], weights[own])
-            for own in np.split(by_group, sizes.cumsum()[:-1])
+            _curve(ranks[members], is_censored[members], weights[members])
+            for members in np.split(by_group, sizes.cumsum()[:-1])
         ]
         back = np.argsort(by_group)
         curve = _Curve(*(np.concatenate(parts)[back] for parts in zip(*curves, strict=True)))
@@ -84,7 +85,7 @@ class Censoring(Step):
         start = end - sizes[codes]
         places = [np.argsort(order), (start + curve.earlier) * is_used, order]
         places += [start * is_used, end] if len(sizes) > 1 else []
-        place, earlier, by_time, *bounds = (each.astype(np.int32) for each in places)
+        place, earlier, by_time, *bounds = (place.astype(np.int32) for place in places)
         fields: list[Any] = [
             *(is_censored & is_used, curve.inverse_chance, curve.share, place, earlier, by_time),
             *((weights * curve.inverse_chance)[order], curve.hazard[order], *bounds),
@@ -125,7 +126,7 @@ class Censoring(Step):
         return np.unique(ends, return_inverse=True)[1]
 
     def masses_beyond(self) -> np.ndarray:
-        """`mass_beyond_last_event` within each group."""
+        """For each group, the Kaplan-Meier chance of outlasting its last event."""
         mass, groups = np.asarray(self.mass, float)[np.asarray(self.place)], self.groups()
         totals = np.bincount(groups, mass)
         beyond = np.bincount(groups, mass * np.asarray(self.is_censored))
@@ -171,7 +172,9 @@ def _curve(ranks: np.ndarray, is_censored: np.ndarray, weights: np.ndarray) -> _
 def _require_events(
     codes: np.ndarray, labels: list, is_used: np.ndarray, is_censored: np.ndarray
 ) -> None:
-    rows, events = (np.bincount(codes, each) for each in (is_used, is_used & ~is_censored))
+    rows, events = (
+        np.bincount(codes, is_counted) for is_counted in (is_used, is_used & ~is_censored)
+    )
     if len(short := np.flatnonzero((rows > 0) & (events < 2))):
         others = f", as do {len(short) - 1:,} more" if len(short) > 1 else ""
         raise ValueError(

@@ -18,8 +18,8 @@ from jaxel.likelihood.matrices._factored import Factored
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.runtime._arrays import is_traced, static
 
-# The rows of a factored matrix that are multiplied out at one time: a few megabytes a chain.
-SLAB_ROWS = 2**12
+# A factored matrix is multiplied out this many rows at a time: a few megabytes for each chain.
+EXPANDED_ROWS = 2**12
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +36,8 @@ class Clusters(Step):
             if strata is not None:
                 pairs = jnp.column_stack([strata, codes])
                 codes = jnp.unique(pairs, axis=0, return_inverse=True, size=len(codes))[1].ravel()
-            return cls(codes, len(codes))  # their number is unknown, so some stay empty
+            # while tracing the number of clusters is unknown, so allow one a row
+            return cls(codes, len(codes))
         if strata is not None:
             codes = np.unique(strata * len(codes) + codes, return_inverse=True)[1]
         return cls(codes.astype(np.int32), int(codes.max()) + 1)
@@ -45,7 +46,7 @@ class Clusters(Step):
         matrix, counts = problem
         if counts is not None:
             matrix = matrix.scaled(nan_if_negative(counts))
-        if isinstance(matrix, Factored) and len(self.codes) >= 2 * SLAB_ROWS:
+        if isinstance(matrix, Factored) and len(self.codes) >= 2 * EXPANDED_ROWS:
             # Slabs keep the CPU from storing all rows' products; a GPU would pay a launch each.
             sums = jax.lax.platform_dependent(matrix, cpu=self._sums_by_slab, default=self._sums)
         else:
@@ -64,10 +65,13 @@ class Clusters(Step):
             cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
             return sums.at[cut(self.codes)].add(matrix.slab(cut).dense().columns.T)
 
-        slabs, first = divmod(len(self.codes) - 1, SLAB_ROWS)
+        slabs, first = divmod(len(self.codes) - 1, EXPANDED_ROWS)
         sums = add(jnp.zeros((self.size, matrix.shape[1]), matrix.dtype), 0, first + 1)
         return jax.lax.fori_loop(
-            0, slabs, lambda slab, sums: add(sums, first + 1 + slab * SLAB_ROWS, SLAB_ROWS), sums
+            0,
+            slabs,
+            lambda slab, sums: add(sums, first + 1 + slab * EXPANDED_ROWS, EXPANDED_ROWS),
+            sums,
         )
 
     def units(self, rows: int) -> int:

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import numpy as np
-from jaxtyping import Array, Bool
 
 from jaxel.likelihood.designs._step import Step
 from jaxel.likelihood.dual._solver import Problem
 
-# Doubling this gives 288, 576, 1152, ..., which hold 250, 500, 1000, ... rows and a tenth more.
+# The least padded size. Its doublings, 288, 576, 1152, ..., hold the round sizes 250, 500, 1000,
+# ... with a tenth to spare.
 SMALLEST_SIZE = 72
-# Sizes for each doubling, from so many rows on. Small problems spend their time compiling, and
-# large ones solving: the most that is wasted falls from a half to a ninth of the work.
+# From each number of rows on, how many padded sizes there are in a doubling. Small problems spend
+# their time compiling and large ones solving, so the most that padding wastes falls from a half to
+# a ninth of the work.
 SIZES_PER_DOUBLING = {0: 1, 1152: 2, 4608: 4, 36864: 8}
 
 
@@ -29,7 +29,7 @@ def padded_size(length: int) -> int:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Padding(Step):
-    is_real: Bool[Array | np.ndarray, " rows"]
+    is_real: Any  # a boolean for each row; in NumPy while the host resizes the design
 
     def __call__(self, problem: Problem) -> Problem:
         counts = self.is_real.astype(problem.matrix.dtype)

@@ -75,7 +75,7 @@ class SamplingDesign:
     def step(self, kind: type[S]) -> S | None:
         return next((step for step in self.steps if isinstance(step, kind)), None)
 
-    def pooled(self, matrix: Matrix, for_derivatives: bool = False) -> Problem:
+    def of_units(self, matrix: Matrix, for_derivatives: bool = False) -> Problem:
         """The units' moments and counts, without the row that adjusted EL adds.
 
         A unit with a count of zero is zero, unless it is kept for the derivative by that count.
@@ -87,8 +87,10 @@ class SamplingDesign:
         return without_idle_rows(problem) if has_idle_rows and not for_derivatives else problem
 
     def problem(self, matrix: Matrix, for_derivatives: bool = False) -> Problem:
-        """What the solver gets. Its counts may not add up to the units': for that, see `pooled`."""
-        matrix, counts = pooled = self.pooled(matrix, for_derivatives and bool(self.step(Counts)))
+        """The problem for the solver. Its counts may leave out padding: `of_units` has the true
+        ones.
+        """
+        matrix, counts = pooled = self.of_units(matrix, for_derivatives and bool(self.step(Counts)))
         if self.family_name == "adjusted":
             weights = pooled.all_counts()
             # Chen, Variyath and Abraham's choice of how far beyond zero the added row lies.
@@ -103,7 +105,7 @@ class SamplingDesign:
         """The weights of a solve of `problem`, with none left on the padding."""
         if not self._has_uncounted_padding():
             return weights
-        counts = self.pooled(Dense(jnp.zeros((1, self.rows), weights.dtype))).all_counts()
+        counts = self.of_units(Dense(jnp.zeros((1, self.rows), weights.dtype))).all_counts()
         return _normalised(weights.at[: self.units].multiply(counts))
 
     def row_weights(self, weights: Float[Array, " units"] | None, dtype: Any = float) -> Any:
@@ -114,17 +116,17 @@ class SamplingDesign:
         """
         if weights is None:
             xp, rows = array_module(*jax.tree.leaves(self)), self.real_rows
-            found = xp.ones(self.rows, dtype)
+            classical = xp.ones(self.rows, dtype)
             for step in self.steps if xp is jnp else jax.device_get(self.steps):
-                found = step.row_weights(found, rows)
-            return _normalised(found.astype(dtype))
+                classical = step.row_weights(classical, rows)
+            return _normalised(classical.astype(dtype))
 
         def total(column: Array) -> Array:
             return self.problem(Dense(column[None])).matrix.total(weights)[0]
 
         return _normalised(jax.grad(total)(jnp.zeros(self.rows, dtype)))
 
-    # What follows runs on the host.
+    # The methods below run on the host, and cannot be traced.
 
     def padded(self, multiple: int = 1) -> "SamplingDesign":
         """The design for the next of a few numbers of rows, rounded up to a `multiple`."""
@@ -163,7 +165,9 @@ class SamplingDesign:
         return ", ".join(filter(None, (step.describe(tally) for step, tally in self._tallies())))
 
     def digest(self) -> str:
-        """Equal where the same rows count alike. Saved fits hold it, so it must never change."""
+        """A hash that is equal for equal designs. Saved fits hold it, so its recipe must never
+        change.
+        """
         real = self.unpadded()
         blocks = real.step(MovingBlocks)
         layout = real.rows, real.units, blocks and (blocks.length, blocks.step), real.family_name
@@ -171,6 +175,7 @@ class SamplingDesign:
         return hashlib.sha256(repr(layout).encode() + b"".join(arrays)).hexdigest()[:16]
 
     def _has_uncounted_padding(self) -> bool:
+        """Whether padding is only rows of zeros, which EL's dual ignores without any counts."""
         return bool(self.step(Padding)) and not self.step(Counts) and self.family_name != "etel"
 
     def _resized(self, rows: int, size_of: Callable[[int], int]) -> "SamplingDesign":

@@ -17,7 +17,7 @@ class Tally(NamedTuple):
     counts: np.ndarray  # how often each unit counts
     is_used: np.ndarray  # false where a survey weight of zero leaves a unit's moments zero
     of_row: np.ndarray  # the unit that each row belongs to, except in blocks
-    lost: float = 1  # degrees of freedom: one for each stratum, and all of a fully sampled one
+    lost: float = 1  # degrees of freedom lost: one for each stratum, and all of a fully sampled one
 
     @classmethod
     def of_rows(cls, counts: np.ndarray) -> Self:
@@ -62,7 +62,9 @@ class Step:
         return jax.tree.map(lambda values: resize(values, rows), self)
 
     def tally(self, tally: Tally) -> Tally:
-        """The units that come out, which are what the methods below are given."""
+        """The tally of the units that this step gives. `check` and the methods after it receive
+        that.
+        """
         return tally
 
     def check(self, tally: Tally, equations: int) -> list[str]:
@@ -106,5 +108,7 @@ def require_not_negative(name: str, values: np.ndarray) -> None:
 
 
 def nan_if_negative(values: jax.Array) -> jax.Array:
-    """Under `jit` nothing can be raised, and NaN gives the status `NONFINITE`."""
+    """NaN for negative values. Under `jit` nothing can be raised, and NaN gives the status
+    `NONFINITE`.
+    """
     return jnp.where(values >= 0, values, jnp.nan)

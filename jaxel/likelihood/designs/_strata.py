@@ -21,9 +21,11 @@ from jaxel.likelihood.dual._solver import Problem
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime._arrays import is_traced, static
 
-# Sampled shares within this ratio of each other are a proportional allocation, rounded.
+# Strata whose sampling rates lie within this ratio count as proportionally allocated, so they need
+# no weights.
 EQUAL_SHARES = 1.25
-# A population this little below its sample, relatively, is a census whose size was rounded.
+# A population that differs from its sample by less than this share is a census whose size was
+# rounded.
 CENSUS_TOLERANCE = 1e-6
 
 
@@ -49,7 +51,8 @@ class Strata(Step):
         sizes = jnp.where(is_unit, in_stratum(counts), 2)
         unsampled = 1 - sizes / jnp.where(is_unit, self.population.astype(rows.dtype), jnp.inf)
         is_census = jnp.abs(unsampled) <= CENSUS_TOLERANCE
-        # NaN for a stratum with one unit, or more units than its population.
+        # The squared factor is NaN for a stratum with one unit, or with more units than its
+        # population.
         squared = jnp.where(is_census, 1, unsampled * sizes / jnp.where(sizes > 1, sizes - 1, 0))
         scale = jnp.where(is_census, 0, jnp.sqrt(squared))
         counted = rows * counts[:, None]
@@ -60,7 +63,8 @@ class Strata(Step):
     def tally(self, tally: Tally) -> Tally:
         is_census = self._is_census(tally)
         sizes = np.ceil(tally.counts) * tally.is_used
-        # A stratum of which only some units are used keeps their difference from the rest.
+        # Centring costs a stratum one degree of freedom, unless some of its units lie outside the
+        # domain.
         has_unused = np.bincount(self.codes, tally.counts * ~tally.is_used) > 0
         is_centred = (np.bincount(self.codes, sizes * ~is_census) > 0) & ~has_unused
         return tally._replace(lost=max(is_centred.sum() + sizes[is_census].sum(), 1))
@@ -109,7 +113,10 @@ def population_by_row(population: Any, strata: Any, rows: int) -> Any:
 def stratified(
     rows: int, strata: Any, population: Any, clusters: Any, counts: Any, is_weighted: bool
 ) -> list[Step]:
-    """Any clusters, nested in the strata, and then the strata. Without labels there is one."""
+    """The steps of a stratified sample: any clusters, nested in the strata, and then the strata.
+
+    Without labels the whole sample is one stratum.
+    """
     codes, labels = (np.zeros(rows, int), None) if strata is None else label_codes("strata", strata)
     sizes = np.full(rows, np.inf) if population is None else as_reals("population", population)
     nested = [] if clusters is None else [Clusters.of(clusters, codes)]

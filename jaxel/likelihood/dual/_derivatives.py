@@ -50,9 +50,11 @@ def solution_of(problem: Problem, family: Family, start: Array | None = None) ->
     is_kept = jnp.asarray(True)
     if counts is not None:
         # The derivative by a count of zero needs that row's score, if a weight can go with it.
-        own = jax.lax.stop_gradient(problem.matrix).project(multiplier)
-        is_kept = (counts != 0) | ((family.slope(own) > 0) & jnp.isfinite(family.slope(own)))
-        scores = jnp.where((counts == 0) & is_kept, own, scores)
+        unmasked = jax.lax.stop_gradient(problem.matrix).project(multiplier)
+        is_kept = (counts != 0) | (
+            (family.slope(unmasked) > 0) & jnp.isfinite(family.slope(unmasked))
+        )
+        scores = jnp.where((counts == 0) & is_kept, unmasked, scores)
     problem = Problem(problem.matrix.masked(is_converged & is_kept), counts)
     multiplier, scores = _optimum(family, problem, multiplier, scores, dual.rank)
 
@@ -126,8 +128,9 @@ def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _score_change(problem: Problem, d_problem: Problem, multiplier: Array) -> Array:
     """How the scores move with the matrix while the multiplier stays."""
-    project = lambda matrix: matrix.project(multiplier)  # noqa: E731
-    return jax.jvp(project, (problem.matrix,), (d_problem.matrix,))[1]
+    return jax.jvp(
+        lambda matrix: matrix.project(multiplier), (problem.matrix,), (d_problem.matrix,)
+    )[1]
 
 
 def _inverse_hessian(

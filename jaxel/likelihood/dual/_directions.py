@@ -16,9 +16,10 @@ from jaxel.likelihood.matrices._linalg import orthonormaliser, solve_augmented
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.likelihood.matrices._products import matmul
 
-# Pivots above eps**0.4 leave a step right to nine digits in float64, and four in float32.
+# A quick step is trusted if every pivot exceeds eps to this power of its diagonal entry. The step
+# is then right to nine digits in float64, and four in float32.
 TRUSTED_PIVOT_POWER = 0.4
-# A row within this many roundings of a face of the hull lies on it.
+# A row within this many units of rounding error of a face of the hull is taken to lie on it.
 FACE_ROUNDINGS = 4
 
 DirectionAt = Callable[[Array, Array], Direction]
@@ -57,7 +58,9 @@ def careful_directions(matrix: Matrix, counts: Array, family: Family) -> Directi
     rounding = FACE_ROUNDINGS * jnp.finfo(columns.dtype).eps * jnp.abs(columns).sum(axis=0)
 
     def direction_at(scores: Array, rank: Array) -> Direction:
-        basis, found = orthonormaliser(columns * jnp.sqrt(counts * family.curvature(scores)), rank)
+        basis, rank_here = orthonormaliser(
+            columns * jnp.sqrt(counts * family.curvature(scores)), rank
+        )
         half_step = matmul(basis, matmul(columns, counts * family.slope(scores)))
         step = matmul(half_step, basis)
         size, decrement = _sums(jnp.abs(step), half_step**2)
@@ -66,9 +69,9 @@ def careful_directions(matrix: Matrix, counts: Array, family: Family) -> Directi
             change=matmul(step, columns),
             slack=size * rounding,
             decrement=decrement,
-            rank=jnp.where(rank < 0, found, rank),
+            rank=jnp.where(rank < 0, rank_here, rank),
             is_finite=jnp.asarray(True),
-            is_trusted=jnp.isfinite(size) & (found >= rank),
+            is_trusted=jnp.isfinite(size) & (rank_here >= rank),
         )
 
     return direction_at

@@ -10,18 +10,18 @@ from jaxtyping import Array, Float
 Rows = Float[Array, " rows"]
 
 
-@dataclass(frozen=True, eq=False)  # not a tuple, which JAX would rebuild as another object
+@dataclass(frozen=True, eq=False)  # JAX would rebuild a tuple, and a family is compared by identity
 class Family:
     """What the solver needs to know of a dual function ρ."""
 
-    name: str  # in this module
+    name: str  # of its variable in this module
     slope: Callable[[Rows], Rows]  # ρ', to which the weights are proportional
     curvature: Callable[[Rows], Rows]  # -ρ''
     sensitivity: Callable[[Rows], Rows]  # turns a change of score into a relative change
     log_ratio: Callable[[Rows, Rows], Float[Array, ""]]  # of the optimal scores and the counts
 
     def __reduce__(self) -> str:
-        """A kept program's key names the family."""
+        """Pickle a family by its name, which is how the key of a cached program holds it."""
         return self.name
 
 

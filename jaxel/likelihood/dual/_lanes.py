@@ -1,4 +1,4 @@
-"""Work that few lanes of a `vmap` need."""
+"""Run a costly update in only those lanes of a `vmap` that need it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-# The lanes that an accelerator takes at once hold this many numbers between them: 128 MB.
-ACCELERATOR_ENTRIES = 2**24
+# The lanes that an accelerator updates at once hold at most this many numbers: 128 MB.
+GATHERED_ENTRIES = 2**24
 
 
 def where_needed(
@@ -37,7 +37,8 @@ def where_needed(
         def spread(has_lanes: bool, leaf: Array) -> Array:
             return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
 
-        # Where all lanes are alike XLA would hoist the update out of the loop, but for a condition.
+        # If no input differs between lanes, XLA would hoist the update out of the loop and always
+        # run it. A condition around the update prevents that.
         singly = update if lanes > 1 and any(jax.tree.leaves(is_batched[1])) else if_needed
 
         def in_batches(size: int, needs: Array, given: PyTree, state: PyTree) -> PyTree:
@@ -46,19 +47,22 @@ def where_needed(
             def next_batch(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
                 needs, state = carry
                 chosen = jnp.argmax(needs) if size == 1 else jnp.argsort(~needs)[:size]
-                own = jax.tree.map(lambda has, x: x[chosen] if has else x, is_batched[1], given)
+                inputs = jax.tree.map(lambda has, x: x[chosen] if has else x, is_batched[1], given)
                 before = jax.tree.map(lambda leaf: leaf[chosen], state)
                 run = singly if size == 1 else jax.vmap(update, axes)
-                after = run(needs[chosen], own, before)
+                after = run(needs[chosen], inputs, before)
                 if size > 1:
                     after = jax.vmap(choose)(needs[chosen], after, before)
-                put = lambda leaf, new: leaf.at[chosen].set(new, unique_indices=True)  # noqa: E731
+
+                def put(leaf: Array, new: Any) -> Array:
+                    return leaf.at[chosen].set(new, unique_indices=True)
+
                 return put(needs, False), jax.tree.map(put, state, after)
 
             return jax.lax.while_loop(lambda carry: carry[0].any(), next_batch, (needs, state))[1]
 
         needs, state = jax.tree.map(spread, (is_batched[0], is_batched[2]), (needs, state))
-        at_once = min(max(ACCELERATOR_ENTRIES // entries, 1), lanes)
+        at_once = min(max(GATHERED_ENTRIES // entries, 1), lanes)
         state = jax.lax.platform_dependent(
             needs, given, state, cpu=partial(in_batches, 1), default=partial(in_batches, at_once)
         )

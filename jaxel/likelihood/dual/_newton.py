@@ -20,13 +20,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxel.likelihood.dual._families import Family
 from jaxel.likelihood.dual._status import BOUNDED, RUNNING, Status
 
-# The least gain stays positive up to a shrinkage of 0.68.
+# No step shrinks a row's `1 + λ·G` by more than this share. Up to 0.68 the proved gain is positive.
 MAX_SHRINKAGE = 0.6
 # Below this `max |u|` feasibility is proved with room to spare, and convergence is quadratic.
 QUADRATIC_REGION = 0.1
-# An infeasible problem has `max u ≥ 1`, less rounding.
+# An infeasible problem has `max u ≥ 1`. This threshold allows for rounding error.
 LEAST_SEPARATION = 0.9
-# The gain is understated by more than the relative error of a trusted float32 step.
+# The proved gain is multiplied by this, which covers the relative error of a float32 step.
 GAIN_MARGIN = 0.995
 
 
@@ -36,7 +36,7 @@ class Direction(NamedTuple):
     step: Float[Array, " equations"]
     change: Float[Array, " rows"]  # G @ step
     slack: Float[Array, " rows"] | None  # how much of a negative change may be rounding
-    decrement: Float[Array, ""]  # squared
+    decrement: Float[Array, ""]  # the squared Newton decrement
     rank: Int[Array, ""]
     is_finite: Bool[Array, ""]
     is_trusted: Bool[Array, ""]
@@ -114,14 +114,14 @@ def newton_ascent(
         return multiplier, scores + now.length * direction.change, packed
 
     def pack(progress: _Progress) -> Array:
-        return jnp.stack([jnp.asarray(each, dtype) for each in progress])
+        return jnp.stack([jnp.asarray(scalar, dtype) for scalar in progress])
 
     first = pack(_Progress(start.status, 0, -1, start.log_ratio, jnp.inf, 0))
     multiplier, scores, packed = jax.lax.while_loop(
         lambda carry: carry[2][0] == RUNNING, iterate, (start.multiplier, start.scores, first)
     )
     end = _Progress(*packed)
-    status, steps, rank = (each.astype(jnp.int32) for each in end[:3])
+    status, steps, rank = (scalar.astype(jnp.int32) for scalar in end[:3])
     rank = jnp.where(rank < 0, start.rank, rank)
     return Dual(multiplier, scores, end.bound, status, start.iterations + steps, rank)
 
@@ -141,7 +141,10 @@ def _minima(*vectors: Array) -> tuple[Array, ...]:
 
 
 def _least_gain(length: Array, low: Array, decrement: Array) -> Array:
-    """From `log(1 + x) ≥ x - κ x²` for `x ≥ -a`, with κ's series in `a` bounded above."""
+    """The least by which a step of this `length` raises the dual. `low` is the least `u`.
+
+    It follows from `log(1 + x) ≥ x - κ x²` for `x ≥ -a`, with κ's series in `a` bounded above.
+    """
     shrinkage = jnp.maximum(-length * low, 0)
     kappa = 1 / 2 + shrinkage / 3 + shrinkage**2 / (4 * (1 - shrinkage))
     return GAIN_MARGIN * length * decrement * (1 - kappa * length)

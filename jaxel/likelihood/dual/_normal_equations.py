@@ -10,25 +10,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxel.likelihood.dual._families import Family
+from jaxel.likelihood.dual._families import Family, Rows
 from jaxel.likelihood.matrices._bins import Bins, bins_of, pair_sums
 from jaxel.likelihood.matrices._factored import Factored
 from jaxel.likelihood.matrices._matrix import MANY_ROWS, Matrix, summed_over_rows
 from jaxel.likelihood.matrices._products import head_index, matmul, pair_products
 
-# XLA's matrix kernel on a CPU takes 8 columns at a time, and after those, 4.
+# XLA's matrix kernel on a CPU takes 8 columns first and then 4 at a time, so factors are padded.
 LEAST_WIDTH, WIDTH_STEP = 8, 4
 # With many rows, a right factor of more entries than this (32 MB) is formed a slab at a time.
 KEPT_ENTRIES = 2**22
 
-Rows = Float[Array, " rows"]
 SystemAt = Callable[[Rows], Float[Array, "equations equations+1"]]
 
 
 def normal_equations(matrix: Matrix, counts: Rows | None, family: Family) -> SystemAt:
     """The function from the scores to the dual's `[Hessian | gradient]`, the Hessian negated."""
-    build = _of_factored if isinstance(matrix, Factored) else _of_dense
-    return build(matrix, counts, family)  # type: ignore[arg-type]
+    if isinstance(matrix, Factored):
+        return _of_factored(matrix, counts, family)
+    return _of_dense(matrix, counts, family)
 
 
 def _of_dense(matrix: Matrix, counts: Rows | None, family: Family) -> SystemAt:
@@ -38,7 +38,7 @@ def _of_dense(matrix: Matrix, counts: Rows | None, family: Family) -> SystemAt:
 
     def sums(slab: Matrix, scores: Rows, counts: Rows | None, right: Array | None) -> Array:
         columns, (slope, curvature) = slab.dense().columns, _weights(family, scores, counts)
-        # As one more row of the product the gradient is nearly free. Alone it costs as much again.
+        # The gradient is one more row of the Hessian's product, where it is nearly free.
         left = jnp.concatenate([columns * curvature, slope[None]])
         return matmul(left, _right_factor(columns) if right is None else right)
 
@@ -58,7 +58,8 @@ def _of_factored(matrix: Factored, counts: Rows | None, family: Family) -> Syste
         slope, curvature = _weights(family, scores, counts)
         design, products = right or factors(slab.design)
         left = pair_products(slab.residuals) if bins is None else bins.indicators(blocks)
-        # The further columns' part of the Hessian is a sum over rows of the gradient's kind.
+        # The Hessian's entries for the extra columns are weighted totals, as the gradient is, so
+        # one product gives both.
         weights = jnp.concatenate([slab.extra * curvature, slope[None]])
         across = matmul(weights[:, None] * slab.residuals, design)
         return matmul(left * curvature, products), across, matmul(slab.extra, weights.T)

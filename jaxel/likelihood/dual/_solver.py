@@ -1,4 +1,8 @@
-"""The one dual solver: values only. Derivatives are in `_derivatives`."""
+"""The one solver of the dual problem. It gives values only: derivatives are in `_derivatives.py`.
+
+It first takes *quick* Newton steps, by the normal equations. If those prove neither convergence nor
+infeasibility, it starts again with *careful* steps, which orthogonalise the columns.
+"""
 
 import math
 from functools import partial
@@ -19,11 +23,13 @@ from jaxel.likelihood.matrices._matrix import Matrix
 # quick steps reach a relative distance of 1e-9, and the careful ones any that floats can hold.
 QUICK_ITERATIONS = 30
 CAREFUL_ITERATIONS = 300
-# What the last step may leave of the squared decrement, as a power of eps. The log ratio errs by
-# half of it (1e-13 in float64), and weights and derivatives by its square root (2e-12).
+# A solve ends when the squared Newton decrement is below eps to one of these powers. The log ratio
+# then errs by half of it (1e-13 in float64), and weights and derivatives by its square root
+# (2e-12).
 VALUE_POWER = 0.83
 WEIGHT_POWER = 1.5
-# Rows multiplied together before one logarithm, which costs as much as a whole Newton step.
+# The factors of this many rows are multiplied before one logarithm is taken, since a logarithm of
+# every row costs as much as a whole Newton step.
 ROWS_PER_LOGARITHM = 8
 
 Steps = Literal["quick", "careful"]
@@ -41,7 +47,7 @@ class Problem(NamedTuple):
 
 
 def without_idle_rows(problem: Problem) -> Problem:
-    """With zeros in the rows whose count is zero, as `maximise` needs them."""
+    """The problem with zero moments in the rows whose count is zero, as `maximise` needs it."""
     matrix, counts = problem
     return problem if counts is None else Problem(matrix.masked(counts != 0), counts)
 
@@ -69,10 +75,12 @@ def maximise(
     if family is not EL:
         is_feasible = dual.status == Status.CONVERGED
         status = jnp.where(is_feasible, RUNNING, dual.status)
-        own = solve(family, True, jnp.full_like(floor, -jnp.inf), None, status)
-        status = jnp.where(own.status == Status.CONVERGED, own.status, Status.NOT_CONVERGED.value)
-        own = own._replace(status=status, iterations=dual.iterations + own.iterations)
-        dual = jax.tree.map(partial(jnp.where, is_feasible), own, dual)
+        tilted = solve(family, True, jnp.full_like(floor, -jnp.inf), None, status)
+        status = jnp.where(
+            tilted.status == Status.CONVERGED, tilted.status, Status.NOT_CONVERGED.value
+        )
+        tilted = tilted._replace(status=status, iterations=dual.iterations + tilted.iterations)
+        dual = jax.tree.map(partial(jnp.where, is_feasible), tilted, dual)
 
     is_converged = dual.status == Status.CONVERGED
     has_multiplier = is_converged | (dual.status == Status.INFEASIBLE)
@@ -137,6 +145,7 @@ def _solve(
 
 @partial(jax.jit, static_argnames="family")
 def _carefully(family: Family, is_needed: Array, given: tuple, quick: Dual) -> Dual:
+    """Solve again from the origin, with careful steps. `given` is (problem, tolerance, floor)."""
     problem, tolerance, floor = given
     counts = problem.all_counts()
     status = jnp.where(is_needed, RUNNING, quick.status)
@@ -151,6 +160,7 @@ def _carefully(family: Family, is_needed: Array, given: tuple, quick: Dual) -> D
 
 
 def _origin(problem: Problem) -> Dual:
+    """The dual's point at a multiplier of zero, where the log ratio's bound is 0."""
     rows, equations = problem.matrix.shape
     zeros = partial(jnp.zeros, dtype=problem.matrix.dtype)
     none = jnp.zeros((), jnp.int32)

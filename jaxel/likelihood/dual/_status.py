@@ -26,7 +26,8 @@ class Status(IntEnum):
         return _ADVICE[self]
 
 
-# Private outcomes: the solve still runs, or a bound showed that a move will be rejected.
+# Two statuses that users never see: the solve still runs, or it stopped because a bound showed that
+# the move will be rejected.
 RUNNING = -1
 BOUNDED = 4
 

@@ -15,16 +15,17 @@ from jaxtyping import Array, Float, Int
 from jaxel.likelihood.matrices._factored import Factored
 from jaxel.likelihood.matrices._products import matmul, pair_products
 
-# With fewer levels, or fewer multiplications saved in a step, bins do not repay their compiling.
+# Bins repay their compiling only with this many levels, and this many multiplications saved in each
+# Newton step.
 LEAST_LEVELS, LEAST_SAVING = 4, 2**20
 # Rows between crossed lines are summed this many at a time, which is usually all of them.
 CROSSED_ROWS = 64
-# A row is in a bin if its residuals are the bin's to within this many roundings.
+# A row is in a bin if its residuals equal the bin's to within this many units of rounding error.
 ROUNDINGS = 8
 
 
 class Bins(NamedTuple):
-    number: Int[Array, " rows"]  # of lines above the row; -1 between crossed lines
+    number: Int[Array, " rows"]  # how many lines lie above the row; -1 between crossed lines
     square: Float[Array, " rows"]  # of the row's scale
 
     def indicators(self, levels: int) -> Float[Array, "levels+1 rows"]:
@@ -76,7 +77,7 @@ def pair_sums(matrix: Factored, bins: Bins) -> Callable[[Array, Array], Array]:
 
 
 def _residuals_in(numbers: Int[Array, " bins"], matrix: Factored) -> Float[Array, "levels bins"]:
-    """Bin b lies below the b highest lines."""
+    """The residuals `1{below} - τ` of each bin, where bin b lies below the b highest lines."""
     assert matrix.levels is not None
     taus = matrix.levels.astype(matrix.dtype)
     higher = jnp.sum(taus > taus[:, None], axis=1, keepdims=True)

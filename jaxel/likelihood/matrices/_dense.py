@@ -12,7 +12,7 @@ from jaxel.likelihood.matrices._products import matmul
 
 
 class Dense(NamedTuple):
-    """Any moment matrix."""
+    """Any moment matrix, with its rows along the last axis."""
 
     columns: Float[Array, "equations rows"]
 

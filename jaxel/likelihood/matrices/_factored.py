@@ -35,7 +35,7 @@ class Factored(NamedTuple):
     def project(self, vector: Float[Array, " equations"]) -> Float[Array, " rows"]:
         head, tail = jnp.split(vector, [len(vector) - len(self.extra)])
         fitted = matmul(head.reshape(len(self.residuals), -1), self.design)
-        # Row by row, or XLA stores all the products before it adds them.
+        # Add one residual's term at a time, or XLA would store all the products before adding them.
         terms = [*map(jnp.multiply, self.residuals, fitted), *(self.extra * tail[:, None])]
         return sum(terms[1:], terms[0])
 
@@ -72,4 +72,5 @@ class Factored(NamedTuple):
 
 
 def row_products(residuals: Array, design: Array) -> Array:
+    """Each row's `residuals ⊗ design`, shaped (equations, rows)."""
     return (residuals[:, None] * design).reshape(-1, design.shape[1])

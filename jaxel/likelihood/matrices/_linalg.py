@@ -18,7 +18,7 @@ from jaxel.likelihood.matrices._products import matmul
 
 # Above this size the libraries' blocked routines are quicker than elimination in plain XLA.
 SMALL_SIZE = 16
-# A direction smaller than eps**0.8 of its column (3e-13 in float64) is rounding.
+# A direction below eps to this power of its column's size (3e-13 in float64) is rounding error.
 RANK_POWER = 0.8
 
 Square = Float[Array, "size size"]
@@ -94,9 +94,9 @@ def _across_lanes(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
     @wrapped.def_vmap
     def over_lanes(lanes: int, _: list, matrices: Array) -> tuple[Any, Any]:
-        found = wrapped(jnp.moveaxis(matrices, 0, -1))
-        found = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
-        return found, jax.tree.map(lambda _: True, found)
+        results = wrapped(jnp.moveaxis(matrices, 0, -1))
+        results = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+        return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
 
@@ -112,7 +112,7 @@ def _factorise(system: Array) -> Array:
 
 
 def _by_substitution(system: Array) -> tuple[Array, Array]:
-    """For a CPU: loops, which compile sooner, that move as little memory as they can."""
+    """`solve_augmented` for a CPU: by loops, which compile sooner and move little memory."""
     size, upper = len(system), _factorise(system)
 
     def next_entry(done: Array, solution: Array) -> Array:
@@ -126,7 +126,7 @@ def _by_substitution(system: Array) -> tuple[Array, Array]:
 
 
 def _by_elimination(system: Array) -> tuple[Array, Array]:
-    """For an accelerator: Gauss-Jordan, unrolled and with no sums, which takes few launches."""
+    """`solve_augmented` for an accelerator: unrolled Gauss-Jordan, in few kernel launches."""
     size = len(system)
     index = jnp.arange(size).reshape(-1, *[1] * (system.ndim - 1))
     for pivot in range(size):
@@ -141,6 +141,9 @@ def _diagonal(system: Array) -> Array:
 
 
 def library_call(function: Callable[[Array], Any], matrix: Array) -> Any:
-    """On a CPU one lane at a time, since before jaxlib 0.12 a large batch can deadlock."""
-    in_turn = sequential_vmap(lambda matrix: function(matrix))  # which would trace any defaults
+    """Call a LAPACK routine. A CPU takes one lane at a time: before jaxlib 0.12 a batch can
+    deadlock.
+    """
+    # the lambda hides keyword defaults, which would be traced
+    in_turn = sequential_vmap(lambda matrix: function(matrix))
     return jax.lax.platform_dependent(matrix, cpu=in_turn, default=function)

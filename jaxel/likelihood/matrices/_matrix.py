@@ -1,6 +1,7 @@
-"""The moment matrix G, as the three products that the solver needs of it.
+"""Choose and combine the forms of the moment matrix G, and sum over its rows.
 
-Rows of G lie along the last axis, so that every pass over them reads contiguous memory.
+Every form offers the three products that the solver needs: `project`, `total` and `gram`. Rows of G
+lie along the last axis, so that every pass over them reads contiguous memory.
 """
 
 from collections.abc import Callable
@@ -14,9 +15,10 @@ from jaxtyping import Array, Float
 from jaxel.likelihood.matrices._dense import Dense, Tall
 from jaxel.likelihood.matrices._factored import Factored, row_products
 
-# Past this many entries (128 MB) the products of a design cost more memory than they save time.
+# A factored matrix keeps the products of its design's columns. Past this many entries (128 MB),
+# they cost more memory than they save time.
 MAX_PRODUCT_ENTRIES = 2**24
-# From this many rows a CPU sums over them in slabs, whose temporaries stay in its cache.
+# From `MANY_ROWS` rows on, a CPU sums over slabs of `SLAB_ROWS`, which stay in its cache.
 MANY_ROWS = 2**13
 SLAB_ROWS = 2**9
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-# XLA joins this many arrays in one kernel, which is quicker than a gather.
+# Up to this many columns, their products are joined from slices, which is quicker than a gather.
 FUSED_PIECES = 5
 
 # A CPU's matrix kernel takes this many single-precision columns at a time, and is slow for fewer.

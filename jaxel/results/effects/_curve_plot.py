@@ -50,10 +50,10 @@ def plot_curve(
     places = np.arange(len(grid)) if has_levels else grid
     points = effects.points[:: math.ceil(len(effects.points) / MAX_DRAWS)]
     bands = []
-    for each in points.swapaxes(0, 1):
-        found = result._summarise(INVERSE_LINKS[result.link](each @ X.T), level)
-        centre = next(found[key] for key in ("median", "mean", "estimate") if key in found)
-        bands.append(np.column_stack([centre, found["lower"], found["upper"]]))
+    for at_level in points.swapaxes(0, 1):
+        band = result._summarise(INVERSE_LINKS[result.link](at_level @ X.T), level)
+        centre = next(band[key] for key in ("median", "mean", "estimate") if key in band)
+        bands.append(np.column_stack([centre, band["lower"], band["upper"]]))
     if taus is None:
         plot_band(ax, places, bands[0], has_levels)
     else:

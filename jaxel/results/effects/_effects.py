@@ -25,8 +25,8 @@ from jaxel.runtime._warnings import warn
 if TYPE_CHECKING:
     from jaxel.results.effects._formula_result import FormulaResult
 
-# With a link, every draw meets every row. Beyond this product, some seconds' work, the draws are
-# thinned, but never to fewer than MIN_DRAWS.
+# With a link, each draw must be evaluated at each row. Beyond this many pairs, which take some
+# seconds, the draws are thinned, but never to fewer than `MIN_DRAWS`.
 MAX_WORK = 2**28
 MIN_DRAWS = 4000
 # The most values of a column by which effects are split. More suggest a continuous one.
@@ -46,11 +46,11 @@ class Effects:
         self.result, self.encoder = result, result.encoder
         self.recoder, self.link = Recoder(result.encoder, context), result.link
         self.variables = list(self.encoder.variables.values())
-        self.table = None if frame is None else Dataset(frame)
-        self.given = None if self.table is None else self._read(self.table)
+        self.dataset = None if frame is None else Dataset(frame)
+        self.given = None if self.dataset is None else self._read(self.dataset)
         size = len(result.X if self.given is None else self.given)
         if weights is not None:
-            weights = _read_weights(weights, frame)
+            weights = _read_weights(weights, self.dataset)
         elif frame is None:
             weights = result.row_weights
         self.weights = np.full(size, 1 / size) if weights is None else weights / weights.sum()
@@ -74,14 +74,14 @@ class Effects:
         """For each value of that column, the same effects averaged over its rows alone."""
         if not isinstance(by, str):
             raise ValueError(f"`by` is {by!r}: give the name of one column.")
-        if self.table is None and by not in self.rows:
+        if self.dataset is None and by not in self.rows:
             raise ValueError(
                 f"{unknown_name(by, list(self.rows), 'variable')} The result keeps only the "
                 "formula's columns: to split by another, pass the rows as frame=."
             )
         chosen = [variables] if isinstance(variables, str) else variables or self.variables
         self.result._require_common_effect(list(chosen), by)
-        column = self.rows[by] if self.table is None else self.table.column(by)
+        column = self.rows[by] if self.dataset is None else self.dataset.column(by)
         if column.isna().any():
             raise ValueError(f"{by} is missing in some rows of the frame. Drop or label them.")
         column = column[self.weights > 0].astype("category").cat.remove_unused_categories()
@@ -127,17 +127,17 @@ class Effects:
             )
         if values is not None and (len(chosen) != 1 or np.ndim(values) != 1 or len(values) < 2):
             raise ValueError('values= lists two or more values of one variable: ("age", [30, 40]).')
-        found: dict[str, np.ndarray] = {}
+        effects: dict[str, np.ndarray] = {}
         for variable in chosen:
             try:
-                found |= self.of(variable, values)
+                effects |= self.of(variable, values)
             except NoSlopeError as error:
                 if variables is not None:
                     raise
                 warn(f"{variable} is left out. {error}")
-        if not found:
+        if not effects:
             raise ValueError("No variable has an effect to report. Use hypothesis() or summary().")
-        return found
+        return effects
 
     def of(self, variable: str, values: Sequence[Any] | None) -> dict[str, np.ndarray]:
         self.require_variable(variable)
@@ -151,13 +151,13 @@ class Effects:
         levels = self.levels(variable) if values is None else list(values)
         base, *others = (self._average(frame, weights, variable, level) for level in levels)
         pairs = zip(levels[1:], others, strict=True)
-        return {f"{variable}: {level} - {levels[0]}": each - base for level, each in pairs}
+        return {f"{variable}: {level} - {levels[0]}": mean - base for level, mean in pairs}
 
     def levels(self, variable: str) -> list[Any]:
         """A factor's values, from the formula's reference level on."""
         levels = self.fitted(variable).drop_duplicates().sort_values().tolist()
         if self.result.frame is None:  # the given rows may lack some of the fitted levels
-            known = {self.encoder.name(key): each for key, each in self.encoder.levels.items()}
+            known = {self.encoder.name(key): levels for key, levels in self.encoder.levels.items()}
             levels = known.get(variable, known.get(f"C({variable})", levels))
         X = self.recoder.at(self.rows.iloc[[0] * len(levels)], variable, levels)
         is_reference = ~X[:, np.ptp(X, axis=0) > 0].any(axis=1)
@@ -205,10 +205,12 @@ class Effects:
             for some in _parts(len(X), total.size):
                 predictor = self.points[:, 0] @ X[some].T
                 if slopes is None:
-                    each = INVERSE_LINKS[self.link](predictor)
+                    response = INVERSE_LINKS[self.link](predictor)
                 else:
-                    each = LINK_SLOPES[self.link](predictor) * (self.points[:, 0] @ slopes[some].T)
-                total[:, 0] += each @ weights[part][some]
+                    response = LINK_SLOPES[self.link](predictor) * (
+                        self.points[:, 0] @ slopes[some].T
+                    )
+                total[:, 0] += response @ weights[part][some]
         return total
 
     def _slopes(self, rows: pd.DataFrame, variable: str) -> np.ndarray:
@@ -222,8 +224,8 @@ class Effects:
             return np.eye(1, self.points.shape[2], column).repeat(len(rows), axis=0)
         return self.recoder.slopes(rows, variable, self.fitted(variable).to_numpy(float))
 
-    def _read(self, table: Dataset) -> pd.DataFrame:
-        frame = pd.DataFrame({name: table.column(name) for name in self.variables})
+    def _read(self, dataset: Dataset) -> pd.DataFrame:
+        frame = pd.DataFrame({name: dataset.column(name) for name in self.variables})
         if frame.empty or frame.isna().any(axis=None) or np.isnan(self.recoder.at(frame)).any():
             raise ValueError(
                 "frame has no rows, or rows in which a variable is missing or a transform is "
@@ -237,12 +239,10 @@ def _parts(rows: int, width: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
-def _read_weights(weights: Any, frame: Any) -> np.ndarray:
-    if frame is None:
+def _read_weights(weights: Any, dataset: Dataset | None) -> np.ndarray:
+    if dataset is None:
         raise ValueError("weights= goes with frame=. The fitted rows have their own weights.")
-    table = Dataset(frame)
-    column = table.column(weights) if isinstance(weights, str) else table.beside("weights", weights)
-    values = as_numbers("weights", column)
+    values = as_numbers("weights", dataset.given("weights", weights)[1])
     if not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
         raise ValueError("weights must be finite, not negative, and not all zero.")
     return values

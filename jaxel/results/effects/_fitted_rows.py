@@ -15,12 +15,14 @@ from jaxel.formulas.terms._encoder import Encoder
 from jaxel.results._hypotheses import unknown_name
 from jaxel.runtime._warnings import JaxelWarning, warn
 
-# A slope is a difference over this share of the variable's scale: about the cube root of float64's
-# rounding error, over 8. A second difference, WIDER times as wide, must agree to AGREEMENT.
+# A slope is a finite difference over `STEP` times the variable's scale. A second difference,
+# `WIDER` times as wide, must agree to within the share `AGREEMENT`. The wider one is about the cube
+# root of float64's rounding error.
 STEP = 1e-6
 WIDER = 8
 AGREEMENT = 1e-4
-# Where the two disagree, as a logarithm's do near its pole, the step shrinks by these factors.
+# Where those differences disagree, as a logarithm's do near zero, the step shrinks by these
+# factors.
 NARROWINGS = 1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12
 # The rounding error of a column, as a share of its size and range.
 ROUNDING = 64 * np.finfo(float).eps
@@ -40,7 +42,9 @@ class Recoder:
     def at(
         self, frame: pd.DataFrame, variable: str | None = None, values: Any = None
     ) -> np.ndarray:
-        """With `variable` set to `values`. It is NaN where a transform is undefined."""
+        """The matrix of `frame` with `variable` set to `values`. It is NaN where a transform is
+        undefined.
+        """
         if variable is not None:
             frame = frame.copy(deep=False)
             frame[variable] = values
@@ -74,9 +78,9 @@ class Recoder:
                 near = x[rows] + (far - x[rows]) / WIDER
                 with np.errstate(all="ignore"):
                     slope, check = (
-                        (self.at(frame.iloc[rows], variable, each) - here[rows])
-                        / (each - x[rows])[:, None]
-                        for each in (near, far)
+                        (self.at(frame.iloc[rows], variable, side) - here[rows])
+                        / (side - x[rows])[:, None]
+                        for side in (near, far)
                     )
                 noise = ROUNDING * (change + np.abs(here[rows]))
                 noise += np.abs(check) * 4 * np.spacing(np.abs(x[rows]))[:, None]
@@ -113,21 +117,23 @@ def columns_of(encoder: Encoder, name: str) -> list[str]:
     if (column := spelt_as(name, encoder.columns)) in encoder.columns:
         return [column]
     # An interaction's columns begin as its first factor's do, so the longer terms choose first.
-    found, left = {}, list(encoder.columns)
+    by_term, left = {}, list(encoder.columns)
     for term in sorted(filter(None, encoder.terms), key=len, reverse=True):
         factors = list(map(encoder.name, term))
         pattern = ":".join(rf"{re.escape(factor)}(\[.*\])?" for factor in factors)
-        found[":".join(factors)] = own = [x for x in left if re.fullmatch(pattern, x, re.DOTALL)]
-        left = [column for column in left if column not in own]
+        by_term[":".join(factors)] = matching = [
+            x for x in left if re.fullmatch(pattern, x, re.DOTALL)
+        ]
+        left = [column for column in left if column not in matching]
     for factor in encoder.levels:
         if len(variables := variables_of(encoder, [factor])) == 1 and (factor,) in encoder.terms:
-            found.setdefault(variables[0], found[encoder.name(factor)])
-    name = spelt_as(name, found)
-    if not found.get(name):
+            by_term.setdefault(variables[0], by_term[encoder.name(factor)])
+    name = spelt_as(name, by_term)
+    if not by_term.get(name):
         raise ValueError(
-            unknown_name(name, list(dict.fromkeys([*encoder.columns, *found])), "term")
+            unknown_name(name, list(dict.fromkeys([*encoder.columns, *by_term])), "term")
         )
-    return found[name]
+    return by_term[name]
 
 
 def plain_column(encoder: Encoder, variable: str) -> int | None:

@@ -73,15 +73,15 @@ class FormulaResult(HasCoefficients):
         """
         effects = Effects(self, context, frame, weights)
         parts = {None: effects} if by is None else effects.split_by(by, variables)
-        found = [part.of_all(variables, values) for part in parts.values()]
+        by_part = [part.of_all(variables, values) for part in parts.values()]
         # A variable may have no slope in one part, and be left out there.
-        terms = [term for term in found[0] if all(term in each for each in found)]
+        terms = [term for term in by_part[0] if all(term in effects for effects in by_part)]
         axes = [("tau", self._coefficients().levels), (by, None if by is None else list(parts))]
         names, labels = zip(*[x for x in axes if x[1] is not None], ("term", terms), strict=True)
         index = pd.Index(terms, name="term")
         if len(names) > 1:
             index = pd.MultiIndex.from_product(labels, names=names)
-        stacked = np.stack([each[term] for each in found for term in terms], axis=2)
+        stacked = np.stack([effects[term] for effects in by_part for term in terms], axis=2)
         return self._derived_table(stacked.reshape(len(stacked), -1), index, level)
 
     def plot_effect(
@@ -119,11 +119,13 @@ class FormulaResult(HasCoefficients):
             level: The probability within the intervals.
             context: Your own functions that the formula calls, if the result was loaded.
         """
-        found, taus = self._predicted(frame, context, level), self._coefficients().levels
+        predicted, taus = self._predicted(frame, context, level), self._coefficients().levels
         columns = pd.Index([self._CENTRE, "lower", "upper"])
         if taus is not None:
             columns = pd.MultiIndex.from_product([taus, columns], names=["tau", "statistic"])
-        return pd.DataFrame(found.reshape(len(found), len(columns)), index_of(frame), columns)
+        return pd.DataFrame(
+            predicted.reshape(len(predicted), len(columns)), index_of(frame), columns
+        )
 
     def _design(self, frame: Any, context: Mapping[str, Any] | None) -> tuple[np.ndarray, Any]:
         """The design matrix and the offset of `frame`, or of the fitted rows."""
@@ -155,8 +157,8 @@ class FormulaResult(HasCoefficients):
                 'A probit\'s exponentiated coefficients are no ratios. Use link="logit" for odds '
                 "ratios, or effects() for changes in the probability."
             )
-        each = count // self._coefficients().values.shape[1]
-        return np.arange(count) % each < len(self.encoder.columns)
+        per_level = count // self._coefficients().values.shape[1]
+        return np.arange(count) % per_level < len(self.encoder.columns)
 
     def _saved_forms(self) -> dict[str, Any]:
         """Fields that a file cannot hold as they are."""

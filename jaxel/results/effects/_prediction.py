@@ -18,7 +18,7 @@ INVERSE_LINKS: dict[str, Callable] = {
     "log": np.exp,
     "probit": ndtr,
 }
-# Their derivatives, but for the identity's.
+# The derivatives of the inverse links other than the identity.
 LINK_SLOPES: dict[str, Callable] = {
     "logit": lambda x: (tail := np.exp(-np.abs(x))) / (1 + tail) ** 2,
     "log": np.exp,

@@ -1,1 +1,5 @@
-"""x"""
+"""Results and checkpoints on disk, with no pickle.
+
+Start with `_storage.py`, which writes and reads the file. `_packing.py` turns values into its JSON
+and arrays.
+"""

@@ -84,9 +84,9 @@ def _read(path: FilePath, kinds: tuple[str, ...]) -> tuple[str, Any]:
                 # Every array is kept, and the one being read is held twice.
                 needed = sum(sizes) + max(sizes, default=0)
                 require_memory(needed, f"Loading {path}", "Open it on a machine with more memory.")
-                found = _manifest(archive)
-                if found.get("kind") in kinds:
-                    return found["kind"], unpack(found["payload"], archive)
+                manifest = _manifest(archive)
+                if manifest.get("kind") in kinds:
+                    return manifest["kind"], unpack(manifest["payload"], archive)
         except TooLargeError:
             raise
         except NewerFile as error:
@@ -98,9 +98,9 @@ def _read(path: FilePath, kinds: tuple[str, ...]) -> tuple[str, Any]:
                 f"{path} is not a jaxel file, or is empty, truncated or corrupt ({error}). Pass "
                 "one written by .save(), or copy it again."
             ) from error
-    if not found:
+    if not manifest:
         raise ValueError(f"{path} is not a jaxel file. Pass one written by .save().")
-    raise ValueError(f"{path} holds a {found.get('kind')}, not a {kinds[0]}. Check the path.")
+    raise ValueError(f"{path} holds a {manifest.get('kind')}, not a {kinds[0]}. Check the path.")
 
 
 # What zipfile, json, NumPy and the constructors raise on bytes that `write` did not produce.

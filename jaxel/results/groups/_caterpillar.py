@@ -7,8 +7,8 @@ import numpy as np
 from jaxel.results.groups._groups import Factor
 from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
 
-# More groups than the first number are not labelled. Of more than the second, as many are drawn,
-# evenly spread over the ranks.
+# Groups are labelled up to `MOST_LABELLED`. Beyond `MOST_DRAWN`, that many are drawn, evenly spread
+# over the ranks.
 MOST_LABELLED, MOST_DRAWN = 70, 400
 
 
@@ -18,11 +18,11 @@ def plot_caterpillar(
     """`band` holds each group's centre, lower end and upper end."""
     ranks = np.linspace(0, len(band) - 1, min(len(band), MOST_DRAWN)).round().astype(int)
     order, ax = np.argsort(band[:, 0], kind="stable")[ranks], new_axes(ax, (8.0, 4.4))
-    (centre, lower, upper), own, x = band[order].T, unpooled[order], ranks + 1
+    (centre, lower, upper), unshrunk, x = band[order].T, unpooled[order], ranks + 1
     size = 4 if len(order) <= MOST_LABELLED else 2
     ax.axhline(0, color="black", lw=0.6)
-    ax.vlines(x, centre, own, color=DATA_COLOUR, lw=0.6, ls=":")
-    ax.plot(x, own, "o", color=DATA_COLOUR, mfc="none", ms=size, label="own rows alone")
+    ax.vlines(x, centre, unshrunk, color=DATA_COLOUR, lw=0.6, ls=":")
+    ax.plot(x, unshrunk, "o", color=DATA_COLOUR, mfc="none", ms=size, label="own rows alone")
     ax.vlines(x, lower, upper, color=COLOURS[0], alpha=0.6, label=f"{100 * level:g}% interval")
     ax.plot(x, centre, "o", color=COLOURS[0], ms=size, label="pooled")
     if len(order) <= MOST_LABELLED:

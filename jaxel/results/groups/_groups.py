@@ -57,8 +57,8 @@ class Factor:
         """One innermost group within each group."""
         return np.unique(self.of_leaf, return_index=True)[1]
 
-    def codes_in(self, table: Dataset) -> np.ndarray:
-        columns = {x: plain_labels(table.column(x).astype("category")) for x in self.labels}
+    def codes_in(self, dataset: Dataset) -> np.ndarray:
+        columns = {x: plain_labels(dataset.column(x).astype("category")) for x in self.labels}
         frame = pd.DataFrame(columns).astype(object)
         known = pd.MultiIndex.from_frame(self.labels.astype(object))
         codes = known.get_indexer(pd.MultiIndex.from_frame(frame))
@@ -90,22 +90,22 @@ class Groups:
         firsts = np.unique(groupings[-1].codes, return_index=True)[1]
         factors = [
             Factor(
-                name=each.name,
-                labels=each.labels,
-                columns=each.columns,
-                encoders=each.encoders,
-                of_leaf=each.codes[firsts],
-                unpooled=own[None],
+                name=grouping.name,
+                labels=grouping.labels,
+                columns=grouping.columns,
+                encoders=grouping.encoders,
+                of_leaf=grouping.codes[firsts],
+                unpooled=fits[None],
             )
-            for each, own in zip(groupings, unpooled, strict=True)
+            for grouping, fits in zip(groupings, unpooled, strict=True)
         ]
-        Z = np.hstack([each.Z for each in groupings])
+        Z = np.hstack([grouping.Z for grouping in groupings])
         return cls(factors=factors, leaf_of_row=groupings[-1].codes, Z=Z, model=model)
 
     @property
     def depths(self) -> np.ndarray:
         """The factor of each column of Z."""
-        return np.arange(len(self.factors)).repeat([len(each.columns) for each in self.factors])
+        return np.arange(len(self.factors)).repeat([len(factor.columns) for factor in self.factors])
 
     def rows_of(
         self, frame: Any, context: Mapping[str, Any] | None
@@ -114,23 +114,23 @@ class Groups:
         innermost group within the last of those. With no frame, the rows are the fitted ones."""
         if frame is None:
             return self.Z, np.full(len(self.Z), len(self.factors)), self.leaf_of_row
-        table, encoders = Dataset(frame), [x for each in self.factors for x in each.encoders]
-        for name in (name for each in self.factors for name in each.labels):
-            if name not in table.names:
+        dataset, encoders = Dataset(frame), [x for factor in self.factors for x in factor.encoders]
+        for name in (name for factor in self.factors for name in factor.labels):
+            if name not in dataset.names:
                 raise ValueError(
-                    f"{table.not_found(name)} It says which group each row is in: for a new group, "
-                    "give a label that was not fitted."
+                    f"{dataset.not_found(name)} It says which group each row is in: for a new "
+                    "group, give a label that was not fitted."
                 )
-        Z = np.hstack([each.transform(frame, context=context) for each in encoders])
-        known, leaves = np.zeros((2, table.rows), int)
+        Z = np.hstack([encoder.transform(frame, context=context) for encoder in encoders])
+        known, leaves = np.zeros((2, dataset.rows), int)
         for depth, factor in enumerate(self.factors):
-            codes = factor.codes_in(table)
-            own, is_known = factor.leaves[codes.clip(0)], (codes >= 0) & (known == depth)
+            codes = factor.codes_in(dataset)
+            leaf, is_known = factor.leaves[codes.clip(0)], (codes >= 0) & (known == depth)
             if depth:  # a label that was fitted within another outer group names a new one here
                 parents = self.factors[depth - 1].of_leaf
-                is_known &= parents[own] == parents[leaves]
-            known, leaves = known + is_known, np.where(is_known, own, leaves)
+                is_known &= parents[leaf] == parents[leaves]
+            known, leaves = known + is_known, np.where(is_known, leaf, leaves)
             if len(missing := np.flatnonzero(codes == MISSING)):
                 Z[missing] = np.nan
-                warn(f"Predictions are NaN in {table.where(missing)}, with no {factor.name}.")
+                warn(f"Predictions are NaN in {dataset.where(missing)}, with no {factor.name}.")
         return Z, known, leaves

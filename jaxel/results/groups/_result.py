@@ -15,8 +15,8 @@ from jaxel.results.groups._caterpillar import plot_caterpillar
 from jaxel.results.groups._groups import Factor, Groups
 from jaxel.runtime.placement._memory import require_memory
 
-# Every draw meets every group. Beyond this product the draws are thinned, but to no fewer than
-# `FEWEST_DRAWS`, at which an interval's ends have an error of a tenth of an sd.
+# Each draw must be evaluated for each group. Beyond this many pairs the draws are thinned, but to
+# no fewer than `FEWEST_DRAWS`, at which an interval's ends have an error of a tenth of an sd.
 MOST_WORK, FEWEST_DRAWS = 2**24, 800
 
 
@@ -39,7 +39,7 @@ class PooledResult(FormulaResult):
             level: The probability within the intervals.
         """
         chosen = self.groups.factors if factor is None else [self._factor(factor)]
-        tables = {each.name: self._effects_of(each, level) for each in chosen}
+        tables = {grouping.name: self._effects_of(grouping, level) for grouping in chosen}
         table = pd.concat(tables, names=["factor"]) if len(chosen) > 1 else tables[chosen[0].name]
         table.attrs = {"level": level, "facts": self._facts()}  # for jaxel.table
         return table
@@ -75,7 +75,7 @@ class PooledResult(FormulaResult):
         return plot_caterpillar(chosen, band, chosen.unpooled[place, :, column], title, level, ax)
 
     def _factor(self, name: str) -> Factor:
-        names = [each.name for each in self.groups.factors]
+        names = [factor.name for factor in self.groups.factors]
         if (name := spelt_as(name, names)) not in names:
             raise ValueError(unknown_name(name, names, "grouping factor"))
         return self.groups.factors[names.index(name)]
@@ -101,8 +101,8 @@ class PooledResult(FormulaResult):
             mean, root = (
                 x[:, :, places][:, :, :, is_own] for x in self.groups.model.given(points, distinct)
             )
-            found = self._summarise_normals(mean, np.linalg.norm(root, axis=-1), level)
-            for name, values in found.items():
+            summary = self._summarise_normals(mean, np.linalg.norm(root, axis=-1), level)
+            for name, values in summary.items():
                 columns.setdefault(name, np.empty(factor.unpooled.shape))[:, part] = values
         axes: dict[str, Any] = {"group": factor.index, "term": factor.columns}
         if (taus := self._coefficients().levels) is not None:
@@ -125,8 +125,10 @@ class PooledResult(FormulaResult):
             spreads = [np.einsum("plrab,ra->plrb", effects.root[:, :, places], z)]
             spreads += [(Z[part] - z)[:, groups.depths == k] @ x for k, x in enumerate(roots)]
             sd = np.linalg.norm(np.concatenate(spreads, axis=-1), axis=-1)
-            found = self._summarise_normals(mean, sd, level)
-            bands[part] = np.stack([found[x].T for x in (self._CENTRE, "lower", "upper")], axis=-1)
+            summary = self._summarise_normals(mean, sd, level)
+            bands[part] = np.stack(
+                [summary[x].T for x in (self._CENTRE, "lower", "upper")], axis=-1
+            )
         return bands
 
     def _effect_draws(self) -> dict[str, np.ndarray]:
@@ -139,16 +141,16 @@ class PooledResult(FormulaResult):
             "Use group_effects() for their summaries, or fit with fewer draws=.",
         )
         noise = [
-            generator.normal(size=(len(points), *each.unpooled.shape))[:, :, each.of_leaf]
-            for each in groups.factors
+            generator.normal(size=(len(points), *factor.unpooled.shape))[:, :, factor.of_leaf]
+            for factor in groups.factors
         ]
         draws = np.concatenate(noise, axis=-1)
         for part in map(np.sort, self._chunks(points, leaves)):
             mean, root = groups.model.given(points, part)
             draws[:, :, part] = mean + (root @ draws[:, :, part, :, None])[..., 0]
         return {
-            each.name: draws[:, :, each.leaves][..., groups.depths == depth]
-            for depth, each in enumerate(groups.factors)
+            factor.name: draws[:, :, factor.leaves][..., groups.depths == depth]
+            for depth, factor in enumerate(groups.factors)
         }
 
     def _with_group_variables(
@@ -178,7 +180,7 @@ class PooledResult(FormulaResult):
 
     def _require_common_effect(self, variables: list[str], by: str) -> None:
         for factor in self.groups.factors:
-            varying = {name for each in factor.encoders for name in each.variables.values()}
+            varying = {name for encoder in factor.encoders for name in encoder.variables.values()}
             if by in factor.labels and (both := [x for x in variables if x in varying]):
                 raise ValueError(
                     f"effects() uses the common coefficients, but that of {both[0]} varies by "
@@ -189,5 +191,5 @@ class PooledResult(FormulaResult):
         return [f"Pooled groups: {self._facts()['groups']}", *super()._details()]
 
     def _facts(self) -> dict[str, Any]:
-        counts = (f"{len(each.labels):,} of {each.name}" for each in self.groups.factors)
+        counts = (f"{len(factor.labels):,} of {factor.name}" for factor in self.groups.factors)
         return super()._facts() | {"groups": ", ".join(counts)}

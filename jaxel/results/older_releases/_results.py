@@ -1,4 +1,4 @@
-"""Saved results of earlier releases, where they differ from today's by more than a missing field."""
+"""Saved results of earlier releases, where they differ by more than a missing field."""
 
 import re
 from collections.abc import Callable, Mapping

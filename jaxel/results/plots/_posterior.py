@@ -33,7 +33,7 @@ def plot_marginals(scalars: np.ndarray, summary: pd.DataFrame, level: float, axe
 
 def plot_with_arviz(result: Posterior, kind: str, own_kinds: list[str]) -> Any:
     if kind not in ("trace", "pairs"):
-        kinds = ", ".join(f'"{each}"' for each in (*own_kinds, "trace", "pairs"))
+        kinds = ", ".join(f'"{name}"' for name in (*own_kinds, "trace", "pairs"))
         raise ValueError(f"Unknown kind {kind!r}: choose one of {kinds}.")
     arviz, (variables, dims, coords) = import_arviz(), result._arviz_variables()
     variables = {plain(name): draws for name, draws in variables.items()}

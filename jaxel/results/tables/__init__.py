@@ -1,1 +1,1 @@
-"""x"""
+"""`jaxel.table`. Start with `_table.py`, whose cells `_formats.py` writes out."""

@@ -43,7 +43,7 @@ class Cells(NamedTuple):
     @property
     def models(self) -> list[tuple[str, int]]:
         """Each model, and the number of its columns."""
-        return [(name, len([*each])) for name, each in groupby(name for name, _ in self.headings)]
+        return [(name, len([*run])) for name, run in groupby(name for name, _ in self.headings)]
 
     @property
     def levels(self) -> list[list[str]]:
@@ -103,11 +103,11 @@ def html(cells: Cells) -> str:
         # The classes keep MathJax from typesetting names with dollar signs.
         '<div class="tex2jax_ignore mathjax_ignore"><table>',
         f"<thead><tr><th></th>{names}</tr>",
-        *(row(*each, tag="th") for each in cells.levels),
+        *(row(*level, tag="th") for level in cells.levels),
         "</thead><tbody>",
-        *(row(*each) for each in cells.body),
+        *(row(*line) for line in cells.body),
         '</tbody><tfoot style="border-top: 1px solid">',
-        *(row(*each) for each in cells.foot),
+        *(row(*line) for line in cells.foot),
         "</tfoot></table>",
         *(f"<p>{escape(note)}</p>" for note in cells.notes),
         "</div>",

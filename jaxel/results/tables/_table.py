@@ -93,24 +93,31 @@ def table(
         raise ValueError(f'below is "interval" or "sd", not {below!r}.')
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, list | tuple) else [results]
-        results = {f"({number})": each for number, each in enumerate(listed, 1)}
+        results = {f"({number})": result for number, result in enumerate(listed, 1)}
     if not results:
         raise ValueError('There are no results: pass a dict such as {"plain": a, "weighted": b}.')
-    given = [each.attrs.get("level") for each in results.values() if isinstance(each, pd.DataFrame)]
-    levels = {each for each in (*given, level) if each is not None}
+    given = [
+        result.attrs.get("level") for result in results.values() if isinstance(result, pd.DataFrame)
+    ]
+    levels = {stated for stated in (*given, level) if stated is not None}
     if len(levels) > 1:
         raise ValueError(f"The intervals have the levels {sorted(levels)}. Give all the same one.")
     tails_of(chosen := levels.pop() if levels else 0.95)
     columns = [
-        c for name, each in results.items() for c in _columns(str(name), each, chosen, exponentiate)
+        c
+        for name, result in results.items()
+        for c in _columns(str(name), result, chosen, exponentiate)
     ]
 
     present: list[str] = []
     for place, column in enumerate(columns):
         # A term takes the spelling of the first column that has it.
-        own = column.numbers.index
-        names = [spelt_as(term, [x for x in present if x == term or x not in own]) for term in own]
-        names = names if len(set(names)) == len(names) else list(own)
+        column_index = column.numbers.index
+        names = [
+            spelt_as(term, [x for x in present if x == term or x not in column_index])
+            for term in column_index
+        ]
+        names = names if len(set(names)) == len(names) else list(column_index)
         columns[place] = column._replace(numbers=column.numbers.set_axis(pd.Index(names)))
         present += [name for name in names if name not in present]
     shown = present if terms is None else [terms] if isinstance(terms, str) else terms
@@ -131,8 +138,8 @@ def _columns(name: str, result: Any, level: float, exponentiate: bool) -> list[C
             for c in _columns(f"{name}: {child}", node, level, exponentiate)
         ]
     numbers, facts = result, getattr(result, "attrs", {}).get("facts", {})
-    if isinstance(result, Report) and hasattr(result, "hypothesis"):
-        numbers, facts = result.summary(level, exponentiate=exponentiate), result._facts()  # type: ignore[attr-defined]
+    if isinstance(result, Report) and hasattr(result, "hypothesis") and hasattr(result, "summary"):
+        numbers, facts = result.summary(level, exponentiate=exponentiate), result._facts()
     elif exponentiate and isinstance(result, pd.DataFrame):
         raise ValueError(
             f"{name} is a table, whose draws are gone, so it cannot be exponentiated. Pass the "

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 
-# An analysis keeps a few MB, so this holds a hundred or so. The least lately used go first.
+# The size of the cache: 512 MB, for about a hundred analyses. The least recently used go first.
 MAX_BYTES = 2**29
 SWITCHED_OFF = ("", "0", "off", "false")
 SUFFIX = ".program"
@@ -27,14 +27,14 @@ def cache_folder() -> Path | None:
         return None
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
-        return None  # her own choice for JAX's cache holds for our programs too
+        return None  # the user's settings for JAX's cache hold for our programs too
     try:
         home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
         folder = (Path(chosen) if chosen else Path(home, "jaxel")).expanduser() / "programs"
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)
         return folder if _is_private(folder.stat()) else None
-    except (OSError, RuntimeError):  # the second, where the user has no home
+    except (OSError, RuntimeError):  # `expanduser` raises the second if the user has no home
         return None
 
 
@@ -57,7 +57,7 @@ def read(folder: Path, key: str) -> bytes | None:
 
 
 def write(folder: Path, key: str, contents: bytes) -> None:
-    """Another process sees the whole file or none of it."""
+    """Write atomically, so that another process sees the whole file or none of it."""
     packed = zlib.compress(contents, level=1)
     with contextlib.suppress(OSError):
         descriptor, draft = tempfile.mkstemp(SUFFIX, "draft-", folder)
@@ -71,11 +71,12 @@ def write(folder: Path, key: str, contents: bytes) -> None:
 
 
 def _trim(folder: Path) -> None:
+    """Delete the least recently used files that exceed `MAX_BYTES`."""
     files = []
     for path in folder.glob(f"*{SUFFIX}"):
         with contextlib.suppress(OSError):  # another process may be trimming too
-            found = path.stat()
-            files.append((found.st_mtime_ns, found.st_size, path))
+            status = path.stat()
+            files.append((status.st_mtime_ns, status.st_size, path))
     total = 0
     for _, size, path in sorted(files, reverse=True):
         total += size
@@ -87,7 +88,7 @@ def _checksum(key: str, packed: bytes) -> bytes:
     return hashlib.sha256(key.encode() + packed).digest()
 
 
-def _is_private(found: os.stat_result) -> bool:
+def _is_private(status: os.stat_result) -> bool:
     if not hasattr(os, "getuid"):  # Windows keeps a user's own folders private by other means
         return True
-    return found.st_uid == os.getuid() and not found.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)

@@ -23,12 +23,15 @@ from jaxel.runtime.compiling._program_keys import (
     untraced_key,
 )
 
-# A larger program than this (16 MB) has a user's data in its constants, and is not kept.
+# A program larger than this (16 MB) has a user's data in its constants, and is not kept on disk.
 MAX_PROGRAM_BYTES = 2**24
 
 
 class Type(NamedTuple):
-    """JAX's own types of a loaded program's results do not compare equal to those of any other."""
+    """An array's type.
+
+    In JAX's own form, the types of a loaded program's results equal no others.
+    """
 
     shape: tuple[int, ...]
     dtype: Any
@@ -39,11 +42,13 @@ class Type(NamedTuple):
 
 
 def type_of(leaf: Any) -> Type:
-    found = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-    return Type(found.shape, found.dtype, found.weak_type)
+    abstract = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return Type(abstract.shape, abstract.dtype, abstract.weak_type)
 
 
 class Call(NamedTuple):
+    """What decides which compiled program serves a call."""
+
     structure: Any
     statics: tuple
     types: tuple[Type, ...]
@@ -51,16 +56,16 @@ class Call(NamedTuple):
 
     @property
     def entries(self) -> int:
-        return sum(math.prod(each.shape) for each in self.types)
+        return sum(math.prod(argument.shape) for argument in self.types)
 
 
 class Slot:
-    """One shape of a program."""
+    """The executable for one `Call` of a program, which may still be compiling."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.executable: Future = Future()
-        self.results: PyTree = None  # their shapes
+        self.results: PyTree = None  # the shapes of the program's results
         self._is_filled = False
 
     def is_empty(self) -> bool:
@@ -102,6 +107,7 @@ class Slot:
         threading.Thread(target=compile, args=[self.executable]).start()
 
     def _load(self, folder: Path, key: str, structure: Any, results_of: Callable) -> bool:
+        """Fill the slot from the disk, and say whether that worked. A bad file counts as none."""
         device = default_device()
         with contextlib.suppress(Exception):
             stored, results = pickle.loads(_cache.read(folder, key) or b"")

@@ -22,7 +22,10 @@ class _Signature(NamedTuple):
 
 
 class _Version:
-    """Compared by identity. JAX's caches keep it alive for as long as code compiled with it."""
+    """What a function computed for each signature with which it was compiled.
+
+    Versions are compared by identity. JAX's caches keep one alive as long as code compiled with it.
+    """
 
     def __init__(self) -> None:
         self.programs: dict[_Signature, str] = {}
@@ -35,13 +38,13 @@ class _Version:
         try:
             leaves, structure = jax.tree.flatten((function, args, kwargs))
             shapes = tuple(
-                jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type)
-                for each in map(jax.typeof, leaves)
+                jax.ShapeDtypeStruct(abstract.shape, abstract.dtype, weak_type=abstract.weak_type)
+                for abstract in map(jax.typeof, leaves)
             )
             signature = _Signature(structure, shapes, jax.config.read("jax_enable_x64"))
             program = _program(signature)
             self.is_known &= self.programs.setdefault(signature, program) == program
-        except Exception:  # the call that follows raises whatever is the user's to see
+        except Exception:  # if the function itself is at fault, the call that follows raises
             self.is_known = False
 
     def still_holds(self) -> bool:
@@ -91,7 +94,7 @@ def as_pytree(function: Callable) -> Callable:
         if earlier is not None and earlier.still_holds():
             return Versioned(function, earlier)
         _VERSIONS[structure] = version
-    except Exception:  # it cannot be compared, or no longer takes its old arguments
+    except Exception:  # the function cannot be hashed, or no longer takes its old arguments
         pass
     return Versioned(function, version)
 
@@ -101,6 +104,8 @@ def _is_ours(definition: Any) -> bool:
 
 
 def _program(signature: _Signature) -> str:
+    """The fingerprint of what the function in `signature` computes now."""
+
     def call(*leaves: Any) -> Any:  # a new function each time, so that JAX traces it again
         function, args, kwargs = jax.tree.unflatten(signature.structure, leaves)
         return function(*args, **kwargs)

@@ -1,4 +1,9 @@
-"""Tell whether two traced programs compute the same thing."""
+"""All the code that looks inside a traced program, which JAX calls a jaxpr.
+
+It tells whether two programs compute the same thing and which inputs a program uses, and it turns a
+program's numbers into arguments. Each step of a jaxpr is one operation, which JAX calls an
+equation.
+"""
 
 import hashlib
 import re
@@ -20,15 +25,15 @@ from jax.extend.core import (
 )
 from jaxtyping import Array
 
-# Two machines that compute the same constant agree on this many of its 52 bits.
+# Two machines that compute the same constant agree on this many of its mantissa's 52 bits.
 PORTABLE_BITS = 36
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _PUBLIC = {
-    each
+    member
     for module in (jax.lax, jax.lax.linalg, primitives)
-    for each in vars(module).values()
-    if isinstance(each, Primitive)
+    for member in vars(module).values()
+    if isinstance(member, Primitive)
 }
 
 
@@ -77,8 +82,8 @@ def _pieces(value: Any, portable: bool) -> Iterator[str | bytes]:
         yield from _steps(getattr(value, "jaxpr", value), portable)
     elif isinstance(value, tuple | list):
         yield f"({len(value)}"
-        for each in value:
-            yield from _pieces(each, portable)
+        for item in value:
+            yield from _pieces(item, portable)
     elif isinstance(value, np.ndarray | jax.Array):
         yield f"{value.dtype}{value.shape}"
         yield _bytes(value, portable)
@@ -87,11 +92,12 @@ def _pieces(value: Any, portable: bool) -> Iterator[str | bytes]:
 
 
 def _steps(jaxpr: Jaxpr, portable: bool) -> Iterator[str | bytes]:
+    """The program in a form that does not depend on the names of its variables."""
     numbers: dict[Any, int] = {}
 
-    def atoms(each: Any) -> Iterator[str | bytes]:
-        yield f"[{len(each)}"
-        for atom in each:
+    def atoms(operands: Any) -> Iterator[str | bytes]:
+        yield f"[{len(operands)}"
+        for atom in operands:
             yield atom.aval.str_short()
             if isinstance(atom, Literal):
                 yield _bytes(atom.val, portable)
@@ -122,9 +128,10 @@ def _bytes(value: Any, portable: bool) -> bytes:
 
 
 def with_numbers_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[float]]:
-    """The program with its constants and its scalars as first arguments, and those scalars.
+    """The program with its constants and its float literals as first arguments, and those literals.
 
-    Scalars within a branch, a loop or a custom derivative stay where they are.
+    A function then compiles once for any values of its numbers. Literals within a branch, a loop or
+    a custom derivative stay where they are.
     """
     variables: list[Var] = []
     numbers: list[float] = []
@@ -166,6 +173,6 @@ def derivative_fingerprint(jaxpr: Jaxpr, arguments: int) -> Hashable:
         return pull_back(outputs)
 
     try:
-        return fingerprint(jax.make_jaxpr(gradient)(*(each.aval for each in jaxpr.invars)))
-    except Exception:  # it has no gradient, so it is taken for no other program
+        return fingerprint(jax.make_jaxpr(gradient)(*(variable.aval for variable in jaxpr.invars)))
+    except Exception:  # the program has no gradient, so give it a fingerprint that matches no other
         return object()

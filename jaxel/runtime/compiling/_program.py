@@ -20,19 +20,21 @@ from jaxel.runtime._devices import JAX_SETTINGS, default_device
 from jaxel.runtime._transformations import is_tracing
 from jaxel.runtime.compiling._executables import Call, Slot, type_of
 
-# The first that XLA knows. Its older emitters, which jaxlib 0.11.2 dropped, compile a sampler for
-# the CPU in half the time, and fewer of LLVM's passes in two thirds. Solves run no slower.
+# We compile with the first of these sets of options that XLA knows. Its older emitters, which
+# jaxlib 0.11.2 dropped, compile a sampler for the CPU in half the time, and fewer of LLVM's passes
+# in two thirds. Solves run no slower under either.
 PREFERRED_OPTIONS: list[dict[str, Any]] = [
     {"xla_cpu_use_fusion_emitters": False},
     {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
 ]
-# On few numbers, XLA's sums in stages and its library's sums cost more than they save, both in
-# compiling and in running. Products still go to the library.
+# Options for small calls. On few numbers, XLA's staged sums and its library's sums cost more than
+# they save, both to compile and to run. Matrix products still go to the library.
 SMALL_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-# With no optimisation a program compiles a third sooner, and runs about five times slower.
+# Options for a program that runs only a few times. Without optimisation it compiles a third sooner,
+# and runs about five times slower.
 BRIEF_OPTIONS = {"xla_backend_optimization_level": 0}
 # A call is small if its arguments hold at most this many numbers.
 SMALL_ENTRIES = 2**15
@@ -111,7 +113,7 @@ class Program:
             return None
         given = [*enumerate(args), *kwargs.items()]
         statics = tuple((name, type(x), x) for name, x in given if name in self._static)
-        types, is_committed = tuple(map(type_of, leaves)), any(each.committed for each in arrays)
+        types, is_committed = tuple(map(type_of, leaves)), any(array.committed for array in arrays)
         slot = self._slot(call := Call(structure, statics, types, is_committed))
         with slot.lock:  # threads that want the same program wait for one of them to trace it
             if slot.is_empty():
@@ -124,13 +126,13 @@ class Program:
         return slot
 
     def _can_keep(self, arrays: list[jax.Array]) -> bool:
-        """Programs over several devices are left to `jit`."""
-        own = {default_device()}
+        """Whether this call can use our cache. A program over several devices is left to `jit`."""
+        only_default = {default_device()}
         return (
             not JAX_SETTINGS.jax_disable_jit
             and not self._options.keys() & {"in_shardings", "out_shardings"}
             and jax.sharding.get_abstract_mesh().empty
-            and all(array.sharding.device_set == own for array in arrays)
+            and all(array.sharding.device_set == only_default for array in arrays)
         )
 
     def _slot(self, call: Call) -> Slot:
@@ -146,23 +148,23 @@ compiled = Program
 
 @jax.tree_util.register_static
 class _Settings:
-    """Compared by identity."""
+    """A token for one state of JAX's settings. Tokens are compared by identity."""
 
 
 @jax.jit
 def _current_settings() -> _Settings:
-    """Another object whenever `jit` would trace anew: under other settings, or a cleared cache."""
+    """A new token whenever `jit` would trace anew: under other settings, or a cleared cache."""
     return _Settings()
 
 
 def _static_arguments(function: Callable, jit_options: dict[str, Any]) -> set[int | str]:
-    """Their positions and their names."""
+    """The positions and the names of the arguments that `jit_options` make static."""
     static: set[int | str] = set()
     for option in ("static_argnums", "static_argnames"):
         given = jit_options.get(option, ())
         static.update([given] if isinstance(given, int | str) else given)
     if static:
-        for place, (name, each) in enumerate(inspect.signature(function).parameters.items()):
-            if each.kind is each.POSITIONAL_OR_KEYWORD and static & {place, name}:
+        for place, (name, parameter) in enumerate(inspect.signature(function).parameters.items()):
+            if parameter.kind is parameter.POSITIONAL_OR_KEYWORD and static & {place, name}:
                 static |= {place, name}
     return static

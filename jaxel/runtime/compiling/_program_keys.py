@@ -45,7 +45,7 @@ class Names(pickle.Pickler):
     def __init__(self) -> None:
         self._file, self._parts = io.BytesIO(), dict[Hashable, Identified]()
         super().__init__(self._file)
-        self.fast = True  # or the bytes would show which equal objects are the same object
+        self.fast = True  # without pickle's memo, equal values give equal bytes
 
     def persistent_id(self, value: Any) -> Hashable | None:
         if isinstance(value, Identified):
@@ -72,7 +72,11 @@ class Names(pickle.Pickler):
 
 
 def untraced_key(function: Callable, call: Any, names: Names) -> str | None:
-    """For our own `function`, and a `call` that holds its arguments' structure and types."""
+    """The key of a call of one of our own functions; None if only a trace can tell what it
+    computes.
+
+    `call` holds the structure and the types of the arguments.
+    """
     if _package_of(function) != "jaxel" or "<" in function.__qualname__:
         return None
     try:
@@ -115,8 +119,8 @@ def is_source_unchanged() -> bool:
 
 def _source() -> str:
     files = sorted(Path(__file__).parents[1].rglob("*.py*"))
-    own = (file.read_bytes() for file in files if "__pycache__" not in file.parts)
-    return hashlib.sha256(b"\0".join(own)).hexdigest()
+    contents = (file.read_bytes() for file in files if "__pycache__" not in file.parts)
+    return hashlib.sha256(b"\0".join(contents)).hexdigest()
 
 
 _SOURCE = _source()
@@ -128,7 +132,7 @@ def _package_of(value: Any) -> str:
 
 @cache
 def _libraries() -> list[list[str]]:
-    return [[each.version for each in metadata.distributions(name=name)] for name in CALLED]
+    return [[package.version for package in metadata.distributions(name=name)] for name in CALLED]
 
 
 def _surroundings() -> str:
@@ -139,7 +143,10 @@ def _surroundings() -> str:
 
 @cache
 def _host() -> tuple:
-    """What machine code depends on. The nodes of a cluster share a home, but not a processor."""
+    """The processor and the versions, on which machine code depends.
+
+    The nodes of a cluster may share a home folder, and so a cache, but not a processor.
+    """
     try:
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
     except OSError:

@@ -1,4 +1,8 @@
-"""Where chains run: in chunks that fit the cache, over the cores of a CPU or on other devices."""
+"""Map a function over chains: in chunks that fit the cache, over CPU cores or other devices.
+
+A chunk is the chains that one call vectorises. A lane is the chains of one model, with what they
+share. Sizes are counted in entries: the numbers in a chain's moment matrix.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,13 +28,14 @@ from jaxel.runtime._devices import (
 )
 from jaxel.runtime.compiling._program import compiled
 
-# Numbers that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
+# The entries that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
 CHUNK_ENTRIES = 2**17
-# Chains that share each pass over a large design, as far as 16 MB of moments allows.
+# With a large design, this many chains still share each pass over it, up to the second number of
+# entries (16 MB).
 SHARING_CHAINS, SHARING_ENTRIES = 8, 2**21
 # Past this many chains a chunk gains nothing more from being vectorised.
 MAX_CHUNK = 64
-# An accelerator wants all chains at once, as far as 512 MB of moments allows.
+# An accelerator takes all chains in one chunk, up to this many entries (512 MB).
 ACCELERATOR_ENTRIES = 2**26
 # On a small card the moments get this share of the memory: a solve holds six copies of them, and
 # the data and the draws need room too.
@@ -58,12 +63,16 @@ def chunk_size(chains: int, entries: int) -> int:
     else:
         cached, sharing = (limit // max(entries, 1) for limit in (CHUNK_ENTRIES, SHARING_ENTRIES))
         largest = min(max(cached, min(sharing, SHARING_CHAINS), 1), MAX_CHUNK)
-        chunks = 2 * math.ceil(chains / largest / 2)  # an odd one would leave a core idle
+        # an odd number of chunks would leave one of two cores idle
+        chunks = 2 * math.ceil(chains / largest / 2)
     return math.ceil(chains / chunks)
 
 
 def placed(tree: PyTree, *, only_jax: bool = False) -> PyTree:
-    """The arrays, whole on every chosen device. Those there already, or spread by rows, stay."""
+    """Copy the arrays whole to every chosen device, unless they are there or are spread by rows.
+
+    With `only_jax`, NumPy's arrays stay on the host.
+    """
     chosen = mesh()
     whole = NamedSharding(chosen, PartitionSpec())
 
@@ -86,10 +95,10 @@ def placed(tree: PyTree, *, only_jax: bool = False) -> PyTree:
     return jax.tree.map(place, tree)
 
 
-def map_chains(function: Batched, shared: PyTree, each: PyTree, chunk: int) -> PyTree:
+def map_chains(function: Batched, shared: PyTree, per_chain: PyTree, chunk: int) -> PyTree:
     """Apply `function` to chunks of chains, and gather its results on the host."""
     with own_mesh():
-        return jax.device_get(map_lanes(function, [(shared, each)], chunk)[0])
+        return jax.device_get(map_lanes(function, [(shared, per_chain)], chunk)[0])
 
 
 def map_lanes(
@@ -110,18 +119,20 @@ def map_lanes(
     for group in groups.values():
         for start in range(0, len(group), width):
             numbers = group[start : start + width]
-            own = [placed(lanes[number], only_jax=jax.process_count() == 1) for number in numbers]
-            own += own[:1] * (width - len(own))  # so that one compiled shape serves throughout
+            batch = [placed(lanes[number], only_jax=jax.process_count() == 1) for number in numbers]
+            batch += batch[:1] * (
+                width - len(batch)
+            )  # so that one compiled shape serves throughout
             # Where the rows are spread over the devices already, each works on every chain.
-            is_spread = any(_is_spread(leaf) for leaf in jax.tree.leaves(own[0][0]))
+            is_spread = any(_is_spread(leaf) for leaf in jax.tree.leaves(batch[0][0]))
             sharing = None if is_spread or len(devices()) == 1 else mesh()
-            found = _over_devices(Partial(function), own, chunk=chunk, sharing=sharing)
-            results.update(zip(numbers, found, strict=False))
+            outputs = _over_devices(Partial(function), batch, chunk=chunk, sharing=sharing)
+            results.update(zip(numbers, outputs, strict=False))
     return [results[number] for number in range(len(lanes))]
 
 
 def concatenated(parts: Sequence[PyTree], axis: int = 0) -> PyTree:
-    """Leaf by leaf. A state may carry a typed key, which NumPy cannot hold."""
+    """Join pytrees leaf by leaf. JAX's arrays stay so, since NumPy cannot hold a typed key."""
 
     def join(*leaves: Any) -> Any:
         return (jnp if isinstance(leaves[0], jax.Array) else np).concatenate(leaves, axis=axis)
@@ -129,8 +140,8 @@ def concatenated(parts: Sequence[PyTree], axis: int = 0) -> PyTree:
     return jax.tree.map(join, *parts) if len(parts) > 1 else parts[0]
 
 
-def count_chains(each: PyTree) -> int:
-    return len(jax.tree.leaves(each)[0])
+def count_chains(per_chain: PyTree) -> int:
+    return len(jax.tree.leaves(per_chain)[0])
 
 
 def _taken(tree: PyTree, index: Any) -> PyTree:
@@ -145,25 +156,29 @@ def _chunked(chains: int, chunk: int, multiple: int = 1) -> np.ndarray:
 
 
 def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk: int) -> list:
-    """One thread a core does better than XLA's own threads on work this small."""
+    """Run each chunk in a thread, one for each core. On work this small, XLA's own threads do
+    worse.
+    """
     is_double, device = jax.config.read("jax_enable_x64"), devices()[0]
     program = _compiled(function)
-    lanes = [(shared, jax.device_get(each)) for shared, each in lanes]
-    rows = [_chunked(count_chains(each), chunk) for _, each in lanes]
+    lanes = [(shared, jax.device_get(per_chain)) for shared, per_chain in lanes]
+    rows = [_chunked(count_chains(per_chain), chunk) for _, per_chain in lanes]
 
-    def run(shared: PyTree, each: PyTree, chains: np.ndarray) -> PyTree:
+    def run(shared: PyTree, per_chain: PyTree, chains: np.ndarray) -> PyTree:
         with jax.enable_x64(is_double), jax.default_device(device):  # settings are per thread
-            return jax.device_get(program(shared, _taken(each, chains)))
+            return jax.device_get(program(shared, _taken(per_chain, chains)))
 
     pool = ThreadPoolExecutor(workers(), thread_name_prefix="jaxel")
     try:
         jobs = [
-            [pool.submit(run, *lane, chains) for chains in own]
-            for lane, own in zip(lanes, rows, strict=True)
+            [pool.submit(run, *lane, chains) for chains in chunks]
+            for lane, chunks in zip(lanes, rows, strict=True)
         ]
         return [
-            _taken(concatenated([job.result() for job in own]), slice(count_chains(each)))
-            for own, (_, each) in zip(jobs, lanes, strict=True)
+            _taken(
+                concatenated([job.result() for job in lane_jobs]), slice(count_chains(per_chain))
+            )
+            for lane_jobs, (_, per_chain) in zip(jobs, lanes, strict=True)
         ]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C returns at once
@@ -173,6 +188,7 @@ def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk
 def _over_devices(
     function: Batched, lanes: list[tuple[PyTree, PyTree]], *, chunk: int, sharing: Mesh | None
 ) -> list[PyTree]:
+    """Run the lanes as one program, whose chunks are divided over the mesh `sharing`, if given."""
     chains = count_chains(lanes[0][1])
     rows = _chunked(chains, chunk, 1 if sharing is None else sharing.size)
 
@@ -185,8 +201,8 @@ def _over_devices(
         if len(shared) == 1:  # under `vmap` both sides of every branch would run
             return [of_chunks(function, shared[0], chunks[0])]
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(shared, chunks, strict=True))
-        found = jax.vmap(partial(of_chunks, function))(*stacked)
-        return [_taken(found, lane) for lane in range(len(shared))]
+        results = jax.vmap(partial(of_chunks, function))(*stacked)
+        return [_taken(results, lane) for lane in range(len(shared))]
 
     run: Callable = of_lanes
     if sharing is not None:
@@ -194,11 +210,11 @@ def _over_devices(
         # Other libraries' loops start from constants, which `check_vma` refuses.
         specs: dict[str, Any] = {"in_specs": (whole, whole, divided), "out_specs": divided}
         run = jax.shard_map(of_lanes, mesh=sharing, check_vma=False, **specs)
-    found = run(function, [lane[0] for lane in lanes], [_taken(lane[1], rows) for lane in lanes])
-    found = jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:chains], found)
+    results = run(function, [lane[0] for lane in lanes], [_taken(lane[1], rows) for lane in lanes])
+    results = jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:chains], results)
     if sharing is None:
-        return found
-    return jax.lax.with_sharding_constraint(found, NamedSharding(sharing, PartitionSpec()))
+        return results
+    return jax.lax.with_sharding_constraint(results, NamedSharding(sharing, PartitionSpec()))
 
 
 @cache

@@ -21,9 +21,10 @@ from jaxel.runtime.placement._chunks import map_chains
 
 
 def lanes_in_turn(program: Program) -> Callable:
-    """`program`, with that rule for `vmap`, and no derivative. Give its static arguments by name.
+    """`program`, with a rule for `vmap` that takes the lanes in turn on a CPU, and no derivative.
 
-    Outside `jit` the lanes are spread over the cores, and their one program is kept on disk.
+    Give its static arguments by name. Outside `jit` the lanes are spread over the cores, and their
+    one program is kept on disk.
     """
 
     @wraps(program, updated=())
@@ -37,8 +38,8 @@ def lanes_in_turn(program: Program) -> Callable:
             closed.eqns[-1].params["jaxpr"], closed.jaxpr.replace(constvars=[], invars=inputs)
         )
         run = _in_turn(lane) if has_one_cpu() else lane
-        found = run(_constant([*closed.consts, *jax.tree.leaves(args)]))
-        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+        outputs = run(_constant([*closed.consts, *jax.tree.leaves(args)]))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
 
@@ -50,7 +51,7 @@ def _constant(inputs: list) -> list:
 
 @partial(_constant.defjvp, symbolic_zeros=True)
 def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
-    if all(isinstance(each, jax.custom_derivatives.SymbolicZero) for each in tangents[0]):
+    if all(isinstance(tangent, jax.custom_derivatives.SymbolicZero) for tangent in tangents[0]):
         return primals[0], tangents[0]
     raise ValueError(
         "laplace, sample and adaptation have no derivative. Pass their inputs through "
@@ -84,21 +85,25 @@ def _in_turn(lane: _Lane) -> Callable:
     def over_lanes(lanes: int, is_batched: list, inputs: list) -> tuple[list, list]:
         pairs = list(zip(is_batched[0], inputs, strict=True))
         shared = [None if has_lanes else leaf for has_lanes, leaf in pairs]
-        each = [leaf if has_lanes else None for has_lanes, leaf in pairs]
+        per_lane = [leaf if has_lanes else None for has_lanes, leaf in pairs]
         if is_tracing() or not lanes:
-            found = _mapped((lane, shared), each)
+            outputs = _mapped((lane, shared), per_lane)
         else:
-            found = jax.device_put(map_chains(_mapped, (lane, shared), each, chunk=1))
-        return found, [True] * len(found)
+            outputs = jax.device_put(map_chains(_mapped, (lane, shared), per_lane, chunk=1))
+        return outputs, [True] * len(outputs)
 
     return wrapped
 
 
-def _mapped(given: tuple[_Lane, list], each: list) -> list[Array]:
-    """Each input is in `each` if it has lanes, and else among those `given`."""
+def _mapped(given: tuple[_Lane, list], per_lane: list) -> list[Array]:
+    """Run the lanes. An input that differs between lanes is in `per_lane`, and any other in
+    `given`.
+    """
     lane, shared = given
 
-    def one(own: list) -> list[Array]:
-        return _in_turn(lane)([x if x is not None else y for x, y in zip(own, shared, strict=True)])
+    def one(lane_inputs: list) -> list[Array]:
+        return _in_turn(lane)(
+            [x if x is not None else y for x, y in zip(lane_inputs, shared, strict=True)]
+        )
 
-    return jax.lax.map(one, each)
+    return jax.lax.map(one, per_lane)

@@ -7,7 +7,7 @@ from jaxel.runtime._devices import device_bytes, devices, workers
 from jaxel.runtime._limits import available_bytes
 from jaxel.runtime.placement._chunks import chunk_size
 
-# Arrays the size of the moment matrix that one chain's solve holds at its peak, in careful steps.
+# At its peak, one chain's solve holds this many arrays the size of the moment matrix.
 MATRIX_COPIES = 6
 
 
@@ -29,13 +29,14 @@ def require_memory(needed: float, purpose: str, cure: str, available: int | None
 
 
 def outgrows_one_device(rows: int, equations: int) -> bool:
+    """Whether one solve is too large for a device, and there are others to share its rows."""
     limit = device_bytes()
     has_others = jax.process_count() == 1 and len(devices()) > 1
     return has_others and limit is not None and _solve_bytes(rows, equations) > limit
 
 
 def require_memory_for_solves(rows: int, equations: int, chains: int = 1) -> None:
-    """Chains run in chunks, so only those that run at once count."""
+    """Refuse solves that memory cannot hold. Only the chains that run at one time count."""
     at_once = min(chains, chunk_size(chains, rows * equations) * workers())
     limit = device_bytes()
     if limit is not None and outgrows_one_device(rows, equations):

@@ -22,7 +22,7 @@ def on_any_mesh(function: Function) -> Function:
         leaves, structure = jax.tree.flatten((args, kwargs))
         arrays = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
         meshes = (jax.typeof(array).sharding.mesh for array in arrays.values())
-        mesh = next((each for each in meshes if each.explicit_axes), None)
+        mesh = next((candidate for candidate in meshes if candidate.explicit_axes), None)
         if mesh is None:
             return function(*args, **kwargs)
 

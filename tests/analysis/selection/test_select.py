@@ -10,7 +10,7 @@ from answers.posteriors import model_posterior
 from scipy.stats import norm
 
 import jaxel
-from jaxel.analysis.selection._model_table import indicator_problem, shortfall, tabulate
+from jaxel.analysis.selection._model_table import growth_needed, indicator_problem, tabulate
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 A, B, NOISE = np.random.default_rng(2).normal(size=(3, 50))
@@ -162,7 +162,7 @@ def test_short_chains_are_judged_by_their_superchains():
         included = rng.random((2048, 25, 1)) < np.repeat(chances, 128)[:, None, None]
         draws = jaxel.ModelPosition(included, rng.normal(size=(2048, 25, 1)))
         problem = indicator_problem(tabulate(included, 16), included, ["a"], 16)
-        assert (shortfall(draws, 16) > 1) == (problem is not None)
+        assert (growth_needed(draws, 16) > 1) == (problem is not None)
         return problem
 
     assert verdict(np.full(16, 0.3)) is None

@@ -19,7 +19,7 @@ CENSORING = {"censored": CENSORED, "times": TIMES}
 
 def units(values, **options):
     likelihood = build_likelihood(mean(), values, **CENSORING, **options)
-    return np.asarray(jax.jit(Likelihood.pooled)(likelihood, 0.0).matrix.columns.T)
+    return np.asarray(jax.jit(Likelihood.of_units)(likelihood, 0.0).matrix.columns.T)
 
 
 @pytest.mark.floors

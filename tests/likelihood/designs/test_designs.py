@@ -151,7 +151,7 @@ def test_many_clustered_rows_are_summed_without_storing_all_their_moments():
     likelihood = build_likelihood(quantile(taus, bandwidth=1), (x, y), clusters=labels)
 
     def sums(likelihood, theta):
-        return likelihood.pooled(theta).matrix.columns
+        return likelihood.of_units(theta).matrix.columns
 
     thetas = rng.normal(size=(8, 3, 8))
     program = jax.jit(jax.vmap(sums, (None, 0))).lower(likelihood, thetas).compile()

@@ -45,9 +45,9 @@ DESIGNS = ["plain", "counts", "clusters", "counted clusters", "blocks", "strata"
 
 @jax.jit
 def units_and_weights(likelihood):
-    problem = likelihood.pooled(THETA)
+    problem = likelihood.of_units(THETA)
     counts, sampling = problem.all_counts(), likelihood.sampling
-    slopes = jax.jacfwd(lambda theta: likelihood.pooled(theta).matrix.columns)(THETA)
+    slopes = jax.jacfwd(lambda theta: likelihood.of_units(theta).matrix.columns)(THETA)
     weights = sampling.row_weights(None), sampling.row_weights(counts)
     return problem.matrix.columns, slopes.swapaxes(1, 2), counts, *weights, sampling.power
 

@@ -16,7 +16,7 @@ CLUSTERS = np.repeat([0, 1, 0, 1, 2, 3, 0, 1, 2, 3, 4, 0], 3)
 POPULATION = np.repeat([np.inf, 9, 5, 1], [6, 12, 15, 3])
 DESIGN = {"strata": STRATA, "clusters": CLUSTERS, "population": POPULATION}
 
-pooled = jax.jit(Likelihood.pooled)
+pooled = jax.jit(Likelihood.of_units)
 
 
 def sum_and_scatter(likelihood, theta):
@@ -56,7 +56,7 @@ def test_traced_labels_give_the_same_units_and_nan_in_place_of_an_error():
     @jax.jit
     def units(strata, clusters, population):
         options = {"strata": strata, "clusters": clusters, "population": population}
-        return build_likelihood(mean(), VALUES, **options).pooled(0.0)
+        return build_likelihood(mean(), VALUES, **options).of_units(0.0)
 
     codes = 2 * np.unique(STRATA, return_inverse=True)[1] - 7
     found = jax.device_get(units(codes, CLUSTERS, POPULATION))

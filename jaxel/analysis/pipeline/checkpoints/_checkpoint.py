@@ -32,12 +32,15 @@ SAMPLER_VERSION = 2
 # Seconds between saves, and the least ratio of time spent sampling to time spent saving.
 INTERVAL = 5.0
 WORK_PER_SAVE = 20
-# Working coordinates are the same if they give the user's parameter to this relative error.
+# Two runs have the same working coordinates if these give the user's parameter to this relative
+# error.
 SAME_UNITS = 1e-10
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A checkpoint's path and whose it is, before the driver has described the posterior."""
+
     path: FilePath
     digest: str
     names: list[str] | None
@@ -60,6 +63,8 @@ def checkpoint_of(
 
 
 class _Store:
+    """One lane's checkpoint file: the driver's `Store`."""
+
     def __init__(self, file: Checkpoint, model: Description, options: RunOptions) -> None:
         self.file, self.model, self.chains = file, model, options.chains
         seed = int(generator_of(options.seed).integers(2**63))
@@ -84,7 +89,7 @@ class _Store:
             else:
                 progress = self._progress_in(saved, fresh)
             chains = count_chains(progress.states)
-            shapes = [_shapes(each.states.position, 1) for each in (progress, fresh)]
+            shapes = [_shapes(run.states.position, 1) for run in (progress, fresh)]
         except (ValueError, LookupError, TypeError) as error:
             if isinstance(error, _Refusal):
                 raise
@@ -98,6 +103,7 @@ class _Store:
         return progress
 
     def _progress_in(self, saved: dict[str, Any], fresh: Progress) -> Progress:
+        """The progress in a file of today's format. Raises if the file is of another posterior."""
         if saved["digest"] != self.file.digest:
             self._mismatch("its data or its parameters' names are not")
         for name, value in self.settings.items():
@@ -114,20 +120,20 @@ class _Store:
 
         probes = position(saved["probes"]["working"], saved["probes"]["reported"])
         is_same = _are_close(probes, self.model.probes, 0)
-        found = self.probes["terms"] if is_same else terms_at(self.model, probes)
-        if not agree(found, saved["probes"]["terms"]):
+        our_terms = self.probes["terms"] if is_same else terms_at(self.model, probes)
+        if not agree(our_terms, saved["probes"]["terms"]):
             self._mismatch("its model or prior is not")
 
-        at, own = position(saved["working_positions"], saved["positions"]), saved["sampler"]
+        at, sampler = position(saved["working_positions"], saved["positions"]), saved["sampler"]
         states, records = self.model.states_at(at, saved["position_logdensity"]), None
         if saved["draws"] is not None:
             at = position(saved["working_draws"], saved["draws"])
             records = self.model.records_at(at, saved["logdensity"])
-        if not has_our_units or own["layout"] != _layout(fresh):
+        if not has_our_units or sampler["layout"] != _layout(fresh):
             return _taken_over(fresh, states, records)
-        tuning, states, records = _like((fresh.tuning, states, records), own["leaves"])
+        tuning, states, records = _like((fresh.tuning, states, records), sampler["leaves"])
         kept = () if records is None else (records,)
-        counts = {name: own[name] for name in ("round_steps", "since_draw", "inherited")}
+        counts = {name: sampler[name] for name in ("round_steps", "since_draw", "inherited")}
         draws = count_draws(kept)
         return Progress(tuning, states, steps=saved["steps"], kept=kept, draws=draws, **counts)
 
@@ -137,7 +143,9 @@ class _Store:
             self.save(progress)
 
     def save(self, progress: Progress) -> None:
-        """A file that cannot be replaced, as Windows cannot one that is open, spares the run."""
+        """Save now. A failure costs a warning and not the run, since Windows locks a file that is
+        open.
+        """
         started = time.monotonic()
         try:
             self._write(progress)
@@ -184,6 +192,7 @@ class _Store:
         self.due = time.monotonic() + INTERVAL
 
     def _both_ways(self, position: PyTree) -> dict[str, Any]:
+        """Positions in working coordinates, and as the user's parameter."""
         return {"working": jax.tree.leaves(position), "reported": self.model.reported(position)}
 
     def _mismatch(self, what: str) -> NoReturn:
@@ -229,7 +238,7 @@ def _read(path: FilePath) -> dict[str, Any] | None:
 
 
 def _layout(progress: Progress) -> str:
-    """Equal for two samplers that can use each other's tuning."""
+    """Text that is equal for two samplers if they can use each other's tuning."""
     paths = jax.tree.leaves_with_path((progress.tuning, progress.states))
     names = [jax.tree_util.keystr(path) for path, _ in paths]
     return str((SAMPLER_VERSION, names, _shapes(progress.tuning), _shapes(progress.states, 1)))
@@ -252,7 +261,7 @@ def _are_close(ours: PyTree, theirs: PyTree, tolerance: float = SAME_UNITS) -> b
 
 
 def _digest(identity: PyTree) -> str:
-    """Numbers count by their values, whatever their types."""
+    """A hash of the data and names, in which numbers count by their values and not their types."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(identity):
         values = np.asarray(leaf)

@@ -9,11 +9,13 @@ from jaxtyping import PyTree
 from jaxel.driver._resuming import Description
 from jaxel.runtime.placement._chunks import chunk_size, concatenated, count_chains, map_chains
 
-# Far above any machine's rounding, and far below what could move a posterior.
+# Log densities agree if they differ by less than this, which is far above any machine's rounding
+# error and far below what could move a posterior.
 TOLERANCE = 1e-5
-# Log ratios this far below the best hold no mass, and near the support's edge no precision.
+# Log ratios this far below the best are not compared: they hold no mass, and near the support's
+# edge they have no precision.
 NEGLIGIBLE = 60.0
-# Stored draws that are checked, beside those with the least and greatest of each parameter.
+# This many stored draws are checked, beside those with each parameter's least and greatest value.
 CHECKED_DRAWS = 256
 # Positions are evaluated as if there were this many, so that one program serves any number.
 BATCH = 128
@@ -34,9 +36,9 @@ def _terms_of_each(terms: Any, positions: PyTree) -> Any:
 def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
     """Whether two values of `terms_at` are of one posterior."""
     is_allowed = np.isfinite(theirs[:, 1])
-    ratios = [each[is_allowed, 0] for each in (ours, theirs)]
-    floor = max(each.max(initial=-1e300) for each in ratios) - NEGLIGIBLE
-    first, second = (np.maximum(each, floor) for each in ratios)
+    ratios = [terms[is_allowed, 0] for terms in (ours, theirs)]
+    floor = max(ratio.max(initial=-1e300) for ratio in ratios) - NEGLIGIBLE
+    first, second = (np.maximum(ratio, floor) for ratio in ratios)
     is_same_ratio = np.allclose(first, second, rtol=0, atol=TOLERANCE)
     return is_same_ratio and _differ_by_a_constant(ours[:, 1], theirs[:, 1])
 
@@ -56,10 +58,10 @@ def explain(model: Description, states: PyTree, records: PyTree = None) -> bool:
     )
     evenly = np.linspace(0, len(inside) - 1, CHECKED_DRAWS).astype(int)
     chosen = inside[np.unique(np.r_[evenly, values.argmin(axis=0), values.argmax(axis=0)])]
-    found = terms_at(model, jax.tree.map(lambda leaf: leaf[chosen], positions)).sum(axis=1)
+    recomputed = terms_at(model, jax.tree.map(lambda leaf: leaf[chosen], positions)).sum(axis=1)
     if len(np.unique(stored[chosen])) == 1:  # any two single values differ by a constant
-        return np.allclose(found, stored[chosen], 0, TOLERANCE + model.slack)
-    return _differ_by_a_constant(found, stored[chosen], 2 * model.slack)
+        return np.allclose(recomputed, stored[chosen], 0, TOLERANCE + model.slack)
+    return _differ_by_a_constant(recomputed, stored[chosen], 2 * model.slack)
 
 
 def _differ_by_a_constant(ours: np.ndarray, theirs: np.ndarray, slack: float = 0.0) -> bool:

@@ -19,17 +19,19 @@ from jaxel.runtime._warnings import listing, warn
 
 # With more than this share of the distribution beyond the last event, means are clearly biased.
 MUCH_BEYOND_LAST_EVENT = 0.05
-# So many rows at the longest time can stand in for those beyond it, in a quantile's equations.
+# In a quantile's equations, this many rows at the longest time are enough to stand in for those
+# beyond it.
 ENOUGH_AT_THE_END = 10
-# A line may pass the longest time in this share of the rows, at extreme terms, with little bias.
+# A fitted quantile may exceed the longest time in this share of the rows with little bias.
 FITTED_BEYOND = 0.02
-# A level within this many standard errors of the last has a 95% interval with no upper end.
+# If τ lies within this many standard errors of where the Kaplan-Meier curve ends, its quantile's
+# 95% interval has no upper end.
 UNBOUNDED_ERRORS = 1.96
 # Relative differences this small are rounding.
 ROUNDING = 1e-10
-# The chance that some term is named though censoring depends on none.
+# The chance of a warning of dependent censoring when censoring depends on no term.
 FALSE_ALARM = 0.01
-# A variable with more values than this is better cut into bands.
+# For `censored_by`, we advise cutting a variable into bands if it has more values than this.
 MOST_GROUPS = 10
 
 
@@ -47,18 +49,18 @@ def warn_of_dependent_censoring(
         return
     statistics = _log_rank(design, censoring, table.to_numpy(), is_used)
     pvalues = pd.Series(2 * ndtr(-np.abs(statistics)) * len(statistics), table.columns)
-    if not len(found := pvalues[pvalues < FALSE_ALARM].sort_values()):
+    if not len(significant := pvalues[pvalues < FALSE_ALARM].sort_values()):
         return
-    name = str(found.index[0])
-    variable = next((each for each in design.frame if each == name), None)
-    variable = variable or max((x for x in design.frame if x in name), key=len, default=name)
+    name = str(significant.index[0])
+    variable = max((x for x in design.frame if x in name), key=len, default=name)
     cure = f'Pass censored_by="{variable}", which gives each group its own curve.'
     if variable not in design.frame or design.frame[variable].nunique() > MOST_GROUPS:
         cure = f"Cut {variable} into a few bands, as with pd.qcut, and pass those as censored_by=."
     if design.row_options.get("censored_by") is not None:
         cure = f"Add {variable} to the list in censored_by=, or cut it into finer bands."
     warn(
-        f"Censoring depends on {listing(found.index)} (log-rank p = {found.iloc[0]:.1g}), but its "
+        f"Censoring depends on {listing(significant.index)} "
+        f"(log-rank p = {significant.iloc[0]:.1g}), but its "
         f"Kaplan-Meier weights do not, so the coefficients are biased. {cure}",
         notes,
     )
@@ -74,24 +76,27 @@ def _log_rank(
     is_lost, groups = np.asarray(censoring.share)[is_used] > 0, censoring.groups()[is_used]
     residuals, variance = np.zeros_like(values), np.zeros(values.shape[1])
     for group in np.unique(groups):
-        own = np.flatnonzero(groups == group)
+        members = np.flatnonzero(groups == group)
         # Events come first among ties, and so are not at risk of being censored at that time.
-        step = np.unique(2 * ranks[own] + is_lost[own], return_inverse=True)[1]
-        x, weight, lost = values[own], weights[own], is_lost[own]
+        step = np.unique(2 * ranks[members] + is_lost[members], return_inverse=True)[1]
+        x, weight, lost = values[members], weights[members], is_lost[members]
         at_risk = _from_each_step_on(
             step, weight[:, None] * np.column_stack([np.ones(len(x)), x, x**2])
         )
         means, squares = np.split(at_risk[:, 1:] / at_risk[:, :1], 2, axis=1)
         hazard = np.bincount(step, weight * lost)[:, None] / at_risk[:, :1]
         expected = x * hazard.cumsum(axis=0)[step] - (hazard * means).cumsum(axis=0)[step]
-        residuals[own] = lost[:, None] * (x - means[step]) - expected
-        variance += (lost * weight**2 / counts[own]) @ ((squares - means**2) * (1 - hazard))[step]
+        residuals[members] = lost[:, None] * (x - means[step]) - expected
+        variance += (lost * weight**2 / counts[members]) @ ((squares - means**2) * (1 - hazard))[
+            step
+        ]
     terms, clusters = weights[:, None] * residuals, design.row_options.get("clusters")
     if clusters is None:
         robust = (terms**2 / counts[:, None]).sum(axis=0)
     else:
         robust = (pd.DataFrame(terms).groupby(clusters[is_used]).sum() ** 2).sum().to_numpy()
-    # The robust variance is too small for a level with few losses, and the other under clusters.
+    # Use the larger variance: the robust one is too small for a level with few censored rows, and
+    # the model's is too small under clusters.
     return terms.sum(axis=0) / np.sqrt(
         np.maximum(np.maximum(robust, variance), ROUNDING * weights.min() ** 2)
     )
@@ -118,10 +123,10 @@ def check_quantile_levels(sampling: SamplingDesign, taus: Any) -> None:
 def warn_of_censored_quantiles(
     design: RegressionDesign, sampling: SamplingDesign, fitted: np.ndarray, notes: list[str]
 ) -> None:
-    """`fitted` holds the classical quantiles of the response, shaped (levels, rows).
+    """Warn if the data end too soon for the quantiles `fitted`, which are shaped (levels, rows).
 
-    What lies beyond the last event does no harm to a plain quantile well below it. With terms,
-    every row's must lie below it, and enough rows must last to the end to stand in for the rest.
+    Mass beyond the last event does no harm to a single quantile well below it. With terms, every
+    row's quantile must lie below it, and enough rows must last to the end to stand in for the rest.
     """
     censoring, y = sampling.step(Censoring), design.y
     if censoring is None or not censoring.mass_beyond_last_event():
@@ -159,8 +164,8 @@ def warn_of_censored_quantiles(
 
 @jax.jit
 def _standard_error(sampling: SamplingDesign, centred: Array) -> Array:
-    """Of the weighted mean of the rows' values."""
-    units = sampling.pooled(Dense(jnp.stack([centred, jnp.ones_like(centred)])))
+    """The standard error, under the sampling design, of the weighted mean of the rows' values."""
+    units = sampling.of_units(Dense(jnp.stack([centred, jnp.ones_like(centred)])))
     counts = units.all_counts()
     return jnp.sqrt(units.matrix.gram(counts)[0, 0]) / units.matrix.total(counts)[1]
 

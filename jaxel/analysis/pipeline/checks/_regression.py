@@ -13,7 +13,8 @@ from jaxel.runtime._warnings import warn
 
 # Residuals this small beside the response are rounding: the fit is perfect.
 PERFECT_FIT = 1e-12
-# With fewer rows, all residuals of a level share one sign by chance in over 1 of 250 data sets.
+# A level with fewer units than this is rare: by chance all its residuals share one sign in over 1
+# of 250 data sets.
 FEW_UNITS = 9
 # The links of a probability.
 BINARY_LINKS = ("logit", "probit")
@@ -25,7 +26,7 @@ class Group(NamedTuple):
     name: str
     rows: np.ndarray
     units: int  # clusters, or else rows with their counts
-    distinct: int  # those of them that differ, and so can have residuals of either sign
+    distinct: int  # the units that differ, and so can have residuals of either sign
     kind: str  # such as "rows" or "clusters"
     cure: str = "Merge it with another level, or drop its rows."
 
@@ -33,7 +34,7 @@ class Group(NamedTuple):
 def groups_of(design: RegressionDesign) -> Iterator[Group]:
     is_used, clusters = informative_rows(design), design.row_options.get("clusters")
     counts = design.row_counts * is_used
-    if clusters is None:  # rows are alike if their hashes are. Adding 0 makes -0.0 into 0.0
+    if clusters is None:  # compare rows by their hashes, after adding 0 to turn -0.0 into 0.0
         offsets = [] if design.offset is None else [design.offset]
         table = pd.DataFrame(np.column_stack([design.X, design.y, *offsets]) + 0.0)
         identities = pd.util.hash_pandas_object(table, index=False).to_numpy()
@@ -136,7 +137,9 @@ def _is_at_edge(y: np.ndarray, link: str) -> bool:
 
 
 def check_groups(design: RegressionDesign, link: str, consequence: str, notes: list[str]) -> None:
-    """A group's residuals must balance, which takes two of opposite signs."""
+    """Refuse a level whose residuals cannot balance, and warn of rare ones with their
+    `consequence`.
+    """
     rare: list[Group] = []
     for group in groups_of(design):
         if not group.units:
@@ -154,8 +157,8 @@ def check_groups(design: RegressionDesign, link: str, consequence: str, notes: l
                 f"{group.name} occurs in only one of the {group.kind}{copies}, whose residual "
                 f"would have to be exactly zero, so every model is infeasible. {group.cure}"
             )
-        if group.units < FEW_UNITS and not any((group.rows == each.rows).all() for each in rare):
+        if group.units < FEW_UNITS and not any((group.rows == other.rows).all() for other in rare):
             rare.append(group)
     if rare:
-        listed = "; ".join(f"{each.name} has only {each.units} {each.kind}" for each in rare)
+        listed = "; ".join(f"{group.name} has only {group.units} {group.kind}" for group in rare)
         warn(f"{listed}. {consequence} Merge rare levels.", notes)

@@ -11,7 +11,7 @@ from jaxel.runtime._warnings import listing, warn
 
 # With fewer clusters or blocks than this for each equation, EL intervals are too narrow.
 COMFORTABLE_UNITS = 10
-# The log of the volume that a vague prior spreads over, for each equation, in standard errors.
+# A vague prior is taken to spread over this log volume for each equation, in standard errors.
 VAGUE_PRIOR = 10
 # Relative differences this small are rounding.
 ROUNDING = 1e-10
@@ -80,7 +80,9 @@ def check_prior_suits_family(family: str, is_improper: bool) -> None:
 
 
 def warn_if_prior_swamps(sampling: SamplingDesign, equations: int, notes: list[str]) -> None:
-    """Far from the data all rows look alike, and adjusted EL settles on a known floor."""
+    """Warn if adjusted EL's floor, which it reaches far from the data, is too high for a vague
+    prior.
+    """
     if sampling.family_name != "adjusted":
         return
     units = sampling.tally().counts.sum()

@@ -36,15 +36,16 @@ from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime.compiling._program import compiled
 
 DRAWS = 20_000
-# Rounds that fit the proposal to so many of the posterior's draws.
+# The proposal is fitted in this many rounds, to this many of the posterior's draws.
 FITTING_ROUNDS, FITTED_DRAWS = 5, 4000
-# The least share of proposals that are Cauchy: they keep the weights bounded on EL's shoulders,
-# and where the likelihood levels off under a prior with Cauchy tails.
+# At least this share of the proposals is Cauchy. That keeps the weights bounded in EL's heavy
+# tails, and where the likelihood levels off under a prior with Cauchy tails.
 CAUCHY_SHARE = 0.25
-# A proper prior's mass between these distances and twice them falls, in standard errors.
+# A prior counts as proper only if density times distance falls between these two distances, in
+# standard errors.
 FAR = 1e12, 1e15
-# The prior's own integral: rounds of adaptation, the error up to which it is of use, and the
-# number of errors within which the prior is taken to be normalised already.
+# A prior without its constant is integrated in this many rounds of adaptation. The result is used
+# if its error is below the second number, and is taken as 1 within the third number of errors.
 PRIOR_ROUNDS = 6
 MAX_PRIOR_ERROR = 0.05
 NORMALISED_ERRORS = 4
@@ -85,14 +86,14 @@ def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidenc
     with analysis_scope():
         constant = _prior_integral(density, pooled[-1], errors, seed)
         propose = Partial(_from_mixture, _fitted_mixture(stacked(modes), evenly))
-        found = warn_if_few(summarised(*weigh(as_key(seed), target, propose, draws)), "draws=")
-    error = float(np.hypot(found.log_evidence_mcse, constant.mcse))
-    return Evidence(found.log_evidence - constant.log_evidence, error)
+        integral = warn_if_few(summarised(*weigh(as_key(seed), target, propose, draws)), "draws=")
+    error = float(np.hypot(integral.log_evidence_mcse, constant.mcse))
+    return Evidence(integral.log_evidence - constant.log_evidence, error)
 
 
 @compiled
 def _fitted_mixture(modes: Modes, draws: Array) -> Mixture:
-    """Every mode keeps a share, whether or not the draws reached it."""
+    """The proposal, fitted to the draws. Every mode keeps a share, even if the draws missed it."""
     is_new = (draws != jnp.roll(draws, 1, axis=0)).any(axis=1)
 
     def refit(_: Array, mixture: Mixture) -> Mixture:
@@ -108,7 +109,9 @@ def _from_mixture(mixture: Mixture, target: Target, rng_key: PRNGKeyArray) -> tu
 
 
 def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, seed: Any) -> Evidence:
-    """A prior given as a function may lack its constant, or have none."""
+    """The log of the prior's integral. A prior given as a function may lack its constant, or have
+    none.
+    """
     if density.prior_kind is PriorKind.NORMALISED:
         return Evidence(0.0, 0.0)
     logprior = on_host(density.logprior_fn)
@@ -117,7 +120,7 @@ def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, see
         if density.prior_kind.is_improper or far > near - 0.1:
             raise ValueError(IMPROPER)
     widths = errors * prior_widths(logprior, point, np.diag(errors))
-    found = importance_sample(
+    integral = importance_sample(
         Partial(flat_prior),
         density.logprior_fn,
         mean=point,
@@ -126,8 +129,8 @@ def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, see
         draws=5 * DRAWS,
         seed=seed,
     )
-    if found.log_evidence_mcse > MAX_PRIOR_ERROR:
+    if integral.log_evidence_mcse > MAX_PRIOR_ERROR:
         raise ValueError(IMPROPER)
-    if abs(found.log_evidence) < NORMALISED_ERRORS * found.log_evidence_mcse:
-        return Evidence(0.0, found.log_evidence_mcse)
-    return Evidence(found.log_evidence, found.log_evidence_mcse)
+    if abs(integral.log_evidence) < NORMALISED_ERRORS * integral.log_evidence_mcse:
+        return Evidence(0.0, integral.log_evidence_mcse)
+    return Evidence(integral.log_evidence, integral.log_evidence_mcse)

@@ -19,16 +19,16 @@ def fingerprint_of(model: Model) -> dict[str, Any]:
     """
     likelihood = unpadded(replace(model.likelihood, data=model.data))
     sampling = likelihood.sampling
-    found: dict[str, Any] = {
+    digests: dict[str, Any] = {
         "scheme": sampling.digest(),
         "columns": column_digests(likelihood.data, sampling.rows),
     }
     if model.design is not None:
         shares = model.design.row_weights
         fixed = np.sin(np.outer([0.7, 1.3], np.arange(sampling.rows)) ** 2) * shares / shares.sum()
-        found["response"] = _digest(model.design.y[shares > 0] + 0.0)
-        found["span"] = np.linalg.norm(fixed @ multipliers_of(model), axis=1).tolist()
-    return found
+        digests["response"] = _digest(model.design.y[shares > 0] + 0.0)
+        digests["span"] = np.linalg.norm(fixed @ multipliers_of(model), axis=1).tolist()
+    return digests
 
 
 def multipliers_of(model: Model) -> np.ndarray:

@@ -1,1 +1,5 @@
-"""x"""
+"""What the user passed, as a likelihood in float64.
+
+For a formula, start with `_working_design.py`. For a user's own moments, start with `_moments.py`,
+which reads the data through `_data.py` and traces the function through `_tracing.py`.
+"""

@@ -19,13 +19,13 @@ STEPS = 12
 def variance_of_mean(
     likelihood: Likelihood, point: np.ndarray
 ) -> Float[np.ndarray, "equations equations"]:
-    """Of the moments, under the rows' classical weights: the middle of a sandwich."""
+    """The variance of the moments' weighted mean, which is the middle of a sandwich."""
     return np.asarray(_variance_of_mean(padded(likelihood), point))
 
 
 @compiled
 def _variance_of_mean(likelihood: Likelihood, point: Array) -> Array:
-    ones = likelihood.sampling.pooled(Dense(jnp.ones((1, likelihood.sampling.rows))))
+    ones = likelihood.sampling.of_units(Dense(jnp.ones((1, likelihood.sampling.rows))))
     return moment_sums(likelihood, point).variance / ones.matrix.total(ones.all_counts()) ** 2
 
 

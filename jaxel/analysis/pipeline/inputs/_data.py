@@ -24,16 +24,16 @@ class Data(NamedTuple):
     row_options: dict[str, np.ndarray]  # ready for `sampling_design`
     # Faulty columns of a frame or dict are kept out of `values`, and matter only if they are used.
     faults: dict[Any, str]  # what is wrong with each
-    not_finite: dict[Any, PyTree]  # those of them that hold numbers
+    not_finite: dict[Any, PyTree]  # the faulty columns whose only fault is a NaN or an infinity
 
 
 def read_data(data: Any, row_options: Mapping[str, Any], notes: list[str]) -> Data:
-    """Series are matched by their index, to one another and to the options."""
+    """Read any data and their row options. Series are matched to one another by their index."""
     if is_frame(data) and not isinstance(data, Mapping):
-        table = Dataset(data)
-        options = _options(table, row_options, notes, sorts_clusters=False)
-        found = _by_column(table.names, lambda name: _numbers(name, table.column(name)))
-        return _checked(found, options, "Column {!r}")
+        dataset = Dataset(data)
+        options = _options(dataset, row_options, notes, sorts_clusters=False)
+        read = _by_column(dataset.names, lambda name: _numbers(name, dataset.column(name)))
+        return _checked(read, options, "Column {!r}")
 
     parts = list(data.values()) if isinstance(data, Mapping) else data  # JAX would sort the keys
     leaves = jax.tree.leaves(parts, is_leaf=_is_column)
@@ -41,8 +41,8 @@ def read_data(data: Any, row_options: Mapping[str, Any], notes: list[str]) -> Da
 
     def arrays(part: Any, name: str) -> PyTree:
         def array(path: tuple, leaf: Any) -> np.ndarray:
-            own = name + jax.tree_util.keystr(path)
-            return _array(own, matched(own, leaf, index, notes))
+            full_name = name + jax.tree_util.keystr(path)
+            return _array(full_name, matched(full_name, leaf, index, notes))
 
         return jax.tree.map_with_path(array, part, is_leaf=_is_column)
 
@@ -56,17 +56,17 @@ def read_data(data: Any, row_options: Mapping[str, Any], notes: list[str]) -> Da
     # Another mapping that is a pytree keeps its type, on which the moments may rely.
     is_plain = type(data) is dict or named or jax.tree_util.all_leaves([data])
     if isinstance(data, Mapping) and is_plain:
-        found = _by_column(data, lambda key: arrays(data[key], f"data[{key!r}]"))
+        read = _by_column(data, lambda key: arrays(data[key], f"data[{key!r}]"))
         title: str | None = "data[{!r}]"
     else:
-        found, title = Data(*as_rows(arrays(data, "data")), {}, {}, {}), None
+        read, title = Data(*as_rows(arrays(data, "data")), {}, {}, {}), None
     columns = {
         name: tidy_column(name, matched(f"data[{name!r}]", data[name], index, notes)).array
         for name in named.values()
     }
-    table = Dataset(columns, found.rows)
-    table.adopt_index(index, notes)
-    return _checked(found, _options(table, row_options, notes, sorts_clusters=True), title)
+    dataset = Dataset(columns, read.rows)
+    dataset.adopt_index(index, notes)
+    return _checked(read, _options(dataset, row_options, notes, sorts_clusters=True), title)
 
 
 def _by_column(names: Iterable[Any], read: Callable[[Any], PyTree]) -> Data:
@@ -81,7 +81,7 @@ def _by_column(names: Iterable[Any], read: Callable[[Any], PyTree]) -> Data:
 
 
 def _checked(data: Data, options: dict[str, np.ndarray], title: str | None) -> Data:
-    """Set aside the columns that are not finite, or without a `title` for them, refuse any."""
+    """Set aside the columns that are not finite. `title` names one; without it, any is an error."""
     values = filled_where_weightless(data.values, options)
     if title is None:
         if fault := _not_finite("data", values):
@@ -108,7 +108,7 @@ def _is_column(node: Any) -> bool:
 
 
 def _array(name: str, values: Any) -> np.ndarray:
-    """Always a copy, since JAX would remember the user's own array as float64."""
+    """The values as a new array. JAX would remember the user's own array as float64."""
     if columns := named_columns(values):
         return np.column_stack([_array(str(key), column) for key, column in columns])
     if np.ma.is_masked(values):
@@ -145,20 +145,22 @@ def _not_finite(name: str, values: PyTree) -> str | None:
 
 
 def _options(
-    table: Dataset, row_options: Mapping[str, Any], notes: list[str], sorts_clusters: bool
+    dataset: Dataset, row_options: Mapping[str, Any], notes: list[str], sorts_clusters: bool
 ) -> dict[str, np.ndarray]:
-    """A result lists a frame's clusters as they come, and other data's in sorted order."""
-    options, found = option_columns(table, row_options), {}
+    """The row options as arrays. Clusters are numbered as they come, or with `sorts_clusters` in
+    sorted order, which sets the order of a result's weights.
+    """
+    options, arrays = option_columns(dataset, row_options), {}
     for option, (name, column) in options.items():
         if column.hasnans:
             raise ValueError(
-                f"`{option}` is missing in {table.where(np.flatnonzero(column.isna()))}: fill "
+                f"`{option}` is missing in {dataset.where(np.flatnonzero(column.isna()))}: fill "
                 "those in, or drop those rows."
             )
         is_sorted = sorts_clusters and option == "clusters"
-        found[option] = np.array(
-            column if is_sorted else option_values(option, name, column, table)
+        arrays[option] = np.array(
+            column if is_sorted else option_values(option, name, column, dataset)
         )
     for message in label_warnings(label_options(options)):
         warn(message, notes)
-    return found
+    return arrays

@@ -34,25 +34,25 @@ def checked_likelihood(
     `options` are the user's `SamplingKeywords`. A faulty column is an error only if it is used.
     """
     by_row, family, blocks = split_options(options)
-    found = read_data(data, by_row, notes)
-    sampling = sampling_design(found.rows, family=family, blocks=blocks, **found.row_options)
+    read = read_data(data, by_row, notes)
+    sampling = sampling_design(read.rows, family=family, blocks=blocks, **read.row_options)
     try:
-        row = _example(as_equation(moments), found, theta)
+        row = _example(as_equation(moments), read, theta)
         equation = traced(as_equation(moments), row, theta, notes=notes)
-        equations = jax.eval_shape(moment_columns, equation, found.values, theta).shape[0]
+        equations = jax.eval_shape(moment_columns, equation, read.values, theta).shape[0]
     except MissingPartError as error:
-        raise ValueError(found.faults.get(error.part, str(error))) from None
+        raise ValueError(read.faults.get(error.part, str(error))) from None
     except KeyError as error:
-        for name, fault in found.faults.items():
+        for name, fault in read.faults.items():
             if error.args == (name,):
                 raise ValueError(fault) from None
         if is_frame(data):
-            columns = Dataset(dict.fromkeys([*found.values, *found.faults]))
+            columns = Dataset(dict.fromkeys([*read.values, *read.faults]))
             raise columns.not_found(str(error.args[0])) from None
         raise
-    require_memory_for_solves(found.rows, equations)
+    require_memory_for_solves(read.rows, equations)
     check_sampling_design(sampling, equations, notes)
-    return Likelihood(equation, found.values, sampling), equations
+    return Likelihood(equation, read.values, sampling), equations
 
 
 def _example(equation: Equation, data: Data, theta: PyTree) -> PyTree:

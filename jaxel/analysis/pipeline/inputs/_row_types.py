@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline.inputs._tracing import traced
-from jaxel.formulas.frames._columns import LARGEST_EXACT, wide_integers
+from jaxel.formulas.frames._columns import wide_integers
 from jaxel.likelihood._equation import Equation
+from jaxel.runtime._rounding_steps import LARGEST_EXACT
 from jaxel.runtime.compiling._jaxprs import all_steps, used_inputs
 
 # The operations by which 64-bit integers overflow. Sums of real data do not.

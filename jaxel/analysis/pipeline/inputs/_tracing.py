@@ -28,15 +28,16 @@ from jaxel.runtime.compiling._jaxprs import (
 )
 from jaxel.runtime.compiling._program_keys import Identified
 
-# With `jit` off, loops unroll. Past this many operations that would slow compilation by seconds.
+# A function is traced with `jit` off, which unrolls its loops. If that gives more operations than
+# this, it is traced again with `jit` on, since compiling them would take seconds.
 MAX_UNROLLED = 2000
-# A float32 constant that five digits spell out was typed as such, and has lost nothing of note.
+# A float32 constant of up to this many digits was typed so, and needs no warning of rounding.
 TYPED_DIGITS = 5
 
 
 @dataclass(frozen=True)
 class _Program(Identified):
-    """Equal programs share their compiled code."""
+    """A traced function without its numbers. Equal programs share their compiled code."""
 
     identity: tuple[str, Hashable]  # of its steps, and of its derivative rules
     outputs: Any  # their tree structure
@@ -121,6 +122,7 @@ def traced(function: Callable, *example_args: PyTree, notes: list[str] | None = 
 
 
 def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
+    """The traced function, and whether it held any NumPy array as a constant."""
     examples = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)), example_args
     )
@@ -130,7 +132,7 @@ def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
         return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
 
     try:
-        with jax.disable_jit():  # her jitted functions' caches stay as she left them
+        with jax.disable_jit():  # so that the caches of the user's jitted functions stay untouched
             closed, shapes = trace()
     except (
         jax.errors.ConcretizationTypeError,
@@ -167,6 +169,7 @@ def _is_rounded(values: np.ndarray) -> bool:
 
 
 def _widened(leaf: Any) -> Array:
-    """Through its shortest decimal, so that a level of 0.1 given in float32 is 0.1 again."""
+    """A ready equation's array in float64, by its shortest decimal, so that a float32
+    0.1 is 0.1."""
     values = np.array(leaf)
     return jnp.asarray(values.astype(str).astype(float) if values.dtype == np.float32 else values)

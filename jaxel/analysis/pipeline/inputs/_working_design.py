@@ -16,8 +16,8 @@ from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_d
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.placement._memory import require_memory_for_solves
 
-# One row with this share of a term's variation decides its coefficient. Among ordinary skewed
-# predictors that is rarer than one data set in a thousand, from this many rows on.
+# Warn if one value holds this share of a column's variation, and so decides its coefficient. From
+# `ENOUGH_ROWS` rows on, ordinary skewed predictors do that in under one data set in a thousand.
 DOMINANT_SHARE, ENOUGH_ROWS = 0.99, 30
 
 
@@ -38,7 +38,10 @@ def working_design(
     has_prior: bool,
     notes: list[str],
 ) -> WorkingDesign:
-    """Collinear columns are an error, unless a prior of the user's may tell them apart."""
+    """Check a formula's design, and make its columns orthonormal.
+
+    Collinear columns are an error, unless the user `has_prior` that may tell them apart.
+    """
     require_unbroken_series(design)
     sampling = sampling_design(len(design.y), **design.sampling_options)
     equations = (1 if taus is None else len(taus)) * len(design.instruments or design.columns)
@@ -75,7 +78,8 @@ class PlainRows(NamedTuple):
 
 
 def plain_rows(design: RegressionDesign, sampling: SamplingDesign) -> PlainRows | None:
-    """None unless the likelihood is EL on the rows themselves, with at most counts and weights."""
+    """The rows' counts and survey weights; None if the design or the family involves
+    anything more."""
     ones = np.ones(len(design.y))
     given = {name: values for name, values in design.row_options.items() if values is not None}
     is_plain = sampling.family_name == "el" and sampling.units == len(ones) and sampling.power == 1
@@ -85,15 +89,19 @@ def plain_rows(design: RegressionDesign, sampling: SamplingDesign) -> PlainRows 
 
 
 def users_rows(design: RegressionDesign) -> dict[str, Any]:
+    """The data in the user's units, for `Model.data`."""
     rows = {"x": design.X, "y": design.y, "z": design.Z, "offset": design.offset}
-    groups = [(each.codes, each.Z) for each in design.groupings]
+    groups = [(grouping.codes, grouping.Z) for grouping in design.groupings]
     return rows | {"groups": groups} if groups else rows
 
 
 def orthonormal_basis(
     X: np.ndarray, shares: np.ndarray, is_collinear: bool
 ) -> tuple[np.ndarray, int]:
-    """The basis, whose columns beyond the rank span the coefficients that change no fit."""
+    """B such that `X @ B` is orthonormal under the `shares`, and the rank.
+
+    The columns of B beyond the rank span the coefficients that change no fitted value.
+    """
     sizes = np.abs(X[shares > 0]).max(axis=0)
     sizes = np.where(sizes > 0, sizes, 1)[:, None]
     triangle = np.linalg.qr(X / sizes.T * np.sqrt(shares)[:, None], mode="r")
@@ -105,7 +113,9 @@ def orthonormal_basis(
 
 
 def _warn_of_dominant_rows(design: RegressionDesign, shares: np.ndarray, notes: list[str]) -> None:
-    """A wild value of a predictor, such as a code for missing, pulls every fit through its row."""
+    """Warn of a wild predictor value, such as a code for missing, which pulls the fit through its
+    row.
+    """
     rows, counts = np.flatnonzero(shares > 0), design.row_options.get("counts")
     if len(rows) < ENOUGH_ROWS:
         return

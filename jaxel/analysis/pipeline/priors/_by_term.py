@@ -110,7 +110,7 @@ def term_prior(
     parts: list[tuple[float, Callable]] = []
     kind, words, draws = PriorKind.NORMALISED, "", None
     if stated != {}:
-        guess = jax.tree.map(lambda own: beta.ravel()[own], places)
+        guess = jax.tree.map(lambda place: beta.ravel()[place], places)
         read, free, inside = read_prior(stated, None, guess, notes)
         if not free.is_plain:
             raise FewerDimensionsError(
@@ -134,14 +134,15 @@ def term_prior(
 
     weak = weak_prior() if having(WEAK) else None
     if weak is not None:
-        # Given the stated terms, so that the others still follow them along a plateau.
+        # Where weak is the default, the weak terms' prior is conditional on the stated terms: the
+        # joint density over that of the stated ones. They then still follow those along a plateau.
         given = [terms.index(name) for name in stated] if default == WEAK else []
         is_leading = (np.arange(len(weak.centres)) == tied.level) | (not tied.columns)
-        for sign, own in (1.0, having(WEAK) + given), (-1.0, given):
-            untied = [place for place in own if terms[place] not in tied.columns]
+        for sign, marginal in (1.0, having(WEAK) + given), (-1.0, given):
+            untied = [place for place in marginal if terms[place] not in tied.columns]
             parts += [
                 (sign, weak.marginal(among, levels))
-                for among, levels in ((own, is_leading), (untied, ~is_leading))
+                for among, levels in ((marginal, is_leading), (untied, ~is_leading))
                 if among and levels.any()
             ]
     if isinstance(stated, dict):
@@ -184,15 +185,15 @@ def _by_term(prior: Any, design: RegressionDesign, default: str) -> dict[str, An
 
 def _words(choices: dict[str, Any], weak: str) -> str:
     named = {FLAT: FLAT, WEAK: weak}
-    each = {
+    by_term = {
         name: named[x] if isinstance(x, str) else describe_distribution(x)
         for name, x in choices.items()
     }
-    words = list(each.values())
+    words = list(by_term.values())
     if len(set(words)) == 1 and (words[0] in named.values() or len(words) > 1):
         return words[0]
     usual = max(named.values(), key=words.count)
-    listed = [f"{name} ~ {text}" for name, text in each.items() if text != usual]
+    listed = [f"{name} ~ {text}" for name, text in by_term.items() if text != usual]
     return "; ".join(listed + [f"otherwise {usual}"] * (usual in words))
 
 

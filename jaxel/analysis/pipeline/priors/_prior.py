@@ -17,7 +17,7 @@ from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.likelihood._layout import Layout
 from jaxel.results._posterior import named_leaves
 
-# Draws of the prior from which the search for modes starts too.
+# The search for modes also starts from this many draws of the prior.
 PRIOR_DRAWS = 16
 FLAT = "flat"
 
@@ -55,7 +55,10 @@ def read_prior(
     theta = layout.unflatten(flat)
     function = prior if callable(prior) and not is_distribution(prior) else None
     distributions = _for_each_leaf(None if function else prior, theta, "logprior_fn")
-    sets = [_as_constraint(each) for each in _for_each_leaf(constraints, theta, "constraints")]
+    sets = [
+        _as_constraint(constraint)
+        for constraint in _for_each_leaf(constraints, theta, "constraints")
+    ]
     free, transforms = [], []
     for leaf, distribution, given in zip(jax.tree.leaves(theta), distributions, sets, strict=True):
         _require_fitting(distribution, leaf)
@@ -67,7 +70,7 @@ def read_prior(
     free_layout, flat = Layout.of(jax.tree.unflatten(layout.structure, free))
     coordinates = TreeCoordinates(free_layout, transforms)
     density = traced(partial(_logdensity, function, distributions, sets), theta, notes=notes)
-    is_constrained = any(each is not None for each in sets)
+    is_constrained = any(constraint is not None for constraint in sets)
     if function or is_constrained:
         kind = PriorKind.UNKNOWN
     elif all(distribution is None for distribution in distributions):
@@ -118,7 +121,10 @@ def _is_flat(distribution: Any) -> bool:
 
 
 def _draws(distributions: list, transforms: list, guesses: list[np.ndarray]) -> np.ndarray | None:
-    """Flat draws. A part whose prior cannot be drawn from keeps its guess."""
+    """Draws of the prior as flat vectors.
+
+    A part whose prior cannot be drawn from keeps its guess.
+    """
 
     def of_leaf(number: int, distribution: Any, transform: Any, guess: np.ndarray) -> np.ndarray:
         shape = PRIOR_DRAWS, *guess.shape
@@ -144,7 +150,9 @@ def _words(prior: Any, distributions: list, theta: PyTree) -> str:
         name = getattr(prior, "__name__", "")
         return f"your function {name}" if name.isidentifier() else "your function"
     pairs = zip(named_leaves(theta), distributions, strict=True)
-    return "; ".join(f"{name} ~ {describe_distribution(each)}" for name, each in pairs)
+    return "; ".join(
+        f"{name} ~ {describe_distribution(distribution)}" for name, distribution in pairs
+    )
 
 
 def describe_distribution(distribution: Any) -> str:
@@ -172,7 +180,9 @@ def is_distribution(value: Any) -> bool:
 
 
 def _for_each_leaf(given: Any, theta: PyTree, name: str) -> list[Any]:
-    """`given` matches the top of theta's tree. A dict may leave keys out."""
+    """One entry of `given` for each leaf of theta. An entry may cover a whole branch, and a dict
+    may leave keys out.
+    """
     if given is None or isinstance(given, str) or is_distribution(given) or callable(given):
         return [given] * len(jax.tree.leaves(theta))
     if isinstance(given, dict) and isinstance(theta, dict) and given.keys() <= theta.keys():
@@ -191,7 +201,7 @@ def _for_each_leaf(given: Any, theta: PyTree, name: str) -> list[Any]:
             f"{'constraint' if name == 'constraints' else 'distribution'} for all of it, or one "
             "for each of its parts, under the same keys."
         ) from None
-    return [leaf for part, own in pairs for leaf in _for_each_leaf(part, own, name)]
+    return [leaf for part, subtree in pairs for leaf in _for_each_leaf(part, subtree, name)]
 
 
 def _as_constraint(given: Any) -> Any:
@@ -199,13 +209,13 @@ def _as_constraint(given: Any) -> Any:
         return None
     from numpyro.distributions import constraints
 
-    found = getattr(constraints, given, None) if isinstance(given, str) else given
-    if not isinstance(found, constraints.Constraint):
+    constraint = getattr(constraints, given, None) if isinstance(given, str) else given
+    if not isinstance(constraint, constraints.Constraint):
         raise ValueError(
             f'{given!r} is no constraint: use a name such as "positive" or "unit_interval", or one '
             "of numpyro.distributions.constraints."
         )
-    return found
+    return constraint
 
 
 def _require_fitting(distribution: Any, leaf: np.ndarray) -> None:

@@ -7,9 +7,10 @@ import numpy as np
 from jaxel.analysis.pipeline._model import Model
 from jaxel.inference.search._modes import Exploration
 
-# A draw beyond this many standard errors is far, and this share of such shows in a 95% interval.
+# A draw is far beyond `FAR` standard errors. A share `FAR_SHARE` of far draws shows in a 95%
+# interval.
 FAR, FAR_SHARE = 10.0, 0.02
-# A prior this much higher at a draw than at the estimate has pulled the draw there.
+# If the log prior at a draw exceeds that at the estimate by this, the prior has pulled it there.
 PULL = 2.0
 
 
@@ -24,20 +25,23 @@ def standard_errors(model: Model, exploration: Exploration, place: int = 0) -> n
 
 
 def deviations_of(model: Model, exploration: Exploration, points: np.ndarray) -> np.ndarray:
-    """In standard errors of each scalar, from the nearest of the likelihood's maxima."""
+    """How far each scalar lies from the nearest maximum of the likelihood, in standard errors."""
     maximum, values = exploration.maximum, np.asarray(model.reported(points))
     nearest = np.full_like(values, np.inf)
     for place, top in enumerate([maximum.top, *(other.point for other in maximum.others)]):
-        own = (values - np.asarray(model.reported(top))) / standard_errors(
+        deviations = (values - np.asarray(model.reported(top))) / standard_errors(
             model, exploration, place
         )
-        is_nearer = np.abs(own).max(axis=1) < np.abs(nearest).max(axis=1)
-        nearest[is_nearer] = own[is_nearer]
+        is_nearer = np.abs(deviations).max(axis=1) < np.abs(nearest).max(axis=1)
+        nearest[is_nearer] = deviations[is_nearer]
     return nearest
 
 
 def leading(model: Model, sizes: Any) -> tuple[str, int]:
-    """The name and place of the largest. An intercept often only follows the other terms."""
+    """The name and place of the scalar with the largest size, for a message.
+
+    An intercept counts for a little less, since it often only follows the other terms.
+    """
     is_intercept = np.zeros(len(model.names), bool)
     if model.design is not None and model.design.intercept is not None:
         is_intercept[model.design.intercept :: len(model.terms or model.design.columns)] = True

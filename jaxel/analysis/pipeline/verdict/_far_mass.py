@@ -21,19 +21,21 @@ from jaxel.runtime._warnings import count_rows, listing, warn
 
 # A likelihood that levels off less than this below its top leaves the tails to the prior.
 SHALLOW_FALL = 10.0
-# Heavy tails alone give a quantile's posterior a long tail, but one on the scale of the data. So
-# mass is in a gap only beyond this many standard errors of an estimate from one row.
+# Mass lies in a gap only beyond this many standard errors of an estimate from a single row.
+# Heavy-tailed errors give a quantile's posterior a long tail too, but one on the scale of the data.
 GAP = 6.0
-# The weak prior is advised only if it brings the far mass this much below what is warned of.
+# The weak prior is advised only if it brings `FarMass.excess` below this.
 CURE_MARGIN = 0.3
 BELIEVE = "Use a proper prior that you believe, and see how the result changes with it."
 
 
 class FarMass(NamedTuple):
+    """The points of a posterior that lie far from the estimate, with their weights."""
+
     points: np.ndarray
     weights: np.ndarray
     deviations: np.ndarray
-    added: np.ndarray  # to each scalar's variance, as a multiple of the rest's
+    added: np.ndarray  # what the far mass adds to each scalar's variance, as a multiple of the rest
 
     @property
     def excess(self) -> float:
@@ -64,14 +66,18 @@ def check_tails(model: Model, exploration: Exploration, notes: list[str]) -> Non
 def warn_of_far_mass(
     model: Model, exploration: Exploration, draws: np.ndarray, notes: list[str]
 ) -> bool:
-    """Whether there is any to speak of. A share too small for the draws can still set the mean."""
+    """Warn of mass far from the estimate, and return whether there is enough to matter.
+
+    A share too small to show in the draws can still set the mean, so the search's weights count
+    too.
+    """
     far: FarMass | None = _far_mass(model, exploration, draws, np.full(len(draws), 1 / len(draws)))
     if not far or far.excess <= 1:
         far = _weighed_far_mass(model, exploration)
     if not far or far.excess <= 1:
         return False
     if _shallow_plateau(model, exploration) or model.likelihood.sampling.family_name == "adjusted":
-        return True  # which was said before sampling
+        return True  # `check_tails` or the family's own check has warned of this already
     (name, entry), share = leading(model, np.sqrt(far.added)), far.weights.sum()
     order = np.argsort(far.deviations[:, entry])
     places = np.searchsorted(far.weights[order].cumsum(), share * np.linspace(0.05, 0.95, 15))
@@ -107,17 +113,19 @@ def _far_mass(
 
 
 def _weighed_far_mass(model: Model, exploration: Exploration) -> FarMass | None:
-    """By the search's importance sample, which it has if it found more than one part to weigh."""
+    """The far mass in the search's importance sample, which exists if it found several parts."""
     sample = exploration.sample
     return sample and _far_mass(model, exploration, sample.points, softmax(sample.log_weights))
 
 
 def _cure_of_gap(model: Model, exploration: Exploration) -> str:
-    """The weak prior's tails are heavy, so it is tried before it is advised."""
+    """The advice for mass in a gap. The weak prior has heavy tails, so it is tried before it is
+    advised.
+    """
     if model.weak_prior is not None:
         weak = replace(model, prior=model.weak_prior())
-        found = weak.explore(exploration.maximum.likelihood, np.random.default_rng(0))
-        if not (far := _weighed_far_mass(weak, found)) or far.excess < CURE_MARGIN:
+        weak_exploration = weak.explore(exploration.maximum.likelihood, np.random.default_rng(0))
+        if not (far := _weighed_far_mass(weak, weak_exploration)) or far.excess < CURE_MARGIN:
             return 'Check those rows. If they are right, prior="weak" keeps the posterior out.'
     return (
         "Check those rows. If they are right, the data cannot rule the gap out: go by the median "
@@ -130,7 +138,10 @@ def _has_instruments(model: Model) -> bool:
 
 
 def _gap(model: Model, exploration: Exploration, points: np.ndarray) -> str:
-    """The few rows beyond a gap hold the likelihood up there, so they get the largest weights."""
+    """Words for where the gap lies.
+
+    The few rows beyond it are those with the largest EL weights.
+    """
     maximum, design = exploration.maximum, model.design
     if model.groups is not None:
         return "in the gap between most of the groups and a few outlying ones"
@@ -156,7 +167,12 @@ def _rows_at(positions: np.ndarray) -> str:
 
 
 def _shallow_plateau(model: Model, exploration: Exploration) -> Plateau | None:
-    if model.likelihood.sampling.family_name == "adjusted":  # which has a warning of its own
+    # adjusted EL always levels off, and has its own warning
+    if model.likelihood.sampling.family_name == "adjusted":
         return None
-    found = [each for each in exploration.plateaus if each.is_improper or each.fall < SHALLOW_FALL]
-    return max(found, key=lambda each: each.is_improper, default=None)
+    shallow = [
+        plateau
+        for plateau in exploration.plateaus
+        if plateau.is_improper or plateau.fall < SHALLOW_FALL
+    ]
+    return max(shallow, key=lambda plateau: plateau.is_improper, default=None)

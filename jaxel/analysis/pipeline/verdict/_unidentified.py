@@ -9,7 +9,8 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.inference.search._modes import Exploration
 from jaxel.runtime._warnings import listing, warn
 
-# A log prior is a sum over two entries if its mixed difference is below this share of its size.
+# A log prior counts as separable in two entries if its mixed difference is below this share of its
+# size.
 ROUNDING = 1e-9
 
 

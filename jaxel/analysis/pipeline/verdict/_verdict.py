@@ -20,13 +20,14 @@ from jaxel.inference.search._mixture import memberships
 from jaxel.inference.search._modes import Exploration
 from jaxel.runtime._warnings import warn
 
-# A median beyond this many standard errors has moved.
+# Warn if a posterior's median lies more than this many standard errors from the estimate.
 MOVED = 3.0
-# The share of a mode that is worth listing.
+# A mode is listed if it holds at least this share of the draws.
 MODE_SHARE = 0.005
 # With a posterior sd below this share of the standard error, 90% of the information is the prior's.
 NARROWED = 0.1**0.5
-# The chance that one draw of a normal posterior lies as far below its mode as all draws may.
+# The chains are stuck if even their best draw lies lower than a draw of a normal posterior does
+# with this chance.
 LOW_CHANCE = 1e-8
 # Draws miss a region if they hold less than this share of what importance sampling finds there.
 MISSED = 0.25
@@ -43,7 +44,8 @@ def check_after(
     draws = draws[:: 1 + len(draws) // MOST_DRAWS]
     with np.errstate(all="ignore"):
         problem = _too_low(model, exploration, logdensity) or _missed(model, exploration, draws)
-        # Where ties or the prior leave the estimate no standard error, that was said already.
+        # Distances need standard errors. Ties or lack of identification spoil those, and have their
+        # own warnings.
         has_errors = not exploration.free_directions and model.tied_jump < MOVED
         is_overruled = False
         if has_errors and not warn_of_far_mass(model, exploration, draws, notes):
@@ -56,6 +58,7 @@ def check_after(
 
 
 def _too_low(model: Model, exploration: Exploration, logdensity: Any) -> str | None:
+    """The problem, if every draw lies far below the best mode that the search found."""
     best = max(exploration.modes, key=lambda mode: mode.logdensity)
     if (gap := best.logdensity - np.max(logdensity)) < chdtri(len(best.point), LOW_CHANCE) / 2:
         return None
@@ -67,7 +70,10 @@ def _too_low(model: Model, exploration: Exploration, logdensity: Any) -> str | N
 
 
 def _missed(model: Model, exploration: Exploration, draws: np.ndarray) -> str | None:
-    """Set the draws against importance sampling, about each peak and far from it."""
+    """The problem, if the draws miss a region in which the search's importance sample found mass.
+
+    Each peak has two regions: near the estimate, and far from it.
+    """
     if (sample := exploration.sample) is None:
         return None
 
@@ -75,18 +81,15 @@ def _missed(model: Model, exploration: Exploration, draws: np.ndarray) -> str | 
         is_far = np.abs(deviations_of(model, exploration, points)).max(axis=1) > FAR
         return 2 * memberships(exploration.peaks, points).argmax(axis=0) + is_far
 
-    weights, own, count = (
-        softmax(sample.log_weights),
-        regions(sample.points),
-        len(exploration.peaks),
-    )
-    expected = np.bincount(own, weights, 2 * count)
-    least = expected - 2 * np.sqrt(np.bincount(own, weights**2, 2 * count))
+    weights, count = softmax(sample.log_weights), len(exploration.peaks)
+    region_of = regions(sample.points)
+    expected = np.bincount(region_of, weights, 2 * count)
+    least = expected - 2 * np.sqrt(np.bincount(region_of, weights**2, 2 * count))
     seen = np.bincount(regions(draws), minlength=2 * count) / len(draws)
     if not (is_missed := (least > FAR_SHARE) & (seen < MISSED * least)).any():
         return None
     worst = np.argmax(expected * is_missed)
-    point = sample.points[np.argmax(np.where(own == worst, sample.logdensity, -np.inf))]
+    point = sample.points[np.argmax(np.where(region_of == worst, sample.logdensity, -np.inf))]
     return (
         f"About {expected[worst]:.0%} of the posterior lies near {_place(model, point)}, but "
         f"{seen[worst]:.1%} of the draws. Raise `draws`, or use a prior or constraints that rule "
@@ -114,12 +117,12 @@ def _warn_of_modes(
 ) -> None:
     locations, masses = modes.to_numpy()[:, :-1], modes.to_numpy()[:, -1]
     name, entry = leading(model, np.ptp(locations, axis=0) / standard_errors(model, exploration))
-    each = [
+    places = [
         f"{at:.4g} ({mass:.0%})" for at, mass in zip(locations[:4, entry], masses, strict=False)
     ]
     warn(
-        f"The posterior has {len(modes)} modes, with {name} near {', '.join(each)}, and means and "
-        "intervals mix them. Read `.modes`, or rule some out by the prior or by constraints.",
+        f"The posterior has {len(modes)} modes, with {name} near {', '.join(places)}, and means "
+        "and intervals mix them. Read `.modes`, or rule some out by the prior or by constraints.",
         notes,
     )
 
@@ -127,9 +130,9 @@ def _warn_of_modes(
 def _warn_of_prior(
     model: Model, exploration: Exploration, draws: np.ndarray, notes: list[str]
 ) -> bool:
-    """The posterior lies far from the estimate, or is far narrower than the data alone make it.
+    """Warn if the posterior lies far from the estimate, or is far narrower than the data make it.
 
-    Returns whether the prior has pulled it away.
+    Returns whether it was the prior that pulled it away.
     """
     maximum, errors = exploration.maximum, standard_errors(model, exploration)
     values, estimate = np.asarray(model.reported(draws)), model.reported(maximum.top)
@@ -165,7 +168,11 @@ def _warn_of_prior(
 
 
 def _is_prior_tight(exploration: Exploration) -> bool:
-    """A sandwich can be too wide for other reasons, such as a double root or heavy ties."""
+    """Whether the prior falls within a standard error of the mode.
+
+    Otherwise a narrow posterior only shows a sandwich that is too wide, as at a double root or with
+    ties.
+    """
     maximum, point = exploration.maximum, exploration.modes[0].point
     steps = np.vstack([0 * point, maximum.basis.T, -maximum.basis.T])
     priors = maximum.evaluator.logprior(point + steps)

@@ -9,10 +9,10 @@ from jaxel.formulas.design._design import COLLINEAR, RegressionDesign
 from jaxel.formulas.design._groups import Grouping
 from jaxel.runtime._warnings import warn
 
-# Beyond the terms that are constant within groups, so many groups are needed to learn their sd.
+# Learning the groups' sd takes this many more groups than there are terms constant within them.
 SPARE_GROUPS = 5
-# Biases are only estimated. Beyond so many standard errors, what is left of them can matter: of the
-# intercept's, and of a slope's.
+# Warn if the bias taken out of the intercept, or of a slope, exceeds this many standard errors. It
+# is only an estimate, so what is left of it can then matter.
 LARGE_LEAN, LARGE_SLOPE_LEAN = 3.0, 1.0
 # However many rows lie beyond the quantile, a smaller group's effect has too narrow an interval.
 FEW_ROWS = 20
@@ -110,7 +110,7 @@ def warn_of_small_groups(grouping: Grouping, taus: np.ndarray, notes: list[str])
 def warn_of_lean(
     grouping: Grouping, tau: float, of_intercept: float, of_slopes: float, notes: list[str]
 ) -> None:
-    """The biases that were taken out are in standard errors."""
+    """Warn if large biases were taken out. Both are given in standard errors."""
     if abs(of_intercept) > LARGE_LEAN or of_slopes > LARGE_SLOPE_LEAN:
         warn(
             f"At tau = {tau:g} the groups of {grouping.name} are small for their number. Skewed or "

@@ -19,8 +19,8 @@ from jaxel.inference.search._support import ScaledPoint
 # Rounds of fitting the slopes and the groups' quantiles in turn. With centred columns the two
 # hardly depend on each other, and settle in two or three.
 ROUNDS = 4
-# Fisher scoring takes this share of each step, since the information is only roughly known. It
-# ends at a step of the third number, in standard errors.
+# Fisher scoring takes at most `SCORING_STEPS` steps, each damped by `DAMPING` since the information
+# is only roughly known. It ends at a step below `SETTLED` standard errors.
 SCORING_STEPS, DAMPING, SETTLED = 40, 0.7, 0.05
 # The lean is found on at most this many copies of the groups, or as many as fill so many rows. Its
 # Monte Carlo error is then at most a quarter of the intercept's sd.
@@ -51,8 +51,12 @@ def fit_slopes(
     is_used: np.ndarray,
     tau: float,
 ) -> Slopes:
-    """Each row is set against the quantile of its group's other rows. One that included the row
-    would draw it onto the line, and make the slopes look more certain than they are."""
+    """Fit the slopes within groups, setting each row against the quantile of its group's other
+    rows.
+
+    A quantile that included the row would draw it onto the line, and make the slopes look too
+    certain.
+    """
     z, weights = centred @ directions, is_used / is_used.sum()
     fit = np.zeros(z.shape[1])
     for _ in range(ROUNDS * bool(len(fit))):
@@ -92,7 +96,7 @@ def _blur(residuals: np.ndarray, codes: np.ndarray, errors: Errors) -> np.ndarra
 
 
 class PooledFit(NamedTuple):
-    """Points hold the effects' sd, and then the coefficients."""
+    """The point fit. Its points hold the effects' sd, and then the coefficients."""
 
     estimate: np.ndarray
     inside: ScaledPoint  # the same, unless the sd is within its error of 0
@@ -139,13 +143,15 @@ class _Scoring(NamedTuple):
 def fit_groups(
     residuals: np.ndarray, codes: np.ndarray, centres: np.ndarray, slopes: Slopes, tau: float
 ) -> PooledFit:
-    """A group's quantile of `residuals` is normal about `centres @ beta`."""
+    """Fit the sd and the coefficients: a group's quantile of `residuals` is normal about `centres @
+    beta`.
+    """
     errors, sizes = Errors.of(residuals, codes, tau), np.bincount(codes)
     ratios, variances = GroupRatios.of(residuals, codes, errors), errors.standard_errors(sizes) ** 2
     scoring = _Scoring(ratios, variances, centres, slopes.fit, slopes.precision)
-    own = group_quantiles(residuals, codes, tau)
-    sd = max(float(own.std()), scoring.least_sd)
-    pull = slopes.precision @ slopes.fit + (own / (sd**2 + variances)) @ centres
+    unpooled = group_quantiles(residuals, codes, tau)
+    sd = max(float(unpooled.std()), scoring.least_sd)
+    pull = slopes.precision @ slopes.fit + (unpooled / (sd**2 + variances)) @ centres
     sd, beta, _ = scoring.maximum(sd, np.linalg.solve(scoring.information(sd), pull))
 
     lean, apparent = _biases(errors, sizes, sd)
@@ -181,5 +187,5 @@ def _biases(errors: Errors, sizes: np.ndarray, sd: float) -> tuple[float, float]
     rows = sd * ((effects - effects.mean()) / effects.std())[codes] + errors.scales[codes] * noise
     ratios, variances = GroupRatios.of(rows, codes, errors), errors.standard_errors(sizes) ** 2
     scoring = _Scoring(ratios, variances, np.ones((len(sizes), 1)), np.zeros(1), np.zeros((1, 1)))
-    found, (lean,), _ = scoring.maximum(sd, np.zeros(1))
-    return lean, float(np.clip(found / sd, *APPARENT_SHARES))
+    fitted_sd, (lean,), _ = scoring.maximum(sd, np.zeros(1))
+    return lean, float(np.clip(fitted_sd / sd, *APPARENT_SHARES))

@@ -24,11 +24,11 @@ from jaxel.results.files._packing import register
 TAIL_SHARES = np.array([1, 0.7, 0.4, 0.2, 0.07, 0.015, 0.001])
 # Tied errors give such a step no width, and it then gets this share of a group's scale.
 LEAST_WIDTH = 1e-6
-# A group's scale is shrunk to the common one as if that were known from this many rows.
+# A group's scale is shrunk towards the common one, which counts for this many rows.
 SCALE_ROWS = 10
 # In finding a group's centre, residuals are clipped at this many times their median size.
 CLIP = 6.0
-# The steps in a run.
+# The number of steps in each run of `StepRuns`.
 RUN = 16
 # The coefficients of `normal_tail`, whose relative error is below 1e-12.
 _TAIL_SERIES = cheb2poly(
@@ -103,8 +103,8 @@ class GroupRatios:
 
         # EL's own steps have about this integral, which turns a chance into a height.
         whole = (2 * np.pi) ** 0.5 * errors.standard_errors(sizes)[:, None]
-        tails, each = [], TAIL_SHARES ** (1 / sizes[:, None])
-        for chance, levels in (1 - tau, 1 - (1 - tau) * each), (tau, tau * each):
+        tails, row_shares = [], TAIL_SHARES ** (1 / sizes[:, None])
+        for chance, levels in (1 - tau, 1 - (1 - tau) * row_shares), (tau, tau * row_shares):
             widths = np.abs(np.diff(errors.quantile(levels))).clip(LEAST_WIDTH)
             widths *= errors.scales[:, None]
             masses = whole * chance ** sizes[:, None] * -np.diff(TAIL_SHARES)
@@ -153,11 +153,11 @@ class GroupRatios:
 
     def draws(self, group: int, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
         """One exact draw of the group's effect for each mean and sd, the same in every call."""
-        own = slice(*np.searchsorted(self.codes, [group, group + 1]))
-        z = (self.knots[own, None] - means) / sds
+        steps = slice(*np.searchsorted(self.codes, [group, group + 1]))
+        z = (self.knots[steps, None] - means) / sds
         tails = ndtr(-np.abs(z))
         chances = _between(z, tails)
-        totals = (self.heights[own][:-1, None] * chances).cumsum(axis=0)
+        totals = (self.heights[steps][:-1, None] * chances).cumsum(axis=0)
         choice, share = np.random.default_rng(group).random((2, len(means)))
         step = (totals < choice * totals[-1]).sum(axis=0), np.arange(len(means))
         # Inverted from the nearer tail, which stays accurate far from the mean.
@@ -202,6 +202,6 @@ def quantiles_of_the_others(values: np.ndarray, codes: np.ndarray, tau: float) -
         ordered[starts + np.minimum(k + (k >= ranks), n - 1)]
         for k in (np.floor(place).astype(int), np.ceil(place).astype(int))
     )
-    found = np.empty_like(values)
-    found[order] = lower + (upper - lower) * (place % 1)
-    return found
+    quantiles = np.empty_like(values)
+    quantiles[order] = lower + (upper - lower) * (place % 1)
+    return quantiles

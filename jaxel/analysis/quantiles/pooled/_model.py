@@ -107,11 +107,11 @@ def within_groups(
             likely_cause=ties.warning,
         )
 
-    return [model_at(tau, *own) for tau, own in zip(taus, varying, strict=True)]
+    return [model_at(tau, *variation) for tau, variation in zip(taus, varying, strict=True)]
 
 
 def _likelihood_of(slopes: Slopes, level: np.ndarray) -> Likelihood:
-    """Of the sd, which it does not use, and the coefficients."""
+    """The slopes' likelihood, as a function of the sd, which it ignores, and the coefficients."""
     if not slopes.z.size:
         # With no slope there is no equation. These two rows balance, and so have a ratio of 1.
         x, z = np.zeros((2, len(slopes.fit))), np.array([[1.0], [-1.0]])

@@ -61,12 +61,12 @@ class PooledQuantiles(PooledResult, QuantileRegression):
     """
 
     def _coefficients(self) -> Coefficients:
-        found, name = super()._coefficients(), self.groups.factors[0].name
+        coefficients, name = super()._coefficients(), self.groups.factors[0].name
         apart = (
             f"with (1 | {name}) each level is sampled on its own. To compare levels, leave that "
             f"term out and pass clusters={name!r}."
         )
-        return found._replace(apart=found.apart and apart)
+        return coefficients._replace(apart=coefficients.apart and apart)
 
     def _title(self) -> str:
         return f"Partially pooled quantile regression of {self.response}{self._describe_rows()}"

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxel
+from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
@@ -43,7 +44,7 @@ def test_a_term_gets_its_distribution_at_every_level_and_the_others_stay_flat():
     beta = POINTS[:2]
     assert density(model, beta) == pytest.approx(stats.norm(0.5, 0.1).logpdf(beta[:, 2]).sum())
     assert model.prior.words == "x ~ Normal(0.5, 0.1); otherwise flat"
-    assert model.prior.kind == "flat"
+    assert model.prior.kind is PriorKind.PARTLY_FLAT
 
 
 @pytest.mark.parametrize("build", [regression, quantiles])
@@ -51,7 +52,7 @@ def test_one_distribution_serves_all_coefficients(build):
     model = build("y ~ w + x", prior=dist.Normal(0, 10))
     beta = POINTS[:2] if build is quantiles else POINTS[0]
     assert density(model, beta) == pytest.approx(stats.norm(0, 10).logpdf(beta).sum())
-    assert (model.prior.kind, model.prior.words) == ("normalised", "Normal(0, 10)")
+    assert (model.prior.kind, model.prior.words) == (PriorKind.NORMALISED, "Normal(0, 10)")
 
 
 def test_a_factors_name_stands_for_its_columns_unless_one_has_its_own():
@@ -73,7 +74,7 @@ def test_beside_a_stated_term_the_others_keep_the_default_given_that_term():
     exact = stats.multivariate_t(fit, scale).logpdf(POINTS) + stats.norm.logpdf(x)
     exact -= stats.cauchy(fit[2], scale[2, 2] ** 0.5).logpdf(x)
     np.testing.assert_allclose([density(model, beta) for beta in POINTS], exact)
-    assert model.prior.kind == "normalised"
+    assert model.prior.kind is PriorKind.NORMALISED
 
 
 @pytest.mark.parametrize("build", [regression, quantiles])
