@@ -19,11 +19,11 @@ from .inference._laplace import laplace as laplace
 from .inference._sample import sample as sample
 from .inference.approximate._importance import importance_sample as importance_sample
 from .inference.approximate._variational import variational as variational
-from .inference.search._start import feasible_start as feasible_start
+from .inference.host_search._start import feasible_start as feasible_start
 from .kernels._accept import Outcome as Outcome
 from .kernels._metropolis import metropolis as metropolis
 from .kernels._two_step import two_step as two_step
-from .kernels.selection._reversible_jump import ModelPosition as ModelPosition
+from .kernels.selection._model_space import ModelPosition as ModelPosition
 from .kernels.selection._reversible_jump import reversible_jump as reversible_jump
 from .likelihood._equation import Split as Split
 from .likelihood._likelihood import log_ratio as log_ratio

@@ -42,7 +42,7 @@ LARGE_MATRIX = 300_000
 # still pass the checks with room to spare.
 THINNED_DRAWS = 2000
 
-_begin = compiled(_cycle.begin, is_brief=True, static_argnames=("kinds", "cut"))
+_begin = compiled(_cycle.begin, is_brief=True, static_argnames=("kinds", "theta1_size"))
 _retune = compiled(_cycle.retune, is_brief=True, static_argnames="superchains")
 
 
@@ -113,18 +113,20 @@ def run_lengths(entries: int) -> tuple[int, int, int]:
 
 
 def _first_tuning(setup: Setup) -> CycleTuning:
-    (kinds, cut, chains, length, _), size = setup.shape, setup.modes.points.shape[1]
+    (kinds, theta1_size, chains, length, _), size = setup.shape, setup.modes.points.shape[1]
     # Only the screened move reads the rows here, and other models share a program without them.
     rows = setup.model.likelihood if Kind.SCREENED in kinds else None
     given = rows, setup.modes, setup.specialised, setup.policy
     # Start both programs of the tuning compiling, so that they are ready when the sampler is
     # traced.
-    tuning = _begin.prepare(*given, kinds=kinds, cut=cut)
-    states, records = shapes_of(chains, length, size, (size - cut) * (Kind.TWO_STEP in kinds))
+    tuning = _begin.prepare(*given, kinds=kinds, theta1_size=theta1_size)
+    states, records = shapes_of(
+        chains, length, size, (size - theta1_size) * (Kind.TWO_STEP in kinds)
+    )
     _retune.prepare(
         setup.policy, tuning, states, records, np.int32(0), superchains=superchains_of(chains)
     )
-    return _read(_begin(*given, kinds=kinds, cut=cut))[0]
+    return _read(_begin(*given, kinds=kinds, theta1_size=theta1_size))[0]
 
 
 def _step_of(model: FlatPosterior, tuning: CycleTuning) -> ChainStep:

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float
 
 from jaxel.likelihood.matrices._products import matmul
 
-# Mehrotra's steps close the gap in 10 to 30 iterations, a few more for extreme τ and many rows.
+# A cap on the iterations. Mehrotra's predictor-corrector steps need 10 to 30.
 MAX_ITERATIONS = 200
-# The duality gap left in each row, as a power of eps and in units of the mean absolute residual.
+# The solve ends when the duality gap per row is below eps to this power, in units of the mean
+# absolute residual.
 GAP_POWER = 0.75
 # How much of the way to the nearest bound one step goes.
 BOUNDARY_FRACTION = 0.995
@@ -26,7 +27,7 @@ class _Point(NamedTuple):
     share: Array  # a
     rest: Array  # 1 - a, kept apart so that it stays accurate near zero
     under: Array  # the residual's negative part
-    over: Array  # and its positive part
+    over: Array  # the residual's positive part
 
     def gap(self) -> Array:
         return jnp.mean(self.share * self.under + self.rest * self.over)
@@ -51,7 +52,8 @@ def weighted_quantile_fit(
     point, is_solved = _interior_point(basis.T, residuals / unit, jax.lax.stop_gradient(tau))
     beta = solve_triangular(triangle, least_squares + unit * point.beta)
 
-    # The fit passes through the rows on which the final scaling concentrates, and moves with them.
+    # This adds zero, but gives the fit its derivative: it moves with the rows that it passes
+    # through, which are those on which the final scaling concentrates.
     pinned = basis.T * point.scaling()
     moved = y - matmul(x, beta)
     shift = matmul(pinned, moved - jax.lax.stop_gradient(moved))
@@ -60,7 +62,7 @@ def weighted_quantile_fit(
 
 
 def _factor(normal: Array) -> tuple[Array, bool]:
-    # Where many fits tie for the minimum the matrix tends to a singular one.
+    # A ridge keeps the matrix regular where many fits tie for the minimum.
     ridge = 8 * jnp.finfo(normal.dtype).eps * jnp.trace(normal)
     return cho_factor(normal + ridge * jnp.eye(len(normal), dtype=normal.dtype))
 

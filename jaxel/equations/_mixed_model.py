@@ -33,7 +33,7 @@ class Level(NamedTuple):
 
     effects: slice  # its columns of Z
     before: Any  # the products, given the effects of this factor and of those outside it
-    after: Any  # the same, given only those outside it
+    after: Any  # the products, given only the effects of the factors outside this one
     root: Any  # a square root of the effects' covariance, given those outside it and the rows
     log_determinant: Any  # what these effects add to that of V
 
@@ -42,9 +42,7 @@ class GroupEffects(NamedTuple):
     """The linear Bayes estimate of the effects on a group: its outer groups' and its own."""
 
     mean: Any  # (effects, 1, ...)
-    root: (
-        Any  # (effects, effects, ...): of their covariance, in residual sds; lower block triangular
-    )
+    root: Any  # (effects, effects, ...): of their covariance, in residual sds; block triangular
 
 
 def times(a: Any, b: Any) -> Any:
@@ -62,8 +60,8 @@ def outwards(products: Any, roots: Sequence[Any], heads: Any) -> list[Level]:
     """
     xp, levels = array_module(products, *roots), list[Level]()
     for depth, end in reversed(list(enumerate(accumulate(map(len, roots))))):
-        own = slice(end - len(roots[depth]), end)
-        gram, columns, log_determinant = products[own, own], list[Any](), 0.0
+        span = slice(end - len(roots[depth]), end)
+        gram, columns, log_determinant = products[span, span], list[Any](), 0.0
         # Each column of the root adds a term of rank one to V, so nothing is inverted.
         for k in range(len(roots[depth])):
             direction = roots[depth][:, k, None]
@@ -73,9 +71,9 @@ def outwards(products: Any, roots: Sequence[Any], heads: Any) -> list[Level]:
             columns.append(left / xp.sqrt(pivot))
             log_determinant += xp.log(pivot[0, 0])
         root = xp.concatenate(columns, axis=1)
-        taken = times(products[:, own], root)
+        taken = times(products[:, span], root)
         after = products - times(taken, taken[: products.shape[1]].swapaxes(0, 1))
-        levels.insert(0, Level(own, products, after, root, log_determinant))
+        levels.insert(0, Level(span, products, after, root, log_determinant))
         if depth:
             products = _summed_at(after, heads[depth - 1])
     return levels
@@ -89,19 +87,19 @@ def inwards(levels: Sequence[Level], heads: Any) -> tuple[list[tuple[Any, Any]],
     xp = array_module(levels[0].after)
     residual = slice(levels[-1].effects.stop, levels[-1].effects.stop + 1)
     parts: list[tuple[Any, Any]] = []
-    for depth, (own, before, after, root, _) in enumerate(levels):
-        pull, information = after[own, residual], after[own, own]
+    for depth, (span, before, after, root, _) in enumerate(levels):
+        pull, information = after[span, residual], after[span, span]
         variance = times(root, root.swapaxes(0, 1))
         if not depth:
-            effects = GroupEffects(times(variance, before[own, residual]), root)
+            effects = GroupEffects(times(variance, before[span, residual]), root)
         else:
             mean, spread = (part[..., heads[depth - 1]] for part in effects)
-            outer = slice(own.start)
-            shared = times(after[own, outer], spread)
-            pull = pull - times(after[own, outer], mean)
+            outer = slice(span.start)
+            shared = times(after[span, outer], spread)
+            pull = pull - times(after[span, outer], mean)
             information = information - times(shared, shared.swapaxes(0, 1))
-            left = before[own, residual] - times(before[own, outer], mean)
-            follows = -times(variance, times(before[own, outer], spread))
+            left = before[span, residual] - times(before[span, outer], mean)
+            follows = -times(variance, times(before[span, outer], spread))
             rows = (spread, xp.zeros_like(follows).swapaxes(0, 1)), (follows, root)
             effects = GroupEffects(
                 xp.concatenate([mean, times(variance, left)]),
@@ -151,10 +149,11 @@ def count_spreads(blocks: EffectBlocks) -> int:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class MixedScores(Equation):
-    """Of the flat parameter: the spreads of `roots_of`, the log residual sd, and the coefficients.
+    """The scores, as moments of the flat parameter: sds and angles, the log residual sd, and beta.
 
     The data are `products`, `size`, `heads`, and `place`, each group's own position. Summed over an
-    outermost group, the moments are an invertible linear map of its scores, which has their EL.
+    outermost group, the moments are an invertible linear map of its scores, and so have the same
+    EL.
     """
 
     blocks: EffectBlocks = static(())
@@ -164,9 +163,8 @@ class MixedScores(Equation):
         xp, count = array_module(flat, *data.values()), count_spreads(self.blocks)
         sd, effects = xp.exp(flat[count]), sum(map(sum, self.blocks))
         products, heads = xp.moveaxis(data["products"], 0, -1), data["heads"].T
-        if len(
-            heads
-        ):  # padding repeats real groups, which must not count twice in their outer ones
+        # Padding repeats real groups, which must not count twice in their outer ones.
+        if len(heads):
             products = products * (data["place"] == xp.arange(len(data["place"])))
         products = with_residual(products, effects, flat[count + 1 :, None])
         roots = [root / sd for root in roots_of(self.blocks, flat[:count, None])]

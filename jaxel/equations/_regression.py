@@ -16,8 +16,8 @@ from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import static
 
 INVERSE_LINKS = {"identity": None, "logit": jax.nn.sigmoid, "log": jnp.exp, "probit": ndtr}
-# From here on, so many terms of Laplace's continued fraction give the normal hazard to 15 digits.
-# Nearer in, the square of the tail's mass does not underflow in float32.
+# Beyond `FAR_TAIL`, this many terms of Laplace's continued fraction give the normal hazard to 15
+# digits. Up to it, the direct ratio does not underflow even in float32.
 FAR_TAIL, FRACTION_TERMS = 8, 14
 
 
@@ -25,7 +25,7 @@ def residuals(y: Array, predictor: Array, inverse_link: Callable[[Array], Array]
     """What multiplies the design in the score equation of the GLM with this link."""
     if inverse_link is not ndtr:
         return y - (predictor if inverse_link is None else inverse_link(predictor))
-    # The probit's is φ (y - Φ) / (Φ (1 - Φ)). Each side of zero has a form with no 0 / 0.
+    # The probit's residual is φ (y - Φ) / (Φ (1 - Φ)). Each side of zero gets a form with no 0 / 0.
     is_positive = predictor >= 0
     sign, likely = jnp.where(is_positive, 1, -1), jnp.where(is_positive, y, 1 - y)
     distance = sign * predictor
@@ -49,7 +49,7 @@ class RegressionEquation(Equation):
     x: Key = static()
     y: Key = static()
     z: Key = static()
-    z_role: str = static("x")  # without instruments, x is its own
+    z_role: str = static("x")  # which part of the data multiplies the residual
     inverse_link: Callable[[Array], Array] | None = static()
     offset: Key = static()  # added to the linear predictor
     is_smooth = True

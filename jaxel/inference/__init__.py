@@ -1,1 +1,7 @@
-"""Starts, warm-up, many chains, point estimates and evidence."""
+"""What is done with any posterior: finding it, tuning a sampler for it, and judging the draws.
+
+Start with `_sample.py`, which goes from a guess to draws as one pure function. It searches with
+`pure_search/`, tunes with `warmup/` and judges with `diagnostics/`. `_laplace.py` and
+`_adaptation.py` offer parts of that. The analyses search more widely, with `host_search/`.
+`approximate/` holds the methods that need no Markov chain.
+"""

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from jaxel.inference.warmup import _jumps
-from jaxel.inference.warmup._from_guess import run_from_guess, theta1_size
+from jaxel.inference.warmup._from_guess import run_from_guess, size_of_theta1
 from jaxel.kernels._centres import Centre, CentreRule
 from jaxel.kernels._metropolis import LogPrior, MetropolisState, TreePosterior, metropolis
 from jaxel.kernels._two_step import TwoStepModel, two_step
@@ -28,7 +28,7 @@ from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._data_sets import lanes_in_turn
 from jaxel.runtime.placement._meshes import on_any_mesh
 
-# The chains that tune `metropolis` and `two_step` between them, as in an analysis.
+# The number of chains that tune `metropolis` or `two_step` together, as in an analysis.
 CHAINS = 8
 # The arguments of `two_step` that warm-up chooses, or has no use for.
 TUNED = "guess", "q1", "q2", "persistence", "several_roots"
@@ -156,9 +156,9 @@ def _tuned_cycle(
 ) -> tuple[AdaptationResults, AdaptationInfo]:
     layout, flat = posterior.flatten(guess)
     model = posterior.flat(layout)
-    cut = theta1_size(model, guess)
+    theta1_size = size_of_theta1(model, guess)
     mass, run = run_from_guess(
-        rng_key, model, flat, cut, sampler, chains=CHAINS, draws=0, steps=steps
+        rng_key, model, flat, theta1_size, sampler, chains=CHAINS, draws=0, steps=steps
     )
     position, logdensity, _ = _first_inside(run.states)
     state = MetropolisState(layout.unflatten(position), logdensity)
@@ -193,7 +193,7 @@ def _tuned_proposals(
     (move,) = (move for move in run.tuning.cycle.moves if isinstance(move, TwoStepMove))
     rule = CentreRule(second.unflatten(move.guess), centre)
     position = layout.unflatten(_first_inside(run.states).position)
-    state = two_step.init(position, TwoStepModel(*posterior, rule))  # type: ignore[call-arg]
+    state = two_step.init(position, TwoStepModel(posterior.likelihood, posterior.logprior_fn, rule))
     parameters = {"guess": rule.guess, "q1": move.tuning.q1, "q2": move.tuning.q2}
     info = AdaptationInfo(mass.is_found & jnp.isfinite(state.logdensity), run.warmup_steps)
     return AdaptationResults(state, parameters), info
@@ -207,7 +207,7 @@ def _tuned_paths(
 ) -> tuple[AdaptationResults, AdaptationInfo]:
     tuning, states = _jumps.warm_up(rng_key, model, precision, steps, paper)
     state, length = _first_inside(states), _jumps.round_length(_jumps.CHAINS)
-    if model.has_variance and not paper:  # as the adapted kernel leaves it: unknown
+    if model.has_variance and not paper:  # the adapted kernel leaves the centre unknown
         state = state._replace(centre=jnp.nan * state.position.variance)
     info = AdaptationInfo(jnp.isfinite(state.logdensity), jnp.int32(steps + -steps % length))
     return AdaptationResults(state, {} if paper else {"tuning": tuning}), info

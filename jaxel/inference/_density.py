@@ -12,7 +12,7 @@ from jaxel.runtime.compiling._program import compiled
 
 LogDensity = Callable[[PyTree], Float[Array, ""]]
 
-# Points in one call from the host. Only those that are filled cost any work.
+# The points in one call from the host. A batch that is not full costs only as much as its points.
 BATCH = 256
 
 
@@ -69,6 +69,7 @@ def in_batches(values: np.ndarray, dtype: Any, batch: int) -> Iterator[tuple[np.
 
 @jax.jit
 def traced_once(function: Callable, point: Array) -> Any:
+    """`function(point)` under `jit`, so that a program which calls it twice traces it once."""
     return function(point)
 
 

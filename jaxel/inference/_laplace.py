@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxel.inference.modes._ascent import Precision, Probes
-from jaxel.inference.modes._batches import Batches
-from jaxel.inference.modes._peaks import find_peaks
+from jaxel.inference.pure_search._ascent import Precision, Probes
+from jaxel.inference.pure_search._batches import Batches
+from jaxel.inference.pure_search._peaks import find_peaks
 from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
@@ -18,9 +18,11 @@ from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._data_sets import lanes_in_turn
 from jaxel.runtime.placement._meshes import on_any_mesh
 
-# By the bytes of a number. Second differences this short keep four digits, or in float32 two.
+# The ascent's precision in float64 and in float32, by a number's bytes. Second differences over
+# these steps keep four digits, and two.
 PRECISIONS = {8: Precision(0.01, 1e-11), 4: Precision(0.2, 1e-4)}
-# A posterior that has fallen by less than the second number this many sds away is not identified.
+# The parameter is not identified if, `FAR` sds from the mode, the log posterior has fallen by less
+# than `LEVEL`.
 FAR, LEVEL = 1e3, 0.5
 # Peaks whose log densities are this close are equally high.
 TIE = 1e-3
@@ -86,8 +88,8 @@ def _laplace(posterior: TreePosterior, guess: PyTree) -> Laplace:
 
     at = Batches(*posterior.flat(layout)[:2])
     peaks = find_peaks(at, flat, precision, Probes(len(axes) + 1, steps))
-    best = jnp.argmax(peaks.each.logdensity >= peaks.each.logdensity.max() - TIE)
-    peak = jax.tree.map(lambda leaf: leaf[best], peaks.each)
+    best = jnp.argmax(peaks.by_ascent.logdensity >= peaks.by_ascent.logdensity.max() - TIE)
+    peak = jax.tree.map(lambda leaf: leaf[best], peaks.by_ascent)
 
     bends = (2 * peak.logdensity - peak.probed[:-1].sum(axis=1)) / precision.step**2
     hessian = 2 * bends - (jnp.diagonal(bends)[:, None] + jnp.diagonal(bends)) / 2

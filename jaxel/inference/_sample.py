@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.diagnostics._diagnostics import MAX_R_HAT, MIN_ESS
-from jaxel.inference.modes._mass import is_covered
-from jaxel.inference.warmup._from_guess import run_from_guess, theta1_size
+from jaxel.inference.pure_search._mass import is_covered
+from jaxel.inference.warmup._from_guess import run_from_guess, size_of_theta1
 from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.likelihood._equation import Moments
 from jaxel.runtime._arguments import as_key, require_count
@@ -93,18 +93,20 @@ def _sample(
 ) -> Sample:
     layout, flat = posterior.flatten(guess)
     model = posterior.flat(layout)
-    cut = theta1_size(model, guess)
+    theta1_size = size_of_theta1(model, guess)
     mass, run = run_from_guess(
-        rng_key, model, flat, cut, sampler, chains=chains, draws=draws, steps=None
+        rng_key, model, flat, theta1_size, sampler, chains=chains, draws=draws, steps=None
     )
 
     is_inside = jnp.isfinite(run.records.logdensity)[..., None]
     kept = jnp.where(is_inside, run.records.position, jnp.nan)
-    found = jax.vmap(partial(statistics_of, superchains=None), in_axes=2)(kept)
+    statistics = jax.vmap(partial(statistics_of, superchains=None), in_axes=2)(kept)
     is_moving = (kept != kept[:, :1]).any(axis=1).all(axis=0)
     is_valid = is_inside.all() & (kept != kept[0, 0]).any(axis=(0, 1))
-    ess = jnp.where(is_valid, jnp.minimum(found.ess_bulk, found.ess_tail), 0).astype(flat.dtype)
-    r_hat = jnp.where(is_valid, found.r_hat, jnp.inf).astype(flat.dtype)
+    ess = jnp.where(is_valid, jnp.minimum(statistics.ess_bulk, statistics.ess_tail), 0).astype(
+        flat.dtype
+    )
+    r_hat = jnp.where(is_valid, statistics.r_hat, jnp.inf).astype(flat.dtype)
     has_mixed = (is_moving & (r_hat <= MAX_R_HAT) & (ess >= MIN_ESS)).all()
     converged = has_mixed & mass.is_found & is_covered(mass, kept)
-    return Sample(*map(layout.unflatten, (kept, ess, r_hat)), converged)  # type: ignore[call-arg]
+    return Sample(layout.unflatten(kept), layout.unflatten(ess), layout.unflatten(r_hat), converged)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxel.kernels._proposals import uniforms
+from jaxel.kernels._random import uniforms
 from jaxel.likelihood._likelihood import Likelihood, dual_at
 from jaxel.likelihood.dual._newton import Dual, first_that_holds
 from jaxel.likelihood.dual._status import BOUNDED, Status
@@ -90,7 +90,8 @@ def decide_by(
     """
     theta, logprior, log_correction, first_step = candidate
     log_uniform = jnp.log(uniform)
-    # From outside the support, any point inside it is accepted.
+    # The log ratio that the candidate needs. A chain outside the support accepts any point inside
+    # it.
     needed = jnp.where(
         logdensity == -jnp.inf, -jnp.inf, log_uniform + logdensity - logprior - log_correction
     )

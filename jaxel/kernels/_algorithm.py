@@ -1,4 +1,4 @@
-"""Give a kernel BlackJAX's two faces: a `SamplingAlgorithm`, and the parts that it is made of."""
+"""Offer a kernel in both of BlackJAX's forms: a `SamplingAlgorithm`, and its separate parts."""
 
 from collections.abc import Callable
 from functools import partial

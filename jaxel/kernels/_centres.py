@@ -33,7 +33,7 @@ class CentreRule:
 class FirstStep(NamedTuple):
     under_g: Dual | None
     centre: PyTree
-    is_found: Bool[Array, ""]  # or else the guess stands in for the centre
+    is_found: Bool[Array, ""]  # if false, the guess stands in for the centre
 
 
 def first_step(likelihood: Likelihood, rule: CentreRule, theta1: PyTree) -> FirstStep:
@@ -43,7 +43,8 @@ def first_step(likelihood: Likelihood, rule: CentreRule, theta1: PyTree) -> Firs
     if under_g is None:
         dual, weights = None, likelihood.sampling.row_weights(None, guess.dtype)
     else:
-        # Always from zero: a start taken from the chain would make the centre depend on its past.
+        # The solve starts from zero, since a start taken from the chain would make the centre
+        # depend on the chain's past.
         dual = dual_at(under_g, theta1)
         weights = row_weights_of(under_g, theta1, dual)
 
@@ -58,7 +59,8 @@ def first_step(likelihood: Likelihood, rule: CentreRule, theta1: PyTree) -> Firs
             f"`centre` returned {flat.size} values and `guess` has {guess.size}: "
             "give both the structure of theta2."
         )
-    # Rejecting where no root is found would cut that region out of the posterior.
+    # Fall back on the guess. Rejecting where no root is found would cut that region from the
+    # posterior.
     is_finite = jnp.isfinite(flat).all()
     return FirstStep(dual, unravel(jnp.where(is_finite, flat, guess)), is_finite & is_found.any())
 
@@ -72,7 +74,7 @@ def over_roots(proposal: Proposal) -> Proposal:
         return proposal.sample(key_sample, jax.tree.map(lambda leaf: leaf[pick], centres))
 
     def logdensity(value: PyTree, centres: PyTree) -> Array:
-        each = jax.vmap(proposal.logdensity, in_axes=(None, 0))(value, centres)
-        return logsumexp(each) - jnp.log(len(each))
+        by_root = jax.vmap(proposal.logdensity, in_axes=(None, 0))(value, centres)
+        return logsumexp(by_root) - jnp.log(len(by_root))
 
     return Proposal(sample, logdensity)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._algorithm import bound_algorithm
-from jaxel.kernels._proposals import subkey
+from jaxel.kernels._random import subkey
 from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, step
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Flattened, Layout
@@ -57,7 +57,9 @@ class TreePosterior(NamedTuple):
         return cls(build_likelihood(moments, data, **sampling), as_pytree(logprior_fn or _flat))
 
     def flatten(self, theta: PyTree) -> tuple[Layout, Float[Array, " size"]]:
-        """Python's own numbers take the precision of the data."""
+        """The layout of `theta`, and its flat value. Python's own numbers take the data's
+        precision.
+        """
         layout = Layout.like(theta)
         if not layout.size:
             raise ValueError("`guess` holds no numbers: give a value for each parameter.")
@@ -68,8 +70,8 @@ class TreePosterior(NamedTuple):
         """The same posterior, of the flattened parameter."""
         moments, split = self.likelihood.moments, None
         if isinstance(moments, Split):
-            parts = {"g": moments.g, "h": moments.h}
-            split = Split(*(part and Flattened(part, layout, name) for name, part in parts.items()))  # type: ignore[arg-type]
+            g = moments.g and Flattened(moments.g, layout, "g")
+            split = Split(g, moments.h and Flattened(moments.h, layout, "h"))
         likelihood = replace(self.likelihood, moments=Flattened(moments, layout))
         return FlatPosterior(likelihood, Partial(_flat_logprior, self.logprior_fn, layout), split)
 

@@ -1,6 +1,5 @@
 """Proposals: a way to sample about a centre, and the normalised density of doing so."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,16 +12,14 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
-from scipy import special
 
+from jaxel.kernels._random import t_logdensity, t_noise
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime.compiling._functions import as_pytree
 
-# Up to here a whole number of degrees of freedom is drawn as a sum of exponentials, which is many
-# times faster than JAX's gamma sampler.
+# Up to this many degrees of freedom, a χ² is drawn as a sum of exponentials, which is many times
+# faster than JAX's gamma sampler.
 MAX_SUMMED_DF = 64
-# The step between the states of SplitMix64.
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Proposal(NamedTuple):
@@ -117,75 +114,6 @@ def independent(proposal: Proposal, location: PyTree) -> Proposal:
     return Proposal(*(Partial(_centred_on, as_pytree(part), location) for part in proposal))
 
 
-def uniforms(rng_key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Strictly between 0 and 1.
-
-    In float64 they are the SplitMix64 stream (Steele, Lea and Flood, 2014) of the hashed key. Under
-    `vmap` each call of JAX's own generator takes a CPU a second to compile, forty times as long.
-    """
-    words = jax.random.key_data(rng_key)
-    if dtype != np.float64 or words.shape != (2,):
-        return jax.random.uniform(rng_key, shape, dtype, minval=jnp.finfo(dtype).eps / 2)
-    bits = split_mix(split_mix(_hashed(words), 1), math.prod(shape))
-    return ((bits >> 12).astype(np.int64).reshape(shape) + 0.5) * 2.0**-52
-
-
-def subkey(rng_key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
-    """`jax.random.fold_in`, but from SplitMix64 where there are 64 bits, as in `uniforms`.
-
-    The result is independent of the key's own `uniforms`.
-    """
-    words = jax.random.key_data(rng_key)
-    if not jax.config.read("jax_enable_x64") or words.shape != (2,):
-        return jax.random.fold_in(rng_key, number)
-    bits = split_mix(_hashed(words) + (jnp.asarray(number, np.uint64) + 1) * GOLDEN, 1)
-    words = (bits >> np.array([32, 0], np.uint64)).astype(np.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def split_mix(seed: Any, count: int) -> Any:
-    """The first numbers of SplitMix64, whose constants these are."""
-    bits = seed + np.arange(1, count + 1, dtype=np.uint64) * GOLDEN
-    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
-    return bits ^ bits >> 31
-
-
-def _hashed(words: Array) -> Array:
-    high, low = words.astype(np.uint64)
-    return split_mix(high << 32 | low, 1)
-
-
-def normals(uniforms: Array) -> Array:
-    return 2**0.5 * jax.lax.erf_inv(2 * uniforms - 1)
-
-
-def t_stretch(uniforms: Array, df: int) -> Array:
-    """What makes a Student t of a normal, from `(df + 1) // 2` uniforms on the last axis."""
-    chi_square = -2 * jnp.log(uniforms[..., : df // 2].prod(axis=-1))
-    if df % 2:
-        chi_square += normals(uniforms[..., df // 2]) ** 2
-    return jnp.sqrt(df / jnp.maximum(chi_square, jnp.finfo(uniforms.dtype).eps ** 2))
-
-
-def t_noise(rng_key: PRNGKeyArray, like: Array, df: int) -> Array:
-    """A standard multivariate Student t along the last axis of `like`."""
-    *leading, size = like.shape
-    drawn = uniforms(rng_key, (*leading, size + (df + 1) // 2), like.dtype)
-    return normals(drawn[..., :size]) * t_stretch(drawn[..., size:], df)[..., None]
-
-
-def t_logdensity(squared_distance: Any, size: Any, df: Any) -> Any:
-    """That of `t_noise`, in NumPy unless given a JAX array."""
-    is_traced = isinstance(size, jax.Array) or isinstance(df, jax.Array)
-    log_gamma, log = (gammaln, jnp.log) if is_traced else (special.gammaln, np.log)
-    constant = log_gamma((df + size) / 2) - log_gamma(df / 2) - size / 2 * log(df * np.pi)
-    xp = jnp if is_traced or isinstance(squared_distance, jax.Array) else np
-    dtype = xp.result_type(squared_distance, float)
-    constant, power, df = (xp.asarray(x, dtype) for x in (constant, (df + size) / 2, df))
-    return constant - power * xp.log1p(squared_distance / df)
-
-
 def _centred_on(function: Callable, location: PyTree, argument: Any, centre: PyTree) -> Any:
     return function(argument, ravel_pytree(centre)[1](_per_entry(location, centre)))
 
@@ -242,7 +170,7 @@ def _scaled_logpdf(logpdf: Callable, scale: Any, value: PyTree, centre: PyTree) 
     factor = _factor(scale, centre)
     if factor.ndim == 1:
         return logpdf(offset / factor) - jnp.log(factor).sum()
-    # Inverted once for all chains, which a solve for each chain would not be.
+    # Invert the factor, which all chains share, in place of a triangular solve in each chain.
     inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
     return logpdf(matmul(inverse, offset)) - jnp.log(jnp.diagonal(factor)).sum()
 

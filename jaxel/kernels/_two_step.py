@@ -11,7 +11,8 @@ from jaxel.kernels._accept import Candidate, decide, noting_mcele
 from jaxel.kernels._algorithm import algorithm, bound_algorithm
 from jaxel.kernels._centres import Centre, CentreRule, FirstStep, first_step, over_roots
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
-from jaxel.kernels._proposals import Proposal, subkey
+from jaxel.kernels._proposals import Proposal
+from jaxel.kernels._random import subkey
 from jaxel.likelihood._equation import Moments, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
@@ -213,8 +214,10 @@ def propose_theta2(
     centre = jax.tree.map(lambda x, like: x.astype(like.dtype), first.centre, state.centre)
 
     def aim(centre: PyTree, theta2: PyTree, its_centre: PyTree) -> PyTree:
-        # The paper has no persistence: it aims at the centre itself.
-        shifted = lambda to, x, start: to + (tuning.persistence * (x - start)).astype(to.dtype)  # noqa: E731
+        # The paper aims at the centre itself, which is a persistence of 0.
+        def shifted(new_centre: Array, value: Array, old_centre: Array) -> Array:
+            return new_centre + (tuning.persistence * (value - old_centre)).astype(new_centre.dtype)
+
         return jax.tree.map(shifted, centre, theta2, its_centre)
 
     forth = aim(centre, current, state.centre)

@@ -15,14 +15,14 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_feasible, init_to_median
 
-from jaxel.inference.search._support import NoSupportError, dispersed, find_support
+from jaxel.inference.host_search._support import NoSupportError, dispersed, find_support
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._grouped import StackedProblems, grouped_likelihood
 from jaxel.likelihood._likelihood import build_likelihood, problem_at
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.numpyro._lanes import with_all_lanes
 
-# Starts that chains choose among.
+# The number of starts among which chains choose.
 POOL = 32
 
 # While a search runs the model, each factor leaves its problem here and solves nothing.
@@ -140,7 +140,7 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
     guess, unravel = ravel_pytree(free)
     generator = np.random.default_rng(0)
     try:
-        found = find_support(problems_and_prior, guess, generator)
+        support = find_support(problems_and_prior, guess, generator)
     except NoSupportError as error:
         if not any(isinstance(problem, StackedProblems) for problem in problems):
             raise
@@ -149,7 +149,7 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
             'values cannot: drop its rows, or use family="adjusted".'
         ) from None
     # A site that no equation involves keeps a step of 1, which suits its unconstrained scale.
-    starts = dispersed(problems_and_prior, found, POOL, generator, guess.dtype)
+    starts = dispersed(problems_and_prior, support, POOL, generator, guess.dtype)
     return partial(
         _from_pool,
         pool=jax.device_put(jax.vmap(values_at)(starts)),
@@ -175,7 +175,7 @@ def _first_value(site: dict) -> Array | None:
 
 
 def _from_pool(site: dict, *, pool: dict[str, Array], first: str, pick: list) -> Array | None:
-    """Sites come in order, so the first chooses the start for them all."""
+    """A site's starting value. Sites come in order, so the first picks the start for them all."""
     if site["type"] != "sample" or site["name"] not in pool:
         return None
     if site["name"] == first and site["kwargs"].get("rng_key") is not None:

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from jaxel.inference.search._start import feasible_start
+from jaxel.inference.host_search._start import feasible_start
 from jaxel.inference.warmup._jumps import begin
 from jaxel.kernels._algorithm import parts_of_bound, require_inside
 from jaxel.kernels._two_step import two_step
@@ -144,8 +144,8 @@ class TwoStep(_Adapter):
         super().__init__(two_step(g, h, data, logprior_fn, q1=q1, q2=q2, **options))
         self._pool = None
         if start is not None:
-            own = inspect.signature(two_step).parameters
-            sampling = {name: value for name, value in options.items() if name not in own}
+            of_kernel = inspect.signature(two_step).parameters
+            sampling = {name: value for name, value in options.items() if name not in of_kernel}
             self._pool = feasible_start(
                 Split(g, h), data, tuple(start), logprior_fn=logprior_fn, chains=POOL, **sampling
             )

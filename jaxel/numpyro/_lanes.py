@@ -47,8 +47,12 @@ def with_all_lanes(function: Callable[[PyTree, int], None], values: PyTree) -> N
 
 
 def _vmaps_inside_the_model() -> int:
-    """Only the call stack shows which of them began after the innermost handler did."""
-    handlers = [each for each in _PYRO_STACK if not isinstance(each, numpyro.plate)]
+    """How many `vmap`s began after the innermost handler did.
+
+    Neither JAX nor NumPyro has a public way to ask, so this reads the call stack and NumPyro's
+    handlers.
+    """
+    handlers = [handler for handler in _PYRO_STACK if not isinstance(handler, numpyro.plate)]
     frame, count = inspect.currentframe(), 0
     while frame is not None and handlers and current_trace() == "BatchTrace":
         name = frame.f_code.co_name

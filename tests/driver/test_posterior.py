@@ -17,7 +17,7 @@ from jaxel.driver._plan import plan_of, superchains_of
 from jaxel.driver._posterior import sample_posteriors
 from jaxel.driver._sampling import RunOptions, RunSize
 from jaxel.driver._setup import PosteriorTarget
-from jaxel.inference.search._mixture import Mode
+from jaxel.inference.host_search._mixture import Mode
 from jaxel.likelihood._likelihood import build_likelihood
 from jaxel.runtime.placement import _chunks as _placement
 

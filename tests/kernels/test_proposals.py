@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxel import proposals
-from jaxel.kernels._proposals import split_mix, uniforms
+from jaxel.kernels._random import split_mix, uniforms
 
 FACTOR = np.array([[2.0, 0], [-1, 0.5]])
 KEYS = jax.random.split(jax.random.key(0), 20_000)

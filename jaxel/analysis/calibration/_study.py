@@ -13,8 +13,8 @@ from jaxel.analysis.pipeline._run import checked, prepared
 from jaxel.driver._posterior import Draws
 from jaxel.driver._sampling import NoStartError, RunOptions
 from jaxel.driver._whole_runs import sample_whole
-from jaxel.inference.search._modes import Exploration
-from jaxel.inference.search._support import NoSupportError
+from jaxel.inference.host_search._modes import Exploration
+from jaxel.inference.host_search._support import NoSupportError
 from jaxel.likelihood._layout import Layout
 from jaxel.runtime._arguments import as_key
 

@@ -12,7 +12,7 @@ from jaxel.analysis.estimation._result import Estimate
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model
 from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
-from jaxel.inference.search._modes import find_maximum
+from jaxel.inference.host_search._modes import find_maximum
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.effects._delta_method import DeltaMethod

@@ -17,11 +17,11 @@ from jaxel.analysis.pooling._across import likelihood_of
 from jaxel.analysis.pooling._coordinates import PooledCoordinates, spreads_of
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
 from jaxel.equations._mixed_model import MixedScores
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._modes import find_maximum
-from jaxel.inference.search._optimise import Vector
-from jaxel.inference.search._profile import NO_LIMITS, Function, Limits
-from jaxel.inference.search._support import ScaledPoint
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.host_search._modes import find_maximum
+from jaxel.inference.host_search._optimise import Vector
+from jaxel.inference.host_search._profile import NO_LIMITS, Limits, ValueAndSlope
+from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.designs._clusters import Clusters
 from jaxel.results.files._packing import register
@@ -59,7 +59,7 @@ class PooledProfiles(Profiles):
         of_beta = np.pad(self.coordinates.coefficients.matrix, ((0, 0), (first, 0)))
         return np.vstack([of_beta, (above - below).T / (2 * steps)])
 
-    def _limits_of(self, function: Function) -> Limits:
+    def _limits_of(self, function: ValueAndSlope) -> Limits:
         """The limits of an sd or a correlation, if the function picks one out."""
         value, slope = function(self.estimate)
         spreads = spreads_of(self.coordinates.blocks)

@@ -14,11 +14,17 @@ from jaxel.analysis.estimation._restricted import LinearHypothesis, restricted_h
 from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model, explained
-from jaxel.inference.search._distant import PointAndHeight, other_maxima
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._modes import find_maximum
-from jaxel.inference.search._optimise import Vector
-from jaxel.inference.search._profile import NO_LIMITS, Function, Limits, Profile, describe_set
+from jaxel.inference.host_search._distant import PointAndHeight, other_maxima
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.host_search._modes import find_maximum
+from jaxel.inference.host_search._optimise import Vector
+from jaxel.inference.host_search._profile import (
+    NO_LIMITS,
+    Limits,
+    Profile,
+    ValueAndSlope,
+    describe_set,
+)
 from jaxel.likelihood._likelihood import padded
 from jaxel.results._hypotheses import Hypothesis
 from jaxel.runtime._arguments import generator_of
@@ -56,7 +62,9 @@ class Profiles:
         """The derivatives of the scalars, one row each."""
         return self.matrix
 
-    def sets(self, functions: list[Function], level: float, is_joint: bool) -> list[np.ndarray]:
+    def sets(
+        self, functions: list[ValueAndSlope], level: float, is_joint: bool
+    ) -> list[np.ndarray]:
         """Each function's confidence set, as rows (lower, upper)."""
         slopes = np.array([function(self.estimate)[1] for function in functions]) @ self.root
         threshold, others = threshold_of(level, slopes if is_joint else None), self.others
@@ -71,7 +79,7 @@ class Profiles:
             )
         return sets
 
-    def curve(self, function: Function, threshold: float, points: int) -> np.ndarray:
+    def curve(self, function: ValueAndSlope, threshold: float, points: int) -> np.ndarray:
         """The values of a linear function, and the profile's rise at each."""
         others = self.others
         values, falls = self._profile(function, 1.0).curve(threshold / 2, points, others).T
@@ -98,7 +106,7 @@ class Profiles:
         assert self.extension is not None
         return self.extension.least + self.statistic(LinearHypothesis(np.eye(len(point)), point))
 
-    def _profile(self, function: Function, stretch: float) -> Profile:
+    def _profile(self, function: ValueAndSlope, stretch: float) -> Profile:
         top = self.maximum.top
 
         def of_point(point: Vector) -> tuple[float, Vector]:
@@ -108,7 +116,7 @@ class Profiles:
 
         return Profile(self._restarted(), of_point, self._limits_of(function))
 
-    def _limits_of(self, function: Function) -> Limits:
+    def _limits_of(self, function: ValueAndSlope) -> Limits:
         return NO_LIMITS
 
     def _restarted(self) -> Maximum:
@@ -151,11 +159,11 @@ def pieces_around(
     return np.array(nearest).T
 
 
-def linear_function(coefficients: Vector, constant: float = 0.0) -> Function:
+def linear_function(coefficients: Vector, constant: float = 0.0) -> ValueAndSlope:
     return lambda scalars: (coefficients @ scalars + constant, coefficients)
 
 
-def function_of(hypothesis: Hypothesis, root: np.ndarray) -> Function:
+def function_of(hypothesis: Hypothesis, root: np.ndarray) -> ValueAndSlope:
     """A hypothesis's value and slope, the slope by differences unless it is linear. `root` is
     `Profiles.root`.
     """
@@ -171,7 +179,7 @@ def function_of(hypothesis: Hypothesis, root: np.ndarray) -> Function:
     return value_and_slope
 
 
-def entry_of(function: Callable[[Array], Array], entry: int) -> Function:
+def entry_of(function: Callable[[Array], Array], entry: int) -> ValueAndSlope:
     """One entry of a pytree callable from a vector to a vector."""
 
     def value_and_slope(scalars: Vector) -> tuple[float, Vector]:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from jaxel.inference.search._distant import PointAndHeight, best_near
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._optimise import Vector
+from jaxel.inference.host_search._distant import PointAndHeight, best_near
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.host_search._optimise import Vector
 from jaxel.results._hypotheses import parse
 
 # Restrictions that agree to this share of their size are the same, since typed decimals are

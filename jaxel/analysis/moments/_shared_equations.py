@@ -18,7 +18,7 @@ from jaxel.analysis.pipeline.evidence._fingerprint import multipliers_of
 from jaxel.driver._sampling import RunOptions
 from jaxel.equations._quantile import Quantile
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.search._support import NoSupportError
+from jaxel.inference.host_search._support import NoSupportError
 from jaxel.likelihood._layout import Flattened
 from jaxel.results._posterior import Posterior
 from jaxel.runtime._devices import analysis_scope

@@ -14,9 +14,9 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates,
 from jaxel.analysis.pipeline.priors._prior import Prior, PriorKind
 from jaxel.driver._sampling import NoStartError
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.search._maximum import UnidentifiedError
-from jaxel.inference.search._modes import Exploration, explore
-from jaxel.inference.search._support import NoSupportError, ScaledPoint
+from jaxel.inference.host_search._maximum import UnidentifiedError
+from jaxel.inference.host_search._modes import Exploration, explore
+from jaxel.inference.host_search._support import NoSupportError, ScaledPoint
 from jaxel.kernels.moves._move import Move
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood

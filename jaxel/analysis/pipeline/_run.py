@@ -23,7 +23,7 @@ from jaxel.driver._resuming import CheckpointFile
 from jaxel.driver._sampling import RunOptions
 from jaxel.driver._setup import PosteriorTarget
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.search._modes import Exploration
+from jaxel.inference.host_search._modes import Exploration
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.results.older_releases._checkpoints import conversion_of

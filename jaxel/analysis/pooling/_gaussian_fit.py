@@ -8,7 +8,7 @@ import scipy
 
 from jaxel.analysis.pooling._coordinates import sds_and_angles, spreads_of
 from jaxel.equations._mixed_model import EffectBlocks, MixedScores, outwards
-from jaxel.inference.search._support import ScaledPoint
+from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.likelihood._gmm import whitener
 
 # The ratios of an effect's sd to the residual one among which the descent's start is chosen.

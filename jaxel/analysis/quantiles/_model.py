@@ -38,7 +38,7 @@ from jaxel.analysis.quantiles._working import WorkingRows, smoothing_rate, worki
 from jaxel.analysis.quantiles.pooled._model import within_groups
 from jaxel.equations._quantile import quantile
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.search._support import ScaledPoint
+from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Flattened

@@ -12,8 +12,8 @@ from jaxel.analysis.pipeline.inputs._classical import variance_of_mean
 from jaxel.analysis.regression._model import two_stage
 from jaxel.equations._regression import instrumental
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._profile import confidence_set
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.host_search._profile import confidence_set
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
 

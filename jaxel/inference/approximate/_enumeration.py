@@ -29,11 +29,11 @@ from jaxel.kernels.selection._tuning import masked_t
 from jaxel.likelihood._likelihood import dual_at
 from jaxel.runtime._arguments import as_key, generator_of
 
-# EL posteriors have shoulders that lighter tails miss.
+# The proposals' degrees of freedom. They are few because EL posteriors have heavy tails.
 DF = 3
-# The blocks of the first round, if that is over one a model. Those of later rounds are shared in
-# proportion to this power of the models' probabilities: less than 1, because a first estimate is
-# more often low than high.
+# The blocks of draws in the first round, where each model gets at least one, and in each later
+# round. Later blocks are shared in proportion to the models' probabilities to the power
+# `SHARE_POWER`. That is below 1 because a first estimate is more often too low than too high.
 FIRST_BLOCKS, ROUND_BLOCKS = 128, 512
 SHARE_POWER = 0.6
 ADAPTING_ROUNDS = 3
@@ -56,7 +56,7 @@ class _Proposals(NamedTuple):
     is_in: Any
     mean: Any
     root: Any
-    whitener: Any
+    inverse_root: Any
 
 
 class _Blocks(NamedTuple):
@@ -89,7 +89,8 @@ def enumerate_models(
         settings = jax.tree.map(lambda leaf, models=models: leaf[models], proposals)
         indices = spent + np.arange(len(models))
         new = weigh_blocks(as_key(seed), Partial(_propose, model), settings, indices, entries)
-        # Draws that chose or fitted their own proposal give way to the next ones.
+        # Draws that were used to fit a proposal, or to allot draws, would bias the estimate. So a
+        # model's next draws replace them.
         stays = ~(is_stale & (counts > 0))[kept.models]
         pairs = zip(kept, (models, *new), strict=True)
         kept = _Blocks(*(np.concatenate([old[stays], added]) for old, added in pairs))
@@ -99,23 +100,23 @@ def enumerate_models(
         if not np.isfinite(kept.log_weights).any():
             return None
 
-        found, weights = _tabulated(included, kept)
+        table, weights = _tabulated(included, kept)
         room, blocks = max_solves // BLOCK - spent, ROUND_BLOCKS
         if round_ < ADAPTING_ROUNDS:
             _adapt(proposals, kept, np.flatnonzero(counts > 1))
         else:
-            worst = max(found.errors.max(), found.inclusion_errors.max())
+            worst = max(table.errors.max(), table.inclusion_errors.max())
             if worst <= tolerance or room <= 0:
                 break
             wanted = counted * min(1.2 * (worst / tolerance) ** 2 - 1, 3)
             counted += (blocks := max(int(min(wanted, room)), ROUND_BLOCKS // 2))
-        shares = found.probabilities**SHARE_POWER
+        shares = table.probabilities**SHARE_POWER
         shares *= blocks / shares.sum()
         counts = np.where(shares > LEAST_SHARE, np.ceil(shares), 0).astype(int)
 
     picks = generator_of(seed).choice(weights.size, shape, p=weights.ravel())
     block, place = np.divmod(picks, BLOCK)
-    return found, model.position(included[kept.models[block]], kept.points[block, place])
+    return table, model.position(included[kept.models[block]], kept.points[block, place])
 
 
 def _all_models(space: ModelSpace) -> Bool[np.ndarray, "models terms"]:
@@ -129,9 +130,10 @@ def _tabulated(included: np.ndarray, kept: _Blocks) -> tuple[Enumeration, np.nda
     """The probabilities with their errors by the delta method, and each draw's probability."""
     draws = BLOCK * np.bincount(kept.models)
     weights = softmax(kept.log_weights - np.log(draws)[kept.models, None])
-    p, squares = (np.bincount(kept.models, each.sum(axis=1)) for each in (weights, weights**2))
+    p, squares = (np.bincount(kept.models, values.sum(axis=1)) for values in (weights, weights**2))
     p /= p.sum()
-    variance = np.maximum(squares - p**2 / draws, 0)  # of each evidence, over the total squared
+    # of each model's evidence, as a share of the total's square
+    variance = np.maximum(squares - p**2 / draws, 0)
     errors = np.sqrt(variance * (1 - p) ** 2 + np.maximum(variance.sum() - variance, 0) * p**2)
     inclusion_errors = np.sqrt(variance @ (included - p @ included) ** 2)
     return Enumeration(included, p, errors, inclusion_errors), weights
@@ -147,7 +149,7 @@ def _adapt(proposals: _Proposals, kept: _Blocks, models: np.ndarray) -> None:
             mean, covariance = weighted_moments(points[is_inside], log_weights[is_inside])
             root, square = np.linalg.cholesky(covariance), np.ix_(is_in, is_in)
             proposals.mean[m, is_in], proposals.root[m][square] = mean, root
-            proposals.whitener[m][square] = np.linalg.inv(root)
+            proposals.inverse_root[m][square] = np.linalg.inv(root)
 
 
 def _first_proposals(
@@ -158,15 +160,17 @@ def _first_proposals(
     def at_gmm_estimate(included: Array) -> _Proposals:
         is_in = model.entries(included)
         fit = fit_of(expansion(model, near=fit_of(about_largest, is_in)), is_in)
-        return _Proposals(included, fit.is_in, fit.estimate, fit.root, fit.whitener)
+        return _Proposals(included, fit.is_in, fit.estimate, fit.root, fit.inverse_root)
 
     return jax.lax.map(at_gmm_estimate, included)
 
 
-def _propose(model: SelectionModel, own: _Proposals, rng_key: PRNGKeyArray) -> tuple[Array, Array]:
-    proposal = masked_t(own.root, own.whitener, own.is_in, DF)
-    flat = proposal.sample(rng_key, own.mean)
-    position = model.position(own.included, flat)
+def _propose(
+    model: SelectionModel, proposed: _Proposals, rng_key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    proposal = masked_t(proposed.root, proposed.inverse_root, proposed.is_in, DF)
+    flat = proposal.sample(rng_key, proposed.mean)
+    position = model.position(proposed.included, flat)
     value = dual_at(model.likelihood, position[1:]).log_ratio + model.logprior(position)
-    value += model.log_jacobian(flat) - proposal.logdensity(flat, own.mean)
+    value += model.log_jacobian(flat) - proposal.logdensity(flat, proposed.mean)
     return flat, jnp.where(jnp.isfinite(value), value, -jnp.inf)

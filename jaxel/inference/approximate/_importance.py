@@ -129,8 +129,8 @@ def importance_sample(
         propose = Partial(from_proposal, student_t(factor, df), mean)
 
     for round_key in keys:
-        found = weigh(round_key, target, propose, math.ceil(ADAPTATION_SHARE * draws))
-        mean, factor = _refitted(*found)
+        weighted = weigh(round_key, target, propose, math.ceil(ADAPTATION_SHARE * draws))
+        mean, factor = _refitted(*weighted)
         propose = Partial(from_proposal, student_t(factor, df), mean)
     return warn_if_few(summarised(*weigh(key, target, propose, draws)), "adapt= or draws=")
 
@@ -174,9 +174,9 @@ def weigh(
     require_memory(
         3 * draws * (tree_bytes(theta) + 8), f"Keeping {draws:,} importance draws", "Lower draws=."
     )
-    found = weigh_blocks(rng_key, once, None, np.arange(math.ceil(draws / BLOCK)), target.entries)
+    blocks = weigh_blocks(rng_key, once, None, np.arange(math.ceil(draws / BLOCK)), target.entries)
     theta, log_weights = jax.tree.map(
-        lambda leaf: leaf.reshape(found[1].size, *leaf.shape[2:])[:draws], found
+        lambda leaf: leaf.reshape(blocks[1].size, *leaf.shape[2:])[:draws], blocks
     )
     if undefined := np.count_nonzero(~(log_weights < np.inf)):
         raise ValueError(

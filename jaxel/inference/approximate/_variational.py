@@ -36,9 +36,9 @@ LEARNING_RATE = 0.2
 ADAM_DECAYS = 0.8, 0.9
 # Steps in one compiled call; Ctrl-C gets its turn between calls.
 SEGMENT = 25
-# Draws for each gradient: the least, and how many more for each entry of the parameter.
+# A gradient takes the first number of draws, and the second more for each entry of the parameter.
 BATCH = 32, 2
-# A normal whose mean is one standard deviation out has this divergence from the right one.
+# Warn above this divergence, which is that of a normal whose mean is one sd out.
 MAX_DIVERGENCE = 0.5
 
 
@@ -113,7 +113,8 @@ def variational(
     factor = checked_factor(covariance, start).astype(flat.dtype)
     key_fit, key_draws = jax.random.split(as_key(seed))
 
-    # The default's rate is applied outside it, so that one compilation serves any `steps`.
+    # The learning rate is applied outside the default optimiser, so that one program serves any
+    # `steps`.
     rates = LEARNING_RATE * (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2
     rates = (rates if optimizer is None else np.ones(steps)).astype(flat.dtype)
     optimizer = _ADAM if optimizer is None else optimizer
@@ -200,7 +201,9 @@ def _ascend_elbo(
 
 
 def _gradient(noise: Array, values: Array, is_inside: Array) -> tuple[Array, Array]:
-    """Of minus the ELBO, in a shift and a triangular stretch of the standardised draws."""
+    """The gradient of minus the ELBO, in a shift and a triangular stretch of the standardised
+    draws.
+    """
     inside = is_inside.sum()
     gaps = jnp.where(is_inside, values + (noise**2).sum(axis=1) / 2, 0)
     centred = jnp.where(is_inside, gaps - gaps.sum() / jnp.maximum(inside, 1), 0)

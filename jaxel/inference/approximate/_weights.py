@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxel.runtime.placement._chunks import Batched, chunk_size, map_chains
 
-# Draws that share one proposal.
+# A block is this many draws from one proposal.
 BLOCK = 32
-# The most solves that a device makes at once, and the most blocks in a call where it makes few. A
-# call costs far more than a small solve, and this many leave every core, and Ctrl-C, a turn.
+# A device makes at most `MAX_LANES` solves at once. Where it makes few, a call takes up to
+# `BLOCKS_PER_CALL` blocks: enough to repay the call, and few enough to give each core and Ctrl-C a
+# turn.
 MAX_LANES = 2**13
 BLOCKS_PER_CALL = 32
 # A covariance is fitted to at least this many effective draws for each entry.
@@ -34,14 +35,14 @@ def weigh_blocks(
     """
     lanes = 2 ** int(math.log2(chunk_size(MAX_LANES, entries)))
     per_call = max(min(lanes // 2, BLOCKS_PER_CALL), lanes // BLOCK, 1)
-    each = indices.astype(np.uint32), settings
-    return in_calls(_weigh_call(lanes), (propose, rng_key), each, per_call)
+    per_block = indices.astype(np.uint32), settings
+    return in_calls(_weigh_call(lanes), (propose, rng_key), per_block, per_call)
 
 
-def in_calls(function: Batched, shared: PyTree, each: PyTree, size: int) -> Any:
+def in_calls(function: Batched, shared: PyTree, per_entry: PyTree, size: int) -> Any:
     """Apply `function` in calls of one size, whatever the number of entries."""
-    count = len(jax.tree.leaves(each)[0])
-    padded = jax.tree.map(lambda leaf: leaf[np.arange(count + -count % size) % count], each)
+    count = len(jax.tree.leaves(per_entry)[0])
+    padded = jax.tree.map(lambda leaf: leaf[np.arange(count + -count % size) % count], per_entry)
     return jax.tree.map(lambda leaf: leaf[:count], map_chains(function, shared, padded, size))
 
 
@@ -53,7 +54,7 @@ def weighted_moments(
     points: Float[np.ndarray, "draws size"], log_weights: Float[np.ndarray, " draws"]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of draws whose weights are all positive."""
-    # Tempered until enough draws count, so that a few cannot collapse the covariance.
+    # Temper the weights until enough draws count, so that a few cannot collapse the covariance.
     ratios = np.exp(logs := log_weights - log_weights.max())
     while effective_draws(ratios) < min(DRAWS_PER_ENTRY * (points.shape[1] + 1), 0.75 * len(logs)):
         ratios = np.exp(logs := logs / 2)
@@ -63,14 +64,14 @@ def weighted_moments(
 
 @cache
 def _weigh_call(lanes: int) -> Batched:
-    def call(shared: tuple[Propose, PRNGKeyArray], each: tuple[Array, PyTree]) -> PyTree:
+    def call(shared: tuple[Propose, PRNGKeyArray], per_block: tuple[Array, PyTree]) -> PyTree:
         propose, rng_key = shared
 
-        def block(own: tuple[Array, PyTree]) -> PyTree:
-            numbers = own[0] * BLOCK + np.arange(BLOCK, dtype=np.uint32)
+        def block(one_block: tuple[Array, PyTree]) -> PyTree:
+            numbers = one_block[0] * BLOCK + np.arange(BLOCK, dtype=np.uint32)
             keys = jax.vmap(partial(jax.random.fold_in, rng_key))(numbers)
-            return jax.lax.map(partial(propose, own[1]), keys, batch_size=min(lanes, BLOCK))
+            return jax.lax.map(partial(propose, one_block[1]), keys, batch_size=min(lanes, BLOCK))
 
-        return jax.lax.map(block, each, batch_size=lanes // BLOCK if lanes > BLOCK else None)
+        return jax.lax.map(block, per_block, batch_size=lanes // BLOCK if lanes > BLOCK else None)
 
     return call

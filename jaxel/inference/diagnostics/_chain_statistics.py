@@ -36,11 +36,11 @@ def statistics_of(draws: Values, superchains: int | None) -> Statistics:
     chains, length = draws.shape
     if length < MIN_DRAWS:
         return Statistics(*[np.nan] * len(Statistics._fields))
-    found = chain_statistics(draws, superchains)
+    statistics = chain_statistics(draws, superchains)
     if chains == 1:  # R-hat needs two chains, so the halves of a single one stand in
         halves = draws[:, length % 2 :].reshape(2, -1)
-        found = found._replace(r_hat=chain_statistics(halves, None).r_hat)
-    return found
+        statistics = statistics._replace(r_hat=chain_statistics(halves, None).r_hat)
+    return statistics
 
 
 def chain_statistics(draws: Values, superchains: int | None) -> Statistics:
@@ -56,17 +56,17 @@ def chain_statistics(draws: Values, superchains: int | None) -> Statistics:
     if halves.size < draws.size:
         ordered = xp.sort(draws.ravel())
     below = [halves <= ordered[int(tail * (draws.size - 1))] for tail in TAILS]
-    series = [scores, *(each.astype(draws.dtype) for each in below), halves]
-    bulk, low, high, mean = (_effective_draws(leaf, superchains is not None) for leaf in series)
+    series = [scores, *(is_below.astype(draws.dtype) for is_below in below), halves]
+    bulk, low, high, mean = (_effective_draws(values, superchains is not None) for values in series)
     mcse = scale * draws.std(ddof=1) / xp.sqrt(mean)
     ess = bulk, xp.minimum(low, high)
 
     if superchains is None:
         r_hat = xp.fmax(_split_r_hat(scores), _split_r_hat(folded))
         return Statistics(r_hat, *ess, mcse, 1.0, 0.0, 0.0)
-    r_hat = xp.fmax(*(nested_r_hat(_whole(each), superchains) for each in (scores, folded)))
+    r_hat = xp.fmax(*(nested_r_hat(_whole(part), superchains) for part in (scores, folded)))
     within_share = _whole(scores).var(axis=1).mean() / scores.var()
-    changes = xp.stack([xp.diff(each.mean(axis=2), axis=1)[:, 0] for each in (scores, folded)])
+    changes = xp.stack([xp.diff(part.mean(axis=2), axis=1)[:, 0] for part in (scores, folded)])
     drifts, errors = xp.abs(changes.mean(axis=1)), changes.std(axis=1, ddof=1) / len(draws) ** 0.5
     worse = xp.argmax(xp.nan_to_num(drifts / errors))
     return Statistics(r_hat, *ess, mcse, within_share, drifts[worse], errors[worse])

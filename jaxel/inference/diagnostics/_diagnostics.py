@@ -21,7 +21,7 @@ from jaxel.runtime._limits import cpu_limit
 # The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 MAX_R_HAT = 1.01
 MIN_ESS = 400
-# Above this the chains sit in different places, and more of the same draws will not join them.
+# Above this R-hat the chains sit in different places, and more draws will not join them.
 FAR_R_HAT = 1.1
 
 # Nested R-hat cannot see a fault that all superchains share, so three more checks go with it.
@@ -30,12 +30,13 @@ MIN_WITHIN_SHARE = 0.2
 # Up to this share of chains may reject every proposal by chance, if shorter than LONG_CHAIN.
 MAX_STUCK_SHARE = 0.1
 LONG_CHAIN = 200
-# A drift counts if chance gives it this rarely and it exceeds a fifth of the MCSE at MIN_ESS.
+# A drift between the run's halves counts if chance gives it this rarely, and it exceeds
+# `SMALL_DRIFT` posterior sds: a fifth of the Monte Carlo error at `MIN_ESS` draws.
 DRIFT_PVALUE = 1e-5
 SMALL_DRIFT = 0.01
 
-# Scalars are diagnosed side by side from so many draws, each of which needs about 100 bytes, and
-# as far as the second number of draws in all allows.
+# From `MANY_DRAWS` draws on, scalars are diagnosed in threads. Those hold at most `DRAWS_AT_ONCE`
+# draws between them, at about 100 bytes each.
 MANY_DRAWS, DRAWS_AT_ONCE = 2**16, 2**24
 
 
@@ -81,7 +82,9 @@ class Diagnostics:
         return dataclasses.replace(self, **{name: x[scalars] for name, x in arrays.items()})
 
     def excusing_constants(self) -> "Diagnostics":
-        """A scalar that is constant while others move, as a term never included, has no error."""
+        """The same, but passing a scalar that is constant while others move, as a term never
+        included is.
+        """
         is_excused = self.is_constant & ~np.all(self.is_constant)
         ideal = {"r_hat": 1, "mcse": 0, "stuck": 0, "within_share": 1, "drift": 0}
         ideal |= {"ess_bulk": self.draws, "ess_tail": self.draws}
@@ -101,7 +104,8 @@ class Diagnostics:
         return f"Not converged in {count} quantities: {names[worst]} {fault}"
 
     def _shortfalls(self) -> np.ndarray:
-        # Each shrinks about in proportion to the length of the run.
+        # Each measure's distance from its limit shrinks about in proportion to the length of the
+        # run.
         with np.errstate(all="ignore"):
             factors = np.broadcast_arrays(
                 (self.r_hat - 1) / (MAX_R_HAT - 1),
@@ -162,17 +166,17 @@ def diagnose(draws: Values, superchains: int | None = None) -> Diagnostics:
     if superchains == chains:
         superchains = None
     table, stuck, is_constant, is_finite = _of_scalars(np.asarray(draws, float), superchains)
-    found = Statistics(*np.where(is_finite & ~is_constant, table.T, np.nan))
-    chance = -stdtrit(max(chains - 1, 1), DRIFT_PVALUE / 2) * found.drift_error
+    statistics = Statistics(*np.where(is_finite & ~is_constant, table.T, np.nan))
+    chance = -stdtrit(max(chains - 1, 1), DRIFT_PVALUE / 2) * statistics.drift_error
     may_stick = superchains is not None and length < LONG_CHAIN
     return Diagnostics(
-        r_hat=found.r_hat,
-        ess_bulk=found.ess_bulk,
-        ess_tail=found.ess_tail,
-        mcse=found.mcse,
+        r_hat=statistics.r_hat,
+        ess_bulk=statistics.ess_bulk,
+        ess_tail=statistics.ess_tail,
+        mcse=statistics.mcse,
         stuck=stuck * (length >= MIN_DRAWS),
-        within_share=found.within_share,
-        drift=found.drift / np.maximum(chance, SMALL_DRIFT),
+        within_share=statistics.within_share,
+        drift=statistics.drift / np.maximum(chance, SMALL_DRIFT),
         is_constant=is_constant,
         allowed_stuck=int(MAX_STUCK_SHARE * chains * may_stick),
         superchains=superchains,
@@ -193,9 +197,11 @@ def _of_scalars(draws: np.ndarray, superchains: int | None) -> tuple[np.ndarray,
 
 
 def _of_scalar(draws: np.ndarray, superchains: int | None) -> tuple[Any, ...]:
-    """Its `Statistics` as a vector, its stuck chains, and whether it is constant and finite."""
+    """One scalar's `Statistics` as a vector, its stuck chains, and whether it is constant, and
+    finite.
+    """
     draws = draws.copy()  # contiguous
     with np.errstate(all="ignore"):  # what NumPy would warn of shows in the verdict
-        found = statistics_of(draws, superchains)
+        statistics = statistics_of(draws, superchains)
     stuck = (draws == draws[:, :1]).all(axis=1).sum()
-    return np.asarray(found), stuck, (draws == draws[0, 0]).all(), np.isfinite(draws).all()
+    return np.asarray(statistics), stuck, (draws == draws[0, 0]).all(), np.isfinite(draws).all()

@@ -9,9 +9,9 @@ from jaxel.kernels.moves._move import Kind
 SAMPLERS = "auto", "two_step", "independence", "hamiltonian", "walk"
 # With fewer parameters than this, independence proposals are accepted too often to need screening.
 FEW_PARAMETERS = 3
-# With fewer than this, trajectories cannot beat a random walk.
+# With fewer parameters than this, Hamiltonian moves cannot beat a random walk.
 MANY_PARAMETERS = 12
-# With so many, a random walk moves too little even to free a chain that another move leaves stuck.
+# With this many parameters, a random walk moves too little even to free a stuck chain.
 TOO_MANY_TO_WALK = 50
 
 

@@ -33,25 +33,28 @@ ROUND_DRAWS, LONGEST_ROUND = 384, 48
 STARTING_STEPS = 48
 # Warm-up lasts this many rounds at least, and as many again once a reserve move is tried.
 LEAST_ROUNDS = 4
-# It goes on until each chain has made this many effective draws, and so forgotten its start,
+# Warm-up goes on until each chain has made this many effective draws, and so forgotten its start.
 CHAIN_DRAWS = 16
-# and all together this many for each parameter, and for three more, to learn the shape from.
+# To learn the shape, all chains together must also make this many effective draws times (parameters
+# + 3).
 POOLED_DRAWS = 50
-# It ends after at most the steps of a first run, and this share of them for each parameter.
+# Warm-up takes at most the steps of a first run, plus this share of them for each parameter.
 WARMUP_SHARE = 0.05
-# What a reserve move's step can be hoped to give. An analysis compiles such a move only when it
-# is tried, which is if that would be better than the others.
+# A reserve move is tried, and so compiled, only if this many effective draws a step would make it
+# better than the others.
 HOPED_EFFICIENCY = 0.3
-# Chains stick where the mixture falls short of the posterior, so a move's jumps are weighed by
-# that ratio, up to this log of its usual value.
+# Chains stick where the posterior exceeds the mixture, so a move's jumps from there count for more:
+# by the ratio of the two densities, whose log is capped at this much above its mean.
 MOST_LOG_WEIGHT = 2.5
-# What a move's record counts for a round later.
+# What warm-up has learnt of a move is multiplied by this after each round.
 MEMORY = 0.75
 # Turns go to moves by this power of their efficiency: nearly all to the best, but shared in a tie.
 PREFERENCE = 3
 
 
 class Policy(NamedTuple):
+    """The moves' roles, and when warm-up may end."""
+
     roles: Int[Array, " moves"]
     least_steps: Int[Array, ""]
     most_steps: Int[Array, ""]
@@ -68,10 +71,12 @@ class Policy(NamedTuple):
         run: int = 1000,
         needs_shape: bool = True,
     ) -> "Policy":
-        """`steps` is the user's length of warm-up, and `run` that of a first run."""
+        """The policy for these moves. `steps` is the user's length of warm-up, and `run` a first
+        run's.
+        """
         most = round(run * (1 + WARMUP_SHARE * size)) if steps is None else steps
         effective = max(CHAIN_DRAWS, POOLED_DRAWS * (size + 3) * needs_shape / chains)
-        counts = (np.array(each, np.int32) for each in ([*roles.values()], steps or 0, most))
+        counts = (np.array(count, np.int32) for count in ([*roles.values()], steps or 0, most))
         return cls._make([*counts, np.float32(effective)])
 
 
@@ -100,16 +105,16 @@ def begin(
     policy: Policy,
     *,
     kinds: tuple[Kind, ...],
-    cut: int,
+    theta1_size: int,
 ) -> CycleTuning:
-    """Before any draw. The heaviest mode is first, and theta1 has `cut` entries."""
+    """The tuning before any draw. The heaviest of the `modes` comes first."""
     size, dtype = modes.points.shape[1], modes.points.dtype
     general = {
         Kind.WALK: lambda: Walk(np.ones((), dtype)),
         Kind.INDEPENDENCE: Independence,
         Kind.SCREENED: lambda: Screened.about(likelihood, modes.points[0]),
         Kind.HAMILTONIAN: lambda: Trajectory.of(size, dtype=dtype),
-        Kind.TWO_STEP: lambda: TwoStepMove.over(modes, cut),
+        Kind.TWO_STEP: lambda: TwoStepMove.over(modes, theta1_size),
     }
     given = {move.kind: move for move in specialised}
     moves: Any = tuple(given[kind] if kind in given else general[kind]() for kind in kinds)
@@ -183,14 +188,17 @@ def _schedule(merits: Float[Array, " moves"], is_used: Bool[Array, " moves"]) ->
 
 
 def _ranks(values: Array) -> Array:
-    """Ties go to the earlier entry. For so few values, comparing all pairs compiles soonest."""
+    """The values' ranks, with ties to the earlier. For so few, comparing all pairs compiles
+    soonest.
+    """
     flat, is_earlier = values.ravel(), np.tri(values.size, k=-1, dtype=bool)
     is_before = jnp.where(is_earlier, flat <= flat[:, None], flat < flat[:, None])
     return is_before.sum(axis=1).reshape(values.shape)
 
 
 def _efficiency(renewal: Array) -> Array:
-    """Of an autoregression whose first autocorrelation is `1 - renewal`."""
+    """The effective draws a step of an autoregression whose first autocorrelation is `1
+    - renewal`."""
     return renewal / (2 - renewal)
 
 

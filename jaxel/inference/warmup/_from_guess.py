@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxel.inference.modes._batches import Batches
-from jaxel.inference.modes._mass import Mass, find_mass
+from jaxel.inference.pure_search._batches import Batches
+from jaxel.inference.pure_search._mass import Mass, find_mass
 from jaxel.inference.warmup._choice import roles_of
 from jaxel.inference.warmup._cycle import Policy, round_length
 from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
@@ -13,7 +13,7 @@ from jaxel.kernels.moves._move import FlatPosterior, Kind
 from jaxel.likelihood._layout import Layout
 
 
-def theta1_size(model: FlatPosterior, guess: PyTree) -> int:
+def size_of_theta1(model: FlatPosterior, guess: PyTree) -> int:
     """The entries of theta1, or 0 where the moments are not split."""
     is_pair = isinstance(guess, tuple | list) and len(guess) == 2
     return Layout.like(guess[0]).size if model.split is not None and is_pair else 0
@@ -23,7 +23,7 @@ def run_from_guess(
     rng_key: PRNGKeyArray,
     model: FlatPosterior,
     guess: Array,
-    cut: int,
+    theta1_size: int,
     sampler: str,
     *,
     chains: int,
@@ -31,10 +31,14 @@ def run_from_guess(
     steps: int | None,
     has_split: bool | None = None,
 ) -> tuple[Mass, Rounds]:
-    """Theta1 has `cut` entries. Unless told, two-step moves need entries in both parts."""
+    """Search from `guess`, warm up and draw.
+
+    By default, two-step moves need both parts non-empty.
+    """
     at, size = Batches(model.likelihood, model.logprior), len(guess)
     if has_split is None:
-        has_split = 0 < cut < size and None not in (model.split.g, model.split.h)  # type: ignore[union-attr]
+        has_parts = bool(model.split and model.split.g and model.split.h)
+        has_split = has_parts and 0 < theta1_size < size
     is_smooth = model.likelihood.moments.is_smooth
     roles = roles_of(sampler, size, is_smooth=is_smooth, has_split=has_split)
     if sampler == "auto" and Kind.HAMILTONIAN in roles and not _has_gradient(at, guess):
@@ -45,7 +49,7 @@ def run_from_guess(
     # Without a mode there is nothing to tune, and the other data sets of a batch need not wait.
     has_mode = mass.modes.log_masses[0] > -jnp.inf
     policy = policy._replace(most_steps=has_mode * policy.most_steps)
-    shape = Shape(tuple(roles), cut, chains, round_length(chains), draws)
+    shape = Shape(tuple(roles), theta1_size, chains, round_length(chains), draws)
     return mass, run_rounds(rng_key, model, mass.modes, (), policy, shape)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxel.kernels._accept import Outcome
-from jaxel.kernels._proposals import subkey, uniforms
+from jaxel.kernels._random import subkey, uniforms
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.kernels.selection._quadratic import Quadratic, expansion, fit_of, least_squares
@@ -25,19 +25,21 @@ from jaxel.kernels.selection._tuning import PaperTuning
 MOVES = ReversibleJumpInfo._fields
 # Enough chains to start in models of every size, and few enough for each to be diagnosed.
 CHAINS = 32
-# Two pairs of jumps, chosen on the gene network. One jump in four doubts the surrogate.
+# The fields of `Path`, for the two pairs of jumps between which a step chooses. One jump in four
+# flattens the surrogate's probabilities. The values were chosen on the gene network.
 TRIES, POWERS, RENEWALS = [[3, 2], [3, 2]], [[1, 0.6], [1, 1]], [[1, 0.3], [0.4, 0.1]]
 # The paper's sweeps in one draw.
 SWEEPS = 4
-# The rounds, with one more for so many terms; and the draws, every second one, to which each
-# round's surrogate is fitted, from at least so many steps.
+# Warm-up has `ROUNDS` rounds, and one more for every `TERMS_PER_ROUND` terms. Each refits the
+# surrogate to `FITTED_DRAWS` draws, taking every second one, and lasts at least `LEAST_ROUND`
+# steps.
 ROUNDS, TERMS_PER_ROUND = 4, 16
 FITTED_DRAWS, LEAST_ROUND = 384, 16
-# Renewals shrink while fewer moves within a model than this are accepted.
+# `Path.renewal` shrinks while less than this share of the moves within a model is accepted.
 LEAST_ACCEPTANCE = 0.3
 # A chain this far below the best, plus two for each parameter, holds no mass.
 NEGLIGIBLE_LOGDENSITY = 25.0
-# Every so many starts is the largest model, which is feasible if any is.
+# One start in this many is the largest model, which is feasible if any model is.
 LARGEST_EVERY = 4
 
 JumpWarmup = PathTuning | PaperTuning
@@ -48,7 +50,7 @@ _KERNEL = build_kernel()
 class JumpRecord(NamedTuple):
     position: ModelPosition
     logdensity: Float[Array, ""]
-    error: Float[Array, ""]  # the surrogate's
+    error: Float[Array, ""]  # how far the log posterior exceeds the surrogate
     drift: Int[Array, " terms"]  # the change that the draw's first jump proposed
     outcomes: Int[Array, "moves outcomes"]  # counts, in the order of `MOVES`
 

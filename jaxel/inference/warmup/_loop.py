@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxel.inference.warmup._cycle import CycleTuning, Policy, begin, retune
 from jaxel.kernels._metropolis import unknown_centre
-from jaxel.kernels._proposals import subkey
+from jaxel.kernels._random import subkey
 from jaxel.kernels.moves._mixture import Modes
 from jaxel.kernels.moves._move import CycleRecord, CycleState, FlatPosterior, Kind, Move, step
 
-# Draws are spaced so as to be worth this many independent ones in each chain, and the second
-# number in all. R-hat needs about a hundred in each.
+# Draws are thinned so as to be worth `CHAIN_ESS` independent ones in each chain, and `TOTAL_ESS` in
+# all. R-hat needs about a hundred in each.
 CHAIN_ESS, TOTAL_ESS = 125, 600
 # A chain's later autocorrelations exceed what its first foretells, the more so the worse it mixes.
 # So the efficiency that warm-up saw is taken to this power.
@@ -37,7 +37,7 @@ class Shape(NamedTuple):
     """What a run's program depends on, beside the model."""
 
     kinds: tuple[Kind, ...]
-    cut: int  # the entries of theta1
+    theta1_size: int  # the entries of theta1
     chains: int
     length: int  # of a round
     draws: int
@@ -65,8 +65,10 @@ def run_rounds(
 
     Under `vmap` each lane keeps its own counts, so its draws do not depend on the others.
     """
-    kinds, cut, chains, length, draws = shape
-    tuning = begin(model.likelihood, modes, specialised, policy, kinds=kinds, cut=cut)
+    kinds, theta1_size, chains, length, draws = shape
+    tuning = begin(
+        model.likelihood, modes, specialised, policy, kinds=kinds, theta1_size=theta1_size
+    )
     states = _first_states(tuning, modes, chains)
     keys = jax.vmap(subkey, (None, 0))(rng_key, np.arange(chains))
     share = min(max(CHAIN_ESS, TOTAL_ESS / chains) / max(draws, 1), 1)
@@ -79,9 +81,11 @@ def run_rounds(
 
     def one_round(old: Rounds) -> Rounds:
         def steps(states: CycleState, offset: Array) -> tuple[CycleState, CycleRecord]:
-            own = jax.vmap(subkey, (0, None))(keys, old.warmup_steps + old.sampling_steps + offset)
-            each = jax.vmap(step, (None, None, 0, 0, None))
-            return each(model, old.tuning.cycle, own, states, offset)
+            step_keys = jax.vmap(subkey, (0, None))(
+                keys, old.warmup_steps + old.sampling_steps + offset
+            )
+            step_all = jax.vmap(step, (None, None, 0, 0, None))
+            return step_all(model, old.tuning.cycle, step_keys, states, offset)
 
         offsets = jnp.arange(length, dtype=jnp.int32)
         states, records = jax.lax.scan(steps, old.states, offsets)
@@ -95,11 +99,11 @@ def run_rounds(
         def kept() -> Rounds:
             places, rest = jnp.divmod(old.sampling_steps + offsets, spacing_of(old.tuning))
             places = jnp.where(rest == 0, places, draws)
-            found = jax.tree.map(
+            stored = jax.tree.map(
                 lambda x, new: x.at[:, places].set(new, mode="drop"), old.records, records
             )
             taken = old.sampling_steps + length
-            return old._replace(states=states, records=found, sampling_steps=taken)
+            return old._replace(states=states, records=stored, sampling_steps=taken)
 
         return jax.lax.cond(old.is_tuned, kept, tuned) if draws else tuned()
 

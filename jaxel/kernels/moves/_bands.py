@@ -1,7 +1,8 @@
-"""A cheap force for smoothed quantile moments, in which each row sees only the lines near it.
+"""A cheap force for Hamiltonian moves on smoothed quantiles: each row sees only the lines near it.
 
-Sorted by their place among the lines, the rows fall into blocks. In a block all but a *band* of
-neighbouring levels have smoothed indicators of nearly 0 or 1, and together they act as one more.
+Sorted by their place among the lines, the rows fall into blocks. In a block, only a *band* of
+neighbouring levels has smoothed indicators that are not nearly 0 or 1. All the other levels then
+cost as much as one. The force only steers a proposal, so its error cannot bias the chain.
 """
 
 from typing import Any, NamedTuple
@@ -17,13 +18,14 @@ from jaxel.likelihood.bounds._conjugate import conjugate_ascent
 from jaxel.likelihood.designs._padding import padded_size
 from jaxel.likelihood.matrices._products import matmul, single_precision_factor
 
-# Blocks for each bin between the lines.
+# The rows are cut into this many blocks for each bin between the lines.
 BLOCKS_EACH = 2
-# A band widens until what it leaves out adds less than this to the statistic at typical points.
+# The band widens until what it leaves out adds less than `LEFT_OUT` to `-2 log R`, on average over
+# this many draws of the normal approximation.
 LEFT_OUT, TYPICAL_POINTS = 0.02, 3
 # A row's place among the lines is smoothed over this many bandwidths.
 PLACE_WIDTHS = 3.0
-# A residual of so many bandwidths is as good as infinite, and fits in single precision.
+# Residuals are clipped at this many bandwidths, so that they fit in single precision.
 FARTHEST = 1e6
 
 
@@ -41,9 +43,10 @@ class BlockColumns(NamedTuple):
 
 
 class BandedMatrix(NamedTuple):
-    below: Float[Array, "blocks band+1 rows"]  # the last is 1
+    # the band's smoothed indicators, and then a row of ones
+    below: Float[Array, "blocks band+1 rows"]
     z: BlockColumns
-    mixing: Float[Array, "blocks band+1 levels"]  # from those to each level's `indicator - τ`
+    mixing: Float[Array, "blocks band+1 levels"]  # takes `below` to each level's `indicator - τ`
 
     def scores(self, vector: Float[Array, " equations"]) -> Float[Array, "blocks band+1 rows"]:
         return self.z.fitted(matmul(self.mixing, vector.reshape(self.mixing.shape[2], -1)))
@@ -59,7 +62,7 @@ class BandedMatrix(NamedTuple):
 
 
 class BandedForce(NamedTuple):
-    x: BlockColumns  # like `y`, in bandwidths
+    x: BlockColumns  # in units of the bandwidth, as is `y`
     z: BlockColumns  # times any survey weights
     y: Float[Array, "blocks rows"]
     counts: Float[Array, "blocks rows"]
@@ -90,8 +93,10 @@ def banded_force(
     root: Float[np.ndarray, "size size"],
     white: Float[np.ndarray, "equations equations"],
 ) -> BandedForce:
-    """About a normal of this `point` and `root`. `x` and `y` are in bandwidths, and `white` whitens
-    the moments' totals."""
+    """The force for a posterior that is about normal, at `point` with the covariance's `root`.
+
+    `x` and `y` are in units of the bandwidth, and `white` whitens the moments' totals.
+    """
     levels, ranks = len(taus), np.argsort(np.argsort(taus))
     blocks, y = BLOCKS_EACH * (levels + 1), y.clip(-FARTHEST, FARTHEST)
     length = -(-padded_size(len(y)) // blocks)
@@ -102,23 +107,30 @@ def banded_force(
     places = expit(residuals_at(point) / PLACE_WIDTHS).sum(axis=0)
     # The padding is spread over the blocks, as repeated rows that count for nothing.
     sorted_rows = np.arange(blocks * length) * len(y) // (blocks * length)
-    own = np.argsort(places)[sorted_rows].reshape(blocks, length)
-    counts = counts[own] * (np.diff(sorted_rows, prepend=-1) > 0).reshape(own.shape)
+    members = np.argsort(places)[sorted_rows].reshape(blocks, length)
+    counts = counts[members] * (np.diff(sorted_rows, prepend=-1) > 0).reshape(members.shape)
     noise = np.random.default_rng(0).normal(size=(TYPICAL_POINTS, len(point)))
-    below = np.stack([expit(-residuals_at(at)[:, own]) for at in point + noise @ root.T])
+    below = np.stack([expit(-residuals_at(at)[:, members]) for at in point + noise @ root.T])
 
     for width in [*range(2, levels, 2), levels]:
-        first = np.clip(np.round(places[own].mean(axis=1) - width / 2), 0, levels - width)
+        first = np.clip(np.round(places[members].mean(axis=1) - width / 2), 0, levels - width)
         offsets = ranks - first[:, None]
         is_outside, is_over = ((offsets < 0) | (offsets >= width)).T, (offsets >= width).T
         missed = is_outside[..., None] * (below - is_over[..., None]) * counts
-        totals = missed.reshape(TYPICAL_POINTS, levels, -1) @ z[own.ravel()]
+        totals = missed.reshape(TYPICAL_POINTS, levels, -1) @ z[members.ravel()]
         if np.sum((totals.reshape(TYPICAL_POINTS, -1) @ white.T) ** 2) < LEFT_OUT * TYPICAL_POINTS:
             break
     band = offsets[:, None] == np.arange(width)[:, None]
     mixing = np.concatenate([band, (is_over.T - taus)[:, None]], axis=1)
-    singles = (each.astype(np.float32) for each in (y[own], counts))
-    parts: Any = _design(x[own]), _design(z[own]), *singles, mixing, sharing, white.T @ white
+    singles = (values.astype(np.float32) for values in (y[members], counts))
+    parts: Any = (
+        _design(x[members]),
+        _design(z[members]),
+        *singles,
+        mixing,
+        sharing,
+        white.T @ white,
+    )
     return BandedForce(*parts)
 
 

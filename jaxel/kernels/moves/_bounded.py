@@ -47,8 +47,11 @@ def decide_by_bounds(
 
 
 def _in_full(is_needed: Array, given: tuple, quick: Decision) -> Decision:
-    """First to the present point from outside the support, which finds its exact density, and then
-    to the candidate. As a loop this compiles the solver once."""
+    """Decide by exact solves, at the present point and then at the candidate.
+
+    The first turn moves to the present point from outside the support, which finds its exact
+    density. Written as a loop, the two turns compile the solver once.
+    """
     uniform, likelihood, present, candidate = given
 
     def decide(turn: Array, last: Decision) -> Decision:

@@ -13,25 +13,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
-from jaxel.kernels._proposals import subkey
+from jaxel.kernels._random import subkey
 from jaxel.kernels.moves._mixture import Mixture, Noise, entry
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import step_change
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.likelihood.bounds._conjugate import conjugate_ascent, in_single_precision, products_of
 
-# The second is the aim while a trajectory's forces cost less than this share of its solve.
+# Tuning aims at the acceptance rate `ACCEPTANCE`. It aims at `CHEAP_ACCEPTANCE` while all of a
+# trajectory's forces cost less than `CHEAP` solves.
 ACCEPTANCE, CHEAP_ACCEPTANCE, CHEAP = 0.8, 0.9, 0.6
-# A quarter turn about a normal target gives an independent draw. Models with a force of their own
-# are too large for warm-up to learn their shape, so they go farther, to cross its wide directions.
+# A trajectory's length. A quarter turn about a normal target gives an independent draw. Models with
+# an approximate force are too large for warm-up to learn their shape, so they go `LONGER`, to cross
+# its wide directions.
 LENGTH, LONGER = np.pi / 2, 1.9
 MAX_LEAPS = 24
-# Steps vary by this share each way: short ones pass near the support's edge.
+# The step size varies by this share either way, so that some steps are short enough to pass near
+# the support's edge.
 JITTER = 0.4
-# A solve with its gradient, counted in plain solves.
+# The cost of a solve with its gradient, counted in plain solves.
 GRADIENT_WORK = 1.5
-# The most conjugate gradient steps for a near force, and the squared decrement that they may leave,
-# over the squared leapfrog step. So the force's error falls too when tuning shortens the steps.
+# An approximate force takes at most this many conjugate gradient steps. It may leave a squared
+# decrement of the second number times the squared leapfrog step, so its error falls when tuning
+# shortens the steps.
 MULTIPLIER_STEPS, FORCE_DECREMENT = 16, 1.0
 
 

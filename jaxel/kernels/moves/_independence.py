@@ -1,4 +1,4 @@
-"""A draw of the mixture, wherever the chain is. It also carries chains between modes."""
+"""An independence proposal from the mixture. It also carries chains between modes."""
 
 from typing import NamedTuple, Self
 

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.kernels._accept import Outcome
-from jaxel.kernels._proposals import subkey, uniforms
+from jaxel.kernels._random import subkey, uniforms
 from jaxel.kernels.moves._mixture import Mixture, Noise, entry, pick
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._near_rows import NearRows
@@ -27,26 +27,34 @@ from jaxel.kernels.moves._walk import step_change
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood.matrices._products import matmul
 
-# Points of a lattice. On the wage data, half as many mix half as fast, and twice as many no faster.
+# The number of points in a lattice. On the wage data, half as many mix half as fast, and twice as
+# many no faster.
 POINTS = 16
-# They are quantiles of a Student t with 2 degrees of freedom. Its scale is this many standard
-# errors over the root of a uniform, since a gap among few rows can carry a line ten errors out.
+# A lattice's points are quantiles of a Student t with 2 degrees of freedom. Its scale is this many
+# standard errors over the root of a uniform, since a gap among few rows can carry a line ten errors
+# out.
 LEAST_SCALE = 0.75
-# Its centre varies over this range, so that no point, such as the fit, is always at its median.
+# The centre of that Student t varies over this range, in standard errors, so that no point is
+# always at its median.
 CENTRE_RANGE = 0.5
 # A sweep over fewer coordinates than this goes round again.
 LEAST_SWEEP = 4
-# Where the surrogate's error rejects more than this leaves, a proposal visits fewer coordinates.
+# Tuning aims at this acceptance rate. Below it, a proposal visits fewer coordinates, which lessens
+# the surrogate's error.
 ACCEPTANCE = 0.4
 # A solve costs about as much as this many of a lattice's comparisons, for each row and equation.
 SOLVE_COMPARISONS = 3
 
 
 class Innovations(NamedTuple):
-    """The whitened innovation of level k is `own[k] @ totals[k] - onward[k-1] @ totals[k-1]`."""
+    """The quadratic surrogate, in terms of what each level's totals add to those of the level
+    before.
+
+    The whitened innovation of level k is `current[k] @ totals[k] - onward[k-1] @ totals[k-1]`.
+    """
 
     rows: NearRows  # with the levels in the order of τ
-    own: Float[Array, "levels instruments instruments"]
+    current: Float[Array, "levels instruments instruments"]
     onward: Float[Array, "levels instruments instruments"]
 
     def __call__(self, point: Float[Array, "levels terms"]) -> Float[Array, ""]:
@@ -58,10 +66,10 @@ class Innovations(NamedTuple):
         The points come as the near rows that are below them.
         """
         totals = self.rows.totals(is_below)
-        own, onward = matmul(totals, self.own.mT), matmul(totals, self.onward.mT)
+        current, onward = matmul(totals, self.current.mT), matmul(totals, self.onward.mT)
         before = jnp.roll(onward, 1, axis=0)  # the last is zero, as befits the first level
-        squares = jnp.sum(before**2, axis=2)[:, :, None] + jnp.sum(own**2, axis=2)[:, None]
-        return matmul(before, own.mT) - squares / 2
+        squares = jnp.sum(before**2, axis=2)[:, :, None] + jnp.sum(current**2, axis=2)[:, None]
+        return matmul(before, current.mT) - squares / 2
 
 
 class Levels(NamedTuple):
@@ -71,8 +79,8 @@ class Levels(NamedTuple):
     is_allowed: Callable  # a pytree: a constraint, which is checked only for the points drawn
     anchor: Float[Array, "levels terms"]  # a point of positive prior
     movers: Bool[Array, "sets levels"] | None  # where the prior ties levels, those to move together
-    visits: Any  # to coordinates, in a proposal
-    visit_work: Any  # in solves
+    visits: Any  # how many coordinates one proposal visits
+    visit_work: Any  # the cost of one visit, in solves
 
     @property
     def kind(self) -> Kind:
@@ -100,30 +108,35 @@ class Levels(NamedTuple):
     def _visit(
         self, point: Array, residuals: Array, coordinate: Array, drawn: Array
     ) -> tuple[Array, Array]:
+        """Draw one coordinate at all levels, and give the new point and its near rows'
+        residuals."""
         slopes, present = entry(self.surrogate.rows.slopes, coordinate), entry(point.T, coordinate)
         axis = np.arange(point.shape[1]) == coordinate
         for_centre, for_scale, for_movers, deciding = drawn[-4:]
         offsets = present - CENTRE_RANGE * (for_centre - 0.5)
-        steps, log_lengths, own = _lattices(offsets, LEAST_SCALE * jax.lax.rsqrt(for_scale))
+        steps, log_lengths, is_present = _lattices(offsets, LEAST_SCALE * jax.lax.rsqrt(for_scale))
         is_below = residuals[:, None] < steps[:, :, None] * slopes[:, None]
 
-        # Each level's prior is taken with the other movers at the anchor, as if they were apart.
+        # Take each level's prior with the other moving levels at the anchor, as if the prior made
+        # the levels independent. `_prior_correction` makes up for that.
         is_moving: Any = np.ones(len(point), bool)
         if self.movers is not None:
             is_moving = entry(self.movers, len(self.movers) * for_movers)
         others = jnp.where(is_moving[:, None], self.anchor, point)
         priors = self._priors_of_each(others, point[:, None] + steps[:, :, None] * axis)
-        priors = jnp.where(is_moving[:, None], priors, jnp.where(own, 0, -jnp.inf))
+        priors = jnp.where(is_moving[:, None], priors, jnp.where(is_present, 0, -jnp.inf))
         tables = self.surrogate.tables(is_below) + (log_lengths + priors)[:, None]
         chosen = _markov_draw(tables, drawn[:-4])
 
         step = jnp.sum(jnp.where(chosen, steps, 0), axis=1, keepdims=True)
-        assumed = jnp.sum(jnp.where(chosen, priors, 0) - jnp.where(own, priors, 0))
+        assumed = jnp.sum(jnp.where(chosen, priors, 0) - jnp.where(is_present, priors, 0))
         step *= jnp.log(deciding) < self._prior_correction(point, point + step * axis, assumed)
         return point + step * axis, residuals - step * slopes
 
     def _prior_correction(self, old: Array, new: Array, assumed: Array) -> Float[Array, ""]:
-        """How far the log prior's change exceeds that assumed: zero, if the levels are apart."""
+        """How far the log prior's change exceeds the one assumed: zero if its levels are
+        independent.
+        """
         change = self.logprior(self._flat(new)) - self.logprior(self._flat(old))
         return jnp.where(self.is_allowed(self._flat(new)), change - assumed, -jnp.inf)
 
@@ -131,8 +144,8 @@ class Levels(NamedTuple):
         """The log prior where one level is at one of its points, and the rest at `others`."""
         rest = self._flat(others).reshape(others.shape)
 
-        def at(place: Array, own: Array) -> Array:
-            whole = jnp.where((np.arange(len(rest)) == place)[:, None], own, rest)
+        def at(place: Array, coefficients_here: Array) -> Array:
+            whole = jnp.where((np.arange(len(rest)) == place)[:, None], coefficients_here, rest)
             return jnp.asarray(self.logprior(whole.ravel()), rest.dtype)
 
         coefficients = self.surrogate.rows.coefficients_at(points)
@@ -157,9 +170,9 @@ def _lattices(present: Array, scale: Array) -> tuple[Array, Array, Array]:
     present = present[:, None]
     place = POINTS * (1 + present * jax.lax.rsqrt(2 * scale**2 + present**2)) / 2
     shares = (place % 1 + np.arange(POINTS)) / POINTS
-    spread, own = 2 * shares * (1 - shares), jnp.floor(place) == np.arange(POINTS)
+    spread, is_present = 2 * shares * (1 - shares), jnp.floor(place) == np.arange(POINTS)
     steps = scale * (2 * shares - 1) * jax.lax.rsqrt(spread) - present
-    return jnp.where(own, 0, steps), -1.5 * jnp.log(spread), own
+    return jnp.where(is_present, 0, steps), -1.5 * jnp.log(spread), is_present
 
 
 def _markov_draw(
@@ -192,8 +205,11 @@ def level_move(
     is_allowed: Callable,
     is_tied: bool,
 ) -> Levels:
-    """The `rows` and the `variance` of their totals are in the order of τ. `places` are those of
-    these levels in the flat parameter, which begins with the central one."""
+    """The level move. The `rows` and the `variance` of their totals are in the order of τ.
+
+    `places` gives each of those levels' position in the flat parameter, which begins with the
+    central one.
+    """
     (terms, count, near), levels = rows.slopes.shape, np.arange(len(places))
     marginal, across = variance[levels, :, levels], variance[levels[1:], :, levels[:-1]]
     white = whitener(marginal[:-1])
@@ -201,7 +217,8 @@ def level_move(
     white = whitener(marginal - np.concatenate([0 * marginal[:1], regression @ across.mT]))
     onward: Any = np.concatenate([white[1:] @ regression, 0 * white[:1]])
 
-    # Given the central level, or given its neighbours, most priors leave the levels apart.
+    # The sets of levels that may move together. Most priors make levels independent given the
+    # central one, or given their neighbours.
     is_central, is_even = places == 0, levels % 2 == 0
     movers = np.stack([levels >= 0, ~is_central, is_central, is_even, ~is_even])
     return Levels(

@@ -6,29 +6,32 @@ search missed. The components that learn come first: one for each mode, and then
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxel.kernels._proposals import normals, t_logdensity, t_stretch, uniforms
+from jaxel.kernels._random import normals, t_logdensity, t_stretch, uniforms
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call
 from jaxel.likelihood.matrices._products import matmul
 
-# Degrees of freedom: heavy enough tails for EL's shoulders, but with many parameters a t's
-# lengths vary far more than the posterior's do.
+# A component's degrees of freedom are the parameter's size, within these limits. EL needs heavy
+# tails, but with many parameters too few degrees make the draws' lengths vary far more than the
+# posterior's.
 LEAST_DF, MOST_DF = 8, 64
-# The least and most of a component's draws that are Cauchy, as the tails with instruments are.
+# The least and the greatest share of a component's draws that are Cauchy, as a posterior's tails
+# are under weak instruments.
 CAUCHY_SHARE = 0.03, 0.5
 # The least weight of a component, and the most that such floors may take between them.
 LEAST_WEIGHT, FLOORS = 0.015, 0.2
 # The spare component is this many times as wide as the heaviest mode.
 SPARE_WIDTH = 3.0
-# A round's draws replace a shape once they differ from it by this multiple of their own noise.
+# A round's draws replace a component's shape once they differ from it by this multiple of their own
+# Monte Carlo noise.
 SIGNIFICANT = 2.0
-# Effective draws that move a component's overall scale halfway to their own.
+# This many effective draws move a component's overall scale halfway to their own.
 SCALE_INERTIA = 6.0
 # No axis of a shape is shorter than eps to this power (1e-10 in float64), in its entries' units.
 THINNEST_POWER = 0.64
@@ -43,7 +46,7 @@ class Modes(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """Unused components have no weight."""
+    """The mixture's components, on the first axis of each field. Unused ones have no weight."""
 
     location: Float[Array, "components size"]
     factor: Float[Array, "components size size"]
@@ -96,14 +99,14 @@ def regular_root(basis: Float[Array, "size size"]) -> tuple[Array, Array, Array]
 def log_terms(mixture: Mixture, point: Array) -> tuple[Array, Array]:
     """The whitened point, (components, size, ...), and the log density's terms, (2, components,
     ...): Student t's, then Cauchy's. Many points lie along the last axis of `point`."""
-    size, each = len(point), (..., *[None] * (point.ndim - 1))
-    offsets = point - mixture.location[each]
+    size, per_point = len(point), (..., *[None] * (point.ndim - 1))
+    offsets = point - mixture.location[per_point]
     whitened = matmul(mixture.inverse, offsets.reshape(len(offsets), size, -1))
     whitened = whitened.reshape(offsets.shape)
-    df = np.array([degrees_of_freedom(size), 1])[:, None][each]
+    df = np.array([degrees_of_freedom(size), 1])[:, None][per_point]
     shares = jnp.stack([1 - mixture.cauchy_share, mixture.cauchy_share])
     constants = jnp.log(mixture.weight * shares) - mixture.log_determinant
-    return whitened, constants[each] + t_logdensity((whitened**2).sum(axis=1), size, df)
+    return whitened, constants[per_point] + t_logdensity((whitened**2).sum(axis=1), size, df)
 
 
 def logdensity(mixture: Mixture, points: Float[Array, "size *points"]) -> Float[Array, "*points"]:
@@ -113,7 +116,7 @@ def logdensity(mixture: Mixture, points: Float[Array, "size *points"]) -> Float[
 
 
 def log_density_ratio(mixture: Mixture, old: Array, new: Array) -> Float[Array, ""]:
-    """Of the densities at `old` and at `new`."""
+    """The log of the mixture's density at `old` over that at `new`."""
     both = logdensity(mixture, jnp.stack([old, new], axis=1))
     return both[0] - both[1]
 
@@ -140,23 +143,24 @@ class Noise(NamedTuple):
     """Independent random numbers, enough for a draw of a mixture."""
 
     normal: Float[Array, " size"]
-    stretches: Float[Array, " 2"]  # what make the normals a Student t, and a Cauchy
+    # the factors that turn the normals into a Student t, and into a Cauchy
+    stretches: Float[Array, " 2"]
     uniforms: Float[Array, " 4"]
-    key: PRNGKeyArray  # which made all these. For more, take its `subkey`s
+    key: PRNGKeyArray  # the key behind these numbers. For more, take its `subkey`s
 
 
 def noise_of(rng_key: PRNGKeyArray, like: Float[Array, " size"]) -> Noise:
     df = degrees_of_freedom(len(like))
     drawn = uniforms(rng_key, (4 + df // 2 + len(like) + 1,), like.dtype)
-    own, for_t, rest = jnp.split(drawn, [4, 4 + df // 2])
+    spare, for_t, rest = jnp.split(drawn, [4, 4 + df // 2])
     normal = normals(rest)
     # In float32 a normal can be exactly zero.
     cauchy = 1 / jnp.maximum(jnp.abs(normal[-1]), jnp.finfo(like.dtype).eps)
-    return Noise(normal[:-1], jnp.stack([t_stretch(for_t, df), cauchy]), own, rng_key)
+    return Noise(normal[:-1], jnp.stack([t_stretch(for_t, df), cauchy]), spare, rng_key)
 
 
 def draw(mixture: Mixture, noise: Noise) -> Float[Array, " size"]:
-    """It uses the first two uniforms."""
+    """A draw of the mixture. It uses the first two of the noise's uniforms."""
     component = pick(mixture.weight, noise.uniforms[0])
     is_cauchy = noise.uniforms[1] < entry(mixture.cauchy_share, component)
     step = noise.normal * jnp.where(is_cauchy, noise.stretches[1], noise.stretches[0])
@@ -186,7 +190,8 @@ def refitted(
     mass = in_t + in_cauchy
     worth = jnp.minimum(efficiency * mass, (shares * is_new.ravel()).sum(axis=(0, 2)))
 
-    components = mixture._replace(heaviest=None)  # type: ignore[arg-type]
+    without: Any = None  # `heaviest` has no axis of components, so it is left out of the maps
+    components = mixture._replace(heaviest=without)
     old = jax.tree.map(lambda part: part[:learning], components)
     moments = weighted.sum(axis=2), matmul(weighted, whitened.mT)
     new = jax.vmap(_blended)(old, *moments, in_cauchy / mass, worth)
@@ -199,7 +204,8 @@ def refitted(
 
 
 def _share(worth: Array) -> Array:
-    """How far weights follow one round: never all the way, since chains may not have settled."""
+    """How far a weight moves towards one round's estimate: never fully, as chains may
+    be unsettled."""
     return 0.7 * worth / (worth + 30)
 
 

@@ -19,7 +19,7 @@ from jaxel.likelihood.dual._lanes import choose
 
 
 class Kind(IntEnum):
-    """Checkpoints hold these numbers, and a result's `moves` these names."""
+    """The kinds of move. Checkpoints hold their numbers, and a result's `moves` their names."""
 
     INDEPENDENCE = 0
     WALK = 1
@@ -30,10 +30,12 @@ class Kind(IntEnum):
 
 
 class FlatPosterior(NamedTuple):
+    """The posterior that the moves sample, as a function of one flat vector."""
+
     likelihood: Likelihood  # of the flat parameter
     logprior: Callable[[Array], Array]
     split: Split | None  # the same moments, of (theta1, theta2)
-    bounds: Bounds | None = None  # which then settle most decisions
+    bounds: Bounds | None = None  # if given, these decide most steps without a solve
     centre: Centre | None = None  # in place of the root-find for the MCELE
 
 
@@ -44,6 +46,8 @@ class CycleState(NamedTuple):
 
 
 class CycleRecord(NamedTuple):
+    """The state after one step, with the move that was made and its `Outcome`."""
+
     position: Float[Array, " size"]
     logdensity: Float[Array, ""]
     centre: Float[Array, " size2"]
@@ -54,8 +58,9 @@ class CycleRecord(NamedTuple):
 class Proposed(NamedTuple):
     position: Float[Array, " size"]
     log_correction: Float[Array, ""]  # log q(back) - log q(forth)
-    outcome: Any = Outcome.ACCEPTED.value  # anything else rejects it without a solve
-    centres: Float[Array, "2 size2"] | None = None  # at the present point, and at this one
+    outcome: Any = Outcome.ACCEPTED.value  # any other outcome rejects the proposal without a solve
+    # the MCELE at the present and the proposed point
+    centres: Float[Array, "2 size2"] | None = None
     has_mcele: Any = True
 
 
@@ -76,13 +81,13 @@ class Move(Protocol):
     def propose(
         self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
     ) -> Proposed:
-        """For one chain. The noise has three uniforms."""
+        """A proposal for one chain. The noise has three uniforms for the move to use."""
 
     def work(self) -> Float[Array, ""] | float:
         """What one step costs, counted in solves."""
 
     def retuned(self, feedback: Feedback) -> Self:
-        """After a round in which the move was made."""
+        """The move with new tuning, after a round of warm-up in which it was made."""
 
 
 class Cycle(NamedTuple):
@@ -110,16 +115,16 @@ def step(
         def propose() -> tuple[Proposed, Array]:
             # By default a GPU rounds float32 products, and a draw would not match its density.
             with jax.default_matmul_precision("highest"):
-                own = move.propose(seen, mixture, noise, state)
+                raw = move.propose(seen, mixture, noise, state)
             unknown = jnp.stack([state.centre, jnp.nan * state.centre])
-            own = Proposed(
-                own.position.astype(dtype),
-                own.log_correction.astype(dtype),
-                jnp.asarray(own.outcome, jnp.int32),
-                (unknown if own.centres is None else own.centres).astype(dtype),
-                jnp.asarray(own.has_mcele),
+            raw = Proposed(
+                raw.position.astype(dtype),
+                raw.log_correction.astype(dtype),
+                jnp.asarray(raw.outcome, jnp.int32),
+                (unknown if raw.centres is None else raw.centres).astype(dtype),
+                jnp.asarray(raw.has_mcele),
             )
-            return own, jnp.int8(move.kind)
+            return raw, jnp.int8(move.kind)
 
         return propose
 

@@ -14,7 +14,7 @@ from jaxel.likelihood.matrices._products import matmul, single_precision_factor
 # A row is near a line within this many standard errors of its fitted value. Rare groups' lines
 # stray farther than their errors say, so a row's reach grows with this power of its length.
 NEAR, REACH_POWER = 4.5, 1.5
-# Single precision adds whole numbers exactly while their sum is below twice this.
+# `z` is scaled so that its sums stay below this, where single precision adds whole numbers exactly.
 EXACT_SUM = 2.0**23
 
 
@@ -41,7 +41,9 @@ class NearRows(NamedTuple):
         return self.residuals - sum(changes[1:], changes[0])
 
     def totals(self, is_below: Bool[Array, "levels points near"]) -> Array:
-        """From the near rows that are below the line, at each of some points."""
+        """The moments' totals at each of some points, from which near rows are below the line
+        there.
+        """
         sums = matmul(is_below.astype(self.z.dtype), self.z)[..., : self.far_totals.shape[1]]
         return self.far_totals[:, None] + self.unit * sums
 
@@ -54,7 +56,10 @@ def near_rows(
     fits: Float[np.ndarray, "levels terms"],
     covariances: Float[np.ndarray, "levels terms terms"],
 ) -> NearRows | None:
-    """`z` includes the rows' weights. None where ties leave some coefficient without a variance."""
+    """The rows near each fitted line; None where ties leave some coefficient without a variance.
+
+    `z` includes the rows' weights.
+    """
     rows, terms = x.shape
     values, axes = np.linalg.eigh(covariances)
     if not (values[:, 0] > 1e-12 * values[:, -1]).all():
@@ -67,20 +72,20 @@ def near_rows(
     lengths = np.linalg.norm(x, axis=1) ** REACH_POWER + np.finfo(float).tiny
     residuals = y - fits @ x.T
     distances = np.where(z.any(axis=1), np.abs(residuals) / lengths, np.inf)
-    own = np.argsort(distances, axis=1)[:, np.arange(near) % rows]
-    near_z = z[own] * (np.arange(near) < rows)[:, None]
+    nearest = np.argsort(distances, axis=1)[:, np.arange(near) % rows]
+    near_z = z[nearest] * (np.arange(near) < rows)[:, None]
     # With exact sums, the totals depend on the point alone, and not on the way there.
     unit = np.abs(near_z).sum(axis=1).max() / EXACT_SUM
     near_z = np.round(near_z / unit)
 
     below = residuals < 0
-    near_totals = unit * np.einsum("kn,kni->ki", np.take_along_axis(below, own, 1), near_z)
+    near_totals = unit * np.einsum("kn,kni->ki", np.take_along_axis(below, nearest, 1), near_z)
     parts: Any = (
         fits,
         root,
         np.linalg.inv(root),
-        np.moveaxis(x[own] @ root, 2, 0).copy(),
-        np.take_along_axis(residuals, own, 1),
+        np.moveaxis(x[nearest] @ root, 2, 0).copy(),
+        np.take_along_axis(residuals, nearest, 1),
         single_precision_factor(np, near_z),
         np.asarray(unit),
         (below - taus[:, None]) @ z - near_totals,

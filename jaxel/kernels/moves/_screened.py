@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxel.kernels._accept import Outcome
-from jaxel.kernels._proposals import normals, subkey, t_logdensity, t_stretch, uniforms
+from jaxel.kernels._random import normals, subkey, t_logdensity, t_stretch, uniforms
 from jaxel.kernels.moves._mixture import Mixture, Noise, entry
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE
@@ -25,16 +25,19 @@ from jaxel.likelihood._likelihood import Likelihood, problem_at
 # The surrogate falls like a Student t with this many degrees of freedom an equation, because one
 # with lighter tails than the likelihood would leave chains stuck in them.
 TAIL_DF = 10
-# The share of cheap steps that are a random walk, and its scale beside the usual optimum, which
-# raggedness lowers. The others are independence proposals.
+# This share of the cheap steps is a random walk, and the rest are independence proposals. The
+# walk's scale is `WALK_SCALE` times the usual optimum, since the posterior is ragged.
 WALK_SHARE, WALK_SCALE = 0.3, 0.6
-# The degrees of freedom of both.
+# The degrees of freedom of the cheap steps' Student t proposals.
 PROPOSAL_DF = 4
-# Uniforms of a try beside its normals: to stretch them, to pick it, and for the kind of step.
+# The uniforms that a try needs beside its normals: to stretch them, to pick it, and to choose the
+# kind of step.
 EXTRA = PROPOSAL_DF // 2 + 2
-# Tries in one step, as far as this many rows between them allow.
+# One cheap step weighs this many tries, or fewer if they would pass over more than `TRIED_ROWS`
+# rows.
 STEP_TRIES, TRIED_ROWS = 8, 2**15
-# Enough tries for about this many accepted independence proposals, within these limits.
+# Tuning makes enough tries to accept about this many independence proposals, within the limits
+# `TRIES`.
 ACCEPTED_TRIES, TRIES = 8.0, (8, 96)
 # A solve costs about as much as this many tries, and this many more for each equation.
 SOLVE_TRIES = 10, 3

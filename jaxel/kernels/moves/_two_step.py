@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._centres import CentreRule, FirstStep, first_step
-from jaxel.kernels._proposals import Proposal, normal, t_logdensity
+from jaxel.kernels._proposals import Proposal, normal
+from jaxel.kernels._random import t_logdensity
 from jaxel.kernels._two_step import TwoStepState, TwoStepTuning, propose_theta1, propose_theta2
 from jaxel.kernels.moves._mixture import (
     Mixture,
@@ -35,33 +36,34 @@ from jaxel.likelihood.matrices._products import matmul
 
 # The share of first steps that are a random walk. The others are independence proposals.
 WALK_SHARE = 0.2
-# The solve under `g`, the MCELE, and the solve under all equations.
+# The cost of a step, in solves: one under `g`, one under all equations, and the MCELE.
 WORK = 2.5
 # A mode whose theta1 lies within this many sds of the heaviest one's is at another root of `h`.
 SAME_THETA1 = 3.0
 
 
 class TwoStepMove(NamedTuple):
-    """A part of the parameter that is empty has no mixture."""
+    """The mixtures of both steps. A part of the parameter that is empty has none."""
 
     first: Mixture | None  # of theta1
     offset: Mixture | None  # of theta2 less its MCELE
     guess: Any  # starts every root-find, so that the MCELE depends on theta1 alone
 
     @classmethod
-    def over(cls, modes: Modes, cut: int) -> "TwoStepMove":
-        """For a theta1 of `cut` entries, and modes of which the heaviest is first."""
+    def over(cls, modes: Modes, theta1_size: int) -> "TwoStepMove":
+        """The first tuning, for a theta1 of `theta1_size` entries and modes of which the
+        heaviest is first."""
         points, bases, log_masses = modes
         # In a triangular factor the diagonal blocks are marginal and conditional.
         triangle = Partial(library_call, Partial(jnp.linalg.qr, mode="r"))
         factors = jax.vmap(triangle)(bases.mT).mT
         shifts, sds = points - points[0], jnp.linalg.norm(bases[0], axis=1)
-        is_root = (jnp.abs(shifts) <= SAME_THETA1 * sds)[:, :cut].all(axis=1)
-        first = Modes(points[:, :cut], factors[:, :cut, :cut], log_masses)
+        is_root = (jnp.abs(shifts) <= SAME_THETA1 * sds)[:, :theta1_size].all(axis=1)
+        first = Modes(points[:, :theta1_size], factors[:, :theta1_size, :theta1_size], log_masses)
         masses = jnp.where(is_root, log_masses, -jnp.inf)
-        offset = Modes(shifts[:, cut:], factors[:, cut:, cut:], masses)
-        mixtures = (mixture_of(each) if each.points.size else None for each in (first, offset))
-        return cls(next(mixtures), next(mixtures), points[0, cut:])
+        offset = Modes(shifts[:, theta1_size:], factors[:, theta1_size:, theta1_size:], masses)
+        mixtures = (mixture_of(part) if part.points.size else None for part in (first, offset))
+        return cls(next(mixtures), next(mixtures), points[0, theta1_size:])
 
     @property
     def kind(self) -> Kind:
@@ -82,8 +84,11 @@ class TwoStepMove(NamedTuple):
     ) -> Proposed:
         assert model.split is not None
         likelihood = replace(model.likelihood, moments=model.split)
-        rule, cut = CentreRule(self.guess, model.centre), len(state.position) - len(self.guess)
-        present = state.position[:cut], state.position[cut:]
+        rule, theta1_size = (
+            CentreRule(self.guess, model.centre),
+            len(state.position) - len(self.guess),
+        )
+        present = state.position[:theta1_size], state.position[theta1_size:]
         theta1, log_q1_ratio = propose_theta1(noise.key, present[0], likelihood, self.tuning)
         both = jnp.stack([present[0], theta1])
 
@@ -115,7 +120,10 @@ class TwoStepMove(NamedTuple):
         return WORK
 
     def retuned(self, feedback: Feedback) -> Self:
-        records, cut = feedback.records, feedback.records.position.shape[-1] - len(self.guess)
+        records, theta1_size = (
+            feedback.records,
+            feedback.records.position.shape[-1] - len(self.guess),
+        )
         is_inside, is_new = jnp.isfinite(records.logdensity), records.outcome == Outcome.ACCEPTED
 
         def fitted(mixture: Mixture | None, points: Array) -> Mixture | None:
@@ -123,8 +131,8 @@ class TwoStepMove(NamedTuple):
             return mixture and refitted(mixture, points, is_counted, is_new, feedback.efficiency)
 
         return self._replace(
-            first=fitted(self.first, records.position[..., :cut]),
-            offset=fitted(self.offset, records.position[..., cut:] - records.centre),
+            first=fitted(self.first, records.position[..., :theta1_size]),
+            offset=fitted(self.offset, records.position[..., theta1_size:] - records.centre),
         )
 
 

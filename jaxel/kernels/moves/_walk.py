@@ -11,11 +11,12 @@ from jaxel.kernels.moves._mixture import Mixture, Noise, entry, pick, shares_at
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.likelihood.matrices._products import matmul
 
-# The usual optimum of a random walk, and its scale on a normal target of one dimension.
+# The usual best acceptance rate of a random walk, and its scale on a normal target of one
+# dimension.
 ACCEPTANCE = 0.25
 NORMAL_SCALE = 2.38
-# Starts lie up to this many times as far from their mode as its draws do. The support may be much
-# narrower than the mode's shape, so that distance is shrunk by a uniform to the second number.
+# A chain's start is up to `DISPERSION` times as far from its mode as a draw would be. The support
+# may be much narrower than that, so some tries are shrunk, by a uniform to the power `NARROWING`.
 DISPERSION, NARROWING = 1.5, 12
 # The share of tries at a start that are not shrunk.
 WHOLE_SHARE = 0.6

@@ -27,14 +27,15 @@ from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime.compiling._functions import as_pytree
 
-# A direction below eps**0.5 of the largest is collinear: its square is lost in a Gram matrix.
+# A direction of the design is collinear if its size is below eps to this power of the largest,
+# since a Gram matrix then loses it.
 COLLINEAR_POWER = 0.5
 
 Flat = Float[Array, "*draws size"]  # the coefficients, then any log variance
 
 
 class SelectionModel(NamedTuple):
-    """The posterior. `_replace` swaps a prior for any `jax.tree_util.Partial`, traced or not."""
+    """The posterior over models. `_replace` can swap a prior for any `jax.tree_util.Partial`."""
 
     likelihood: Likelihood  # of (beta, variance)
     centre: CentreRule
@@ -164,15 +165,16 @@ def _check_shapes(x_shape: tuple[int, ...], y_shape: tuple[int, ...], is_linear:
 def _regression_data(X: Any, y: Any, offset: Any, intercept: bool, is_linear: bool) -> dict:
     """The data, with instruments `z` that span a constant and all columns, in or out."""
     # NumPy where it can serve, so that nothing is compiled for each number of rows.
-    xp: Any = jnp if any(isinstance(each, jax.core.Tracer) for each in (X, y, offset)) else np
+    xp: Any = jnp if any(isinstance(array, jax.core.Tracer) for array in (X, y, offset)) else np
     X, y = xp.asarray(X), xp.asarray(y)
     dtype = jnp.result_type(X, y, float)
     x = xp.pad(X.astype(dtype), ((0, 0), (1, 0)), constant_values=1)
-    finite = xp.where(xp.isfinite(x).all(axis=1, keepdims=True), x, 0)  # its residual stays NaN
+    # a row that is not finite still has a NaN residual
+    finite = xp.where(xp.isfinite(x).all(axis=1, keepdims=True), x, 0)
     sizes = xp.linalg.norm(finite, axis=0)
     basis, singular, _ = xp.linalg.svd(finite / xp.where(sizes > 0, sizes, 1), False)
-    # The likelihood depends on the span alone, and the solver is quickest when what is left over
-    # is exactly zero.
+    # The likelihood depends only on the columns' span. Collinear directions are set to exactly
+    # zero, which the solver's quick steps can handle.
     z = xp.where(singular > singular[0] * jnp.finfo(dtype).eps ** COLLINEAR_POWER, basis, 0)
     data = {"x": x if intercept else x[:, 1:], "y": y.astype(dtype), "z": z}
     if offset is None:

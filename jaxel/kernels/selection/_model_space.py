@@ -91,8 +91,8 @@ def build_space(columns: int, intercept: bool, terms: Any, keep: Any, needs: Any
     bundles = _bundles(needed & ~kept)
     columns_of = bundles @ membership
     slots = np.full((len(bundles), columns_of.sum(axis=1).max()), membership.shape[1], np.int32)
-    for bundle, own in enumerate(columns_of):
-        slots[bundle, : own.sum()] = np.flatnonzero(own)
+    for bundle, has_column in enumerate(columns_of):
+        slots[bundle, : has_column.sum()] = np.flatnonzero(has_column)
     return ModelSpace(*jax.device_put((membership, bundles, slots, ~kept, kept, needed)))
 
 

@@ -19,7 +19,7 @@ from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime.compiling._program import compiled
 
-# Gauss-Newton steps to an estimate, from a guess and from nearby.
+# The Gauss-Newton steps that find an estimate: from a guess, and from a point near it.
 ESTIMATE_STEPS, NEAR_STEPS = 25, 1
 
 
@@ -37,21 +37,21 @@ class NormalApproximation(NamedTuple):
     estimate: Beta
     covariance: Float[Array, "columns columns"]
     root: Float[Array, "columns columns"]  # root @ root.T is the covariance
-    whitener: Float[Array, "columns columns"]  # the inverse of the root
+    inverse_root: Float[Array, "columns columns"]
 
 
 def fit_of(quadratic: Quadratic, is_in: Bool[Array, " columns"]) -> NormalApproximation:
     precision, slope = quadratic
     identity = jnp.eye(len(slope), dtype=slope.dtype)
-    own = jnp.where(is_in & is_in[:, None], precision, identity)
-    factor, inverse = cholesky_and_inverse(own)
+    within = jnp.where(is_in & is_in[:, None], precision, identity)
+    factor, inverse = cholesky_and_inverse(within)
     root = inverse.T * is_in
     covariance = matmul(root, root.T)
     return NormalApproximation(is_in, matmul(covariance, slope), covariance, root, factor.T * is_in)
 
 
 def least_squares(model: SelectionModel) -> Quadratic:
-    """The paper's: each linear model's estimate is its least-squares fit."""
+    """The paper's quadratic, under which each linear model's estimate is its least-squares fit."""
     data, weights = model.likelihood.data, _row_weights(model)
     x, y = jnp.where(weights[:, None] != 0, data["x"], 0), jnp.where(weights != 0, data["y"], 0)
     return Quadratic(ridged(matmul(x.T * weights, x)), matmul(weights * y, x))
@@ -62,9 +62,9 @@ def expansion(
     prior_precision: Array | float = 1.0,
     near: NormalApproximation | None = None,
 ) -> Quadratic:
-    """In the flat parameter, about a model's GMM estimate, with a normal prior on the terms.
+    """The GMM criterion's quadratic about one model's estimate, with a normal prior on the terms.
 
-    That model is the largest, or else the one that is `near` its estimate already.
+    That model is the largest, or else the one that `near` approximates.
     """
     likelihood, space, columns = model.likelihood, model.space, len(model.guess)
     if model.smoothed is not None:
@@ -85,7 +85,7 @@ def expansion(
     def sums_at(flat: Flat) -> MomentSums:
         return moment_sums(likelihood, model.position(None, flat)[1:])
 
-    information, slope = (each.astype(point.dtype) for each in linearised(sums_at, point))
+    information, slope = (part.astype(point.dtype) for part in linearised(sums_at, point))
     return Quadratic(ridged(information, prior), slope + matmul(information, point))
 
 

@@ -11,7 +11,7 @@ from jaxel.kernels import _two_step
 from jaxel.kernels._accept import Candidate, Outcome, decide
 from jaxel.kernels._algorithm import algorithm, bound_algorithm
 from jaxel.kernels._centres import first_step
-from jaxel.kernels._proposals import subkey
+from jaxel.kernels._random import subkey
 from jaxel.kernels._two_step import TwoStepInfo, TwoStepModel, TwoStepState
 from jaxel.kernels.selection._model import SelectionModel, build_model
 from jaxel.kernels.selection._model_space import Beta, Included, ModelPosition
@@ -24,7 +24,6 @@ from jaxel.runtime.placement._meshes import on_any_mesh
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-__all__ = ["ModelPosition", "reversible_jump"]
 
 NOT_PROPOSED = -1
 
@@ -199,8 +198,8 @@ def reversible_jump(
     model = build_model(X, y, **options)
     if paper and tuning is not None:
         raise ValueError("The paper's moves are not adapted: drop `paper=True` or `tuning`.")
-    own = tuning or build_tuning(model, paper=paper, prior_scale=prior_scale)
-    return bound_algorithm(init, _KERNELS[early_rejection], model, own)
+    chosen = tuning or build_tuning(model, paper=paper, prior_scale=prior_scale)
+    return bound_algorithm(init, _KERNELS[early_rejection], model, chosen)
 
 
 # Built once, so that two algorithms of the same shapes share their compiled code.
@@ -210,7 +209,7 @@ _KERNELS = {early: build_kernel(early_rejection=early) for early in (True, False
 def _along_paths(
     rng_key: PRNGKeyArray, state: ReversibleJumpState, model: SelectionModel, tuning: PathTuning
 ) -> tuple[ReversibleJumpState, PathInfo]:
-    """Not in the paper: its births and deaths run on a surrogate, and one solve judges them all."""
+    """The adapted step, beyond the paper: births and deaths on a surrogate, judged by one solve."""
     paths = tuning.drawn_paths(rng_key)
     state, (changes, outcomes) = jumps(rng_key, state, model, tuning.surrogate, paths)
     # These jumps need no MCELE, so they leave it unknown until `init` finds it again.
@@ -272,9 +271,9 @@ def _propose_beta(
 
 
 def _by_kind(change: Int[Array, "*jumps terms"], outcome: Int[Array, "*jumps"]) -> list[JumpInfo]:
-    """As a move within the model, a birth, a death and a swap."""
+    """Each jump's outcome under its kind: a move within the model, a birth, a death or a swap."""
     kind = (change > 0).any(axis=-1) + 2 * (change < 0).any(axis=-1)
-    outcomes = [jnp.where(kind == own, outcome, NOT_PROPOSED) for own in range(4)]
+    outcomes = [jnp.where(kind == code, outcome, NOT_PROPOSED) for code in range(4)]
     return [
         JumpInfo(outcome != NOT_PROPOSED, outcome == Outcome.ACCEPTED, outcome)
         for outcome in outcomes

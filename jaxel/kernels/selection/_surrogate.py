@@ -15,14 +15,15 @@ from jaxel.kernels.selection._model_space import Included, ModelPosition, ModelS
 from jaxel.kernels.selection._quadratic import Quadratic
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call, solve_augmented
 
-# The regression's prior sds for what it adds, in units of the surrogate's own posterior sds: a
-# constant, a slope, a curvature, and a term's log odds. Chosen on the gene network.
+# `refitted` regresses the surrogate's errors with these prior sds, in units of the posterior's: for
+# a constant, a slope, a curvature, and a term's log odds. They were chosen on the gene network.
 CONSTANT_SD, SLOPE_SD, CURVATURE_SD, LOG_ODDS_SD = 10.0, 1.0, 0.15, 1.0
 # The sd of what a quadratic leaves unexplained at the draws' centre. It grows away from there.
 RESIDUAL_SD = 0.5
 # One fit may multiply a precision by no less and no more than this.
 PRECISION_CHANGE = 0.5, 2.0
-# A term that is always in, or always out, is still tried a sixth as often as a doubtful one.
+# This is added to each term's chance of being tried, so that a term that is always in, or always
+# out, is still tried a sixth as often as a doubtful one.
 LEAST_CHANCE = 0.1
 # Added to an indicator's variance in the Newton step for its tilt.
 TILT_DAMPING = 0.15
@@ -44,15 +45,19 @@ class ModelSurrogate(NamedTuple):
     def error(self, model: SelectionModel, position: ModelPosition, logdensity: Array) -> Array:
         """By how much the log posterior exceeds the surrogate."""
         theta = model.flat(position)
-        own = theta @ self.slope - jnp.sum((theta @ self.root) ** 2) / 2
-        own += self._replace(tilt=0 * self.tilt).log_model_weight(model, position.included)
-        return logdensity + model.log_jacobian(theta) - own
+        approximation = theta @ self.slope - jnp.sum((theta @ self.root) ** 2) / 2
+        approximation += self._replace(tilt=0 * self.tilt).log_model_weight(
+            model, position.included
+        )
+        return logdensity + model.log_jacobian(theta) - approximation
 
 
 def first_surrogate(
     quadratic: Quadratic, space: ModelSpace, prior_precision: Array | float = 1.0
 ) -> ModelSurrogate:
-    """From a quadratic that holds a normal prior of this precision."""
+    """The surrogate before any draws, from a quadratic that includes a normal prior of this
+    precision.
+    """
     precision, slope = map(jnp.asarray, quadratic)
     columns = space.membership.sum(axis=1, dtype=slope.dtype)
     log_odds = jnp.log(prior_precision / (2 * np.pi)).astype(slope.dtype) / 2 * columns

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxel.kernels._accept import Candidate, decide_by
-from jaxel.kernels._proposals import normals, subkey, t_logdensity, uniforms
+from jaxel.kernels._random import normals, subkey, t_logdensity, uniforms
 from jaxel.kernels.selection._model import Flat, SelectionModel
 from jaxel.kernels.selection._model_space import Included
 from jaxel.kernels.selection._surrogate import ModelSurrogate
 from jaxel.likelihood.dual._lanes import choose
 
-# Degrees of freedom of the Student t: EL posteriors have shoulders that a normal misses.
+# The degrees of freedom of the Student t. EL posteriors have heavier tails than a normal.
 DF = 6
 # The longest path, in tries for each term.
 MAX_TRIES = 3
@@ -54,9 +54,9 @@ class _Point(NamedTuple):
     included: Included
     swept: Swept
     offset: Flat  # from the model's estimate
-    log_weight: Float[Array, ""]  # the model's, without its evidence
-    log_gain: Float[Array, ""]  # of the model's probability, since the path began
-    log_narrowing: Float[Array, ""]  # of the Student t's normalising constant, since then
+    log_weight: Float[Array, ""]  # the model's log weight, without its evidence
+    log_gain: Float[Array, ""]  # the change in the model's log probability since the path began
+    log_narrowing: Float[Array, ""]  # the change in the log of the Student t's normalising constant
 
 
 def jumps(
@@ -71,8 +71,8 @@ def jumps(
     A proposal is 1 for each term that it adds, and -1 for each that it drops.
     """
 
-    def jump(carry: tuple, each: tuple[Array, Path]) -> tuple[tuple, tuple[Array, Array]]:
-        (state, swept), (drawn, path) = carry, each
+    def jump(carry: tuple, inputs: tuple[Array, Path]) -> tuple[tuple, tuple[Array, Array]]:
+        (state, swept), (drawn, path) = carry, inputs
         included, theta = state.position.included, model.flat(state.position)
         end, new_theta, log_q_ratio = _propose(
             drawn[1:], included, theta, swept, model, surrogate, path
@@ -123,7 +123,7 @@ def _propose(
         bundle, slots = space.bundles[picks[index]], space.slots[picks[index]]
         new = old._replace(included=old.included ^ bundle)
         new = jax.lax.scan(
-            lambda point, each: (_flip(point, *each), None),
+            lambda point, flip: (_flip(point, *flip), None),
             new,
             (slots, slots < len(model.guess), births[index]),
             unroll=len(slots) == 1,

@@ -7,14 +7,8 @@ import jax.numpy as jnp
 from jax.scipy import stats
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxel.kernels._proposals import (
-    Proposal,
-    normal,
-    student_t,
-    t_logdensity,
-    t_noise,
-    truncated_normal,
-)
+from jaxel.kernels._proposals import Proposal, normal, student_t, truncated_normal
+from jaxel.kernels._random import t_logdensity, t_noise
 from jaxel.kernels._two_step import TwoStepTuning
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import Beta, Included, ModelSpace
@@ -32,7 +26,7 @@ from jaxel.runtime.placement._meshes import on_any_mesh
 Scalar = Float[Array, ""] | float
 Slots = Int[Array, " width"]  # a term's columns, padded out of range
 
-# Degrees of freedom of the default proposals: EL posteriors have shoulders that a normal misses.
+# The default proposals' degrees of freedom. EL posteriors have heavier tails than a normal.
 DF = 4
 # The usual scale of a random walk in one dimension, less a little for the heavy tails.
 WALK_SCALE = 1.8
@@ -61,8 +55,10 @@ class PaperTuning(NamedTuple):
         return _is_flip(model.space).astype(fit.estimate.dtype)
 
     def birth(self, fit: NormalApproximation, slots: Slots) -> Birth:
-        own = jnp.arange(len(fit.is_in))[:, None] == slots
-        return Birth(_masked_normal(self.offset_sd, own.any(axis=0)), own.astype(fit.root.dtype))
+        picks = jnp.arange(len(fit.is_in))[:, None] == slots
+        return Birth(
+            _masked_normal(self.offset_sd, picks.any(axis=0)), picks.astype(fit.root.dtype)
+        )
 
 
 class DataTuning(NamedTuple):
@@ -81,7 +77,7 @@ class DataTuning(NamedTuple):
         is_walk = jax.random.uniform(rng_key) < self.walk_share
         size = jnp.maximum(fit.is_in.sum(), 1).astype(fit.root.dtype)
         scale = self.spread * jnp.where(is_walk, WALK_SCALE / jnp.sqrt(size), 1)
-        step = masked_t(scale * fit.root, fit.whitener / scale, fit.is_in)
+        step = masked_t(scale * fit.root, fit.inverse_root / scale, fit.is_in)
 
         def aim(beta: Beta) -> Beta:
             return jnp.where(is_walk, beta, fit.estimate)
@@ -103,14 +99,14 @@ class DataTuning(NamedTuple):
         return jnp.where(_is_flip(model.space), weights + self.floor, swap)
 
     def birth(self, fit: NormalApproximation, slots: Slots) -> Birth:
-        own = (jnp.arange(len(fit.is_in))[:, None] == slots).astype(fit.root.dtype)
-        is_used, identity = own.any(axis=0), jnp.eye(len(slots), dtype=own.dtype)
-        across = matmul(fit.covariance, own)
-        root, whitener = cholesky_and_inverse(matmul(own.T, across) + identity * ~is_used)
+        picks = (jnp.arange(len(fit.is_in))[:, None] == slots).astype(fit.root.dtype)
+        is_used, identity = picks.any(axis=0), jnp.eye(len(slots), dtype=picks.dtype)
+        across = matmul(fit.covariance, picks)
+        root, inverse_root = cholesky_and_inverse(matmul(picks.T, across) + identity * ~is_used)
         # The paper leaves the other coefficients still. Here they follow their regression on u,
         # which keeps the Jacobian at 1 and lets correlated terms enter.
-        shear = jnp.where(own.any(axis=1)[:, None], own, across @ whitener.T @ whitener)
-        return Birth(masked_t(self.spread * root, whitener / self.spread, is_used), shear)
+        shear = jnp.where(picks.any(axis=1)[:, None], picks, across @ inverse_root.T @ inverse_root)
+        return Birth(masked_t(self.spread * root, inverse_root / self.spread, is_used), shear)
 
 
 JumpTuning = PaperTuning | DataTuning
@@ -136,7 +132,7 @@ def _from_data(model: SelectionModel, prior_precision: float, paper: bool) -> Ju
         return PaperTuning(least_squares(model))
     precision, slope = expansion(model, prior_precision)
     scale = precision[-1, -1] ** -0.5
-    if model.has_variance:  # integrate it out
+    if model.has_variance:  # integrate the log variance out of the quadratic
         shear = precision[:-1, -1] / precision[-1, -1]
         slope = slope[:-1] - shear * slope[-1]
         precision = precision[:-1, :-1] - jnp.outer(shear, precision[-1, :-1])
@@ -157,12 +153,12 @@ def _masked_normal(sd: Scalar, is_in: Array) -> Proposal:
     )
 
 
-def masked_t(root: Array, whitener: Array, is_in: Array, df: int = DF) -> Proposal:
+def masked_t(root: Array, inverse_root: Array, is_in: Array, df: int = DF) -> Proposal:
     """A Student t in the entries that are in, with a triangular `root` and its inverse."""
-    log_determinant = jnp.sum(jnp.log(abs(jnp.diagonal(whitener))), where=is_in)
+    log_determinant = jnp.sum(jnp.log(abs(jnp.diagonal(inverse_root))), where=is_in)
 
     def logdensity(value: Array, centre: Array) -> Array:
-        distance = jnp.sum(matmul(whitener, value - centre) ** 2)
+        distance = jnp.sum(matmul(inverse_root, value - centre) ** 2)
         return t_logdensity(distance, is_in.sum(dtype=root.dtype), df) + log_determinant
 
     return Proposal(

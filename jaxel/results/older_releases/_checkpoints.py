@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxel.driver._resuming import Description
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.kernels.selection._reversible_jump import ModelPosition
+from jaxel.kernels.selection._model_space import ModelPosition
 
 # From points in the working coordinates of release 0.1.0 to the same points in today's.
 Conversion = Callable[[np.ndarray], np.ndarray]

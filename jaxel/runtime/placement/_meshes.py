@@ -7,10 +7,10 @@ from typing import Any, TypeVar, cast
 import jax
 from jax.sharding import PartitionSpec
 
-Function = TypeVar("Function", bound=Callable)
+Wrapped = TypeVar("Wrapped", bound=Callable)
 
 
-def on_any_mesh(function: Function) -> Function:
+def on_any_mesh(function: Wrapped) -> Wrapped:
     """Leave the sharding inside `function` to the compiler.
 
     `jax.make_mesh` gives explicit axes, under which every operation must say how its result is
@@ -34,4 +34,4 @@ def on_any_mesh(function: Function) -> Function:
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.sharding.auto_axes(of_arrays, out_sharding=PartitionSpec())(arrays)
 
-    return cast(Function, call)
+    return cast(Wrapped, call)

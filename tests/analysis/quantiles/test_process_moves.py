@@ -153,7 +153,7 @@ def test_trajectories_under_an_approximate_force_match_quadrature(force, monkeyp
 
 
 @pytest.mark.parametrize(
-    ("extras", "options"),
+    ("row_options", "options"),
     [({"counts": "c", "survey_weights": "w"}, {"shared": ["x"]}), ({"clusters": "g"}, {})],
 )
 def test_an_approximate_force_is_near_the_true_one(row_options, options, monkeypatch):

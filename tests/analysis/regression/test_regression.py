@@ -11,7 +11,6 @@ import jaxel
 from jaxel.analysis.pipeline._run import prepared
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
-from jaxel.inference.search import _maximum as _maximum
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 Z, U, V = np.random.default_rng(0).normal(size=(3, 40))

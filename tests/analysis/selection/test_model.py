@@ -31,7 +31,7 @@ def check(frame, tau=None, **row_options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "extras",
+    "row_options",
     [
         {"strata": np.arange(120) % 3, "population": 100, "survey_weights": RNG.random(120)},
         {"censored": RNG.random(120) < 0.2},

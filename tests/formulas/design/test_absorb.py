@@ -147,11 +147,11 @@ def test_other_clusters_are_kept_with_a_warning_if_they_split_small_units():
         ("y ~ 1", {}, "leaves no terms"),
         ("y ~ x", {"absorb": "frim"}, "Did you mean firm"),
         ("y ~ x", {"absorb": {"firm", "year"}}, "first factor gives the clusters"),
-        ("y ~ x", {"extras": {"censored": np.arange(300) % 2}}, "not combine with `censored`"),
-        ("y ~ x", {"extras": {"population": 900}}, "clusters='firm'"),
-        ("y ~ x", {"extras": {"strata": "g"}}, "levels lie in several strata"),
-        ("y ~ x + C(firm)", {"absorb": None, "extras": {"clusters": "firm"}}, "absorb="),
-        ("y ~ C(firm)", {"absorb": None, "extras": {"clusters": "industry"}}, "absorb="),
+        ("y ~ x", {"row_options": {"censored": np.arange(300) % 2}}, "not combine with `censored`"),
+        ("y ~ x", {"row_options": {"population": 900}}, "clusters='firm'"),
+        ("y ~ x", {"row_options": {"strata": "g"}}, "levels lie in several strata"),
+        ("y ~ x + C(firm)", {"absorb": None, "row_options": {"clusters": "firm"}}, "absorb="),
+        ("y ~ C(firm)", {"absorb": None, "row_options": {"clusters": "industry"}}, "absorb="),
     ],
 )
 def test_what_cannot_be_absorbed_is_named(formula, options, message):

@@ -265,7 +265,7 @@ def test_strata_keep_their_labels_and_censored_rows_their_times(frame, populatio
 
 
 @pytest.mark.parametrize(
-    ("formula", "extras", "message"),
+    ("formula", "row_options", "message"),
     [
         ("y ~ x", {"censored": [1, 2] * 3}, "'censored' is 2 in 3 rows"),
         ("y ~ x", {"censored": "g"}, "'g' holds labels"),

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import jaxel
 from jaxel.analysis.pipeline.evidence._evidence import Density, estimate_evidence
-from jaxel.inference.search._mixture import Mode
+from jaxel.inference.host_search._mixture import Mode
 
 LOGLIK = jaxel.log_likelihood(jaxel.equations.mean(), X)
 (MEAN, SQUARE), LOG_EVIDENCE = mean_posterior(prior=norm(0, 10))

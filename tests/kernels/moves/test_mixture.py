@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from jaxel.driver._setup import stacked
-from jaxel.inference.search._mixture import Mode
+from jaxel.inference.host_search._mixture import Mode
 from jaxel.kernels.moves._mixture import Modes, logdensity, mixture_of, refitted
 
 RNG = np.random.default_rng(0)

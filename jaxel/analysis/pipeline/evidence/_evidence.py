@@ -19,8 +19,8 @@ from jaxel.inference.approximate._importance import (
     warn_if_few,
     weigh,
 )
-from jaxel.inference.search._approximation import prior_widths
-from jaxel.inference.search._mixture import Mode
+from jaxel.inference.host_search._approximation import prior_widths
+from jaxel.inference.host_search._mixture import Mode
 from jaxel.kernels.moves._mixture import (
     Mixture,
     Modes,

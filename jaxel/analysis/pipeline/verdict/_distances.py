@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxel.analysis.pipeline._model import Model
-from jaxel.inference.search._modes import Exploration
+from jaxel.inference.host_search._modes import Exploration
 
 # A draw is far beyond `FAR` standard errors. A share `FAR_SHARE` of far draws shows in a 95%
 # interval.

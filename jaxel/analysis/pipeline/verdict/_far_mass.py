@@ -15,8 +15,8 @@ from jaxel.analysis.pipeline.verdict._distances import (
     leading,
     standard_errors,
 )
-from jaxel.inference.search._modes import Exploration
-from jaxel.inference.search._tails import Plateau
+from jaxel.inference.host_search._modes import Exploration
+from jaxel.inference.host_search._tails import Plateau
 from jaxel.runtime._warnings import count_rows, listing, warn
 
 # A likelihood that levels off less than this below its top leaves the tails to the prior.

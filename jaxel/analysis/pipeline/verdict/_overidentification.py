@@ -4,7 +4,7 @@ from typing import Any
 
 from scipy.special import chdtrc
 
-from jaxel.inference.search._maximum import Maximum
+from jaxel.inference.host_search._maximum import Maximum
 
 
 def overidentification(maximum: Maximum, statistic: float | None = None) -> dict[str, Any]:

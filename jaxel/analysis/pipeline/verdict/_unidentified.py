@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxel.analysis.pipeline._model import Model
-from jaxel.inference.search._modes import Exploration
+from jaxel.inference.host_search._modes import Exploration
 from jaxel.runtime._warnings import listing, warn
 
 # A log prior counts as separable in two entries if its mixed difference is below this share of its

@@ -16,8 +16,8 @@ from jaxel.analysis.pipeline.verdict._distances import (
     standard_errors,
 )
 from jaxel.analysis.pipeline.verdict._far_mass import warn_of_far_mass
-from jaxel.inference.search._mixture import memberships
-from jaxel.inference.search._modes import Exploration
+from jaxel.inference.host_search._mixture import memberships
+from jaxel.inference.host_search._modes import Exploration
 from jaxel.runtime._warnings import warn
 
 # Warn if a posterior's median lies more than this many standard errors from the estimate.

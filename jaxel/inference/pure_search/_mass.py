@@ -7,26 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxel.inference.modes._ascent import RAGGED_GAIN, Precision, Probes
-from jaxel.inference.modes._batches import Batches
-from jaxel.inference.modes._peaks import find_peaks
-from jaxel.kernels._proposals import t_logdensity
+from jaxel.inference.host_search._approximation import LEAST_GAIN
+from jaxel.inference.pure_search._ascent import Precision, Probes
+from jaxel.inference.pure_search._batches import Batches
+from jaxel.inference.pure_search._peaks import find_peaks
+from jaxel.kernels._random import t_logdensity
 from jaxel.kernels.moves._mixture import Modes, degrees_of_freedom, regular_root
 from jaxel.likelihood.matrices._products import matmul
 
-# A proposal needs no finer centre than this, and wide differences give it the wider shape.
-PRECISION = Precision(0.5, RAGGED_GAIN)
+# The ascent's precision. A proposal needs only a rough centre, and wide differences give it a
+# safely wide shape.
+PRECISION = Precision(0.5, LEAST_GAIN)
 # Distances from each peak, in its standard deviations, at which a plateau or a gap is looked for.
 FAR = np.append(10 * 2.0 ** np.arange(7), 640 * 8.0 ** np.arange(1, 5))
 # The log of the least share of the mass that is worth sampling.
 LEAST_SHARE = float(np.log(1e-4))
-# Draws miss a peak whose rough share is above the first number if they give it this much of that.
+# A peak is missed if its rough share exceeds `LARGE_SHARE`, and the draws give it less than
+# `MISSED` of that.
 LARGE_SHARE, MISSED = 0.05, 0.05
 
 
 class Mass(NamedTuple):
     modes: Modes  # the heaviest first; finite even if nothing was found
-    is_peak: Bool[Array, " modes"]  # and not a piece of a tail
+    is_peak: Bool[Array, " modes"]  # false for a piece of a tail
     is_found: Bool[Array, ""]  # false too if the posterior is improper, or has too many modes
 
 
@@ -34,14 +37,15 @@ def find_mass(at: Batches, guess: Array) -> Mass:
     size, dtype = len(guess), guess.dtype
     far, axes = jnp.asarray(FAR, dtype), jnp.eye(size, dtype=dtype)
     peaks = find_peaks(at, guess, PRECISION, Probes(len(FAR), lambda probe: far[probe] * axes))
-    points, bases, heights, _, probed = peaks.each
+    points, bases, heights, _, probed = peaks.by_ascent
     is_peak = heights > -jnp.inf
     points = jnp.where(is_peak[:, None], points, jnp.nan_to_num(guess))
     bases = jnp.where(is_peak[:, None, None], bases, axes)
     _, inverses, volumes = jax.vmap(regular_root)(bases)
     log_masses = heights + volumes
 
-    # The heaviest piece of a tail, which reaches about half way back to its peak.
+    # Add one more mode: the heaviest piece of a tail that no peak accounts for. It reaches about
+    # half way back to its peak.
     offsets = (
         far[:, None, None, None] * np.array([1, -1], dtype)[:, None, None] * bases.mT[:, None, None]
     )
@@ -81,5 +85,5 @@ def is_covered(mass: Mass, draws: Float[Array, "*draws size"]) -> Bool[Array, ""
 
 
 def _distances(centres: Array, inverses: Array, points: Array) -> Float[Array, "modes points"]:
-    """Squared, in each mode's standard deviations."""
+    """The points' squared distances from each mode, in that mode's standard deviations."""
     return jnp.sum(matmul(inverses, points.T - centres[..., None]) ** 2, axis=1)

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
-from jaxel.inference.search._evaluator import Evaluator, Points
-from jaxel.inference.search._optimise import Vector, inverse_of
-from jaxel.kernels._proposals import t_logdensity
+from jaxel.inference.host_search._evaluator import Evaluator, Points
+from jaxel.inference.host_search._optimise import Vector, inverse_of
+from jaxel.kernels._random import t_logdensity
 
 DF = 4
 # Importance draws for each part in a round: a fixed number, and more for each parameter.
@@ -36,7 +36,7 @@ class WeightedPoints(NamedTuple):
 
 
 def mode_at(point: Vector, basis: np.ndarray, logdensity: float) -> Mode:
-    """With the mass of the normal approximation."""
+    """A mode whose mass is that of its normal approximation."""
     log_volume = np.linalg.slogdet(basis)[1] + len(point) * np.log(2 * np.pi) / 2
     return Mode(point, basis, float(logdensity), float(logdensity + log_volume))
 
@@ -68,7 +68,7 @@ def weighted_points(
     count = (DRAWS[0] + DRAWS[1] * size) // min(evaluator.thinning, 3)
     noise = generator.normal(size=(len(modes), count, size))
     noise /= np.sqrt(generator.chisquare(DF, (len(modes), count, 1)) / DF)
-    points = np.vstack([m.point + own @ m.basis.T for m, own in zip(modes, noise, strict=True)])
+    points = np.vstack([m.point + steps @ m.basis.T for m, steps in zip(modes, noise, strict=True)])
     values = evaluator.logposterior(points)
     proposal = np.logaddexp.reduce(_logdensities(modes, points), axis=0) + np.log(count)
     return WeightedPoints(points, values, values - proposal)
@@ -76,13 +76,13 @@ def weighted_points(
 
 def refitted(evaluator: Evaluator, modes: Sequence[Mode], sample: WeightedPoints) -> list[Mode]:
     """One step of EM, in which the old centre and spread count as a few draws."""
-    size, found = sample.points.shape[1], []
+    size, refits = sample.points.shape[1], []
     log_weights = np.log(memberships(modes, sample.points)) + sample.log_weights
     nearness = (DF + size) / (DF + squared_distances(modes, sample.points))
     for mode, logs, near in zip(modes, log_weights, nearness, strict=True):
         if not np.isfinite(log_mass := logsumexp(logs)):
-            # No draw met the support, so it was too wide.
-            found.append(mode_at(mode.point, mode.basis / 4, mode.logdensity))
+            # No draw of this mode met the support, so narrow it.
+            refits.append(mode_at(mode.point, mode.basis / 4, mode.logdensity))
             continue
         weights = np.exp(logs - log_mass)
         trust = 1 / (1 + (size + 2) * np.sum(weights**2))
@@ -94,8 +94,8 @@ def refitted(evaluator: Evaluator, modes: Sequence[Mode], sample: WeightedPoints
         whitened -= shift[:, None]
         spread = EM_SHORTFALL * trust * (whitened * weights * near) @ whitened.T
         root = np.linalg.cholesky(spread + (1 - trust) * np.eye(size))
-        found.append(Mode(point, mode.basis @ root, value, float(log_mass)))
-    return found
+        refits.append(Mode(point, mode.basis @ root, value, float(log_mass)))
+    return refits
 
 
 def _logdensities(modes: Sequence[Mode], points: Points) -> np.ndarray:

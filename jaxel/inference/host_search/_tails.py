@@ -5,24 +5,25 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxel.inference.search._evaluator import Points
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._mixture import Mode
-from jaxel.inference.search._optimise import Vector, inverse_of, unit_steps
+from jaxel.inference.host_search._evaluator import Points
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.host_search._mixture import Mode
+from jaxel.inference.host_search._optimise import Vector, inverse_of, unit_steps
 
-# Distances in standard errors. Beyond the last each is four times the one before.
+# The first distances along a ray, in standard errors. Each further one is four times the last.
 NEAR = 6, 8, 12, 16, 24, 32, 64, 128
 # Rays go at least this many standard errors, and this many times as far as any value in the data.
 FARTHEST, BEYOND_DATA = 4.0**10, 4.0**4
 # Squares of longer distances would overflow.
 LONGEST = 1e120
-# A fall of this much for each entry outweighs all the volume that float64 can span.
+# A log ratio that falls this much for each parameter outweighs all the volume that float64 can
+# span.
 NEGLIGIBLE_LOG_RATIO = 1500.0
-# The log of a share of the mass that no run would meet.
+# No run would meet a share of the mass whose log is below minus this.
 NO_MASS = 20.0
 # Data within this many standard deviations leave no gap worth a search.
 TAME = 10.0
-# Rounds of the search for a direction, and tries in each.
+# `highest_rays` searches for this many rounds, with this many tries in each.
 TILTS = 8, 24
 
 
@@ -35,7 +36,10 @@ class Plateau(NamedTuple):
 
 
 def distances(maximum: Maximum) -> Vector:
-    """A gap before a wild value is level too, but it ends: the last two lie beyond it."""
+    """The distances along a ray.
+
+    The last two lie beyond any gap in the data, which is level too.
+    """
     is_endless = maximum.likelihood.sampling.widens_support
     farthest = (
         FARTHEST if is_endless else np.clip(BEYOND_DATA * extent_of(maximum), FARTHEST, LONGEST)
@@ -51,11 +55,11 @@ def highest_rays(
 
     A line that tilts through the other rows to pass below a few wild ones follows no axis.
     """
-    evaluator, inverse, found = maximum.evaluator, inverse_of(peak.basis), [axes[:0]]
+    evaluator, inverse, rays = maximum.evaluator, inverse_of(peak.basis), [axes[:0]]
     extent, tame = extent_of(maximum), TAME * maximum.likelihood.sampling.real_rows**0.5
-    # With many rows such a plateau lies too low.
+    # With many rows such a plateau lies too low to matter.
     if maximum.is_smooth or len(axes) == 1 or evaluator.thinning > 1 or extent < tame:
-        return found[0]
+        return rays[0]
 
     def of_unit_length(steps: Points) -> Points:
         return steps / np.linalg.norm(steps @ inverse.T, axis=1, keepdims=True)
@@ -74,12 +78,12 @@ def highest_rays(
             lengths = 10 ** generator.uniform(-1.3, 0.7, (TILTS[1], 1))
             tilts = lengths * generator.choice(axes, TILTS[1])
             tried = of_unit_length(generator.choice(steps, TILTS[1]) + tilts)
-        found.append(steps[:2][values[:2] > floor])
-    return np.vstack(found)
+        rays.append(steps[:2][values[:2] > floor])
+    return np.vstack(rays)
 
 
 def plateaus(maximum: Maximum, directions: Points) -> list[Plateau]:
-    """Those that have no end, the highest first."""
+    """The plateaus of the likelihood that have no end, the highest first."""
     evaluator, far = maximum.evaluator, distances(maximum)
     steps = unit_steps(maximum.basis, None if evaluator.is_huge else directions)
     before, last = maximum.top + far[-2:, None, None] * steps
@@ -89,15 +93,16 @@ def plateaus(maximum: Maximum, directions: Points) -> list[Plateau]:
     earlier = evaluator.log_ratio(before, np.where(heights > -np.inf, heights - 1, np.inf))
     is_level = (heights > -np.inf) & (earlier - heights < growth)
     if maximum.likelihood.sampling.widens_support:
-        # Such designs always level off. So low a plateau holds no mass in the region searched.
+        # Under such a design the likelihood always levels off. Ignore a plateau too low to hold any
+        # mass within the distances searched.
         is_level &= maximum.height - heights < len(maximum.top) * np.log(FARTHEST) + NO_MASS
     priors = evaluator.logprior(np.stack([before, last]))
     is_improper = (priors[1] > -np.inf) & (priors[1] + growth >= priors[0])
-    found = [
+    level_rays = [
         Plateau(steps[ray], maximum.height - heights[ray], bool(is_improper[ray]))
         for ray in np.flatnonzero(is_level)
     ]
-    return sorted(found, key=lambda plateau: plateau.fall)
+    return sorted(level_rays, key=lambda plateau: plateau.fall)
 
 
 def extent_of(maximum: Maximum) -> float:

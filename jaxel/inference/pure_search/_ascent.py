@@ -12,20 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxel.inference.modes._batches import Batches, squares
-from jaxel.inference.modes._curvature import Curvature
+from jaxel.inference.host_search._approximation import FAR_FALL, LEAST_GAIN, RAGGED_STEP
+from jaxel.inference.pure_search._batches import Batches, squares
+from jaxel.inference.pure_search._curvature import Curvature
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
 
 MOST_STEPS = 100
-# Stencils, each about a random point, in which a start outside the support may find it.
+# A start outside the support looks for it in this many stencils about random points, whose sizes in
+# sds cycle through `ENTRY_SCALES`.
 ENTRY_STEPS = 24
 ENTRY_SCALES = 0.3, 1.0, 0.1, 3.0
-# Half a central difference that averages over jumps, in standard deviations, and the least gain
-# that is worth another such step.
-RAGGED_STEP, RAGGED_GAIN = 1.0, 0.02
-# Jumps make a ragged posterior bend too, so there only a fall this great shows too long an axis.
-FAR_FALL = 25.0
 # A probe this far below the mode is not solved to the end.
 NEGLIGIBLE = 60.0
 
@@ -70,7 +67,7 @@ def ascend(
     """Quasi-Newton steps with backtracking, which may end at an edge of the support."""
     size, dtype, is_smooth = len(start), start.dtype, curvature.is_smooth
     own_step = jnp.where(is_smooth, precision.step, RAGGED_STEP).astype(dtype)
-    least_gain = jnp.where(is_smooth, precision.least_gain, RAGGED_GAIN)
+    least_gain = jnp.where(is_smooth, precision.least_gain, LEAST_GAIN)
     noise = np.random.default_rng(0).normal(size=(ENTRY_STEPS, size)) / size**0.5
     scales = np.resize(ENTRY_SCALES, ENTRY_STEPS)[:, None]
     entries = jnp.asarray(
@@ -115,7 +112,7 @@ def ascend(
 def _moved(
     old: _Climb, move: Array, point: Array, value: Array, ends: Array, step: Array, is_smooth: Array
 ) -> tuple[_Climb, Bool[Array, ""]]:
-    """The climb at `point`, and whether its stencil showed the basis to be far out."""
+    """The climb once it has moved to `point`, and whether its basis had to be rescaled by much."""
     rises = (ends - value) / step
     is_inside, best = jnp.isfinite(rises).all(axis=0), rises.max(axis=0)
     # At an edge of the support, only a rise away from it counts.

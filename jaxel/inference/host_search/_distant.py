@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array
 from scipy.linalg import null_space
 
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._optimise import Vector
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.host_search._optimise import Vector
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.runtime.compiling._program import compiled
 
@@ -14,15 +14,17 @@ PointAndHeight = tuple[Vector, float]  # the height is the log ratio
 
 # A plateau is looked for this many standard errors away.
 FAR = 1e6
-# Indicators keep their size everywhere. Their errors are taken to grow beyond this many.
+# Beyond this many standard errors from the top, the standard errors of indicator moments are taken
+# to grow in proportion to the distance. The moments' own size cannot show that, as it does for
+# smooth ones, and without it a search far out would take steps too short to change anything.
 INDICATOR_RANGE = 30.0
 
 
 def other_maxima(maximum: Maximum) -> list[PointAndHeight]:
-    """Those that the search met, and the two ends of a ridge that runs to infinity, if one does."""
+    """The other maxima that the search met, and the two ends of any ridge that runs to infinity."""
     covariance, top = maximum.covariance, maximum.top
     steps = FAR * covariance / np.sqrt(np.diag(covariance))[:, None]
-    found = [(point, height) for point, _, height in maximum.others]
+    maxima = [(point, height) for point, _, height in maximum.others]
     with np.errstate(all="ignore"):
         for sign in (1, -1):
             # Any point of the support bounds the ridge's height, but only a high one starts well.
@@ -30,8 +32,8 @@ def other_maxima(maximum: Maximum) -> list[PointAndHeight]:
             if np.isfinite(heights[entry := int(np.argmax(heights))]):
                 start = top + sign * steps[entry]
                 across = maximum.basis @ null_space(maximum.basis[[entry]])
-                found.append(best_near(maximum, start, across))
-    return found
+                maxima.append(best_near(maximum, start, across))
+    return maxima
 
 
 def best_near(maximum: Maximum, start: Vector, basis: np.ndarray) -> PointAndHeight:

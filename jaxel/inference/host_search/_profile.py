@@ -12,22 +12,23 @@ import numpy as np
 import scipy
 from scipy.special import chdtri
 
-from jaxel.inference.search._distant import (
+from jaxel.inference.host_search._distant import (
     FAR,
     PointAndHeight,
     compare_moments,
     error_growth,
     other_maxima,
 )
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._optimise import Vector, random_ascent
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.host_search._optimise import Vector, random_ascent
 
 # A scalar function of the flat parameter, as its value and slope.
-Function = Callable[[Vector], tuple[float, Vector]]
+ValueAndSlope = Callable[[Vector], tuple[float, Vector]]
 
 # The penalty's width, as a share of the step to its target.
 WIDTH = 0.1
-# Beyond this many standard errors an end is infinite, and a step below its inverse gets nowhere.
+# An end beyond this many standard errors is infinite. Tracing also stops at a step below its
+# inverse.
 ENDLESS = 1e7
 MAX_STEPS = 200
 # How nearly the last target is found, in steps. A Newton step then squares the error.
@@ -35,7 +36,8 @@ TARGET_TOLERANCE = 1e-4
 # One step turns no equation's column by more than 45 degrees. With a weak instrument, the values
 # that the data reject can span a hundredth of a standard error, and the columns turn there.
 LEAST_COSINE = 0.7
-# A change in the log ratio below the first is rounding, and below the second the profile is level.
+# A change in the log ratio below `ROUNDING` is ignored, and below `LEVEL` the profile counts as
+# level.
 ROUNDING, LEVEL = 1e-6, 0.05
 # A message spells out no more pieces than this.
 MOST_DESCRIBED = 4
@@ -82,7 +84,9 @@ def describe_set(pieces: np.ndarray) -> str:
 class Profile:
     """The profile likelihood of `function`."""
 
-    def __init__(self, maximum: Maximum, function: Function, limits: Limits = NO_LIMITS) -> None:
+    def __init__(
+        self, maximum: Maximum, function: ValueAndSlope, limits: Limits = NO_LIMITS
+    ) -> None:
         self.maximum, self.function, self.limits = maximum, function, limits
         self.top, self.error = self._start_at(maximum.top, maximum.height)
         if not (np.isfinite(self.top.value) and 0 < self.error < np.inf):
@@ -96,33 +100,33 @@ class Profile:
         starts = [(self.top, self.error), *(self._start_at(*other) for other in others)]
         starts = [(at, error) for at, error in starts if at.fall < fall and 0 < error < np.inf]
         values = np.array([start.value for start, _ in starts])
-        found: list[list[float]] = []
+        intervals: list[list[float]] = []
         with np.errstate(all="ignore"):
             for start, error in starts:
-                is_covered = any(lower <= start.value <= upper for lower, upper in found)
-                if found == [[-np.inf, np.inf]] or (is_covered and not self.maximum.is_smooth):
+                is_covered = any(lower <= start.value <= upper for lower, upper in intervals)
+                if intervals == [[-np.inf, np.inf]] or (is_covered and not self.maximum.is_smooth):
                     continue
                 step = (2 * fall) ** 0.5 * error
                 ends = [self._end(start, sign * step, fall, values) for sign in (-1, 1)]
-                found = _union([*found, ends], TARGET_TOLERANCE * self.error)
-        return np.array(found)
+                intervals = _union([*intervals, ends], TARGET_TOLERANCE * self.error)
+        return np.array(intervals)
 
     def curve(self, fall: float, points: int, others: Sequence[PointAndHeight]) -> np.ndarray:
         """Rows (value, fall), in order, out to `fall` or `points` steps from each maximum."""
-        found = []
-        for start, error in [(self.top, self.error), *(self._start_at(*each) for each in others)]:
+        traced = []
+        for start, error in [(self.top, self.error), *(self._start_at(*other) for other in others)]:
             if not (
                 start.fall < fall and abs(start.value - self.top.value) < FAR**0.5 * self.error
             ):
                 continue
-            found.append(start)
+            traced.append(start)
             for sign in (-1, 1):
                 at, step = start, sign * 2 * (2 * fall) ** 0.5 * error / points
                 for _ in range(points):
-                    found.append(at := self._towards(at, at.value + step, step))
+                    traced.append(at := self._towards(at, at.value + step, step))
                     if at.fall > fall:
                         break
-        return np.array(sorted((each.value, each.fall) for each in found))
+        return np.array(sorted((point.value, point.fall) for point in traced))
 
     def _start_at(self, point: Vector, height: float) -> tuple[ProfilePoint, float]:
         """A local maximum as a point of the profile, and the function's standard error there."""
@@ -141,22 +145,22 @@ class Profile:
             if (room := sign * (limit - inside.value)) <= self.limits.near:
                 return limit
             step = sign * min(abs(step), room)
-            # Several steps on the way to the next maximum, so that the dip before it is seen.
+            # Take several steps on the way to the next maximum, so that the dip before it is seen.
             if len(ahead := maxima[sign * (maxima - inside.value) > 0]):
                 gap = np.abs(ahead - start.value).min()
                 step = sign * min(abs(step), max(gap / 4, self.error / 8))
             step = self._shortened(inside, step) if is_smooth else step
-            found = self._towards(inside, inside.value + step, step)
-            if found.fall > fall:
+            reached = self._towards(inside, inside.value + step, step)
+            if reached.fall > fall:
                 if not is_smooth:
                     break
-                return self._crossing(inside, found, inside.value + step, step, fall)
-            if is_smooth and before.fall < inside.fall > found.fall + ROUNDING:
-                deepest, target = self._deepest(inside, before.value, found.value, step)
+                return self._crossing(inside, reached, inside.value + step, step, fall)
+            if is_smooth and before.fall < inside.fall > reached.fall + ROUNDING:
+                deepest, target = self._deepest(inside, before.value, reached.value, step)
                 if deepest.fall > fall:
                     last = inside if sign * (target - inside.value) > 0 else before
                     return self._crossing(last, deepest, target, step, fall)
-            before, inside = inside, found
+            before, inside = inside, reached
             if sign * (inside.value - self.top.value) > ENDLESS * self.error:
                 return sign * np.inf
             if (inside.value - before.value) / step < 1 / 2:
@@ -230,10 +234,10 @@ class Profile:
         target = scipy.optimize.brentq(
             excess, inside.value, outer, xtol=TARGET_TOLERANCE * abs(step)
         )
-        found = at(target)
+        crossing = at(target)
         # At the best point the profile's slope balances the penalty's.
-        slope = (target - found.value) / (WIDTH * step) ** 2
-        end = found.value + ((fall - found.fall) / slope if slope else 0.0)
+        slope = (target - crossing.value) / (WIDTH * step) ** 2
+        end = crossing.value + ((fall - crossing.fall) / slope if slope else 0.0)
         return float(np.median([inside.value, end, outside.value]))
 
     def _edge(self, inside: ProfilePoint, sign: int, fall: float) -> float:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxel.inference.modes._batches import Batches, squares
-from jaxel.inference.modes._estimate import secants
+from jaxel.inference.pure_search._batches import Batches, squares
+from jaxel.inference.pure_search._estimate import secants
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 
@@ -16,11 +16,13 @@ from jaxel.likelihood.matrices._products import matmul
 LEAST_SECANT = 2.0
 # The lengths among which a prior's width is sought, in standard errors.
 PRIOR_LENGTHS = 2.0 ** np.arange(-40, 41)
-# The least precision of a principal axis: for smooth moments, and where less is the secants' noise.
+# A principal axis gets at least this precision: the first for smooth moments, and the second for
+# moments that jump, whose secants are noisy.
 LEAST_PRECISION, LEAST_RAGGED_PRECISION = 1e-6, 0.15**2
 # A step that changes the whitened totals by less than this changes them by rounding alone.
 NO_CHANGE = 0.03
-# An equation jumps if its derivative is less than this share of a secant above the second number.
+# An equation is taken to jump if its derivative is below `JUMP_SHARE` of its secant, and that
+# secant exceeds `TINY_SECANT` standard errors.
 JUMP_SHARE, TINY_SECANT = 0.4, 0.1
 
 
@@ -31,7 +33,7 @@ class Curvature(NamedTuple):
 
 
 def curvature_at(at: Batches, point: Array, axes: Array, is_needed: Bool[Array, ""]) -> Curvature:
-    """`axes` are roughly the principal ones."""
+    """The posterior's spread at `point`. `axes` are roughly its principal axes."""
     white, wanted = at.whitener(point), max(LEAST_SECANT, len(point) ** 0.5)
     basis, slopes = secants(at, white, point, axes, wanted, is_needed)
     is_smooth, slopes = _slopes_for(at, white, point, basis, slopes)
@@ -88,11 +90,15 @@ def _prior_widths(at: Batches, point: Array, steps: Array) -> Float[Array, " siz
 
 
 def _prior_precision(at: Batches, point: Array, basis: Array, widths: Array) -> Array:
-    """From second differences, which are exact for a normal prior, or else from its widths."""
+    """The prior's precision: by second differences, exact for a normal, or else from
+    its `widths`."""
     sums = (basis.T[:, None] + basis.T) / 2
     bends = 2 * at.logprior(point) - at.logprior(point + jnp.stack([sums, -sums])).sum(axis=0)
-    own = jnp.diagonal(bends)
-    found = jnp.nan_to_num(4 * bends - (own[:, None] + own), nan=0, posinf=0, neginf=0) / 2
+    along_axes = jnp.diagonal(bends)
+    precision = (
+        jnp.nan_to_num(4 * bends - (along_axes[:, None] + along_axes), nan=0, posinf=0, neginf=0)
+        / 2
+    )
     least = widths**-2
-    diagonal = jnp.where(jnp.diagonal(found) > least / 4, jnp.diagonal(found), least)
-    return jnp.where(np.eye(len(point), dtype=bool), diagonal, found)
+    diagonal = jnp.where(jnp.diagonal(precision) > least / 4, jnp.diagonal(precision), least)
+    return jnp.where(np.eye(len(point), dtype=bool), diagonal, precision)

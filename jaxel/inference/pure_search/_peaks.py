@@ -6,57 +6,61 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxel.inference.modes._ascent import Peak, Precision, Probes, ascend
-from jaxel.inference.modes._batches import Batches, squares
-from jaxel.inference.modes._curvature import curvature_at
-from jaxel.inference.modes._starts import starts_of
+from jaxel.inference.pure_search._ascent import Peak, Precision, Probes, ascend
+from jaxel.inference.pure_search._batches import Batches, squares
+from jaxel.inference.pure_search._curvature import curvature_at
+from jaxel.inference.pure_search._starts import starts_of
 from jaxel.kernels.moves._mixture import regular_root
 from jaxel.likelihood.matrices._products import matmul
 
-# The ascents: where the moments have one root, so that only the prior can add modes, and otherwise.
+# The number of ascents: few where the moments have one root, so that only the prior can add modes.
 FEW_ASCENTS, ASCENTS = 3, 8
 # Points within this many standard deviations of a peak belong to it.
 SAME_PEAK = 2.0
 # A start whose rough log posterior is this far below a peak's start is not worth an ascent.
 HOPELESS = 30.0
-# One no farther below than this, for which no ascent is left, may hide a part of the posterior.
+# A start at most this far below a peak's start, if no ascent is left for it, may hide a part of the
+# posterior.
 RIVAL = 5.0
 
 
 class Peaks(NamedTuple):
-    """`each` has one entry an ascent. Its log density is `-inf` where that found nothing new."""
+    """What each ascent found. Its log density is `-inf` where it found nothing new."""
 
-    each: Peak
+    by_ascent: Peak
     is_smooth: Bool[Array, " ascents"]
     is_identified: Bool[Array, " ascents"]
     is_complete: Bool[Array, ""]  # whether every promising start was followed
 
 
 def find_peaks(at: Batches, guess: Array, precision: Precision, probes: Probes) -> Peaks:
-    """The most promising start goes first. Of equal ones, that is the one nearest the guess."""
+    """Ascend from the starts, the most promising first. Among equals the nearest to the guess
+    leads.
+    """
     starts = starts_of(at, guess)
     count = FEW_ASCENTS if at.likelihood.moments.has_one_root else ASCENTS
 
     def ascent(carry: tuple[Array, Array, Array], number: Array) -> tuple[tuple, tuple]:
-        merits, top, found = carry
+        merits, top, known = carry
         place = jnp.argmax(merits >= merits.max() - 0.5)
         start, is_needed = starts.points[place], merits[place] > top - HOPELESS
         curvature = curvature_at(at, start, starts.bases[place], is_needed)
         peak = ascend(at, start, curvature, precision, probes, is_needed)
 
         inverse = regular_root(jnp.nan_to_num(peak.basis))[1]
-        others = jnp.vstack([starts.points, found])
+        others = jnp.vstack([starts.points, known])
         is_near = squares(matmul(others - peak.point, inverse.T)) < SAME_PEAK**2
         is_near, is_known = jnp.split(is_near & (peak.logdensity > -jnp.inf), [len(merits)])
         is_new = (peak.logdensity > -jnp.inf) & ~is_known.any() & jnp.isfinite(peak.basis).all()
         top = jnp.where(is_new, jnp.maximum(top, merits[place]), top)
         is_used = is_near | (starts.points == start).all(axis=1)
-        found = found.at[number].set(jnp.where(is_new, peak.point, jnp.nan))
+        known = known.at[number].set(jnp.where(is_new, peak.point, jnp.nan))
         peak = peak._replace(logdensity=jnp.where(is_new, peak.logdensity, -jnp.inf))
-        return (jnp.where(is_used, -jnp.inf, merits), top, found), (peak, *curvature[1:])
+        return (jnp.where(is_used, -jnp.inf, merits), top, known), (peak, *curvature[1:])
 
     none = jnp.full((), -jnp.inf, guess.dtype), jnp.full((count, len(guess)), jnp.nan, guess.dtype)
-    (merits, top, _), found = jax.lax.scan(ascent, (starts.merits, *none), jnp.arange(count))
+    (merits, top, _), ascents = jax.lax.scan(ascent, (starts.merits, *none), jnp.arange(count))
     # Starts are left over too when many lead to one peak, and then they hide nothing.
-    is_full = (found[0].logdensity > -jnp.inf).sum() > count // 2 + 1
-    return Peaks(*found, ~(is_full & (merits > top - RIVAL).any()))  # type: ignore[call-arg]
+    is_full = (ascents[0].logdensity > -jnp.inf).sum() > count // 2 + 1
+    is_complete = ~(is_full & (merits > top - RIVAL).any())
+    return Peaks._make([*ascents, is_complete])

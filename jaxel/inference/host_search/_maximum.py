@@ -10,17 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxel.inference.search._evaluator import Evaluator
-from jaxel.inference.search._gauss_newton import SECANT_CHANGE, best_of_jumps, secants
-from jaxel.inference.search._optimise import Vector, bfgs_ascent, random_ascent
-from jaxel.inference.search._support import ScaledPoint
+from jaxel.inference.host_search._evaluator import Evaluator
+from jaxel.inference.host_search._gauss_newton import SECANT_CHANGE, best_of_jumps, secants
+from jaxel.inference.host_search._optimise import Vector, bfgs_ascent, random_ascent
+from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.runtime.compiling._program import compiled
 
 # A function to add to the log ratio, as its value and slope.
 Penalty = Callable[[Vector], tuple[float, Vector]]
 
-# An equation jumps if its derivative misses its secant by half, where the secant is not tiny.
+# An equation is taken to jump if its derivative misses its secant by this share. A secant below
+# `TINY_SECANT` counts as that large.
 JUMP_SHARE = 0.5
 TINY_SECANT = 0.1
 # Slopes of unit length are dependent if a singular value is below this: its square is rounding.
@@ -29,9 +30,11 @@ DEPENDENT = 1e-7
 LEAST_SINGULAR = 0.15
 # Log ratios this close are equal. Where the moments jump, a dip below the second is noise.
 TIE, RAGGED_DIP = 1e-7, 2.0
-# Other maxima that are kept: for smooth moments, and where each costs many random steps.
+# The most maxima that are kept: for smooth moments, and for those that jump, where each costs many
+# random steps.
 MOST_MAXIMA, MOST_RAGGED_MAXIMA = 32, 3
-# As many equations as parameters should meet exactly: for smooth moments, and within their jumps.
+# An exactly identified model has reached a root if `-2 log R` is below this: for smooth moments,
+# and for those that jump.
 ROOT_STATISTIC, RAGGED_ROOT_STATISTIC = 1e-4, 1.0
 
 
@@ -82,11 +85,11 @@ class Maximum:
         white = evaluator.whitener(starts[0].point)
         evaluator.precision = white.T @ white
         self.is_smooth = self._has_derivatives(starts[0].point)
-        found: list[LocalMaximum] = []
+        maxima: list[LocalMaximum] = []
         for start in starts:
-            if len(found) == (MOST_MAXIMA if self.is_smooth else MOST_RAGGED_MAXIMA):
+            if len(maxima) == (MOST_MAXIMA if self.is_smooth else MOST_RAGGED_MAXIMA):
                 break
-            if not self._is_separate(start.point, found):
+            if not self._is_separate(start.point, maxima):
                 continue
             point, height = start.point, self.value(start.point)
             if not is_known and height < -(TIE**2):
@@ -96,16 +99,16 @@ class Maximum:
                         point, best_of_jumps(evaluator, point, basis, generator), key=self.value
                     )
                 point, height = self.maximise(point, basis)
-            if self._is_separate(point, found):
-                found.append(LocalMaximum(point, start.basis, height))
+            if self._is_separate(point, maxima):
+                maxima.append(LocalMaximum(point, start.basis, height))
 
-        best = self._best(found)
+        best = self._best(maxima)
         self.top, self.height = best.point, best.height
         known: tuple = best.basis, np.zeros((0, len(self.top))), np.zeros(0, int)
         found_basis = known if is_known else self._sandwich(ScaledPoint(*best[:2]))
         self.basis, self.free, self.unidentified = found_basis
-        others = [each for each in found if each is not best and not len(self.free)]
-        self.others = sorted(others, key=lambda each: -each.height)
+        others = [other for other in maxima if other is not best and not len(self.free)]
+        self.others = sorted(others, key=lambda other: -other.height)
         self.rank = int(evaluator.solve(self.top).rank)
 
     @property
@@ -134,8 +137,8 @@ class Maximum:
         """The best point along `basis` for the log ratio plus `penalty`, and its log ratio."""
 
         def value_and_slope(point: Vector) -> tuple[float, Vector]:
-            own, extra = self._value_and_slope(point), penalty(point)
-            return own[0] + extra[0], own[1] + extra[1]
+            plain, extra = self._value_and_slope(point), penalty(point)
+            return plain[0] + extra[0], plain[1] + extra[1]
 
         def score(point: Vector) -> float:
             return self.value(point) + penalty(point)[0]
@@ -146,20 +149,20 @@ class Maximum:
             point, _ = random_ascent(score, start, basis, self.generator)
         return point, self.value(point)
 
-    def _best(self, found: list[LocalMaximum]) -> LocalMaximum:
-        points = np.array([each.point for each in found])
-        priors, heights = self.evaluator.logprior(points), [each.height for each in found]
+    def _best(self, maxima: list[LocalMaximum]) -> LocalMaximum:
+        points = np.array([local.point for local in maxima])
+        priors, heights = self.evaluator.logprior(points), [local.height for local in maxima]
         points = np.nan_to_num(points / np.abs(points).max(axis=0))
-        rest, sizes = np.arange(len(found)), np.linalg.norm(points, axis=1)
+        rest, sizes = np.arange(len(maxima)), np.linalg.norm(points, axis=1)
         for merit in priors > -np.inf, heights, priors, -sizes, *points.T:
             merit = np.asarray(merit, float)[rest]
             rest = rest[merit >= merit.max() - 10 * TIE]
-        return found[rest[0]]
+        return maxima[rest[0]]
 
-    def _is_separate(self, point: Vector, found: list[LocalMaximum]) -> bool:
+    def _is_separate(self, point: Vector, maxima: list[LocalMaximum]) -> bool:
         dip = 1000 * TIE if self.is_smooth else RAGGED_DIP
-        others = np.reshape([each.point for each in found], (-1, len(point)))
-        return not found or bool(has_valley(self.evaluator.log_ratio, point, others, dip).all())
+        others = np.reshape([local.point for local in maxima], (-1, len(point)))
+        return not maxima or bool(has_valley(self.evaluator.log_ratio, point, others, dip).all())
 
     def _value_and_slope(self, point: Vector) -> tuple[float, Vector]:
         if self.likelihood.sampling.family_name == "etel":
@@ -175,7 +178,9 @@ class Maximum:
         return np.asarray(_slope_of_totals(self.likelihood, point, weights, combination))
 
     def _jacobian(self, point: Vector, white: np.ndarray) -> np.ndarray:
-        """Adjusted EL's added row is left out: it shrinks the totals, but loses no information."""
+        """The whitened totals' Jacobian. Adjusted EL's added row, which only shrinks them, is left
+        out.
+        """
         sampling = self.likelihood.sampling
         weights = np.append(np.ones(sampling.units), [0.0] * (sampling.family_name == "adjusted"))
         weights = jax.device_put(weights)
@@ -206,14 +211,17 @@ class Maximum:
             return _inverse_root(axes, self._jacobian(at.point, white))
 
         def along(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            # As long as a typical draw is far, which averages over more of the jumps.
+            # Make the secants as long as a typical draw's distance, which averages over more of the
+            # jumps.
             wanted = max(SECANT_CHANGE, len(basis) ** 0.5)
-            found = secants(self.evaluator.totals, white[None], at.point[None], basis[None], wanted)
-            return found[0][0], found[1][0]
+            scaled = secants(
+                self.evaluator.totals, white[None], at.point[None], basis[None], wanted
+            )
+            return scaled[0][0], scaled[1][0]
 
-        found = _inverse_root(*along(axes))
+        along_axes = _inverse_root(*along(axes))
         # Secants along the principal axes are all long enough to average over the jumps.
-        return found if len(found[1]) else _inverse_root(*along(at.basis), LEAST_SINGULAR)
+        return along_axes if len(along_axes[1]) else _inverse_root(*along(at.basis), LEAST_SINGULAR)
 
 
 def has_valley(function: Callable, point: Vector, others: np.ndarray, dip: float) -> np.ndarray:

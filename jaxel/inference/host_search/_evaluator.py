@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
 from jaxel.inference._density import BATCH, flat_prior, in_batches, on_host, traced_once
-from jaxel.inference.search._optimise import Vector
+from jaxel.inference.host_search._optimise import Vector
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._likelihood import Likelihood, problem_at
@@ -27,13 +27,13 @@ Points = Float[np.ndarray, "*points size"]
 # A pytree callable: from a flat vector, the problems that must all be feasible there.
 Problems = Callable[[Array], Sequence[Problem | StackedProblems]]
 
-# Matrices of all the equations' products come back fewer at a time.
+# The moments' variances are large matrices, so they are computed this many points at a time.
 VARIANCE_BATCH = 8
 # The multiplier of a quick bound keeps every `1 + λ·G_i` above this.
 LEAST_FACTOR = 0.1
 # Past this many rows times parameters squared, the search tries proportionally fewer points.
 SMALL_PROBLEM = 2**16
-# Past this many times as much, it cannot afford a solve for each parameter.
+# A problem this many times as large as that is huge: it cannot afford a solve for each parameter.
 HUGE_PROBLEM = 16
 
 
@@ -45,11 +45,12 @@ class Solve(NamedTuple):
 
 
 class Evaluator:
-    """Each method takes points with any leading axes. The solver is compiled once, for any prior.
+    """Evaluates one posterior at NumPy points with any leading axes. Any prior shares its one
+    solver.
 
     Attributes:
         precision: About the inverse variance of the totals. It only sharpens the quick bound.
-        thinning: 1 for a small problem, and more where each point is dear.
+        thinning: 1 for a small problem, and more where each point is costly.
     """
 
     def __init__(
@@ -91,7 +92,10 @@ class Evaluator:
         return np.fmax(self._logprior(points), -np.inf)
 
     def log_ratio(self, points: Points, floors: Any = -np.inf) -> np.ndarray:
-        """Below its floor a value may be given as `-inf`, which saves most of the solve."""
+        """The log ratio.
+
+        Below its floor it may be given as `-inf`, which saves most of the solve.
+        """
         if np.size(points) == np.shape(points)[-1] and points.tobytes() in self._known:
             return np.full(points.shape[:-1], self._known[points.tobytes()])
         floors = np.broadcast_to(floors, np.shape(points)[:-1])
@@ -99,10 +103,10 @@ class Evaluator:
         is_open = (floors <= 0) & np.isfinite(points).all(axis=-1)
         if is_open.any():
             rows = np.column_stack([np.asarray(points)[is_open], floors[is_open] / self.power])
-            found = self._log_ratios(rows, "quick")
-            if (is_undecided := np.isnan(found)).any():
-                found[is_undecided] = self._log_ratios(rows[is_undecided], "careful")
-            values[is_open] = self.power * np.fmax(found, -np.inf)
+            solved = self._log_ratios(rows, "quick")
+            if (is_undecided := np.isnan(solved)).any():
+                solved[is_undecided] = self._log_ratios(rows[is_undecided], "careful")
+            values[is_open] = self.power * np.fmax(solved, -np.inf)
         if values.size == 1 and self.is_huge and np.isfinite(values).all():
             self._known[points.tobytes()] = values.item()
         return values
@@ -164,7 +168,9 @@ def _totals(problems: Problems, point: Array) -> Array:
     def total(problem: Problem) -> Array:
         return problem.matrix.total(problem.all_counts())
 
-    return jnp.concatenate([_by_lane(total, each).ravel() for each in traced_once(problems, point)])
+    return jnp.concatenate(
+        [_by_lane(total, problem).ravel() for problem in traced_once(problems, point)]
+    )
 
 
 def _grams(problems: Problems, point: Array) -> Array:
@@ -176,26 +182,29 @@ def _grams(problems: Problems, point: Array) -> Array:
         is_own = jnp.eye(len(blocks), dtype=bool)[:, None, :, None]
         return jnp.where(is_own, blocks[:, :, None], 0).reshape(-1, len(blocks) * blocks.shape[1])
 
-    each = [diagonal(_by_lane(gram, problem)) for problem in traced_once(problems, point)]
-    return jax.scipy.linalg.block_diag(*each)
+    grams = [diagonal(_by_lane(gram, problem)) for problem in traced_once(problems, point)]
+    return jax.scipy.linalg.block_diag(*grams)
 
 
 @partial(compiled, static_argnums=(1, 2))
 def _solves(
     problems: Problems, family: Family, steps: Steps, precision: Array, rows: Array, count: Array
 ) -> tuple[Array, Solve]:
-    """Each row is a point and its floor. Returns their log ratios, which are NaN where these
-    steps proved nothing, and the whole last solve."""
+    """Solve at each of the first `count` rows, which hold a point and then its floor.
+
+    Returns their log ratios, which are NaN where these steps proved nothing, and the whole last
+    solve.
+    """
 
     def step(index: Array, carry: tuple[Array, Solve]) -> tuple[Array, Solve]:
         total, first, solve, floor = 0.0, 0, carry[1], rows[index, -1]
         for problem in traced_once(problems, rows[index, :-1]):
-            own = slice(first, first := first + _shape_of(problem)[1])
+            equations = slice(first, first := first + _shape_of(problem)[1])
             if isinstance(problem, StackedProblems):
                 lanes = jax.vmap(partial(_in_full, family, steps, floor))(problem.stacked)
                 total += lanes.log_ratio.sum()
             else:
-                solve = _solve(problem, family, steps, precision[own, own], floor)
+                solve = _solve(problem, family, steps, precision[equations, equations], floor)
                 total += solve.log_ratio
         return carry[0].at[index].set(total), solve
 
@@ -206,8 +215,11 @@ def _solves(
 
 
 def _solve(problem: Problem, family: Family, steps: Steps, precision: Array, floor: Array) -> Solve:
-    """Any multiplier bounds the log ratio. One along the totals dismisses a far point in two passes
-    over the rows, where the equations are so nearly dependent that a solve would be slow."""
+    """Solve one problem, unless a quick bound shows that its log ratio lies below the floor.
+
+    The bound takes a multiplier along the totals, and two passes over the rows. It spares the solve
+    at far points, where the equations are so nearly dependent that it would be slow.
+    """
     in_full = partial(_in_full, family, steps, floor, problem)
     if steps == "careful":
         return in_full()

@@ -19,7 +19,7 @@ BATCH_ENTRIES = 2**22
 
 
 class Batches(NamedTuple):
-    """Of a flat parameter. The methods that take `points` allow any leading axes."""
+    """A posterior of a flat parameter. The methods that take `points` allow any leading axes."""
 
     likelihood: Likelihood
     logprior_fn: Callable[[Array], Array]
@@ -38,16 +38,18 @@ class Batches(NamedTuple):
         return library_call(whitener, variance + ridge * jnp.diag(jnp.diagonal(variance)))
 
     def logprior(self, points: Points) -> Float[Array, "*points"]:
-        """It is `-inf` where the prior gives NaN."""
+        """The log prior, with `-inf` where the prior gives NaN."""
         return jnp.fmax(_at_each(self.logprior_fn, points.shape[-1], points), -jnp.inf)
 
     def logposterior(self, points: Points, floor: Array) -> Float[Array, "*points"]:
-        """A value below `floor` may be given as `-inf`, which saves most of its solve."""
+        """The log posterior. Below `floor` it may be given as `-inf`, which saves most of the
+        solve.
+        """
 
         def at(point: Array) -> Array:
             prior = self.logprior_fn(point)
-            own = jnp.where(prior > -jnp.inf, floor - prior, jnp.inf)
-            value = prior + dual_at(self.likelihood, point, floor=own).log_ratio
+            least_ratio = jnp.where(prior > -jnp.inf, floor - prior, jnp.inf)
+            value = prior + dual_at(self.likelihood, point, floor=least_ratio).log_ratio
             return jnp.where(jnp.isfinite(value), value, -jnp.inf).astype(point.dtype)
 
         return _at_each(at, self.likelihood.sampling.rows * points.shape[-1], points)
@@ -59,7 +61,7 @@ def squares(vectors: Array) -> Array:
 
 
 def _at_each(function: Callable[[Array], Array], entries: int, points: Points) -> Array:
-    """In equal batches, so that the function is compiled once."""
+    """`function` at every point, in equal batches so that it is compiled once."""
     flat = points.reshape(-1, points.shape[-1])
     batches = math.ceil(len(flat) / max(BATCH_ENTRIES // entries, 1))
     if batches == 1:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from jaxel.inference.search._approximation import (
+from jaxel.inference.host_search._approximation import (
     is_prior_weak,
     local_basis,
     narrowed,
     posterior_mode,
     prior_peaks,
 )
-from jaxel.inference.search._evaluator import Points
-from jaxel.inference.search._maximum import RAGGED_DIP, Maximum, has_valley
-from jaxel.inference.search._mixture import (
+from jaxel.inference.host_search._evaluator import Points
+from jaxel.inference.host_search._maximum import RAGGED_DIP, Maximum, has_valley
+from jaxel.inference.host_search._mixture import (
     Mode,
     WeightedPoints,
     envelope,
@@ -20,13 +20,14 @@ from jaxel.inference.search._mixture import (
     squared_distances,
     weighted_points,
 )
-from jaxel.inference.search._optimise import Vector, inverse_of, unit_steps
-from jaxel.inference.search._support import ScaledPoint
-from jaxel.inference.search._tails import Plateau, distances, extent_of, highest_rays
+from jaxel.inference.host_search._optimise import Vector, inverse_of, unit_steps
+from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.host_search._tails import Plateau, distances, extent_of, highest_rays
 
 # The most modes that a sampler gets, and the most that are weighed or tried in one scan.
 MOST_MODES, MOST_TRIES = 12, 24
-# The log of the share of the mass that is worth sampling, and of the least that is worth a word.
+# The logs of two shares of the mass: the least that is worth sampling, and the least that is worth
+# finding however far out it lies.
 LEAST_SHARE, LEAST_FAR_SHARE = np.log(3e-4), np.log(1e-6)
 # A share that adds less than this to the variance is not worth a mode of its own.
 ADDED_VARIANCE = 0.1
@@ -36,11 +37,12 @@ ROUGHNESS = 3.0
 SURPRISE = np.log(8)
 # Beyond this many standard errors, a plateau may have widened in every direction.
 WIDENING = 30.0
-# A gap widens in no more directions than one quantile has terms, and seldom in more than this.
+# Within a gap in the data the posterior widens in at most this many directions: one quantile's
+# terms, which are seldom more.
 GAP_DIRECTIONS = 12
-# The rays of a large problem.
+# A large problem scans only this many rays.
 FEW_RAYS = 8
-# With more parameters, importance sampling says nothing.
+# With more parameters than this, importance sampling is too noisy to weigh the modes.
 MOST_WEIGHED = 20
 # A point this far below the best is not worth an ascent.
 HOPELESS = 100.0
@@ -49,7 +51,9 @@ ROUNDS, HEAVY_DRAW = 3, 0.04
 
 
 class ModeSearch:
-    """Call `find_peaks`, `scan_rays` and `weighed`, in that order."""
+    """The search for all of a posterior's modes. Call `find_peaks`, `scan_rays` and `weighed` in
+    turn.
+    """
 
     def __init__(self, maximum: Maximum, directions: Points, plateaus: list[Plateau]) -> None:
         self.maximum, self.evaluator, self.directions = maximum, maximum.evaluator, directions
@@ -58,7 +62,9 @@ class ModeSearch:
         self.modes: list[Mode] = []  # the peaks, and pieces of plateaus and shoulders
 
     def find_peaks(self, inside: ScaledPoint, suggested: Points, has_prior: bool) -> None:
-        """From the likelihood's maxima, and then from where the prior is high."""
+        """Ascend to the posterior's peaks: from the likelihood's maxima, then from where the prior
+        is high.
+        """
         maximum, evaluator = self.maximum, self.evaluator
         tops = [ScaledPoint(maximum.top, maximum.basis)]
         tops += [ScaledPoint(*other[:2]) for other in maximum.others]
@@ -87,6 +93,9 @@ class ModeSearch:
             suggested = suggested[:0]
 
     def scan_rays(self, generator: np.random.Generator) -> None:
+        """Look along rays from the heaviest peaks, and add a mode wherever there is unexplained
+        mass.
+        """
         for peak in sorted(self.peaks, key=lambda peak: -peak.log_mass)[:ROUNDS]:
             if peak.log_mass < self._total() - HOPELESS:
                 break
@@ -123,7 +132,7 @@ class ModeSearch:
             self.modes = self._weighty(ROUGHNESS / 2)
             count = len(self.modes)
             for place in np.argsort(-sample.log_weights)[: ROUNDS * (done < 2 * ROUNDS)]:
-                point, value, log_mass = (each[place] for each in sample)
+                point, value, log_mass = (part[place] for part in sample)
                 is_heavy = log_mass > self._total() + np.log(HEAVY_DRAW)
                 if is_heavy and value > self._surprising(point[None])[0]:
                     nearest = self.modes[np.argmin(squared_distances(self.modes, point[None]))]
@@ -181,7 +190,7 @@ class ModeSearch:
         self.modes.append(mode)
 
     def _add_piece(self, point: Vector, value: float, peak: Mode) -> None:
-        """It reaches about half way back to the peak, and as far across as the moments allow."""
+        """Add a mode for a piece of a tail, which reaches about half way back to `peak`."""
         basis, offset = peak.basis, point - peak.point
         if squared_distances([peak], point[None]) > WIDENING**2:
             axes = self.directions[: len(point)].T.copy()
@@ -197,20 +206,23 @@ class ModeSearch:
         self.modes.append(mode_at(point, basis, value))
 
     def _surprising(self, points: Points) -> Vector:
+        """The log density above which a point is more than the known modes account for."""
         return envelope(self.modes, points) + SURPRISE
 
     def _total(self) -> float:
         return np.logaddexp.reduce([mode.log_mass for mode in self.modes])
 
     def _least_mass(self, lengths: Vector, roughness: float = ROUGHNESS) -> Vector:
-        """The farther a share lies, in standard errors, the less it takes to change the sd.
+        """The least log mass that matters at these distances, in standard errors.
 
-        Nearby, masses are known better, and a random walk finds them anyway."""
+        The farther a share lies, the less of it changes the sd. Nearby masses get no allowance for
+        roughness, since they are known better and a random walk finds them anyway.
+        """
         share = np.clip(np.log(ADDED_VARIANCE / lengths**2), LEAST_FAR_SHARE, np.log(HEAVY_DRAW))
         return self._total() + share - roughness * (lengths > WIDENING)
 
     def _weighty(self, roughness: float) -> list[Mode]:
-        """Heaviest first, without those that the heavier ones account for."""
+        """The modes that matter, heaviest first, without those that heavier ones account for."""
         first, *others = sorted(self.modes, key=lambda mode: -mode.log_mass)
         kept = [first]
         for mode in others:

@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxel.inference.search._approximation import prior_peaks, prior_widths
-from jaxel.inference.search._evaluator import Evaluator, Points
-from jaxel.inference.search._gauss_newton import GMMEstimate, gmm_estimates
-from jaxel.inference.search._maximum import Maximum, UnidentifiedError
-from jaxel.inference.search._mixture import Mode as Mode
-from jaxel.inference.search._mixture import WeightedPoints
-from jaxel.inference.search._mode_search import ModeSearch
-from jaxel.inference.search._optimise import Vector
-from jaxel.inference.search._roots import find_estimates
-from jaxel.inference.search._support import ScaledPoint, inside_support
-from jaxel.inference.search._tails import Plateau, plateaus
+from jaxel.inference.host_search._approximation import prior_peaks, prior_widths
+from jaxel.inference.host_search._evaluator import Evaluator, Points
+from jaxel.inference.host_search._gauss_newton import GmmEstimate, gmm_estimates
+from jaxel.inference.host_search._maximum import Maximum, UnidentifiedError
+from jaxel.inference.host_search._mixture import Mode as Mode
+from jaxel.inference.host_search._mixture import WeightedPoints
+from jaxel.inference.host_search._mode_search import ModeSearch
+from jaxel.inference.host_search._optimise import Vector
+from jaxel.inference.host_search._roots import find_estimates
+from jaxel.inference.host_search._support import ScaledPoint, inside_support
+from jaxel.inference.host_search._tails import Plateau, plateaus
 from jaxel.likelihood._likelihood import Likelihood
 
-# Stand-ins for the draws of a prior that is only a density.
+# A prior that is only a density has no draws, so this many points about its peak stand in.
 SPREAD = 64
 
 
@@ -31,8 +31,8 @@ class Exploration(NamedTuple):
     modes: list[Mode]  # for a sampler to mix over, heaviest first
     maximum: Maximum
     peaks: list[Mode]  # the posterior's local maxima, with valleys between them
-    plateaus: list[Plateau]  # of the likelihood, without end
-    sample: WeightedPoints | None  # where there is more than one mode to weigh
+    plateaus: list[Plateau]  # the rays along which the likelihood levels off for good
+    sample: WeightedPoints | None  # an importance sample, if there was more than one mode to weigh
 
     @property
     def unidentified(self) -> np.ndarray:
@@ -111,20 +111,21 @@ def _maximum(
     draws: Points | None,
 ) -> tuple[Maximum, ScaledPoint]:
     """The maximum, and a point where the prior is positive too."""
-    found, is_known = [], isinstance(estimate, ScaledPoint)
+    estimates, is_known = [], isinstance(estimate, ScaledPoint)
     if isinstance(estimate, ScaledPoint):
-        found = [GMMEstimate(estimate.point, estimate.basis, 0.0, True)]
+        estimates = [GmmEstimate(estimate.point, estimate.basis, 0.0, True)]
     elif estimate is not None:
-        found = gmm_estimates(evaluator, estimate[None], evaluator.totals)
-    if not (found and found[0].is_converged):
-        found = find_estimates(evaluator, starts, generator, draws, likelihood.data)
+        estimates = gmm_estimates(evaluator, estimate[None], evaluator.totals)
+    if not (estimates and estimates[0].is_converged):
+        estimates = find_estimates(evaluator, starts, generator, draws, likelihood.data)
     starts = starts if draws is None else np.vstack([starts, draws])
-    inside = inside_support(evaluator, found, starts, generator)
-    heights = evaluator.log_ratio(np.array([each.point for each in found]))
+    inside = inside_support(evaluator, estimates, starts, generator)
+    heights = evaluator.log_ratio(np.array([candidate.point for candidate in estimates]))
     order = np.argsort(-np.minimum(heights, -0.5), kind="stable")
-    # Roots keep their order. Steps that never converged count only if nothing is as high.
-    kept = [place for place in order if found[place].is_converged or place == order[0]]
-    tops = [ScaledPoint(*found[place][:2]) for place in kept if heights[place] > -np.inf]
+    # Steps that never converged count only if no other estimate is as high. Roots tie, and so keep
+    # their order.
+    kept = [place for place in order if estimates[place].is_converged or place == order[0]]
+    tops = [ScaledPoint(*estimates[place][:2]) for place in kept if heights[place] > -np.inf]
     return Maximum(
         likelihood, evaluator, tops or [inside], generator, is_known and bool(tops)
     ), inside

@@ -7,29 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.inference.modes._batches import Batches, squares
-from jaxel.inference.modes._estimate import (
-    SECANT_CHANGE,
-    GmmPoint,
-    along_axes,
-    gmm_estimate,
-)
+from jaxel.inference.host_search._gauss_newton import NEWTON_STEPS, SECANT_CHANGE
+from jaxel.inference.host_search._roots import ROOT_SCAN
+from jaxel.inference.pure_search._batches import Batches, squares
+from jaxel.inference.pure_search._estimate import GmmPoint, along_axes, gmm_estimate
 from jaxel.kernels.moves._mixture import regular_root
 from jaxel.likelihood.matrices._products import matmul
 
-# Starts in a batch. The first batch is about the guess, and the further ones look for other roots.
+# Starts come in batches of `BATCH`. The first is about the guess, and the further ones look for
+# other roots.
 BATCH, FURTHER_BATCHES = 4, 3
-# Gauss-Newton steps from the guess, and from a start that already lies near another root.
-FIRST_STEPS, FURTHER_STEPS = 30, 10
-# Distances at which the totals are scanned for another root, in standard errors.
-ROOT_SCAN = np.append(3 * 1.4 ** np.arange(25), 4.0 ** np.arange(7, 13))
+# The Gauss-Newton steps from a start that already lies near another root.
+FURTHER_STEPS = 10
 # Multiples of an estimate, and of each entry, that may be near another root.
 RESCALINGS = -1, 0.5, 2, 0.1, 10
 # Totals within this share of a linear prediction show no sign of another root.
 LINEAR = 1e-3
 # Distances at which the prior is scanned, in standard errors, and the peaks that are kept.
 PRIOR_SCAN, PRIOR_PEAKS = 0.5 * 1.2 ** np.arange(56), 4
-# Random directions of that scan. They meet a constraint that ties several entries.
+# The prior is also scanned in this many random directions, which find a constraint that ties
+# several entries.
 RANDOM_RAYS = 16
 # Far from its estimate a log ratio falls more slowly than a quadratic: about like a Student t
 # with this many degrees of freedom.
@@ -70,25 +67,25 @@ def _estimates(at: Batches, guess: Array) -> GmmPoint:
     else:
         starts = jnp.vstack([starts, jnp.abs(starts) + 0.1])
     descend = jax.vmap(gmm_estimate, (None, 0, None, 0))
-    steps = jnp.full(BATCH, FIRST_STEPS)
+    steps = jnp.full(BATCH, NEWTON_STEPS)
     if moments.has_one_root:
         return descend(at, starts, axes, steps)
 
     # One loop holds the descent, so that it is compiled once.
     def batch(carry: tuple, number: Array) -> tuple[tuple, GmmPoint]:
         starts, basis, steps = carry
-        found = descend(at, starts[:BATCH], basis, steps[:BATCH])
+        estimates = descend(at, starts[:BATCH], basis, steps[:BATCH])
         rest = jnp.roll(starts, -BATCH, axis=0), basis, jnp.roll(steps, -BATCH)
-        return jax.lax.cond(number, lambda: rest, lambda: _further(at, _best(found))), found
+        return jax.lax.cond(number, lambda: rest, lambda: _further(at, _best(estimates))), estimates
 
     spare = 0, BATCH * (FURTHER_BATCHES - 1)
     first = jnp.pad(starts, (spare, (0, 0))), axes, jnp.pad(steps, spare).astype(jnp.int32)
-    found = jax.lax.scan(batch, first, jnp.arange(1 + FURTHER_BATCHES))[1]
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
+    by_batch = jax.lax.scan(batch, first, jnp.arange(1 + FURTHER_BATCHES))[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), by_batch)
 
 
 def _best(estimates: GmmPoint) -> GmmPoint:
-    """All roots are equally good, so of those it is the first."""
+    """The estimate with the least statistic. All roots are equally good, so of those the first."""
     place = jnp.argmin(jnp.maximum(estimates.statistic, 1))
     return jax.tree.map(lambda leaf: leaf[place], estimates)
 
@@ -107,8 +104,8 @@ def _further(at: Batches, estimate: GmmPoint) -> tuple[Array, Array, Array]:
     # Half a standard error towards each point of the pool, which gives the linear prediction.
     distances = jnp.sqrt(squares(matmul(pool - point, inverse.T)))[:, None]
     near = point + jnp.nan_to_num((pool - point) / distances) / 2
-    found = matmul(at.totals(jnp.vstack([point, pool, near, rays.reshape(-1, size)])), white.T)
-    here, at_pool, at_near, at_rays = jnp.split(found, np.cumsum([1, len(pool), len(pool)]))
+    whitened = matmul(at.totals(jnp.vstack([point, pool, near, rays.reshape(-1, size)])), white.T)
+    here, at_pool, at_near, at_rays = jnp.split(whitened, np.cumsum([1, len(pool), len(pool)]))
 
     # A root shows along a ray as a turn in the totals' direction, or as a dip in their length.
     at_rays = at_rays.reshape(*rays.shape[:2], -1)

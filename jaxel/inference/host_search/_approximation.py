@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxel.inference.search._evaluator import Evaluator, Points
-from jaxel.inference.search._gauss_newton import secants
-from jaxel.inference.search._maximum import Maximum
-from jaxel.inference.search._optimise import Vector, inverse_of
-from jaxel.inference.search._support import ScaledPoint
+from jaxel.inference.host_search._evaluator import Evaluator, Points
+from jaxel.inference.host_search._gauss_newton import secants
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.host_search._optimise import Vector, inverse_of
+from jaxel.inference.host_search._support import ScaledPoint
 
-LogDensity = Callable[[Points], np.ndarray]
+HostDensity = Callable[[Points], np.ndarray]
 
 # A prior that changes by less than this over a standard error hardly moves the posterior.
 WEAK_PRIOR = 0.2
-# Half a central difference, in standard deviations: for smooth moments, and to average over jumps.
+# The step of a central difference to either side, in sds: short for smooth moments, and long enough
+# to average over jumps.
 SMOOTH_STEP, RAGGED_STEP = 0.05, 1.0
 # The ascent ends when a step gains less than this: a proposal needs no finer centre.
 LEAST_GAIN = 0.02
@@ -23,9 +24,11 @@ ASCENT_STEPS = 25
 ASCENT_LENGTHS = np.append(4.0 ** np.arange(-8, -1), 2.0 ** np.arange(-2, 7))
 # The lengths among which a width is sought: for a prior, and to narrow a basis that is too wide.
 PRIOR_LENGTHS, SHORTER_LENGTHS = 2.0 ** np.arange(-44, 45), 2.0 ** np.arange(-30, 1, 2)
-# Over a step each way a normal log density bends by 1. Where it bends this much, steps are long.
+# Over one sd each way a normal log density bends by 1. A bend of this much shows that a step is too
+# long.
 SHARP_BEND = 8.0
-# Jumps make a ragged posterior bend too, so there only a fall this great, both ways, counts.
+# Jumps make a ragged posterior bend too, so there a step is too long only if the log density falls
+# this far both ways.
 FAR_FALL, RAGGED_LENGTHS = 25.0, 2.0 ** np.arange(-70, 1)
 
 
@@ -77,9 +80,11 @@ def local_basis(evaluator: Evaluator, point: Vector, axes: np.ndarray) -> np.nda
 
 
 def _with_prior(
-    logprior: LogDensity, point: Vector, basis: np.ndarray, slopes: np.ndarray
+    logprior: HostDensity, point: Vector, basis: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
-    """`slopes` are the changes of the whitened totals along `basis`."""
+    """A root of the covariance with the prior added. `slopes` are the whitened totals' along
+    `basis`.
+    """
     # The second pass measures the prior along the posterior's own principal axes.
     for _ in range(2):
         widths = np.minimum(prior_widths(logprior, point, basis.T), PRIOR_LENGTHS[-1])
@@ -110,13 +115,13 @@ def narrowed(maximum: Maximum, point: Vector, basis: np.ndarray) -> np.ndarray:
     is_wide = ~(2 * values[0] - values[1:].reshape(2, -1).sum(axis=0) < SHARP_BEND)
     factors = np.ones(len(point))
     if is_wide.any():
-        found = prior_widths(evaluator.logposterior, point, basis.T[is_wide], SHORTER_LENGTHS)
-        factors[is_wide] = np.minimum(found, 1)
+        widths = prior_widths(evaluator.logposterior, point, basis.T[is_wide], SHORTER_LENGTHS)
+        factors[is_wide] = np.minimum(widths, 1)
     return basis * factors
 
 
 def prior_widths(
-    logdensity: LogDensity, point: Vector, steps: Points, lengths: Vector = PRIOR_LENGTHS
+    logdensity: HostDensity, point: Vector, steps: Points, lengths: Vector = PRIOR_LENGTHS
 ) -> Vector:
     """About the density's sd along each of `steps`, in units of that step; `inf` if it has none."""
     ends = logdensity(point + np.multiply.outer(np.stack([lengths, -lengths]), steps))
@@ -132,30 +137,33 @@ def prior_widths(
     return first(is_bent | has_fallen)
 
 
-def prior_peaks(logprior: LogDensity, point: Vector, steps: Points) -> Points:
+def prior_peaks(logprior: HostDensity, point: Vector, steps: Points) -> Points:
     """Where the prior is highest along each of `steps`. A narrow peak shows only in its tails."""
     grid = np.tile(np.append(0, 2.0 ** np.arange(-2, 24)), (len(steps), 1))
     rows = np.arange(len(steps))
     for _ in range(6):
         best = logprior(point + grid[..., None] * steps[:, None]).argmax(axis=1)
-        found = grid[rows, best]
+        distance = grid[rows, best]
         low, high = (grid[rows, np.clip(best + side, 0, grid.shape[1] - 1)] for side in (-1, 1))
         grid = np.linspace(low, high, 15, axis=1)
-    return (point + found[:, None] * steps)[found > 0]
+    return (point + distance[:, None] * steps)[distance > 0]
 
 
 def _prior_precision(
-    logprior: LogDensity, point: Vector, basis: np.ndarray, widths: Vector
+    logprior: HostDensity, point: Vector, basis: np.ndarray, widths: Vector
 ) -> np.ndarray:
-    """From second differences, which are exact for a normal prior, or else from its widths."""
+    """The prior's precision: by second differences, exact for a normal, or else from
+    its `widths`."""
     if (widths > 1 / WEAK_PRIOR).all():
         return np.diag(widths**-2.0)
     sums = (basis.T[:, None] + basis.T) / 2
     bends = 2 * logprior(point) - logprior(point + sums) - logprior(point - sums)
-    own = np.diag(bends)
-    found = np.nan_to_num(2 * bends - (own[:, None] + own) / 2, nan=0, posinf=0, neginf=0)
-    np.fill_diagonal(
-        found, np.where(np.diag(found) > widths**-2.0 / 4, np.diag(found), widths**-2.0)
+    along_axes = np.diag(bends)
+    precision = np.nan_to_num(
+        2 * bends - (along_axes[:, None] + along_axes) / 2, nan=0, posinf=0, neginf=0
     )
-    values, vectors = np.linalg.eigh(found)
+    np.fill_diagonal(
+        precision, np.where(np.diag(precision) > widths**-2.0 / 4, np.diag(precision), widths**-2.0)
+    )
+    values, vectors = np.linalg.eigh(precision)
     return vectors * np.maximum(values, 0) @ vectors.T

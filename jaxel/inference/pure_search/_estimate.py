@@ -11,23 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxel.inference.modes._batches import Batches, squares
+from jaxel.inference.host_search._gauss_newton import (
+    FIRST_RIDGE,
+    LONGEST_SECANT,
+    ROUNDS,
+    SECANT_CHANGE,
+    SECANT_TRIES,
+    SHORT_STEP,
+    TRIALS,
+)
+from jaxel.inference.pure_search._batches import Batches, squares
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 
-# A secant should change the whitened totals by about this much, within a factor of two.
-SECANT_CHANGE = 1.5
-# No secant is longer than this many times the point's own size, and its length gets so many tries.
-LONGEST_SECANT, SECANT_TRIES = 1e12, 40
-# Far away the moments are nearly collinear, and whitening them fully makes the steps crawl. So the
-# steps first settle with this ridge on the equations' correlations, and then without.
-FIRST_RIDGE = 1.0
-# A step this short, in standard errors, ends the search.
-SHORT_STEP = 0.05
-# Lengths in a round of the line search, and enough rounds to narrow it by a factor of 1e12.
-TRIALS, ROUNDS = 7, 14
-# Sweeps over the entries that bring a far start among the rows.
+# `along_axes` sweeps this often over the entries, to bring a far start among the rows.
 SWEEPS = 2
 
 
@@ -39,7 +37,7 @@ class GmmPoint(NamedTuple):
 
 
 class _Secants(NamedTuple):
-    """One entry for each column."""
+    """The search for each column's secant: the best so far, and a bracket on its length."""
 
     scale: Array
     change: Array
@@ -90,12 +88,12 @@ def secants(
     none, infinite = jnp.zeros((len(columns), len(white)), point.dtype), jnp.inf * ones
     bracket = 0 * ones, wanted * ones, infinite
     first = _Secants(ones, none, infinite, *bracket, longest, is_needed & (ones > 0))
-    found, _ = jax.lax.while_loop(
+    last, _ = jax.lax.while_loop(
         lambda carry: carry[0].is_open.any() & (carry[1] < SECANT_TRIES),
         attempt,
         (first, jnp.int32(0)),
     )
-    return basis * found.scale, found.change.T
+    return basis * last.scale, last.change.T
 
 
 class _Descent(NamedTuple):
@@ -108,7 +106,7 @@ class _Descent(NamedTuple):
 
 
 def gmm_estimate(at: Batches, start: Array, basis: Array, steps: Int[Array, ""]) -> GmmPoint:
-    """Where at most `steps` steps end, with each ridge. They stay where the totals are finite."""
+    """The best point of at most `steps` Gauss-Newton steps with the ridge, and as many without."""
 
     def step(old: _Descent) -> _Descent:
         is_running, white = old.steps_left > 0, at.whitener(old.point, old.ridge)
@@ -151,7 +149,7 @@ def along_axes(at: Batches, start: Array) -> Float[Array, " size"]:
         residual = matmul(white, at.totals(point))
         is_far = (squares(residual) > size) & jnp.isfinite(residual).all()
         column, slope = secants(at, white, point, axis, SECANT_CHANGE, is_far)
-        direction, change = (-matmul(residual, slope) * each[:, 0] for each in (column, slope))
+        direction, change = (-matmul(residual, slope) * part[:, 0] for part in (column, slope))
         length = _line_search(at, white, point, residual, direction, change, is_far)
         moved = point + jnp.nan_to_num(length * direction)
         learnt = left.at[entry].set(squares(matmul(white, at.totals(moved))))
@@ -174,7 +172,7 @@ def _newton(basis: Array, slopes: Array, residual: Array) -> tuple[Array, Array]
 
 class _Bracket(NamedTuple):
     ends: Float[Array, " 2"]  # a length that is too short, and one too long
-    residuals: Float[Array, "2 equations"]  # there
+    residuals: Float[Array, "2 equations"]  # the whitened totals at those two lengths
     best: Float[Array, ""]
     least: Float[Array, ""]
     lengths: Float[Array, " trials"]
@@ -196,14 +194,14 @@ def _line_search(
     places = np.arange(1, TRIALS + 1, dtype=point.dtype)
 
     def narrowed(old: _Bracket) -> _Bracket:
-        found = matmul(at.totals(point + old.lengths[:, None] * direction), white.T)
-        sizes = squares(found)
+        tried = matmul(at.totals(point + old.lengths[:, None] * direction), white.T)
+        sizes = squares(tried)
         best = jnp.where(sizes.min() < old.least, old.lengths[sizes.argmin()], old.best)
         least = jnp.minimum(old.least, sizes.min())
-        is_short = (matmul(found, change) < 0) & (sizes < 2 * now)
+        is_short = (matmul(tried, change) < 0) & (sizes < 2 * now)
         pair = jnp.argmin(jnp.append(is_short, False)) + np.arange(2)
         ends = jnp.concatenate([old.ends[:1], old.lengths, old.ends[1:]])[pair]
-        residuals = jnp.concatenate([old.residuals[:1], found, old.residuals[1:]])[pair]
+        residuals = jnp.concatenate([old.residuals[:1], tried, old.residuals[1:]])[pair]
 
         (short, long), jump = ends, squares(residuals[1] - residuals[0])
         is_resolved = (jump < jnp.maximum(gain / 25, 0.25)) & (short > 0)

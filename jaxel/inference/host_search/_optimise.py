@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 Vector = Float[np.ndarray, " size"]
 
-# The ascent ends when a Newton step foresees less gain: 1e-6 standard errors from the top.
+# BFGS ends when a Newton step foresees less gain than this, which is 1e-6 standard errors from the
+# top.
 LEAST_GAIN = 1e-12
 ASCENT_STEPS = 200
 # Random steps: a fixed number, and more for each parameter.
@@ -16,7 +17,8 @@ RANDOM_STEPS = 200, 100
 
 
 def inverse_of(basis: np.ndarray) -> np.ndarray:
-    """Of bases with any leading axes, whose entries may have units many orders apart."""
+    """The inverses of bases with any leading axes, whose entries may have units many
+    orders apart."""
     units = np.abs(basis).max(axis=-1, keepdims=True)
     lengths = np.abs(basis / units).max(axis=-2, keepdims=True)
     scaled = np.nan_to_num(basis / units / lengths)

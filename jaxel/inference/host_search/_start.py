@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from jaxel.inference._density import flat_prior
-from jaxel.inference.search._support import ProblemsAndPrior, dispersed, find_support
+from jaxel.inference.host_search._support import ProblemsAndPrior, dispersed, find_support
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._layout import Flattened, Layout
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at
@@ -58,11 +58,11 @@ def feasible_start(
     likelihood = flattened(build_likelihood(moments, data, **sampling), layout)
     model = search_model(likelihood, Partial(of_flat, as_pytree(logprior_fn or flat_prior), layout))
     generator = generator_of(seed)
-    found = find_support(model, flat.astype(dtype), generator)
+    inside = find_support(model, flat.astype(dtype), generator)
     if chains is not None:
-        starts = dispersed(model, found, require_count("chains", chains), generator, dtype)
+        starts = dispersed(model, inside, require_count("chains", chains), generator, dtype)
         return jax.tree.map(jnp.asarray, layout.unflatten(starts))
-    return jax.tree.map(jnp.asarray, layout.unflatten(found.point.astype(dtype)))
+    return jax.tree.map(jnp.asarray, layout.unflatten(inside.point.astype(dtype)))
 
 
 def flattened(likelihood: Likelihood, layout: Any) -> Likelihood:

@@ -4,20 +4,20 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.inference.search._evaluator import Evaluator, Points
-from jaxel.inference.search._gauss_newton import (
-    GMMEstimate,
+from jaxel.inference.host_search._evaluator import Evaluator, Points
+from jaxel.inference.host_search._gauss_newton import (
+    GmmEstimate,
     best_along_axes,
     gmm_estimates,
     secants,
 )
-from jaxel.inference.search._optimise import Vector, inverse_of, unit_steps
+from jaxel.inference.host_search._optimise import Vector, inverse_of, unit_steps
 
-# Starts in one round, for a small problem and at the least.
+# The starts in one round: for a small problem, and the fewest for a large one.
 MOST_STARTS, FEWEST_STARTS = 32, 4
-# Roots about which to look for more: for a small problem, and at the least.
+# The roots about which to look for more: for a small problem, and the fewest for a large one.
 MOST_ROUNDS, FEWEST_ROUNDS = 12, 3
-# From a start that leads to another root, Newton's steps get there quickly.
+# The steps from each further start. Few are needed if it leads to another root at all.
 FURTHER_STEPS = 7
 # Distances from an estimate at which the totals are scanned for another root, in standard errors.
 ROOT_SCAN = np.append(3 * 1.4 ** np.arange(25), 4.0 ** np.arange(7, 13))
@@ -35,53 +35,60 @@ def find_estimates(
     generator: np.random.Generator,
     draws: Points | None = None,
     data: PyTree = None,
-) -> list[GMMEstimate]:
+) -> list[GmmEstimate]:
     """The distinct estimates, best first. The prior's `draws` and the `data` suggest starts."""
     size, totals = starts.shape[1], evaluator.totals
     origins = np.unique(np.vstack([starts[:1], np.zeros(size)]), axis=0)
     origins = origins[np.isfinite(totals(origins)).all(axis=1)]
     moved = [best_along_axes(evaluator, origin, 2) for origin in origins if size > 1]
-    found = gmm_estimates(evaluator, np.vstack([starts, origins, *moved]), totals)
+    estimates = gmm_estimates(evaluator, np.vstack([starts, origins, *moved]), totals)
 
     noise, values = generator.normal(size=(4, size)), _data_values(data)
     near = np.vstack([np.abs(noise[:1]), starts[0] + np.maximum(np.abs(starts[0]), 1) * noise[1:]])
     draws = near if draws is None else np.vstack([draws, near])
-    found = found or gmm_estimates(evaluator, np.vstack([near, draws[:MOST_STARTS]]), totals)
-    found = merged(evaluator, found)
-    used: list[GMMEstimate] = []
-    for _ in range(max(MOST_ROUNDS // size // evaluator.thinning, FEWEST_ROUNDS) * bool(found)):
-        priors = evaluator.logprior(np.array([each.point for each in found]))
+    estimates = estimates or gmm_estimates(
+        evaluator, np.vstack([near, draws[:MOST_STARTS]]), totals
+    )
+    estimates = merged(evaluator, estimates)
+    used: list[GmmEstimate] = []
+    for _ in range(max(MOST_ROUNDS // size // evaluator.thinning, FEWEST_ROUNDS) * bool(estimates)):
+        priors = evaluator.logprior(np.array([estimate.point for estimate in estimates]))
         unused = [
-            each
-            for each, prior in zip(found, priors, strict=True)
-            if each is found[0] or (each.is_converged and prior >= priors[0] - UNLIKELY)
-            if not any(each is old for old in used)
+            estimate
+            for estimate, prior in zip(estimates, priors, strict=True)
+            if estimate is estimates[0] or (estimate.is_converged and prior >= priors[0] - UNLIKELY)
+            if not any(estimate is old for old in used)
         ]
         if not unused:
             break
         further = _further_starts(evaluator, unused[0], draws, values, generator)
-        found = merged(evaluator, found + gmm_estimates(evaluator, further, totals, FURTHER_STEPS))
+        estimates = merged(
+            evaluator, estimates + gmm_estimates(evaluator, further, totals, FURTHER_STEPS)
+        )
         used, draws = [*used, unused[0]], generator.permutation(draws)
-    return found
+    return estimates
 
 
-def merged(evaluator: Evaluator, estimates: list[GMMEstimate]) -> list[GMMEstimate]:
-    """Of two within a standard error the earlier stays, unless it is much worse. The best come
-    first, and among roots those that the prior prefers, and then the smallest."""
-    found: list[GMMEstimate] = []
-    for each in estimates:
-        offsets = np.reshape([other.point for other in found], (-1, len(each.point))) - each.point
-        near = np.flatnonzero(np.linalg.norm(offsets @ inverse_of(each.basis).T, axis=1) < 1)
-        if all(found[place].statistic > each.statistic + 1 for place in near):
-            found.append(each)
-    if not found:
-        return found
-    points, statistics = (
-        np.array([e.point for e in found]),
-        np.maximum([e.statistic for e in found], 1),
-    )
+def merged(evaluator: Evaluator, estimates: list[GmmEstimate]) -> list[GmmEstimate]:
+    """The distinct estimates, best first: among roots, those the prior prefers, then the smallest.
+
+    Of two within a standard error of each other the earlier stays, unless it is much worse.
+    """
+    distinct: list[GmmEstimate] = []
+    for estimate in estimates:
+        offsets = (
+            np.reshape([other.point for other in distinct], (-1, len(estimate.point)))
+            - estimate.point
+        )
+        near = np.flatnonzero(np.linalg.norm(offsets @ inverse_of(estimate.basis).T, axis=1) < 1)
+        if all(distinct[place].statistic > estimate.statistic + 1 for place in near):
+            distinct.append(estimate)
+    if not distinct:
+        return distinct
+    points = np.array([estimate.point for estimate in distinct])
+    statistics = np.maximum([estimate.statistic for estimate in distinct], 1)
     order = np.lexsort([np.linalg.norm(points, axis=1), -evaluator.logprior(points), statistics])
-    return [found[place] for place in order]
+    return [distinct[place] for place in order]
 
 
 def _data_values(data: PyTree) -> Vector:
@@ -89,13 +96,15 @@ def _data_values(data: PyTree) -> Vector:
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(data)[:4]]
     columns = [leaf.reshape(len(leaf), -1)[:: 1 + len(leaf) // 1000, :2] for leaf in leaves]
     levels = np.linspace(0, 1, 9)
-    found = [np.quantile(column.astype(float), levels, 0, method="nearest") for column in columns]
-    return np.unique(np.concatenate([np.zeros(0), *(each.ravel() for each in found)]))
+    quantiles = [
+        np.quantile(column.astype(float), levels, 0, method="nearest") for column in columns
+    ]
+    return np.unique(np.concatenate([np.zeros(0), *(values.ravel() for values in quantiles)]))
 
 
 def _further_starts(
     evaluator: Evaluator,
-    estimate: GMMEstimate,
+    estimate: GmmEstimate,
     draws: Points,
     values: Vector,
     generator: np.random.Generator,
@@ -123,23 +132,25 @@ def _further_starts(
         some(scaled, replaced(scaled), shuffled),
     ]
     pool = np.vstack(kinds)
-    found = whitened(pool)
+    at_points = whitened(pool)
     foreseen = whitened(point) + (pool - point) @ (slopes @ inverse_of(basis)).T
-    misses = np.linalg.norm(found - foreseen, axis=1)
+    misses = np.linalg.norm(at_points - foreseen, axis=1)
     if (misses <= LINEAR * np.linalg.norm(foreseen, axis=1) + LINEAR).all():
         return pool[:0]
 
     # A root shows as a turn in the totals' direction between neighbours, or along a ray as a dip.
     places = pool @ inverse_of(basis).T
-    apart = np.where(found @ found.T < 0, np.linalg.norm(places - places[:, None], axis=-1), np.inf)
-    partner, own = apart.argmin(axis=1), np.arange(len(pool))
-    is_pair = (partner[partner] == own) & (own < partner) & np.isfinite(apart.min(axis=1))
+    apart = np.where(
+        at_points @ at_points.T < 0, np.linalg.norm(places - places[:, None], axis=-1), np.inf
+    )
+    partner, index = apart.argmin(axis=1), np.arange(len(pool))
+    is_pair = (partner[partner] == index) & (index < partner) & np.isfinite(apart.min(axis=1))
     steps = unit_steps(estimate.basis, np.eye(size) if evaluator.thinning == 1 else None)
     rays = point + ROOT_SCAN[:: min(evaluator.thinning, 4), None, None] * steps
-    found = whitened(rays)
-    lengths = np.fmin(np.linalg.norm(found, axis=-1), np.inf)
+    at_points = whitened(rays)
+    lengths = np.fmin(np.linalg.norm(at_points, axis=-1), np.inf)
     is_dip = (lengths[1:-1] < 0.9 * lengths[:-2]) & (lengths[1:-1] <= lengths[2:])
-    is_turn = np.sum(found[:-1] * found[1:], axis=-1) < 0
+    is_turn = np.sum(at_points[:-1] * at_points[1:], axis=-1) < 0
     low = np.vstack([rays[:-1][is_turn][: room // 4], pool[is_pair][: room // 3]])
     high = np.vstack([rays[1:][is_turn][: room // 4], pool[partner[is_pair]][: room // 3]])
     at_low = whitened(low)
@@ -147,6 +158,6 @@ def _further_starts(
         middle = (low + high) / 2
         is_before = np.sum(whitened(middle) * at_low, axis=1, keepdims=True) > 0
         low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-    return np.vstack([low, *(each[: room // 6 + 1] for each in (rays[1:-1][is_dip], *kinds))])[
-        :room
-    ]
+    return np.vstack(
+        [low, *(candidates[: room // 6 + 1] for candidates in (rays[1:-1][is_dip], *kinds))]
+    )[:room]

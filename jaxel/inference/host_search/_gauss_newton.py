@@ -10,27 +10,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxel.inference.search._evaluator import Evaluator, Points
-from jaxel.inference.search._optimise import Vector, inverse_of
+from jaxel.inference.host_search._evaluator import Evaluator, Points
+from jaxel.inference.host_search._optimise import Vector, inverse_of
 
 Totals = Callable[[Points], np.ndarray]
 
 # A secant should change the whitened totals by about this much, within a factor of two.
 SECANT_CHANGE = 1.5
-# No secant is longer than this many times the point's own size.
-LONGEST_SECANT = 1e12
-# Far away the moments are nearly collinear, and whitening them fully makes the steps crawl.
-RIDGES = 1.0, 0.0
+# No secant is longer than this many times the point's own size, and its length gets so many tries.
+LONGEST_SECANT, SECANT_TRIES = 1e12, 40
+# Far away the moments are nearly collinear, and whitening them fully makes the steps crawl. So the
+# steps first settle with this ridge on the equations' correlations, and then without it.
+FIRST_RIDGE = 1.0
 NEWTON_STEPS = 30
 # A step this short, in standard errors, ends the search.
 SHORT_STEP = 0.05
 # Lengths in a round of the line search, and enough rounds to narrow it by a factor of 1e12.
 TRIALS, ROUNDS = 7, 14
-# Among the jumps of indicators: starts, and steps from each for every parameter.
+# `best_of_jumps` runs this many starts, and this many steps from each for every parameter.
 JUMP_STARTS, JUMP_STEPS = 64, 12
 
 
-class GMMEstimate(NamedTuple):
+class GmmEstimate(NamedTuple):
     point: Vector
     basis: np.ndarray  # its columns are steps of about one standard error
     statistic: float  # the squared length of the whitened totals
@@ -39,15 +40,17 @@ class GMMEstimate(NamedTuple):
 
 def gmm_estimates(
     evaluator: Evaluator, starts: Points, totals: Totals, steps: int = NEWTON_STEPS
-) -> list[GMMEstimate]:
-    """Where the steps end, each place once. They keep to where `totals` is finite."""
+) -> list[GmmEstimate]:
+    """The distinct points at which the steps from `starts` end. They keep to where `totals` is
+    finite.
+    """
     points = starts[np.isfinite(totals(starts)).all(axis=1)]
     if not len(points):
         return []
     bases = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
     # A start that is a root already needs no second look.
     is_root = (_squares(_times(evaluator.whitener(points), totals(points))) < SHORT_STEP**2).all()
-    for ridge in RIDGES[int(is_root) :]:
+    for ridge in (0.0,) if is_root else (FIRST_RIDGE, 0.0):
         points, bases, remaining = _iterate(evaluator, totals, points, bases, ridge, steps)
         is_converged = remaining <= SECANT_CHANGE
         distances = np.linalg.norm(inverse_of(bases) @ (points - points[:, None]).mT, axis=1)
@@ -56,14 +59,14 @@ def gmm_estimates(
         points, bases, is_converged = points[is_first], bases[is_first], is_converged[is_first]
     statistics = _squares(_times(evaluator.whitener(points), totals(points)))
     return [
-        GMMEstimate(*each) for each in zip(points, bases, statistics, is_converged, strict=True)
+        GmmEstimate(*fields) for fields in zip(points, bases, statistics, is_converged, strict=True)
     ]
 
 
 def best_along_axes(evaluator: Evaluator, start: Vector, count: int) -> Points:
     """The `count` best points that differ from `start` in one entry. Where indicators are all
     alike, a step in all entries at once would go far astray, and one in the intercept will not."""
-    totals, white, size = evaluator.totals, evaluator.whitener(start[None], RIDGES[0]), len(start)
+    totals, white, size = evaluator.totals, evaluator.whitener(start[None], FIRST_RIDGE), len(start)
     (basis,), (slopes,) = secants(totals, white, start[None], np.eye(size)[None])
     residual = white[0] @ totals(start)
     steps, points = -(residual @ slopes)[:, None], np.tile(start, (size, 1))
@@ -75,7 +78,7 @@ def best_along_axes(evaluator: Evaluator, start: Vector, count: int) -> Points:
 def best_of_jumps(
     evaluator: Evaluator, point: Vector, basis: np.ndarray, generator: np.random.Generator
 ) -> Vector:
-    """Totals that jump come near zero in many places. Noisy steps from all about find the best."""
+    """The best of the many places at which jumping totals come near zero, found by noisy steps."""
     white, size = evaluator.whitener(point), len(point)
     wanted = max(SECANT_CHANGE, size**0.5)
     (basis,), (slopes,) = secants(evaluator.totals, white[None], point[None], basis[None], wanted)
@@ -86,9 +89,9 @@ def best_of_jumps(
         steps = -np.nan_to_num(residuals) @ newton.T
         noise = generator.normal(size=steps.shape) * np.sqrt(_squares(steps) / size)[:, None]
         tried = places + generator.random((count, 1)) * (steps + noise / 2)
-        found = evaluator.totals(point + tried @ basis.T) @ white.T
-        is_better = _squares(found) <= _squares(residuals)
-        places[is_better], residuals[is_better] = tried[is_better], found[is_better]
+        at_tried = evaluator.totals(point + tried @ basis.T) @ white.T
+        is_better = _squares(at_tried) <= _squares(residuals)
+        places[is_better], residuals[is_better] = tried[is_better], at_tried[is_better]
     return point + basis @ places[_squares(residuals).argmin()]
 
 
@@ -106,13 +109,15 @@ def secants(
     scales, changes = np.ones(len(columns)), np.zeros((len(columns), whiteners.shape[1]))
     short, length, long, miss = np.outer([0, wanted, np.inf, np.inf], scales)
     rest = np.arange(len(columns))
-    for _ in range(40):
+    for _ in range(SECANT_TRIES):
         step = length[rest, None] * columns[rest]
         ends = totals(points[owner[rest]] + np.stack([step, -step]))
         change = np.empty((len(rest), whiteners.shape[1]))
         for start in np.unique(owner[rest]):
-            own = owner[rest] == start
-            change[own] = (ends[0, own] - ends[1, own]) @ whiteners[start].T / 2
+            is_of_start = owner[rest] == start
+            change[is_of_start] = (
+                (ends[0, is_of_start] - ends[1, is_of_start]) @ whiteners[start].T / 2
+            )
         sizes = np.sqrt(_squares(change))
         # Where the totals have stopped changing with the length, the first such secant stays.
         errors = np.abs(np.log2(sizes / wanted))
@@ -160,7 +165,7 @@ def _iterate(
         lengths, goes_on = np.zeros((len(rest), 1)), (distance > SHORT_STEP) & (idle <= 2)
         if goes_on.any():
             state = white, points, residuals, directions, changes
-            lengths[goes_on] = _line_search(totals, *(each[goes_on] for each in state))
+            lengths[goes_on] = _line_search(totals, *(part[goes_on] for part in state))
         if not (moves := lengths[:, 0] > 0).any():
             break
         points = (points + lengths * directions)[moves]
@@ -193,17 +198,17 @@ def _line_search(
     rest, lengths = np.arange(len(points)), np.ones((len(points), 1))
     for _ in range(ROUNDS + 1):
         tried = points[rest, None] + lengths[..., None] * directions[rest, None]
-        found = totals(tried) @ whiteners[rest].mT
-        squares, rows = _squares(found), np.arange(len(rest))
+        at_tried = totals(tried) @ whiteners[rest].mT
+        squares, rows = _squares(at_tried), np.arange(len(rest))
         pick = squares.argmin(axis=1)
         best[rest] = np.where(squares[rows, pick] < least[rest], lengths[rows, pick], best[rest])
         least[rest] = np.minimum(least[rest], squares[rows, pick])
 
-        is_short = (_times(found, changes[rest]) < 0) & (squares < 2 * now[rest, None])
+        is_short = (_times(at_tried, changes[rest]) < 0) & (squares < 2 * now[rest, None])
         count = is_short.cumprod(axis=1).sum(axis=1)
         for end, at_end, place in (short, at_short, count - 1), (long, at_long, count):
             has = (place >= 0) & (place < lengths.shape[1])
-            end[rest[has]], at_end[rest[has]] = lengths[has, place[has]], found[has, place[has]]
+            end[rest[has]], at_end[rest[has]] = lengths[has, place[has]], at_tried[has, place[has]]
         jump = _squares(at_long - at_short)
         is_resolved = (jump < np.maximum(gain / 25, 0.25)) & (short > 0)
         is_at_edge = np.isinf(jump) & (long < 1.02 * short)

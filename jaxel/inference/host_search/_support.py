@@ -7,10 +7,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxel.inference.search._evaluator import Evaluator, Points
-from jaxel.inference.search._gauss_newton import GMMEstimate, gmm_estimates
-from jaxel.inference.search._optimise import Vector, random_ascent
-from jaxel.inference.search._roots import FEWEST_STARTS, MOST_STARTS, find_estimates, merged
+from jaxel.inference.host_search._evaluator import Evaluator, Points
+from jaxel.inference.host_search._gauss_newton import GmmEstimate, gmm_estimates
+from jaxel.inference.host_search._optimise import Vector, random_ascent
+from jaxel.inference.host_search._roots import FEWEST_STARTS, MOST_STARTS, find_estimates, merged
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime.compiling._functions import as_pytree
@@ -37,7 +37,7 @@ class NoSupportError(ValueError):
 
 def inside_support(
     evaluator: Evaluator,
-    estimates: Sequence[GMMEstimate],
+    estimates: Sequence[GmmEstimate],
     starts: Points,
     generator: np.random.Generator,
 ) -> ScaledPoint:
@@ -47,17 +47,21 @@ def inside_support(
         is_allowed = evaluator.logprior(points)[..., None] > -np.inf
         return np.where(is_allowed, evaluator.totals(points), np.nan)
 
-    def first_inside(found: Sequence[GMMEstimate]) -> ScaledPoint | None:
-        inside = (each for each in found if evaluator.logposterior(each.point) > -np.inf)
-        return next((ScaledPoint(each.point, each.basis) for each in inside), None)
+    def first_inside(candidates: Sequence[GmmEstimate]) -> ScaledPoint | None:
+        inside = (
+            candidate
+            for candidate in candidates
+            if evaluator.logposterior(candidate.point) > -np.inf
+        )
+        return next((ScaledPoint(candidate.point, candidate.basis) for candidate in inside), None)
 
     if not estimates:
         raise NoSupportError(
             "The moments are NaN or infinite at the guess and at every point tried near it: check "
             "the data, and give a guess at which the moment function is defined."
         )
-    if found := first_inside([estimate for estimate in estimates if estimate.is_converged]):
-        return found
+    if supported := first_inside([estimate for estimate in estimates if estimate.is_converged]):
+        return supported
     # The support may lie beside the estimate, or the prior rule the estimate out.
     centre, basis = estimates[0][:2]
     if evaluator.is_huge and evaluator.logposterior(starts[0]) > -np.inf:
@@ -67,8 +71,8 @@ def inside_support(
     nearest = np.vstack([centre, shells])
     nearest = np.vstack([nearest[evaluator.logprior(nearest) > -np.inf][:2], starts])
     bounded = merged(evaluator, gmm_estimates(evaluator, nearest[:MOST_STARTS], allowed_totals))
-    if found := first_inside([*bounded, *estimates]):
-        return found
+    if supported := first_inside([*bounded, *estimates]):
+        return supported
     white = evaluator.whitener(centre)
 
     def score(point: Vector) -> float:
@@ -76,8 +80,8 @@ def inside_support(
             return np.inf
         return float(np.fmax(-np.sum((white @ allowed_totals(point)) ** 2), -np.inf))
 
-    for each in bounded[:FEWEST_STARTS]:
-        point, value = random_ascent(score, each.point, basis, generator)
+    for candidate in bounded[:FEWEST_STARTS]:
+        point, value = random_ascent(score, candidate.point, basis, generator)
         if value == np.inf:
             return ScaledPoint(point, basis)
     if np.isfinite(evaluator.log_ratio(np.array([estimate.point for estimate in estimates]))).any():
@@ -101,25 +105,25 @@ def find_support(
     """
     evaluator, starts = _evaluator(model, guess), np.asarray(guess, float)[None]
     with np.errstate(all="ignore"):
-        found = gmm_estimates(evaluator, starts, evaluator.totals)
-        is_root = found and found[0].is_converged and found[0].statistic < 1
-        if not (is_root and evaluator.logposterior(found[0].point) > -np.inf):
-            found = find_estimates(evaluator, starts, generator)
-        return inside_support(evaluator, found, starts, generator)
+        estimates = gmm_estimates(evaluator, starts, evaluator.totals)
+        is_root = estimates and estimates[0].is_converged and estimates[0].statistic < 1
+        if not (is_root and evaluator.logposterior(estimates[0].point) > -np.inf):
+            estimates = find_estimates(evaluator, starts, generator)
+        return inside_support(evaluator, estimates, starts, generator)
 
 
 def dispersed(
     model: ProblemsAndPrior,
-    found: ScaledPoint,
+    centre: ScaledPoint,
     chains: int,
     generator: np.random.Generator,
     dtype: Any,
 ) -> Float[np.ndarray, "chains size"]:
     """Starts inside the support, spread more widely than the posterior where it allows."""
-    evaluator = _evaluator(model, found.point.astype(dtype))
-    points, rest = np.tile(found.point, (chains, 1)), np.arange(chains)
+    evaluator = _evaluator(model, centre.point.astype(dtype))
+    points, rest = np.tile(centre.point, (chains, 1)), np.arange(chains)
     for scale in DISPERSION * 0.8 ** np.arange(100):
-        tried = found.point + scale * generator.normal(size=points[rest].shape) @ found.basis.T
+        tried = centre.point + scale * generator.normal(size=points[rest].shape) @ centre.basis.T
         with np.errstate(all="ignore"):
             is_inside = evaluator.logposterior(tried) > -np.inf
         points[rest[is_inside]], rest = tried[is_inside], rest[~is_inside]

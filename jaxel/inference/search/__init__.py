@@ -1,1 +1,0 @@
-"""The support, modes, tails and profiles of a likelihood."""
