@@ -28,6 +28,8 @@ from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.inference.warmup import _cycle
 from jaxel.inference.warmup._cycle import CycleTuning, Policy
 from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, FlatPosterior, Kind, step
+from jaxel.kernels.moves._screened import Screened
+from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._devices import own_mesh
 from jaxel.runtime.compiling._program import compiled
@@ -42,7 +44,7 @@ LARGE_MATRIX = 300_000
 # still pass the checks with room to spare.
 THINNED_DRAWS = 2000
 
-_begin = compiled(_cycle.begin, is_brief=True, static_argnames=("kinds", "theta1_size"))
+_begin = compiled(_cycle.begin, is_brief=True, static_argnames=("move_types", "theta1_size"))
 _retune = compiled(_cycle.retune, is_brief=True, static_argnames="superchains")
 
 
@@ -113,20 +115,20 @@ def run_lengths(entries: int) -> tuple[int, int, int]:
 
 
 def _first_tuning(setup: Setup) -> CycleTuning:
-    (kinds, theta1_size, chains, length, _), size = setup.shape, setup.modes.points.shape[1]
+    (move_types, theta1_size, chains, length, _), size = setup.shape, setup.modes.points.shape[1]
     # Only the screened move reads the rows here, and other models share a program without them.
-    rows = setup.model.likelihood if Kind.SCREENED in kinds else None
+    rows = setup.model.likelihood if Screened in move_types else None
     given = rows, setup.modes, setup.specialised, setup.policy
     # Start both programs of the tuning compiling, so that they are ready when the sampler is
     # traced.
-    tuning = _begin.prepare(*given, kinds=kinds, theta1_size=theta1_size)
+    tuning = _begin.prepare(*given, move_types=move_types, theta1_size=theta1_size)
     states, records = shapes_of(
-        chains, length, size, (size - theta1_size) * (Kind.TWO_STEP in kinds)
+        chains, length, size, (size - theta1_size) * (TwoStepMove in move_types)
     )
     _retune.prepare(
         setup.policy, tuning, states, records, np.int32(0), superchains=superchains_of(chains)
     )
-    return _read(_begin(*given, kinds=kinds, theta1_size=theta1_size))[0]
+    return _read(_begin(*given, move_types=move_types, theta1_size=theta1_size))[0]
 
 
 def _step_of(model: FlatPosterior, tuning: CycleTuning) -> ChainStep:

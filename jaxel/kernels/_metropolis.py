@@ -57,8 +57,9 @@ class TreePosterior(NamedTuple):
         return cls(build_likelihood(moments, data, **sampling), as_pytree(logprior_fn or _flat))
 
     def flatten(self, theta: PyTree) -> tuple[Layout, Float[Array, " size"]]:
-        """The layout of `theta`, and its flat value. Python's own numbers take the data's
-        precision.
+        """The layout of `theta`, and its flat value.
+
+        Python's own numbers take the data's precision.
         """
         layout = Layout.like(theta)
         if not layout.size:

@@ -27,8 +27,9 @@ def as_column(values: Any) -> Array:
 
 
 def _wide_type(values: Any) -> Any:
-    """The dtype for a column. Integers stay integers, which can index, unless their squares
-    overflow.
+    """The dtype for a column.
+
+    Integers stay integers, which can index, unless their squares overflow.
     """
     if not jnp.issubdtype(values.dtype, jnp.integer):
         return np.float32 if values.dtype == np.float16 else values.dtype

@@ -42,7 +42,7 @@ def log_likelihood(
         data: A pytree of arrays with the rows on the first axis.
         groups: For each row, its group's code from 0. The value is then the sum of the groups' own
             log ratios. Every leaf of theta has a first axis of groups, and a row sees its own.
-        **sampling: The family and the sampling design, as in `SamplingKeywords`.
+        **sampling: The family and the sampling design. See "Shared options" in the manual.
 
     Examples:
         >>> import jax.numpy as jnp, jaxel

@@ -63,7 +63,7 @@ def mcele(
         data: A pytree of arrays with the rows on the first axis.
         theta1: The value to condition on.
         guess: Where the search starts. It gives theta2 its structure.
-        **sampling: The family and the sampling design, as in `SamplingKeywords`.
+        **sampling: The family and the sampling design. See "Shared options" in the manual.
 
     Examples:
         >>> import jax.numpy as jnp, jaxel

@@ -91,7 +91,9 @@ def p_value():
     mixture = mixture_of(modes)
     screened = Screened.about(own.likelihood, centre)._replace(tries=np.uint32(8))  # one step
     general = Independence(), Walk(np.asarray(0.7)), screened, Trajectory.of(2)
-    moves = {move.kind: move for move in (*general, TwoStepMove.over(modes, 1), *own.moves)}
+    moves = {
+        move.kind: move for move in (*general, TwoStepMove.untuned(None, modes, 1), *own.moves)
+    }
     keys = jax.random.split(jax.random.key(0), STARTS)
 
     @jax.jit

@@ -59,7 +59,7 @@ def estimate(
         link: With a formula, as in `regression`.
         absorb: With a formula, as in `regression`.
         seed: An integer or a JAX key, for the search.
-        **sampling: The family and the sampling design, as in `ResponseKeywords`.
+        **sampling: The family and the sampling design. See "Shared options" in the manual.
 
     Examples:
         >>> import jaxel

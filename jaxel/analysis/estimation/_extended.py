@@ -27,8 +27,9 @@ class Extension:
         return 1 + (self.least + rise) / (2 * self.units)
 
     def rise(self, plain_rise: Callable[[float], float]) -> float:
-        """The extended rise at a hypothesis. `plain_rise(share)` is EL's, that share of the way to
-        it.
+        """The extended rise at a hypothesis.
+
+        `plain_rise(share)` is EL's, that share of the way to it.
         """
 
         def excess(rise: float) -> float:

@@ -164,8 +164,9 @@ def linear_function(coefficients: Vector, constant: float = 0.0) -> ValueAndSlop
 
 
 def function_of(hypothesis: Hypothesis, root: np.ndarray) -> ValueAndSlope:
-    """A hypothesis's value and slope, the slope by differences unless it is linear. `root` is
-    `Profiles.root`.
+    """A hypothesis's value and slope, the slope by differences unless it is linear.
+
+    `root` is `Profiles.root`.
     """
     with suppress(ValueError):
         return linear_function(*hypothesis.linear())

@@ -76,7 +76,7 @@ def test(
             over its degrees of freedom; or `"bootstrap"`, which resamples centred moments.
         replicates: Bootstrap samples.
         seed: An integer or a JAX key, for the bootstrap, or extended EL's search for the estimate.
-        **options: The family and the sampling design, as in `SamplingKeywords`.
+        **options: The family and the sampling design. See "Shared options" in the manual.
 
     Examples:
         >>> import jaxel

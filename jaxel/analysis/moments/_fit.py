@@ -39,7 +39,7 @@ def fit(
             distributions. The prior is a density of theta itself, cut down to this set.
         sampler: `"independence"`, `"hamiltonian"`, `"walk"`, or for a `Split` `"two_step"`, the
             paper's algorithm. By default warm-up chooses the moves, and the result names them.
-        **options: The family, the sampling design and the run, as in `MomentKeywords`.
+        **options: The family, the sampling design and the run. See "Shared options" in the manual.
 
     Examples:
         >>> import jaxel

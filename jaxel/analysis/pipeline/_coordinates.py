@@ -15,8 +15,10 @@ from jaxel.results.files._packing import register
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class TreeCoordinates:
-    """The coordinates of any pytree. A leaf is sampled as it is, unless it is confined to a set of
-    fewer dimensions, such as a simplex.
+    """The coordinates of any pytree.
+
+    A leaf is sampled as it is, unless it is confined to a set of fewer dimensions, such as a
+    simplex.
     """
 
     layout: Layout  # of the free values

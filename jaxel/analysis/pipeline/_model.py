@@ -113,8 +113,9 @@ class Model:
         return np.vstack([axes, np.kron(np.eye(len(self.taus)), levels) @ axes])
 
     def explore(self, likelihood: Likelihood, generator: np.random.Generator) -> Exploration:
-        """Search for the modes and tails. `likelihood` is the model's own, padded and on its
-        devices.
+        """Search for the modes and tails.
+
+        `likelihood` is the model's own, padded and on its devices.
         """
         with explained(self):
             return explore(

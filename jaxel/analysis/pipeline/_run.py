@@ -139,8 +139,9 @@ def design_fields(design: RegressionDesign | None) -> dict[str, Any]:
 
 
 def fitted_rows(design: RegressionDesign) -> dict[str, Any]:
-    """The fields of every formula's result. Stand-ins, which hold another row's values, are left
-    out.
+    """The fields of every formula's result.
+
+    Stand-ins, which hold another row's values, are left out.
     """
     shown = ~design.is_stand_in if design.is_stand_in.any() else slice(None)
     return {

@@ -97,8 +97,9 @@ def _logdensity(
     is_default: Array,
     flat: Array,
 ) -> Array:
-    """The log prior, up to a constant. A stated prior needs no Jacobian: its sd is linear in the
-    working one.
+    """The log prior, up to a constant.
+
+    A stated prior needs no Jacobian: its sd is linear in the working one.
     """
 
     def half_t(place: int, sd: Array) -> Array:

@@ -27,8 +27,9 @@ NEAR_WORK, BANDED_WORK = 0.3, 0.07
 
 
 class NormalLimit(NamedTuple):
-    """The posterior's normal approximation. Levels are in the flat parameter's order, central
-    first.
+    """The posterior's normal approximation.
+
+    Levels are in the flat parameter's order, central first.
     """
 
     levels: Float[np.ndarray, " levels"]
@@ -65,8 +66,9 @@ def exact_moves(
     is_allowed: Callable,
     is_tied: bool,
 ) -> tuple[Move, ...]:
-    """The moves for exact equations, if any pay. `is_tied` says whether the prior may link the
-    levels.
+    """The moves for exact equations, if any pay.
+
+    `is_tied` says whether the prior may link the levels.
     """
     places, size = np.argsort(limit.levels), len(limit.point)
     total = len(rows.y)

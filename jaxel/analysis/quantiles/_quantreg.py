@@ -61,7 +61,7 @@ def quantreg(
         shrink: By term, the prior sd of each level's difference from the level nearest 0.5.
         noncrossing: Allow only lines that are in order at every row of the data.
         sampler: As in `fit`. With `"two_step"`, the level nearest 0.5 moves first.
-        **options: The family, the sampling design and the run, as in `FormulaKeywords`.
+        **options: The family, the sampling design and the run. See "Shared options" in the manual.
 
     Examples:
         >>> import jaxel, numpy as np

@@ -98,8 +98,9 @@ def two_stage(x: np.ndarray, y: np.ndarray, z: np.ndarray, weights: np.ndarray) 
 def _linked_response(
     y: np.ndarray, offset: np.ndarray, weights: np.ndarray, link: str
 ) -> np.ndarray:
-    """A response on the scale of the link, for a start. Half way to its mean, every value is
-    finite.
+    """A response on the scale of the link, for a start.
+
+    Half way to its mean, every value is finite.
     """
     if link == "log":
         rates = y / np.exp(offset - offset.max())

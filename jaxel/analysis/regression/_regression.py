@@ -43,7 +43,7 @@ def regression(
         absorb: Columns whose levels each have an effect that is not of interest. The rows are
             clustered on the first, unless `clusters` is given.
         sampler: As in `fit`.
-        **options: The family, the sampling design and the run, as in `FormulaKeywords`.
+        **options: The family, the sampling design and the run. See "Shared options" in the manual.
 
     Examples:
         >>> import jaxel, numpy as np
@@ -81,7 +81,7 @@ def iv(
         logprior_fn: The log prior of the vector of coefficients, in place of `prior`.
         absorb: As in `regression`.
         sampler: As in `fit`.
-        **options: The family, the sampling design and the run, as in `FormulaKeywords`.
+        **options: The family, the sampling design and the run. See "Shared options" in the manual.
 
     Examples:
         >>> import jaxel, numpy as np

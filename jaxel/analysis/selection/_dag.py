@@ -39,7 +39,7 @@ def dag(
         frame: Numeric columns, in the order of the nodes.
         roots: The number of first columns that have no parents.
         method: As in `select`.
-        **options: The family, the sampling design and the run, as in `MomentKeywords`.
+        **options: The family, the sampling design and the run. See "Shared options" in the manual.
 
     Examples:
         >>> import jaxel, numpy as np

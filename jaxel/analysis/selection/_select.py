@@ -53,7 +53,7 @@ def select(
         model_prior: As in `reversible_jump`, on standardised variables, as are the next two.
         beta_prior: By default the paper's, as is `model_prior`.
         variance_prior: By default `1 / variance`.
-        **options: The family, the sampling design and the run, as in `FormulaKeywords`.
+        **options: The family, the sampling design and the run. See "Shared options" in the manual.
 
     Examples:
         >>> import jaxel, numpy as np

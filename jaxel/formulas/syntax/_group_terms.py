@@ -20,8 +20,9 @@ class GroupTerm(NamedTuple):
 def split_group_terms(
     text: str, formula: str, not_found: Callable[[str], Exception]
 ) -> tuple[str, list[GroupTerm]]:
-    """The formula without its group terms, and those terms. `a / b` gives one for a and one for
-    a:b.
+    """The formula without its group terms, and those terms.
+
+    `a / b` gives one for a and one for a:b.
     """
     terms: list[GroupTerm] = []
     for start, bar, stop in reversed(_barred_brackets(text)):

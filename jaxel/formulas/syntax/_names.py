@@ -10,8 +10,9 @@ _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|[\w.]+|.""", re.DOTALL)
 
 @lru_cache(maxsize=4096)
 def normal_form(name: str) -> tuple[str, ...]:
-    """A term's factors in sorted order. Spaces count only outside brackets, where a name may hold
-    one.
+    """A term's factors in sorted order.
+
+    Spaces count only outside brackets, where a name may hold one.
     """
     factors: list[list[str]] = [[]]
     depth = 0

@@ -82,8 +82,9 @@ def local_basis(evaluator: Evaluator, point: Vector, axes: np.ndarray) -> np.nda
 def _with_prior(
     logprior: HostDensity, point: Vector, basis: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
-    """A root of the covariance with the prior added. `slopes` are the whitened totals' along
-    `basis`.
+    """A root of the covariance with the prior added.
+
+    `slopes` are the whitened totals' along `basis`.
     """
     # The second pass measures the prior along the posterior's own principal axes.
     for _ in range(2):

@@ -41,8 +41,9 @@ class GmmEstimate(NamedTuple):
 def gmm_estimates(
     evaluator: Evaluator, starts: Points, totals: Totals, steps: int = NEWTON_STEPS
 ) -> list[GmmEstimate]:
-    """The distinct points at which the steps from `starts` end. They keep to where `totals` is
-    finite.
+    """The distinct points at which the steps from `starts` end.
+
+    They keep to where `totals` is finite.
     """
     points = starts[np.isfinite(totals(starts)).all(axis=1)]
     if not len(points):
@@ -64,8 +65,11 @@ def gmm_estimates(
 
 
 def best_along_axes(evaluator: Evaluator, start: Vector, count: int) -> Points:
-    """The `count` best points that differ from `start` in one entry. Where indicators are all
-    alike, a step in all entries at once would go far astray, and one in the intercept will not."""
+    """The `count` best points that differ from `start` in one entry.
+
+    Where indicators are all alike, a step in all entries at once would go far astray, and one in
+    the intercept will not.
+    """
     totals, white, size = evaluator.totals, evaluator.whitener(start[None], FIRST_RIDGE), len(start)
     (basis,), (slopes,) = secants(totals, white, start[None], np.eye(size)[None])
     residual = white[0] @ totals(start)
@@ -190,8 +194,10 @@ def _line_search(
     directions: Points,
     changes: np.ndarray,
 ) -> np.ndarray:
-    """Bracket the length at which the totals stop moving as foreseen. Unlike backtracking, this
-    crosses the plateaus of indicator moments."""
+    """Bracket the length at which the totals stop moving as foreseen.
+
+    Unlike backtracking, this crosses the plateaus of indicator moments.
+    """
     now, gain = _squares(residuals), _squares(changes)
     short, long, best = np.outer([0, np.inf, 0], np.ones(len(points)))
     least, at_short, at_long = now.copy(), residuals.copy(), np.full_like(residuals, np.nan)

@@ -178,8 +178,9 @@ class Maximum:
         return np.asarray(_slope_of_totals(self.likelihood, point, weights, combination))
 
     def _jacobian(self, point: Vector, white: np.ndarray) -> np.ndarray:
-        """The whitened totals' Jacobian. Adjusted EL's added row, which only shrinks them, is left
-        out.
+        """The whitened totals' Jacobian.
+
+        Adjusted EL's added row, which only shrinks them, is left out.
         """
         sampling = self.likelihood.sampling
         weights = np.append(np.ones(sampling.units), [0.0] * (sampling.family_name == "adjusted"))

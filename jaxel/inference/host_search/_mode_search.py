@@ -51,8 +51,9 @@ ROUNDS, HEAVY_DRAW = 3, 0.04
 
 
 class ModeSearch:
-    """The search for all of a posterior's modes. Call `find_peaks`, `scan_rays` and `weighed` in
-    turn.
+    """The search for all of a posterior's modes.
+
+    Call `find_peaks`, `scan_rays` and `weighed` in turn.
     """
 
     def __init__(self, maximum: Maximum, directions: Points, plateaus: list[Plateau]) -> None:

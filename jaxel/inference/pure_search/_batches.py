@@ -42,8 +42,9 @@ class Batches(NamedTuple):
         return jnp.fmax(_at_each(self.logprior_fn, points.shape[-1], points), -jnp.inf)
 
     def logposterior(self, points: Points, floor: Array) -> Float[Array, "*points"]:
-        """The log posterior. Below `floor` it may be given as `-inf`, which saves most of the
-        solve.
+        """The log posterior.
+
+        Below `floor` it may be given as `-inf`, which saves most of the solve.
         """
 
         def at(point: Array) -> Array:

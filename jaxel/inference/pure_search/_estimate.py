@@ -137,8 +137,11 @@ def gmm_estimate(at: Batches, start: Array, basis: Array, steps: Int[Array, ""])
 
 
 def along_axes(at: Batches, start: Array) -> Float[Array, " size"]:
-    """Move one entry at a time, the most useful first. Where indicators are all alike, a step in
-    all entries at once would go far astray, and one in an intercept will not."""
+    """Move one entry at a time, the most useful first.
+
+    Where indicators are all alike, a step in all entries at once would go far astray, and one in an
+    intercept will not.
+    """
     white, size = at.whitener(start, FIRST_RIDGE), len(start)
 
     def move(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -188,8 +191,10 @@ def _line_search(
     change: Array,
     is_needed: Bool[Array, ""],
 ) -> Float[Array, ""]:
-    """Bracket the length at which the totals stop moving as foreseen. Unlike backtracking, this
-    crosses the plateaus of indicator moments."""
+    """Bracket the length at which the totals stop moving as foreseen.
+
+    Unlike backtracking, this crosses the plateaus of indicator moments.
+    """
     now, gain = squares(residual), squares(change)
     places = np.arange(1, TRIALS + 1, dtype=point.dtype)
 

@@ -34,8 +34,9 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(at: Batches, guess: Array, precision: Precision, probes: Probes) -> Peaks:
-    """Ascend from the starts, the most promising first. Among equals the nearest to the guess
-    leads.
+    """Ascend from the starts, the most promising first.
+
+    Among equals the nearest to the guess leads.
     """
     starts = starts_of(at, guess)
     count = FEW_ASCENTS if at.likelihood.moments.has_one_root else ASCENTS

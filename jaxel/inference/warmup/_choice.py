@@ -4,7 +4,12 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
 
-from jaxel.kernels.moves._move import Kind
+from jaxel.kernels.moves._hamiltonian import Trajectory
+from jaxel.kernels.moves._independence import Independence
+from jaxel.kernels.moves._move import Move
+from jaxel.kernels.moves._screened import Screened
+from jaxel.kernels.moves._two_step import TwoStepMove
+from jaxel.kernels.moves._walk import Walk
 
 SAMPLERS = "auto", "two_step", "independence", "hamiltonian", "walk"
 # With fewer parameters than this, independence proposals are accepted too often to need screening.
@@ -30,8 +35,8 @@ def roles_of(
     is_smooth: bool | None,
     has_split: bool,
     has_one_mode: bool = True,
-    specialised: Sequence[Kind] = (),
-) -> dict[Kind, Role]:
+    specialised: Sequence[type[Move]] = (),
+) -> dict[type, Role]:
     """The moves and their roles. Every sampler warms up with the first two.
 
     `is_smooth` is `None` where that is not known while tracing, and then warm-up tries the moves
@@ -39,26 +44,26 @@ def roles_of(
     """
     _check(sampler, is_smooth, has_split)
     is_auto, is_mixed = sampler == "auto", sampler in ("auto", "independence")
-    roles = {
-        Kind.WALK: Role.ALWAYS if is_mixed or sampler == "walk" else Role.WARM_UP,
-        Kind.INDEPENDENCE: Role.ALWAYS if is_mixed else Role.BETWEEN_MODES,
+    roles: dict[type, Role] = {
+        Walk: Role.ALWAYS if is_mixed or sampler == "walk" else Role.WARM_UP,
+        Independence: Role.ALWAYS if is_mixed else Role.BETWEEN_MODES,
     }
     if specialised:
         if is_auto and has_one_mode:
-            roles[Kind.INDEPENDENCE] = Role.OPTIONAL
-            roles[Kind.WALK] = Role.OPTIONAL if size >= TOO_MANY_TO_WALK else Role.ALWAYS
+            roles[Independence] = Role.OPTIONAL
+            roles[Walk] = Role.OPTIONAL if size >= TOO_MANY_TO_WALK else Role.ALWAYS
         return roles | dict.fromkeys(specialised, Role.ALWAYS)
 
     role, may_be_smooth = Role.RESERVE if is_auto else Role.ALWAYS, is_smooth is not False
     if is_mixed and not is_smooth and size >= FEW_PARAMETERS:
-        roles[Kind.SCREENED] = Role.OPTIONAL
+        roles[Screened] = Role.OPTIONAL
     if sampler == "hamiltonian" or (is_auto and may_be_smooth and size >= MANY_PARAMETERS):
-        roles[Kind.HAMILTONIAN] = role
+        roles[Trajectory] = role
     # For indicator moments the MCELE costs a linear programme, which it never repays.
     if sampler == "two_step" or (is_auto and has_split and may_be_smooth):
         # A curved ridge shows as several modes. Other moves seldom reach its ends in warm-up,
         # and so seem to mix well until they are set beside one that does.
-        roles[Kind.TWO_STEP] = Role.OPTIONAL if is_auto and not has_one_mode else role
+        roles[TwoStepMove] = Role.OPTIONAL if is_auto and not has_one_mode else role
     return roles
 
 

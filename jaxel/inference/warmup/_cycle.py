@@ -15,13 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.inference.warmup._choice import Role
 from jaxel.kernels._accept import Outcome
-from jaxel.kernels.moves._hamiltonian import Trajectory
-from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Mixture, Modes, entry, logdensity, mixture_of, refitted
-from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, Feedback, Kind, Move
-from jaxel.kernels.moves._screened import Screened
-from jaxel.kernels.moves._two_step import TwoStepMove
-from jaxel.kernels.moves._walk import Walk
+from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, Feedback, GeneralMove, Move
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.matrices._products import matmul
 
@@ -63,7 +58,7 @@ class Policy(NamedTuple):
     @classmethod
     def of(
         cls,
-        roles: dict[Kind, Role],
+        roles: dict[type, Role],
         size: int,
         chains: int,
         *,
@@ -71,8 +66,9 @@ class Policy(NamedTuple):
         run: int = 1000,
         needs_shape: bool = True,
     ) -> "Policy":
-        """The policy for these moves. `steps` is the user's length of warm-up, and `run` a first
-        run's.
+        """The policy for these moves.
+
+        `steps` is the user's length of warm-up, and `run` a first run's.
         """
         most = round(run * (1 + WARMUP_SHARE * size)) if steps is None else steps
         effective = max(CHAIN_DRAWS, POOLED_DRAWS * (size + 3) * needs_shape / chains)
@@ -104,20 +100,18 @@ def begin(
     specialised: Sequence[Move],
     policy: Policy,
     *,
-    kinds: tuple[Kind, ...],
+    move_types: tuple[type[GeneralMove], ...],
     theta1_size: int,
 ) -> CycleTuning:
     """The tuning before any draw. The heaviest of the `modes` comes first."""
     size, dtype = modes.points.shape[1], modes.points.dtype
-    general = {
-        Kind.WALK: lambda: Walk(np.ones((), dtype)),
-        Kind.INDEPENDENCE: Independence,
-        Kind.SCREENED: lambda: Screened.about(likelihood, modes.points[0]),
-        Kind.HAMILTONIAN: lambda: Trajectory.of(size, dtype=dtype),
-        Kind.TWO_STEP: lambda: TwoStepMove.over(modes, theta1_size),
-    }
-    given = {move.kind: move for move in specialised}
-    moves: Any = tuple(given[kind] if kind in given else general[kind]() for kind in kinds)
+    given: dict[type, Move] = {type(move): move for move in specialised}
+    moves: Any = tuple(
+        given[move_type]
+        if move_type in given
+        else move_type.untuned(likelihood, modes, theta1_size)
+        for move_type in move_types
+    )
     is_tried, zero = policy.roles != Role.RESERVE.value, jnp.zeros((), dtype)
     # At first the moves that are tried take equal turns.
     turns = np.arange(PERIOD, dtype=np.int32)[:, None] % is_tried.sum(dtype=jnp.int32)
@@ -188,8 +182,9 @@ def _schedule(merits: Float[Array, " moves"], is_used: Bool[Array, " moves"]) ->
 
 
 def _ranks(values: Array) -> Array:
-    """The values' ranks, with ties to the earlier. For so few, comparing all pairs compiles
-    soonest.
+    """The values' ranks, with ties to the earlier.
+
+    For so few, comparing all pairs compiles soonest.
     """
     flat, is_earlier = values.ravel(), np.tri(values.size, k=-1, dtype=bool)
     is_before = jnp.where(is_earlier, flat <= flat[:, None], flat < flat[:, None])
@@ -197,8 +192,7 @@ def _ranks(values: Array) -> Array:
 
 
 def _efficiency(renewal: Array) -> Array:
-    """The effective draws a step of an autoregression whose first autocorrelation is `1
-    - renewal`."""
+    """The effective draws a step, for a first autocorrelation of `1 - renewal`."""
     return renewal / (2 - renewal)
 
 

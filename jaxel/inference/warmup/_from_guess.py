@@ -9,7 +9,8 @@ from jaxel.inference.pure_search._mass import Mass, find_mass
 from jaxel.inference.warmup._choice import roles_of
 from jaxel.inference.warmup._cycle import Policy, round_length
 from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
-from jaxel.kernels.moves._move import FlatPosterior, Kind
+from jaxel.kernels.moves._hamiltonian import Trajectory
+from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._layout import Layout
 
 
@@ -41,8 +42,8 @@ def run_from_guess(
         has_split = has_parts and 0 < theta1_size < size
     is_smooth = model.likelihood.moments.is_smooth
     roles = roles_of(sampler, size, is_smooth=is_smooth, has_split=has_split)
-    if sampler == "auto" and Kind.HAMILTONIAN in roles and not _has_gradient(at, guess):
-        del roles[Kind.HAMILTONIAN]
+    if sampler == "auto" and Trajectory in roles and not _has_gradient(at, guess):
+        del roles[Trajectory]
 
     mass = find_mass(at, guess)
     policy = Policy.of(roles, size, chains, steps=steps)

@@ -12,7 +12,14 @@ from jaxel.inference.warmup._cycle import CycleTuning, Policy, begin, retune
 from jaxel.kernels._metropolis import unknown_centre
 from jaxel.kernels._random import subkey
 from jaxel.kernels.moves._mixture import Modes
-from jaxel.kernels.moves._move import CycleRecord, CycleState, FlatPosterior, Kind, Move, step
+from jaxel.kernels.moves._move import (
+    CycleRecord,
+    CycleState,
+    FlatPosterior,
+    GeneralMove,
+    Move,
+    step,
+)
 
 # Draws are thinned so as to be worth `CHAIN_ESS` independent ones in each chain, and `TOTAL_ESS` in
 # all. R-hat needs about a hundred in each.
@@ -36,7 +43,7 @@ class Rounds(NamedTuple):
 class Shape(NamedTuple):
     """What a run's program depends on, beside the model."""
 
-    kinds: tuple[Kind, ...]
+    move_types: tuple[type[GeneralMove], ...]
     theta1_size: int  # the entries of theta1
     chains: int
     length: int  # of a round
@@ -44,8 +51,10 @@ class Shape(NamedTuple):
 
 
 def _first_states(tuning: CycleTuning, modes: Modes, chains: int) -> CycleState:
-    """Chains are dealt out to the modes. They claim zero density, so that each one's first proposal
-    inside the support is its start."""
+    """Chains are dealt out to the modes.
+
+    They claim zero density, so that each one's first proposal inside the support is its start.
+    """
     positions = modes.points[
         np.arange(chains) % jnp.maximum((modes.log_masses > -jnp.inf).sum(), 1)
     ]
@@ -65,9 +74,9 @@ def run_rounds(
 
     Under `vmap` each lane keeps its own counts, so its draws do not depend on the others.
     """
-    kinds, theta1_size, chains, length, draws = shape
+    move_types, theta1_size, chains, length, draws = shape
     tuning = begin(
-        model.likelihood, modes, specialised, policy, kinds=kinds, theta1_size=theta1_size
+        model.likelihood, modes, specialised, policy, move_types=move_types, theta1_size=theta1_size
     )
     states = _first_states(tuning, modes, chains)
     keys = jax.vmap(subkey, (None, 0))(rng_key, np.arange(chains))

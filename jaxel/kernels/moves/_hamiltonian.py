@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
 from jaxel.kernels._random import subkey
-from jaxel.kernels.moves._mixture import Mixture, Noise, entry
+from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import step_change
 from jaxel.likelihood._likelihood import Likelihood, problem_at
@@ -76,6 +76,10 @@ class Trajectory(NamedTuple):
         cls, size: int, force: Force | None = None, work: float = GRADIENT_WORK, dtype: Any = float
     ) -> Self:
         return cls(np.asarray(size**-0.25, dtype), force, np.asarray(work, dtype))
+
+    @classmethod
+    def untuned(cls, likelihood: Likelihood, modes: Modes, theta1_size: int) -> Self:
+        return cls.of(modes.points.shape[1], dtype=modes.points.dtype)
 
     @property
     def kind(self) -> Kind:

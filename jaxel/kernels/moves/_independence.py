@@ -2,11 +2,16 @@
 
 from typing import NamedTuple, Self
 
-from jaxel.kernels.moves._mixture import Mixture, Noise, draw, log_density_ratio
+from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, draw, log_density_ratio
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.likelihood._likelihood import Likelihood
 
 
 class Independence(NamedTuple):
+    @classmethod
+    def untuned(cls, likelihood: Likelihood, modes: Modes, theta1_size: int) -> Self:
+        return cls()
+
     @property
     def kind(self) -> Kind:
         return Kind.INDEPENDENCE

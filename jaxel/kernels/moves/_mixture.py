@@ -174,8 +174,10 @@ def refitted(
     is_new: Bool[Array, "*draws"],
     efficiency: Float[Array, ""] | float,
 ) -> Mixture:
-    """One damped EM step. A draw is worth `efficiency` independent ones, and nothing if it only
-    repeats the last."""
+    """One damped EM step.
+
+    A draw is worth `efficiency` independent ones, and nothing if it only repeats the last.
+    """
     size, is_counted, learning = points.shape[-1], is_counted.ravel(), len(mixture.confidence)
     columns = jnp.where(is_counted, points.reshape(-1, size).T, mixture.location[0, :, None])
     whitened, terms = log_terms(mixture, columns)

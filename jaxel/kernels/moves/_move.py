@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxel.kernels._accept import Candidate, Outcome, decide_by, noting_mcele
 from jaxel.kernels._centres import Centre
 from jaxel.kernels.moves._bounded import decide_by_bounds
-from jaxel.kernels.moves._mixture import Mixture, Noise, entry, noise_of
+from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry, noise_of
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.bounds._bracket import Bounds
@@ -88,6 +88,14 @@ class Move(Protocol):
 
     def retuned(self, feedback: Feedback) -> Self:
         """The move with new tuning, after a round of warm-up in which it was made."""
+
+
+class GeneralMove(Move, Protocol):
+    """A move for any posterior. One that needs a model's structure is built by that model."""
+
+    @classmethod
+    def untuned(cls, likelihood: Likelihood, modes: Modes, theta1_size: int) -> Self:
+        """The move with which warm-up begins. The heaviest of the `modes` comes first."""
 
 
 class Cycle(NamedTuple):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._random import normals, subkey, t_logdensity, t_stretch, uniforms
-from jaxel.kernels.moves._mixture import Mixture, Noise, entry
+from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE
 from jaxel.likelihood._gmm import moment_sums, whitener
@@ -48,8 +48,12 @@ class Screened(NamedTuple):
     tries: Any = np.asarray(2 * STEP_TRIES, np.uint32)  # in all, for one proposal
 
     @classmethod
-    def about(cls, likelihood: Likelihood, point: Array) -> "Screened":
+    def about(cls, likelihood: Likelihood, point: Array) -> Self:
         return cls(whitener(moment_sums(likelihood, point).variance).astype(point.dtype))
+
+    @classmethod
+    def untuned(cls, likelihood: Likelihood, modes: Modes, theta1_size: int) -> Self:
+        return cls.about(likelihood, modes.points[0])
 
     @property
     def kind(self) -> Kind:
@@ -58,8 +62,10 @@ class Screened(NamedTuple):
     def propose(
         self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
     ) -> Proposed:
-        """A step weighs several tries at once, and picks among them and the present point. The
-        tries are independent of that point, or (Tjelmeland's walk) spread about one drawn near it.
+        """A step weighs several tries at once, and picks among them and the present point.
+
+        The tries are independent of that point, or (Tjelmeland's walk) spread about one drawn near
+        it.
         """
         start, size = state.position, len(state.position)
         location, factor, inverse = (entry(part, mixture.heaviest) for part in mixture[:3])

@@ -29,6 +29,7 @@ from jaxel.kernels.moves._mixture import (
 )
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE, local_step
+from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.dual._newton import first_that_holds
 from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._linalg import library_call
@@ -50,9 +51,7 @@ class TwoStepMove(NamedTuple):
     guess: Any  # starts every root-find, so that the MCELE depends on theta1 alone
 
     @classmethod
-    def over(cls, modes: Modes, theta1_size: int) -> "TwoStepMove":
-        """The first tuning, for a theta1 of `theta1_size` entries and modes of which the
-        heaviest is first."""
+    def untuned(cls, likelihood: Likelihood, modes: Modes, theta1_size: int) -> Self:
         points, bases, log_masses = modes
         # In a triangular factor the diagonal blocks are marginal and conditional.
         triangle = Partial(library_call, Partial(jnp.linalg.qr, mode="r"))

@@ -7,8 +7,9 @@ import numpy as np
 from jax.lax import erf_inv
 from jaxtyping import Array
 
-from jaxel.kernels.moves._mixture import Mixture, Noise, entry, pick, shares_at
+from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry, pick, shares_at
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.matrices._products import matmul
 
 # The usual best acceptance rate of a random walk, and its scale on a normal target of one
@@ -26,6 +27,10 @@ SCALES = 1e-8, 1e4
 
 class Walk(NamedTuple):
     scale: Any = np.ones(())  # relative to the optimum for a normal target
+
+    @classmethod
+    def untuned(cls, likelihood: Likelihood, modes: Modes, theta1_size: int) -> Self:
+        return cls(np.ones((), modes.points.dtype))
 
     @property
     def kind(self) -> Kind:

@@ -87,12 +87,15 @@ class SamplingDesign:
         return without_idle_rows(problem) if has_idle_rows and not for_derivatives else problem
 
     def problem(self, matrix: Matrix, for_derivatives: bool = False) -> Problem:
-        """The problem for the solver. Its counts may leave out padding: `of_units` has the true
-        ones.
+        """The problem for the solver.
+
+        Its counts may leave out padding: `of_units` has the true ones.
         """
-        matrix, counts = pooled = self.of_units(matrix, for_derivatives and bool(self.step(Counts)))
+        matrix, counts = of_units = self.of_units(
+            matrix, for_derivatives and bool(self.step(Counts))
+        )
         if self.family_name == "adjusted":
-            weights = pooled.all_counts()
+            weights = of_units.all_counts()
             # Chen, Variyath and Abraham's choice of how far beyond zero the added row lies.
             distance = jnp.maximum(jnp.log(weights.sum()) / 2, 1)
             added = -distance * matrix.total(weights) / weights.sum()
@@ -165,8 +168,9 @@ class SamplingDesign:
         return ", ".join(filter(None, (step.describe(tally) for step, tally in self._tallies())))
 
     def digest(self) -> str:
-        """A hash that is equal for equal designs. Saved fits hold it, so its recipe must never
-        change.
+        """A hash that is equal for equal designs.
+
+        Saved fits hold it, so its recipe must never change.
         """
         real = self.unpadded()
         blocks = real.step(MovingBlocks)

@@ -62,8 +62,9 @@ class Step:
         return jax.tree.map(lambda values: resize(values, rows), self)
 
     def tally(self, tally: Tally) -> Tally:
-        """The tally of the units that this step gives. `check` and the methods after it receive
-        that.
+        """The tally of the units that this step gives.
+
+        `check` and the methods after it receive that.
         """
         return tally
 
@@ -108,7 +109,8 @@ def require_not_negative(name: str, values: np.ndarray) -> None:
 
 
 def nan_if_negative(values: jax.Array) -> jax.Array:
-    """NaN for negative values. Under `jit` nothing can be raised, and NaN gives the status
-    `NONFINITE`.
+    """NaN for negative values.
+
+    Under `jit` nothing can be raised, and NaN gives the status `NONFINITE`.
     """
     return jnp.where(values >= 0, values, jnp.nan)

@@ -141,8 +141,9 @@ def _diagonal(system: Array) -> Array:
 
 
 def library_call(function: Callable[[Array], Any], matrix: Array) -> Any:
-    """Call a LAPACK routine. A CPU takes one lane at a time: before jaxlib 0.12 a batch can
-    deadlock.
+    """Call a LAPACK routine.
+
+    A CPU takes one lane at a time: before jaxlib 0.12 a batch can deadlock.
     """
     # the lambda hides keyword defaults, which would be traced
     in_turn = sequential_vmap(lambda matrix: function(matrix))

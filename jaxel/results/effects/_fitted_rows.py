@@ -42,8 +42,9 @@ class Recoder:
     def at(
         self, frame: pd.DataFrame, variable: str | None = None, values: Any = None
     ) -> np.ndarray:
-        """The matrix of `frame` with `variable` set to `values`. It is NaN where a transform is
-        undefined.
+        """The matrix of `frame` with `variable` set to `values`.
+
+        It is NaN where a transform is undefined.
         """
         if variable is not None:
             frame = frame.copy(deep=False)

@@ -1,7 +1,7 @@
 """Values to JSON and arrays, and back, with no pickle.
 
 Files must open in every later release. Add tags and kinds, and give new fields defaults, but
-never change what an existing one means. docs/saving.md describes the format.
+never change what an existing one means. docs/formats.md describes the format.
 """
 
 import collections

@@ -156,8 +156,9 @@ def _chunked(chains: int, chunk: int, multiple: int = 1) -> np.ndarray:
 
 
 def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk: int) -> list:
-    """Run each chunk in a thread, one for each core. On work this small, XLA's own threads do
-    worse.
+    """Run each chunk in a thread, one for each core.
+
+    On work this small, XLA's own threads do worse.
     """
     is_double, device = jax.config.read("jax_enable_x64"), devices()[0]
     program = _compiled(function)

@@ -96,8 +96,9 @@ def _in_turn(lane: _Lane) -> Callable:
 
 
 def _mapped(given: tuple[_Lane, list], per_lane: list) -> list[Array]:
-    """Run the lanes. An input that differs between lanes is in `per_lane`, and any other in
-    `given`.
+    """Run the lanes.
+
+    An input that differs between lanes is in `per_lane`, and any other in `given`.
     """
     lane, shared = given
 

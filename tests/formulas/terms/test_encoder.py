@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxel.formulas._read import build_design
-from jaxel.formulas.terms._encoder import Encoder
+from jaxel.results.older_releases._results import encoder_of
 from jaxel.runtime._warnings import JaxelWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -27,7 +27,7 @@ def frame():
 
 
 def reloaded(encoder, **changes):
-    return Encoder.from_data(json.loads(json.dumps(encoder.to_data(), allow_nan=False)) | changes)
+    return encoder_of(json.loads(json.dumps(encoder.to_data(), allow_nan=False)) | changes)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +160,7 @@ def test_an_encoder_saved_by_the_first_release_predicts_for_the_model_that_it_fi
         "pooled": [],
     }
     new = {"x": [2, 3], "k": [1, 2]}
-    for encoder in (Encoder.from_data(data), reloaded(Encoder.from_data(data))):
+    for encoder in (encoder_of(data), reloaded(encoder_of(data))):
         assert encoder.transform(new, context={}).tolist() == [[1, 1024, 0, 1], [1, 59049, 1, 0]]
         assert encoder.offset(new).tolist() == [0, 0]
 

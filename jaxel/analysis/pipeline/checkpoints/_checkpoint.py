@@ -143,8 +143,9 @@ class _Store:
             self.save(progress)
 
     def save(self, progress: Progress) -> None:
-        """Save now. A failure costs a warning and not the run, since Windows locks a file that is
-        open.
+        """Save now.
+
+        A failure costs a warning and not the run, since Windows locks a file that is open.
         """
         started = time.monotonic()
         try:

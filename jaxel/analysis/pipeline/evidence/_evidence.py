@@ -109,8 +109,9 @@ def _from_mixture(mixture: Mixture, target: Target, rng_key: PRNGKeyArray) -> tu
 
 
 def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, seed: Any) -> Evidence:
-    """The log of the prior's integral. A prior given as a function may lack its constant, or have
-    none.
+    """The log of the prior's integral.
+
+    A prior given as a function may lack its constant, or have none.
     """
     if density.prior_kind is PriorKind.NORMALISED:
         return Evidence(0.0, 0.0)

@@ -147,8 +147,10 @@ def _not_finite(name: str, values: PyTree) -> str | None:
 def _options(
     dataset: Dataset, row_options: Mapping[str, Any], notes: list[str], sorts_clusters: bool
 ) -> dict[str, np.ndarray]:
-    """The row options as arrays. Clusters are numbered as they come, or with `sorts_clusters` in
-    sorted order, which sets the order of a result's weights.
+    """The row options as arrays.
+
+    Clusters are numbered as they come, or with `sorts_clusters` in sorted order, which sets the
+    order of a result's weights.
     """
     options, arrays = option_columns(dataset, row_options), {}
     for option, (name, column) in options.items():

@@ -180,8 +180,9 @@ def is_distribution(value: Any) -> bool:
 
 
 def _for_each_leaf(given: Any, theta: PyTree, name: str) -> list[Any]:
-    """One entry of `given` for each leaf of theta. An entry may cover a whole branch, and a dict
-    may leave keys out.
+    """One entry of `given` for each leaf of theta.
+
+    An entry may cover a whole branch, and a dict may leave keys out.
     """
     if given is None or isinstance(given, str) or is_distribution(given) or callable(given):
         return [given] * len(jax.tree.leaves(theta))

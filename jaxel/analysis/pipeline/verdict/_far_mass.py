@@ -119,8 +119,9 @@ def _weighed_far_mass(model: Model, exploration: Exploration) -> FarMass | None:
 
 
 def _cure_of_gap(model: Model, exploration: Exploration) -> str:
-    """The advice for mass in a gap. The weak prior has heavy tails, so it is tried before it is
-    advised.
+    """The advice for mass in a gap.
+
+    The weak prior has heavy tails, so it is tried before it is advised.
     """
     if model.weak_prior is not None:
         weak = replace(model, prior=model.weak_prior())
