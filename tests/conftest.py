@@ -13,20 +13,31 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
 
-# The tests' own programs compile as quickly as the analyses' do.
-QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-if QUICK not in (flags := os.environ.get("XLA_FLAGS", "")):
-    os.environ["XLA_FLAGS"] = f"{QUICK} --xla_cpu_parallel_codegen_split_count=1 {flags}"
+# With these flags the tests' own programs compile a third sooner, as the analyses' always do.
+QUICK = (
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--default-xla", action="store_true", help="compile as users do, with no XLA flag added"
+    )
+    parser.addoption("--programs", help="keep compiled programs in this folder, for a later run")
+
+
 def pytest_configure(config):
-    """One new folder of compiled programs, which the workers and fresh processes share."""
-    if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory(prefix="jaxel-tests-")
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAXEL_CACHE"] = folder.name
+    """Set up the environment, which the workers and fresh processes inherit."""
+    if hasattr(config, "workerinput"):
+        return
+    if not config.getoption("default_xla"):
+        os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}"
+    folder = tempfile.TemporaryDirectory(prefix="jaxel-tests-")
+    config.add_cleanup(folder.cleanup)
+    os.environ["JAXEL_CACHE"] = config.getoption("programs") or folder.name
 
 
 @pytest.fixture(scope="session")

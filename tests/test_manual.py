@@ -11,7 +11,7 @@ import jaxel
 
 ROOT = Path(__file__).resolve().parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-SLOW = {"checking", "data", "fit", "kernels", "selection"}
+QUICK = {"tutorial-frames", "estimate", "options", "diagnostics", "formats", "method", "saving"}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [page for page in PAGES if CODE.search(page.read_text(encoding="utf-8"))]
 
@@ -19,7 +19,7 @@ PAGES = [page for page in PAGES if CODE.search(page.read_text(encoding="utf-8"))
 @pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES],
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem not in QUICK)) for page in PAGES],
     ids=lambda page: page.name,
 )
 def test_a_pages_code_runs_from_jaxs_defaults_without_a_warning(page, tmp_path, monkeypatch):

@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 
@@ -47,8 +48,19 @@ def test_every_public_name_has_an_example(name, value):
     assert ">>>" in value.__doc__
 
 
+@pytest.mark.parametrize("name", ["regression", "iv", "quantreg", "fit", "select", "dag"])
+def test_the_shared_options_are_in_an_analysiss_signature_and_help(name):
+    analysis = getattr(jaxel, name)
+    parameters = inspect.signature(analysis).parameters
+    assert [parameters[x].default for x in ("family", "clusters", "seed")] == ["el", None, 0]
+    assert all(f"    {x}: " in analysis.__doc__ for x in parameters)
+    with pytest.raises(TypeError, match=f"{name} takes no `cluster`. Did you mean `clusters`"):
+        analysis(None, None, cluster="firm")
+
+
 @pytest.mark.slow
-def test_the_demonstration_converges_near_the_truth():
+def test_the_demonstration_converges_near_the_truth(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     finished = subprocess.run([sys.executable, "-m", "jaxel"], capture_output=True, text=True)
     *rows, verdict = finished.stdout.splitlines()[-7:]
     assert verdict == "Converged." and "100%" in finished.stderr

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from jaxel.driver._sampling import LEAST_DRAWS, RunOptions, RunSize
 from jaxel.driver._segments import MAX_LANES
-from jaxel.runtime.placement import _chunks as _placement
+from jaxel.runtime._devices import devices, is_accelerator
+from jaxel.runtime.placement._chunks import accelerator_entries
 
 # A GPU takes a step of up to about this many chains in the time of one.
 ACCELERATOR_CHAINS = 4096
@@ -30,9 +31,9 @@ class Plan(NamedTuple):
 def plan_of(options: RunOptions, size: RunSize, chains: int, lanes: int = 1) -> Plan:
     """From an analysis's choice of `chains` and draws for a CPU, the choice for this device."""
     planned = chains
-    if _placement.is_accelerator():
-        room = _placement.accelerator_entries() // (size.rows * size.equations)
-        room = min(room, ACCELERATOR_CHAINS) * len(_placement.devices()) // min(lanes, MAX_LANES)
+    if is_accelerator():
+        room = accelerator_entries() // (size.rows * size.equations)
+        room = min(room, ACCELERATOR_CHAINS) * len(devices()) // min(lanes, MAX_LANES)
         planned = max(2 ** (room.bit_length() - 1) if room >= MANY_CHAINS else chains, chains)
         # A user who asks for long chains does not expect thousands of them.
         wanted = ACCELERATOR_GROWTH * chains * size.max_draws // (options.draws or 1)

@@ -12,9 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxel.runtime._devices import is_accelerator, is_one_cpu
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement import _chunks as _placement
-from jaxel.runtime.placement._chunks import concatenated, count_chains
+from jaxel.runtime.placement._chunks import (
+    chunk_size,
+    concatenated,
+    count_chains,
+    map_lanes,
+)
 
 # On a CPU a segment aims to last this long: short for a person who waits, and long beside the
 # time that cores spend waiting for each other at its end.
@@ -81,7 +86,7 @@ class Segments:
 
     def advance(self, requests: Sequence[Request]) -> list[Advanced]:
         chains = max(count_chains(request.states) for request in requests)
-        if not _placement.is_one_cpu():
+        if not is_one_cpu():
             self._length = max(SEGMENT_ENTRIES // (self.width * chains * self.entries), 1)
         segments = [self._segment(request) for request in requests]
         lanes = [
@@ -89,7 +94,7 @@ class Segments:
             for segment, request in zip(segments, requests, strict=True)
         ]
         started = time.perf_counter()
-        results = _placement.map_lanes(_run, lanes, self._chunk(chains), self.width)
+        results = map_lanes(_run, lanes, self._chunk(chains), self.width)
         self._pace(max(int(segment.steps) for segment in segments), time.perf_counter() - started)
         advanced = []
         for (states, records), taken, request in zip(results, segments, requests, strict=True):
@@ -100,9 +105,9 @@ class Segments:
         return advanced
 
     def _chunk(self, chains: int) -> int:
-        if _placement.is_accelerator():
-            return _placement.chunk_size(chains, self.entries * self.width)
-        most = _placement.chunk_size(chains * self.width, self.entries)
+        if is_accelerator():
+            return chunk_size(chains, self.entries * self.width)
+        most = chunk_size(chains * self.width, self.entries)
         return math.ceil(chains / math.ceil(chains / most))
 
     def _segment(self, request: Request) -> "_Segment":
@@ -144,7 +149,7 @@ def _capacity(states: PyTree) -> int:
     """How many draws of each chain one segment's records have room for."""
     chains = count_chains(states)
     state_bytes = sum(8 * leaf.size // chains for leaf in jax.tree.leaves(states))
-    shortest = SHORT_SEGMENT if _placement.is_one_cpu() else DEVICE_SHORT_SEGMENT
+    shortest = SHORT_SEGMENT if is_one_cpu() else DEVICE_SHORT_SEGMENT
     longest = min(max(ALL_CHAINS_BYTES // (chains * state_bytes), shortest), MAX_SEGMENT)
     return min(max(SEGMENT_BYTES // state_bytes, 1), longest)
 

@@ -41,7 +41,7 @@ def test_chains_and_rows_shard_over_three_devices(fresh_process, on_one_device):
 from jax.sharding import Mesh, PartitionSpec
 from jaxel.analysis.pipeline import _run
 from jaxel.runtime.placement import _memory
-from jaxel.runtime.placement import _chunks as _placement
+from jaxel.driver import _segments
 
 G = np.random.default_rng(0).normal(size=(6, 20, 2))
 each = PartitionSpec("chains")
@@ -49,13 +49,13 @@ solve = jax.vmap(jaxel.log_ratio)
 sharded = jax.shard_map(solve, mesh=Mesh(jax.devices(), ("chains",)), in_specs=each, out_specs=each)
 np.testing.assert_allclose(jax.jit(sharded)(G), jax.jit(solve)(G), rtol=1e-12)
 
-used, map_lanes = set(), _placement.map_lanes
+used, map_lanes = set(), _segments.map_lanes
 def spy(function, lanes, *args):
     found = map_lanes(function, lanes, *args)
     for leaf in jax.tree.leaves((lanes, found)):
         used.update(leaf.devices() if isinstance(leaf, jax.Array) else ())
     return found
-_placement.map_lanes = spy
+_segments.map_lanes = spy
 
 def fit():
     used.clear()
@@ -79,6 +79,7 @@ assert [shard.data.shape for shard in shards[0].data.addressable_shards] == [(ro
     np.testing.assert_allclose(json.loads(printed), on_one_device, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_the_kernels_run_under_vmap_over_chains_on_a_mesh(fresh_process):
     code = """
 loglik = jaxel.log_likelihood(mean(), x)
@@ -104,6 +105,7 @@ print({leaf.addressable_shards[0].data.shape for leaf in sharded})
     assert fresh_process(setup + code, JAX_NUM_CPU_DEVICES="2", **ON_CPU).strip() == "{(2,)}"
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_draws_of_one_and_share_the_firsts_checkpoint(
     fresh_process, on_one_device, tmp_path
 ):
@@ -153,6 +155,7 @@ def programs():
     yield "sample", whole, x
 
 
+@pytest.mark.slow
 def test_solves_derivatives_and_kernels_lower_for_cuda_with_full_precision_and_no_host_callback():
     # Export doubts that a stored program could call this part of cuSOLVER's QR; none is stored.
     unstable = [jax.export.DisabledSafetyCheck.custom_call("cusolver_ormqr_ffi")]

@@ -12,14 +12,15 @@ from jax.tree_util import Partial
 from scipy import optimize, special
 
 import jaxel
-from jaxel.driver import _posterior, _segments
+from jaxel.driver import _plan, _posterior, _segments
 from jaxel.driver._plan import plan_of, superchains_of
 from jaxel.driver._posterior import sample_posteriors
 from jaxel.driver._sampling import RunOptions, RunSize
 from jaxel.driver._setup import PosteriorTarget
 from jaxel.inference.host_search._mixture import Mode
 from jaxel.likelihood._likelihood import build_likelihood
-from jaxel.runtime.placement import _chunks as _placement
+from jaxel.runtime import _devices
+from jaxel.runtime.placement import _chunks
 
 X = 2 + np.random.default_rng(0).exponential(2, size=12)
 GRID = midpoints(-(X.max() ** 0.5), X.max() ** 0.5, 3000)
@@ -65,7 +66,8 @@ def on_a_cpu():
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """An accelerator's plan and program, on whatever device there is."""
-    monkeypatch.setattr(_placement, "is_accelerator", lambda: True)
+    for module in _devices, _chunks, _plan, _segments:
+        monkeypatch.setattr(module, "is_accelerator", lambda: True)
 
 
 @pytest.fixture
@@ -129,7 +131,7 @@ def test_other_modes_priors_lengths_and_seeds_compile_nothing(compilations):
 def test_neither_segments_nor_cores_change_the_draws(monkeypatch):
     (whole,) = sample(target(), chains=8, draws=60)
     monkeypatch.setattr(_segments, "SEGMENT_SECONDS", 0)
-    monkeypatch.setattr(_placement, "workers", lambda: 1)
+    monkeypatch.setattr(_chunks, "workers", lambda: 1)
     (thinned,) = sample(target(), chains=8, draws=20, thin=3)
     np.testing.assert_array_equal(thinned.theta, whole.theta[:, 2::3])
 

@@ -33,6 +33,7 @@ def chains_of(step, state, steps=500):
     return jax.tree.map(lambda leaf: np.asarray(leaf[:, steps // 5 :]), found)
 
 
+@pytest.mark.slow
 def test_two_step_is_tuned_for_a_batch_and_matches_quadrature():
     def model(x, slope):
         return mean(), variance(), x, lambda pair: -slope * pair[1]
@@ -49,6 +50,7 @@ def test_two_step_is_tuned_for_a_batch_and_matches_quadrature():
     assert diagnose(np.stack(draws, axis=2)).ess.min() > 0.1 * draws[0].size
 
 
+@pytest.mark.slow
 @pytest.mark.floors
 def test_metropolis_in_a_gibbs_sweep_beside_a_blackjax_kernel_matches_quadrature():
     def joint_prior(mu, centre):
@@ -72,6 +74,7 @@ def test_metropolis_in_a_gibbs_sweep_beside_a_blackjax_kernel_matches_quadrature
     assert worst_z(features(*draws), exact) < LIMIT
 
 
+@pytest.mark.slow
 def test_the_reversible_jump_is_tuned_under_jit_and_matches_enumeration():
     raw = np.random.default_rng(0).normal(size=(40, 3)) @ [[1, 0, 0.4], [0, 1, 0.2], [0, 0, 1]]
     table = (raw - raw.mean(axis=0)) / raw.std(axis=0, ddof=1)

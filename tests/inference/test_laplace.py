@@ -39,6 +39,7 @@ def by_numpy(x, slope):
     return mode, -np.linalg.inv([[bend(a, b) for a in steps] for b in steps])
 
 
+@pytest.mark.slow
 @pytest.mark.floors
 @pytest.mark.parametrize("lanes", ["over the cores", "in turn", "vectorised"])
 def test_a_batch_has_its_modes_and_a_hopeless_data_set_only_its_flag(lanes, monkeypatch):

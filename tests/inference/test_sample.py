@@ -46,6 +46,7 @@ def test_a_batch_matches_quadrature_and_a_hopeless_data_set_spoils_no_other(in_t
     np.testing.assert_array_equal(clean.draws[::2], run.draws[::2])
 
 
+@pytest.mark.slow
 def test_outside_jit_a_lane_has_its_own_draws_and_another_batch_compiles_nothing(compilations):
     batch = jax.vmap(lambda key, x: jaxel.sample(key, mean(), x, None, 0.0).draws)
     keys, data = jax.random.split(KEY, 3), np.stack([X, X + 5, 2 * X])
@@ -57,6 +58,7 @@ def test_outside_jit_a_lane_has_its_own_draws_and_another_batch_compiles_nothing
     assert error(expected[0] - 5, grid, log_ratios((X - grid[:, None])[..., None])) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_second_root_is_found_and_gets_its_mass():
     x = 2 + np.random.default_rng(0).exponential(2, size=30)
     run = jaxel.sample(KEY, lambda x, t: x - t["t"] ** 2, x, lambda t: 0.3 * t["t"], {"t": 50.0})
@@ -66,6 +68,7 @@ def test_a_second_root_is_found_and_gets_its_mass():
     assert error(run.draws["t"], grid, logdensity, (np.sign, np.square)) < LIMIT
 
 
+@pytest.mark.slow
 def test_two_step_moves_match_quadrature_in_float32():
     def logprior(pair):
         return -pair[0] - pair[1]
@@ -78,6 +81,7 @@ def test_two_step_moves_match_quadrature_in_float32():
     assert worst_z(features(*np.array(run.draws, float)), exact) < LIMIT
 
 
+@pytest.mark.slow
 def test_clusters_match_quadrature_and_the_diagnostics_are_the_analyses():
     x, clusters = np.repeat(X, 3) + np.tile([-1, 0, 1], 12), np.repeat(np.arange(12), 3)
     run = jaxel.sample(KEY, mean(), x, None, 0.0, clusters=clusters)

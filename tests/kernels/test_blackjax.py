@@ -34,6 +34,7 @@ def logdensity(mu):
     return LOGLIK(mu) + stats.norm.logpdf(mu, 0, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "options"), [(blackjax.nuts, {}), (blackjax.hmc, {"num_integration_steps": 2})]
 )

@@ -120,12 +120,14 @@ def p_value():
     return p_value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", list(Kind), ids=lambda kind: kind.name)
 def test_a_move_is_reversible_and_is_not_without_its_correction(kind, p_value):
     assert p_value(kind, 1.0) > P_VALUE
     assert p_value(kind, 0.0) < P_VALUE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["adapted", "unadapted", "paper"])
 def test_as_many_jumps_go_from_one_model_to_another_as_back(kernel):
     raw = np.random.default_rng(3).normal(size=(30, 4))

@@ -106,6 +106,7 @@ def test_a_mixture_over_two_roots_visits_both_in_proportion(exact):
     assert worst_error((mu, sd**2), exact) < LIMIT
 
 
+@pytest.mark.slow
 def test_early_rejection_changes_no_decision_and_every_rejection_has_its_reason():
     wide = {"q1": proposals.normal(0.8), "q2": proposals.normal(0.5)}
     early, whole = (run(paper_kernel(early_rejection=on, **wide)) for on in (True, False))
@@ -119,6 +120,7 @@ def test_early_rejection_changes_no_decision_and_every_rejection_has_its_reason(
     assert set(np.unique(by_bound)) == {Outcome.RATIO, Outcome.SECOND_STEP_INFEASIBLE}
 
 
+@pytest.mark.slow
 def test_a_missing_mcele_has_its_own_outcome_and_cuts_nothing_from_the_posterior(exact):
     def centre(weights, x, mu):
         return jnp.where(mu > X.mean(), jnp.nan, weights @ (x - mu) ** 2)
@@ -128,6 +130,7 @@ def test_a_missing_mcele_has_its_own_outcome_and_cuts_nothing_from_the_posterior
     assert worst_error(chains.draws, exact) < LIMIT
 
 
+@pytest.mark.slow
 def test_an_equation_with_no_root_gives_that_outcome():
     def h(x, mu, sd):
         return (x - mu) ** 2 - 0.05 * jnp.tanh(sd) - jnp.where(mu > X.mean(), 0, X.var())
@@ -158,6 +161,7 @@ def test_the_built_kernel_takes_new_data_and_tuning_without_compiling():
     assert kernel._cache_size() == 1
 
 
+@pytest.mark.slow
 def test_a_guess_from_which_no_mcele_is_found_is_not_hidden_by_the_bound():
     def h(x, mu, v):
         return (x - mu) ** 2 - jnp.exp(v)

@@ -36,6 +36,7 @@ def test_the_value_is_the_sum_of_the_groups_own_log_ratios():
     assert np.bincount(CODES, solution.weights * X) == pytest.approx(THETA[0] * [1, 1, 0, 1, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

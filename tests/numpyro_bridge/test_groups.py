@@ -18,6 +18,7 @@ def areas(x, codes):
     jaxel.numpyro.factor("el", lambda row, mu: row - mu, x, means, groups=codes)
 
 
+@pytest.mark.slow
 def test_a_small_area_model_matches_quadrature():
     codes = np.array([0, 1, 3]).repeat([8, 15, 11])  # area 2 has no rows
     x = 5 + 0.3 * codes + np.random.default_rng(0).normal(size=len(codes))

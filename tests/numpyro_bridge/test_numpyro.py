@@ -64,6 +64,7 @@ def test_a_factor_under_nuts_from_the_supports_starts_matches_quadrature():
     assert len(set(info.param_info.z["mu"].tolist())) > 4
 
 
+@pytest.mark.slow
 def test_a_vector_site_starts_vectorised_chains_and_a_factor_under_vmap_counts_each_group_once():
     groups = np.stack([X, X - 70, 2 * X])
 
@@ -100,6 +101,7 @@ def test_a_prior_that_misses_the_support_is_refused():
         jaxel.numpyro.init_to_support(model, X, prior=dist.Uniform(0, 1))
 
 
+@pytest.mark.slow
 def test_two_step_runs_vectorised_chains_and_refreshes_its_density():
     kernel = two_step(start=(0.0, 1.0))
     mcmc = run(kernel, extra_fields=("info.outcome",))

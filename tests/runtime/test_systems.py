@@ -15,8 +15,8 @@ from numpyro.distributions import Normal
 import jaxel
 from jaxel.analysis.pipeline.checkpoints import _checkpoint
 from jaxel.results._posterior import Posterior
-from jaxel.runtime.placement import _chunks as _placement
-from jaxel.runtime.placement import _memory
+from jaxel.runtime import _devices
+from jaxel.runtime.placement import _chunks, _memory
 
 X = np.random.default_rng(0).normal(size=100)
 
@@ -25,10 +25,10 @@ def test_a_small_card_gets_fewer_chains_at_once_and_only_chosen_cards_count(monk
     def card(size):
         return SimpleNamespace(process_index=0, memory_stats=lambda: {"bytes_limit": size})
 
-    monkeypatch.setattr(_placement, "is_accelerator", lambda: True)
-    monkeypatch.setattr(_placement, "devices", lambda: [card(80e9), card(2e9)])
-    assert _placement.device_bytes() == 2e9
-    chains = _placement.chunk_size(4096, 10_000 * 10)
+    monkeypatch.setattr(_chunks, "is_accelerator", lambda: True)
+    monkeypatch.setattr(_devices, "devices", lambda: [card(80e9), card(2e9)])
+    assert _devices.device_bytes() == 2e9
+    chains = _chunks.chunk_size(4096, 10_000 * 10)
     assert 0 < chains * _memory.MATRIX_COPIES * 8 * 10_000 * 10 < 1e9
 
 

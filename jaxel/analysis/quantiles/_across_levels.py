@@ -12,7 +12,7 @@ MAX_INFLATION = 0.3
 
 
 @dataclass(frozen=True)
-class WaldTest:
+class ChiSquareTest:
     """What `equal_slopes` returns: the `statistic`, and its χ² `pvalue` on `df` degrees."""
 
     statistic: float
@@ -20,7 +20,7 @@ class WaldTest:
     pvalue: float
 
 
-def wald_test(differences: np.ndarray) -> WaldTest:
+def wald_test(differences: np.ndarray) -> ChiSquareTest:
     """Test that all differences are zero, from their draws shaped (chain, draw, difference)."""
     df = differences.shape[2]
     pooled = differences.reshape(-1, df)
@@ -35,7 +35,7 @@ def wald_test(differences: np.ndarray) -> WaldTest:
             "fewer terms at once, or raise draws=."
         )
     statistic = 1 / max(inverse, whole)
-    return WaldTest(float(statistic), df, float(chdtrc(df, statistic)))
+    return ChiSquareTest(float(statistic), df, float(chdtrc(df, statistic)))
 
 
 def _inverse_statistic(draws: np.ndarray, mean: np.ndarray) -> float:

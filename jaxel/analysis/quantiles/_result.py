@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.pipeline.evidence._evidence import Evidence
-from jaxel.analysis.quantiles._across_levels import WaldTest, simultaneous_band, wald_test
+from jaxel.analysis.quantiles._across_levels import ChiSquareTest, simultaneous_band, wald_test
 from jaxel.analysis.quantiles._plots import plot_coefficients, plot_lines
 from jaxel.analysis.quantiles._score_test import Collection, score_statistic
 from jaxel.formulas.syntax._names import spelt_as
@@ -77,7 +77,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         self._require_joint("The marginal likelihood")
         return super().evidence(draws=draws, seed=seed)
 
-    def equal_slopes(self, terms: str | Sequence[str] | None = None) -> WaldTest:
+    def equal_slopes(self, terms: str | Sequence[str] | None = None) -> ChiSquareTest:
         """Test that coefficients are the same at all levels: `.statistic`, `.df` and `.pvalue`.
 
         It is a score test of the equations under the sampling design, and leaves the prior out.
@@ -106,7 +106,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
                 statistic, df = score_statistic(
                     self.collection, self.X, y, self.taus, self.estimate, places
                 )
-            return WaldTest(statistic, df, float(chdtrc(df, statistic)))
+            return ChiSquareTest(statistic, df, float(chdtrc(df, statistic)))
         # The draws must serve where only the prior identifies the terms, and in older files.
         differences = np.diff(self.draws[..., places], axis=2)
         test = wald_test(differences.reshape(*differences.shape[:2], -1))

@@ -62,8 +62,10 @@ def group_labels(labels: pd.DataFrame) -> pd.Index:
 
 
 def require_poolable(options: Mapping[str, Any]) -> None:
-    for name, reason in REFUSED_OPTIONS.items():
-        if options.get(name) is not None:
+    """Refuse every option but those that the pooled models are known to get right."""
+    for name in [*REFUSED_OPTIONS, *options]:
+        if name not in ("counts", "clusters") and options.get(name) is not None:
+            reason = REFUSED_OPTIONS.get(name, f"pooling does not allow for it. {_WITH_CLUSTERS}")
             raise ValueError(f"`{name}` does not combine with a term such as (1 | g): {reason}")
 
 

@@ -77,7 +77,7 @@ class Step:
         return None
 
     def describe(self, tally: Tally) -> str:
-        """A few words for the foot of a table."""
+        """A few words for the header of an estimate."""
         raise NotImplementedError
 
 

@@ -85,12 +85,6 @@ class Program:
             return self._jitted.eval_shape(*args, **kwargs)
         return jax.tree.map(lambda leaf: type_of(leaf).abstract(), slot.results)
 
-    def trace(self, *args: Any, **kwargs: Any) -> Any:
-        return self._jitted.trace(*args, **kwargs)
-
-    def lower(self, *args: Any, **kwargs: Any) -> Any:
-        return self._jitted.lower(*args, **kwargs)
-
     @cached_property
     def _jitted(self) -> Any:  # made late, so that importing starts no backend
         return jax.jit(self._function, compiler_options=compiler_options(), **self._options)

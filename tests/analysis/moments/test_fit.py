@@ -181,6 +181,7 @@ def test_bad_input_is_refused_with_its_cause(changes, message):
         jaxel.fit(**arguments | changes)
 
 
+@pytest.mark.slow
 def test_evidence_matches_quadrature_even_where_the_prior_lacks_its_constant(tmp_path):
     result = jaxel.fit(mean, X, vague, 0.0)
     result.save(tmp_path / "early")
@@ -193,6 +194,7 @@ def test_evidence_matches_quadrature_even_where_the_prior_lacks_its_constant(tmp
         jaxel.load(tmp_path / "early").evidence()
 
 
+@pytest.mark.slow
 def test_compare_gives_quadratures_bayes_factor_and_refuses_what_is_not_comparable():
     def normal(location, data=X):
         return jaxel.fit(mean, data, dist.Normal(np.array(location), np.array(1.0)), 0.0)

@@ -67,6 +67,7 @@ def brackets(bounds, likelihood, points):
     return jax.vmap(lambda point: bounds.bracket(likelihood, point, -np.inf))(points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_brackets_hold_the_true_log_ratio_and_are_narrow_within_the_posterior(kind):
     target, points, exact = case(kind)
@@ -115,6 +116,7 @@ def test_decisions_by_bounds_are_the_exact_ones_however_near_the_threshold(kind)
     assert 1e-7 < misses.max() <= tolerance
 
 
+@pytest.mark.slow
 def test_a_run_on_bounds_makes_the_very_draws_of_one_that_solves_every_step(monkeypatch):
     frame, kinds = simulated(3000), []
 

@@ -196,6 +196,7 @@ def test_an_estimate_at_zero_has_an_interval_from_zero():
     assert row["estimate"] == row["lower"] == 0 and 0.05 < row["upper"] < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_variances_at_zero_converge_without_a_warning(seed):
     found = jaxel.regression("y ~ x + (1 + x | g)", simulate(seed, sd=0.0))

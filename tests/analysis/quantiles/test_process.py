@@ -28,6 +28,7 @@ def models(formula="y ~ x", frame=FRAME, taus=TAUS, **options):
     return quantile_models(read_design(formula, frame, {}), np.array(taus), **options)
 
 
+@pytest.mark.slow
 def test_separate_levels_each_match_their_own_quadrature_and_refuse_to_be_compared():
     found = jaxel.quantreg("y ~ x", FRAME, [0.5, 0.3], joint=False)
     assert found.converged and not found.joint

@@ -81,6 +81,7 @@ def tie(a, b):
     return -(((a - b) / 0.3) ** 2) / 2
 
 
+@pytest.mark.slow
 def test_level_moves_match_quadrature_and_fail_without_any_term(monkeypatch):
     model = model_of(monkeypatch, "y ~ 1", {"y": Y}, TAUS, prior=dist.Normal(1.0, 0.3))
     exact = quadrature(lambda line: line > Y, lambda a, b: tie(a, 1) + tie(b, 1))
@@ -100,6 +101,7 @@ def test_level_moves_match_quadrature_and_fail_without_any_term(monkeypatch):
     assert error(model, WithoutLengths(*move), exact) > LIMIT
 
 
+@pytest.mark.slow
 def test_level_moves_under_a_prior_that_ties_the_levels_need_their_own_correction(monkeypatch):
     model = model_of(monkeypatch, "y ~ 1", {"y": Y}, TAUS, shrink={"Intercept": 0.3})
     (move,), exact = model.moves, quadrature(lambda line: line > Y, tie)
@@ -112,6 +114,7 @@ def test_level_moves_under_a_prior_that_ties_the_levels_need_their_own_correctio
     assert error(model, Uncorrected(*move._replace(anchor=move.anchor + 2)), exact) > LIMIT
 
 
+@pytest.mark.slow
 def test_level_moves_of_several_terms_and_unordered_levels_match_a_long_plain_run(monkeypatch):
     rng = np.random.default_rng(0)
     x, noise = rng.uniform(0, 2, 120), rng.normal(size=120)
@@ -141,6 +144,7 @@ def test_a_pass_forwards_and_back_draws_each_combination_by_its_weight():
     assert not draw(tables - np.inf, rng.random((1, 3))).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("force", [BandedForce, NearForce])
 def test_trajectories_under_an_approximate_force_match_quadrature(force, monkeypatch):
     if force is NearForce:
@@ -152,6 +156,7 @@ def test_trajectories_under_an_approximate_force_match_quadrature(force, monkeyp
     assert error(model, move, exact, weight=0.0) > LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row_options", "options"),
     [({"counts": "c", "survey_weights": "w"}, {"shared": ["x"]}), ({"clusters": "g"}, {})],

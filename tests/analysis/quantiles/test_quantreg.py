@@ -28,6 +28,7 @@ def result():
     return jaxel.quantreg("y ~ x", EVEN, TAUS)
 
 
+@pytest.mark.slow
 def test_two_quantiles_with_a_prior_in_the_datas_units_match_quadrature():
     found = jaxel.quantreg(
         "y ~ 1", {"y": 50 * NOISE}, TAUS, logprior_fn=lambda beta: -beta[0, 0] / 10, draws=3000

@@ -41,6 +41,7 @@ def test_both_routes_match_an_independent_enumeration(selection, exact):
         assert result.converged and misses(result, *exact).max() < LIMIT
 
 
+@pytest.mark.slow
 def test_thousands_of_short_chains_match_an_independent_enumeration(exact):
     result = jaxel.select("y ~ .", FRAME, chains=2048, draws=25)
     assert result.superchains and result.converged and misses(result, *exact).max() < LIMIT
@@ -59,6 +60,7 @@ def test_kept_terms_leave_the_other_models_in_their_exact_proportions(keep, meth
     assert len(result.models(None)) == 3 - len(keep)
 
 
+@pytest.mark.slow
 def test_a_quantiles_terms_match_an_independent_enumeration_whatever_one_wild_response():
     frame = FRAME.assign(y=FRAME["y"].where(FRAME["y"] < FRAME["y"].max(), 999999999))
     x, y = ((frame - frame.mean()) / frame.std())[["a", "b"]].to_numpy(), frame["y"].to_numpy()

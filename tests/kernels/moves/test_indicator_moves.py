@@ -1,6 +1,7 @@
 """Moves on indicator moments, through `quantreg`, against quadrature."""
 
 import numpy as np
+import pytest
 from answers.monte_carlo import LIMIT
 from answers.posteriors import features, midpoints, plane_posterior, worst_z
 
@@ -31,6 +32,7 @@ def test_screened_moves_alone_match_quadrature(monkeypatch):
     assert worst_z(features(*np.moveaxis(found.draws[:, :, 0], -1, 0)), exact) < LIMIT
 
 
+@pytest.mark.slow
 def test_two_step_moves_about_the_weighted_quantile_match_quadrature():
     found = jaxel.quantreg("y ~ 1", {"y": NOISE}, [0.75, 0.5], sampler="two_step", chains=8)
     assert found.sampler.startswith("two-step moves")

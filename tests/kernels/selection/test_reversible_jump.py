@@ -118,10 +118,12 @@ def worst_z_of_surrogate_paths():
     return max(worst_model_z(draws.included, prior), worst_z(values, moments))
 
 
+@pytest.mark.slow
 def test_paths_on_a_poor_surrogate_return_the_prior():
     assert worst_z_of_surrogate_paths() < LIMIT
 
 
+@pytest.mark.slow
 def test_the_prior_is_missed_without_the_student_ts_normalising_constants(monkeypatch):
     whole = _surrogate_jump._flip
     cut = lambda point, *rest: whole(point, *rest)._replace(log_narrowing=point.log_narrowing)  # noqa: E731
@@ -129,6 +131,7 @@ def test_the_prior_is_missed_without_the_student_ts_normalising_constants(monkey
     assert worst_z_of_surrogate_paths() > LIMIT
 
 
+@pytest.mark.slow
 def test_models_match_enumeration_and_each_kind_of_move_is_reported_apart(exact):
     chains = run_linear(reversible_jump(X, Y))
     assert worst_model_z(chains.draws.included, *exact) < LIMIT
@@ -145,6 +148,7 @@ def test_the_papers_moves_match_enumeration(exact):
     assert not chains.info.swap.is_proposed.any()
 
 
+@pytest.mark.slow
 def test_enumeration_is_missed_without_the_density_of_u(exact, without_the_density_of_u):
     assert worst_model_z(run_linear(reversible_jump(X, Y)).draws.included, *exact) > LIMIT
 

@@ -54,7 +54,7 @@ def test_hundreds_of_equations_are_solved_though_one_is_repeated():
 
 @pytest.mark.floors
 def test_a_gpus_batches_of_careful_lanes_give_the_plain_values(as_on_a_gpu, monkeypatch):
-    monkeypatch.setattr(_lanes, "ACCELERATOR_ENTRIES", 3 * 20 * 3)  # three lanes at once
+    monkeypatch.setattr(_lanes, "GATHERED_ENTRIES", 3 * 20 * 3)  # three lanes at once
     G = RNG.normal(size=(2, 8, 20, 3))
     expected = log_ratios(G)
     G[:, 1:6, :, 2] = G[:, 1:6, :, 0] / 3

@@ -27,6 +27,7 @@ def test_censoring_that_depends_on_a_term_is_named_with_its_cure():
         assert table("t ~ g", dropout())[1, 0] == pytest.approx(-0.265, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_each_groups_own_curve_gives_the_fits_of_the_groups_apart():
     frame = dropout()
     (first,), (second,) = (table("t ~ 1", part) for _, part in frame.groupby("g"))
@@ -44,6 +45,7 @@ def test_groups_may_be_given_as_a_column_as_several_or_as_labels():
         jaxel.estimate("t ~ g", frame, censored_by="g")
 
 
+@pytest.mark.slow
 def test_equal_censoring_is_seldom_said_to_depend_on_a_term():
     with warnings.catch_warnings(record=True, action="always") as caught:
         for seed in range(60):

@@ -104,7 +104,7 @@ def test_a_level_beyond_the_last_event_is_refused_with_the_highest_that_is_not()
 def test_quantiles_are_warned_of_censoring_only_where_it_biases_them():
     def words(times, fitted):
         sampling = sampling_design(40, censored=INDEX >= 30, times=times)
-        design = SimpleNamespace(y=times, row_options={})
+        design = SimpleNamespace(y=times, row_options={}, row_weights=np.ones(40))
         return said(lambda notes: warn_of_censored_quantiles(design, sampling, fitted[None], notes))
 
     capped = np.minimum(INDEX, 30.0)

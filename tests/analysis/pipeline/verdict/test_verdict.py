@@ -97,6 +97,7 @@ def test_one_wild_value_does_not_move_a_median_regression(real_data):
     assert np.quantile(slopes, [0.025, 0.975]) == pytest.approx([0.46, 0.60], abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 def test_controls_do_not_push_an_instrumented_slope_onto_the_plateau():
     rng = np.random.default_rng(0)
@@ -171,6 +172,7 @@ def test_a_quantiles_weak_instrument_is_named_as_the_cause(strength, warnings_gi
     assert ["instruments are weak" in note for note in notes] == [True] * warnings_given
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("floor", "warnings_given"), [(0.0, 1), (0.5, 0)])
 def test_errors_that_vanish_with_a_term_are_named_as_the_cause(floor, warnings_given):
     u, e = np.random.default_rng(0).normal(size=(2, 500))

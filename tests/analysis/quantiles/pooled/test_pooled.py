@@ -68,6 +68,7 @@ def test_a_row_is_set_against_the_other_rows_of_its_group():
     assert quantiles_of_the_others(frame.y.values, frame.g.values, 0.7) == pytest.approx(exact)
 
 
+@pytest.mark.slow
 def test_the_posterior_and_the_effects_match_quadrature_of_the_groups_own_likelihoods():
     frame = simulate(sizes=(40,) * 12, errors=stats.norm).eval("y = y - x")
     result, model = (
@@ -100,6 +101,7 @@ def test_the_posterior_and_the_effects_match_quadrature_of_the_groups_own_likeli
         assert abs(z_score(draws, grid_expectation(density, values))) < LIMIT
 
 
+@pytest.mark.slow
 def test_skewed_and_unequal_errors_leave_the_fit_without_a_lean():
     """Uncorrected, the three errors have means of about 2, -0.7 and -0.9 standard errors."""
     errors = []
@@ -109,6 +111,7 @@ def test_skewed_and_unequal_errors_leave_the_fit_without_a_lean():
     assert (np.abs(np.mean(errors, axis=0)) < 3 * stats.sem(errors)).all()
 
 
+@pytest.mark.slow
 def test_several_levels_predict_and_load_but_are_not_compared(tmp_path):
     frame = simulate().assign(w=lambda rows: rows.g % 2)
     result = jaxel.quantreg("y ~ x + w + (1 | g)", frame, [0.5, 0.75])
@@ -130,6 +133,7 @@ def test_several_levels_predict_and_load_but_are_not_compared(tmp_path):
             question()
 
 
+@pytest.mark.slow
 def test_small_groups_are_named_and_shrunk():
     frame = simulate(sizes=(50,) * 28 + (1, 3))
     frame.loc[frame.g == 28, "y"] += 2.5
