@@ -17,6 +17,7 @@ from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.host_search._maximum import UnidentifiedError
 from jaxel.inference.host_search._modes import Exploration, explore
 from jaxel.inference.host_search._support import NoSupportError, ScaledPoint
+from jaxel.inference.host_search._tails import FARTHEST
 from jaxel.kernels.moves._move import Move
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
@@ -118,7 +119,7 @@ class Model:
         `likelihood` is the model's own, padded and on its devices.
         """
         with explained(self):
-            return explore(
+            exploration = explore(
                 likelihood,
                 self.prior.logdensity,
                 self.starts,
@@ -129,6 +130,17 @@ class Model:
                 is_bounded=self.is_bounded,
                 is_proper=self.prior.kind is not PriorKind.FLAT,
             )
+        top = exploration.maximum.top
+        endless = [ray for ray in exploration.plateaus if not self._meets_an_edge(top, ray.step)]
+        return exploration._replace(plateaus=endless)
+
+    def _meets_an_edge(self, point: np.ndarray, step: np.ndarray) -> bool:
+        """Whether the user's parameter comes to rest along a ray, as at the edge of a simplex.
+
+        The likelihood then levels off in working coordinates alone, which is no plateau.
+        """
+        far, farther = self.reported(point + np.outer([FARTHEST, 2 * FARTHEST], step))
+        return bool(np.abs(farther - far).max() <= np.finfo(float).eps * np.abs(far).max())
 
     def bare(self) -> "Model":
         """The same posterior, without what was built to sample these very equations quickly."""

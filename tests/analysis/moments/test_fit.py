@@ -4,6 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from answers.likelihood import log_ratios
 from answers.monte_carlo import LIMIT, z_score
 from answers.posteriors import (
     X,
@@ -96,6 +97,19 @@ def test_shares_on_a_simplex_have_the_dirichlet_posterior():
         lambda k, p: jax.nn.one_hot(k, 3) - p, rows, None, np.ones(3), constraints="simplex"
     )
     assert worst_z(np.moveaxis(result.draws, -1, 0), (counts + 1) / (counts + 1).sum()) < LIMIT
+
+
+@pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
+@pytest.mark.parametrize("weight", [0.9, 1.1], ids=["near the edge", "beyond it"])
+def test_the_edge_of_a_simplex_draws_no_warning(weight):
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 280))
+    frame = {"x": x, "z": z, "y": weight * x + (1 - weight) * z + noise}
+    result = jaxel.regression("y ~ 0 + x + z", frame, prior=dist.Dirichlet(np.ones(2)))
+    shares = midpoints(0, 1, 2000)
+    errors = noise + np.outer(weight - shares, x - z)
+    density = np.exp(log_ratios(errors[..., None] * np.c_[x, z]))
+    assert result.converged and not result.notes
+    assert abs(z_score(result.draws[..., 0], np.average(shares, weights=density))) < LIMIT
 
 
 @pytest.mark.slow

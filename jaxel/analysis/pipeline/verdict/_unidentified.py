@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxel.analysis.pipeline._coordinates import TreeCoordinates
 from jaxel.analysis.pipeline._model import Model
 from jaxel.inference.host_search._modes import Exploration
 from jaxel.runtime._warnings import listing, warn
@@ -12,9 +13,13 @@ from jaxel.runtime._warnings import listing, warn
 # A log prior counts as separable in two entries if its mixed difference is below this share of its
 # size.
 ROUNDING = 1e-9
+# A unit step that changes no share on a simplex by this much was made at its edge.
+EDGE = 1e-4
 
 
 def warn_of_unidentified(model: Model, exploration: Exploration) -> None:
+    if _is_at_an_edge(model, exploration):
+        return
     entries = exploration.unidentified
     if _are_unused(model, exploration):
         entries = _unlinked(exploration)
@@ -32,10 +37,22 @@ def estimate_of(model: Model, exploration: Exploration) -> Any:
     top, unflatten = exploration.maximum.top, model.coordinates.unflatten
     if model.classical is not None and model.classical.is_reported:
         return unflatten(model.classical.point)
-    if not _are_unused(model, exploration):
+    if _is_at_an_edge(model, exploration) or not _are_unused(model, exploration):
         return jax.tree.map(np.asarray, unflatten(top))
     moved = top + np.isin(np.arange(len(top)), exploration.unidentified) * (1 + np.abs(top))
     return jax.tree.map(lambda a, b: np.where(a == b, a, np.nan), unflatten(top), unflatten(moved))
+
+
+def _is_at_an_edge(model: Model, exploration: Exploration) -> bool:
+    """Whether the likelihood is flat only because its maximum is at the edge of a simplex.
+
+    Such an edge lies at infinity in working coordinates, where steps barely move the parameter.
+    """
+    if not isinstance(model.coordinates, TreeCoordinates) or model.coordinates.is_plain:
+        return False
+    top = exploration.maximum.top
+    moved = top + np.eye(len(top))[exploration.unidentified]
+    return bool(len(moved)) and np.abs(model.reported(moved) - model.reported(top)).max() < EDGE
 
 
 def _are_unused(model: Model, exploration: Exploration) -> bool:
