@@ -5,10 +5,11 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - Tutorials: [tutorial-frames.md, tutorial-functions.md]
   - Analyses: [quantreg.md, fit.md, pooling.md, selection.md, estimate.md, collection.md, checking.md]
   - Working with results: [data.md, reporting.md, diagnostics.md, saving.md]
   - Underneath: [method.md, kernels.md, performance.md, architecture.md]
-  - Reference: [limits.md, migrating.md, api.md]
+  - Reference: [options.md, limits.md, migrating.md, upgrading.md, formats.md, api.md]
 plugins:
   - search
   - mkdocstrings:
