@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxel.inference.host_search._mode_search import MOST_MODES, MOST_WEIGHED
 from jaxel.inference.warmup._choice import roles_of
 from jaxel.inference.warmup._cycle import LONGEST_ROUND, Policy, round_length
 from jaxel.inference.warmup._loop import Shape
@@ -18,14 +19,11 @@ from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.runtime.placement._chunks import placed
 
-# The modes' arrays are padded to a multiple of `MODES`, so that another number of modes compiles
-# nothing. With more than `PADDED_SIZE` parameters they are not, since that would slow every step.
-MODES, PADDED_SIZE = 12, 20
 # With this many units in all, and this many for each equation, a posterior is so nearly normal that
 # warm-up need not learn its shape.
 NORMAL_UNITS, NORMAL_EACH = 2**16, 2**11
 # The steps in a round of warm-up that need not learn the posterior's shape.
-SHORT_ROUND = 24
+SHORT_ROUND = LONGEST_ROUND // 2
 
 
 def _itself(theta: Any) -> Any:
@@ -84,7 +82,10 @@ def setup_of(
 
 def stacked(modes: Sequence[Any]) -> Modes:
     """The search's modes, each with `point`, `basis` and `log_mass`, as arrays."""
-    room = MODES * math.ceil(len(modes) / MODES) if len(modes[0].point) <= PADDED_SIZE else 0
+    # Padding lets another number of modes share a program. With many parameters the search weighs
+    # no further modes, and padding would only slow every step.
+    is_padded = len(modes[0].point) <= MOST_WEIGHED
+    room = MOST_MODES * math.ceil(len(modes) / MOST_MODES) if is_padded else 0
     filled = [*modes, *[modes[0]] * (room - len(modes))]
     log_masses = np.nan_to_num([mode.log_mass for mode in modes], neginf=-1e300)
     parts: Any = (

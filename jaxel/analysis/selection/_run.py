@@ -9,7 +9,7 @@ import numpy as np
 from jaxel.analysis.pipeline._run import fitted_rows
 from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
 from jaxel.analysis.selection._model import Standardised
-from jaxel.analysis.selection._model_table import ModelTable, growth_needed, tabulate
+from jaxel.analysis.selection._model_table import MAX_ERROR, ModelTable, growth_needed, tabulate
 from jaxel.analysis.selection._result import Selection
 from jaxel.driver._jumps import jump_description, jump_lane
 from jaxel.driver._plan import plan_of, superchains_of
@@ -34,7 +34,7 @@ SAMPLERS = {
 FIRST_DRAWS, MOST_DRAWS = 200, 12_000
 # Enumeration: the most selectable terms, its aim for every error, and the solves it may spend.
 MAX_ENUMERATED = 14
-ENUMERATION_ERROR = 0.004
+ENUMERATION_ERROR = MAX_ERROR / 2
 MAX_SOLVES = 2_000_000
 RESAMPLED = 4, 1000
 

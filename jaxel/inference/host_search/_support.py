@@ -11,6 +11,7 @@ from jaxel.inference.host_search._evaluator import Evaluator, Points
 from jaxel.inference.host_search._gauss_newton import GmmEstimate, gmm_estimates
 from jaxel.inference.host_search._optimise import Vector, random_ascent
 from jaxel.inference.host_search._roots import FEWEST_STARTS, MOST_STARTS, find_estimates, merged
+from jaxel.kernels.moves._walk import DISPERSION
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime.compiling._functions import as_pytree
@@ -19,9 +20,6 @@ from jaxel.runtime.compiling._functions import as_pytree
 ProblemsAndPrior = Callable[
     [Float[Array, " size"]], tuple[Sequence[Problem | StackedProblems], Any]
 ]
-
-# Starts for many chains are this much wider than the normal approximation.
-DISPERSION = 1.5
 
 
 class ScaledPoint(NamedTuple):

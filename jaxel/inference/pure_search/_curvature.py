@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxel.inference.host_search._maximum import LEAST_SINGULAR, TINY_SECANT
 from jaxel.inference.pure_search._batches import Batches, squares
 from jaxel.inference.pure_search._estimate import secants
 from jaxel.likelihood.matrices._linalg import library_call
@@ -18,12 +19,12 @@ LEAST_SECANT = 2.0
 PRIOR_LENGTHS = 2.0 ** np.arange(-40, 41)
 # A principal axis gets at least this precision: the first for smooth moments, and the second for
 # moments that jump, whose secants are noisy.
-LEAST_PRECISION, LEAST_RAGGED_PRECISION = 1e-6, 0.15**2
+LEAST_PRECISION, LEAST_RAGGED_PRECISION = 1e-6, LEAST_SINGULAR**2
 # A step that changes the whitened totals by less than this changes them by rounding alone.
 NO_CHANGE = 0.03
 # An equation is taken to jump if its derivative is below `JUMP_SHARE` of its secant, and that
 # secant exceeds `TINY_SECANT` standard errors.
-JUMP_SHARE, TINY_SECANT = 0.4, 0.1
+JUMP_SHARE = 0.4
 
 
 class Curvature(NamedTuple):

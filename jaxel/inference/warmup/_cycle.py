@@ -25,7 +25,7 @@ PERIOD = 8
 # A round gathers about this many draws from all chains together, in at most this many steps.
 ROUND_DRAWS, LONGEST_ROUND = 384, 48
 # However short a warm-up is asked for, it lasts this many steps while a chain has no start.
-STARTING_STEPS = 48
+STARTING_STEPS = LONGEST_ROUND
 # Warm-up lasts this many rounds at least, and as many again once a reserve move is tried.
 LEAST_ROUNDS = 4
 # Warm-up goes on until each chain has made this many effective draws, and so forgotten its start.
