@@ -68,8 +68,8 @@ def laplace(
     Examples:
         >>> import jax.numpy as jnp, jaxel
         >>> x = jnp.array([1.0, 2.0, 3.0, 4.0, 10.0])
-        >>> found = jaxel.laplace(lambda row, mu: row - mu, x, None, 1000.0)
-        >>> print(f"{found.mode:.2f} {found.covariance[0, 0]:.2f}", found.is_found)
+        >>> normal = jaxel.laplace(lambda row, mu: row - mu, x, None, 1000.0)
+        >>> print(f"{normal.mode:.2f} {normal.covariance[0, 0]:.2f}", normal.is_found)
         4.00 2.00 True
     """
     return _laplace(TreePosterior.of(moments, data, logprior_fn, **sampling), guess)

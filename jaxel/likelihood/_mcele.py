@@ -69,8 +69,8 @@ def mcele(
         >>> import jax.numpy as jnp, jaxel
         >>> x = jnp.array([1.0, 2.0, 3.0, 4.0, 10.0])
         >>> g, h = (lambda x, mu: x - mu), (lambda x, mu, var: (x - mu) ** 2 - var)
-        >>> found = jaxel.mcele(g, h, x, 4.0, 1.0)
-        >>> print(f"{found.theta2:.3f}")
+        >>> conditional = jaxel.mcele(g, h, x, 4.0, 1.0)
+        >>> print(f"{conditional.theta2:.3f}")
         10.000
     """
     likelihood = build_likelihood(Split(g, h), data, **sampling)

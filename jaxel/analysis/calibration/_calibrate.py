@@ -69,8 +69,8 @@ def calibrate(
     Examples:
         >>> import jaxel
         >>> simulate = lambda rng: (rng.normal(3.0, 1.0, size=50), 3.0)
-        >>> found = jaxel.calibrate(simulate, jaxel.equations.mean(), datasets=32)
-        >>> bool(found.summary().loc["theta", "coverage"] > 0.8)
+        >>> check = jaxel.calibrate(simulate, jaxel.equations.mean(), datasets=32)
+        >>> bool(check.summary().loc["theta", "coverage"] > 0.8)
         True
     """
     datasets = require_count("datasets", datasets, 2)

@@ -63,11 +63,11 @@ def estimate(
 
     Examples:
         >>> import jaxel
-        >>> found = jaxel.estimate(lambda x, mu: x - mu, [1.0, 2.0, 3.0, 4.0, 10.0], 0.0)
-        >>> print(f"{found.theta:.4f}", "{:.4f} {:.4f}".format(*found.interval()))
+        >>> fitted = jaxel.estimate(lambda x, mu: x - mu, [1.0, 2.0, 3.0, 4.0, 10.0], 0.0)
+        >>> print(f"{fitted.theta:.4f}", "{:.4f} {:.4f}".format(*fitted.interval()))
         4.0000 2.0611 7.2384
-        >>> found = jaxel.estimate("y ~ 1", {"y": [1.0, 2.0, 3.0, 4.0, 10.0]})
-        >>> print(f"{found.test('Intercept = 3').pvalue:.4f}")
+        >>> fitted = jaxel.estimate("y ~ 1", {"y": [1.0, 2.0, 3.0, 4.0, 10.0]})
+        >>> print(f"{fitted.test('Intercept = 3').pvalue:.4f}")
         0.4097
     """
     refuse_tracing("estimate", "jaxel.laplace(moments, data, None, guess)")

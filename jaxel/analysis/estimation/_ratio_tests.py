@@ -80,8 +80,8 @@ def test(
 
     Examples:
         >>> import jaxel
-        >>> found = jaxel.test(lambda x, mu: x - mu, [1.0, 2.0, 3.0, 4.0, 10.0], 3.0)
-        >>> print(f"{found.statistic:.4f} {found.df} {found.pvalue:.4f}")
+        >>> result = jaxel.test(lambda x, mu: x - mu, [1.0, 2.0, 3.0, 4.0, 10.0], 3.0)
+        >>> print(f"{result.statistic:.4f} {result.df} {result.pvalue:.4f}")
         0.6797 1 0.4097
     """
     if isinstance(moments, str):

@@ -107,8 +107,8 @@ def importance_sample(
     Examples:
         >>> import jax, jax.numpy as jnp, jaxel
         >>> loglik = jaxel.log_likelihood(jaxel.equations.mean(), jnp.array([1.0, 2, 3, 4, 10]))
-        >>> found = jaxel.importance_sample(loglik, mean=4.0, covariance=2.0, draws=40_000)
-        >>> print(f"{found.mean:.0f}", found.ess > 10_000)
+        >>> weighted = jaxel.importance_sample(loglik, mean=4.0, covariance=2.0, draws=40_000)
+        >>> print(f"{weighted.mean:.0f}", weighted.ess > 10_000)
         4 True
     """
     draws, adapt = require_count("draws", draws, 2), require_count("adapt", adapt, 0)

@@ -81,8 +81,8 @@ def table(
 
     Examples:
         >>> import jaxel
-        >>> found = jaxel.estimate(jaxel.equations.mean(), [1.0, 2, 3, 4, 10], 3.0)
-        >>> print(jaxel.table({"mean": found}))  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
+        >>> fitted = jaxel.estimate(jaxel.equations.mean(), [1.0, 2, 3, 4, 10], 3.0)
+        >>> print(jaxel.table({"mean": fitted}))  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
                    mean
         ---...
         theta      4.00
