@@ -139,5 +139,6 @@ class _Subspaces:
     def _placed(self, points: np.ndarray, values: Vector | float) -> np.ndarray:
         """Meet the restrictions by elimination: `q = 3` must be 3 exactly where rows tie at 3."""
         points, rest = points.copy(), values - self.matrix[:, self.free] @ points[self.free]
-        points[self.fixed] = np.linalg.solve(self.matrix[:, self.fixed], rest)
+        eliminated = np.linalg.solve(self.matrix[:, self.fixed], rest)
+        points[self.fixed] = eliminated
         return points

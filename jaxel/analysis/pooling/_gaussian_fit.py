@@ -86,7 +86,8 @@ def off_the_edges(
     informations = scores.columns(data | {"products": data["products"] * np.outer(kept, kept)}, fit)
     residual_sd = np.exp(fit[len(is_sd)])
     least = residual_sd / (2 * np.sum(informations[sds] ** 2, axis=1)) ** 0.25
-    point[sds] = np.maximum(fit[sds], least)
+    raised_sds = np.maximum(fit[sds], least)
+    point[sds] = raised_sds
 
     def moments(point: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(units, column) for column in scores.columns(data, point)])

@@ -86,7 +86,7 @@ def condensed(
         return None
 
     few = np.concatenate([np.flatnonzero(is_kept), *(part.rows for part in bins)])
-    options = {
+    options: dict[str, Any] = {
         name: values[few] for name, values in design.row_options.items() if values is not None
     }
     options["counts"] = np.concatenate([counts[is_kept], *(part.counts for part in bins)])

@@ -154,7 +154,8 @@ def _require_independent(
 
 def _parts(triangle: np.ndarray, j: int, names: Sequence[str]) -> list[str]:
     """The earlier columns that make up much of column `j`."""
-    shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+    coefficients = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+    shares = np.abs(coefficients)
     is_part = shares > np.sqrt(COLLINEAR) * shares.max(initial=0)
     # A column that is itself only rounding error is correlated with others by chance: name none.
     return list(compress(names, is_part)) if abs(triangle[j, j]) < MOSTLY_ROUNDING else []

@@ -207,8 +207,9 @@ def _line_search(
         at_tried = totals(tried) @ whiteners[rest].mT
         squares, rows = _squares(at_tried), np.arange(len(rest))
         pick = squares.argmin(axis=1)
-        best[rest] = np.where(squares[rows, pick] < least[rest], lengths[rows, pick], best[rest])
-        least[rest] = np.minimum(least[rest], squares[rows, pick])
+        least_now, least_before = squares[rows, pick], least[rest]
+        best[rest] = np.where(least_now < least_before, lengths[rows, pick], best[rest])
+        least[rest] = np.minimum(least_before, least_now)
 
         is_short = (_times(at_tried, changes[rest]) < 0) & (squares < 2 * now[rest, None])
         count = is_short.cumprod(axis=1).sum(axis=1)

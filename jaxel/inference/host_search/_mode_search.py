@@ -211,7 +211,7 @@ class ModeSearch:
         return envelope(self.modes, points) + SURPRISE
 
     def _total(self) -> float:
-        return np.logaddexp.reduce([mode.log_mass for mode in self.modes])
+        return float(np.logaddexp.reduce([mode.log_mass for mode in self.modes]))
 
     def _least_mass(self, lengths: Vector, roughness: float = ROUGHNESS) -> Vector:
         """The least log mass that matters at these distances, in standard errors.

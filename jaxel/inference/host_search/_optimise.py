@@ -73,7 +73,7 @@ def random_ascent(
     for _ in range(RANDOM_STEPS[0] + RANDOM_STEPS[1] * size):
         if value == np.inf:
             break
-        noise = basis @ generator.normal(size=size) / size**0.5
+        noise = basis @ generator.normal(size=(size,)) / size**0.5
         step = 2 * stride if stride.any() else 10 ** generator.uniform(-2, 0.6) * noise
         new_value = score(point + step)
         # A step that gains is tried again at twice the length.

@@ -240,7 +240,7 @@ class Profile:
         end = crossing.value + ((fall - crossing.fall) / slope if slope else 0.0)
         return float(np.median([inside.value, end, outside.value]))
 
-    def _edge(self, inside: ProfilePoint, sign: int, fall: float) -> float:
+    def _edge(self, inside: ProfilePoint, sign: float, fall: float) -> float:
         """Where the moments jump: the most extreme value that random steps find in the region."""
         maximum = self.maximum
 

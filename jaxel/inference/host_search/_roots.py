@@ -44,7 +44,9 @@ def find_estimates(
     estimates = gmm_estimates(evaluator, np.vstack([starts, origins, *moved]), totals)
 
     noise, values = generator.normal(size=(4, size)), _data_values(data)
-    near = np.vstack([np.abs(noise[:1]), starts[0] + np.maximum(np.abs(starts[0]), 1) * noise[1:]])
+    scales = np.abs(starts[0]).clip(min=1)
+    around_start = starts[0] + scales * noise[1:]
+    near = np.vstack([np.abs(noise[:1]), around_start])
     draws = near if draws is None else np.vstack([draws, near])
     estimates = estimates or gmm_estimates(
         evaluator, np.vstack([near, draws[:MOST_STARTS]]), totals
@@ -150,7 +152,8 @@ def _further_starts(
     at_points = whitened(rays)
     lengths = np.fmin(np.linalg.norm(at_points, axis=-1), np.inf)
     is_dip = (lengths[1:-1] < 0.9 * lengths[:-2]) & (lengths[1:-1] <= lengths[2:])
-    is_turn = np.sum(at_points[:-1] * at_points[1:], axis=-1) < 0
+    products = at_points[:-1] * at_points[1:]
+    is_turn = products.sum(axis=-1) < 0
     low = np.vstack([rays[:-1][is_turn][: room // 4], pool[is_pair][: room // 3]])
     high = np.vstack([rays[1:][is_turn][: room // 4], pool[partner[is_pair]][: room // 3]])
     at_low = whitened(low)

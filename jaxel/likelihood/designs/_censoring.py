@@ -150,7 +150,9 @@ def time_ranks(times: np.ndarray, is_used: np.ndarray) -> np.ndarray:
     """Each time's place among the distinct ones. Those that differ by rounding alone are tied."""
     distinct, ranks = np.unique(times, return_inverse=True)
     used = times[is_used] if is_used.any() else times
-    size = np.minimum(np.maximum(np.abs(distinct), np.median(np.abs(used))), np.ptp(used))
+    typical = np.median(np.abs(used))
+    size = np.maximum(np.abs(distinct), typical)
+    size = np.minimum(size, np.ptp(used))
     tolerance = np.maximum(SAME_TIME * size, FLOAT32_STEPS * float32_step(distinct))
     return np.r_[0, np.cumsum(np.diff(distinct) > tolerance[1:])][ranks]
 

@@ -83,7 +83,8 @@ def _log_rank(
         at_risk = _from_each_step_on(
             step, weight[:, None] * np.column_stack([np.ones(len(x)), x, x**2])
         )
-        means, squares = np.split(at_risk[:, 1:] / at_risk[:, :1], 2, axis=1)
+        averages = at_risk[:, 1:] / at_risk[:, :1]
+        means, squares = np.split(averages, 2, axis=1)
         hazard = np.bincount(step, weight * lost)[:, None] / at_risk[:, :1]
         expected = x * hazard.cumsum(axis=0)[step] - (hazard * means).cumsum(axis=0)[step]
         residuals[members] = lost[:, None] * (x - means[step]) - expected
@@ -97,9 +98,9 @@ def _log_rank(
         robust = (pd.DataFrame(terms).groupby(clusters[is_used]).sum() ** 2).sum().to_numpy()
     # Use the larger variance: the robust one is too small for a level with few censored rows, and
     # the model's is too small under clusters.
-    return terms.sum(axis=0) / np.sqrt(
-        np.maximum(np.maximum(robust, variance), ROUNDING * weights.min() ** 2)
-    )
+    larger, least = np.maximum(robust, variance), ROUNDING * weights.min() ** 2
+    errors = np.sqrt(np.maximum(larger, least))
+    return terms.sum(axis=0) / errors
 
 
 def _from_each_step_on(steps: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -155,7 +155,8 @@ def _gap(model: Model, exploration: Exploration, points: np.ndarray) -> str:
         return f"in the gap between most of the data and {_rows_at(rows)}"
     sign, between = np.sign(design.y[gains.argmax()] - np.median(design.y)), ""
     outermost = np.argsort(-sign * design.y)[: 4 * len(rows) + 1]
-    count = np.abs(np.diff(design.y[outermost])).argmax() + 1
+    gaps = np.diff(design.y[outermost])
+    count = np.abs(gaps).argmax() + 1
     if gains.argmax() in outermost[:count]:
         rows, ends = np.sort(outermost[:count]), design.y[outermost[count - 1 : count + 1]]
         between = f" from {ends.min():.4g} to {ends.max():.4g}"

@@ -135,7 +135,8 @@ class GroupRatios:
         spare = 0, padded_size(len(codes)) - len(codes)
         codes = np.pad(codes, spare, "edge")
         firsts = np.pad(firsts, spare, constant_values=ends[-1])
-        places = np.minimum(firsts + np.arange(RUN + 1)[:, None], ends[codes] - 1)
+        steps, lasts = np.arange(RUN + 1)[:, None], ends[codes] - 1
+        places = np.minimum(firsts + steps, lasts)
         return StepRuns(self.knots[places], self.heights[places[:-1]], codes)
 
     def moments(self, means: np.ndarray, sd: float) -> tuple[np.ndarray, np.ndarray]:
