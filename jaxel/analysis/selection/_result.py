@@ -112,8 +112,8 @@ class Selection(FormulaResult, Posterior):
         return pd.Index(self.columns + variance, name="term")
 
     def _extra_columns(self) -> dict[str, Any]:
-        shares = np.append(self.inclusion.to_numpy(), 1.0)[self.column_terms]
-        return {"inclusion": shares if self.draws.variance is None else np.append(shares, 1.0)}
+        shares = np.append(self.inclusion.to_numpy(), [1.0])[self.column_terms]
+        return {"inclusion": shares if self.draws.variance is None else np.append(shares, [1.0])}
 
     def _title(self) -> str:
         link = "" if self.link == "identity" else f", with a {self.link} link"

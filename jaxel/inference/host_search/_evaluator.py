@@ -71,7 +71,7 @@ class Evaluator:
         self.is_huge = self.thinning > HUGE_PROBLEM
         self._known: dict[bytes, float] = {}
         # The solver compiles while the search looks for the moments' roots, which needs no solve.
-        (batch,) = in_batches(np.append(guess, -np.inf)[None], self.dtype, BATCH)
+        (batch,) = in_batches(np.append(guess, [-np.inf])[None], self.dtype, BATCH)
         _solves.prepare(problems, family, "quick", self.precision.astype(self.dtype), *batch)
 
     @classmethod
@@ -116,7 +116,7 @@ class Evaluator:
         return priors + self.log_ratio(points, np.where(priors > -np.inf, floors - priors, np.inf))
 
     def solve(self, point: Vector) -> Solve:
-        (batch,) = in_batches(np.append(point, -np.inf)[None], self.dtype, BATCH)
+        (batch,) = in_batches(np.append(point, [-np.inf])[None], self.dtype, BATCH)
         solve = Solve(*map(np.asarray, self._solves("quick", *batch)[1]))
         if np.isnan(solve.log_ratio):
             solve = Solve(*map(np.asarray, self._solves("careful", *batch)[1]))
