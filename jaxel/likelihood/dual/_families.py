@@ -21,7 +21,7 @@ class Family:
     log_ratio: Callable[[Rows, Rows], Float[Array, ""]]  # of the optimal scores and the counts
 
     def __reduce__(self) -> str:
-        """Pickle a family by its name, which is how the key of a cached program holds it."""
+        """Pickle and copy a family by its name, so that it keeps its identity."""
         return self.name
 
 

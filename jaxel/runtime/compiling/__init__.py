@@ -1,7 +1,7 @@
 """Compile each program once, and keep it on disk for later processes.
 
-Start with `_program.py`, whose `compiled` stands in for `jax.jit`. `_executables.py` loads or
-compiles one shape of a program, `_program_keys.py` names it, and `_cache.py` holds its file.
-`_functions.py` lets a user's function be an argument, and `_jaxprs.py` is the only code that looks
-inside a traced program.
+Start with `_program.py`, whose `compiled` stands in for `jax.jit`. `_executables.py` names one
+shape of a program and loads or compiles it, and `_cache.py` holds its file. `_functions.py` lets a
+user's function be an argument, and `_jaxprs.py` is the only code that looks inside a traced
+program.
 """

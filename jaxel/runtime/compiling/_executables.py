@@ -1,30 +1,37 @@
-"""One shape of a program: loaded from the disk, or else compiled in a thread and then kept."""
+"""One shape of a program: lowered, and then loaded from the disk, or else compiled and kept.
+
+A kept program is known by its lowered text, so no change to jaxel, to a library or to a user's
+function can leave it stale. Lowering also initialises LAPACK in jaxlib 0.10, where a program that
+is loaded without it ends the process with a segmentation fault.
+"""
 
 import contextlib
 import math
-import pickle
+import os
+import platform
+import sys
 import threading
-from collections.abc import Callable
 from concurrent.futures import Future
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 from jaxel.runtime._devices import default_device
+from jaxel.runtime._limits import cpu_limit
 from jaxel.runtime.compiling import _cache
-from jaxel.runtime.compiling._program_keys import (
-    Names,
-    is_source_unchanged,
-    omitted_from_text,
-    traced_key,
-    untraced_key,
-)
+from jaxel.runtime.compiling._jaxprs import fingerprint
 
 # A program larger than this (16 MB) has a user's data in its constants, and is not kept on disk.
 MAX_PROGRAM_BYTES = 2**24
+# Every key starts with this. Older releases' keys are bare hashes, so their files are never read.
+KEY_PREFIX = "lowered-"
 
 
 class Type(NamedTuple):
@@ -71,23 +78,13 @@ class Slot:
     def is_empty(self) -> bool:
         return not self._is_filled or (self.executable.done() and bool(self.executable.exception()))
 
-    def fill(self, function: Callable, call: Call, lower: Callable, options: dict) -> None:
-        """Load the program, or else trace it here and compile it in another thread."""
-        folder = _cache.cache_folder() if jax.process_count() == 1 else None
-        names, inputs = Names(), repr((call.types, call.is_committed, options))
-        key = folder and untraced_key(function, (call.structure, call.statics, inputs), names)
-        if folder and key and self._load(folder, key, call.structure, names.read):
-            return
-        lowered = lower()
-        text, is_untraced = lowered.as_text(), bool(key)
-        omitted = omitted_from_text(lowered)
-        constants = sum(array.nbytes for array in omitted.large_constants) if omitted else 0
-        if "callback" in text or len(text) + constants > MAX_PROGRAM_BYTES:
-            folder = None
-        if folder and omitted and not key:
-            key = traced_key(lowered, text, omitted, inputs)
-            if self._load(folder, key, call.structure, lambda _: lowered.out_tree):
-                return
+    def fill(self, lowered: Lowered, call: Call, options: dict) -> None:
+        """Load the program, or else compile it in another thread.
+
+        Loading stays in this thread, since the program's constants take the thread's precision.
+        """
+        entry = _entry(lowered, call, options)
+        loaded = entry.load(lowered, call) if entry else None
 
         def compile(executable: Future) -> None:
             try:
@@ -95,27 +92,75 @@ class Slot:
             except Exception as error:
                 executable.set_exception(error)
                 return
-            # JAX raises errors of many kinds for a program that it cannot store or load.
-            with contextlib.suppress(Exception):
-                if folder and key and is_source_unchanged():
-                    results = names.of(lowered.out_tree) if is_untraced else b""
-                    stored = serialize_executable.serialize(program)[0], results
-                    _cache.write(folder, key, pickle.dumps(stored))
+            if entry:
+                entry.keep(program)
             executable.set_result(program)
 
         self.executable, self.results, self._is_filled = Future(), lowered.out_info, True
-        threading.Thread(target=compile, args=[self.executable]).start()
+        if loaded:
+            self.executable.set_result(loaded)
+        else:
+            threading.Thread(target=compile, args=[self.executable]).start()
 
-    def _load(self, folder: Path, key: str, structure: Any, results_of: Callable) -> bool:
-        """Fill the slot from the disk, and say whether that worked. A bad file counts as none."""
+
+class _Entry(NamedTuple):
+    """A program's place on the disk.
+
+    JAX raises errors of many kinds for a program that it cannot store or load. Any of them costs
+    only a compilation.
+    """
+
+    folder: Path
+    key: str
+
+    def load(self, lowered: Lowered, call: Call) -> Compiled | None:
         device = default_device()
         with contextlib.suppress(Exception):
-            stored, results = pickle.loads(_cache.read(folder, key) or b"")
-            program = serialize_executable.deserialize_and_load(
-                stored, structure, results_of(results), device.client, [device]
-            )
-            self.executable, self.results = Future(), program.out_info
-            self.executable.set_result(program)
-            self._is_filled = True
-            return True
-        return False
+            if stored := _cache.read(self.folder, self.key):
+                return serialize_executable.deserialize_and_load(
+                    stored, call.structure, lowered.out_tree, device.client, [device]
+                )
+        return None
+
+    def keep(self, program: Compiled) -> None:
+        with contextlib.suppress(Exception):
+            _cache.write(self.folder, self.key, serialize_executable.serialize(program)[0])
+
+
+def _entry(lowered: Any, call: Call, options: dict) -> _Entry | None:
+    """Where this program is kept, under a key of all that it depends on; None if it cannot be."""
+    folder = _cache.cache_folder() if jax.process_count() == 1 else None
+    if folder is None:
+        return None
+    # The lowered text omits unused arguments and large constants, and JAX has no public name for
+    # either. If a release of JAX moves them, nothing is kept and `test_cache.py` fails.
+    try:
+        used_arguments = sorted(lowered._lowering.compile_args["kept_var_idx"])
+        constants = list(lowered._lowering.const_args)
+    except (AttributeError, KeyError):
+        return None
+    text = lowered.as_text()
+    size = len(text) + sum(array.nbytes for array in constants)
+    if "callback" in text or size > MAX_PROGRAM_BYTES:
+        return None
+    device = default_device()
+    types = call.types, call.is_committed, used_arguments, jax.tree.leaves(lowered.out_info)
+    settings = options, sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
+    machine = _host(), device.id, device.device_kind, device.client.platform_version
+    digest = fingerprint(text, constants, repr((types, settings, machine)))
+    return _Entry(folder, KEY_PREFIX + digest)
+
+
+@cache
+def _host() -> tuple:
+    """The processor and the versions, on which machine code depends.
+
+    The nodes of a cluster may share a home folder, and so a cache, but not a processor.
+    """
+    try:
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        lines = []
+    processor = [line for line in lines if line.startswith(("model name", "flags", "Features"))]
+    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
+    return processor or platform.node(), platform.machine(), cpu_limit(), versions

@@ -6,7 +6,7 @@ time that it was compiled, and is handed out again only while the function still
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import jax
@@ -30,9 +30,6 @@ class _Version:
     def __init__(self) -> None:
         self.programs: dict[_Signature, str] = {}
         self.is_known = True
-
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("A version lasts for one process, so a kept program needs its text.")
 
     def note(self, function: Callable, args: tuple, kwargs: dict) -> None:
         try:

@@ -14,27 +14,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import (
-    ClosedJaxpr,
-    Jaxpr,
-    Literal,
-    Primitive,
-    Var,
-    jaxprs_in_params,
-    primitives,
-)
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 from jaxtyping import Array
 
 # Two machines that compute the same constant agree on this many of its mantissa's 52 bits.
 PORTABLE_BITS = 36
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
-_PUBLIC = {
-    member
-    for module in (jax.lax, jax.lax.linalg, primitives)
-    for member in vars(module).values()
-    if isinstance(member, Primitive)
-}
 
 
 def fingerprint(*parts: Any, portable: bool = False) -> str:
@@ -65,11 +51,6 @@ def used_inputs(jaxpr: Jaxpr) -> list[int]:
         if needed.intersection(map(id, step.outvars)):
             needed.update(map(id, step.invars))
     return [place for place, variable in enumerate(jaxpr.invars) if id(variable) in needed]
-
-
-def is_self_contained(jaxpr: Jaxpr) -> bool:
-    """Whether every step is one of JAX's public primitives, and so means the same anywhere."""
-    return all(step.primitive in _PUBLIC for step in all_steps(jaxpr))
 
 
 def _is_custom_derivative(step: Any) -> bool:

@@ -1,7 +1,7 @@
 """Compile the programs that the host calls: once, and kept on disk for later processes.
 
-JAX's own cache would keep them too, but it traces every program first, and it is a setting of the
-whole process, which is the user's to make.
+JAX's own cache would keep them too, but it is a setting of the whole process, which is the user's
+to make, and its writes are not atomic.
 """
 
 import contextlib
@@ -114,9 +114,7 @@ class Program:
                 options = compiler_options(is_small := call.entries <= SMALL_ENTRIES)
                 if options and is_small and self._is_brief:
                     options = options | BRIEF_OPTIONS
-                slot.fill(
-                    self._function, call, lambda: self._nested.lower(*args, **kwargs), options
-                )
+                slot.fill(self._nested.lower(*args, **kwargs), call, options)
         return slot
 
     def _can_keep(self, arrays: list[jax.Array]) -> bool:

@@ -7,7 +7,7 @@ An accelerator has the width to spare, but a CPU is over twice as fast taking th
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, wraps
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 from jax.custom_batching import custom_vmap
@@ -70,9 +70,6 @@ class _Lane:
 
     trace: Any
     jaxpr: Jaxpr = field(compare=False)
-
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("A trace may hold a user's functions, so a kept program needs its text.")
 
     def __call__(self, inputs: list[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.inference._density import _at_each
-from jaxel.runtime.compiling import _cache, _program_keys
+from jaxel.runtime.compiling import _cache
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._program import compiled
 
@@ -66,43 +66,40 @@ def test_no_program_is_taken_for_another(folder):
         assert power(2.0, 2).dtype == np.float32
 
 
+def test_a_loaded_program_keeps_its_constants_in_the_precision_of_the_scope(folder, compilations):
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            table = jax.device_put(np.arange(5000) / 3)
+            first = compiled(lambda x: x * table)(1.0)
+            compilations.clear()
+            np.testing.assert_array_equal(compiled(lambda x: x * table)(1.0), first, strict=True)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert first.dtype == np.float64 and not compilations
+
+
 def in_a_new_process(prior):
-    """The prior's value at 3 by one of our own programs, and whether that had to be traced."""
-    traces = []
-
-    def listen(event, duration, **details):
-        traces.append(details.get("fun_name") == "_at_each")
-
-    program = compiled(_at_each.__wrapped__)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    value = program(prior, np.full((1, 1), 3.0), np.int32(1))[0]
-    jax.monitoring.unregister_event_duration_listener(listen)
-    return float(value), any(traces)
+    """The prior's value at 3 by one of our own programs."""
+    jax.clear_caches()
+    return float(compiled(_at_each.__wrapped__)(prior, np.full((1, 1), 3.0), np.int32(1))[0])
 
 
 @pytest.mark.floors
-def test_our_own_program_loads_untraced_unless_a_users_steps_or_our_source_differ(
-    folder, monkeypatch
-):
-    def copy(function):
-        return traced(function, np.ones(1))
+def test_a_users_function_shares_a_program_only_with_one_of_the_same_steps(folder):
+    def value_and_files(function):
+        return in_a_new_process(traced(function, np.ones(1))), len(list(folder.iterdir()))
 
-    assert in_a_new_process(copy(lambda x: 2.0 * x[0])) == (6, True)
-    assert in_a_new_process(copy(lambda x: 5.0 * x[0])) == (15, False)
-    assert in_a_new_process(copy(lambda x: 5.0 + x[0])) == (8, True)
-    jax.clear_caches()
-    monkeypatch.setattr(_program_keys, "_SOURCE", "an earlier release")
-    files = set(folder.iterdir())
-    assert in_a_new_process(copy(lambda x: 5.0 * x[0])) == (15, True)
-    assert set(folder.iterdir()) == files  # the source on disk is no longer that of this process
+    assert value_and_files(lambda x: 2.0 * x[0]) == (6, 1)
+    assert value_and_files(lambda x: 5.0 * x[0]) == (15, 1)
+    assert value_and_files(lambda x: 5.0 + x[0]) == (8, 2)
 
 
 def test_a_users_function_is_never_known_by_its_name(folder, monkeypatch):
     for factor in 2.0, 5.0:
         monkeypatch.setitem(globals(), "FACTOR", factor)
         for wrapped in as_pytree(scaled), Partial(scaled):
-            jax.clear_caches()
-            assert in_a_new_process(wrapped) == (3 * factor, True)
+            assert in_a_new_process(wrapped) == 3 * factor
 
 
 def scaled(x):
@@ -156,6 +153,16 @@ def test_a_damaged_file_is_replaced(folder):
         assert _cache.read(folder, path.stem)
     _cache.write(folder, path.stem, b"no program")
     assert doubled() == 6
+
+
+def test_a_file_under_an_older_releases_bare_hash_is_not_loaded(folder):
+    doubled(factor=2.0)
+    (path,) = folder.iterdir()
+    path.unlink()
+    doubled(factor=3.0)
+    (tripling,) = folder.iterdir()
+    _cache.write(folder, path.stem[-64:], _cache.read(folder, tripling.stem))
+    assert doubled(factor=2.0) == 6
 
 
 def test_what_others_could_have_written_is_not_read(folder, monkeypatch):

@@ -23,10 +23,8 @@ from jaxel.runtime.compiling._functions import Versioned
 from jaxel.runtime.compiling._jaxprs import (
     derivative_fingerprint,
     fingerprint,
-    is_self_contained,
     with_numbers_as_inputs,
 )
-from jaxel.runtime.compiling._program_keys import Identified
 
 # A function is traced with `jit` off, which unrolls its loops. If that gives more operations than
 # this, it is traced again with `jit` on, since compiling them would take seconds.
@@ -36,16 +34,12 @@ TYPED_DIGITS = 5
 
 
 @dataclass(frozen=True)
-class _Program(Identified):
+class _Program:
     """A traced function without its numbers. Equal programs share their compiled code."""
 
     identity: tuple[str, Hashable]  # of its steps, and of its derivative rules
     outputs: Any  # their tree structure
     jaxpr: Jaxpr = field(compare=False)  # of the constants, the numbers, then the arguments
-
-    def lasting_identity(self) -> Hashable | None:
-        is_known = type(self.identity[1]) is not object and is_self_contained(self.jaxpr)
-        return (self.identity, self.outputs) if is_known else None
 
 
 @jax.tree_util.register_dataclass
