@@ -1,0 +1,98 @@
+"""jaxel as users run it: from its wheel, outside the checkout, with the default cache of programs
+and no XLA flag, and more than once."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+
+pytestmark = [pytest.mark.slow, pytest.mark.floors]
+ROOT = Path(__file__).resolve().parents[1]
+
+DATA = """
+import jax, numpy as np, jaxel
+from numpyro.distributions import Normal
+
+rng, group = np.random.default_rng(0), np.arange(200) % 50
+z, w, u, noise = rng.normal(size=(4, 200))
+x = z + u / 2
+y = 1 + x + rng.normal(size=50)[group] + noise
+frame = {"x": x, "y": y, "z": z, "w": w, "group": group, "won": y > 1}
+mean, quiet = lambda y, mu: y - mu, {"progress": False}
+"""
+CALLS = {
+    "quantreg": 'quantreg("y ~ x", frame, [0.25, 0.5], **quiet)',
+    "regression": 'regression("y ~ x", frame, **quiet)',
+    "pooled": 'regression("y ~ x + (1 | group)", frame, **quiet)',
+    "iv": 'iv("y ~ [x ~ z]", frame, **quiet)',
+    "fit": "fit(mean, y, Normal(0, 5), 0.0, **quiet)",
+    "estimate": 'estimate("won ~ x", frame, link="logit")',
+    "test": "test(mean, y, 1.0)",
+    "select": 'select("y ~ x + w", frame, **quiet)',
+    "dag": 'dag({"z": z, "x": x, "y": y}, **quiet)',
+    "calibrate": "calibrate(lambda rng: (rng.normal(size=99), 0.0), mean, datasets=8, **quiet)",
+    "sample": "sample(jax.random.key(0), mean, y, lambda mu: -(mu**2) / 50, 0.0).draws",
+}
+
+
+class User:
+    """A home folder, and a copy of the wheel's files that comes first on Python's path."""
+
+    def __init__(self, home, site):
+        self.home, self.site = home, site
+
+    def run(self, *arguments):
+        ours = ("XLA_", "JAX_", "JAXEL_")
+        variables = {name: x for name, x in os.environ.items() if not name.startswith(ours)}
+        variables |= {"PYTHONPATH": str(self.site), "XDG_CACHE_HOME": str(self.home)}
+        command = [sys.executable, "-X", "faulthandler", *arguments]
+        done = subprocess.run(command, env=variables, cwd=self.home, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done
+
+    def programs(self):
+        """The kept programs' files. One that is compiled again gets another inode."""
+        return {path: path.stat().st_ino for path in self.home.glob("jaxel/programs/*")}
+
+    def run_twice(self, *arguments):
+        """The second run, which must print what the first did, from the programs that it kept."""
+        first, kept = self.run(*arguments), self.programs()
+        second = self.run(*arguments)
+        assert first.stdout and second.stdout == first.stdout
+        assert kept and self.programs() == kept
+        return second
+
+
+@pytest.fixture(scope="module")
+def user(tmp_path_factory):
+    home, site = map(tmp_path_factory.mktemp, ["home", "site"])
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(site), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(site)
+    user = User(home, site)
+    assert user.run("-c", "import jaxel; print(jaxel.__file__)").stdout.startswith(str(site))
+    return user
+
+
+def test_the_command_runs_again(user):
+    # On its default 500 rows the command can take minutes, so `test_package.py` runs that once.
+    assert user.run_twice("-m", "jaxel", "--rows", "100").stdout.endswith("Converged.\n")
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_second_process_gives_the_first_ones_result(user, name):
+    assert not user.run_twice("-c", f"{DATA}print(jaxel.{CALLS[name]})").stderr
+
+
+def test_a_change_to_the_source_reaches_the_next_process(user, tmp_path):
+    user = User(tmp_path, shutil.copytree(user.site, tmp_path / "site"))
+    code = "import jaxel; print(jaxel.estimate(jaxel.equations.mean(), [1, 2, 3, 4, 10], 0).theta)"
+    assert float(user.run("-c", code).stdout) == pytest.approx(4) and user.programs()
+    with (user.site / "jaxel/equations/_means.py").open("a") as source:
+        source.write("Mean.matrix = lambda self, data, mean: _as_matrix(data + 1 - mean)\n")
+    assert float(user.run("-c", code).stdout) == pytest.approx(5)
