@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -11,19 +12,25 @@ from scipy.special import expit
 
 import jaxel
 from jaxel.results._arviz import import_arviz
+from jaxel.results.files._packing import _MODULES
 
 pytestmark = [pytest.mark.floors, pytest.mark.filterwarnings("error::jaxel.JaxelWarning")]
 FOLDER = Path(__file__).with_name("released")
 SAID = json.loads((FOLDER / "said.json").read_text())
-NEW = {"x": [0.5, 1.5], "w": [0.0, 1.0], "g": ["a", "b"]}
+NEW = {"x": [0.5, 1.5], "w": [0.0, 1.0], "g": ["a", "b"], "school": [0, 99]}
+FOLDERS = {"5cc19af": FOLDER, "3eb2177": FOLDER / "3eb2177", "d163941": FOLDER / "d163941"}
+FILES = [
+    pytest.param(path.stem, folder, id=f"{path.stem}-{commit}")
+    for commit, folder in FOLDERS.items()
+    for path in sorted(folder.glob("*.jaxel"))
+]
 
 
 def load(name, folder=FOLDER):
     return jaxel.load(folder / f"{name}.jaxel")
 
 
-@pytest.mark.parametrize("folder", [FOLDER, FOLDER / "3eb2177"], ids=["5cc19af", "3eb2177"])
-@pytest.mark.parametrize("name", SAID)
+@pytest.mark.parametrize(("name", "folder"), FILES)
 def test_a_file_opens_whole_and_gives_the_same_numbers_and_verdict(name, folder, tmp_path):
     result, said = load(name, folder), json.loads((folder / "said.json").read_text())[name]
     with zipfile.ZipFile(folder / f"{name}.jaxel") as archive:
@@ -33,6 +40,8 @@ def test_a_file_opens_whole_and_gives_the_same_numbers_and_verdict(name, folder,
     assert np.asarray(getattr(result, "converged", True)).tolist() == said["converged"]
     if "predict" in said:
         np.testing.assert_allclose(result.predict(NEW), said["predict"], rtol=1e-12)
+    if "group_effects" in said:
+        np.testing.assert_allclose(result.group_effects(), said["group_effects"], rtol=1e-9)
     assert "<table" in result._repr_html_()
     result.save(tmp_path / "again")
     assert repr(jaxel.load(tmp_path / "again")) == repr(result)
@@ -41,6 +50,14 @@ def test_a_file_opens_whole_and_gives_the_same_numbers_and_verdict(name, folder,
             result.plot()
     else:
         assert np.ravel(result.plot())[0].figure.axes
+
+
+def test_the_last_release_left_a_file_of_every_kind():
+    kinds = set()
+    for path in FOLDERS["d163941"].glob("*.jaxel"):
+        with zipfile.ZipFile(path) as archive:
+            kinds |= set(re.findall(r'"kind": "(\w+)"', archive.read("jaxel.json").decode()))
+    assert set(_MODULES) - kinds == {"posterior"}  # a base class, which no analysis returns
 
 
 def test_old_results_go_into_one_table():

@@ -26,6 +26,8 @@ SECOND = RELEASED / "version-2"
 SECOND_CALLS, flat_draws = map(
     runpy.run_path(str(SECOND / "write.py")).get, ["CALLS", "flat_draws"]
 )
+THIRD = RELEASED / "d163941"
+THIRD_CALLS = runpy.run_path(str(THIRD / "write.py"))["CALLS"]
 
 
 @pytest.fixture
@@ -171,6 +173,21 @@ def test_a_checkpoint_of_format_2_keeps_its_draws_and_grows(name, path):
 def test_a_checkpoint_of_format_2_in_warm_up_goes_on_to_converge(name, path):
     shutil.copy(SECOND / f"{name}-warming.checkpoint", path)
     assert jaxel.load(path).draws is None and SECOND_CALLS[name](checkpoint=path).converged
+
+
+@pytest.mark.parametrize("name", THIRD_CALLS)
+def test_a_checkpoint_of_d163941_keeps_its_draws_and_grows(name, path):
+    shutil.copy(THIRD / f"{name}.checkpoint", path)
+    held = np.load(THIRD / "draws.npz")[name]
+    grown = flat_draws(THIRD_CALLS[name](checkpoint=path, chains=8, draws=200))
+    np.testing.assert_allclose(grown[:, :24], held, rtol=1e-9)
+    assert grown.shape[1] == 200 and (np.ptp(grown[:, 24:], axis=1) > 0).all()
+
+
+def test_a_two_step_checkpoint_of_d163941_in_warm_up_goes_on_to_converge(path):
+    shutil.copy(THIRD / "two-step-smooth-warming.checkpoint", path)
+    assert jaxel.load(path).draws is None
+    assert THIRD_CALLS["two-step-smooth"](checkpoint=path).converged
 
 
 def test_a_released_checkpoint_of_another_run_is_left_untouched(path):

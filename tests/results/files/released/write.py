@@ -16,7 +16,7 @@ from numpyro.distributions import HalfNormal, Normal
 import jaxel
 
 HERE = Path(__file__).parent.joinpath(*sys.argv[1:])
-NEW = {"x": [0.5, 1.5], "w": [0.0, 1.0], "g": ["a", "b"]}
+NEW = {"x": [0.5, 1.5], "w": [0.0, 1.0], "g": ["a", "b"], "school": [0, 99]}
 
 
 def results():
@@ -50,6 +50,19 @@ def results():
 
     yield "calibration", jaxel.calibrate(simulate, jaxel.equations.mean(), datasets=8, **short)
 
+    # The kinds below are newer than 3eb2177.
+    yield "formula_estimate", jaxel.estimate("won ~ x + g", frame, link="logit")
+    school = np.arange(120) % 40
+    x, noise = rng.normal(size=(2, 120))
+    y = x + rng.normal(size=40)[school] + noise
+    pupils, pooled = {"x": x, "y": y, "school": school}, "y ~ x + (1 | school)"
+    yield "pooled_regression", jaxel.regression(pooled, pupils, **short)
+    yield "pooled_estimate", jaxel.estimate(pooled, pupils)
+    pupils = {name: np.tile(column, 5) for name, column in pupils.items()}
+    pupils["y"] += rng.normal(size=600)
+    pupils["school"] %= 10
+    yield "pooled_quantreg", jaxel.quantreg(pooled, pupils, [0.4, 0.5], **short)
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the runs are too short on purpose
@@ -63,4 +76,6 @@ if __name__ == "__main__":
         }
         if hasattr(result, "predict"):
             said[name]["predict"] = result.predict(NEW).to_numpy().tolist()
+        if hasattr(result, "group_effects"):
+            said[name]["group_effects"] = result.group_effects().to_numpy().tolist()
     (HERE / "said.json").write_text(json.dumps(said) + "\n")
