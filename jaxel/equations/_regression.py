@@ -15,10 +15,21 @@ from jaxel.likelihood.matrices._matrix import Matrix, factored
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import static
 
-INVERSE_LINKS = {"identity": None, "logit": jax.nn.sigmoid, "log": jnp.exp, "probit": ndtr}
 # Beyond `FAR_TAIL`, this many terms of Laplace's continued fraction give the normal hazard to 15
 # digits. Up to it, the direct ratio does not underflow even in float32.
 FAR_TAIL, FRACTION_TERMS = 8, 14
+
+
+# JAX's own `sigmoid` and `exp` are jitted, and so an equation that held them could not be pickled.
+def _sigmoid(predictor: Array) -> Array:
+    return jax.nn.sigmoid(predictor)
+
+
+def _exp(predictor: Array) -> Array:
+    return jnp.exp(predictor)
+
+
+INVERSE_LINKS = {"identity": None, "logit": _sigmoid, "log": _exp, "probit": ndtr}
 
 
 def residuals(y: Array, predictor: Array, inverse_link: Callable[[Array], Array] | None) -> Array:
@@ -109,7 +120,7 @@ def logistic(x: Key = None, y: Key = None) -> Equation:
         >>> jaxel.equations.logistic()((jnp.array([1.0, 2.0]), 1.0), jnp.zeros(2)).tolist()
         [0.5, 1.0]
     """
-    return RegressionEquation(column_key(x), y, column_key(x), inverse_link=jax.nn.sigmoid)
+    return RegressionEquation(column_key(x), y, column_key(x), inverse_link=_sigmoid)
 
 
 def poisson(x: Key = None, y: Key = None) -> Equation:
@@ -120,7 +131,7 @@ def poisson(x: Key = None, y: Key = None) -> Equation:
         >>> jaxel.equations.poisson()((jnp.array([1.0, 2.0]), 3.0), jnp.zeros(2)).tolist()
         [2.0, 4.0]
     """
-    return RegressionEquation(column_key(x), y, column_key(x), inverse_link=jnp.exp)
+    return RegressionEquation(column_key(x), y, column_key(x), inverse_link=_exp)
 
 
 def instrumental(x: Key = None, y: Key = None, z: Key = None) -> Equation:

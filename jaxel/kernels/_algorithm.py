@@ -61,15 +61,19 @@ def require_inside(states: Any) -> None:
         )
 
 
-@partial(jax.jit, inline=True)
 def _init(
     init: Callable, model: PyTree, position: PyTree, rng_key: PRNGKeyArray | None = None
 ) -> Any:
-    return init(position, model)
+    return _jitted_call(init, position, model)
 
 
-@partial(jax.jit, inline=True)
 def _step(
     kernel: Callable, model: PyTree, tuning: PyTree, rng_key: PRNGKeyArray, state: Any
 ) -> tuple[Any, Any]:
-    return kernel(rng_key, state, model, tuning)
+    return _jitted_call(kernel, rng_key, state, model, tuning)
+
+
+# A jitted function cannot be pickled, so an algorithm holds the plain ones above, which call this.
+@partial(jax.jit, inline=True)
+def _jitted_call(function: Callable, *args: Any) -> Any:
+    return function(*args)

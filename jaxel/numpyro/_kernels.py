@@ -14,7 +14,7 @@ from numpyro.util import is_prng_key
 
 from jaxel.inference.host_search._start import feasible_start
 from jaxel.inference.warmup._jumps import begin
-from jaxel.kernels._algorithm import parts_of_bound, require_inside
+from jaxel.kernels._algorithm import bound_algorithm, parts_of_bound, require_inside
 from jaxel.kernels._two_step import two_step
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.kernels.selection._reversible_jump import reversible_jump
@@ -39,8 +39,8 @@ class _Adapter(MCMCKernel):
     _fields: tuple[str, ...]
 
     def __init__(self, algorithm: SamplingAlgorithm) -> None:
-        init, kernel, self._model, self._tuning = parts_of_bound(algorithm)
-        self._init, self._kernel = jax.jit(init), jax.jit(kernel)
+        self._init = algorithm.init
+        *self._parts, self._model, self._tuning = parts_of_bound(algorithm)
         # Without this attribute, `MCMC.run` calls `init` again after `MCMC.warmup`.
         self._sample_fn = self.sample
 
@@ -66,8 +66,8 @@ class _Adapter(MCMCKernel):
             if pool is not None:
                 pick = jax.random.randint(key_pick, (), 0, len(jax.tree.leaves(pool)[0]))
                 position = jax.tree.map(lambda leaf: jnp.asarray(leaf)[pick], pool)
-            inner = self._init(position, self._model)
-            shapes = self._kernel.eval_shape(rng_key, inner, self._model, self._tuning)[1]
+            inner = self._init(position)
+            shapes = jax.eval_shape(self._step, rng_key, inner, self._tuning)[1]
             info = jax.tree.map(jnp.zeros_like, shapes)
             return KernelState(self._named(inner), inner, info, self._tuning, rng_key)
 
@@ -81,7 +81,7 @@ class _Adapter(MCMCKernel):
 
         def step(state: KernelState) -> KernelState:
             key_step, rng_key = jax.random.split(state.rng_key)
-            inner, info = self._kernel(key_step, state.inner, self._model, state.tuning)
+            inner, info = self._step(key_step, state.inner, state.tuning)
             return KernelState(self._named(inner), inner, info, state.tuning, rng_key)
 
         return _over_chains(step, state.rng_key)(state)
@@ -91,9 +91,12 @@ class _Adapter(MCMCKernel):
 
         def renew(state: KernelState) -> KernelState:
             position = tuple(state.z.get(name) for name in self._fields)
-            return state._replace(inner=self._init(position, self._model))
+            return state._replace(inner=self._init(position))
 
         return _over_chains(renew, state.rng_key)(state)
+
+    def _step(self, rng_key: PRNGKeyArray, inner: Any, tuning: PyTree) -> tuple[Any, Any]:
+        return bound_algorithm(*self._parts, self._model, tuning).step(rng_key, inner)
 
     def _named(self, inner: Any) -> dict[str, PyTree]:
         pairs = zip(self._fields, inner.position, strict=True)
@@ -189,10 +192,10 @@ class ReversibleJump(_Adapter):
     def _settled(self) -> ModelPosition:
         """Models at their estimates: those inside the support."""
         _, positions = _begin(jax.random.key(0), self._model, paper=True, starts=POOL)
-        states = jax.device_get(jax.vmap(self._init, (0, None))(positions, self._model))
+        states = jax.device_get(jax.vmap(self._init)(positions))
         # The MCELE is a variance at which the likelihood is positive, if there is one.
         positions = states.position._replace(variance=states.centre)
-        states = jax.device_get(jax.vmap(self._init, (0, None))(positions, self._model))
+        states = jax.device_get(jax.vmap(self._init)(positions))
         return jax.tree.map(lambda leaf: leaf[np.isfinite(states.logdensity)], states.position)
 
 

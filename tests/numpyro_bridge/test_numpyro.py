@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import numpyro
@@ -138,9 +140,10 @@ def test_a_run_goes_on_from_its_warm_up_and_arviz_reads_it():
 
 
 @pytest.mark.slow
-def test_reversible_jump_runs_vectorised_chains():
+def test_reversible_jump_runs_vectorised_chains_and_can_be_pickled():
     raw = np.random.default_rng(0).normal(size=(40, 3)) @ [[1, 0, 0.4], [0, 1, 0.2], [0, 0, 1]]
     table = (raw - raw.mean(axis=0)) / raw.std(axis=0, ddof=1)
-    found = run(jaxel.numpyro.ReversibleJump(table[:, :2], table[:, 2])).get_samples(True)
+    mcmc = run(jaxel.numpyro.ReversibleJump(table[:, :2], table[:, 2]))
+    found = pickle.loads(pickle.dumps(mcmc)).get_samples(True)
     exact = model_posterior(table[:, :2], table[:, 2])
     assert worst_model_z(np.asarray(found["included"]), *exact) < LIMIT

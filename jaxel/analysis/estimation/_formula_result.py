@@ -34,6 +34,9 @@ class FormulaEstimate(Estimate, DeltaMethod):
     terms: list[str]
     working: dict[str, Any]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)  # with no search for intervals, which the copy can find from its rows
+
     def _names(self) -> list[str]:
         return self.terms
 

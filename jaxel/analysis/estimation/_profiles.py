@@ -51,6 +51,13 @@ class Profiles:
         self.extension = Extension(maximum) if is_extended else None
         self._seed = int(maximum.generator.integers(2**63))
 
+    def __deepcopy__(self, memo: dict) -> "Profiles":
+        return self  # the copies of an estimate share its likelihood
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """Pickle as `None`, which a loaded estimate holds: compiled functions cannot be pickled."""
+        return type(None), ()
+
     @cached_property
     def others(self) -> list[PointAndHeight]:
         return other_maxima(self._restarted())

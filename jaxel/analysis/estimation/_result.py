@@ -41,7 +41,7 @@ FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "exten
 class Estimate(Report):
     """What `estimate` returns. The scalars' names, as hypotheses use them, are the table's.
 
-    A saved file holds no functions. So a loaded estimate from a moment function has the 95%
+    A saved file or a pickle holds no functions. So its estimate from a moment function has the 95%
     intervals and any others already found, and cannot profile again. One from a formula can.
 
     Attributes:
@@ -74,7 +74,15 @@ class Estimate(Report):
 
     def __post_init__(self, profiles: Profiles | None) -> None:
         self._known_profiles = profiles
-        self._layout, self._flat = Layout.of(self.theta)
+        self._flat = Layout.of(self.theta)[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._keep_intervals()
+        return vars(self)
+
+    @property
+    def _layout(self) -> Layout:  # not kept, since it may hold a class that cannot be pickled
+        return Layout.of(self.theta)[0]
 
     def interval(
         self,
@@ -200,9 +208,12 @@ class Estimate(Report):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its 95% intervals, to one file, which `jaxel.load` reads."""
+        self._keep_intervals()
+        super().save(path)
+
+    def _keep_intervals(self) -> None:
         if 0.95 not in self.known_intervals:
             self.interval()
-        super().save(path)
 
     def _names(self) -> list[str]:
         return names_of(self.theta)
@@ -210,9 +221,10 @@ class Estimate(Report):
     def _profiles(self) -> Profiles:
         if self._known_profiles is None:
             raise ValueError(
-                "A loaded estimate has no moment function to profile or test with, and knows only "
-                f"the intervals at levels {sorted(self.known_intervals)}: call jaxel.estimate "
-                "again."
+                "A loaded estimate, or a pickled one such as a worker returns, has no moment "
+                "function to profile or test with. It knows only the intervals at levels "
+                f"{sorted(self.known_intervals)}: ask for what you need before you save or return "
+                "it, or call jaxel.estimate again."
             )
         return self._known_profiles
 

@@ -159,7 +159,7 @@ def _models_of(fits: dict[str, MomentPosterior]) -> dict[str, Model]:
     if loaded := [name for name, model in models.items() if not model or model.design is None]:
         raise ValueError(
             f"The models have different equations, so each must be sampled again with those of "
-            f"all. That needs a formula's result that was not loaded from a file: fit {loaded[0]} "
-            "again, and compare the new result."
+            f"all. That needs a formula's result that was neither loaded from a file nor pickled "
+            f"with a prior of your own: fit {loaded[0]} again here, and compare the new result."
         )
     return {name: model for name, model in models.items() if model}

@@ -44,8 +44,8 @@ class MomentPosterior(Posterior):
     def evidence(self, *, draws: int | None = None, seed: Any = 0) -> Evidence:
         """The log marginal likelihood and its Monte Carlo error, by importance sampling.
 
-        The prior must be proper. The last value found is kept, and saved with the result: a file
-        holds no functions, so a loaded result cannot compute a new one.
+        The prior must be proper. The last value found is kept, and saved with the result. A loaded
+        result cannot compute a new one, nor can an unpickled one of your own moments or prior.
 
         Args:
             draws: Importance draws; 20,000 by default.
@@ -55,8 +55,9 @@ class MomentPosterior(Posterior):
         if self.known_evidence is None or draws is not None or not np.array_equal(seed, 0):
             if self._density is None:
                 raise ValueError(
-                    "A loaded result has no likelihood to integrate: call .evidence() before "
-                    ".save(), or fit again."
+                    "A loaded result has no likelihood to integrate, nor has a pickled one of your "
+                    "own moments or prior, such as a worker returns. Call .evidence() before you "
+                    "save or return it, or fit again."
                 )
             evidence = estimate_evidence(self._density, draws, seed)
             self.known_evidence = evidence.log_evidence, evidence.mcse

@@ -1,6 +1,7 @@
 """The reversible jump kernel: Algorithm 2 of Chaudhuri, Yin, Chakraborty and Roy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -83,59 +84,68 @@ def init(position: ModelPosition, model: SelectionModel) -> ReversibleJumpState:
 
 def build_kernel(*, early_rejection: bool = True) -> Callable:
     """Build `kernel(rng_key, state, model, tuning) -> (state, info)`; all four may be traced."""
+    return partial(_kernel, early_rejection=early_rejection)  # a closure could not be pickled
+
+
+@on_any_mesh
+def _kernel(
+    rng_key: PRNGKeyArray,
+    state: ReversibleJumpState,
+    model: SelectionModel,
+    tuning: JumpTuning | PathTuning,
+    *,
+    early_rejection: bool,
+) -> tuple[ReversibleJumpState, Any]:
+    # By default a GPU rounds float32 products, and a draw would not match its density.
+    with jax.default_matmul_precision("highest"):
+        if isinstance(tuning, PathTuning):
+            return _along_paths(rng_key, state, model, tuning)
+        return _sweep(rng_key, state, model, tuning, early_rejection)
+
+
+def _sweep(
+    rng_key: PRNGKeyArray,
+    state: ReversibleJumpState,
+    model: SelectionModel,
+    tuning: JumpTuning,
+    early_rejection: bool,
+) -> tuple[ReversibleJumpState, ReversibleJumpInfo]:
+    """The paper's step."""
     two_step = _two_step.build_kernel(early_rejection=early_rejection)
+    key_kind, key_within, key_model, key_offset, key_accept = (
+        subkey(rng_key, number) for number in range(5)
+    )
+    included = state.position.included
 
-    def sweep(
-        rng_key: PRNGKeyArray, state: ReversibleJumpState, model: SelectionModel, tuning: JumpTuning
-    ) -> tuple[ReversibleJumpState, ReversibleJumpInfo]:
-        key_kind, key_within, key_model, key_offset, key_accept = (
-            subkey(rng_key, number) for number in range(5)
-        )
-        included = state.position.included
+    # Find the estimate of beta in the current model.
+    fit = fit_of(tuning.quadratic, model.space.columns(included))
+    # Update beta and the variance within the model, by Algorithm 1.
+    inner = TwoStepState(state.position[1:], state.logdensity, state.centre)
+    inner, within = two_step(
+        key_within, inner, _within(model, included), tuning.within(key_kind, fit)
+    )
+    (beta, variance), logdensity, centre = inner
+    state = ReversibleJumpState(ModelPosition(included, beta, variance), logdensity, centre)
 
-        # Find the estimate of beta in the current model.
-        fit = fit_of(tuning.quadratic, model.space.columns(included))
-        # Update beta and the variance within the model, by Algorithm 1.
-        inner = TwoStepState(state.position[1:], state.logdensity, state.centre)
-        inner, within = two_step(
-            key_within, inner, _within(model, included), tuning.within(key_kind, fit)
-        )
-        (beta, variance), logdensity, centre = inner
-        state = ReversibleJumpState(ModelPosition(included, beta, variance), logdensity, centre)
+    # Propose a term to add or to drop, and find the estimate of beta in that model.
+    new, log_q_model_ratio = _propose_model(key_model, included, fit, model, tuning)
+    # Propose u for an added term, and keep beta's offset from the estimate.
+    new_beta, log_q_offset_ratio = _propose_beta(key_offset, beta, fit, new, model, tuning)
+    # Find the MCELE of the variance there, and keep the variance's offset from it.
+    under_g, new_centre, _ = first_step(model.likelihood, model.centre, new_beta)
+    new_variance = variance + (new_centre - centre) if model.has_variance else None
+    # Find the likelihood, and accept or reject. The map's Jacobian is 1.
+    position = ModelPosition(new.included, new_beta, new_variance)
+    log_q_ratio = log_q_model_ratio + log_q_offset_ratio
+    candidate = Candidate(position[1:], model.logprior(position), log_q_ratio, under_g)
+    decision = decide(
+        key_accept, model.likelihood, candidate, logdensity, early_rejection=early_rejection
+    )
 
-        # Propose a term to add or to drop, and find the estimate of beta in that model.
-        new, log_q_model_ratio = _propose_model(key_model, included, fit, model, tuning)
-        # Propose u for an added term, and keep beta's offset from the estimate.
-        new_beta, log_q_offset_ratio = _propose_beta(key_offset, beta, fit, new, model, tuning)
-        # Find the MCELE of the variance there, and keep the variance's offset from it.
-        under_g, new_centre, _ = first_step(model.likelihood, model.centre, new_beta)
-        new_variance = variance + (new_centre - centre) if model.has_variance else None
-        # Find the likelihood, and accept or reject. The map's Jacobian is 1.
-        position = ModelPosition(new.included, new_beta, new_variance)
-        log_q_ratio = log_q_model_ratio + log_q_offset_ratio
-        candidate = Candidate(position[1:], model.logprior(position), log_q_ratio, under_g)
-        decision = decide(
-            key_accept, model.likelihood, candidate, logdensity, early_rejection=early_rejection
-        )
-
-        proposed = ReversibleJumpState(position, decision.logdensity, new_centre)
-        change = new.included.astype(jnp.int8) - included
-        info = ReversibleJumpInfo(within, *_by_kind(change, decision.outcome)[1:])
-        return choose(decision.is_accepted, proposed, state), info
-
-    @on_any_mesh
-    def kernel(
-        rng_key: PRNGKeyArray,
-        state: ReversibleJumpState,
-        model: SelectionModel,
-        tuning: JumpTuning | PathTuning,
-    ) -> tuple[ReversibleJumpState, Any]:
-        step: Callable = _along_paths if isinstance(tuning, PathTuning) else sweep
-        # By default a GPU rounds float32 products, and a draw would not match its density.
-        with jax.default_matmul_precision("highest"):
-            return step(rng_key, state, model, tuning)
-
-    return kernel
+    proposed = ReversibleJumpState(position, decision.logdensity, new_centre)
+    change = new.included.astype(jnp.int8) - included
+    info = ReversibleJumpInfo(within, *_by_kind(change, decision.outcome)[1:])
+    return choose(decision.is_accepted, proposed, state), info
 
 
 @algorithm(init=init, build_kernel=build_kernel, build_model=build_model, build_tuning=build_tuning)

@@ -183,7 +183,7 @@ def unpack(node: Any, archive: zipfile.ZipFile) -> Any:
         case "objects":
             return np.fromiter(part("items"), dtype=object).reshape(node["shape"])
         case "record":
-            return _record_type(node["name"], tuple(node["fields"]))(*fields().values())
+            return _record(node["name"], tuple(node["fields"]), tuple(fields().values()))
         case "result":
             cls = _class_of(node["kind"])
             if unknown := set(node["fields"]) - {field.name for field in dataclasses.fields(cls)}:
@@ -236,7 +236,16 @@ def _column(items: list[Any], dtype: str) -> Any:
 @functools.cache
 def _record_type(name: str, fields: tuple[str, ...]) -> Any:
     """A stand-in for a class that we must not import. Cached, so that pytree structures match."""
-    return collections.namedtuple(name if name.isidentifier() else "Record", fields, rename=True)
+    cls: Any = collections.namedtuple(
+        name if name.isidentifier() else "Record", fields, rename=True
+    )
+    # Pickle finds a class by its name in a module, and this one is in none.
+    cls.__reduce__ = lambda record: (_record, (name, fields, tuple(record)))
+    return cls
+
+
+def _record(name: str, fields: tuple[str, ...], values: tuple) -> Any:
+    return _record_type(name, fields)(*values)
 
 
 def _class_of(kind: str) -> type:

@@ -1,5 +1,6 @@
 """The marginal likelihood of a fit."""
 
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -73,6 +74,22 @@ class Density(NamedTuple):
     draws: np.ndarray
     modes: Sequence[Mode] = ()
     model: Model | None = None  # from which `compare` can build the same with more equations
+
+    def __deepcopy__(self, memo: dict) -> "Density":
+        return self  # nothing changes it, and the traced functions in it cannot be copied
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """Pickle as `None`, which a loaded result holds, if a user's function or prior is traced in
+        it: JAX cannot pickle a trace."""
+        try:
+            return _unpickled, (pickle.dumps(tuple(self)),)
+        except (pickle.PicklingError, TypeError, AttributeError):  # which, depends on the Python
+            return type(None), ()
+
+
+def _unpickled(fields: bytes) -> Density:
+    with analysis_scope():  # outside which JAX would round the arrays to float32
+        return Density(*pickle.loads(fields))
 
 
 def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidence:
