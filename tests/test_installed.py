@@ -27,7 +27,7 @@ mean, quiet = lambda y, mu: y - mu, {"progress": False}
 """
 CALLS = {
     "quantreg": 'quantreg("y ~ x", frame, [0.25, 0.5], **quiet)',
-    "regression": 'regression("y ~ x", frame, **quiet)',
+    "regression": 'regression("y ~ x", frame, prior={"x": Normal(0, 5)}, **quiet)',
     "pooled": 'regression("y ~ x + (1 | group)", frame, **quiet)',
     "iv": 'iv("y ~ [x ~ z]", frame, **quiet)',
     "fit": "fit(mean, y, Normal(0, 5), 0.0, **quiet)",
@@ -87,6 +87,32 @@ def test_the_command_runs_again(user):
 @pytest.mark.parametrize("name", CALLS)
 def test_a_second_process_gives_the_first_ones_result(user, name):
     assert not user.run_twice("-c", f"{DATA}print(jaxel.{CALLS[name]})").stderr
+
+
+def test_every_saved_kind_loads(user):
+    code = "import sys, jaxel; [print(type(jaxel.load(path)).__name__) for path in sys.argv[1:]]"
+    files = sorted(ROOT.glob("tests/results/files/released/d163941/*.jaxel"))
+    done = user.run("-c", code, *files)
+    assert len(done.stdout.split()) == len(files) > 0 and not done.stderr
+
+
+def test_joblibs_workers_return_results_that_work(user):
+    calls = [CALLS["fit"], CALLS["regression"], CALLS["estimate"], "estimate(mean, y, 0.0)"]
+    code = f"""{DATA}
+from joblib import Parallel, delayed
+
+def analyse(call):
+    result = call()
+    return result, repr(result)
+
+calls = {", ".join(f"lambda: jaxel.{call}" for call in calls)}
+for result, printed in Parallel(n_jobs=2)(map(delayed(analyse), calls)):
+    assert repr(result) == printed
+    table = result.predict(frame) if hasattr(result, "predict") else result.summary()
+    print((table.lower < table.upper).all())
+"""
+    done = user.run("-c", code)
+    assert done.stdout.split() == ["True"] * len(calls) and not done.stderr
 
 
 def test_a_change_to_the_source_reaches_the_next_process(user, tmp_path):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
-from numpyro.distributions import Normal
 
 import jaxel
 from jaxel.results.files._packing import pack_value
@@ -51,11 +50,6 @@ def test_a_pickle_leaves_out_lambdas_and_a_deep_copy_keeps_them():
     with pytest.raises(ValueError, match=r"pickled one.*Call \.evidence\(\) before"):
         early.evidence()
     assert deep.evidence(draws=500) == result.evidence(draws=500) == pickled(result).evidence()
-
-
-def test_a_regression_with_a_prior_by_term_predicts_as_before():
-    result = jaxel.regression("y ~ x", FRAME, prior={"x": Normal(0, 5)}, **SHORT)
-    assert pickled(result).predict(FRAME).equals(result.predict(FRAME))
 
 
 def test_a_pickle_keeps_a_likelihood_of_our_own_in_float64():
