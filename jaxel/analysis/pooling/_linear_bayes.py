@@ -9,7 +9,7 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pooling._coordinates import spreads_of
 from jaxel.equations._mixed_model import EffectBlocks, inwards, outwards, with_residual
 from jaxel.results.files._packing import register
-from jaxel.results.groups._groups import Conditional
+from jaxel.results.groups._groups import Conditional, few_at_a_time
 
 
 @register("linear_bayes")
@@ -45,6 +45,11 @@ class LinearBayes:
         kept = leaves
         if self.heads.size:
             kept = np.flatnonzero(np.isin(self.heads[:, 0], self.heads[leaves, 0]))
+        parts = few_at_a_time(len(points), len(kept) * self.products[0].size)
+        found = [self._given(points[part], leaves, kept) for part in parts]
+        return Conditional(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _given(self, points: np.ndarray, leaves: np.ndarray, kept: np.ndarray) -> Conditional:
         heads, places = np.searchsorted(kept, self.heads[kept].T), np.searchsorted(kept, leaves)
         beta = self.coefficients.flatten(points[:, 0, : self.coefficients.size]).T
         residual_sd = points[:, 0, -1, None, None]

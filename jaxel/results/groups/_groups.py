@@ -1,6 +1,6 @@
 """What a result keeps of its groups, and how it finds those of new rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -17,6 +17,15 @@ from jaxel.runtime._warnings import warn
 
 # In place of a group's code: a label that was not fitted, and a missing one.
 NEW, MISSING = -1, -2
+# One group's effect depends on all its rows, or all its inner groups, at each point. At most this
+# many such numbers, 8 MB, go into one array, and a model holds about ten arrays at once.
+HELD_ENTRIES = 2**20
+
+
+def few_at_a_time(points: int, entries_each: int) -> Iterator[slice]:
+    """Slices of the points, so that a large group takes no more memory than a small one."""
+    step = max(HELD_ENTRIES // entries_each, 1)
+    return (slice(start, start + step) for start in range(0, points, step))
 
 
 class Conditional(NamedTuple):

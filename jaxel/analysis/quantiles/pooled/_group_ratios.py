@@ -19,6 +19,7 @@ from scipy.special import erfcx, ndtr, ndtri, rel_entr
 
 from jaxel.likelihood.designs._padding import padded_size
 from jaxel.results.files._packing import register
+from jaxel.results.groups._groups import few_at_a_time
 
 # Each step beyond a group's rows ends where this share of the chance out there is left.
 TAIL_SHARES = np.array([1, 0.7, 0.4, 0.2, 0.07, 0.015, 0.001])
@@ -155,11 +156,25 @@ class GroupRatios:
     def draws(self, group: int, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
         """One exact draw of the group's effect for each mean and sd, the same in every call."""
         steps = slice(*np.searchsorted(self.codes, [group, group + 1]))
+        uniforms = np.random.default_rng(group).random((2, len(means)))
+        parts = few_at_a_time(len(means), steps.stop - steps.start)
+        return np.concatenate(
+            [self._inverted(steps, means[part], sds[part], *uniforms[:, part]) for part in parts]
+        )
+
+    def _inverted(
+        self,
+        steps: slice,
+        means: np.ndarray,
+        sds: np.ndarray,
+        choice: np.ndarray,
+        share: np.ndarray,
+    ) -> np.ndarray:
+        """The effects for two uniform numbers: `choice` picks a step, and `share` a place in it."""
         z = (self.knots[steps, None] - means) / sds
         tails = ndtr(-np.abs(z))
         chances = _between(z, tails)
         totals = (self.heights[steps][:-1, None] * chances).cumsum(axis=0)
-        choice, share = np.random.default_rng(group).random((2, len(means)))
         step = (totals < choice * totals[-1]).sum(axis=0), np.arange(len(means))
         # Inverted from the nearer tail, which stays accurate far from the mean.
         sign = np.where(z[step] > 0, -1, 1)
