@@ -52,7 +52,7 @@ def calibrate(
     Args:
         simulate: `simulate(rng)` takes a `numpy.random.Generator` and returns `(data, theta)`: a
             data set and the true parameter. With a formula that is an array shaped like the
-            coefficients, or a dict by term.
+            coefficients, or a dict of the terms to check.
         moments: `moments(row, theta)`, a ready equation or a `Split`, for `fit`. Or a formula:
             for `quantreg` if `taus` is given, `iv` if it has instruments, and else `regression`.
         logprior_fn: As in that analysis.
@@ -83,9 +83,15 @@ def calibrate(
         for first in range(0, datasets, BATCH):
             outcomes += study.run(range(first, min(first + BATCH, datasets)))
             bar.update(len(outcomes) - bar.n)
-    *arrays, notes, _ = zip(*outcomes, strict=True)
-    fields: dict = dict(zip(Replicate._fields, map(np.array, arrays), strict=False))
-    result = Calibration(names=study.names, warned=np.array([*map(bool, notes)]), **fields)
+    *by_scalar, failures, notes, _ = zip(*outcomes, strict=True)
+    arrays = (np.array(values)[:, study.checked] for values in by_scalar)
+    fields: dict = dict(zip(Replicate._fields, arrays, strict=False))
+    result = Calibration(
+        names=np.array(study.names)[study.checked].tolist(),
+        solver_failures=np.array(failures),
+        warned=np.array([*map(bool, notes)]),
+        **fields,
+    )
     _warn_of_failures(result, outcomes)
     return result
 

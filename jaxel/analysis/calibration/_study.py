@@ -13,9 +13,11 @@ from jaxel.analysis.pipeline._run import checked, prepared
 from jaxel.driver._posterior import Draws
 from jaxel.driver._sampling import NoStartError, RunOptions
 from jaxel.driver._whole_runs import sample_whole
+from jaxel.formulas.syntax._names import spelt_as
 from jaxel.inference.host_search._modes import Exploration
 from jaxel.inference.host_search._support import NoSupportError
 from jaxel.likelihood._layout import Layout
+from jaxel.results._hypotheses import unknown_name
 from jaxel.runtime._arguments import as_key
 
 # The default chains, and draws for each parameter. Runs are short, since the data sets' Monte Carlo
@@ -52,6 +54,7 @@ class Study:
         self.options = options
         self.entropy = np.asarray(jax.random.key_data(as_key(options.seed))).tolist()
         self.first: list[Model] = []
+        self.checked: np.ndarray | None = None  # the places of the scalars that have a truth
 
     @property
     def names(self) -> list[str]:
@@ -67,6 +70,11 @@ class Study:
             truths[index], seed = pair[1], int(generator.integers(2**31))
             try:
                 models = self._matching(self.build(*pair))
+            except ValueError as error:
+                errors[index] = error
+                continue
+            self._flat(truths[index])  # a faulty truth is refused now, and not after the run
+            try:
                 ready[index] = [(model, *prepared(model, seed)) for model in models]
             except ValueError as error:
                 errors[index] = error
@@ -118,21 +126,48 @@ class Study:
         return sample_whole(targets, self.sampler, options)
 
     def _flat(self, truth: PyTree) -> np.ndarray:
-        """The true scalars, in the order of `names`."""
+        """The true scalars, in the order of `names`, and NaN for a term that the truth omits."""
         model, names = self.first[0], self.names
         if model.design is not None and (isinstance(truth, Mapping) or hasattr(truth, "iloc")):
             terms = model.terms or model.design.columns
-            if missing := [term for term in terms if term not in truth]:
-                raise ValueError(f"The truth that `simulate` returns lacks the terms {missing}.")
-            levels = len(names) // len(terms)
-            truth = np.transpose([np.broadcast_to(truth[term], levels) for term in terms])
-        flat = Layout.of(truth, "the true parameter")[1]
+            flat = _by_term(truth, terms, len(names) // len(terms)).ravel()
+        else:
+            flat = Layout.of(truth, "the true parameter")[1]
         if len(flat) != len(names):
             raise ValueError(
                 f"`simulate` returns {len(flat)} true values for the {len(names)} parameters "
                 f"{names}: return one for each."
             )
+        given = np.flatnonzero(~np.isnan(flat))
+        if self.checked is None:
+            self.checked = given
+        if not np.array_equal(given, self.checked):
+            raise ValueError(
+                "`simulate` gives the truth of other terms than for the first data set: name the "
+                "same ones each time."
+            )
         return flat
+
+
+def _by_term(truth: Any, terms: list[str], levels: int) -> np.ndarray:
+    """A dict or a series of true values, shaped (level, term)."""
+    if not len(truth):
+        raise ValueError(f"The truth that `simulate` returns is empty: give some of {terms}.")
+    table = np.full((levels, len(terms)), np.nan)
+    for name, value in truth.items():
+        if (term := spelt_as(name, terms)) not in terms:
+            raise ValueError(
+                f"The truth that `simulate` returns is faulty. {unknown_name(name, terms, 'term')}"
+            )
+        values = Layout.of(value, f"the truth of {name}")[1]
+        if len(values) not in (1, levels):
+            raise ValueError(
+                f"`simulate` returns {len(values)} true values for {name}: return one"
+                + f", or one for each of the {levels} levels" * (levels > 1)
+                + "."
+            )
+        table[:, terms.index(term)] = values
+    return table
 
 
 def _names_of(models: list[Model]) -> list[str]:

@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import jaxel
+from jaxel.analysis.calibration import _study
 from jaxel.equations import mean
 
 
@@ -70,10 +71,11 @@ def test_a_formula_runs_its_analysis_and_a_refused_data_set_counts_as_a_miss():
 
 
 def test_levels_that_are_sampled_apart_are_each_calibrated_as_on_their_own():
-    def study(taus, **options):
+    def study(taus, terms=("Intercept", "x"), **options):
         def simulate(rng):
             x, noise = rng.normal(size=(2, 200))
-            return {"x": x, "y": x + noise}, {"Intercept": stats.norm.ppf(taus), "x": 1.0}
+            truth = {"Intercept": stats.norm.ppf(taus), "x": 1.0}
+            return {"x": x, "y": x + noise}, {term: truth[term] for term in terms}
 
         return jaxel.calibrate(simulate, "y ~ x", taus=taus, datasets=8, draws=1000, **options)
 
@@ -82,6 +84,28 @@ def test_levels_that_are_sampled_apart_are_each_calibrated_as_on_their_own():
     np.testing.assert_array_equal(both.truths[:, 2:], upper.truths)
     errors = upper.sds * np.sqrt(1 / upper.ess + 1 / both.ess[:, 2:])
     assert (abs(both.means[:, 2:] - upper.means) < LIMIT * errors).all()
+    slopes = study([0.5, 0.7], ["x"], joint=False)  # a truth for only some terms
+    assert slopes.summary().equals(both.summary().loc[["x[0.5]", "x[0.7]"]])
+
+
+@pytest.mark.parametrize(
+    ("truths", "message"),
+    [
+        ([{"x": 1, "Intercep": 0}], "no term 'Intercep'. Did you mean 'Intercept'"),
+        ([{}], "is empty"),
+        ([{"x": np.nan}], "truth of x` holds NaN"),
+        ([{"x": [1, 1]}], "2 true values for x"),
+        ([np.ones(3)], "3 true values for the 2 parameters"),
+        ([{"x": 1}, {"Intercept": 0}], "the same ones each time"),
+    ],
+)
+def test_a_faulty_truth_is_refused_before_the_run(truths, message, monkeypatch):
+    monkeypatch.setattr(_study, "prepared", lambda model, seed: (None, None))
+    monkeypatch.delattr(_study, "sample_whole")
+    frame = dict(zip("xy", np.random.default_rng(0).normal(size=(2, 60)), strict=True))
+    left = iter(truths)
+    with pytest.raises(ValueError, match=message):
+        jaxel.calibrate(lambda rng: (frame, next(left)), "y ~ x")
 
 
 @pytest.mark.parametrize(
