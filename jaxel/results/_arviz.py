@@ -15,7 +15,12 @@ def import_arviz() -> Any:
     return arviz
 
 
-def as_arviz(variables: dict[str, Any], dims: dict[str, list[str]], coords: dict[str, Any]) -> Any:
+def as_arviz(
+    variables: dict[str, Any],
+    dims: dict[str, list[str]],
+    coords: dict[str, Any],
+    superchains: int | None = None,
+) -> Any:
     """From arrays by name, the names of their axes after (chain, draw), and the axes' labels."""
     arviz = import_arviz()
     axes = {axis: _exportable(axis) for names in dims.values() for axis in names}
@@ -27,7 +32,7 @@ def as_arviz(variables: dict[str, Any], dims: dict[str, list[str]], coords: dict
             name += "_"
         taken.add(name)
         names[key] = name
-    posterior = {names[key]: value for key, value in variables.items()}
+    posterior = {names[key]: _joined(value, superchains) for key, value in variables.items()}
     labels = {
         "dims": {
             names[key]: [axes[axis] for axis in axis_names] for key, axis_names in dims.items()
@@ -40,6 +45,18 @@ def as_arviz(variables: dict[str, Any], dims: dict[str, list[str]], coords: dict
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=posterior, **labels)
         return arviz.from_dict({"posterior": posterior}, **labels)
+
+
+def _joined(draws: Any, superchains: int | None) -> Any:
+    """Many short chains, end to end as a few long ones.
+
+    ArviZ's R-hat would fail the short ones however well they have converged. It compares the
+    halves of chains, so with two superchains to a chain it compares what nested R-hat does.
+    """
+    if superchains is None:
+        return draws
+    chains = superchains if superchains % 2 else superchains // 2
+    return draws.reshape(chains, -1, *draws.shape[2:])
 
 
 def _exportable(name: object) -> str:

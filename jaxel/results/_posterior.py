@@ -165,8 +165,11 @@ class Posterior(HasCoefficients):
         return pd.DataFrame(columns | extra | median, index=index)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ holds them: `InferenceData` before 1.0, a `DataTree` since."""
-        return as_arviz(*self._arviz_variables())
+        """The draws as ArviZ holds them: `InferenceData` before 1.0, a `DataTree` since.
+
+        Chains that ran in superchains are joined end to end, since ArviZ's R-hat is not nested.
+        """
+        return as_arviz(*self._arviz_variables(), self.superchains)
 
     def _display(self) -> tuple[str, str | None, list[str]]:
         chains, length = tree_util.tree_leaves(self.draws)[0].shape[:2]

@@ -147,3 +147,13 @@ def test_reversible_jump_runs_vectorised_chains_and_can_be_pickled():
     found = pickle.loads(pickle.dumps(mcmc)).get_samples(True)
     exact = model_posterior(table[:, :2], table[:, 2])
     assert worst_model_z(np.asarray(found["included"]), *exact) < LIMIT
+
+
+def test_numpyros_log_likelihood_of_a_factor_is_one_number_a_draw_and_not_one_a_row():
+    def located(x):
+        jaxel.numpyro.factor("el", mean(), x, numpyro.sample("mu", dist.Normal(0, 100)))
+
+    mu = X.mean() + np.array([-0.2, 0.1, 0.3])
+    found = numpyro.infer.log_likelihood(located, {"mu": mu}, X)["el"]
+    assert found.shape == mu.shape
+    np.testing.assert_allclose(found, log_ratios((X - mu[:, None])[..., None]), atol=1e-8)

@@ -106,7 +106,8 @@ class Network(Report):
             for name, draws in self.draws.items()
         }
         coords = {f"{name}_term": node.columns for name, node in self.nodes.items()}
-        return as_arviz(variables, {name: [f"{name}_term"] for name in variables}, coords)
+        dims = {name: [f"{name}_term"] for name in variables}
+        return as_arviz(variables, dims, coords, next(iter(self.nodes.values())).superchains)
 
     def plot(self, threshold: float = 0.25, *, ax: Any = None) -> Any:
         """Draw the edges above `threshold`, weighted by probability, and return the axes."""

@@ -9,6 +9,7 @@ from scipy.stats import norm, rankdata
 from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.results._arviz import as_arviz, import_arviz
+from jaxel.results._posterior import Posterior
 
 pytestmark = pytest.mark.filterwarnings("error")
 NAMES = ["a", "b"]
@@ -112,6 +113,32 @@ def test_the_statistics_are_those_of_arviz(shape):
     for name, values in expected.items():
         values = np.where(found.is_constant, np.nan, values["x"])
         np.testing.assert_allclose(getattr(found, name), values, rtol=1e-9, err_msg=name)
+
+
+@pytest.mark.floors
+def test_arviz_1_has_other_tails_by_default():
+    draws, arviz = autoregression((4, 1000, 1), 0.9), import_arviz()
+    held = as_arviz({"x": draws}, {}, {})
+    tails = (0.05, 0.95) if arviz.__version__.startswith("0.") else (0.11, 0.89)
+    default, stated = (arviz.ess(held, method="tail", prob=x)["x"].item() for x in (None, tails))
+    assert default == pytest.approx(stated)
+    assert (default == pytest.approx(diagnose(draws).ess_tail[0])) == (tails[0] == 0.05)
+
+
+@pytest.mark.floors
+@pytest.mark.parametrize("superchains", [16, 5])
+@pytest.mark.parametrize("offset", [0, 1])
+def test_arviz_gives_our_verdict_on_the_export_of_many_short_chains(superchains, offset):
+    draws, arviz = autoregression((superchains * 64, 32), 0.8), import_arviz()
+    draws[:64] += offset
+    result = Posterior(draws=draws, superchains=superchains)
+    held, ours = result.to_arviz(), result.diagnostics
+    r_hat = arviz.rhat(held)["theta"].item()
+    assert (r_hat <= 1.01) == result.converged == (offset == 0)
+    if superchains % 2 == 0:  # only then are the halves of ArviZ's chains the superchains
+        assert r_hat == pytest.approx(ours.r_hat[0], abs=0.003)
+    np.testing.assert_array_equal(np.ravel(held.posterior["theta"]), draws.ravel())
+    assert arviz.rhat(as_arviz({"theta": draws}, {}, {}))["theta"].item() > 1.1
 
 
 def test_nested_r_hat_is_the_published_one_on_normal_scores():
