@@ -1,6 +1,7 @@
 """The result of `calibrate`: coverage, the uniformity check, and their picture."""
 
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
 MAX_R_HAT = 1.05
 MIN_ESS = 100
 
-_LINE_STYLES = "-", "--", ":", "-."
+# With the colours, these tell apart as many curves as a legend has room for.
+_LINE_STYLES = "-", "--"
 
 
 @register("calibration")
@@ -96,7 +98,8 @@ class Calibration(Report):
         """How far the ranks' distribution is from uniform, in a band that holds 95% of such curves.
 
         A curve that rises at the left and dips at the right shows intervals that are too narrow.
-        One that stays to one side shows bias. Returns the matplotlib axes.
+        One that stays to one side shows bias. Of over 14 curves, only those furthest from uniform
+        are named. Returns the matplotlib axes.
         """
         ranks = np.sort(self.ranks[self.started], axis=0)
         if not len(ranks):
@@ -106,11 +109,13 @@ class Calibration(Report):
         ax.axhspan(-reach, reach, color=DATA_COLOUR, alpha=0.2, lw=0, label="95% band if uniform")
         ax.axhline(0, color=DATA_COLOUR, lw=0.8)
         grid = np.linspace(0, 1, 401)
-        for index, (name, column) in enumerate(zip(self.names, ranks.T, strict=True)):
-            turn, colour = divmod(index, len(COLOURS))
-            excess = np.searchsorted(column, grid, side="right") / len(ranks) - grid
-            style = _LINE_STYLES[turn % len(_LINE_STYLES)]
-            ax.plot(grid, excess, color=COLOURS[colour], ls=style, label=plain(name))
+        counts = np.array([np.searchsorted(column, grid, side="right") for column in ranks.T])
+        excess = counts / len(ranks) - grid
+        styles = list(product(_LINE_STYLES, COLOURS))
+        order = np.argsort(-np.abs(excess).max(axis=1), kind="stable")
+        ax.plot(grid, excess[order[len(styles) :]].T, color=DATA_COLOUR, lw=0.4)
+        for place, (style, colour) in zip(np.sort(order[: len(styles)]), styles, strict=False):
+            ax.plot(grid, excess[place], color=colour, ls=style, label=plain(self.names[place]))
         ax.set(
             xlim=(0, 1),
             xlabel="posterior probability below the truth, H",

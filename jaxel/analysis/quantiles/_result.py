@@ -230,6 +230,9 @@ class QuantileRegression(MomentPosterior, FormulaResult):
     def _index(self) -> pd.Index:
         return pd.MultiIndex.from_product([self.taus, self.terms], names=["tau", "term"])
 
+    def _names(self) -> list[str]:
+        return [f"{term}[{tau:g}]" for tau, term in self._index()]
+
     def _extra_columns(self) -> dict[str, Any]:
         return {"estimate": self.estimate}
 

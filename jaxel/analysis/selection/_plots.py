@@ -11,6 +11,8 @@ from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, new_panel
 MAX_TERMS = 40
 LEGEND = 0.25, 0.5, 1.0
 BOW = 0.4
+# A network's figure is this many inches wide for each node, so that labels do not overlap.
+INCHES_A_NODE = 0.32
 
 
 def plot_selection(inclusion: pd.Series, models: pd.DataFrame, axes: Any) -> np.ndarray:
@@ -41,7 +43,8 @@ def plot_network(names: list[str], edges: pd.DataFrame, ax: Any) -> Any:
     """Nodes go clockwise round a circle in their order, so that no edge runs through one."""
     from matplotlib.lines import Line2D
 
-    ax = new_axes(ax, (6.4, 6.4))
+    side = max(6.4, INCHES_A_NODE * len(names))
+    ax = new_axes(ax, (side, side))
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(names)) / len(names)
     places = dict(zip(names, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
     box = {"boxstyle": "round,pad=0.35", "fc": "white", "ec": DATA_COLOUR}

@@ -11,7 +11,14 @@ import pandas as pd
 from jaxel.results.effects._effects import Effects
 from jaxel.results.effects._fitted_rows import is_factor
 from jaxel.results.effects._prediction import INVERSE_LINKS
-from jaxel.results.plots._style import DATA_COLOUR, new_axes, plain, plot_band, plot_levels
+from jaxel.results.plots._style import (
+    DATA_COLOUR,
+    label_places,
+    new_axes,
+    plain,
+    plot_band,
+    plot_levels,
+)
 
 GRID_POINTS = 100
 # More draws than these change nothing that can be seen.
@@ -59,7 +66,7 @@ def plot_curve(
     else:
         plot_levels(ax, places, taus, np.stack(bands, axis=1), has_levels)
     if has_levels:
-        ax.set_xticks(places, map(plain, grid))
+        label_places(ax, places, grid)
         ax.set_xlim(-0.5, len(grid) - 0.5)
     else:
         marks = ordered.iloc[np.linspace(0, len(rows) - 1, MAX_MARKS).astype(int)].drop_duplicates()

@@ -1,5 +1,6 @@
 """Pictures of any posterior."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,13 @@ from jaxel.results.plots._style import COLOURS, legend_below, one_panel_each, pl
 BINS = 40
 # The histogram leaves out this share of the draws at each end, which would squeeze the rest.
 TRIMMED = 0.001
+# The most quantities that each of ArviZ's plots can show legibly.
+MOST_SHOWN = {"trace": 40, "pairs": 10}
+# More chains than this hide one another in a trace, as do more points in a plot of pairs.
+MOST_CHAINS = 64
+MOST_POINTS = 4000
+# The side of one pair's panel, in inches.
+PAIR_SIZE = 2.2
 
 
 def plot_marginals(scalars: np.ndarray, summary: pd.DataFrame, level: float, axes: Any) -> Any:
@@ -32,12 +40,31 @@ def plot_marginals(scalars: np.ndarray, summary: pd.DataFrame, level: float, axe
 
 
 def plot_with_arviz(result: Posterior, kind: str, own_kinds: list[str]) -> Any:
-    if kind not in ("trace", "pairs"):
-        kinds = ", ".join(f'"{name}"' for name in (*own_kinds, "trace", "pairs"))
+    """The summary's quantities; or of too many, those with the fewest effective draws."""
+    if kind not in MOST_SHOWN:
+        kinds = ", ".join(f'"{name}"' for name in (*own_kinds, *MOST_SHOWN))
         raise ValueError(f"Unknown kind {kind!r}: choose one of {kinds}.")
-    arviz, (variables, dims, coords) = import_arviz(), result._arviz_variables()
-    variables = {plain(name): draws for name, draws in variables.items()}
-    coords = {axis: list(map(plain, labels)) for axis, labels in coords.items()}
-    return (arviz.plot_trace if kind == "trace" else arviz.plot_pair)(
-        as_arviz(variables, dims, coords)
-    )
+    from matplotlib import pyplot
+
+    arviz, scalars, names = import_arviz(), result._scalars(), result._names()
+    slowest = np.argsort(np.nan_to_num(result.diagnostics.ess), kind="stable")
+    shown = np.sort(slowest[: MOST_SHOWN[kind]])
+    if kind == "trace":
+        scalars = scalars[:: math.ceil(len(scalars) / MOST_CHAINS)]
+    else:
+        pooled = scalars.reshape(1, -1, len(names))
+        scalars = pooled[:, :: math.ceil(pooled.shape[1] / MOST_POINTS)]
+    held = as_arviz({plain(names[place]): scalars[..., place] for place in shown}, {}, {})
+    # Above its limit of panels ArviZ 1 raises, and earlier versions leave quantities out.
+    with arviz.rc_context({"plot.max_subplots": None}):
+        plot = arviz.plot_trace if kind == "trace" else arviz.plot_pair
+        picture = plot(held, backend="matplotlib")
+    figure = pyplot.gcf()
+    figure.set_layout_engine("constrained")
+    if kind == "pairs":
+        figure.set_size_inches(2 * [PAIR_SIZE * max(len(shown), 2)])
+    if len(shown) < len(names):
+        figure.suptitle(
+            f"The {len(shown)} of {len(names):,} quantities with the fewest effective draws"
+        )
+    return picture

@@ -13,6 +13,10 @@ LEVEL_MAP = "viridis"
 PANELS_ACROSS = 3
 # Beyond this many panels, one more goes across and each is smaller.
 MANY_PANELS = 9
+# The most labels that fit along an axis when they stand upright.
+MOST_LABELLED = 50
+# The most characters that fit along an axis when its labels lie flat.
+FLAT_CHARACTERS = 60
 
 
 def plain(name: object) -> str:
@@ -89,6 +93,15 @@ def plot_band(
         ax.vlines(x, lower, upper, color=colour)
     else:
         ax.fill_between(x, lower, upper, color=colour, alpha=alpha, lw=0)
+
+
+def label_places(ax: Any, places: Any, labels: Any) -> None:
+    """Name places on the x axis so that no labels overlap: upright, or only some, if need be."""
+    step = math.ceil(len(places) / MOST_LABELLED)
+    texts = [*map(plain, labels[::step])]
+    ax.set_xticks(places[::step], texts)
+    if len(texts) * (max(map(len, texts)) + 1) > FLAT_CHARACTERS:
+        ax.tick_params("x", labelrotation=90, labelsize="x-small")
 
 
 def legend_below(ax: Any) -> None:

@@ -1,11 +1,18 @@
 """Plots draw the numbers that they should, and names stay text."""
 
+from itertools import pairwise
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from answers.posteriors import X
+from matplotlib import pyplot
 
 import jaxel
+from jaxel.analysis.calibration._result import Calibration
 from jaxel.analysis.selection._plots import plot_network, plot_selection
+from jaxel.results.plots import _posterior
 
 NAME = r"cost in $\nosuch$"  # as mathematics, this could not be drawn
 
@@ -19,7 +26,7 @@ def test_quantile_lines_and_coefficients_are_the_posterior_means(made):
         np.testing.assert_allclose(line.get_ydata(), intercept + slope * line.get_xdata())
     slopes = result.plot("coefficients")[1].lines[0]
     np.testing.assert_allclose(slopes.get_xydata(), [[0.5, means[1, 1]], [0.75, means[0, 1]]])
-    assert result.plot("trace") is not None
+    assert result.plot("trace") is not None and "Intercept[0.75]" in panel_names()
     with pytest.raises(ValueError, match='"lines", "coefficients", "trace", "pairs"'):
         result.plot("bars")
 
@@ -46,8 +53,6 @@ def test_the_surfaces_edge_is_the_rows_hull():
 
 
 def test_selections_and_networks_show_their_probabilities():
-    import pandas as pd
-
     models = pd.DataFrame({"terms": [(NAME,), ()], "probability": [0.9, 0.1]})
     bars, _ = plot_selection(pd.Series([0.0, 0.9], ["a", NAME]), models, None)
     assert [bar.get_width() for bar in bars.patches] == [0.9, 0.0]
@@ -56,3 +61,61 @@ def test_selections_and_networks_show_their_probabilities():
         text.arrow_patch for text in plot_network(["a", "b", NAME], edges, None).texts[3:]
     )
     assert faint.get_linewidth() < strong.get_linewidth()
+
+
+def with_levels(made, count):
+    """A regression with one coefficient for each of `count` levels."""
+    frame = pd.DataFrame({"g": [f"county {k:03}" for k in range(count)] * 3})
+    return made("y ~ 0 + C(g)", frame.assign(y=np.arange(3.0 * count)))
+
+
+def panel_names():
+    panels = pyplot.gcf().axes
+    texts = {x for ax in panels for x in (ax.get_title(), ax.get_xlabel(), ax.get_ylabel())}
+    return texts - {"", "Draw"}
+
+
+def overlap(texts):
+    texts[0].figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in texts]
+    return any(a.overlaps(b) for a, b in pairwise(boxes))
+
+
+@pytest.mark.floors
+def test_the_trace_of_a_pooled_result_shows_the_summary_and_not_its_40_groups():
+    folder = Path(__file__).parents[1] / "files/released/d163941"
+    result = jaxel.load(folder / "pooled_regression.jaxel")
+    result.plot("trace")
+    assert panel_names() == set(result.summary().index)
+
+
+@pytest.mark.floors
+def test_pairs_of_too_many_quantities_are_of_those_that_mix_worst(made, monkeypatch):
+    monkeypatch.setitem(_posterior.MOST_SHOWN, "pairs", 7)  # still above ArviZ's 40 panels
+    result = with_levels(made, 9)
+    result.draws[..., 2:] = result.draws[:, :50, 2:].repeat(10, axis=1)
+    result.plot("pairs")
+    assert panel_names() == set(result.terms[2:])
+    assert pyplot.gcf().get_suptitle().startswith("The 7 of 9 quantities")
+
+
+@pytest.mark.parametrize("count", [3, 20, 150])
+def test_the_labels_of_a_factors_levels_do_not_overlap(made, count):
+    labels = with_levels(made, count).plot_effect("g").get_xticklabels()
+    assert len(labels) == min(count, 50) and not overlap(labels)
+    assert all(label.get_text() == f"county {label.get_position()[0]:03}" for label in labels)
+
+
+def test_the_labels_of_a_large_network_do_not_overlap():
+    names, edges = [f"gene {k}" for k in range(60)], pd.DataFrame()
+    assert not overlap(plot_network(names, edges, None).texts)
+
+
+def test_a_calibration_of_many_scalars_draws_all_and_names_the_least_uniform():
+    ranks = np.random.default_rng(0).uniform(size=(200, 60))
+    ranks[:, 46:] **= 3
+    fields = dict.fromkeys(["truths", "ranks", "means", "sds", "ess", "r_hat"], ranks)
+    names = [f"b{k}" for k in range(60)]
+    ax = Calibration(names=names, solver_failures=np.zeros(200), **fields).plot()
+    assert [text.get_text() for text in ax.get_legend().texts[1:]] == names[46:]
+    assert len(ax.lines) == 1 + 60
