@@ -48,7 +48,9 @@ def plot_with_arviz(result: Posterior, kind: str, own_kinds: list[str]) -> Any:
 
     arviz, scalars, names = import_arviz(), result._scalars(), result._names()
     slowest = np.argsort(np.nan_to_num(result.diagnostics.ess), kind="stable")
-    shown = np.sort(slowest[: MOST_SHOWN[kind]])
+    # A term that was never selected is constant, and ArviZ warns that it has no density.
+    is_constant = np.ptp(scalars, axis=(0, 1))[slowest] == 0
+    shown = np.sort(slowest[~is_constant | is_constant.all()][: MOST_SHOWN[kind]])
     if kind == "trace":
         scalars = scalars[:: math.ceil(len(scalars) / MOST_CHAINS)]
     else:

@@ -99,6 +99,13 @@ def test_pairs_of_too_many_quantities_are_of_those_that_mix_worst(made, monkeypa
     assert pyplot.gcf().get_suptitle().startswith("The 7 of 9 quantities")
 
 
+def test_a_constant_is_left_out_of_the_pairs(made):
+    result = with_levels(made, 3)
+    result.draws[..., 1] = 0
+    result.plot("pairs")
+    assert panel_names() == set(result.terms[::2])
+
+
 @pytest.mark.parametrize("count", [3, 20, 150])
 def test_the_labels_of_a_factors_levels_do_not_overlap(made, count):
     labels = with_levels(made, count).plot_effect("g").get_xticklabels()
