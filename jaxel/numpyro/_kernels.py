@@ -40,7 +40,8 @@ class _Adapter(MCMCKernel):
 
     def __init__(self, algorithm: SamplingAlgorithm) -> None:
         self._init = algorithm.init
-        *self._parts, self._model, self._tuning = parts_of_bound(algorithm)
+        self._parts = parts_of_bound(algorithm)
+        self._model, self._tuning = self._parts[2:]
         # Without this attribute, `MCMC.run` calls `init` again after `MCMC.warmup`.
         self._sample_fn = self.sample
 
@@ -96,7 +97,7 @@ class _Adapter(MCMCKernel):
         return _over_chains(renew, state.rng_key)(state)
 
     def _step(self, rng_key: PRNGKeyArray, inner: Any, tuning: PyTree) -> tuple[Any, Any]:
-        return bound_algorithm(*self._parts, self._model, tuning).step(rng_key, inner)
+        return bound_algorithm(*self._parts[:3], tuning).step(rng_key, inner)
 
     def _named(self, inner: Any) -> dict[str, PyTree]:
         pairs = zip(self._fields, inner.position, strict=True)

@@ -129,7 +129,7 @@ class Study:
         """The true scalars, in the order of `names`, and NaN for a term that the truth omits."""
         model, names = self.first[0], self.names
         if model.design is not None and (isinstance(truth, Mapping) or hasattr(truth, "iloc")):
-            terms = model.terms or model.design.columns
+            terms = list(model.terms or model.design.columns)
             flat = _by_term(truth, terms, len(names) // len(terms)).ravel()
         else:
             flat = Layout.of(truth, "the true parameter")[1]

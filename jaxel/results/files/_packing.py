@@ -236,9 +236,8 @@ def _column(items: list[Any], dtype: str) -> Any:
 @functools.cache
 def _record_type(name: str, fields: tuple[str, ...]) -> Any:
     """A stand-in for a class that we must not import. Cached, so that pytree structures match."""
-    cls: Any = collections.namedtuple(
-        name if name.isidentifier() else "Record", fields, rename=True
-    )
+    namedtuple: Any = collections.namedtuple  # mypy allows it only names that are written out
+    cls = namedtuple(name if name.isidentifier() else "Record", fields, rename=True)
     # Pickle finds a class by its name in a module, and this one is in none.
     cls.__reduce__ = lambda record: (_record, (name, fields, tuple(record)))
     return cls

@@ -64,7 +64,8 @@ def plot_with_arviz(result: Posterior, kind: str, own_kinds: list[str]) -> Any:
     figure = pyplot.gcf()
     figure.set_layout_engine("constrained")
     if kind == "pairs":
-        figure.set_size_inches(2 * [PAIR_SIZE * max(len(shown), 2)])
+        side = PAIR_SIZE * max(len(shown), 2)
+        figure.set_size_inches(side, side)
     if len(shown) < len(names):
         figure.suptitle(
             f"The {len(shown)} of {len(names):,} quantities with the fewest effective draws"
