@@ -6,6 +6,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from numpyro.infer import MCMC
 
 import jaxel
 from jaxel import equations, proposals
@@ -14,6 +15,7 @@ from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
 X = np.random.default_rng(0).normal(size=(80, 3))
 Y, KEY = 0.8 * X[:, 0] + 0.6 * X[:, 2], jax.random.key(0)
 IN_MODEL = jaxel.ModelPosition([True, False], [0.8, 0.0], 0.36)
+PROPOSALS = {"guess": 1.0, "q1": proposals.normal(0.1), "q2": proposals.normal(0.1)}
 
 
 def mean(y, mu):
@@ -38,6 +40,10 @@ def with_tuning(algorithm, model, *guess):
 
 
 KERNELS = {
+    "two-step": lambda: (
+        with_tuning(jaxel.two_step, (mean, equations.variance(), Y, gentle), (0.0, 1.0)),
+        (0.0, 1.0),
+    ),
     "metropolis": lambda: (with_tuning(jaxel.metropolis, (mean, Y, gentle), 0.0), 0.0),
     "jump": lambda: (jaxel.reversible_jump(X[:, :2], Y), IN_MODEL),
     "tuned jump": lambda: (with_tuning(jaxel.reversible_jump, (X[:, :2], Y)), IN_MODEL),
@@ -75,3 +81,13 @@ def test_copies_of_the_proposals_have_the_same_density(copied):
     ready = [proposals.normal(2.0), proposals.student_t(2.0, 3), proposals.truncated_normal(2.0, 0)]
     for proposal in *ready, proposals.independent(proposals.exponential_power(2.0, 3.0), 1.0):
         assert copied(proposal).logdensity(0.5, 0.1) == proposal.logdensity(0.5, 0.1)
+
+
+def test_a_pickled_mcmc_has_the_draws_and_can_step():
+    kernel = jaxel.numpyro.TwoStep(mean, equations.variance(), Y, gentle, **PROPOSALS)
+    mcmc = MCMC(kernel, num_warmup=0, num_samples=20, progress_bar=False)
+    mcmc.run(KEY, init_params=(0.0, 1.0))
+    again = pickle.loads(pickle.dumps(copy.deepcopy(mcmc)))
+    np.testing.assert_equal(*jax.device_get([again.get_samples(), mcmc.get_samples()]))
+    state = jax.eval_shape(again.sampler.sample, again.last_state, (), {})
+    assert list(state.z) == ["theta1", "theta2"]
