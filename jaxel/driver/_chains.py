@@ -1,6 +1,5 @@
 """Run many chains of any BlackJAX algorithm."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
 from jaxel.kernels._algorithm import require_inside
 from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import own_mesh
+from jaxel.runtime._warnings import warn
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import count_chains, placed
@@ -40,6 +41,7 @@ class Chains:
     interrupted: bool
 
 
+@reporting
 def run_chains(
     algorithm: SamplingAlgorithm,
     positions: PyTree,
@@ -62,7 +64,7 @@ def run_chains(
         draws: Draws to keep from each chain.
         warmup: Steps to discard first. Nothing is tuned.
         thin: Steps for each draw.
-        progress: Show a progress bar. By default, only in a terminal or a notebook.
+        progress: Show the call's progress. By default, only in a terminal or a notebook.
 
     Examples:
         >>> import blackjax, jax.numpy as jnp, jaxel
@@ -72,7 +74,7 @@ def run_chains(
         (2, 100)
     """
     draws, warmup = require_count("draws", draws), require_count("warmup", warmup, 0)
-    options = RunOptions(seed, None, draws, warmup, require_count("thin", thin), progress)
+    options = RunOptions(seed, None, draws, warmup, require_count("thin", thin))
     with own_mesh():
         states = _initial_states(algorithm, positions, as_key(seed))
         step = placed(Partial(_recorded_step, as_pytree(algorithm.step)))
@@ -115,8 +117,7 @@ def _warn_if_stuck(positions: PyTree) -> None:
     leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(positions) if leaf.size]
     has_moved = np.any([(leaf != leaf[:, :1]).any(axis=(1, 2)) for leaf in leaves], axis=0)
     if leaves[0].shape[1] > 1 and not has_moved.all():
-        warnings.warn(
+        warn(
             f"{(~has_moved).sum()} of {len(has_moved)} chains never moved, so their draws say "
-            "nothing of the posterior: make the proposals or the step size smaller.",
-            stacklevel=3,
+            "nothing of the posterior: make the proposals or the step size smaller."
         )

@@ -24,7 +24,7 @@ from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels._accept import Outcome
 from jaxel.runtime._arguments import as_key, generator_of, require_count
 from jaxel.runtime._devices import own_mesh
-from jaxel.runtime._progress import progress_bar
+from jaxel.runtime._progress import show_count, show_phase
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.placement._chunks import count_chains
 from jaxel.runtime.placement._memory import require_memory, require_memory_for_solves, tree_bytes
@@ -126,9 +126,7 @@ class NoStartError(ValueError):
         super().__init__("Warm-up found no point where likelihood and prior are both positive.")
 
 
-def sample_lanes(
-    lanes: Sequence[Lane], options: RunOptions, size: RunSize, label: str = ""
-) -> list[Run]:
+def sample_lanes(lanes: Sequence[Lane], options: RunOptions, size: RunSize) -> list[Run]:
     """Run every lane to its end. After Ctrl-C, the result is the leading lanes with draws."""
     chains = max(count_chains(lane.states) for lane in lanes)
     require_memory_for_solves(size.rows, size.equations, chains)
@@ -137,19 +135,19 @@ def sample_lanes(
     segments = Segments(len(lanes), size.rows * size.equations)
     notes: list[str] = []
 
-    with own_mesh(), progress_bar(None, options.progress) as bar:
+    with own_mesh():
         running = [_Running(lane, options, size) for lane in lanes]
         try:
             while active := [run for run in running if not run.is_finished()][: segments.width]:
                 # A short round beside a long segment would leave its lane idle.
                 warming = [run for run in active if run.progress.round_steps]
                 active = warming or active
-                bar.total = sum(run.planned_steps() for run in running)
-                bar.set_description(f"{label} {'warming up' if warming else 'sampling'}".strip())
+                show_phase("tuning" if warming else "sampling")
                 advanced = segments.advance([run.request() for run in active])
                 for run, segment in zip(active, advanced, strict=True):
                     run.take(segment)
-                bar.update(sum(run.progress.steps for run in running) - bar.n)
+                planned = sum(run.planned_steps() for run in running)
+                show_count(sum(run.progress.steps for run in running), planned, "steps")
         except KeyboardInterrupt:
             for run in running:
                 run.save()

@@ -13,6 +13,7 @@ from jaxel.driver._sampling import Run, RunOptions, require_memory_for_draws
 from jaxel.driver._setup import PosteriorTarget, setup_of
 from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
 from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._progress import show_phase
 from jaxel.runtime.placement._chunks import map_lanes
 from jaxel.runtime.placement._memory import require_memory_for_solves
 
@@ -32,6 +33,7 @@ def sample_whole(
     setups = [setup_of(target, sampler, chains, draws, options.warmup) for target in targets]
     keys = generator_of(options.seed).integers(2**32, size=(len(targets), 1, 2), dtype=np.uint32)
     lanes = [(_Call(setup[:-1], setup.shape), key) for setup, key in zip(setups, keys, strict=True)]
+    show_phase("sampling")
     batches = jax.device_get(map_lanes(_run, lanes, chunk=1, width=len(lanes)))
     runs = [jax.tree.map(lambda leaf: leaf[0], batch) for batch in batches]
     return [

@@ -2,5 +2,5 @@
 
 `compiling/` compiles programs and keeps them on disk, and `placement/` spreads chains over cores
 and devices. `_devices.py` says which devices the user chose, and is the file to open first. The
-other files serve every layer: seeds, shared keywords, warnings and the progress bar.
+other files serve every layer: seeds, shared keywords, warnings and the progress line.
 """

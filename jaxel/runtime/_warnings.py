@@ -2,9 +2,15 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
+
+from jaxel.runtime._progress import above_the_line
+
+_GIVEN: ContextVar[set[str]] = ContextVar("warnings_given")
 
 
 class JaxelWarning(UserWarning):
@@ -40,13 +46,29 @@ def _is_plumbing(module: str) -> bool:
     return module.partition(".")[0] in ("jaxel", "contextlib", "functools")
 
 
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Within this context `warn` gives no text twice, though each level or node may ask for it.
+
+    Python's own record of repeats is wiped whenever any library enters `catch_warnings`.
+    """
+    token = _GIVEN.set(set())
+    try:
+        yield
+    finally:
+        _GIVEN.reset(token)
+
+
 def warn(
     message: str, notes: list[str] | None = None, category: type[Warning] = JaxelWarning
 ) -> None:
     """Warn at the user's line, and add the text to `notes` unless it is there already."""
     if notes is not None and message not in notes:
         notes.append(message)
-    warnings.warn(message, category, stacklevel=user_frame()[1])
+    if message not in (given := _GIVEN.get(set())):
+        given.add(message)
+        with above_the_line():
+            warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:

@@ -17,6 +17,7 @@ from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._options import explains_keywords
 from jaxel.analysis.pipeline._run import model_fields
+from jaxel.analysis.pipeline.checks._regression import suggest_absorbing
 from jaxel.analysis.pipeline.verdict._overidentification import overidentification
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import regression_model
@@ -24,6 +25,7 @@ from jaxel.formulas._read import read_design
 from jaxel.inference.host_search._profile import describe_set
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._keywords import ResponseKeywords
+from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import warn
@@ -33,6 +35,7 @@ LEVEL = 0.95
 
 
 @explains_keywords
+@reporting
 def estimate(
     moments: Moments | str,
     data: Any,
@@ -41,6 +44,7 @@ def estimate(
     link: str = "identity",
     absorb: str | Sequence[str] | None = None,
     seed: Any = 0,
+    progress: bool | None = None,
     **sampling: Unpack[ResponseKeywords],
 ) -> Estimate:
     """The maximum empirical likelihood estimate, with its covariance, profile intervals and tests.
@@ -59,6 +63,7 @@ def estimate(
         link: With a formula, as in `regression`.
         absorb: With a formula, as in `regression`.
         seed: An integer or a JAX key, for the search.
+        progress: Show the call's progress. By default, only in a terminal or a notebook.
         **sampling: The family and the sampling design. See "Shared options" in the manual.
 
     Examples:
@@ -80,6 +85,7 @@ def estimate(
             model = moment_model(moments, data, guess, sampling=options)
             return Estimate(**_fields(model, family, seed))
         design = read_design(moments, data, options, absorb)
+        suggest_absorbing(design, link)
         model = regression_model(design, link)
         if design.groupings:
             return PooledEstimate.of(model, family)

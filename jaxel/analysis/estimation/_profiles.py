@@ -28,6 +28,7 @@ from jaxel.inference.host_search._profile import (
 from jaxel.likelihood._likelihood import padded
 from jaxel.results._hypotheses import Hypothesis
 from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._progress import show_phase
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.compiling._program import compiled
 
@@ -134,6 +135,7 @@ class Profiles:
 
 def profiles_of(model: Model, family: str, seed: Any) -> Profiles:
     """Find the model's maximum, with a warning if that should be a root and is none."""
+    show_phase("searching")
     likelihood, generator = padded(model.likelihood), generator_of(seed)
     with explained(model):
         maximum = find_maximum(likelihood, model.starts, generator, estimate=model.estimate)

@@ -26,7 +26,9 @@ from jaxel.likelihood.dual._solver import maximise
 from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime._arguments import generator_of, require_count
+from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime._progress import show_phase
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import chunk_size, map_chains
 
@@ -53,6 +55,7 @@ class RatioTest:
 
 
 @explains_keywords
+@reporting
 def test(
     moments: Moments,
     data: Any,
@@ -61,6 +64,7 @@ def test(
     calibration: str = "chi2",
     replicates: int = 1999,
     seed: Any = 0,
+    progress: bool | None = None,
     **options: Unpack[SamplingKeywords],
 ) -> RatioTest:
     """Test that all the equations hold at `theta`. To test a part of it, see `Estimate.test`.
@@ -76,6 +80,7 @@ def test(
             over its degrees of freedom; or `"bootstrap"`, which resamples centred moments.
         replicates: Bootstrap samples.
         seed: An integer or a JAX key, for the bootstrap, or extended EL's search for the estimate.
+        progress: Show the call's progress. By default, only in a terminal or a notebook.
         **options: The family and the sampling design. See "Shared options" in the manual.
 
     Examples:
@@ -108,6 +113,7 @@ def test(
         statistic, df = abs(2 * float(dual.log_ratio)), int(dual.rank)
         centred = columns - np.average(columns, axis=1, weights=sizes)[:, None]
         if calibration == "bootstrap":
+            show_phase("resampling")
             null = _bootstrap(likelihood.sampling, centred, sizes, replicates, generator)
             # Resamples can tie with the data, up to rounding.
             pvalue = (1 + int(np.sum(null >= statistic * (1 - 1e-9) - 1e-12))) / (1 + replicates)

@@ -14,12 +14,16 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.evidence._fingerprint import column_digests
 from jaxel.analysis.pipeline.inputs._row_types import example_row
 from jaxel.results.effects._formula_result import FormulaResult
+from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime._progress import show_phase
 from jaxel.runtime._warnings import warn
 
 
+@reporting
 def compare(
     *fits: MomentPosterior | Mapping[str, MomentPosterior] | Sequence[MomentPosterior],
+    progress: bool | None = None,
     **named: MomentPosterior,
 ) -> pd.DataFrame:
     """The posterior probabilities of models that were equally likely beforehand.
@@ -34,6 +38,7 @@ def compare(
     Args:
         *fits: Results of `fit`, `regression`, `iv` or `quantreg`; or one list, or one dict by
             name, of them.
+        progress: Show the call's progress. By default, only in a terminal or a notebook.
         **named: Further results, by name.
 
     Examples:
@@ -51,6 +56,7 @@ def compare(
         given = {f"model {number}": fit for number, fit in enumerate(given)}
     models: dict[str, MomentPosterior] = {**given, **named}
     extended = {} if _have_same_equations(models) else with_all_equations(_models_of(models))
+    show_phase("sampling")
     evidences = [
         (name in extended and extended[name].evidence) or fit.evidence()
         for name, fit in models.items()

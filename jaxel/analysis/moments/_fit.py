@@ -9,11 +9,13 @@ from jaxel.analysis.moments._result import Fit
 from jaxel.analysis.pipeline._options import MomentKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
 from jaxel.likelihood._equation import Moments
+from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
 
 @explains_keywords
+@reporting
 def fit(
     moments: Moments,
     data: Any,

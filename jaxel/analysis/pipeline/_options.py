@@ -27,7 +27,8 @@ class RunKeywords(TypedDict, total=False):
     warmup: Annotated[int | None, Keyword("Tuning steps; by default, as many as suit the problem.")]
     thin: Annotated[int, Keyword("Steps for each draw that is kept.", 1)]
     progress: Annotated[
-        bool | None, Keyword("Show a progress bar. By default, only in a terminal or a notebook.")
+        bool | None,
+        Keyword("Show the call's progress. By default, only in a terminal or a notebook."),
     ]
     checkpoint: Annotated[
         str | os.PathLike[str] | None,

@@ -28,6 +28,7 @@ from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.results.older_releases._checkpoints import conversion_of
 from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._progress import show_phase
 from jaxel.runtime.placement._memory import outgrows_one_device
 
 
@@ -89,6 +90,7 @@ def model_fields(model: Model) -> dict[str, Any]:
 
 def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     """Find the posterior's modes and tails, and refuse a posterior that is improper."""
+    show_phase("searching")
     prior, sampling = model.prior, model.likelihood.sampling
     check_prior_suits_family(sampling.family_name, prior.kind.is_improper)
     warn_if_prior_swamps(sampling, model.equations, model.notes)

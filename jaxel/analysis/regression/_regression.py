@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
+from jaxel.analysis.pipeline.checks._regression import suggest_absorbing
 from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
 from jaxel.analysis.regression._model import regression_model
@@ -12,11 +13,13 @@ from jaxel.analysis.regression._result import PooledRegression, Regression
 from jaxel.driver._sampling import RunOptions
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 
 
 @explains_keywords
+@reporting
 def regression(
     formula: Any,
     frame: Any,
@@ -61,6 +64,7 @@ def regression(
 
 
 @explains_keywords
+@reporting
 def iv(
     formula: str,
     frame: Any,
@@ -104,6 +108,7 @@ def iv(
 def _regress(
     design: RegressionDesign, link: str, prior: Any, sampler: str | None, run: RunOptions
 ) -> Regression:
+    suggest_absorbing(design, link)
     with analysis_scope():
         model = regression_model(design, link=link, prior=prior)
         ((fields, exploration),) = posteriors([model], sampler, run)

@@ -24,7 +24,7 @@ from jaxel.inference.approximate._enumeration import enumerate_models
 from jaxel.inference.warmup._jumps import CHAINS, MOVES, JumpRecord
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels.selection._model_space import ModelPosition
-from jaxel.runtime._progress import progress_bar
+from jaxel.runtime._progress import show_count, show_phase
 
 SAMPLERS = {
     "jump": "reversible jump, along paths on a quadratic surrogate",
@@ -117,26 +117,31 @@ def _enumerated(
     if options.checkpoint is not None:
         raise ValueError('Enumeration keeps no checkpoint: drop it, or use method="jump".')
     shape = options.chains or RESAMPLED[0], options.draws or RESAMPLED[1]
-    with progress_bar(None, options.progress) as bar:
-        bar.unit = " solves"
-        for number, (regression, seed, _) in enumerate(tasks):
-            bar.set_description(regression.design.response)
-            try:
-                enumeration = enumerate_models(
-                    regression.model,
-                    seed,
-                    tolerance=ENUMERATION_ERROR,
-                    max_solves=MAX_SOLVES,
-                    shape=shape,
-                    advance=bar.update,
-                )
-            except KeyboardInterrupt:
-                if not number:
-                    raise
-                return
-            if enumeration is None:
-                raise ValueError(_NO_MODEL)
-            yield enumeration[1], {"table": ModelTable(*enumeration[0])}
+    solves = 0
+
+    def advance(more: int) -> None:
+        nonlocal solves
+        solves += more
+        show_count(solves, None, "solves")
+
+    show_phase("sampling")
+    for number, (regression, seed, _) in enumerate(tasks):
+        try:
+            enumeration = enumerate_models(
+                regression.model,
+                seed,
+                tolerance=ENUMERATION_ERROR,
+                max_solves=MAX_SOLVES,
+                shape=shape,
+                advance=advance,
+            )
+        except KeyboardInterrupt:
+            if not number:
+                raise
+            return
+        if enumeration is None:
+            raise ValueError(_NO_MODEL)
+        yield enumeration[1], {"table": ModelTable(*enumeration[0])}
 
 
 def _selection(

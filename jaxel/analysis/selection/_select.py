@@ -11,6 +11,7 @@ from jaxel.analysis.selection._result import Selection
 from jaxel.analysis.selection._run import Task, run_selections
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime._warnings import warn
@@ -22,6 +23,7 @@ _RARE_LEVEL = (
 
 
 @explains_keywords
+@reporting
 def select(
     formula: Any,
     frame: Any,

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxel.runtime._devices import JAX_SETTINGS, default_device
+from jaxel.runtime._progress import shown_as_compiling
 from jaxel.runtime._transformations import is_tracing
 from jaxel.runtime.compiling._executables import Call, Slot, type_of
 
@@ -74,7 +75,9 @@ class Program:
         if (slot := self._started(args, kwargs)) is None:
             return self._jitted(*args, **kwargs)
         dynamic, named = self._dynamic(args, kwargs)
-        return slot.executable.result()(*dynamic, **named)
+        with contextlib.nullcontext() if slot.executable.done() else shown_as_compiling():
+            executable = slot.executable.result()
+        return executable(*dynamic, **named)
 
     def prepare(self, *args: Any, **kwargs: Any) -> PyTree:
         """Trace the program for these arguments, or their shapes, and return its results' shapes.
@@ -114,7 +117,8 @@ class Program:
                 options = compiler_options(is_small := call.entries <= SMALL_ENTRIES)
                 if options and is_small and self._is_brief:
                     options = options | BRIEF_OPTIONS
-                slot.fill(self._nested.lower(*args, **kwargs), call, options)
+                with shown_as_compiling():
+                    slot.fill(self._nested.lower(*args, **kwargs), call, options)
         return slot
 
     def _can_keep(self, arrays: list[jax.Array]) -> bool:

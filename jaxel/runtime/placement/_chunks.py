@@ -7,6 +7,7 @@ share. Sizes are counted in entries: the numbers in a chain's moment matrix.
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache, partial
 from typing import Any
 
@@ -171,8 +172,9 @@ def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk
 
     pool = ThreadPoolExecutor(workers(), thread_name_prefix="jaxel")
     try:
+        # The caller's context holds its progress line, on which a thread says that it compiles.
         jobs = [
-            [pool.submit(run, *lane, chains) for chains in chunks]
+            [pool.submit(copy_context().run, run, *lane, chains) for chains in chunks]
             for lane, chunks in zip(lanes, rows, strict=True)
         ]
         return [

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxel.equations._regression import INVERSE_LINKS
 from jaxel.formulas.design._design import RegressionDesign, informative_rows
 from jaxel.formulas.terms._transforms import counted_quantiles
+from jaxel.runtime._progress import show_hint
 from jaxel.runtime._warnings import warn
 
 # Residuals this small beside the response are rounding: the fit is perfect.
@@ -18,6 +19,8 @@ PERFECT_FIT = 1e-12
 FEW_UNITS = 9
 # The links of a probability.
 BINARY_LINKS = ("logit", "probit")
+# From this many columns of one factor on, a fit is slow enough to be worth a word on `absorb=`.
+MANY_LEVELS = 50
 
 
 class Group(NamedTuple):
@@ -162,3 +165,17 @@ def check_groups(design: RegressionDesign, link: str, consequence: str, notes: l
     if rare:
         listed = "; ".join(f"{group.name} has only {group.units} {group.kind}" for group in rare)
         warn(f"{listed}. {consequence} Merge rare levels.", notes)
+
+
+def suggest_absorbing(design: RegressionDesign, link: str) -> None:
+    """Tell someone who waits for a factor of many levels about `absorb=`, where that is allowed."""
+    is_censored = design.row_options.get("censored") is not None
+    if link != "identity" or design.groupings or design.blocks is not None or is_censored:
+        return
+    for term in design.terms:
+        if term.name in design.levels and len(term.columns) >= MANY_LEVELS:
+            show_hint(
+                f"{term.name} has {len(design.levels[term.name]):,} levels, which makes this fit "
+                "slow. If their effects are only controls, take the term out of the formula and "
+                "pass its column as absorb=."
+            )

@@ -15,6 +15,7 @@ from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.formulas.frames._columns import wide_integers
 from jaxel.likelihood._equation import Equation
 from jaxel.runtime._rounding_steps import LARGEST_EXACT
+from jaxel.runtime._warnings import each_warning_once
 from jaxel.runtime.compiling._jaxprs import all_steps, used_inputs
 
 # The operations by which 64-bit integers overflow. Sums of real data do not.
@@ -78,7 +79,8 @@ def moment_columns(equation: Equation, data: PyTree, theta: PyTree) -> Any:
 
 def _usage(equation: Equation, row: PyTree, theta: PyTree) -> _Usage:
     rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), row)
-    with warnings.catch_warnings(action="ignore"):  # the final trace gives them, once
+    # The final trace gives the warnings, so those of this one are neither shown nor remembered.
+    with warnings.catch_warnings(action="ignore"), each_warning_once():
         equation = traced(equation, row, theta)
         jaxpr = jax.make_jaxpr(lambda data: moment_columns(equation, data, theta))(rows).jaxpr
     multiplies_integers = any(
