@@ -8,6 +8,8 @@ import sys
 
 import lazy_loader
 
+from jaxel.runtime import _forks  # noqa: F401
+
 if "jax" in sys.modules:
     # This import adds to the key of `jit`'s cache. Were it left to a name's first use, inside a
     # user's jitted function, that function would compile again on its second call.

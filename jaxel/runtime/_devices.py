@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
+from jaxel.runtime._forks import refuse_forked_process
 from jaxel.runtime._limits import cpu_limit
 
 # JAX makes its settings' attributes at run time, so its stubs lack them.
@@ -53,6 +54,7 @@ def own_mesh() -> Iterator[None]:
 
     Whatever is traced under a mesh carries that mesh's axes, and would refuse the axis of ours.
     """
+    refuse_forked_process()
     chosen = jax.sharding.get_mesh()
     if chosen.empty:
         yield

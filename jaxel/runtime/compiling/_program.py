@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxel.runtime._devices import JAX_SETTINGS, default_device
+from jaxel.runtime._forks import refuse_forked_process
 from jaxel.runtime._progress import shown_as_compiling
 from jaxel.runtime._transformations import is_tracing
 from jaxel.runtime.compiling._executables import Call, Slot, type_of
@@ -70,6 +71,7 @@ class Program:
         self._lock = threading.Lock()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        refuse_forked_process()
         if is_tracing():  # even if no argument is traced, a function among them may read a tracer
             return self._nested(*args, **kwargs)
         if (slot := self._started(args, kwargs)) is None:
