@@ -10,6 +10,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
+from jaxel.runtime._devices import JAX_SETTINGS
+
 # The step between the states of SplitMix64.
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -33,7 +35,7 @@ def subkey(rng_key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
     The result is independent of the key's own `uniforms`.
     """
     words = jax.random.key_data(rng_key)
-    if not jax.config.read("jax_enable_x64") or words.shape != (2,):
+    if not JAX_SETTINGS.jax_enable_x64 or words.shape != (2,):
         return jax.random.fold_in(rng_key, number)
     bits = split_mix(_hashed(words) + (jnp.asarray(number, np.uint64) + 1) * GOLDEN, 1)
     words = (bits >> np.array([32, 0], np.uint64)).astype(np.uint32)

@@ -6,6 +6,7 @@ import sys
 import zipfile
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,3 +83,15 @@ def test_a_result_prints_on_a_console_without_greek(monkeypatch):
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     print(Posterior(draws={"τ": X.reshape(2, 50)}), flush=True)
     assert b"\\u03c4" in console.buffer.getvalue()
+
+
+@pytest.mark.floors
+@pytest.mark.parametrize("is_double", [False, True])
+def test_a_chunks_thread_computes_in_the_precision_of_the_callers_scope(is_double):
+    jax.config.update("jax_enable_x64", not is_double)
+    try:
+        with jax.enable_x64(is_double):
+            doubled = _chunks.map_chains(lambda _, x: 2 * x, None, X, chunk=50)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert doubled.dtype == (np.float64 if is_double else np.float32)

@@ -19,6 +19,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jaxel.runtime._devices import (
+    JAX_SETTINGS,
     device_bytes,
     devices,
     is_accelerator,
@@ -161,7 +162,7 @@ def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk
 
     On work this small, XLA's own threads do worse.
     """
-    is_double, device = jax.config.read("jax_enable_x64"), devices()[0]
+    is_double, device = JAX_SETTINGS.jax_enable_x64, devices()[0]
     program = _compiled(function)
     lanes = [(shared, jax.device_get(per_chain)) for shared, per_chain in lanes]
     rows = [_chunked(count_chains(per_chain), chunk) for _, per_chain in lanes]
