@@ -1,6 +1,5 @@
 """The devices that the user has chosen, and the scope in which an analysis computes on them."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,7 +9,7 @@ import jax
 from jax.sharding import Mesh
 
 from jaxel.runtime._forks import refuse_forked_process
-from jaxel.runtime._limits import cpu_limit
+from jaxel.runtime._limits import cpu_limit, xla_threads
 
 # JAX makes its settings' attributes at run time, so its stubs lack them.
 JAX_SETTINGS: Any = jax.config
@@ -90,6 +89,5 @@ def workers() -> int:
     if jax.__version_info__ < (0, 12):
         # Before JAX 0.12 a large LAPACK batch waits for a thread of XLA's pool, so one must stay
         # free.
-        pool = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return max(min(cpu_limit(), (pool or 1) - 1), 1)
+        return max(min(cpu_limit(), xla_threads() - 1), 1)
     return cpu_limit()

@@ -37,9 +37,28 @@ def available_bytes() -> int:
 
 
 def cpu_limit() -> int:
-    """How many cores this process can keep busy, by its affinity and its groups' quotas."""
+    """How many threads to keep busy, by the process's cores, its groups' quotas and any cap."""
+    # joblib gives each worker its share of the cores in OpenMP's variable.
+    cap = _threads_in("OMP_NUM_THREADS") or _cores()
+    return min([_cores(), xla_threads(), cap, *_cpu_quotas()])
+
+
+def xla_threads() -> int:
+    """The size of XLA's pool of threads, by XLA's own rule."""
+    return _threads_in("PJRT_NPROC") or _threads_in("NPROC") or _cores()
+
+
+def _threads_in(variable: str) -> int | None:
+    """The whole number in an environment variable, raised to 1; None if it holds none."""
+    try:
+        return max(int(os.environ[variable]), 1)
+    except (KeyError, ValueError):
+        return None
+
+
+def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([cores or 1, *_cpu_quotas()])
+    return cores or 1
 
 
 @cache  # a run asks for the quotas at every segment

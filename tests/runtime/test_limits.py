@@ -1,8 +1,10 @@
+from pathlib import Path
+
 import jax
 import pytest
 
 from jaxel.runtime import _limits
-from jaxel.runtime._devices import default_device
+from jaxel.runtime._devices import default_device, workers
 
 
 @pytest.fixture
@@ -10,6 +12,8 @@ def machine(tmp_path, monkeypatch):
     """Lay out a process's view of its control groups, on a machine of 64 cores."""
     monkeypatch.setattr(_limits, "PROCESS", tmp_path)
     monkeypatch.setattr(_limits.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    for variable in "PJRT_NPROC", "NPROC", "OMP_NUM_THREADS":
+        monkeypatch.delenv(variable, raising=False)
 
     def lay_out(groups, mounts, files):
         lines = [
@@ -57,6 +61,48 @@ def test_version_1_is_read_wherever_the_group_is_mounted(machine, root, own):
 def test_without_groups_the_machine_is_the_limit(machine):
     memory, cores = machine("", [], {})
     assert memory > 1e7 and cores == 64
+
+
+@pytest.mark.parametrize(
+    ("variables", "threads"),
+    [
+        ({"NPROC": "3"}, 3),
+        ({"PJRT_NPROC": "5", "NPROC": "3"}, 5),
+        ({"PJRT_NPROC": "all", "NPROC": "3"}, 3),
+        ({"PJRT_NPROC": "0", "NPROC": "3"}, 1),
+        ({"NPROC": "100"}, 64),
+        ({"OMP_NUM_THREADS": "2", "NPROC": "3"}, 2),
+        ({"OMP_NUM_THREADS": "", "OPENBLAS_NUM_THREADS": "1"}, 64),
+    ],
+)
+def test_the_environment_caps_our_threads(machine, monkeypatch, variables, threads):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert machine("", [], {})[1] == threads
+    # Before JAX 0.12 one thread of XLA's pool stays free.
+    monkeypatch.setattr(jax, "__version_info__", (0, 11))
+    assert workers() == max(min(threads, _limits.xla_threads() - 1), 1)
+
+
+@pytest.mark.floors
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="threads have no names here")
+def test_xla_sizes_its_pool_as_we_say_and_a_cap_holds_for_chunks_and_compilers(fresh_process):
+    code = """
+    import pathlib, threading, numpy as np
+    from jaxel.runtime._limits import xla_threads
+    from jaxel.runtime.compiling._program import compiled
+    from jaxel.runtime.placement._chunks import map_chains
+    names = set()
+    threading.setprofile(lambda *_: names.add(threading.current_thread().name))
+    for size in range(4):
+        compiled(lambda x: x + 1).prepare(np.ones(size))
+    map_chains(lambda _, x: x + 1, None, np.ones(8), chunk=1)
+    tasks = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+    ours = sorted(name for name in set(names) if name.startswith("jaxel"))
+    print(sum("XLAEigen" in task for task in tasks), xla_threads(), *ours)
+    """
+    printed = fresh_process(code, PJRT_NPROC="5", NPROC="3", OMP_NUM_THREADS="1", JAXEL_CACHE="off")
+    assert printed.split() == ["5", "5", "jaxel-compiler_0", "jaxel_0"]
 
 
 @pytest.mark.floors

@@ -11,7 +11,7 @@ import os
 import platform
 import sys
 import threading
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 from jaxel.runtime._devices import default_device
-from jaxel.runtime._limits import cpu_limit
+from jaxel.runtime._limits import cpu_limit, xla_threads
 from jaxel.runtime.compiling import _cache
 from jaxel.runtime.compiling._jaxprs import fingerprint
 
@@ -86,21 +86,21 @@ class Slot:
         entry = _entry(lowered, call, options)
         loaded = entry.load(lowered, call) if entry else None
 
-        def compile(executable: Future) -> None:
-            try:
-                program = lowered.compile(options)
-            except Exception as error:
-                executable.set_exception(error)
-                return
+        def compile() -> Compiled:
+            program = lowered.compile(options)
             if entry:
                 entry.keep(program)
-            executable.set_result(program)
+            return program
 
-        self.executable, self.results, self._is_filled = Future(), lowered.out_info, True
+        executable: Future = Future() if loaded else _compilers().submit(compile)
         if loaded:
-            self.executable.set_result(loaded)
-        else:
-            threading.Thread(target=compile, args=[self.executable]).start()
+            executable.set_result(loaded)
+        self.executable, self.results, self._is_filled = executable, lowered.out_info, True
+
+
+@cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cpu_limit(), thread_name_prefix="jaxel-compiler")
 
 
 class _Entry(NamedTuple):
@@ -163,4 +163,4 @@ def _host() -> tuple:
         lines = []
     processor = [line for line in lines if line.startswith(("model name", "flags", "Features"))]
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
-    return processor or platform.node(), platform.machine(), cpu_limit(), versions
+    return processor or platform.node(), platform.machine(), xla_threads(), versions
