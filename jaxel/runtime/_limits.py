@@ -9,20 +9,28 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-# Here Linux lists a process's control groups (cgroups), and where their files are mounted.
+# Here Linux lists a process's limits, its control groups (cgroups), and where those are mounted.
 PROCESS = Path("/proc/self")
 # For cgroups of version 2 and of version 1: the file of the limit, the file of the memory in use,
 # and the prefix of the statistics on file cache. Memory in use includes that cache, which the
 # kernel reclaims on demand.
 MEMORY_FILES = (
     ("memory.max", "memory.current", ""),
+    ("memory.high", "memory.current", ""),  # above this the kernel all but stops the process
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+# For `ulimit -v` (RLIMIT_AS) and `ulimit -d` (RLIMIT_DATA): the limit's line in the file `limits`,
+# and the line in `status` of what counts against it.
+RESOURCE_LINES = ("Max address space", "VmSize:"), ("Max data size", "VmData:")
 
 
 def available_bytes() -> int:
-    """The host memory still free, in the machine and in every group above this process."""
+    """The host memory still free: in the machine, under `ulimit`, and in this process's groups."""
     free = [psutil.virtual_memory().available]
+    for limit, usage in RESOURCE_LINES:
+        with contextlib.suppress(ValueError):  # the limit is "unlimited", or this is not Linux
+            room = _number_after(limit, "limits") - 1024 * _number_after(usage, "status")
+            free.append(max(room, 0))
     for group in _groups("memory"):
         for limit, usage, prefix in MEMORY_FILES:
             # the file is of the other version, or says "max"
@@ -87,6 +95,11 @@ def _groups(controller: str) -> Iterator[Path]:
             # A container may mount its own group, in place of the whole tree.
             group = paths[kind].relative_to(root) if paths[kind].is_relative_to(root) else Path()
             yield from (mount / folder for folder in (group, *group.parents))
+
+
+def _number_after(label: str, file: str) -> int:
+    lines = (line for line in _lines(PROCESS / file) if line.startswith(label))
+    return int(next(lines, "").removeprefix(label).strip().partition(" ")[0])
 
 
 def _lines(path: Path) -> list[str]:

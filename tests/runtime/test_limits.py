@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import jax
@@ -56,6 +57,41 @@ def test_version_1_is_read_wherever_the_group_is_mounted(machine, root, own):
     mounts = [(root, "memory", "cgroup", "rw,memory"), (root, "cpu", "cgroup", "rw,cpu,cpuacct")]
     groups = "4:memory:/docker/a1\n3:cpuset:/\n2:cpu,cpuacct:/docker/a1\n0::/"
     assert machine(groups, mounts, files) == (7000, 1)
+
+
+@pytest.mark.parametrize(("high", "room"), [("7000", 2000), ("max", 4000), ("4000", 0)])
+def test_the_level_at_which_a_group_is_throttled_counts(machine, high, room):
+    files = {"tree/memory.max": "9000", "tree/memory.high": high, "tree/memory.current": "5000"}
+    assert machine("0::/", [("/", "tree", "cgroup2", "rw")], files)[0] == room
+
+
+@pytest.mark.parametrize(
+    ("space", "data", "room"), [(9000, "unlimited", 9000 - 3072), (9000, 5000, 5000 - 2048)]
+)
+def test_a_soft_ulimit_counts_less_what_is_mapped(machine, space, data, room):
+    files = {
+        "limits": f"Max data size     {data}   unlimited  bytes\n"
+        f"Max address space     {space}   99000  bytes",
+        "status": "VmPeak:\t       8 kB\nVmSize:\t       3 kB\nVmData:\t       2 kB",
+    }
+    assert machine("", [], files)[0] == room
+
+
+@pytest.mark.skipif(not Path("/proc/self/limits").exists(), reason="only Linux enforces the limit")
+def test_a_factor_too_large_for_the_address_space_is_refused_before_it_is_built(fresh_process):
+    code = """
+    import resource, jax, numpy as np, psutil, jaxel
+    frame = {"y": np.random.default_rng(0).normal(size=200_000), "k": np.arange(200_000) % 1000}
+    # The threads' stacks take address space, the more on more cores, so the limit lies above them.
+    jaxel.regression, jax.devices()
+    limit = psutil.Process().memory_info().vms + 10**9
+    resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+    try:
+        jaxel.regression("y ~ C(k)", frame)
+    except ValueError as error:
+        print(error)
+    """
+    assert re.search(r"needs about 9.6 GB .* [01]\.\d GB are .* absorb=", fresh_process(code))
 
 
 def test_without_groups_the_machine_is_the_limit(machine):

@@ -37,6 +37,6 @@ def require_room(rows: int, widths: Mapping[str, int]) -> None:
     widest = max(widths, key=widths.__getitem__)
     raise ValueError(
         f"The model would have about {columns:,} columns on {count_rows(rows)}, {widths[widest]:,} "
-        f"of them from {widest}. {cause}. Use fewer levels or terms, or pass a factor whose "
-        "effects are only controls as absorb=."
+        f"of them from {widest}. {cause}. Use fewer levels or terms. In regression, iv and "
+        "estimate, a factor whose effects are only controls can be passed as absorb=."
     )
