@@ -1,8 +1,8 @@
 """One shape of a program: lowered, and then loaded from the disk, or else compiled and kept.
 
-A kept program is known by its lowered text, so no change to jaxel, to a library or to a user's
-function can leave it stale. Lowering also initialises LAPACK in jaxlib 0.10, where a program that
-is loaded without it ends the process with a segmentation fault.
+A kept program is known by its lowered text and its devices, so no change to jaxel, to a library or
+to a user's function can leave it stale. Lowering also initialises LAPACK in jaxlib 0.10, where a
+program that is loaded without it ends the process with a segmentation fault.
 """
 
 import contextlib
@@ -20,10 +20,10 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.sharding import Sharding
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
-from jaxel.runtime._devices import default_device
 from jaxel.runtime._limits import cpu_limit, xla_threads
 from jaxel.runtime.compiling import _cache
 from jaxel.runtime.compiling._jaxprs import fingerprint
@@ -60,6 +60,8 @@ class Call(NamedTuple):
     statics: tuple
     types: tuple[Type, ...]
     is_committed: bool
+    # Each argument's sharding, or None if it may go anywhere. Empty if all use the default device.
+    shardings: tuple[Sharding | None, ...]
 
     @property
     def entries(self) -> int:
@@ -112,13 +114,14 @@ class _Entry(NamedTuple):
 
     folder: Path
     key: str
+    devices: list[jax.Device]  # on which it runs, in the order of its shards
 
     def load(self, lowered: Lowered, call: Call) -> Compiled | None:
-        device = default_device()
+        client = self.devices[0].client
         with contextlib.suppress(Exception):
             if stored := _cache.read(self.folder, self.key):
                 return serialize_executable.deserialize_and_load(
-                    stored, call.structure, lowered.out_tree, device.client, [device]
+                    stored, call.structure, lowered.out_tree, client, self.devices
                 )
         return None
 
@@ -132,23 +135,23 @@ def _entry(lowered: Any, call: Call, options: dict) -> _Entry | None:
     folder = _cache.cache_folder() if jax.process_count() == 1 else None
     if folder is None:
         return None
-    # The lowered text omits unused arguments and large constants, and JAX has no public name for
-    # either. If a release of JAX moves them, nothing is kept and `test_cache.py` fails.
+    # The lowered text omits unused arguments, large constants and devices, and JAX has no public
+    # name for them. If a release of JAX moves them, nothing is kept and `test_cache.py` fails.
     try:
         used_arguments = sorted(lowered._lowering.compile_args["kept_var_idx"])
         constants = list(lowered._lowering.const_args)
+        devices = list(lowered._lowering._device_list)
     except (AttributeError, KeyError):
         return None
     text = lowered.as_text()
     size = len(text) + sum(array.nbytes for array in constants)
     if "callback" in text or size > MAX_PROGRAM_BYTES:
         return None
-    device = default_device()
     types = call.types, call.is_committed, used_arguments, jax.tree.leaves(lowered.out_info)
     settings = options, sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-    machine = _host(), device.id, device.device_kind, device.client.platform_version
+    machine = _host(), [(x.id, x.device_kind, x.client.platform_version) for x in devices]
     digest = fingerprint(text, constants, repr((types, settings, machine)))
-    return _Entry(folder, KEY_PREFIX + digest)
+    return _Entry(folder, KEY_PREFIX + digest, devices)
 
 
 @cache

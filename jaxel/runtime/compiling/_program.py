@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+from jax.sharding import Sharding
 from jaxtyping import PyTree
 
 from jaxel.runtime._devices import JAX_SETTINGS, default_device
@@ -108,12 +109,15 @@ class Program:
         """The slot whose program is loaded or compiling, or `None` if that is left to `jit`."""
         leaves, structure = jax.tree.flatten(self._dynamic(args, kwargs))
         arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-        if not self._can_keep(arrays):
+        if not _can_keep(arrays):
             return None
+        shardings = _shardings(leaves)
+        if shardings and any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
+            return None  # a shape does not say how its array will be sharded
         given = [*enumerate(args), *kwargs.items()]
         statics = tuple((name, type(x), x) for name, x in given if name in self._static)
         types, is_committed = tuple(map(type_of, leaves)), any(array.committed for array in arrays)
-        slot = self._slot(call := Call(structure, statics, types, is_committed))
+        slot = self._slot(call := Call(structure, statics, types, is_committed, shardings))
         with slot.lock:  # threads that want the same program wait for one of them to trace it
             if slot.is_empty():
                 options = compiler_options(is_small := call.entries <= SMALL_ENTRIES)
@@ -122,16 +126,6 @@ class Program:
                 with shown_as_compiling():
                     slot.fill(self._nested.lower(*args, **kwargs), call, options)
         return slot
-
-    def _can_keep(self, arrays: list[jax.Array]) -> bool:
-        """Whether this call can use our cache. A program over several devices is left to `jit`."""
-        only_default = {default_device()}
-        return (
-            not JAX_SETTINGS.jax_disable_jit
-            and not self._options.keys() & {"in_shardings", "out_shardings"}
-            and jax.sharding.get_abstract_mesh().empty
-            and all(array.sharding.device_set == only_default for array in arrays)
-        )
 
     def _slot(self, call: Call) -> Slot:
         with self._lock:  # or two threads could each make their own object for the same settings
@@ -142,6 +136,25 @@ class Program:
 
 
 compiled = Program
+
+
+def _can_keep(arrays: list[jax.Array]) -> bool:
+    """Whether a call can use our cache. One on several hosts or under a mesh is left to `jit`."""
+    return (
+        not JAX_SETTINGS.jax_disable_jit
+        and jax.sharding.get_abstract_mesh().empty
+        and all(array.is_fully_addressable for array in arrays)
+    )
+
+
+def _shardings(leaves: list) -> tuple[Sharding | None, ...]:
+    """The `shardings` of a `Call` with these arguments."""
+    shardings = tuple(
+        x.sharding if isinstance(x, jax.Array) and x.committed else None for x in leaves
+    )
+    only_default = {default_device()}
+    is_plain = all(x is None or x.device_set == only_default for x in shardings)
+    return () if is_plain else shardings
 
 
 @jax.tree_util.register_static

@@ -218,3 +218,31 @@ def test_threads_compile_once_and_writers_never_show_half_a_file(folder, compila
     with ThreadPoolExecutor(4) as pool:
         assert set(pool.map(work, range(16))) == {(0.0, True)}
     assert len(compilations) == 1
+
+
+@pytest.mark.floors
+def test_on_four_devices_a_second_process_compiles_nothing_and_gives_the_same(
+    folder, fresh_process
+):
+    code = """
+    import jax, numpy as np, jaxel
+    from jaxel.runtime.compiling._program import compiled, compiler_options
+
+    compiler_options(), compiler_options(False), compiler_options(True)  # these ask the compiler
+    events, x = [], np.random.default_rng(0).normal(size=32).astype(np.float32)
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+
+    # These calls differ only in their devices, the devices' order, or the sharding.
+    double = compiled(lambda x: 2 * x)
+    for numbers in (0, 1), (1, 0), (2, 3):
+        mesh = jax.sharding.Mesh([jax.devices()[number] for number in numbers], ("rows",))
+        for spec in jax.P("rows"), jax.P():
+            result = double(given := jax.device_put(x, jax.NamedSharding(mesh, spec)))
+            assert result.sharding == given.sharding and (np.asarray(result) == 2 * x).all()
+
+    result = jaxel.fit(lambda x, mu: x - mu, x, None, 0.0, chains=4, draws=50, warmup=48)
+    print(sum("backend_compile" in name for name in events), *result.draws.ravel())
+    """
+    devices = {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    first, second = (fresh_process(code, **devices).split() for _ in range(2))
+    assert int(first[0]) > 6 and int(second[0]) == 0 and second[1:] == first[1:]
