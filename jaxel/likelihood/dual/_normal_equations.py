@@ -26,9 +26,14 @@ SystemAt = Callable[[Rows], Float[Array, "equations equations+1"]]
 
 def normal_equations(matrix: Matrix, counts: Rows | None, family: Family) -> SystemAt:
     """The function from the scores to the dual's `[Hessian | gradient]`, the Hessian negated."""
-    if isinstance(matrix, Factored):
-        return _of_factored(matrix, counts, family)
-    return _of_dense(matrix, counts, family)
+    if not isinstance(matrix, Factored):
+        return _of_dense(matrix, counts, family)
+    by_pairs = _of_factored(matrix, counts, family)
+    if not matrix.has_large_products:
+        return by_pairs
+    # A CPU forms the pairs' products a slab at a time, but an accelerator would hold them all.
+    dense = _of_dense(matrix, counts, family)
+    return lambda scores: jax.lax.platform_dependent(scores, cpu=by_pairs, default=dense)
 
 
 def _of_dense(matrix: Matrix, counts: Rows | None, family: Family) -> SystemAt:

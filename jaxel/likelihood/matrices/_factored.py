@@ -11,6 +11,12 @@ from jaxtyping import Array, Bool, Float
 from jaxel.likelihood.matrices._dense import Dense, finite_unless
 from jaxel.likelihood.matrices._products import head_index, matmul, pair_products
 
+# A factored matrix's Gram matrix comes from the products of pairs of columns. Past this many
+# entries (128 MB), they cost more memory than they save time.
+MAX_PRODUCT_ENTRIES = 2**24
+# Products of up to this many times the matrix's own size fit in the memory allowed for a solve.
+PAIRS_PER_EQUATION = 2
+
 
 class Factored(NamedTuple):
     """Rows `residuals_i ⊗ design_i`, then any further dense columns.
@@ -32,6 +38,13 @@ class Factored(NamedTuple):
     def dtype(self) -> np.dtype:
         return self.residuals.dtype
 
+    @property
+    def has_large_products(self) -> bool:
+        """Whether the pairs' products of all these rows would outgrow the memory of a solve."""
+        (rows, equations), columns = self.shape, max(len(self.design), len(self.residuals))
+        pairs = columns * (columns + 1) // 2
+        return rows * pairs > MAX_PRODUCT_ENTRIES and pairs > PAIRS_PER_EQUATION * equations
+
     def project(self, vector: Float[Array, " equations"]) -> Float[Array, " rows"]:
         head, tail = jnp.split(vector, [len(vector) - len(self.extra)])
         fitted = matmul(head.reshape(len(self.residuals), -1), self.design)
@@ -44,6 +57,8 @@ class Factored(NamedTuple):
         return jnp.concatenate([head, matmul(self.extra, weights)])
 
     def gram(self, weights: Float[Array, " rows"]) -> Float[Array, "equations equations"]:
+        if self.has_large_products:
+            return self.dense().gram(weights)
         blocks, terms = len(self.residuals), len(self.design)
         packed = matmul(pair_products(self.residuals) * weights, pair_products(self.design).T)
         head = packed.ravel()[head_index(blocks, terms, packed.shape[1])]

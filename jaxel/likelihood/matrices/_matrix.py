@@ -13,11 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxel.likelihood.matrices._dense import Dense, Tall
-from jaxel.likelihood.matrices._factored import Factored, row_products
+from jaxel.likelihood.matrices._factored import MAX_PRODUCT_ENTRIES, Factored, row_products
 
-# A factored matrix keeps the products of its design's columns. Past this many entries (128 MB),
-# they cost more memory than they save time.
-MAX_PRODUCT_ENTRIES = 2**24
 # From `MANY_ROWS` rows on, a CPU sums over slabs of `SLAB_ROWS`, which stay in its cache.
 MANY_ROWS = 2**13
 SLAB_ROWS = 2**9
@@ -55,6 +52,8 @@ def factored(
     dtype = jnp.result_type(residuals, design, float)
     residuals, design = residuals.astype(dtype), design.T.astype(dtype)
     terms, rows = design.shape
+    # A CPU forms the design's products a slab at a time. For an accelerator, which takes all rows
+    # at once, see `Factored.has_large_products`.
     has_many = rows >= MANY_ROWS
     if (SLAB_ROWS if has_many else rows) * terms * (terms + 1) // 2 > MAX_PRODUCT_ENTRIES:
         return Dense(row_products(residuals, design))

@@ -1,5 +1,8 @@
 """Sums in slabs, and matrices left as they lie, against the plain solve."""
 
+import math
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +10,13 @@ from answers.likelihood import log_ratios
 
 import jaxel
 from jaxel import equations
-from jaxel.likelihood.matrices._matrix import MANY_ROWS
+from jaxel.likelihood._gmm import moment_sums
+from jaxel.likelihood._likelihood import build_likelihood
+from jaxel.likelihood.dual._families import EL
+from jaxel.likelihood.dual._normal_equations import normal_equations
+from jaxel.likelihood.matrices import _factored
+from jaxel.likelihood.matrices._matrix import MANY_ROWS, factored
+from jaxel.runtime.placement._memory import _solve_bytes
 
 ROWS = MANY_ROWS + 77
 RNG = np.random.default_rng(0)
@@ -32,3 +41,31 @@ def test_a_shared_design_with_further_columns_gives_the_plain_values():
     columns = [below[:, tau] * X[:, term] for tau in (0, 1) for term in (0, 1)]
     G = np.stack(np.broadcast_arrays(*columns, Y), axis=-1)
     np.testing.assert_allclose(found, log_ratios(G), atol=1e-9)
+
+
+@pytest.mark.floors
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+@pytest.mark.parametrize(("levels", "terms"), [(1, 200), (99, 1)])
+def test_no_lowered_array_outgrows_the_memory_allowed_for_a_solve(platform, levels, terms):
+    rows, moments = 200_000, equations.quantile(np.arange(1, levels + 1) / 100, bandwidth=0.1)
+
+    def solve_and_sums(X, y, beta):
+        likelihood = build_likelihood(moments, (X, y))
+        return likelihood(beta), moment_sums(likelihood, beta)
+
+    shapes = (jax.ShapeDtypeStruct(x, float) for x in [(rows, terms), (rows,), (levels, terms)])
+    text = jax.jit(solve_and_sums).trace(*shapes).lower(lowering_platforms=(platform,)).as_text()
+    sizes = [math.prod(map(int, x.split("x"))) for x in re.findall(r"<([\dx]+)xf64>", text)]
+    assert rows * terms <= max(sizes) <= _solve_bytes(rows, levels * terms) / 8 / 2
+
+
+def test_an_accelerators_hessian_without_the_pairs_products_is_the_plain_one(monkeypatch):
+    monkeypatch.setattr(_factored, "MAX_PRODUCT_ENTRIES", 0)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    design, counts = np.cos(Y[:, None] * np.arange(6)), np.arange(ROWS) % 3.0
+    matrix, G, scores = factored(Y[None], design), design * Y[:, None], np.sin(Y) / 2
+    assert matrix.has_large_products
+    weights = counts / (1 + scores)
+    plain = np.c_[(G.T * weights / (1 + scores)) @ G, weights @ G]
+    np.testing.assert_allclose(normal_equations(matrix, counts, EL)(scores), plain, atol=1e-9)
+    np.testing.assert_allclose(matrix.gram(counts), (G.T * counts) @ G, atol=1e-9)
