@@ -1,6 +1,7 @@
 """The posterior's density, as a pytree and on the host."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -44,14 +45,17 @@ def flat_prior(theta: PyTree) -> Any:
 
 
 def on_host(
-    function: Callable, dtype: Any = float, batch: int = BATCH
+    function: Callable, dtype: Any = float, batch: int = BATCH, width: int = 1
 ) -> Callable[..., np.ndarray]:
-    """A pytree callable of a flat vector, compiled, for NumPy points with any leading axes."""
+    """A pytree callable of a flat vector, compiled, for NumPy points with any leading axes.
+
+    It takes `batch` points in a call, and evaluates `width` of them at once.
+    """
 
     def at(points: np.ndarray) -> np.ndarray:
         flat = np.reshape(points, (-1, np.shape(points)[-1]))
         parts = [
-            np.asarray(_at_each(function, part, count), float)[:count]
+            np.asarray(_at_each(function, part, count, min(width, batch)), float)[:count]
             for part, count in in_batches(flat, dtype, batch)
         ]
         return np.concatenate(parts).reshape(np.shape(points)[:-1] + parts[0].shape[1:])
@@ -73,10 +77,21 @@ def traced_once(function: Callable, point: Array) -> Any:
     return function(point)
 
 
-@compiled
-def _at_each(function: Callable, points: Array, count: Array) -> Array:
-    def fill(index: Array, values: Array) -> Array:
-        return values.at[index].set(traced_once(function, points[index]))
+def at_first(function: Callable, points: Array, count: Array, width: int, values: Array) -> Array:
+    """`values`, with `function` of the first `count` points in their places, `width` at a time."""
 
+    def fill(turn: Array, values: Array) -> Array:
+        if width == 1:  # under `vmap` both sides of every branch would run
+            return values.at[turn].set(function(points[turn]))
+        # Spare lanes repeat the last point, so that they lengthen no loop within `function`.
+        chosen = jnp.minimum(turn * width + jnp.arange(width), count - 1)
+        return values.at[chosen].set(jax.vmap(function)(points[chosen]))
+
+    return jax.lax.fori_loop(0, count if width == 1 else -(-count // width), fill, values)
+
+
+@partial(compiled, static_argnames="width")
+def _at_each(function: Callable, points: Array, count: Array, width: int = 1) -> Array:
     shape = jax.eval_shape(traced_once, function, points[0]).shape
-    return jax.lax.fori_loop(0, count, fill, jnp.zeros((len(points), *shape), points.dtype))
+    values = jnp.zeros((len(points), *shape), points.dtype)
+    return at_first(partial(traced_once, function), points, count, width, values)

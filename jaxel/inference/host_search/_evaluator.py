@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
-from jaxel.inference._density import BATCH, flat_prior, in_batches, on_host, traced_once
+from jaxel.inference._density import BATCH, at_first, flat_prior, in_batches, on_host, traced_once
 from jaxel.inference.host_search._optimise import Vector
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._grouped import StackedProblems
@@ -21,7 +21,9 @@ from jaxel.likelihood.dual._solver import Problem, Steps, maximise
 from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._matrix import summed_over_rows
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._devices import is_accelerator
 from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime.placement._chunks import accelerator_entries
 
 Points = Float[np.ndarray, "*points size"]
 # A pytree callable: from a flat vector, the problems that must all be feasible there.
@@ -62,10 +64,12 @@ class Evaluator:
         power: float = 1.0,
     ) -> None:
         self.problems, self.family, self.power, self.dtype = problems, family, power, guess.dtype
-        self.totals = on_host(Partial(_totals, problems), self.dtype)
-        self._grams = on_host(Partial(_grams, problems), self.dtype, VARIANCE_BATCH)
-        self._logprior = logprior and on_host(Partial(_scalar, logprior), self.dtype)
         shapes = [*map(_shape_of, jax.eval_shape(traced_once, problems, guess))]
+        self._width = _width_for(problems, shapes)
+        at_points = partial(on_host, dtype=self.dtype, width=self._width)
+        self.totals = at_points(Partial(_totals, problems))
+        self._grams = at_points(Partial(_grams, problems), batch=VARIANCE_BATCH)
+        self._logprior = logprior and at_points(Partial(_scalar, logprior))
         self.precision = block_diag(*(np.eye(equations) for _, equations in shapes))
         self.thinning = 1 + max(rows for rows, _ in shapes) * len(guess) ** 2 // SMALL_PROBLEM
         self.is_huge = self.thinning > HUGE_PROBLEM
@@ -123,12 +127,33 @@ class Evaluator:
         return solve._replace(log_ratio=self.power * float(np.fmax(solve.log_ratio, -np.inf)))
 
     def _log_ratios(self, rows: np.ndarray, steps: Steps) -> np.ndarray:
-        batches = in_batches(rows, self.dtype, BATCH)
-        return np.concatenate([np.asarray(self._solves(steps, *x)[0])[: x[1]] for x in batches])
+        given = self.problems, self.family, steps, self.precision.astype(self.dtype)
+
+        def of_batch(batch: np.ndarray, count: np.int32) -> np.ndarray:
+            if min(self._width, count) == 1:
+                return np.asarray(self._solves(steps, batch, count)[0])[:count]
+            return np.asarray(_solves_at_once(*given, batch, count, self._width))[:count]
+
+        return np.concatenate([of_batch(*x) for x in in_batches(rows, self.dtype, BATCH)])
 
     def _solves(self, steps: Steps, rows: np.ndarray, count: np.int32) -> tuple[Array, Solve]:
         precision = self.precision.astype(self.dtype)
         return _solves(self.problems, self.family, steps, precision, rows, count)
+
+
+def _width_for(problems: Problems, shapes: list[tuple[int, int]]) -> int:
+    """How many points to evaluate at once, for problems of these rows and equations.
+
+    A CPU is quickest on one. On a GPU each turn of a loop waits for the host, so as many points as
+    memory allows share their turns.
+    """
+    if not is_accelerator():
+        return 1
+    # Before they are summed over clusters, the moments have as many rows as the data.
+    lengths = [length for leaf in jax.tree.leaves(problems) for length in np.shape(leaf)]
+    units, equations = map(sum, zip(*shapes, strict=True))
+    entries = (max([units, *lengths]) + equations) * equations
+    return min(max(accelerator_entries() // entries, 1), BATCH)
 
 
 def _problems(likelihood: Likelihood, point: Array) -> list[Problem]:
@@ -197,21 +222,47 @@ def _solves(
     """
 
     def step(index: Array, carry: tuple[Array, Solve]) -> tuple[Array, Solve]:
-        total, first, solve, floor = 0.0, 0, carry[1], rows[index, -1]
-        for problem in traced_once(problems, rows[index, :-1]):
-            equations = slice(first, first := first + _shape_of(problem)[1])
-            if isinstance(problem, StackedProblems):
-                lanes = jax.vmap(partial(_in_full, family, steps, floor))(problem.stacked)
-                total += lanes.log_ratio.sum()
-            else:
-                solve = _solve(problem, family, steps, precision[equations, equations], floor)
-                total += solve.log_ratio
-        return carry[0].at[index].set(total), solve
+        total, solve = _solve_all(problems, family, steps, precision, rows[index])
+        return carry[0].at[index].set(total), solve or carry[1]
 
     shapes = jax.eval_shape(traced_once, problems, rows[0, :-1])
     last = ([shape for shape in shapes if not isinstance(shape, StackedProblems)] or shapes)[-1]
     nothing = _dismissed(_first_of(last))
     return jax.lax.fori_loop(0, count, step, (jnp.zeros(len(rows), rows.dtype), nothing))
+
+
+@partial(compiled, static_argnums=(1, 2, 6))
+def _solves_at_once(
+    problems: Problems,
+    family: Family,
+    steps: Steps,
+    precision: Array,
+    rows: Array,
+    count: Array,
+    width: int,
+) -> Array:
+    """The log ratios of `_solves`, found `width` at a time."""
+
+    def log_ratio(row: Array) -> Array:
+        return _solve_all(problems, family, steps, precision, row)[0]
+
+    return at_first(log_ratio, rows, count, width, jnp.zeros(len(rows), rows.dtype))
+
+
+def _solve_all(
+    problems: Problems, family: Family, steps: Steps, precision: Array, row: Array
+) -> tuple[Any, Solve | None]:
+    """The problems' total log ratio at one row, and the solve of the last that is no stack."""
+    total, first, solve, floor = 0.0, 0, None, row[-1]
+    for problem in traced_once(problems, row[:-1]):
+        equations = slice(first, first := first + _shape_of(problem)[1])
+        if isinstance(problem, StackedProblems):
+            lanes = jax.vmap(partial(_in_full, family, steps, floor))(problem.stacked)
+            total += lanes.log_ratio.sum()
+        else:
+            solve = _solve(problem, family, steps, precision[equations, equations], floor)
+            total += solve.log_ratio
+    return total, solve
 
 
 def _solve(problem: Problem, family: Family, steps: Steps, precision: Array, floor: Array) -> Solve:
@@ -220,15 +271,16 @@ def _solve(problem: Problem, family: Family, steps: Steps, precision: Array, flo
     The bound takes a multiplier along the totals, and two passes over the rows. It spares the solve
     at far points, where the equations are so nearly dependent that it would be slow.
     """
-    in_full = partial(_in_full, family, steps, floor, problem)
     if steps == "careful":
-        return in_full()
+        return _in_full(family, steps, floor, problem)
     matrix, counts = problem.matrix, problem.all_counts()
     scores = matrix.project(matmul(precision.astype(matrix.dtype), matrix.total(counts)))
     low, rise = scores.min(), jnp.sum(counts * scores)
     length = jnp.minimum(rise / jnp.sum(counts * scores**2), (1 - LEAST_FACTOR) / jnp.abs(low))
     is_dismissed = (EL.log_ratio(length * scores, counts) < floor) | ((low >= 0) & (rise > 0))
 
+    # Under `vmap` a dismissed point is solved too, and an infinite floor ends that after one step.
+    in_full = partial(_in_full, family, steps, jnp.where(is_dismissed, jnp.inf, floor), problem)
     return jax.lax.cond(is_dismissed, partial(_dismissed, problem), in_full)
 
 
