@@ -175,7 +175,7 @@ def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk
     try:
         # The caller's context holds its progress line, on which a thread says that it compiles.
         jobs = [
-            [pool.submit(copy_context().run, run, *lane, chains) for chains in chunks]
+            [pool.submit(copy_context().run, partial(run, *lane, chains)) for chains in chunks]
             for lane, chunks in zip(lanes, rows, strict=True)
         ]
         return [
