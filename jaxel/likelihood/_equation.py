@@ -69,9 +69,7 @@ class RowFunction(Equation):
             moments = jnp.concatenate([jnp.ravel(part) for part in parts])
             return moments.astype(jnp.result_type(moments, float))
 
-        # By default a GPU rounds the factors of a float32 product to ten bits.
-        with jax.default_matmul_precision("highest"):
-            return Dense(jax.vmap(of_row, out_axes=1)(data))
+        return Dense(jax.vmap(of_row, out_axes=1)(data))
 
 
 @jax.tree_util.register_pytree_node_class

@@ -52,10 +52,12 @@ class SelectionModel(NamedTuple):
 
     def logprior(self, position: ModelPosition) -> Float[Array, ""]:
         included, beta, variance = position
-        logprior = self.model_prior(included, self.space.selectable)
-        logprior += self.beta_prior(beta, self.space.selected_columns(included))
-        if self.has_variance:
-            logprior += jnp.where(variance > 0, self.variance_prior(variance), -jnp.inf)
+        # A prior that `_replace` put here has not had its full precision from `as_pytree`.
+        with jax.default_matmul_precision("highest"):
+            logprior = self.model_prior(included, self.space.selectable)
+            logprior += self.beta_prior(beta, self.space.selected_columns(included))
+            if self.has_variance:
+                logprior += jnp.where(variance > 0, self.variance_prior(variance), -jnp.inf)
         return jnp.asarray(logprior, beta.dtype)
 
     def flat(self, position: ModelPosition) -> Flat:

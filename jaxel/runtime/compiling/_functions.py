@@ -12,6 +12,7 @@ from weakref import WeakValueDictionary
 import jax
 from jax.tree_util import Partial
 
+from jaxel.runtime._devices import JAX_SETTINGS
 from jaxel.runtime.compiling._jaxprs import fingerprint
 
 
@@ -38,14 +39,14 @@ class _Version:
                 jax.ShapeDtypeStruct(abstract.shape, abstract.dtype, weak_type=abstract.weak_type)
                 for abstract in map(jax.typeof, leaves)
             )
-            signature = _Signature(structure, shapes, jax.config.read("jax_enable_x64"))
+            signature = _Signature(structure, shapes, JAX_SETTINGS.jax_enable_x64)
             program = _program(signature)
             self.is_known &= self.programs.setdefault(signature, program) == program
         except Exception:  # if the function itself is at fault, the call that follows raises
             self.is_known = False
 
     def still_holds(self) -> bool:
-        is_double = jax.config.read("jax_enable_x64")
+        is_double = JAX_SETTINGS.jax_enable_x64
         programs = list(self.programs.items())
         return (self.is_known and bool(programs)) and all(
             signature.is_double == is_double and _program(signature) == program
@@ -66,7 +67,7 @@ class Versioned:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self._is_argument and self._version.is_known:
             self._version.note(self.function, args, kwargs)
-        return self.function(*args, **kwargs)
+        return _at_full_precision(self.function, args, kwargs)
 
     def tree_flatten(self) -> tuple[tuple, _Version]:
         return (self.function,), self._version
@@ -79,7 +80,8 @@ class Versioned:
 def as_pytree(function: Callable) -> Callable:
     """Let a function, as it now is, pass through `jit` as an argument, with any arrays it carries.
 
-    Call it once, where the function enters the package. Our own pytrees stay as they are.
+    Call it once, where the function enters the package. Its matrix products are then at full
+    precision. Our own pytrees stay as they are.
     """
     if jax.tree_util.all_leaves([function]):
         function = Partial(function)
@@ -96,6 +98,12 @@ def as_pytree(function: Callable) -> Callable:
     return Versioned(function, version)
 
 
+def _at_full_precision(function: Callable, args: tuple, kwargs: dict) -> Any:
+    # By default a GPU rounds the factors of a float32 product to ten bits.
+    with jax.default_matmul_precision("highest"):
+        return function(*args, **kwargs)
+
+
 def _is_ours(definition: Any) -> bool:
     return str(getattr(definition, "__module__", "")).startswith("jaxel.")
 
@@ -105,7 +113,7 @@ def _program(signature: _Signature) -> str:
 
     def call(*leaves: Any) -> Any:  # a new function each time, so that JAX traces it again
         function, args, kwargs = jax.tree.unflatten(signature.structure, leaves)
-        return function(*args, **kwargs)
+        return _at_full_precision(function, args, kwargs)
 
     jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(*signature.leaves)
     return fingerprint(jaxpr, jax.tree.structure(shapes))

@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 
 import jaxel
 from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._jaxprs import all_steps
 
 SHIFT = 0.0
 
@@ -81,3 +82,66 @@ def test_kernels_and_importance_sampling_see_a_prior_whose_global_changed(monkey
         logdensity, mean, error = results()
         assert float(logdensity) == pytest.approx(-((4 - shift) ** 2) / 2)  # log R is 0 at the mean
         assert abs(mean - shift) < error < 0.2
+
+
+X = np.random.default_rng(0).normal(size=(30, 2)).astype(np.float32)
+KEY, START = jax.random.key(0), (np.float32(0), np.float32(1))
+
+
+def with_a_product(*values):
+    """Any prior or moment, by a product of a length that nothing else here has."""
+    vector = sum(leaf.sum() for leaf in jax.tree.leaves(values)) * np.ones(13, np.float32)
+    return -vector @ vector
+
+
+def one_step(kernel, start):
+    return kernel.step(KEY, kernel.init(start))
+
+
+def two_step():
+    g, h, q2 = jaxel.equations.mean(), jaxel.equations.variance(), jaxel.proposals.normal(0.1)
+    q1 = jaxel.proposals.hamiltonian(0.1, 2, logprior_fn=with_a_product)
+    return one_step(jaxel.two_step(g, h, X[:, 0], with_a_product, guess=1.0, q1=q1, q2=q2), START)
+
+
+def reversible_jump():
+    priors = dict.fromkeys(["model_prior", "beta_prior", "variance_prior"], with_a_product)
+    start = jaxel.ModelPosition(np.ones(1, bool), np.zeros(1, np.float32), START[1])
+    model = jaxel.reversible_jump.build_model(X[:, :1], X[:, 1])
+    swapped = jaxel.reversible_jump.init(start, model._replace(beta_prior=Partial(with_a_product)))
+    return one_step(jaxel.reversible_jump(X[:, :1], X[:, 1], **priors), start), swapped
+
+
+def adapted_metropolis():
+    model = jaxel.equations.mean(), X[:, 0], with_a_product
+    (state, tuning), _ = jaxel.adaptation(jaxel.metropolis, *model).run(KEY, 0.0)
+    return one_step(jaxel.metropolis(*model, **tuning), state.position)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        two_step,
+        reversible_jump,
+        adapted_metropolis,
+        lambda: jaxel.laplace(jaxel.equations.mean(), X[:, 0], with_a_product, 0.0),
+        lambda: jaxel.sample(KEY, jaxel.equations.mean(), X[:, 0], with_a_product, 0.0),
+        lambda: jaxel.log_likelihood(with_a_product, X)(START[0]),
+    ],
+)
+def test_a_users_products_are_at_full_precision_which_a_gpus_are_not_by_default(run):
+    with jax.enable_x64(False):
+        steps = all_steps(jax.make_jaxpr(lambda: jax.tree.leaves(run()))().jaxpr)
+    precisions = {
+        step.params["precision"]
+        for step in steps
+        if step.primitive.name == "dot_general" and any(13 in x.aval.shape for x in step.invars)
+    }
+    assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def test_moments_with_a_product_are_compiled_once(compilations):
+    call(jaxel.log_likelihood(with_a_product, X), 0.0)
+    compilations.clear()
+    call(jaxel.log_likelihood(with_a_product, X), 1.0)
+    assert not compilations
