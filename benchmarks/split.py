@@ -1,8 +1,7 @@
 """Where the paper's split pays: least effective draws for 1,000 solves, with and without it.
 
 Work is counted as warm-up counts it, so the figures do not depend on the machine or its load.
-Each is the median over three seeds. The count takes a quantile's MCELE for half a solve, which
-flatters it, so the seconds of CPU time are there too.
+Each is the median over three seeds. The count is rough, so the seconds of CPU time are there too.
 """
 
 import time
@@ -15,7 +14,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import main, real_data, show
+from harness import main, show
 
 import jaxel
 from jaxel.analysis.pipeline import _run
@@ -84,11 +83,5 @@ def smooth() -> None:
         show([compare(*case)])
 
 
-def engel() -> None:
-    taus = [0.1, 0.25, 0.5, 0.75, 0.9]
-    analysis = partial(jaxel.quantreg, "foodexp ~ income", real_data("engel"), taus)
-    show([compare("Engel, five levels", analysis, 500)])
-
-
 if __name__ == "__main__":
-    main({"smooth": smooth, "engel": engel})
+    main({"smooth": smooth})

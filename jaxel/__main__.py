@@ -8,9 +8,6 @@ import numpy as np
 import jaxel
 
 TAUS = (0.5, 0.9, 0.95)
-# The errors vanish at u = 0, which gives the upper intercepts thin, distant tails. The two-step
-# proposals learn those only from a long warm-up.
-WARMUP = 2000
 
 
 def simulate(rows: int, seed: int) -> dict[str, np.ndarray]:
@@ -32,8 +29,7 @@ def main() -> None:
     print(f"y = 1 + 0.5 u + 0.1 u e on {arguments.rows} rows, at tau = {TAUS}", flush=True)
     try:
         frame = simulate(arguments.rows, arguments.seed)
-        options = {"sampler": "two_step", "warmup": WARMUP, "seed": arguments.seed}
-        result = jaxel.quantreg("y ~ u", frame, TAUS, progress=True, **options)
+        result = jaxel.quantreg("y ~ u", frame, TAUS, sampler="two_step", seed=arguments.seed)
     except ValueError as error:
         parser.error(str(error))
     moves = result.moves["two_step"]

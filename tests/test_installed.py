@@ -79,9 +79,14 @@ def user(tmp_path_factory):
     return user
 
 
-def test_the_command_runs_again(user):
-    # On its default 500 rows the command can take minutes, so `test_package.py` runs that once.
-    assert user.run_twice("-m", "jaxel", "--rows", "100").stdout.endswith("Converged.\n")
+def test_the_command_converges_near_the_truth_and_runs_again(user):
+    done = user.run_twice("-m", "jaxel")
+    *rows, verdict = done.stdout.splitlines()[-7:]
+    assert verdict == "Converged." and "sampling" not in done.stderr  # no progress in a pipe
+    assert "Sampled by two-step moves" in done.stdout
+    for row in rows:
+        truth, mean, sd = map(float, row.split()[-8:-5])
+        assert abs(mean - truth) < 4 * sd
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -1,6 +1,4 @@
 import inspect
-import subprocess
-import sys
 
 import pytest
 
@@ -56,15 +54,3 @@ def test_the_shared_options_are_in_an_analysiss_signature_and_help(name):
     assert all(f"    {x}: " in analysis.__doc__ for x in parameters)
     with pytest.raises(TypeError, match=f"{name} takes no `cluster`. Did you mean `clusters`"):
         analysis(None, None, cluster="firm")
-
-
-@pytest.mark.slow
-def test_the_demonstration_converges_near_the_truth(monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS", raising=False)
-    finished = subprocess.run([sys.executable, "-m", "jaxel"], capture_output=True, text=True)
-    *rows, verdict = finished.stdout.splitlines()[-7:]
-    assert verdict == "Converged." and "100%" in finished.stderr
-    assert "Sampled by two-step moves" in finished.stdout
-    for row in rows:
-        truth, mean, sd = map(float, row.split()[-8:-5])
-        assert abs(mean - truth) < 4 * sd

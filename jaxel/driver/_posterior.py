@@ -26,10 +26,11 @@ from jaxel.driver._segments import ChainStep
 from jaxel.driver._setup import PosteriorTarget, Setup, setup_of
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.inference.warmup import _cycle
+from jaxel.inference.warmup._choice import has_two_step
 from jaxel.inference.warmup._cycle import CycleTuning, Policy
 from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, FlatPosterior, Kind, step
 from jaxel.kernels.moves._screened import Screened
-from jaxel.kernels.moves._two_step import TwoStepMove
+from jaxel.kernels.moves._two_step import RaggedTwoStepMove
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._devices import own_mesh
 from jaxel.runtime.compiling._program import compiled
@@ -116,14 +117,14 @@ def run_lengths(entries: int) -> tuple[int, int, int]:
 
 def _first_tuning(setup: Setup) -> CycleTuning:
     (move_types, theta1_size, chains, length, _), size = setup.shape, setup.modes.points.shape[1]
-    # Only the screened move reads the rows here, and other models share a program without them.
-    rows = setup.model.likelihood if Screened in move_types else None
+    # Only two moves read the rows here, and other models share a program without them.
+    rows = setup.model.likelihood if {Screened, RaggedTwoStepMove} & set(move_types) else None
     given = rows, setup.modes, setup.specialised, setup.policy
     # Start both programs of the tuning compiling, so that they are ready when the sampler is
     # traced.
     tuning = _begin.prepare(*given, move_types=move_types, theta1_size=theta1_size)
     states, records = shapes_of(
-        chains, length, size, (size - theta1_size) * (TwoStepMove in move_types)
+        chains, length, size, (size - theta1_size) * has_two_step(move_types)
     )
     _retune.prepare(
         setup.policy, tuning, states, records, np.int32(0), superchains=superchains_of(chains)

@@ -51,7 +51,6 @@ class RunOptions:
     draws: int | None = None
     warmup: int | None = None
     thin: int = 1
-    progress: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:

@@ -8,12 +8,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxel.inference.host_search._mode_search import MOST_MODES, MOST_WEIGHED
-from jaxel.inference.warmup._choice import roles_of
+from jaxel.inference.warmup._choice import has_two_step, roles_of
 from jaxel.inference.warmup._cycle import LONGEST_ROUND, Policy, round_length
 from jaxel.inference.warmup._loop import Shape
 from jaxel.kernels.moves._mixture import Modes
 from jaxel.kernels.moves._move import FlatPosterior, Move
-from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.bounds._condensed import Condensed
@@ -66,10 +65,11 @@ def setup_of(
         size,
         is_smooth=target.is_smooth,
         has_split=target.split is not None,
+        is_ragged=not target.is_smooth,
         has_one_mode=len(target.modes) == 1,
         specialised=[type(move) for move in specialised],
     )
-    split: Any = target.split.moments if target.split and TwoStepMove in roles else None
+    split: Any = target.split.moments if target.split and has_two_step(roles) else None
     if split is not None and isinstance(bounds, Condensed):  # the MCELE needs every row
         bounds = None
     model = FlatPosterior(target.likelihood, target.logprior, split, bounds)

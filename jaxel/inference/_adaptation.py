@@ -8,20 +8,25 @@ import jax
 import jax.numpy as jnp
 from blackjax.adaptation.base import AdaptationResults
 from blackjax.base import AdaptationAlgorithm
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.inference.warmup import _jumps
 from jaxel.inference.warmup._from_guess import run_from_guess, size_of_theta1
-from jaxel.kernels._centres import Centre, CentreRule
+from jaxel.kernels._centres import Centre, CentreRule, first_step
 from jaxel.kernels._metropolis import LogPrior, MetropolisState, TreePosterior, metropolis
+from jaxel.kernels._proposals import Proposal, exponential_power
 from jaxel.kernels._two_step import TwoStepModel, two_step
 from jaxel.kernels.moves._two_step import TwoStepMove
+from jaxel.kernels.moves._walk import NORMAL_SCALE
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._reversible_jump import reversible_jump
 from jaxel.kernels.selection._tuning import precision_of
 from jaxel.likelihood._equation import Moments, Split
+from jaxel.likelihood._gmm import ridged
 from jaxel.likelihood._layout import Layout
+from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._program import compiled
@@ -31,7 +36,12 @@ from jaxel.runtime.placement._meshes import on_any_mesh
 # The number of chains that tune `metropolis` or `two_step` together, as in an analysis.
 CHAINS = 8
 # The arguments of `two_step` that warm-up chooses, or has no use for.
-TUNED = "guess", "q1", "q2", "persistence", "several_roots"
+TUNED = "guess", "q1", "q2", "local", "persistence", "several_roots"
+# The paper's proposals take their scales from this many draws of each chain.
+PAPER_DRAWS = 64
+# Their shape. The paper asks for one flatter than the normal's 2, and gives no value. A larger one
+# has lighter tails, in which chains stick.
+PAPER_ALPHA = 3.0
 
 
 class AdaptationInfo(NamedTuple):
@@ -62,7 +72,8 @@ def adaptation(algorithm: Callable, *model: Any, **options: Any) -> AdaptationAl
         algorithm: `jaxel.metropolis`, `jaxel.two_step` or `jaxel.reversible_jump`.
         *model: The algorithm's positional arguments.
         **options: Its options, but for those that are tuned. For `metropolis` there is also
-            `sampler`, as in `fit`, which the kernel does not take.
+            `sampler`, as in `fit`. For `two_step`, `paper=True` tunes the paper's own form, with
+            the exact MCELE and exponential power proposals. The kernels take neither of those.
 
     Examples:
         >>> import jax, numpy as np, jaxel
@@ -72,7 +83,7 @@ def adaptation(algorithm: Callable, *model: Any, **options: Any) -> AdaptationAl
         >>> (state, parameters), info = warm_up.run(jax.random.key(0), (5.0, 5.0))
         >>> state, _ = jaxel.two_step(*model, **parameters).step(jax.random.key(1), state)
         >>> print(info.is_found, sorted(parameters))
-        True ['guess', 'q1', 'q2']
+        True ['guess', 'local', 'q1', 'q2']
     """
     if algorithm is metropolis:
         return AdaptationAlgorithm(_of_metropolis(*model, **options))
@@ -86,16 +97,26 @@ def adaptation(algorithm: Callable, *model: Any, **options: Any) -> AdaptationAl
     )
 
 
+# Each `run` is a partial of a function here, since a closure could not be pickled.
+
+
 def _of_metropolis(
     moments: Moments, data: PyTree, logprior_fn: LogPrior, *, sampler: str = "auto", **sampling: Any
 ) -> Callable:
-    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
+    return partial(
+        _run_metropolis, TreePosterior.of(moments, data, logprior_fn, **sampling), sampler
+    )
 
-    def run(rng_key: PRNGKeyArray, guess: PyTree, num_steps: int | None = None) -> tuple:
-        steps = _checked(num_steps)
-        return _tuned_cycle(as_key(rng_key), posterior, guess, sampler=sampler, steps=steps)
 
-    return run
+def _run_metropolis(
+    posterior: TreePosterior,
+    sampler: str,
+    rng_key: PRNGKeyArray,
+    guess: PyTree,
+    num_steps: int | None = None,
+) -> tuple:
+    steps = _checked(num_steps)
+    return _tuned_cycle(as_key(rng_key), posterior, guess, sampler=sampler, steps=steps)
 
 
 def _of_two_step(
@@ -105,6 +126,7 @@ def _of_two_step(
     logprior_fn: LogPrior,
     *,
     centre: Centre | None = None,
+    paper: bool = False,
     early_rejection: bool = True,
     **sampling: Any,
 ) -> Callable:
@@ -114,15 +136,21 @@ def _of_two_step(
             "drop that, and pass a guess of (theta1, theta2) to `run`."
         )
     posterior = TreePosterior.of(Split(g, h), data, logprior_fn, **sampling)
-    centre = centre and as_pytree(centre)
+    return partial(_run_two_step, posterior, centre and as_pytree(centre), paper)
 
-    def run(rng_key: PRNGKeyArray, guess: PyTree, num_steps: int | None = None) -> tuple:
-        if not isinstance(guess, tuple | list) or len(guess) != 2:
-            raise ValueError("The guess for two_step is a pair: pass (theta1, theta2).")
-        steps = _checked(num_steps)
-        return _tuned_proposals(as_key(rng_key), posterior, centre, tuple(guess), steps=steps)
 
-    return run
+def _run_two_step(
+    posterior: TreePosterior,
+    centre: Centre | None,
+    paper: bool,
+    rng_key: PRNGKeyArray,
+    guess: PyTree,
+    num_steps: int | None = None,
+) -> tuple:
+    if not isinstance(guess, tuple | list) or len(guess) != 2:
+        raise ValueError("The guess for two_step is a pair: pass (theta1, theta2).")
+    given = as_key(rng_key), posterior, centre, tuple(guess)
+    return _tuned_proposals(*given, steps=_checked(num_steps), paper=paper)
 
 
 def _of_reversible_jump(
@@ -134,13 +162,20 @@ def _of_reversible_jump(
     early_rejection: bool = True,
     **options: Any,
 ) -> Callable:
-    model, precision = reversible_jump.build_model(X, y, **options), precision_of(prior_scale)
+    model = reversible_jump.build_model(X, y, **options)
+    return partial(_run_reversible_jump, model, precision_of(prior_scale), paper)
 
-    def run(rng_key: PRNGKeyArray, *, num_steps: int | None = None) -> tuple:
-        steps = _checked(num_steps) or _jumps.usual_steps(model, _jumps.CHAINS)
-        return _tuned_paths(as_key(rng_key), model, precision, steps=steps, paper=paper)
 
-    return run
+def _run_reversible_jump(
+    model: SelectionModel,
+    precision: float,
+    paper: bool,
+    rng_key: PRNGKeyArray,
+    *,
+    num_steps: int | None = None,
+) -> tuple:
+    steps = _checked(num_steps) or _jumps.usual_steps(model, _jumps.CHAINS)
+    return _tuned_paths(as_key(rng_key), model, precision, steps=steps, paper=paper)
 
 
 @on_any_mesh
@@ -168,7 +203,7 @@ def _tuned_cycle(
 
 @on_any_mesh
 @lanes_in_turn
-@partial(compiled, static_argnames="steps")
+@partial(compiled, static_argnames=("steps", "paper"))
 def _tuned_proposals(
     rng_key: PRNGKeyArray,
     posterior: TreePosterior,
@@ -176,6 +211,7 @@ def _tuned_proposals(
     guess: tuple[PyTree, PyTree],
     *,
     steps: int | None,
+    paper: bool,
 ) -> tuple[AdaptationResults, AdaptationInfo]:
     (layout, flat), (first, second) = posterior.flatten(guess), map(Layout.like, guess)
     model = posterior.flat(layout)._replace(centre=centre and Partial(_of_flat, centre, first))
@@ -186,15 +222,21 @@ def _tuned_proposals(
         first.size,
         "two_step",
         chains=CHAINS,
-        draws=0,
+        draws=PAPER_DRAWS * paper,
         steps=steps,
         has_split=True,
     )
     (move,) = (move for move in run.tuning.cycle.moves if isinstance(move, TwoStepMove))
-    rule = CentreRule(second.unflatten(move.guess), centre)
-    position = layout.unflatten(_first_inside(run.states).position)
-    state = two_step.init(position, TwoStepModel(posterior.likelihood, posterior.logprior_fn, rule))
-    parameters = {"guess": rule.guess, "q1": move.tuning.q1, "q2": move.tuning.q2}
+    parameters = {"guess": second.unflatten(move.guess)}
+    if move.centre is not None and not paper:
+        parameters["centre"] = move.centre
+    rule = CentreRule(parameters["guess"], parameters.get("centre", centre))
+    of_pairs = TwoStepModel(posterior.likelihood, posterior.logprior_fn, rule)
+    if paper:
+        parameters |= _papers_proposals(of_pairs, layout, first.size, run.records.position)
+    else:
+        parameters |= {name: getattr(move.tuning, name) for name in ("q1", "q2", "local")}
+    state = two_step.init(layout.unflatten(_first_inside(run.states).position), of_pairs)
     info = AdaptationInfo(mass.is_found & jnp.isfinite(state.logdensity), run.warmup_steps)
     return AdaptationResults(state, parameters), info
 
@@ -211,6 +253,27 @@ def _tuned_paths(
         state = state._replace(centre=jnp.nan * state.position.variance)
     info = AdaptationInfo(jnp.isfinite(state.logdensity), jnp.int32(steps + -steps % length))
     return AdaptationResults(state, {} if paper else {"tuning": tuning}), info
+
+
+def _papers_proposals(
+    model: TwoStepModel, layout: Layout, theta1_size: int, draws: Float[Array, "chains draws size"]
+) -> dict[str, Proposal]:
+    """Exponential powers, shaped like the draws of theta1 and of theta2 less its MCELE."""
+
+    def centre_at(flat: Array) -> Array:
+        first = first_step(model.likelihood, model.centre, layout.unflatten(flat)[0])
+        return ravel_pytree(first.centre)[0].astype(flat.dtype)
+
+    def shaped_like(offsets: Array, scale: float) -> Proposal:
+        root = jnp.linalg.cholesky(ridged(matmul(offsets.T, offsets) / len(offsets)))
+        return exponential_power(scale * root, PAPER_ALPHA)
+
+    draws = draws.reshape(-1, layout.size)
+    theta1, theta2 = jnp.split(draws, [theta1_size], axis=1)
+    return {
+        "q1": shaped_like(theta1 - theta1.mean(axis=0), NORMAL_SCALE / max(theta1_size, 1) ** 0.5),
+        "q2": shaped_like(theta2 - jax.lax.map(centre_at, draws), 1.0),
+    }
 
 
 def _first_inside(states: Any) -> Any:

@@ -3,30 +3,79 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._proposals import Proposal
+from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, dual_at, row_weights_of
 from jaxel.likelihood._mcele import conditional_estimate, parts_of
+from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.dual._newton import Dual
+from jaxel.likelihood.matrices._linalg import library_call
+from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import static
 
 Centre = Callable[[Float[Array, " rows"], PyTree, PyTree], PyTree]  # (weights, data, theta1)
+
+# A linear centre is fitted at this many points, and this many more for each entry of theta2.
+FITTED_POINTS = 64, 16
+
+
+class LinearCentre(NamedTuple):
+    """One Newton step towards the MCELE from a fixed anchor, with slopes fitted beforehand.
+
+    Where the moments jump, the MCELE costs many solves, and this costs one pass over the rows.
+    """
+
+    anchor: Float[Array, " size2"]
+    slopes: Float[Array, "size2 equations"]  # of theta2 on the weighted moments; `h` comes last
+
+    @classmethod
+    def about(
+        cls, likelihood: Likelihood, point: Array, basis: Float[Array, "size2 size2"]
+    ) -> Self:
+        """Regress theta2 on the moments, over points about `point` that are spread by `basis`.
+
+        `likelihood` is of the flat parameter. So wide a fit averages over the moments' jumps.
+        """
+        size, weights = len(basis), likelihood.sampling.row_weights(None, point.dtype)
+        theta1, anchor = point[: len(point) - size], point[len(point) - size :]
+        noise = np.random.default_rng(0).normal(size=(np.dot(FITTED_POINTS, [1, size]) // 2, size))
+        steps = matmul(jnp.asarray(np.vstack([noise, -noise]), point.dtype), basis.T)
+
+        def totals_at(step: Array) -> Array:
+            matrix = likelihood.moments.matrix(likelihood.data, jnp.append(theta1, anchor + step))
+            return matrix.masked(weights != 0).total(weights).astype(point.dtype)
+
+        totals = jax.lax.map(totals_at, steps) - totals_at(0 * anchor)
+        totals = jnp.where(jnp.isfinite(totals), totals, 0)
+        white = library_call(whitener, matmul(totals.T, totals))
+        return cls(anchor, matmul(matmul(steps.T, matmul(totals, white.T)), white))
+
+    def at(self, likelihood: Likelihood, weights: Array, theta1: PyTree, like: PyTree) -> PyTree:
+        """The centre under the row weights of `g`, with the structure of `like`."""
+        h, (flat, unravel) = parts_of(likelihood)[1], ravel_pytree(like)
+        if h is None:
+            return like
+        matrix = h.matrix(likelihood.data, theta1, unravel(self.anchor.astype(flat.dtype)))
+        totals = matrix.masked(weights != 0).total(weights)
+        return self.anchor - matmul(self.slopes[:, -len(totals) :], totals)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class CentreRule:
-    """Search from `guess`, or call `function`. With several roots, each has a leading axis."""
+    """Search from `guess`, or use `function`. With several roots, each has a leading axis."""
 
     guess: PyTree
-    function: Centre | None = None
+    function: Centre | LinearCentre | None = None
     several_roots: bool = static(False)
 
 
@@ -48,8 +97,11 @@ def first_step(likelihood: Likelihood, rule: CentreRule, theta1: PyTree) -> Firs
         dual = dual_at(under_g, theta1)
         weights = row_weights_of(under_g, theta1, dual)
 
-    if rule.function is not None:
-        centre, is_found = rule.function(weights, likelihood.data, theta1), jnp.asarray(True)
+    is_found = jnp.asarray(True)
+    if isinstance(rule.function, LinearCentre):
+        centre = rule.function.at(likelihood, weights, theta1, rule.guess)
+    elif rule.function is not None:
+        centre = rule.function(weights, likelihood.data, theta1)
     else:
         search = partial(conditional_estimate, likelihood, weights, theta1)
         centre, is_found = (jax.vmap(search) if rule.several_roots else search)(rule.guess)
@@ -63,6 +115,23 @@ def first_step(likelihood: Likelihood, rule: CentreRule, theta1: PyTree) -> Firs
     # posterior.
     is_finite = jnp.isfinite(flat).all()
     return FirstStep(dual, unravel(jnp.where(is_finite, flat, guess)), is_finite & is_found.any())
+
+
+def first_step_from(
+    likelihood: Likelihood, rule: CentreRule, present: PyTree, centre: PyTree, theta1: PyTree
+) -> tuple[PyTree, FirstStep]:
+    """The `centre` of the `present` theta1, found anew if it is NaN, and `first_step` at `theta1`.
+
+    One loop finds both, so that the solver is compiled once.
+    """
+
+    def find(place: Array, carry: tuple[PyTree, FirstStep]) -> tuple[PyTree, FirstStep]:
+        return carry[1].centre, first_step(likelihood, rule, choose(place == 0, present, theta1))
+
+    shapes = jax.eval_shape(partial(first_step, likelihood, rule), theta1)
+    empty = jax.tree.map(jnp.zeros_like, shapes)._replace(centre=centre)
+    is_known = jnp.isfinite(ravel_pytree(centre)[0]).all().astype(jnp.int32)
+    return jax.lax.fori_loop(is_known, jnp.int32(2), find, (centre, empty))
 
 
 def over_roots(proposal: Proposal) -> Proposal:

@@ -1,6 +1,7 @@
 """The two-step Metropolis-Hastings kernel: Algorithm 1 of Chaudhuri, Yin, Chakraborty and Roy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,10 +10,19 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._accept import Candidate, decide, noting_mcele
 from jaxel.kernels._algorithm import algorithm, bound_algorithm
-from jaxel.kernels._centres import Centre, CentreRule, FirstStep, first_step, over_roots
+from jaxel.kernels._centres import (
+    Centre,
+    CentreRule,
+    FirstStep,
+    LinearCentre,
+    first_step,
+    first_step_from,
+    over_roots,
+)
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
 from jaxel.kernels._proposals import Proposal
-from jaxel.kernels._random import subkey
+from jaxel.kernels._random import subkey, uniforms
+from jaxel.kernels._tries import Tries, Way, pick_of_tries, surrogate_log_ratio, tries_in_a_step
 from jaxel.likelihood._equation import Moments, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
@@ -24,6 +34,9 @@ if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
 Position = tuple[PyTree, PyTree]  # (theta1, theta2)
+
+# The share of moves that are local steps, where a tuning has them.
+LOCAL_SHARE = 0.2
 
 
 class TwoStepState(NamedTuple):
@@ -53,8 +66,16 @@ class TwoStepTuning(NamedTuple):
     """The proposals, and how much of theta2's offset from its centre carries over to the next."""
 
     q1: Proposal | Hamiltonian
-    q2: Proposal
+    q2: Proposal | Tries
     persistence: Float[Array, ""] | float = 0.0
+    local: tuple[Proposal, Proposal] | None = None  # the q1 and q2 of local steps
+
+
+class TwoStepProposal(NamedTuple):
+    position: Position
+    log_correction: Float[Array, ""]  # log q(back) - log q(forth)
+    first: FirstStep  # at the proposed theta1
+    present_centre: PyTree
 
 
 def build_model(
@@ -64,23 +85,36 @@ def build_model(
     logprior_fn: Callable[[Position], Float[Array, ""]],
     *,
     guess: PyTree,
-    centre: Centre | None = None,
+    centre: Centre | LinearCentre | None = None,
     several_roots: bool = False,
     **sampling: Any,
 ) -> TwoStepModel:
     """The model that `init` and the built kernel take. The arguments are `two_step`'s."""
-    rule = CentreRule(as_floats(guess), centre and as_pytree(centre), several_roots)
+    if centre is not None and not isinstance(centre, LinearCentre):
+        centre = as_pytree(centre)
+    rule = CentreRule(as_floats(guess), centre, several_roots)
     return TwoStepModel(
         build_likelihood(Split(g, h), data, **sampling), as_pytree(logprior_fn), rule
     )
 
 
 def build_tuning(
-    q1: Proposal | Hamiltonian, q2: Proposal, persistence: float = 0.0
+    q1: Proposal | Hamiltonian,
+    q2: Proposal | Tries,
+    persistence: float = 0.0,
+    local: tuple[Proposal, Proposal] | None = None,
 ) -> TwoStepTuning:
     """The tuning that the built kernel takes. The arguments are `two_step`'s."""
-    q1 = q1 if isinstance(q1, Hamiltonian) else Proposal(*map(as_pytree, q1))
-    return TwoStepTuning(q1, Proposal(*map(as_pytree, q2)), persistence)
+
+    def traceable(proposal: Proposal) -> Proposal:
+        return Proposal(*map(as_pytree, proposal))
+
+    if local is not None:
+        if not isinstance(local, tuple | list) or [*map(type, local)] != [Proposal] * 2:
+            raise ValueError("`local` is a pair of proposals: pass (q1, q2), or None.")
+        local = traceable(local[0]), traceable(local[1])
+    q1 = q1 if isinstance(q1, Hamiltonian) else traceable(q1)
+    return TwoStepTuning(q1, q2 if isinstance(q2, Tries) else traceable(q2), persistence, local)
 
 
 @on_any_mesh
@@ -96,30 +130,28 @@ def init(position: Position, model: TwoStepModel) -> TwoStepState:
 
 def build_kernel(*, early_rejection: bool = True) -> Callable:
     """Build `kernel(rng_key, state, model, tuning) -> (state, info)`; all four may be traced."""
+    return partial(_kernel, early_rejection=early_rejection)  # a closure could not be pickled
 
-    @on_any_mesh
-    def kernel(
-        rng_key: PRNGKeyArray, state: TwoStepState, model: TwoStepModel, tuning: TwoStepTuning
-    ) -> tuple[TwoStepState, TwoStepInfo]:
-        # Propose theta1 from q1.
-        theta1, log_q1_ratio = propose_theta1(rng_key, state.position[0], model.likelihood, tuning)
-        # Find the weights under g alone, and from them the MCELE.
-        first = first_step(model.likelihood, model.centre, theta1)
-        # Propose theta2 from q2, about the MCELE.
-        theta2, centre, log_q2_ratio = propose_theta2(rng_key, state, first, model.centre, tuning)
-        # Find the likelihood of the pair, and accept or reject it.
-        position = theta1, theta2
-        logprior = model.logprior_fn(position)
-        candidate = Candidate(position, logprior, log_q1_ratio + log_q2_ratio, first.under_g)
-        decision = decide(
-            rng_key, model.likelihood, candidate, state.logdensity, early_rejection=early_rejection
-        )
 
-        proposed = TwoStepState(position, decision.logdensity, centre)
-        info = TwoStepInfo(decision.is_accepted, noting_mcele(decision.outcome, first.is_found))
-        return choose(decision.is_accepted, proposed, state), info
+@on_any_mesh
+def _kernel(
+    rng_key: PRNGKeyArray,
+    state: TwoStepState,
+    model: TwoStepModel,
+    tuning: TwoStepTuning,
+    *,
+    early_rejection: bool,
+) -> tuple[TwoStepState, TwoStepInfo]:
+    position, log_correction, first, _ = propose(rng_key, state, model, tuning)
+    # Find the likelihood of the pair, and accept or reject it.
+    candidate = Candidate(position, model.logprior_fn(position), log_correction, first.under_g)
+    decision = decide(
+        rng_key, model.likelihood, candidate, state.logdensity, early_rejection=early_rejection
+    )
 
-    return kernel
+    proposed = TwoStepState(position, decision.logdensity, first.centre)
+    info = TwoStepInfo(decision.is_accepted, noting_mcele(decision.outcome, first.is_found))
+    return choose(decision.is_accepted, proposed, state), info
 
 
 @algorithm(init=init, build_kernel=build_kernel, build_model=build_model, build_tuning=build_tuning)
@@ -131,8 +163,9 @@ def two_step(
     *,
     guess: PyTree,
     q1: Proposal | Hamiltonian,
-    q2: Proposal,
-    centre: Centre | None = None,
+    q2: Proposal | Tries,
+    local: tuple[Proposal, Proposal] | None = None,
+    centre: Centre | LinearCentre | None = None,
     several_roots: bool = False,
     persistence: float = 0.0,
     early_rejection: bool = True,
@@ -141,8 +174,8 @@ def two_step(
     """The two-step kernel over `position = (theta1, theta2)`, with BlackJAX's `init` and `step`.
 
     It proposes theta1, then theta2 about its MCELE, and so follows a curved support. Proposals
-    outside the support are rejected, and `info.outcome` says why. `adaptation` finds `guess`, `q1`
-    and `q2` for you.
+    outside the support are rejected, and `info.outcome` says why. `adaptation` finds `guess`, `q1`,
+    `q2` and `local` for you, and a cheap `centre` where the moments jump.
 
     To pass data or tuning as traced arguments, use the parts: `two_step.build_model(...)`,
     `.build_tuning(q1, q2)`, `.init(position, model)` and `.build_kernel()`.
@@ -155,6 +188,8 @@ def two_step(
         guess: Starts every root-find, and stands in for the MCELE where none is found.
         q1: The first proposal, centred on the current theta1.
         q2: The second proposal, centred on the MCELE at the proposed theta1.
+        local: Another `(q1, q2)`, of short steps, which a fifth of the moves use, with a
+            persistence of 1. They free a chain from a place that `q1` and `q2` seldom propose.
         centre: `centre(weights, data, theta1)` replaces the root-find. It may be approximate, but
             must be deterministic. The weights are those of `g` times any survey weights.
         several_roots: `guess`, or the value of `centre`, stacks several along a leading axis.
@@ -178,7 +213,7 @@ def two_step(
     model = build_model(
         g, h, data, logprior_fn, guess=guess, centre=centre, several_roots=several_roots, **sampling
     )
-    tuning = build_tuning(q1, q2, persistence)
+    tuning = build_tuning(q1, q2, persistence, local)
     if several_roots and persistence != 0:
         raise ValueError("With several roots theta2 has no one offset to keep: use persistence=0.")
     return bound_algorithm(init, _KERNELS[early_rejection], model, tuning)
@@ -186,6 +221,35 @@ def two_step(
 
 # Built once, so that two algorithms of the same shapes share their compiled code.
 _KERNELS = {early: build_kernel(early_rejection=early) for early in (True, False)}
+
+
+def propose(
+    rng_key: PRNGKeyArray,
+    state: TwoStepState,
+    model: TwoStepModel,
+    tuning: TwoStepTuning,
+    *,
+    has_centre: bool = True,
+) -> TwoStepProposal:
+    """Both steps, for the kernel and for the move in a cycle.
+
+    There another move may have left the state's centre NaN, which `has_centre=False` allows.
+    """
+    (likelihood, _, rule), present = model, state.position[0]
+    tuning = sometimes_local(rng_key, tuning, state.logdensity.dtype)  # never, in the paper
+    # Propose theta1 from q1.
+    theta1, log_q1_ratio = propose_theta1(rng_key, present, likelihood, tuning)
+    # Find the weights under g alone, and from them the centre: the MCELE, or a point near it.
+    if has_centre:
+        first = first_step(likelihood, rule, theta1)
+    else:
+        centre, first = first_step_from(likelihood, rule, present, state.centre, theta1)
+        state = state._replace(centre=centre)
+    centre = jax.tree.map(lambda x, like: x.astype(like.dtype), first.centre, state.centre)
+    # Propose theta2 from q2, about that centre.
+    theta2, log_q2_ratio = propose_theta2(rng_key, state, theta1, centre, model, tuning)
+    first = first._replace(centre=centre)
+    return TwoStepProposal((theta1, theta2), log_q1_ratio + log_q2_ratio, first, state.centre)
 
 
 def propose_theta1(
@@ -205,22 +269,52 @@ def propose_theta1(
 def propose_theta2(
     rng_key: PRNGKeyArray,
     state: TwoStepState,
-    first: FirstStep,
-    rule: CentreRule,
+    theta1: PyTree,
+    centre: PyTree,
+    model: TwoStepModel,
     tuning: TwoStepTuning,
-) -> tuple[PyTree, PyTree, Float[Array, ""]]:
-    """The second step, its centre and `log q2(back) - log q2(forth)`, from the whole move's key."""
-    q2, current = over_roots(tuning.q2) if rule.several_roots else tuning.q2, state.position[1]
-    centre = jax.tree.map(lambda x, like: x.astype(like.dtype), first.centre, state.centre)
+) -> tuple[PyTree, Float[Array, ""]]:
+    """The second step and `log q2(back) - log q2(forth)`, from the whole move's key."""
+    (present, current), rng_key = state.position, subkey(rng_key, 2)
+    q2: Any = tuning.q2
+    q2 = over_roots(q2) if model.centre.several_roots else q2
 
-    def aim(centre: PyTree, theta2: PyTree, its_centre: PyTree) -> PyTree:
+    def aim(centre: PyTree, its_centre: PyTree, theta2: PyTree) -> PyTree:
         # The paper aims at the centre itself, which is a persistence of 0.
         def shifted(new_centre: Array, value: Array, old_centre: Array) -> Array:
             return new_centre + (tuning.persistence * (value - old_centre)).astype(new_centre.dtype)
 
         return jax.tree.map(shifted, centre, theta2, its_centre)
 
-    forth = aim(centre, current, state.centre)
-    proposed = q2.sample(subkey(rng_key, 2), forth)
-    back = aim(state.centre, proposed, centre)
-    return proposed, centre, q2.logdensity(current, back) - q2.logdensity(proposed, forth)
+    def surrogate(theta1: PyTree, theta2: PyTree) -> Float[Array, ""]:
+        log_ratio = surrogate_log_ratio(model.likelihood, q2.whitener, (theta1, theta2))
+        return log_ratio + model.logprior_fn((theta1, theta2))
+
+    forth = Way(partial(aim, centre, state.centre), partial(surrogate, theta1))
+    back = Way(partial(aim, state.centre, centre), partial(surrogate, present))
+    if isinstance(q2, Tries):  # the paper makes one try
+        count = tries_in_a_step(model.likelihood)
+        return pick_of_tries(rng_key, q2, count, tuning.persistence, current, (forth, back))
+    proposed = q2.sample(rng_key, forth.aim(current))
+    log_back = q2.logdensity(current, back.aim(proposed))
+    return proposed, log_back - q2.logdensity(proposed, forth.aim(current))
+
+
+def sometimes_local(rng_key: PRNGKeyArray, tuning: TwoStepTuning, dtype: Any) -> TwoStepTuning:
+    """The tuning of one move. The choice ignores the state, so the move stays reversible."""
+    if tuning.local is None:
+        return tuning
+    is_local = uniforms(subkey(rng_key, 3), (), dtype) < LOCAL_SHARE
+
+    def either(local: Proposal, usual: Any) -> Any:
+        if isinstance(usual, Hamiltonian):  # a trajectory is local already
+            return usual
+        return usual._replace(
+            sample=lambda *args: choose(is_local, local.sample(*args), usual.sample(*args)),
+            logdensity=lambda *args: choose(
+                is_local, local.logdensity(*args), usual.logdensity(*args)
+            ),
+        )
+
+    q1, q2 = map(either, tuning.local, (tuning.q1, tuning.q2))
+    return TwoStepTuning(q1, q2, jnp.where(is_local, 1.0, tuning.persistence))

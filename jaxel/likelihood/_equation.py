@@ -13,6 +13,7 @@ from jaxel.likelihood._columns import as_column
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix, beside
 from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._jaxprs import has_jumps
 
 Moments = Callable[..., Any]  # (row, theta), or (row, theta1, theta2) for `h`
 
@@ -127,6 +128,14 @@ def all_smooth(equations: list[Equation]) -> bool | None:
     """Whether all are smooth; `None` if that turns on one that does not know."""
     answers = [equation.is_smooth for equation in equations]
     return False if False in answers else None if None in answers else True
+
+
+def may_jump(moments: Equation, data: PyTree, *theta: PyTree) -> bool:
+    """Whether the moments jump in the last of `theta`, or if that is not known, their code may."""
+    if moments.is_smooth is not None:
+        return not moments.is_smooth
+    program = jax.make_jaxpr(lambda last: moments.matrix(data, *theta[:-1], last))(theta[-1])
+    return has_jumps(program.jaxpr)
 
 
 def as_equation(moments: Moments) -> Equation:

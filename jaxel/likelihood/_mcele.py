@@ -1,6 +1,7 @@
 """The maximum conditional empirical likelihood estimate of theta2, given theta1."""
 
-from typing import NamedTuple, Unpack
+from collections.abc import Callable
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +9,16 @@ from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxel.likelihood._equation import Equation, Moments, Split, as_equation, as_floats
+from jaxel.likelihood._equation import Equation, Moments, Split, as_equation, as_floats, may_jump
+from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
+from jaxel.likelihood._secants import NEWTON_STEPS, along_axes, gmm_estimate, secants
+from jaxel.likelihood._sign_change import sign_change
 from jaxel.likelihood.designs._keywords import SamplingKeywords
+from jaxel.likelihood.dual._lanes import where_needed
 from jaxel.likelihood.dual._newton import first_that_holds
 from jaxel.likelihood.dual._status import Status
+from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._keywords import lists_keywords
 from jaxel.runtime.placement._meshes import on_any_mesh
@@ -30,7 +36,7 @@ class Mcele(NamedTuple):
         weights: The EL weights under `g` alone. Where `h` has spare equations, those at `theta2`.
         log_ratio: The log ratio of all equations at `(theta1, theta2)`. For smooth `h` with a
             root, that is the log ratio under `g` alone. It is `-inf` unless converged, and for
-            quantile equations it may be so even then.
+            equations that jump it may be so even then.
         status: `INFEASIBLE` if `theta1` is outside the support, and `NOT_CONVERGED` if no root
             or maximum was reached from the guess.
     """
@@ -56,6 +62,9 @@ def mcele(
     the data. A ready equation's closed form replaces the root-find, and where `h` has more
     equations than theta2 has entries, the likelihood is maximised directly. Of several roots,
     the one reached from `guess` is returned: `vmap` over guesses to get them all.
+
+    Where `h` jumps, as indicators do, its root is the point at which the sums change sign. For
+    typed-in quantile equations that is the ready ones' weighted fit, but its derivatives are NaN.
 
     Args:
         g: `g(row, theta1)`, or `None` for no equations.
@@ -97,6 +106,12 @@ def conditional_estimate(
     known = h.root(weights, likelihood.data, theta1, guess)
     if known is None:
         estimate, is_found = _search(likelihood, weights, theta1, guess)
+        if may_jump(h, likelihood.data, theta1, guess) and not _spare_equations(
+            likelihood, theta1, guess
+        ):
+            estimate, is_found = _or_sign_change(
+                estimate, is_found, (likelihood, weights, theta1, guess)
+            )
     else:
         estimate = ravel_pytree(known)[0].astype(start.dtype)
         is_found = jnp.isfinite(estimate).all()
@@ -127,7 +142,7 @@ def _mcele(likelihood: Likelihood, theta1: PyTree, guess: PyTree) -> Mcele:
     if _spare_equations(likelihood, theta1, guess):
         under_all = likelihood.solve((theta1, theta2))
         unit_weights, log_ratio = under_all.weights, under_all.log_ratio
-    elif h.is_smooth is False:  # no exact root, so Theorem 1 gives only a bound
+    elif may_jump(h, likelihood.data, theta1, guess):  # no exact root: Theorem 1 is only a bound
         log_ratio = likelihood((theta1, theta2))
     is_finite = jnp.isfinite(sampling.problem(at_guess).matrix.dense().columns)
     status = first_that_holds(
@@ -159,6 +174,80 @@ def _spare_equations(likelihood: Likelihood, theta1: PyTree, guess: PyTree) -> i
     return equations - size
 
 
+class _Weighted(NamedTuple):
+    """The weighted moments of `h`, as a function of the flat theta2."""
+
+    likelihood: Likelihood
+    weights: Float[Array, " rows"]
+    theta1: PyTree
+    unravel: Callable[[Array], PyTree]
+
+    def terms(self, flat: Array) -> Float[Array, "equations rows"]:
+        h = parts_of(self.likelihood)[1]
+        assert h is not None
+        matrix = h.matrix(self.likelihood.data, self.theta1, self.unravel(flat))
+        return (matrix.masked(self.weights != 0).dense().columns * self.weights).astype(flat.dtype)
+
+    def totals(self, points: Array) -> Float[Array, "*points equations"]:
+        return jnp.vectorize(lambda flat: self.terms(flat).sum(axis=1), signature="(s)->(e)")(
+            points
+        )
+
+    def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]:
+        variance = matmul(terms := self.terms(point), terms.T)
+        return library_call(whitener, variance + ridge * jnp.diag(jnp.diagonal(variance)))
+
+
+def _or_sign_change(root: Array, is_root: Bool[Array, ""], given: tuple) -> tuple[Array, Array]:
+    """Where no exact `root` was found, the point at which the weighted moments change sign.
+
+    `given` is (likelihood, weights, theta1, guess).
+    """
+
+    def search(is_needed: Array, given: tuple, _: tuple) -> tuple[Array, Array]:
+        likelihood, weights, theta1, guess = given
+        start, unravel = ravel_pytree(guess)
+        at, size = _Weighted(likelihood, weights, theta1, unravel), len(start)
+        start = along_axes(at, start) if size > 1 else start
+        axes = jnp.eye(size, dtype=start.dtype)
+        near = gmm_estimate(at, start, axes, is_needed * NEWTON_STEPS)
+        white = at.whitener(near.point)
+        # Secants this long average over the jumps.
+        basis, slopes = secants(at, white, near.point, near.basis, 1 + size**0.5, is_needed)
+        scaler = matmul(library_call(jnp.linalg.inv, slopes), white)
+        rounding = jnp.finfo(start.dtype).eps * jnp.abs(near.point) / jnp.abs(basis).max(axis=1)
+        step, is_found = sign_change(
+            lambda step: matmul(scaler, at.totals(near.point + matmul(basis, step))),
+            start,
+            rounding.max(),
+        )
+        return near.point + matmul(basis, step), is_found
+
+    entries, fixed = (
+        given[0].sampling.rows * len(root) ** 2,
+        stop_gradient((given, (root, is_root))),
+    )
+    changed, is_found = where_needed(search, ~is_root, *fixed, entries)
+    return _with_unknown_derivative(
+        jnp.where(is_root, root, changed), ~is_root & is_found, given[:-1]
+    ), is_found
+
+
+@jax.custom_jvp
+def _with_unknown_derivative(value: Array, is_unknown: Bool[Array, ""], inputs: PyTree) -> Array:
+    """A sign change moves with the data, so its indicators' zero derivative would be wrong."""
+    return value
+
+
+@_with_unknown_derivative.defjvp
+def _nan_where_unknown(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    changes = [
+        leaf.sum() for leaf in jax.tree.leaves(tangents[2]) if leaf.dtype != jax.dtypes.float0
+    ]
+    unknown = jnp.where(primals[1], jnp.nan, 0) * sum(changes)
+    return _with_unknown_derivative(*primals), tangents[0] + unknown.astype(primals[0].dtype)
+
+
 def _search(
     likelihood: Likelihood, weights: Array, theta1: PyTree, guess: PyTree
 ) -> tuple[Array, Bool[Array, ""]]:
@@ -172,10 +261,7 @@ def _search(
 
     def weighted(flat: Array, given: tuple) -> Array:
         likelihood, weights, theta1 = given
-        h = parts_of(likelihood)[1]
-        assert h is not None
-        matrix = h.matrix(likelihood.data, theta1, unravel(flat)).masked(weights != 0)
-        return (matrix.dense().columns * weights).astype(start.dtype)
+        return _Weighted(likelihood, weights, theta1, unravel).terms(flat)
 
     def sizes(flat: Array) -> Array:
         size = jnp.abs(weighted(flat, fixed)).sum(axis=1)

@@ -1,5 +1,8 @@
+import pickle
+
 import blackjax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from answers.monte_carlo import LIMIT
@@ -14,8 +17,12 @@ from answers.posteriors import (
 )
 
 import jaxel
+from jaxel.__main__ import TAUS, simulate
 from jaxel.equations import mean, variance
 from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.inference.pure_search._batches import Batches
+from jaxel.inference.pure_search._mass import find_mass
+from jaxel.kernels._metropolis import TreePosterior
 
 X = np.random.default_rng(0).normal(size=12)
 KEY = jax.random.key(0)
@@ -48,6 +55,51 @@ def test_two_step_is_tuned_for_a_batch_and_matches_quadrature():
     draws = chains_of(jaxel.two_step(*model(X, 1.0), **parameters).step, state)
     assert worst_z(features(*draws), mean_variance_posterior(X, lambda mu, var: -var)) < LIMIT
     assert diagnose(np.stack(draws, axis=2)).ess.min() > 0.1 * draws[0].size
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("paper", [False, True])
+def test_two_step_is_tuned_for_typed_in_indicators_and_matches_quadrature(paper):
+    y = np.random.default_rng(0).exponential(size=60)
+
+    def logprior(median, upper):  # it cuts through the posterior, so that it excludes some tries
+        return jnp.where(upper < 1.7, -median, -jnp.inf)
+
+    model = lambda y, a: (y < a) - 0.5, lambda y, _, b: (y < b) - 0.75, y, lambda at: logprior(*at)
+    warm_up = jaxel.adaptation(jaxel.two_step, *model, paper=paper)
+    (state, parameters), info = warm_up.run(KEY, (9.0, 9.0))
+    assert info.is_found and ("centre" in parameters) != paper
+
+    def step(key, state):
+        state, info = jaxel.two_step(*model, **parameters).step(
+            key, state._replace(position=state.position[:2])
+        )
+        return state._replace(position=(*state.position, info.outcome)), None
+
+    *draws, outcomes = chains_of(step, state._replace(position=(*state.position, np.int32(0))))
+    grid = midpoints(0.1, 1.7, 400)
+    exact = plane_posterior(lambda a, b: [(y < a) - 0.5, (y < b) - 0.75], logprior, grid, grid)
+    assert worst_z(features(*draws), exact) < LIMIT
+    assert not np.isin(outcomes, [jaxel.Outcome.NO_MCELE, jaxel.Outcome.SOLVER_FAILURE]).any()
+    assert diagnose(np.stack(draws, axis=2)).ess.min() > (0.03 if paper else 0.2) * draws[0].size
+
+
+@pytest.mark.slow
+def test_a_lesser_bump_of_the_papers_study_is_not_taken_for_an_improper_posterior():
+    frame, taus = simulate(500, 0), np.array(TAUS)
+
+    def moments(row, lines):
+        return ((row[1] < lines @ row[0]) - taus)[:, None] * row[0]
+
+    @jax.jit
+    def is_found(x, y):
+        posterior = TreePosterior.of(moments, (x, y), None)
+        layout, guess = posterior.flatten(jnp.zeros((3, 2)))
+        return find_mass(Batches(*posterior.flat(layout)[:2]), guess).is_found
+
+    with jax.enable_x64(False):
+        assert is_found(np.c_[np.ones(500), frame["u"]], frame["y"])
+        assert not is_found(np.c_[np.ones(500), np.zeros(500)], frame["y"])
 
 
 @pytest.mark.slow
@@ -89,6 +141,14 @@ def test_the_reversible_jump_is_tuned_under_jit_and_matches_enumeration():
     kernel = jaxel.reversible_jump(table[:, :2], table[:, 2], **parameters)
     included = chains_of(kernel.step, state).included
     assert worst_model_z(included, *model_posterior(table[:, :2], table[:, 2])) < LIMIT
+
+
+def test_a_warm_up_can_be_sent_to_a_worker():
+    warm_up = pickle.loads(
+        pickle.dumps(jaxel.adaptation(jaxel.two_step, mean(), variance(), X, None))
+    )
+    with pytest.raises(ValueError, match="is a pair"):
+        warm_up.run(KEY, 0.0)
 
 
 def test_what_cannot_be_tuned_is_refused():

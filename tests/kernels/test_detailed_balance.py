@@ -4,7 +4,9 @@ Two quantiles of a few numbers have a likelihood that is constant between the or
 the posterior is discrete but for the prior within each cell, and can be drawn from exactly.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +19,15 @@ from scipy import stats
 import jaxel
 from jaxel.analysis.quantiles import _model, _moves
 from jaxel.formulas._read import read_design
+from jaxel.kernels import _two_step
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Modes, mixture_of
 from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, step
 from jaxel.kernels.moves._screened import Screened
-from jaxel.kernels.moves._two_step import TwoStepMove
+from jaxel.kernels.moves._two_step import RaggedTwoStepMove, TwoStepMove
 from jaxel.kernels.moves._walk import Walk
+from jaxel.proposals import exponential_power
 
 Y = np.sort(np.random.default_rng(0).normal(size=8))
 TAUS, PRIOR_SD, STARTS = np.array([0.5, 0.75]), 0.6, 400_000
@@ -70,6 +74,15 @@ class Weighed(NamedTuple):
         return proposed._replace(log_correction=self.weight * proposed.log_correction)
 
 
+class PapersMove(TwoStepMove):
+    """Exponential powers about theta1 and about the exact MCELE."""
+
+    @property
+    def tuning(self):
+        scales = (jnp.abs(part.factor[0, 0, 0]) for part in (self.first, self.offset))
+        return _two_step.TwoStepTuning(*(exponential_power(scale, 3.0) for scale in scales))
+
+
 @pytest.fixture(scope="module")
 def p_value():
     with pytest.MonkeyPatch.context() as patch, pytest.warns(match="Thin tails"):
@@ -94,6 +107,8 @@ def p_value():
     moves = {
         move.kind: move for move in (*general, TwoStepMove.untuned(None, modes, 1), *own.moves)
     }
+    moves["ragged"] = RaggedTwoStepMove.untuned(own.likelihood, modes, 1)
+    moves["paper"] = PapersMove(*moves[Kind.TWO_STEP])
     keys = jax.random.split(jax.random.key(0), STARTS)
 
     @jax.jit
@@ -102,19 +117,20 @@ def p_value():
             lambda x: model.likelihood(x) + model.logprior(x), points, batch_size=500
         )
 
-    @jax.jit
-    def moved(move, states, keys):
+    @partial(jax.jit, static_argnames="local_share")
+    def moved(move, states, keys, local_share):
         cycle = Cycle(mixture, [move], np.zeros(1, np.int32))
 
         def one(given):
             return step(model, cycle, *given, jnp.int32(0))[0].position
 
-        return jax.lax.map(one, (keys, states), batch_size=500)
+        with mock.patch.object(_two_step, "LOCAL_SHARE", local_share):
+            return jax.lax.map(one, (keys, states), batch_size=500)
 
     states = CycleState(starts, density(starts), np.full((STARTS, 1), np.nan))
 
-    def p_value(kind, weight):
-        ends = moved(Weighed(moves[kind], weight), states, keys)
+    def p_value(kind, weight, local_share=_two_step.LOCAL_SHARE):
+        ends = moved(Weighed(moves[kind], weight), states, keys, local_share)
         return asymmetry(*(cell_of(np.asarray(own.reported(each))) for each in (starts, ends)))
 
     return p_value
@@ -125,6 +141,19 @@ def p_value():
 def test_a_move_is_reversible_and_is_not_without_its_correction(kind, p_value):
     assert p_value(kind, 1.0) > P_VALUE
     assert p_value(kind, 0.0) < P_VALUE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("move", "local_share"),
+    [("ragged", 0), ("ragged", 1), ("paper", 0)],
+    ids=["tries", "local tries", "paper"],
+)
+def test_each_two_step_proposal_is_reversible_and_is_not_without_its_correction(
+    move, local_share, p_value
+):
+    assert p_value(move, 1.0, local_share) > P_VALUE
+    assert p_value(move, 0.0, local_share) < P_VALUE
 
 
 @pytest.mark.slow

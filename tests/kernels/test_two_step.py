@@ -63,10 +63,22 @@ def test_draws_match_quadrature(exact, persistence):
     assert worst_error(run(paper_kernel(persistence=persistence)).draws, exact) < LIMIT
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("q1", [PAPER["q1"], proposals.hamiltonian(0.1, 3)], ids=["walk", "path"])
+def test_lopsided_local_steps_keep_the_posterior(exact, q1):
+    local = proposals.truncated_normal(0.3, X.min()), proposals.truncated_normal(0.4, 0.0)
+    assert worst_error(run(paper_kernel(q1=q1, local=local)).draws, exact) < LIMIT
+
+
+def test_local_steps_need_a_pair_of_proposals():
+    with pytest.raises(ValueError, match=r"pass \(q1, q2\)"):
+        paper_kernel(local=proposals.normal(0.1))
+
+
 def test_draws_do_not_match_without_the_reverse_q2_term(exact, monkeypatch):
-    def forward_only(rng_key, state, first, rule, tuning):
-        proposed = tuning.q2.sample(jax.random.fold_in(rng_key, 2), first.centre)
-        return proposed, first.centre, -tuning.q2.logdensity(proposed, first.centre)
+    def forward_only(rng_key, state, theta1, centre, model, tuning):
+        proposed = tuning.q2.sample(jax.random.fold_in(rng_key, 2), centre)
+        return proposed, -tuning.q2.logdensity(proposed, centre)
 
     monkeypatch.setattr(_two_step, "propose_theta2", forward_only)
     monkeypatch.setitem(_two_step._KERNELS, True, _two_step.build_kernel())
@@ -168,5 +180,6 @@ def test_a_guess_from_which_no_mcele_is_found_is_not_hidden_by_the_bound():
 
     x, steps = np.random.default_rng(0).normal(3, 1, 100), proposals.normal(0.1)
     kernel = jaxel.two_step(mean(), h, x, lambda p: -(p[1] ** 2), q1=steps, q2=steps, guess=-800.0)
-    chains = jaxel.run_chains(kernel, (np.full(2, 3.0), np.zeros(2)), draws=30)
+    with pytest.warns(jaxel.JaxelWarning, match="never moved"):
+        chains = jaxel.run_chains(kernel, (np.full(2, 3.0), np.zeros(2)), draws=30)
     assert (chains.info.outcome == Outcome.NO_MCELE).all()

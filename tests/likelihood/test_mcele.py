@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 import jaxel
 from jaxel import Status
 from jaxel.equations import known_means, linear, mean, quantile, variance
+from jaxel.likelihood._equation import as_equation, may_jump
 
 RNG = np.random.default_rng(0)
 X = RNG.poisson(4, 40).astype(float)
@@ -99,6 +100,64 @@ def test_quantile_equations_give_weighted_quantile_regression():
     expected = [quantile_fit(DESIGN, Y, tau, np.asarray(under_g.weights)) for tau in taus]
     np.testing.assert_allclose(found.theta2, expected, atol=1e-8)
     assert found.log_ratio < under_g.log_ratio
+
+
+def test_a_typed_in_indicator_gives_the_median_in_any_units_and_no_false_derivative():
+    x = np.random.default_rng(0).exponential(size=101)
+
+    def median(x, guess):
+        return jaxel.mcele(None, lambda r, _, t: (r < t) - 0.5, x, (), guess)
+
+    units, guesses = np.array([1, 1, 1e-6, 1e6]), np.array([2.0, -50, 1, 0])
+    found = jax.vmap(median)(units[:, None] * x, guesses)
+    assert (found.status == Status.CONVERGED).all()
+    np.testing.assert_allclose(found.theta2, units * np.median(x), rtol=1e-7)
+    beside = [log_ratios((x[:, None] < np.median(x) + side) - 0.5) for side in (-1e-6, 1e-6)]
+    np.testing.assert_allclose(beside, found.log_ratio[0])
+    assert np.isnan(jax.jvp(lambda x: median(x, 2.0).theta2, (x,), (np.ones(101),))[1])
+
+
+def test_typed_in_quantile_equations_give_weighted_quantile_regression():
+    median, taus = np.array([0.9, 1.05]), np.array([0.2, 0.8])
+
+    def upper(row, _, lines):  # with the other sign, as some write it
+        return (taus - (row[1] < lines @ row[0]))[:, None] * row[0]
+
+    found = jaxel.mcele(quantile(0.5), upper, (DESIGN, Y), median, jnp.zeros((2, 2)))
+    under_g = jaxel.solve(((DESIGN @ median > Y) - 0.5)[:, None] * DESIGN)
+    expected = [quantile_fit(DESIGN, Y, tau, np.asarray(under_g.weights)) for tau in taus]
+    assert found.status == Status.CONVERGED
+    np.testing.assert_allclose(found.theta2, expected, atol=1e-6)
+
+
+def test_indicators_and_smooth_equations_have_a_root_together_unless_no_sign_changes():
+    def median_and_square(y, least, pair):
+        return (y < pair[0]) - 0.5 + least, (y - pair[0]) ** 2 - pair[1]
+
+    y = Y[:39]
+    found = jax.vmap(lambda least: jaxel.mcele(None, median_and_square, y, least, jnp.ones(2)))(
+        np.array([0, 0.6])
+    )
+    assert found.status.tolist() == [Status.CONVERGED, Status.NOT_CONVERGED]
+    np.testing.assert_allclose(
+        found.theta2[0], [np.median(y), np.mean((y - np.median(y)) ** 2)], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("moments", "jumps"),
+    [
+        (lambda r, t: jnp.where(r < t, 0.5, -0.5), True),
+        (lambda r, t: jnp.sign(r - t), True),
+        (lambda r, t: jnp.heaviside(r - t, 0.5), True),
+        (lambda r, t: jax.lax.cond(r < t, lambda: 1.0, lambda: 0.0), True),
+        (lambda r, t: jnp.where(r > 1, r - t, 0), False),
+        (lambda r, t: jax.nn.softplus(r - t), False),
+        (lambda r, t: jnp.clip(r - t, -1, 1), False),
+    ],
+)
+def test_only_a_step_in_the_parameter_is_taken_for_a_jump(moments, jumps):
+    assert may_jump(as_equation(moments), X, 1.0) == jumps
 
 
 def test_too_few_equations_for_theta2_are_refused():

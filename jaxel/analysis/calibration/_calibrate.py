@@ -74,7 +74,7 @@ def calibrate(
         True
     """
     datasets = require_count("datasets", datasets, 2)
-    options = RunOptions(seed, chains, draws, warmup, progress=False)
+    options = RunOptions(seed, chains, draws, warmup)
     build = model_builder(moments, logprior_fn, analysis)
     study, outcomes = Study(simulate, build, sampler, options), []
     with analysis_scope(), progress_bar(datasets, progress) as bar, warnings.catch_warnings():

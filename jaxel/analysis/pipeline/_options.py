@@ -47,7 +47,9 @@ class FormulaKeywords(ResponseKeywords, RunKeywords):
 def sampling_and_run(options: Mapping[str, Any]) -> tuple[dict[str, Any], RunOptions]:
     """An analysis's shared options, as the keywords of `sampling_design` and as the run's."""
     run = {name: value for name, value in options.items() if name in RunKeywords.__annotations__}
-    return {name: value for name, value in options.items() if name not in run}, RunOptions(**run)
+    sampling = {name: value for name, value in options.items() if name not in run}
+    run.pop("progress", None)  # `reporting` has read it
+    return sampling, RunOptions(**run)
 
 
 # What to write in place of a keyword that belongs to another analysis, or to other software.

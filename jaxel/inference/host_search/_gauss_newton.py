@@ -12,21 +12,19 @@ import numpy as np
 
 from jaxel.inference.host_search._evaluator import Evaluator, Points
 from jaxel.inference.host_search._optimise import Vector, inverse_of
+from jaxel.likelihood._secants import (
+    FIRST_RIDGE,
+    LONGEST_SECANT,
+    NEWTON_STEPS,
+    ROUNDS,
+    SECANT_CHANGE,
+    SECANT_TRIES,
+    SHORT_STEP,
+    TRIALS,
+)
 
 Totals = Callable[[Points], np.ndarray]
 
-# A secant should change the whitened totals by about this much, within a factor of two.
-SECANT_CHANGE = 1.5
-# No secant is longer than this many times the point's own size, and its length gets so many tries.
-LONGEST_SECANT, SECANT_TRIES = 1e12, 40
-# Far away the moments are nearly collinear, and whitening them fully makes the steps crawl. So the
-# steps first settle with this ridge on the equations' correlations, and then without it.
-FIRST_RIDGE = 1.0
-NEWTON_STEPS = 30
-# A step this short, in standard errors, ends the search.
-SHORT_STEP = 0.05
-# Lengths in a round of the line search, and enough rounds to narrow it by a factor of 1e12.
-TRIALS, ROUNDS = 7, 14
 # `best_of_jumps` runs this many starts, and this many steps from each for every parameter.
 JUMP_STARTS, JUMP_STEPS = 64, 12
 

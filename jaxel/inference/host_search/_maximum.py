@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxel.inference.host_search._evaluator import Evaluator
-from jaxel.inference.host_search._gauss_newton import SECANT_CHANGE, best_of_jumps, secants
+from jaxel.inference.host_search._gauss_newton import best_of_jumps, secants
 from jaxel.inference.host_search._optimise import Vector, bfgs_ascent, random_ascent
 from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood._secants import SECANT_CHANGE
 from jaxel.runtime.compiling._program import compiled
 
 # A function to add to the log ratio, as its value and slope.

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.inference.host_search._approximation import FAR_FALL, LEAST_GAIN, RAGGED_STEP
-from jaxel.inference.pure_search._batches import Batches, squares
+from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._curvature import Curvature
+from jaxel.likelihood._secants import squares
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
 

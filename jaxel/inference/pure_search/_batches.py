@@ -56,11 +56,6 @@ class Batches(NamedTuple):
         return _at_each(at, self.likelihood.sampling.rows * points.shape[-1], points)
 
 
-def squares(vectors: Array) -> Array:
-    """Squared lengths along the last axis, infinite for NaN."""
-    return jnp.fmin(jnp.sum(vectors**2, axis=-1), jnp.inf)
-
-
 def _at_each(function: Callable[[Array], Array], entries: int, points: Points) -> Array:
     """`function` at every point, in equal batches so that it is compiled once."""
     flat = points.reshape(-1, points.shape[-1])

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxel.inference.host_search._maximum import LEAST_SINGULAR, TINY_SECANT
-from jaxel.inference.pure_search._batches import Batches, squares
-from jaxel.inference.pure_search._estimate import secants
+from jaxel.inference.pure_search._batches import Batches
+from jaxel.likelihood._secants import secants, squares
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 

@@ -65,7 +65,10 @@ def find_mass(at: Batches, guess: Array) -> Mass:
         jnp.vstack([points, probes[best]]), jnp.vstack([bases, stretched[None]]), log_masses
     )
     is_endless = ((pieces[:, -1] > -jnp.inf) & (pieces[:, -1] >= pieces[:, -2] - 0.1)).any()
-    is_found = is_peak.any() & (peaks.is_identified | ~is_peak).all()
+    # Among jumps, the secants at a lesser bump can miss every row by chance. If such a bump lies
+    # on a plateau, its probes show that.
+    is_identified = peaks.is_identified & is_peak
+    is_found = is_identified.any() & (is_identified | ~(is_peak & peaks.is_smooth)).all()
     return Mass(
         jax.tree.map(lambda leaf: leaf[order], modes),
         order < len(points),

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxel.inference.pure_search._ascent import Peak, Precision, Probes, ascend
-from jaxel.inference.pure_search._batches import Batches, squares
+from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._curvature import curvature_at
 from jaxel.inference.pure_search._starts import starts_of
 from jaxel.kernels.moves._mixture import regular_root
+from jaxel.likelihood._secants import squares
 from jaxel.likelihood.matrices._products import matmul
 
 # The number of ascents: few where the moments have one root, so that only the prior can add modes.

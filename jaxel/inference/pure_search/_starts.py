@@ -7,11 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.inference.host_search._gauss_newton import NEWTON_STEPS, SECANT_CHANGE
 from jaxel.inference.host_search._roots import ROOT_SCAN
-from jaxel.inference.pure_search._batches import Batches, squares
-from jaxel.inference.pure_search._estimate import GmmPoint, along_axes, gmm_estimate
+from jaxel.inference.pure_search._batches import Batches
 from jaxel.kernels.moves._mixture import regular_root
+from jaxel.likelihood._secants import (
+    NEWTON_STEPS,
+    SECANT_CHANGE,
+    GmmPoint,
+    along_axes,
+    gmm_estimate,
+    squares,
+)
 from jaxel.likelihood.matrices._products import matmul
 
 # Starts come in batches of `BATCH`. The first is about the guess, and the further ones look for

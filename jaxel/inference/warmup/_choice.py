@@ -1,6 +1,6 @@
 """Which moves a sampler's name stands for, and on what terms each has its turns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -8,7 +8,7 @@ from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._move import Move
 from jaxel.kernels.moves._screened import Screened
-from jaxel.kernels.moves._two_step import TwoStepMove
+from jaxel.kernels.moves._two_step import RaggedTwoStepMove, TwoStepMove
 from jaxel.kernels.moves._walk import Walk
 
 SAMPLERS = "auto", "two_step", "independence", "hamiltonian", "walk"
@@ -34,13 +34,15 @@ def roles_of(
     *,
     is_smooth: bool | None,
     has_split: bool,
+    is_ragged: bool,
     has_one_mode: bool = True,
     specialised: Sequence[type[Move]] = (),
 ) -> dict[type, Role]:
     """The moves and their roles. Every sampler warms up with the first two.
 
     `is_smooth` is `None` where that is not known while tracing, and then warm-up tries the moves
-    for both cases. `specialised` moves use one model's structure, and replace the general ones.
+    for both cases. `is_ragged` asks for the two-step move that suits moments that jump.
+    `specialised` moves use one model's structure, and replace the general ones.
     """
     _check(sampler, is_smooth, has_split)
     is_auto, is_mixed = sampler == "auto", sampler in ("auto", "independence")
@@ -59,12 +61,17 @@ def roles_of(
         roles[Screened] = Role.OPTIONAL
     if sampler == "hamiltonian" or (is_auto and may_be_smooth and size >= MANY_PARAMETERS):
         roles[Trajectory] = role
-    # For indicator moments the MCELE costs a linear programme, which it never repays.
+    # Where the moments jump, screened moves make more of their work than two-step moves do.
     if sampler == "two_step" or (is_auto and has_split and may_be_smooth):
         # A curved ridge shows as several modes. Other moves seldom reach its ends in warm-up,
         # and so seem to mix well until they are set beside one that does.
-        roles[TwoStepMove] = Role.OPTIONAL if is_auto and not has_one_mode else role
+        two_step = RaggedTwoStepMove if is_ragged else TwoStepMove
+        roles[two_step] = Role.OPTIONAL if is_auto and not has_one_mode else role
     return roles
+
+
+def has_two_step(move_types: Iterable[type]) -> bool:
+    return any(issubclass(move_type, TwoStepMove) for move_type in move_types)
 
 
 def _check(sampler: Any, is_smooth: bool | None, has_split: bool) -> None:

@@ -133,6 +133,8 @@ def retune(
 ) -> tuple[CycleTuning, CycleState, Bool[Array, ""]]:
     """After a round that ends at step `steps`: the next tuning, and whether that is final."""
     tuning, length = _learnt(tuning, records), records.logdensity.shape[1]
+    # Retuning may have moved the two-step centres, so the chains find theirs again.
+    states = states._replace(centre=jnp.full_like(states.centre, jnp.nan))
     if superchains is not None:
         states = _shared_starts(states, superchains, tuning.rounds == 1)
     work = jnp.stack([jnp.asarray(move.work(), tuning.made.dtype) for move in tuning.cycle.moves])

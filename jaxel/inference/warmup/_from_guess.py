@@ -11,6 +11,7 @@ from jaxel.inference.warmup._cycle import Policy, round_length
 from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._move import FlatPosterior
+from jaxel.likelihood._equation import may_jump
 from jaxel.likelihood._layout import Layout
 
 
@@ -41,12 +42,22 @@ def run_from_guess(
         has_parts = bool(model.split and model.split.g and model.split.h)
         has_split = has_parts and 0 < theta1_size < size
     is_smooth = model.likelihood.moments.is_smooth
-    roles = roles_of(sampler, size, is_smooth=is_smooth, has_split=has_split)
+    # A user's own centre is never replaced by a fitted one.
+    is_ragged = (
+        has_split
+        and model.centre is None
+        and may_jump(model.likelihood.moments, model.likelihood.data, guess)
+    )
+    roles = roles_of(sampler, size, is_smooth=is_smooth, has_split=has_split, is_ragged=is_ragged)
     if sampler == "auto" and Trajectory in roles and not _has_gradient(at, guess):
         del roles[Trajectory]
 
     mass = find_mass(at, guess)
     policy = Policy.of(roles, size, chains, steps=steps)
+    if is_ragged and sampler == "two_step":
+        # This search misses the thin, distant pieces of a ragged posterior. The offsets learn them
+        # only from the chains' rare visits, which takes the longest warm-up.
+        policy = policy._replace(least_steps=policy.most_steps)
     # Without a mode there is nothing to tune, and the other data sets of a batch need not wait.
     has_mode = mass.modes.log_masses[0] > -jnp.inf
     policy = policy._replace(most_steps=has_mode * policy.most_steps)

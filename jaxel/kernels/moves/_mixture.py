@@ -85,6 +85,13 @@ def mixture_of(modes: Modes) -> Mixture:
     )
 
 
+def heaviest_of(mixture: Mixture, count: int) -> Mixture:
+    """Only the `count` heaviest components, as a rough density. It cannot be refitted."""
+    kept = jax.lax.top_k(mixture.weight, count)[1]
+    parts = [part[kept] for part in mixture[: mixture._fields.index("confidence")]]
+    return Mixture._make([*parts, mixture.confidence[:0], 0 * mixture.heaviest])
+
+
 def regular_root(basis: Float[Array, "size size"]) -> tuple[Array, Array, Array]:
     """An invertible square root of the same covariance, its inverse, and its log determinant."""
     # Coordinates may differ in scale by many orders, which a factorisation would not survive.

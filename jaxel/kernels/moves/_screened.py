@@ -1,9 +1,8 @@
 """Many cheap steps on a quadratic surrogate of the likelihood, as one proposal for the true one.
 
-Indicator moments make the posterior ragged, so that most smooth proposals are rejected. The
-surrogate shares that raggedness, and costs one pass over the rows with no solve. Steps that are
-reversible for it act as a proposal whose density is the surrogate's own (Liu's surrogate
-transitions, a form of delayed acceptance), so the true ratio keeps the chain exact.
+Steps that are reversible for the surrogate (see `_tries`) act as a proposal whose density is the
+surrogate's own, so the true ratio keeps the chain exact. These are Liu's surrogate transitions, a
+form of delayed acceptance.
 """
 
 from functools import partial
@@ -16,15 +15,17 @@ from jaxtyping import Array, Float
 
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._random import normals, subkey, t_logdensity, t_stretch, uniforms
+from jaxel.kernels._tries import (
+    STEP_TRIES,
+    surrogate_log_ratio,
+    tries_in_a_step,
+    whitener_at,
+)
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE
-from jaxel.likelihood._gmm import moment_sums, whitener
-from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood._likelihood import Likelihood
 
-# The surrogate falls like a Student t with this many degrees of freedom an equation, because one
-# with lighter tails than the likelihood would leave chains stuck in them.
-TAIL_DF = 10
 # This share of the cheap steps is a random walk, and the rest are independence proposals. The
 # walk's scale is `WALK_SCALE` times the usual optimum, since the posterior is ragged.
 WALK_SHARE, WALK_SCALE = 0.3, 0.6
@@ -33,9 +34,6 @@ PROPOSAL_DF = 4
 # The uniforms that a try needs beside its normals: to stretch them, to pick it, and to choose the
 # kind of step.
 EXTRA = PROPOSAL_DF // 2 + 2
-# One cheap step weighs this many tries, or fewer if they would pass over more than `TRIED_ROWS`
-# rows.
-STEP_TRIES, TRIED_ROWS = 8, 2**15
 # Tuning makes enough tries to accept about this many independence proposals, within the limits
 # `TRIES`.
 ACCEPTED_TRIES, TRIES = 8.0, (8, 96)
@@ -49,7 +47,7 @@ class Screened(NamedTuple):
 
     @classmethod
     def about(cls, likelihood: Likelihood, point: Array) -> Self:
-        return cls(whitener(moment_sums(likelihood, point).variance).astype(point.dtype))
+        return cls(whitener_at(likelihood, point))
 
     @classmethod
     def untuned(cls, likelihood: Likelihood, modes: Modes, theta1_size: int) -> Self:
@@ -69,7 +67,7 @@ class Screened(NamedTuple):
         """
         start, size = state.position, len(state.position)
         location, factor, inverse = (entry(part, mixture.heaviest) for part in mixture[:3])
-        tries = max(min(TRIED_ROWS // model.likelihood.sampling.rows, STEP_TRIES), 2)
+        tries = tries_in_a_step(model.likelihood)
         walk_scale = WALK_SCALE * NORMAL_SCALE / size**0.5
 
         def step(index: Array, present: Array) -> Array:
@@ -94,10 +92,8 @@ class Screened(NamedTuple):
         return Proposed(location + factor @ end[:-1], first[-1] - end[-1], outcome)
 
     def _surrogate(self, model: FlatPosterior, point: Float[Array, " size"]) -> Float[Array, ""]:
-        problem = problem_at(model.likelihood, point)
-        statistic = jnp.sum((self.whitener @ problem.matrix.total(problem.all_counts())) ** 2)
-        df = TAIL_DF * len(self.whitener)
-        return (model.logprior(point) - df / 2 * jnp.log1p(statistic / df)).astype(point.dtype)
+        log_ratio = surrogate_log_ratio(model.likelihood, self.whitener, point)
+        return (model.logprior(point) + log_ratio).astype(point.dtype)
 
     def work(self) -> Array:
         return 1 + self.tries / (SOLVE_TRIES[0] + SOLVE_TRIES[1] * len(self.whitener))

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 import jaxel
 from jaxel.driver._flat_chains import states_at
 from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
-from jaxel.kernels._two_step import propose_theta1
+from jaxel.kernels._two_step import propose_theta1, sometimes_local
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Modes, mixture_of
@@ -42,7 +42,8 @@ class Weighed(NamedTuple):
         proposed = self.move.propose(model, mixture, noise, state)
         first = 0
         if self.kind is Kind.TWO_STEP:
-            first = propose_theta1(noise.key, state.position[:1], None, self.move.tuning)[1]
+            tuning = sometimes_local(noise.key, self.move.tuning, state.position.dtype)
+            first = propose_theta1(noise.key, state.position[:1], None, tuning)[1]
         kept = self.terms[0] * first + self.terms[1] * (proposed.log_correction - first)
         return proposed._replace(log_correction=kept)
 

@@ -4,29 +4,39 @@ Gauss-Newton steps bring the moments' totals to zero. Their slopes are secants a
 error long, which exist for indicator moments too and owe nothing to the parameters' units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxel.inference.host_search._gauss_newton import (
-    FIRST_RIDGE,
-    LONGEST_SECANT,
-    ROUNDS,
-    SECANT_CHANGE,
-    SECANT_TRIES,
-    SHORT_STEP,
-    TRIALS,
-)
-from jaxel.inference.pure_search._batches import Batches, squares
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 
+# A secant should change the whitened totals by about this much, within a factor of two.
+SECANT_CHANGE = 1.5
+# No secant is longer than this many times the point's own size, and its length gets so many tries.
+LONGEST_SECANT, SECANT_TRIES = 1e12, 40
+# Far away the moments are nearly collinear, and whitening them fully makes the steps crawl. So the
+# steps first settle with this ridge on the equations' correlations, and then without it.
+FIRST_RIDGE = 1.0
+NEWTON_STEPS = 30
+# A step this short, in standard errors, ends the search.
+SHORT_STEP = 0.05
+# Lengths in a round of the line search, and enough rounds to narrow it by a factor of 1e12.
+TRIALS, ROUNDS = 7, 14
 # `along_axes` sweeps this often over the entries, to bring a far start among the rows.
 SWEEPS = 2
+
+
+class Totals(Protocol):
+    """Moments of a flat parameter."""
+
+    def totals(self, points: Float[Array, "*points size"]) -> Float[Array, "*points equations"]: ...
+
+    def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]: ...
 
 
 class GmmPoint(NamedTuple):
@@ -49,8 +59,13 @@ class _Secants(NamedTuple):
     is_open: Array
 
 
+def squares(vectors: Array) -> Array:
+    """Squared lengths along the last axis, infinite for NaN."""
+    return jnp.fmin(jnp.sum(vectors**2, axis=-1), jnp.inf)
+
+
 def secants(
-    at: Batches, white: Array, point: Array, basis: Array, wanted: float, is_needed: Array
+    at: Totals, white: Array, point: Array, basis: Array, wanted: float, is_needed: Array
 ) -> tuple[Float[Array, "size columns"], Float[Array, "equations columns"]]:
     """The basis, with each column scaled to change the whitened totals by 1, and those changes.
 
@@ -105,7 +120,7 @@ class _Descent(NamedTuple):
     steps_left: Array
 
 
-def gmm_estimate(at: Batches, start: Array, basis: Array, steps: Int[Array, ""]) -> GmmPoint:
+def gmm_estimate(at: Totals, start: Array, basis: Array, steps: Int[Array, ""]) -> GmmPoint:
     """The best point of at most `steps` Gauss-Newton steps with the ridge, and as many without."""
 
     def step(old: _Descent) -> _Descent:
@@ -136,7 +151,7 @@ def gmm_estimate(at: Batches, start: Array, basis: Array, steps: Int[Array, ""])
     return jax.lax.while_loop(lambda descent: descent.steps_left > 0, step, first).best
 
 
-def along_axes(at: Batches, start: Array) -> Float[Array, " size"]:
+def along_axes(at: Totals, start: Array) -> Float[Array, " size"]:
     """Move one entry at a time, the most useful first.
 
     Where indicators are all alike, a step in all entries at once would go far astray, and one in an
@@ -183,7 +198,7 @@ class _Bracket(NamedTuple):
 
 
 def _line_search(
-    at: Batches,
+    at: Totals,
     white: Array,
     point: Array,
     residual: Array,
