@@ -6,6 +6,7 @@ program that is loaded without it ends the process with a segmentation fault.
 """
 
 import contextlib
+import copyreg
 import math
 import os
 import platform
@@ -30,15 +31,12 @@ from jaxel.runtime.compiling._jaxprs import fingerprint
 
 # A program larger than this (16 MB) has a user's data in its constants, and is not kept on disk.
 MAX_PROGRAM_BYTES = 2**24
-# Every key starts with this. Older releases' keys are bare hashes, so their files are never read.
-KEY_PREFIX = "lowered-"
+# Every key starts with this. Change it where files that were kept before must never be read.
+KEY_PREFIX = "v3-"
 
 
 class Type(NamedTuple):
-    """An array's type.
-
-    In JAX's own form, the types of a loaded program's results equal no others.
-    """
+    """An array's type, without its sharding."""
 
     shape: tuple[int, ...]
     dtype: Any
@@ -126,8 +124,16 @@ class _Entry(NamedTuple):
         return None
 
     def keep(self, program: Compiled) -> None:
+        # From jax 0.12 a type's default layout is an object that is known by its identity. With a
+        # pickled copy of it, `scan` and `cond` would refuse a loaded program's results.
+        if (layout := _default_layout()) is not None:
+            copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
         with contextlib.suppress(Exception):
             _cache.write(self.folder, self.key, serialize_executable.serialize(program)[0])
+
+
+def _default_layout() -> Any:
+    return getattr(jax.core.ShapedArray((), np.float32), "layout", None)
 
 
 def _entry(lowered: Any, call: Call, options: dict) -> _Entry | None:

@@ -52,6 +52,15 @@ def test_a_kept_program_is_not_compiled_again_and_no_setting_changes(folder, com
 
 
 @pytest.mark.floors
+def test_a_loaded_programs_result_serves_in_a_users_loop(folder, compilations):
+    doubled(np.float64(3))
+    compilations.clear()
+    loaded = doubled(np.float64(3))
+    assert not compilations and jax.typeof(loaded) == jax.typeof(np.float64(0))
+    assert jax.lax.scan(lambda *_: (np.float64(1), None), loaded, length=2)[0] == 1
+
+
+@pytest.mark.floors
 def test_no_program_is_taken_for_another(folder):
     assert (doubled(factor=2.0), doubled(factor=3.0)) == (6, 9)
     assert compiled(lambda x, y: -x)(1.0, 2.0) == -1
