@@ -16,8 +16,8 @@ from jaxel.kernels._proposals import Proposal
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, dual_at, row_weights_of
 from jaxel.likelihood._mcele import conditional_estimate, parts_of
-from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.dual._newton import Dual
+from jaxel.likelihood.dual._solver import Steps
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import static
@@ -48,13 +48,16 @@ class LinearCentre(NamedTuple):
         size, weights = len(basis), likelihood.sampling.row_weights(None, point.dtype)
         theta1, anchor = point[: len(point) - size], point[len(point) - size :]
         noise = np.random.default_rng(0).normal(size=(np.dot(FITTED_POINTS, [1, size]) // 2, size))
-        steps = matmul(jnp.asarray(np.vstack([noise, -noise]), point.dtype), basis.T)
+        steps = matmul(jnp.asarray(noise, point.dtype), basis.T)
 
         def totals_at(step: Array) -> Array:
             matrix = likelihood.moments.matrix(likelihood.data, jnp.append(theta1, anchor + step))
             return matrix.masked(weights != 0).total(weights).astype(point.dtype)
 
-        totals = jax.lax.map(totals_at, steps) - totals_at(0 * anchor)
+        # In the differences between opposite points, `g` and any constant drop out exactly.
+        totals = (
+            jnp.subtract(*jnp.split(jax.lax.map(totals_at, jnp.vstack([steps, -steps])), 2)) / 2
+        )
         totals = jnp.where(jnp.isfinite(totals), totals, 0)
         white = library_call(whitener, matmul(totals.T, totals))
         return cls(anchor, matmul(matmul(steps.T, matmul(totals, white.T)), white))
@@ -85,8 +88,10 @@ class FirstStep(NamedTuple):
     is_found: Bool[Array, ""]  # if false, the guess stands in for the centre
 
 
-def first_step(likelihood: Likelihood, rule: CentreRule, theta1: PyTree) -> FirstStep:
-    """Solve under `g` alone, and find the centre that its weights give."""
+def first_step(
+    likelihood: Likelihood, rule: CentreRule, theta1: PyTree, only: Steps | None = None
+) -> FirstStep:
+    """Solve under `g` alone, by `only` those steps, and find the centre that its weights give."""
     under_g = parts_of(likelihood)[0]
     guess, unravel = ravel_pytree(rule.guess)
     if under_g is None:
@@ -94,7 +99,7 @@ def first_step(likelihood: Likelihood, rule: CentreRule, theta1: PyTree) -> Firs
     else:
         # The solve starts from zero, since a start taken from the chain would make the centre
         # depend on the chain's past.
-        dual = dual_at(under_g, theta1)
+        dual = dual_at(under_g, theta1, only=only)
         weights = row_weights_of(under_g, theta1, dual)
 
     is_found = jnp.asarray(True)
@@ -117,21 +122,16 @@ def first_step(likelihood: Likelihood, rule: CentreRule, theta1: PyTree) -> Firs
     return FirstStep(dual, unravel(jnp.where(is_finite, flat, guess)), is_finite & is_found.any())
 
 
-def first_step_from(
-    likelihood: Likelihood, rule: CentreRule, present: PyTree, centre: PyTree, theta1: PyTree
-) -> tuple[PyTree, FirstStep]:
-    """The `centre` of the `present` theta1, found anew if it is NaN, and `first_step` at `theta1`.
+def both_first_steps(
+    likelihood: Likelihood, rule: CentreRule, present: PyTree, proposed: PyTree
+) -> tuple[FirstStep, FirstStep]:
+    """`first_step` at two values of theta1, together and by quick steps, which compile soonest.
 
-    One loop finds both, so that the solver is compiled once.
+    Where those steps prove nothing the weights are the plain ones, so the move stays exact.
     """
-
-    def find(place: Array, carry: tuple[PyTree, FirstStep]) -> tuple[PyTree, FirstStep]:
-        return carry[1].centre, first_step(likelihood, rule, choose(place == 0, present, theta1))
-
-    shapes = jax.eval_shape(partial(first_step, likelihood, rule), theta1)
-    empty = jax.tree.map(jnp.zeros_like, shapes)._replace(centre=centre)
-    is_known = jnp.isfinite(ravel_pytree(centre)[0]).all().astype(jnp.int32)
-    return jax.lax.fori_loop(is_known, jnp.int32(2), find, (centre, empty))
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), present, proposed)
+    steps = jax.vmap(partial(first_step, likelihood, rule, only="quick"))(both)
+    return jax.tree.map(lambda leaf: leaf[0], steps), jax.tree.map(lambda leaf: leaf[1], steps)
 
 
 def over_roots(proposal: Proposal) -> Proposal:

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._random import subkey, uniforms
 from jaxel.likelihood._gmm import moment_sums, whitener
 from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
 
 # The surrogate falls like a Student t with this many degrees of freedom an equation, because one
@@ -37,13 +38,6 @@ class Tries(NamedTuple):
     whitener: Whitener
 
 
-class Way(NamedTuple):
-    """A move's way forth or back."""
-
-    aim: Callable[[PyTree], PyTree]  # from the theta2 that is left, to the centre of the tries
-    surrogate: Callable[[PyTree], Float[Array, ""]]  # a rough log posterior of the theta2 reached
-
-
 def whitener_at(likelihood: Likelihood, point: Array) -> Whitener:
     return whitener(moment_sums(likelihood, point).variance).astype(point.dtype)
 
@@ -64,31 +58,35 @@ def pick_of_tries(
     count: int,
     persistence: Float[Array, ""] | float,
     current: PyTree,
-    ways: tuple[Way, Way],
+    aim: Callable[[Bool[Array, ""], PyTree], PyTree],
+    surrogate: Callable[[Bool[Array, ""], PyTree], Float[Array, ""]],
 ) -> tuple[PyTree, Float[Array, ""]]:
     """Liu, Liang and Wong's multiple tries: a theta2, and `log q(back) - log q(forth)`.
 
     The way back picks among as many tries, of which `current` is one. Any weights keep the move
     exact. Those of importance sampling suit independent tries, and the surrogate alone a walk's.
+
+    `aim(is_back, theta2)` is the centre of the tries on the way from `theta2`, and
+    `surrogate(is_back, theta2)` a rough log posterior at the end of the way to it.
     """
-    (forth, back), draw = ways, jax.vmap(q2.sample, (0, None))
-    keys = jax.vmap(subkey, (None, 0))(rng_key, np.arange(2 * count - 1))
 
-    def log_chances(way: Way, tries: PyTree, aim: PyTree) -> Float[Array, " tries"]:
-        rough = jax.vmap(q2.rough_logdensity, (0, None))(tries, aim)
-        log_weights = jnp.fmax(jax.vmap(way.surrogate)(tries) - (1 - persistence) * rough, -jnp.inf)
-        return jnp.fmax(jax.nn.log_softmax(log_weights), -jnp.inf)
+    def way(left: PyTree, is_back: Array) -> tuple[PyTree, tuple[PyTree, Array]]:
+        key, centre = subkey(rng_key, is_back.astype(np.int32)), aim(is_back, left)
 
-    aim = forth.aim(current)
-    tries = draw(keys[:count], aim)
-    chances = log_chances(forth, tries, aim)
-    pick = jnp.argmax(chances - jnp.log(-jnp.log(uniforms(rng_key, (count,), chances.dtype))))
-    value = jax.tree.map(lambda leaf: leaf[pick], tries)
-    log_forth = q2.logdensity(value, aim) + chances[pick]
+        def attempt(number: Array) -> tuple[PyTree, Array]:
+            value = choose(is_back & (number == 0), current, q2.sample(subkey(key, number), centre))
+            rough = q2.rough_logdensity(value, centre)
+            return value, surrogate(is_back, value) - (1 - persistence) * rough
 
-    aim = back.aim(value)
-    others = draw(keys[count:], aim)
-    tries = jax.tree.map(lambda leaf, rest: jnp.concatenate([leaf[None], rest]), current, others)
-    log_back = q2.logdensity(current, aim) + log_chances(back, tries, aim)[0]
+        tries, log_weights = jax.vmap(attempt)(np.arange(count))
+        chances = jnp.fmax(jax.nn.log_softmax(jnp.fmax(log_weights, -jnp.inf)), -jnp.inf)
+        gumbels = -jnp.log(-jnp.log(uniforms(key, (count,), chances.dtype)))
+        pick = jnp.where(is_back, 0, jnp.argmax(chances + gumbels))
+        value = jax.tree.map(lambda leaf: leaf[pick], tries)
+        return value, (value, q2.logdensity(value, centre) + chances[pick])
+
+    # One loop goes both ways, so that they are compiled once.
+    values, (forth, back) = jax.lax.scan(way, current, np.array([False, True]))[1]
     # Where the prior excludes every try, the move is rejected for that reason.
-    return value, jnp.where(log_forth > -jnp.inf, log_back - log_forth, -jnp.inf)
+    log_ratio = jnp.where(forth > -jnp.inf, back - forth, -jnp.inf)
+    return jax.tree.map(lambda leaf: leaf[0], values), log_ratio

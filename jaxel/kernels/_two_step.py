@@ -15,14 +15,14 @@ from jaxel.kernels._centres import (
     CentreRule,
     FirstStep,
     LinearCentre,
+    both_first_steps,
     first_step,
-    first_step_from,
     over_roots,
 )
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
 from jaxel.kernels._proposals import Proposal
 from jaxel.kernels._random import subkey, uniforms
-from jaxel.kernels._tries import Tries, Way, pick_of_tries, surrogate_log_ratio, tries_in_a_step
+from jaxel.kernels._tries import Tries, pick_of_tries, surrogate_log_ratio, tries_in_a_step
 from jaxel.likelihood._equation import Moments, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
@@ -233,7 +233,7 @@ def propose(
 ) -> TwoStepProposal:
     """Both steps, for the kernel and for the move in a cycle.
 
-    There another move may have left the state's centre NaN, which `has_centre=False` allows.
+    There other moves intervene, so with `has_centre=False` the state's centre is found anew.
     """
     (likelihood, _, rule), present = model, state.position[0]
     tuning = sometimes_local(rng_key, tuning, state.logdensity.dtype)  # never, in the paper
@@ -243,8 +243,8 @@ def propose(
     if has_centre:
         first = first_step(likelihood, rule, theta1)
     else:
-        centre, first = first_step_from(likelihood, rule, present, state.centre, theta1)
-        state = state._replace(centre=centre)
+        before, first = both_first_steps(likelihood, rule, present, theta1)
+        state = state._replace(centre=before.centre)
     centre = jax.tree.map(lambda x, like: x.astype(like.dtype), first.centre, state.centre)
     # Propose theta2 from q2, about that centre.
     theta2, log_q2_ratio = propose_theta2(rng_key, state, theta1, centre, model, tuning)
@@ -263,7 +263,9 @@ def propose_theta1(
             raise ValueError("A Hamiltonian first step needs a smooth `g`: use a random walk.")
         return trajectory(rng_key, q1, under_g, current)
     proposed = q1.sample(rng_key, current)
-    return proposed, q1.logdensity(current, proposed) - q1.logdensity(proposed, current)
+    ends = jax.tree.map(lambda *leaves: jnp.stack(leaves), current, proposed)
+    back, forth = jax.vmap(q1.logdensity)(ends, jax.tree.map(lambda leaf: leaf[::-1], ends))
+    return proposed, back - forth
 
 
 def propose_theta2(
@@ -279,25 +281,24 @@ def propose_theta2(
     q2: Any = tuning.q2
     q2 = over_roots(q2) if model.centre.several_roots else q2
 
-    def aim(centre: PyTree, its_centre: PyTree, theta2: PyTree) -> PyTree:
+    def aim(is_back: Any, theta2: PyTree) -> PyTree:
         # The paper aims at the centre itself, which is a persistence of 0.
-        def shifted(new_centre: Array, value: Array, old_centre: Array) -> Array:
+        def shifted(new_centre: Array, old_centre: Array, value: Array) -> Array:
             return new_centre + (tuning.persistence * (value - old_centre)).astype(new_centre.dtype)
 
-        return jax.tree.map(shifted, centre, theta2, its_centre)
+        centres = choose(is_back, (state.centre, centre), (centre, state.centre))
+        return jax.tree.map(shifted, *centres, theta2)
 
-    def surrogate(theta1: PyTree, theta2: PyTree) -> Float[Array, ""]:
-        log_ratio = surrogate_log_ratio(model.likelihood, q2.whitener, (theta1, theta2))
-        return log_ratio + model.logprior_fn((theta1, theta2))
+    def surrogate(is_back: Array, theta2: PyTree) -> Float[Array, ""]:
+        position = choose(is_back, present, theta1), theta2
+        log_ratio = surrogate_log_ratio(model.likelihood, q2.whitener, position)
+        return log_ratio + model.logprior_fn(position)
 
-    forth = Way(partial(aim, centre, state.centre), partial(surrogate, theta1))
-    back = Way(partial(aim, state.centre, centre), partial(surrogate, present))
     if isinstance(q2, Tries):  # the paper makes one try
         count = tries_in_a_step(model.likelihood)
-        return pick_of_tries(rng_key, q2, count, tuning.persistence, current, (forth, back))
-    proposed = q2.sample(rng_key, forth.aim(current))
-    log_back = q2.logdensity(current, back.aim(proposed))
-    return proposed, log_back - q2.logdensity(proposed, forth.aim(current))
+        return pick_of_tries(rng_key, q2, count, tuning.persistence, current, aim, surrogate)
+    proposed = q2.sample(rng_key, forth := aim(False, current))
+    return proposed, q2.logdensity(current, aim(True, proposed)) - q2.logdensity(proposed, forth)
 
 
 def sometimes_local(rng_key: PRNGKeyArray, tuning: TwoStepTuning, dtype: Any) -> TwoStepTuning:

@@ -15,7 +15,7 @@ from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_d
 from jaxel.likelihood.designs._step import as_reals
 from jaxel.likelihood.dual._derivatives import Solution, log_ratio_of, solution_of
 from jaxel.likelihood.dual._newton import Dual
-from jaxel.likelihood.dual._solver import Problem, maximise
+from jaxel.likelihood.dual._solver import Problem, Steps, maximise
 from jaxel.likelihood.matrices._dense import Dense, Tall
 from jaxel.likelihood.matrices._matrix import MANY_ROWS
 from jaxel.runtime._arrays import array_module, on_device
@@ -174,10 +174,11 @@ def dual_at(
     *,
     floor: Float[Array, ""] | float = -jnp.inf,
     start: Dual | None = None,
+    only: Steps | None = None,
 ) -> Dual:
     """A solve for samplers: no derivatives, and it may stop once `log R` is proved below `floor`.
 
-    `start` is the converged solve of this likelihood's first equations.
+    `start` is the converged solve of this likelihood's first equations, and `only` is `maximise`'s.
     """
     sampling, problem = likelihood.sampling, problem_at(likelihood, theta)
     power = _power(sampling, problem.matrix.dtype)
@@ -191,7 +192,7 @@ def dual_at(
             scores=start.scores.astype(problem.matrix.dtype),
             log_ratio=start.log_ratio.astype(problem.matrix.dtype) / power,
         )
-    dual = maximise(problem, sampling.family, floor=floor / power, start=start)
+    dual = maximise(problem, sampling.family, floor=floor / power, start=start, only=only)
     return dual._replace(log_ratio=power * dual.log_ratio)
 
 

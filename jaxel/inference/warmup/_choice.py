@@ -38,13 +38,16 @@ def roles_of(
     has_one_mode: bool = True,
     specialised: Sequence[type[Move]] = (),
 ) -> dict[type, Role]:
-    """The moves and their roles. Every sampler warms up with the first two.
+    """The moves and their roles. Nearly every sampler warms up with the first two.
 
     `is_smooth` is `None` where that is not known while tracing, and then warm-up tries the moves
     for both cases. `is_ragged` asks for the two-step move that suits moments that jump.
     `specialised` moves use one model's structure, and replace the general ones.
     """
     _check(sampler, is_smooth, has_split)
+    if sampler == "two_step" and is_ragged:
+        # Its tries reach every mode, and its local steps are a walk, so it needs no other move.
+        return {RaggedTwoStepMove: Role.ALWAYS}
     is_auto, is_mixed = sampler == "auto", sampler in ("auto", "independence")
     roles: dict[type, Role] = {
         Walk: Role.ALWAYS if is_mixed or sampler == "walk" else Role.WARM_UP,

@@ -16,7 +16,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxel.inference.warmup._choice import Role
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels.moves._mixture import Mixture, Modes, entry, logdensity, mixture_of, refitted
-from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, Feedback, GeneralMove, Move
+from jaxel.kernels.moves._move import (
+    Cycle,
+    CycleRecord,
+    CycleState,
+    Feedback,
+    GeneralMove,
+    Kind,
+    Move,
+)
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.matrices._products import matmul
 
@@ -133,8 +141,6 @@ def retune(
 ) -> tuple[CycleTuning, CycleState, Bool[Array, ""]]:
     """After a round that ends at step `steps`: the next tuning, and whether that is final."""
     tuning, length = _learnt(tuning, records), records.logdensity.shape[1]
-    # Retuning may have moved the two-step centres, so the chains find theirs again.
-    states = states._replace(centre=jnp.full_like(states.centre, jnp.nan))
     if superchains is not None:
         states = _shared_starts(states, superchains, tuning.rounds == 1)
     work = jnp.stack([jnp.asarray(move.work(), tuning.made.dtype) for move in tuning.cycle.moves])
@@ -221,7 +227,8 @@ def _learnt(tuning: CycleTuning, records: CycleRecord) -> CycleTuning:
 
         return jax.tree.map(updated, move, move.retuned(feedback))
 
-    mixture = refitted(mixture, records.position, is_inside, is_accepted, feedback.efficiency)
+    if [*rates] != [Kind.TWO_STEP]:  # that move has its own mixtures, and a refit compiles slowly
+        mixture = refitted(mixture, records.position, is_inside, is_accepted, feedback.efficiency)
     return tuning._replace(
         cycle=Cycle(mixture, tuple(map(retuned, moves, made > 0)), schedule),
         made=MEMORY * tuning.made + weights.sum(axis=1),

@@ -156,6 +156,7 @@ class Noise(NamedTuple):
     key: PRNGKeyArray  # the key behind these numbers. For more, take its `subkey`s
 
 
+@partial(jax.jit, inline=True)  # a two-step move calls it five times, and so traces it less often
 def noise_of(rng_key: PRNGKeyArray, like: Float[Array, " size"]) -> Noise:
     df = degrees_of_freedom(len(like))
     drawn = uniforms(rng_key, (4 + df // 2 + len(like) + 1,), like.dtype)

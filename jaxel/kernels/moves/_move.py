@@ -42,7 +42,7 @@ class FlatPosterior(NamedTuple):
 class CycleState(NamedTuple):
     position: Float[Array, " size"]
     logdensity: Float[Array, ""]  # -inf until the chain has its start
-    centre: Float[Array, " size2"]  # the MCELE at theta1; NaN unless a two-step move has found it
+    centre: Float[Array, " size2"]  # at theta1, for warm-up; NaN unless a two-step move found it
 
 
 class CycleRecord(NamedTuple):
@@ -59,7 +59,7 @@ class Proposed(NamedTuple):
     position: Float[Array, " size"]
     log_correction: Float[Array, ""]  # log q(back) - log q(forth)
     outcome: Any = Outcome.ACCEPTED.value  # any other outcome rejects the proposal without a solve
-    # the MCELE at the present and the proposed point
+    # the centre at the present and the proposed point
     centres: Float[Array, "2 size2"] | None = None
     has_mcele: Any = True
 

@@ -132,15 +132,14 @@ class RaggedTwoStepMove(TwoStepMove):
 
     @classmethod
     def untuned(cls, likelihood: Likelihood, modes: Modes, theta1_size: int) -> Self:
-        move = super().untuned(likelihood, modes, theta1_size)
-        if move.offset is None:
-            return move
         # A linear centre cannot follow theta2 to another mode, so the offsets must reach them all.
-        offset = _mixtures(modes, theta1_size, jnp.inf)[1]
-        centre = LinearCentre.about(likelihood, modes.points[0], move.offset.factor[0])
-        information = FIRST_WORTH * jnp.eye(len(move.guess), dtype=move.guess.dtype)
-        white = whitener_at(likelihood, modes.points[0])
-        return cls(move.first, offset, move.guess, centre, information, white)
+        (first, offset), point = _mixtures(modes, theta1_size, jnp.inf), modes.points[0]
+        guess = point[theta1_size:]
+        if offset is None:
+            return cls(first, offset, guess)
+        centre = LinearCentre.about(likelihood, point, offset.factor[0])
+        information = FIRST_WORTH * jnp.eye(len(guess), dtype=guess.dtype)
+        return cls(first, offset, guess, centre, information, whitener_at(likelihood, point))
 
     def retuned(self, feedback: Feedback) -> Self:
         """Regress the offsets on the centres, over all rounds so far, and correct the slopes."""
