@@ -9,7 +9,7 @@ nav:
   - Analyses: [quantreg.md, fit.md, pooling.md, selection.md, estimate.md, collection.md, checking.md]
   - Working with results: [data.md, reporting.md, diagnostics.md, saving.md]
   - Underneath: [method.md, kernels.md, performance.md, architecture.md]
-  - Reference: [options.md, limits.md, migrating.md, upgrading.md, formats.md, api.md]
+  - Reference: [options.md, limits.md, migrating.md, formats.md, api.md]
 plugins:
   - search
   - mkdocstrings:

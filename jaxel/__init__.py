@@ -15,6 +15,6 @@ if "jax" in sys.modules:
     # user's jitted function, that function would compile again on its second call.
     import jax.extend  # noqa: F401
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -12,7 +12,7 @@ import jaxel
 ROOT = Path(__file__).resolve().parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 QUICK = {"tutorial-frames", "estimate", "options", "diagnostics", "formats", "method", "saving"}
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [page for page in PAGES if CODE.search(page.read_text(encoding="utf-8"))]
 
 
