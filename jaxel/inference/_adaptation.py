@@ -42,6 +42,9 @@ PAPER_DRAWS = 64
 # Their shape. The paper asks for one flatter than the normal's 2, and gives no value. A larger one
 # has lighter tails, in which chains stick.
 PAPER_ALPHA = 3.0
+# Their walk takes half the steps that would suit theta1 alone, since theta2 sticks the longer, and
+# moves only when the pair is accepted.
+PAPER_STEP = NORMAL_SCALE / 2
 
 
 class AdaptationInfo(NamedTuple):
@@ -271,7 +274,7 @@ def _papers_proposals(
     draws = draws.reshape(-1, layout.size)
     theta1, theta2 = jnp.split(draws, [theta1_size], axis=1)
     return {
-        "q1": shaped_like(theta1 - theta1.mean(axis=0), NORMAL_SCALE / max(theta1_size, 1) ** 0.5),
+        "q1": shaped_like(theta1 - theta1.mean(axis=0), PAPER_STEP / max(theta1_size, 1) ** 0.5),
         "q2": shaped_like(theta2 - jax.lax.map(centre_at, draws), 1.0),
     }
 

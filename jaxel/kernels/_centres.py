@@ -24,8 +24,10 @@ from jaxel.runtime._arrays import static
 
 Centre = Callable[[Float[Array, " rows"], PyTree, PyTree], PyTree]  # (weights, data, theta1)
 
-# A linear centre is fitted at this many points, and this many more for each entry of theta2.
-FITTED_POINTS = 64, 16
+# A linear centre is fitted at this many pairs of opposite points.
+FITTED_PAIRS = 32
+# It takes this many more pairs for each entry of theta2.
+PAIRS_EACH = 8
 
 
 class LinearCentre(NamedTuple):
@@ -47,7 +49,7 @@ class LinearCentre(NamedTuple):
         """
         size, weights = len(basis), likelihood.sampling.row_weights(None, point.dtype)
         theta1, anchor = point[: len(point) - size], point[len(point) - size :]
-        noise = np.random.default_rng(0).normal(size=(np.dot(FITTED_POINTS, [1, size]) // 2, size))
+        noise = np.random.default_rng(0).normal(size=(FITTED_PAIRS + PAIRS_EACH * size, size))
         steps = matmul(jnp.asarray(noise, point.dtype), basis.T)
 
         def totals_at(step: Array) -> Array:
@@ -55,10 +57,8 @@ class LinearCentre(NamedTuple):
             return matrix.masked(weights != 0).total(weights).astype(point.dtype)
 
         # In the differences between opposite points, `g` and any constant drop out exactly.
-        totals = (
-            jnp.subtract(*jnp.split(jax.lax.map(totals_at, jnp.vstack([steps, -steps])), 2)) / 2
-        )
-        totals = jnp.where(jnp.isfinite(totals), totals, 0)
+        ahead, behind = jnp.split(jax.lax.map(totals_at, jnp.vstack([steps, -steps])), 2)
+        totals = jnp.where(jnp.isfinite(ahead - behind), (ahead - behind) / 2, 0)
         white = library_call(whitener, matmul(totals.T, totals))
         return cls(anchor, matmul(matmul(steps.T, matmul(totals, white.T)), white))
 

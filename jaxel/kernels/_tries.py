@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._random import subkey, uniforms
@@ -71,14 +70,14 @@ def pick_of_tries(
     """
 
     def way(left: PyTree, is_back: Array) -> tuple[PyTree, tuple[PyTree, Array]]:
-        key, centre = subkey(rng_key, is_back.astype(np.int32)), aim(is_back, left)
+        key, centre = subkey(rng_key, is_back.astype(jnp.int32)), aim(is_back, left)
 
         def attempt(number: Array) -> tuple[PyTree, Array]:
             value = choose(is_back & (number == 0), current, q2.sample(subkey(key, number), centre))
             rough = q2.rough_logdensity(value, centre)
             return value, surrogate(is_back, value) - (1 - persistence) * rough
 
-        tries, log_weights = jax.vmap(attempt)(np.arange(count))
+        tries, log_weights = jax.vmap(attempt)(jnp.arange(count))
         chances = jnp.fmax(jax.nn.log_softmax(jnp.fmax(log_weights, -jnp.inf)), -jnp.inf)
         gumbels = -jnp.log(-jnp.log(uniforms(key, (count,), chances.dtype)))
         pick = jnp.where(is_back, 0, jnp.argmax(chances + gumbels))
@@ -86,7 +85,7 @@ def pick_of_tries(
         return value, (value, q2.logdensity(value, centre) + chances[pick])
 
     # One loop goes both ways, so that they are compiled once.
-    values, (forth, back) = jax.lax.scan(way, current, np.array([False, True]))[1]
+    values, (forth, back) = jax.lax.scan(way, current, jnp.array([False, True]))[1]
     # Where the prior excludes every try, the move is rejected for that reason.
     log_ratio = jnp.where(forth > -jnp.inf, back - forth, -jnp.inf)
     return jax.tree.map(lambda leaf: leaf[0], values), log_ratio

@@ -233,7 +233,7 @@ def propose(
 ) -> TwoStepProposal:
     """Both steps, for the kernel and for the move in a cycle.
 
-    There other moves intervene, so with `has_centre=False` the state's centre is found anew.
+    In a cycle other moves intervene, so `has_centre=False` finds the state's centre anew.
     """
     (likelihood, _, rule), present = model, state.position[0]
     tuning = sometimes_local(rng_key, tuning, state.logdensity.dtype)  # never, in the paper

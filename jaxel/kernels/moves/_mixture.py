@@ -156,7 +156,7 @@ class Noise(NamedTuple):
     key: PRNGKeyArray  # the key behind these numbers. For more, take its `subkey`s
 
 
-@partial(jax.jit, inline=True)  # a two-step move calls it five times, and so traces it less often
+@partial(jax.jit, inline=True)  # so that a two-step move's several calls share their traces
 def noise_of(rng_key: PRNGKeyArray, like: Float[Array, " size"]) -> Noise:
     df = degrees_of_freedom(len(like))
     drawn = uniforms(rng_key, (4 + df // 2 + len(like) + 1,), like.dtype)
