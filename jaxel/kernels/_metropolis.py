@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._accept import Outcome
-from jaxel.kernels._algorithm import bound_algorithm
+from jaxel.kernels._algorithm import bound_algorithm, flat_prior
 from jaxel.kernels._random import subkey
 from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, step
 from jaxel.likelihood._equation import Moments, Split
@@ -54,7 +54,9 @@ class TreePosterior(NamedTuple):
                 f"`logprior_fn` is a {type(logprior_fn).__name__}: pass a function from the "
                 "parameter to its log prior density, or None for a flat prior."
             )
-        return cls(build_likelihood(moments, data, **sampling), as_pytree(logprior_fn or _flat))
+        return cls(
+            build_likelihood(moments, data, **sampling), as_pytree(logprior_fn or flat_prior)
+        )
 
     def flatten(self, theta: PyTree) -> tuple[Layout, Float[Array, " size"]]:
         """The layout of `theta`, and its flat value.
@@ -141,10 +143,6 @@ def unknown_centre(cycle: Cycle, positions: Float[Array, "*chains size"]) -> Arr
     moves: Any = [move for move in cycle.moves if move.kind is Kind.TWO_STEP]
     size2 = len(moves[0].guess) if moves else 0
     return jnp.full((*positions.shape[:-1], size2), jnp.nan, positions.dtype)
-
-
-def _flat(theta: PyTree) -> float:
-    return 0.0
 
 
 def _flat_logprior(logprior_fn: LogPrior, layout: Layout, flat: Array) -> Float[Array, ""]:

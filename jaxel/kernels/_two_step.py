@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._accept import Candidate, decide, noting_mcele
-from jaxel.kernels._algorithm import algorithm, bound_algorithm
+from jaxel.kernels._algorithm import algorithm, bound_algorithm, flat_prior
 from jaxel.kernels._centres import (
     Centre,
     CentreRule,
@@ -82,7 +82,7 @@ def build_model(
     g: Moments | None,
     h: Moments | None,
     data: PyTree,
-    logprior_fn: Callable[[Position], Float[Array, ""]],
+    logprior_fn: Callable[[Position], Float[Array, ""]] | None,
     *,
     guess: PyTree,
     centre: Centre | LinearCentre | None = None,
@@ -94,7 +94,7 @@ def build_model(
         centre = as_pytree(centre)
     rule = CentreRule(as_floats(guess), centre, several_roots)
     return TwoStepModel(
-        build_likelihood(Split(g, h), data, **sampling), as_pytree(logprior_fn), rule
+        build_likelihood(Split(g, h), data, **sampling), as_pytree(logprior_fn or flat_prior), rule
     )
 
 
@@ -159,7 +159,7 @@ def two_step(
     g: Moments | None,
     h: Moments | None,
     data: PyTree,
-    logprior_fn: Callable[[Position], Float[Array, ""]],
+    logprior_fn: Callable[[Position], Float[Array, ""]] | None,
     *,
     guess: PyTree,
     q1: Proposal | Hamiltonian,
@@ -184,7 +184,7 @@ def two_step(
         g: `g(row, theta1)`, or `None` for no equations.
         h: `h(row, theta1, theta2)`.
         data: A pytree of arrays with the rows on the first axis.
-        logprior_fn: The log prior density of a position.
+        logprior_fn: The log prior density of a position, or `None` for a flat prior.
         guess: Starts every root-find, and stands in for the MCELE where none is found.
         q1: The first proposal, centred on the current theta1.
         q2: The second proposal, centred on the MCELE at the proposed theta1.

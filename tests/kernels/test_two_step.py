@@ -70,6 +70,11 @@ def test_lopsided_local_steps_keep_the_posterior(exact, q1):
     assert worst_error(run(paper_kernel(q1=q1, local=local)).draws, exact) < LIMIT
 
 
+def test_none_is_a_flat_prior_as_it_is_for_adaptation():
+    state = jaxel.two_step(mean(), variance(), X, None, **PAPER).init((X.mean(), X.var()))
+    assert state.logdensity == pytest.approx(0, abs=1e-9)
+
+
 def test_local_steps_need_a_pair_of_proposals():
     with pytest.raises(ValueError, match=r"pass \(q1, q2\)"):
         paper_kernel(local=proposals.normal(0.1))
