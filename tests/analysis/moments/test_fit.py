@@ -204,7 +204,7 @@ def test_evidence_matches_quadrature_even_where_the_prior_lacks_its_constant(tmp
     result.save(tmp_path / "late")
     loaded = jaxel.load(tmp_path / "late")
     assert loaded.evidence() == found and repr(loaded) == repr(result)
-    with pytest.raises(ValueError, match="before .save"):
+    with pytest.raises(ValueError, match="before you save"):
         jaxel.load(tmp_path / "early").evidence()
 
 
