@@ -86,7 +86,7 @@ def adaptation(algorithm: Callable, *model: Any, **options: Any) -> AdaptationAl
         >>> (state, parameters), info = warm_up.run(jax.random.key(0), (5.0, 5.0))
         >>> state, _ = jaxel.two_step(*model, **parameters).step(jax.random.key(1), state)
         >>> print(info.is_found, sorted(parameters))
-        True ['guess', 'local', 'q1', 'q2']
+        True ['guess', 'q1', 'q2']
     """
     if algorithm is metropolis:
         return AdaptationAlgorithm(_of_metropolis(*model, **options))
@@ -238,7 +238,8 @@ def _tuned_proposals(
     if paper:
         parameters |= _papers_proposals(of_pairs, layout, first.size, run.records.position)
     else:
-        parameters |= {name: getattr(move.tuning, name) for name in ("q1", "q2", "local")}
+        q1, q2, _, local = move.tuning
+        parameters |= {"q1": q1, "q2": q2} | ({"local": local} if local else {})
     state = two_step.init(layout.unflatten(_first_inside(run.states).position), of_pairs)
     info = AdaptationInfo(mass.is_found & jnp.isfinite(state.logdensity), run.warmup_steps)
     return AdaptationResults(state, parameters), info

@@ -174,8 +174,8 @@ def two_step(
     """The two-step kernel over `position = (theta1, theta2)`, with BlackJAX's `init` and `step`.
 
     It proposes theta1, then theta2 about its MCELE, and so follows a curved support. Proposals
-    outside the support are rejected, and `info.outcome` says why. `adaptation` finds `guess`, `q1`,
-    `q2` and `local` for you, and a cheap `centre` where the moments jump.
+    outside the support are rejected, and `info.outcome` says why. `adaptation` finds `guess`, `q1`
+    and `q2` for you, and `local` and a cheap `centre` where the moments jump.
 
     To pass data or tuning as traced arguments, use the parts: `two_step.build_model(...)`,
     `.build_tuning(q1, q2)`, `.init(position, model)` and `.build_kernel()`.

@@ -27,15 +27,18 @@ from jaxel.kernels.moves._mixture import (
     mixture_of,
     noise_of,
     refitted,
+    shares_at,
 )
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
-from jaxel.kernels.moves._walk import NORMAL_SCALE
+from jaxel.kernels.moves._walk import NORMAL_SCALE, local_step
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.dual._newton import first_that_holds
 from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call
 from jaxel.likelihood.matrices._products import matmul
 
+# For smooth moments, the share of first steps that are a random walk.
+WALK_SHARE = 0.2
 # The scale of a local step's Cauchy, as a share of the best for a random walk on a normal target.
 LOCAL_SCALE = 0.5
 # A linear centre's first slopes are worth this many effective draws.
@@ -73,12 +76,15 @@ class TwoStepMove(NamedTuple):
     @property
     def tuning(self) -> TwoStepTuning:
         """What `two_step` takes. The proposals serve a parameter of any structure."""
+        if self.offset is None or self.whitener is None:
+            # Smooth moments need no local steps of theta2, which a fresh offset moves further.
+            q1 = normal(1.0)
+            if self.first is not None:
+                q1 = Proposal(Partial(_first_draw, self.first), Partial(_first_density, self.first))
+            return TwoStepTuning(q1, _drawn(self.offset, 1))
         size = sum(part.location.shape[1] for part in (self.first, self.offset) if part is not None)
         scale = LOCAL_SCALE * NORMAL_SCALE / size**0.5
-        local = _walk(self.first, scale), _walk(self.offset, scale)
-        q1 = _drawn(self.first, 0)
-        if self.offset is None or self.whitener is None:
-            return TwoStepTuning(q1, _drawn(self.offset, 1), local=local)
+        q1, local = _drawn(self.first, 0), (_walk(self.first, scale), _walk(self.offset, scale))
         offset = self.offset._replace(
             cauchy_share=jnp.maximum(self.offset.cauchy_share, CAUCHY_TRIES)
         )
@@ -185,6 +191,24 @@ def _mixtures(
     offset = Modes(shifts[:, theta1_size:], factors[:, theta1_size:, theta1_size:], masses)
     mixtures = (mixture_of(part) if part.points.size else None for part in (first, offset))
     return next(mixtures), next(mixtures)
+
+
+def _first_draw(mixture: Mixture, rng_key: PRNGKeyArray, theta1: PyTree) -> PyTree:
+    point, unravel = ravel_pytree(theta1)
+    noise = noise_of(rng_key, point)
+    step = NORMAL_SCALE / len(point) ** 0.5 * noise.stretches[0] * noise.normal
+    walked = local_step(mixture, point, step, noise.uniforms[0])[0]
+    drawn = jnp.where(noise.uniforms[2] < WALK_SHARE, walked, draw(mixture, noise))
+    return unravel(drawn.astype(point.dtype))
+
+
+def _first_density(mixture: Mixture, value: PyTree, theta1: PyTree) -> Float[Array, ""]:
+    end, start = ravel_pytree(value)[0], ravel_pytree(theta1)[0]
+    size, scale = len(start), NORMAL_SCALE / len(start) ** 0.5
+    squares = jnp.sum((matmul(mixture.inverse, end - start) / scale) ** 2, axis=1)
+    walks = t_logdensity(squares, size, degrees_of_freedom(size)) - mixture.log_determinant
+    walks += jnp.log(WALK_SHARE * shares_at(mixture, start)) - size * jnp.log(scale)
+    return jax.nn.logsumexp(jnp.append(walks, jnp.log(1 - WALK_SHARE) + logdensity(mixture, end)))
 
 
 def _drawn(mixture: Mixture | None, share: int) -> Proposal:
