@@ -40,10 +40,6 @@ class Target(NamedTuple):
         return max((np.size(leaf) for leaf in jax.tree.leaves(self)), default=1)
 
 
-def flat_prior(theta: PyTree) -> Any:
-    return 0.0
-
-
 def on_host(
     function: Callable, dtype: Any = float, batch: int = BATCH, width: int = 1
 ) -> Callable[..., np.ndarray]:

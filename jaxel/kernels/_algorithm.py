@@ -51,7 +51,7 @@ def parts_of_bound(algorithm: Any) -> tuple[Callable, Callable, PyTree, PyTree]:
     return algorithm.init.args[0].func, kernel.func, model, tuning
 
 
-def flat_prior(theta: PyTree) -> float:
+def flat_prior(theta: PyTree) -> Any:
     return 0.0
 
 

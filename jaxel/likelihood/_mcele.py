@@ -10,9 +10,14 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxel.likelihood._equation import Equation, Moments, Split, as_equation, as_floats, may_jump
-from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood._secants import NEWTON_STEPS, along_axes, gmm_estimate, secants
+from jaxel.likelihood._secants import (
+    NEWTON_STEPS,
+    along_axes,
+    gmm_estimate,
+    ridged_whitener,
+    secants,
+)
 from jaxel.likelihood._sign_change import sign_change
 from jaxel.likelihood.designs._keywords import SamplingKeywords
 from jaxel.likelihood.dual._lanes import where_needed
@@ -194,8 +199,8 @@ class _Weighted(NamedTuple):
         )
 
     def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]:
-        variance = matmul(terms := self.terms(point), terms.T)
-        return library_call(whitener, variance + ridge * jnp.diag(jnp.diagonal(variance)))
+        terms = self.terms(point)
+        return ridged_whitener(matmul(terms, terms.T), ridge)
 
 
 def _or_sign_change(root: Array, is_root: Bool[Array, ""], given: tuple) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
@@ -57,6 +58,11 @@ class _Secants(NamedTuple):
     long: Array
     longest: Array
     is_open: Array
+
+
+def ridged_whitener(variance: Float[Array, "equations equations"], ridge: Any) -> Array:
+    """The whitener, with `ridge` added to the equations' correlations."""
+    return library_call(whitener, variance + ridge * jnp.diag(jnp.diagonal(variance)))
 
 
 def squares(vectors: Array) -> Array:

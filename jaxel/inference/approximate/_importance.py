@@ -13,13 +13,14 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxel.inference._density import LogDensity, Target, flat_prior
+from jaxel.inference._density import LogDensity, Target
 from jaxel.inference.approximate._weights import (
     BLOCK,
     effective_draws,
     weigh_blocks,
     weighted_moments,
 )
+from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels._proposals import Proposal, student_t
 from jaxel.likelihood._equation import as_floats
 from jaxel.runtime._arguments import as_key, generator_of, require_count

@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
-from jaxel.inference._density import BATCH, at_first, flat_prior, in_batches, on_host, traced_once
+from jaxel.inference._density import BATCH, at_first, in_batches, on_host, traced_once
 from jaxel.inference.host_search._optimise import Vector
+from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._likelihood import Likelihood, problem_at

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from jaxel.inference._density import flat_prior
 from jaxel.inference.host_search._support import ProblemsAndPrior, dispersed, find_support
+from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._layout import Flattened, Layout
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxel.likelihood._gmm import moment_sums, whitener
+from jaxel.likelihood._gmm import moment_sums
 from jaxel.likelihood._likelihood import Likelihood, dual_at
-from jaxel.likelihood.matrices._linalg import library_call
+from jaxel.likelihood._secants import ridged_whitener
 
 Points = Float[Array, "*points size"]
 
@@ -34,8 +34,7 @@ class Batches(NamedTuple):
     def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]:
         """W such that `|W totals|²` is about `-2 log R` near `point`."""
         variance = moment_sums(self.likelihood, point).variance.astype(point.dtype)
-        # The ridge is added to the equations' correlations.
-        return library_call(whitener, variance + ridge * jnp.diag(jnp.diagonal(variance)))
+        return ridged_whitener(variance, ridge)
 
     def logprior(self, points: Points) -> Float[Array, "*points"]:
         """The log prior, with `-inf` where the prior gives NaN."""

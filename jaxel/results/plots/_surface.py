@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxel.inference._density import Target, flat_prior
+from jaxel.inference._density import Target
+from jaxel.kernels._algorithm import flat_prior
 from jaxel.results.plots._style import COLOUR_MAP, COLOURS, new_axes, plain
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.placement._chunks import chunk_size, map_chains

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.driver._setup import stacked
-from jaxel.inference._density import Target, flat_prior, on_host
+from jaxel.inference._density import Target, on_host
 from jaxel.inference.approximate._importance import (
     importance_sample,
     summarised,
@@ -22,6 +22,7 @@ from jaxel.inference.approximate._importance import (
 )
 from jaxel.inference.host_search._approximation import prior_widths
 from jaxel.inference.host_search._mixture import Mode
+from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels.moves._mixture import (
     Mixture,
     Modes,
