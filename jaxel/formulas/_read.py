@@ -17,7 +17,7 @@ from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._complete_rows import CompleteRows, complete_rows, take_rows
 from jaxel.formulas.frames._dataset import Dataset, UnreadableError, is_frame, require_named
 from jaxel.formulas.frames._labels import label_warnings
-from jaxel.formulas.frames._row_options import level_codes, named_by, split_options
+from jaxel.formulas.frames._row_options import is_chosen, level_codes, named_by, split_options
 from jaxel.formulas.syntax._aliases import Factors, alias, aliases_in
 from jaxel.formulas.syntax._dialects import translations
 from jaxel.formulas.syntax._instruments import own_instrument_warnings
@@ -31,7 +31,7 @@ Options = Mapping[str, Any] | None
 
 
 def read_design(
-    formula: Any, frame: Any, sampling: Options, absorb: Any = None
+    formula: Any, frame: Any, sampling: Options, absorb: Any = None, small_sample: Any = False
 ) -> RegressionDesign:
     """The design of an analysis's first two arguments: a formula and a frame, or `X` and `y`.
 
@@ -50,7 +50,7 @@ def read_design(
         raise ValueError("The formula comes first, and the frame second: swap the arguments.")
     else:
         design = design_from_arrays(formula, frame, row_options=row_options, absorb=absorb)
-    return replace(design, family=family, blocks=blocks)
+    return replace(design, family=family, blocks=blocks, small_sample=is_chosen(small_sample))
 
 
 def build_design(
@@ -195,7 +195,7 @@ def _design(
         except ValueError:
             design, codes = assembled(*_with_stand_ins(rows.counted(), inside, values, grouping))
     if codes:
-        design = absorb_effects(design, codes, notes, cautions)
+        design = absorb_effects(design, codes, notes)
     if grouped:
         effects = [fit_encoder(term.encoder, rows, dataset, cautions) for term in grouped]
         frame = design.frame.assign(**{name: rows.columns[name] for name in labelled})

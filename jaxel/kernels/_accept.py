@@ -105,14 +105,31 @@ def decide_by(
     )
     is_open = before_solve == Outcome.ACCEPTED
     floor = jnp.where(is_open, needed if early_rejection else -jnp.inf, jnp.inf)
-    dual = dual_at(likelihood, theta, floor=floor, start=first_step)
+    log_ratio, status = _log_ratio_above(floor, likelihood, theta, first_step)
     outcome = first_that_holds(
         (~is_open, before_solve),
-        (dual.status == BOUNDED, Outcome.BOUND),
-        (dual.status == Status.INFEASIBLE, Outcome.SECOND_STEP_INFEASIBLE),
-        (dual.status != Status.CONVERGED, Outcome.SOLVER_FAILURE),
-        (dual.log_ratio < needed, Outcome.RATIO),
+        (status == BOUNDED, Outcome.BOUND),
+        (status == Status.INFEASIBLE, Outcome.SECOND_STEP_INFEASIBLE),
+        (status != Status.CONVERGED, Outcome.SOLVER_FAILURE),
+        (log_ratio < needed, Outcome.RATIO),
         otherwise=Outcome.ACCEPTED,
     )
-    proposed_logdensity = (dual.log_ratio + logprior).astype(logdensity.dtype)
+    proposed_logdensity = (log_ratio + logprior).astype(logdensity.dtype)
     return Decision(outcome == Outcome.ACCEPTED, outcome, proposed_logdensity)
+
+
+def _log_ratio_above(
+    floor: Array, likelihood: Likelihood, theta: PyTree, start: Dual | None
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The likelihood's value and a `Status`. The solve may stop once it lies below `floor`."""
+    if likelihood.limit is None:
+        dual = dual_at(likelihood, theta, floor=floor, start=start)
+        return dual.log_ratio, dual.status
+    least, converged = likelihood.limit(theta), jnp.asarray(Status.CONVERGED.value)
+    if likelihood.limit.is_alone:
+        return least, first_that_holds((jnp.isnan(least), Status.NONFINITE), otherwise=converged)
+    # Where the log ratio is proved to lie below the limit, the limit is the value.
+    dual = dual_at(likelihood, theta, floor=jnp.maximum(floor, least), start=start)
+    is_below = (least >= floor) & ((dual.status == BOUNDED) | (dual.status == Status.INFEASIBLE))
+    status = first_that_holds((is_below, Status.CONVERGED), otherwise=dual.status)
+    return jnp.maximum(dual.log_ratio, least), status

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxel.likelihood._columns import aligned
 from jaxel.likelihood._equation import Equation, Moments, as_equation, as_rows, take_named
+from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.likelihood.designs._step import as_reals
 from jaxel.likelihood.dual._derivatives import Solution, log_ratio_of, solution_of
@@ -68,16 +69,24 @@ def log_ratio(G: ArrayLike, *, family: str = "el", counts: Any = None) -> Float[
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """`theta -> log R`, as a pytree: passed to compiled code, its data are arguments."""
+    """`theta -> log R`, as a pytree: passed to compiled code, its data are arguments.
+
+    With a `limit` it is calibrated for few units, and its value is the greater of the two. Its
+    solves are still the plain likelihood's.
+    """
 
     moments: Equation
     data: PyTree
     sampling: SamplingDesign
+    limit: StudentLimit | None = None
 
     @on_any_mesh
     def __call__(self, theta: PyTree) -> Float[Array, ""]:
+        if self.limit is not None and self.limit.is_alone:
+            return self.limit(theta)
         log_ratio = log_ratio_of(self._guarded_problem(theta), self.sampling.family)
-        return _power(self.sampling, log_ratio.dtype) * log_ratio
+        log_ratio = _power(self.sampling, log_ratio.dtype) * log_ratio
+        return log_ratio if self.limit is None else jnp.maximum(log_ratio, self.limit(theta))
 
     @on_any_mesh
     def solve(self, theta: PyTree) -> Solution:

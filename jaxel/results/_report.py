@@ -35,6 +35,8 @@ def describe_overidentification(result: Any) -> str:
     """The header's line on a result's `statistic`, `df` and `pvalue`."""
     if not result.df:
         return "Exactly identified: there is no over-identifying restriction to test"
+    if np.isnan(result.statistic):
+        return f"Over-identification: the units are too few to test its {result.df} df"
     return (
         f"Over-identification: -2 log R = {result.statistic:.3g} on {result.df} df, "
         f"p = {result.pvalue:.3g}"

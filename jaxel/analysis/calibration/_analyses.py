@@ -17,9 +17,18 @@ from jaxel.likelihood.designs._keywords import ResponseKeywords, SamplingKeyword
 
 # Each analysis's options, beside the sampling design's and those that `calibrate` names itself.
 OWN_OPTIONS = {
-    "fit": {"constraints"},
-    "quantreg": {"taus", "prior", "joint", "bandwidth", "shared", "shrink", "noncrossing"},
-    "regression": {"prior", "link", "absorb"},
+    "fit": {"constraints", "small_sample"},
+    "quantreg": {
+        "taus",
+        "prior",
+        "joint",
+        "bandwidth",
+        "shared",
+        "shrink",
+        "noncrossing",
+        "small_sample",
+    },
+    "regression": {"prior", "link", "absorb", "small_sample"},
 }
 
 
@@ -51,9 +60,10 @@ def model_builder(
     absorb = options.pop("absorb", None)
     if analysis == "quantreg":
         options["taus"] = checked_levels(options["taus"])
+    small_sample = analysis == "regression" and options.pop("small_sample", True)
 
     def build(frame: Any, _: PyTree) -> list[Model]:
-        design = read_design(moments, frame, sampling, absorb)
+        design = read_design(moments, frame, sampling, absorb, small_sample)
         if analysis == "quantreg":
             return quantile_models(design, **options).models
         return [regression_model(design, **options)]

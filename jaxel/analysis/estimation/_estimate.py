@@ -16,9 +16,8 @@ from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._options import explains_keywords
-from jaxel.analysis.pipeline._run import model_fields
+from jaxel.analysis.pipeline._run import maximum_fields, model_fields
 from jaxel.analysis.pipeline.checks._regression import suggest_absorbing
-from jaxel.analysis.pipeline.verdict._overidentification import overidentification
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
@@ -43,6 +42,7 @@ def estimate(
     *,
     link: str = "identity",
     absorb: str | Sequence[str] | None = None,
+    small_sample: bool | None = None,
     seed: Any = 0,
     progress: bool | None = None,
     **sampling: Unpack[ResponseKeywords],
@@ -62,6 +62,7 @@ def estimate(
         guess: Without a formula, any pytree of numbers. It may lie outside the support.
         link: With a formula, as in `regression`.
         absorb: With a formula, as in `regression`.
+        small_sample: As in `regression`. By default it is true for a formula alone.
         seed: An integer or a JAX key, for the search.
         progress: Show the call's progress. By default, only in a terminal or a notebook.
         **sampling: The family and the sampling design. See "Shared options" in the manual.
@@ -80,11 +81,12 @@ def estimate(
     options = {**sampling, "family": plain_family(family)}
     censoring = {name: options.get(name) for name in ("censored", "censored_by")}
     _check_arguments(moments, data, guess, link=link, absorb=absorb, **censoring)
+    small_sample = isinstance(moments, str) if small_sample is None else small_sample
     with analysis_scope():
         if not isinstance(moments, str):
-            model = moment_model(moments, data, guess, sampling=options)
+            model = moment_model(moments, data, guess, sampling=options, small_sample=small_sample)
             return Estimate(**_fields(model, family, seed))
-        design = read_design(moments, data, options, absorb)
+        design = read_design(moments, data, options, absorb, small_sample)
         suggest_absorbing(design, link)
         model = regression_model(design, link)
         if design.groupings:
@@ -118,13 +120,12 @@ def _fields(model: Model, family: str, seed: Any) -> dict[str, Any]:
     return {
         "theta": model.coordinates.unflatten(maximum.top),
         "covariance": profiles.root @ profiles.root.T,
-        "weights": maximum.likelihood.sampling.trimmed(maximum.weights()),
         "maxima": _maxima(model, profiles),
         "notes": model.notes,
         "family": family,
         "sampling": sampling.describe(),
         "profiles": profiles,
-        **overidentification(maximum),
+        **maximum_fields(model, maximum, profiles.small_sample),
         **model_fields(model),
     }
 

@@ -1,19 +1,25 @@
 """The estimate of a formula's coefficients, which keeps its rows and so can profile when loaded."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax.tree_util import Partial
 
 from jaxel.analysis.estimation._extended import plain_family
-from jaxel.analysis.estimation._profiles import Profiles
+from jaxel.analysis.estimation._profiles import Profiles, profiles_of
 from jaxel.analysis.estimation._result import Estimate
-from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, PriorKind
+from jaxel.analysis.regression._linearised import linearised_regression
 from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
-from jaxel.inference.host_search._modes import find_maximum
-from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.kernels._algorithm import flat_prior
+from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.effects._delta_method import DeltaMethod
 from jaxel.results.files._packing import register
@@ -52,11 +58,36 @@ class FormulaEstimate(Estimate, DeltaMethod):
             )
             sampling = sampling_design(len(data["y"]), family=plain_family(self.family), **design)
             coordinates = AffineCoordinates.of(self.working["shift"], self.working["matrix"])
-            top, generator = coordinates.flatten(self.theta), np.random.default_rng(0)
-            likelihood = padded(Likelihood(moments, data, sampling))
-            maximum = find_maximum(likelihood, [top], generator, estimate=top)
-            self._known_profiles = Profiles(maximum, coordinates, self.family == "extended")
+            top, likelihood = coordinates.flatten(self.theta), Likelihood(moments, data, sampling)
+            crossing = self.working.get("crossing", 0.0)
+            linearise = partial(
+                linearised_regression, likelihood, coordinates, self.link, crossing, top
+            )
+            model = self._model_of(likelihood, coordinates, data["z"].shape[1], top, linearise)
+            self._known_profiles = profiles_of(model, self.family, 0)
         return self._known_profiles
+
+    def _model_of(
+        self,
+        likelihood: Likelihood,
+        coordinates: Coordinates,
+        equations: int,
+        estimate: ScaledPoint | np.ndarray,
+        linearise: Callable,
+    ) -> Model:
+        """What a loaded estimate's profiles need, with the likelihood that it was made with."""
+        return Model(
+            names=self.terms,
+            coordinates=coordinates,
+            likelihood=likelihood,
+            equations=equations,
+            prior=Prior(Partial(flat_prior), PriorKind.FLAT, FLAT),
+            starts=[estimate.point if isinstance(estimate, ScaledPoint) else estimate],
+            data=None,
+            notes=[],
+            linearise=linearise if self.small_sample else None,
+            estimate=estimate,
+        )
 
 
 def arrays_to_save(model: Model) -> dict[str, Any]:
@@ -65,6 +96,7 @@ def arrays_to_save(model: Model) -> dict[str, Any]:
     return {
         "data": dict(model.likelihood.data),
         "sampling": {**model.design.row_options, "blocks": model.design.blocks},
+        "crossing": model.design.crossing,
         "shift": model.coordinates.shift,
         "matrix": model.coordinates.matrix,
     }

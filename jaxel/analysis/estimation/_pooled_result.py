@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,17 +13,18 @@ from jaxel.analysis.estimation._profiles import DIFFERENCE_STEP, Profiles
 from jaxel.analysis.estimation._ratio_tests import RatioTest
 from jaxel.analysis.estimation._restricted import LinearHypothesis
 from jaxel.analysis.pipeline._model import Model, explained
-from jaxel.analysis.pipeline._run import model_fields
+from jaxel.analysis.pipeline._run import maximum_fields, model_fields
 from jaxel.analysis.pooling._across import likelihood_of
 from jaxel.analysis.pooling._coordinates import PooledCoordinates, spreads_of
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
+from jaxel.analysis.pooling._linearised import linearised_groups
 from jaxel.equations._mixed_model import MixedScores
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import find_maximum
 from jaxel.inference.host_search._optimise import Vector
 from jaxel.inference.host_search._profile import NO_LIMITS, Limits, ValueAndSlope
 from jaxel.inference.host_search._support import ScaledPoint
-from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood.designs._clusters import Clusters
 from jaxel.results.files._packing import register
 from jaxel.results.groups._result import PooledResult
@@ -34,6 +36,8 @@ NUDGE = 0.05
 # An end of an interval within this many standard errors of an sd of 0, or a correlation of ±1,
 # is that edge.
 AT_EDGE = 0.02
+# The scores are as many as the parameters, even where an edge leaves them no root.
+EXACTLY_IDENTIFIED = {"statistic": 0.0, "df": 0, "pvalue": 1.0}
 
 
 class PooledProfiles(Profiles):
@@ -84,12 +88,12 @@ class PooledEstimate(PooledResult, FormulaEstimate):
         coordinates, start, sampling = model.coordinates, model.estimate, model.likelihood.sampling
         assert isinstance(coordinates, PooledCoordinates) and isinstance(start, ScaledPoint)
         assert model.classical is not None and model.terms is not None
-        with explained(model):
-            profiles = _profiles_at(model.likelihood, coordinates, start, family)
+        profiles = _profiles_of(model, family)
         theta, count = coordinates.unflatten(model.classical.point), coordinates.coefficients.size
         clusters = sampling.step(Clusters)
         units = np.arange(sampling.rows) if clusters is None else np.asarray(clusters.codes)
         working = {"units": units, "size": model.likelihood.data["size"], "start": tuple(start)}
+        working["fit"] = model.classical.point
         spreads = spreads_of(coordinates.blocks)
         for spread, name, value in zip(spreads, model.terms[count:], theta[count:], strict=False):
             if spread.is_sd and not value:
@@ -101,14 +105,11 @@ class PooledEstimate(PooledResult, FormulaEstimate):
         return cls(
             theta=theta,
             covariance=profiles.root @ profiles.root.T,
-            weights=profiles.maximum.likelihood.sampling.trimmed(profiles.maximum.weights()),
-            statistic=0.0,
-            df=0,
-            pvalue=1.0,
             notes=model.notes,
             family=family,
             profiles=profiles,
             working=working,
+            **maximum_fields(model, profiles.maximum, profiles.small_sample) | EXACTLY_IDENTIFIED,
             **model_fields(model),
         )
 
@@ -142,13 +143,19 @@ class PooledEstimate(PooledResult, FormulaEstimate):
             scale = np.asarray(model.scale)
             coordinates = PooledCoordinates(model.coefficients, model.bases, scale, model.blocks)
             start = ScaledPoint(*self.working["start"])
-            self._known_profiles = _profiles_at(likelihood, coordinates, start, self.family)
+            linearise = partial(
+                linearised_groups, data, units, coordinates, self.working.get("fit")
+            )
+            whole = self._model_of(likelihood, coordinates, coordinates.size, start, linearise)
+            self._known_profiles = _profiles_of(whole, self.family)
         return self._known_profiles
 
 
-def _profiles_at(
-    likelihood: Likelihood, coordinates: PooledCoordinates, start: ScaledPoint, family: str
-) -> PooledProfiles:
-    generator = np.random.default_rng(0)
-    maximum = find_maximum(padded(likelihood), [start.point], generator, estimate=start)
-    return PooledProfiles(maximum, coordinates, family == "extended")
+def _profiles_of(model: Model, family: str) -> PooledProfiles:
+    model, generator = model.searchable(), np.random.default_rng(0)
+    start, coordinates = model.estimate, model.coordinates
+    assert isinstance(coordinates, PooledCoordinates) and isinstance(start, ScaledPoint)
+    with explained(model):
+        maximum = find_maximum(padded(model.likelihood), [start.point], generator, estimate=start)
+    profiles = PooledProfiles(maximum, coordinates, family == "extended")
+    return profiles.calibrate(model.calibration(maximum, []))

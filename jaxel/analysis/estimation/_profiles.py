@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array
+from scipy.special import chdtrc
 
 from jaxel.analysis.estimation._extended import Extension
 from jaxel.analysis.estimation._restricted import LinearHypothesis, restricted_height
 from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model, explained
+from jaxel.analysis.pipeline.verdict._overidentification import chi2_tail
 from jaxel.inference.host_search._distant import PointAndHeight, other_maxima
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import find_maximum
@@ -23,8 +25,12 @@ from jaxel.inference.host_search._profile import (
     Limits,
     Profile,
     ValueAndSlope,
+    confidence_set,
     describe_set,
 )
+from jaxel.inference.host_search._tails import plateaus
+from jaxel.inference.small_sample._small_sample import Alone, SmallSample, root_of
+from jaxel.inference.small_sample._student_tests import student_ends, student_pvalue
 from jaxel.likelihood._likelihood import padded
 from jaxel.results._hypotheses import Hypothesis
 from jaxel.runtime._arguments import generator_of
@@ -50,7 +56,19 @@ class Profiles:
         self.estimate = self.scalars(maximum.top)
         self.root = self.matrix @ maximum.basis  # of the covariance
         self.extension = Extension(maximum) if is_extended else None
+        self.small_sample: SmallSample | None = None
         self._seed = int(maximum.generator.integers(2**63))
+
+    def calibrate(self, small_sample: SmallSample | None) -> Self:
+        """Let the covariance, the sets and the p-values follow this calibration, if any."""
+        if small_sample is None:
+            return self
+        root, weight = small_sample.slopes() @ small_sample.root, small_sample.weight
+        if self.maximum.rank > len(self.maximum.top):
+            # The t is of a simpler estimate, which has a larger variance however many the units.
+            root = root_of(weight * root @ root.T + (1 - weight) * self.root @ self.root.T)
+        self.small_sample, self.root = small_sample, root
+        return self
 
     def __deepcopy__(self, memo: dict) -> "Profiles":
         return self  # the copies of an estimate share its likelihood
@@ -75,10 +93,16 @@ class Profiles:
     ) -> list[np.ndarray]:
         """Each function's confidence set, as rows (lower, upper)."""
         slopes = np.array([function(self.estimate)[1] for function in functions]) @ self.root
-        threshold, others = threshold_of(level, slopes if is_joint else None), self.others
+        threshold = threshold_of(level, slopes if is_joint else None)
         stretch = self.extension.stretch(threshold) if self.extension else 1.0
+
+        def plain(function: ValueAndSlope) -> np.ndarray:
+            others = self.others
+            return self._profile(function, stretch).pieces(threshold / 2, others)
+
         sets = [
-            self._profile(function, stretch).pieces(threshold / 2, others) for function in functions
+            confidence_set(partial(plain, function), self.small_sample, function, threshold)
+            for function in functions
         ]
         if self.extension and max(map(len, sets)) > 1:
             raise ValueError(
@@ -88,7 +112,22 @@ class Profiles:
         return sets
 
     def curve(self, function: ValueAndSlope, threshold: float, points: int) -> np.ndarray:
-        """The values of a linear function, and the profile's rise at each."""
+        """The values of a linear function, and the profile's rise at each.
+
+        Under a calibration, the rise is the χ² quantile of each value's p-value.
+        """
+        if self.small_sample is None:
+            return self._plain_curve(function, threshold, points)
+        rises = threshold * np.linspace(0, 1, points) ** 2
+        lower, upper = student_ends(self.small_sample, function, chdtrc(1, rises)).T
+        curves = [np.array([[*lower[::-1], *upper], [*rises[::-1], *rises]])]
+        if not self.small_sample.alone:
+            curves.append(self._plain_curve(function, threshold, points))
+        values = np.unique(np.hstack(curves)[0])
+        each = [np.interp(values, *curve, left=np.inf, right=np.inf) for curve in curves]
+        return np.array([values, np.min(each, axis=0)])
+
+    def _plain_curve(self, function: ValueAndSlope, threshold: float, points: int) -> np.ndarray:
         others = self.others
         values, falls = self._profile(function, 1.0).curve(threshold / 2, points, others).T
         if self.extension:
@@ -96,8 +135,17 @@ class Profiles:
             values = centre + self.extension.stretch(2 * falls) * (values - centre)
         return np.array([values, 2 * falls])
 
+    def pvalue(self, restrictions: LinearHypothesis, statistic: float) -> float:
+        plain = chi2_tail(statistic, len(restrictions.values))
+        if self.small_sample is None:
+            return plain
+        student = student_pvalue(self.small_sample, *restrictions)
+        return student if self.small_sample.alone else max(plain, student)
+
     def statistic(self, restrictions: LinearHypothesis) -> float:
-        """The rise under independent restrictions."""
+        """The rise under independent restrictions, which no calibration changes."""
+        if self.small_sample is not None and self.small_sample.alone is Alone.NO_HULL:
+            return np.inf
         others, maximum = self.others, self._restarted()
         matrix = restrictions.matrix @ self.matrix
         values = restrictions.values - restrictions.matrix @ self.shift
@@ -136,6 +184,7 @@ class Profiles:
 def profiles_of(model: Model, family: str, seed: Any) -> Profiles:
     """Find the model's maximum, with a warning if that should be a root and is none."""
     show_phase("searching")
+    model = model.searchable()
     likelihood, generator = padded(model.likelihood), generator_of(seed)
     with explained(model):
         maximum = find_maximum(likelihood, model.starts, generator, estimate=model.estimate)
@@ -146,7 +195,12 @@ def profiles_of(model: Model, family: str, seed: Any) -> Profiles:
             "missed it: check them, or give a better guess.",
             model.notes,
         )
-    return Profiles(maximum, model.coordinates, family == "extended")
+    tails = []
+    if model.linearise is not None and model.likelihood.sampling.widens_support:
+        with np.errstate(all="ignore"):
+            tails = plateaus(maximum, model.directions)
+    profiles = Profiles(maximum, model.coordinates, family == "extended")
+    return profiles.calibrate(model.calibration(maximum, tails))
 
 
 def pieces_around(

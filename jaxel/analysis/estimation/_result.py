@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
+from scipy.special import chdtri
 
 from jaxel.analysis.estimation._plots import plot_profiles
 from jaxel.analysis.estimation._profiles import (
@@ -25,8 +26,8 @@ from jaxel.analysis.estimation._restricted import LinearHypothesis, read_restric
 from jaxel.analysis.estimation._simultaneous import LargestStatistic
 from jaxel.analysis.pipeline.inputs._moments import names_of
 from jaxel.analysis.pipeline.inputs._tracing import traced
-from jaxel.analysis.pipeline.verdict._overidentification import chi2_tail
 from jaxel.likelihood._layout import Layout
+from jaxel.results._calibrated import Calibrated
 from jaxel.results._coefficients import exponentiated
 from jaxel.results._hypotheses import parse
 from jaxel.results._report import Report, describe_overidentification, describe_rows
@@ -46,13 +47,15 @@ class Estimate(Report):
 
     Attributes:
         theta: The estimate, shaped like the guess. For a formula, the vector of coefficients.
-        covariance: Its sandwich covariance, over the flattened parameter.
+        covariance: Its sandwich covariance, over the flattened parameter. A calibration corrects it
+            for leverage.
         weights: The EL weights at the estimate.
         statistic: `-2 log R` there: the test of the over-identifying restrictions.
         df: The number of equations beyond the number of parameters.
         pvalue: The test's χ² p-value; 1 if the model is exactly identified.
         notes: The warnings that the analysis gave.
         maxima: If others are about as high, all the maxima found, each with its `-2 log R`.
+        small_sample: The calibration for few units; None if the likelihood is the plain one.
     """
 
     theta: Any
@@ -67,6 +70,7 @@ class Estimate(Report):
     rows: int | None = None
     clusters: int | None = None
     sampling: str = ""
+    small_sample: Calibrated | None = None
     known_intervals: dict[float, np.ndarray] = field(default_factory=dict)
     # By level, and whether simultaneous: the pieces of each scalar's confidence set.
     known_sets: dict[tuple[float, bool], list[np.ndarray]] = field(default_factory=dict)
@@ -147,7 +151,7 @@ class Estimate(Report):
 
         A list is one joint test, in which a restriction that follows from the others counts for
         nothing. The statistic is the rise of `-2 log R` from its least value, and is infinite if no
-        parameter in the support meets the hypothesis.
+        parameter in the support meets the hypothesis. A calibration changes the p-value alone.
         """
         return self._test(read_restrictions(hypothesis, self._names()))
 
@@ -167,7 +171,8 @@ class Estimate(Report):
             labels = [", ".join(_listed(hypothesis)) for hypothesis in hypotheses]
         table = pd.DataFrame([*map(self._test, family)], pd.Index(labels, name="hypothesis"))
         largest = LargestStatistic([member.matrix @ self._profiles().root for member in family])
-        return table.drop(columns="calibration").assign(adjusted=table.statistic.map(largest.tail))
+        statistics = chdtri(table.df, table.pvalue) if self.small_sample else table.statistic
+        return table.drop(columns="calibration").assign(adjusted=statistics.map(largest.tail))
 
     def hypothesis(
         self,
@@ -230,8 +235,10 @@ class Estimate(Report):
 
     def _test(self, restrictions: LinearHypothesis) -> RatioTest:
         with analysis_scope():
-            statistic, df = self._profiles().statistic(restrictions), len(restrictions.values)
-        return RatioTest(statistic, df, chi2_tail(statistic, df), "chi2")
+            statistic = self._profiles().statistic(restrictions)
+            pvalue = self._profiles().pvalue(restrictions, statistic)
+        calibration = "small_sample" if self.small_sample else "chi2"
+        return RatioTest(statistic, len(restrictions.values), pvalue, calibration)
 
     def _sets(
         self, level: float, function: Callable | None, simultaneous: bool
@@ -262,7 +269,8 @@ class Estimate(Report):
         return "\n".join([describe_overidentification(self), *self._details()]), None, self.notes
 
     def _details(self) -> list[str]:
-        return [f"Sampling design: {self.sampling}"] * bool(self.sampling) + super()._details()
+        lines = [f"Sampling design: {self.sampling}"] * bool(self.sampling)
+        return lines + [str(self.small_sample)] * bool(self.small_sample) + super()._details()
 
 
 def _listed(hypotheses: Any) -> list[Any]:

@@ -23,6 +23,7 @@ def fit(
     guess: PyTree,
     *,
     constraints: Any = None,
+    small_sample: bool = False,
     sampler: str | None = "auto",
     **options: Unpack[MomentKeywords],
 ) -> Fit:
@@ -39,6 +40,7 @@ def fit(
         guess: Any pytree of numbers, or for a `Split` a pair. It may lie outside the support.
         constraints: NumPyro constraints or their names, such as `"positive"`, arranged like the
             distributions. The prior is a density of theta itself, cut down to this set.
+        small_sample: Calibrate the likelihood for few rows or clusters, as `regression` does.
         sampler: `"independence"`, `"hamiltonian"`, `"walk"`, or for a `Split` `"two_step"`, the
             paper's algorithm. By default warm-up chooses the moves, and the result names them.
         **options: The family, the sampling design and the run. See "Shared options" in the manual.
@@ -53,7 +55,7 @@ def fit(
     refuse_tracing("fit", "jaxel.sample(key, moments, data, logprior_fn, guess)")
     sampling, run = sampling_and_run(options)
     with analysis_scope():
-        model = moment_model(moments, data, guess, logprior_fn, constraints, sampling)
+        model = moment_model(moments, data, guess, logprior_fn, constraints, sampling, small_sample)
         ((fields, _),) = posteriors([model], sampler, run)
     result = Fit(**fields)
     result._warn_unless_converged()

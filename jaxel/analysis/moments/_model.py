@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 from jaxtyping import PyTree
 
+from jaxel.analysis.pipeline._linearised import linearised_moments
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.inputs._moments import checked_likelihood, names_of
 from jaxel.analysis.pipeline.priors._prior import PriorKind, read_prior
+from jaxel.formulas.frames._row_options import is_chosen
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Flattened
 
@@ -21,6 +24,7 @@ def moment_model(
     logprior_fn: Any = None,
     constraints: Any = None,
     sampling: Mapping[str, Any] | None = None,
+    small_sample: bool = False,
 ) -> Model:
     """The arguments are `fit`'s. Call it inside a float64 scope."""
     notes: list[str] = []
@@ -28,7 +32,9 @@ def moment_model(
     if not coordinates.size:
         raise ValueError("`guess` holds no numbers: give a value for each parameter.")
     theta = coordinates.unflatten(start)
-    likelihood, equations = checked_likelihood(moments, data, theta, sampling or {}, notes)
+    likelihood, equations = checked_likelihood(
+        moments, data, theta, sampling or {}, notes, is_chosen(small_sample)
+    )
     if equations < coordinates.size and prior.kind is PriorKind.FLAT:
         raise ValueError(
             f"{equations} equations do not identify {coordinates.size} parameters: add equations, "
@@ -42,10 +48,13 @@ def moment_model(
             split = Split(
                 Flattened(whole.g, coordinates, "g"), Flattened(whole.h, coordinates, "h")
             )
+    likelihood = replace(likelihood, moments=Flattened(whole, coordinates))
+    linearise = partial(linearised_moments, likelihood, coordinates)
     return Model(
         names=names_of(theta),
         coordinates=coordinates,
-        likelihood=replace(likelihood, moments=Flattened(whole, coordinates)),
+        likelihood=likelihood,
+        linearise=linearise if small_sample else None,
         equations=equations,
         prior=prior,
         starts=[start],

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxel.analysis.pipeline.evidence._evidence import Density, Evidence, estimate_evidence
+from jaxel.results._calibrated import Calibrated
 from jaxel.results._posterior import Posterior
 from jaxel.results._report import describe_overidentification
 from jaxel.results.files._packing import register
@@ -24,6 +25,7 @@ class MomentPosterior(Posterior):
         df: The number of equations beyond the number of parameters.
         pvalue: The test's χ² p-value; 1 where the model is exactly identified.
         equations: The number of independent equations.
+        small_sample: The calibration for few units; None if the likelihood is the plain one.
     """
 
     # A quantile regression lacks these if its levels were sampled apart, or its file is of 0.1.0.
@@ -32,6 +34,7 @@ class MomentPosterior(Posterior):
     df: int = 0
     pvalue: float = 1.0
     equations: int | None = None
+    small_sample: Calibrated | None = None
     fingerprint: dict[str, Any] | None = None
     known_evidence: tuple[float, float] | None = None
     density: InitVar[Density | None] = None
@@ -67,7 +70,8 @@ class MomentPosterior(Posterior):
         """Raise if the model has no evidence that could be compared, as a pooled one has not."""
 
     def _details(self) -> list[str]:
-        return super()._details() + ([describe_overidentification(self)] if self.df else [])
+        lines = super()._details() + ([str(self.small_sample)] if self.small_sample else [])
+        return lines + ([describe_overidentification(self)] if self.df else [])
 
 
 @register("fit")

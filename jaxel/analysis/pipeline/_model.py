@@ -13,15 +13,19 @@ from jaxtyping import PyTree
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
 from jaxel.analysis.pipeline.priors._prior import Prior, PriorKind
 from jaxel.driver._sampling import NoStartError
+from jaxel.equations._means import mean
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.host_search._maximum import UnidentifiedError
+from jaxel.inference.host_search._maximum import Maximum, UnidentifiedError
 from jaxel.inference.host_search._modes import Exploration, explore
 from jaxel.inference.host_search._support import NoSupportError, ScaledPoint
-from jaxel.inference.host_search._tails import FARTHEST
+from jaxel.inference.host_search._tails import FARTHEST, Plateau, default_directions
+from jaxel.inference.small_sample._small_sample import Alone, Linearised, SmallSample
 from jaxel.kernels.moves._move import Move
 from jaxel.likelihood._equation import Split
+from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.bounds._condensed import Condensed
+from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.groups._groups import Groups
 from jaxel.runtime._warnings import listing
 
@@ -52,6 +56,11 @@ class Model:
     starts: list[np.ndarray]
     data: PyTree  # the rows in the user's own units, by which files and rival fits are matched
     notes: list[str]  # the warnings given so far
+
+    # Given if the likelihood is to be calibrated for few units. It is told the likelihood's
+    # maximum, or None if the units are too few for a hull.
+    linearise: Callable[[Maximum | None], Linearised] | None = None
+    known_calibration: SmallSample | None = None
 
     # What a formula adds.
     design: RegressionDesign | None = None
@@ -95,19 +104,19 @@ class Model:
         return is_regular and not sampling.widens_support and sampling.family_name != "adjusted"
 
     @property
-    def directions(self) -> np.ndarray | None:
+    def directions(self) -> np.ndarray:
         """The directions in which to look for far mass, one a row.
 
         Each moves one coefficient alone. For quantiles, others move one level of a factor alone,
         since a gap in the response may lie in one group only.
         """
-        if not isinstance(self.coordinates, AffineCoordinates) or self.design is None:
-            return None
-        X, matrix = self.design.X, self.coordinates.matrix
+        if not isinstance(self.coordinates, AffineCoordinates):
+            return default_directions(self.coordinates.size)
+        design, matrix = self.design, self.coordinates.matrix
         axes = np.linalg.inv(matrix[self.coordinates.distinct]).T
-        if self.taus is None or not self.design.labels or len(matrix) > len(axes):
+        if self.taus is None or design is None or not design.labels or len(matrix) > len(axes):
             return axes
-        labels = [pd.factorize(label)[0] for label in self.design.labels.values()]
+        X, labels = design.X, [pd.factorize(label)[0] for label in design.labels.values()]
         groups = np.hstack([label[:, None] == np.arange(label.max() + 1) for label in labels])
         sizes = np.abs(X).max(axis=0)
         levels = np.linalg.lstsq(X / sizes, groups)[0].T / sizes
@@ -129,10 +138,57 @@ class Model:
                 directions=self.directions,
                 is_bounded=self.is_bounded,
                 is_proper=self.prior.kind is not PriorKind.FLAT,
+                calibrate=self.calibration,
             )
         top = exploration.maximum.top
         endless = [ray for ray in exploration.plateaus if not self._meets_an_edge(top, ray.step)]
         return exploration._replace(plateaus=endless)
+
+    def calibration(self, maximum: Maximum, plateaus: list[Plateau]) -> SmallSample | None:
+        """The calibration for few units, if the model has one."""
+        if self.known_calibration is not None or self.linearise is None:
+            return self.known_calibration
+        linear, sampling = self.linearise(maximum), self.likelihood.sampling
+        # A design that subtracts rows makes a plateau of its own. Weak instruments make a real one.
+        is_artefact = bool(plateaus) and sampling.widens_support and not linear.is_weak
+        return SmallSample(linear, sampling, Alone.PLATEAU if is_artefact else None)
+
+    @property
+    def lacks_hull(self) -> bool:
+        """Whether the units are so few that the empirical likelihood is zero nearly everywhere."""
+        return self.likelihood.sampling.tally().degrees_of_freedom < self.equations
+
+    def searchable(self) -> "Model":
+        """The model itself; or if it `lacks_hull`, one whose likelihood is Student's t alone.
+
+        The search takes its scales from a model's equations. So that one's are the mean of a few
+        made-up rows, with the t's centre and covariance, and adjusted EL's unbounded support.
+        """
+        if self.linearise is None or not self.lacks_hull:
+            return self
+        sampling = self.likelihood.sampling
+        with explained(self):
+            linear = self.linearise(None)
+        if linear.is_weak or self.estimate is None:
+            cause = "weak instruments" if linear.is_weak else "terms that the prior must identify"
+            raise ValueError(
+                f"{sampling.tally().size} {sampling.tally().kind} are too few for an empirical "
+                f"likelihood with {self.equations} equations, and Student's t does not hold for "
+                f"{cause}. Use fewer terms or instruments, or more data."
+            )
+        small_sample = SmallSample(linear, sampling, Alone.NO_HULL)
+        point = self.estimate.point if isinstance(self.estimate, ScaledPoint) else linear.centre
+        root = small_sample.precision_root(point)
+        rows = np.sqrt(2) * len(point) * np.vstack([np.eye(len(point)), -np.eye(len(point))])
+        moments = Flattened(mean(), AffineCoordinates.of(-root @ point, root))
+        return replace(
+            self.bare(),
+            likelihood=Likelihood(moments, rows, sampling_design(len(rows), family="adjusted")),
+            equations=len(point),
+            estimate=ScaledPoint(point, np.linalg.inv(root)),
+            notes=self.notes,
+            known_calibration=small_sample,
+        )
 
     def _meets_an_edge(self, point: np.ndarray, step: np.ndarray) -> bool:
         """Whether the user's parameter comes to rest along a ray, as at the edge of a simplex.
@@ -143,9 +199,9 @@ class Model:
         return bool(np.abs(farther - far).max() <= np.finfo(float).eps * np.abs(far).max())
 
     def bare(self) -> "Model":
-        """The same posterior, without what was built to sample these very equations quickly."""
+        """The plain posterior, without what was built to sample these very equations quickly."""
         unset: dict[str, Any] = dict.fromkeys(
-            ["split", "estimate", "statistic", "condensed", "weak_prior"]
+            ["split", "estimate", "statistic", "condensed", "weak_prior", "linearise"]
         )
         return replace(self, theta1_size=0, moves=(), notes=[], **unset)
 

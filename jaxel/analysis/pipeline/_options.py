@@ -64,6 +64,8 @@ ADVICE = {
     "offset": "Put it in the formula, as in 'y ~ x + offset(np.log(exposure))'.",
     "subset": "Filter the frame or, in a survey, give the other rows a survey weight of zero.",
     "data": "The frame is the second argument.",
+    "small_sample": "Only regression, iv, quantreg, fit and estimate calibrate the likelihood. "
+    "Models are weighed against one another by the plain one.",
     "fpc": "Pass the size of each stratum's population as population=.",
     "groups": "For rows that are dependent within groups, pass clusters=. For effects that vary by "
     "group, add a term such as (1 | school) to the formula.",

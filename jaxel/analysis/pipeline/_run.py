@@ -8,6 +8,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._shortcuts import bounds_of, merged_rows
 from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
@@ -23,9 +26,12 @@ from jaxel.driver._resuming import CheckpointFile
 from jaxel.driver._sampling import RunOptions
 from jaxel.driver._setup import PosteriorTarget
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import Exploration
+from jaxel.inference.small_sample._small_sample import SmallSample
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
+from jaxel.results._calibrated import Calibrated
 from jaxel.results.older_releases._checkpoints import conversion_of
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._progress import show_phase
@@ -62,16 +68,40 @@ def _fields(
 ) -> dict[str, Any]:
     maximum, fields = exploration.maximum, checked(model, exploration, draws)
     if model.groups is None:  # a pooled model has no evidence that could be compared
-        parts = target.likelihood, target.logprior, model.prior.kind, draws.theta, exploration.modes
+        plain = padded(model.likelihood) if model.lacks_hull else target.likelihood
+        parts = (
+            replace(plain, limit=None),
+            target.logprior,
+            model.prior.kind,
+            draws.theta,
+            exploration.modes,
+        )
         fields |= {"fingerprint": fingerprint_of(model), "density": Density(*parts, model.bare())}
     return fields | {
         "draws": model.coordinates.unflatten(draws.theta),
         "estimate": estimate_of(model, exploration),
-        "weights": maximum.likelihood.sampling.trimmed(maximum.weights()),
-        "equations": maximum.rank,
-        **overidentification(maximum, model.statistic),
+        "equations": model.equations if model.lacks_hull else maximum.rank,
+        **maximum_fields(model, maximum, exploration.small_sample),
         **model_fields(model),
     }
+
+
+def maximum_fields(
+    model: Model, maximum: Maximum, small_sample: SmallSample | None
+) -> dict[str, Any]:
+    """What a posterior and an estimate both keep of the maximum, and of any calibration."""
+    fields: dict[str, Any] = {"small_sample": None}
+    if small_sample is not None:
+        degrees = pd.Series(small_sample.degrees_of_scalars(), model.names, name="degrees")
+        fields["small_sample"] = Calibrated(
+            degrees, small_sample.weight, str(small_sample.alone or "")
+        )
+    if not model.lacks_hull:
+        weights = maximum.likelihood.sampling.trimmed(maximum.weights())
+        return fields | {"weights": weights, **overidentification(maximum, model.statistic)}
+    counts, df = model.likelihood.sampling.tally().counts, model.equations - len(maximum.top)
+    untested = {"statistic": np.nan, "pvalue": np.nan} if df else {"statistic": 0.0, "pvalue": 1.0}
+    return fields | {"weights": counts / counts.sum(), "df": df, **untested}
 
 
 def model_fields(model: Model) -> dict[str, Any]:
@@ -94,13 +124,17 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     prior, sampling = model.prior, model.likelihood.sampling
     check_prior_suits_family(sampling.family_name, prior.kind.is_improper)
     warn_if_prior_swamps(sampling, model.equations, model.notes)
+    model = model.searchable()
     likelihood = padded(model.likelihood)
     if outgrows_one_device(likelihood.sampling.rows, model.equations):
         likelihood = with_rows_spread(likelihood)
     exploration = model.explore(likelihood, generator_of(seed))
     warn_of_unidentified(model, exploration)
     check_tails(model, exploration, model.notes)
-    likelihood = (merged := merged_rows(model)) or likelihood
+    small_sample = exploration.small_sample
+    is_solved = small_sample is None or not small_sample.alone
+    merged = merged_rows(model) if is_solved else None
+    likelihood = replace(merged or likelihood, limit=small_sample and small_sample.limit)
     return exploration, PosteriorTarget(
         likelihood=likelihood,
         logprior=prior.logdensity,
@@ -112,8 +146,8 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
         reported=model.reported,
         # A model's specialised moves assume a single mode, so use the general ones if the search
         # found more.
-        moves=model.moves if exploration.sample is None and not merged else (),
-        bounds=None if merged else bounds_of(model, exploration),
+        moves=model.moves if exploration.sample is None and is_solved and not merged else (),
+        bounds=bounds_of(model, exploration) if is_solved and not merged else None,
     )
 
 

@@ -1,6 +1,7 @@
 """Pooling across groups: each outermost group is a unit, whose equations are its scores."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import combinations_with_replacement, compress
 from typing import Any
 
@@ -21,6 +22,7 @@ from jaxel.analysis.pooling._coordinates import (
 )
 from jaxel.analysis.pooling._gaussian_fit import maximum_likelihood, off_the_edges
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
+from jaxel.analysis.pooling._linearised import linearised_groups
 from jaxel.analysis.pooling._prior import PooledPrior
 from jaxel.equations._mixed_model import MixedScores
 from jaxel.formulas.design._design import RegressionDesign
@@ -82,6 +84,8 @@ def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
     _check_spreads(design, scores, names, moments, notes)
     estimate = off_the_edges(scores, data, group_units, fit)
 
+    linearise = partial(linearised_groups, data, group_units, coordinates, fit)
+
     def weak() -> WeakPrior:
         words = "weak (Student t about the Gaussian fit, with one row's information)"
         centre = coefficients.unflatten(fit[coordinates.spread_count :])
@@ -106,6 +110,7 @@ def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
         ),
         coordinates=coordinates,
         likelihood=likelihood_of(scores, data, group_units, design.family),
+        linearise=linearise if design.small_sample else None,
         equations=equations,
         prior=read,
         starts=[start],
@@ -155,19 +160,28 @@ def _units(design: RegressionDesign, equations: int, notes: list[str]) -> np.nda
             f"Some groups of {outer.name} have rows in several clusters, but the rows of a group "
             "are dependent. Pass clusters that hold whole groups, or drop `clusters`."
         )
+    if design.row_options.get("crossed") is not None:
+        raise ValueError(
+            f"Two clusterings do not combine with a term such as (1 | {outer.name}). Leave the "
+            "group terms out, since the clusters allow for them."
+        )
     units = outer.codes if clusters is None else clusters
     count, wanted = int(units.max()) + 1, COMFORTABLE_UNITS * equations
     kind = f"groups of {outer.name}" if clusters is None else "clusters"
     cure = f"Use fewer terms, or put the groups in the formula as C({outer.name})."
-    if count <= equations:
+    # Student's t needs no hull, but the groups must still tell the sds and correlations apart.
+    needed = equations - len(design.columns) if design.small_sample else equations
+    if count <= needed:
+        what = "sds and correlations" if design.small_sample else "parameters"
         raise ValueError(
-            f"{count} {kind} are too few for {equations} parameters: at least {equations + 1} are "
-            f"needed, and {wanted} for intervals to be reliable. {cure}"
+            f"{count} {kind} are too few for {needed} {what}: at least {needed + 1} are needed. "
+            f"{cure}"
         )
-    if count < wanted:
+    if count < wanted and not design.small_sample:
         warn(
-            f"{count} {kind} are too few for reliable intervals: {equations} parameters need about "
-            f"{wanted}. The intervals are too narrow, above all those of the sds. {cure}",
+            f"{count} {kind} are too few for reliable plain intervals: {equations} parameters need "
+            f"about {wanted}. The intervals are too narrow, above all those of the sds. Leave "
+            "small_sample=False out.",
             notes,
         )
     return units

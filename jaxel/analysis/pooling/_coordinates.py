@@ -86,7 +86,12 @@ class PooledCoordinates:
     def spreads(self, flat: Any) -> Any:
         """The user's sds and correlations, on a last axis. A correlation with no spread is 0."""
         xp, count = array_module(flat, self.scale), count_spreads(self.blocks)
-        roots, leading = roots_of(self.blocks, xp.moveaxis(flat[..., :count], -1, 0)), flat.ndim - 1
+        roots = roots_of(self.blocks, xp.moveaxis(flat[..., :count], -1, 0))
+        return self.spreads_from(roots, flat[..., count])
+
+    def spreads_from(self, roots: list[Any], log_sd: Any) -> Any:
+        """The same from any roots of the working covariances, whose own two axes come first."""
+        xp, leading = array_module(log_sd, self.scale), log_sd.ndim
         roots = [
             times(basis.reshape(basis.shape + (1,) * leading), root)
             for basis, root in zip(self.bases, roots, strict=True)
@@ -98,7 +103,7 @@ class PooledCoordinates:
             product = xp.where(sds[0] * sds[1] > 0, sds[0] * sds[1], 1)
             correlation = xp.clip((one * other).sum(axis=0) / product, -1, 1)
             values.append(self.scale * sds[0] if row == column else correlation)
-        values += [self.scale * xp.exp(flat[..., count])] * self.has_residual
+        values += [self.scale * xp.exp(log_sd)] * self.has_residual
         return xp.stack(values, axis=-1)
 
     def folded(self, flat: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The model of a quantile regression. In its flat parameter the level nearest 0.5 comes first."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from jaxel.analysis.pipeline.priors._by_term import (
 )
 from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, is_distribution
 from jaxel.analysis.quantiles._classical import densities, smoothed_fit
+from jaxel.analysis.quantiles._linearised import linearised_quantiles
 from jaxel.analysis.quantiles._many_rows import condensed
 from jaxel.analysis.quantiles._moves import NormalLimit, exact_moves, smoothed_moves
 from jaxel.analysis.quantiles._restrictions import (
@@ -38,6 +40,7 @@ from jaxel.analysis.quantiles._working import WorkingRows, smoothing_rate, worki
 from jaxel.analysis.quantiles.pooled._model import within_groups
 from jaxel.equations._quantile import quantile
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.frames._row_options import is_chosen
 from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._gmm import whitener
@@ -66,8 +69,13 @@ def quantile_models(
     shared: Any = None,
     shrink: Any = None,
     noncrossing: bool = False,
+    small_sample: bool | None = None,
 ) -> QuantileModels:
     """The arguments are `quantreg`'s. Call it inside a float64 scope."""
+    if small_sample is None:
+        # On independent rows the plain posterior of a quantile is no narrower than it should be.
+        small_sample = design.row_options.get("clusters") is not None and not design.groupings
+    design = replace(design, small_sample=is_chosen(small_sample))
     notes, restrictions = list(design.notes), Restrictions.of(design, shared, shrink, noncrossing)
     if len(taus) == 1:
         restrictions = Restrictions([], {}, False)
@@ -76,6 +84,7 @@ def quantile_models(
         unused |= {
             "bandwidth": bandwidth,
             "blocks": design.blocks,
+            "small_sample": design.small_sample or None,
             "family": design.family != "el" or None,
         }
         unused["logprior_fn"] = (
@@ -181,10 +190,13 @@ def _model(
     has_split = len(taus) > 1 and not restrictions.shared
     halves = (equations(part, bandwidth=rows.bandwidth) for part in (levels[:1], levels[1:]))
     estimate = None if rows.collinearity else ScaledPoint(point, root)
+    whole = _coordinates(rows.shift, rows.basis, order, np.eye(len(sharing)), None)
+    linearise = partial(linearised_quantiles, likelihood, whole, limit, jacobians, statistic)
     return Model(
         names=[f"{term}[{tau:g}]" for tau in taus for term in design.columns],
         coordinates=coordinates,
         likelihood=likelihood,
+        linearise=linearise if design.small_sample else None,
         equations=len(variance),
         prior=restricted(read),
         weak_prior=(lambda: restricted(with_shrinkage(WEAK)[0])) if is_flat else None,

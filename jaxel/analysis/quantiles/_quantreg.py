@@ -41,6 +41,7 @@ def quantreg(
     shared: str | Sequence[str] = (),
     shrink: Mapping[str, float] | None = None,
     noncrossing: bool = False,
+    small_sample: bool | None = None,
     sampler: str | None = None,
     **options: Unpack[FormulaKeywords],
 ) -> QuantileRegression:
@@ -62,6 +63,7 @@ def quantreg(
         shared: Terms that have one coefficient for all levels.
         shrink: By term, the prior sd of each level's difference from the level nearest 0.5.
         noncrossing: Allow only lines that are in order at every row of the data.
+        small_sample: As in `regression`. By default it is true if the rows have `clusters`.
         sampler: As in `fit`. With `"two_step"`, the level nearest 0.5 moves first.
         **options: The family, the sampling design and the run. See "Shared options" in the manual.
 
@@ -86,6 +88,7 @@ def quantreg(
             shared=shared,
             shrink=shrink,
             noncrossing=noncrossing,
+            small_sample=small_sample,
         )
         if run.draws is None and not design.groupings:
             refuse_slow_ties(models[0])
@@ -119,12 +122,15 @@ def _side_by_side(parts: list[dict[str, Any]]) -> dict[str, Any]:
             moves[name].update(outcomes)
     length = min(part["draws"].shape[1] for part in parts)  # which differ only after Ctrl-C
     of_the_whole = "weights", "statistic", "equations", "fingerprint", "density", "modes"
+    small_sample = parts[0]["small_sample"]
     return (
         parts[0]
         | dict.fromkeys([*of_the_whole, "known_diagnostics"])
         | {
             "draws": np.concatenate([part["draws"][:, :length] for part in parts], axis=2),
             "estimate": np.concatenate([part["estimate"] for part in parts]),
+            "small_sample": small_sample
+            and small_sample.beside([x["small_sample"] for x in parts]),
             "moves": {name: dict(outcomes) for name, outcomes in moves.items()},
             "notes": list(dict.fromkeys(note for part in parts for note in part["notes"])),
             "problem": next((part["problem"] for part in parts if part["problem"]), None),

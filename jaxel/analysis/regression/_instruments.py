@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model
@@ -12,13 +13,17 @@ from jaxel.analysis.pipeline.inputs._classical import variance_of_mean
 from jaxel.analysis.regression._model import two_stage
 from jaxel.equations._regression import instrumental
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.host_search._profile import confidence_set
+from jaxel.inference.host_search._distant import other_maxima
+from jaxel.inference.host_search._modes import Exploration
+from jaxel.inference.host_search._profile import Profile, confidence_set
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
 
+# The rise of `-2 log R` at the ends of a 95% set.
+THRESHOLD = chdtri(1, 0.05)
 
-def instrument_fields(model: Model, maximum: Maximum) -> dict[str, Any]:
+
+def instrument_fields(model: Model, exploration: Exploration) -> dict[str, Any]:
     """The fields of a `Regression` that only instruments give."""
     design, coordinates, likelihood = model.design, model.coordinates, model.likelihood
     assert design is not None and design.instruments is not None
@@ -26,12 +31,20 @@ def instrument_fields(model: Model, maximum: Maximum) -> dict[str, Any]:
     if not isinstance(coordinates, AffineCoordinates):
         return {"two_stage": two_stage(design.X, design.y, z, weights)}
 
+    maximum, small_sample = exploration.maximum, exploration.small_sample
     fit, covariance = _robust_fit(likelihood, weights)
-    pieces = [
-        (design.columns[j], *piece)
-        for j in _endogenous(design)
-        for piece in confidence_set(maximum, coordinates.matrix[j], shift=coordinates.shift[j])
-    ]
+    covariance = covariance if small_sample is None else small_sample.covariance
+
+    def pieces_of(term: int) -> np.ndarray:
+        row, unit = coordinates.matrix[term], np.eye(len(fit))[term]
+
+        def plain() -> np.ndarray:
+            profile = Profile(maximum, lambda point: (row @ point, row))
+            return coordinates.shift[term] + profile.pieces(THRESHOLD / 2, other_maxima(maximum))
+
+        return confidence_set(plain, small_sample, lambda beta: (beta[term], unit), THRESHOLD)
+
+    pieces = [(design.columns[j], *piece) for j in _endogenous(design) for piece in pieces_of(j)]
     return {
         "two_stage": coordinates.unflatten(fit),
         "two_stage_se": np.sqrt(np.diag(coordinates.matrix @ covariance @ coordinates.matrix.T)),

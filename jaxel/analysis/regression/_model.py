@@ -22,6 +22,7 @@ from jaxel.analysis.pipeline.priors._by_term import (
 )
 from jaxel.analysis.pipeline.priors._prior import read_prior
 from jaxel.analysis.pooling._across import across_groups
+from jaxel.analysis.regression._linearised import linearised_regression, on_fewer_dimensions
 from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood._layout import Flattened
@@ -62,6 +63,9 @@ def regression_model(design: RegressionDesign, link: str = "identity", prior: An
     else:
         weak = partial(_about_the_estimate, design, likelihood, coordinates, start)
     default = default_prior(design, sampling)
+    linearise = partial(
+        linearised_regression, likelihood, coordinates, link, design.crossing, start
+    )
     described = partial(
         Model,
         names=list(design.columns),
@@ -77,10 +81,18 @@ def regression_model(design: RegressionDesign, link: str = "identity", prior: An
         read, free, inside = read_prior(prior, None, coordinates.unflatten(start), notes)
         data = {"x": design.X, "y": design.y, "z": z, "offset": offset}
         likelihood = Likelihood(Flattened(_moments(link, data), free), data, sampling)
-        return described(coordinates=free, likelihood=likelihood, prior=read, starts=[inside])
+        confined = partial(on_fewer_dimensions, linearise, coordinates, free)
+        return described(
+            coordinates=free,
+            likelihood=likelihood,
+            linearise=confined if design.small_sample else None,
+            prior=read,
+            starts=[inside],
+        )
     return described(
         coordinates=coordinates,
         likelihood=likelihood,
+        linearise=linearise if design.small_sample else None,
         prior=read,
         starts=[inside],
         estimate=None if working.collinearity else start,

@@ -28,6 +28,7 @@ def regression(
     prior: Any = None,
     logprior_fn: Any = None,
     absorb: str | Sequence[str] | None = None,
+    small_sample: bool = True,
     sampler: str | None = "auto",
     **options: Unpack[FormulaKeywords],
 ) -> Regression:
@@ -45,6 +46,8 @@ def regression(
         logprior_fn: The log prior of the vector of coefficients, in place of `prior`.
         absorb: Columns whose levels each have an effect that is not of interest. The rows are
             clustered on the first, unless `clusters` is given.
+        small_sample: Calibrate the likelihood, so that intervals hold with few rows, clusters or
+            groups, and where a few of them carry a term. False gives plain empirical likelihood.
         sampler: As in `fit`.
         **options: The family, the sampling design and the run. See "Shared options" in the manual.
 
@@ -57,7 +60,7 @@ def regression(
     """
     refuse_tracing("regression", "jaxel.sample, with a ready equation")
     sampling, run = sampling_and_run(options)
-    design = read_design(formula, frame, sampling, absorb)
+    design = read_design(formula, frame, sampling, absorb, small_sample)
     if design.Z is not None:
         raise ValueError("The formula has instruments in brackets: pass it to jaxel.iv.")
     return _regress(design, link, chosen_prior(prior, logprior_fn), sampler, run)
@@ -72,6 +75,7 @@ def iv(
     prior: Any = None,
     logprior_fn: Any = None,
     absorb: str | Sequence[str] | None = None,
+    small_sample: bool = True,
     sampler: str | None = "auto",
     **options: Unpack[FormulaKeywords],
 ) -> Regression:
@@ -84,6 +88,7 @@ def iv(
             a Cauchy distribution about least squares, with one row's information.
         logprior_fn: The log prior of the vector of coefficients, in place of `prior`.
         absorb: As in `regression`.
+        small_sample: As in `regression`.
         sampler: As in `fit`.
         **options: The family, the sampling design and the run. See "Shared options" in the manual.
 
@@ -96,7 +101,7 @@ def iv(
     """
     refuse_tracing("iv", "jaxel.sample, with a ready equation")
     sampling, run = sampling_and_run(options)
-    design = read_design(formula, frame, sampling, absorb)
+    design = read_design(formula, frame, sampling, absorb, small_sample)
     if design.Z is None:
         raise ValueError(
             "The formula has no instruments: write 'y ~ w + [x ~ z1 + z2]', or use "
@@ -114,7 +119,7 @@ def _regress(
         ((fields, exploration),) = posteriors([model], sampler, run)
         instruments: dict[str, Any] = {"two_stage": None}
         if design.Z is not None:
-            instruments = instrument_fields(model, exploration.maximum)
+            instruments = instrument_fields(model, exploration)
     result = (PooledRegression if design.groupings else Regression)(
         **fields, **instruments, link=link
     )

@@ -31,9 +31,6 @@ MAX_ITERATIONS = 10_000
 NO_VARIATION = 1e-9
 # What is left of a constant column, as a share of its size: the rounding error of its mean.
 ROUNDING = 1e-14
-# Warn if the levels that cut across clusters number over this share of the rows. That shortens
-# intervals by about 5%.
-CROSSING_SHARE = 0.1
 
 Codes = Mapping[str, np.ndarray]  # by factor: each row's level, from 0
 
@@ -138,10 +135,8 @@ def _no_variation(name: str, factors: list[str]) -> str:
     return f"{name} {cause}, so `absorb` leaves nothing of it. Leave it out, or absorb less."
 
 
-def absorb_effects(
-    design: RegressionDesign, codes: Codes, notes: list[str], cautions: list[str]
-) -> RegressionDesign:
-    """The design within the factors' levels. Remarks go in `notes`, and warnings in `cautions`."""
+def absorb_effects(design: RegressionDesign, codes: Codes, notes: list[str]) -> RegressionDesign:
+    """The design within the factors' levels. Remarks go in `notes`."""
     weights = design.row_weights
     is_used = weights > 0
     projection = _Projection(codes, weights)
@@ -157,7 +152,7 @@ def absorb_effects(
         within[name] = projection.residuals(column)
         if not within[name].any():
             raise ValueError(_no_variation(name, list(codes)))
-    _remark_on_levels(design, codes, notes, cautions)
+    _remark_on_levels(design, codes, notes)
     design.encoder.confounded = [
         str(name)
         for name, column in design.frame.items()
@@ -174,6 +169,7 @@ def absorb_effects(
         Z=None if design.instruments is None else stacked(design.instruments),
         offset=None if design.offset is None else projection.residuals(design.offset),
         absorbed={name: len(pd.unique(levels[is_used])) for name, levels in codes.items()},
+        crossing=_crossing_share(design, codes),
         varying=varying,
     )
 
@@ -190,27 +186,31 @@ def _is_held(
     return len(codes) > 1 and is_number and not projection.residuals(column.to_numpy(float)).any()
 
 
-def _remark_on_levels(
-    design: RegressionDesign, codes: Codes, notes: list[str], cautions: list[str]
-) -> None:
-    counts, clusters = design.row_counts, design.row_options["clusters"]
-    assert clusters is not None
-    is_used, crossing = counts > 0, {}
+def _remark_on_levels(design: RegressionDesign, codes: Codes, notes: list[str]) -> None:
     for name, levels in codes.items():
-        sizes = np.bincount(levels, np.ceil(counts))
+        sizes = np.bincount(levels, np.ceil(design.row_counts))
         if single := int((sizes == 1).sum()):
             notes.append(
                 f"Levels of {name} with a single row: {single:,} of {(sizes > 0).sum():,}. Those "
                 "rows are kept, but say nothing of the coefficients."
             )
-        if not is_nested(levels[is_used], clusters[is_used]):
-            crossing[name] = int((sizes > 1).sum()) - 1
-    if sum(crossing.values()) > CROSSING_SHARE * np.ceil(counts).sum():
-        worst = max(crossing, key=crossing.__getitem__)
-        cautions.append(
-            f"The levels of {worst} cut across the clusters and have few rows each, so intervals "
-            f"can be too narrow. Cluster on groups that hold whole levels of {worst}."
-        )
+
+
+def _crossing_share(design: RegressionDesign, codes: Codes) -> float:
+    """The share of the clusters' variance that is lost by fitting effects which cut across them.
+
+    Effects within clusters cost their totals nothing, and only leave fewer rows for the others.
+    """
+    counts, clusters = np.ceil(design.row_counts), design.row_options["clusters"]
+    assert clusters is not None
+    is_used, crossing, nested = counts > 0, 0, 0
+    for levels in codes.values():
+        sizes = np.bincount(levels, counts)
+        if is_nested(levels[is_used], clusters[is_used]):
+            nested = max(nested, np.sum(sizes > 0))
+        else:
+            crossing += np.sum(sizes > 1) - 1
+    return float(max(crossing, 0) / max(counts.sum() - nested, crossing + 1))
 
 
 class _Projection:

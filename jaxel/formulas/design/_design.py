@@ -53,14 +53,17 @@ class RegressionDesign:
     offset: np.ndarray | None = None  # (rows,): added to X @ beta, and not taken out of y
     response_labels: tuple[Any, Any] | None = None  # the labels coded 0 and 1
     absorbed: dict[str, int] = field(default_factory=dict)  # each factor's number of levels
+    # The absorbed levels that cut across the clusters, as a share of the rows that they could use.
+    crossing: float = 0.0
     # By column and absorbed factor: the rows of the levels within which that column varies.
     varying: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
     # By column, on some of the rows: how far the rounding of its variables may have moved it.
     rounding: dict[str, np.ndarray] = field(default_factory=dict)
     groupings: tuple[Grouping, ...] = ()  # of partially pooled effects, from the outermost inwards
-    # The two sampling options that have no value for each row, as the user gave them.
+    # The options that have no value for each row, as the user gave them.
     family: str = "el"
     blocks: Any = None
+    small_sample: bool = False
 
     @property
     def sampling_options(self) -> dict[str, Any]:

@@ -19,11 +19,12 @@ from jaxel.formulas.frames._row_options import (
     option_columns,
     option_values,
     row_weights,
+    with_clusterings_ordered,
 )
 from jaxel.runtime._warnings import count_rows, warn
 
 # The options without which a row has no place in the sampling design.
-PLACING = ("counts", "clusters", "strata", "population")
+PLACING = ("counts", "clusters", "crossed", "strata", "population")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -147,7 +148,7 @@ def complete_rows(
     return CompleteRows(
         columns=take_rows(columns, kept)
         | (take_rows(values, sources) if is_stand_in.any() else {}),
-        row_options=aligned,
+        row_options=with_clusterings_ordered(aligned),
         option_labels=take_rows(label_options(options), kept),
         kept=kept,
         dropped=int(is_dropped.sum()),

@@ -12,6 +12,9 @@ from jaxel.formulas.frames._dataset import Dataset, tidy_name
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.runtime._warnings import listing
 
+# A longer list of clusters holds one label a row, and no names of columns.
+MOST_LISTED = 5
+
 RowOptions = dict[str, np.ndarray | None]
 
 
@@ -22,16 +25,40 @@ def split_options(options: Mapping[str, Any] | None) -> tuple[dict[str, Any], st
     return by_row, by_row.pop("family", "el"), by_row.pop("blocks", None)
 
 
+def is_chosen(small_sample: Any) -> bool:
+    if not isinstance(small_sample, bool | np.bool_):
+        raise ValueError(f"small_sample is {small_sample!r}: pass True or False.")
+    return bool(small_sample)
+
+
+def names_by_option(row_options: Mapping[str, Any]) -> dict[str, str]:
+    """For each column that an option such as `counts` names, that option."""
+    given = {option: [value] for option, value in row_options.items()}
+    given["clusters"] = _clusterings(row_options.get("clusters"))
+    given["censored_by"] = given.get("censored_by", []) + _names_in(row_options.get("censored_by"))
+    return {x: option for option, values in given.items() for x in values if isinstance(x, str)}
+
+
 def named_by(row_options: Mapping[str, Any] | None) -> set[str]:
-    """The columns that options such as `counts` name."""
-    given = [*(row_options or {}).values(), *_names_in((row_options or {}).get("censored_by"))]
-    return {tidy_name(value) for value in given if isinstance(value, str)}
+    """The columns that the options name."""
+    return set(map(tidy_name, names_by_option(row_options or {})))
 
 
 def _names_in(value: Any) -> list[str]:
     """The column names in a list. Text with repeats is one label a row, and names no column."""
     is_text = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
     return list(value) if is_text and len(set(value)) == len(value) else []
+
+
+def _clusterings(clusters: Any, rows: int | None = None) -> list[Any]:
+    """The clusterings in a list of columns, by name or by value. Anything else is a single one."""
+    if isinstance(clusters, pd.DataFrame):
+        return [column for _, column in clusters.items()]
+    is_list = isinstance(clusters, list | tuple) and 0 < len(clusters) != rows
+    is_few = is_list and len(clusters) <= MOST_LISTED
+    if is_few and all(np.ndim(item) == 1 or item in _names_in(clusters) for item in clusters):
+        return list(clusters)
+    return [clusters]
 
 
 def option_columns(
@@ -44,10 +71,24 @@ def option_columns(
         raise ValueError(
             "`censored_by` names groups that differ in censoring: pass `censored` too."
         )
+    if "clusters" in given:
+        given["clusters"], *crossed = _clusterings(given["clusters"], dataset.rows)
+        if len(crossed) > 1:
+            raise ValueError(
+                f"`clusters` lists {len(crossed) + 1} columns, and rows can be clustered in at "
+                "most two ways. Of columns that are nested, list only the outermost."
+            )
+        if crossed and (population is not None or "strata" in given):
+            raise ValueError(
+                "Two clusterings do not combine with `strata` or `population`. For a survey of "
+                "several stages, pass the clusters of the first stage alone."
+            )
     names = _names_in(given.get("censored_by"))
     if names:
         del given["censored_by"]
     columns = {option: dataset.given(option, value) for option, value in given.items()}
+    if "clusters" in given and crossed:
+        columns["crossed"] = dataset.given("clusters[1]", crossed[0])
     if names:
         first, *others = (
             dataset.column(name).map(str, na_action="ignore").astype(object) for name in names
@@ -78,13 +119,13 @@ def _sizes(population: Any, strata: pd.Series | None, rows: int) -> Any:
 
 def label_options(options: Mapping[str, tuple[str, pd.Series]]) -> dict[str, pd.Series]:
     """The options that are labels, under the names by which the user knows them."""
-    labels = "clusters", "strata", "censored_by"
+    labels = "clusters", "crossed", "strata", "censored_by"
     return dict(options[option] for option in labels if option in options)
 
 
 def option_values(option: str, name: str, column: pd.Series, dataset: Dataset) -> np.ndarray:
     """A complete column, indexed by position in `dataset`, as `sampling_design` takes it."""
-    if option == "clusters":
+    if option in ("clusters", "crossed"):
         return pd.factorize(column)[0]
     if option == "strata":
         return column.to_numpy(dtype=object)  # messages name a stratum by its label
@@ -106,6 +147,21 @@ def option_values(option: str, name: str, column: pd.Series, dataset: Dataset) -
     if not values.any():
         raise ValueError(f"{option} is zero in every row, which leaves no data. Check {name!r}.")
     return values
+
+
+def with_clusterings_ordered(row_options: dict[str, Any]) -> dict[str, Any]:
+    """Of two clusterings, make the one with more clusters `clusters`, and the other `crossed`.
+
+    If one is nested in the other, only the outer one matters.
+    """
+    if row_options.get("crossed") is None:
+        return row_options
+    others = dict(row_options)
+    both = (pd.factorize(others.pop(name))[0] for name in ("clusters", "crossed"))
+    fewer, more = sorted(both, key=lambda codes: (codes.max(), codes.tobytes()))
+    if is_nested(more, fewer):
+        return others | {"clusters": fewer}
+    return others | {"clusters": more, "crossed": fewer}
 
 
 def level_codes(columns: list[Any]) -> np.ndarray:

@@ -17,6 +17,7 @@ from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood.dual._families import EL, Family
 from jaxel.likelihood.dual._solver import Problem, Steps, maximise
 from jaxel.likelihood.dual._status import Status
@@ -70,6 +71,8 @@ class Evaluator:
         at_points = partial(on_host, dtype=self.dtype, width=self._width)
         self.totals = at_points(Partial(_totals, problems))
         self._grams = at_points(Partial(_grams, problems), batch=VARIANCE_BATCH)
+        self._at_points = at_points
+        self._limit: StudentLimit | None = None
         self._logprior = logprior and at_points(Partial(_scalar, logprior))
         self.precision = block_diag(*(np.eye(equations) for _, equations in shapes))
         self.thinning = 1 + max(rows for rows, _ in shapes) * len(guess) ** 2 // SMALL_PROBLEM
@@ -117,8 +120,21 @@ class Evaluator:
         return values
 
     def logposterior(self, points: Points, floors: Any = -np.inf) -> np.ndarray:
-        priors = self.logprior(points)
-        return priors + self.log_ratio(points, np.where(priors > -np.inf, floors - priors, np.inf))
+        priors, least = self.logprior(points), self.limit(points)
+        floors = np.where(priors > -np.inf, np.maximum(floors - priors, least), np.inf)
+        if self._limit is not None and self._limit.is_alone:
+            return priors + least
+        return priors + np.maximum(self.log_ratio(points, floors), least)
+
+    def calibrate(self, limit: StudentLimit) -> None:
+        """From now on the posterior is the calibrated likelihood's. The log ratio stays plain."""
+        self._limit = limit
+
+    def limit(self, points: Points) -> np.ndarray:
+        """The value below which the calibrated likelihood never falls."""
+        if self._limit is None:
+            return np.full(np.shape(points)[:-1], -np.inf)
+        return np.fmax(self._at_points(self._limit)(points), -np.inf)
 
     def solve(self, point: Vector) -> Solve:
         (batch,) = in_batches(np.append(point, [-np.inf])[None], self.dtype, BATCH)

@@ -18,7 +18,8 @@ from jaxel.inference.host_search._mode_search import ModeSearch
 from jaxel.inference.host_search._optimise import Vector
 from jaxel.inference.host_search._roots import find_estimates
 from jaxel.inference.host_search._support import ScaledPoint, inside_support
-from jaxel.inference.host_search._tails import Plateau, plateaus
+from jaxel.inference.host_search._tails import Plateau, default_directions, plateaus
+from jaxel.inference.small_sample._small_sample import SmallSample
 from jaxel.likelihood._likelihood import Likelihood
 
 # A prior that is only a density has no draws, so this many points about its peak stand in.
@@ -33,6 +34,7 @@ class Exploration(NamedTuple):
     peaks: list[Mode]  # the posterior's local maxima, with valleys between them
     plateaus: list[Plateau]  # the rays along which the likelihood levels off for good
     sample: WeightedPoints | None  # an importance sample, if there was more than one mode to weigh
+    small_sample: SmallSample | None = None  # if the likelihood is calibrated
 
     @property
     def unidentified(self) -> np.ndarray:
@@ -72,19 +74,20 @@ def explore(
     directions: Points | None = None,
     is_proper: bool,
     is_bounded: bool = False,
+    calibrate: Callable[[Maximum, list[Plateau]], SmallSample | None] = lambda *_: None,
 ) -> Exploration:
     """Raises `NoSupportError`, or `UnidentifiedError` unless the prior makes up for the moments.
 
     Args:
         estimate: A classical fit, where the likelihood has no other maximum. One with a basis is
             taken as it is, and a bare point is polished.
-        directions: Rows along which a plateau may run, the first of them a basis. By default the
-            axes, and the differences between the first and each other.
+        directions: Rows along which a plateau may run, the first of them a basis.
         is_bounded: Whether the support is known to be bounded.
+        calibrate: Gives any calibration of the likelihood, once its maximum and tails are known.
     """
-    given, axes = np.array(starts, float), np.eye(len(starts[0]))
+    given = np.array(starts, float)
     draws = given[:0] if prior_draws is None else np.asarray(prior_draws, float)
-    directions = np.vstack([axes, axes[0] - axes[1:]]) if directions is None else directions
+    directions = default_directions(given.shape[1]) if directions is None else directions
     with np.errstate(all="ignore"):
         evaluator = Evaluator.of(likelihood, logprior, given[0])
         if estimate is None and prior_draws is None and is_proper:
@@ -95,11 +98,14 @@ def explore(
             if not (is_proper and np.isfinite(widths).all()):
                 raise UnidentifiedError(maximum.unidentified)
         endless = [] if is_bounded or len(maximum.free) else plateaus(maximum, directions)
+        if (small_sample := calibrate(maximum, endless)) is not None:
+            evaluator.calibrate(small_sample.limit)
+            endless = [] if small_sample.alone else endless
         search = ModeSearch(maximum, directions, endless)
         search.find_peaks(inside, np.vstack([given, draws]), is_proper)
         search.scan_rays(generator)
         modes, sample = search.weighed(generator)
-    return Exploration(modes, maximum, search.peaks, endless, sample)
+    return Exploration(modes, maximum, search.peaks, endless, sample, small_sample)
 
 
 def _maximum(

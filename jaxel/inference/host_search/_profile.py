@@ -6,21 +6,22 @@ the set is traced outwards from a local maximum. Everything here runs inside a f
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from scipy.special import chdtri
+from scipy.special import chdtrc
 
 from jaxel.inference.host_search._distant import (
     FAR,
     PointAndHeight,
     compare_moments,
     error_growth,
-    other_maxima,
 )
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._optimise import Vector, random_ascent
+from jaxel.inference.small_sample._small_sample import SmallSample
+from jaxel.inference.small_sample._student_tests import student_ends
 
 # A scalar function of the flat parameter, as its value and slope.
 ValueAndSlope = Callable[[Vector], tuple[float, Vector]]
@@ -64,11 +65,22 @@ NO_LIMITS = Limits()
 
 
 def confidence_set(
-    maximum: Maximum, combination: Vector, level: float = 0.95, shift: float = 0.0
+    plain: Callable[[], np.ndarray],
+    small_sample: SmallSample | None,
+    function: ValueAndSlope,
+    threshold: float,
 ) -> np.ndarray:
-    """The pieces of the set for `combination @ theta + shift`, in order, as rows (lower, upper)."""
-    profile = Profile(maximum, lambda point: (combination @ point, combination))
-    return shift + profile.pieces(chdtri(1, 1 - level) / 2, other_maxima(maximum))
+    """The pieces of a set under any calibration, in order, as rows (lower, upper).
+
+    `plain` finds those where `-2 log R` rises by less than `threshold`. `function` is of the
+    user's scalars.
+    """
+    if small_sample is None:
+        return plain()
+    ends = student_ends(small_sample, function, np.array([chdtrc(1, threshold)]))
+    if small_sample.alone:
+        return ends
+    return np.array(_union([*plain(), *ends[ends[:, 0] < ends[:, 1]]], 0.0))
 
 
 def describe_set(pieces: np.ndarray) -> str:
@@ -258,9 +270,9 @@ class Profile:
         return self.function(point)[0]
 
 
-def _union(pieces: list[list[float]], tolerance: float) -> list[list[float]]:
+def _union(pieces: list[Any], tolerance: float) -> list[list[float]]:
     merged: list[list[float]] = []
-    for lower, upper in sorted(pieces):
+    for lower, upper in sorted(map(tuple, pieces)):
         if merged and lower <= merged[-1][1] + tolerance:
             merged[-1][1] = max(merged[-1][1], upper)
         else:

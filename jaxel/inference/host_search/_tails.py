@@ -35,6 +35,12 @@ class Plateau(NamedTuple):
     is_improper: bool  # whether the prior falls too slowly as well
 
 
+def default_directions(size: int) -> Points:
+    """The axes, and the differences between the first and each other."""
+    axes = np.eye(size)
+    return np.vstack([axes, axes[0] - axes[1:]])
+
+
 def distances(maximum: Maximum) -> Vector:
     """The distances along a ray.
 

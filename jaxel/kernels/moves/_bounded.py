@@ -30,7 +30,9 @@ def decide_by_bounds(
     needed = jnp.where(logdensity == -jnp.inf, -jnp.inf, jnp.log(uniform) + logdensity - rest)
     is_excluded = rest == -jnp.inf
     floor = jnp.where(is_excluded, jnp.inf, needed - slack)
-    low, high = bounds.bracket(likelihood, candidate.theta, floor)
+    least = -jnp.inf if likelihood.limit is None else likelihood.limit(candidate.theta)
+    low, high = bounds.bracket(likelihood, candidate.theta, jnp.maximum(floor, least))
+    low, high = jnp.maximum(low, least), jnp.maximum(high, least)
     is_rejected = high < floor
     is_accepted = (high - low <= 2 * slack) & (low >= needed + slack) & jnp.isfinite(rest)
     outcome = first_that_holds(

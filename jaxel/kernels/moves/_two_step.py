@@ -105,8 +105,11 @@ class TwoStepMove(NamedTuple):
         position, log_correction, first, centre = propose(
             noise.key, present, of_pairs, self.tuning, has_centre=False
         )
-        # Any other failure of the first solve is the full solve's to report.
-        is_out = first.under_g is not None and first.under_g.status == Status.INFEASIBLE
+        # Any other failure of the first solve is the full solve's to report. A calibrated
+        # likelihood reaches beyond the support, and there the centre comes from equal weights.
+        is_out: Any = False
+        if first.under_g is not None and likelihood.limit is None:
+            is_out = first.under_g.status == Status.INFEASIBLE
         outcome = first_that_holds(
             (jnp.asarray(is_out), Outcome.FIRST_STEP_INFEASIBLE), otherwise=Outcome.ACCEPTED
         )

@@ -89,3 +89,21 @@ class Clusters(Step):
 
     def describe(self, tally: Tally) -> str:
         return f"{tally.size:,} clusters"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class CrossedClusters(Step):
+    """A second clustering, which cuts across the first.
+
+    No units are independent under both, so this maps nothing. The calibration for small samples
+    reads it, and only that allows for it.
+    """
+
+    codes: Int[Array, " rows"]
+
+    def __call__(self, problem: Problem) -> Problem:
+        return problem
+
+    def describe(self, tally: Tally) -> str:
+        return f"clustered two ways: {len(np.unique(self.codes[tally.is_used])):,} clusters"

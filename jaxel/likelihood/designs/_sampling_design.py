@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxel.likelihood.designs._blocks import Blocks as Blocks
 from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._censoring import Censoring
-from jaxel.likelihood.designs._clusters import Clusters
+from jaxel.likelihood.designs._clusters import Clusters, CrossedClusters
 from jaxel.likelihood.designs._counts import Counts
 from jaxel.likelihood.designs._keywords import ResponseKeywords
 from jaxel.likelihood.designs._padding import Padding, padded_size
@@ -143,6 +143,11 @@ class SamplingDesign:
         steps = tuple(step for step in self.steps if not isinstance(step, Padding))
         return replace(self, steps=jax.device_get(steps))._resized(self.real_rows, int)
 
+    def without(self, *kinds: type[Step]) -> "SamplingDesign":
+        """The design of the real rows, less the steps of these kinds."""
+        steps = tuple(step for step in self.steps if not isinstance(step, kinds))
+        return replace(self, steps=steps).unpadded()
+
     def trimmed(self, weights: Any) -> np.ndarray:
         """The weights of a solve as the user sees them: those of the real units, summing to 1."""
         weights, real = np.asarray(weights), self.unpadded().units
@@ -197,9 +202,12 @@ class SamplingDesign:
 
 @lists_keywords
 def sampling_design(
-    rows: int, *, times: Any = None, **options: Unpack[ResponseKeywords]
+    rows: int, *, times: Any = None, crossed: Any = None, **options: Unpack[ResponseKeywords]
 ) -> SamplingDesign:
-    """Compose the steps that the options call for. `times` is the response that is `censored`."""
+    """Compose the steps that the options call for.
+
+    `times` is the response that is `censored`, and `crossed` the codes of a second clustering.
+    """
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     family, blocks = given.pop("family", "el"), given.pop("blocks", None)
     if family == "extended":
@@ -225,6 +233,8 @@ def sampling_design(
         )
     if weights is not None:
         steps.append(SurveyWeights(weights))
+    if crossed is not None:
+        steps.append(CrossedClusters(crossed))
     if strata is not None or population is not None:
         steps += stratified(rows, strata, population, clusters, counts, _are_unequal(weights))
     elif clusters is not None:

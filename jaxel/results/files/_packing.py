@@ -37,6 +37,7 @@ _MODULES = {
     "pooled_quantreg": "jaxel.analysis.quantiles.pooled._result",
     "pooled_estimate": "jaxel.analysis.estimation._pooled_result",
     "linear_bayes": "jaxel.analysis.pooling._linear_bayes",
+    "calibrated": "jaxel.results._calibrated",
     "calibration": "jaxel.analysis.calibration._result",
 }
 _CLASSES: dict[str, type] = {}

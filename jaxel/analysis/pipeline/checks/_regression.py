@@ -140,8 +140,8 @@ def _is_at_edge(y: np.ndarray, link: str) -> bool:
 
 
 def check_groups(design: RegressionDesign, link: str, consequence: str, notes: list[str]) -> None:
-    """Refuse a level whose residuals cannot balance, and warn of rare ones with their
-    `consequence`.
+    """Refuse a level whose residuals cannot balance, and unless the likelihood is calibrated, warn
+    of rare ones with their `consequence`.
     """
     rare: list[Group] = []
     for group in groups_of(design):
@@ -162,7 +162,7 @@ def check_groups(design: RegressionDesign, link: str, consequence: str, notes: l
             )
         if group.units < FEW_UNITS and not any((group.rows == other.rows).all() for other in rare):
             rare.append(group)
-    if rare:
+    if rare and not design.small_sample:
         listed = "; ".join(f"{group.name} has only {group.units} {group.kind}" for group in rare)
         warn(f"{listed}. {consequence} Merge rare levels.", notes)
 

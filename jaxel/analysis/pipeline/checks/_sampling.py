@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from jaxel.analysis.pipeline.checks._censoring import warn_of_mass_beyond
+from jaxel.likelihood.designs._clusters import CrossedClusters
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.runtime._warnings import listing, warn
 
@@ -18,29 +19,45 @@ ROUNDING = 1e-10
 
 
 def check_sampling_design(
-    sampling: SamplingDesign, equations: int, notes: list[str], *, for_quantiles: bool = False
+    sampling: SamplingDesign,
+    equations: int,
+    notes: list[str],
+    *,
+    for_quantiles: bool = False,
+    is_calibrated: bool = False,
+    needs_hull: bool = True,
 ) -> None:
     """Refuse weights that cannot be, and too few rows, clusters or blocks for the equations.
 
-    `for_quantiles` leaves the warning about censoring to `warn_of_censored_quantiles`.
+    `for_quantiles` leaves the warning about censoring to `warn_of_censored_quantiles`. A likelihood
+    that `is_calibrated` allows for few units, and unless it `needs_hull` for fewer than equations.
     """
     warnings, tally = sampling.check(equations), sampling.tally()
+    if sampling.step(CrossedClusters) and not is_calibrated:
+        raise ValueError(
+            "No units are independent under two clusterings, so only the calibration for small "
+            "samples allows for both. Pass small_sample=True to an analysis that takes it, or "
+            "cluster on one column."
+        )
     freedom, units = tally.degrees_of_freedom, f"{tally.size} {tally.kind}"
     if tally.lost > 1:
         units += f", which the strata leave {freedom} degrees of freedom,"
-    if freedom < equations:
+    if not (needs_hull or tally.kind == "rows" or freedom):
+        raise ValueError(
+            f"{units} cannot show how {tally.kind} differ: at least {tally.size + 1} are needed."
+        )
+    if freedom < equations and (needs_hull or tally.kind == "rows"):
         raise ValueError(
             f"{units} are too few for {equations} equations: at least "
-            f"{tally.size - freedom + equations} {tally.kind} are needed, and "
-            f"{tally.size - freedom - 1 + COMFORTABLE_UNITS * equations} for intervals to be "
-            "reliable. Use fewer terms or equations, or more data."
+            f"{tally.size - freedom + equations} {tally.kind} are needed. Use fewer terms or "
+            "equations, or more data."
         )
     independent = math.floor(round((freedom + 1) * sampling.power, 6))
-    if tally.kind != "rows" and independent < COMFORTABLE_UNITS * equations:
+    if tally.kind != "rows" and independent < COMFORTABLE_UNITS * equations and not is_calibrated:
         units = units if tally.lost > 1 else f"About {independent} independent {tally.kind}"
         warnings.append(
             f"{units} carry {equations} equations. With fewer than {COMFORTABLE_UNITS} for each, "
-            "intervals are too narrow."
+            "plain intervals are too narrow. Where the analysis takes it, pass small_sample=True."
         )
     for warning in warnings:
         warn(warning, notes)

@@ -12,7 +12,13 @@ from pandas.api import types
 from jaxel.formulas.frames._columns import as_numbers, is_labels, tidy_column, wide_integers
 from jaxel.formulas.frames._dataset import Dataset, is_frame, matched, named_columns
 from jaxel.formulas.frames._labels import label_warnings
-from jaxel.formulas.frames._row_options import label_options, option_columns, option_values
+from jaxel.formulas.frames._row_options import (
+    label_options,
+    names_by_option,
+    option_columns,
+    option_values,
+    with_clusterings_ordered,
+)
 from jaxel.likelihood._equation import as_rows
 from jaxel.likelihood._likelihood import filled_where_weightless
 from jaxel.runtime._warnings import count_rows, warn
@@ -46,8 +52,8 @@ def read_data(data: Any, row_options: Mapping[str, Any], notes: list[str]) -> Da
 
         return jax.tree.map_with_path(array, part, is_leaf=_is_column)
 
-    named = {option: name for option, name in row_options.items() if isinstance(name, str)}
-    for option, name in named.items():
+    named = names_by_option(row_options)
+    for name, option in named.items():
         if not isinstance(data, Mapping) or name not in data:
             raise ValueError(
                 f"`{option}` names {name!r}, which the data lack: pass a dict or a frame with "
@@ -62,7 +68,7 @@ def read_data(data: Any, row_options: Mapping[str, Any], notes: list[str]) -> Da
         read, title = Data(*as_rows(arrays(data, "data")), {}, {}, {}), None
     columns = {
         name: tidy_column(name, matched(f"data[{name!r}]", data[name], index, notes)).array
-        for name in named.values()
+        for name in named
     }
     dataset = Dataset(columns, read.rows)
     dataset.adopt_index(index, notes)
@@ -165,4 +171,4 @@ def _options(
         )
     for message in label_warnings(label_options(options)):
         warn(message, notes)
-    return arrays
+    return with_clusterings_ordered(arrays)

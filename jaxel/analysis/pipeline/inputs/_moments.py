@@ -28,6 +28,7 @@ def checked_likelihood(
     theta: PyTree,
     options: Mapping[str, Any],
     notes: list[str],
+    is_calibrated: bool = False,
 ) -> tuple[Likelihood, int]:
     """The likelihood, and its number of equations. Call it inside a float64 scope.
 
@@ -51,7 +52,7 @@ def checked_likelihood(
             raise columns.not_found(str(error.args[0])) from None
         raise
     require_memory_for_solves(read.rows, equations)
-    check_sampling_design(sampling, equations, notes)
+    check_sampling_design(sampling, equations, notes, is_calibrated=is_calibrated)
     return Likelihood(equation, read.values, sampling), equations
 
 

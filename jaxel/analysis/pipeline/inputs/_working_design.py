@@ -19,6 +19,8 @@ from jaxel.runtime.placement._memory import require_memory_for_solves
 # Warn if one value holds this share of a column's variation, and so decides its coefficient. From
 # `ENOUGH_ROWS` rows on, ordinary skewed predictors do that in under one data set in a thousand.
 DOMINANT_SHARE, ENOUGH_ROWS = 0.99, 30
+# Absorbed levels that cut across clusters shorten plain intervals by 5% at this share of the rows.
+CROSSING_SHARE = 0.1
 
 
 class WorkingDesign(NamedTuple):
@@ -46,7 +48,20 @@ def working_design(
     sampling = sampling_design(len(design.y), **design.sampling_options)
     equations = (1 if taus is None else len(taus)) * len(design.instruments or design.columns)
     require_memory_for_solves(len(design.y), equations)
-    check_sampling_design(sampling, equations, notes, for_quantiles=taus is not None)
+    check_sampling_design(
+        sampling,
+        equations,
+        notes,
+        for_quantiles=taus is not None,
+        is_calibrated=design.small_sample,
+        needs_hull=not design.small_sample or (taus is not None and len(taus) > 1),
+    )
+    if design.crossing > CROSSING_SHARE and not design.small_sample:
+        warn(
+            "Absorbed levels cut across the clusters and have few rows each, so plain intervals "
+            "are too narrow. Leave small_sample=False out.",
+            notes,
+        )
     collinearity = ""
     try:
         require_full_rank(design)

@@ -1,0 +1,109 @@
+"""An estimate as a sum of its units' influence, for a regression's equations or for any others."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Float
+
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
+from jaxel.equations._regression import instrumental
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.small_sample._leverages import factor_rows
+from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
+from jaxel.likelihood._gmm import whitener
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.designs._blocks import MovingBlocks
+from jaxel.likelihood.designs._counts import Counts
+from jaxel.likelihood.designs._sampling_design import SamplingDesign
+from jaxel.likelihood.designs._strata import Strata
+from jaxel.runtime.placement._memory import require_memory
+
+# Instruments are weak below this robust F, where the log ratio levels off within 10 of its top.
+WEAK_F = 20.0
+# The step of a central difference to either side, in standard errors: short for smooth moments,
+# and long enough to cross many jumps.
+SMOOTH_STEP, RAGGED_STEP = 1e-3, 3.0
+# A Jacobian is symmetric if it differs from its transpose by less than this share of its diagonal.
+SYMMETRIC = 1e-5
+# The copies of the units' Jacobians that are held at once.
+JACOBIAN_COPIES = 5
+
+
+def information_rows(
+    sampling: SamplingDesign, x: Float[np.ndarray, "rows terms"]
+) -> dict[str, Any]:
+    """The `rows`, `units` and `excess` of equations whose information is the mean of `x xᵀ`.
+
+    `sampling` is that of `scored`.
+    """
+    tally, weights = sampling.tally(), sampling.row_weights(None)
+    units, blocks = tally.of_row, sampling.step(MovingBlocks)
+    if blocks:
+        units = ((np.arange(len(x)) - blocks.length // 2) // blocks.step).clip(0, tally.size - 1)
+
+    def weights_over(counts: np.ndarray) -> np.ndarray:
+        return np.divide(weights, counts, out=np.zeros(len(x)), where=counts > 0)
+
+    rows = x * np.sqrt(weights_over(tally.counts[units]))[:, None]
+    copies = sampling.step(Counts)
+    excess = weights if copies is None else weights_over(np.asarray(copies.counts))
+    is_even = np.allclose(excess[weights > 0], excess.max(), rtol=1e-9, atol=0)
+    return {"rows": rows, "units": units, "excess": None if is_even else excess}
+
+
+def are_weak(likelihood: Likelihood, x: np.ndarray, z: np.ndarray, fitted: np.ndarray) -> bool:
+    """Whether the instruments `z` are weak for the combination of `x` that they explain least.
+
+    `fitted` is what they explain of `x`, which is orthonormal. `likelihood` is that of `scored`.
+    """
+    weights = likelihood.sampling.row_weights(None)
+    shares, axes = np.linalg.eigh((fitted.T * weights) @ fitted)
+    data = {"x": fitted @ axes[:, :1], "y": x @ axes[:, 0], "z": fitted @ axes[:, :1]}
+    first_stage = replace(likelihood, moments=instrumental("x", "y", "z"), data=data)
+    noise = likelihood.sampling.tally().counts @ unit_moments(first_stage)(np.ones(1))[:, 0] ** 2
+    return bool(shares[0] ** 2 < WEAK_F * (z.shape[1] - x.shape[1] + 1) * noise)
+
+
+def linearised_moments(
+    likelihood: Likelihood, coordinates: Coordinates, maximum: Maximum | None
+) -> Linearised:
+    """For any equations, by differences. The coordinates are standard errors from the top."""
+    assert maximum is not None
+    likelihood, top = scored(likelihood), maximum.top
+    size, counts = len(top) - len(maximum.free), likelihood.sampling.tally().counts
+    basis, moments = maximum.basis[:, :size], unit_moments(likelihood)(top)
+    require_memory(
+        8 * JACOBIAN_COPIES * moments.size * size,
+        f"Calibrating {len(moments):,} units with {size:,} parameters",
+        "Pass small_sample=False.",
+    )
+    # Strata subtract the units from one another, and leverage is each unit's own.
+    at = unit_moments(replace(likelihood, sampling=likelihood.sampling.without(Strata)))
+    step = SMOOTH_STEP if maximum.is_smooth else RAGGED_STEP
+    changes = [at(top - step * axis) - at(top + step * axis) for axis in basis.T]
+    jacobians = np.stack(changes, axis=-1) / (2 * step)
+    total = np.einsum("u,uij->ij", counts, jacobians)
+
+    white = whitener((moments.T * counts) @ moments)
+    combination = (white @ total).T @ white
+    if total.shape == basis.shape:
+        # The scores of an objective have its Hessian as their Jacobian, and need no combining.
+        as_scores = np.sign(np.trace(basis.T @ total)) * basis.T
+        hessian = as_scores @ total
+        diagonal = np.sqrt(np.abs(np.outer(np.diag(hessian), np.diag(hessian))))
+        is_symmetric = (np.abs(hessian - hessian.T) <= SYMMETRIC * diagonal).all()
+        if is_symmetric and np.linalg.eigvalsh(hessian)[0] > 0:
+            combination = as_scores
+    inverse = np.linalg.inv(maximum.basis)[:size]
+    chart = AffineCoordinates(-inverse @ top, inverse, np.arange(size), np.zeros(()))
+    return Linearised(
+        centre=np.zeros(size),
+        influence=moments @ np.linalg.solve(combination @ total, combination).T,
+        rows=factor_rows(combination @ jacobians),
+        units=np.arange(len(moments)).repeat(size),
+        scalars=lambda points: np.asarray(scalars_of(coordinates, top + points @ basis.T)),
+        chart=Partial(scalars_of, chart),
+        height=maximum.height,
+    )

@@ -1,0 +1,184 @@
+"""The Gaussian fit of a pooled model, as a sum of its groups' influence.
+
+The likelihood of an sd is skewed, and level at 0. So the coordinates here describe the groups' own
+estimates of their effects, noise included: the logs of their variances, and Fisher's z of their
+correlations. The log residual sd and the coefficients follow, as in the flat parameter.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.linalg import block_diag
+
+from jaxel.analysis.pooling._coordinates import PooledCoordinates, sds_and_angles, spreads_of
+from jaxel.equations._mixed_model import EffectBlocks, MixedScores, outwards, roots_of
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.small_sample._leverages import factor_rows
+from jaxel.inference.small_sample._small_sample import Linearised
+from jaxel.runtime._arrays import static
+from jaxel.runtime.compiling._program import compiled
+
+# The step of a central difference to either side.
+STEP = 1e-4
+# Derivatives are taken with each variance raised by this share of it and its noise, so that a step
+# from an sd of 0, or a correlation of ±1, still ends at a covariance.
+INSIDE = 2e-3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """Between the flat parameter and the coordinates of this module."""
+
+    # For each factor and effect, the variance of a typical group's own estimate of it, over the
+    # residual variance.
+    noises: list[Float[np.ndarray, " effects"]]
+    blocks: EffectBlocks = static(())
+
+    def __call__(self, flat: Array) -> Array:
+        spreads, values = list(spreads_of(self.blocks)), []
+        roots, residual = (
+            roots_of(self.blocks, flat[: len(spreads)]),
+            jnp.exp(2 * flat[len(spreads)]),
+        )
+        variances = [
+            (root**2).sum(axis=1) + residual * noise
+            for root, noise in zip(roots, self.noises, strict=True)
+        ]
+        for factor, row, column, _ in spreads:
+            root, variance = roots[factor], variances[factor]
+            if row == column:
+                values.append(jnp.log(variance[row]))
+            else:
+                covariance = (root[row] * root[column]).sum()
+                values.append(jnp.arctanh(covariance / jnp.sqrt(variance[row] * variance[column])))
+        return jnp.concatenate([jnp.stack(values), flat[len(spreads) :]])
+
+    def relative(self, points: np.ndarray) -> list[np.ndarray]:
+        """Each factor's covariance over the residual variance. It need not be positive definite."""
+        spreads = list(spreads_of(self.blocks))
+        matrices = [np.zeros((*points.shape[:-1], len(x), len(x))) for x in self.noises]
+        for place, (factor, row, column, _) in enumerate(spreads):
+            matrix = matrices[factor]
+            if row == column:
+                value = np.exp(points[..., place] - 2 * points[..., len(spreads)])
+            else:
+                value = np.tanh(points[..., place])
+                value = value * np.sqrt(matrix[..., row, row] * matrix[..., column, column])
+            matrix[..., row, column] = matrix[..., column, row] = value
+        return [x - np.diag(noise) for x, noise in zip(matrices, self.noises, strict=True)]
+
+    def scalars(self, coordinates: PooledCoordinates, points: np.ndarray) -> np.ndarray:
+        """The user's parameter, with the nearest covariances that are possible."""
+        count, roots = coordinates.spread_count, []
+        log_sd = points[..., count - 1]
+        for matrix in self.relative(points):
+            sds = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1).clip(0))
+            products = sds[..., None] * sds[..., None, :]
+            correlations = np.where(products > 0, matrix / np.where(products > 0, products, 1), 0)
+            values, axes = np.linalg.eigh(correlations.clip(-1, 1))
+            root = (sds * np.exp(log_sd)[..., None])[..., None] * axes
+            roots.append(
+                np.moveaxis(root * np.sqrt(values.clip(0))[..., None, :], (-2, -1), (0, 1))
+            )
+        beta = coordinates.coefficients.unflatten(points[..., count:])
+        return np.concatenate([beta, coordinates.spreads_from(roots, log_sd)], axis=-1)
+
+
+def linearised_groups(
+    data: dict[str, np.ndarray],
+    units: np.ndarray,
+    coordinates: PooledCoordinates,
+    fit: np.ndarray,
+    _: Maximum | None,
+) -> Linearised:
+    """`data` are those of `MixedScores`, and `units` each innermost group's independent unit."""
+    blocks, count = coordinates.blocks, coordinates.spread_count - 1
+    spreads, effects, scores = list(spreads_of(blocks)), sum(map(sum, blocks)), MixedScores(blocks)
+    is_effect = np.arange(data["products"].shape[1]) < effects
+    noiseless = data | {"products": data["products"] * np.outer(is_effect, is_effect)}
+    # A covariance stands in two entries of its matrix, and a variance in one.
+    copies = np.array([1 if spread.is_sd else 2 for spread in spreads])
+
+    def by_unit(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((units.max() + 1, *values.shape[:-1]))
+        np.add.at(sums, units, np.moveaxis(values, -1, 0))
+        return sums
+
+    def flat_at(point: np.ndarray) -> np.ndarray:
+        roots = [np.exp(point[count]) * np.linalg.cholesky(x) for x in chart.relative(point)]
+        return np.append(sds_and_angles(blocks, roots), point[count:])
+
+    def entries_at(point: np.ndarray) -> np.ndarray:
+        matrices = chart.relative(point)
+        return np.array([matrices[x.factor][x.row, x.column] for x in spreads] + [point[count]])
+
+    def determinant_slopes(point: np.ndarray) -> np.ndarray:
+        """Those of each unit's `log det V` in the entries of the relative covariances."""
+        return -copies * by_unit(scores.columns(noiseless, flat_at(point))[:count])
+
+    chart = Chart(_noises(scores, noiseless, fit), blocks)
+    centre = np.asarray(_charted(chart, fit))
+    raised = centre[:count] + INSIDE, np.arctanh(np.tanh(centre[:count]) * np.exp(-INSIDE))
+    inside = np.append(np.where(copies == 1, *raised), centre[count:])
+    steps = STEP * np.eye(len(fit))[: count + 1]
+    of_entries, of_slopes = (
+        np.stack([function(inside + step) - function(inside - step) for step in steps], axis=-1)
+        / (2 * STEP)
+        for function in (entries_at, determinant_slopes)
+    )
+
+    # V is linear in the entries, so their information is minus half the curvature of `log det V`.
+    slopes, sizes = determinant_slopes(inside), by_unit(data["size"])
+    of_covariances = -of_slopes / 2 + slopes[..., None] * of_entries[count]
+    of_residual = slopes @ of_entries[:count] + 2 * sizes[:, None] * of_entries[count]
+    of_spreads = of_entries.T @ np.concatenate([of_covariances, of_residual[:, None]], axis=1)
+    flat = flat_at(inside)
+    variance = np.exp(2 * flat[count])
+    roots = [root / variance**0.5 for root in roots_of(blocks, flat[:count, None])]
+    whole = outwards(np.moveaxis(data["products"], 0, -1), roots, data["heads"].T)[0].after
+    informations = np.zeros((len(sizes), len(fit), len(fit)))
+    informations[:, : count + 1, : count + 1] = of_spreads
+    informations[:, count + 1 :, count + 1 :] = (
+        by_unit(whole[effects + 1 :, effects + 1 :]) / variance
+    )
+
+    moments = by_unit(scores.columns(data, flat))
+    of_spread = (moments[:, : count + 1] * np.append(copies / 2, 1)) @ of_entries
+    unit_scores = np.column_stack([of_spread, moments[:, count + 1 :] / variance])
+    inverse = np.linalg.inv(informations.sum(axis=0))
+    # At an edge the scores do not sum to zero, so take out each unit's share of their sum.
+    unit_scores -= informations @ (inverse @ unit_scores.sum(axis=0))
+    # Few groups show little of their squares' spread, so a normal's is the least that is assumed.
+    least = block_diag(inverse[: count + 1, : count + 1], 0 * inverse[count + 1 :, count + 1 :])
+    return Linearised(
+        centre=centre,
+        influence=unit_scores @ inverse,
+        rows=factor_rows(informations),
+        units=np.arange(len(sizes)).repeat(len(fit)),
+        scalars=partial(chart.scalars, coordinates),
+        chart=chart,
+        least_covariance=least,
+    )
+
+
+@compiled
+def _charted(chart: Chart, flat: Array) -> Array:
+    return chart(flat)
+
+
+def _noises(scores: MixedScores, noiseless: dict[str, Any], fit: np.ndarray) -> list[np.ndarray]:
+    """With no residuals and none of a factor's effects, the moment of each of its sds is minus the
+    precision of a group's own estimate."""
+    spreads, noises = list(spreads_of(scores.blocks)), []
+    for factor in range(len(scores.blocks)):
+        places = [place for place, x in enumerate(spreads) if x.factor == factor and x.is_sd]
+        without = np.where(np.isin(np.arange(len(fit)), places), 0, fit)
+        precisions = -scores.columns(noiseless, without)[places]
+        noises.append(np.array([1 / np.median(x[x > 1e-9 * x.max()]) for x in precisions]))
+    return noises

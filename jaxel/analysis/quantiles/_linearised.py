@@ -1,0 +1,44 @@
+"""A quantile regression's classical estimate, as a sum of its units' influence."""
+
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates, scalars_of
+from jaxel.analysis.pipeline._linearised import are_weak, information_rows
+from jaxel.analysis.quantiles._moves import NormalLimit
+from jaxel.analysis.quantiles._restrictions import Sharing
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
+from jaxel.likelihood._likelihood import Likelihood
+
+
+def linearised_quantiles(
+    likelihood: Likelihood,
+    coordinates: AffineCoordinates,
+    normal: NormalLimit,
+    jacobians: Float[np.ndarray, "levels instruments terms"],
+    statistic: float | None,
+    _: Maximum | None,
+) -> Linearised:
+    """`coordinates` are those of every level's own coefficients, with none shared.
+
+    Leverage is that of least squares, since few units show too little of each one's density.
+    """
+    likelihood = scored(likelihood)
+    sampling, x = likelihood.sampling, likelihood.data["x"]
+    weights, z = sampling.row_weights(None), likelihood.data.get("z", x)
+    fitted = z @ np.linalg.solve((z.T * weights) @ z, (z.T * weights) @ x)
+    inverse = block_diag(*np.linalg.pinv(jacobians))
+    is_shared, has_instruments = len(normal.point) < len(normal.sharing), z.shape[1] >= x.shape[1]
+    return Linearised(
+        centre=normal.sharing @ normal.point,
+        influence=unit_moments(likelihood)(normal.point) @ inverse.T,
+        scalars=Partial(scalars_of, coordinates),
+        chart=Partial(scalars_of, Sharing(normal.sharing)),
+        height=-(statistic or 0.0) / 2,
+        span=normal.sharing if is_shared else None,
+        is_weak=has_instruments and z is not x and are_weak(likelihood, x, z, fitted),
+        **information_rows(sampling, fitted),
+    )

@@ -1,0 +1,82 @@
+"""A regression's classical estimate, as a sum of its units' influence."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+from scipy.special import expit, log_ndtr
+
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
+from jaxel.analysis.pipeline._linearised import are_weak, information_rows
+from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.host_search._support import NoSupportError
+from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
+from jaxel.likelihood._likelihood import Likelihood
+
+# Fisher scoring ends at a step this short, in working coordinates, and fails after this many.
+SETTLED, MOST_STEPS = 1e-9, 100
+
+
+def linearised_regression(
+    likelihood: Likelihood,
+    coordinates: AffineCoordinates,
+    link: str,
+    crossing: float,
+    start: np.ndarray,
+    maximum: Maximum | None,
+) -> Linearised:
+    """Least squares, in two stages with instruments; or under a link, the root of the equations.
+
+    Efficient weights for the instruments would be mostly noise with few units. `crossing` is the
+    design's.
+    """
+    likelihood = scored(likelihood)
+    sampling, x, z = likelihood.sampling, likelihood.data["x"], likelihood.data["z"]
+    weights, counts = sampling.row_weights(None), sampling.tally().counts
+    moments_at, offset = unit_moments(likelihood), likelihood.data.get("offset", 0.0)
+    first_stage = np.linalg.solve((z.T * weights) @ z, (z.T * weights) @ x)
+    fitted, point = z @ first_stage, start if maximum is None else maximum.top
+    for _ in range(MOST_STEPS):
+        scaled = fitted * np.sqrt(_information(link, x @ point + offset))[:, None]
+        inverse = np.linalg.pinv((scaled.T * weights) @ scaled, hermitian=True)
+        influence = moments_at(point) @ (first_stage @ inverse)
+        step = counts @ influence * sampling.power**0.5
+        if (length := np.linalg.norm(step)) < SETTLED * (1 + np.linalg.norm(point)):
+            break
+        point = point + step / (1 if link == "identity" else max(length, 1))
+    else:
+        raise NoSupportError("No finite coefficients meet the equations.")
+    has_instruments = z.shape[1] >= x.shape[1] and not np.array_equal(x, z)
+    return Linearised(
+        centre=point,
+        influence=influence,
+        scalars=coordinates.unflatten,
+        height=maximum.height if maximum is not None and z.shape[1] > x.shape[1] else 0.0,
+        inflation=1 / (1 - crossing),
+        is_weak=has_instruments and are_weak(likelihood, x, z, fitted),
+        **information_rows(sampling, scaled),
+    )
+
+
+def on_fewer_dimensions(
+    linearise: Callable, whole: AffineCoordinates, free: Coordinates, _: Maximum | None
+) -> Linearised:
+    """For coefficients that are confined to a set such as a simplex, the estimate that is not."""
+    inverse = np.linalg.inv(whole.matrix)
+    working = replace(whole, shift=-inverse @ whole.shift, matrix=inverse)
+    return linearise(None)._replace(chart=Partial(_in_turn, free, working))
+
+
+def _in_turn(first: Coordinates, second: Coordinates, flat: Array) -> Array:
+    return scalars_of(second, scalars_of(first, flat))
+
+
+def _information(link: str, predictor: np.ndarray) -> np.ndarray:
+    """The expected slope of each row's residual in its linear predictor, with the sign changed."""
+    if link == "probit":
+        return np.exp(-(predictor**2) - log_ndtr(predictor) - log_ndtr(-predictor)) / (2 * np.pi)
+    if link == "logit":
+        return expit(predictor) * expit(-predictor)
+    return np.exp(predictor) if link == "log" else np.ones(len(predictor))

@@ -1,0 +1,293 @@
+"""The calibration of one estimate: its corrected covariance, degrees of freedom and Student limit.
+
+With few units, or where a few carry a term, EL rules out too much. So a value is ruled out only
+as far as EL and Student's t both rule it out. The t has a weight that fades as the units grow many.
+Everything here runs on the host.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from enum import StrEnum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+from scipy.special import chdtri, ndtr, softmax
+
+from jaxel.inference.small_sample._leverages import ROUNDING, Leverages
+from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.likelihood._student_limit import StudentLimit
+from jaxel.likelihood.designs._blocks import MovingBlocks
+from jaxel.likelihood.designs._clusters import Clusters, CrossedClusters
+from jaxel.likelihood.designs._sampling_design import SamplingDesign
+from jaxel.likelihood.designs._strata import Strata
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.runtime.compiling._program import compiled
+
+# The t has half its weight where the greatest mean leverage is this. Plain EL's 95% intervals fall
+# short by under half a point there.
+HALF_WEIGHT_LEVERAGE = 1 / 200
+# The normal scores of the chi-squared quantiles by which the limit stretches. They stop at 4, so
+# that a posterior has a mean and an sd however few its degrees of freedom.
+SCORES = np.linspace(-4, 4, 33)
+# Beyond this many degrees of freedom, Student's 95% interval is within 0.25% of the normal's.
+MANY_DEGREES = 500
+
+
+class Alone(StrEnum):
+    """Why Student's t replaces the empirical likelihood, in the header's words."""
+
+    NO_HULL = "the units are too few for an empirical likelihood"
+    PLATEAU = "the log ratio levels off under this sampling design"
+
+
+def _itself(flat: Array) -> Array:
+    return flat
+
+
+class Linearised(NamedTuple):
+    """An estimate as a sum of its units' influence. The units are those of `scored`.
+
+    Its coordinates are ones in which the likelihood is about symmetric. Several quantile levels
+    have the same leverages, and their coordinates follow one another.
+    """
+
+    centre: Float[np.ndarray, " coordinates"]
+    influence: Float[np.ndarray, "units coordinates"]  # its scatter is the plain sandwich
+    rows: Float[np.ndarray, "rows terms"]  # their outer products sum to their unit's information
+    units: Int[np.ndarray, " rows"]
+    scalars: Callable[[np.ndarray], np.ndarray]  # the user's, from points with any leading axes
+    chart: Callable[[Array], Array] = Partial(_itself)  # a pytree: from the flat parameter
+    height: float = 0.0  # the log ratio at its top
+    # If the rows' variances are not in proportion to their information, as under survey weights:
+    # the ratios.
+    excess: Float[np.ndarray, " rows"] | None = None
+    inflation: float = 1.0  # of the covariance, for effects that were estimated and taken out
+    least_covariance: Float[np.ndarray, "coordinates coordinates"] | None = None
+    span: Float[np.ndarray, "coordinates size"] | None = None  # if the parameter has fewer entries
+    is_weak: bool = False  # whether the instruments are too weak for any normal limit
+
+
+class SmallSample:
+    """The calibration of an estimate under its sampling design, which must not be padded.
+
+    Attributes:
+        centre: The estimate, in the coordinates of `Linearised`.
+        covariance: Its covariance there, corrected for leverage.
+        freedom: The sampling design's degrees of freedom, which no term's exceed.
+        weight: That of Student's t, between 0 and 1.
+        alone: Why the t replaces the empirical likelihood, if it does.
+    """
+
+    def __init__(
+        self, linear: Linearised, sampling: SamplingDesign, alone: Alone | None = None
+    ) -> None:
+        self.linear = linear._replace(influence=linear.influence[:0], rows=linear.rows[:0])
+        self.centre, self.alone, tally = linear.centre, alone, sampling.tally()
+        self.freedom, self._strata_share, inflation = tally.degrees_of_freedom, 1.0, 1.0
+        is_random = np.ones(len(linear.rows), bool)
+        if sampling.step(Strata):
+            ((of_rows, _),) = sampling.informative_rows()
+            is_random_unit = np.bincount(tally.of_row, of_rows, sampling.units) > 0
+            is_random = is_random_unit[linear.units]
+            size = max(np.ceil(tally.counts) @ (is_random_unit & tally.is_used), 2)
+            self._strata_share = min(self.freedom / (size - 1), 1)
+            # The strata's own factor has allowed for the overall mean, which CR2 would do again.
+            inflation = 1 - 1 / size
+
+        parts = [_corrected(linear, *way, is_random) for way in _ways_of(linear, sampling)]
+        self._leverages = [leverages for _, leverages, _ in parts[:2]]
+        if parts[0][2]:
+            raise ValueError(
+                f"One of the {tally.kind} alone determines a combination of the terms, which "
+                "leaves no residual from which to estimate its error. Use fewer terms, above all "
+                f"fewer that single out {tally.kind}, or merge rare levels."
+            )
+        covariance = parts[0][0]
+        if len(parts) > 1:
+            first, second, cells = (part[0] for part in parts)
+            covariance = larger(first + larger(second, cells) - cells, second)
+        leverage = np.linalg.eigvalsh(self._leverages[0].mean_leverage)[-1] / self._strata_share
+        # The empirical likelihood knows of only one of two clusterings, however many they have.
+        is_whole = alone or len(parts) > 1
+        self.weight = 1.0 if is_whole else 1 / (1 + (HALF_WEIGHT_LEVERAGE / leverage) ** 2)
+        self.covariance = linear.inflation * inflation * covariance
+        if linear.least_covariance is not None:
+            self.covariance = larger(self.covariance, self.weight * linear.least_covariance)
+        self.root = root_of(self.covariance)
+
+    def slopes(self, point: np.ndarray | None = None) -> Float[np.ndarray, "scalars coordinates"]:
+        """The slopes of the user's scalars, over a standard error each way from the centre or from
+        `point`. An sd that is estimated at 0 has no derivative, but has such a slope."""
+        point, errors = self.centre if point is None else point, np.linalg.norm(self.root, axis=1)
+        errors[errors == 0] = 1
+        above, below = (self.linear.scalars(point + sign * np.diag(errors)) for sign in (1, -1))
+        return (above - below).T / (2 * errors)
+
+    def degrees(self, slopes: Float[np.ndarray, "sets restrictions coordinates"]) -> np.ndarray:
+        """The degrees of freedom of each set of contrasts: with two clusterings, the fewer."""
+        least = np.min([leverages.degrees(slopes) for leverages in self._leverages], axis=0)
+        return np.maximum(self._strata_share * least, 1)
+
+    def degrees_of_many(self, slopes: Float[np.ndarray, "contrasts coordinates"]) -> np.ndarray:
+        """As `degrees` for single contrasts, but a quick lower bound where that is large."""
+        standard = slopes @ self._leverages[0].root
+        mean = [np.sum(standard @ x.mean_leverage * standard, axis=1) for x in self._leverages]
+        with np.errstate(invalid="ignore"):  # a contrast of zero has no error, and so no degrees
+            bounds = self._strata_share * np.sum(standard**2, axis=1) / np.max(mean, axis=0)
+        bounds[np.isnan(bounds)] = np.inf
+        if (is_few := bounds < MANY_DEGREES).any():
+            distinct, places = np.unique(slopes[is_few], axis=0, return_inverse=True)
+            bounds[is_few] = self.degrees(distinct[:, None])[places.ravel()]
+        return bounds
+
+    def degrees_of_scalars(self) -> np.ndarray:
+        slopes, terms = self.slopes(), len(self._leverages[0].root)
+        # A quantile's coefficient has slopes in one level alone, or the same ones in each.
+        return self.degrees(slopes.reshape(len(slopes), -1, terms).sum(axis=1, keepdims=True))
+
+    @cached_property
+    def limit(self) -> StudentLimit:
+        """Student's t as a likelihood, with the mass of the normal one times its weight."""
+        first, *others = self._leverages
+        reciprocals = first.reciprocal_degrees()
+        for other in others:
+            reciprocals = larger(reciprocals, other.reciprocal_degrees())
+        levels = np.eye(len(self.centre) // len(first.root))
+        standard, reciprocals = np.kron(levels, first.inverse), np.kron(levels, reciprocals)
+        if self.linear.span is not None:
+            span = np.linalg.qr(standard @ self.linear.span)[0]
+            standard, reciprocals = span.T @ standard, span.T @ reciprocals @ span
+        values, directions = np.linalg.eigh(reciprocals / self._strata_share)
+        degrees, axes = 1 / values.clip(ROUNDING, 1), directions.T @ standard
+        stretches = np.sqrt(degrees / chdtri(degrees, ndtr(SCORES)[:, None]))
+
+        variances, turn = np.linalg.eigh(axes @ self.covariance @ axes.T)
+        # Fewer units than directions leave some without any scatter, though none is known exactly.
+        # Those get the least that the others show.
+        unseen = max(len(axes) - self.freedom, 0)
+        variances[:unseen] = variances[unseen] * (1 - unseen / len(axes))
+        whitener = (turn / np.sqrt(variances.clip(ROUNDING**2 * variances[-1]))).T
+        chances = self.weight * softmax(-(SCORES**2) / 2)
+        log_heights = self.linear.height + np.log(chances) - np.log(stretches).sum(axis=1)
+        arrays: Any = self.centre, axes, whitener, stretches, log_heights
+        limit = StudentLimit(self.linear.chart, *arrays)
+        return jax.device_put(replace(limit, is_alone=bool(self.alone)))
+
+    def precision_root(self, point: np.ndarray) -> Float[np.ndarray, "size size"]:
+        """A root of the limit's precision in the flat parameter, about `point`.
+
+        No error counts as more than 1, since an sd near 0 leaves its correlations no precision.
+        """
+        limit = self.limit
+        slopes = np.asarray(limit.whitener) @ np.asarray(limit.axes)
+        slopes = slopes @ np.asarray(_chart_slopes(limit.chart, point))
+        return np.linalg.qr(np.vstack([slopes, np.eye(len(point))]), mode="r")
+
+
+@compiled
+def _chart_slopes(chart: Callable, point: Array) -> Array:
+    return jax.jacfwd(chart)(point)
+
+
+def scored(likelihood: Likelihood) -> Likelihood:
+    """The likelihood whose units a `Linearised` describes.
+
+    Two clusterings sum the rows in different ways, so with those the units are the rows.
+    """
+    sampling = likelihood.sampling
+    if not sampling.step(CrossedClusters):
+        return likelihood
+    return replace(likelihood, sampling=sampling.without(Clusters, CrossedClusters))
+
+
+def unit_moments(likelihood: Likelihood) -> Callable[[np.ndarray], np.ndarray]:
+    """From a point, the units' moments, one row each. Their scatter is the variance of the rows'
+    weighted mean."""
+    filled, units = padded(likelihood), likelihood.sampling.units
+    return lambda point: np.asarray(_unit_moments(filled, point))[:, :units].T
+
+
+@compiled
+def _unit_moments(likelihood: Likelihood, point: Array) -> Array:
+    sampling = likelihood.sampling
+    ones = sampling.of_units(Dense(jnp.ones((1, sampling.rows))))
+    total = ones.matrix.total(ones.all_counts()) * sampling.power**0.5
+    return likelihood.of_units(point).matrix.dense().columns / total
+
+
+def larger(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """A covariance that is no smaller than either in any direction, whatever the coordinates.
+
+    Along the axes that both share, it takes the larger variance.
+    """
+    root = root_of(one + other)
+    inverse = np.linalg.pinv(root)
+    excess, axes = np.linalg.eigh(inverse @ (one - other) @ inverse.T)
+    return other + (root @ axes * excess.clip(0)) @ (root @ axes).T
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """A square root of a covariance, which may be singular, and whose units may differ widely."""
+    errors = np.sqrt(np.diag(covariance).clip(0))
+    sizes = np.where(errors > 0, errors, 1)
+    values, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    return errors[:, None] * axes * np.sqrt(values * (values > ROUNDING * values[-1]))
+
+
+class _Way(NamedTuple):
+    """One way to part the data into independent units."""
+
+    influence: Float[np.ndarray, "units sets coordinates"]  # overlapping blocks give a unit several
+    rows: Float[np.ndarray, "rows terms"]
+    units: Int[np.ndarray, " rows"]
+    counts: Float[np.ndarray, " units"]
+
+
+def _ways_of(linear: Linearised, sampling: SamplingDesign) -> list[_Way]:
+    """One way; or with two clusterings, each of them and then their cells."""
+    influence, rows, units = linear.influence, linear.rows, linear.units
+    if blocks := sampling.step(MovingBlocks):
+        # Neighbouring blocks share their rows, so those that overlap count as one unit.
+        sets = -(-blocks.length // blocks.step)
+        influence = np.pad(influence, ((0, -len(influence) % sets), (0, 0)))
+        grouped = influence.reshape(-1, sets, influence.shape[1])
+        return [_Way(grouped, rows, units // sets, np.ones(len(grouped)))]
+    first, second = sampling.step(Clusters), sampling.step(CrossedClusters)
+    if first is None or second is None:
+        return [_Way(influence[:, None], rows, units, sampling.tally().counts)]
+
+    counts = sampling.without(Clusters, CrossedClusters).tally().counts
+    pairs = np.asarray(first.codes, int) * len(counts) + np.asarray(second.codes)
+    ways, rows = [], rows * np.sqrt(counts[units, None])
+    for labels in first.codes, second.codes, pairs:
+        codes = np.unique(labels, return_inverse=True)[1]
+        sums = np.column_stack([np.bincount(codes, counts * column) for column in influence.T])
+        ways.append(_Way(sums[:, None], rows, codes[units], np.ones(len(sums))))
+    return ways
+
+
+def _corrected(
+    linear: Linearised,
+    influence: np.ndarray,
+    rows: np.ndarray,
+    units: np.ndarray,
+    counts: np.ndarray,
+    is_random: np.ndarray,
+) -> tuple[np.ndarray, Leverages, bool]:
+    """The corrected covariance, the leverages that set its degrees, and whether it is saturated."""
+    leverages = Leverages(rows, units, counts, is_random)
+    corrected = leverages.corrected(influence.reshape(len(influence), -1, rows.shape[1]))
+    corrected = (corrected * np.sqrt(counts)[:, None, None]).reshape(-1, len(linear.centre))
+    is_saturated = leverages.is_saturated
+    if linear.excess is not None:
+        # The degrees depend on the units' shares of the variance, and not of the information.
+        rows = rows * np.sqrt(linear.excess)[:, None] @ leverages.root
+        variance = (rows.T * counts[units]) @ rows
+        rows = rows @ np.linalg.solve(variance, leverages.inverse)
+        leverages = Leverages(rows, units, counts, is_random)
+    return corrected.T @ corrected, leverages, is_saturated
