@@ -3,11 +3,13 @@
 import html
 import os
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxel.results._hypotheses import unknown_name
 from jaxel.results.files import _storage
 
 _TABLE_STYLE: dict[str, Any] = {
@@ -68,9 +70,18 @@ class Report:
         """Which of a summary's `count` rows are coefficients, whose exponentials are ratios."""
         return np.ones(count, bool)
 
+    def _rows_named(self, name: str, names: Sequence[str]) -> list[str]:
+        """Of the summary's `names`, the one with this name, or all entries of that array."""
+        if name in names:
+            return [name]
+        if entries := [other for other in names if other.startswith((f"{name}[", f"{name}."))]:
+            return entries
+        raise ValueError(unknown_name(name, names, "parameter"))
+
     def _facts(self) -> dict[str, Any]:
         """What goes at the foot of `jaxel.table`. A result without draws has no prior."""
         facts = {key: getattr(self, key, None) for key in ("rows", "clusters")} | {"prior": "none"}
+        facts["notes"] = list(getattr(self, "notes", ()))
         if getattr(self, "df", 0):
             facts |= {key: getattr(self, key) for key in ("statistic", "df", "pvalue")}
         return facts

@@ -21,6 +21,8 @@ _LATEX = {
     "≥": r"$\geq$",
     "∝": r"$\propto$",
     "∞": r"$\infty$",
+    "±": r"$\pm$",
+    "²": "$^2$",
 }
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 _MARKDOWN = {
@@ -61,7 +63,7 @@ def text(cells: Cells) -> str:
     lines = []
     for part in parts:
         lines += [*("  ".join(_padded(row, widths)).rstrip() for row in part), rule]
-    return "\n".join(lines + cells.notes)
+    return "\n".join([*lines, *map(_one_line, cells.notes)])
 
 
 def markdown(cells: Cells) -> str:
@@ -86,7 +88,7 @@ def latex(cells: Cells) -> str:
         # After a line break, LaTeX would take a bracket or a star for an option of it.
         lines += [re.sub(r"^(?=[\[*])", "{}", " & ".join(row)) + r" \\" for row in part]
         lines += [r"\hline"] * bool(part)
-    notes = " ".join(_latex(note.rstrip(".") + ".") for note in cells.notes)
+    notes = "\\par\n".join(_latex(note.rstrip(".") + ".") for note in cells.notes)
     return "\n".join([*lines, r"\end{tabular}", "", rf"{{\footnotesize {notes}\par}}", ""])
 
 

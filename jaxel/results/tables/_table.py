@@ -45,7 +45,7 @@ class Column(NamedTuple):
 
     @property
     def centre(self) -> str:
-        return next(key for key in ("median", "mean", "estimate") if key in self.numbers)
+        return centre_of(self.numbers)
 
     @property
     def spread(self) -> str:
@@ -65,7 +65,7 @@ def table(
     digits: int = 3,
     exponentiate: bool = False,
 ) -> "Table":
-    """Results side by side, with their rows, priors and tests of any instruments at the foot.
+    """Results side by side, with their rows, priors, tests and warnings at the foot.
 
     The table prints, and has `to_latex()`, `to_markdown()`, `to_html()` and `to_frame()`. Each
     level of a quantile regression, and each node of a network, gets a column.
@@ -131,19 +131,23 @@ def table(
 
 def _columns(name: str, result: Any, level: float, exponentiate: bool) -> list[Column]:
     if isinstance(result, Report) and hasattr(result, "nodes"):
-        nodes = result.nodes.items()
-        return [
+        columns = [
             c
-            for child, node in nodes
+            for child, node in result.nodes.items()
             for c in _columns(f"{name}: {child}", node, level, exponentiate)
+        ]
+        of_network = result._facts()["notes"]
+        return [
+            c._replace(facts=c.facts | {"notes": of_network + c.facts["notes"]}) for c in columns
         ]
     numbers, facts = result, getattr(result, "attrs", {}).get("facts", {})
     if isinstance(result, Report) and hasattr(result, "hypothesis") and hasattr(result, "summary"):
         numbers, facts = result.summary(level, exponentiate=exponentiate), result._facts()
-    elif exponentiate and isinstance(result, pd.DataFrame):
+    elif exponentiate and isinstance(result, pd.DataFrame) and not facts.get("are_ratios"):
         raise ValueError(
             f"{name} is a table, whose draws are gone, so it cannot be exponentiated. Pass the "
-            'result itself, or ask for the ratio, as in hypothesis("exp(a - b)").'
+            'result itself, or ask for the ratio, as in hypothesis("exp(a - b)") or '
+            "effects(..., ratio=True)."
         )
     has = set(numbers.columns) if isinstance(numbers, pd.DataFrame) else set()
     if not ({"lower", "upper"} <= has and ({"mean", "sd"} <= has or {"estimate", "se"} <= has)):
@@ -191,7 +195,7 @@ class Table:
         return formats.html(self._cells())
 
     def to_frame(self) -> pd.DataFrame:
-        """The numbers unrounded, indexed by (term, statistic), and then the rows of the foot."""
+        """The numbers unrounded, indexed by (term, statistic), then the foot and any warnings."""
         rows = {}
         for term, label in self._labels.items():
             for key in ("mean", "median", "estimate", "sd", "se", "lower", "upper", "inclusion"):
@@ -206,6 +210,9 @@ class Table:
                 if not np.isnan(values).all():
                     rows[label, key] = values
         rows |= {(label, ""): values for label, values in self._foot().items()}
+        warnings: list[Any] = [" ".join(c.facts.get("notes", ())) or None for c in self._columns]
+        if any(warnings):
+            rows["Warnings", ""] = warnings
         index = pd.MultiIndex.from_tuples(rows, names=["term", "statistic"])
         headings = [", ".join(filter(None, column.heading)) for column in self._columns]
         return pd.DataFrame(list(rows.values()), index, headings, dtype=object)
@@ -233,17 +240,25 @@ class Table:
         failed = dict.fromkeys(c.model for c in self._columns if c.facts.get("converged") is False)
         notes = [f"NOT CONVERGED: do not rely on {', '.join(failed)}."] * bool(failed)
         notes += [self._legend(), *(f"{mark.capitalize()}: {x}" for x, mark in marks.items())]
+        notes += self._warnings()
         rows = [[label, *row] for label, row in foot.items()]
         return Cells([column.heading for column in self._columns], body, rows, notes)
+
+    def _warnings(self) -> list[str]:
+        """Each warning once, with the models that gave it if the table has several."""
+        gave: dict[str, dict[str, None]] = {}
+        for column in self._columns:
+            for note in column.facts.get("notes", ()):
+                gave.setdefault(note, {})[column.model] = None
+        if len({column.model for column in self._columns}) == 1:
+            return [f"Warning: {note}" for note in gave]
+        return [f"Warning for {', '.join(models)}: {note}" for note, models in gave.items()]
 
     def _entry(self, column: Column, term: str) -> tuple[str, str, str]:
         if term not in column.numbers.index:
             return "", "", ""
         row = column.numbers.loc[term]
-        # Where the mean is unstable, so is the sd.
-        width = row["upper"] - row["lower"]
-        error = width / 4 if column.centre == "median" else row[column.spread]
-        style = _style(row[column.centre], error, self._digits)
+        style = style_of(row, self._digits)
         lower, upper, spread = (format(row[k], style) for k in ("lower", "upper", column.spread))
         below = f"[{lower}, {upper}]" if self._below == "interval" else f"({spread})"
         included = f"P(in) {row['inclusion']:.2f}" if "inclusion" in row else ""
@@ -262,7 +277,10 @@ class Table:
         if self._below == "interval":
             below = f"{100 * self._level:g}% intervals"
         legend = f"Entries are {' and '.join(kinds)}, with {below} below."
-        if self._are_ratios:
+        ratios = [c.model for c in self._columns if c.facts.get("are_ratios")]
+        if ratios:
+            legend += f" The effects in {', '.join(dict.fromkeys(ratios))} are ratios of averages."
+        if self._are_ratios and len(ratios) < len(self._columns):
             legend += " The coefficients are exponentiated."
         if any("inclusion" in column.numbers for column in self._columns):
             legend += " P(in) is the probability that the term is in the model."
@@ -277,8 +295,16 @@ def _fact(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int | np.integer) else str(value or "")
 
 
-def _style(centre: float, error: float, digits: int) -> str:
-    """One format for a number and its interval, which reaches the error's first digit."""
+def centre_of(numbers: pd.DataFrame | pd.Series) -> str:
+    """The statistic to quote from a summary, or from one of its rows."""
+    return next(key for key in ("median", "mean", "estimate") if key in numbers)
+
+
+def style_of(row: pd.Series, digits: int) -> str:
+    """One format for a summary's number and its interval, which reaches the error's first digit."""
+    centre, error = row[centre_of(row)], row["sd" if "sd" in row else "se"]
+    if "median" in row:  # where the mean is unstable, so is the sd
+        error = (row["upper"] - row["lower"]) / 4
     error = error if 0 < error < math.inf else 0.0
     size = max(abs(centre), error)
     if not 0 < size < math.inf:

@@ -1,5 +1,6 @@
 import re
 from dataclasses import replace
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -69,6 +70,29 @@ def test_a_result_that_has_not_converged_is_flagged_and_so_are_its_effects(resul
     for text in (str(table), table.to_markdown(), table.to_html(), table.to_latex()):
         assert "NOT CONVERGED: do not rely on short." in text
     assert table.to_frame().iloc[-1].tolist() == [True, False]
+
+
+def test_the_fits_warnings_are_at_the_foot_in_every_format(results):
+    plain, quantiles = results.values()
+    plain.notes, quantiles.notes = ["Biased.", f"See {NAME}\nagain."], ["Biased."]
+    for given in plain, plain.effects(), plain.hypothesis("2 * x"):
+        table = jaxel.table({"a": given, "b": quantiles, "clean": replace(plain, notes=[])})
+        for text in (str(table), table.to_markdown(), table.to_html(), table.to_latex()):
+            assert text.count("Biased") == 1 and "Warning for a, b: Biased." in text
+        assert f"Warning for a: See {NAME} again." in str(table)
+        page = ElementTree.fromstring(table.to_html())
+        assert NAME in "".join(page.itertext()) and page.find(".//i") is None
+        assert r"c\|d &lt;i&gt; \$" in table.to_markdown()
+        assert r"5\% \& c\textbar{}d" in table.to_latex()
+        warnings = table.to_frame().iloc[-1].tolist()
+        assert warnings == [" ".join(plain.notes), "Biased.", "Biased.", None]
+    assert str(jaxel.table(quantiles)).endswith("\nWarning: Biased.")
+
+
+def test_a_networks_own_warnings_are_at_the_foot():
+    network = jaxel.load(Path(__file__).parents[1] / "files/released/d163941/dag.jaxel")
+    network.notes = ["Some rows were dropped."]
+    assert str(jaxel.table(network)).count("Some rows were dropped.") == 1
 
 
 @pytest.mark.parametrize(
