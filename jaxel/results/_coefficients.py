@@ -43,12 +43,27 @@ class HasCoefficients(Report):
         """A table's columns, from quantities shaped (point, quantity)."""
         return summarise_draws(values, level)
 
+    def _summarise_ratios(self, logs: np.ndarray, level: float) -> dict[str, np.ndarray]:
+        """A table's columns, for the quantities that have these logarithms."""
+        return self._summarise(np.exp(logs), level)
+
+    def _with_error(
+        self, values: np.ndarray, sds: np.ndarray, correlations: np.ndarray
+    ) -> np.ndarray:
+        """Quantities shaped (point, quantity), plus normal errors that are correlated with them."""
+        values = values.copy()
+        for column in np.flatnonzero(sds):
+            # A draw of exactly zero is of a model without the variable, where no row has an effect.
+            draws = np.flatnonzero(values[:, column])
+            noise = _correlated_normals(values[draws, column], correlations[column])
+            values[draws, column] += sds[column] * noise
+        return values
+
     def _summarise_normals(
         self, means: np.ndarray, sds: np.ndarray, level: float
     ) -> dict[str, np.ndarray]:
         """A table's columns, for quantities that are normal given each point of the first axis."""
-        ranks = np.random.default_rng(0).permutation(len(means))
-        noise = ndtri((ranks + 0.5) / len(means)).reshape(-1, *[1] * (means.ndim - 1))
+        noise = _shuffled_normals(len(means)).reshape(-1, *[1] * (means.ndim - 1))
         lower, upper = np.quantile(means + sds * noise, tails_of(level), axis=0)
         sd = np.sqrt(means.var(axis=0) + np.mean(sds**2, axis=0))
         return {"mean": means.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
@@ -79,16 +94,34 @@ class HasCoefficients(Report):
             table["probability"] = np.select([asked == ">", asked == "<"], [above, below], np.nan)
         return table
 
-    def _derived_table(self, values: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+    def _derived_table(
+        self, values: np.ndarray, index: pd.Index, level: float, are_logs: bool = False
+    ) -> pd.DataFrame:
+        """The summary of quantities shaped (point, quantity), or of ratios with these logs."""
         for label, share in zip(index, (~np.isfinite(values)).mean(axis=0), strict=True):
             if share:
                 raise ValueError(
                     f"{label} is undefined or infinite at {100 * share:.3g}% of the coefficients' "
                     "values. Look for a division by zero, or the logarithm or root of a negative."
                 )
-        table = pd.DataFrame(self._summarise(values, level), index)
-        table.attrs = {"level": level, "facts": self._facts()}  # for jaxel.table
+        summarise = self._summarise_ratios if are_logs else self._summarise
+        table = pd.DataFrame(summarise(values, level), index)
+        # For jaxel.table.
+        table.attrs = {"level": level, "facts": self._facts() | {"are_ratios": are_logs}}
         return table
+
+
+def _shuffled_normals(count: int) -> np.ndarray:
+    """Evenly spread normal quantiles, in an order that is arbitrary but always the same."""
+    return ndtri((np.random.default_rng(0).permutation(count) + 0.5) / count)
+
+
+def _correlated_normals(draws: np.ndarray, correlation: float) -> np.ndarray:
+    """A standard normal for each draw, which follows its rank, so that heavy tails do no harm."""
+    scores, own = np.empty(len(draws)), _shuffled_normals(len(draws))
+    scores[np.argsort(draws, kind="stable")] = np.sort(own)
+    own -= scores * (scores @ own) / (scores @ scores or 1)  # a chance correlation
+    return correlation * scores + np.sqrt(1 - correlation**2) * own
 
 
 def exponentiated(values: np.ndarray, is_ratio: np.ndarray, index: pd.Index) -> np.ndarray:

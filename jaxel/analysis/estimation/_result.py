@@ -31,6 +31,7 @@ from jaxel.results._coefficients import exponentiated
 from jaxel.results._hypotheses import parse
 from jaxel.results._report import Report, describe_overidentification, describe_rows
 from jaxel.results.files._packing import register
+from jaxel.results.plots._coefficients import plot_coefficients, require_no_terms
 from jaxel.runtime._devices import analysis_scope
 
 FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "extended": "extended "}
@@ -201,8 +202,28 @@ class Estimate(Report):
         table.attrs = {"level": level, "facts": self._facts()}  # for jaxel.table
         return table.assign(lower=lower, upper=upper)
 
-    def plot(self, *, level: float = 0.95, ax: Any = None) -> Any:
-        """Each scalar's profile beside its normal approximation. Returns the matplotlib axes."""
+    def plot(
+        self,
+        kind: str = "profiles",
+        *,
+        level: float = 0.95,
+        ax: Any = None,
+        terms: str | Sequence[str] | None = None,
+    ) -> Any:
+        """Draw the result, and return the matplotlib axes.
+
+        Args:
+            kind: `"profiles"`: each scalar's profile beside its normal approximation.
+                `"coefficients"`: the estimates and profile intervals on one axis, one row a scalar.
+            level: The confidence level.
+            ax: Axes to draw on; for profiles, one for each scalar.
+            terms: For coefficients, the scalars, arrays or factors to show; all by default.
+        """
+        if kind == "coefficients":
+            return plot_coefficients(self, terms, level, ax)
+        if kind != "profiles":
+            raise ValueError(f'Unknown kind {kind!r}: choose one of "profiles", "coefficients".')
+        require_no_terms(terms)
         with analysis_scope():
             return plot_profiles(self._profiles(), self._table(), level, ax)
 

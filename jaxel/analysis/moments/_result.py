@@ -1,5 +1,6 @@
 """The posterior of a moment model."""
 
+from collections.abc import Sequence
 from dataclasses import InitVar, dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxel.analysis.pipeline.evidence._evidence import Density, Evidence, estima
 from jaxel.results._posterior import Posterior
 from jaxel.results._report import describe_overidentification
 from jaxel.results.files._packing import register
+from jaxel.results.plots._coefficients import plot_coefficients, require_no_terms
 from jaxel.results.plots._posterior import plot_marginals, plot_with_arviz
 from jaxel.results.plots._weights import plot_weights
 
@@ -81,20 +83,32 @@ class Fit(MomentPosterior):
 
     estimate: Any
 
-    def plot(self, kind: str = "marginals", *, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(
+        self,
+        kind: str = "marginals",
+        *,
+        level: float = 0.95,
+        ax: Any = None,
+        terms: str | Sequence[str] | None = None,
+    ) -> Any:
         """Draw the result, and return the matplotlib axes.
 
         Args:
             kind: `"marginals"`: each scalar's posterior, interval and point estimate.
+                `"coefficients"`: the centres and intervals on one axis, one row a scalar.
                 `"weights"`: the EL weights at the estimate. `"trace"` and `"pairs"` are ArviZ's.
             level: The probability within the intervals.
             ax: Axes to draw on; for marginals, one for each scalar.
+            terms: For coefficients, the scalars, arrays or factors to show; all by default.
         """
+        if kind == "coefficients":
+            return plot_coefficients(self, terms, level, ax)
+        require_no_terms(terms)
         if kind == "marginals":
             return plot_marginals(self._scalars(), self.summary(level), level, ax)
         if kind == "weights":
             return plot_weights(self.weights, ax=ax)
-        return plot_with_arviz(self, kind, ["marginals", "weights"])
+        return plot_with_arviz(self, kind, ["marginals", "coefficients", "weights"])
 
     def _details(self) -> list[str]:
         return super()._details() + ([] if self.df else [describe_overidentification(self)])

@@ -26,6 +26,7 @@ from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.host_search._modes import Exploration
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
+from jaxel.results.effects._units import Collection
 from jaxel.results.older_releases._checkpoints import conversion_of
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._progress import show_phase
@@ -152,7 +153,9 @@ def fitted_rows(design: RegressionDesign) -> dict[str, Any]:
         "encoder": design.encoder,
         "rows": int((~design.is_stand_in).sum()),
         "X": design.X[shown],
+        "y": design.y[shown],
         "frame": design.frame[shown].reset_index(drop=True),
         "offset": None if design.offset is None else design.offset[shown],
         "row_weights": design.row_weights[shown],
+        "collection": Collection.of(design),
     }

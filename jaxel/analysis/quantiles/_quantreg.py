@@ -14,7 +14,6 @@ from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.quantiles._forecast import refuse_slow_ties, warn_if_slow
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.quantiles._result import QuantileRegression
-from jaxel.analysis.quantiles._score_test import Collection
 from jaxel.analysis.quantiles.pooled._result import PooledQuantiles, joined_levels
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import two_stage
@@ -102,9 +101,8 @@ def quantreg(
         joint=len(parts) == 1,
         bandwidth=width if isinstance(bandwidth, str | None) else float(bandwidth),
         first_stage=strength,
-        collection=None if models[0].estimate is None else Collection.of(design),
+        is_collinear=models[0].estimate is None,
         least_squares=_least_squares(models[0]),
-        y=design.y[~design.is_stand_in],
         predictor=_lone_predictor(design),
     )
     result._warn_unless_converged()

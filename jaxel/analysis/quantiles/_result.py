@@ -11,16 +11,18 @@ from scipy.special import chdtrc
 from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.pipeline.evidence._evidence import Evidence
 from jaxel.analysis.quantiles._across_levels import ChiSquareTest, simultaneous_band, wald_test
-from jaxel.analysis.quantiles._plots import plot_coefficients, plot_lines
-from jaxel.analysis.quantiles._score_test import Collection, score_statistic
+from jaxel.analysis.quantiles._plots import plot_lines
+from jaxel.analysis.quantiles._row_equations import quantile_equations
+from jaxel.analysis.quantiles._score_test import score_statistic
 from jaxel.formulas.syntax._names import spelt_as
 from jaxel.results._coefficients import Coefficients, exponentiated
 from jaxel.results._hypotheses import place_of_level
 from jaxel.results._posterior import Posterior
-from jaxel.results.effects._fitted_rows import columns_of
 from jaxel.results.effects._formula_result import FormulaResult
 from jaxel.results.effects._prediction import fitted_values
+from jaxel.results.effects._row_equations import RowEquations
 from jaxel.results.files._packing import register
+from jaxel.results.plots._coefficients import plot_coefficients
 from jaxel.results.plots._posterior import plot_with_arviz
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._warnings import ConvergenceWarning, listing, warn
@@ -41,7 +43,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         shared: The columns that have one coefficient for all levels.
         shrink: For some columns, the prior sd of each level's difference from the central one.
         noncrossing: Whether the prior keeps the lines in order at every row.
-        collection: How the rows were collected, and any instruments, for `equal_slopes`.
+        is_collinear: Whether only the prior tells some of the columns apart.
     """
 
     taus: np.ndarray
@@ -55,7 +57,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
     shared: list[str] = field(default_factory=list)
     shrink: dict[str, float] = field(default_factory=dict)
     noncrossing: bool = False
-    collection: Collection | None = field(default=None, repr=False)
+    is_collinear: bool = False
 
     def summary(
         self, level: float = 0.95, *, simultaneous: bool = False, exponentiate: bool = False
@@ -100,7 +102,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         if not columns:
             raise ValueError("No slope is free to differ between the levels. Add or free a term.")
         places = list(map(self.terms.index, columns))
-        if self.collection is not None and self.X is not None:
+        if self.collection is not None and not self.is_collinear:
             y = self.y if self.offset is None else self.y - self.offset
             with analysis_scope():
                 statistic, df = score_statistic(
@@ -130,6 +132,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         table["probability_positive"] = (a > b).mean(axis=(0, 1))
         if spelt_as(term, self.terms) in self.terms:
             return table.iloc[0].rename(f"{term}: {tau_a} - {tau_b}")
+        table.attrs = {"level": level, "facts": self._facts()}  # for jaxel.table
         return table.set_axis(pd.Index(columns, name="term"))
 
     def crossing(self, frame: Any = None, *, context: Mapping[str, Any] | None = None) -> float:
@@ -173,9 +176,9 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         has_options = terms is not None or simultaneous or least_squares
         kind = kind or ("lines" if self.predictor and not has_options else "coefficients")
         if kind == "coefficients":
-            names = self.terms if terms is None else [terms] if isinstance(terms, str) else terms
-            columns = [column for name in names for column in self._columns(name)]
-            return plot_coefficients(self, columns, level, simultaneous, least_squares, ax)
+            wider = self.summary(level, simultaneous=True) if simultaneous else None
+            fitted = self._least_squares_by_name() if least_squares else {}
+            return plot_coefficients(self, terms, level, ax, wider=wider, least_squares=fitted)
         if has_options:
             raise ValueError('terms, simultaneous and least_squares go with kind="coefficients".')
         if kind == "pairs":
@@ -197,12 +200,22 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         )
         return Coefficients(pooled, self.terms, self.taus, "" if self.joint else apart)
 
+    def _row_equations(self, point: np.ndarray, weights: np.ndarray, place: int) -> RowEquations:
+        return quantile_equations(self, point, weights, place, self.taus[place], self.bandwidth)
+
     def _require_joint(self, question: str) -> None:
         if not self.joint and len(self.taus) > 1:
             raise self._coefficients().separate_levels_error(question)
 
     def _columns(self, name: str) -> list[str]:
-        return [name] if name in self.terms else columns_of(self.encoder, name)
+        return self._rows_named(name, self.terms)
+
+    def _least_squares_by_name(self) -> dict[str, float]:
+        if self.least_squares is None:
+            raise ValueError(
+                "This result holds no least-squares fit. Leave that line out, or fit again."
+            )
+        return dict(zip(self.encoder.columns, self.least_squares, strict=True))
 
     def _slopes(self) -> list[str]:
         varies = np.ptp(self.X, axis=0) > 0

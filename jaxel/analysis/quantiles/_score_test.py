@@ -5,7 +5,7 @@ A posterior's covariance would not do: between levels it exceeds the sampling co
 posterior mean, by much unless thousands of rows lie between them.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
@@ -16,12 +16,11 @@ from jaxel.analysis.pipeline.inputs._working_design import orthonormal_basis
 from jaxel.analysis.quantiles._classical import robust_scale
 from jaxel.analysis.quantiles._working import smoothing_rate
 from jaxel.equations._quantile import quantile
-from jaxel.formulas.design._design import RegressionDesign
-from jaxel.formulas.frames._row_options import RowOptions, level_codes, row_counts
+from jaxel.formulas.frames._row_options import row_counts
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._sampling_design import sampling_design
+from jaxel.results.effects._units import Collection
 
 # Smoothed equations at levels much closer than the bandwidth nearly repeat one another, and their
 # statistic is then far from χ². So this many levels are compared at most, and the bandwidth, in
@@ -29,21 +28,6 @@ from jaxel.likelihood.designs._sampling_design import sampling_design
 MOST_LEVELS, WIDEST, NARROWEST, SPAN = 9, 1.5, 0.5, 1.3
 # Gauss-Newton steps end when the next would lower the statistic by less than this.
 SETTLED, MOST_STEPS = 1e-3, 50
-
-
-class Collection(NamedTuple):
-    """What the equations need beside a result's own rows."""
-
-    options: RowOptions
-    blocks: Blocks | None
-    Z: np.ndarray | None
-    is_stand_in: np.ndarray
-
-    @classmethod
-    def of(cls, design: RegressionDesign) -> "Collection":
-        given = {name: values for name, values in design.row_options.items() if values is not None}
-        codes = {name: level_codes([x]) for name, x in given.items() if x.dtype == object}
-        return cls({**given, **codes}, design.blocks, design.Z, design.is_stand_in)
 
 
 def score_statistic(

@@ -1,5 +1,6 @@
 """The posterior over a regression's models."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxel.analysis.quantiles._row_equations import quantile_equations
 from jaxel.analysis.selection._model_table import ModelTable, continuous, indicator_problem
 from jaxel.analysis.selection._plots import plot_selection
 from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.results._posterior import Posterior, flatten
 from jaxel.results.effects._formula_result import FormulaResult
+from jaxel.results.effects._row_equations import RowEquations
 from jaxel.results.files._packing import register
+from jaxel.results.plots._coefficients import plot_coefficients, require_no_terms
 from jaxel.results.plots._posterior import plot_with_arviz
 from jaxel.runtime._arguments import require_count
 
@@ -70,17 +74,31 @@ class Selection(FormulaResult, Posterior):
             }
         )
 
-    def plot(self, kind: str = "models", *, top: int = 10, ax: Any = None) -> Any:
+    def plot(
+        self,
+        kind: str = "models",
+        *,
+        top: int = 10,
+        level: float = 0.95,
+        ax: Any = None,
+        terms: str | Sequence[str] | None = None,
+    ) -> Any:
         """Draw the result, and return the matplotlib axes.
 
         Args:
-            kind: `"models"`: inclusion probabilities beside a map of the top models. `"trace"`
-                and `"pairs"` are ArviZ's.
+            kind: `"models"`: inclusion probabilities beside a map of the top models.
+                `"coefficients"`: the summary's centres and intervals. `"trace"` and `"pairs"` are
+                ArviZ's.
             top: The number of models in the map.
-            ax: Two axes to draw on.
+            level: For coefficients, the probability within the intervals.
+            ax: Axes to draw on; for models, two.
+            terms: For coefficients, the columns or factors to show; all by default.
         """
+        if kind == "coefficients":
+            return plot_coefficients(self, terms, level, ax)
+        require_no_terms(terms)
         if kind != "models":
-            return plot_with_arviz(self, kind, ["models"])
+            return plot_with_arviz(self, kind, ["models", "coefficients"])
         return plot_selection(self.inclusion, self.models(top), ax)
 
     def convergence_problem(self) -> str | None:
@@ -103,6 +121,11 @@ class Selection(FormulaResult, Posterior):
 
     def _terms_of(self, included: np.ndarray) -> tuple[str, ...]:
         return tuple(self.terms[number] for number in np.flatnonzero(included))
+
+    def _row_equations(self, point: np.ndarray, weights: np.ndarray, place: int) -> RowEquations:
+        if self.tau is None:
+            return super()._row_equations(point, weights, place)
+        return quantile_equations(self, point, weights, place, self.tau)
 
     def _scalars(self) -> np.ndarray:
         return flatten(self.draws[1:])

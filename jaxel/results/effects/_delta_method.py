@@ -37,6 +37,24 @@ class DeltaMethod(FormulaResult):
     def _summarise(self, values: np.ndarray, level: float) -> dict[str, np.ndarray]:
         return self._summarise_normals(values, np.zeros(1), level)
 
+    def _summarise_ratios(self, logs: np.ndarray, level: float) -> dict[str, np.ndarray]:
+        # The interval is the logarithm's, which is nearer to normal and keeps the ratio positive.
+        columns = self._summarise(logs, level)
+        ratios = {name: np.exp(values) for name, values in columns.items()}
+        return ratios | {"se": ratios["estimate"] * columns["se"]}
+
+    def _with_error(
+        self, values: np.ndarray, sds: np.ndarray, correlations: np.ndarray
+    ) -> np.ndarray:
+        """The shared part of the error lengthens the steps, and the rest is one more axis."""
+        above, below = np.split(values[1:], 2)
+        lengths = np.linalg.norm(above - below, axis=0)
+        shared = STEP * sds * correlations * (above - below) / np.where(lengths > 0, lengths, 1)
+        own = STEP * sds * np.sqrt(1 - correlations**2)
+        return np.vstack(
+            [values[0], above + shared, values[0] + own, below - shared, values[0] - own]
+        )
+
     def _summarise_normals(
         self, means: np.ndarray, sds: np.ndarray, level: float
     ) -> dict[str, np.ndarray]:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from jaxel.results.effects._fitted_rows import (
     variables_of,
 )
 from jaxel.results.effects._prediction import CHUNK_ENTRIES, INVERSE_LINKS, LINK_SLOPES
+from jaxel.results.effects._sample_error import Effect, SampleError
 from jaxel.results.older_releases._results import recovered_frame
 from jaxel.runtime._warnings import warn
 
@@ -31,6 +32,24 @@ MAX_WORK = 2**28
 MIN_DRAWS = 4000
 # The most values of a column by which effects are split. More suggest a continuous one.
 MOST_PARTS = 200
+# Rows have the same effect if it differs by no more than these shares of the effect itself, which
+# is what a finite difference leaves, and of the fitted values, which is their rounding.
+SAME_EFFECT, SAME_FITTED = 1e-8, 1e-14
+# A ratio is refused if the interval at this level of either average holds zero.
+CLEAR_OF_ZERO = 0.99
+
+
+class DistinctRows(NamedTuple):
+    """One row for each set of rows that must have the same effect."""
+
+    frame: pd.DataFrame
+    weights: np.ndarray  # of the sets
+    sets: np.ndarray  # for each row with a positive weight, its set
+
+
+class Average(NamedTuple):
+    values: np.ndarray  # (point, level)
+    by_row: np.ndarray  # (distinct row, level), at the centre of the points
 
 
 class Effects:
@@ -42,8 +61,9 @@ class Effects:
         context: Mapping[str, Any] | None,
         frame: Any = None,
         weights: Any = None,
+        are_ratios: bool = False,
     ) -> None:
-        self.result, self.encoder = result, result.encoder
+        self.result, self.encoder, self.are_ratios = result, result.encoder, are_ratios
         self.recoder, self.link = Recoder(result.encoder, context), result.link
         self.variables = list(self.encoder.variables.values())
         self.dataset = None if frame is None else Dataset(frame)
@@ -61,6 +81,21 @@ class Effects:
             points = points[np.linspace(0, len(points) - 1, kept).astype(int)]
         # The offset is one more column, whose coefficient is 1.
         self.points = np.concatenate([points, np.ones((*points.shape[:2], 1))], axis=2)
+        self.centre = self.points.mean(axis=0)
+        is_sample = result.collection is not None and self._are_fitted_rows()
+        self.sample = SampleError(result, points) if is_sample else None
+
+    def _are_fitted_rows(self) -> bool:
+        """Whether the average is over the fit's own rows, though they may be given as a frame."""
+        fitted, given, own = self.result.frame, self.given, self.result.row_weights
+        if given is None:
+            return True
+        if fitted is None or len(fitted) != len(given):
+            return False
+        if own is not None and self.weights[own == 0].any():
+            return False
+        used = self.weights > 0
+        return all(_is_same(fitted[name][used], given[name][used]) for name in given)
 
     @cached_property
     def rows(self) -> pd.DataFrame:
@@ -118,8 +153,14 @@ class Effects:
                 "in summary(), or absorb less."
             )
 
-    def of_all(self, variables: Any, values: Sequence[Any] | None) -> dict[str, np.ndarray]:
-        """Effects shaped (point, level), by label. By default, of every variable in a term."""
+    def of_all(self, variables: Any, values: Sequence[Any] | None) -> dict[str, Effect]:
+        """Effects, or log ratios, by label. By default, of every variable in a term."""
+        if self.are_ratios and self.result.absorbed:
+            raise ValueError(
+                f"The effects of {', '.join(self.result.absorbed)} were absorbed and not "
+                "estimated, so the averages are unknown, and only their difference is. Leave out "
+                f"ratio=True, or fit again with C({next(iter(self.result.absorbed))}) as a term."
+            )
         chosen = [variables] if isinstance(variables, str) else variables
         if chosen is None:
             chosen = variables_of(
@@ -127,31 +168,93 @@ class Effects:
             )
         if values is not None and (len(chosen) != 1 or np.ndim(values) != 1 or len(values) < 2):
             raise ValueError('values= lists two or more values of one variable: ("age", [30, 40]).')
-        effects: dict[str, np.ndarray] = {}
+        effects: dict[str, Effect] = {}
         for variable in chosen:
             try:
                 effects |= self.of(variable, values)
             except NoSlopeError as error:
                 if variables is not None:
                     raise
-                warn(f"{variable} is left out. {error}")
+                warn(f"{variable} is left out. {error}", self.recoder.notes)
         if not effects:
             raise ValueError("No variable has an effect to report. Use hypothesis() or summary().")
         return effects
 
-    def of(self, variable: str, values: Sequence[Any] | None) -> dict[str, np.ndarray]:
+    def of(self, variable: str, values: Sequence[Any] | None) -> dict[str, Effect]:
         self.require_variable(variable)
         self.require_own_effect(variable)
         column = plain_column(self.encoder, variable)
-        if column is not None and self.link == "identity" and values is None:
-            return {variable: self.points[..., column]}
-        frame, weights = self._distinct_rows(variable)
-        if values is None and not is_factor(self.encoder, self.fitted(variable)):
-            return {variable: self._average(frame, weights, variable, None)}
-        levels = self.levels(variable) if values is None else list(values)
-        base, *others = (self._average(frame, weights, variable, level) for level in levels)
-        pairs = zip(levels[1:], others, strict=True)
-        return {f"{variable}: {level} - {levels[0]}": mean - base for level, mean in pairs}
+        is_slope = values is None and (
+            column is not None or not is_factor(self.encoder, self.fitted(variable))
+        )
+        if is_slope and self.are_ratios:
+            raise NoSlopeError(
+                f"The effect of {variable} is a slope, but a ratio compares two of its values. "
+                f"Give those: effects({variable!r}, [0, 1], ratio=True)."
+            )
+        if is_slope and column is not None and self.link == "identity":
+            return {variable: Effect.fixed(self.points[..., column])}
+        rows = self._distinct_rows(variable)
+        if is_slope:
+            return {variable: self._effect(self._average(rows, variable, None), rows)}
+        first, *others = self.levels(variable) if values is None else values
+        base, effects = self._average(rows, variable, first), {}
+        for level in others:
+            mean = self._average(rows, variable, level)
+            if self.are_ratios:
+                self._require_one_sign(variable, {first: base, level: mean}, rows)
+                effects[f"{variable}: {level} / {first}"] = self._log_ratio(mean, base, rows)
+            else:
+                change = Average(mean.values - base.values, mean.by_row - base.by_row)
+                size = np.abs(base.by_row).max(axis=0)
+                effects[f"{variable}: {level} - {first}"] = self._effect(change, rows, size)
+        return effects
+
+    def _effect(self, average: Average, rows: DistinctRows, fitted_size: Any = 0.0) -> Effect:
+        """An average, with the error that it owes to the sample of covariates."""
+        effect, by_row = Effect.fixed(average.values), average.by_row
+        if self.sample is None:
+            return effect
+        rounding = SAME_EFFECT * np.abs(by_row).max(axis=0) + SAME_FITTED * fitted_size
+        for level in np.flatnonzero(np.ptp(by_row, axis=0) > rounding).tolist():
+            own, weights = np.zeros((2, len(self.result.X)))
+            places = self.rows.index[present := self.weights > 0]
+            own[places], weights[places] = by_row[rows.sets, level], self.weights[present]
+            effect.sds[level], effect.correlations[level] = self.sample.of(
+                level, average.values[:, level], own, weights
+            )
+        return effect
+
+    def _log_ratio(self, above: Average, below: Average, rows: DistinctRows) -> Effect:
+        """To first order, a row moves a log average by its own value over that average."""
+        top, bottom = (x.by_row / (rows.weights @ x.by_row) for x in (above, below))
+        logs = Average(np.log(above.values / below.values), top - bottom)
+        return self._effect(logs, rows, np.abs(bottom).max(axis=0))
+
+    def _require_one_sign(
+        self, variable: str, averages: dict[Any, Average], rows: DistinctRows
+    ) -> None:
+        """Refuse a ratio unless both averages clearly lie on the same side of zero."""
+        result, signs = self.result, []
+        for value, average in averages.items():
+            possible = average.values
+            if self.link == "identity":  # the other links keep every average above zero
+                widened = result._with_error(*self._effect(average, rows))
+                ends = result._summarise(widened, CLEAR_OF_ZERO)
+                possible = np.vstack([possible, ends["lower"], ends["upper"]])
+            signs.append(np.sign(possible[0]))
+            if (np.sign(possible) * signs[-1] <= 0).any():
+                raise ValueError(
+                    f"The average of {result.response} at {variable} = {value} may be zero, so a "
+                    "ratio has no useful interval. Leave out ratio=True for the difference. For "
+                    'the mean of a risk or a count, fit again with link="logit" or link="log".'
+                )
+        if (signs[0] != signs[-1]).any():
+            raise ValueError(
+                f"The averages of {result.response} at {variable} = "
+                f"{' and '.join(map(str, averages))} have opposite signs, so their ratio has no "
+                "meaning. Leave out ratio=True for the difference."
+            )
 
     def levels(self, variable: str) -> list[Any]:
         """A factor's values, from the formula's reference level on."""
@@ -164,10 +267,9 @@ class Effects:
         first = int(is_reference.argmax())
         return [levels[first], *levels[:first], *levels[first + 1 :]]
 
-    def _distinct_rows(self, variable: str) -> tuple[pd.DataFrame, np.ndarray]:
-        """One row for each set of rows that must have the same effect, and the sets' weights."""
+    def _distinct_rows(self, variable: str) -> DistinctRows:
         matter = self.variables
-        if self.link == "identity" and self.result.offset is None:
+        if self.link == "identity" and self.result.offset is None and not self.are_ratios:
             uses = [variables_of(self.encoder, term) for term in self.encoder.terms]
             matter = list({name: 0 for names in uses if variable in names for name in names})
         if is_factor(self.encoder, self.fitted(variable)):
@@ -182,13 +284,13 @@ class Effects:
                 "Files of version 0.1.0 hold no counts or survey weights, so every row counts "
                 "once in this average. If the fit had any, pass frame= and weights=."
             )
-        return rows.iloc[firsts].reset_index(drop=True), np.bincount(groups, self.weights[present])
+        frame = rows.iloc[firsts].reset_index(drop=True)
+        return DistinctRows(frame, np.bincount(groups, self.weights[present]), groups)
 
-    def _average(
-        self, frame: pd.DataFrame, weights: np.ndarray, variable: str, value: Any
-    ) -> np.ndarray:
+    def _average(self, distinct: DistinctRows, variable: str, value: Any) -> Average:
         """The mean of the fitted values with `variable` at `value`; or if None, of their slopes."""
-        total = np.zeros(self.points.shape[:2])
+        frame, weights, _ = distinct
+        total, by_row = np.zeros(self.points.shape[:2]), np.empty((len(frame), len(self.centre)))
         for part in _parts(len(frame), self.points.shape[2]):
             rows, slopes = frame.iloc[part], None
             if value is None:
@@ -199,19 +301,22 @@ class Effects:
                     raise ValueError(
                         f"The formula is undefined in some rows at {variable} = {value}."
                     )
+            by_row[part] = self._response(self.centre, X, slopes).T
             if self.link == "identity":
                 total += self.points @ (weights[part] @ (X if slopes is None else slopes))
                 continue
             for some in _parts(len(X), total.size):
-                predictor = self.points[:, 0] @ X[some].T
-                if slopes is None:
-                    response = INVERSE_LINKS[self.link](predictor)
-                else:
-                    response = LINK_SLOPES[self.link](predictor) * (
-                        self.points[:, 0] @ slopes[some].T
-                    )
+                their_slopes = None if slopes is None else slopes[some]
+                response = self._response(self.points[:, 0], X[some], their_slopes)
                 total[:, 0] += response @ weights[part][some]
-        return total
+        return Average(total, by_row)
+
+    def _response(self, points: np.ndarray, X: np.ndarray, slopes: np.ndarray | None) -> np.ndarray:
+        """The fitted values, or given the columns' `slopes` their own, shaped (point, row)."""
+        if slopes is None:
+            return INVERSE_LINKS[self.link](points @ X.T)
+        linear = points @ slopes.T
+        return linear if self.link == "identity" else LINK_SLOPES[self.link](points @ X.T) * linear
 
     def _slopes(self, rows: pd.DataFrame, variable: str) -> np.ndarray:
         if rows[variable].dtype.kind in "mM":
@@ -237,6 +342,12 @@ class Effects:
 def _parts(rows: int, width: int) -> list[slice]:
     step = max(CHUNK_ENTRIES // width, 1)
     return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+def _is_same(fitted: pd.Series, given: pd.Series) -> bool:
+    """Whether two columns hold the same values. A file holds some labels as their text."""
+    is_same = np.array_equal(fitted.to_numpy(), given.to_numpy())
+    return is_same or np.array_equal(fitted.astype(str), given.astype(str))
 
 
 def _read_weights(weights: Any, dataset: Dataset | None) -> np.ndarray:

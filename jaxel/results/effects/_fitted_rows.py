@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ class Recoder:
 
     encoder: Encoder
     context: Mapping[str, Any] | None
+    notes: list[str] = field(default_factory=list)  # the warnings given so far
 
     def at(
         self, frame: pd.DataFrame, variable: str | None = None, values: Any = None
@@ -104,7 +105,7 @@ class Recoder:
             )
         if is_step.any():
             name = [*self.encoder.columns, "the offset"][is_step.argmax()]
-            warn(f"The slope in {variable} leaves out the jump in {name}. {cure}")
+            warn(f"The slope in {variable} leaves out the jump in {name}. {cure}", self.notes)
         return total / sides[:, None]
 
 

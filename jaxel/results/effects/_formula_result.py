@@ -13,7 +13,10 @@ from jaxel.results._coefficients import HasCoefficients
 from jaxel.results._report import describe_rows
 from jaxel.results.effects._curve_plot import plot_curve
 from jaxel.results.effects._effects import Effects
+from jaxel.results.effects._fitted_rows import columns_of
 from jaxel.results.effects._prediction import bands, index_of
+from jaxel.results.effects._row_equations import RowEquations, mean_equations
+from jaxel.results.effects._units import Collection
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -24,9 +27,11 @@ class FormulaResult(HasCoefficients):
         response: The left side of the formula.
         response_labels: For a response of two labels, those coded 0 and 1.
         X: The fitted rows' design matrix.
+        y: The fitted rows' response.
         frame: The fitted rows' variables.
         offset: The fitted rows' offset.
         row_weights: Each fitted row's count times its survey weight.
+        collection: How the rows were collected, and any instruments.
         absorbed: The number of levels of each factor whose effects were absorbed.
         first_stage: For each endogenous column, the robust `F` of the excluded instruments.
     """
@@ -36,9 +41,11 @@ class FormulaResult(HasCoefficients):
     X: np.ndarray
     link: str = "identity"
     response_labels: tuple[Any, Any] | None = None
+    y: np.ndarray | None = None
     frame: pd.DataFrame | None = None
     offset: np.ndarray | None = None
     row_weights: np.ndarray | None = None
+    collection: Collection | None = None
     absorbed: dict[str, int] = field(default_factory=dict)
     first_stage: pd.DataFrame | None = None
 
@@ -49,6 +56,7 @@ class FormulaResult(HasCoefficients):
         variables: str | Sequence[str] | None = None,
         values: Sequence[Any] | None = None,
         *,
+        ratio: bool = False,
         by: str | None = None,
         frame: Any = None,
         weights: Any = None,
@@ -58,20 +66,25 @@ class FormulaResult(HasCoefficients):
         """Average marginal effects on the response, through the formula's transforms and the link.
 
         A number gets its slope. A factor or a boolean gets each level's difference from the
-        reference level. The average is over the fitted rows, with their counts and survey weights.
+        reference level. The average is over the fitted rows, with their counts and survey weights,
+        and its error allows for those rows being a sample.
+
         The columns are `mean`, `sd`, `lower` and `upper`; quantiles have one row a level.
 
         Args:
             variables: One or more of the frame's columns; by default all that the terms use.
             values: For one variable, values to compare with the first of them, such as `[12, 16]`.
+            ratio: Divide the averages, as for a risk ratio, in place of subtracting them. A number
+                then needs `values`.
             by: A column, for one row a value, averaged over the rows that have it. If the formula
                 does not use that column, pass the rows as `frame`.
-            frame: Other rows to average over, such as a subgroup's.
+            frame: Other rows to average over. They are taken as fixed, and not as a sample, unless
+                they are all the fitted rows in their order.
             weights: Their weights, or the name of that column.
             level: The probability within the intervals.
             context: As in `predict`.
         """
-        effects = Effects(self, context, frame, weights)
+        effects = Effects(self, context, frame, weights, ratio)
         parts = {None: effects} if by is None else effects.split_by(by, variables)
         by_part = [part.of_all(variables, values) for part in parts.values()]
         # A variable may have no slope in one part, and be left out there.
@@ -81,8 +94,14 @@ class FormulaResult(HasCoefficients):
         index = pd.Index(terms, name="term")
         if len(names) > 1:
             index = pd.MultiIndex.from_product(labels, names=names)
-        stacked = np.stack([effects[term] for effects in by_part for term in terms], axis=2)
-        return self._derived_table(stacked.reshape(len(stacked), -1), index, level)
+        found = [part[term] for part in by_part for term in terms]
+        points, sds, correlations = (np.stack(x, axis=-1) for x in zip(*found, strict=True))
+        points = points.reshape(len(points), -1)
+        if sds.any():
+            points = self._with_error(points, sds.ravel(), correlations.ravel())
+        table = self._derived_table(points, index, level, are_logs=ratio)
+        table.attrs["facts"]["notes"] += effects.recoder.notes
+        return table
 
     def plot_effect(
         self,
@@ -147,6 +166,13 @@ class FormulaResult(HasCoefficients):
         """Mean, lower and upper, shaped (row, level, 3)."""
         draws = self._coefficients().values[None, ..., : X.shape[1]]
         return bands(X, draws, level, self.link, offset)
+
+    def _row_equations(self, point: np.ndarray, weights: np.ndarray, place: int) -> RowEquations:
+        """At one point of the level in that place. The weights are a classical estimate's."""
+        return mean_equations(self, point)
+
+    def _rows_named(self, name: str, names: Sequence[str]) -> list[str]:
+        return [name] if name in names else columns_of(self.encoder, name)
 
     def _require_common_effect(self, variables: list[str], by: str) -> None:
         """Refuse to split by groups that have slopes of their own."""

@@ -5,7 +5,8 @@ import pytest
 from scipy.stats import chi2, kstest
 
 import jaxel
-from jaxel.analysis.quantiles._score_test import Collection, score_statistic
+from jaxel.analysis.quantiles._score_test import score_statistic
+from jaxel.results.effects._units import Collection
 
 TAUS = np.array([0.75, 0.25, 0.5])
 

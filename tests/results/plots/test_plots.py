@@ -31,6 +31,45 @@ def test_quantile_lines_and_coefficients_are_the_posterior_means(made):
         result.plot("bars")
 
 
+@pytest.mark.parametrize(
+    "name", ["regression", "iv", "fit", "select", "pooled_regression", "estimate"]
+)
+def test_the_coefficients_plot_draws_the_summary(name):
+    result = jaxel.load(Path(__file__).parents[1] / f"files/released/d163941/{name}.jaxel")
+    ax, summary = result.plot("coefficients"), result.summary()
+    centre = next(summary[key] for key in ("median", "mean", "estimate") if key in summary)
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(summary.index)
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), centre)
+    bars = np.array(ax.collections[0].get_segments())[..., 0]
+    np.testing.assert_allclose(bars, summary[["lower", "upper"]])
+    assert ax.get_xlim()[0] < bars.min() and bars.max() < ax.get_xlim()[1]
+    with pytest.raises(ValueError, match='"coefficients"'):
+        result.plot("bars")
+    with pytest.raises(ValueError, match="terms goes with"):
+        result.plot(terms=summary.index[0])
+
+
+def test_the_coefficients_plot_takes_terms_a_level_and_axes(made, frame):
+    result, (_, ax) = made("y ~ .", {"y": frame.y, NAME: frame.x, "g": frame.g}), pyplot.subplots()
+    assert result.plot("coefficients", terms=["g", NAME], level=0.5, ax=ax) is ax
+    lower = np.array(ax.collections[0].get_segments())[:, 0, 0]
+    np.testing.assert_allclose(lower, result.summary(0.5).lower[["g[T.b]", "g[T.c]", NAME]])
+    with pytest.raises(ValueError, match="no term 'h'"):
+        result.plot("coefficients", terms="h")
+    many = with_levels(made, 40)
+    assert not overlap(many.plot("coefficients").get_yticklabels())
+    many.terms = [term * 5 for term in many.terms]
+    assert not overlap(many.plot("coefficients").get_yticklabels())
+
+
+def test_an_unbounded_interval_runs_to_the_edge():
+    result = jaxel.load(Path(__file__).parents[1] / "files/released/d163941/estimate.jaxel")
+    result.known_sets[0.95, False][0][0, 1] = np.inf
+    ax = result.plot("coefficients")
+    assert ax.collections[0].get_segments()[0][1, 0] == ax.get_xlim()[1]
+    assert ax.lines[1].get_marker() == ">"
+
+
 def test_a_profile_crosses_its_threshold_at_the_interval():
     (ax,) = jaxel.estimate(lambda x, theta: x - theta[NAME], X, {NAME: 0.0}).plot()
     crossings = np.interp([2.061108, 7.238369], *ax.lines[0].get_data())

@@ -1,0 +1,106 @@
+"""The error that an average effect owes to the sample of covariates.
+
+Other units would have had other covariates, and so other effects, even if the coefficients were
+known. The units' influence on the average gives the size of that error. Their influence on the
+coefficients gives only its correlation with the coefficients' error, whose own size the result
+already holds.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxel.likelihood._gmm import whitener
+from jaxel.results.effects._row_equations import RowEquations, groups_of
+from jaxel.results.effects._units import Units
+
+if TYPE_CHECKING:
+    from jaxel.results.effects._formula_result import FormulaResult
+
+# The points do not vary along a direction whose sd is below this share of the largest.
+CONSTANT_DIRECTION = 1e-7
+
+
+class Effect(NamedTuple):
+    """An average at each of a result's points, and the error that the sample adds to it."""
+
+    values: Float[np.ndarray, "points levels"]
+    sds: Float[np.ndarray, " levels"]
+    correlations: Float[np.ndarray, " levels"]  # with the error that `values` show
+
+    @classmethod
+    def fixed(cls, values: np.ndarray) -> "Effect":
+        """An effect that owes nothing to the sample of covariates."""
+        return cls(values, *np.zeros((2, values.shape[1])))
+
+
+class _Influence(NamedTuple):
+    """The rows' influence on the coefficients of one level."""
+
+    equations: RowEquations
+    to_coefficients: Float[np.ndarray, "equations terms"]
+    to_gradient: Float[np.ndarray, "terms points"]
+
+    def on(self, values: Float[np.ndarray, " points"]) -> Float[np.ndarray, " rows"]:
+        """Each row's influence, up to one factor, on the function that has these values."""
+        gradient = self.to_gradient @ (values - values.mean())
+        z, residuals, _ = self.equations
+        return residuals * (z @ (self.to_coefficients @ gradient))
+
+
+class SampleError:
+    """For a result that knows how its rows were collected, and `points` of its coefficients."""
+
+    def __init__(
+        self, result: "FormulaResult", points: Float[np.ndarray, "points levels terms"]
+    ) -> None:
+        self.result, self.points = result, points
+        self._influences: dict[int, _Influence] = {}
+
+    @cached_property
+    def units(self) -> Units:
+        assert self.result.collection is not None
+        groups = groups_of(self.result)
+        outermost = None if groups is None else groups.factors[0].of_leaf[groups.leaf_of_row]
+        return Units(self.result.collection, outermost)
+
+    def of(
+        self, level: int, values: np.ndarray, by_row: np.ndarray, weights: np.ndarray
+    ) -> tuple[float, float]:
+        """The sd of the sample's error in an average, and its correlation with the coefficients'.
+
+        Args:
+            level: The place of the quantile level.
+            values: The average at each point.
+            by_row: Each fitted row's own effect, at the centre of the points.
+            weights: Each fitted row's weight in the average. They sum to 1.
+        """
+        own = self.result.row_weights
+        emphasis = weights if own is None else weights / np.where(own > 0, own, 1)
+        of_sample = self.units.of_average(by_row - weights @ by_row, emphasis)
+        if level not in self._influences:
+            self._influences[level] = self._influence(level)
+        of_coefficients = self.units.of_equation(self._influences[level].on(values))
+        sd, other = float(np.linalg.norm(of_sample)), float(np.linalg.norm(of_coefficients))
+        correlation = of_sample @ of_coefficients / (sd * other) if sd * other else 0.0
+        return sd, float(np.clip(correlation, -1, 1))
+
+    def _influence(self, level: int) -> _Influence:
+        X, weights = self.result.X, self.units.weights
+        centre = self.result._coefficients().values[:, level].mean(axis=0)
+        z, residuals, slopes = equations = self.result._row_equations(centre, weights, level)
+        of_x, of_z = (whitener((x.T * weights) @ x) for x in (X, z))
+        if z.shape[1] > X.shape[1]:  # surplus instruments are weighted by their variance
+            moments = np.array([self.units.of_equation(residuals * (z @ row)) for row in of_z])
+            of_z = whitener(moments @ moments.T) @ of_z
+        jacobian = of_z @ ((z.T * (weights * slopes)) @ X) @ of_x.T
+
+        # A function's gradient is its least-squares fit on the points, whatever the link.
+        points = self.points[:, level]
+        sizes = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), np.inf)
+        fit = np.linalg.pinv((points - points.mean(axis=0)) / sizes, CONSTANT_DIRECTION)
+        return _Influence(
+            equations, of_z.T @ np.linalg.pinv(jacobian).T @ of_x, fit / sizes[:, None]
+        )
