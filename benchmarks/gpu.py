@@ -60,9 +60,10 @@ def measured(case: str, options: dict, is_repeated: bool) -> dict:
 
 
 def in_turn(runs: dict[str, tuple], run: Callable, deadline: float) -> dict[str, dict]:
+    """What each run measured. One that crashes or runs out of time does not stop the others."""
     found = {}
     for name, arguments in runs.items():
-        with contextlib.suppress(subprocess.TimeoutExpired):
+        with contextlib.suppress(subprocess.TimeoutExpired, subprocess.CalledProcessError):
             left = min(deadline - time.monotonic(), CASE_SECONDS)
             found[name] = run(measured, *arguments, timeout=max(left, 0.01), JAXEL_CACHE="off")
     return found
@@ -92,8 +93,10 @@ def table() -> None:
             least = 1e-3 if case == "network" else 0
             row["errors apart"] = np.max(gaps / np.maximum(errors, least))
         rows.append(row)
-    print(f"{jax.devices()[0].device_kind}. Seconds; a row with no times did not end in time.")
+    print(f"{jax.devices()[0].device_kind}. Seconds; a row with no times did not end.")
     show(rows)
+    if missing := [row["case"] for row in rows if "errors apart" not in row]:
+        sys.exit(f"These crashed or ran out of time, and are not checked: {'; '.join(missing)}.")
     if wrong := [row["case"] for row in rows if row.get("errors apart", 0) > LIMIT]:
         sys.exit(f"The device's answer is not the CPU's: {'; '.join(wrong)}.")
 
