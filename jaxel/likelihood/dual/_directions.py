@@ -49,7 +49,8 @@ def quick_directions(matrix: Matrix, counts: Array | None, family: Family) -> Di
 def careful_directions(matrix: Matrix, counts: Array, family: Family) -> DirectionAt:
     """Orthogonalise the weighted columns: right on the hull's faces and with dependent columns.
 
-    The first step, which is given a negative rank, fixes the rank for all that follow.
+    The rank never falls from step to step, since a face would then pass for dependent columns. It
+    rises if a few huge rows hid a direction, which shows once they have lost their weight.
     """
     columns = matrix.dense().columns
     columns = jnp.where(jnp.isfinite(columns), columns, 0)
@@ -69,7 +70,7 @@ def careful_directions(matrix: Matrix, counts: Array, family: Family) -> Directi
             change=matmul(step, columns),
             slack=size * rounding,
             decrement=decrement,
-            rank=jnp.where(rank < 0, rank_here, rank),
+            rank=jnp.maximum(rank_here, rank),
             is_finite=jnp.asarray(True),
             is_trusted=jnp.isfinite(size) & (rank_here >= rank),
         )

@@ -10,14 +10,16 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxel.likelihood.dual._directions import careful_directions, quick_directions
 from jaxel.likelihood.dual._families import EL, Family
 from jaxel.likelihood.dual._lanes import where_needed
 from jaxel.likelihood.dual._newton import Dual, Stopping, first_that_holds, newton_ascent
 from jaxel.likelihood.dual._status import BOUNDED, RUNNING, Status
+from jaxel.likelihood.matrices._linalg import RANK_POWER
 from jaxel.likelihood.matrices._matrix import Matrix
+from jaxel.likelihood.matrices._products import matmul
 
 # Near a posterior a solve takes 3 to 7 steps. Towards the hull's edge each step doubles λ, so the
 # quick steps reach a relative distance of 1e-9, and the careful ones any that floats can hold.
@@ -31,6 +33,9 @@ WEIGHT_POWER = 1.5
 # The factors of this many rows are multiplied before one logarithm is taken, since a logarithm of
 # every row costs as much as a whole Newton step.
 ROWS_PER_LOGARITHM = 8
+# On a face of the hull, the rows off it lose their weight and have scores far above this. Where all
+# scores are lower, the rows lie near one plane only because the equations are nearly collinear.
+OFF_FACE_SCORE = 100.0
 
 Steps = Literal["quick", "careful"]
 
@@ -156,7 +161,26 @@ def _carefully(family: Family, is_needed: Array, given: tuple, quick: Dual) -> D
         _varying_like(quick, origin),
         Stopping(tolerance, floor, CAREFUL_ITERATIONS),
     )
+    if family is EL:
+        is_on_face = is_needed & _rests_on_rounding(problem, dual)
+        dual = dual._replace(status=jnp.where(is_on_face, Status.INFEASIBLE.value, dual.status))
     return dual._replace(log_ratio=family.log_ratio(dual.scores, counts))
+
+
+def _rests_on_rounding(problem: Problem, dual: Dual) -> Bool[Array, ""]:
+    """Whether the multiplier separates zero from the hull, but for the rounding of the rows.
+
+    Rounding scatters the rows of a face to both sides of it, and the solve may then converge on
+    that scatter. A step's own proof allows each row its own rounding, which is too little for a
+    sum that has cancelled, such as a cluster's total. So here the rows are judged together, by
+    their weights. Quick steps cannot come so near a face, since their pivots fail first.
+    """
+    columns = problem.matrix.dense().columns
+    sizes = matmul(jnp.abs(dual.multiplier), jnp.abs(columns))
+    rounding = jnp.finfo(columns.dtype).eps ** RANK_POWER * sizes
+    weights = problem.all_counts() * EL.slope(dual.scores)
+    is_separated = jnp.sum(weights * (jnp.minimum(dual.scores, 0) + rounding)) >= 0
+    return is_separated & (dual.scores.max() > OFF_FACE_SCORE)
 
 
 def _origin(problem: Problem) -> Dual:

@@ -61,14 +61,14 @@ def orthonormaliser(
 ) -> tuple[Square, Int[Array, ""]]:
     """T such that the rows of `T @ columns` are orthonormal or zero, and how many are not zero.
 
-    It keeps `rank` directions, or where that is negative, all that exceed rounding. The method,
+    It keeps all directions that exceed rounding, and at least `rank` of those above 0. The method,
     modified Gram-Schmidt with pivoting, does not square the condition number.
     """
     size, rows = columns.shape
     if SMALL_SIZE < size < rows:
         columns = library_call(partial(jnp.linalg.qr, mode="r"), columns.T).T
         rows = size
-    least = jnp.where(rank < 0, jnp.finfo(columns.dtype).eps ** (2 * RANK_POWER), 0)
+    least = jnp.finfo(columns.dtype).eps ** (2 * RANK_POWER)
     lengths = jnp.sqrt(jnp.sum(columns**2, axis=1, keepdims=True))
     # The identity beside the columns records how they are combined.
     work = jnp.concatenate([columns, jnp.eye(size, dtype=columns.dtype)], axis=1)
@@ -78,7 +78,7 @@ def orthonormaliser(
         squares = jnp.sum(work[:, :rows] ** 2, axis=1)
         pivot = jnp.argmax(squares)
         chosen, square = work[pivot], squares[pivot]
-        is_kept = (square > least) & ((rank < 0) | (taken < rank))
+        is_kept = square > jnp.where(taken < rank, 0, least)
         inverse = jnp.where(is_kept, 1 / square, 0)
         shares = matmul(work[:, :rows], chosen[:rows]) * inverse
         rest = jnp.where((jnp.arange(size) == pivot)[:, None], 0, work - shares[:, None] * chosen)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,6 +87,27 @@ def test_next_to_a_face_the_error_is_that_of_rounding_the_input(distance):
     assert jaxel.log_ratio(G) == approx(precise_solve(G)[0], abs=1e-10 + 4e-15 / distance)
 
 
+def trials_on_a_face(dtype, size, count=400):
+    """The totals of 20 clusters of `size` rows, in three arms, with the last arm's mean far off.
+
+    The other arms' totals lie on a face of the hull, but for the rounding of their sums.
+    """
+    rng = np.random.default_rng(0)
+    arms = np.arange(20) % 3
+    design = rng.normal(size=(count, 3, 1, 3))[:, arms].astype(dtype)
+    errors = rng.normal(size=(count, 20, size, 1))
+    errors[:, arms == 2] += 10 ** rng.uniform(0.5, 4, (count, 1, 1, 1))
+    return np.cumsum(errors.astype(dtype) * design, axis=2)[:, :, -1]
+
+
+@pytest.mark.parametrize("family", ["el", "etel"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_zero_within_rounding_of_a_face_is_outside_the_support(dtype, family):
+    G = np.concatenate([trials_on_a_face(dtype, size) for size in (30, 300)])
+    solutions = jax.jit(jax.vmap(partial(jaxel.solve, family=family)))(G)
+    np.testing.assert_array_equal(solutions.status, Status.INFEASIBLE)
+
+
 def test_linear_maps_and_row_order_change_nothing():
     rng = np.random.default_rng(0)
     for seed in range(20):
@@ -99,6 +122,15 @@ def test_nearly_collinear_equations_are_kept():
     solution = jaxel.solve(close)
     assert solution.rank == 4
     assert solution.log_ratio == approx(precise_solve(close)[0], abs=1e-4)  # eps / 1e-10
+
+
+@pytest.mark.parametrize("size", [1e10, 1e14])
+def test_one_huge_row_hides_no_equation(size):
+    G = skewed(0)
+    G[0] *= size
+    solution = jaxel.solve(G)
+    assert solution.rank == 4
+    assert solution.log_ratio == approx(precise_solve(G)[0], abs=1e-8)
 
 
 def test_no_more_rows_than_equations():
