@@ -1,5 +1,5 @@
-"""Default runs on awkward problems of one or two parameters, against quadrature; and the rate of
-warnings on ordinary fits. A silent miss is a wrong answer with no warning of any kind."""
+"""Runs on awkward problems of one or two parameters, against quadrature; and the rate of warnings
+on ordinary fits. A silent miss is a wrong answer with no warning of any kind."""
 
 import sys
 import warnings
@@ -154,7 +154,7 @@ def exact_quantile(y: np.ndarray, tau: float, prior: Any = None) -> Marginal:
 def gaps_and_ties(rng: np.random.Generator) -> Problem:
     tau, (shift, unit) = rng.choice([0.1, 0.5, 0.75, 0.9]), units_of(rng)
     y = shift + unit * awkward_response(rng, rows_of(rng), tau)
-    run = partial(jaxel.quantreg, "y ~ 1", {"y": y}, tau)
+    run = partial(jaxel.quantreg, "y ~ 1", {"y": y}, tau, prior="flat")
     return Problem(run, lambda draws: draws[..., 0, 0], partial(exact_quantile, y, tau))
 
 
@@ -172,7 +172,8 @@ def gap_in_one_group(rng: np.random.Generator) -> Problem:
     tau, rows, awkward = rng.choice([0.25, 0.5, 0.8]), rows_of(rng), rng.integers(2)
     group, y = np.arange(rows) % 2, rng.normal(size=rows)
     y[group == awkward] = own = awkward_response(rng, np.sum(group == awkward), tau)
-    run = partial(jaxel.quantreg, "y ~ g", {"y": y, "g": np.array(["a", "b"])[group]}, tau)
+    frame = {"y": y, "g": np.array(["a", "b"])[group]}
+    run = partial(jaxel.quantreg, "y ~ g", frame, tau, prior="flat")
     return Problem(
         run, lambda draws: draws[..., 0, :] @ [1, awkward], partial(exact_quantile, own, tau)
     )
@@ -192,7 +193,7 @@ def gap_with_slope(rng: np.random.Generator) -> Problem:
         return logsumexp(log_ratios(G), b=np.diff(cuts), axis=1)
 
     exact = partial(marginal, logdensity, about(1, 0.1, 10 * y.max(), 2))
-    run = partial(jaxel.quantreg, "y ~ x", {"x": x, "y": y}, tau)
+    run = partial(jaxel.quantreg, "y ~ x", {"x": x, "y": y}, tau, prior="flat")
     return Problem(run, lambda draws: draws[..., 0, 1], exact)
 
 
@@ -339,17 +340,24 @@ def ordinary(repeats: int = 10) -> None:
 
 
 def cures(problems: int = 40) -> None:
-    """Planted gaps: how often they are named, and how often the advised prior ends the warning."""
+    """Planted gaps: those named under the flat prior, and what the default prior makes of them."""
     counts: Counter = Counter()
     for kind, seed in product((gaps_and_ties, gap_in_one_group, gap_with_slope), range(problems)):
         run = kind(np.random.default_rng([seed, *kind.__name__.encode()])).run
         with warnings.catch_warnings(action="ignore"), suppress(ValueError):
-            said = " ".join(run(seed=seed).notes)
-            counts["gap named"] += "in the gap" in said
-            if 'prior="weak"' in said:
-                counts["weak prior advised"] += 1
-                counts["cured"] += "in the gap" not in " ".join(run(seed=seed, prior="weak").notes)
-    print(pd.Series(counts).to_string())
+            default = run(seed=seed, prior=None)
+            is_weak = default.prior != "flat"
+            flat = run(seed=seed) if is_weak else default
+            said = " ".join(default.notes)
+            outcome = {
+                "named if flat": "in the gap" in " ".join(flat.notes),
+                "default is weak": is_weak,
+                "named by default": "in the gap" in said,
+                "weak only advised": 'prior="weak"' in said,
+                "converged": default.converged,
+            }
+            counts[tuple(outcome.values())] += 1
+    print(pd.Series(counts).rename_axis(list(outcome)).sort_index().to_string())
 
 
 if __name__ == "__main__":

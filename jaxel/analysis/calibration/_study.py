@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline._run import checked, prepared
+from jaxel.analysis.pipeline._run import checked, prepared_fit
 from jaxel.driver._posterior import Draws
 from jaxel.driver._sampling import NoStartError, RunOptions
 from jaxel.driver._whole_runs import sample_whole
@@ -75,7 +75,7 @@ class Study:
                 continue
             self._flat(truths[index])  # a faulty truth is refused now, and not after the run
             try:
-                ready[index] = [(model, *prepared(model, seed)) for model in models]
+                ready[index] = prepared_fit(models, seed)
             except ValueError as error:
                 errors[index] = error
         # What refuses every data set is a fault of the call, not the luck of a sample.

@@ -72,7 +72,8 @@ class Model:
     correlations: tuple[int, ...] = ()  # the scalars whose standard errors say nothing near ±1
     borrows: bool = False  # whether the prior is meant to narrow some scalars, by tying them
     tied_jump: float = 0.0  # how far ties make the equations jump, in standard errors
-    weak_prior: Callable[[], Prior] | None = None  # builds the prior to advise in place of flat
+    weakened: Callable[[], "Model"] | None = None  # builds it with the weak prior in place of flat
+    is_flat_by_default: bool = False  # whether the user left that choice to us
     likely_cause: str = ""  # to add to the error if the search finds no support or identification
 
     @property
@@ -145,7 +146,7 @@ class Model:
     def bare(self) -> "Model":
         """The same posterior, without what was built to sample these very equations quickly."""
         unset: dict[str, Any] = dict.fromkeys(
-            ["split", "estimate", "statistic", "condensed", "weak_prior"]
+            ["split", "estimate", "statistic", "condensed", "weakened"]
         )
         return replace(self, theta1_size=0, moves=(), notes=[], **unset)
 

@@ -14,7 +14,8 @@ from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
 from jaxel.analysis.pipeline.checks._sampling import check_prior_suits_family, warn_if_prior_swamps
 from jaxel.analysis.pipeline.evidence._evidence import Density
 from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
-from jaxel.analysis.pipeline.verdict._far_mass import check_tails
+from jaxel.analysis.pipeline.priors._prior import FLAT
+from jaxel.analysis.pipeline.verdict._far_mass import check_tails, gap_with_mass
 from jaxel.analysis.pipeline.verdict._overidentification import overidentification
 from jaxel.analysis.pipeline.verdict._unidentified import estimate_of, warn_of_unidentified
 from jaxel.analysis.pipeline.verdict._verdict import check_after
@@ -39,7 +40,7 @@ def posteriors(
 
     Several models of one shape run as lanes, to equal lengths, with one checkpoint file each.
     """
-    explorations, targets = zip(*(prepared(model, options.seed) for model in models), strict=True)
+    models, explorations, targets = zip(*prepared_fit(models, options.seed), strict=True)
     paths = [options.checkpoint] * len(models)
     if options.checkpoint is not None and len(models) > 1:
         paths = [f"{os.fspath(options.checkpoint)}.{number}" for number in range(len(models))]
@@ -49,6 +50,7 @@ def posteriors(
             (model.data, model.names),
             model.names,
             conversion_of(model.design, model.taus, model.coordinates),
+            model.prior.replaces,
         )
         for path, model in zip(paths, models, strict=True)
     ]
@@ -86,6 +88,34 @@ def model_fields(model: Model) -> dict[str, Any]:
         "terms": model.terms,
     }
     return design_fields(model.design) | replaced | {"groups": model.groups}
+
+
+def prepared_fit(
+    models: Sequence[Model], seed: Any
+) -> list[tuple[Model, Exploration, PosteriorTarget]]:
+    """The models of one fit, each `prepared`, under the prior that they are to be sampled with.
+
+    A flat default gives way to the weak prior if that keeps any model's posterior out of a gap. The
+    search alone decides this, so a run has one prior from its first step, in all its lanes.
+    """
+    given = [(model, *prepared(model, seed)) for model in models]
+    gaps = [model.is_flat_by_default and gap_with_mass(model, found) for model, found, _ in given]
+    if not any(gaps):
+        return given
+    weakened = [model.weakened() for model in models if model.weakened]
+    weak = [(model, *prepared(model, seed)) for model in weakened]
+    for gap, (tried, found, _) in zip(gaps, weak, strict=True):
+        if gap and not gap_with_mass(tried, found):
+            words = f"{tried.prior.words}, since a flat prior puts mass {gap}"
+            return [
+                (
+                    replace(model, prior=model.prior._replace(words=words, replaces=FLAT)),
+                    exploration,
+                    target,
+                )
+                for model, exploration, target in weak
+            ]
+    return given
 
 
 def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:

@@ -19,9 +19,10 @@ from jaxel.analysis.pipeline.priors._by_term import (
     WeakPrior,
     default_prior,
     is_stated,
+    leaves_terms_out,
     term_prior,
 )
-from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, is_distribution
+from jaxel.analysis.pipeline.priors._prior import FLAT, is_distribution
 from jaxel.analysis.quantiles._classical import densities, smoothed_fit
 from jaxel.analysis.quantiles._many_rows import condensed
 from jaxel.analysis.quantiles._moves import NormalLimit, exact_moves, smoothed_moves
@@ -107,6 +108,7 @@ def quantile_models(
             prior,
             restrictions,
             list(notes),
+            default_prior(design, rows.sampling),
         )
         for group in groups
     ]
@@ -120,6 +122,7 @@ def _model(
     prior: Any,
     restrictions: Restrictions,
     notes: list[str],
+    default: str,
 ) -> Model:
     order, terms = _central_first(taus), len(design.columns)
     levels, sharing = taus[order], sharing_matrix(len(taus), terms, len(restrictions.shared))
@@ -152,22 +155,20 @@ def _model(
     variance, jacobians = variance_of_mean(likelihood, point), _jacobians(rows, levels, fits)
 
     weak = partial(_weak_prior, design, rows, taus)
-    default = default_prior(design, rows.sampling)
     tied = Tied([*restrictions.shared, *restrictions.shrink], order[0])
     start = (
         projection @ uncrossed(rows, levels, fits).ravel() if restrictions.noncrossing else point
     )
     is_allowed = in_order(rows, levels, sharing) if restrictions.noncrossing else Partial(_always)
+    read, start = term_prior(prior, design, coordinates, start, weak, default, notes, tied)
+    read = shrunk(read, restrictions.shrink, design.columns, order[0], coordinates)
+    is_flat_by_default = default == FLAT and leaves_terms_out(prior, design)
 
-    def with_shrinkage(choice: Any) -> tuple[Prior, np.ndarray]:
-        read, inside = term_prior(choice, design, coordinates, start, weak, default, notes, tied)
-        return shrunk(read, restrictions.shrink, design.columns, order[0], coordinates), inside
+    def weakened() -> Model:
+        stated = prior if is_flat_by_default else None
+        return _model(design, rows, taus, stated, restrictions, list(notes), WEAK)
 
-    def restricted(read: Prior) -> Prior:
-        return ordered(read, is_allowed) if restrictions.noncrossing else read
-
-    read, start = with_shrinkage(prior)
-    is_flat = default == FLAT if prior is None else isinstance(prior, str) and prior == FLAT
+    is_flat = is_flat_by_default or (isinstance(prior, str) and prior == FLAT)
 
     root = _sandwich_root(block_diag(*jacobians) @ sharing, variance)
     limit = NormalLimit(levels, sharing, point, root, variance)
@@ -186,8 +187,9 @@ def _model(
         coordinates=coordinates,
         likelihood=likelihood,
         equations=len(variance),
-        prior=restricted(read),
-        weak_prior=(lambda: restricted(with_shrinkage(WEAK)[0])) if is_flat else None,
+        prior=ordered(read, is_allowed) if restrictions.noncrossing else read,
+        weakened=weakened if is_flat else None,
+        is_flat_by_default=is_flat_by_default,
         starts=[start],
         data=users_rows(design),
         notes=notes,

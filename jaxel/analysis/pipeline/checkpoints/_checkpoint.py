@@ -45,6 +45,7 @@ class Checkpoint:
     digest: str
     names: list[str] | None
     from_format_1: Conversion
+    usual_prior: str = ""  # the name of the default prior, if this call has another in its place
 
     def of(self, description: Description, options: RunOptions) -> "_Store":
         return _Store(self, description, options)
@@ -55,11 +56,12 @@ def checkpoint_of(
     identity: PyTree,
     names: list[str] | None = None,
     from_format_1: Conversion = np.asarray,
+    usual_prior: str = "",
 ) -> Checkpoint | None:
     """The checkpoint at `path`, for the analysis whose own data and names are `identity`."""
     if path is None:
         return None
-    return Checkpoint(path, _digest(identity), names, from_format_1)
+    return Checkpoint(path, _digest(identity), names, from_format_1, usual_prior)
 
 
 class _Store:
@@ -197,7 +199,14 @@ class _Store:
         return {"working": jax.tree.leaves(position), "reported": self.model.reported(position)}
 
     def _mismatch(self, what: str) -> NoReturn:
-        self._refuse(f"is the checkpoint of another run: {what} this call's", "Repeat that call")
+        cure = "Repeat that call"
+        if (usual := self.file.usual_prior) and "prior" in what:
+            cure = (
+                f"On these data the default prior is not {usual}. If that run's was, "
+                f'prior="{usual}" resumes it, or in a dict "{usual}" for each term left out. '
+                "Otherwise repeat that call"
+            )
+        self._refuse(f"is the checkpoint of another run: {what} this call's", cure)
 
     def _refuse(self, cause: str, cure: str) -> NoReturn:
         raise _Refusal(

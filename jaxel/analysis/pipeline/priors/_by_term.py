@@ -80,6 +80,13 @@ def is_stated(prior: Any) -> bool:
     return any(not (value is None or isinstance(value, str)) for value in values)
 
 
+def leaves_terms_out(prior: Any, design: RegressionDesign) -> bool:
+    """Whether any term takes the default prior."""
+    if prior is None or isinstance(prior, Mapping):
+        return any(isinstance(x, str) and not x for x in _by_term(prior, design, "").values())
+    return False
+
+
 def term_prior(
     prior: Any,
     design: RegressionDesign,

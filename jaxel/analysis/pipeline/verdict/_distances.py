@@ -12,6 +12,16 @@ from jaxel.inference.host_search._modes import Exploration
 FAR, FAR_SHARE = 10.0, 0.02
 # If the log prior at a draw exceeds that at the estimate by this, the prior has pulled it there.
 PULL = 2.0
+# A posterior has moved if its median lies more than this many standard errors from the estimate.
+MOVED = 3.0
+
+
+def has_errors(model: Model, exploration: Exploration) -> bool:
+    """Whether standard errors measure distance.
+
+    Ties or lack of identification spoil them, and have their own warnings.
+    """
+    return not exploration.free_directions and model.tied_jump < MOVED
 
 
 def standard_errors(model: Model, exploration: Exploration, place: int = 0) -> np.ndarray:

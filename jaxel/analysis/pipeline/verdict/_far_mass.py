@@ -1,6 +1,5 @@
 """Posterior mass far from the estimate: on a plateau of the likelihood, or in a gap in the data."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxel.analysis.pipeline.verdict._distances import (
     FAR_SHARE,
     PULL,
     deviations_of,
+    has_errors,
     leading,
     standard_errors,
 )
@@ -24,7 +24,8 @@ SHALLOW_FALL = 10.0
 # Mass lies in a gap only beyond this many standard errors of an estimate from a single row.
 # Heavy-tailed errors give a quantile's posterior a long tail too, but one on the scale of the data.
 GAP = 6.0
-# The weak prior is advised only if it brings `FarMass.excess` below this.
+# The weak prior cures a gap if it brings `FarMass.excess` below this. The margin below 1 allows for
+# the error of the search's weights, and for that of the draws, which the warning goes by.
 CURE_MARGIN = 0.3
 BELIEVE = "Use a proper prior that you believe, and see how the result changes with it."
 
@@ -41,6 +42,12 @@ class FarMass(NamedTuple):
     def excess(self) -> float:
         """Above 1, the mass shows in a 95% interval or doubles a variance."""
         return max(self.weights.sum() / FAR_SHARE, self.added.max())
+
+    def typical(self, entry: int) -> np.ndarray:
+        """Points at evenly spaced quantiles of that scalar."""
+        order = np.argsort(self.deviations[:, entry])
+        shares = self.weights.sum() * np.linspace(0.05, 0.95, 15)
+        return self.points[order[np.searchsorted(self.weights[order].cumsum(), shares)]]
 
 
 def check_tails(model: Model, exploration: Exploration, notes: list[str]) -> None:
@@ -79,9 +86,7 @@ def warn_of_far_mass(
     if _shallow_plateau(model, exploration) or model.likelihood.sampling.family_name == "adjusted":
         return True  # `check_tails` or the family's own check has warned of this already
     (name, entry), share = leading(model, np.sqrt(far.added)), far.weights.sum()
-    order = np.argsort(far.deviations[:, entry])
-    places = np.searchsorted(far.weights[order].cumsum(), share * np.linspace(0.05, 0.95, 15))
-    typical = far.points[order[places]]
+    typical = far.typical(entry)
     place, cure = "on a plateau of the likelihood, where only the prior holds it in", BELIEVE
     if not exploration.plateaus:
         place, cure = _gap(model, exploration, typical), _cure_of_gap(model, exploration)
@@ -95,6 +100,16 @@ def warn_of_far_mass(
         notes,
     )
     return True
+
+
+def gap_with_mass(model: Model, exploration: Exploration) -> str | None:
+    """Words for the gap in which the search found mass that may show in the draws, if it did."""
+    if exploration.plateaus or not has_errors(model, exploration):
+        return None
+    with np.errstate(all="ignore"):
+        if not (far := _weighed_far_mass(model, exploration)) or far.excess < CURE_MARGIN:
+            return None
+        return _gap(model, exploration, far.typical(leading(model, np.sqrt(far.added))[1]))
 
 
 def _far_mass(
@@ -123,10 +138,9 @@ def _cure_of_gap(model: Model, exploration: Exploration) -> str:
 
     The weak prior has heavy tails, so it is tried before it is advised.
     """
-    if model.weak_prior is not None:
-        weak = replace(model, prior=model.weak_prior())
-        weak_exploration = weak.explore(exploration.maximum.likelihood, np.random.default_rng(0))
-        if not (far := _weighed_far_mass(weak, weak_exploration)) or far.excess < CURE_MARGIN:
+    if model.weakened is not None:
+        weak, likelihood = model.weakened(), exploration.maximum.likelihood
+        if not gap_with_mass(weak, weak.explore(likelihood, np.random.default_rng(0))):
             return 'Check those rows. If they are right, prior="weak" keeps the posterior out.'
     return (
         "Check those rows. If they are right, the data cannot rule the gap out: go by the median "

@@ -10,8 +10,10 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.verdict._distances import (
     FAR,
     FAR_SHARE,
+    MOVED,
     PULL,
     deviations_of,
+    has_errors,
     leading,
     standard_errors,
 )
@@ -20,8 +22,6 @@ from jaxel.inference.host_search._mixture import memberships
 from jaxel.inference.host_search._modes import Exploration
 from jaxel.runtime._warnings import warn
 
-# Warn if a posterior's median lies more than this many standard errors from the estimate.
-MOVED = 3.0
 # A mode is listed if it holds at least this share of the draws.
 MODE_SHARE = 0.005
 # With a posterior sd below this share of the standard error, 90% of the information is the prior's.
@@ -44,11 +44,10 @@ def check_after(
     draws = draws[:: 1 + len(draws) // MOST_DRAWS]
     with np.errstate(all="ignore"):
         problem = _too_low(model, exploration, logdensity) or _missed(model, exploration, draws)
-        # Distances need standard errors. Ties or lack of identification spoil those, and have their
-        # own warnings.
-        has_errors = not exploration.free_directions and model.tied_jump < MOVED
         is_overruled = False
-        if has_errors and not warn_of_far_mass(model, exploration, draws, notes):
+        if has_errors(model, exploration) and not warn_of_far_mass(
+            model, exploration, draws, notes
+        ):
             is_overruled = _warn_of_prior(model, exploration, draws, notes)
         modes = _several_modes(model, exploration, draws)
         # Where a prior drags the posterior into the likelihood's tail, modes are only a symptom.

@@ -1,7 +1,9 @@
 """Posteriors with far modes, gaps and plateaus: the right answer, and a plain word about it."""
 
+import re
 import runpy
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,10 @@ from jax.tree_util import Partial
 
 import jaxel
 from jaxel.analysis.moments._model import moment_model
-from jaxel.analysis.pipeline._run import prepared
+from jaxel.analysis.pipeline._run import prepared, prepared_fit
 from jaxel.analysis.pipeline.verdict._verdict import check_after
+from jaxel.analysis.quantiles._model import quantile_models
+from jaxel.formulas._read import read_design
 
 AWKWARD = runpy.run_path(str(Path(__file__).parents[4] / "benchmarks" / "awkward.py"))
 X = np.random.default_rng(0).normal(4, 1, 100)
@@ -72,20 +76,50 @@ def test_a_prior_that_overrules_the_data_is_named(prior, message):
         jaxel.fit(MEAN, X, prior, 1.0)
 
 
-def test_a_gap_is_sampled_and_named_and_the_weak_prior_cures_it():
-    y = np.random.default_rng(0).normal(50, 10, 200)
-    y[:6] = 9999
-    message = (
-        r'gap in y from 70.02 to 9999.* 6 rows \(by position, 0, 1, 2, 3, 4, 5\).*prior="weak"'
-    )
-    with pytest.warns(jaxel.JaxelWarning, match=message):
-        result = jaxel.quantreg("y ~ 1", {"y": y}, 0.9)
-    assert result.converged
-    assert AWKWARD["miss"](result.draws[..., 0, 0], AWKWARD["exact_quantile"](y, 0.9)) < 1
-    with warnings.catch_warnings(action="ignore"):
-        cured = jaxel.quantreg("y ~ 1", {"y": y}, 0.9, prior="weak")
-    assert not any('prior="weak"' in note for note in cured.notes)
-    assert np.median(cured.draws) == pytest.approx(65, abs=1)
+GAPPED = {"y": np.r_[np.full(6, 9999), np.random.default_rng(0).normal(50, 10, 200)[6:]]}
+THE_GAP = r"gap in y from 70.02 to 9999.* 6 rows \(by position, 0, 1, 2, 3, 4, 5\)"
+
+
+def test_under_a_stated_flat_prior_a_gap_is_sampled_and_named():
+    with pytest.warns(jaxel.JaxelWarning, match=THE_GAP + '.*prior="weak"'):
+        result = jaxel.quantreg("y ~ 1", GAPPED, 0.9, prior="flat")
+    assert result.converged and result.prior == "flat"
+    exact = AWKWARD["exact_quantile"](GAPPED["y"], 0.9)
+    assert AWKWARD["miss"](result.draws[..., 0, 0], exact) < 1
+
+
+def test_by_default_the_weak_prior_cures_a_gap_and_the_header_says_so(tmp_path):
+    result = jaxel.quantreg("y ~ 1", GAPPED, 0.9)
+    assert result.converged and not result.notes
+    assert re.search("Prior: weak.* flat prior .*" + THE_GAP, " ".join(str(result).split()))
+    assert np.median(result.draws) == pytest.approx(65, abs=1)
+    stated = jaxel.quantreg("y ~ 1", GAPPED, 0.9, prior="weak")
+    np.testing.assert_array_equal(result.draws, stated.draws)
+    result.save(tmp_path / "result")
+    assert jaxel.load(tmp_path / "result").prior == result.prior
+
+
+def test_levels_that_are_sampled_apart_share_one_prior():
+    frame = GAPPED | {"x": np.random.default_rng(1).normal(size=200)}
+
+    def priors(formula, taus, **options):
+        design = read_design(formula, frame, {})
+        models = quantile_models(design, np.array(taus), joint=False, **options).models
+        return [model.prior.words for model, *_ in prepared_fit(models, 0)]
+
+    assert priors("y ~ 1", [0.25, 0.5]) == ["flat", "flat"]
+    assert [words[:4] for words in priors("y ~ 1", [0.5, 0.9])] == ["weak", "weak"]
+    assert priors("y ~ 1", [0.9], prior={"Intercept": "flat"}) == ["flat"]
+    assert "otherwise weak" in priors("y ~ x", [0.9], prior={"x": dist.Normal()})[0]
+
+
+@pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+def test_a_flat_priors_checkpoint_says_how_to_resume_where_the_default_is_weak(tmp_path):
+    run = partial(jaxel.quantreg, "y ~ 1", GAPPED, 0.9, checkpoint=tmp_path / "run")
+    first = run(prior="flat", draws=100)
+    with pytest.raises(ValueError, match='prior="flat" resumes it'):
+        run(draws=200)
+    np.testing.assert_array_equal(run(prior="flat", draws=200).draws[:, :100], first.draws)
 
 
 def test_one_wild_value_does_not_move_a_median_regression(real_data):
