@@ -15,7 +15,7 @@ from jaxel.analysis.pipeline.checks._sampling import check_prior_suits_family, w
 from jaxel.analysis.pipeline.evidence._evidence import Density
 from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
 from jaxel.analysis.pipeline.priors._prior import FLAT
-from jaxel.analysis.pipeline.verdict._far_mass import check_tails, gap_with_mass
+from jaxel.analysis.pipeline.verdict._far_mass import check_tails, gap_with_mass, keeps_out_of_gaps
 from jaxel.analysis.pipeline.verdict._overidentification import overidentification
 from jaxel.analysis.pipeline.verdict._unidentified import estimate_of, warn_of_unidentified
 from jaxel.analysis.pipeline.verdict._verdict import check_after
@@ -105,7 +105,7 @@ def prepared_fit(
     weakened = [model.weakened() for model in models if model.weakened]
     weak = [(model, *prepared(model, seed)) for model in weakened]
     for gap, (tried, found, _) in zip(gaps, weak, strict=True):
-        if gap and not gap_with_mass(tried, found):
+        if gap and keeps_out_of_gaps(tried, found):
             words = f"{tried.prior.words}, since a flat prior puts mass {gap}"
             return [
                 (

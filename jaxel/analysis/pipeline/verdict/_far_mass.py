@@ -24,9 +24,8 @@ SHALLOW_FALL = 10.0
 # Mass lies in a gap only beyond this many standard errors of an estimate from a single row.
 # Heavy-tailed errors give a quantile's posterior a long tail too, but one on the scale of the data.
 GAP = 6.0
-# The weak prior cures a gap if it brings `FarMass.excess` below this. The margin below 1 allows for
-# the error of the search's weights, and for that of the draws, which the warning goes by.
-CURE_MARGIN = 0.3
+# From this `FarMass.excess` in the search's sample, chance may take that of the draws above 1.
+NOTICEABLE = 0.3
 BELIEVE = "Use a proper prior that you believe, and see how the result changes with it."
 
 
@@ -107,9 +106,15 @@ def gap_with_mass(model: Model, exploration: Exploration) -> str | None:
     if exploration.plateaus or not has_errors(model, exploration):
         return None
     with np.errstate(all="ignore"):
-        if not (far := _weighed_far_mass(model, exploration)) or far.excess < CURE_MARGIN:
+        if not (far := _weighed_far_mass(model, exploration)) or far.excess < NOTICEABLE:
             return None
         return _gap(model, exploration, far.typical(leading(model, np.sqrt(far.added))[1]))
+
+
+def keeps_out_of_gaps(model: Model, exploration: Exploration) -> bool:
+    """Whether the search found too little far mass for a warning."""
+    with np.errstate(all="ignore"):
+        return not (far := _weighed_far_mass(model, exploration)) or far.excess <= 1
 
 
 def _far_mass(
@@ -140,7 +145,7 @@ def _cure_of_gap(model: Model, exploration: Exploration) -> str:
     """
     if model.weakened is not None:
         weak, likelihood = model.weakened(), exploration.maximum.likelihood
-        if not gap_with_mass(weak, weak.explore(likelihood, np.random.default_rng(0))):
+        if keeps_out_of_gaps(weak, weak.explore(likelihood, np.random.default_rng(0))):
             return 'Check those rows. If they are right, prior="weak" keeps the posterior out.'
     return (
         "Check those rows. If they are right, the data cannot rule the gap out: go by the median "
