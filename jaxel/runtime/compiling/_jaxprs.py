@@ -24,6 +24,8 @@ PORTABLE_BITS = 36
 # The operations whose own result jumps, and those that only call a program.
 ROUNDINGS = "sign", "floor", "ceil", "round"
 CALLS = "jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"
+# How the names of the operations that index an array begin.
+INDEXINGS = "gather", "scatter", "dynamic_slice", "dynamic_update_slice"
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
@@ -47,6 +49,20 @@ def all_steps(jaxpr: Jaxpr) -> Iterator[Any]:
         yield step
         for inner in jaxprs_in_params(step.params):
             yield from all_steps(inner)
+
+
+def is_unguarded_index(step: Any) -> bool:
+    """Whether a step indexes an array, and does not say what an index out of bounds should give."""
+    if not step.primitive.name.startswith(INDEXINGS):
+        return False
+    # Functions such as `jnp.repeat` and `jnp.histogram` write out of bounds on purpose.
+    frames = getattr(step.source_info.traceback, "frames", ())
+    if any(frame.file_name.endswith("lax_numpy.py") for frame in frames):
+        return False
+    # The default fill is NaN, or for integers the extreme of their type.
+    fill = step.params.get("fill_value")
+    is_filled = fill is not None and abs(fill) < np.iinfo(np.int32).max
+    return not is_filled and step.params.get("mode") != jax.lax.GatherScatterMode.CLIP
 
 
 def used_inputs(jaxpr: Jaxpr) -> list[int]:

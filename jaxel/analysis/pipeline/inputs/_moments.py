@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
 from jaxel.analysis.pipeline.inputs._data import Data, read_data
+from jaxel.analysis.pipeline.inputs._indices import require_indices_in_bounds
 from jaxel.analysis.pipeline.inputs._row_types import REFUSALS, example_row, moment_columns
 from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.equations._columns import MissingPartError
@@ -51,6 +52,7 @@ def checked_likelihood(
             raise columns.not_found(str(error.args[0])) from None
         raise
     require_memory_for_solves(read.rows, equations)
+    require_indices_in_bounds(equation, read.values, theta, read.row_options)
     check_sampling_design(sampling, equations, notes)
     return Likelihood(equation, read.values, sampling), equations
 

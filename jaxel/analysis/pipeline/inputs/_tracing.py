@@ -52,14 +52,18 @@ class Traced:
     program: _Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.inputs(*args))
+        return jax.tree.unflatten(self.program.outputs, map(_in_double, outputs))
+
+    def inputs(self, *args: PyTree) -> list[Array]:
+        """The program's inputs for these arguments, in the types with which it was traced."""
         jaxpr: Any = self.program.jaxpr  # JAX's stubs give a variable no dtype
         given = [*jnp.unstack(self.numbers), *jax.tree.leaves(args)]
         inputs = [
             jnp.asarray(leaf, variable.aval.dtype)
             for leaf, variable in zip(given, jaxpr.invars[len(self.constants) :], strict=True)
         ]
-        outputs = jax.core.eval_jaxpr(jaxpr, [], *self.constants, *inputs)
-        return jax.tree.unflatten(self.program.outputs, map(_in_double, outputs))
+        return [*self.constants, *inputs]
 
     def digest(self) -> str:
         """The same, in any process, for functions with the same steps and constants."""

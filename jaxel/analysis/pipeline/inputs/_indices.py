@@ -1,0 +1,100 @@
+"""The check that a user's moments index within bounds, since JAX clamps an index without a word."""
+
+import re
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import checkify
+from jax.extend.core import Literal
+from jaxtyping import Array, Bool, PyTree
+
+from jaxel.analysis.pipeline.inputs._tracing import Traced
+from jaxel.equations._stack import Stack
+from jaxel.likelihood._equation import Equation, RowFunction, Split
+from jaxel.likelihood.designs._padding import padded_size
+from jaxel.runtime._warnings import count_rows
+from jaxel.runtime.compiling._jaxprs import all_steps, is_unguarded_index
+from jaxel.runtime.compiling._program import compiled
+
+_CHECKIFY_WORDS = re.compile(r"shape (\(.*?\)): index (-?\d+) .* axis (\d+) with size (\d+)")
+
+
+def require_indices_in_bounds(
+    equation: Equation, data: PyTree, theta: PyTree, row_options: Mapping[str, np.ndarray]
+) -> None:
+    """Check every row of positive weight at `theta`. Moments without indexing compile nothing."""
+    for function, parameters in _users_functions(equation, (theta,)):
+        if not any(map(is_unguarded_index, all_steps(function.program.jaxpr))):
+            continue
+        has_weight = np.ones(len(jax.tree.leaves(data)[0]), bool)
+        for option in {"counts", "survey_weights"} & row_options.keys():
+            has_weight &= row_options[option] > 0
+        rows = np.flatnonzero(has_weight)
+        padded = _take(data, np.resize(rows, padded_size(len(rows))))
+        is_outside = np.asarray(_is_outside(function, padded, parameters))[: len(rows)]
+        if len(faulty := rows[is_outside]):
+            errors = _errors(function, _take(data, faulty[0]), parameters)
+            raise ValueError(
+                f"The moments index out of bounds in {count_rows(len(faulty))}. In row "
+                f"{faulty[0]}, {_described(next(filter(None, (x.get() for x in errors))))}. "
+                "Indices count from 0, so take 1 from codes that start at 1, or lengthen the "
+                "array. If the nearest entry is meant, clip the index with jnp.clip."
+            )
+
+
+def _users_functions(equation: Equation | None, theta: tuple) -> Iterator[tuple[Traced, tuple]]:
+    """The traced functions within an equation, each with its arguments after the row."""
+    if isinstance(equation, Split):
+        yield from _users_functions(equation.g, (theta[-1][0],))
+        yield from _users_functions(equation.h, tuple(theta[-1]))
+    elif isinstance(equation, Stack):
+        for part in equation.parts:
+            yield from _users_functions(part, theta)
+    elif isinstance(equation, RowFunction) and isinstance(equation.function, Traced):
+        yield equation.function, theta
+
+
+def _take(data: PyTree, rows: np.ndarray) -> PyTree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], data)
+
+
+@partial(compiled, is_brief=True)
+def _is_outside(function: Traced, data: PyTree, parameters: tuple) -> Bool[Array, " rows"]:
+    def of_row(row: PyTree) -> Array:
+        # The boolean leaves of checkify's errors say whether each check failed.
+        leaves = jax.tree.leaves(_errors(function, row, parameters))
+        return jnp.array([x for x in leaves if jnp.result_type(x) == np.bool_], bool).any()
+
+    return jax.vmap(of_row)(data)
+
+
+def _errors(function: Traced, row: PyTree, parameters: tuple) -> list[checkify.Error]:
+    """Run the function a step at a time, and check the steps that index.
+
+    checkify on the whole function would also report an index whose `mode` allows it to be outside.
+    """
+    jaxpr, errors = function.program.jaxpr, []
+    values = dict(zip(jaxpr.invars, function.inputs(row, *parameters), strict=True))
+    for step in jaxpr.eqns:
+        used = list(dict.fromkeys(x for x in step.invars if not isinstance(x, Literal)))
+        alone = jaxpr.replace(invars=used, outvars=step.outvars, eqns=[step])
+        run, arguments = partial(jax.core.eval_jaxpr, alone, []), [values[x] for x in used]
+        if any(map(is_unguarded_index, all_steps(alone))):
+            error, results = checkify.checkify(run, checkify.index_checks)(*arguments)
+            errors.append(error)
+        else:
+            results = run(*arguments)
+        values.update(zip(step.outvars, results, strict=True))
+    return errors
+
+
+def _described(message: str) -> str:
+    if not (match := _CHECKIFY_WORDS.search(message)):
+        return message
+    shape, (index, axis, size) = match[1], map(int, match.groups()[1:])
+    # JAX has already added the size to a negative index.
+    index -= size * (index < 0)
+    return f"index {index} is outside axis {axis}, of size {size}, of an array of shape {shape}"
