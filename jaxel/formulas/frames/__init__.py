@@ -2,5 +2,6 @@
 
 Start with `_dataset.py`, which reads each column once through `_columns.py`. `_complete_rows.py`
 drops the rows with gaps, in the columns and in the options of `_row_options.py`. `_labels.py` and
-`_misread.py` only word the warnings and errors for text that is not what it seems.
+`_misread.py` only word the warnings and errors for text that is not what it seems. `_forms.py`
+gives new rows the time zones and number types of the fitted ones.
 """

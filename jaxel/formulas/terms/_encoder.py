@@ -11,6 +11,7 @@ import pandas as pd
 from jaxel.formulas.frames._columns import as_numbers, is_labels
 from jaxel.formulas.frames._complete_rows import require_finite, take_rows
 from jaxel.formulas.frames._dataset import Dataset, UnreadableError, is_frame
+from jaxel.formulas.frames._forms import in_fitted_form
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.formulas.frames._misread import misread
 from jaxel.formulas.syntax._aliases import Factors, aliases_in, spell
@@ -44,6 +45,7 @@ class Encoder:
     levels: dict[str, list[Any]] = field(default_factory=dict)  # by factor
     orders: dict[str, list[Any]] = field(default_factory=dict)  # of ordered categorical columns
     categorical: list[str] = field(default_factory=list)  # columns whose values are levels
+    forms: dict[str, str] = field(default_factory=dict)  # by column, as `form_of` gives them
     # by factor, the aliases that stay integers
     integers: dict[str, list[str]] = field(default_factory=dict)
     row_dependent: list[str] = field(default_factory=list)  # factors that depend on other rows
@@ -172,7 +174,7 @@ class Encoder:
         """Apply `build` to the factors of the frame's complete rows. Other rows are NaN."""
         names, dataset = self._names_for_prediction(factors, context), self._table(frame)
         used = [self.variables[key] for key in aliases_in(" ".join(factors))]
-        columns = {name: dataset.column(name) for name in used}
+        columns = {name: self._new_column(name, dataset) for name in used}
         is_complete = np.ones(dataset.rows, dtype=bool)
         for name, column in columns.items():
             require_finite(name, column, dataset)
@@ -190,6 +192,11 @@ class Encoder:
                 "value is missing or a transform is undefined."
             )
         return values
+
+    def _new_column(self, name: str, dataset: Dataset) -> pd.Series:
+        in_labels = [key for factor in self.levels for key in self.integers.get(factor, ())]
+        is_label = self.is_categorical(name) or name in map(self.variables.get, in_labels)
+        return in_fitted_form(name, dataset.column(name), self.forms.get(name), is_label)
 
     def _names_for_prediction(
         self, factors: list[str], context: Mapping[str, Any] | None
@@ -263,5 +270,5 @@ class Encoder:
 _CONVERTED = ("state", "levels", "orders")
 _PLAIN = (
     *("variables", "takes_arrays", "columns"),
-    *("offsets", "absorbed", "categorical", "integers", "confounded"),
+    *("offsets", "absorbed", "categorical", "integers", "confounded", "forms"),
 )

@@ -15,6 +15,7 @@ from pandas.api import types
 from jaxel.formulas.frames._columns import is_labels
 from jaxel.formulas.frames._complete_rows import CompleteRows, take_rows
 from jaxel.formulas.frames._dataset import Dataset
+from jaxel.formulas.frames._forms import form_of
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.formulas.frames._misread import looks_like_dates, require_labels
 from jaxel.formulas.syntax._aliases import aliases_in
@@ -37,6 +38,7 @@ def fit_encoder(
         counts = None
     for key, name in encoder.variables.items():
         column = columns[name]
+        encoder.forms[name] = form_of(column)
         if getattr(column.dtype, "ordered", False):
             encoder.orders[name] = plain_labels(column).cat.categories.tolist()
         is_marked = any(re.match(rf"C\({key}[,)]", factor) for factor in encoder.factors)

@@ -6,13 +6,11 @@ never change what an existing one means. docs/formats.md describes the format.
 
 import collections
 import dataclasses
-import datetime
 import functools
 import importlib
 import io
 import math
 import zipfile
-import zoneinfo
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -20,6 +18,7 @@ import numpy as np
 import pandas as pd
 from jax import tree_util
 
+from jaxel.formulas.frames._forms import zone_name
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.results.older_releases._results import encoder_of, times_in_unnamed_zone
 
@@ -141,20 +140,11 @@ def _pack_column(column: Any, pack: Callable[[Any], Any]) -> Any:
         parts = {"codes": pack(column.array.codes), "levels": pack(column.dtype.categories)}
         return {"type": "categorical", **parts, "ordered": bool(column.dtype.ordered)}
     if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = pd.Series(column).dt.tz_convert(_zone_name(column.dtype.tz))
+        column = pd.Series(column).dt.tz_convert(zone_name(column.dtype.tz) or "UTC")
     items = column.to_numpy(dtype=object, na_value=None).tolist()
     if isinstance(column.dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
         items = [None if pd.isna(item) else str(item) for item in items]
     return {"type": "column", "dtype": str(column.dtype), "items": pack(items)}
-
-
-def _zone_name(zone: Any) -> Any:
-    """A time zone as pandas can read it back from a dtype's text. One without a name is UTC."""
-    if (offset := zone.utcoffset(None)) is not None:
-        return datetime.timezone(offset)
-    # dateutil knows a zone only by the file that it was read from.
-    name = str(getattr(zone, "_filename", zone)).rpartition("zoneinfo/")[2]
-    return name if name in zoneinfo.available_timezones() else datetime.UTC
 
 
 def unpack(node: Any, archive: zipfile.ZipFile) -> Any:
