@@ -26,6 +26,10 @@ from jaxel.runtime._arrays import array_module, static
 
 # For each factor from the outermost inwards, the sizes of its blocks of correlated effects.
 EffectBlocks = tuple[tuple[int, ...], ...]
+# The scores are differences of cross-products, which exceed them by about a group's size times the
+# ratio of an effect's variance to the residual one. Beyond this factor, rounding passes a few
+# hundredths of a score. Far beyond it the scores are noise about zero, which EL would favour.
+MOST_CANCELLED = 2e14
 
 
 class Level(NamedTuple):
@@ -159,7 +163,10 @@ class MixedScores(Equation):
     blocks: EffectBlocks = static(())
 
     def columns(self, data: PyTree, flat: Any) -> Any:
-        """The moments, shaped (equation, group), in the order of the parameter."""
+        """The moments, shaped (equation, group), in the order of the parameter.
+
+        Where rounding would spoil them one is NaN, which puts the parameter outside the support.
+        """
         xp, count = array_module(flat, *data.values()), count_spreads(self.blocks)
         sd, effects = xp.exp(flat[count]), sum(map(sum, self.blocks))
         products, heads = xp.moveaxis(data["products"], 0, -1), data["heads"].T
@@ -178,7 +185,13 @@ class MixedScores(Equation):
                     score[i, j] for i in range(end - size, end) for j in range(end - size, i)
                 ]
         whole = levels[0].after[effects:, effects]
-        moments.append(whole[0] / sd**2 - data["size"])
+        cancelled = sum(
+            (root**2).sum(axis=1)[k] * level.before[level.effects, level.effects][k, k]
+            for root, level in zip(roots, levels, strict=True)
+            for k in range(len(root))
+        )
+        of_residual = whole[0] / sd**2 - data["size"]
+        moments.append(xp.where(xp.real(cancelled) < MOST_CANCELLED, of_residual, np.nan))
         return xp.concatenate([xp.stack(moments), whole[1:]])
 
     def matrix(self, data: PyTree, *theta: PyTree) -> Dense:

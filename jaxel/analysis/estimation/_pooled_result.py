@@ -8,13 +8,13 @@ import pandas as pd
 
 from jaxel.analysis.estimation._extended import plain_family
 from jaxel.analysis.estimation._formula_result import FormulaEstimate
-from jaxel.analysis.estimation._profiles import DIFFERENCE_STEP, Profiles
+from jaxel.analysis.estimation._profiles import DIFFERENCE_STEP, Profiles, linear_function
 from jaxel.analysis.estimation._ratio_tests import RatioTest
 from jaxel.analysis.estimation._restricted import LinearHypothesis
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._run import model_fields
 from jaxel.analysis.pooling._across import likelihood_of
-from jaxel.analysis.pooling._coordinates import PooledCoordinates, spreads_of
+from jaxel.analysis.pooling._coordinates import PooledCoordinates, Spread, spreads_of
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
 from jaxel.equations._mixed_model import MixedScores
 from jaxel.inference.host_search._maximum import Maximum
@@ -61,13 +61,43 @@ class PooledProfiles(Profiles):
 
     def _limits_of(self, function: ValueAndSlope) -> Limits:
         """The limits of an sd or a correlation, if the function picks one out."""
+        if (spread := self._spread_of(function)) is None:
+            return NO_LIMITS
+        near = AT_EDGE * float(np.linalg.norm(self.root[self._places[spread]]))
+        return Limits(0.0, np.inf, near) if spread.is_sd else Limits(-1.0, 1.0, near)
+
+    def sets(
+        self, functions: list[ValueAndSlope], level: float, is_joint: bool
+    ) -> list[np.ndarray]:
+        """Where an sd may be 0, every correlation with that effect fits equally well.
+
+        A profile of the correlation cannot find that by itself, since it follows one maximum.
+        """
+        sets, spreads = super().sets(functions, level, is_joint), [*map(self._spread_of, functions)]
+        known = dict(zip(spreads, sets, strict=True))
+        for position, spread in enumerate(spreads):
+            if spread is None or spread.is_sd:
+                continue
+            for effect in spread.row, spread.column:
+                if (sd := spread._replace(row=effect, column=effect)) not in known:
+                    entry = linear_function(np.eye(len(self.estimate))[self._places[sd]])
+                    (known[sd],) = super().sets([entry], level, False)
+                if known[sd].min() <= 0:
+                    sets[position] = np.array([[-1.0, 1.0]])
+        return sets
+
+    @property
+    def _places(self) -> dict[Spread, int]:
+        spreads, first = spreads_of(self.coordinates.blocks), self.coordinates.coefficients.size
+        return {spread: place for place, spread in enumerate(spreads, first)}
+
+    def _spread_of(self, function: ValueAndSlope) -> Spread | None:
+        """The sd or the correlation that the function picks out, if any."""
         value, slope = function(self.estimate)
-        spreads = spreads_of(self.coordinates.blocks)
-        for place, spread in enumerate(spreads, self.coordinates.coefficients.size):
+        for spread, place in self._places.items():
             if value == self.estimate[place] and slope[place] == np.abs(slope).sum() == 1:
-                near = AT_EDGE * float(np.linalg.norm(self.root[place]))
-                return Limits(0.0, np.inf, near) if spread.is_sd else Limits(-1.0, 1.0, near)
-        return NO_LIMITS
+                return spread
+        return None
 
 
 @register("pooled_estimate")

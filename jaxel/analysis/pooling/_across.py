@@ -20,6 +20,11 @@ from jaxel.analysis.pooling._coordinates import (
     standardising_basis,
 )
 from jaxel.analysis.pooling._gaussian_fit import maximum_likelihood, off_the_edges
+from jaxel.analysis.pooling._identified import (
+    require_distinct_effects,
+    require_residuals,
+    require_second_rows,
+)
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
 from jaxel.analysis.pooling._prior import PooledPrior
 from jaxel.equations._mixed_model import MixedScores
@@ -32,9 +37,6 @@ from jaxel.results.groups._groups import Groups
 from jaxel.runtime._warnings import listing, warn
 from jaxel.runtime.placement._memory import require_memory
 
-# If the residual sd is below this share of the response's spread, the cross-products keep too few
-# of its digits.
-LEAST_RESIDUAL = 1e-4
 # The copies of the groups' cross-products that the Gaussian fit holds at once.
 PRODUCT_COPIES = 5
 # The sds' scores, scaled to unit length, are dependent if a singular value is below this.
@@ -49,6 +51,8 @@ def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
     notes, groupings = list(design.notes), design.groupings
     _require_linear(design, link)
     check_response(design, link)
+    for grouping in groupings:
+        require_distinct_effects(grouping)
     names = [*spread_names(groupings), RESIDUAL]
     spreads = list(spreads_of(tuple(grouping.blocks for grouping in groupings)))
     sd_names = [*compress(names, (spread.is_sd for spread in spreads)), RESIDUAL]
@@ -67,6 +71,7 @@ def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
         standardising_basis(grouping, shares, f"sd(Intercept | {grouping.name})" not in given.sds)
         for grouping in groupings
     ]
+    require_second_rows(design)
     z = [grouping.Z @ to_working for grouping, to_working in zip(groupings, bases, strict=True)]
     data = _cross_products(design, np.column_stack([*z, y / scale, x]))
     group_units = units[np.unique(groupings[-1].codes, return_index=True)[1]]
@@ -75,7 +80,7 @@ def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
     coefficients = AffineCoordinates.of(basis @ least_squares, scale * basis)
     coordinates = PooledCoordinates(coefficients, bases, np.asarray(scale), scores.blocks)
     fit = maximum_likelihood(scores.blocks, data)
-    _require_spread_within(design, data, fit[coordinates.spread_count - 1])
+    require_residuals(design, scale, fit)
     moments = np.array(
         [np.bincount(group_units, x) for x in scores.columns(data, fit)[: len(names)]]
     )
@@ -120,7 +125,8 @@ def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
         groups=Groups.of(groupings, _own_fits(design, residuals), effects),
         likely_cause=(
             f"The groups of {groupings[0].name} may be too few for {equations} parameters: "
-            "use fewer terms or effects, or put the groups in the formula as a factor."
+            "use fewer terms or effects, or leave the group terms out and "
+            f"{groupings[0].as_clusters}."
         ),
     )
 
@@ -158,7 +164,7 @@ def _units(design: RegressionDesign, equations: int, notes: list[str]) -> np.nda
     units = outer.codes if clusters is None else clusters
     count, wanted = int(units.max()) + 1, COMFORTABLE_UNITS * equations
     kind = f"groups of {outer.name}" if clusters is None else "clusters"
-    cure = f"Use fewer terms, or put the groups in the formula as C({outer.name})."
+    cure = f"Use fewer terms or effects, or leave the group terms out and {outer.as_clusters}."
     if count <= equations:
         raise ValueError(
             f"{count} {kind} are too few for {equations} parameters: at least {equations + 1} are "
@@ -180,7 +186,7 @@ def _cross_products(design: RegressionDesign, columns: np.ndarray) -> dict[str, 
     require_memory(
         8 * PRODUCT_COPIES * count * width**2,
         f"Pooling {count:,} groups with {width - 1} columns",
-        f"Use fewer terms, or leave the group term out and pass clusters={inner.name!r}.",
+        f"Use fewer terms, or leave the group terms out and {design.groupings[0].as_clusters}.",
     )
     counts, products = design.row_counts, np.empty((count, width, width))
     for i, j in combinations_with_replacement(range(width), 2):
@@ -192,22 +198,6 @@ def _cross_products(design: RegressionDesign, columns: np.ndarray) -> dict[str, 
         heads[:, depth] = np.unique(parents, return_index=True)[1][parents]
     size = np.bincount(inner.codes, counts)
     return {"products": products, "size": size, "heads": heads, "place": np.arange(count)}
-
-
-def _require_spread_within(
-    design: RegressionDesign, data: dict[str, np.ndarray], log_sd: float
-) -> None:
-    inner = design.groupings[-1]
-    if data["size"].max() <= 1:
-        raise ValueError(
-            f"Every group of {inner.name} has one row, so its effect cannot be told from that "
-            f"row's error. Leave the term for {inner.name} out."
-        )
-    if np.exp(log_sd) < LEAST_RESIDUAL:
-        raise ValueError(
-            f"The terms and the effects of {inner.name} fit {design.response} exactly, as when it "
-            "has one value in each group. Keep one row a group, and leave that term out."
-        )
 
 
 def _check_spreads(
@@ -236,8 +226,9 @@ def _check_spreads(
         tied = [name for name, x in zip(names, axes[:, -1], strict=True) if abs(x) > DEPENDENT**0.5]
         raise ValueError(
             f"The data cannot tell {listing(tied, 8)} apart. A slope can vary between groups only "
-            "if its column varies within them, and groups need more rows than effects. Give the "
-            "groups fewer effects."
+            "if its column varies within them, groups need more rows than effects, and no two "
+            "terms may give the same effects, as (0 + f | g) and (1 | g:f) do. Give the groups "
+            "fewer effects."
         )
 
 

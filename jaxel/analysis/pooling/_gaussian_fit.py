@@ -1,6 +1,7 @@
 """The Gaussian maximum likelihood fit of a mixed model, and its sandwich, in NumPy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,18 @@ from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.likelihood._gmm import whitener
 
 # The ratios of an effect's sd to the residual one among which the descent's start is chosen.
-START_RATIOS = np.geomspace(0.03, 3e4, 13)
+START_RATIOS = np.geomspace(0.03, 3e6, 17)
+# If the best common ratio is above this, each effect gets a start of its own.
+LARGE_RATIO = 30
 # A variance is set to exactly zero if that raises the deviance per row by less than this.
 SAME_DEVIANCE = 1e-11
-# The step of a central difference to either side, as a share of the coordinate's scale.
-STEP = 1e-4
+# Slopes come from an imaginary step of this size. Unlike a difference it loses no digits, of which
+# a small residual sd leaves few.
+STEP = 1e-30
+# Rounding can stop a descent early, so it starts again, at most this many times.
+DESCENTS = 6
+# The deviance per row is level if its slope, in units of each sd, is below this.
+LEVEL = 1e-6
 # The sd of an angle under its prior, and so the most that its posterior can have.
 ANGLE_SD = 0.7
 # An angle is first moved this far from a correlation of ±1, where it has no effect to measure.
@@ -33,7 +41,7 @@ def maximum_likelihood(blocks: EffectBlocks, data: dict[str, np.ndarray]) -> np.
     is_diagonal = np.array([spread.is_sd for spread in spreads])
 
     def roots(entries: np.ndarray) -> list[np.ndarray]:
-        triangles = [np.zeros((sum(sizes), sum(sizes), 1)) for sizes in blocks]
+        triangles = [np.zeros((sum(sizes), sum(sizes), 1), entries.dtype) for sizes in blocks]
         for (factor, row, column, _), entry in zip(spreads, entries, strict=True):
             triangles[factor][row, column] = entry
         return triangles
@@ -41,22 +49,30 @@ def maximum_likelihood(blocks: EffectBlocks, data: dict[str, np.ndarray]) -> np.
     def profile(entries: np.ndarray) -> tuple[float, np.ndarray, float]:
         levels = outwards(products, roots(entries), data["heads"].T)
         gram = levels[0].after[effects:, effects:].sum(axis=-1)
-        beta = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
-        variance = max((gram[0, 0] - gram[0, 1:] @ beta) / rows, np.finfo(float).tiny)
+        # The variance is least at beta, so its slope needs none of beta's.
+        beta = np.linalg.lstsq(gram[1:, 1:].real, gram[1:, 0].real)[0]
+        variance = np.append(1, -beta) @ gram @ np.append(1, -beta) / rows
+        variance = variance if variance.real > 0 else np.finfo(float).tiny
         log_determinant = sum(level.log_determinant.sum() for level in levels)
         return np.log(variance) + log_determinant / rows, beta, variance
 
-    ratio = min(START_RATIOS, key=lambda ratio: profile(ratio * is_diagonal)[0])
-    entries = (
-        ratio
-        * scipy.optimize.minimize(
-            lambda scaled: profile(ratio * scaled)[0],
-            1.0 * is_diagonal,
-            method="BFGS",
-            jac="3-point",
-            options={"gtol": 1e-9},
-        ).x
-    )
+    def deviance(entries: np.ndarray) -> float:
+        return profile(entries)[0]
+
+    ratio = min(START_RATIOS, key=lambda ratio: deviance(ratio * is_diagonal))
+    entries = ratio * is_diagonal
+    # The effects' sds may differ by many orders, which a descent would cross too slowly.
+    for place in np.flatnonzero(is_diagonal & (ratio > LARGE_RATIO)):
+        is_own = np.arange(len(spreads)) == place
+        entries = min(
+            (np.where(is_own, x, entries) for x in START_RATIOS[START_RATIOS > 0.9]), key=deviance
+        )
+    for _ in range(DESCENTS):
+        sds = [np.linalg.norm(root[..., 0], axis=1) for root in roots(entries)]
+        units = np.array([max(sds[x.factor][x.row], min(ratio, 1)) for x in spreads])
+        entries, is_level = _descent(deviance, entries, units)
+        if is_level:
+            break
     least = profile(entries)[0] + SAME_DEVIANCE
     for place in np.flatnonzero(is_diagonal):
         whole_row = np.array([spread[:2] == spreads[place][:2] for spread in spreads])
@@ -69,6 +85,19 @@ def maximum_likelihood(blocks: EffectBlocks, data: dict[str, np.ndarray]) -> np.
         blocks, [variance**0.5 * root[..., 0] for root in roots(entries)]
     )
     return np.concatenate([spread_values, [np.log(variance) / 2], beta])
+
+
+def _descent(deviance: Callable, start: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Where the descent ends, and whether the deviance is level there."""
+
+    def value_and_slope(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        values = np.array([deviance(units * scaled + step) for step in np.diag(1j * STEP * units)])
+        return values[0].real, values.imag / STEP
+
+    found = scipy.optimize.minimize(
+        value_and_slope, start / units, method="BFGS", jac=True, options={"gtol": 1e-9}
+    )
+    return units * found.x, np.abs(found.jac).max() < LEVEL
 
 
 def off_the_edges(
@@ -89,36 +118,37 @@ def off_the_edges(
     raised_sds = np.maximum(fit[sds], least)
     point[sds] = raised_sds
 
-    def moments(point: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(units, column) for column in scores.columns(data, point)])
-
+    moments = partial(scores.columns, data)
     scales = np.r_[
         np.where(is_sd, point[: len(is_sd)], 1), 1, residual_sd + 0 * fit[len(is_sd) + 1 :]
     ]
     if len(angles):
         room = np.maximum(np.pi / 2 - np.abs(fit[angles]), LEAST_ANGLE)
         point[angles] = np.sign(fit[angles]) * (np.pi / 2 - room)
-        errors = np.linalg.norm(_sandwich_root(moments, point, scales, 0 * point), axis=1)[angles]
+        errors = np.linalg.norm(_sandwich_root(moments, units, point, scales, 0 * point), axis=1)[
+            angles
+        ]
         room = np.clip(np.sqrt(room * errors), room, np.pi / 2)
         point[angles] = np.sign(fit[angles]) * (np.pi / 2 - room)
     # The prior bounds an angle's error only where the data hardly do.
-    root = _sandwich_root(moments, point, scales, 0 * point)
+    root = _sandwich_root(moments, units, point, scales, 0 * point)
     is_vague = np.isin(np.arange(len(fit)), angles) & (np.linalg.norm(root, axis=1) > ANGLE_SD)
     if is_vague.any():
-        root = _sandwich_root(moments, point, scales, is_vague / ANGLE_SD)
+        root = _sandwich_root(moments, units, point, scales, is_vague / ANGLE_SD)
     return ScaledPoint(point, root)
 
 
 def _sandwich_root(
-    moments: Callable[[np.ndarray], Any], point: np.ndarray, scales: np.ndarray, prior: np.ndarray
+    moments: Callable[[np.ndarray], Any],
+    units: np.ndarray,
+    point: np.ndarray,
+    scales: np.ndarray,
+    prior: np.ndarray,
 ) -> np.ndarray:
     """A root of the sandwich covariance at `point`. `prior` holds the roots of added precisions."""
-    here = moments(point)
-    changes = [
-        (moments(point + step) - moments(point - step)).sum(axis=1)
-        for step in np.diag(STEP * scales)
-    ]
-    slopes = whitener(here @ here.T) @ np.transpose(changes) / (2 * STEP)
+    here = np.array([np.bincount(units, column) for column in moments(point)])
+    changes = [moments(point + step).imag.sum(axis=1) for step in np.diag(1j * STEP * scales)]
+    slopes = whitener(here @ here.T) @ np.transpose(changes) / STEP
     _, sizes, axes = np.linalg.svd(
         np.vstack([slopes, np.diag(prior * scales)]), full_matrices=False
     )

@@ -1,6 +1,7 @@
 """The groups whose effects are partially pooled, and the columns that those effects multiply."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxel.formulas.frames._complete_rows import CompleteRows
+from jaxel.formulas.frames._forms import form_of
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.formulas.frames._row_options import is_nested
+from jaxel.formulas.syntax._aliases import Factors, term_name
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.formulas.terms._factors import Evaluated
 from jaxel.runtime._warnings import listing
@@ -43,11 +46,23 @@ class Grouping:
 
     name: str
     labels: pd.DataFrame  # one row a group, in sorted order, and one column a variable
+    forms: dict[str, str]  # of those variables, as `form_of` gives them
     codes: np.ndarray  # each row's group
     Z: np.ndarray  # (rows, effects)
     columns: list[str]
     blocks: tuple[int, ...]  # the sizes of the runs of columns whose effects are correlated
     encoders: list[Encoder]
+
+    @property
+    def as_clusters(self) -> str:
+        """How to make these groups the clusters, for a message.
+
+        That is the advice in place of a pooled term. `C(g)` as a term would take the rows for
+        independent, and so miss slopes that vary between the groups.
+        """
+        if self.labels.shape[1] == 1:
+            return f"pass clusters={self.name!r}"
+        return f"pass as clusters= a column that numbers the groups of {self.name}"
 
     def named(self, groups: np.ndarray) -> str:
         """Some of the groups, for a message."""
@@ -77,6 +92,7 @@ def groupings_of(
     for term, evaluated in zip(terms, values, strict=True):
         Z, names = term.encoder.matrix(evaluated, len(rows.kept))
         term.encoder.columns = [name for columns in names.values() for name in columns]
+        _require_no_reference_level(term, evaluated, names)
         by_factor.setdefault(frozenset(term.variables), []).append((term, Z))
     groupings = [_grouping(parts, rows.columns) for parts in by_factor.values()]
     groupings.sort(key=lambda grouping: len(grouping.labels))
@@ -84,9 +100,8 @@ def groupings_of(
         if not is_nested(inner.codes, outer.codes):
             raise ValueError(
                 f"The factors {outer.name} and {inner.name} are crossed: some groups of each have "
-                "rows in several groups of the other, which leaves no independent units. If one is "
-                f"numbered within the other, write it as (1 | {outer.name} / {inner.name}). "
-                f"Otherwise pool one, and put the other in the formula as C({outer.name})."
+                "rows in several groups of the other, and only nested factors can be pooled. "
+                + _instead_of_crossed(outer, inner, groupings[0])
             )
         if len(outer.labels) == len(inner.labels):
             raise ValueError(
@@ -94,6 +109,64 @@ def groupings_of(
                 "cannot be told apart. Keep one."
             )
     return tuple(groupings)
+
+
+def _require_no_reference_level(
+    term: GroupedEffects, values: Mapping[str, Evaluated], names: Mapping[Factors, list[str]]
+) -> None:
+    """Uncorrelated differences from a reference level would force that level to vary least."""
+    encoder = term.encoder
+    for factors, columns in names.items():
+        whole = math.prod(
+            len(encoder.levels[x]) if (numbers := values[x].numbers) is None else numbers.shape[1]
+            for x in factors
+        )
+        if not term.is_correlated and len(columns) < whole and "[T." in columns[0]:
+            groups, effects = _typed(term.variables), _typed_terms(encoder)
+            correlated = " + ".join(effects if () in encoder.terms else ["0", *effects])
+            apart = [f"({x} | {groups})" if x == "1" else f"(0 + {x} || {groups})" for x in effects]
+            raise ValueError(
+                f"Before '||', the effects of {term_name(factors, encoder.variables)} would be "
+                "uncorrelated differences from a reference level, which forces that level to vary "
+                f"least. For correlated levels, as in lme4, write ({correlated} | {groups}). For "
+                f"an independent effect at every level, write {' + '.join(apart)}."
+            )
+
+
+def _instead_of_crossed(outer: Grouping, inner: Grouping, outermost: Grouping) -> str:
+    if shared := [x for x in outer.labels if x in inner.labels]:
+        within = ":".join(f"C({_typed([x])})" for x in outer.labels if x not in shared)
+        terms = [x for encoder in outer.encoders for x in _typed_terms(encoder)]
+        effects = [f"(0 + {within}{f':{x}' * (x != '1')} || {_typed(shared)})" for x in terms]
+        return (
+            f"In place of the term for {outer.name}, write {' + '.join(effects)}, which gives the "
+            "same effects, with an sd for each level."
+        )
+    if outermost is not outer and all(is_nested(x.codes, outermost.codes) for x in (outer, inner)):
+        return (
+            f"Leave the term for one of them out. The groups of {outermost.name} remain the "
+            "independent units, so the coefficients' intervals still allow for its effects."
+        )
+    both = f"clusters={[outer.name, inner.name]}"
+    if max(outer.labels.shape[1], inner.labels.shape[1]) > 1:
+        both = "as clusters= a list of two columns that number their groups"
+    return (
+        f"If one is numbered within the other, write it as (1 | {_typed(outer.labels)} / "
+        f"{_typed(inner.labels)}). Otherwise leave the group terms out and pass {both}."
+    )
+
+
+def _typed(variables: Iterable[Any]) -> str:
+    """The combinations of some columns, as a formula spells them."""
+    return ":".join(x if x.isidentifier() else f"`{x}`" for x in variables)
+
+
+def _typed_terms(encoder: Encoder) -> list[str]:
+    def typed(factor: str) -> str:
+        name = encoder.name(factor)
+        return _typed([name]) if factor in encoder.variables else name
+
+    return [":".join(map(typed, term)) or "1" for term in encoder.terms]
 
 
 def _grouping(
@@ -113,6 +186,7 @@ def _grouping(
     return Grouping(
         name=name,
         labels=frame.iloc[firsts].astype(object).infer_objects().reset_index(drop=True),
+        forms={x: form_of(columns[x]) for x in variables},
         codes=codes,
         Z=np.hstack([Z for _, Z in parts]),
         columns=names,

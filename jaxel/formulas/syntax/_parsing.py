@@ -98,8 +98,12 @@ def parse_formula(
 
 
 def _group_effects(text: str) -> list[Factors]:
-    if not text.strip() or not (terms := _terms(text, [])):
+    if not text.strip() or not (terms := _terms(text, ["_dot_"])):
         raise SyntaxError("there is no effect left of a '|', as in (1 | g).")
+    if any("_dot_" in term for term in terms):
+        raise ValueError(
+            "A '.' cannot stand left of a '|'. Name the effects that vary, as in (1 + x + z | g)."
+        )
     return terms
 
 

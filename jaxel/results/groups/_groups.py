@@ -1,7 +1,7 @@
 """What a result keeps of its groups, and how it finds those of new rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxel.formulas.design._groups import Grouping, group_labels
 from jaxel.formulas.frames._dataset import Dataset
+from jaxel.formulas.frames._forms import in_fitted_form
 from jaxel.formulas.frames._labels import folded, plain_labels, quoted_together
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.results.files._packing import register
@@ -56,6 +57,7 @@ class Factor:
     encoders: list[Encoder]
     of_leaf: np.ndarray  # the group in which each innermost group lies
     unpooled: Float[np.ndarray, "levels groups effects"]  # from each group's own rows alone
+    forms: dict[str, str] = field(default_factory=dict)
 
     @property
     def index(self) -> pd.Index:
@@ -67,7 +69,11 @@ class Factor:
         return np.unique(self.of_leaf, return_index=True)[1]
 
     def codes_in(self, dataset: Dataset) -> np.ndarray:
-        columns = {x: plain_labels(dataset.column(x).astype("category")) for x in self.labels}
+        given = {
+            x: in_fitted_form(x, dataset.column(x), self.forms.get(x), is_label=True)
+            for x in self.labels
+        }
+        columns = {x: plain_labels(column.astype("category")) for x, column in given.items()}
         frame = pd.DataFrame(columns).astype(object)
         known = pd.MultiIndex.from_frame(self.labels.astype(object))
         codes = known.get_indexer(pd.MultiIndex.from_frame(frame))
@@ -105,6 +111,7 @@ class Groups:
                 encoders=grouping.encoders,
                 of_leaf=grouping.codes[firsts],
                 unpooled=fits[None],
+                forms=grouping.forms,
             )
             for grouping, fits in zip(groupings, unpooled, strict=True)
         ]
@@ -116,23 +123,35 @@ class Groups:
         """The factor of each column of Z."""
         return np.arange(len(self.factors)).repeat([len(factor.columns) for factor in self.factors])
 
+    def _named_in(self, dataset: Dataset) -> list[Factor]:
+        """The factors, from the outermost, whose columns the new rows have."""
+        absent = [[x for x in factor.labels if x not in dataset.names] for factor in self.factors]
+        count = next((depth for depth, names in enumerate(absent) if names), len(absent))
+        # A column that is misspelt, or is the index, was not left out on purpose.
+        near = [*dataset.names, *(() if dataset.index is None else dataset.index.names)]
+        for name in (name for names in absent for name in names):
+            if not all(absent[count:]) or folded(name) in (folded(str(x)) for x in near):
+                raise ValueError(
+                    f"{dataset.not_found(name)} It says which group each row is in. For the "
+                    "common fit, leave out all the groups' columns."
+                )
+        return self.factors[:count]
+
     def rows_of(
         self, frame: Any, context: Mapping[str, Any] | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each row: Z; how many factors, from the outermost, have it in a fitted group; and an
-        innermost group within the last of those. With no frame, the rows are the fitted ones."""
+        innermost group within the last of those. With no frame, the rows are the fitted ones.
+
+        Z is zero for a factor whose column the frame lacks, which leaves the common fit.
+        """
         if frame is None:
             return self.Z, np.full(len(self.Z), len(self.factors)), self.leaf_of_row
-        dataset, encoders = Dataset(frame), [x for factor in self.factors for x in factor.encoders]
-        for name in (name for factor in self.factors for name in factor.labels):
-            if name not in dataset.names:
-                raise ValueError(
-                    f"{dataset.not_found(name)} It says which group each row is in: for a new "
-                    "group, give a label that was not fitted."
-                )
-        Z = np.hstack([encoder.transform(frame, context=context) for encoder in encoders])
+        factors = self._named_in(dataset := Dataset(frame))
+        parts = [x.transform(frame, context=context) for factor in factors for x in factor.encoders]
+        Z = np.hstack([*parts, np.zeros((dataset.rows, np.sum(self.depths >= len(factors))))])
         known, leaves = np.zeros((2, dataset.rows), int)
-        for depth, factor in enumerate(self.factors):
+        for depth, factor in enumerate(factors):
             codes = factor.codes_in(dataset)
             leaf, is_known = factor.leaves[codes.clip(0)], (codes >= 0) & (known == depth)
             if depth:  # a label that was fitted within another outer group names a new one here

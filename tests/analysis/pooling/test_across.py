@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import jax
@@ -267,8 +268,29 @@ def test_odd_labels_in_new_rows_are_named(result):
         found = result.predict({"x": [0.0, 0.0], "g": [3.0, np.nan]})
     assert found.iloc[1].isna().all()
     pd.testing.assert_frame_equal(found[:1], result.predict({"x": 0, "g": 3}))
-    with pytest.raises(ValueError, match="give a label that was not fitted"):
-        result.predict({"x": [0.0]})
+
+
+def test_rows_without_the_groups_column_get_the_common_fit(result, nested):
+    line = result.hypothesis("Intercept + 2 * x")[["mean", "lower", "upper"]]
+    assert result.predict({"x": [2.0]}).to_numpy() == pytest.approx(line.to_numpy(), abs=0.01)
+    common, own = nested.theta[:2] @ [1, 2], nested.group_effects("g").loc[3, "estimate"] @ [1, 2]
+    assert nested.predict({"x": 2.0})["estimate"].item() == pytest.approx(common)
+    assert nested.predict({"x": 2.0, "g": 3})["estimate"].item() == pytest.approx(common + own)
+    for rows in {"x": 2.0, "G": 3}, FRAME.set_index("g"):
+        with pytest.raises(ValueError, match="no column 'g'.*For the common fit"):
+            result.predict(rows)
+
+
+def test_a_group_is_found_in_any_time_zone_but_not_by_a_rounded_identifier(tmp_path):
+    days = pd.date_range("2020-03-01", periods=70, tz="Europe/Paris")
+    jaxel.estimate("y ~ x + (1 | g)", frame := FRAME.assign(g=days[FRAME.g])).save(tmp_path / "f")
+    found = jaxel.load(tmp_path / "f")
+    in_utc = frame.assign(g=frame.g.dt.tz_convert("UTC"))
+    pd.testing.assert_frame_equal(found.predict(in_utc), found.predict())
+    found = jaxel.estimate("y ~ x + (1 | g)", frame := FRAME.assign(g=FRAME.g + 2**60))
+    pd.testing.assert_frame_equal(found.predict(frame), found.predict())
+    with pytest.raises(ValueError, match="'g' holds identifiers as floats"):
+        found.predict(frame.astype(float))
 
 
 def test_odd_labels_in_the_fit_are_treated_as_a_clusters_are():
@@ -287,7 +309,11 @@ def test_too_few_groups_are_told_how_many_are_needed():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x + (1 | g) + (1 | b)", {}, r"b and g are crossed.*C\(b\)"),
+        ("y ~ x + (1 | g) + (1 | b)", {}, r"b and g are crossed.*clusters=\['b', 'g'\]"),
+        ("y ~ x + (1 | g) + (0 + C(b) | g)", {}, r"'Intercept', 'C\(b\)\[0\]'.* are collinear"),
+        ("y ~ x + (x + w + I(2 * x) | g)", {}, r"effects 'x', 'I\(2 \* x\)' of g are collinear"),
+        ("y ~ x + (x + . | g)", {}, "'.' cannot stand left"),
+        ("y ~ x + (x:. | g)", {}, "'.' cannot stand left"),
         ("y ~ x + (1 | b)", {}, "3 groups of b are too few .* at least 5"),
         ("y ~ x + (1 | w)", {}, "has one row"),
         ("I(g * 2) ~ x + (1 | g)", {}, "exactly"),
@@ -325,3 +351,116 @@ def test_calibrate_takes_the_sds_by_name():
     truth = {"Intercept": 1, "x": 1, SD: 0.7, "sd(residual)": 1}
     study = jaxel.calibrate(lambda rng: (simulate(rng), truth), "y ~ x + (1 | g)", datasets=32)
     assert study.names == list(truth) and (study.summary()["coverage"] > 0.8).all()
+
+
+def advised(formula, frame, pattern):
+    """The terms that the refusal of `formula` says to write."""
+    with pytest.raises(ValueError, match=pattern) as caught:
+        model_of(formula, frame)
+    return re.search(pattern, str(caught.value)).groups()
+
+
+@pytest.mark.parametrize("effects", ["`the arm`", "0 + x + x:`the arm`"])
+def test_a_factor_before_two_bars_is_refused_with_models_that_need_no_reference(effects):
+    frame, levels = simulate(1, 140, 12, slope_sd=0.5, inner_sd=0.6), np.array(list("abc"))
+    frames = [frame.assign(**{"the arm": names[frame.b]}) for names in (levels, levels[::-1])]
+    pattern = r"reference level.*lme4, write (.*)\. For.* write (.*)\.$"
+    for terms in advised(f"y ~ x + ({effects} || g)", frames[0], pattern):
+        one, other = (gaussian_fit(f"y ~ x + {terms}", each).iloc[[0, 1, -1]] for each in frames)
+        assert one.tolist() == pytest.approx(other.tolist(), rel=1e-5)
+
+
+def test_factors_crossed_within_subjects_get_advice_that_fits():
+    frame = simulate(1, 140, 12, inner_sd=0.6).eval("a = w > 0")
+    crossed = "y ~ x + (1 | g) + (1 | g:a) + (1 | g:b)"
+    (terms,) = advised(crossed, frame, "In place of the term for g:a, write (.*), which")
+    parts = {"b": "0 + C(b)", "no": "0 + I(1.0 - a)", "yes": "0 + I(1.0 * a)"}
+    frame["y"] += 0.7 * np.random.default_rng(0).normal(size=(140, 2))[frame.g, 1 * frame.a]
+    model = smf.mixedlm("y ~ x", frame, groups="g", re_formula="1", vc_formula=parts)
+    peer = model.fit(reml=False, method="bfgs", gtol=1e-7)
+    found = gaussian_fit(crossed.replace("(1 | g:a)", terms), frame)
+    variances = [peer.cov_re.iloc[0, 0], *peer.vcomp[[1, 2, 0]], peer.scale]
+    assert found.tolist() == pytest.approx([*peer.fe_params, *np.sqrt(variances)], abs=1e-4)
+    numbered = frame.eval("ga = 2 * g + a").eval("gb = 3 * g + b")
+    with pytest.raises(ValueError, match="groups of g remain the independent units"):
+        model_of("y ~ x + (1 | g) + (1 | ga) + (1 | gb)", numbered)
+
+
+def test_too_few_groups_are_advised_to_be_clusters():
+    """As a factor in the formula they would hide slopes that vary between them."""
+    with pytest.raises(ValueError, match="too few .* pass clusters='g'") as caught:
+        model_of("y ~ x + (x | g)", FRAME[FRAME.g < 5])
+    assert "C(g)" not in str(caught.value)
+
+
+def balanced(noise, seed=0):
+    rng, g = np.random.default_rng(seed), np.arange(100).repeat(6)
+    x, level = rng.normal(size=600), 500 + 200 * rng.normal(size=100)
+    return pd.DataFrame({"g": g, "x": x, "y": level[g] + noise * rng.normal(size=600)})
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-3])
+def test_a_tiny_residual_sd_has_the_fit_and_errors_of_the_analysis_of_variance(noise):
+    frame = balanced(noise)
+    means, within = frame.y.groupby(frame.g).mean(), frame.y.groupby(frame.g).var()
+    exact = [means.mean(), means.std(ddof=0), within.mean() ** 0.5]
+    squares = (means - means.mean()) ** 2
+    errors = np.std([means, squares / (2 * exact[1]), within / (2 * exact[2])], axis=1) / 10
+    model = model_of("y ~ 1 + (1 | g)", frame)
+    point, root = model.classical.point, 1e-4 * model.estimate.basis
+    assert (np.abs(model.reported(point) - exact) < 0.02 * errors).all()
+    found = 1e4 * np.linalg.norm(model.reported(point + root.T) - model.reported(point), axis=0)
+    assert found == pytest.approx(errors, rel=0.01)
+
+
+@pytest.mark.parametrize("effects", ["(x || g)", "(x | g)"])
+def test_sds_that_differ_by_many_orders_are_each_found(effects):
+    frame = balanced(0.001)
+    frame["y"] += 0.002 * np.random.default_rng(1).normal(size=100)[frame.g] * frame.x
+    # With so large an sd the intercepts are as good as free, and a hundredth of it is as large.
+    means = frame.y.groupby(frame.g).transform("mean")
+    found, milder = (
+        gaussian_fit(f"y ~ x + {effects}", each)[["sd(x | g)", "sd(residual)"]].tolist()
+        for each in (frame, frame.assign(y=frame.y - 0.99 * means.round(-1)))
+    )
+    assert found == pytest.approx(milder, rel=1e-3)
+    assert found == pytest.approx([0.002, 0.001], rel=0.2)
+
+
+def test_a_residual_sd_lost_in_rounding_is_not_called_an_exact_fit():
+    with pytest.raises(ValueError, match="within the groups of g, .* rounding.* absorb='g'"):
+        model_of("y ~ x + (1 | g)", balanced(1e-6))
+    with pytest.raises(ValueError, match="fit y exactly"):
+        model_of("y ~ x + (x | g)", balanced(0).eval("y = y + g * x"))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_group_with_a_second_row_is_too_few(seed):
+    frame = simulate(seed, 100, 1)
+    frame = pd.concat([frame, frame[:1].assign(x=0.5, y=1.0)])
+    with pytest.raises(ValueError, match="Too few groups of g have a second row"):
+        model_of("y ~ x + (1 | g)", frame)
+
+
+def test_a_correlation_is_unknown_where_an_sd_may_be_zero():
+    rng, g = np.random.default_rng(100), np.arange(80).repeat(5)
+    frame = pd.DataFrame({"g": g, "x": rng.normal(size=400)})
+    frame["y"] = 0.5 * frame.x + 2 * rng.normal(size=80)[g] + rng.normal(size=400)
+    found, name = jaxel.estimate("y ~ x + (x | g)", frame), "cor(Intercept, x | g)"
+    assert found.hypothesis(name)[["lower", "upper"]].to_numpy().tolist() == [[-1, 1]]
+    table = found.summary()
+    assert table.loc["sd(x | g)", "lower"] == 0
+    assert table.loc[name, ["lower", "upper"]].tolist() == [-1, 1]
+
+
+def test_a_correlation_keeps_its_interval_where_both_sds_are_clear(nested):
+    row = nested.summary().loc["cor(Intercept, x | g)"]
+    assert -1 < row["lower"] < row["estimate"] < row["upper"] < 1
+
+
+def test_scores_that_are_mere_rounding_lie_outside_the_support():
+    model = model_of("y ~ x + (1 | g)", balanced(0.01))
+    likelihood, point = model.likelihood, model.classical.point
+    for factor, is_inside in (10, True), (1e4, False):
+        scores = likelihood.moments.columns(likelihood.data, point * [factor, 1, 1, 1])
+        assert np.isfinite(scores).all() == is_inside

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxel.analysis.quantiles._checks import TAIL_ROWS
 from jaxel.formulas.design._design import COLLINEAR, RegressionDesign
@@ -24,7 +25,7 @@ CURE = (
 
 def require_group_intercepts(design: RegressionDesign, unused: dict[str, Any]) -> Grouping:
     grouping, *others = design.groupings
-    name, clustered = grouping.name, f"leave the group term out and pass clusters={grouping.name!r}"
+    name, clustered = grouping.name, f"leave the group term out and {grouping.as_clusters}"
     if others or grouping.columns != ["Intercept"]:
         raise ValueError(
             f"quantreg pools one intercept for each group of one factor, as in (1 | {name}). For "
@@ -38,6 +39,23 @@ def require_group_intercepts(design: RegressionDesign, unused: dict[str, Any]) -
                 f"fitted on its own, by plain EL on single rows. Drop `{option}`, or {clustered}."
             )
     return grouping
+
+
+def stray_values(design: RegressionDesign, tau: float) -> np.ndarray:
+    """How X departs from its groups' usual values, in columns that do so in only a few rows.
+
+    Such a column belongs to whole groups. An equation within groups would rest on those few rows,
+    and claim a precision that they lack. It is kept only if the groups say nothing of the term.
+    """
+    X, codes = design.X, design.groupings[0].codes
+    usual = pd.DataFrame(X).groupby(codes).quantile(0.5, interpolation="lower").to_numpy()
+    departures, strays = X - usual[codes], np.zeros(X.shape)
+    counts, sizes = np.count_nonzero(departures, axis=0), np.linalg.norm(X, axis=0)
+    for column in np.flatnonzero((counts > 0) & (counts < _rows_for(TAIL_ROWS, tau))):
+        strays[:, column] = departures[:, column]
+        if np.linalg.matrix_rank((X - strays) / sizes, rtol=COLLINEAR) < X.shape[1]:
+            strays[:, column] = 0
+    return strays
 
 
 def varying_directions(
@@ -79,7 +97,8 @@ def _check_group_count(design: RegressionDesign, constant: int, notes: list[str]
     (grouping,) = design.groupings
     count, wanted = len(grouping.labels), constant + SPARE_GROUPS
     cure = (
-        f"Put them in the formula as C({grouping.name}), without terms that are constant in them."
+        f"Drop terms that are constant in them, or leave the group term out and "
+        f"{grouping.as_clusters}."
     )
     if count <= constant:
         raise ValueError(

@@ -6,12 +6,12 @@ The pipeline gets the first as its likelihood, and the product of those integral
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
@@ -23,6 +23,7 @@ from jaxel.analysis.quantiles._checks import check_rows, warn_of_tails, warn_of_
 from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
 from jaxel.analysis.quantiles.pooled._checks import (
     require_group_intercepts,
+    stray_values,
     varying_directions,
     warn_of_lean,
     warn_of_small_groups,
@@ -38,6 +39,16 @@ from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.groups._groups import Groups
 
 
+class _Columns(NamedTuple):
+    """The working columns at one level, as the sum of three parts."""
+
+    strays: Float[np.ndarray, "rows terms"]  # see `stray_values`
+    means: Float[np.ndarray, "groups terms"]
+    centred: Float[np.ndarray, "rows terms"]
+    directions: Float[np.ndarray, "terms equations"]  # in which the centred columns vary
+    is_used: Bool[np.ndarray, " rows"]  # whether the row tells of those directions
+
+
 def within_groups(
     design: RegressionDesign, taus: np.ndarray, prior: Any, unused: dict[str, Any]
 ) -> list[Model]:
@@ -50,24 +61,34 @@ def within_groups(
     median = classical_fit(x, y, weights, 0.5, np.zeros(x.shape[1]))
     scale = robust_scale(y, x @ median, weights)
     y, sizes = (y - x @ median) / scale, np.bincount(grouping.codes)
-    means = np.column_stack([np.bincount(grouping.codes, column) / sizes for column in x.T])
-    centred = x - means[grouping.codes]
     coefficients = AffineCoordinates.of((basis @ median)[None], scale * basis)
     coordinates = PooledCoordinates(coefficients, [np.eye(1)], np.asarray(scale), ((1,),), False)
     names = spread_names(design.groupings)
     given, terms = PooledPrior.of(prior, names), [*design.columns, *names]
-    varying = [varying_directions(design, centred, y, tau, notes) for tau in taus]
+
+    def columns_at(tau: float) -> _Columns:
+        usual = x - (strays := stray_values(design, tau) @ basis)
+        means = np.column_stack([np.bincount(grouping.codes, column) / sizes for column in usual.T])
+        centred = usual - means[grouping.codes]
+        return _Columns(strays, means, centred, *varying_directions(design, centred, y, tau, notes))
+
+    by_level = [columns_at(tau) for tau in taus]
     warn_of_small_groups(grouping, taus, notes)
 
-    def model_at(tau: float, directions: np.ndarray, is_used: np.ndarray) -> Model:
+    def model_at(tau: float, columns: _Columns) -> Model:
         own_notes, level = list(notes), np.array([tau])
-        slopes = fit_slopes(centred, directions, y, grouping.codes, is_used, tau)
+        strays, means, centred, directions, is_used = columns
+        response = y
+        # The stray values are an offset, whose coefficients come from a first fit without them.
+        for _ in range(2 if strays.any() else 1):
+            slopes = fit_slopes(centred, directions, response, grouping.codes, is_used, tau)
+            # A group's quantile is taken where an error in the slopes does not move it.
+            residuals = response - (centred - slopes.centre) @ slopes.fit
+            centres = means + slopes.centre
+            fit = fit_groups(residuals, grouping.codes, centres, slopes, tau)
+            response = y - strays @ fit.estimate[1:]
         on_line = np.where(is_used, slopes.y - slopes.x @ slopes.fit, np.inf)
         ties = warn_of_ties(design, level, on_line[None], own_notes)
-        # A group's quantile is taken at the point where an error in the slopes does not move it.
-        residuals = y - (centred - slopes.centre) @ slopes.fit
-        centres = means + slopes.centre
-        fit = fit_groups(residuals, grouping.codes, centres, slopes, tau)
         warn_of_lean(grouping, tau, fit.lean_in_errors, slopes.lean_in_errors, own_notes)
 
         def weak() -> WeakPrior:
@@ -107,7 +128,7 @@ def within_groups(
             likely_cause=ties.warning,
         )
 
-    return [model_at(tau, *variation) for tau, variation in zip(taus, varying, strict=True)]
+    return [model_at(tau, columns) for tau, columns in zip(taus, by_level, strict=True)]
 
 
 def _likelihood_of(slopes: Slopes, level: np.ndarray) -> Likelihood:

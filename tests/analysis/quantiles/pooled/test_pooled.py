@@ -176,3 +176,23 @@ def test_too_few_groups_and_too_many_are_warned_of(sizes, message):
 def test_what_cannot_be_pooled_is_refused_by_name(formula, options, message):
     with pytest.raises(ValueError, match=message):
         jaxel.quantreg(formula, simulate(), **options)
+
+
+@pytest.mark.parametrize(("seed", "strays"), [(0, 1), (1, 1), (2, 4)])
+def test_a_few_stray_rows_hardly_move_a_treatment_of_whole_groups(seed, strays):
+    clean = simulate(seed).eval("t = 1.0 * (g < 15)").eval("y = y + t")
+    frame = clean.copy()
+    frame.loc[50 * np.arange(strays), ["t", "y"]] -= 1
+    models = [model_of("y ~ x + t + (1 | g)", each) for each in (clean, frame)]
+    fits = [model.reported(model.classical.point)[2] for model in models]
+    errors = [
+        np.linalg.norm(model.reported(model.estimate.point + model.estimate.basis.T)[:, 2] - fit)
+        for model, fit in zip(models, fits, strict=True)
+    ]
+    assert fits[1] == pytest.approx(fits[0], abs=0.05 * errors[0])
+    assert errors[1] == pytest.approx(errors[0], rel=0.05)
+
+
+def test_a_term_that_only_a_few_rows_have_keeps_its_equation():
+    frame = simulate().assign(rare=lambda rows: 1.0 * (rows.index % 170 == 0))
+    assert model_of("y ~ x + rare + (1 | g)", frame).equations == 2
