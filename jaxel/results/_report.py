@@ -84,6 +84,10 @@ class Report:
         """What goes at the foot of `jaxel.table`. A result without draws has no prior."""
         facts = {key: getattr(self, key, None) for key in ("rows", "clusters")} | {"prior": "none"}
         facts["notes"] = list(getattr(self, "notes", ()))
+        if calibrated := getattr(self, "small_sample", None):
+            facts["degrees"] = calibrated.range
+            if calibrated.crossed:
+                facts["clusters"] = f"{facts['clusters']:,} by {calibrated.crossed:,}"
         if getattr(self, "df", 0):
             facts |= {key: getattr(self, key) for key in ("statistic", "df", "pvalue")}
         return facts

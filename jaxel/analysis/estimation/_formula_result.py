@@ -23,6 +23,7 @@ from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.effects._delta_method import DeltaMethod
 from jaxel.results.files._packing import register
+from jaxel.runtime._devices import analysis_scope
 
 
 @register("formula_estimate")
@@ -48,6 +49,12 @@ class FormulaEstimate(Estimate, DeltaMethod):
 
     def _table(self) -> pd.DataFrame:
         return super()._table().rename_axis("term")
+
+    def _degrees_of_contrasts(self, slopes: np.ndarray) -> np.ndarray:
+        with analysis_scope():
+            small_sample = self._profiles().small_sample
+        assert small_sample is not None
+        return small_sample.degrees_of_many(slopes @ small_sample.slopes())
 
     def _profiles(self) -> Profiles:
         if self._known_profiles is None:

@@ -57,13 +57,20 @@ def posteriors(
             (model.data, model.names),
             model.names,
             conversion_of(model.design, model.taus, model.coordinates),
-            model.prior.replaces,
+            _former_defaults(model),
         )
         for path, model in zip(paths, models, strict=True)
     ]
     with explained(models[0]):
         draws = sample_posteriors(targets, sampler or "auto", options, checkpoints)
     return list(zip(map(_fields, models, explorations, targets, draws), explorations, strict=True))
+
+
+def _former_defaults(model: Model) -> list[str]:
+    keywords = ["small_sample=False"] * (model.linearise is not None and model.design is not None)
+    if prior := model.prior.replaces:
+        keywords.append(f'prior="{prior}" (in a dict, "{prior}" for each term left out)')
+    return keywords
 
 
 def _fields(
@@ -95,9 +102,12 @@ def maximum_fields(
     """What a posterior and an estimate both keep of the maximum, and of any calibration."""
     fields: dict[str, Any] = {"small_sample": None}
     if small_sample is not None:
-        degrees = pd.Series(small_sample.degrees_of_scalars(), model.names, name="degrees")
         fields["small_sample"] = Calibrated(
-            degrees, small_sample.weight, str(small_sample.alone or "")
+            degrees=pd.Series(small_sample.degrees_of_scalars(), model.names, name="degrees"),
+            weight=float(small_sample.weight),
+            freedom=small_sample.independent_freedom,
+            alone=str(small_sample.alone or ""),
+            crossed=small_sample.crossed,
         )
     if not model.lacks_hull:
         weights = maximum.likelihood.sampling.trimmed(maximum.weights())

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
-from scipy.special import expit, log_ndtr
+from scipy.special import log_ndtr
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
 from jaxel.analysis.pipeline._linearised import are_weak, information_rows
@@ -14,6 +14,7 @@ from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._support import NoSupportError
 from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.results.effects._prediction import LINK_SLOPES
 
 # Fisher scoring ends at a step this short, in working coordinates, and fails after this many.
 SETTLED, MOST_STEPS = 1e-9, 100
@@ -77,6 +78,4 @@ def _information(link: str, predictor: np.ndarray) -> np.ndarray:
     """The expected slope of each row's residual in its linear predictor, with the sign changed."""
     if link == "probit":
         return np.exp(-(predictor**2) - log_ndtr(predictor) - log_ndtr(-predictor)) / (2 * np.pi)
-    if link == "logit":
-        return expit(predictor) * expit(-predictor)
-    return np.exp(predictor) if link == "log" else np.ones(len(predictor))
+    return np.ones(len(predictor)) if link == "identity" else LINK_SLOPES[link](predictor)

@@ -27,6 +27,7 @@ class Leverages:
     Attributes:
         root: From standard coordinates to the model's. Directions with no information are left out.
         inverse: From the model's coordinates to standard ones.
+        count: The number of units with any information.
         is_saturated: Whether one unit alone determines a direction, and so leaves it no residual.
             Such directions get no correction, and cost no degrees of freedom.
     """
@@ -48,6 +49,7 @@ class Leverages:
 
         rows, units = _orthogonal_rows(rows[is_random] @ self.root, units[is_random])
         leverage = np.einsum("ij,ij->i", rows, rows)
+        self.count = int(np.count_nonzero(np.bincount(units, leverage)))
         self.is_saturated = bool(leverage.max() > 1 - ROUNDING)
         if self.is_saturated:
             rows, units, leverage = (x[leverage <= 1 - ROUNDING] for x in (rows, units, leverage))

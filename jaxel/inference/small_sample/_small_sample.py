@@ -78,7 +78,9 @@ class SmallSample:
     Attributes:
         centre: The estimate, in the coordinates of `Linearised`.
         covariance: Its covariance there, corrected for leverage.
-        freedom: The sampling design's degrees of freedom, which no term's exceed.
+        freedom: The sampling design's degrees of freedom, which bound the covariance's rank.
+        independent_freedom: The same, less what overlapping blocks or a second clustering cost.
+        crossed: The number of clusters in any second clustering.
         weight: That of Student's t, between 0 and 1.
         alone: Why the t replaces the empirical likelihood, if it does.
     """
@@ -107,8 +109,11 @@ class SmallSample:
                 "leaves no residual from which to estimate its error. Use fewer terms, above all "
                 f"fewer that single out {tally.kind}, or merge rare levels."
             )
-        covariance = parts[0][0]
+        covariance, self.crossed = parts[0][0], None
+        self.independent_freedom = max(self.freedom * sampling.power, 1.0)
         if len(parts) > 1:
+            self.crossed = parts[1][1].count
+            self.independent_freedom = max(self.crossed - 1.0, 1.0)
             first, second, cells = (part[0] for part in parts)
             covariance = larger(first + larger(second, cells) - cells, second)
         leverage = np.linalg.eigvalsh(self._leverages[0].mean_leverage)[-1] / self._strata_share

@@ -106,4 +106,4 @@ class CrossedClusters(Step):
         return problem
 
     def describe(self, tally: Tally) -> str:
-        return f"clustered two ways: {len(np.unique(self.codes[tally.is_used])):,} clusters"
+        return "clustered two ways"

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
+from jaxel.inference.small_sample._small_sample import root_of
+from jaxel.results._calibrated import Calibrated
 from jaxel.results._coefficients import Coefficients
 from jaxel.results._report import tails_of
 from jaxel.results.effects._formula_result import FormulaResult
@@ -22,15 +24,13 @@ class DeltaMethod(FormulaResult):
 
     theta: Any
     covariance: np.ndarray
+    small_sample: Calibrated | None
 
     _CENTRE = "estimate"
 
     def _coefficients(self) -> Coefficients:
         """The estimate, then small steps up and down each axis of its covariance."""
-        errors = np.sqrt(np.diag(self.covariance))
-        errors = np.where(errors > 0, errors, 1.0)
-        variances, axes = np.linalg.eigh(self.covariance / np.outer(errors, errors))
-        steps = STEP * (axes * np.sqrt(variances.clip(0))).T * errors
+        steps = STEP * root_of(self.covariance).T
         points = np.vstack([self.theta, self.theta + steps, self.theta - steps])
         return Coefficients(points[:, None], self.encoder.columns)
 
@@ -59,9 +59,34 @@ class DeltaMethod(FormulaResult):
         self, means: np.ndarray, sds: np.ndarray, level: float
     ) -> dict[str, np.ndarray]:
         above, below = np.split(means[1:], 2)
-        se = np.hypot(np.linalg.norm(above - below, axis=0) / (2 * STEP), sds[0])
-        lower, upper = means[0] + np.multiply.outer(ndtri(tails_of(level)), se)
-        return {"estimate": means[0], "se": se, "lower": lower, "upper": upper}
+        changes = (above - below) / (2 * STEP)
+        se = np.hypot(np.linalg.norm(changes, axis=0), sds[0])
+        degrees = self._degrees(changes[: len(self.covariance)].reshape(-1, se.size), se.ravel())
+        half = se * stdtrit(degrees.reshape(se.shape), tails_of(level)[1])
+        return {"estimate": means[0], "se": se, "lower": means[0] - half, "upper": means[0] + half}
+
+    def _degrees(self, changes: np.ndarray, se: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of quantities that change so along the covariance's axes.
+
+        Any further error in `se` has those of an average over the units.
+        """
+        if self.small_sample is None:
+            return np.full(len(se), np.inf)
+        errors = np.sqrt(np.diag(self.covariance))[:, None]
+        errors[errors == 0] = 1
+        slopes = np.linalg.pinv(root_of(self.covariance) / errors).T @ changes / errors
+        degrees = self._degrees_of_contrasts(np.nan_to_num(slopes.T))
+        with np.errstate(invalid="ignore"):
+            shares = np.nan_to_num(np.sum(changes**2, axis=0) / se**2)
+        others = (1 - shares) ** 2 / self.small_sample.freedom
+        most = np.maximum(degrees, self.small_sample.freedom)
+        return 1 / np.maximum(shares**2 / degrees + others, 1 / most)
+
+    def _degrees_of_contrasts(self, slopes: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _sample_widening(self, freedom: float) -> float:
+        return 1.0  # `_degrees` allows for them
 
     def _bands(self, X: np.ndarray, offset: np.ndarray | None, level: float) -> np.ndarray:
         # The interval is the linear predictor's, so that a probability's stays within 0 and 1.

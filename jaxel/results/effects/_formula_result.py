@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.formulas.terms._encoder import Encoder
@@ -102,6 +103,10 @@ class FormulaResult(HasCoefficients):
         table = self._derived_table(points, index, level, are_logs=ratio)
         table.attrs["facts"]["notes"] += effects.recoder.notes
         return table
+
+    def _sample_widening(self, freedom: float) -> float:
+        """What makes a normal error as wide as Student's t is at 95%."""
+        return float(stdtrit(freedom, 0.975) / ndtri(0.975))
 
     def plot_effect(
         self,

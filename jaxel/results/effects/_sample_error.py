@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxel.formulas.frames._row_options import level_codes
 from jaxel.likelihood._gmm import whitener
 from jaxel.results.effects._row_equations import RowEquations, groups_of
 from jaxel.results.effects._units import Units
@@ -66,6 +67,17 @@ class SampleError:
         outermost = None if groups is None else groups.factors[0].of_leaf[groups.leaf_of_row]
         return Units(self.result.collection, outermost)
 
+    @cached_property
+    def _crossed_units(self) -> list[Units]:
+        """With two clusterings, the units of the second and those of their cells."""
+        collection = self.result.collection
+        assert collection is not None
+        if (second := collection.options.get("crossed")) is None:
+            return []
+        ways = second, level_codes([collection.options["clusters"], second])
+        options = (collection.options | {"clusters": codes} for codes in ways)
+        return [Units(collection._replace(options=x), None) for x in options]
+
     def of(
         self, level: int, values: np.ndarray, by_row: np.ndarray, weights: np.ndarray
     ) -> tuple[float, float]:
@@ -79,12 +91,21 @@ class SampleError:
         """
         own = self.result.row_weights
         emphasis = weights if own is None else weights / np.where(own > 0, own, 1)
-        of_sample = self.units.of_average(by_row - weights @ by_row, emphasis)
+        centred = by_row - weights @ by_row
+        of_sample = self.units.of_average(centred, emphasis)
         if level not in self._influences:
             self._influences[level] = self._influence(level)
         of_coefficients = self.units.of_equation(self._influences[level].on(values))
         sd, other = float(np.linalg.norm(of_sample)), float(np.linalg.norm(of_coefficients))
         correlation = of_sample @ of_coefficients / (sd * other) if sd * other else 0.0
+        if self._crossed_units:
+            second, cells = (
+                np.sum(x.of_average(centred, emphasis) ** 2) for x in self._crossed_units
+            )
+            sd = float(np.sqrt(max(sd**2 + max(second - cells, 0), second)))
+        if calibrated := getattr(self.result, "small_sample", None):
+            freedom = calibrated.freedom
+            sd *= np.sqrt(1 + 1 / freedom) * self.result._sample_widening(freedom)
         return sd, float(np.clip(correlation, -1, 1))
 
     def _influence(self, level: int) -> _Influence:

@@ -7,6 +7,7 @@ another sampler, or another machine, keeps its draws and goes on from its chains
 import hashlib
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
@@ -45,7 +46,8 @@ class Checkpoint:
     digest: str
     names: list[str] | None
     from_format_1: Conversion
-    usual_prior: str = ""  # the name of the default prior, if this call has another in its place
+    # The keywords with which this call would have the defaults of an earlier release.
+    former_defaults: Sequence[str] = ()
 
     def of(self, description: Description, options: RunOptions) -> "_Store":
         return _Store(self, description, options)
@@ -56,12 +58,12 @@ def checkpoint_of(
     identity: PyTree,
     names: list[str] | None = None,
     from_format_1: Conversion = np.asarray,
-    usual_prior: str = "",
+    former_defaults: Sequence[str] = (),
 ) -> Checkpoint | None:
     """The checkpoint at `path`, for the analysis whose own data and names are `identity`."""
     if path is None:
         return None
-    return Checkpoint(path, _digest(identity), names, from_format_1, usual_prior)
+    return Checkpoint(path, _digest(identity), names, from_format_1, former_defaults)
 
 
 class _Store:
@@ -200,11 +202,10 @@ class _Store:
 
     def _mismatch(self, what: str) -> NoReturn:
         cure = "Repeat that call"
-        if (usual := self.file.usual_prior) and "prior" in what:
+        if self.file.former_defaults and "prior" in what:
             cure = (
-                f"On these data the default prior is not {usual}. If that run's was, "
-                f'prior="{usual}" resumes it, or in a dict "{usual}" for each term left out. '
-                "Otherwise repeat that call"
+                "If an earlier release made it with its defaults, "
+                f"{' with '.join(self.file.former_defaults)} resumes it. Otherwise repeat that call"
             )
         self._refuse(f"is the checkpoint of another run: {what} this call's", cure)
 

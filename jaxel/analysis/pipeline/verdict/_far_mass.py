@@ -128,6 +128,10 @@ def _far_mass(
     rest = np.maximum(weights[is_near] @ deviations[is_near] ** 2, 1)
     priors = maximum.evaluator.logprior(np.vstack([maximum.top, points[is_far]]))
     is_far[is_far] = priors[1:] < priors[0] + PULL
+    if (small_sample := exploration.small_sample) is not None:
+        # With few degrees of freedom Student's t reaches far, and that is no gap in the data.
+        least = np.inf if small_sample.alone else maximum.evaluator.limit(points[is_far])
+        is_far[is_far] = maximum.evaluator.log_ratio(points[is_far], least) > least
     weights, deviations = weights[is_far], deviations[is_far]
     return FarMass(points[is_far], weights, deviations, weights @ deviations**2 / rest)
 
