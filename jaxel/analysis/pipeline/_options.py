@@ -55,7 +55,8 @@ def sampling_and_run(options: Mapping[str, Any]) -> tuple[dict[str, Any], RunOpt
 # What to write in place of a keyword that belongs to another analysis, or to other software.
 ADVICE = {
     "absorb": "Effects are absorbed by taking out means, which suits only regression, iv and "
-    "estimate. Here put a factor of few levels in the formula, as C(firm).",
+    "estimate. Here put a factor of few levels in the formula, as C(firm), and pass "
+    "clusters='firm'.",
     "link": "It is not offered here. Use regression, transform the response in the formula, or "
     "write the equations for jaxel.fit.",
     "censored": "Censoring needs a formula: use regression, iv, quantreg, select or estimate.",

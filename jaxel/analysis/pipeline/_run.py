@@ -103,7 +103,7 @@ def maximum_fields(
     fields: dict[str, Any] = {"small_sample": None}
     if small_sample is not None:
         fields["small_sample"] = Calibrated(
-            degrees=pd.Series(small_sample.degrees_of_scalars(), model.names, name="degrees"),
+            degrees=pd.Series(small_sample.degrees_of_scalars, model.names, name="degrees"),
             weight=float(small_sample.weight),
             freedom=small_sample.independent_freedom,
             alone=str(small_sample.alone or ""),

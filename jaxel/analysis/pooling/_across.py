@@ -161,15 +161,15 @@ def _require_linear(design: RegressionDesign, link: str) -> None:
 def _units(design: RegressionDesign, equations: int, notes: list[str]) -> np.ndarray:
     """Each row's independent unit: its outermost group, or the cluster in which that lies."""
     outer, clusters = design.groupings[0], design.row_options.get("clusters")
-    if clusters is not None and not is_nested(outer.codes, clusters):
-        raise ValueError(
-            f"Some groups of {outer.name} have rows in several clusters, but the rows of a group "
-            "are dependent. Pass clusters that hold whole groups, or drop `clusters`."
-        )
     if design.row_options.get("crossed") is not None:
         raise ValueError(
             f"Two clusterings do not combine with a term such as (1 | {outer.name}). Leave the "
             "group terms out, since the clusters allow for them."
+        )
+    if clusters is not None and not is_nested(outer.codes, clusters):
+        raise ValueError(
+            f"Some groups of {outer.name} have rows in several clusters, but the rows of a group "
+            "are dependent. Pass clusters that hold whole groups, or drop `clusters`."
         )
     units = outer.codes if clusters is None else clusters
     count, wanted = int(units.max()) + 1, COMFORTABLE_UNITS * equations

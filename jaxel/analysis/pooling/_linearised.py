@@ -25,8 +25,8 @@ from jaxel.runtime.compiling._program import compiled
 
 # The step of a central difference to either side.
 STEP = 1e-4
-# Derivatives are taken with each variance raised by this share of it and its noise, so that a step
-# from an sd of 0, or a correlation of ±1, still ends at a covariance.
+# Near an sd of 0 or a correlation of ±1, derivatives are taken with each variance raised by this
+# share of it and its noise, so that every step ends at a covariance.
 INSIDE = 2e-3
 
 
@@ -124,7 +124,12 @@ def linearised_groups(
 
     chart = Chart(_noises(scores, noiseless, fit), blocks)
     centre = np.asarray(_charted(chart, fit))
-    raised = centre[:count] + INSIDE, np.arctanh(np.tanh(centre[:count]) * np.exp(-INSIDE))
+    is_inside = all(
+        np.linalg.eigvalsh(x - INSIDE * np.diag(np.diag(x) + noise))[0] > 0
+        for x, noise in zip(chart.relative(centre), chart.noises, strict=True)
+    )
+    share = 0.0 if is_inside else INSIDE
+    raised = centre[:count] + share, np.arctanh(np.tanh(centre[:count]) * np.exp(-share))
     inside = np.append(np.where(copies == 1, *raised), centre[count:])
     steps = STEP * np.eye(len(fit))[: count + 1]
     of_entries, of_slopes = (

@@ -102,14 +102,16 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         if not columns:
             raise ValueError("No slope is free to differ between the levels. Add or free a term.")
         places = list(map(self.terms.index, columns))
-        if self.collection is not None and not self.is_collinear:
+        collection = self.collection
+        if collection is not None and not self.is_collinear and "crossed" not in collection.options:
             y = self.y if self.offset is None else self.y - self.offset
             with analysis_scope():
                 statistic, df = score_statistic(
-                    self.collection, self.X, y, self.taus, self.estimate, places
+                    collection, self.X, y, self.taus, self.estimate, places
                 )
             return ChiSquareTest(statistic, df, float(chdtrc(df, statistic)))
-        # The draws must serve where only the prior identifies the terms, and in older files.
+        # The draws must serve where only the prior identifies the terms, under two clusterings, and
+        # in older files.
         differences = np.diff(self.draws[..., places], axis=2)
         test = wald_test(differences.reshape(*differences.shape[:2], -1))
         if problem := self.convergence_problem():

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
-from scipy.special import chdtri, ndtr, softmax
+from scipy.special import chdtri, ndtr, ndtri, softmax, stdtrit
 
 from jaxel.inference.small_sample._leverages import ROUNDING, Leverages
 from jaxel.likelihood._likelihood import Likelihood, padded
@@ -122,7 +122,9 @@ class SmallSample:
         self.weight = 1.0 if is_whole else 1 / (1 + (HALF_WEIGHT_LEVERAGE / leverage) ** 2)
         self.covariance = linear.inflation * inflation * covariance
         if linear.least_covariance is not None:
-            self.covariance = larger(self.covariance, self.weight * linear.least_covariance)
+            # That one is known, so it is narrowed by as much as the t will widen it.
+            least = linear.least_covariance / widening(self.independent_freedom) ** 2
+            self.covariance = larger(self.covariance, self.weight * least)
         self.root = root_of(self.covariance)
 
     def slopes(self, point: np.ndarray | None = None) -> Float[np.ndarray, "scalars coordinates"]:
@@ -150,6 +152,7 @@ class SmallSample:
             bounds[is_few] = self.degrees(distinct[:, None])[places.ravel()]
         return bounds
 
+    @cached_property
     def degrees_of_scalars(self) -> np.ndarray:
         slopes, terms = self.slopes(), len(self._leverages[0].root)
         # A quantile's coefficient has slopes in one level alone, or the same ones in each.
@@ -223,6 +226,11 @@ def _unit_moments(likelihood: Likelihood, point: Array) -> Array:
     ones = sampling.of_units(Dense(jnp.ones((1, sampling.rows))))
     total = ones.matrix.total(ones.all_counts()) * sampling.power**0.5
     return likelihood.of_units(point).matrix.dense().columns / total
+
+
+def widening(degrees: Any) -> Any:
+    """How many times as long Student's 95% interval is as the normal one."""
+    return stdtrit(degrees, 0.975) / ndtri(0.975)
 
 
 def larger(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -14,9 +14,12 @@ from jaxel.inference.small_sample._small_sample import SmallSample
 # A scalar function of the user's scalars, as its value and slope.
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-# The end of a curved function's interval is sought in at most this many steps, which stop when one
-# gains less than `SETTLED` of the way from the centre.
-MOST_STEPS, SETTLED = 20, 1e-4
+# The end of a curved function's interval is sought in at most this many steps.
+MOST_STEPS = 200
+# The steps stop when one changes the end by less than this many standard errors.
+SETTLED = 1e-6
+# An end beyond this many standard errors is infinite.
+ENDLESS = 1e7
 
 
 def student_ends(small_sample: SmallSample, function: Function, chances: np.ndarray) -> np.ndarray:
@@ -28,27 +31,34 @@ def student_ends(small_sample: SmallSample, function: Function, chances: np.ndar
     centre, root, scalars = small_sample.centre, small_sample.root, small_sample.linear.scalars
     middle, slope = function(scalars(centre))
     slope = slope @ small_sample.slopes()
-    if not (np.isfinite(slope).all() and slope.any()):
+    if not 0 < (error := np.linalg.norm(slope @ root)) < np.inf:
         raise ValueError(
             "The function is constant or not finite at the estimate, or has a zero slope there, so "
             "it has no interval. Pass one that changes smoothly."
         )
 
     def end(radius: float) -> float:
-        best, along = middle, slope @ root
-        linear = middle + radius * np.linalg.norm(along)
+        """Turn the direction from the centre towards the slope, by less where that loses."""
+        sign, direction = np.sign(radius), slope @ root / error
+        best, towards, turn = middle, direction, 1.0
         for _ in range(MOST_STEPS if radius else 0):
-            if not 0 < np.linalg.norm(along) < np.inf:
-                break
-            point = centre + radius * root @ along / np.linalg.norm(along)
+            tried = (1 - turn) * direction + turn * towards
+            point = centre + radius * root @ (tried := tried / np.linalg.norm(tried))
             value, slope_there = function(scalars(point))
-            gain, least = np.sign(radius) * (value - best), SETTLED * abs(value - middle)
-            if not np.sign(radius) * (value - middle) >= -SETTLED * abs(linear - middle):
-                return np.sign(radius) * np.inf  # a pole, or the domain's edge, lies on the way
-            best = value if gain > 0 else best
-            if not gain > least or abs(value - linear) <= SETTLED * least:
+            if abs(value - middle - radius * error) <= SETTLED * abs(radius) * error:
+                return value if sign * (value - best) > 0 else best
+            is_first, gain = best == middle, sign * (value - best)
+            # A pole, or the edge of the function's domain, lies within the ellipsoid.
+            if (is_first and not gain >= -SETTLED * error) or gain > ENDLESS * error:
+                return sign * np.inf
+            if abs(gain) <= SETTLED * error:
                 break
-            along = slope_there @ small_sample.slopes(point) @ root
+            if gain > 0:
+                best, direction = value, tried
+                towards = slope_there @ small_sample.slopes(point) @ root
+                towards = towards / np.linalg.norm(towards) if towards.any() else direction
+            else:
+                turn /= 2
         return best
 
     (degrees,) = small_sample.degrees(slope[None, None])

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
 
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.formulas.terms._encoder import Encoder
+from jaxel.inference.small_sample._small_sample import widening
 from jaxel.results._coefficients import HasCoefficients
 from jaxel.results._report import describe_rows
 from jaxel.results.effects._curve_plot import plot_curve
@@ -106,7 +106,7 @@ class FormulaResult(HasCoefficients):
 
     def _sample_widening(self, freedom: float) -> float:
         """What makes a normal error as wide as Student's t is at 95%."""
-        return float(stdtrit(freedom, 0.975) / ndtri(0.975))
+        return float(widening(freedom))
 
     def plot_effect(
         self,

@@ -1,12 +1,15 @@
 """Each kind of bounds against independent solves, and the decisions that rest on them."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from answers.likelihood import log_ratios
 from answers.monte_carlo import LIMIT, z_score
+from jax.tree_util import Partial
 from scipy.special import expit
 
 import jaxel
@@ -17,6 +20,7 @@ from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
 from jaxel.kernels._accept import Candidate
 from jaxel.kernels.moves._bounded import decide_by_bounds
+from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood.bounds import _preconditioned
 from jaxel.likelihood.bounds._bracket import ROUNDING
 from jaxel.likelihood.bounds._condensed import Condensed
@@ -114,6 +118,24 @@ def test_decisions_by_bounds_are_the_exact_ones_however_near_the_threshold(kind)
     np.testing.assert_array_equal(found.is_accepted, margins > 0)
     misses = np.abs(found.logdensity - exact)[margins > 0]
     assert 1e-7 < misses.max() <= tolerance
+
+
+def test_decisions_by_bounds_take_a_calibrations_limit_where_that_is_higher():
+    target, points, exact = case(Series)
+    point, basis, *_ = target.modes[0]
+    arrays = point + basis[:, 0], np.linalg.inv(basis), np.eye(2), np.ones((1, 2)), np.zeros(1)
+    likelihood = replace(target.likelihood, limit=StudentLimit(Partial(jnp.asarray), *arrays))
+    least = -np.sum(np.linalg.solve(basis, (points - arrays[0]).T) ** 2, axis=0) / 2
+    assert 4 < np.sum(least > exact) < 20
+    exact, margins = np.maximum(exact, least), np.resize([-1, -3e-6, 3e-6, 1], 24)
+
+    def decide(point, correction):
+        parts = likelihood, target.bounds, lambda _: 0.0
+        return decide_by_bounds(0.5, *parts, Candidate(point, 0.0, correction), points[0], exact[0])
+
+    found = jax.jit(jax.vmap(decide))(points, np.log(0.5) + exact[0] - exact + margins)
+    np.testing.assert_array_equal(found.is_accepted, margins > 0)
+    assert np.abs(found.logdensity - exact)[margins > 0].max() <= target.bounds.tolerance
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxel.analysis.pipeline._model import Model
 from jaxel.inference.host_search._modes import Exploration
+from jaxel.inference.small_sample._small_sample import widening
 
 # A draw is far beyond `FAR` standard errors. A share `FAR_SHARE` of far draws shows in a 95%
 # interval.
@@ -25,11 +26,17 @@ def has_errors(model: Model, exploration: Exploration) -> bool:
 
 
 def standard_errors(model: Model, exploration: Exploration, place: int = 0) -> np.ndarray:
-    """The standard errors of the user's scalars, at the top or at the maximum in that place."""
+    """The standard errors of the user's scalars, at the top or at the maximum in that place.
+
+    A calibration widens them as it does a 95% interval.
+    """
     maximum = exploration.maximum
     point, basis = maximum.others[place - 1][:2] if place else (maximum.top, maximum.basis)
     changes = model.reported(point + basis.T) - model.reported(point - basis.T)
     errors = np.linalg.norm(changes, axis=0) / 2
+    if (small_sample := exploration.small_sample) is not None:
+        corrected = np.linalg.norm(small_sample.slopes() @ small_sample.root, axis=1)
+        errors = np.maximum(errors, corrected * widening(small_sample.degrees_of_scalars))
     errors[list(model.correlations)] = np.inf
     return np.where(errors > 0, errors, np.inf)
 

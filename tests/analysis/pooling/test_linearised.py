@@ -1,0 +1,57 @@
+"""The pooled model's information and influence, against each unit's whole covariance matrix."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from answers.mixed import scores
+
+from jaxel.analysis.pooling._across import across_groups
+from jaxel.formulas._read import read_design
+
+
+def test_influence_and_leverage_are_those_of_the_gaussian_scores_and_information():
+    rng = np.random.default_rng(0)
+    inner = np.arange(45).repeat(rng.integers(3, 9, 45))
+    outer, x = inner // 3, rng.normal(2, 1, len(inner))
+    effects = rng.normal(size=(3, 45))
+    y = effects[0, outer] + effects[1, outer] * x + effects[2, inner] + rng.normal(size=len(x))
+    frame = pd.DataFrame({"y": y, "x": x, "a": outer, "b": inner})
+    design = read_design("y ~ x + (x | a) + (1 | a:b)", frame, {}, None, True)
+    model = across_groups(design, "identity", None)
+    linear = model.linearise(None)
+
+    def variances(point):
+        *beta, first, second, correlation, within, residual = linear.scalars(point)
+        return np.array(
+            [*beta, first**2, second**2, first * second * correlation, within**2, residual**2]
+        )
+
+    np.testing.assert_allclose(linear.scalars(linear.centre), model.reported(model.classical.point))
+    steps = 1e-5 * np.eye(7)
+    slopes = (
+        np.array([variances(linear.centre + x) - variances(linear.centre - x) for x in steps])
+        / 2e-5
+    )
+    X, fit, same = design.X, variances(linear.centre), outer[:, None] == outer
+    parts = [
+        same,
+        same * np.outer(x, x),
+        same * np.add.outer(x, x),
+        inner[:, None] == inner,
+        np.eye(len(x)),
+    ]
+    inverse = np.linalg.inv(np.tensordot(fit[2:], parts, 1))
+    informations = np.zeros((15, 7, 7))
+    for unit, information in enumerate(informations):
+        own = np.ix_(outer == unit, outer == unit)
+        pulled = np.array([inverse[own] @ part[own] for part in parts])
+        information[:2, :2] = X[outer == unit].T @ inverse[own] @ X[outer == unit]
+        information[2:, 2:] = np.einsum("aij,bji->ab", pulled, pulled) / 2
+    informations = slopes @ informations @ slopes.T
+    exact = scores(X, y, outer, fit[:2], parts, fit[2:]) * [1, 1, *[0.5] * 5] @ slopes.T
+    exact = exact @ np.linalg.inv(informations.sum(axis=0))
+
+    rows = linear.rows.reshape(15, 7, 7)
+    sizes = np.sqrt(np.diag(informations.mean(axis=0)))
+    assert (rows.mT @ rows - informations) / np.outer(sizes, sizes) == pytest.approx(0, abs=1e-4)
+    assert (linear.influence - exact) / exact.std(axis=0) == pytest.approx(0, abs=1e-4)
