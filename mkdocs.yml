@@ -6,7 +6,7 @@ validation:
 nav:
   - index.md
   - Tutorials: [tutorial-frames.md, tutorial-functions.md]
-  - Analyses: [quantreg.md, fit.md, pooling.md, selection.md, estimate.md, collection.md, checking.md]
+  - Analyses: [quantreg.md, fit.md, pooling.md, selection.md, estimate.md, collection.md, small-samples.md, checking.md]
   - Working with results: [data.md, reporting.md, diagnostics.md, saving.md]
   - Underneath: [method.md, kernels.md, performance.md, architecture.md]
   - Reference: [options.md, limits.md, migrating.md, formats.md, api.md]

@@ -157,7 +157,8 @@ class FormulaResult(HasCoefficients):
             raise ValueError(
                 f"The effects of {', '.join(self.absorbed)} were absorbed and not estimated, so "
                 "there are no fitted values. Use effects() or plot_effect() for changes in "
-                f"{self.response}, or fit again with C({next(iter(self.absorbed))}) as a term."
+                f"{self.response}, or fit again with C({next(iter(self.absorbed))}) as a term, and "
+                "the same clusters=."
             )
         if frame is None:
             return self.X, self.offset
