@@ -352,7 +352,8 @@ def cures(problems: int = 40) -> None:
             outcome = {
                 "named if flat": "in the gap" in " ".join(flat.notes),
                 "default is weak": is_weak,
-                "named by default": "in the gap" in said,
+                "mass left there": "lies far from" in said,
+                "quantile may lie there": "The quantile may lie" in said,
                 "weak only advised": 'prior="weak"' in said,
                 "converged": default.converged,
             }

@@ -15,7 +15,12 @@ from jaxel.analysis.pipeline.checks._sampling import check_prior_suits_family, w
 from jaxel.analysis.pipeline.evidence._evidence import Density
 from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
 from jaxel.analysis.pipeline.priors._prior import FLAT
-from jaxel.analysis.pipeline.verdict._far_mass import check_tails, gap_with_mass, keeps_out_of_gaps
+from jaxel.analysis.pipeline.verdict._far_mass import (
+    check_tails,
+    gap_with_mass,
+    keeps_out_of_gaps,
+    warn_unless_ruled_out,
+)
 from jaxel.analysis.pipeline.verdict._overidentification import overidentification
 from jaxel.analysis.pipeline.verdict._unidentified import estimate_of, warn_of_unidentified
 from jaxel.analysis.pipeline.verdict._verdict import check_after
@@ -99,23 +104,25 @@ def prepared_fit(
     search alone decides this, so a run has one prior from its first step, in all its lanes.
     """
     given = [(model, *prepared(model, seed)) for model in models]
-    gaps = [model.is_flat_by_default and gap_with_mass(model, found) for model, found, _ in given]
+    gaps = [gap_with_mass(*part[:2]) if part[0].is_flat_by_default else None for part in given]
     if not any(gaps):
         return given
     weakened = [model.weakened() for model in models if model.weakened]
     weak = [(model, *prepared(model, seed)) for model in weakened]
-    for gap, (tried, found, _) in zip(gaps, weak, strict=True):
-        if gap and keeps_out_of_gaps(tried, found):
-            words = f"{tried.prior.words}, since a flat prior puts mass {gap}"
-            return [
-                (
-                    replace(model, prior=model.prior._replace(words=words, replaces=FLAT)),
-                    exploration,
-                    target,
-                )
-                for model, exploration, target in weak
-            ]
-    return given
+    cured = [
+        (gap, model)
+        for gap, (model, exploration, _) in zip(gaps, weak, strict=True)
+        if gap and keeps_out_of_gaps(model, exploration)
+    ]
+    if not cured:
+        return given
+    for gap, model in cured:
+        warn_unless_ruled_out(gap, model.notes)
+    words = f"{weakened[0].prior.words}, since a flat prior puts mass {cured[0][0].place}"
+    return [
+        (replace(model, prior=model.prior._replace(words=words, replaces=FLAT)), found, target)
+        for model, found, target in weak
+    ]
 
 
 def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import chdtri, softmax
 
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.verdict._distances import (
@@ -26,6 +26,8 @@ SHALLOW_FALL = 10.0
 GAP = 6.0
 # From this `FarMass.excess` in the search's sample, chance may take that of the draws above 1.
 NOTICEABLE = 0.3
+# The data rule a gap out if the log ratio there lies this far below its top: a test at 5%.
+RULED_OUT = chdtri(1, 0.05) / 2
 BELIEVE = "Use a proper prior that you believe, and see how the result changes with it."
 
 
@@ -47,6 +49,13 @@ class FarMass(NamedTuple):
         order = np.argsort(self.deviations[:, entry])
         shares = self.weights.sum() * np.linspace(0.05, 0.95, 15)
         return self.points[order[np.searchsorted(self.weights[order].cumsum(), shares)]]
+
+
+class Gap(NamedTuple):
+    """A gap in the data that holds posterior mass."""
+
+    place: str  # in words
+    is_ruled_out: bool  # by the likelihood, so that only the gap's length gives it mass
 
 
 def check_tails(model: Model, exploration: Exploration, notes: list[str]) -> None:
@@ -88,7 +97,7 @@ def warn_of_far_mass(
     typical = far.typical(entry)
     place, cure = "on a plateau of the likelihood, where only the prior holds it in", BELIEVE
     if not exploration.plateaus:
-        place, cure = _gap(model, exploration, typical), _cure_of_gap(model, exploration)
+        place, cure = _gap(model, exploration, typical), _cure_of_gap(model, exploration, far)
     elif _has_instruments(model):
         place += ", because the instruments are weak"
     warn(
@@ -101,14 +110,31 @@ def warn_of_far_mass(
     return True
 
 
-def gap_with_mass(model: Model, exploration: Exploration) -> str | None:
-    """Words for the gap in which the search found mass that may show in the draws, if it did."""
+def gap_with_mass(model: Model, exploration: Exploration) -> Gap | None:
+    """The gap in which the search found mass that may show in the draws, if it did."""
     if exploration.plateaus or not has_errors(model, exploration):
         return None
     with np.errstate(all="ignore"):
         if not (far := _weighed_far_mass(model, exploration)) or far.excess < NOTICEABLE:
             return None
-        return _gap(model, exploration, far.typical(leading(model, np.sqrt(far.added))[1]))
+        typical = far.typical(leading(model, np.sqrt(far.added))[1])
+        return Gap(_gap(model, exploration, typical), _is_ruled_out(exploration, far))
+
+
+def warn_unless_ruled_out(gap: Gap, notes: list[str]) -> None:
+    """Warn if the weak prior keeps the posterior out of a gap where the truth may well lie."""
+    if not gap.is_ruled_out:
+        warn(
+            f"The quantile may lie {gap.place}. Check those rows. If they are right, the data "
+            "cannot rule the gap out, and only the weak prior keeps the interval short of it: use "
+            "a level farther from the gap, or state a prior that you believe.",
+            notes,
+        )
+
+
+def _is_ruled_out(exploration: Exploration, far: FarMass) -> bool:
+    maximum = exploration.maximum
+    return bool(maximum.evaluator.log_ratio(far.points).max() < maximum.height - RULED_OUT)
 
 
 def keeps_out_of_gaps(model: Model, exploration: Exploration) -> bool:
@@ -138,12 +164,12 @@ def _weighed_far_mass(model: Model, exploration: Exploration) -> FarMass | None:
     return sample and _far_mass(model, exploration, sample.points, softmax(sample.log_weights))
 
 
-def _cure_of_gap(model: Model, exploration: Exploration) -> str:
+def _cure_of_gap(model: Model, exploration: Exploration, far: FarMass) -> str:
     """The advice for mass in a gap.
 
     The weak prior has heavy tails, so it is tried before it is advised.
     """
-    if model.weakened is not None:
+    if model.weakened is not None and _is_ruled_out(exploration, far):
         weak, likelihood = model.weakened(), exploration.maximum.likelihood
         if keeps_out_of_gaps(weak, weak.explore(likelihood, np.random.default_rng(0))):
             return 'Check those rows. If they are right, prior="weak" keeps the posterior out.'

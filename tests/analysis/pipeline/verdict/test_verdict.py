@@ -183,10 +183,11 @@ def test_heavy_tails_alone_are_no_gap():
     assert warned <= 1
 
 
-def test_the_weak_prior_is_not_advised_where_the_quantile_may_lie_in_the_gap():
+@pytest.mark.parametrize("prior", [None, "flat"])
+def test_the_weak_prior_is_no_cure_where_the_quantile_may_lie_in_the_gap(prior):
     y = np.random.default_rng(0).normal(50, 10, 200)
     y[:17] = 9999
-    said = " ".join(notes_of(jaxel.quantreg, "y ~ 1", {"y": y}, 0.9))
+    said = " ".join(notes_of(jaxel.quantreg, "y ~ 1", {"y": y}, 0.9, prior=prior))
     assert "cannot rule the gap out" in said and 'prior="weak"' not in said
 
 
