@@ -73,8 +73,8 @@ def estimate(
         >>> print(f"{fitted.theta:.4f}", "{:.4f} {:.4f}".format(*fitted.interval()))
         4.0000 2.0611 7.2384
         >>> fitted = jaxel.estimate("y ~ 1", {"y": [1.0, 2.0, 3.0, 4.0, 10.0]})
-        >>> print(f"{fitted.test('Intercept = 3').pvalue:.4f}")
-        0.4097
+        >>> print(f"{fitted.test('Intercept = 3').statistic:.4f}")
+        0.6797
     """
     refuse_tracing("estimate", "jaxel.laplace(moments, data, None, guess)")
     family = sampling.get("family", "el")

@@ -118,7 +118,7 @@ class PooledEstimate(PooledResult, FormulaEstimate):
         coordinates, start, sampling = model.coordinates, model.estimate, model.likelihood.sampling
         assert isinstance(coordinates, PooledCoordinates) and isinstance(start, ScaledPoint)
         assert model.classical is not None and model.terms is not None
-        profiles = _profiles_of(model, family)
+        profiles = model.searched(partial(_profiles_of, family))
         theta, count = coordinates.unflatten(model.classical.point), coordinates.coefficients.size
         clusters = sampling.step(Clusters)
         units = np.arange(sampling.rows) if clusters is None else np.asarray(clusters.codes)
@@ -177,13 +177,12 @@ class PooledEstimate(PooledResult, FormulaEstimate):
                 linearised_groups, data, units, coordinates, self.working.get("fit")
             )
             whole = self._model_of(likelihood, coordinates, coordinates.size, start, linearise)
-            self._known_profiles = _profiles_of(whole, self.family)
+            self._known_profiles = whole.searched(partial(_profiles_of, self.family))
         return self._known_profiles
 
 
-def _profiles_of(model: Model, family: str) -> PooledProfiles:
-    model, generator = model.searchable(), np.random.default_rng(0)
-    start, coordinates = model.estimate, model.coordinates
+def _profiles_of(family: str, model: Model) -> PooledProfiles:
+    start, coordinates, generator = model.estimate, model.coordinates, np.random.default_rng(0)
     assert isinstance(coordinates, PooledCoordinates) and isinstance(start, ScaledPoint)
     with explained(model):
         maximum = find_maximum(padded(model.likelihood), [start.point], generator, estimate=start)

@@ -184,7 +184,10 @@ class Profiles:
 def profiles_of(model: Model, family: str, seed: Any) -> Profiles:
     """Find the model's maximum, with a warning if that should be a root and is none."""
     show_phase("searching")
-    model = model.searchable()
+    return model.searched(partial(_profiles_of, family, seed))
+
+
+def _profiles_of(family: str, seed: Any, model: Model) -> Profiles:
     likelihood, generator = padded(model.likelihood), generator_of(seed)
     with explained(model):
         maximum = find_maximum(likelihood, model.starts, generator, estimate=model.estimate)

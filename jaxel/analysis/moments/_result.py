@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxel.analysis.pipeline.evidence._evidence import Density, Evidence, estimate_evidence
+from jaxel.inference.small_sample._small_sample import Alone
 from jaxel.results._calibrated import Calibrated
 from jaxel.results._posterior import Posterior
 from jaxel.results._report import describe_overidentification
@@ -70,6 +71,11 @@ class MomentPosterior(Posterior):
 
     def _require_evidence(self) -> None:
         """Raise if the model has no evidence that could be compared, as a pooled one has not."""
+        if self.small_sample and self.small_sample.alone == Alone.NO_HULL:
+            raise ValueError(
+                f"Evidence is the plain likelihood's, and {Alone.NO_HULL} of these equations. "
+                "Read the intervals of the terms in doubt, or use .hypothesis()."
+            )
 
     def _details(self) -> list[str]:
         lines = super()._details() + ([str(self.small_sample)] if self.small_sample else [])

@@ -20,8 +20,6 @@ from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.designs._strata import Strata
 from jaxel.runtime.placement._memory import require_memory
 
-# Instruments are weak below this robust F, where the log ratio levels off within 10 of its top.
-WEAK_F = 20.0
 # The step of a central difference to either side, in standard errors: short for smooth moments,
 # and long enough to cross many jumps.
 SMOOTH_STEP, RAGGED_STEP = 1e-3, 3.0
@@ -53,17 +51,19 @@ def information_rows(
     return {"rows": rows, "units": units, "excess": None if is_even else excess}
 
 
-def are_weak(likelihood: Likelihood, x: np.ndarray, z: np.ndarray, fitted: np.ndarray) -> bool:
-    """Whether the instruments `z` are weak for the combination of `x` that they explain least.
+def strength_of(likelihood: Likelihood, x: np.ndarray, z: np.ndarray, fitted: np.ndarray) -> float:
+    """The robust F of the instruments `z`, for the combination of `x` that they explain least.
 
     `fitted` is what they explain of `x`, which is orthonormal. `likelihood` is that of `scored`.
     """
+    if z.shape[1] < x.shape[1] or np.array_equal(x, z):  # the terms are their own instruments
+        return np.inf
     weights = likelihood.sampling.row_weights(None)
     shares, axes = np.linalg.eigh((fitted.T * weights) @ fitted)
     data = {"x": fitted @ axes[:, :1], "y": x @ axes[:, 0], "z": fitted @ axes[:, :1]}
     first_stage = replace(likelihood, moments=instrumental("x", "y", "z"), data=data)
     noise = likelihood.sampling.tally().counts @ unit_moments(first_stage)(np.ones(1))[:, 0] ** 2
-    return bool(shares[0] ** 2 < WEAK_F * (z.shape[1] - x.shape[1] + 1) * noise)
+    return float(shares[0] ** 2 / (z.shape[1] - x.shape[1] + 1) / noise) if noise else np.inf
 
 
 def linearised_moments(

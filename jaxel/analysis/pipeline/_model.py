@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
+from jaxel.analysis.pipeline.checks._sampling import COMFORTABLE_UNITS
 from jaxel.analysis.pipeline.priors._prior import Prior, PriorKind
 from jaxel.driver._sampling import NoStartError
 from jaxel.equations._means import mean
@@ -28,6 +29,8 @@ from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.groups._groups import Groups
 from jaxel.runtime._warnings import listing
+
+Found = TypeVar("Found")
 
 
 class Classical(NamedTuple):
@@ -154,19 +157,27 @@ class Model:
         is_artefact = bool(plateaus) and sampling.widens_support and not linear.is_weak
         return SmallSample(linear, sampling, Alone.PLATEAU if is_artefact else None)
 
-    @property
-    def lacks_hull(self) -> bool:
-        """Whether the units are so few that the empirical likelihood is zero nearly everywhere."""
-        return self.likelihood.sampling.tally().degrees_of_freedom < self.equations
+    def searched(self, search: Callable[["Model"], Found]) -> Found:
+        """`search` of this model, or if its units are too few for a hull, of Student's t alone."""
+        if self.linearise is None:
+            return search(self)
+        freedom = self.likelihood.sampling.tally().degrees_of_freedom
+        try:
+            if freedom >= self.equations:
+                return search(self)
+        except NoSupportError:
+            # Few units can leave zero outside their hull by chance. Many do so only with cause.
+            if self.estimate is None or freedom >= COMFORTABLE_UNITS * self.equations:
+                raise
+        return search(self._student_alone())
 
-    def searchable(self) -> "Model":
-        """The model itself; or if it `lacks_hull`, one whose likelihood is Student's t alone.
+    def _student_alone(self) -> "Model":
+        """The model whose likelihood is Student's t.
 
-        The search takes its scales from a model's equations. So that one's are the mean of a few
+        The search takes its scales from a model's equations. So this one's are the mean of a few
         made-up rows, with the t's centre and covariance, and adjusted EL's unbounded support.
         """
-        if self.linearise is None or not self.lacks_hull:
-            return self
+        assert self.linearise is not None
         sampling = self.likelihood.sampling
         with explained(self):
             linear = self.linearise(None)

@@ -6,6 +6,7 @@ Everything here runs inside a float64 scope.
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ from jaxel.driver._setup import PosteriorTarget
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import Exploration
-from jaxel.inference.small_sample._small_sample import SmallSample
+from jaxel.inference.small_sample._small_sample import Alone, SmallSample
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.results._calibrated import Calibrated
@@ -82,20 +83,15 @@ def _fields(
     model: Model, exploration: Exploration, target: PosteriorTarget, draws: Draws
 ) -> dict[str, Any]:
     maximum, fields = exploration.maximum, checked(model, exploration, draws)
-    if model.groups is None:  # a pooled model has no evidence that could be compared
-        plain = padded(model.likelihood) if model.lacks_hull else target.likelihood
-        parts = (
-            replace(plain, limit=None),
-            target.logprior,
-            model.prior.kind,
-            draws.theta,
-            exploration.modes,
-        )
+    has_hull = _has_hull(exploration.small_sample)
+    if model.groups is None and has_hull:  # otherwise there is no evidence that could be compared
+        plain = replace(target.likelihood, limit=None)
+        parts = plain, target.logprior, model.prior.kind, draws.theta, exploration.modes
         fields |= {"fingerprint": fingerprint_of(model), "density": Density(*parts, model.bare())}
     return fields | {
         "draws": model.coordinates.unflatten(draws.theta),
         "estimate": estimate_of(model, exploration),
-        "equations": model.equations if model.lacks_hull else maximum.rank,
+        "equations": maximum.rank if has_hull else model.equations,
         **maximum_fields(model, maximum, exploration.small_sample),
         **model_fields(model),
     }
@@ -114,12 +110,16 @@ def maximum_fields(
             alone=str(small_sample.alone or ""),
             crossed=small_sample.crossed,
         )
-    if not model.lacks_hull:
+    if _has_hull(small_sample):
         weights = maximum.likelihood.sampling.trimmed(maximum.weights())
         return fields | {"weights": weights, **overidentification(maximum, model.statistic)}
     counts, df = model.likelihood.sampling.tally().counts, model.equations - len(maximum.top)
     untested = {"statistic": np.nan, "pvalue": np.nan} if df else {"statistic": 0.0, "pvalue": 1.0}
     return fields | {"weights": counts / counts.sum(), "df": df, **untested}
+
+
+def _has_hull(small_sample: SmallSample | None) -> bool:
+    return small_sample is None or small_sample.alone is not Alone.NO_HULL
 
 
 def model_fields(model: Model) -> dict[str, Any]:
@@ -169,10 +169,13 @@ def prepared_fit(
 def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     """Find the posterior's modes and tails, and refuse a posterior that is improper."""
     show_phase("searching")
-    prior, sampling = model.prior, model.likelihood.sampling
-    check_prior_suits_family(sampling.family_name, prior.kind.is_improper)
+    sampling = model.likelihood.sampling
+    check_prior_suits_family(sampling.family_name, model.prior.kind.is_improper)
     warn_if_prior_swamps(sampling, model.equations, model.notes)
-    model = model.searchable()
+    return model.searched(partial(_explored, seed))
+
+
+def _explored(seed: Any, model: Model) -> tuple[Exploration, PosteriorTarget]:
     likelihood = padded(model.likelihood)
     if outgrows_one_device(likelihood.sampling.rows, model.equations):
         likelihood = with_rows_spread(likelihood)
@@ -185,7 +188,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     likelihood = replace(merged or likelihood, limit=small_sample and small_sample.limit)
     return exploration, PosteriorTarget(
         likelihood=likelihood,
-        logprior=prior.logdensity,
+        logprior=model.prior.logdensity,
         modes=exploration.modes,
         is_smooth=exploration.maximum.is_smooth,
         equations=model.equations,

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, scalars_of
-from jaxel.analysis.pipeline._linearised import are_weak, information_rows
+from jaxel.analysis.pipeline._linearised import information_rows, strength_of
 from jaxel.analysis.quantiles._moves import NormalLimit
 from jaxel.analysis.quantiles._restrictions import Sharing
 from jaxel.inference.host_search._maximum import Maximum
@@ -31,7 +31,7 @@ def linearised_quantiles(
     weights, z = sampling.row_weights(None), likelihood.data.get("z", x)
     fitted = z @ np.linalg.solve((z.T * weights) @ z, (z.T * weights) @ x)
     inverse = block_diag(*np.linalg.pinv(jacobians))
-    is_shared, has_instruments = len(normal.point) < len(normal.sharing), z.shape[1] >= x.shape[1]
+    is_shared = len(normal.point) < len(normal.sharing)
     return Linearised(
         centre=normal.sharing @ normal.point,
         influence=unit_moments(likelihood)(normal.point) @ inverse.T,
@@ -39,6 +39,6 @@ def linearised_quantiles(
         chart=Partial(scalars_of, Sharing(normal.sharing)),
         height=-(statistic or 0.0) / 2,
         span=normal.sharing if is_shared else None,
-        is_weak=has_instruments and z is not x and are_weak(likelihood, x, z, fitted),
+        strength=strength_of(likelihood, x, z, fitted),
         **information_rows(sampling, fitted),
     )

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from scipy.special import log_ndtr
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
-from jaxel.analysis.pipeline._linearised import are_weak, information_rows
+from jaxel.analysis.pipeline._linearised import information_rows, strength_of
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._support import NoSupportError
 from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
@@ -49,14 +49,13 @@ def linearised_regression(
         point = point + step / (1 if link == "identity" else max(length, 1))
     else:
         raise NoSupportError("No finite coefficients meet the equations.")
-    has_instruments = z.shape[1] >= x.shape[1] and not np.array_equal(x, z)
     return Linearised(
         centre=point,
         influence=influence,
         scalars=coordinates.unflatten,
         height=maximum.height if maximum is not None and z.shape[1] > x.shape[1] else 0.0,
         inflation=1 / (1 - crossing),
-        is_weak=has_instruments and are_weak(likelihood, x, z, fitted),
+        strength=strength_of(likelihood, x, z, fitted),
         **information_rows(sampling, scaled),
     )
 

@@ -31,6 +31,11 @@ from jaxel.runtime.compiling._program import compiled
 # The t has half its weight where the greatest mean leverage is this. Plain EL's 95% intervals fall
 # short by under half a point there.
 HALF_WEIGHT_LEVERAGE = 1 / 200
+# Instruments add this over their F to that leverage. The weaker they are the less the t holds, and
+# it would fill the gap between the two rays of a confidence set.
+WEAKNESS_LEVERAGE = 0.5
+# Instruments are weak below this F, where the log ratio levels off within 10 of its top.
+WEAK_F = 20.0
 # The normal scores of the chi-squared quantiles by which the limit stretches. They stop at 4, so
 # that a posterior has a mean and an sd however few its degrees of freedom.
 SCORES = np.linspace(-4, 4, 33)
@@ -69,7 +74,11 @@ class Linearised(NamedTuple):
     inflation: float = 1.0  # of the covariance, for effects that were estimated and taken out
     least_covariance: Float[np.ndarray, "coordinates coordinates"] | None = None
     span: Float[np.ndarray, "coordinates size"] | None = None  # if the parameter has fewer entries
-    is_weak: bool = False  # whether the instruments are too weak for any normal limit
+    strength: float = np.inf  # the robust F of any instruments, for what they explain least
+
+    @property
+    def is_weak(self) -> bool:
+        return self.strength < WEAK_F
 
 
 class SmallSample:
@@ -99,7 +108,7 @@ class SmallSample:
             size = max(np.ceil(tally.counts) @ (is_random_unit & tally.is_used), 2)
             self._strata_share = min(self.freedom / (size - 1), 1)
             # The strata's own factor has allowed for the overall mean, which CR2 would do again.
-            inflation = 1 - 1 / size
+            inflation = 1 - 1 / max(np.ceil(tally.counts) @ is_random_unit, 2)
 
         parts = [_corrected(linear, *way, is_random) for way in _ways_of(linear, sampling)]
         self._leverages = [leverages for _, leverages, _ in parts[:2]]
@@ -119,7 +128,8 @@ class SmallSample:
         leverage = np.linalg.eigvalsh(self._leverages[0].mean_leverage)[-1] / self._strata_share
         # The empirical likelihood knows of only one of two clusterings, however many they have.
         is_whole = alone or len(parts) > 1
-        self.weight = 1.0 if is_whole else 1 / (1 + (HALF_WEIGHT_LEVERAGE / leverage) ** 2)
+        half = HALF_WEIGHT_LEVERAGE + WEAKNESS_LEVERAGE / max(linear.strength, ROUNDING)
+        self.weight = 1.0 if is_whole else 1 / (1 + (half / leverage) ** 2)
         self.covariance = linear.inflation * inflation * covariance
         if linear.least_covariance is not None:
             # That one is known, so it is narrowed by as much as the t will widen it.

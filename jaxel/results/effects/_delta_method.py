@@ -24,7 +24,7 @@ class DeltaMethod(FormulaResult):
 
     theta: Any
     covariance: np.ndarray
-    small_sample: Calibrated | None
+    small_sample: Calibrated | None = None
 
     _CENTRE = "estimate"
 

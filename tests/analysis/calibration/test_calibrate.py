@@ -100,7 +100,7 @@ def test_levels_that_are_sampled_apart_are_each_calibrated_as_on_their_own():
     ],
 )
 def test_a_faulty_truth_is_refused_before_the_run(truths, message, monkeypatch):
-    monkeypatch.setattr(_study, "prepared", lambda model, seed: (None, None))
+    monkeypatch.setattr(_study, "prepared_fit", lambda models, seed: [])
     monkeypatch.delattr(_study, "sample_whole")
     frame = dict(zip("xy", np.random.default_rng(0).normal(size=(2, 60)), strict=True))
     left = iter(truths)

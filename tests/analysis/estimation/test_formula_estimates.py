@@ -26,7 +26,7 @@ def frame():
 
 @pytest.fixture(scope="module")
 def found(frame):
-    return jaxel.estimate("y ~ a + b + c", frame)
+    return jaxel.estimate("y ~ a + b + c", frame, small_sample=False)
 
 
 @pytest.fixture(scope="module")
@@ -148,7 +148,7 @@ def test_links_give_melts_estimates_and_tests(frame, response, link, term, coeff
 
 def test_units_and_offsets_move_the_estimate_and_leave_the_test(found, frame):
     changed = frame.assign(a=1e8 * (frame.a + 2000), y=1e-8 * frame.y)
-    other = jaxel.estimate("y ~ a + b + c + offset(1e-8 * c)", changed)
+    other = jaxel.estimate("y ~ a + b + c + offset(1e-8 * c)", changed, small_sample=False)
     np.testing.assert_allclose(other.theta[1:], (found.theta[1:] - [0, 0, 1]) / [1e16, 1e8, 1e8])
     joint = other.test(["1e8 * a = b", "b = c + 1e-8"])
     assert (joint.statistic, joint.df) == (pytest.approx(7.88543571, abs=1e-6), 2)
@@ -212,7 +212,7 @@ def test_stratified_errors_are_those_of_rs_survey(real_data, tmp_path):
     design = {"survey_weights": "pw", "strata": "stype", "population": "schools"}
     mean = jaxel.estimate(jaxel.equations.mean("api00"), frame, 0.0, **design)
     assert (mean.theta, mean.covariance.item() ** 0.5) == pytest.approx((662.287, 9.409), abs=5e-4)
-    found = jaxel.estimate("api00 ~ ell + meals", frame, **design)
+    found = jaxel.estimate("api00 ~ ell + meals", frame, **design, small_sample=False)
     table = found.summary()
     np.testing.assert_allclose(table.estimate, [823.858, -0.5057, -3.1106], rtol=1e-4)
     np.testing.assert_allclose(table.se, [8.759, 0.3879, 0.2758], rtol=2e-4)
@@ -224,7 +224,7 @@ def test_stratified_errors_are_those_of_rs_survey(real_data, tmp_path):
 def test_absorbed_firms_give_the_within_estimate_and_its_clustered_errors(sm):
     frame = sm.datasets.grunfeld.load_pandas().data
     with pytest.warns(jaxel.JaxelWarning, match="clusters"):
-        found = jaxel.estimate("invest ~ value + capital", frame, absorb="firm")
+        found = jaxel.estimate("invest ~ value + capital", frame, absorb="firm", small_sample=False)
     assert found.theta == pytest.approx([0.110129, 0.310033], abs=1e-6)
     assert np.diag(found.covariance) ** 0.5 == pytest.approx([0.01434, 0.04980], abs=1e-5)
 

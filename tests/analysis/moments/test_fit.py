@@ -104,7 +104,9 @@ def test_shares_on_a_simplex_have_the_dirichlet_posterior():
 def test_the_edge_of_a_simplex_draws_no_warning(weight):
     x, z, noise = np.random.default_rng(0).normal(size=(3, 280))
     frame = {"x": x, "z": z, "y": weight * x + (1 - weight) * z + noise}
-    result = jaxel.regression("y ~ 0 + x + z", frame, prior=dist.Dirichlet(np.ones(2)))
+    result = jaxel.regression(
+        "y ~ 0 + x + z", frame, prior=dist.Dirichlet(np.ones(2)), small_sample=False
+    )
     shares = midpoints(0, 1, 2000)
     errors = noise + np.outer(weight - shares, x - z)
     density = np.exp(log_ratios(errors[..., None] * np.c_[x, z]))

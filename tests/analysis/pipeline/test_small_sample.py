@@ -239,8 +239,19 @@ def test_clusters_too_few_for_a_hull_give_students_t_and_say_so(tmp_path):
     assert posterior.converged and "Student's t alone" in str(posterior)
     ends = posterior.summary()[["lower", "upper"]].to_numpy().T
     assert_allclose((ends.mean(axis=0) - fit) / half, 0, atol=0.15)
+    with pytest.raises(ValueError, match="Evidence is the plain likelihood's"):
+        posterior.evidence()
     with pytest.raises(ValueError, match="4 clusters are too few for 5 equations"):
         jaxel.regression(formula, frame, clusters="g", small_sample=False)
+
+
+@pytest.mark.slow
+def test_few_groups_whose_hull_misses_zero_get_students_t():
+    frame = trial(clusters=14, size=10)
+    frame["y"] -= 0.9 * frame.groupby("year").y.transform("mean")
+    result = jaxel.regression("y ~ x + (x | year)", frame)
+    assert result.converged and "too few" in result.small_sample.alone
+    assert result.summary().lower["sd(Intercept | year)"] < 0.05
 
 
 @pytest.mark.parametrize(

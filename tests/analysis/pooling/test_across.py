@@ -122,7 +122,7 @@ def test_the_log_ratio_is_that_of_the_whole_covariances_scores():
 )
 def test_the_posterior_matches_quadrature(sd, options):
     frame = simulate(3, 40, 5, sd).eval("y = y - x")
-    found = jaxel.regression("y ~ 1 + (1 | g)", frame, draws=4000, **options)
+    found = jaxel.regression("y ~ 1 + (1 | g)", frame, draws=4000, small_sample=False, **options)
     grid = midpoints(0.3, 1.7, 44), midpoints(0, 1.7, 68), midpoints(0.6, 1.6, 44)
     mean, between, within = np.meshgrid(*grid, indexing="ij")
     given = (each[..., None] for each in (mean, between**2, within**2))
@@ -165,7 +165,7 @@ def test_nested_effects_and_predictions_are_the_linear_bayes_ones(nested):
     assert effects["estimate"].to_numpy() == pytest.approx(mean, abs=1e-8)
     assert nested.predict()["estimate"].to_numpy() == pytest.approx(X @ beta + Z @ mean, abs=1e-8)
 
-    exact = replace(nested, covariance=0 * nested.covariance)
+    exact = replace(nested, covariance=0 * nested.covariance, small_sample=None)
     assert exact.group_effects()["se"].to_numpy() == pytest.approx(np.diag(covariance) ** 0.5)
     new = pd.DataFrame(
         {"x": FRAME.x[0], "g": [FRAME.g[0], FRAME.g[0], -1], "b": [FRAME.b[0], 9, 0]}
@@ -314,7 +314,8 @@ def test_too_few_groups_are_told_how_many_are_needed():
         ("y ~ x + (x + w + I(2 * x) | g)", {}, r"effects 'x', 'I\(2 \* x\)' of g are collinear"),
         ("y ~ x + (x + . | g)", {}, "'.' cannot stand left"),
         ("y ~ x + (x:. | g)", {}, "'.' cannot stand left"),
-        ("y ~ x + (1 | b)", {}, "3 groups of b are too few .* at least 5"),
+        ("y ~ x + (1 | b)", {"small_sample": False}, "3 groups of b are too few .* at least 5"),
+        ("y ~ x + (x | b)", {}, "3 groups of b are too few for 4 sds and correlations"),
         ("y ~ x + (1 | w)", {}, "has one row"),
         ("I(g * 2) ~ x + (1 | g)", {}, "exactly"),
         ("y ~ x + (1 + I(g % 2) | g)", {}, "cannot tell .* apart"),

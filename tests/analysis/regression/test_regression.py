@@ -18,7 +18,8 @@ FRAME = pd.DataFrame({"x": Z, "y": np.floor(np.exp(1 + Z / 2 + U / 2)), "group":
 
 
 def test_poisson_regression_matches_quadrature_and_predicts_after_loading(tmp_path):
-    result, y = jaxel.regression("y ~ x", FRAME, link="log"), FRAME["y"].to_numpy()
+    result = jaxel.regression("y ~ x", FRAME, link="log", small_sample=False)
+    y = FRAME["y"].to_numpy()
     exact = plane_posterior(
         lambda a, b: [y - np.exp(a + b * Z), (y - np.exp(a + b * Z)) * Z],
         lambda a, b: 0,
@@ -34,7 +35,9 @@ def test_poisson_regression_matches_quadrature_and_predicts_after_loading(tmp_pa
 def test_the_return_to_schooling_stands_beside_two_stage_least_squares(real_data):
     with pytest.warns(jaxel.JaxelWarning, match="Dropped 325") as caught:
         result = jaxel.iv(
-            "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]", real_data("mroz")
+            "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]",
+            real_data("mroz"),
+            small_sample=False,
         )
     educ = result.summary().loc["educ"]
     assert len(caught) == 1 and result.converged and result.df == 1
@@ -122,7 +125,7 @@ def test_a_support_that_reaches_very_far_is_not_taken_for_a_level_likelihood():
         ("y ~ group", {"group": ["a"] + ["b"] * 39}, {}, "Level 'a' of group occurs in only one"),
         ("y ~ group", {"y": [0, 1, 0, 2] * 10}, {"link": "log"}, "Level 'a' of group has y = 0"),
         ("y ~ x", {"y": U > 0, "c": V > 1}, {"link": "logit", "censored": "c"}, "censored"),
-        ("y ~ x", {}, {"clusters": "group"}, "at least 3 clusters"),
+        ("y ~ x", {}, {"clusters": "group", "small_sample": False}, "at least 3 clusters"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(formula, changes, options, message):

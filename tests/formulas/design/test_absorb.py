@@ -84,8 +84,7 @@ def chain(links=300):
 
 def test_barely_linked_factors_converge_or_say_that_they_did_not(monkeypatch):
     frame = chain()
-    with pytest.warns(JaxelWarning, match="levels of firm cut across the clusters"):
-        design = build_design("y ~ x", frame, absorb=["worker", "firm"])
+    design = build_design("y ~ x", frame, absorb=["worker", "firm"])
     # The effects fit each worker's spell at each firm exactly.
     expected = frame.x - frame.groupby(["worker", "firm"]).x.transform("mean")
     np.testing.assert_allclose(design.X[:, 0], expected, atol=1e-8)
@@ -125,12 +124,12 @@ def test_single_rows_are_kept_and_noted_and_missing_levels_dropped_with_a_warnin
     np.testing.assert_allclose(design.X[:2], 0, atol=1e-14)
 
 
-def test_other_clusters_are_kept_with_a_warning_if_they_split_small_units():
+def test_other_clusters_are_kept_and_the_levels_that_they_split_are_counted():
     frame = panel_of()
     design = build_design("y ~ x", frame, row_options={"clusters": "industry"}, absorb="firm")
-    assert design.row_options["clusters"].max() == 2
-    with pytest.warns(JaxelWarning, match="Cluster on groups that hold whole levels of firm"):
-        build_design("y ~ x", frame[:100], row_options={"clusters": range(100)}, absorb="firm")
+    assert design.row_options["clusters"].max() == 2 and not design.crossing
+    split = build_design("y ~ x", frame, row_options={"clusters": range(300)}, absorb="firm")
+    assert split.crossing == 24 / 300
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,8 @@ def test_the_last_release_left_a_file_of_every_kind():
     for path in FOLDERS["d163941"].glob("*.jaxel"):
         with zipfile.ZipFile(path) as archive:
             kinds |= set(re.findall(r'"kind": "(\w+)"', archive.read("jaxel.json").decode()))
-    assert set(_MODULES) - kinds == {"posterior"}  # a base class, which no analysis returns
+    # No analysis returns the base class, and that release had no calibration.
+    assert set(_MODULES) - kinds == {"posterior", "calibrated"}
 
 
 def test_old_results_go_into_one_table():

@@ -30,6 +30,11 @@ THIRD = RELEASED / "d163941"
 THIRD_CALLS = runpy.run_path(str(THIRD / "write.py"))["CALLS"]
 
 
+def as_released(name):
+    """The keywords for the defaults that the calls had then."""
+    return {"small_sample": False} if name in ("regression", "iv") else {}
+
+
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "run"
@@ -127,7 +132,7 @@ def test_another_sampler_machine_and_working_units_keep_the_draws(path):
 def test_a_released_checkpoint_gives_its_draws_without_a_step(name, path, monkeypatch):
     shutil.copy(RELEASED / f"{name}.checkpoint", path)
     monkeypatch.delattr(_segments.Segments, "advance")
-    draws = CALLS[name](checkpoint=path, **SHORT).draws
+    draws = CALLS[name](checkpoint=path, **SHORT, **as_released(name)).draws
     np.testing.assert_allclose(draws, np.load(RELEASED / "draws.npz")[name], rtol=1e-9)
     assert path.read_bytes() == (RELEASED / f"{name}.checkpoint").read_bytes()
 
@@ -160,7 +165,7 @@ def test_a_released_checkpoint_in_warm_up_goes_on_from_its_chains(path, monkeypa
 def test_a_checkpoint_of_format_2_keeps_its_draws_and_grows(name, path):
     shutil.copy(SECOND / f"{name}.checkpoint", path)
     held = np.load(SECOND / "draws.npz")[name]
-    found = SECOND_CALLS[name](checkpoint=path, **SHORT)
+    found = SECOND_CALLS[name](checkpoint=path, **SHORT, **as_released(name))
     np.testing.assert_allclose(flat_draws(found), held, rtol=1e-9)
     assert path.read_bytes() == (SECOND / f"{name}.checkpoint").read_bytes()
     if name in ("fit", "select"):
@@ -179,9 +184,18 @@ def test_a_checkpoint_of_format_2_in_warm_up_goes_on_to_converge(name, path):
 def test_a_checkpoint_of_d163941_keeps_its_draws_and_grows(name, path):
     shutil.copy(THIRD / f"{name}.checkpoint", path)
     held = np.load(THIRD / "draws.npz")[name]
-    grown = flat_draws(THIRD_CALLS[name](checkpoint=path, chains=8, draws=200))
+    grown = flat_draws(THIRD_CALLS[name](checkpoint=path, chains=8, draws=200, **as_released(name)))
     np.testing.assert_allclose(grown[:, :24], held, rtol=1e-9)
     assert grown.shape[1] == 200 and (np.ptp(grown[:, 24:], axis=1) > 0).all()
+
+
+@pytest.mark.parametrize(("folder", "calls"), [(RELEASED, CALLS), (THIRD, THIRD_CALLS)])
+def test_a_plain_checkpoint_is_left_whole_and_told_what_resumes_it(folder, calls, path):
+    shutil.copy(folder / "regression.checkpoint", path)
+    with pytest.raises(ValueError, match="small_sample=False resumes it"):
+        calls["regression"](checkpoint=path, **SHORT)
+    assert path.read_bytes() == (folder / "regression.checkpoint").read_bytes()
+    assert jaxel.load(path).draws is not None
 
 
 def test_a_two_step_checkpoint_of_d163941_in_warm_up_goes_on_to_converge(path):

@@ -10,6 +10,7 @@ import jaxel
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning", "ignore:.*degrees of freedom")
 ROW = np.arange(240)
 DESIGN = {"strata": "h", "clusters": "c", "survey_weights": "w"}
+PLAIN = DESIGN | {"small_sample": False}
 SURVEY = pd.DataFrame({"h": ROW // 12, "c": ROW // 4 % 3, "y": ROW // 12 + np.sin(ROW), "w": 1.0})
 INSIDE = (SURVEY.c < 2) | (SURVEY.h % 2 == 1)
 DOMAIN = SURVEY.assign(w=1.0 * INSIDE, x=np.cos(ROW))
@@ -21,7 +22,7 @@ def table(result):
 
 @pytest.mark.parametrize("outside", [np.nan, np.inf, -999.0])
 def test_a_domains_error_owes_nothing_to_the_rows_outside(outside):
-    found = jaxel.estimate("y ~ 1", DOMAIN.assign(y=DOMAIN.y.where(INSIDE, outside)), **DESIGN)
+    found = jaxel.estimate("y ~ 1", DOMAIN.assign(y=DOMAIN.y.where(INSIDE, outside)), **PLAIN)
     assert table(found)[0, 1] == pytest.approx(0.3700, abs=5e-5)
 
 
@@ -42,7 +43,7 @@ def test_any_domain_gives_one_fit_whatever_lies_outside_it_and_in_any_order(seed
 
 def test_incomplete_rows_of_a_stratified_sample_still_count_in_their_strata():
     with pytest.warns(jaxel.JaxelWarning, match="Dropped 40 .* still count in their strata"):
-        found = jaxel.estimate("y ~ 1", SURVEY.assign(y=SURVEY.y.where(INSIDE)), **DESIGN)
+        found = jaxel.estimate("y ~ 1", SURVEY.assign(y=SURVEY.y.where(INSIDE)), **PLAIN)
     assert table(found)[0, 1] == pytest.approx(0.3700, abs=5e-5)
 
 

@@ -117,7 +117,7 @@ def test_levels_that_are_sampled_apart_share_one_prior():
 def test_a_flat_priors_checkpoint_says_how_to_resume_where_the_default_is_weak(tmp_path):
     run = partial(jaxel.quantreg, "y ~ 1", GAPPED, 0.9, checkpoint=tmp_path / "run")
     first = run(prior="flat", draws=100)
-    with pytest.raises(ValueError, match='prior="flat" resumes it'):
+    with pytest.raises(ValueError, match='prior="flat" .* resumes it'):
         run(draws=200)
     np.testing.assert_array_equal(run(prior="flat", draws=200).draws[:, :100], first.draws)
 
