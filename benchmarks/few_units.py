@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import designs
 import jax
 import numpy as np
 import pandas as pd
@@ -27,7 +28,8 @@ from jaxel.runtime._devices import analysis_scope
 DATASETS = int(os.environ.get("DATASETS", 1000))
 POOLED_DATASETS = 2 * DATASETS // 5
 # Quasi-random points for each posterior. They follow Student's t, and a quarter lie twice as far.
-POINTS, WIDER = 512, np.array([1, 1, 1, 2])
+POINTS, WIDER = 1024, np.array([1, 1, 1, 2])
+SCRAMBLES = np.random.default_rng(0)
 ENDS = 0.025, 0.975
 TRIALS = "equal", "unequal", "quarter", "skewed"
 
@@ -37,8 +39,9 @@ Simulate = Callable[[np.random.Generator], dict[str, np.ndarray]]
 class Study(NamedTuple):
     simulate: Simulate
     formula: str
-    contrasts: dict[str, list[float]]  # of the coefficients, by name. Each is truly 0
+    contrasts: dict[str, list[float]]  # of the coefficients, by name
     options: dict[str, Any]
+    truth: float | list[float] = 0.0  # of the contrasts
 
 
 def trial(kind: str, clusters: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -85,7 +88,7 @@ def intervals(study: Study, frame: dict) -> tuple[dict[str, np.ndarray], bool]:
     small_sample, limit = exploration.small_sample, jax.device_get(target.likelihood.limit)
     contrasts, size = np.array([*study.contrasts.values()]), len(limit.centre)
 
-    uniforms = stats.qmc.Sobol(size + 1, seed=0).random(POINTS)
+    uniforms = stats.qmc.Sobol(size + 1, seed=SCRAMBLES).random(POINTS)
     chances = softmax(limit.log_heights + np.log(limit.stretches).sum(axis=1))
     stretches = limit.stretches[np.searchsorted(chances.cumsum(), uniforms[:, 0])]
     offsets = stretches * np.linalg.solve(limit.whitener, stats.norm.ppf(uniforms[:, 1:]).T).T
@@ -93,6 +96,7 @@ def intervals(study: Study, frame: dict) -> tuple[dict[str, np.ndarray], bool]:
     student, points = exploration.maximum.evaluator.limit, limit.centre + offsets
     parts = [student(limit.centre + offsets / x) - size * np.log(x) for x in WIDER[-2:]]
     proposal = logsumexp(parts, axis=0, b=[[3], [1]])
+    proposal -= exploration.maximum.evaluator.logprior(points)
     values = np.reshape(model.reported(points), (POINTS, size)) @ contrasts.T
 
     def ends(logdensity: np.ndarray) -> np.ndarray:
@@ -126,7 +130,7 @@ def row_of(name: str, study: Study, find: Callable = intervals, count: int = DAT
         warned += has_warned
     row, lengths = {"design": name, "of": " / ".join(study.contrasts)}, {}
     for method in found[0]:
-        lower, upper = np.stack([ends[method] for ends in found], axis=1)
+        lower, upper = np.stack([ends[method] for ends in found], axis=1) - study.truth
         covered = 100 * np.sum((lower <= 0) & (upper >= 0), axis=0) / count
         row[method] = " / ".join(f"{x:.1f}" for x in covered)
         lengths[method] = np.median(upper - lower, axis=0)
@@ -144,8 +148,8 @@ def trial_study(kind: str, clusters: int, response: str = "y", **options: Any) -
 
 
 def trials(sizes: tuple[int, ...] = (12, 24, 48), **options: Any) -> None:
-    designs = [(kind, clusters) for clusters in sizes for kind in TRIALS]
-    show([row_of(f"{kind}, {n}", trial_study(kind, n, **options)) for kind, n in designs])
+    cells = [(kind, clusters) for clusters in sizes for kind in TRIALS]
+    show([row_of(f"{kind}, {n}", trial_study(kind, n, **options)) for kind, n in cells])
 
 
 def rows() -> None:
@@ -178,6 +182,38 @@ def two_way() -> None:
     studies = {
         f"{firms} by {years}": Study(partial(panel, firms, years), "y ~ x", both, options)
         for firms, years in ((20, 20), (500, 10))
+    }
+    show([row_of(*item) for item in studies.items()])
+
+
+def collected() -> None:
+    """Designs of `designs.py`, under a formula's defaults, and instruments with few clusters."""
+
+    def study_of(draw: Callable) -> Study:
+        def frame_of(sample: designs.Sample) -> dict[str, np.ndarray]:
+            (X, y), options = sample.designed
+            return {"x": X[:, -1], "y": y} | options
+
+        first = draw(np.random.default_rng(0))
+        (X, _), options = first.designed
+        last = {"slope": [0, 1]} if X.shape[1] > 1 else {"mean": [1]}
+        formula, named = "y ~ x" if "slope" in last else "y ~ 1", set(options) - {"times"}
+        return Study(
+            lambda rng: frame_of(draw(rng)), formula, last, {x: x for x in named}, first.truth
+        )
+
+    def instrumented(rng: np.random.Generator) -> dict[str, np.ndarray]:
+        frame = trial("equal", 12, rng)
+        return frame | {"z": frame["x"], "x": frame["x"] + frame["y"] / 2 + rng.normal(size=240)}
+
+    studies = {
+        "3 strata": study_of(designs.stratified),
+        "15 strata of 2 clusters": study_of(partial(designs.pairs, count=15)),
+        "8 strata of 2 clusters": study_of(partial(designs.pairs, count=8, has_slope=True)),
+        "a quarter censored": study_of(partial(designs.censored, has_slope=True)),
+        "an instrument, 12 clusters": Study(
+            instrumented, "y ~ [x ~ z]", {"slope": [0, 1]}, {"clusters": "g"}
+        ),
     }
     show([row_of(*item) for item in studies.items()])
 
@@ -218,12 +254,12 @@ def pooled() -> None:
         table = result.summary().loc[list(study.contrasts), ["lower", "upper"]]
         return {"calibrated": table.to_numpy().T - [*study.contrasts.values()]}, bool(result.notes)
 
-    designs = {
+    shapes = {
         "18 groups of 10": ([10] * 18, 0.5, "y ~ x + (x | g)", truth | {"sd(x | g)": 0.5}),
         "one of 3,000 and 99 of 3": ([3000] + [3] * 99, 0, "y ~ x + (1 | g)", truth),
         "three of 2 and 97 of 1": ([2] * 3 + [1] * 97, 0, "y ~ x + (1 | g)", truth),
     }
-    studies = {name: Study(partial(grouped, *x[:2]), *x[2:], {}) for name, x in designs.items()}
+    studies = {name: Study(partial(grouped, *x[:2]), *x[2:], {}) for name, x in shapes.items()}
     show([row_of(name, study, find, POOLED_DATASETS) for name, study in studies.items()])
 
 
@@ -256,10 +292,11 @@ if __name__ == "__main__":
         {
             "trials": trials,
             "logit": partial(trials, response="yes", link="logit"),
-            "median": partial(trials, (12, 24), taus=[0.5]),
+            "median": partial(trials, (12,), taus=[0.5]),
             "rows": rows,
             "contrasts": contrasts,
             "two_way": two_way,
+            "collected": collected,
             "pooled": pooled,
             "whole": whole,
             "fading": fading,

@@ -230,8 +230,12 @@ def test_clusters_too_few_for_a_hull_give_students_t_and_say_so(tmp_path):
     assert_allclose(result.interval(), [fit - half, fit + half], rtol=1e-6)
     assert_allclose(result.summary(0.5).estimate, fit, rtol=1e-6)
     assert "Student's t alone, since the units are too few" in str(result)
-    assert (np.abs(fit) < half)[[1, 3]].all()  # so Fieller's set is the whole line
-    assert_allclose(result.hypothesis("t / w")[["lower", "upper"]].iloc[0], [-np.inf, np.inf])
+    # As w may be 0, a ratio's interval is a ray, and it ends where Fieller's statistic says.
+    lower, upper = result.hypothesis("t / w")[["lower", "upper"]].iloc[0]
+    at_end, at_fit = (np.array([0, 1, 0, -ratio, 0]) for ratio in (upper, fit[1] / fit[3]))
+    statistic = abs(at_end @ fit) / np.sqrt(at_end @ covariance @ at_end)
+    assert lower == -np.inf
+    assert statistic == pytest.approx(stats.t.isf(0.025, degrees(at_fit)), rel=1e-4)
     with pytest.raises(ValueError, match="too few to test them all at once"):
         result.test(["t = 0", "x = 0", "w = 0", "z = 0"])
 
@@ -247,11 +251,10 @@ def test_clusters_too_few_for_a_hull_give_students_t_and_say_so(tmp_path):
 
 @pytest.mark.slow
 def test_few_groups_whose_hull_misses_zero_get_students_t():
-    frame = trial(clusters=14, size=10)
-    frame["y"] -= 0.9 * frame.groupby("year").y.transform("mean")
-    result = jaxel.regression("y ~ x + (x | year)", frame)
+    frame = trial(clusters=8, size=9).assign(y=np.random.default_rng(0).normal(size=72))
+    result = jaxel.regression("y ~ x + (x | g)", frame)
     assert result.converged and "too few" in result.small_sample.alone
-    assert result.summary().lower["sd(Intercept | year)"] < 0.05
+    assert result.summary().lower["sd(Intercept | g)"] < 0.05
 
 
 @pytest.mark.parametrize(
