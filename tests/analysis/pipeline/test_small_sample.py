@@ -212,6 +212,11 @@ def test_absorbed_effects_cost_what_their_indicators_would():
     assert result.covariance[0, 0] == pytest.approx(covariance[1, 1], rel=0.03)
 
 
+def test_one_of_a_few_clusters_may_dominate_a_term_of_theirs_without_a_warning():
+    frame = trial().assign(size=lambda x: np.exp(3.0 * x.g))
+    assert jaxel.estimate("y ~ size + x", frame, clusters="g").small_sample.degrees["size"] < 1.5
+
+
 def test_counts_equal_repeated_rows():
     frame = trial().assign(n=np.arange(72) % 3)
     for options in {}, {"clusters": "g"}:
@@ -251,7 +256,7 @@ def test_clusters_too_few_for_a_hull_give_students_t_and_say_so(tmp_path):
 
 @pytest.mark.slow
 def test_few_groups_whose_hull_misses_zero_get_students_t():
-    frame = trial(clusters=8, size=9).assign(y=np.random.default_rng(0).normal(size=72))
+    frame = trial(clusters=7, size=10).assign(y=np.sin(np.arange(70) ** 2))
     result = jaxel.regression("y ~ x + (x | g)", frame)
     assert result.converged and "too few" in result.small_sample.alone
     assert result.summary().lower["sd(Intercept | g)"] < 0.05

@@ -12,6 +12,7 @@ from jaxel.analysis.pipeline.checks._sampling import (
     require_informative_terms,
 )
 from jaxel.formulas.design._design import COLLINEAR, RegressionDesign, require_full_rank
+from jaxel.formulas.frames._row_options import is_nested
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.placement._memory import require_memory_for_solves
@@ -134,8 +135,15 @@ def _warn_of_dominant_rows(design: RegressionDesign, shares: np.ndarray, notes: 
     rows, counts = np.flatnonzero(shares > 0), design.row_options.get("counts")
     if len(rows) < ENOUGH_ROWS:
         return
-    columns = design.columns_and_instruments
-    for name, column in columns.items():
+    clusters = design.row_options.get("clusters")
+    for name, column in design.columns_and_instruments.items():
+        # A term of whole clusters has only as many values as there are clusters.
+        if (
+            clusters is not None
+            and clusters.max() + 1 < ENOUGH_ROWS
+            and is_nested(clusters, column)
+        ):
+            continue
         offsets = np.abs(column[rows] - np.median(column[rows]))
         # A column that mostly has one value is a rare level, which has checks of its own.
         if not np.median(offsets):
