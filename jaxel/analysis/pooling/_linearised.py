@@ -28,6 +28,8 @@ STEP = 1e-4
 # Near an sd of 0 or a correlation of ±1, derivatives are taken with each variance raised by this
 # share of it and its noise, so that every step ends at a covariance.
 INSIDE = 2e-3
+# The coefficients are taken to use up no more than this share of a variance.
+MOST_USED = 0.95
 
 
 @jax.tree_util.register_dataclass
@@ -122,6 +124,16 @@ def linearised_groups(
         """Those of each unit's `log det V` in the entries of the relative covariances."""
         return -copies * by_unit(scores.columns(noiseless, flat_at(point))[:count])
 
+    def of_coefficients(point: np.ndarray) -> np.ndarray:
+        """Each unit's information on the coefficients, `Xᵀ V⁻¹ X`."""
+        roots = [np.linalg.cholesky(x)[..., None] for x in chart.relative(point)]
+        whole = outwards(np.moveaxis(data["products"], 0, -1), roots, data["heads"].T)[0].after
+        return by_unit(whole[effects + 1 :, effects + 1 :]) * np.exp(-2 * point[count])
+
+    def restriction(point: np.ndarray) -> np.ndarray:
+        """What the restricted likelihood, REML, adds to the log likelihood."""
+        return -np.linalg.slogdet(of_coefficients(point).sum(axis=0))[1] / 2
+
     chart = Chart(_noises(scores, noiseless, fit), blocks)
     centre = np.asarray(_charted(chart, fit))
     is_inside = all(
@@ -132,10 +144,10 @@ def linearised_groups(
     raised = centre[:count] + share, np.arctanh(np.tanh(centre[:count]) * np.exp(-share))
     inside = np.append(np.where(copies == 1, *raised), centre[count:])
     steps = STEP * np.eye(len(fit))[: count + 1]
-    of_entries, of_slopes = (
+    of_entries, of_slopes, of_restriction = (
         np.stack([function(inside + step) - function(inside - step) for step in steps], axis=-1)
         / (2 * STEP)
-        for function in (entries_at, determinant_slopes)
+        for function in (entries_at, determinant_slopes, restriction)
     )
 
     # V is linear in the entries, so their information is minus half the curvature of `log det V`.
@@ -143,24 +155,27 @@ def linearised_groups(
     of_covariances = -of_slopes / 2 + slopes[..., None] * of_entries[count]
     of_residual = slopes @ of_entries[:count] + 2 * sizes[:, None] * of_entries[count]
     of_spreads = of_entries.T @ np.concatenate([of_covariances, of_residual[:, None]], axis=1)
-    flat = flat_at(inside)
-    variance = np.exp(2 * flat[count])
-    roots = [root / variance**0.5 for root in roots_of(blocks, flat[:count, None])]
-    whole = outwards(np.moveaxis(data["products"], 0, -1), roots, data["heads"].T)[0].after
     informations = np.zeros((len(sizes), len(fit), len(fit)))
     informations[:, : count + 1, : count + 1] = of_spreads
-    informations[:, count + 1 :, count + 1 :] = (
-        by_unit(whole[effects + 1 :, effects + 1 :]) / variance
-    )
+    informations[:, count + 1 :, count + 1 :] = of_coefficients(inside)
 
-    moments = by_unit(scores.columns(data, flat))
+    moments = by_unit(scores.columns(data, flat_at(inside)))
     of_spread = (moments[:, : count + 1] * np.append(copies / 2, 1)) @ of_entries
-    unit_scores = np.column_stack([of_spread, moments[:, count + 1 :] / variance])
+    unit_scores = np.column_stack([of_spread, moments[:, count + 1 :] * np.exp(-2 * inside[count])])
     inverse = np.linalg.inv(informations.sum(axis=0))
     # At an edge the scores do not sum to zero, so take out each unit's share of their sum.
     unit_scores -= informations @ (inverse @ unit_scores.sum(axis=0))
     # Few groups show little of their squares' spread, so a normal's is the least that is assumed.
     least = block_diag(inverse[: count + 1, : count + 1], 0 * inverse[count + 1 :, count + 1 :])
+
+    # Maximum likelihood leaves a variance short by the share that the coefficients use up. One
+    # step of scoring on REML finds that share, and in a balanced design REML's very estimate.
+    per_log_variance = np.append(copies == 1, 2)  # 0 for a correlation, and 2 for the log sd
+    step = inverse[: count + 1, : count + 1] @ (of_restriction + of_spread.sum(axis=0))
+    shares = (per_log_variance * step).clip(0, MOST_USED)
+    centre = centre - np.pad(
+        np.log1p(-shares) / per_log_variance.clip(1), (0, len(fit) - count - 1)
+    )
     return Linearised(
         centre=centre,
         influence=unit_scores @ inverse,

@@ -19,6 +19,7 @@ def test_influence_and_leverage_are_those_of_the_gaussian_scores_and_information
     design = read_design("y ~ x + (x | a) + (1 | a:b)", frame, {}, None, True)
     model = across_groups(design, "identity", None)
     linear = model.linearise(None)
+    centre = np.asarray(linear.chart(model.classical.point))
 
     def variances(point):
         *beta, first, second, correlation, within, residual = linear.scalars(point)
@@ -26,13 +27,10 @@ def test_influence_and_leverage_are_those_of_the_gaussian_scores_and_information
             [*beta, first**2, second**2, first * second * correlation, within**2, residual**2]
         )
 
-    np.testing.assert_allclose(linear.scalars(linear.centre), model.reported(model.classical.point))
+    np.testing.assert_allclose(linear.scalars(centre), model.reported(model.classical.point))
     steps = 1e-5 * np.eye(7)
-    slopes = (
-        np.array([variances(linear.centre + x) - variances(linear.centre - x) for x in steps])
-        / 2e-5
-    )
-    X, fit, same = design.X, variances(linear.centre), outer[:, None] == outer
+    slopes = np.array([variances(centre + x) - variances(centre - x) for x in steps]) / 2e-5
+    X, fit, same = design.X, variances(centre), outer[:, None] == outer
     parts = [
         same,
         same * np.outer(x, x),
@@ -55,3 +53,15 @@ def test_influence_and_leverage_are_those_of_the_gaussian_scores_and_information
     sizes = np.sqrt(np.diag(informations.mean(axis=0)))
     assert (rows.mT @ rows - informations) / np.outer(sizes, sizes) == pytest.approx(0, abs=1e-4)
     assert (linear.influence - exact) / exact.std(axis=0) == pytest.approx(0, abs=1e-4)
+
+
+def test_a_balanced_designs_variances_are_centred_on_the_analysis_of_variance():
+    rng, g = np.random.default_rng(0), np.arange(12).repeat(5)
+    between, y = rng.normal(size=(12, 4)), rng.normal(size=(12, 5)) + 2 * rng.normal(size=(12, 1))
+    frame = dict(zip("abcd", between[g].T, strict=True)) | {"y": y.ravel(), "g": g}
+    design = read_design("y ~ a + b + c + d + (1 | g)", frame, {}, None, True)
+    linear = across_groups(design, "identity", None).linearise(None)
+    within = y.var(axis=1, ddof=1).mean()
+    of_means = np.linalg.lstsq(np.c_[np.ones(12), between], y.mean(axis=1))[1][0] / (12 - 5)
+    sds = np.sqrt([of_means - within / 5, within])
+    np.testing.assert_allclose(linear.scalars(linear.centre)[-2:], sds, rtol=1e-5)
