@@ -173,9 +173,11 @@ def linearised_groups(
     per_log_variance = np.append(copies == 1, 2)  # 0 for a correlation, and 2 for the log sd
     step = inverse[: count + 1, : count + 1] @ (of_restriction + of_spread.sum(axis=0))
     shares = (per_log_variance * step).clip(0, MOST_USED)
-    centre = centre - np.pad(
-        np.log1p(-shares) / per_log_variance.clip(1), (0, len(fit) - count - 1)
-    )
+    # A log variance's likelihood leans upwards. The middle of its χ² interval lies above the
+    # estimate by about its own variance.
+    shifts = per_log_variance * np.diag(least)[: count + 1]
+    shifts -= np.log1p(-shares) / per_log_variance.clip(1)
+    centre = centre + np.pad(shifts, (0, len(fit) - count - 1))
     return Linearised(
         centre=centre,
         influence=unit_scores @ inverse,

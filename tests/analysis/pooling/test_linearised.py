@@ -55,7 +55,7 @@ def test_influence_and_leverage_are_those_of_the_gaussian_scores_and_information
     assert (linear.influence - exact) / exact.std(axis=0) == pytest.approx(0, abs=1e-4)
 
 
-def test_a_balanced_designs_variances_are_centred_on_the_analysis_of_variance():
+def test_a_balanced_designs_variances_lean_upwards_from_the_analysis_of_variance():
     rng, g = np.random.default_rng(0), np.arange(12).repeat(5)
     between, y = rng.normal(size=(12, 4)), rng.normal(size=(12, 5)) + 2 * rng.normal(size=(12, 1))
     frame = dict(zip("abcd", between[g].T, strict=True)) | {"y": y.ravel(), "g": g}
@@ -63,5 +63,9 @@ def test_a_balanced_designs_variances_are_centred_on_the_analysis_of_variance():
     linear = across_groups(design, "identity", None).linearise(None)
     within = y.var(axis=1, ddof=1).mean()
     of_means = np.linalg.lstsq(np.c_[np.ones(12), between], y.mean(axis=1))[1][0] / (12 - 5)
+    within, of_means = (
+        within * np.exp(2 / 48),
+        of_means * np.exp(2 / 12),
+    )  # as their logs' variances
     sds = np.sqrt([of_means - within / 5, within])
     np.testing.assert_allclose(linear.scalars(linear.centre)[-2:], sds, rtol=1e-5)
