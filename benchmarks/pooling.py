@@ -17,6 +17,7 @@ FORMULA, SD = "y ~ x + (1 | g)", 0.7
 EXAM = "normexam ~ standLRT + (1 + standLRT | school)"
 # Short runs, since the data sets' Monte Carlo errors average out.
 SHORT = {"chains": 4, "draws": 400, "warmup": 100, "progress": False}
+PLAIN = {"small_sample": False}  # `few_units.py` studies the calibration
 COLUMNS = ["intercept", "slope", "sd between", "sd within"]
 
 
@@ -96,7 +97,7 @@ def by(analysis: Any, **options: Any) -> Any:
 def across() -> None:
     for groups, is_skewed in (400, False), (400, True), (100, True):
         simulate = partial(small_groups, groups=groups, is_skewed=is_skewed)
-        fits = {"jaxel": by(jaxel.regression, **SHORT), "MixedLM": gaussian}
+        fits = {"jaxel": by(jaxel.regression, **PLAIN, **SHORT), "MixedLM": gaussian}
         study({"groups": groups, "skewed": is_skewed}, simulate, fits)
 
 
@@ -106,9 +107,9 @@ def families(groups: int) -> None:
 
     flat_in_variance = dict.fromkeys(["sd(Intercept | g)", "sd(residual)"], Gamma(2.0, 0.01))
     fits = {
-        "adjusted": by(jaxel.regression, family="adjusted", prior="weak", **SHORT),
-        "flat in the variances": by(jaxel.regression, prior=flat_in_variance, **SHORT),
-        "extended": by(jaxel.estimate, family="extended"),
+        "adjusted": by(jaxel.regression, family="adjusted", prior="weak", **PLAIN, **SHORT),
+        "flat in the variances": by(jaxel.regression, prior=flat_in_variance, **PLAIN, **SHORT),
+        "extended": by(jaxel.estimate, family="extended", **PLAIN),
     }
     study({"groups": groups}, partial(small_groups, groups=groups, is_skewed=True), fits)
 

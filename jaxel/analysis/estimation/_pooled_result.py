@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ NUDGE = 0.05
 # is that edge.
 AT_EDGE = 0.02
 # The scores are as many as the parameters, even where an edge leaves them no root.
-EXACTLY_IDENTIFIED = {"statistic": 0.0, "df": 0, "pvalue": 1.0}
+EXACTLY_IDENTIFIED: dict[str, Any] = {"statistic": 0.0, "df": 0, "pvalue": 1.0}
 
 
 class PooledProfiles(Profiles):
@@ -173,9 +174,8 @@ class PooledEstimate(PooledResult, FormulaEstimate):
             scale = np.asarray(model.scale)
             coordinates = PooledCoordinates(model.coefficients, model.bases, scale, model.blocks)
             start = ScaledPoint(*self.working["start"])
-            linearise = partial(
-                linearised_groups, data, units, coordinates, self.working.get("fit")
-            )
+            fit: Any = self.working.get("fit")  # which only older, plain estimates lack
+            linearise = partial(linearised_groups, data, units, coordinates, fit)
             whole = self._model_of(likelihood, coordinates, coordinates.size, start, linearise)
             self._known_profiles = whole.searched(partial(_profiles_of, self.family))
         return self._known_profiles

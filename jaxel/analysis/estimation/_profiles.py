@@ -124,7 +124,7 @@ class Profiles:
         if not self.small_sample.alone:
             curves.append(self._plain_curve(function, threshold, points))
         values = np.unique(np.hstack(curves)[0])
-        each = [np.interp(values, *curve, left=np.inf, right=np.inf) for curve in curves]
+        each = [np.interp(values, at, rise, np.inf, np.inf) for at, rise in curves]
         return np.array([values, np.min(each, axis=0)])
 
     def _plain_curve(self, function: ValueAndSlope, threshold: float, points: int) -> np.ndarray:

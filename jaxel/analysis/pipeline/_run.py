@@ -185,7 +185,7 @@ def _explored(seed: Any, model: Model) -> tuple[Exploration, PosteriorTarget]:
     small_sample = exploration.small_sample
     is_solved = small_sample is None or not small_sample.alone
     merged = merged_rows(model) if is_solved else None
-    likelihood = replace(merged or likelihood, limit=small_sample and small_sample.limit)
+    likelihood = replace(merged or likelihood, limit=small_sample.limit if small_sample else None)
     return exploration, PosteriorTarget(
         likelihood=likelihood,
         logprior=model.prior.logdensity,
