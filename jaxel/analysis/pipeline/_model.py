@@ -166,8 +166,10 @@ class Model:
             if freedom >= self.equations:
                 return search(self)
         except NoSupportError:
-            # Few units can leave zero outside their hull by chance. Many do so only with cause.
-            if self.estimate is None or freedom >= COMFORTABLE_UNITS * self.equations:
+            # Few units can leave zero outside their hull by chance. Many do so only with cause,
+            # and so do ties that make the equations jump by more than a standard error.
+            has_cause = freedom >= COMFORTABLE_UNITS * self.equations or self.tied_jump > 1
+            if self.estimate is None or has_cause:
                 raise
         return search(self._student_alone())
 
