@@ -135,7 +135,7 @@ class SmallSample:
             # That one is known, so it is narrowed by as much as the t will widen it.
             least = linear.least_covariance / widening(self.independent_freedom) ** 2
             self.covariance = larger(self.covariance, self.weight * least)
-        self.root = root_of(self.covariance)
+        self.root = root_of(self.covariance, ROUNDING)
 
     def slopes(self, point: np.ndarray | None = None) -> Float[np.ndarray, "scalars coordinates"]:
         """The slopes of the user's scalars, over a standard error each way from the centre or from
@@ -248,18 +248,22 @@ def larger(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
     Along the axes that both share, it takes the larger variance.
     """
-    root = root_of(one + other)
+    root = root_of(one + other, ROUNDING)
     inverse = np.linalg.pinv(root)
     excess, axes = np.linalg.eigh(inverse @ (one - other) @ inverse.T)
     return other + (root @ axes * excess.clip(0)) @ (root @ axes).T
 
 
-def root_of(covariance: np.ndarray) -> np.ndarray:
-    """A square root of a covariance, which may be singular, and whose units may differ widely."""
+def root_of(covariance: np.ndarray, least: float = 0.0) -> np.ndarray:
+    """A square root of a covariance, which may be singular, and whose units may differ widely.
+
+    Variances below the share `least` of the largest count as zero. That suits only well-scaled
+    coordinates: among the powers of a year, the least variance is the one that sets a prediction's.
+    """
     errors = np.sqrt(np.diag(covariance).clip(0))
     sizes = np.where(errors > 0, errors, 1)
     values, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    return errors[:, None] * axes * np.sqrt(values * (values > ROUNDING * values[-1]))
+    return errors[:, None] * axes * np.sqrt(values * (values > least * values[-1]))
 
 
 class _Way(NamedTuple):

@@ -217,6 +217,16 @@ def test_one_of_a_few_clusters_may_dominate_a_term_of_theirs_without_a_warning()
     assert jaxel.estimate("y ~ size + x", frame, clusters="g").small_sample.degrees["size"] < 1.5
 
 
+@pytest.mark.parametrize("small_sample", [True, False])
+def test_the_square_of_a_calendar_year_leaves_a_predictions_interval(small_sample):
+    frame, formula = trial(), "y ~ year + I(year**2)"
+    near, far = (
+        jaxel.estimate(formula, frame.assign(year=frame.year + first), small_sample=small_sample)
+        for first in (0, 2015)
+    )
+    assert_allclose(far.predict().eval("upper - lower"), near.predict().eval("upper - lower"), 0.01)
+
+
 def test_counts_equal_repeated_rows():
     frame = trial().assign(n=np.arange(72) % 3)
     for options in {}, {"clusters": "g"}:
