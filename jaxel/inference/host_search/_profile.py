@@ -21,16 +21,11 @@ from jaxel.inference.host_search._distant import (
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._optimise import Vector, random_ascent
 from jaxel.inference.small_sample._small_sample import SmallSample
-from jaxel.inference.small_sample._student_tests import student_ends
-
-# A scalar function of the flat parameter, as its value and slope.
-ValueAndSlope = Callable[[Vector], tuple[float, Vector]]
+from jaxel.inference.small_sample._student_tests import ENDLESS, student_ends
+from jaxel.inference.small_sample._student_tests import ValueAndSlope as ValueAndSlope
 
 # The penalty's width, as a share of the step to its target.
 WIDTH = 0.1
-# An end beyond this many standard errors is infinite. Tracing also stops at a step below its
-# inverse.
-ENDLESS = 1e7
 MAX_STEPS = 200
 # How nearly the last target is found, in steps. A Newton step then squares the error.
 TARGET_TOLERANCE = 1e-4

@@ -111,19 +111,19 @@ class SmallSample:
             inflation = 1 - 1 / max(np.ceil(tally.counts) @ is_random_unit, 2)
 
         parts = [_corrected(linear, *way, is_random) for way in _ways_of(linear, sampling)]
-        self._leverages = [leverages for _, leverages, _ in parts[:2]]
-        if parts[0][2]:
+        self._leverages = [part.leverages for part in parts[:2]]
+        if parts[0].is_saturated:
             raise ValueError(
                 f"One of the {tally.kind} alone determines a combination of the terms, which "
                 "leaves no residual from which to estimate its error. Use fewer terms, above all "
                 f"fewer that single out {tally.kind}, or merge rare levels."
             )
-        covariance, self.crossed = parts[0][0], None
+        covariance, self.crossed = parts[0].covariance, None
         self.independent_freedom = max(self.freedom * sampling.power, 1.0)
         if len(parts) > 1:
-            self.crossed = parts[1][1].count
+            self.crossed = parts[1].leverages.count
             self.independent_freedom = max(self.crossed - 1.0, 1.0)
-            first, second, cells = (part[0] for part in parts)
+            first, second, cells = (part.covariance for part in parts)
             covariance = larger(first + larger(second, cells) - cells, second)
         leverage = np.linalg.eigvalsh(self._leverages[0].mean_leverage)[-1] / self._strata_share
         # The empirical likelihood knows of only one of two clusterings, however many they have.
@@ -298,6 +298,12 @@ def _ways_of(linear: Linearised, sampling: SamplingDesign) -> list[_Way]:
     return ways
 
 
+class _Corrected(NamedTuple):
+    covariance: Float[np.ndarray, "coordinates coordinates"]
+    leverages: Leverages  # those that set its degrees of freedom
+    is_saturated: bool
+
+
 def _corrected(
     linear: Linearised,
     influence: np.ndarray,
@@ -305,8 +311,7 @@ def _corrected(
     units: np.ndarray,
     counts: np.ndarray,
     is_random: np.ndarray,
-) -> tuple[np.ndarray, Leverages, bool]:
-    """The corrected covariance, the leverages that set its degrees, and whether it is saturated."""
+) -> _Corrected:
     leverages = Leverages(rows, units, counts, is_random)
     corrected = leverages.corrected(influence.reshape(len(influence), -1, rows.shape[1]))
     corrected = (corrected * np.sqrt(counts)[:, None, None]).reshape(-1, len(linear.centre))
@@ -317,4 +322,4 @@ def _corrected(
         variance = (rows.T * counts[units]) @ rows
         rows = rows @ np.linalg.solve(variance, leverages.inverse)
         leverages = Leverages(rows, units, counts, is_random)
-    return corrected.T @ corrected, leverages, is_saturated
+    return _Corrected(corrected.T @ corrected, leverages, is_saturated)

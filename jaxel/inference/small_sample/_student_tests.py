@@ -11,18 +11,21 @@ from scipy.special import fdtrc, stdtrit
 
 from jaxel.inference.small_sample._small_sample import SmallSample
 
-# A scalar function of the user's scalars, as its value and slope.
-Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# A scalar function of a vector, as its value and slope.
+ValueAndSlope = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # The end of a curved function's interval is sought in at most this many steps.
 MOST_STEPS = 200
 # The steps stop when one changes the end by less than this many standard errors.
 SETTLED = 1e-6
-# An end beyond this many standard errors is infinite.
+# An end beyond this many standard errors is infinite. A profile's tracing also stops at a step
+# below its inverse.
 ENDLESS = 1e7
 
 
-def student_ends(small_sample: SmallSample, function: Function, chances: np.ndarray) -> np.ndarray:
+def student_ends(
+    small_sample: SmallSample, function: ValueAndSlope, chances: np.ndarray
+) -> np.ndarray:
     """Rows (lower, upper): where the weighted p-value of the t is each of `chances`.
 
     They are the function's extremes on an ellipsoid about the centre, so that a monotone function
