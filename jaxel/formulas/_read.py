@@ -13,6 +13,7 @@ from jaxel.formulas.design._assembly import Encoders, Values, assemble
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._groups import GroupedEffects, groupings_of, require_poolable
 from jaxel.formulas.design._response import require_codable
+from jaxel.formulas.design._trials import has_trials, with_trials
 from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._complete_rows import CompleteRows, complete_rows, take_rows
 from jaxel.formulas.frames._dataset import Dataset, UnreadableError, is_frame, require_named
@@ -82,12 +83,12 @@ def build_design(
         )
 
     encoders = Encoders(
-        encoder_of([(parsed.response,)]),
+        encoder_of(parsed.responses),
         encoder_of(parsed.terms, parsed.offsets),
         None if parsed.instruments is None else encoder_of(parsed.instruments),
     )
     if not encoders.response.variables:
-        raise ValueError(f"The response {parsed.response} uses no column. Make it a column.")
+        raise ValueError(f"The response of {formula!r} uses no column. Make it a column.")
     if parsed.groups:
         require_poolable({**(row_options or {}), "absorb": absorb})
     grouped = [
@@ -166,6 +167,8 @@ def _design(
     grouping = {name: column for parts in absorbed.values() for name, column in parts.items()}
     rows = complete_rows(dataset, columns | grouping, row_options, notes, placing=grouping)
     rows = rows.counted() if grouped else rows  # a group with no counts is no group
+    if has_trials(encoders.response):
+        rows = with_trials(rows, encoders.response, dataset)
     inside = rows.in_domain()
     require_codable(encoders.response, inside.columns)
     values = [

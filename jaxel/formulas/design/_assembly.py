@@ -12,6 +12,7 @@ from jaxel.formulas.design._design import RegressionDesign, Term
 from jaxel.formulas.design._response import coded_response
 from jaxel.formulas.design._rounding import rounding_errors
 from jaxel.formulas.design._times import censoring_times
+from jaxel.formulas.design._trials import has_trials, shares_and_trials, trials_name
 from jaxel.formulas.frames._complete_rows import CompleteRows
 from jaxel.formulas.frames._row_options import row_counts
 from jaxel.formulas.syntax._aliases import Factors, term_name
@@ -35,8 +36,14 @@ def assemble(
 ) -> RegressionDesign:
     """The design before any effects are absorbed. `values` are in the order of `encoders`."""
     encoder, size = encoders.regressors, len(rows.kept)
-    (response,) = encoders.response.factors
-    y, response_labels = coded_response(encoders.response, values[0][response])
+    trials, response_labels = None, None
+    if has_trials(encoders.response):
+        response = trials_name(encoders.response)
+        y, trials = shares_and_trials(encoders.response, values[0])
+    else:
+        (factor,) = encoders.response.factors
+        response = encoders.response.name(factor)
+        y, response_labels = coded_response(encoders.response, values[0][factor])
     row_options = rows.row_options
     if row_options.get("censored") is not None:
         if response_labels is not None:
@@ -71,7 +78,7 @@ def assemble(
     return RegressionDesign(
         y=y,
         X=X,
-        response=encoders.response.name(response),
+        response=response,
         columns=tuple(encoder.columns),
         terms=_terms(encoder, names),
         intercept=encoder.columns.index("Intercept") if () in encoder.terms else None,
@@ -94,6 +101,8 @@ def assemble(
         ),
         offset=encoder.total_offset(values[1], size) if encoder.offsets else None,
         response_labels=response_labels,
+        trials=trials,
+        left_out=rows.left_out,
         rounding=rounding_errors(matrices, rows),
     )
 

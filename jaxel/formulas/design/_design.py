@@ -52,6 +52,8 @@ class RegressionDesign:
     frame: pd.DataFrame  # the variables of the terms and offsets, on these rows
     offset: np.ndarray | None = None  # (rows,): added to X @ beta, and not taken out of y
     response_labels: tuple[Any, Any] | None = None  # the labels coded 0 and 1
+    trials: np.ndarray | None = None  # (rows,), all positive: y is then the share of successes
+    left_out: tuple[str, ...] = ()  # in words, the complete rows that say nothing of the model
     absorbed: dict[str, int] = field(default_factory=dict)  # each factor's number of levels
     # The absorbed levels that cut across the clusters, as a share of the rows that they could use.
     crossing: float = 0.0

@@ -38,6 +38,7 @@ class CompleteRows:
     dropped: int
     # Rows of weight zero, kept for the sampling design alone, that hold another row's values.
     is_stand_in: np.ndarray
+    left_out: tuple[str, ...] = ()  # in words, the complete rows that say nothing of the model
 
     @property
     def has_weight(self) -> np.ndarray:
@@ -51,6 +52,22 @@ class CompleteRows:
     def in_domain(self) -> Self:
         """Without the rows whose count or survey weight is zero."""
         return self._only(self.has_weight)
+
+    def leaving_out(self, is_idle: np.ndarray, words: str) -> Self:
+        """Without some rows of the domain. `is_idle` has one value for each of the domain's rows.
+
+        A stratum's variance depends on its number of units, so in a stratified sample they stay,
+        with a weight of zero.
+        """
+        if not is_idle.any():
+            return self
+        is_kept = np.ones(len(self.kept), bool)
+        is_kept[self.has_weight] = ~is_idle
+        rows, options = replace(self, left_out=(*self.left_out, words)), self.row_options
+        if options.get("strata") is None and options.get("population") is None:
+            return rows._only(is_kept)
+        weights = is_kept * (1.0 if (given := options.get("survey_weights")) is None else given)
+        return replace(rows, row_options=options | {"survey_weights": weights})
 
     def _only(self, is_kept: np.ndarray) -> Self:
         if is_kept.all():

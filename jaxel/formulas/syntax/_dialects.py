@@ -16,7 +16,7 @@ SPELLINGS = {
     r"\bns\(": "For a natural spline, write cr(x, df=4, constraints='center').",
     r"\bln\(": "For a natural logarithm, write np.log(x).",
     r"\bSurv\(": "Put the time left of the '~', and pass censored=, true where no event was seen.",
-    r"\bcbind\(": "Give one response: for successes and failures, a row for each, with counts=.",
+    r"\bcbind\(": "For trials, write cbind(successes, failures) alone, left of the '~'.",
     r"\b(cluster|strata)\(": "Pass clusters= and strata= beside the formula.",
     r"\b(TRUE|FALSE)\b": "Write True and False.",
     r"&&|\|\||!(?!=)": "Write conditions as in I((a > 0) & ~(b > 0)).",

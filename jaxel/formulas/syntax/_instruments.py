@@ -20,7 +20,7 @@ def own_instrument_warnings(parsed: ParsedFormula) -> Iterator[str]:
         return " + ".join(term_name(term, parsed.variables) for term in terms)
 
     for term in parsed.instruments:
-        source = next((s for s in [*endogenous, (parsed.response,)] if _holds(term, s)), None)
+        source = next((s for s in [*endogenous, *parsed.responses] if _holds(term, s)), None)
         if source is None:
             continue
         if term in excluded or source not in endogenous:

@@ -24,7 +24,7 @@ from jaxel.formulas.syntax._mistakes import (
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    response: str
+    responses: list[Factors]  # one, or the successes and the failures of cbind()
     terms: list[Factors]
     instruments: list[Factors] | None
     offsets: list[str]  # the expressions within offset()
@@ -70,6 +70,7 @@ def parse_formula(
         raise UnreadableError(
             f"The formula {formula!r} must have one response left of '~'. Put arithmetic in I(...)."
         )
+    responses = _within_cbind(response[0][0], formula) or response
     terms = _without_offsets(terms, offsets, variables)
     if instrument_terms is not None:
         instrument_terms = _without_offsets(instrument_terms, offsets, variables)
@@ -82,19 +83,32 @@ def parse_formula(
             "Instruments do not combine with a term such as (1 | g). Leave that term out, and pass "
             "the groups as clusters= or absorb=."
         )
-    if response[0] in terms + (instrument_terms or []) + [
-        x for _, effects in groups for x in effects
-    ]:
+    right = terms + (instrument_terms or []) + [x for _, effects in groups for x in effects]
+    if repeated := [term[0] for term in responses if term in right]:
         raise ValueError(
-            f"The response {spell(response[0][0], variables)!r} is on both sides of the formula. "
+            f"The response {spell(repeated[0], variables)!r} is on both sides of the formula. "
             "Remove it from the right."
         )
     written = aliases_in(text)
     used = aliases_in(" ".join(factor for term in terms for factor in term))
     require_named(variables[key] for key in used if key not in written)
     return ParsedFormula(
-        response[0][0], terms, instrument_terms, [*offsets.values()], variables, doubts, groups
+        responses, terms, instrument_terms, [*offsets.values()], variables, doubts, groups
     )
+
+
+def _within_cbind(response: str, formula: str) -> list[Factors]:
+    """The two expressions of `cbind(successes, failures)`, or none for another response."""
+    call = ast.parse(response, mode="eval").body
+    if not isinstance(call, ast.Call) or ast.unparse(call.func) != "cbind":
+        return []
+    parts = [*call.args, *(keyword.value for keyword in call.keywords)]  # R lets them be named
+    if len(parts) != 2:
+        raise ValueError(
+            f"In {formula!r}, cbind() must hold two numbers a row, as in cbind(successes, "
+            "failures). Fit several responses one at a time."
+        )
+    return [(ast.unparse(part),) for part in parts]
 
 
 def _group_effects(text: str) -> list[Factors]:
