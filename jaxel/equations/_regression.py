@@ -63,6 +63,7 @@ class RegressionEquation(Equation):
     z_role: str = static("x")  # which part of the data multiplies the residual
     inverse_link: Callable[[Array], Array] | None = static()
     offset: Key = static()  # added to the linear predictor
+    trials: Key = static()  # multiplies the residual of a share
     is_smooth = True
 
     @property
@@ -79,9 +80,10 @@ class RegressionEquation(Equation):
         if self.offset is not None:
             predictor += variable(data, self.offset).reshape(len(x))
         y = variable(data, self.y, "y").reshape(len(x))
-        return factored(
-            residuals(y, predictor, self.inverse_link), design(data, self.z, self.z_role)
-        )
+        errors = residuals(y, predictor, self.inverse_link)
+        if self.trials is not None:
+            errors *= variable(data, self.trials).reshape(len(x))
+        return factored(errors, design(data, self.z, self.z_role))
 
     def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> Array | None:
         x, z = design(data, self.x), design(data, self.z, self.z_role)

@@ -16,7 +16,7 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, PriorKind
 from jaxel.analysis.regression._linearised import linearised_regression
-from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
+from jaxel.analysis.regression._model import regression_moments
 from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._likelihood import Likelihood
@@ -59,10 +59,7 @@ class FormulaEstimate(Estimate, DeltaMethod):
     def _profiles(self) -> Profiles:
         if self._known_profiles is None:
             data, design = self.working["data"], self.working["sampling"]
-            offset = "offset" if "offset" in data else None
-            moments = RegressionEquation(
-                "x", "y", "z", "z", INVERSE_LINKS[self.link], offset=offset
-            )
+            moments = regression_moments(self.link, data)
             sampling = sampling_design(len(data["y"]), family=plain_family(self.family), **design)
             coordinates = AffineCoordinates.of(self.working["shift"], self.working["matrix"])
             top, likelihood = coordinates.flatten(self.theta), Likelihood(moments, data, sampling)

@@ -240,6 +240,8 @@ def fitted_rows(design: RegressionDesign) -> dict[str, Any]:
         "y": design.y[shown],
         "frame": design.frame[shown].reset_index(drop=True),
         "offset": None if design.offset is None else design.offset[shown],
+        "trials": None if design.trials is None else design.trials[shown],
+        "left_out": design.left_out,
         "row_weights": design.row_weights[shown],
         "collection": Collection.of(design),
     }

@@ -37,10 +37,11 @@ def linearised_regression(
     sampling, x, z = likelihood.sampling, likelihood.data["x"], likelihood.data["z"]
     weights, counts = sampling.row_weights(None), sampling.tally().counts
     moments_at, offset = unit_moments(likelihood), likelihood.data.get("offset", 0.0)
+    trials = likelihood.data.get("trials", 1.0)
     first_stage = np.linalg.solve((z.T * weights) @ z, (z.T * weights) @ x)
     fitted, point = z @ first_stage, start if maximum is None else maximum.top
     for _ in range(MOST_STEPS):
-        scaled = fitted * np.sqrt(_information(link, x @ point + offset))[:, None]
+        scaled = fitted * np.sqrt(trials * _information(link, x @ point + offset))[:, None]
         inverse = np.linalg.pinv((scaled.T * weights) @ scaled, hermitian=True)
         influence = moments_at(point) @ (first_stage @ inverse)
         step = counts @ influence * sampling.power**0.5

@@ -1,6 +1,5 @@
 """The model of a regression, with or without instruments."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -51,12 +50,15 @@ def regression_model(design: RegressionDesign, link: str = "identity", prior: An
     else:
         coordinates, classical = AffineCoordinates.of(np.zeros(len(basis)), basis), None
         data = {"x": x, "y": design.y, "z": z, "offset": offset}
+        if design.trials is not None:
+            data["trials"] = design.trials / (weights @ design.trials)
+            weights = weights * data["trials"]
         start = two_stage(x, _linked_response(design.y, offset, weights, link), z, weights)
         cause += (
             f" With link={link!r}, a common cause is that the terms separate the values of "
             f"{design.response} perfectly: then drop a term."
         )
-    likelihood = Likelihood(_moments(link, data), data, sampling)
+    likelihood = Likelihood(regression_moments(link, data), data, sampling)
 
     if link == "identity":
         weak = partial(_about_least_squares, design, working, data["y"], coordinates)
@@ -79,8 +81,8 @@ def regression_model(design: RegressionDesign, link: str = "identity", prior: An
         read, inside = term_prior(prior, design, coordinates, start, weak, default, notes)
     except FewerDimensionsError:
         read, free, inside = read_prior(prior, None, coordinates.unflatten(start), notes)
-        data = {"x": design.X, "y": design.y, "z": z, "offset": offset}
-        likelihood = Likelihood(Flattened(_moments(link, data), free), data, sampling)
+        data = data | {"x": design.X, "y": design.y, "offset": offset}
+        likelihood = Likelihood(Flattened(regression_moments(link, data), free), data, sampling)
         confined = partial(on_fewer_dimensions, linearise, coordinates, free)
         return described(
             coordinates=free,
@@ -120,9 +122,10 @@ def _linked_response(
     return {"logit": logit, "probit": ndtri}[link]((y + weights @ y) / 2) - offset
 
 
-def _moments(link: str, data: dict[str, Any]) -> RegressionEquation:
-    moments = RegressionEquation("x", "y", "z", "z", INVERSE_LINKS[link])
-    return replace(moments, offset="offset") if "offset" in data else moments
+def regression_moments(link: str, data: dict[str, Any]) -> RegressionEquation:
+    """The equations of a model's working arrays, which are all that a saved estimate keeps."""
+    optional = {key: key for key in ("offset", "trials") if key in data}
+    return RegressionEquation("x", "y", "z", "z", INVERSE_LINKS[link], **optional)
 
 
 def _about_least_squares(

@@ -90,6 +90,11 @@ def _require_candidates(design: RegressionDesign) -> None:
         raise ValueError(
             "select takes no term such as (1 | g). Leave it out, and pass the groups as clusters=."
         )
+    if design.trials is not None:
+        raise ValueError(
+            "select takes no cbind(). For the same equations, put the share of successes left of "
+            "the '~' and pass the trials as survey_weights=. In place of counts=, repeat the rows."
+        )
     if design.intercept is None:
         raise ValueError(
             "select always has an intercept, since without one it would treat the sample means "

@@ -78,6 +78,8 @@ def plot_curve(
     fitted = f"fitted {result.response}"
     if result.response_labels is not None:
         fitted = f"P({result.response} = {result.response_labels[1]})"
+    if result.trials is not None:
+        fitted = "P(success)"
     if result.absorbed:
         fitted = f"change in {result.response} from {_setting(variable, held[variable])}"
     others = [

@@ -73,6 +73,8 @@ class Effects:
             weights = _read_weights(weights, self.dataset)
         elif frame is None:
             weights = result.row_weights
+            if weights is not None and result.trials is not None:
+                weights = weights * result.trials
         self.weights = np.full(size, 1 / size) if weights is None else weights / weights.sum()
 
         points = result._coefficients().values[..., : len(self.encoder.columns)]

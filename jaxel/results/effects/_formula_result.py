@@ -31,6 +31,8 @@ class FormulaResult(HasCoefficients):
         y: The fitted rows' response.
         frame: The fitted rows' variables.
         offset: The fitted rows' offset.
+        trials: For `cbind(successes, failures)`, each fitted row's trials. `y` is then its share.
+        left_out: In words, the complete rows that say nothing of the coefficients.
         row_weights: Each fitted row's count times its survey weight.
         collection: How the rows were collected, and any instruments.
         absorbed: The number of levels of each factor whose effects were absorbed.
@@ -45,6 +47,8 @@ class FormulaResult(HasCoefficients):
     y: np.ndarray | None = None
     frame: pd.DataFrame | None = None
     offset: np.ndarray | None = None
+    trials: np.ndarray | None = None
+    left_out: tuple[str, ...] = ()
     row_weights: np.ndarray | None = None
     collection: Collection | None = None
     absorbed: dict[str, int] = field(default_factory=dict)
@@ -67,8 +71,8 @@ class FormulaResult(HasCoefficients):
         """Average marginal effects on the response, through the formula's transforms and the link.
 
         A number gets its slope. A factor or a boolean gets each level's difference from the
-        reference level. The average is over the fitted rows, with their counts and survey weights,
-        and its error allows for those rows being a sample.
+        reference level. The average is over the fitted rows, with their counts, survey weights and
+        trials, and its error allows for those rows being a sample.
 
         The columns are `mean`, `sd`, `lower` and `upper`; quantiles have one row a level.
 
@@ -208,6 +212,10 @@ class FormulaResult(HasCoefficients):
         if self.response_labels is not None:
             other, modelled = self.response_labels
             lines.append(f"Modelled: {self.response} = {modelled!r} (1), against {other!r} (0)")
+        if self.trials is not None:
+            lines.append("Modelled: the chance of a success in one trial")
+        if self.left_out:
+            lines.append(f"Dropped as uninformative: {'; '.join(self.left_out)}")
         if self.offset is not None:
             lines.append("The linear predictor includes an offset")
         if self.absorbed:

@@ -44,13 +44,14 @@ def mean_equations(result: "FormulaResult", point: np.ndarray) -> RowEquations:
     z = instruments_of(result) if groups is None else _decorrelated(result.X, groups, point)
     if result.link == "identity":
         return RowEquations(z, y - predictor, np.ones(len(y)))
+    trials = 1.0 if result.trials is None else result.trials
     if result.link != "probit":
         fitted = INVERSE_LINKS[result.link](predictor)
-        return RowEquations(z, y - fitted, LINK_SLOPES[result.link](predictor))
+        return RowEquations(z, trials * (y - fitted), trials * LINK_SLOPES[result.link](predictor))
     log_density = -(predictor**2 + np.log(2 * np.pi)) / 2
     up, down = (np.exp(log_density - log_ndtr(sign * predictor)) for sign in (1, -1))
     slopes = y * up * (up + predictor) + (1 - y) * down * (down - predictor)
-    return RowEquations(z, y * up - (1 - y) * down, slopes)
+    return RowEquations(z, trials * (y * up - (1 - y) * down), trials * slopes)
 
 
 def _decorrelated(X: np.ndarray, groups: "Groups", point: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxel.equations._regression import INVERSE_LINKS
 from jaxel.formulas.design._design import RegressionDesign, informative_rows
 from jaxel.formulas.terms._transforms import counted_quantiles
 from jaxel.runtime._progress import show_hint
-from jaxel.runtime._warnings import warn
+from jaxel.runtime._warnings import count_rows, warn
 
 # Residuals this small beside the response are rounding: the fit is perfect.
 PERFECT_FIT = 1e-12
@@ -21,6 +21,11 @@ FEW_UNITS = 9
 BINARY_LINKS = ("logit", "probit")
 # From this many columns of one factor on, a fit is slow enough to be worth a word on `absorb=`.
 MANY_LEVELS = 50
+# The cure where rows of trials are too few to show how they vary.
+TRIALS_AS_UNITS = (
+    "A row of cbind() is one unit, however many trials it has. If the trials are independent, give "
+    "the successes and the failures a row each, with a response of 1 and 0, and pass counts=."
+)
 
 
 class Group(NamedTuple):
@@ -82,8 +87,9 @@ def require_unbroken_series(design: RegressionDesign) -> None:
             "already allow any dependence over time within a unit. Drop `blocks`."
         )
     if np.ptp(design.kept) >= len(design.kept):
+        gaps = "missing values" if design.trials is None else "missing values or no trials"
         raise ValueError(
-            "Rows with missing values lie inside the series, and `blocks` would join their "
+            f"Rows with {gaps} lie inside the series, and `blocks` would join their "
             "neighbours as if adjacent. Fill the gaps, or drop those rows yourself."
         )
 
@@ -92,6 +98,12 @@ def check_response(design: RegressionDesign, link: str) -> None:
     _check_link(design, link)
     is_used, name = informative_rows(design), design.response
     X, y = design.X[is_used], design.y[is_used]
+    rows = np.maximum(design.row_counts[is_used], 1).sum()
+    if design.trials is not None and len(y) <= X.shape[1]:
+        raise ValueError(
+            f"With {count_rows(len(y))} and {X.shape[1]} coefficients, the fit is exact and leaves "
+            f"no residuals to weigh. {TRIALS_AS_UNITS}"
+        )
     if design.offset is not None and link == "identity":
         y, name = y - design.offset[is_used], f"{name} less its offset"
     elif design.offset is not None and np.ptp(design.offset[is_used]) and not _is_at_edge(y, link):
@@ -100,7 +112,6 @@ def check_response(design: RegressionDesign, link: str) -> None:
         raise ValueError(f"{name} is constant, so there is nothing to explain. Check the data.")
     X = X / np.maximum(np.abs(X).max(axis=0), np.finfo(float).tiny)
     fit = np.linalg.lstsq(X, y)[0]
-    rows = np.maximum(design.row_counts[is_used], 1).sum()
     if rows > X.shape[1] and np.abs(y - X @ fit).mean() <= PERFECT_FIT * np.abs(y).mean():
         is_copied = np.abs(fit) > PERFECT_FIT**0.5 * np.abs(fit).max()
         copied = [column for column, used in zip(design.columns, is_copied, strict=True) if used]
@@ -113,6 +124,12 @@ def check_response(design: RegressionDesign, link: str) -> None:
 def _check_link(design: RegressionDesign, link: str) -> None:
     if link not in INVERSE_LINKS:
         raise ValueError(f"Unknown link {link!r}: choose one of {', '.join(INVERSE_LINKS)}.")
+    if design.trials is not None and link not in BINARY_LINKS:
+        raise ValueError(
+            f'{design.response} counts successes and failures, and so needs link="logit" or '
+            '"probit", in regression or estimate. For another model, put the share of successes '
+            "left of the '~', and to weigh the rows by their trials pass those as survey_weights=."
+        )
     if link == "identity":
         return
     if design.absorbed:
@@ -132,6 +149,20 @@ def _check_link(design: RegressionDesign, link: str) -> None:
             f"{design.response} runs from {y.min():g} to {y.max():g}, and with link={link!r} it "
             f"must {allowed}. Recode it, or change the link."
         )
+    if link in BINARY_LINKS and design.trials is None:
+        _require_no_counted_shares(design)
+
+
+def _require_no_counted_shares(design: RegressionDesign) -> None:
+    """Counts that were meant as trials would make the intervals several times too narrow."""
+    is_share = (design.y > 0) & (design.y < 1)
+    if not np.isin(design.row_counts[is_share], (0, 1)).all():
+        raise ValueError(
+            f"{design.response} is a share between 0 and 1, so `counts` could mean two things. If "
+            "a row is one unit and its count is its number of trials, leave `counts` out and write "
+            "cbind(successes, trials - successes) left of the '~'. If a row stands for that many "
+            "units, each with this very share, keep `counts` and write cbind(share, 1 - share)."
+        )
 
 
 def _is_at_edge(y: np.ndarray, link: str) -> bool:
@@ -150,15 +181,21 @@ def check_groups(design: RegressionDesign, link: str, consequence: str, notes: l
         y = design.y[group.rows]
         if group.units > 1 and _is_at_edge(y, link):
             value = repr(design.response_labels[int(y[0])]) if design.response_labels else int(y[0])
+            outcome = f"{design.response} = {value}"
+            if design.trials is not None:
+                outcome = "only successes" if y[0] else "only failures"
             raise ValueError(
-                f"{group.name} has {design.response} = {value} in every row, so no finite "
-                f"coefficient fits it and every model is infeasible. {group.cure}"
+                f"{group.name} has {outcome} in every row, so no finite coefficient fits it and "
+                f"every model is infeasible. {group.cure}"
             )
         if group.distinct < 2:
             copies = " and its copies" if group.units > 1 else ""
+            has_trials = design.trials is not None and group.kind == "rows"
             raise ValueError(
                 f"{group.name} occurs in only one of the {group.kind}{copies}, whose residual "
                 f"would have to be exactly zero, so every model is infeasible. {group.cure}"
+                + f" {TRIALS_AS_UNITS}"
+                * has_trials
             )
         if group.units < FEW_UNITS and not any((group.rows == other.rows).all() for other in rare):
             rare.append(group)

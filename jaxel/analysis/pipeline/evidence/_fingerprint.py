@@ -26,7 +26,8 @@ def fingerprint_of(model: Model) -> dict[str, Any]:
     if model.design is not None:
         shares = model.design.row_weights
         fixed = np.sin(np.outer([0.7, 1.3], np.arange(sampling.rows)) ** 2) * shares / shares.sum()
-        digests["response"] = _digest(model.design.y[shares > 0] + 0.0)
+        parts = (x[shares > 0] for x in (model.design.y, model.design.trials) if x is not None)
+        digests["response"] = _digest(np.concatenate([*parts]) + 0.0)
         digests["span"] = np.linalg.norm(fixed @ multipliers_of(model), axis=1).tolist()
     return digests
 

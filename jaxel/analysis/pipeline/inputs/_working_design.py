@@ -107,6 +107,8 @@ def plain_rows(design: RegressionDesign, sampling: SamplingDesign) -> PlainRows 
 def users_rows(design: RegressionDesign) -> dict[str, Any]:
     """The data in the user's units, for `Model.data`."""
     rows = {"x": design.X, "y": design.y, "z": design.Z, "offset": design.offset}
+    if design.trials is not None:
+        rows["trials"] = design.trials
     groups = [(grouping.codes, grouping.Z) for grouping in design.groupings]
     return rows | {"groups": groups} if groups else rows
 
