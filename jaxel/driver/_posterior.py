@@ -76,7 +76,8 @@ def sample_posteriors(
     """
     files = checkpoint if isinstance(checkpoint, list) else [checkpoint]
     files = [None] * len(targets) if checkpoint is None else files
-    rows = max(target.likelihood.sampling.rows for target in targets)
+    likelihoods = [target.likelihood for target in targets]
+    rows = max(x.sampling.rows * x.moments.observations_in_row(x.data) for x in likelihoods)
     size, equations = len(targets[0].modes[0].point), targets[0].equations
     chains, draws, most = run_lengths(len(targets) * rows * equations)
     chains, run_size = plan_of(options, RunSize(rows, equations, draws, most), chains, len(targets))

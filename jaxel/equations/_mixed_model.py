@@ -79,7 +79,7 @@ def outwards(products: Any, roots: Sequence[Any], heads: Any) -> list[Level]:
         after = products - times(taken, taken[: products.shape[1]].swapaxes(0, 1))
         levels.insert(0, Level(span, products, after, root, log_determinant))
         if depth:
-            products = _summed_at(after, heads[depth - 1])
+            products = summed_at(after, heads[depth - 1])
     return levels
 
 
@@ -145,6 +145,15 @@ def roots_of(blocks: EffectBlocks, spreads: Any) -> list[Any]:
     return roots
 
 
+def spread_entries(sizes: Sequence[int], matrix: Any) -> list[Any]:
+    """The entries of one factor's matrix, in the order of its sds and angles."""
+    entries = []
+    for size, end in zip(sizes, accumulate(sizes), strict=True):
+        entries += [matrix[i, i] for i in range(end - size, end)]
+        entries += [matrix[i, j] for i in range(end - size, end) for j in range(end - size, i)]
+    return entries
+
+
 def count_spreads(blocks: EffectBlocks) -> int:
     """The number of sds and correlations."""
     return sum(size * (size + 1) // 2 for sizes in blocks for size in sizes)
@@ -179,11 +188,7 @@ class MixedScores(Equation):
         moments = []
         for sizes, (pull, information) in zip(self.blocks, inwards(levels, heads)[0], strict=True):
             score = times(pull, pull.swapaxes(0, 1)) / sd**2 - information
-            for size, end in zip(sizes, accumulate(sizes), strict=True):
-                moments += [score[i, i] for i in range(end - size, end)]
-                moments += [
-                    score[i, j] for i in range(end - size, end) for j in range(end - size, i)
-                ]
+            moments += spread_entries(sizes, score)
         whole = levels[0].after[effects:, effects]
         cancelled = sum(
             (root**2).sum(axis=1)[k] * level.before[level.effects, level.effects][k, k]
@@ -210,7 +215,7 @@ class MixedScores(Equation):
         return True
 
 
-def _summed_at(values: Any, places: Any) -> Any:
+def summed_at(values: Any, places: Any) -> Any:
     if array_module(values, places) is jnp:
         return jnp.zeros_like(values).at[..., places].add(values)
     sums = np.zeros_like(values)

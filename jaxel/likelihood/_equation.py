@@ -39,6 +39,10 @@ class Equation:
         """The MCELE under `weights`, if it is known without a root-find."""
         return None
 
+    def observations_in_row(self, data: PyTree) -> int:
+        """How many observations one row of the data holds, which multiplies its work."""
+        return 1
+
     @property
     def is_smooth(self) -> bool | None:
         """Whether the moments are differentiable in theta; `None` if that is not known."""

@@ -28,7 +28,7 @@ OWN_OPTIONS = {
         "noncrossing",
         "small_sample",
     },
-    "regression": {"prior", "link", "absorb", "small_sample"},
+    "regression": {"prior", "link", "absorb", "dispersion", "small_sample"},
 }
 
 

@@ -42,6 +42,7 @@ def estimate(
     *,
     link: str = "identity",
     absorb: str | Sequence[str] | None = None,
+    dispersion: bool = True,
     small_sample: bool | None = None,
     seed: Any = 0,
     progress: bool | None = None,
@@ -62,6 +63,7 @@ def estimate(
         guess: Without a formula, any pytree of numbers. It may lie outside the support.
         link: With a formula, as in `regression`.
         absorb: With a formula, as in `regression`.
+        dispersion: With a formula, as in `regression`.
         small_sample: As in `regression`. By default it is true for a formula alone.
         seed: An integer or a JAX key, for the search.
         progress: Show the call's progress. By default, only in a terminal or a notebook.
@@ -88,9 +90,9 @@ def estimate(
             return Estimate(**_fields(model, family, seed))
         design = read_design(moments, data, options, absorb, small_sample)
         suggest_absorbing(design, link)
-        model = regression_model(design, link)
+        model = regression_model(design, link, dispersion=dispersion)
         if design.groupings:
-            return PooledEstimate.of(model, family)
+            return PooledEstimate.of(model, family, link)
         fields = _fields(model, family, seed)
         fields["first_stage"] = None if design.Z is None else first_stage(model)
         return FormulaEstimate(**fields, link=link, working=arrays_to_save(model))

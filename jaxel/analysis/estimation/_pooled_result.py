@@ -15,11 +15,9 @@ from jaxel.analysis.estimation._ratio_tests import RatioTest
 from jaxel.analysis.estimation._restricted import LinearHypothesis
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._run import maximum_fields, model_fields
-from jaxel.analysis.pooling._across import likelihood_of
 from jaxel.analysis.pooling._coordinates import PooledCoordinates, Spread, spreads_of
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
-from jaxel.analysis.pooling._linearised import linearised_groups
-from jaxel.equations._mixed_model import MixedScores
+from jaxel.analysis.pooling._normal_effects import NormalEffects
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import find_maximum
 from jaxel.inference.host_search._optimise import Vector
@@ -110,11 +108,11 @@ class PooledProfiles(Profiles):
 class PooledEstimate(PooledResult, FormulaEstimate):
     """What `estimate` returns for a formula with a term such as `(1 + x | school)`.
 
-    `theta` is the Gaussian maximum likelihood fit. `test` and `tests` take the coefficients alone.
+    `theta` is the maximum likelihood fit. `test` and `tests` take the coefficients alone.
     """
 
     @classmethod
-    def of(cls, model: Model, family: str) -> "PooledEstimate":
+    def of(cls, model: Model, family: str, link: str) -> "PooledEstimate":
         """The estimate of a pooled model. Call it inside a float64 scope."""
         coordinates, start, sampling = model.coordinates, model.estimate, model.likelihood.sampling
         assert isinstance(coordinates, PooledCoordinates) and isinstance(start, ScaledPoint)
@@ -123,8 +121,13 @@ class PooledEstimate(PooledResult, FormulaEstimate):
         theta, count = coordinates.unflatten(model.classical.point), coordinates.coefficients.size
         clusters = sampling.step(Clusters)
         units = np.arange(sampling.rows) if clusters is None else np.asarray(clusters.codes)
-        working = {"units": units, "size": model.likelihood.data["size"], "start": tuple(start)}
-        working["fit"] = model.classical.point
+        size = model.likelihood.data["size"] if link == "identity" else None
+        working = {
+            "units": units,
+            "size": size,
+            "start": tuple(start),
+            "fit": model.classical.point,
+        }
         spreads = spreads_of(coordinates.blocks)
         for spread, name, value in zip(spreads, model.terms[count:], theta[count:], strict=False):
             if spread.is_sd and not value:
@@ -138,6 +141,7 @@ class PooledEstimate(PooledResult, FormulaEstimate):
             covariance=profiles.root @ profiles.root.T,
             notes=model.notes,
             family=family,
+            link=link,
             profiles=profiles,
             working=working,
             **maximum_fields(model, profiles.maximum, profiles.small_sample) | EXACTLY_IDENTIFIED,
@@ -159,24 +163,18 @@ class PooledEstimate(PooledResult, FormulaEstimate):
             )
         return super()._test(restrictions)
 
-    @property
-    def _model(self) -> LinearBayes:
-        assert isinstance(self.groups.model, LinearBayes)
-        return self.groups.model
-
     def _profiles(self) -> Profiles:
         if self._known_profiles is None:
-            model, units = self._model, self.working["units"]
-            data = {"products": model.products, "heads": model.heads}
-            data |= {"size": self.working["size"], "place": np.arange(len(units))}
-            family = plain_family(self.family)
-            likelihood = likelihood_of(MixedScores(model.blocks), data, units, family)
-            scale = np.asarray(model.scale)
-            coordinates = PooledCoordinates(model.coefficients, model.bases, scale, model.blocks)
-            start = ScaledPoint(*self.working["start"])
+            assert isinstance(model := self.groups.model, LinearBayes | NormalEffects)
+            equations = model.equations(self.working["units"], self.working["size"])
             fit: Any = self.working.get("fit")  # which only older, plain estimates lack
-            linearise = partial(linearised_groups, data, units, coordinates, fit)
-            whole = self._model_of(likelihood, coordinates, coordinates.size, start, linearise)
+            whole = self._model_of(
+                equations.likelihood(plain_family(self.family)),
+                equations.coordinates,
+                equations.coordinates.size,
+                ScaledPoint(*self.working["start"]),
+                equations.linearised(fit),
+            )
             self._known_profiles = whole.searched(partial(_profiles_of, self.family))
         return self._known_profiles
 

@@ -1,46 +1,34 @@
 """Pooling across groups: each outermost group is a unit, whose equations are its scores."""
 
 from dataclasses import replace
-from functools import partial
-from itertools import combinations_with_replacement, compress
 from typing import Any
 
 import numpy as np
 
-from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
 from jaxel.analysis.pipeline.checks._regression import check_groups, check_response
 from jaxel.analysis.pipeline.checks._sampling import COMFORTABLE_UNITS
 from jaxel.analysis.pipeline.inputs._working_design import users_rows, working_design
 from jaxel.analysis.pipeline.priors._by_term import WEAK_DF, WeakPrior
 from jaxel.analysis.pooling._coordinates import (
+    DISPERSION,
     RESIDUAL,
-    PooledCoordinates,
     spread_names,
     spreads_of,
     standardising_basis,
 )
-from jaxel.analysis.pooling._gaussian_fit import maximum_likelihood, off_the_edges
 from jaxel.analysis.pooling._identified import (
     require_distinct_effects,
-    require_residuals,
-    require_second_rows,
 )
-from jaxel.analysis.pooling._linear_bayes import LinearBayes
-from jaxel.analysis.pooling._linearised import linearised_groups
-from jaxel.analysis.pooling._prior import PooledPrior
-from jaxel.equations._mixed_model import MixedScores
+from jaxel.analysis.pooling._identity_route import identity_route
+from jaxel.analysis.pooling._link_route import link_route, may_be_overdispersed, require_integrable
+from jaxel.analysis.pooling._prior import DEFAULT_WORDS, LINK_WORDS, PooledPrior
+from jaxel.equations._mixed_model import EffectBlocks
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.frames._row_options import is_nested
 from jaxel.likelihood._equation import Split
-from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.designs._sampling_design import sampling_design
-from jaxel.results.groups._groups import Groups
 from jaxel.runtime._warnings import listing, warn
-from jaxel.runtime.placement._memory import require_memory
 
-# The copies of the groups' cross-products that the Gaussian fit holds at once.
-PRODUCT_COPIES = 5
 # The sds' scores, scaled to unit length, are dependent if a singular value is below this.
 DEPENDENT = 1e-6
 # Warn if an sd's moment lies this many standard errors below zero. Its distribution is so skewed
@@ -48,119 +36,85 @@ DEPENDENT = 1e-6
 TOO_ALIKE = 6.0
 
 
-def across_groups(design: RegressionDesign, link: str, prior: Any) -> Model:
+def across_groups(
+    design: RegressionDesign, link: str, prior: Any, dispersion: bool = True
+) -> Model:
     """The pooled model, from `regression`'s arguments. Call it inside a float64 scope."""
-    notes, groupings = list(design.notes), design.groupings
-    _require_linear(design, link)
+    notes, groupings, is_linear = list(design.notes), design.groupings, link == "identity"
     check_response(design, link)
     for grouping in groupings:
         require_distinct_effects(grouping)
-    names = [*spread_names(groupings), RESIDUAL]
-    spreads = list(spreads_of(tuple(grouping.blocks for grouping in groupings)))
-    sd_names = [*compress(names, (spread.is_sd for spread in spreads)), RESIDUAL]
-    units = _units(design, equations := len(design.columns) + len(names), notes)
+    if not is_linear:
+        require_integrable(design, link)
+    dispersion = dispersion and not is_linear and may_be_overdispersed(design, link)
+    names = [*spread_names(groupings), *[RESIDUAL] * is_linear, *[DISPERSION] * dispersion]
+    units = _units(design, len(design.columns) + len(names), notes)
     by_row = replace(design, row_options={"counts": design.row_options.get("counts")}, family="el")
-    x, _, basis, shares, _, _ = working_design(by_row, None, False, notes)
+    working = working_design(by_row, None, False, notes)
     by_unit = replace(design, row_options=design.row_options | {"clusters": units})
     check_groups(by_unit, link, "Intervals for such a level are too narrow.", notes)
 
-    y = design.y_less_offset
-    least_squares = x.T @ (shares * y)
-    y = y - x @ least_squares
-    scale, given = np.sqrt(shares @ y**2), PooledPrior.of(prior, sd_names)
+    given = PooledPrior.of(prior, [name for name in names if not name.startswith("cor(")])
     # A prior on an intercept's sd is about the intercept where the user's columns are zero.
     bases = [
-        standardising_basis(grouping, shares, f"sd(Intercept | {grouping.name})" not in given.sds)
-        for grouping in groupings
+        standardising_basis(x, working.weights, f"sd(Intercept | {x.name})" not in given.sds)
+        for x in groupings
     ]
-    require_second_rows(design)
-    z = [grouping.Z @ to_working for grouping, to_working in zip(groupings, bases, strict=True)]
-    data = _cross_products(design, np.column_stack([*z, y / scale, x]))
-    group_units = units[np.unique(groupings[-1].codes, return_index=True)[1]]
-
-    scores = MixedScores(tuple(grouping.blocks for grouping in groupings))
-    coefficients = AffineCoordinates.of(basis @ least_squares, scale * basis)
-    coordinates = PooledCoordinates(coefficients, bases, np.asarray(scale), scores.blocks)
-    fit = maximum_likelihood(scores.blocks, data)
-    require_residuals(design, scale, fit)
-    moments = np.array(
-        [np.bincount(group_units, x) for x in scores.columns(data, fit)[: len(names)]]
-    )
-    _check_spreads(design, scores, names, moments, notes)
-    estimate = off_the_edges(scores, data, group_units, fit)
-
-    linearise = partial(linearised_groups, data, group_units, coordinates, fit)
+    if is_linear:
+        route = identity_route(design, working, bases, units)
+    else:
+        route = link_route(design, working, bases[0], units, link, dispersion)
+    equations, coordinates = route.equations, route.equations.coordinates
+    if dispersion and not coordinates.has_dispersion:
+        given.sds.pop(names.pop(), None)
+    moments = np.array([np.bincount(equations.units, x) for x in route.moments[: len(names)]])
+    _check_spreads(design, coordinates.blocks, names, moments, notes)
+    estimate = route.start()
 
     def weak() -> WeakPrior:
-        words = "weak (Student t about the Gaussian fit, with one row's information)"
-        centre = coefficients.unflatten(fit[coordinates.spread_count :])
-        return WeakPrior(centre[None], coefficients.matrix[None], WEAK_DF, words)
+        words = f"weak (Student t about {route.name}, with one row's information)"
+        centre = coordinates.coefficients.unflatten(route.fit[len(names) :])
+        root = route.row_error * coordinates.coefficients.matrix
+        return WeakPrior(centre[None], root[None], WEAK_DF, words)
 
-    read, start = given.read(design, names, coordinates, estimate.point, weak, notes)
-    residuals = design.y - design.X @ coefficients.unflatten(fit[coordinates.spread_count :])
-    residuals = residuals if design.offset is None else residuals - design.offset
-    effects = LinearBayes(
-        products=data["products"],
-        heads=data["heads"],
-        blocks=scores.blocks,
-        bases=bases,
-        scale=float(scale),
-        coefficients=coefficients,
-    )
+    words = DEFAULT_WORDS if is_linear else LINK_WORDS
+    read, start = given.read(design, names, coordinates, estimate.point, weak, notes, words)
+    spreads = enumerate(spreads_of(coordinates.blocks), len(design.columns))
     return Model(
         names=[*design.columns, *names],
         terms=[*design.columns, *names],
-        correlations=tuple(
-            place for place, spread in enumerate(spreads, len(design.columns)) if not spread.is_sd
-        ),
+        correlations=tuple(place for place, spread in spreads if not spread.is_sd),
         coordinates=coordinates,
-        likelihood=likelihood_of(scores, data, group_units, design.family),
-        linearise=linearise if design.small_sample else None,
-        equations=equations,
+        likelihood=equations.likelihood(design.family),
+        linearise=equations.linearised(route.fit) if design.small_sample else None,
+        equations=coordinates.size,
         prior=read,
         starts=[start],
         data=users_rows(design),
         notes=notes,
-        split=Split(None, scores),
+        split=Split(None, equations.scores),
         theta1_size=coordinates.spread_count,
         estimate=estimate,
-        classical=Classical("the Gaussian maximum likelihood fit", fit, is_reported=True),
+        classical=Classical(route.name, route.fit, is_reported=True),
         design=design,
         statistic=0.0,
-        groups=Groups.of(groupings, _own_fits(design, residuals), effects),
+        groups=route.groups,
         likely_cause=(
-            f"The groups of {groupings[0].name} may be too few for {equations} parameters: "
+            f"The groups of {groupings[0].name} may be too few for {coordinates.size} parameters: "
             "use fewer terms or effects, or leave the group terms out and "
             f"{groupings[0].as_clusters}."
         ),
     )
 
 
-def likelihood_of(
-    scores: MixedScores, data: dict[str, np.ndarray], units: np.ndarray, family: str
-) -> Likelihood:
-    clusters = units if units.max() + 1 < len(units) else None
-    return Likelihood(scores, data, sampling_design(len(units), family=family, clusters=clusters))
-
-
-def _require_linear(design: RegressionDesign, link: str) -> None:
-    name = design.groupings[0].name
-    if link != "identity":
-        raise ValueError(
-            f"link={link!r} does not combine with a term such as (1 | {name}): its equations would "
-            f"need the effects' distribution. Leave that term out and pass clusters={name!r}, for "
-            "coefficients of the population's average; or use the identity link."
-        )
-    if design.blocks is not None:
-        raise ValueError(
-            f"`blocks` does not combine with a term such as (1 | {name}), whose groups are taken "
-            f"as independent. Drop `blocks`, or leave that term out and pass clusters={name!r}."
-        )
-
-
 def _units(design: RegressionDesign, equations: int, notes: list[str]) -> np.ndarray:
     """Each row's independent unit: its outermost group, or the cluster in which that lies."""
     outer, clusters = design.groupings[0], design.row_options.get("clusters")
+    if design.blocks is not None:
+        raise ValueError(
+            f"`blocks` does not combine with a term such as (1 | {outer.name}), whose groups are "
+            f"taken as independent. Drop `blocks`, or leave that term out and {outer.as_clusters}."
+        )
     if design.row_options.get("crossed") is not None:
         raise ValueError(
             f"Two clusterings do not combine with a term such as (1 | {outer.name}). Leave the "
@@ -193,30 +147,9 @@ def _units(design: RegressionDesign, equations: int, notes: list[str]) -> np.nda
     return units
 
 
-def _cross_products(design: RegressionDesign, columns: np.ndarray) -> dict[str, np.ndarray]:
-    """The data of `MixedScores`."""
-    *outer, inner = design.groupings
-    count, width = len(inner.labels), columns.shape[1]
-    require_memory(
-        8 * PRODUCT_COPIES * count * width**2,
-        f"Pooling {count:,} groups with {width - 1} columns",
-        f"Use fewer terms, or leave the group terms out and {design.groupings[0].as_clusters}.",
-    )
-    counts, products = design.row_counts, np.empty((count, width, width))
-    for i, j in combinations_with_replacement(range(width), 2):
-        sums = np.bincount(inner.codes, counts * columns[:, i] * columns[:, j])
-        products[:, i, j] = products[:, j, i] = sums
-    firsts, heads = np.unique(inner.codes, return_index=True)[1], np.empty((count, len(outer)), int)
-    for depth, grouping in enumerate(outer):
-        parents = grouping.codes[firsts]
-        heads[:, depth] = np.unique(parents, return_index=True)[1][parents]
-    size = np.bincount(inner.codes, counts)
-    return {"products": products, "size": size, "heads": heads, "place": np.arange(count)}
-
-
 def _check_spreads(
     design: RegressionDesign,
-    scores: MixedScores,
+    blocks: EffectBlocks,
     names: list[str],
     moments: np.ndarray,
     notes: list[str],
@@ -224,7 +157,7 @@ def _check_spreads(
     """Check that the data can determine the sds and correlations, from the units' moments at the
     fit.
     """
-    for spread, name, by_unit in zip(spreads_of(scores.blocks), names, moments, strict=False):
+    for spread, name, by_unit in zip(spreads_of(blocks), names, moments, strict=False):
         if spread.is_sd and by_unit.sum() < -TOO_ALIKE * by_unit.std() * len(by_unit) ** 0.5:
             message = (
                 f"The groups differ far less than chance alone would make them, so even {name} = 0 "
@@ -244,19 +177,3 @@ def _check_spreads(
             "terms may give the same effects, as (0 + f | g) and (1 | g:f) do. Give the groups "
             "fewer effects."
         )
-
-
-def _own_fits(design: RegressionDesign, residuals: np.ndarray) -> list[np.ndarray]:
-    """Each group's least-squares effects, from what the outer ones leave; NaN where it has none."""
-    counts, fits = design.row_counts, []
-    for grouping in design.groupings:
-        basis = standardising_basis(grouping, counts / counts.sum(), True)
-        z, codes = grouping.Z @ basis, grouping.codes
-        sums = [[np.bincount(codes, counts * a * b) for b in (*z.T, residuals)] for a in z.T]
-        system: np.ndarray = np.moveaxis(np.array(sums), -1, 0)
-        gram, pull = system[..., :-1], system[..., -1:]
-        effects = (np.linalg.pinv(gram, 1e-10, hermitian=True) @ pull)[..., 0]
-        residuals = residuals - (z * effects[codes]).sum(axis=1)
-        is_known = np.linalg.matrix_rank(gram, hermitian=True, rtol=1e-10) == z.shape[1]
-        fits.append(np.where(is_known[:, None], effects @ basis.T, np.nan))
-    return fits

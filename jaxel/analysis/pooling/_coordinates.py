@@ -14,7 +14,7 @@ from jaxel.equations._mixed_model import EffectBlocks, count_spreads, roots_of, 
 from jaxel.formulas.design._groups import Grouping
 from jaxel.runtime._arrays import array_module, static
 
-RESIDUAL = "sd(residual)"
+RESIDUAL, DISPERSION = "sd(residual)", "dispersion"
 
 
 class Spread(NamedTuple):
@@ -39,14 +39,38 @@ def spreads_of(blocks: EffectBlocks) -> Iterator[Spread]:
             yield from (Spread(factor, i, j, block) for i in block for j in range(block.start, i))
 
 
+def with_dispersion(blocks: EffectBlocks, has_dispersion: bool) -> EffectBlocks:
+    """A dispersion is the variance of each row's own effect, and so is held as one more sd."""
+    return (*blocks, (1,)) if has_dispersion else blocks
+
+
 def sds_and_angles(blocks: EffectBlocks, roots: Sequence[np.ndarray]) -> np.ndarray:
     """The inverse of `roots_of`, for lower triangular roots whose columns may have either sign."""
-    roots, values = [root * np.where(np.diag(root) < 0, -1, 1) for root in roots], []
+    roots, values = [root * np.where(np.diagonal(root).T < 0, -1, 1) for root in roots], []
     for factor, row, column, _ in spreads_of(blocks):
         entries = roots[factor][row]
-        angle = np.arctan2(entries[column], np.linalg.norm(entries[column + 1 :]))
-        values.append(np.linalg.norm(entries) if row == column else angle)
+        angle = np.arctan2(entries[column], np.linalg.norm(entries[column + 1 :], axis=0))
+        values.append(np.linalg.norm(entries, axis=0) if row == column else angle)
     return np.array(values)
+
+
+def users_roots(
+    blocks: EffectBlocks, spreads: Float[np.ndarray, "points spreads"]
+) -> list[Float[np.ndarray, "points 1 effects effects"]]:
+    """From the user's sds and correlations, a root of each factor's covariance."""
+    sds = [np.zeros((len(spreads), sum(sizes))) for sizes in blocks]
+    matrices = [np.tile(np.eye(sum(sizes)), (len(spreads), 1, 1)) for sizes in blocks]
+    for (factor, row, column, _), values in zip(spreads_of(blocks), spreads.T, strict=False):
+        if row == column:
+            sds[factor][:, row] = values
+        else:
+            matrices[factor][:, row, column] = matrices[factor][:, column, row] = values
+    # Unlike Cholesky's, this root exists where a correlation is ±1.
+    pairs = zip(sds, map(np.linalg.eigh, matrices), strict=True)
+    return [
+        (sd[..., None] * axes * np.sqrt(values.clip(0))[:, None])[:, None]
+        for sd, (values, axes) in pairs
+    ]
 
 
 def spread_names(groupings: Sequence[Grouping]) -> list[str]:
@@ -73,6 +97,7 @@ class PooledCoordinates:
     scale: Float[np.ndarray, ""]  # the response's working unit
     blocks: EffectBlocks = static(())
     has_residual: bool = static(True)
+    has_dispersion: bool = static(False)  # as the last of the blocks, whose square the user sees
 
     @property
     def spread_count(self) -> int:
@@ -103,6 +128,8 @@ class PooledCoordinates:
             product = xp.where(sds[0] * sds[1] > 0, sds[0] * sds[1], 1)
             correlation = xp.clip((one * other).sum(axis=0) / product, -1, 1)
             values.append(self.scale * sds[0] if row == column else correlation)
+        if self.has_dispersion:
+            values[-1] = values[-1] ** 2
         values += [self.scale * xp.exp(log_sd)] * self.has_residual
         return xp.stack(values, axis=-1)
 

@@ -1,16 +1,15 @@
-"""The Gaussian maximum likelihood fit of a mixed model, and its sandwich, in NumPy."""
+"""The Gaussian maximum likelihood fit of a mixed model, in NumPy."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy
 
 from jaxel.analysis.pooling._coordinates import sds_and_angles, spreads_of
-from jaxel.equations._mixed_model import EffectBlocks, MixedScores, outwards
+from jaxel.analysis.pooling._edges import off_the_edges
+from jaxel.equations._mixed_model import EffectBlocks, MixedScores, count_spreads, outwards
 from jaxel.inference.host_search._support import ScaledPoint
-from jaxel.likelihood._gmm import whitener
 
 # The ratios of an effect's sd to the residual one among which the descent's start is chosen.
 START_RATIOS = np.geomspace(0.03, 3e6, 17)
@@ -25,10 +24,6 @@ STEP = 1e-30
 DESCENTS = 6
 # The deviance per row is level if its slope, in units of each sd, is below this.
 LEVEL = 1e-6
-# The sd of an angle under its prior, and so the most that its posterior can have.
-ANGLE_SD = 0.7
-# An angle is first moved this far from a correlation of ±1, where it has no effect to measure.
-LEAST_ANGLE = 0.02
 
 
 def maximum_likelihood(blocks: EffectBlocks, data: dict[str, np.ndarray]) -> np.ndarray:
@@ -100,56 +95,25 @@ def _descent(deviance: Callable, start: np.ndarray, units: np.ndarray) -> tuple[
     return units * found.x, np.abs(found.jac).max() < LEVEL
 
 
-def off_the_edges(
+def amid_the_posterior(
     scores: MixedScores, data: dict[str, np.ndarray], units: np.ndarray, fit: np.ndarray
 ) -> ScaledPoint:
-    """A point amid the posterior, and a root of the sandwich covariance there.
+    """`off_the_edges` for the Gaussian fit."""
+    count = count_spreads(scores.blocks)
 
-    It is the fit, unless an sd lies within its error of 0, or a correlation of ±1. The likelihood
-    is level at such an edge, and so gives no standard error there.
-    """
+    def change(point: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return scores.columns(data, point + 1j * STEP * step).imag.sum(axis=1) / STEP
+
+    moments, least = partial(scores.columns, data), least_sds(scores, data, fit)
+    scales = np.append(1, np.exp(fit[count]) + 0 * fit[count + 1 :])
+    return off_the_edges(scores.blocks, moments, change, units, fit, least, scales)
+
+
+def least_sds(scores: MixedScores, data: dict[str, np.ndarray], fit: np.ndarray) -> np.ndarray:
+    """For each sd, the value at which it lies one standard error from 0."""
     is_sd = np.array([spread.is_sd for spread in spreads_of(scores.blocks)])
-    sds, angles, point = np.flatnonzero(is_sd), np.flatnonzero(~is_sd), fit.copy()
     # With no residuals, an sd's moment is minus the information `zᵀ V⁻¹ z` of each group.
     kept = np.arange(data["products"].shape[1]) < sum(map(sum, scores.blocks))
     informations = scores.columns(data | {"products": data["products"] * np.outer(kept, kept)}, fit)
-    residual_sd = np.exp(fit[len(is_sd)])
-    least = residual_sd / (2 * np.sum(informations[sds] ** 2, axis=1)) ** 0.25
-    raised_sds = np.maximum(fit[sds], least)
-    point[sds] = raised_sds
-
-    moments = partial(scores.columns, data)
-    scales = np.r_[
-        np.where(is_sd, point[: len(is_sd)], 1), 1, residual_sd + 0 * fit[len(is_sd) + 1 :]
-    ]
-    if len(angles):
-        room = np.maximum(np.pi / 2 - np.abs(fit[angles]), LEAST_ANGLE)
-        point[angles] = np.sign(fit[angles]) * (np.pi / 2 - room)
-        errors = np.linalg.norm(_sandwich_root(moments, units, point, scales, 0 * point), axis=1)[
-            angles
-        ]
-        room = np.clip(np.sqrt(room * errors), room, np.pi / 2)
-        point[angles] = np.sign(fit[angles]) * (np.pi / 2 - room)
-    # The prior bounds an angle's error only where the data hardly do.
-    root = _sandwich_root(moments, units, point, scales, 0 * point)
-    is_vague = np.isin(np.arange(len(fit)), angles) & (np.linalg.norm(root, axis=1) > ANGLE_SD)
-    if is_vague.any():
-        root = _sandwich_root(moments, units, point, scales, is_vague / ANGLE_SD)
-    return ScaledPoint(point, root)
-
-
-def _sandwich_root(
-    moments: Callable[[np.ndarray], Any],
-    units: np.ndarray,
-    point: np.ndarray,
-    scales: np.ndarray,
-    prior: np.ndarray,
-) -> np.ndarray:
-    """A root of the sandwich covariance at `point`. `prior` holds the roots of added precisions."""
-    here = np.array([np.bincount(units, column) for column in moments(point)])
-    changes = [moments(point + step).imag.sum(axis=1) for step in np.diag(1j * STEP * scales)]
-    slopes = whitener(here @ here.T) @ np.transpose(changes) / STEP
-    _, sizes, axes = np.linalg.svd(
-        np.vstack([slopes, np.diag(prior * scales)]), full_matrices=False
-    )
-    return scales[:, None] * axes.T / np.maximum(sizes, 1e-9 * sizes[0])
+    squares = np.sum(informations[np.flatnonzero(is_sd)] ** 2, axis=1)
+    return np.exp(fit[len(is_sd)]) / (2 * squares) ** 0.25

@@ -6,8 +6,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
-from jaxel.analysis.pooling._coordinates import spreads_of
-from jaxel.equations._mixed_model import EffectBlocks, inwards, outwards, with_residual
+from jaxel.analysis.pooling._coordinates import PooledCoordinates, users_roots
+from jaxel.analysis.pooling._linearised import linearised_groups
+from jaxel.analysis.pooling._route import GroupScores
+from jaxel.equations._mixed_model import EffectBlocks, MixedScores, inwards, outwards, with_residual
 from jaxel.results.files._packing import register
 from jaxel.results.groups._groups import Conditional, few_at_a_time
 
@@ -24,21 +26,16 @@ class LinearBayes:
     scale: float
     coefficients: AffineCoordinates
 
+    def equations(self, units: np.ndarray, size: np.ndarray) -> GroupScores:
+        """`size` holds the innermost groups' numbers of rows."""
+        data = {"products": self.products, "heads": self.heads}
+        data |= {"size": size, "place": np.arange(len(units))}
+        scale = np.asarray(self.scale)
+        coordinates = PooledCoordinates(self.coefficients, self.bases, scale, self.blocks)
+        return GroupScores(MixedScores(self.blocks), data, units, coordinates, linearised_groups)
+
     def roots(self, points: np.ndarray) -> list[np.ndarray]:
-        sds = [np.zeros((len(points), sum(sizes))) for sizes in self.blocks]
-        matrices = [np.tile(np.eye(sum(sizes)), (len(points), 1, 1)) for sizes in self.blocks]
-        spreads = points[:, 0, self.coefficients.size : -1].T
-        for (factor, row, column, _), values in zip(spreads_of(self.blocks), spreads, strict=True):
-            if row == column:
-                sds[factor][:, row] = values
-            else:
-                matrices[factor][:, row, column] = matrices[factor][:, column, row] = values
-        # Unlike Cholesky's, this root exists where a correlation is ±1.
-        pairs = zip(sds, map(np.linalg.eigh, matrices), strict=True)
-        return [
-            (sd[..., None] * axes * np.sqrt(values.clip(0))[:, None])[:, None]
-            for sd, (values, axes) in pairs
-        ]
+        return users_roots(self.blocks, points[:, 0, self.coefficients.size :])
 
     def given(self, points: np.ndarray, leaves: np.ndarray) -> Conditional:
         # A group's effects depend on all the rows of its outermost group.

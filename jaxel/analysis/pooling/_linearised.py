@@ -7,7 +7,7 @@ correlations. The log residual sd and the coefficients follow, as in the flat pa
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,13 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
 from jaxel.analysis.pooling._coordinates import PooledCoordinates, sds_and_angles, spreads_of
-from jaxel.equations._mixed_model import EffectBlocks, MixedScores, outwards, roots_of
-from jaxel.inference.host_search._maximum import Maximum
+from jaxel.equations._mixed_model import (
+    EffectBlocks,
+    MixedScores,
+    count_spreads,
+    outwards,
+    roots_of,
+)
 from jaxel.inference.small_sample._leverages import factor_rows
 from jaxel.inference.small_sample._small_sample import Linearised
 from jaxel.runtime._arrays import static
@@ -75,10 +80,9 @@ class Chart:
             matrix[..., row, column] = matrix[..., column, row] = value
         return [x - np.diag(noise) for x, noise in zip(matrices, self.noises, strict=True)]
 
-    def scalars(self, coordinates: PooledCoordinates, points: np.ndarray) -> np.ndarray:
-        """The user's parameter, with the nearest covariances that are possible."""
-        count, roots = coordinates.spread_count, []
-        log_sd = points[..., count - 1]
+    def roots(self, points: np.ndarray) -> list[np.ndarray]:
+        """Roots of the nearest covariances that are possible, with their own two axes first."""
+        log_sd, roots = points[..., count_spreads(self.blocks)], []
         for matrix in self.relative(points):
             sds = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1).clip(0))
             products = sds[..., None] * sds[..., None, :]
@@ -88,19 +92,52 @@ class Chart:
             roots.append(
                 np.moveaxis(root * np.sqrt(values.clip(0))[..., None, :], (-2, -1), (0, 1))
             )
-        beta = coordinates.coefficients.unflatten(points[..., count:])
-        return np.concatenate([beta, coordinates.spreads_from(roots, log_sd)], axis=-1)
+        return roots
+
+    def scalars(self, coordinates: PooledCoordinates, points: np.ndarray) -> np.ndarray:
+        """The user's parameter."""
+        count = coordinates.spread_count
+        spreads = coordinates.spreads_from(self.roots(points), points[..., count - 1])
+        return np.concatenate(
+            [coordinates.coefficients.unflatten(points[..., count:]), spreads], -1
+        )
+
+    def flat(self, point: np.ndarray) -> np.ndarray:
+        """The flat parameter, of a point whose covariances are positive definite."""
+        count = count_spreads(self.blocks)
+        roots = [np.exp(point[count]) * np.linalg.cholesky(x) for x in self.relative(point)]
+        return np.append(sds_and_angles(self.blocks, roots), point[count:])
+
+
+class Expansion(NamedTuple):
+    """A likelihood about its maximum, in the coordinates of a chart."""
+
+    chart: Any
+    centre: Float[np.ndarray, " coordinates"]
+    inside: Float[np.ndarray, " coordinates"]  # where the slopes are taken: the centre, or near it
+    scores: Float[np.ndarray, "units coordinates"]
+    informations: Float[np.ndarray, "units coordinates coordinates"]
+    of_restriction: Float[np.ndarray, " spreads"]  # the slope of what REML adds to it
+    # The slope of a log variance in each spread: 0 for a correlation, and 2 for a log sd.
+    per_log_variance: Float[np.ndarray, " spreads"]
 
 
 def linearised_groups(
+    scores: MixedScores,
     data: dict[str, np.ndarray],
     units: np.ndarray,
     coordinates: PooledCoordinates,
     fit: np.ndarray,
-    _: Maximum | None,
 ) -> Linearised:
-    """`data` are those of `MixedScores`, and `units` each innermost group's independent unit."""
-    blocks, count = coordinates.blocks, coordinates.spread_count - 1
+    """`units` are those of the innermost groups."""
+    expansion = gaussian_expansion(data, units, scores.blocks, fit)
+    return linearised_from(expansion, expansion.informations.sum(axis=0), coordinates)
+
+
+def gaussian_expansion(
+    data: dict[str, np.ndarray], units: np.ndarray, blocks: EffectBlocks, fit: np.ndarray
+) -> Expansion:
+    count = count_spreads(blocks)
     spreads, effects, scores = list(spreads_of(blocks)), sum(map(sum, blocks)), MixedScores(blocks)
     is_effect = np.arange(data["products"].shape[1]) < effects
     noiseless = data | {"products": data["products"] * np.outer(is_effect, is_effect)}
@@ -112,17 +149,13 @@ def linearised_groups(
         np.add.at(sums, units, np.moveaxis(values, -1, 0))
         return sums
 
-    def flat_at(point: np.ndarray) -> np.ndarray:
-        roots = [np.exp(point[count]) * np.linalg.cholesky(x) for x in chart.relative(point)]
-        return np.append(sds_and_angles(blocks, roots), point[count:])
-
     def entries_at(point: np.ndarray) -> np.ndarray:
         matrices = chart.relative(point)
         return np.array([matrices[x.factor][x.row, x.column] for x in spreads] + [point[count]])
 
     def determinant_slopes(point: np.ndarray) -> np.ndarray:
         """Those of each unit's `log det V` in the entries of the relative covariances."""
-        return -copies * by_unit(scores.columns(noiseless, flat_at(point))[:count])
+        return -copies * by_unit(scores.columns(noiseless, chart.flat(point))[:count])
 
     def of_coefficients(point: np.ndarray) -> np.ndarray:
         """Each unit's information on the coefficients, `Xᵀ V⁻¹ X`."""
@@ -159,30 +192,40 @@ def linearised_groups(
     informations[:, : count + 1, : count + 1] = of_spreads
     informations[:, count + 1 :, count + 1 :] = of_coefficients(inside)
 
-    moments = by_unit(scores.columns(data, flat_at(inside)))
+    moments = by_unit(scores.columns(data, chart.flat(inside)))
     of_spread = (moments[:, : count + 1] * np.append(copies / 2, 1)) @ of_entries
     unit_scores = np.column_stack([of_spread, moments[:, count + 1 :] * np.exp(-2 * inside[count])])
-    inverse = np.linalg.inv(informations.sum(axis=0))
+    per_log_variance = np.append(copies == 1, 2)
+    return Expansion(
+        chart, centre, inside, unit_scores, informations, of_restriction, per_log_variance
+    )
+
+
+def linearised_from(
+    expansion: Expansion, information: np.ndarray, coordinates: PooledCoordinates
+) -> Linearised:
+    """`information` is that of all the units. Their own give only each one's share of it."""
+    chart, centre, _, scores, informations, of_restriction, per_log_variance = expansion
+    count, inverse = len(per_log_variance), np.linalg.inv(information)
     # At an edge the scores do not sum to zero, so take out each unit's share of their sum.
-    unit_scores -= informations @ (inverse @ unit_scores.sum(axis=0))
+    totals = scores.sum(axis=0)
+    scores = scores - informations @ np.linalg.solve(informations.sum(axis=0), totals)
     # Few groups show little of their squares' spread, so a normal's is the least that is assumed.
-    least = block_diag(inverse[: count + 1, : count + 1], 0 * inverse[count + 1 :, count + 1 :])
+    least = block_diag(inverse[:count, :count], 0 * inverse[count:, count:])
 
     # Maximum likelihood leaves a variance short by the share that the coefficients use up. One
     # step of scoring on REML finds that share, and in a balanced design REML's very estimate.
-    per_log_variance = np.append(copies == 1, 2)  # 0 for a correlation, and 2 for the log sd
-    step = inverse[: count + 1, : count + 1] @ (of_restriction + of_spread.sum(axis=0))
+    step = inverse[:count, :count] @ (of_restriction + totals[:count])
     shares = (per_log_variance * step).clip(0, MOST_USED)
     # A log variance's likelihood leans upwards. The middle of its χ² interval lies above the
     # estimate by about its own variance.
-    shifts = per_log_variance * np.diag(least)[: count + 1]
+    shifts = per_log_variance * np.diag(least)[:count]
     shifts -= np.log1p(-shares) / per_log_variance.clip(1)
-    centre = centre + np.pad(shifts, (0, len(fit) - count - 1))
     return Linearised(
-        centre=centre,
-        influence=unit_scores @ inverse,
+        centre=centre + np.pad(shifts, (0, len(centre) - count)),
+        influence=scores @ inverse,
         rows=factor_rows(informations),
-        units=np.arange(len(sizes)).repeat(len(fit)),
+        units=np.arange(len(scores)).repeat(len(centre)),
         scalars=partial(chart.scalars, coordinates),
         chart=chart,
         least_covariance=least,

@@ -25,6 +25,8 @@ from jaxel.runtime._warnings import listing
 # residuals' spread as its scale. So it is proper, and nearly flat over all that the data allow.
 SD_DF, SD_SCALE = 3, 2.5
 DEFAULT_WORDS = f"half Student t, {SD_SCALE:g} times as wide as the residuals"
+# Under a link the unit is that of the linear predictor.
+LINK_WORDS = f"half Student t with a scale of {SD_SCALE:g}"
 
 
 class PooledPrior(NamedTuple):
@@ -60,6 +62,7 @@ class PooledPrior(NamedTuple):
         start: np.ndarray,
         weak: Callable[[], WeakPrior],
         notes: list[str],
+        default_words: str = DEFAULT_WORDS,
     ) -> tuple[Prior, np.ndarray]:
         """The prior of the working coordinates, and `start` moved into its support."""
         first, start = coordinates.spread_count, start.copy()
@@ -76,13 +79,14 @@ class PooledPrior(NamedTuple):
                 name = names[places[inside.argmin()]]
                 raise ValueError(f"The prior for {name} must allow positive values: change it.")
             is_logged = coordinates.has_residual & (places == first - 1)
-            ratios = inside / sds
+            is_squared = coordinates.has_dispersion & (places == first - 1)
+            ratios = (inside / sds) ** np.where(is_squared, 0.5, 1)
             start[places] = np.where(
                 is_logged, start[places] + np.log(ratios), start[places] * ratios
             )
             words.append(stated.words)
         if len(self.sds) < coordinates.has_residual + sum(map(sum, coordinates.blocks)):
-            words.append(f"{'other ' * bool(self.sds)}sds {DEFAULT_WORDS}")
+            words.append(f"{'other ' * bool(self.sds)}sds {default_words}")
         is_default = ~np.isin(np.arange(first), places)
         parts = of_beta.logdensity, stated and stated.logdensity, places, is_default
         kind = PriorKind.PARTLY_FLAT if of_beta.kind.is_improper else PriorKind.UNKNOWN
@@ -99,7 +103,7 @@ def _logdensity(
 ) -> Array:
     """The log prior, up to a constant.
 
-    A stated prior needs no Jacobian: its sd is linear in the working one.
+    A stated prior needs no Jacobian where its sd is linear in the working one.
     """
 
     def half_t(place: int, sd: Array) -> Array:
@@ -119,6 +123,9 @@ def _logdensity(
     if coordinates.has_residual:
         log_sd = flat[coordinates.spread_count - 1]
         total += half_t(coordinates.spread_count - 1, jnp.exp(log_sd)) + log_sd
+    if coordinates.has_dispersion:
+        last = coordinates.spread_count - 1
+        total += jnp.log(jnp.where(is_default[last], 1, jnp.abs(flat[last])))
     if of_sds is not None:
         total += of_sds(coordinates.spreads(flat)[places])
     return jnp.where(is_allowed, total, -jnp.inf)

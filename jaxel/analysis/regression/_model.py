@@ -28,10 +28,14 @@ from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 
 
-def regression_model(design: RegressionDesign, link: str = "identity", prior: Any = None) -> Model:
+def regression_model(
+    design: RegressionDesign, link: str = "identity", prior: Any = None, dispersion: Any = True
+) -> Model:
     """The arguments are `regression`'s and `iv`'s. Call it inside a float64 scope."""
+    if not isinstance(dispersion, bool | np.bool_):
+        raise ValueError(f"`dispersion` is {dispersion!r}: pass True to estimate one, or False.")
     if design.groupings:
-        return across_groups(design, link, prior)
+        return across_groups(design, link, prior, bool(dispersion))
     notes = list(design.notes)
     check_response(design, link)
     working = working_design(design, None, is_stated(prior), notes)

@@ -28,6 +28,7 @@ def regression(
     prior: Any = None,
     logprior_fn: Any = None,
     absorb: str | Sequence[str] | None = None,
+    dispersion: bool = True,
     small_sample: bool = True,
     sampler: str | None = "auto",
     **options: Unpack[FormulaKeywords],
@@ -46,6 +47,8 @@ def regression(
         logprior_fn: The log prior of the vector of coefficients, in place of `prior`.
         absorb: Columns whose levels each have an effect that is not of interest. The rows are
             clustered on the first, unless `clusters` is given.
+        dispersion: Let pooled counts or trials vary more within a group than Poisson's or the
+            binomial law allows. False gives `glmer`'s model. No other fit assumes a variance.
         small_sample: Calibrate the likelihood, so that intervals hold with few rows, clusters or
             groups, and where a few of them carry a term. False gives plain empirical likelihood.
         sampler: As in `fit`.
@@ -63,7 +66,7 @@ def regression(
     design = read_design(formula, frame, sampling, absorb, small_sample)
     if design.Z is not None:
         raise ValueError("The formula has instruments in brackets: pass it to jaxel.iv.")
-    return _regress(design, link, chosen_prior(prior, logprior_fn), sampler, run)
+    return _regress(design, link, chosen_prior(prior, logprior_fn), sampler, run, dispersion)
 
 
 @explains_keywords
@@ -111,11 +114,16 @@ def iv(
 
 
 def _regress(
-    design: RegressionDesign, link: str, prior: Any, sampler: str | None, run: RunOptions
+    design: RegressionDesign,
+    link: str,
+    prior: Any,
+    sampler: str | None,
+    run: RunOptions,
+    dispersion: bool = True,
 ) -> Regression:
     suggest_absorbing(design, link)
     with analysis_scope():
-        model = regression_model(design, link=link, prior=prior)
+        model = regression_model(design, link, prior, dispersion)
         ((fields, exploration),) = posteriors([model], sampler, run)
         instruments: dict[str, Any] = {"two_stage": None}
         if design.Z is not None:

@@ -49,8 +49,10 @@ class Regression(Fit, FormulaResult):
 
     def _title(self) -> str:
         kind = "Regression" if self.two_stage is None else "Instrumental regression"
-        link = "" if self.link == "identity" else f", with a {self.link} link"
-        return f"{kind} of {self.response}{self._describe_rows()}{link}"
+        return f"{kind} of {self.response}{self._describe_rows()}{self._describe_link()}"
+
+    def _describe_link(self) -> str:
+        return "" if self.link == "identity" else f", with a {self.link} link"
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
         return {"beta": self.draws}, {"beta": ["term"]}, {"term": self.terms}
@@ -61,12 +63,13 @@ class Regression(Fit, FormulaResult):
 class PooledRegression(PooledResult, Regression):
     """What `regression` returns for a formula with a term such as `(1 + x | school)`.
 
-    Its `estimate` is the Gaussian maximum likelihood fit, and it has one EL weight for each
-    outermost group.
+    Its `estimate` is the maximum likelihood fit with normal effects, and it has one EL weight for
+    each outermost group.
     """
 
     def _title(self) -> str:
-        return f"Partially pooled regression of {self.response}{self._describe_rows()}"
+        rows = self._describe_rows()
+        return f"Partially pooled regression of {self.response}{rows}{self._describe_link()}"
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
         return self._with_group_variables(*super()._arviz_variables())

@@ -36,6 +36,7 @@ _MODULES = {
     "pooled_quantreg": "jaxel.analysis.quantiles.pooled._result",
     "pooled_estimate": "jaxel.analysis.estimation._pooled_result",
     "linear_bayes": "jaxel.analysis.pooling._linear_bayes",
+    "normal_effects": "jaxel.analysis.pooling._normal_effects",
     "calibrated": "jaxel.results._calibrated",
     "calibration": "jaxel.analysis.calibration._result",
 }

@@ -30,7 +30,7 @@ def few_at_a_time(points: int, entries_each: int) -> Iterator[slice]:
 
 
 class Conditional(NamedTuple):
-    """Given the parameters, the effects of all factors on some innermost groups are normal."""
+    """The effects of all factors on some innermost groups, as normal given the parameters."""
 
     mean: Float[np.ndarray, "points levels groups effects"]
     root: Float[np.ndarray, "points levels groups effects effects"]  # of their covariance
@@ -97,6 +97,8 @@ class Groups:
     leaf_of_row: Int[np.ndarray, " rows"]  # each fitted row's innermost group
     Z: Float[np.ndarray, "rows effects"]
     model: EffectsModel
+    law: str = ""  # under a link, that of a row given its group's effects
+    work: int = 0  # the terms that `model` evaluates to find all the effects at one point, if many
 
     @classmethod
     def of(

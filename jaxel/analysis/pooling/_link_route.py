@@ -1,0 +1,200 @@
+"""Pooling under a logit, probit or log link: the scores of a likelihood with normal effects."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline.inputs._working_design import WorkingDesign
+from jaxel.analysis.pooling._coordinates import DISPERSION, spread_names, spreads_of
+from jaxel.analysis.pooling._marginal_fit import UnresolvedError, marginal_fit
+from jaxel.analysis.pooling._marginal_likelihood import MarginalLikelihood, runs_of
+from jaxel.analysis.pooling._normal_effects import NormalEffects
+from jaxel.analysis.pooling._route import Route
+from jaxel.equations._marginal_scores import MarginalScores, Runs
+from jaxel.equations._row_laws import row_terms
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.design._groups import Grouping
+from jaxel.results.groups._groups import Groups
+from jaxel.runtime._warnings import listing
+
+# The quadrature's nodes multiply with each effect, and a fourth would leave too few for each.
+MOST_EFFECTS = 3
+# A count is whole if it lies this near a whole number, as a share of its size.
+WHOLE = 1e-9
+# The search starts from sds of this, and from a dispersion of its square.
+FIRST_SD = 0.5
+# The fit without groups is settled when no linear predictor moves by more than this.
+SETTLED = 1e-6
+# It has this many steps, in each of which a separating term moves some predictor by about 1.
+MOST_STEPS = 100
+# Effects with this working sd are not shrunk.
+UNSHRUNK = 1e3
+# A group's own fit runs off to infinity if its information in some direction falls below this.
+LEAST_INFORMATION = 1e-3
+
+
+def may_be_overdispersed(design: RegressionDesign, link: str) -> bool:
+    """Whether rows could vary more than their law allows, in a way that no effect could mimic.
+
+    That needs groups with more rows than effects. A row of one trial has no variance to spare.
+    """
+    grouping = design.groupings[0]
+    if link != "log" and design.trials is None:
+        return False
+    counts = design.row_counts * (link == "log" or design.trials > 1)
+    return bool(np.sum(np.bincount(grouping.codes, counts) > grouping.Z.shape[1]) > 1)
+
+
+def link_route(
+    design: RegressionDesign,
+    working: WorkingDesign,
+    basis: np.ndarray,
+    units: np.ndarray,
+    link: str,
+    has_dispersion: bool,
+) -> Route:
+    """`basis` standardises the effects, and `units` are those of the rows."""
+    (grouping,) = design.groupings
+    runs = runs_of(design, working.x, grouping.Z @ basis)
+    scores = MarginalScores(link, (grouping.blocks,), has_dispersion)
+    likelihood = MarginalLikelihood(scores, runs)
+    units = units[np.unique(grouping.codes, return_index=True)[1]][likelihood.group]
+    is_sd = [spread.is_sd for spread in spreads_of(scores.blocks)] + [True] * has_dispersion
+    first = np.append(FIRST_SD * np.array(is_sd), _without_groups(design, link, runs, working))
+    try:
+        fit, start, nodes, finer = marginal_fit(likelihood, units, first)
+    except UnresolvedError as error:
+        raise ValueError(_unresolved(design, link, error.fit)) from None
+
+    scores, weights = replace(likelihood.scores, nodes=nodes), likelihood.weights
+    effects = NormalEffects(
+        runs=likelihood.runs._asdict(),
+        link=link,
+        blocks=scores.blocks,
+        has_dispersion=scores.has_dispersion,
+        nodes=nodes,
+        basis=basis,
+        coefficients=AffineCoordinates.of(np.zeros(len(working.basis)), working.basis),
+    )
+    variances = np.sum(scores.root_and_inverse(fit[:, None])[0] ** 2)
+    groups = Groups.of(design.groupings, [_own_fits(likelihood, fit) @ basis.T], effects)
+    return Route(
+        equations=effects.equations(units),
+        name="the maximum likelihood fit",
+        fit=fit,
+        moments=likelihood.at(fit, finer)[1],
+        start=lambda: start,
+        groups=replace(
+            groups,
+            law=_law(design, link, has_dispersion, scores.has_dispersion),
+            work=runs.y.size * nodes ** len(basis),
+        ),
+        row_error=float(np.sqrt(runs.counts.sum() / weights.sum() + variances)),
+    )
+
+
+def require_integrable(design: RegressionDesign, link: str) -> None:
+    """Refuse what the quadrature cannot serve, and rows that cannot show the effects' sd."""
+    *outer, grouping = design.groupings
+    if outer:
+        raise ValueError(
+            f"Under link={link!r} the effects are integrated out by quadrature, which serves one "
+            f"factor and not the nested {listing([x.name for x in design.groupings])}. Keep the "
+            f"term for {grouping.name} alone and {outer[0].as_clusters}: its sd then holds the "
+            "outer effects too, and the intervals allow for them."
+        )
+    if len(grouping.columns) > MOST_EFFECTS:
+        raise ValueError(
+            f"{grouping.name} has {len(grouping.columns)} effects. Under link={link!r} they are "
+            f"integrated out by quadrature, which serves at most {MOST_EFFECTS}. Keep those that "
+            "vary most: the coefficients' intervals allow for the others all the same."
+        )
+    if DISPERSION in design.columns:
+        raise ValueError(f"A pooled model has a {DISPERSION} of its own. Rename that column.")
+    trials = np.ones(len(design.y)) if design.trials is None else design.trials
+    counts = np.append(design.y * trials, trials)
+    if (np.abs(counts - np.round(counts)) > WHOLE * np.maximum(counts, 1)).any():
+        cure = "Write shares of known trials as cbind(successes, failures)"
+        if link == "log":
+            cure = "Write a rate as its count, with offset(np.log(exposure))"
+        raise ValueError(
+            f"{design.response} holds fractions, but group effects under link={link!r} need whole "
+            f"counts. {cure}. For any other response, {_without_term(grouping)}."
+        )
+    if link != "log":
+        totals = design.row_counts * trials
+        successes, sizes = (np.bincount(grouping.codes, x) for x in (totals * design.y, totals))
+        if (mixed := np.count_nonzero((successes > 0.5) & (successes < sizes - 0.5))) < 2:
+            raise ValueError(
+                f"{'Only one' if mixed else 'No'} group of {grouping.name} has both outcomes of "
+                f"{design.response}, so the groups separate them, and no finite sd fits. For the "
+                f"population's average, {_without_term(grouping)}."
+            )
+
+
+def _without_term(grouping: Grouping) -> str:
+    return f"leave the group term out and {grouping.as_clusters}"
+
+
+def _without_groups(
+    design: RegressionDesign, link: str, runs: Runs, working: WorkingDesign
+) -> np.ndarray:
+    """The working coefficients of the plain fit. Where they are infinite, so are the pooled."""
+    x, counts = runs.x.reshape(-1, runs.x.shape[2]), runs.counts.ravel()
+    y, failures, offset = runs.y.ravel(), runs.failures.ravel(), runs.offset.ravel()
+    linked = np.log(y + 0.5) - (0 if link == "log" else np.log(failures + 0.5))
+    beta = x.T @ (counts * (linked / (1 + (link == "probit")) - offset)) / counts.sum()
+    for _ in range(MOST_STEPS):
+        above, below = (
+            counts * row_terms(link, y, failures, x @ beta + offset + step, None).residual
+            for step in (SETTLED**0.5, -(SETTLED**0.5))
+        )
+        information = (x.T * (below - above)) @ x / SETTLED**0.5
+        step = np.linalg.lstsq(information, (above + below) @ x)[0]
+        if (move := np.abs(x @ step).max()) < SETTLED:
+            sizes = np.linalg.eigvalsh(information)
+            if sizes[0] > SETTLED**2 * sizes[-1] and sizes[0] > SETTLED:
+                return beta
+            step = np.linalg.eigh(information)[1][:, 0]
+            break
+        beta = beta + step / max(np.sqrt(counts @ (x @ step) ** 2 / counts.sum()), 1, move**0.5)
+    parts = np.abs(working.basis @ step) * design.X.std(axis=0)
+    names = [x for x, part in zip(design.columns, parts, strict=True) if part > parts.max() / 10]
+    raise ValueError(
+        f"The values of {design.response} are separated by {listing(names, 8)}: beyond some line "
+        f"they are all {'zero' if link == 'log' else 'alike'}, so no finite coefficients fit. "
+        "Leave such a term out, or merge its levels."
+    )
+
+
+def _unresolved(design: RegressionDesign, link: str, fit: np.ndarray) -> str:
+    (grouping,) = design.groupings
+    names = spread_names(design.groupings)
+    spreads = zip(spreads_of((grouping.blocks,)), fit, names, strict=False)
+    size, name = max((value, name) for spread, value, name in spreads if spread.is_sd)
+    fewer = "Give the groups fewer effects, or" if len(grouping.columns) > 1 else "Instead"
+    return (
+        f"The quadrature cannot follow the effects of {grouping.name}: those of {name} move the "
+        f"linear predictor by {size:.2g} or more. With the terms, they then all but separate the "
+        f"{'zeros' if link == 'log' else 'outcomes'} of {design.response}. {fewer} "
+        f"{_without_term(grouping)}, for the population's average."
+    )
+
+
+def _own_fits(likelihood: MarginalLikelihood, fit: np.ndarray) -> np.ndarray:
+    """Each group's effects by maximum likelihood; NaN where they are infinite or unknown."""
+    scores, own = likelihood.scores, MarginalLikelihood(likelihood.scores, likelihood.runs)
+    wide = [UNSHRUNK * spread.is_sd for spread in spreads_of(scores.blocks)]
+    own.touch(np.append(wide, fit[len(wide) :]))
+    informations = own.runs.products[own.runs.back == 0, :, : own.modes.shape[1]]
+    is_known = np.linalg.eigvalsh(informations)[:, 0] > LEAST_INFORMATION
+    return np.where(is_known[:, None], own.modes, np.nan)
+
+
+def _law(design: RegressionDesign, link: str, was_tried: bool, has_dispersion: bool) -> str:
+    """That of a row, given its group's effects."""
+    if has_dispersion:
+        return "negative binomial" if link == "log" else "beta-binomial"
+    plain = "Poisson" if link == "log" else "Bernoulli" if design.trials is None else "binomial"
+    return plain + ", since they show no further dispersion" * was_tried

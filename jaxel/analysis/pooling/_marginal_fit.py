@@ -1,0 +1,218 @@
+"""The maximum of the marginal likelihood under a link, and the quadrature that serves about it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxel.analysis.pooling._coordinates import sds_and_angles, spreads_of, with_dispersion
+from jaxel.analysis.pooling._edges import off_the_edges
+from jaxel.analysis.pooling._gaussian_fit import least_sds
+from jaxel.analysis.pooling._marginal_likelihood import MarginalLikelihood
+from jaxel.equations._mixed_model import MixedScores, count_spreads, outwards, roots_of
+from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.likelihood._gmm import whitener
+
+# The numbers of nodes along each effect. Each is checked against the next.
+NODES = 3, 5, 7, 11, 17, 25, 41, 67, 109, 177
+# With a single effect the estimate itself has at least this many nodes, for its fourth decimal.
+LEAST_FITTED = 11
+# The most nodes in all that the posterior may need.
+MOST_NODES = 11**3
+# The quadrature serves if the next one moves the root by less than this many standard errors.
+TOLERANCE = 0.02
+# It is checked this many standard errors to each side of every sd, correlation and dispersion.
+REACH = 3.0
+# It is also checked at this many pairs of draws from the sandwich, stretched by half of `REACH`.
+CHECKED_DRAWS = 3
+# Slopes come from steps of this share of each working coordinate, or of `LEAST_SCALE`.
+STEP, LEAST_SCALE = 1e-5, 0.05
+# Newton's method ends where it is this many standard errors from the root.
+AT_ROOT = 1e-5
+# Within this many standard errors of the root it keeps its curvature, and takes whole steps. The
+# scores are not quite the slope of the quadrature's own value, which so cannot judge a short step.
+NEAR_ROOT = 0.3
+# It takes at most this many steps, and halves each at most that often.
+MOST_STEPS = 60
+# A variance is set to exactly zero if that lowers the log likelihood by less than this.
+SAME_LOG_LIKELIHOOD = 1e-7
+
+
+class MarginalFit(NamedTuple):
+    fit: np.ndarray  # the flat parameter. An sd or the dispersion may be 0, and a correlation ±1
+    start: ScaledPoint  # amid the posterior
+    nodes: int  # enough over the posterior's range
+    finer: int  # those by which `fit` was found
+
+
+class UnresolvedError(ValueError):
+    """No quadrature within `MOST_NODES` serves. `fit` is the last estimate."""
+
+    def __init__(self, fit: np.ndarray) -> None:
+        self.fit = fit
+
+
+def marginal_fit(likelihood: MarginalLikelihood, units: np.ndarray, fit: np.ndarray) -> MarginalFit:
+    """From a first `fit`, with ever more nodes until they serve. `units` are those of the runs.
+
+    `likelihood` is left touching the estimate, and without a dispersion if that is estimated at 0.
+    """
+    effects, fitted = likelihood.modes.shape[1], 0
+    # A single effect is so cheap that the least rule would save nothing.
+    for nodes, finer in pairwise(NODES[effects == 1 :]):
+        if nodes**effects > MOST_NODES:
+            break
+        if finer > fitted:
+            fitted = max(finer, LEAST_FITTED * (effects == 1))
+            # An sd of 0 is level, and so a search from there could not leave it.
+            found, is_settled = maximum(likelihood, np.where(fit, fit, LEAST_SCALE), fitted)
+        if not is_settled:
+            continue
+        fit, error_at = found, _Error(likelihood, found, nodes, finer)
+        if not error_at(fit) < TOLERANCE:
+            continue
+        if (scores := likelihood.scores).has_dispersion and not fit[scores.spread_count - 1]:
+            # The rows vary less than their law has it. The dispersion's equation then has no root,
+            # and would tilt the weights of the others.
+            likelihood.scores = replace(scores, has_dispersion=False)
+            return marginal_fit(likelihood, units, np.delete(fit, scores.spread_count - 1))
+        start = _amid_the_posterior(likelihood, units, fit, nodes)
+        if all(error_at(point) < TOLERANCE for point in _range_of(likelihood, start)):
+            return MarginalFit(fit, start, nodes, fitted)
+    raise UnresolvedError(found)
+
+
+def maximum(
+    likelihood: MarginalLikelihood, flat: np.ndarray, nodes: int
+) -> tuple[np.ndarray, bool]:
+    """By Newton's method in the entries of the Cholesky roots; and whether that settled."""
+    scores = likelihood.scores
+    blocks = with_dispersion(scores.blocks, scores.has_dispersion)
+    spreads, count = list(spreads_of(blocks)), scores.spread_count
+
+    def matrices(values: np.ndarray) -> list[np.ndarray]:
+        triangles = [np.zeros((sum(sizes), sum(sizes))) for sizes in blocks]
+        for (factor, row, column, _), value in zip(spreads, values, strict=False):
+            triangles[factor][row, column] = value
+        return triangles
+
+    def entries(triangles: list[np.ndarray]) -> list[float]:
+        return [triangles[x.factor][x.row, x.column] for x in spreads]
+
+    def flat_of(point: np.ndarray) -> np.ndarray:
+        return np.append(sds_and_angles(blocks, matrices(point)), point[count:])
+
+    def value_and_slope(point: np.ndarray, is_touched: bool = True) -> tuple[float, np.ndarray]:
+        if is_touched:
+            likelihood.touch(flat_of(point))
+        value, moments = likelihood.at(flat_of(point), nodes)
+        totals = moments.sum(axis=1)
+        pairs = zip(matrices(totals), matrices(point), strict=True)
+        slopes = [(lower + np.tril(lower, -1).T) @ root for lower, root in pairs]
+        return value, np.append(entries(slopes), totals[count:])
+
+    point = np.append(entries(roots_of(blocks, flat[:count])), flat[count:])
+    (value, slope), distance, before = value_and_slope(point), np.inf, np.inf
+    for _ in range(MOST_STEPS):
+        if distance > min(NEAR_ROOT, before / 2):
+            sizes = np.maximum(np.abs(point), LEAST_SCALE)
+            changes = [value_and_slope(point + x, False)[1] - slope for x in np.diag(STEP * sizes)]
+            root = _inverse_root(-np.array(changes) / (STEP * sizes[:, None]))
+        before, distance = distance, float(np.linalg.norm(slope @ root))
+        if distance < AT_ROOT:
+            break
+        step = root @ (slope @ root)
+        step /= max(np.max(np.abs(step) / np.maximum(np.abs(point) / 2, 1)), 1)
+        for share in 0.5 ** np.arange(MOST_STEPS):
+            tried, tried_slope = value_and_slope(point + share * step)
+            if tried > value or share * distance < NEAR_ROOT:
+                break
+        point, value, slope = point + share * step, tried, tried_slope
+    else:
+        return flat_of(point), False
+
+    for place, spread in enumerate(spreads):
+        whole_row = np.flatnonzero([x[:2] == spread[:2] for x in spreads])
+        for zeroed in ([place], whole_row) if spread.is_sd else ():
+            at_edge = np.where(np.isin(np.arange(len(point)), zeroed), 0, point)
+            if value_and_slope(at_edge, False)[0] > value - SAME_LOG_LIKELIHOOD:
+                point = at_edge
+    return flat_of(point), True
+
+
+def _inverse_root(information: np.ndarray) -> np.ndarray:
+    """A root of the inverse, with every curvature taken as downward, so that a step climbs."""
+    sizes = np.sqrt(np.abs(np.diag(information))).clip(np.finfo(float).eps)
+    values, axes = np.linalg.eigh((information + information.T) / 2 / np.outer(sizes, sizes))
+    return axes / np.sqrt(np.abs(values).clip(STEP**2)) / sizes[:, None]
+
+
+def working_fit(likelihood: MarginalLikelihood, fit: np.ndarray) -> np.ndarray:
+    """The same parameter in the working model, whose log residual sd is 0."""
+    scores = likelihood.scores
+    return np.r_[fit[: count_spreads(scores.blocks)], 0, fit[scores.spread_count :]]
+
+
+def dispersion_reach(likelihood: MarginalLikelihood, fit: np.ndarray) -> np.ndarray:
+    """For each observation, about how fast the log of its variance rises with the dispersion."""
+    runs, scores = likelihood.runs, likelihood.scores
+    reach = np.exp(likelihood.predictor) if scores.link == "log" else runs.y + runs.failures - 1
+    return reach / (1 + fit[scores.spread_count - 1] ** 2 * reach)
+
+
+def _amid_the_posterior(
+    likelihood: MarginalLikelihood, units: np.ndarray, fit: np.ndarray, nodes: int
+) -> ScaledPoint:
+    scores = likelihood.scores
+    working = MixedScores(scores.blocks), likelihood.working_model(), working_fit(likelihood, fit)
+    least = least_sds(*working)
+    if scores.has_dispersion:
+        information = np.sum(likelihood.runs.counts * dispersion_reach(likelihood, fit) ** 2)
+        least = np.append(least, (2 * information) ** -0.25)
+
+    def moments(flat: np.ndarray) -> np.ndarray:
+        return likelihood.at(flat, nodes)[1]
+
+    def change(flat: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return (moments(flat + STEP * step) - moments(flat - STEP * step)).sum(axis=1) / (2 * STEP)
+
+    blocks = with_dispersion(scores.blocks, scores.has_dispersion)
+    scales = np.ones(len(fit) - scores.spread_count)
+    return off_the_edges(blocks, moments, change, units, fit, least, scales)
+
+
+def _range_of(likelihood: MarginalLikelihood, start: ScaledPoint) -> Iterator[np.ndarray]:
+    point, basis = start
+    of_spreads = basis[: likelihood.scores.spread_count]
+    draws = np.random.default_rng(0).normal(size=(CHECKED_DRAWS, len(point))) / 2
+    for direction in [*of_spreads / np.linalg.norm(of_spreads, axis=1, keepdims=True), *draws]:
+        yield from (point + sign * REACH * basis @ direction for sign in (1, -1))
+
+
+class _Error:
+    """How many standard errors apart two quadratures put the root, if it lay at a given point.
+
+    The standard errors are the working model's, since few groups have no full sandwich.
+    """
+
+    def __init__(
+        self, likelihood: MarginalLikelihood, fit: np.ndarray, nodes: int, finer: int
+    ) -> None:
+        scores, self._at = (
+            likelihood.scores,
+            [partial(likelihood.at, nodes=n) for n in (nodes, finer)],
+        )
+        products, first = likelihood.working_model()["products"], likelihood.modes.shape[1] + 1
+        root = scores.root_and_inverse(fit[:, None])[0]
+        whole = outwards(np.moveaxis(products, 0, -1), [root], ())[0].after.sum(axis=-1)
+        moments = self._at[0](fit)[1][: scores.spread_count]
+        squares = [np.sum(np.bincount(likelihood.group, x) ** 2) for x in moments]
+        self._whitener = whitener(block_diag(np.diag(squares), whole[first:, first:]))
+
+    def __call__(self, flat: np.ndarray) -> float:
+        coarse, fine = (at(flat)[1].sum(axis=1) for at in self._at)
+        return float(np.linalg.norm(self._whitener @ (coarse - fine)))

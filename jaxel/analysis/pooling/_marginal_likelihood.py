@@ -1,0 +1,136 @@
+"""The groups' marginal likelihood under a link, on the host: its rows, its nodes and its value."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxel.equations._marginal_scores import Integral, MarginalScores, Runs
+from jaxel.formulas.design._design import RegressionDesign
+from jaxel.results.groups._groups import few_at_a_time
+
+# The lengths that a run may have. They are few, so that data sets share compiled programs.
+RUN_LENGTHS = np.array([1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32])
+# Beside its observations, a run costs about as much as this many more.
+RUN_COST = 3
+# The observations times the nodes that are evaluated at once, which a core's cache about holds.
+BLOCK_ENTRIES = 2**15
+# A row's weight is the slope of its residual, over this step of the linear predictor to each side.
+WEIGHT_STEP = 1e-4
+# The search for the effects' modes ends when no linear predictor moves by more than this.
+SETTLED = 1e-4
+# It takes steps of at most 1, for which Newton's method cannot cycle, and at most this many.
+MOST_STEPS = 60
+
+
+def runs_of(design: RegressionDesign, x: np.ndarray, z: np.ndarray) -> Runs:
+    """The rows in runs of the length that wastes least, with no working model yet."""
+    codes = design.groupings[0].codes
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    needed = -(-sizes // RUN_LENGTHS[:, None])
+    best = np.argmin(needed.sum(axis=1) * (RUN_LENGTHS + RUN_COST))
+    length, needed = RUN_LENGTHS[best], needed[best]
+    group = np.arange(len(sizes)).repeat(needed)
+    back = np.arange(len(group)) - (np.cumsum(needed) - needed)[group]
+    within = back[:, None] * length + np.arange(length)
+    is_real = within < sizes[group, None]
+    rows = order[(np.cumsum(sizes) - sizes)[group, None] + within * is_real]
+    trials = np.ones(len(codes)) if design.trials is None else design.trials
+    y, offset = np.round(design.y * trials), 0 * trials if design.offset is None else design.offset
+    counts, products = design.row_counts[rows] * is_real, np.zeros((len(group), 0))
+    return Runs(x[rows], z[rows], y[rows], (trials - y)[rows], offset[rows], counts, back, products)
+
+
+def integral_of(
+    scores: MarginalScores,
+    runs: Runs,
+    points: Float[np.ndarray, "size points"],
+    of_effects: bool = False,
+) -> Integral:
+    """`scores.integral`, a few groups and points at a time."""
+    per_run, size = runs.y.shape[1] * scores.nodes, len(runs.back)
+    step = max(BLOCK_ENTRIES // (per_run * points.shape[1]), 1)
+    blocks = []
+    for start, stop in pairwise([*np.unique(runs.heads[::step]), size]):
+        block = runs.take(slice(start, stop))
+        parts = few_at_a_time(points.shape[1], (stop - start) * per_run)
+        found = [scores.integral(block, points[:, part], of_effects) for part in parts]
+        blocks.append([np.concatenate(values, axis=-2) for values in zip(*found, strict=True)])
+    return Integral(*(np.concatenate(values, axis=-1) for values in zip(*blocks, strict=True)))
+
+
+class MarginalLikelihood:
+    """The likelihood of flat parameters, with its nodes placed for the one that it last touched.
+
+    Attributes:
+        runs: The data of `scores`.
+        group: The group of each run.
+        modes: Each group's most probable effects.
+        weights: Each observation's weight in the working model, times its count.
+    """
+
+    def __init__(self, scores: MarginalScores, runs: Runs) -> None:
+        self.scores, self.runs = scores, runs
+        self._firsts, self.group = np.flatnonzero(runs.back == 0), np.cumsum(runs.back == 0) - 1
+        self.modes = np.zeros((len(self._firsts), runs.z.shape[2]))
+
+    def at(self, flat: np.ndarray, nodes: int) -> tuple[float, Float[np.ndarray, "equations runs"]]:
+        """The log likelihood, and the moments."""
+        logs, moments = integral_of(replace(self.scores, nodes=nodes), self.runs, flat[:, None])
+        return logs[0, self._firsts].sum(), moments[:, 0]
+
+    def touch(self, flat: np.ndarray) -> None:
+        """Find each group's mode, and let the working model touch its likelihood there."""
+        z, root = self.runs.z, self.scores.root_and_inverse(flat[:, None])[0][..., 0]
+        for _ in range(MOST_STEPS):
+            self.predictor = self._predictor(flat)
+            above, below = (
+                self.runs.counts * self._residuals(flat, self.predictor + step)
+                for step in (WEIGHT_STEP, -WEIGHT_STEP)
+            )
+            # The beta-binomial's log density can curve upwards, which no weight can describe.
+            self.weights = ((below - above) / (2 * WEIGHT_STEP)).clip(0)
+            self._pulls = (above + below) / 2
+            information = self._by_group((z.mT * self.weights[:, None]) @ z)
+            pull = self._by_group(z.mT @ self._pulls[..., None])
+            pull = root.T @ (pull + information @ self.modes[..., None])
+            precision = np.eye(len(root)) + root.T @ information @ root
+            steps = (root @ np.linalg.solve(precision, pull))[..., 0] - self.modes
+            moves = np.abs(z @ steps[self.group, :, None]).max(axis=(1, 2))
+            if (moves := np.maximum.reduceat(moves, self._firsts)).max() < SETTLED:
+                break
+            self.modes = self.modes + steps / np.maximum(moves, 1)[:, None]
+        self.runs = self.runs._replace(products=self._products(z)[self.group])
+
+    def working_model(self) -> dict[str, np.ndarray]:
+        """The data of `MixedScores`, with a residual sd of 1 and no square of the response."""
+        of_z, of_x = self._products(self.runs.z), self._products(self.runs.x)
+        of_y = np.concatenate([of_z, 0 * of_z[:, :1], of_x], axis=1)[..., of_z.shape[1]]
+        return {
+            "products": np.concatenate([of_z, of_y[:, None], of_x], axis=1),
+            "size": self._by_group(self.runs.counts.sum(axis=1)),
+            "heads": np.empty((len(of_z), 0), int),
+            "place": np.arange(len(of_z)),
+        }
+
+    def units_of(self, units: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " groups"]:
+        return units[self._firsts]
+
+    def _products(self, columns: np.ndarray) -> np.ndarray:
+        """For each group, `columnsᵀ W [Z, working response, X]`."""
+        runs, weights = self.runs, self.weights[..., None]
+        response = self.weights * (self.predictor - runs.offset) + self._pulls
+        parts = weights * runs.z, response[..., None], weights * runs.x
+        return self._by_group(np.concatenate([columns.mT @ part for part in parts], axis=2))
+
+    def _predictor(self, flat: np.ndarray) -> np.ndarray:
+        runs = self.runs
+        own = (runs.z @ self.modes[self.group, :, None])[..., 0]
+        return runs.x @ flat[self.scores.spread_count :] + runs.offset + own
+
+    def _residuals(self, flat: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        return self.scores.terms(self.runs.y, self.runs.failures, predictor, flat).residual
+
+    def _by_group(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self._firsts)

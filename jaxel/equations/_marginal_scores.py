@@ -1,0 +1,213 @@
+"""The scores of each group's marginal likelihood under a link, by Gauss-Hermite quadrature.
+
+A row of the data here is a *run* of one group's observations, all runs having one length. A large
+group takes several runs, which follow one another, and its last is filled up with counts of zero.
+
+The nodes follow the parameter without a search. Each run holds the cross-products of a linear
+mixed model that touches its group's likelihood at the estimate, and the nodes lie about the effects
+that this *working model* gives. So the scores are smooth, and adaptive however large a group is.
+
+Arrays end with an axis of points and one of runs. The functions take NumPy or JAX arrays.
+"""
+
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxel.equations._mixed_model import (
+    EffectBlocks,
+    count_spreads,
+    outwards,
+    roots_of,
+    spread_entries,
+    summed_at,
+    times,
+)
+from jaxel.equations._row_laws import RowTerms, row_terms
+from jaxel.likelihood._equation import Equation
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.runtime._arrays import array_module, static
+
+# This is added to each working variance, so that the scores have a value at an sd of 0 too.
+LEAST_VARIANCE = 1e-8
+
+
+class Runs(NamedTuple):
+    """The observations, in working coordinates."""
+
+    x: Any  # (runs, length, terms)
+    z: Any  # (runs, length, effects)
+    y: Any  # (runs, length): counts or successes
+    failures: Any
+    offset: Any
+    counts: Any
+    back: Any  # (runs,): how many runs of its group precede each
+    # (runs, effects, effects + 1 + terms): its whole group's `Zᵀ W [Z, working response, X]`
+    products: Any
+
+    @property
+    def heads(self) -> Any:
+        """The place of the first run of each run's group."""
+        return array_module(self.back).arange(len(self.back)) - self.back
+
+    def take(self, places: Any) -> "Runs":
+        """Some of the runs, which must make whole groups."""
+        return Runs(*(values[places] for values in self))
+
+
+class Integral(NamedTuple):
+    """What the quadrature gives for each run."""
+
+    log_likelihood: Any  # (points, runs): of its whole group
+    means: Any  # (quantities, points, runs): given its group's rows
+
+
+class _Given(NamedTuple):
+    """What all the nodes share."""
+
+    common: Any  # (observation, point, run): the linear predictor without the effects
+    centre: Any  # of the nodes
+    spread: Any  # a root of the effects' covariance about that
+    inverse: Any  # of the root of their covariance between groups
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class MarginalScores(Equation):
+    """The scores, as moments of the flat parameter: sds and angles, the root of any dispersion, and
+    beta. Those of the spreads are slopes in the variances and covariances, which stay apart from
+    zero at an sd of 0.
+    """
+
+    link: str = static("logit")
+    blocks: EffectBlocks = static(())  # of one factor
+    has_dispersion: bool = static(False)
+    nodes: int = static(1)  # along each effect
+    is_smooth = True
+
+    @property
+    def spread_count(self) -> int:
+        return count_spreads(self.blocks) + self.has_dispersion
+
+    def matrix(self, data: PyTree, *theta: PyTree) -> Dense:
+        runs = jax.tree.map(jnp.asarray, data)
+        return Dense(self.integral(runs, jnp.concatenate(theta)[:, None]).means[:, 0])
+
+    def observations_in_row(self, data: PyTree) -> int:
+        return data.y.shape[1]
+
+    def terms(self, y: Any, failures: Any, predictor: Any, flat: Any) -> RowTerms:
+        """The observations' terms, not yet times their counts."""
+        dispersion = flat[self.spread_count - 1, ..., None] ** 2 if self.has_dispersion else None
+        return row_terms(self.link, y, failures, predictor, dispersion)
+
+    def root_and_inverse(self, flat: Any) -> tuple[Any, Any]:
+        """The Cholesky root of the effects' covariance, and its inverse: (effect, effect, point).
+
+        They are written out, since batches of LAPACK calls can deadlock in older jaxlibs.
+        """
+        xp, (given,) = array_module(flat), roots_of(self.blocks, flat[: count_spreads(self.blocks)])
+        identity = np.eye(len(given))[..., None]
+        left = times(given, given.swapaxes(0, 1)) + LEAST_VARIANCE * identity
+        columns, rows = [], list[Any]()
+        for k in range(len(given)):
+            column = left[:, k] / xp.sqrt(left[k, k]) * (np.arange(len(given)) >= k)[:, None]
+            left = left - column[:, None] * column
+            earlier = sum(columns[j][k] * row for j, row in enumerate(rows))
+            columns.append(column)
+            rows.append((identity[k] - earlier) / column[k])
+        return xp.stack(columns, axis=1), xp.stack(rows)
+
+    def integral(self, runs: Runs, flat: Any, of_effects: bool = False) -> Integral:
+        """At points shaped (size, point), each run's part of its group's scores.
+
+        With `of_effects`, the means are instead those of the effects and of their products.
+        """
+        xp, effects = array_module(flat, *runs), sum(self.blocks[0])
+        root, inverse = (matrix[..., None] for matrix in self.root_and_inverse(flat))
+        products = xp.moveaxis(runs.products, 0, -1)[:, :, None]
+        beta = flat[self.spread_count :, None, :, None]
+        pull = products[:, effects, None] - times(products[:, effects + 1 :], beta)
+        (level,) = outwards(products[:, :effects], [root], ())
+        centre = times(level.root, times(level.root.swapaxes(0, 1), pull))
+        common = xp.transpose(runs.x @ flat[self.spread_count :], (1, 2, 0)) + _across(runs.offset)
+
+        given = _Given(common, centre, level.root, inverse)
+        of_line = partial(self._of_line, runs, flat, given, of_effects)
+        # One line of the grid at a time keeps the memory that of a single effect.
+        lines = _grid(self.nodes, effects)
+        if xp is np:
+            masses, means = map(np.stack, zip(*map(of_line, zip(*lines, strict=True)), strict=True))
+        else:
+            masses, means = jax.lax.map(of_line, lines)
+        log_mass, shares = _normalised(masses)
+        return Integral(log_mass - level.log_determinant / 2, (shares[:, None] * means).sum(axis=0))
+
+    def _of_line(
+        self,
+        runs: Runs,
+        flat: Any,
+        given: _Given,
+        of_effects: bool,
+        line: tuple[Any, Any],
+    ) -> tuple[Any, Any]:
+        """The log mass of one line of nodes, and the means over it.
+
+        The observations' terms are shaped (node, observation, point, run).
+        """
+        xp, (unit_nodes, log_weights) = array_module(flat, *runs), line
+        common, centre, spread, inverse = given
+        effects = centre + times(spread, unit_nodes[..., None, None])
+        predictor = common + sum(
+            effect[:, None] * _across(runs.z[..., k]) for k, effect in enumerate(effects)
+        )
+        terms = self.terms(_across(runs.y), _across(runs.failures), predictor, flat)
+        counts = _across(runs.counts)
+        standard, heads = times(inverse, effects), runs.heads
+        of_groups = summed_at((counts * terms.log_density).sum(axis=1), heads)[..., heads]
+        log_mass, shares = _normalised(
+            of_groups - (standard**2).sum(axis=0) / 2 + log_weights[:, None, None]
+        )
+        if of_effects:
+            means = [*effects, *(one * other for one in effects for other in effects)]
+            return log_mass, (xp.stack(means) * shares).sum(axis=1)
+
+        # By Stein's identity, the slope in a covariance is the mean of one effect's score times the
+        # other's entry of `covariance⁻¹ effects`. That needs no second derivative of the rows' law.
+        weighted = counts * terms.residual * shares[:, None]
+        scaled = times(inverse.swapaxes(0, 1), standard)
+        pulls = xp.stack([(weighted * _across(z)).sum(axis=1) for z in xp.moveaxis(runs.z, -1, 0)])
+        score = (pulls[:, None] * scaled).sum(axis=2)
+        moments = spread_entries(self.blocks[0], (score + score.swapaxes(0, 1)) / 2)
+        if self.has_dispersion:
+            moments.append(2 * (counts * terms.excess * shares[:, None]).sum(axis=(0, 1)))
+        of_beta = (weighted.sum(axis=0) * xp.transpose(runs.x)[:, :, None]).sum(axis=1)
+        return log_mass, xp.concatenate([xp.stack(moments), of_beta])
+
+
+def _across(values: Any) -> Any:
+    """From (run, observation) to (observation, point, run)."""
+    return values.T[:, None]
+
+
+def _normalised(logs: Any) -> tuple[Any, Any]:
+    """The log of the sum of `exp(logs)` over the first axis, and each entry's share of it."""
+    xp = array_module(logs)
+    masses = xp.exp(logs - (top := logs.max(axis=0)))
+    return top + xp.log(total := masses.sum(axis=0)), masses / total
+
+
+@cache
+def _grid(nodes: int, effects: int) -> tuple[np.ndarray, np.ndarray]:
+    """Standard normal nodes, shaped (line, effect, node), and the logs of their weights over the
+    normal density."""
+    places, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    logs = np.log(weights / weights.sum()) + places**2 / 2
+    indices = np.array([*product(range(nodes), repeat=effects)]).reshape(-1, nodes, effects)
+    return places[indices].swapaxes(1, 2), logs[indices].sum(axis=2)
