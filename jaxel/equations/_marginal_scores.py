@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxel.equations._mixed_model import (
     EffectBlocks,
@@ -36,6 +36,9 @@ from jaxel.runtime._arrays import array_module, static
 
 # This is added to each working variance, so that the scores have a value at an sd of 0 too.
 LEAST_VARIANCE = 1e-8
+# From the estimate, this many of Newton's steps bring the MCELE far within a standard error. It
+# only centres a proposal, so what is left costs no exactness.
+ROOT_STEPS = 2
 
 
 class Runs(NamedTuple):
@@ -98,6 +101,17 @@ class MarginalScores(Equation):
     def matrix(self, data: PyTree, *theta: PyTree) -> Dense:
         runs = jax.tree.map(jnp.asarray, data)
         return Dense(self.integral(runs, jnp.concatenate(theta)[:, None]).means[:, 0])
+
+    def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> PyTree:
+        """Given the spreads, the coefficients' MCELE, by Newton's method."""
+
+        def totals(beta: Array) -> tuple[Array, Array]:
+            return (self.matrix(data, theta1, beta).columns[len(theta1) :] @ weights,) * 2
+
+        def step(_: int, beta: Array) -> Array:
+            return beta - jnp.linalg.solve(*jax.jacfwd(totals, has_aux=True)(beta))
+
+        return jax.lax.fori_loop(0, ROOT_STEPS, step, guess)
 
     def observations_in_row(self, data: PyTree) -> int:
         return data.y.shape[1]
@@ -168,9 +182,11 @@ class MarginalScores(Equation):
             effect[:, None] * _across(runs.z[..., k]) for k, effect in enumerate(effects)
         )
         terms = self.terms(_across(runs.y), _across(runs.failures), predictor, flat)
-        counts = _across(runs.counts)
+        terms = jax.tree.map(lambda term: _across(runs.counts) * term, terms)
+        if xp is jnp:  # XLA would otherwise compute the terms again within each sum, unvectorised
+            terms = jax.lax.optimization_barrier(terms)
         standard, heads = times(inverse, effects), runs.heads
-        of_groups = summed_at((counts * terms.log_density).sum(axis=1), heads)[..., heads]
+        of_groups = summed_at(terms.log_density.sum(axis=1), heads)[..., heads]
         log_mass, shares = _normalised(
             of_groups - (standard**2).sum(axis=0) / 2 + log_weights[:, None, None]
         )
@@ -180,13 +196,13 @@ class MarginalScores(Equation):
 
         # By Stein's identity, the slope in a covariance is the mean of one effect's score times the
         # other's entry of `covariance⁻¹ effects`. That needs no second derivative of the rows' law.
-        weighted = counts * terms.residual * shares[:, None]
+        weighted = terms.residual * shares[:, None]
         scaled = times(inverse.swapaxes(0, 1), standard)
         pulls = xp.stack([(weighted * _across(z)).sum(axis=1) for z in xp.moveaxis(runs.z, -1, 0)])
         score = (pulls[:, None] * scaled).sum(axis=2)
         moments = spread_entries(self.blocks[0], (score + score.swapaxes(0, 1)) / 2)
         if self.has_dispersion:
-            moments.append(2 * (counts * terms.excess * shares[:, None]).sum(axis=(0, 1)))
+            moments.append(2 * (terms.excess * shares[:, None]).sum(axis=(0, 1)))
         of_beta = (weighted.sum(axis=0) * xp.transpose(runs.x)[:, :, None]).sum(axis=1)
         return log_mass, xp.concatenate([xp.stack(moments), of_beta])
 

@@ -201,7 +201,9 @@ def _design(
         design = absorb_effects(design, codes, notes)
     if grouped:
         effects = [fit_encoder(term.encoder, rows, dataset, cautions) for term in grouped]
-        frame = design.frame.assign(**{name: rows.columns[name] for name in labelled})
+        varying = [name for term in grouped for name in term.encoder.variables.values()]
+        kept = [*labelled, *(name for name in varying if name not in design.frame)]
+        frame = design.frame.assign(**{name: rows.columns[name] for name in kept})
         design = replace(design, groupings=groupings_of(grouped, effects, rows), frame=frame)
     for message in dict.fromkeys(cautions):
         warn(message, notes)

@@ -110,7 +110,8 @@ def conditional_estimate(
     start, unravel = ravel_pytree(guess)
     known = h.root(weights, likelihood.data, theta1, guess)
     if known is None:
-        estimate, is_found = _search(likelihood, weights, theta1, guess)
+        # A calibration is a function of the flat parameter, and plays no part in the MCELE.
+        estimate, is_found = _search(replace(likelihood, limit=None), weights, theta1, guess)
         if may_jump(h, likelihood.data, theta1, guess) and not _spare_equations(
             likelihood, theta1, guess
         ):

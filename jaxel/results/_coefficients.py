@@ -43,6 +43,10 @@ class HasCoefficients(Report):
         """A table's columns, from quantities shaped (point, quantity)."""
         return summarise_draws(values, level)
 
+    def _centre(self, values: np.ndarray) -> np.ndarray:
+        """One number for each quantity: its mean, or where that is unstable its median."""
+        return np.where(_is_unstable(values), np.median(values, axis=0), values.mean(axis=0))
+
     def _summarise_ratios(self, logs: np.ndarray, level: float) -> dict[str, np.ndarray]:
         """A table's columns, for the quantities that have these logarithms."""
         return self._summarise(np.exp(logs), level)
@@ -137,13 +141,16 @@ def exponentiated(values: np.ndarray, is_ratio: np.ndarray, index: pd.Index) -> 
 def summarise_draws(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """The mean, sd and interval of (draw, quantity) values; and the median if a mean is
     unstable."""
-    probabilities = *tails_of(level), 0.025, 0.25, 0.5, 0.75, 0.975
-    lower, upper, low, first, median, third, high = np.quantile(draws, probabilities, axis=0)
+    lower, upper, median = np.quantile(draws, (*tails_of(level), 0.5), axis=0)
     sd = draws.std(axis=0, ddof=min(1, len(draws) - 1))
     columns = {"mean": draws.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
+    return columns | {"median": median} if _is_unstable(draws).any() else columns
+
+
+def _is_unstable(draws: np.ndarray) -> np.ndarray:
+    low, first, third, high = np.quantile(draws, (0.025, 0.25, 0.75, 0.975), axis=0)
     # Equal quartiles mark a spike, as for a term that is seldom selected, and not a heavy tail.
-    is_unstable = (sd > UNSTABLE_SD * (high - low) / (2 * ndtri(0.975))) & (first < third)
-    return columns | {"median": median} if is_unstable.any() else columns
+    return (draws.std(axis=0) > UNSTABLE_SD * (high - low) / (2 * ndtri(0.975))) & (first < third)
 
 
 class NamedDraws(Mapping[str, np.ndarray]):

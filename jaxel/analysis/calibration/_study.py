@@ -129,7 +129,7 @@ class Study:
         """The true scalars, in the order of `names`, and NaN for a term that the truth omits."""
         model, names = self.first[0], self.names
         if model.design is not None and (isinstance(truth, Mapping) or hasattr(truth, "iloc")):
-            terms = list(model.terms or model.design.columns)
+            terms = list(model.terms or model.design.columns)[: len(names)]
             flat = _by_term(truth, terms, len(names) // len(terms)).ravel()
         else:
             flat = Layout.of(truth, "the true parameter")[1]
@@ -171,7 +171,12 @@ def _by_term(truth: Any, terms: list[str], levels: int) -> np.ndarray:
 
 
 def _names_of(models: list[Model]) -> list[str]:
-    return [name for model in models for name in model.names]
+    return [name for model in models for name in _studied(model)]
+
+
+def _studied(model: Model) -> list[str]:
+    """The scalars that every data set has. Those that show no dispersion lack the last."""
+    return model.names[:-1] if getattr(model.coordinates, "has_dispersion", False) else model.names
 
 
 def _side_by_side(parts: list[Replicate]) -> Replicate:
@@ -183,15 +188,16 @@ def _side_by_side(parts: list[Replicate]) -> Replicate:
 
 def _outcome(model: Model, exploration: Exploration, draws: Draws, truth: np.ndarray) -> Replicate:
     fields = checked(model, exploration, draws)
-    pooled = np.asarray(model.reported(draws.theta)).reshape(-1, len(truth))
+    pooled = np.asarray(model.reported(draws.theta)).reshape(-1, len(model.names))
+    pooled = pooled[:, : len(truth)]
     return Replicate(
         truth,
         (pooled < truth).mean(axis=0),
         pooled.mean(axis=0),
         pooled.std(axis=0),
         np.ptp(np.quantile(pooled, [0.025, 0.975], axis=0), axis=0),
-        draws.diagnostics.ess_bulk,
-        draws.diagnostics.r_hat,
+        draws.diagnostics.ess_bulk[: len(truth)],
+        draws.diagnostics.r_hat[: len(truth)],
         sum(outcomes["solver_failure"] for outcomes in draws.moves.values()),
         fields["notes"] + [fields["problem"]] * bool(fields["problem"]),
     )

@@ -4,14 +4,16 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxel.equations._marginal_scores import Integral, MarginalScores, Runs
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.likelihood.designs._padding import padded_size
 from jaxel.results.groups._groups import few_at_a_time
 
 # The lengths that a run may have. They are few, so that data sets share compiled programs.
-RUN_LENGTHS = np.array([1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32])
+RUN_LENGTHS = 1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32
 # Beside its observations, a run costs about as much as this many more.
 RUN_COST = 3
 # The observations times the nodes that are evaluated at once, which a core's cache about holds.
@@ -25,21 +27,24 @@ MOST_STEPS = 60
 
 
 def runs_of(design: RegressionDesign, x: np.ndarray, z: np.ndarray) -> Runs:
-    """The rows in runs of the length that wastes least, with no working model yet."""
+    """The distinct rows in runs of the length that wastes least, with no working model yet."""
     codes = design.groupings[0].codes
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-    needed = -(-sizes // RUN_LENGTHS[:, None])
-    best = np.argmin(needed.sum(axis=1) * (RUN_LENGTHS + RUN_COST))
-    length, needed = RUN_LENGTHS[best], needed[best]
+    trials = np.ones(len(codes)) if design.trials is None else design.trials
+    y, offset = np.round(design.y * trials), 0 * trials if design.offset is None else design.offset
+    table = pd.DataFrame(np.column_stack([codes, x, z, y, trials, offset]))
+    kinds = table.groupby(list(table)).ngroup().to_numpy()  # in the order of the groups
+    distinct, counts = np.unique(kinds, return_index=True)[1], np.bincount(kinds, design.row_counts)
+
+    sizes = np.bincount(codes[distinct])
+    length = min(RUN_LENGTHS, key=lambda n: padded_size(int(-(-sizes // n).sum())) * (n + RUN_COST))
+    needed = -(-sizes // length)
     group = np.arange(len(sizes)).repeat(needed)
     back = np.arange(len(group)) - (np.cumsum(needed) - needed)[group]
     within = back[:, None] * length + np.arange(length)
     is_real = within < sizes[group, None]
-    rows = order[(np.cumsum(sizes) - sizes)[group, None] + within * is_real]
-    trials = np.ones(len(codes)) if design.trials is None else design.trials
-    y, offset = np.round(design.y * trials), 0 * trials if design.offset is None else design.offset
-    counts, products = design.row_counts[rows] * is_real, np.zeros((len(group), 0))
-    return Runs(x[rows], z[rows], y[rows], (trials - y)[rows], offset[rows], counts, back, products)
+    places = (np.cumsum(sizes) - sizes)[group, None] + within * is_real
+    columns = (values[distinct[places]] for values in (x, z, y, np.round(trials) - y, offset))
+    return Runs._make([*columns, counts[places] * is_real, back, np.zeros((len(group), 0))])
 
 
 def integral_of(

@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxel.results.effects._effects import Effects
 from jaxel.results.effects._fitted_rows import is_factor
-from jaxel.results.effects._prediction import INVERSE_LINKS
 from jaxel.results.plots._style import (
     DATA_COLOUR,
     label_places,
@@ -58,7 +57,7 @@ def plot_curve(
     points = effects.points[:: math.ceil(len(effects.points) / MAX_DRAWS)]
     bands = []
     for at_level in points.swapaxes(0, 1):
-        band = result._summarise(INVERSE_LINKS[result.link](at_level @ X.T), level)
+        band = result._summarise(effects.response(at_level, X), level)
         centre = next(band[key] for key in ("median", "mean", "estimate") if key in band)
         bands.append(np.column_stack([centre, band["lower"], band["upper"]]))
     if taus is None:
@@ -89,6 +88,7 @@ def plot_curve(
     title = f"{100 * level:g}% intervals" + f", at {', '.join(others[:MAX_NAMED])}{more}" * bool(
         others
     )
+    fitted += f", {effects.scope}" * bool(effects.scope)
     ax.set(xlabel=plain(variable), ylabel=plain(fitted))
     ax.set_title(plain(textwrap.fill(title, TITLE_WIDTH)), loc="left", fontsize="small")
     return ax

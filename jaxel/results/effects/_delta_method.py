@@ -37,6 +37,9 @@ class DeltaMethod(FormulaResult):
     def _summarise(self, values: np.ndarray, level: float) -> dict[str, np.ndarray]:
         return self._summarise_normals(values, np.zeros(1), level)
 
+    def _centre(self, values: np.ndarray) -> np.ndarray:
+        return values[0]
+
     def _summarise_ratios(self, logs: np.ndarray, level: float) -> dict[str, np.ndarray]:
         # The interval is the logarithm's, which is nearer to normal and keeps the ratio positive.
         columns = self._summarise(logs, level)

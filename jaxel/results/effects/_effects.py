@@ -18,7 +18,9 @@ from jaxel.results.effects._fitted_rows import (
     plain_column,
     variables_of,
 )
+from jaxel.results.effects._over_groups import averaged, averaged_slopes, terms_of
 from jaxel.results.effects._prediction import CHUNK_ENTRIES, INVERSE_LINKS, LINK_SLOPES
+from jaxel.results.effects._row_equations import groups_of
 from jaxel.results.effects._sample_error import Effect, SampleError
 from jaxel.results.older_releases._results import recovered_frame
 from jaxel.runtime._warnings import warn
@@ -27,7 +29,8 @@ if TYPE_CHECKING:
     from jaxel.results.effects._formula_result import FormulaResult
 
 # With a link, each draw must be evaluated at each row. Beyond this many pairs, which take some
-# seconds, the draws are thinned, but never to fewer than `MIN_DRAWS`.
+# seconds, the draws are thinned, but never to fewer than `MIN_DRAWS`, or a third as many where each
+# pair is a mixture.
 MAX_WORK = 2**28
 MIN_DRAWS = 4000
 # The most values of a column by which effects are split. More suggest a continuous one.
@@ -62,10 +65,17 @@ class Effects:
         frame: Any = None,
         weights: Any = None,
         are_ratios: bool = False,
+        group: str = "average",
     ) -> None:
         self.result, self.encoder, self.are_ratios = result, result.encoder, are_ratios
-        self.recoder, self.link = Recoder(result.encoder, context), result.link
-        self.variables = list(self.encoder.variables.values())
+        self.link, self.scope = result.link, result._scope(group)
+        # The groups over whose effects the response is averaged, if that changes it.
+        groups = groups_of(result) if self.scope and group == "average" else None
+        self.recoder = Recoder(
+            result.encoder, context, groups.factors[0].encoders if groups else ()
+        )
+        self._varying = [name for x in self.recoder.varying for name in x.variables.values()]
+        self.variables = list(dict.fromkeys([*self.encoder.variables.values(), *self._varying]))
         self.dataset = None if frame is None else Dataset(frame)
         self.given = None if self.dataset is None else self._read(self.dataset)
         size = len(result.X if self.given is None else self.given)
@@ -77,12 +87,17 @@ class Effects:
                 weights = weights * result.trials
         self.weights = np.full(size, 1 / size) if weights is None else weights / weights.sum()
 
-        points = result._coefficients().values[..., : len(self.encoder.columns)]
-        kept = max(MAX_WORK // size, MIN_DRAWS)
-        if result.link != "identity" and len(points) > kept:
-            points = points[np.linspace(0, len(points) - 1, kept).astype(int)]
-        # The offset is one more column, whose coefficient is 1.
-        self.points = np.concatenate([points, np.ones((*points.shape[:2], 1))], axis=2)
+        values, terms = result._coefficients().values, terms_of(self.link) if groups else 1
+        kept = max(MAX_WORK // (size * terms), int(MIN_DRAWS / terms**0.5))
+        if result.link != "identity" and len(values) > kept:
+            values = values[np.linspace(0, len(values) - 1, kept).astype(int)]
+        points = values[..., : len(self.encoder.columns)]
+        # The offset is one more column, whose coefficient is 1. The recoder's others follow.
+        parts = [points, np.ones((*points.shape[:2], 1))]
+        if groups:
+            (root,) = groups.model.roots(values)
+            parts.append((root @ root.mT).reshape(*points.shape[:2], -1))
+        self.points = np.concatenate(parts, axis=2)
         self.centre = self.points.mean(axis=0)
         is_sample = result.collection is not None and self._are_fitted_rows()
         self.sample = SampleError(result, points) if is_sample else None
@@ -265,6 +280,7 @@ class Effects:
             known = {self.encoder.name(key): levels for key, levels in self.encoder.levels.items()}
             levels = known.get(variable, known.get(f"C({variable})", levels))
         X = self.recoder.at(self.rows.iloc[[0] * len(levels)], variable, levels)
+        X = X[:, : len(self.encoder.columns) + 1]
         is_reference = ~X[:, np.ptp(X, axis=0) > 0].any(axis=1)
         first = int(is_reference.argmax())
         return [levels[first], *levels[:first], *levels[first + 1 :]]
@@ -303,18 +319,25 @@ class Effects:
                     raise ValueError(
                         f"The formula is undefined in some rows at {variable} = {value}."
                     )
-            by_row[part] = self._response(self.centre, X, slopes).T
+            by_row[part] = self.response(self.centre, X, slopes).T
             if self.link == "identity":
                 total += self.points @ (weights[part] @ (X if slopes is None else slopes))
                 continue
             for some in _parts(len(X), total.size):
                 their_slopes = None if slopes is None else slopes[some]
-                response = self._response(self.points[:, 0], X[some], their_slopes)
+                response = self.response(self.points[:, 0], X[some], their_slopes)
                 total[:, 0] += response @ weights[part][some]
         return Average(total, by_row)
 
-    def _response(self, points: np.ndarray, X: np.ndarray, slopes: np.ndarray | None) -> np.ndarray:
+    def response(
+        self, points: np.ndarray, X: np.ndarray, slopes: np.ndarray | None = None
+    ) -> np.ndarray:
         """The fitted values, or given the columns' `slopes` their own, shaped (point, row)."""
+        if self.recoder.varying:
+            parts = np.split(np.arange(X.shape[1]), [len(self.encoder.columns) + 1])
+            given = [X] if slopes is None else [X, slopes]
+            sums = [points[:, part] @ x[:, part].T for x in given for part in parts]
+            return (averaged if slopes is None else averaged_slopes)(self.link, *sums)
         if slopes is None:
             return INVERSE_LINKS[self.link](points @ X.T)
         linear = points @ slopes.T
@@ -327,7 +350,7 @@ class Effects:
                 f"its values instead: effects({variable!r}, values=[a, b])."
             )
         column = plain_column(self.encoder, variable)
-        if column is not None:
+        if column is not None and variable not in self._varying:
             return np.eye(1, self.points.shape[2], column).repeat(len(rows), axis=0)
         return self.recoder.slopes(rows, variable, self.fitted(variable).to_numpy(float))
 

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,10 +34,15 @@ class NoSlopeError(ValueError):
 
 @dataclass(frozen=True)
 class Recoder:
-    """Computes a frame's design matrix, with its offset as one more column."""
+    """Computes a frame's design matrix, with its offset as one more column.
+
+    With `varying`, the columns of group effects, their products in pairs follow. Those times the
+    entries of the effects' covariance are the variance that the groups add to a row's predictor.
+    """
 
     encoder: Encoder
     context: Mapping[str, Any] | None
+    varying: Sequence[Encoder] = ()
     notes: list[str] = field(default_factory=list)  # the warnings given so far
 
     def at(
@@ -53,7 +58,9 @@ class Recoder:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxelWarning)  # callers deal with the NaNs
             X = self.encoder.transform(frame, context=self.context)
-            return np.column_stack([X, self.encoder.offset(frame, context=self.context)])
+            offset = self.encoder.offset(frame, context=self.context)
+            Z = [z for x in self.varying for z in x.transform(frame, context=self.context).T]
+            return np.column_stack([X, offset, *(one * other for one in Z for other in Z)])
 
     def slopes(self, frame: pd.DataFrame, variable: str, fitted: np.ndarray) -> np.ndarray:
         """Each row's derivative in a variable whose fitted values are `fitted`.
@@ -104,7 +111,8 @@ class Recoder:
                 f"{variable} enters the formula only by steps, with no slope. {cure}"
             )
         if is_step.any():
-            name = [*self.encoder.columns, "the offset"][is_step.argmax()]
+            names = [*self.encoder.columns, "the offset", "the groups' effects"]
+            name = names[min(int(is_step.argmax()), len(names) - 1)]
             warn(f"The slope in {variable} leaves out the jump in {name}. {cure}", self.notes)
         return total / sides[:, None]
 

@@ -15,6 +15,7 @@ from jaxel.results._report import describe_rows
 from jaxel.results.effects._curve_plot import plot_curve
 from jaxel.results.effects._effects import Effects
 from jaxel.results.effects._fitted_rows import columns_of
+from jaxel.results.effects._over_groups import check_scope
 from jaxel.results.effects._prediction import bands, index_of
 from jaxel.results.effects._row_equations import RowEquations, mean_equations
 from jaxel.results.effects._units import Collection
@@ -62,6 +63,7 @@ class FormulaResult(HasCoefficients):
         values: Sequence[Any] | None = None,
         *,
         ratio: bool = False,
+        group: str = "average",
         by: str | None = None,
         frame: Any = None,
         weights: Any = None,
@@ -81,6 +83,8 @@ class FormulaResult(HasCoefficients):
             values: For one variable, values to compare with the first of them, such as `[12, 16]`.
             ratio: Divide the averages, as for a risk ratio, in place of subtracting them. A number
                 then needs `values`.
+            group: With group effects under a link: `"average"`, over the distribution of groups, or
+                `"typical"`, for a group whose effects are zero. Otherwise the two are the same.
             by: A column, for one row a value, averaged over the rows that have it. If the formula
                 does not use that column, pass the rows as `frame`.
             frame: Other rows to average over. They are taken as fixed, and not as a sample, unless
@@ -89,7 +93,7 @@ class FormulaResult(HasCoefficients):
             level: The probability within the intervals.
             context: As in `predict`.
         """
-        effects = Effects(self, context, frame, weights, ratio)
+        effects = Effects(self, context, frame, weights, ratio, group)
         parts = {None: effects} if by is None else effects.split_by(by, variables)
         by_part = [part.of_all(variables, values) for part in parts.values()]
         # A variable may have no slope in one part, and be left out there.
@@ -106,7 +110,14 @@ class FormulaResult(HasCoefficients):
             points = self._with_error(points, sds.ravel(), correlations.ravel())
         table = self._derived_table(points, index, level, are_logs=ratio)
         table.attrs["facts"]["notes"] += effects.recoder.notes
+        if effects.scope:
+            table.columns.name = table.attrs["facts"]["scope"] = effects.scope
         return table
+
+    def _scope(self, group: str | None) -> str:
+        """In words, the groups that a number describes, where that matters."""
+        check_scope(group)
+        return ""
 
     def _sample_widening(self, freedom: float) -> float:
         """What makes a normal error as wide as Student's t is at 95%."""
@@ -117,6 +128,7 @@ class FormulaResult(HasCoefficients):
         variable: str,
         *,
         at: Mapping[str, Any] | None = None,
+        group: str = "average",
         frame: Any = None,
         level: float = 0.95,
         context: Mapping[str, Any] | None = None,
@@ -127,15 +139,21 @@ class FormulaResult(HasCoefficients):
         Args:
             variable: One of the frame's columns.
             at: Values for other variables. The rest are held at their medians or commonest levels.
+            group: As in `effects`.
             frame: Other rows from which to take the range and those values.
             level: The probability within the band.
             context: As in `predict`.
             ax: Axes to draw on.
         """
-        return plot_curve(Effects(self, context, frame), variable, at or {}, level, ax)
+        return plot_curve(Effects(self, context, frame, group=group), variable, at or {}, level, ax)
 
     def predict(
-        self, frame: Any = None, *, level: float = 0.95, context: Mapping[str, Any] | None = None
+        self,
+        frame: Any = None,
+        *,
+        group: str | None = None,
+        level: float = 0.95,
+        context: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """The fitted value's posterior `mean`, `lower` and `upper`, for every row.
 
@@ -144,11 +162,15 @@ class FormulaResult(HasCoefficients):
 
         Args:
             frame: New rows.
+            group: With group effects, `"average"` or `"typical"` as in `effects`, whatever a row's
+                label. By default a row has its own group's, or without that column a typical one's.
             level: The probability within the intervals.
             context: Your own functions that the formula calls, if the result was loaded.
         """
-        predicted, taus = self._predicted(frame, context, level), self._coefficients().levels
-        columns = pd.Index([self._CENTRE, "lower", "upper"])
+        check_scope(group)
+        predicted, scope = self._predicted(frame, context, level, group)
+        taus = self._coefficients().levels
+        columns = pd.Index([self._CENTRE, "lower", "upper"], name=scope or None)
         if taus is not None:
             columns = pd.MultiIndex.from_product([taus, columns], names=["tau", "statistic"])
         return pd.DataFrame(
@@ -169,8 +191,11 @@ class FormulaResult(HasCoefficients):
         X = self.encoder.transform(frame, context=context)
         return X, None if self.offset is None else self.encoder.offset(frame, context=context)
 
-    def _predicted(self, frame: Any, context: Mapping[str, Any] | None, level: float) -> np.ndarray:
-        return self._bands(*self._design(frame, context), level)
+    def _predicted(
+        self, frame: Any, context: Mapping[str, Any] | None, level: float, group: str | None
+    ) -> tuple[np.ndarray, str]:
+        """`_bands` of these rows, and their `_scope`."""
+        return self._bands(*self._design(frame, context), level), ""
 
     def _bands(self, X: np.ndarray, offset: np.ndarray | None, level: float) -> np.ndarray:
         """Mean, lower and upper, shaped (row, level, 3)."""

@@ -12,7 +12,7 @@ SCOPES = {"average": "averaged over groups", "typical": "for a typical group"}
 COMPONENTS = 8
 
 
-def check_scope(group: str | None) -> None:
+def check_scope(group: object) -> None:
     if group is not None and (not isinstance(group, str) or group not in SCOPES):
         raise ValueError(
             f'`group` is {group!r}: pass "average" for the average over groups, or "typical" for a '

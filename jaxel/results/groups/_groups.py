@@ -139,6 +139,16 @@ class Groups:
                 )
         return self.factors[:count]
 
+    def are_named_in(self, frame: Any) -> bool:
+        return frame is None or bool(self._named_in(Dataset(frame)))
+
+    def columns_of(self, frame: Any, context: Mapping[str, Any] | None) -> np.ndarray:
+        """Z, of a frame or of the fitted rows."""
+        if frame is None:
+            return self.Z
+        encoders = [encoder for factor in self.factors for encoder in factor.encoders]
+        return np.hstack([encoder.transform(frame, context=context) for encoder in encoders])
+
     def rows_of(
         self, frame: Any, context: Mapping[str, Any] | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxel.formulas.syntax._names import spelt_as
 from jaxel.results._hypotheses import place_of_level, unknown_name
 from jaxel.results.effects._formula_result import FormulaResult
-from jaxel.results.effects._prediction import CHUNK_ENTRIES
+from jaxel.results.effects._over_groups import SCOPES, averaged_predictor, check_scope
+from jaxel.results.effects._prediction import CHUNK_ENTRIES, INVERSE_LINKS
 from jaxel.results.groups._caterpillar import plot_caterpillar
 from jaxel.results.groups._groups import Factor, Groups
 from jaxel.runtime.placement._memory import require_memory
@@ -18,6 +19,8 @@ from jaxel.runtime.placement._memory import require_memory
 # Each draw must be evaluated for each group. Beyond this many pairs the draws are thinned, but to
 # no fewer than `FEWEST_DRAWS`, at which an interval's ends have an error of a tenth of an sd.
 MOST_WORK, FEWEST_DRAWS = 2**24, 800
+# Under a link, what the coefficients describe.
+WITHIN = "for a given group"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -82,7 +85,9 @@ class PooledResult(FormulaResult):
 
     def _points_for(self, count: int) -> np.ndarray:
         """The points at which `count` groups or rows are summarised."""
-        points, kept = self._coefficients().values, max(MOST_WORK // max(count, 1), FEWEST_DRAWS)
+        share = min(count / len(self.groups.factors[-1].labels), 1)
+        work = max(count, int(share * self.groups.work), 1)
+        points, kept = self._coefficients().values, max(MOST_WORK // work, FEWEST_DRAWS)
         return points[np.linspace(0, len(points) - 1, min(kept, len(points))).astype(int)]
 
     def _chunks(self, points: np.ndarray, leaves: np.ndarray) -> Iterator[np.ndarray]:
@@ -110,26 +115,50 @@ class PooledResult(FormulaResult):
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
-    def _predicted(self, frame: Any, context: Mapping[str, Any] | None, level: float) -> np.ndarray:
+    def _predicted(
+        self, frame: Any, context: Mapping[str, Any] | None, level: float, group: str | None
+    ) -> tuple[np.ndarray, str]:
         """A fitted group has its own effect, and a new one the spread between groups."""
         (X, offset), groups = self._design(frame, context), self.groups
-        Z, known, leaves = groups.rows_of(frame, context)
+        group = group or (None if groups.are_named_in(frame) else "typical")
+        if group == "typical" or (group and self.link == "identity"):
+            return self._bands(X, offset, level), self._scope(group)
+        if group:
+            Z, (known, leaves) = groups.columns_of(frame, context), np.zeros((2, len(X)), int)
+        else:
+            Z, known, leaves = groups.rows_of(frame, context)
         points = self._points_for(len(X))
         roots, is_known = groups.model.roots(points), groups.depths < known[:, None]
         bands = np.empty((len(X), points.shape[1], 3))
         for part in self._chunks(points, leaves):
-            distinct, places = np.unique(leaves[part], return_inverse=True)
-            effects, z = groups.model.given(points, distinct), Z[part] * is_known[part]
+            z = Z[part] * is_known[part]
             mean = points[..., : X.shape[1]] @ X[part].T + (0 if offset is None else offset[part])
-            mean += (effects.mean[:, :, places] * z).sum(axis=-1)
-            spreads = [np.einsum("plrab,ra->plrb", effects.root[:, :, places], z)]
-            spreads += [(Z[part] - z)[:, groups.depths == k] @ x for k, x in enumerate(roots)]
+            spreads = [(Z[part] - z)[:, groups.depths == k] @ x for k, x in enumerate(roots)]
+            if is_known[part].any():
+                distinct, places = np.unique(leaves[part], return_inverse=True)
+                effects = groups.model.given(points, distinct)
+                mean += (effects.mean[:, :, places] * z).sum(axis=-1)
+                spreads.append(np.einsum("plrab,ra->plrb", effects.root[:, :, places], z))
             sd = np.linalg.norm(np.concatenate(spreads, axis=-1), axis=-1)
-            summary = self._summarise_normals(mean, sd, level)
-            bands[part] = np.stack(
-                [summary[x].T for x in (self._CENTRE, "lower", "upper")], axis=-1
-            )
-        return bands
+            bands[part] = self._band(mean, sd, level, is_average=bool(group)).swapaxes(0, 1)
+        return bands, self._scope(group)
+
+    def _band(self, mean: np.ndarray, sd: np.ndarray, level: float, is_average: bool) -> np.ndarray:
+        """For normal linear predictors shaped (point, level, row), the response's centre and
+        interval: its own, or those of its average over that distribution."""
+        centre = None
+        if self.link != "identity":
+            over_effects = averaged_predictor(self.link, mean, sd**2)
+            with np.errstate(over="ignore", invalid="ignore"):  # at the far tail of an sd
+                centre = self._centre(INVERSE_LINKS[self.link](over_effects))
+            mean, sd = (over_effects, 0 * sd) if is_average else (mean, sd)
+        summary = self._summarise_normals(mean, sd, level)
+        ends = (INVERSE_LINKS[self.link](summary[end]) for end in ("lower", "upper"))
+        return np.stack([summary[self._CENTRE] if centre is None else centre, *ends], axis=-1)
+
+    def _scope(self, group: str | None) -> str:
+        check_scope(group)
+        return "" if self.link == "identity" or group is None else SCOPES[group]
 
     def _effect_draws(self) -> dict[str, np.ndarray]:
         """By factor, joint draws of the effects, shaped (point, level, group, effect)."""
@@ -181,6 +210,12 @@ class PooledResult(FormulaResult):
     def _require_common_effect(self, variables: list[str], by: str) -> None:
         for factor in self.groups.factors:
             varying = {name for encoder in factor.encoders for name in encoder.variables.values()}
+            if by in factor.labels and self.link != "identity":
+                raise ValueError(
+                    f"Under a link, an effect in one group of {factor.name} depends on that "
+                    "group's own level, which effects() does not use. Compare its predictions "
+                    "instead: predict() takes each row's group from its label."
+                )
             if by in factor.labels and (both := [x for x in variables if x in varying]):
                 raise ValueError(
                     f"effects() uses the common coefficients, but that of {both[0]} varies by "
@@ -188,8 +223,13 @@ class PooledResult(FormulaResult):
                 )
 
     def _details(self) -> list[str]:
-        return [f"Pooled groups: {self._facts()['groups']}", *super()._details()]
+        lines = [f"Pooled groups: {self._facts()['groups']}"]
+        if self.groups.law:
+            lines[0] += f", with normal effects. Coefficients are {WITHIN}"
+            lines.append(f"Rows of a group: {self.groups.law}")
+        return [*lines, *super()._details()]
 
     def _facts(self) -> dict[str, Any]:
         counts = (f"{len(factor.labels):,} of {factor.name}" for factor in self.groups.factors)
-        return super()._facts() | {"groups": ", ".join(counts)}
+        facts = super()._facts() | {"groups": ", ".join(counts)}
+        return facts | {"scope": WITHIN} if self.groups.law else facts

@@ -22,6 +22,7 @@ FOOT = {
     "rows": "Rows",
     "clusters": "Clusters",
     "groups": "Pooled groups",
+    "scope": "Effects are",
     "degrees": "Degrees of freedom",
     "first_stage": "First-stage F",
     "statistic": "Over-identification",
