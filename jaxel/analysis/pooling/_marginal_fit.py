@@ -29,6 +29,8 @@ TOLERANCE = 0.02
 REACH = 3.0
 # It is also checked at this many pairs of draws from the sandwich, stretched by half of `REACH`.
 CHECKED_DRAWS = 3
+# No check changes an sd by more than this share of it. Near 0 the sandwich overstates its range.
+MOST_CHANGE = 1.5
 # Slopes come from steps of this share of each working coordinate, or of `LEAST_SCALE`.
 STEP, LEAST_SCALE = 1e-5, 0.05
 # Newton's method ends where it is this many standard errors from the root.
@@ -187,10 +189,15 @@ def _amid_the_posterior(
 
 def _range_of(likelihood: MarginalLikelihood, start: ScaledPoint) -> Iterator[np.ndarray]:
     point, basis = start
-    of_spreads = basis[: likelihood.scores.spread_count]
+    scores = likelihood.scores
+    of_spreads = basis[: scores.spread_count]
+    spreads = spreads_of(with_dispersion(scores.blocks, scores.has_dispersion))
+    sds = np.flatnonzero([spread.is_sd for spread in spreads])
     draws = np.random.default_rng(0).normal(size=(CHECKED_DRAWS, len(point))) / 2
     for direction in [*of_spreads / np.linalg.norm(of_spreads, axis=1, keepdims=True), *draws]:
-        yield from (point + sign * REACH * basis @ direction for sign in (1, -1))
+        step = REACH * basis @ direction
+        step /= max(np.max(np.abs(step[sds]) / point[sds]) / MOST_CHANGE, 1)
+        yield from (point + step, point - step)
 
 
 class _Error:
