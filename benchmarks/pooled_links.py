@@ -1,4 +1,4 @@
-"""Group effects under a link: coverage, the cost of skewed effects, and speed beside glmer and NUTS.
+"""Group effects under a link: coverage, the cost of skewed effects, and speed beside peers.
 
 Each data set is fitted by `regression` with short chains, and a refusal counts as a miss. DATASETS
 sets their number.

@@ -130,7 +130,8 @@ class PooledCoordinates:
             values.append(self.scale * sds[0] if row == column else correlation)
         if self.has_dispersion:
             values[-1] = values[-1] ** 2
-        values += [self.scale * xp.exp(log_sd)] * self.has_residual
+        if self.has_residual:
+            values.append(self.scale * xp.exp(log_sd))
         return xp.stack(values, axis=-1)
 
     def folded(self, flat: np.ndarray) -> np.ndarray:

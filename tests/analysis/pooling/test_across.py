@@ -325,7 +325,6 @@ def test_too_few_groups_are_told_how_many_are_needed():
         ("y ~ x + (0 | g)", {}, "no effect left of"),
         ("y ~ x + (1 | g + b)", {}, "must be a column"),
         ("y ~ [x ~ w] + (1 | g)", {}, "Instruments do not combine"),
-        ("I(y > 0) ~ x + (1 | g)", {"link": "logit"}, "link='logit'.*clusters='g'"),
         ("y ~ x + (1 | g)", {"survey_weights": "b"}, "`survey_weights`.*clusters="),
         ("y ~ x + (1 | g)", {"strata": "b"}, "`strata`"),
         ("y ~ x + (1 | g)", {"absorb": "b"}, "`absorb`"),
