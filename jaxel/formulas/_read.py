@@ -8,7 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxel.formulas.design._absorb import absorb_effects, absorbed_columns, with_clusters
+from jaxel.formulas.design._absorb import (
+    absorb_effects,
+    absorbed_columns,
+    require_absorbable,
+    with_clusters,
+)
+from jaxel.formulas.design._absorbed_counts import absorb_from_counts, without_levels_of_zeros
 from jaxel.formulas.design._assembly import Encoders, Values, assemble
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._groups import GroupedEffects, groupings_of, require_poolable
@@ -32,25 +38,33 @@ Options = Mapping[str, Any] | None
 
 
 def read_design(
-    formula: Any, frame: Any, sampling: Options, absorb: Any = None, small_sample: Any = False
+    formula: Any,
+    frame: Any,
+    sampling: Options,
+    absorb: Any = None,
+    small_sample: Any = False,
+    link: str = "identity",
 ) -> RegressionDesign:
     """The design of an analysis's first two arguments: a formula and a frame, or `X` and `y`.
 
-    `sampling` holds the user's sampling options, such as `clusters` and `family`.
+    `sampling` holds the user's sampling options, such as `clusters` and `family`. The `link`
+    decides how effects are absorbed.
     """
     row_options, family, blocks = split_options(sampling)
     if isinstance(formula, str):
         try:
             context = caller_context()
             design = build_design(
-                formula, frame, context=context, row_options=row_options, absorb=absorb
+                formula, frame, context=context, row_options=row_options, absorb=absorb, link=link
             )
         except UnreadableError as error:
             raise ValueError(f"{error} {translations(formula)}".rstrip()) from error.__cause__
     elif isinstance(frame, str):
         raise ValueError("The formula comes first, and the frame second: swap the arguments.")
     else:
-        design = design_from_arrays(formula, frame, row_options=row_options, absorb=absorb)
+        design = design_from_arrays(
+            formula, frame, row_options=row_options, absorb=absorb, link=link
+        )
     return replace(design, family=family, blocks=blocks, small_sample=is_chosen(small_sample))
 
 
@@ -61,6 +75,7 @@ def build_design(
     context: Options = None,
     row_options: Options = None,
     absorb: Any = None,
+    link: str = "identity",
 ) -> RegressionDesign:
     """Evaluate `formula` on a frame, an Arrow table or a dict of columns.
 
@@ -105,12 +120,12 @@ def build_design(
     columns = {name: dataset.column(name) for name in dict.fromkeys(names)}
     cautions = [*parsed.doubts, *own_instrument_warnings(parsed)]
     return _design(
-        _Request(dataset, columns, row_options, factors, grouped), encoders, [], cautions
+        _Request(dataset, columns, row_options, factors, link, grouped), encoders, [], cautions
     )
 
 
 def design_from_arrays(
-    X: Any, y: Any, *, row_options: Options = None, absorb: Any = None
+    X: Any, y: Any, *, row_options: Options = None, absorb: Any = None, link: str = "identity"
 ) -> RegressionDesign:
     """Use `X` as given, after an Intercept column unless one of its own is constant."""
     if not is_frame(X) and hasattr(X, "to_frame"):  # a pandas or polars Series
@@ -142,7 +157,7 @@ def design_from_arrays(
             takes_arrays=True,
         ),
     )
-    design = _design(_Request(dataset, columns, row_options, factors), encoders, notes, [])
+    design = _design(_Request(dataset, columns, row_options, factors, link), encoders, notes, [])
     return replace(design, response=response)
 
 
@@ -153,6 +168,7 @@ class _Request(NamedTuple):
     columns: dict[str, pd.Series]  # those that the encoders use
     row_options: Options
     absorbed: dict[str, dict[str, pd.Series]]
+    link: str
     grouped: Sequence[GroupedEffects] = ()
 
 
@@ -163,14 +179,19 @@ def _design(
 
     `cautions` are warnings that are held back to the end, since an error would make them pointless.
     """
-    dataset, columns, row_options, absorbed, grouped = request
+    dataset, columns, row_options, absorbed, link, grouped = request
+    require_absorbable(list(absorbed), link)
     grouping = {name: column for parts in absorbed.values() for name, column in parts.items()}
     rows = complete_rows(dataset, columns | grouping, row_options, notes, placing=grouping)
     rows = rows.counted() if grouped else rows  # a group with no counts is no group
+    are_counts = link == "log" and not has_trials(encoders.response)
     if has_trials(encoders.response):
         rows = with_trials(rows, encoders.response, dataset)
+    else:
+        require_codable(encoders.response, rows.in_domain().columns)
+    if absorbed and are_counts:
+        rows = without_levels_of_zeros(rows, encoders.response, absorbed, dataset)
     inside = rows.in_domain()
-    require_codable(encoders.response, inside.columns)
     values = [
         fit_encoder(encoder, inside, dataset, cautions) if encoder else {} for encoder in encoders
     ]
@@ -198,7 +219,7 @@ def _design(
         except ValueError:
             design, codes = assembled(*_with_stand_ins(rows.counted(), inside, values, grouping))
     if codes:
-        design = absorb_effects(design, codes, notes)
+        design = (absorb_from_counts if are_counts else absorb_effects)(design, codes, notes)
     if grouped:
         effects = [fit_encoder(term.encoder, rows, dataset, cautions) for term in grouped]
         frame = design.frame.assign(**{name: rows.columns[name] for name in labelled})

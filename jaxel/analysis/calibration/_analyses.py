@@ -63,7 +63,8 @@ def model_builder(
     small_sample = analysis == "regression" and options.pop("small_sample", True)
 
     def build(frame: Any, _: PyTree) -> list[Model]:
-        design = read_design(moments, frame, sampling, absorb, small_sample)
+        link = options.get("link", "identity")
+        design = read_design(moments, frame, sampling, absorb, small_sample, link)
         if analysis == "quantreg":
             return quantile_models(design, **options).models
         return [regression_model(design, **options)]

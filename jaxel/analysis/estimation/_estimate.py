@@ -86,7 +86,7 @@ def estimate(
         if not isinstance(moments, str):
             model = moment_model(moments, data, guess, sampling=options, small_sample=small_sample)
             return Estimate(**_fields(model, family, seed))
-        design = read_design(moments, data, options, absorb, small_sample)
+        design = read_design(moments, data, options, absorb, small_sample, link)
         suggest_absorbing(design, link)
         model = regression_model(design, link)
         if design.groupings:

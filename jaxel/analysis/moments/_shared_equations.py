@@ -36,6 +36,12 @@ class Extended(NamedTuple):
 def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
     """Sample again each model that lacks some of the others' equations, under its own prior."""
     designs = {name: model.design for name, model in models.items() if model.design is not None}
+    if any(design.poisson_fit is not None for design in designs.values()):
+        raise ValueError(
+            'With `absorb` under link="log", a model\'s equations depend on its own fitted counts, '
+            "so models with different terms or effects cannot share them. Test the terms with "
+            "hypothesis() on the largest model."
+        )
     first = next(iter(designs.values()))
     root = np.sqrt(first.row_weights)[:, None]
     root /= np.linalg.norm(root)

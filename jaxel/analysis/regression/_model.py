@@ -22,8 +22,10 @@ from jaxel.analysis.pipeline.priors._by_term import (
 from jaxel.analysis.pipeline.priors._prior import read_prior
 from jaxel.analysis.pooling._across import across_groups
 from jaxel.analysis.regression._linearised import linearised_regression, on_fewer_dimensions
+from jaxel.equations._absorbed_counts import AbsorbedCounts
 from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 
@@ -53,7 +55,13 @@ def regression_model(design: RegressionDesign, link: str = "identity", prior: An
         if design.trials is not None:
             data["trials"] = design.trials / (weights @ design.trials)
             weights = weights * data["trials"]
-        start = two_stage(x, _linked_response(design.y, offset, weights, link), z, weights)
+        if design.poisson_fit is None:
+            start = two_stage(x, _linked_response(design.y, offset, weights, link), z, weights)
+        else:
+            start = np.linalg.solve(basis, design.poisson_fit.coefficients)
+            if design.poisson_fit.profiled is not None:
+                levels = design.poisson_fit.profiled.astype(np.int32)
+                data |= {"level": levels, "weight": design.row_weights}
         cause += (
             f" With link={link!r}, a common cause is that the terms separate the values of "
             f"{design.response} perfectly: then drop a term."
@@ -122,8 +130,10 @@ def _linked_response(
     return {"logit": logit, "probit": ndtri}[link]((y + weights @ y) / 2) - offset
 
 
-def regression_moments(link: str, data: dict[str, Any]) -> RegressionEquation:
+def regression_moments(link: str, data: dict[str, Any]) -> Equation:
     """The equations of a model's working arrays, which are all that a saved estimate keeps."""
+    if "level" in data:
+        return AbsorbedCounts.of(data)
     optional = {key: key for key in ("offset", "trials") if key in data}
     return RegressionEquation("x", "y", "z", "z", INVERSE_LINKS[link], **optional)
 

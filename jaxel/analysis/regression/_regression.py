@@ -39,13 +39,13 @@ def regression(
             are partially pooled. Or an array `X`, to which an intercept is added.
         frame: A pandas or polars frame, or a dict of columns. With an array `X`, the response.
         link: `"identity"`, `"log"` for counts, or `"logit"` or `"probit"` for a response of two
-            labels, or between 0 and 1.
+            labels, one between 0 and 1, or `cbind(successes, failures)`.
         prior: `"flat"`, the default; `"weak"`; a NumPyro distribution for all coefficients; or a
             dict of these by term, which may name sds such as `"sd(Intercept | school)"`. It is in
             the data's units.
         logprior_fn: The log prior of the vector of coefficients, in place of `prior`.
-        absorb: Columns whose levels each have an effect that is not of interest. The rows are
-            clustered on the first, unless `clusters` is given.
+        absorb: Columns whose levels each have an effect that is not of interest, under the
+            identity or log link. The rows are clustered on the first, unless `clusters` is given.
         small_sample: Calibrate the likelihood, so that intervals hold with few rows, clusters or
             groups, and where a few of them carry a term. False gives plain empirical likelihood.
         sampler: As in `fit`.
@@ -60,7 +60,7 @@ def regression(
     """
     refuse_tracing("regression", "jaxel.sample, with a ready equation")
     sampling, run = sampling_and_run(options)
-    design = read_design(formula, frame, sampling, absorb, small_sample)
+    design = read_design(formula, frame, sampling, absorb, small_sample, link)
     if design.Z is not None:
         raise ValueError("The formula has instruments in brackets: pass it to jaxel.iv.")
     return _regress(design, link, chosen_prior(prior, logprior_fn), sampler, run)

@@ -12,6 +12,8 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.design._response import BINARY_LINKS
+from jaxel.formulas.frames._complete_rows import CompleteRows
 from jaxel.formulas.frames._dataset import Dataset, tidy_name
 from jaxel.formulas.frames._row_options import (
     RowOptions,
@@ -61,6 +63,18 @@ def absorbed_columns(absorb: Any, dataset: Dataset) -> dict[str, dict[str, pd.Se
     return factors
 
 
+def require_absorbable(factors: list[str], link: str) -> None:
+    if factors and link in BINARY_LINKS:
+        first, *others = (
+            name if name.replace(":", "_").isidentifier() else "g" for name in factors
+        )
+        rest = f", and a factor of few levels as C({others[0]})" if others else ""
+        raise ValueError(
+            f"`absorb` does not combine with link={link!r}: an effect fitted to each small group "
+            f"would bias the coefficients. Put (1 | {first}) in the formula instead{rest}."
+        )
+
+
 def with_clusters(row_options: RowOptions, codes: Codes) -> RowOptions:
     """The options, clustered on the first factor unless they name other clusters."""
     if not codes:
@@ -88,13 +102,13 @@ def with_clusters(row_options: RowOptions, codes: Codes) -> RowOptions:
     return row_options | {"clusters": codes[first]}
 
 
-def require_unnested(name: str, labels: pd.Series, codes: Codes, row_options: RowOptions) -> None:
+def require_unnested(name: str, labels: pd.Series, codes: Codes, rows: CompleteRows) -> None:
     """Refuse a factor that the absorbed ones explain, or with one cluster for each level."""
     levels = pd.factorize(labels)[0]
     for factor, absorbed in codes.items():
         if is_nested(absorbed, levels):
-            raise ValueError(_no_variation(name, [factor]))
-    clusters = row_options.get("clusters")
+            raise ValueError(_no_variation(name, [factor], rows.left_out))
+    clusters = rows.row_options.get("clusters")
     if clusters is not None and is_nested(levels, clusters):
         raise ValueError(
             f"Each level of {name} lies within one cluster, which leaves at least as many "
@@ -126,32 +140,38 @@ def absorbed_margins(
     return sorted((part for key, part in margins.items() if key not in written), key=len)
 
 
-def _no_variation(name: str, factors: list[str]) -> str:
+def _no_variation(name: str, factors: list[str], left_out: tuple[str, ...]) -> str:
     cause = (
         f"does not vary within {factors[0]}"
         if len(factors) == 1
         else f"does not vary within {' and '.join(factors)} together: it is a sum of their effects"
     )
-    return f"{name} {cause}, so `absorb` leaves nothing of it. Leave it out, or absorb less."
+    rows = f" That is after dropping {'; '.join(left_out)}." if left_out else ""
+    return f"{name} {cause}, so `absorb` leaves nothing of it.{rows} Leave it out, or absorb less."
 
 
-def absorb_effects(design: RegressionDesign, codes: Codes, notes: list[str]) -> RegressionDesign:
-    """The design within the factors' levels. Remarks go in `notes`."""
+def absorb_effects(
+    design: RegressionDesign, codes: Codes, notes: list[str], is_linear: bool = True
+) -> RegressionDesign:
+    """The design within the factors' levels. Remarks go in `notes`.
+
+    Unless the model `is_linear`, the response and the offset stay as they are.
+    """
     weights = design.row_weights
     is_used = weights > 0
-    projection = _Projection(codes, weights)
+    projection = Projection(codes, weights)
     varying, within = {}, {}
     columns = design.columns_and_instruments
-    for name, column in [(design.response, design.y), *columns.items()]:
+    for name, column in [(design.response, design.y)] * is_linear + [*columns.items()]:
         for factor, levels in codes.items():
             changes = levels[is_used][differs_within(levels[is_used], column[is_used])]
             if not len(changes):
-                raise ValueError(_no_variation(name, [factor]))
+                raise ValueError(_no_variation(name, [factor], design.left_out))
             if name in (design.instruments or design.columns):
                 varying[name, factor] = np.bincount(changes, minlength=len(levels))[levels] > 0
         within[name] = projection.residuals(column)
         if not within[name].any():
-            raise ValueError(_no_variation(name, list(codes)))
+            raise ValueError(_no_variation(name, list(codes), design.left_out))
     _remark_on_levels(design, codes, notes)
     design.encoder.confounded = [
         str(name)
@@ -162,12 +182,13 @@ def absorb_effects(design: RegressionDesign, codes: Codes, notes: list[str]) -> 
     def stacked(names: tuple[str, ...]) -> np.ndarray:
         return np.column_stack([within[name] for name in names])
 
+    if is_linear:
+        offset = None if design.offset is None else projection.residuals(design.offset)
+        design = replace(design, y=within[design.response], offset=offset)
     return replace(
         design,
-        y=within[design.response],
         X=stacked(design.columns),
         Z=None if design.instruments is None else stacked(design.instruments),
-        offset=None if design.offset is None else projection.residuals(design.offset),
         absorbed={name: len(pd.unique(levels[is_used])) for name, levels in codes.items()},
         crossing=_crossing_share(design, codes),
         varying=varying,
@@ -175,7 +196,7 @@ def absorb_effects(design: RegressionDesign, codes: Codes, notes: list[str]) -> 
 
 
 def _is_held(
-    column: pd.Series, design: RegressionDesign, codes: Codes, projection: "_Projection"
+    column: pd.Series, design: RegressionDesign, codes: Codes, projection: "Projection"
 ) -> bool:
     """Whether the absorbed effects explain a variable, and so hold the effect of it alone."""
     is_used = projection.weights > 0
@@ -213,7 +234,7 @@ def _crossing_share(design: RegressionDesign, codes: Codes) -> float:
     return float(max(crossing, 0) / max(counts.sum() - nested, crossing + 1))
 
 
-class _Projection:
+class Projection:
     """Weighted least squares on the factors' indicators, which stay a sparse matrix.
 
     With columns scaled to unit length, LSMR takes one iteration for one factor. For several it
@@ -234,9 +255,15 @@ class _Projection:
         """What the factors leave of `values`: exact zeros if that is only rounding."""
         size = np.abs(values[self.weights > 0]).max() or 1.0
         centred, root = (values - self.weights @ values) / size, np.sqrt(self.weights)
+        left = centred - self.explained(centred)
+        noise = NO_VARIATION * np.linalg.norm(root * centred) + ROUNDING
+        return left * size * (np.linalg.norm(root * left) > noise)
+
+    def explained(self, values: np.ndarray) -> np.ndarray:
+        """The sum of each row's effects."""
         effects, reason, *_ = lsmr(
             self.weighted,
-            root * centred,
+            np.sqrt(self.weights) * values,
             atol=TOLERANCE,
             btol=TOLERANCE,
             conlim=0,
@@ -247,6 +274,4 @@ class _Projection:
                 f"The effects of {listing(self.names)} did not converge, because few rows link "
                 "their levels. Absorb fewer factors, or keep only the well-connected levels."
             )
-        left = centred - self.indicators @ effects
-        noise = NO_VARIATION * np.linalg.norm(root * centred) + ROUNDING
-        return left * size * (np.linalg.norm(root * left) > noise)
+        return self.indicators @ effects

@@ -120,7 +120,7 @@ def _require_buildable(encoder: Encoder, values: Values, rows: CompleteRows, cod
                 "nothing. Leave it out."
             )
         if (factor,) in encoder.terms:
-            require_unnested(name, labels, codes, rows.row_options)
+            require_unnested(name, labels, codes, rows)
     names = [term_name(term, encoder.variables) for term in encoder.terms]
     widths = term_widths(encoder.terms, values, encoder.levels)
     require_room(len(rows.kept), dict(zip(names, widths, strict=True)))

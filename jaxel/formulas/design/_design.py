@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,9 +29,19 @@ class Term:
     needs: tuple[str, ...]  # the formula's lower-order terms that this interaction contains
 
 
+class PoissonFit(NamedTuple):
+    """The fit about which effects were absorbed under a log link."""
+
+    coefficients: np.ndarray
+    profiled: np.ndarray | None  # each row's level of the factor whose effects follow them exactly
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RegressionDesign:
-    """The complete rows of a regression, in float64, less any absorbed effects."""
+    """The complete rows of a regression, in float64, less any absorbed effects.
+
+    Under a log link `y` stays whole, and the absorbed effects are in the offset.
+    """
 
     y: np.ndarray  # (rows,)
     X: np.ndarray  # (rows, columns)
@@ -55,6 +65,7 @@ class RegressionDesign:
     trials: np.ndarray | None = None  # (rows,), all positive: y is then the share of successes
     left_out: tuple[str, ...] = ()  # in words, the complete rows that say nothing of the model
     absorbed: dict[str, int] = field(default_factory=dict)  # each factor's number of levels
+    poisson_fit: PoissonFit | None = None
     # The absorbed levels that cut across the clusters, as a share of the rows that they could use.
     crossing: float = 0.0
     # By column and absorbed factor: the rows of the levels within which that column varies.
@@ -135,11 +146,12 @@ def _require_independent(
     unit = matrix / largest
     lengths = np.linalg.norm(unit, axis=0)
     triangle = np.asarray(np.linalg.qr(unit / lengths, mode="r"))
+    effects = [f"the effects of {' and '.join(design.absorbed)}"] if design.absorbed else []
     for j in np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEAR).tolist():
         raise ValueError(
             f"The {what} are collinear: {names[j]!r} is a linear combination of "
-            f"{listing(_parts(triangle, j, names), 12)}. Leave one of them out or, if it varies "
-            "little around a large value, wrap it in center()."
+            f"{' and '.join([*effects, listing(_parts(triangle, j, names), 12)])}. Leave one of "
+            "them out or, if it varies little around a large value, wrap it in center()."
         )
     if not design.rounding:
         return
@@ -147,9 +159,7 @@ def _require_independent(
     errors = np.column_stack([design.rounding[name] for name in names]) / (largest * lengths)
     shares = np.sqrt(rows * np.mean((errors @ np.linalg.inv(triangle)) ** 2, axis=0))
     for j in np.flatnonzero(shares > MOSTLY_ROUNDING).tolist():
-        others = [listing(parts, 12)] if (parts := _parts(triangle, j, names)) else []
-        if design.absorbed:
-            others = [f"the effects of {' and '.join(design.absorbed)}", *others]
+        others = effects + ([listing(parts, 12)] if (parts := _parts(triangle, j, names)) else [])
         raise ValueError(
             f"The {what} are collinear but for rounding: {names[j]!r} differs from a linear "
             f"combination of {' and '.join(others) or 'the others'} only in the last digits that "

@@ -27,7 +27,7 @@ REFUSED_OPTIONS = {
     "strata": f"the groups' spread would be that of the sample alone. {_WITH_CLUSTERS}",
     "population": f"the model's groups come from an endless population. {_WITH_CLUSTERS}",
     "censored": f"a group's equations need all its responses. {_WITH_CLUSTERS}",
-    "absorb": "taking out means ties the rows' errors together. Put a factor of few levels in the "
+    "absorb": "absorbed effects tie the rows' errors together. Put a factor of few levels in the "
     "formula, as C(year), or absorb the groups too and leave their term out.",
 }
 

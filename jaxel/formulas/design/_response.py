@@ -11,6 +11,19 @@ from jaxel.formulas.terms._factors import Evaluated
 from jaxel.formulas.terms._matrix import model_matrix
 from jaxel.runtime._warnings import listing
 
+# The links of a probability.
+BINARY_LINKS = ("logit", "probit")
+
+
+def require_in_range(name: str, y: np.ndarray, link: str) -> None:
+    """Refuse a response that a link other than the identity cannot fit."""
+    if y.min() < 0 or (link in BINARY_LINKS and y.max() > 1):
+        allowed = "lie between 0 and 1" if link in BINARY_LINKS else "not be negative"
+        raise ValueError(
+            f"{name} runs from {y.min():g} to {y.max():g}, and with link={link!r} it must "
+            f"{allowed}. Recode it, or change the link."
+        )
+
 
 def require_codable(encoder: Encoder, columns: Columns) -> None:
     """Refuse a column of many labels at once, before it is taken for a factor."""

@@ -81,7 +81,8 @@ def plot_curve(
     if result.trials is not None:
         fitted = "P(success)"
     if result.absorbed:
-        fitted = f"change in {result.response} from {_setting(variable, held[variable])}"
+        change = "ratio of {} to that at" if result.link == "log" else "change in {} from"
+        fitted = f"{change.format(result.response)} {_setting(variable, held[variable])}"
     others = [
         _setting(name, held[name]) for name in dict.fromkeys([*at, *held]) if name != variable
     ]

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._dataset import Dataset
 from jaxel.results._hypotheses import unknown_name
+from jaxel.results.effects._absorbed_rates import require_ratios, shared_change
 from jaxel.results.effects._fitted_rows import (
     NoSlopeError,
     Recoder,
@@ -157,7 +158,9 @@ class Effects:
 
     def of_all(self, variables: Any, values: Sequence[Any] | None) -> dict[str, Effect]:
         """Effects, or log ratios, by label. By default, of every variable in a term."""
-        if self.are_ratios and self.result.absorbed:
+        if self.result.absorbed and self.link == "log":
+            require_ratios(self.result.absorbed, self.are_ratios)
+        elif self.are_ratios and self.result.absorbed:
             raise ValueError(
                 f"The effects of {', '.join(self.result.absorbed)} were absorbed and not "
                 "estimated, so the averages are unknown, and only their difference is. Leave out "
@@ -200,6 +203,13 @@ class Effects:
         if is_slope:
             return {variable: self._effect(self._average(rows, variable, None), rows)}
         first, *others = self.levels(variable) if values is None else values
+        if self.result.absorbed and self.link == "log":
+            return {
+                f"{variable}: {level} / {first}": Effect.fixed(
+                    self.points @ shared_change(self.recoder, rows.frame, variable, first, level)
+                )
+                for level in others
+            }
         base, effects = self._average(rows, variable, first), {}
         for level in others:
             mean = self._average(rows, variable, level)
@@ -298,11 +308,7 @@ class Effects:
             if value is None:
                 X, slopes = self.recoder.at(rows), self._slopes(rows, variable)
             else:
-                X = self.recoder.at(rows, variable, pd.Series([value]).repeat(len(rows)).array)
-                if np.isnan(X).any():
-                    raise ValueError(
-                        f"The formula is undefined in some rows at {variable} = {value}."
-                    )
+                X = self.recoder.set_to(rows, variable, value)
             by_row[part] = self._response(self.centre, X, slopes).T
             if self.link == "identity":
                 total += self.points @ (weights[part] @ (X if slopes is None else slopes))

@@ -55,6 +55,13 @@ class Recoder:
             X = self.encoder.transform(frame, context=self.context)
             return np.column_stack([X, self.encoder.offset(frame, context=self.context)])
 
+    def set_to(self, frame: pd.DataFrame, variable: str, value: Any) -> np.ndarray:
+        """The matrix of `frame` with one value of `variable` in every row."""
+        X = self.at(frame, variable, pd.Series([value]).repeat(len(frame)).array)
+        if np.isnan(X).any():
+            raise ValueError(f"The formula is undefined in some rows at {variable} = {value}.")
+        return X
+
     def slopes(self, frame: pd.DataFrame, variable: str, fitted: np.ndarray) -> np.ndarray:
         """Each row's derivative in a variable whose fitted values are `fitted`.
 

@@ -30,7 +30,7 @@ class FormulaResult(HasCoefficients):
         X: The fitted rows' design matrix.
         y: The fitted rows' response.
         frame: The fitted rows' variables.
-        offset: The fitted rows' offset.
+        offset: The fitted rows' offset. Under a log link it also holds any absorbed effects.
         trials: For `cbind(successes, failures)`, each fitted row's trials. `y` is then its share.
         left_out: In words, the complete rows that say nothing of the coefficients.
         row_weights: Each fitted row's count times its survey weight.
@@ -157,6 +157,12 @@ class FormulaResult(HasCoefficients):
 
     def _design(self, frame: Any, context: Mapping[str, Any] | None) -> tuple[np.ndarray, Any]:
         """The design matrix and the offset of `frame`, or of the fitted rows."""
+        if self.absorbed and self.link == "log":
+            raise ValueError(
+                f"The effects of {', '.join(self.absorbed)} were absorbed, so there are no fitted "
+                "values. For rate ratios use summary(exponentiate=True) or plot_effect(). To "
+                f"predict, put (1 | {next(iter(self.absorbed))}) in the formula instead."
+            )
         if self.absorbed:
             raise ValueError(
                 f"The effects of {', '.join(self.absorbed)} were absorbed and not estimated, so "
@@ -216,7 +222,7 @@ class FormulaResult(HasCoefficients):
             lines.append("Modelled: the chance of a success in one trial")
         if self.left_out:
             lines.append(f"Dropped as uninformative: {'; '.join(self.left_out)}")
-        if self.offset is not None:
+        if self.encoder.offsets:
             lines.append("The linear predictor includes an offset")
         if self.absorbed:
             factors = (f"{name} ({levels:,} levels)" for name, levels in self.absorbed.items())

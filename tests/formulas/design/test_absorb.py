@@ -142,7 +142,7 @@ def test_other_clusters_are_kept_and_the_levels_that_they_split_are_counted():
         ("size ~ x", {}, "size does not vary within firm"),
         ("y ~ x + industry", {}, "industry does not vary within firm"),
         ("y ~ x + C(firm)", {}, r"C\(firm\) does not vary within firm"),
-        ("y ~ x + I(x + age)", {}, "linear combination of 'x'"),
+        ("y ~ x + I(x + age)", {}, "of the effects of firm and year and 'x'"),
         ("y ~ 1", {}, "leaves no terms"),
         ("y ~ x", {"absorb": "frim"}, "Did you mean firm"),
         ("y ~ x", {"absorb": {"firm", "year"}}, "first factor gives the clusters"),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxel.equations._regression import INVERSE_LINKS
 from jaxel.formulas.design._design import RegressionDesign, informative_rows
+from jaxel.formulas.design._response import BINARY_LINKS, require_in_range
 from jaxel.formulas.terms._transforms import counted_quantiles
 from jaxel.runtime._progress import show_hint
 from jaxel.runtime._warnings import count_rows, warn
@@ -17,8 +18,6 @@ PERFECT_FIT = 1e-12
 # A level with fewer units than this is rare: by chance all its residuals share one sign in over 1
 # of 250 data sets.
 FEW_UNITS = 9
-# The links of a probability.
-BINARY_LINKS = ("logit", "probit")
 # From this many columns of one factor on, a fit is slow enough to be worth a word on `absorb=`.
 MANY_LEVELS = 50
 # The cure where rows of trials are too few to show how they vary.
@@ -132,23 +131,12 @@ def _check_link(design: RegressionDesign, link: str) -> None:
         )
     if link == "identity":
         return
-    if design.absorbed:
-        raise ValueError(
-            f"`absorb` does not combine with link={link!r}: taking out means removes the effects "
-            "only from a linear model. Use the identity link, or put the factor in the formula."
-        )
     if link in BINARY_LINKS and design.row_options.get("censored") is not None:
         raise ValueError(
             f"`censored` does not combine with link={link!r}, whose response is a probability "
             'and no time. Use link="identity" or "log".'
         )
-    y = design.y[design.row_weights > 0]
-    if y.min() < 0 or (link in BINARY_LINKS and y.max() > 1):
-        allowed = "lie between 0 and 1" if link in BINARY_LINKS else "not be negative"
-        raise ValueError(
-            f"{design.response} runs from {y.min():g} to {y.max():g}, and with link={link!r} it "
-            f"must {allowed}. Recode it, or change the link."
-        )
+    require_in_range(design.response, design.y[design.row_weights > 0], link)
     if link in BINARY_LINKS and design.trials is None:
         _require_no_counted_shares(design)
 
@@ -190,12 +178,12 @@ def check_groups(design: RegressionDesign, link: str, consequence: str, notes: l
             )
         if group.distinct < 2:
             copies = " and its copies" if group.units > 1 else ""
-            has_trials = design.trials is not None and group.kind == "rows"
+            cure = group.cure
+            if design.trials is not None and group.kind == "rows":
+                cure += f" {TRIALS_AS_UNITS}"
             raise ValueError(
                 f"{group.name} occurs in only one of the {group.kind}{copies}, whose residual "
-                f"would have to be exactly zero, so every model is infeasible. {group.cure}"
-                + f" {TRIALS_AS_UNITS}"
-                * has_trials
+                f"would have to be exactly zero, so every model is infeasible. {cure}"
             )
         if group.units < FEW_UNITS and not any((group.rows == other.rows).all() for other in rare):
             rare.append(group)
@@ -207,7 +195,8 @@ def check_groups(design: RegressionDesign, link: str, consequence: str, notes: l
 def suggest_absorbing(design: RegressionDesign, link: str) -> None:
     """Tell someone who waits for a factor of many levels about `absorb=`, where that is allowed."""
     is_censored = design.row_options.get("censored") is not None
-    if link != "identity" or design.groupings or design.blocks is not None or is_censored:
+    is_absorbable = link == "identity" or (link == "log" and design.Z is None)
+    if not is_absorbable or design.groupings or design.blocks is not None or is_censored:
         return
     for term in design.terms:
         if term.name in design.levels and len(term.columns) >= MANY_LEVELS:

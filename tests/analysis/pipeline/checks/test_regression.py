@@ -18,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def check(formula, frame, link="identity", absorb=None, blocks=None, **row_options):
-    design, notes = build_design(formula, frame, row_options=row_options, absorb=absorb), []
+    design = build_design(formula, frame, row_options=row_options, absorb=absorb, link=link)
+    notes = []
     require_unbroken_series(replace(design, blocks=blocks))
     require_full_rank(design)
     check_response(design, link)
