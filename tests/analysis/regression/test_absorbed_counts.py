@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -58,7 +60,6 @@ def test_the_seizures_have_fepois_estimate_and_error(real_data):
     assert "offset" not in str(result)
 
 
-@pytest.mark.filterwarnings("ignore:Absorbed levels cut across")
 @pytest.mark.parametrize(
     "sampling",
     [
@@ -68,7 +69,9 @@ def test_the_seizures_have_fepois_estimate_and_error(real_data):
     ],
 )
 def test_the_root_and_the_sandwich_are_those_of_dummies(panel, sampling):
-    ours = jaxel.estimate(FORMULA, panel, link="log", absorb=BOTH, small_sample=False, **sampling)
+    options = {"link": "log", "absorb": BOTH, "small_sample": False}
+    with pytest.warns(match="cut across") if "clusters" in sampling else nullcontext():
+        ours = jaxel.estimate(FORMULA, panel, **options, **sampling)
     weights = panel[[name for name in "nw" if name in sampling.values()]].prod(axis=1)
     rows, X, theirs = with_dummies(panel, BOTH, weights)
     slope = np.linalg.inv((X.T * (rows.weight * theirs.mu).to_numpy()) @ X)[0]
