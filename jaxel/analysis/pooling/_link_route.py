@@ -20,8 +20,8 @@ from jaxel.runtime._warnings import listing
 
 # The quadrature's nodes multiply with each effect, and a fourth would leave too few for each.
 MOST_EFFECTS = 3
-# A count is whole if it lies this near a whole number, as a share of its size.
-WHOLE = 1e-9
+# A count is whole if it is so to this share of its size, which allows for a product in float32.
+WHOLE = 1e-6
 # The search starts from sds of this, and from a dispersion of its square.
 FIRST_SD = 0.5
 # The fit without groups is settled when no linear predictor moves by more than this.
@@ -115,7 +115,7 @@ def require_integrable(design: RegressionDesign, link: str) -> None:
     trials = np.ones(len(design.y)) if design.trials is None else design.trials
     counts = np.append(design.y * trials, trials)
     if (np.abs(counts - np.round(counts)) > WHOLE * np.maximum(counts, 1)).any():
-        cure = "Write shares of known trials as cbind(successes, failures)"
+        cure = "Write shares of known trials as cbind(successes, failures), in whole numbers"
         if link == "log":
             cure = "Write a rate as its count, with offset(np.log(exposure))"
         raise ValueError(

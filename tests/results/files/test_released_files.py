@@ -57,8 +57,8 @@ def test_the_last_release_left_a_file_of_every_kind():
     for path in FOLDERS["d163941"].glob("*.jaxel"):
         with zipfile.ZipFile(path) as archive:
             kinds |= set(re.findall(r'"kind": "(\w+)"', archive.read("jaxel.json").decode()))
-    # No analysis returns the base class, and that release had no calibration.
-    assert set(_MODULES) - kinds == {"posterior", "calibrated"}
+    # No analysis returns the base class, and that release had no calibration and no pooled link.
+    assert set(_MODULES) - kinds == {"posterior", "calibrated", "normal_effects"}
 
 
 def test_old_results_go_into_one_table():
