@@ -51,6 +51,7 @@ class Runs(NamedTuple):
     offset: Any
     counts: Any
     back: Any  # (runs,): how many runs of its group precede each
+    is_last: Any  # (runs,): whether none follows
     # (runs, effects, effects + 1 + terms): its whole group's `Zᵀ W [Z, working response, X]`
     products: Any
 
@@ -69,6 +70,8 @@ class Integral(NamedTuple):
 
     log_likelihood: Any  # (points, runs): of its whole group
     means: Any  # (quantities, points, runs): given its group's rows
+    # (points, runs): how far its group's mass lies from the middle nodes. Beyond 1 they miss much.
+    strain: Any
 
 
 class _Given(NamedTuple):
@@ -100,7 +103,12 @@ class MarginalScores(Equation):
 
     def matrix(self, data: PyTree, *theta: PyTree) -> Dense:
         runs = jax.tree.map(jnp.asarray, data)
-        return Dense(self.integral(runs, jnp.concatenate(theta)[:, None]).means[:, 0])
+        _, means, strain = self.integral(runs, jnp.concatenate(theta)[:, None])
+        # Far from the estimate the nodes can miss a group's effects, and false scores could then
+        # have a root. One equation of a single sign puts such a parameter outside the support.
+        # Padding may end within a group, whose strain then means nothing.
+        is_missed = jnp.any((strain > 1) & runs.is_last)
+        return Dense(jnp.where(is_missed & (np.arange(len(means)) == 0)[:, None], -1, means[:, 0]))
 
     def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> PyTree:
         """Given the spreads, the coefficients' MCELE, by Newton's method."""
@@ -161,7 +169,11 @@ class MarginalScores(Equation):
         else:
             masses, means = jax.lax.map(of_line, lines)
         log_mass, shares = _normalised(masses)
-        return Integral(log_mass - level.log_determinant / 2, (shares[:, None] * means).sum(axis=0))
+        means = (shares[:, None] * means).sum(axis=0)
+        # A node's mean square is 1 if the working model is right. If the likelihood were level
+        # across the nodes, it would be over a third of the outermost one's square.
+        strain = means[:effects].max(axis=0) / (1 + lines[0].max() ** 2 / 4)
+        return Integral(log_mass - level.log_determinant / 2, means[effects:], strain)
 
     def _of_line(
         self,
@@ -171,7 +183,7 @@ class MarginalScores(Equation):
         of_effects: bool,
         line: tuple[Any, Any],
     ) -> tuple[Any, Any]:
-        """The log mass of one line of nodes, and the means over it.
+        """The log mass of one line of nodes, and the means over it, first those of their squares.
 
         The observations' terms are shaped (node, observation, point, run).
         """
@@ -190,9 +202,10 @@ class MarginalScores(Equation):
         log_mass, shares = _normalised(
             of_groups - (standard**2).sum(axis=0) / 2 + log_weights[:, None, None]
         )
+        squares = (unit_nodes[..., None, None] ** 2 * shares).sum(axis=1)
         if of_effects:
-            means = [*effects, *(one * other for one in effects for other in effects)]
-            return log_mass, (xp.stack(means) * shares).sum(axis=1)
+            means = xp.stack([*effects, *(one * other for one in effects for other in effects)])
+            return log_mass, xp.concatenate([squares, (means * shares).sum(axis=1)])
 
         # By Stein's identity, the slope in a covariance is the mean of one effect's score times the
         # other's entry of `covariance⁻¹ effects`. That needs no second derivative of the rows' law.
@@ -204,7 +217,7 @@ class MarginalScores(Equation):
         if self.has_dispersion:
             moments.append(2 * (terms.excess * shares[:, None]).sum(axis=(0, 1)))
         of_beta = (weighted.sum(axis=0) * xp.transpose(runs.x)[:, :, None]).sum(axis=1)
-        return log_mass, xp.concatenate([xp.stack(moments), of_beta])
+        return log_mass, xp.concatenate([squares, xp.stack(moments), of_beta])
 
 
 def _across(values: Any) -> Any:

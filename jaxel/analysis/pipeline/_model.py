@@ -82,6 +82,8 @@ class Model:
     classical: Classical | None = None
     statistic: float | None = None  # of over-identification, if the maximum is too ragged to tell
     correlations: tuple[int, ...] = ()  # the scalars whose standard errors say nothing near ±1
+    # From any point, the one within the edges, such as an sd of 0, that means the same parameter.
+    folded: Callable[[np.ndarray], np.ndarray] = np.asarray
     borrows: bool = False  # whether the prior is meant to narrow some scalars, by tying them
     tied_jump: float = 0.0  # how far ties make the equations jump, in standard errors
     weakened: Callable[[], "Model"] | None = None  # builds it with the weak prior in place of flat

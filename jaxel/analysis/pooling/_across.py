@@ -84,6 +84,7 @@ def across_groups(
         names=[*design.columns, *names],
         terms=[*design.columns, *names],
         correlations=tuple(place for place, spread in spreads if not spread.is_sd),
+        folded=coordinates.folded,
         coordinates=coordinates,
         likelihood=equations.likelihood(design.family),
         linearise=equations.linearised(route.fit) if design.small_sample else None,

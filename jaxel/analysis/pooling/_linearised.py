@@ -204,22 +204,25 @@ def gaussian_expansion(
 def linearised_from(
     expansion: Expansion, information: np.ndarray, coordinates: PooledCoordinates
 ) -> Linearised:
-    """`information` is that of all the units. Their own give only each one's share of it."""
+    """`information` sets the errors. The Gaussian one of the units sets their leverages and the
+    centre, which a ridge in the other would carry far off.
+    """
     chart, centre, _, scores, informations, of_restriction, per_log_variance = expansion
-    count, inverse = len(per_log_variance), np.linalg.inv(information)
+    count = len(per_log_variance)
+    inverse, expected = np.linalg.inv(information), np.linalg.inv(informations.sum(axis=0))
     # At an edge the scores do not sum to zero, so take out each unit's share of their sum.
     totals = scores.sum(axis=0)
-    scores = scores - informations @ np.linalg.solve(informations.sum(axis=0), totals)
+    scores = scores - informations @ (expected @ totals)
     # Few groups show little of their squares' spread, so a normal's is the least that is assumed.
     least = block_diag(inverse[:count, :count], 0 * inverse[count:, count:])
 
     # Maximum likelihood leaves a variance short by the share that the coefficients use up. One
     # step of scoring on REML finds that share, and in a balanced design REML's very estimate.
-    step = inverse[:count, :count] @ (of_restriction + totals[:count])
+    step = expected[:count, :count] @ (of_restriction + totals[:count])
     shares = (per_log_variance * step).clip(0, MOST_USED)
     # A log variance's likelihood leans upwards. The middle of its χ² interval lies above the
     # estimate by about its own variance.
-    shifts = per_log_variance * np.diag(least)[:count]
+    shifts = per_log_variance * np.diag(expected)[:count]
     shifts -= np.log1p(-shares) / per_log_variance.clip(1)
     return Linearised(
         centre=centre + np.pad(shifts, (0, len(centre) - count)),

@@ -110,7 +110,7 @@ def linearised_link(
         slopes = np.eye(len(fit))
         for place, step in enumerate(steps[: len(spreads)]):
             slopes[place] = (entries_at(point + step) - entries_at(point - step)) / (2 * STEP)
-        return (slopes @ likelihood.at(chart.flat(point), scores.nodes)[1]).T
+        return (slopes @ likelihood.at(chart.flat(point), scores.nodes).moments).T
 
     unit_scores = np.column_stack([np.bincount(units, x) for x in scores_at(inside).T])
     changes = [(scores_at(inside - x) - scores_at(inside + x)).sum(axis=0) for x in steps]

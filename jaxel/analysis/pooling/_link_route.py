@@ -83,7 +83,7 @@ def link_route(
         equations=effects.equations(units),
         name="the maximum likelihood fit",
         fit=fit,
-        moments=likelihood.at(fit, finer)[1],
+        moments=likelihood.at(fit, finer).moments,
         start=lambda: start,
         groups=replace(
             groups,

@@ -1,8 +1,7 @@
 """The maximum of the marginal likelihood under a link, and the quadrature that serves about it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -25,6 +24,8 @@ LEAST_FITTED = 11
 MOST_NODES = 11**3
 # The quadrature serves if the next one moves the root by less than this many standard errors.
 TOLERANCE = 0.02
+# Its strain must also stay below this, so that the support ends well beyond the posterior.
+MOST_STRAIN = 0.7
 # It is checked this many standard errors to each side of every sd, correlation and dispersion.
 REACH = 3.0
 # It is also checked at this many pairs of draws from the sandwich, stretched by half of `REACH`.
@@ -74,8 +75,8 @@ def marginal_fit(likelihood: MarginalLikelihood, units: np.ndarray, fit: np.ndar
             found, is_settled = maximum(likelihood, np.where(fit, fit, LEAST_SCALE), fitted)
         if not is_settled:
             continue
-        fit, error_at = found, _Error(likelihood, found, nodes, finer)
-        if not error_at(fit) < TOLERANCE:
+        fit, serves = found, _check_of(likelihood, found, nodes, finer)
+        if not serves(fit):
             continue
         if (scores := likelihood.scores).has_dispersion and not fit[scores.spread_count - 1]:
             # The rows vary less than their law has it. The dispersion's equation then has no root,
@@ -83,7 +84,7 @@ def marginal_fit(likelihood: MarginalLikelihood, units: np.ndarray, fit: np.ndar
             likelihood.scores = replace(scores, has_dispersion=False)
             return marginal_fit(likelihood, units, np.delete(fit, scores.spread_count - 1))
         start = _amid_the_posterior(likelihood, units, fit, nodes)
-        if all(error_at(point) < TOLERANCE for point in _range_of(likelihood, start)):
+        if all(map(serves, _range_of(likelihood, start))):
             return MarginalFit(fit, start, nodes, fitted)
     raise UnresolvedError(found)
 
@@ -111,7 +112,7 @@ def maximum(
     def value_and_slope(point: np.ndarray, is_touched: bool = True) -> tuple[float, np.ndarray]:
         if is_touched:
             likelihood.touch(flat_of(point))
-        value, moments = likelihood.at(flat_of(point), nodes)
+        value, moments, _ = likelihood.at(flat_of(point), nodes)
         totals = moments.sum(axis=1)
         pairs = zip(matrices(totals), matrices(point), strict=True)
         slopes = [(lower + np.tril(lower, -1).T) @ root for lower, root in pairs]
@@ -177,7 +178,7 @@ def _amid_the_posterior(
         least = np.append(least, (2 * information) ** -0.25)
 
     def moments(flat: np.ndarray) -> np.ndarray:
-        return likelihood.at(flat, nodes)[1]
+        return likelihood.at(flat, nodes).moments
 
     def change(flat: np.ndarray, step: np.ndarray) -> np.ndarray:
         return (moments(flat + STEP * step) - moments(flat - STEP * step)).sum(axis=1) / (2 * STEP)
@@ -200,26 +201,23 @@ def _range_of(likelihood: MarginalLikelihood, start: ScaledPoint) -> Iterator[np
         yield from (point + step, point - step)
 
 
-class _Error:
-    """How many standard errors apart two quadratures put the root, if it lay at a given point.
+def _check_of(
+    likelihood: MarginalLikelihood, fit: np.ndarray, nodes: int, finer: int
+) -> Callable[[np.ndarray], bool]:
+    """Whether the quadrature serves at a point: if the root lay there, the finer one would agree.
 
     The standard errors are the working model's, since few groups have no full sandwich.
     """
+    scores, first = likelihood.scores, likelihood.modes.shape[1] + 1
+    products = np.moveaxis(likelihood.working_model()["products"], 0, -1)
+    (level,) = outwards(products, [scores.root_and_inverse(fit[:, None])[0]], ())
+    moments = likelihood.at(fit, nodes).moments[: scores.spread_count]
+    squares = [np.sum(np.bincount(likelihood.group, x) ** 2) for x in moments]
+    standard = whitener(block_diag(np.diag(squares), level.after[first:, first:].sum(axis=-1)))
 
-    def __init__(
-        self, likelihood: MarginalLikelihood, fit: np.ndarray, nodes: int, finer: int
-    ) -> None:
-        scores, self._at = (
-            likelihood.scores,
-            [partial(likelihood.at, nodes=n) for n in (nodes, finer)],
-        )
-        products, first = likelihood.working_model()["products"], likelihood.modes.shape[1] + 1
-        root = scores.root_and_inverse(fit[:, None])[0]
-        whole = outwards(np.moveaxis(products, 0, -1), [root], ())[0].after.sum(axis=-1)
-        moments = self._at[0](fit)[1][: scores.spread_count]
-        squares = [np.sum(np.bincount(likelihood.group, x) ** 2) for x in moments]
-        self._whitener = whitener(block_diag(np.diag(squares), whole[first:, first:]))
+    def serves(flat: np.ndarray) -> bool:
+        coarse, fine = likelihood.at(flat, nodes), likelihood.at(flat, finer)
+        error = np.linalg.norm(standard @ (coarse.moments - fine.moments).sum(axis=1))
+        return bool(error < TOLERANCE and coarse.strain < MOST_STRAIN)
 
-    def __call__(self, flat: np.ndarray) -> float:
-        coarse, fine = (at(flat)[1].sum(axis=1) for at in self._at)
-        return float(np.linalg.norm(self._whitener @ (coarse - fine)))
+    return serves

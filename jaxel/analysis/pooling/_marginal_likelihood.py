@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,8 @@ def runs_of(design: RegressionDesign, x: np.ndarray, z: np.ndarray) -> Runs:
     is_real = within < sizes[group, None]
     places = (np.cumsum(sizes) - sizes)[group, None] + within * is_real
     columns = (values[distinct[places]] for values in (x, z, y, np.round(trials) - y, offset))
-    return Runs._make([*columns, counts[places] * is_real, back, np.zeros((len(group), 0))])
+    is_last, products = back == needed[group] - 1, np.zeros((len(group), 0))
+    return Runs._make([*columns, counts[places] * is_real, back, is_last, products])
 
 
 def integral_of(
@@ -65,6 +67,12 @@ def integral_of(
     return Integral(*(np.concatenate(values, axis=-1) for values in zip(*blocks, strict=True)))
 
 
+class Value(NamedTuple):
+    log_likelihood: float
+    moments: Float[np.ndarray, "equations runs"]
+    strain: float  # the greatest
+
+
 class MarginalLikelihood:
     """The likelihood of flat parameters, with its nodes placed for the one that it last touched.
 
@@ -80,10 +88,10 @@ class MarginalLikelihood:
         self._firsts, self.group = np.flatnonzero(runs.back == 0), np.cumsum(runs.back == 0) - 1
         self.modes = np.zeros((len(self._firsts), runs.z.shape[2]))
 
-    def at(self, flat: np.ndarray, nodes: int) -> tuple[float, Float[np.ndarray, "equations runs"]]:
-        """The log likelihood, and the moments."""
-        logs, moments = integral_of(replace(self.scores, nodes=nodes), self.runs, flat[:, None])
-        return logs[0, self._firsts].sum(), moments[:, 0]
+    def at(self, flat: np.ndarray, nodes: int) -> Value:
+        scores = replace(self.scores, nodes=nodes)
+        logs, moments, strain = integral_of(scores, self.runs, flat[:, None])
+        return Value(logs[0, self._firsts].sum(), moments[:, 0], strain.max())
 
     def touch(self, flat: np.ndarray) -> None:
         """Find each group's mode, and let the working model touch its likelihood there."""

@@ -174,6 +174,15 @@ def test_the_nodes_follow_groups_whose_counts_fix_their_effects():
     assert log_ratios(by_group) == pytest.approx(exact, rel=1e-3)
 
 
+def test_where_the_nodes_miss_a_groups_effects_the_scores_have_no_root():
+    """False scores there would give a few groups' posterior mass at vast coefficients."""
+    model = model_of("y ~ x + (1 | g)", simulate("logit", 15, 20), "logit")
+    scores, runs = model.likelihood.moments, model.likelihood.data
+    far = model.starts[0] * [1, 0, 1] + [60, 50, 0]
+    assert np.ptp(np.sign(scores.integral(runs, far[:, None]).means[0])) == 2
+    assert log_ratios(np.transpose(scores.matrix(runs, far).columns)) == -np.inf
+
+
 def test_a_large_sd_gets_more_nodes():
     few, many = (
         model_of("y ~ x + (1 | g)", simulate("logit", 150, sd=sd), "logit") for sd in (0.5, 5)
@@ -217,6 +226,15 @@ def test_a_prior_for_the_dispersion_is_in_its_own_units():
     found = [model.prior.logdensity(np.array([0.5, root, 0, 0])) for root in roots]
     exact = stats.gamma(3, scale=0.5).logpdf(roots**2) + np.log(roots)
     assert np.diff(found) == pytest.approx(np.diff(exact))
+
+
+@pytest.mark.slow
+def test_an_sd_at_zero_is_not_blamed_on_the_prior(real_data):
+    """The herds' sd and the dispersion trade off, and their edges narrow the posterior."""
+    formula = "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)"
+    result = jaxel.regression(formula, real_data("cbpp"), link="logit")
+    assert result.converged and not result.notes
+    assert result.summary().loc["dispersion", "upper"] < 0.3
 
 
 BINARY = simulate("logit", 60, 12, sd=1.2)

@@ -156,7 +156,7 @@ def _warn_of_prior(
         return is_pulled
     shares = values.std(axis=0) / errors
     name, entry = leading(model, 1 / shares)
-    if 0 < shares[entry] < NARROWED and not model.borrows and _is_prior_tight(exploration):
+    if 0 < shares[entry] < NARROWED and not model.borrows and _is_prior_tight(model, exploration):
         warn(
             f"The prior, and not the data, holds {name} in: its posterior sd is "
             f"{shares[entry] * errors[entry]:.2g}, and the data alone give a standard error of "
@@ -166,15 +166,15 @@ def _warn_of_prior(
     return False
 
 
-def _is_prior_tight(exploration: Exploration) -> bool:
+def _is_prior_tight(model: Model, exploration: Exploration) -> bool:
     """Whether the prior falls within a standard error of the mode.
 
     Otherwise a narrow posterior only shows a sandwich that is too wide, as at a double root or with
     ties.
     """
     maximum, point = exploration.maximum, exploration.modes[0].point
-    steps = np.vstack([0 * point, maximum.basis.T, -maximum.basis.T])
-    priors = maximum.evaluator.logprior(point + steps)
+    points = point + np.vstack([0 * point, maximum.basis.T, -maximum.basis.T])
+    priors = maximum.evaluator.logprior(np.array([*map(model.folded, points)]))
     return bool(priors.min() < priors[0] - 1)
 
 
