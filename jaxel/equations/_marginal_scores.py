@@ -137,7 +137,7 @@ class MarginalScores(Equation):
         xp, (given,) = array_module(flat), roots_of(self.blocks, flat[: count_spreads(self.blocks)])
         identity = np.eye(len(given))[..., None]
         left = times(given, given.swapaxes(0, 1)) + LEAST_VARIANCE * identity
-        columns, rows = [], list[Any]()
+        columns, rows = list[Any](), list[Any]()
         for k in range(len(given)):
             column = left[:, k] / xp.sqrt(left[k, k]) * (np.arange(len(given)) >= k)[:, None]
             left = left - column[:, None] * column

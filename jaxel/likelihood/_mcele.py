@@ -1,6 +1,7 @@
 """The maximum conditional empirical likelihood estimate of theta2, given theta1."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
 import jax

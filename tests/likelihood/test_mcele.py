@@ -1,14 +1,20 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from answers.likelihood import log_ratios, quantile_fit
+from jax.tree_util import Partial
 from scipy.optimize import minimize_scalar
 
 import jaxel
 from jaxel import Status
 from jaxel.equations import known_means, linear, mean, quantile, variance
 from jaxel.likelihood._equation import as_equation, may_jump
+from jaxel.likelihood._likelihood import build_likelihood
+from jaxel.likelihood._mcele import conditional_estimate
+from jaxel.likelihood._student_limit import StudentLimit
 
 RNG = np.random.default_rng(0)
 X = RNG.poisson(4, 40).astype(float)
@@ -163,3 +169,19 @@ def test_only_a_step_in_the_parameter_is_taken_for_a_jump(moments, jumps):
 def test_too_few_equations_for_theta2_are_refused():
     with pytest.raises(ValueError, match="1 equations for the 2 entries"):
         jaxel.mcele(g, lambda x, mu, pair: x - pair.sum(), X, 4.0, jnp.zeros(2))
+
+
+def test_a_calibration_plays_no_part_in_the_mcele():
+    """With a spare equation the MCELE maximises the likelihood, whose limit takes no pair."""
+
+    def spare(x, mu, log_variance):
+        return h(x, mu, log_variance), x - jnp.exp(log_variance)
+
+    def program(likelihood):
+        return str(jax.make_jaxpr(lambda: conditional_estimate(likelihood, X / X.sum(), *pair))())
+
+    plain, pair = build_likelihood(jaxel.Split(g, spare), X), jnp.array([4.0, 1.0])
+    limit = StudentLimit(
+        Partial(jnp.negative), pair, *[np.eye(2)] * 2, np.ones((1, 2)), np.zeros(1)
+    )
+    assert len(program(replace(plain, limit=limit))) == len(program(plain))

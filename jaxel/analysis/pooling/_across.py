@@ -46,7 +46,7 @@ def across_groups(
         require_distinct_effects(grouping)
     if not is_linear:
         require_integrable(design, link)
-    dispersion = dispersion and not is_linear and may_be_overdispersed(design, link)
+    dispersion = dispersion and may_be_overdispersed(design, link)
     names = [*spread_names(groupings), *[RESIDUAL] * is_linear, *[DISPERSION] * dispersion]
     units = _units(design, len(design.columns) + len(names), notes)
     by_row = replace(design, row_options={"counts": design.row_options.get("counts")}, family="el")

@@ -40,9 +40,7 @@ def may_be_overdispersed(design: RegressionDesign, link: str) -> bool:
     That needs groups with more rows than effects. A row of one trial has no variance to spare.
     """
     grouping = design.groupings[0]
-    if link != "log" and design.trials is None:
-        return False
-    counts = design.row_counts * (link == "log" or design.trials > 1)
+    counts = design.row_counts * (link == "log" if design.trials is None else design.trials > 1)
     return bool(np.sum(np.bincount(grouping.codes, counts) > grouping.Z.shape[1]) > 1)
 
 

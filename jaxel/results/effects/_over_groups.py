@@ -28,7 +28,8 @@ def terms_of(link: str) -> int:
 def averaged(link: str, predictor: np.ndarray, variance: np.ndarray) -> np.ndarray:
     if link == "log":
         return np.exp(predictor + variance / 2)
-    return sum(share * ndtr(predictor / np.sqrt(own + variance)) for own, share in _mixture(link))
+    parts = (share * ndtr(predictor / np.sqrt(own + variance)) for own, share in _mixture(link))
+    return sum(parts, np.zeros(()))
 
 
 def averaged_slopes(
