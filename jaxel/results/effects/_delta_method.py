@@ -93,7 +93,7 @@ class DeltaMethod(FormulaResult):
 
     def _bands(self, X: np.ndarray, offset: np.ndarray | None, level: float) -> np.ndarray:
         # The interval is the linear predictor's, so that a probability's stays within 0 and 1.
-        points = self._coefficients().values.swapaxes(0, 1)
+        points = self._coefficients().values.swapaxes(0, 1)[..., : X.shape[1]]
         parts = [self._summarise(fitted.T, level) for fitted in fitted_values(X, points, offset)]
         ends = [np.column_stack([part["estimate"], part["lower"], part["upper"]]) for part in parts]
         return INVERSE_LINKS[self.link](np.concatenate(ends))
