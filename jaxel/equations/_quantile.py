@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxel.equations._check_loss import weighted_quantile_fit
 from jaxel.equations._columns import Key, coefficients, column_key, design, design_key, variable
 from jaxel.likelihood._equation import Equation
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._factored import row_products
 from jaxel.likelihood.matrices._matrix import Matrix, factored
+from jaxel.likelihood.matrices._partly_seen import PartlySeen
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import static
 
@@ -46,9 +50,10 @@ class Quantile(Equation):
         x = jnp.ones((len(y), 1), y.dtype) if is_marginal else design(data, self.x)
         return x, y.reshape(len(x))
 
-    def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
+    def _below(self, data: PyTree, theta: PyTree) -> tuple[Float[Array, "taus rows"], Array]:
+        """Whether each row lies below each line, and the columns that multiply that."""
         x, y = self._variables(data)
-        residuals = y - matmul(coefficients(theta[-1], len(self.taus), x.shape[1]), x.T)
+        residuals = y - matmul(coefficients(theta, len(self.taus), x.shape[1]), x.T)
         if self.bandwidth is None:
             # A comparison alone would count a NaN as a row above the line.
             below = jnp.where(
@@ -56,7 +61,10 @@ class Quantile(Equation):
             )
         else:
             below = jax.nn.sigmoid(-residuals / self.bandwidth.astype(residuals.dtype))
-        instruments = x if self.z is None else design(data, self.z)
+        return below, x if self.z is None else design(data, self.z)
+
+    def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
+        below, instruments = self._below(data, theta[-1])
         taus = self.taus.astype(below.dtype)
         return factored(below - taus[:, None], instruments, None if self.is_smooth else taus)
 
@@ -66,6 +74,31 @@ class Quantile(Equation):
         x, y = self._variables(data)
         fit = jax.vmap(weighted_quantile_fit, in_axes=(None, None, None, 0))
         return fit(x, y, jnp.maximum(weights, 0), self.taus.astype(y.dtype))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class CensoredQuantile(Quantile):
+    """`z (w 1{an event below the line} - τ)`, in the rows that are followed as far as their line.
+
+    The weights w are the sampling design's, which must have censoring. The data hold `is_event`,
+    and `is_followed` with a column for each level.
+    """
+
+    first: int = static(0)  # the column of `is_followed` that belongs to the first of `taus`
+
+    def matrix(self, data: PyTree, *theta: PyTree) -> Any:
+        below, instruments = self._below(data, theta[-1])
+        is_followed = data["is_followed"].T[self.first : self.first + len(self.taus)]
+        parts = below * data["is_event"], -self.taus.astype(below.dtype)[:, None]
+        return PartlySeen(*(Dense(row_products(x * is_followed, instruments.T)) for x in parts))
+
+    def root(self, weights: Array, data: PyTree, theta1: PyTree, guess: PyTree) -> None:
+        """None is known, since `weights` leave out the censored rows, which count here."""
+
+    @classmethod
+    def of(cls, plain: Any, first: int = 0) -> "CensoredQuantile":
+        return cls(plain.taus, plain.bandwidth, plain.x, plain.y, plain.z, first)
 
 
 def quantile(

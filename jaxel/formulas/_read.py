@@ -13,6 +13,7 @@ from jaxel.formulas.design._assembly import Encoders, Values, assemble
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._groups import GroupedEffects, groupings_of, require_poolable
 from jaxel.formulas.design._response import require_codable
+from jaxel.formulas.design._times import censoring_model
 from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._complete_rows import CompleteRows, complete_rows, take_rows
 from jaxel.formulas.frames._dataset import Dataset, UnreadableError, is_frame, require_named
@@ -38,6 +39,7 @@ def read_design(
     `sampling` holds the user's sampling options, such as `clusters` and `family`.
     """
     row_options, family, blocks = split_options(sampling)
+    censoring = row_options.pop("censoring", None)
     if isinstance(formula, str):
         try:
             context = caller_context()
@@ -50,6 +52,8 @@ def read_design(
         raise ValueError("The formula comes first, and the frame second: swap the arguments.")
     else:
         design = design_from_arrays(formula, frame, row_options=row_options, absorb=absorb)
+    columns = design.columns_and_instruments.values()
+    design = replace(design, **censoring_model(censoring, design.row_options, columns))
     return replace(design, family=family, blocks=blocks, small_sample=is_chosen(small_sample))
 
 

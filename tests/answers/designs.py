@@ -1,4 +1,4 @@
-"""Survey variances and Kaplan-Meier weights by the textbook formulas, in plain loops."""
+"""Survey variances and censoring weights by the textbook formulas, in plain loops."""
 
 import numpy as np
 
@@ -34,4 +34,36 @@ def kaplan_meier_influence(values, times, censored, weights):
     for row in np.flatnonzero(weights):
         moved = weights + 1e-30j * (np.arange(len(times)) == row)
         found[row] = (moved.sum() * kaplan_meier_masses(times, censored, moved) @ values).imag
+    return found * 1e30
+
+
+def cox_masses(times, censored, weights, x, groups):
+    """Each row's weight over its chance of being uncensored by a stratified Cox model.
+
+    The coefficients are Breslow's. Events come first among ties, and a group's longest time counts
+    as an event. The weights may be complex.
+    """
+    is_used, same = weights != 0, groups == groups[:, None]
+    is_later = same & is_used & (times > times[:, None])  # [i, j]: j outlasts i
+    is_lost = censored & is_used & is_later.any(axis=1)
+    is_tied = same & is_lost & (times == times[:, None])
+    lost, coefficients = np.flatnonzero(is_lost), np.zeros(x.shape[1], weights.dtype)
+    for _ in range(12):
+        risks = np.exp(x @ coefficients)
+        shares = (is_later | is_tied)[lost] * weights * risks
+        shares /= shares.sum(axis=1, keepdims=True)
+        means = shares @ x
+        information = (x.T * (weights[lost] @ shares)) @ x - (means.T * weights[lost]) @ means
+        coefficients = coefficients + np.linalg.solve(information, weights[lost] @ (x[lost] - means))
+    leaving, staying = (rows[lost] @ (weights * risks) for rows in (is_tied, is_later))
+    jumps = weights[lost] / leaving * np.log(1 + leaving / staying)
+    return weights * ~is_lost * np.exp(risks * (jumps @ is_later[lost]))
+
+
+def cox_influence(values, times, censored, weights, x, groups):
+    """The derivative of the sum of `cox_masses` times `values` in each row's weight."""
+    found = np.zeros_like(values)
+    for row in np.flatnonzero(weights):
+        moved = weights + 1e-30j * (np.arange(len(times)) == row)
+        found[row] = (cox_masses(times, censored, moved, x, groups) @ values).imag
     return found * 1e30

@@ -79,7 +79,7 @@ def estimate(
     refuse_tracing("estimate", "jaxel.laplace(moments, data, None, guess)")
     family = sampling.get("family", "el")
     options = {**sampling, "family": plain_family(family)}
-    censoring = {name: options.get(name) for name in ("censored", "censored_by")}
+    censoring = {name: options.get(name) for name in ("censored", "censored_by", "censoring")}
     _check_arguments(moments, data, guess, link=link, absorb=absorb, **censoring)
     small_sample = isinstance(moments, str) if small_sample is None else small_sample
     with analysis_scope():

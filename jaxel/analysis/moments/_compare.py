@@ -107,8 +107,8 @@ def _are_alike(pair: str, one: MomentPosterior, other: MomentPosterior) -> bool:
     if ours["scheme"] != theirs["scheme"] or not {*ours["columns"]} & {*theirs["columns"]}:
         raise ValueError(
             f"{pair} were not fitted to the same rows, with the same family, counts, survey "
-            "weights, clusters and blocks. Fit both to the same data, without the rows in which "
-            "either has a missing value."
+            "weights, clusters, blocks and censoring. Fit both to the same data, without the rows "
+            "in which either has a missing value, and restrict censored means at one limit."
         )
     responses = [getattr(fit, "response", None) for fit in (one, other)]
     if (

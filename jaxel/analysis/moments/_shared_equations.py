@@ -20,6 +20,7 @@ from jaxel.equations._quantile import Quantile
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.host_search._support import NoSupportError
 from jaxel.likelihood._layout import Flattened
+from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results._posterior import Posterior
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._warnings import JaxelWarning, listing, warn
@@ -66,11 +67,30 @@ def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
         for other in designs.values()
     ):
         raise ValueError("The models have the same terms, and differ in instruments. " + _BY_HAND)
-    extended = {}
-    for name, model in models.items():
-        added = outside(every, multipliers_of(model))
-        extended[name] = Extended(_evidence(name, model, union) if added else None, added)
-    return extended
+    added = {name: outside(every, multipliers_of(model)) for name, model in models.items()}
+    if first.censored is not None:
+        whole = [model for name, model in models.items() if not added[name]]
+        models = {
+            name: _censored_as(model, whole[:1] or [*models.values()])
+            for name, model in models.items()
+        }
+    return {
+        name: Extended(_evidence(name, model, union) if added[name] else None, added[name])
+        for name, model in models.items()
+    }
+
+
+def _censored_as(model: Model, others: list[Model]) -> Model:
+    """The model with censoring weights on all the others' terms, and the rows that all follow."""
+    assert model.design is not None
+    options, data = model.design.sampling_options, dict(model.likelihood.data)
+    if "censoring_terms" in options:
+        terms = [x.design.sampling_options["censoring_terms"] for x in others if x.design]
+        options["censoring_terms"] = np.hstack(terms)
+    if "is_followed" in data:
+        data["is_followed"] = np.all([x.likelihood.data["is_followed"] for x in others], axis=0)
+    sampling = sampling_design(len(model.design.y), **options)
+    return replace(model, likelihood=replace(model.likelihood, data=data, sampling=sampling))
 
 
 _BY_HAND = (
@@ -91,7 +111,7 @@ def _evidence(name: str, model: Model, z: np.ndarray) -> Evidence:
     )
     equations = z.shape[1] * (1 if model.taus is None else len(model.taus))
     extended = replace(model.bare(), likelihood=likelihood, equations=equations)
-    check_sampling_design(likelihood.sampling, equations, [], for_quantiles=True)
+    check_sampling_design(likelihood.sampling, equations, [])
     # A model that the added equations contradict lies far from its first fit, as it should.
     with analysis_scope(), warnings.catch_warnings(action="ignore", category=JaxelWarning):
         try:

@@ -60,6 +60,7 @@ ADVICE = {
     "link": "It is not offered here. Use regression, transform the response in the formula, or "
     "write the equations for jaxel.fit.",
     "censored": "Censoring needs a formula: use regression, iv, quantreg, select or estimate.",
+    "censoring": "Censoring needs a formula: use regression, iv, quantreg, select or estimate.",
     "weights": "Pass counts= for rows that stand for several, or survey_weights= for unequal "
     "chances of being sampled.",
     "offset": "Put it in the formula, as in 'y ~ x + offset(np.log(exposure))'.",

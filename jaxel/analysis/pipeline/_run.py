@@ -15,9 +15,11 @@ import pandas as pd
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._shortcuts import bounds_of, merged_rows
 from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
+from jaxel.analysis.pipeline.checkpoints._released import former_censoring
 from jaxel.analysis.pipeline.checks._sampling import check_prior_suits_family, warn_if_prior_swamps
 from jaxel.analysis.pipeline.evidence._evidence import Density
 from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
+from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring
 from jaxel.analysis.pipeline.priors._prior import FLAT
 from jaxel.analysis.pipeline.verdict._far_mass import (
     check_tails,
@@ -74,6 +76,7 @@ def posteriors(
 
 def _former_defaults(model: Model) -> list[str]:
     keywords = ["small_sample=False"] * (model.linearise is not None and model.design is not None)
+    keywords += former_censoring(model.design)
     if prior := model.prior.replaces:
         keywords.append(f'prior="{prior}" (in a dict, "{prior}" for each term left out)')
     return keywords
@@ -242,4 +245,5 @@ def fitted_rows(design: RegressionDesign) -> dict[str, Any]:
         "offset": None if design.offset is None else design.offset[shown],
         "row_weights": design.row_weights[shown],
         "collection": Collection.of(design),
+        "censoring": describe_censoring(design),
     }

@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxel.analysis.pipeline.checks._censoring import check_quantile_levels
 from jaxel.analysis.pipeline.checks._regression import check_response, groups_of
 from jaxel.formulas.design._design import RegressionDesign, informative_rows
-from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.runtime._warnings import warn
 
 # With fewer rows than this expected beyond a quantile, for each term, intervals under-cover.
@@ -27,16 +25,13 @@ class Ties(NamedTuple):
     jump: float  # how far ties make the equations jump, in standard errors; at most 0 if harmless
 
 
-def check_rows(
-    design: RegressionDesign, taus: np.ndarray, together: int, sampling: SamplingDesign
-) -> None:
+def check_rows(design: RegressionDesign, taus: np.ndarray, together: int) -> None:
     """Refuse a level without a row below, above and between the `together` quantiles of one fit."""
     if design.response_labels is not None:
         raise ValueError(
             f"{design.response} holds labels, which have no quantiles: use jaxel.regression with "
             'link="logit".'
         )
-    check_quantile_levels(sampling, taus)
     check_response(design, "identity")
     for group in groups_of(design):
         if group.distinct <= together:

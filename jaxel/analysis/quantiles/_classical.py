@@ -62,18 +62,34 @@ def classical_fit(
 
 
 def smoothed_fit(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray, tau: float, start: np.ndarray, width: float
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    tau: float,
+    start: np.ndarray,
+    width: float,
+    shares: np.ndarray | None = None,
+    z: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The root of the smoothed equations, by Newton steps no longer than one width."""
-    fit = start
+    """The root of the smoothed equations, by Newton steps no longer than one width.
+
+    Under censoring, the `weights` are the events' and τ has the `shares` of all rows. `z` holds an
+    instrument for each term.
+    """
+    fit, shares, z = start, weights if shares is None else shares, x if z is None else z
     for _ in range(MAX_ROUNDS):
         below = expit((x @ fit - y) / width)
-        jacobian = (x.T * (weights * below * (1 - below))) @ x
-        step = np.linalg.lstsq(jacobian, (weights * (tau - below)) @ x)[0]  # in widths
+        jacobian = (z.T * (weights * below * (1 - below))) @ x
+        step = np.linalg.lstsq(jacobian, (tau * shares - weights * below) @ z)[0]  # in widths
         fit = fit + width * step / max(length := np.linalg.norm(step), 1)
         if length < SETTLED:
             break
     return fit
+
+
+def smoothing_rate(terms: int, rows: float) -> float:
+    """He, Pan, Tan and Zhou's rate for the bandwidth of a smoothed quantile regression."""
+    return ((terms + np.log(rows)) / rows) ** 0.4
 
 
 def densities(

@@ -12,6 +12,7 @@ from jaxel.analysis.quantiles._restrictions import Sharing
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.designs._censoring import Censoring
 
 
 def linearised_quantiles(
@@ -30,6 +31,11 @@ def linearised_quantiles(
     sampling, x = likelihood.sampling, likelihood.data["x"]
     weights, z = sampling.row_weights(None), likelihood.data.get("z", x)
     fitted = z @ np.linalg.solve((z.T * weights) @ z, (z.T * weights) @ x)
+    leverage = information_rows(sampling, fitted)
+    if (is_followed := likelihood.data.get("is_followed")) is not None:
+        # Every followed row bears on the line, whether or not it is censored, and no other does.
+        fewest = is_followed[:, [is_followed.sum(axis=0).argmin()]]
+        leverage = information_rows(sampling.without(Censoring), fitted * fewest)
     inverse = block_diag(*np.linalg.pinv(jacobians))
     is_shared = len(normal.point) < len(normal.sharing)
     return Linearised(
@@ -40,5 +46,5 @@ def linearised_quantiles(
         height=-(statistic or 0.0) / 2,
         span=normal.sharing if is_shared else None,
         strength=strength_of(likelihood, x, z, fitted),
-        **information_rows(sampling, fitted),
+        **leverage,
     )

@@ -24,7 +24,8 @@ from jaxel.analysis.pipeline.priors._by_term import (
     term_prior,
 )
 from jaxel.analysis.pipeline.priors._prior import FLAT, is_distribution
-from jaxel.analysis.quantiles._classical import densities, smoothed_fit
+from jaxel.analysis.quantiles._classical import densities, smoothed_fit, smoothing_rate
+from jaxel.analysis.quantiles._followed import with_followed
 from jaxel.analysis.quantiles._linearised import linearised_quantiles
 from jaxel.analysis.quantiles._many_rows import condensed
 from jaxel.analysis.quantiles._moves import NormalLimit, exact_moves, smoothed_moves
@@ -37,13 +38,13 @@ from jaxel.analysis.quantiles._restrictions import (
     shrunk,
     uncrossed,
 )
-from jaxel.analysis.quantiles._working import WorkingRows, smoothing_rate, working_rows
+from jaxel.analysis.quantiles._working import WorkingRows, working_rows
 from jaxel.analysis.quantiles.pooled._model import within_groups
-from jaxel.equations._quantile import quantile
+from jaxel.equations._quantile import CensoredQuantile, quantile
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.frames._row_options import is_chosen
 from jaxel.inference.host_search._support import ScaledPoint
-from jaxel.likelihood._equation import Split
+from jaxel.likelihood._equation import Equation, Split
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
@@ -108,11 +109,12 @@ def quantile_models(
         has_prior=is_stated(prior),
         notes=notes,
     )
+    design = with_followed(design, rows.followed)
     groups = [slice(None)] if joint else [slice(k, k + 1) for k in range(len(taus))]
     models = [
         _model(
             design,
-            rows._replace(fits=rows.fits[group]),
+            rows.at(group),
             taus[group],
             prior,
             restrictions,
@@ -141,7 +143,12 @@ def _model(
     coordinates = _coordinates(rows.shift, rows.basis, order, sharing, np.flatnonzero(~is_copy))
     has_own_z = design.Z is not None or bool(rows.collinearity)
     data = {"x": rows.x, "y": rows.y} | ({"z": rows.z} if has_own_z else {})
-    equations = partial(quantile, z="z" if has_own_z else None)
+    central_first = rows.at(order)
+    data |= central_first.followed.data if central_first.followed else {}
+
+    def equations(levels: np.ndarray, bandwidth: float | None, first: int = 0) -> Equation:
+        plain = quantile(levels, z="z" if has_own_z else None, bandwidth=bandwidth)
+        return CensoredQuantile.of(plain, first) if rows.followed else plain
 
     def likelihood_at(width: float | None) -> Likelihood:
         moments = equations(levels, bandwidth=width)
@@ -158,10 +165,10 @@ def _model(
             point, _, statistic = smooth_estimate(likelihood_at(width), point)
         classical = Classical("the smoothed GMM estimate", point, is_reported=True)
     elif rows.bandwidth is not None:
-        smoothed = partial(smoothed_fit, rows.x, rows.y, rows.weights, width=rows.bandwidth)
-        point = np.concatenate([*map(smoothed, levels, rows.fits[order])])
+        point = _smoothed_fits(central_first, levels, rows.bandwidth)
     fits = (sharing @ point).reshape(len(taus), terms)
-    variance, jacobians = variance_of_mean(likelihood, point), _jacobians(rows, levels, fits)
+    variance = variance_of_mean(likelihood, point)
+    jacobians = _jacobians(central_first, levels, fits)
 
     weak = partial(_weak_prior, design, rows, taus)
     tied = Tied([*restrictions.shared, *restrictions.shrink], order[0])
@@ -189,7 +196,7 @@ def _model(
         is_tied = any(restrictions) or _spans_levels(prior, terms)
         moves = exact_moves(design, rows, limit, read.logdensity, start, is_allowed, is_tied)
     has_split = len(taus) > 1 and not restrictions.shared
-    halves = (equations(part, bandwidth=rows.bandwidth) for part in (levels[:1], levels[1:]))
+    halves = (equations(part, rows.bandwidth, k) for k, part in enumerate(np.split(levels, [1])))
     estimate = None if rows.collinearity else ScaledPoint(point, root)
     whole = _coordinates(rows.shift, rows.basis, order, np.eye(len(sharing)), None)
     linearise = partial(linearised_quantiles, likelihood, whole, limit, jacobians, statistic)
@@ -231,11 +238,19 @@ def _coordinates(
     return AffineCoordinates.of(np.tile(shift, (len(order), 1)), matrix, distinct)
 
 
+def _smoothed_fits(rows: WorkingRows, levels: np.ndarray, width: float) -> np.ndarray:
+    fits = []
+    for k, (tau, start) in enumerate(zip(levels, rows.fits, strict=True)):
+        weights, shares = rows.weights_at(k)
+        fits.append(smoothed_fit(rows.x, rows.y, weights, tau, start, width, shares))
+    return np.concatenate(fits)
+
+
 def _jacobians(rows: WorkingRows, levels: np.ndarray, fits: np.ndarray) -> np.ndarray:
     """The Jacobian of each level's mean moments in its own coefficients."""
     kernels = (
-        densities(rows.y - rows.x @ fit, rows.weights, tau, len(fit), rows.bandwidth)
-        for tau, fit in zip(levels, fits, strict=True)
+        densities(rows.y - rows.x @ fit, rows.weights_at(k)[0], tau, len(fit), rows.bandwidth)
+        for k, (tau, fit) in enumerate(zip(levels, fits, strict=True))
     )
     return np.stack([(rows.z.T * kernel) @ rows.x for kernel in kernels])
 

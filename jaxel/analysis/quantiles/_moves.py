@@ -70,6 +70,8 @@ def exact_moves(
 
     `is_tied` says whether the prior may link the levels.
     """
+    if rows.followed is not None:  # a level move's surrogate weights τ as it does the indicator
+        return ()
     places, size = np.argsort(limit.levels), len(limit.point)
     total = len(rows.y)
     is_long = total >= max(MANY_ENTRIES / size, ROWS_EACH * size) and rows.sampling.units == total

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
+from jaxel.analysis.pipeline.checkpoints._released import resumes_released
+from jaxel.analysis.pipeline.inputs._follow_up import FollowUp
 from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.quantiles._forecast import refuse_slow_ties, warn_if_slow
 from jaxel.analysis.quantiles._model import quantile_models
@@ -17,6 +19,7 @@ from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.quantiles.pooled._result import PooledQuantiles, joined_levels
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import two_stage
+from jaxel.driver._sampling import RunOptions
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
@@ -78,18 +81,33 @@ def quantreg(
     sampling, run = sampling_and_run(options)
     levels = checked_levels(taus)
     design, prior = read_design(formula, frame, sampling), chosen_prior(prior, logprior_fn)
+    return _quantreg(
+        design,
+        levels,
+        sampler,
+        run,
+        prior=prior,
+        bandwidth=bandwidth,
+        joint=joint,
+        shared=shared,
+        shrink=shrink,
+        noncrossing=noncrossing,
+        small_sample=small_sample,
+    )
+
+
+@resumes_released
+def _quantreg(
+    design: RegressionDesign,
+    levels: np.ndarray,
+    sampler: str | None,
+    run: RunOptions,
+    *,
+    bandwidth: Any,
+    **stated: Any,
+) -> QuantileRegression:
     with analysis_scope():
-        models, restrictions, width = quantile_models(
-            design,
-            levels,
-            prior=prior,
-            bandwidth=bandwidth,
-            joint=joint,
-            shared=shared,
-            shrink=shrink,
-            noncrossing=noncrossing,
-            small_sample=small_sample,
-        )
+        models, restrictions, width = quantile_models(design, levels, bandwidth=bandwidth, **stated)
         if run.draws is None and not design.groupings:
             refuse_slow_ties(models[0])
             warn_if_slow(models[0])
@@ -108,6 +126,7 @@ def quantreg(
         is_collinear=models[0].estimate is None,
         least_squares=_least_squares(models[0]),
         predictor=_lone_predictor(design),
+        is_followed=_followed(models[0]),
     )
     result._warn_unless_converged()
     return result
@@ -139,10 +158,19 @@ def _side_by_side(parts: list[dict[str, Any]]) -> dict[str, Any]:
     )
 
 
-def _least_squares(model: Model) -> np.ndarray:
-    """With instruments it has two stages."""
+def _followed(model: Model) -> np.ndarray | None:
+    design = model.design
+    if design is None or design.censored is None or design.censored.is_followed is None:
+        return None
+    return design.censored.is_followed[:, ~design.is_stand_in]
+
+
+def _least_squares(model: Model) -> np.ndarray | None:
+    """With instruments it has two stages. There is none if rows outlast the follow-up."""
     data, design = model.likelihood.data, model.design
     assert design is not None
+    if design.censored is not None and FollowUp(design).limit(may_shorten=True) < np.inf:
+        return None
     y = design.y_less_offset
     sizes = np.abs(design.X).max(axis=0) + np.finfo(float).tiny
     if design.groupings:

@@ -37,13 +37,15 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         taus: The levels, in the order given.
         terms: The names of the design's columns.
         estimate: The classical fit, shaped (tau, term).
-        least_squares: The least-squares fit of the mean.
+        least_squares: The least-squares fit of the mean, unless censoring leaves that unidentified.
         bandwidth: The scale on which the equations were smoothed, if they were.
         joint: Whether the levels were sampled together. If not, nothing can be asked across them.
         shared: The columns that have one coefficient for all levels.
         shrink: For some columns, the prior sd of each level's difference from the central one.
         noncrossing: Whether the prior keeps the lines in order at every row.
         is_collinear: Whether only the prior tells some of the columns apart.
+        is_followed: Under censoring, whether each row is in each level's equations, since its
+            quantile lies within the follow-up. It is shaped (tau, row).
     """
 
     taus: np.ndarray
@@ -58,6 +60,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
     shrink: dict[str, float] = field(default_factory=dict)
     noncrossing: bool = False
     is_collinear: bool = False
+    is_followed: np.ndarray | None = None
 
     def summary(
         self, level: float = 0.95, *, simultaneous: bool = False, exponentiate: bool = False
@@ -107,7 +110,7 @@ class QuantileRegression(MomentPosterior, FormulaResult):
             y = self.y if self.offset is None else self.y - self.offset
             with analysis_scope():
                 statistic, df = score_statistic(
-                    collection, self.X, y, self.taus, self.estimate, places
+                    collection, self.X, y, self.taus, self.estimate, places, self.is_followed
                 )
             return ChiSquareTest(statistic, df, float(chdtrc(df, statistic)))
         # The draws must serve where only the prior identifies the terms, under two clusterings, and
@@ -203,7 +206,9 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         return Coefficients(pooled, self.terms, self.taus, "" if self.joint else apart)
 
     def _row_equations(self, point: np.ndarray, weights: np.ndarray, place: int) -> RowEquations:
-        return quantile_equations(self, point, weights, place, self.taus[place], self.bandwidth)
+        rows = None if self.is_followed is None else self.is_followed[place]
+        tau = self.taus[place]
+        return quantile_equations(self, point, weights, place, tau, self.bandwidth, rows)
 
     def _require_joint(self, question: str) -> None:
         if not self.joint and len(self.taus) > 1:
@@ -215,7 +220,8 @@ class QuantileRegression(MomentPosterior, FormulaResult):
     def _least_squares_by_name(self) -> dict[str, float]:
         if self.least_squares is None:
             raise ValueError(
-                "This result holds no least-squares fit. Leave that line out, or fit again."
+                "This result holds no least-squares fit, since rows outlast its follow-up or an "
+                "early release saved it. Leave that line out."
             )
         return dict(zip(self.encoder.columns, self.least_squares, strict=True))
 

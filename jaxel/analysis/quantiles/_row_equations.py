@@ -20,17 +20,28 @@ def quantile_equations(
     place: int,
     tau: float,
     bandwidth: float | None = None,
+    is_followed: np.ndarray | None = None,
 ) -> RowEquations:
-    """`point` holds the coefficients and any pooled sd of the level `tau`, which is at `place`."""
+    """`point` holds the coefficients and any pooled sd of the level `tau`, which is at `place`.
+
+    Under censoring, only the rows that are followed have equations.
+    """
     y, fitted, groups = result.y, linear_predictor(result, point), groups_of(result)
     assert y is not None
     if groups is not None:
         own = groups.factors[0].unpooled[place, groups.leaf_of_row, 0]
         fitted = fitted + own
     scale = robust_scale(y, fitted, weights)
+    if is_followed is not None:
+        collection = result.collection
+        assert collection is not None
+        is_seen = is_followed & (collection.options["censored"] == 0)[~collection.is_stand_in]
+        weights = weights * is_seen
     width = bandwidth and bandwidth / scale
     kernel = densities((y - fitted) / scale, weights, tau, result.X.shape[1], width) / scale
     signs = tau - (expit((fitted - y) / bandwidth) if bandwidth else y < fitted)
+    if is_followed is not None:
+        signs = np.stack([(signs - tau) * is_seen, tau * is_followed])
     if groups is None:
         return RowEquations(
             instruments_of(result), signs, kernel / np.where(weights > 0, weights, 1)

@@ -13,12 +13,12 @@ from scipy.special import expit, ndtri
 
 from jaxel.analysis.pipeline.inputs._classical import variance_of_mean
 from jaxel.analysis.pipeline.inputs._working_design import orthonormal_basis
-from jaxel.analysis.quantiles._classical import robust_scale
-from jaxel.analysis.quantiles._working import smoothing_rate
-from jaxel.equations._quantile import quantile
-from jaxel.formulas.frames._row_options import row_counts
+from jaxel.analysis.quantiles._classical import robust_scale, smoothing_rate
+from jaxel.equations._quantile import CensoredQuantile, quantile
+from jaxel.formulas.frames._row_options import row_counts, row_weights
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.designs._censoring import Censoring
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.effects._units import Collection
 
@@ -37,13 +37,16 @@ def score_statistic(
     taus: np.ndarray,
     estimate: np.ndarray,
     columns: list[int],
+    is_followed: np.ndarray | None = None,
 ) -> tuple[float, int]:
     """A statistic that is χ² if those columns' coefficients are equal, and its degrees of freedom.
 
-    `estimate` is shaped (tau, term). Call it inside a float64 scope.
+    `estimate` is shaped (tau, term), and a censored fit's `is_followed` (tau, row). Call it inside
+    a float64 scope.
     """
     chosen = np.linspace(0, len(taus) - 1, min(len(taus), MOST_LEVELS)).round().astype(int)
-    taus, estimate = np.sort(taus)[chosen], estimate[np.argsort(taus)[chosen]]
+    chosen = np.argsort(taus)[chosen]
+    taus, estimate = taus[chosen], estimate[chosen]
     rows = np.maximum((~collection.is_stand_in).cumsum() - 1, 0)
     X, y, options = X[rows], y[rows], dict[str, Any](collection.options)
     sampling = sampling_design(len(y), blocks=collection.blocks, **options)
@@ -58,12 +61,22 @@ def score_statistic(
     y = (y - X @ central) / scale
     width = np.clip(SPAN * np.diff(ndtri(taus)).min(), NARROWEST * rate, WIDEST * rate)
     moments = quantile(taus, z="z", bandwidth=float(width))
-    likelihood = Likelihood(moments, {"x": x, "y": y, "z": z}, sampling)
+    data = {"x": x, "y": y, "z": z}
+    of_below = of_tau = weights
+    if is_followed is not None:
+        is_followed, is_event = is_followed[chosen][:, rows], ~options["censored"]
+        data |= {"is_followed": is_followed.T, "is_event": is_event}
+        moments, of_below = CensoredQuantile.of(moments), weights * is_event * is_followed
+        censoring, own = sampling.step(Censoring), row_weights(options, len(y))
+        assert censoring is not None
+        of_tau = own * is_followed / (own @ np.asarray(censoring.inverse_chance))
+    likelihood = Likelihood(moments, data, sampling)
 
     def linearised(point: np.ndarray, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         below = expit((point.reshape(len(taus), -1) @ x.T - y) / width)
-        slopes = ((z.T * (weights * chances * (1 - chances) / width)) @ x for chances in below)
-        return white @ ((below - taus[:, None]) * weights @ z).ravel(), white @ block_diag(*slopes)
+        slopes = ((z.T * kernel) @ x for kernel in of_below * below * (1 - below) / width)
+        means = (of_below * below - of_tau * taus[:, None]) @ z
+        return white @ means.ravel(), white @ block_diag(*slopes)
 
     tested = basis[columns] / np.linalg.norm(basis[columns], axis=1, keepdims=True)
     free = null_space(np.kron(np.diff(np.eye(len(taus)), axis=0), tested))

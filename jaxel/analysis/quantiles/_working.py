@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import expit
 
-from jaxel.analysis.pipeline.checks._censoring import warn_of_censored_quantiles
 from jaxel.analysis.pipeline.inputs._working_design import working_design
 from jaxel.analysis.quantiles._checks import (
     Ties,
@@ -19,7 +18,8 @@ from jaxel.analysis.quantiles._checks import (
     warn_of_ties,
     warn_of_vanishing_errors,
 )
-from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
+from jaxel.analysis.quantiles._classical import classical_fit, robust_scale, smoothing_rate
+from jaxel.analysis.quantiles._followed import Followed, followed_rows
 from jaxel.equations._quantile import quantile
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
@@ -44,10 +44,23 @@ class WorkingRows(NamedTuple):
     shift: Float[np.ndarray, " terms"]
     basis: Float[np.ndarray, "terms terms"]
     scale: float
-    fits: Float[np.ndarray, "levels terms"]  # without instruments, in the user's order
+    fits: Float[np.ndarray, "levels terms"]  # classical, in the user's order
     bandwidth: float | None
     collinearity: str
     ties: Ties
+    followed: Followed | None  # under censoring, in the user's order of levels
+
+    def at(self, levels: np.ndarray | slice) -> "WorkingRows":
+        """The rows of some of the levels, in that order."""
+        followed = self.followed and self.followed.at(levels)
+        return self._replace(fits=self.fits[levels], followed=followed)
+
+    def weights_at(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """In that level's equations, the weights of the rows' indicators and those of τ."""
+        if self.followed is None:
+            return self.weights, self.weights
+        rows = self.followed.is_followed[level]
+        return self.followed.weights * rows, self.followed.shares * rows
 
 
 def working_rows(
@@ -69,7 +82,7 @@ def working_rows(
     x, z, basis, weights, sampling, collinearity = working_design(
         design, together, has_prior and not shared, notes
     )
-    check_rows(design, taus, len(together), sampling)
+    check_rows(design, taus, len(together))
     warn_of_tails(design, taus, notes)
     if shared:
         rotation = np.linalg.qr(basis[shared].T, mode="complete")[0][:, ::-1]
@@ -77,25 +90,27 @@ def working_rows(
         basis[shared, : -len(shared)] = 0
         z = x if design.Z is None else z
 
-    offset = 0 if design.offset is None else design.offset
-    y, columns = design.y - offset, z if collinearity else x
+    y, columns = design.y_less_offset, z if collinearity else x
+    followed = followed_rows(design, sampling, taus, columns, None if design.Z is None else z)
+    weights = weights if followed is None else followed.capped
     median = classical_fit(columns, y, weights, 0.5, np.zeros(columns.shape[1]))
     scale, shift = robust_scale(y, columns @ median, weights), basis[:, : len(median)] @ median
     fits = np.zeros((len(taus), x.shape[1]))
-    for fit, tau in zip(fits[:, : len(median)], taus, strict=True):
-        if tau != 0.5:
+    for level, (fit, tau) in enumerate(zip(fits[:, : len(median)], taus, strict=True)):
+        if followed is not None:
+            fit[:] = (followed.fits[level] - median) / scale
+        elif tau != 0.5:
             fit[:] = (classical_fit(columns, y, weights, tau, median) - median) / scale
     y, basis = (y - columns @ median) / scale, scale * basis
 
     ties = warn_of_ties(design, taus, y - fits @ x.T, notes)
     if not ties.warning and not collinearity and design.Z is None:
-        warn_of_vanishing_errors(design, y, weights > 0, notes)
-    if design.row_options.get("censored") is not None:
-        fitted = (shift + fits @ basis.T) @ design.X.T + offset
-        warn_of_censored_quantiles(design, sampling, fitted, notes)
+        is_seen = weights > 0 if followed is None else followed.is_event
+        warn_of_vanishing_errors(design, y, is_seen, notes)
     if isinstance(bandwidth, str):
         rows = design.row_counts.sum()
-        width = _automatic_width(columns, y - fits @ x.T, weights, taus, rows)
+        by_level = weights if followed is None else followed.weights * followed.is_followed
+        width = _automatic_width(columns, y - fits @ x.T, by_level, taus, rows)
     else:
         width = bandwidth and float(bandwidth) / scale
     return WorkingRows(
@@ -112,12 +127,8 @@ def working_rows(
         width,
         collinearity,
         ties,
+        followed,
     )
-
-
-def smoothing_rate(terms: int, rows: float) -> float:
-    """He, Pan, Tan and Zhou's rate for the bandwidth of a smoothed quantile regression."""
-    return ((terms + np.log(rows)) / rows) ** 0.4
 
 
 def _automatic_width(

@@ -11,6 +11,7 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
 from jaxel.analysis.pipeline.checks._regression import check_groups, check_response
 from jaxel.analysis.pipeline.inputs._classical import smooth_estimate
+from jaxel.analysis.pipeline.inputs._follow_up import within_follow_up
 from jaxel.analysis.pipeline.inputs._working_design import WorkingDesign, users_rows, working_design
 from jaxel.analysis.pipeline.priors._by_term import (
     WEAK_DF,
@@ -35,6 +36,7 @@ def regression_model(design: RegressionDesign, link: str = "identity", prior: An
         return across_groups(design, link, prior)
     notes = list(design.notes)
     check_response(design, link)
+    design = within_follow_up(design)
     working = working_design(design, None, is_stated(prior), notes)
     check_groups(design, link, "Intervals for such a level are too narrow.", notes)
     x, z, basis, weights, sampling, cause = working

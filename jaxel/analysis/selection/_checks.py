@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxel.analysis.pipeline.checks._censoring import warn_of_dependent_censoring
 from jaxel.analysis.pipeline.checks._regression import (
     check_groups,
     check_response,
@@ -43,7 +42,6 @@ def check_design(
     with analysis_scope():
         sampling = sampling_design(rows, **design.sampling_options)
         check_sampling_design(sampling, terms + has_variance, notes)
-        warn_of_dependent_censoring(design, sampling, notes)
         require_memory_for_solves(rows, terms + has_variance)
     check_response(design, link)
     is_used = design.row_weights > 0

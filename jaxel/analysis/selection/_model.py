@@ -94,7 +94,7 @@ def selection_model(
         **design.sampling_options,
     )
     if tau is not None:
-        model = for_quantile(model, design, tau, notes)
+        model, design = for_quantile(model, design, tau, notes)
     words = {name: "your own" for name, given in priors.items() if given is not None}
     prior = _in_words(words, model.has_variance) + "; intercept, flat"
     model = model._replace(likelihood=padded(model.likelihood))

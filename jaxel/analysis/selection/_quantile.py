@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxel.analysis.pipeline.checks._censoring import check_quantile_levels
 from jaxel.analysis.quantiles._checks import warn_of_tails, warn_of_ties
-from jaxel.analysis.quantiles._classical import classical_fit, robust_scale
-from jaxel.analysis.quantiles._working import smoothing_rate
-from jaxel.equations._quantile import Quantile, checked_levels
+from jaxel.analysis.quantiles._classical import classical_fit, robust_scale, smoothing_rate
+from jaxel.analysis.quantiles._followed import followed_rows, with_followed
+from jaxel.equations._quantile import CensoredQuantile, Quantile, checked_levels
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.kernels._centres import CentreRule
 from jaxel.kernels.selection._model import SelectionModel
@@ -43,21 +42,30 @@ def robustly_standardised(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 
 def for_quantile(
     model: SelectionModel, design: RegressionDesign, tau: float, notes: list[str]
-) -> SelectionModel:
-    """The linear `model` with a quantile's equations, one for each column, selected or not."""
+) -> tuple[SelectionModel, RegressionDesign]:
+    """The linear `model` with a quantile's equations, one for each column, selected or not.
+
+    Under censoring every model has the rows that the largest follows, which the design then holds.
+    """
     likelihood, taus = model.likelihood, np.array([tau])
-    check_quantile_levels(likelihood.sampling, taus)
     warn_of_tails(design, taus, notes)
     x, y, z = (np.asarray(likelihood.data[name]) for name in "xyz")
     z, weights = z[:, z.any(axis=0)], likelihood.sampling.row_weights(None)
-    fitted = z @ classical_fit(z, y, weights, tau, np.zeros(z.shape[1]))
+    exact = Quantile(jax.device_put(taus), None, "x", "y", "z")
+    if (followed := followed_rows(design, likelihood.sampling, taus, z)) is None:
+        fitted = z @ classical_fit(z, y, weights, tau, np.zeros(z.shape[1]))
+    else:
+        residuals = design.y_less_offset - z @ followed.fits[0]
+        fitted = y - residuals * np.ptp(y) / np.ptp(design.y_less_offset)
+        exact, weights = CensoredQuantile.of(exact), followed.capped
+        likelihood = replace(likelihood, data=likelihood.data | followed.data)
     scale, units = robust_scale(y, fitted, weights), likelihood.sampling.tally().counts.sum()
     warn_of_ties(design, taus, (y - fitted)[None] / scale, notes)
     bandwidth = BANDWIDTH * scale * smoothing_rate(z.shape[1], units)
-    exact = Quantile(jax.device_put(taus), None, "x", "y", "z")
-    return model._replace(
+    model = model._replace(
         likelihood=replace(likelihood, moments=Split(exact, None)),
         centre=CentreRule(None),
         guess=np.linalg.lstsq(x, fitted)[0],
         smoothed=replace(exact, bandwidth=jax.device_put(bandwidth)),
     )
+    return model, with_followed(design, followed)

@@ -4,11 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
+from jaxel.analysis.pipeline.checkpoints._released import resumes_released
+from jaxel.analysis.pipeline.inputs._follow_up import within_follow_up
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
 from jaxel.analysis.selection._quantile import checked_level
 from jaxel.analysis.selection._result import Selection
 from jaxel.analysis.selection._run import Task, run_selections
+from jaxel.driver._sampling import RunOptions
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.runtime._calls import reporting
@@ -67,13 +70,27 @@ def select(
     sampling, run = sampling_and_run(options)
     design = read_design(formula, frame, sampling)
     _require_candidates(design)
-    notes = list(design.notes)
     tau = None if tau is None else checked_level(tau, design, link)
-    check_design(design, link, tau, _RARE_LEVEL, notes)
-    if variance_prior is not None and (link != "identity" or tau is not None):
-        warn("Only a linear model of the mean has a variance: `variance_prior` is unused.", notes)
     priors = {"model_prior": model_prior, "beta_prior": beta_prior}
     priors["variance_prior"] = variance_prior
+    return _select(design, link, tau, keep, priors, method, run)
+
+
+@resumes_released
+def _select(
+    design: RegressionDesign,
+    link: str,
+    tau: float | None,
+    keep: str | Sequence[str],
+    priors: dict[str, Callable | None],
+    method: str,
+    run: RunOptions,
+) -> Selection:
+    notes = list(design.notes)
+    check_design(design, link, tau, _RARE_LEVEL, notes)
+    design = within_follow_up(design) if tau is None else design
+    if priors["variance_prior"] is not None and (link != "identity" or tau is not None):
+        warn("Only a linear model of the mean has a variance: `variance_prior` is unused.", notes)
     with analysis_scope():
         regression = selection_model(design, link, tau, keep, priors, notes)
         (result,) = run_selections([Task(regression, run.seed, run.checkpoint)], method, run, notes)

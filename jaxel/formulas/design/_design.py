@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxel.formulas.design._groups import Grouping
+from jaxel.formulas.design._times import Censored
 from jaxel.formulas.frames._row_options import RowOptions, row_counts, row_weights
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.runtime._warnings import count_rows, listing
@@ -64,6 +65,7 @@ class RegressionDesign:
     family: str = "el"
     blocks: Any = None
     small_sample: bool = False
+    censored: Censored | None = None
 
     @property
     def sampling_options(self) -> dict[str, Any]:
@@ -79,6 +81,13 @@ class RegressionDesign:
     def row_counts(self) -> np.ndarray:
         """How many observations each row stands for: none where its survey weight is zero."""
         return row_counts(self.row_options, len(self.y))
+
+    @property
+    def unrestricted_y(self) -> np.ndarray:
+        """The response as it was given, by which a checkpoint knows its data."""
+        if self.censored is None or self.censored.unrestricted is None:
+            return self.y
+        return self.censored.unrestricted
 
     @property
     def y_less_offset(self) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The times at which a censored response was seen, which Kaplan and Meier need in order."""
+"""A censored response: the times at which it was seen, and what its censoring may depend on."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,41 @@ from jaxel.formulas.terms._encoder import Encoder
 # A transform is taken to have levelled off if it is unchanged this many ranges beyond the longest
 # time.
 FAR = 1e6
+# The values of `censoring`.
+COX, INDEPENDENT = "cox", "independent"
+# Independent censoring with the equations of release 0.2, which serve only to resume its
+# checkpoints. They weight every event in a quantile's equations, and never restrict a mean.
+RELEASED = "released"
+
+
+class Censored(NamedTuple):
+    """How a censored response is analysed. The last two fields depend on the follow-up."""
+
+    model: str
+    unrestricted: np.ndarray | None = None  # the response, if a mean's has been cut at a limit
+    is_followed: np.ndarray | None = None  # (levels, rows): those in a quantile's equations
+
+
+def censoring_model(
+    censoring: Any, row_options: RowOptions, columns: Iterable[np.ndarray]
+) -> dict[str, Any]:
+    """The fields of a design that follow from the option `censoring`, and the terms' columns."""
+    censoring = COX if censoring is None else censoring
+    if not isinstance(censoring, str) or censoring not in (COX, INDEPENDENT):
+        given = repr(censoring) if np.ndim(censoring) == 0 else "an array"
+        raise ValueError(
+            f'`censoring` is {given}: pass "{COX}", the default, or "{INDEPENDENT}". The rows that '
+            "are censored go in `censored`."
+        )
+    if (censored := row_options.get("censored")) is None:
+        if censoring != COX:
+            raise ValueError("`censoring` says how rows were censored: pass `censored` too.")
+        return {}
+    if censoring == COX:
+        varying = [column for column in columns if np.ptp(column)]
+        terms = np.reshape(varying, (len(varying), len(censored))).T
+        row_options = row_options | {"censoring_terms": terms}
+    return {"row_options": row_options, "censored": Censored(censoring)}
 
 
 def censoring_times(

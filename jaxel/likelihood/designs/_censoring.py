@@ -1,13 +1,14 @@
-"""Right censoring: Kaplan-Meier weights, and each row's influence on them.
+"""Right censoring: inverse chances of being uncensored, and each row's influence on them.
 
-The estimating equation is `Σ w_i δ_i G_i / K(t_i-)`, with δ_i = 1 for an event, w_i a row's count
-times its survey weight, and K the Kaplan-Meier chance of being uncensored. Row i becomes that
-sum's derivative with respect to w_i. The sum stays the same, and the rows' scatter then allows
-for K having been estimated: for a survival probability it is Greenwood's variance. Where
-censoring differs between groups, each has its own K, on which only its own rows have influence.
+The estimating equation is `Σ w_i δ_i G_i / K_i(t_i-)`, with δ_i = 1 for an event, w_i a row's count
+times its survey weight, and K_i its chance of being uncensored. That comes from a Cox model of the
+censoring on any terms, and without terms is Kaplan and Meier's. Row i becomes the sum's derivative
+with respect to w_i. The sum stays the same, and the rows' scatter then allows for K having been
+estimated: for a survival probability it is Greenwood's variance. Where censoring differs between
+groups, each has its own baseline, on which only its own rows have influence.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,10 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxel.likelihood.designs._cox import Cox
 from jaxel.likelihood.designs._labels import label_codes
 from jaxel.likelihood.designs._step import Step, Tally, as_reals, require_not_negative
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._partly_seen import PartlySeen
+from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import is_traced
 from jaxel.runtime._rounding_steps import float32_step
 
@@ -27,16 +31,51 @@ from jaxel.runtime._rounding_steps import float32_step
 SAME_TIME = 1e-10
 # Times that passed through float32 are tied within this many of its spacings.
 FLOAT32_STEPS = 2
+WEIGHTS = "counts", "survey_weights"
 
 
-class _Curve(NamedTuple):
-    """One group's Kaplan-Meier curve, by row."""
+class Times(NamedTuple):
+    """The rows' times in order, with what their censoring may depend on."""
 
-    inverse_chance: np.ndarray
-    share: np.ndarray
-    hazard: np.ndarray
-    earlier: np.ndarray  # how many of the group's rows have a shorter time
-    is_lost: np.ndarray
+    ranks: Int[np.ndarray, " rows"]
+    groups: Int[np.ndarray, " rows"]
+    is_censored: Bool[np.ndarray, " rows"]
+    weights: Float[np.ndarray, " rows"]
+    terms: Float[np.ndarray, "rows terms"] | None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Times":
+        """From the keywords of `sampling_design`."""
+        if is_traced(*map(options.get, ("censored", "times", "censored_by", *WEIGHTS))):
+            raise ValueError("`censored` cannot be traced: build the likelihood outside `jit`.")
+        is_censored, times = _checked(options["censored"], options.get("times"))
+        weights = np.ones(len(times))
+        for name in WEIGHTS:
+            if options.get(name) is not None:
+                require_not_negative(name, values := np.asarray(as_reals(name, options[name])))
+                weights *= values
+        is_used, groups = weights > 0, np.zeros(len(times), int)
+        if options.get("censored_by") is not None:
+            groups, labels = label_codes("censored_by", options["censored_by"])
+            _require_events(groups, labels or [], is_used, is_censored)
+        ranks, terms = _time_ranks(times, is_used), options.get("censoring_terms")
+        return cls(ranks, groups, is_censored & is_used, weights, terms)
+
+    @property
+    def is_longest(self) -> Bool[np.ndarray, " rows"]:
+        """Whether a row has the longest time of its group."""
+        longest, is_used = np.full(self.groups.max() + 1, -1), self.weights > 0
+        np.maximum.at(longest, self.groups[is_used], self.ranks[is_used])
+        return is_used & (self.ranks == longest[self.groups])
+
+    def of_censoring(self) -> Cox:
+        """Among tied times events come first, and the longest time counts as an event."""
+        is_lost = self.is_censored & ~self.is_longest
+        return Cox(self.ranks, self.groups, is_lost, self.weights, self.terms)
+
+    def of_events(self) -> Cox:
+        ranks = 2 * self.ranks + self.is_censored
+        return Cox(ranks, self.groups, ~self.is_censored, self.weights, self.terms)
 
 
 @jax.tree_util.register_dataclass
@@ -44,69 +83,65 @@ class _Curve(NamedTuple):
 class Censoring(Step):
     is_censored: Bool[Array, " rows"]  # as given, though the longest time counts as an event
     inverse_chance: Float[Array, " rows"]  # δ / K(t-)
-    share: Float[Array, " rows"]  # for a censored row, 1 over the weight still at risk
+    share: Float[Array, " rows"]  # how fast a censored row's weight raises the baseline hazard
     place: Int[Array, " rows"]  # the row's position in `order`
     earlier: Int[Array, " rows"]  # the first place in `order` with the row's group and time
     # the rows by group and time, events first among ties. `mass` and `hazard` are in this order
     order: Int[Array, " rows"]
-    mass: Float[Array, " rows"]  # w δ / K(t-)
+    mass: Float[Array, " rows"]  # w δ / K(t-), times the relative risk of censoring
     hazard: Float[Array, " rows"]  # a censored row's term in Greenwood's sum for K
-    # Where the row's group begins and ends in `order`. None if one curve serves all rows.
+    # Where the row's group begins and ends in `order`. None if one baseline serves all rows.
     start: Int[Array, " rows"] | None = None
     end: Int[Array, " rows"] | None = None
+    # What a Cox model adds. None for Kaplan and Meier's weights.
+    risk: Float[Array, " rows"] | None = None
+    slopes: Float[Array, "rows terms"] | None = None  # of w δ / K(t-), by the coefficients
+    influence: Float[Array, "rows terms"] | None = None  # of a row's weight on the coefficients
     subtracts_rows = True
 
     @classmethod
-    def of(
-        cls, censored: Any, times: Any, counts: Any, survey_weights: Any, groups: Any = None
-    ) -> "Censoring":
-        if is_traced(censored, times, counts, survey_weights, groups):
-            raise ValueError("`censored` cannot be traced: build the likelihood outside `jit`.")
-        is_censored, times = _checked(censored, times)
-        weights = np.ones(len(times))
-        for name, values in ("counts", counts), ("survey_weights", survey_weights):
-            if values is not None:
-                require_not_negative(name, np.asarray(values))
-                weights *= np.asarray(values)
-        is_used = weights > 0
-        codes, labels = np.zeros(len(times), int), None
-        if groups is not None:
-            codes, labels = label_codes("censored_by", groups)
-            _require_events(codes, labels or [], is_used, is_censored)
-        ranks = time_ranks(times, is_used)
-        by_group, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-        curves = [
-            _curve(ranks[members], is_censored[members], weights[members])
-            for members in np.split(by_group, sizes.cumsum()[:-1])
-        ]
-        back = np.argsort(by_group)
-        curve = _Curve(*(np.concatenate(parts)[back] for parts in zip(*curves, strict=True)))
-        order, end = np.lexsort((curve.is_lost, ranks, codes)), sizes.cumsum()[codes]
-        start = end - sizes[codes]
-        places = [np.argsort(order), (start + curve.earlier) * is_used, order]
-        places += [start * is_used, end] if len(sizes) > 1 else []
+    def of(cls, times: Times) -> "Censoring":
+        cox, groups, is_used = times.of_censoring(), times.groups, times.weights > 0
+        inverse_chance = cox.inverse_chances(is_used & ~cox.is_exit)
+        mass, (share, hazard) = times.weights * inverse_chance, cox.jump_slopes()
+        order, sizes, tied = (
+            np.lexsort((cox.is_exit, cox.time)),
+            *map(np.bincount, (groups, cox.time)),
+        )
+        places = [np.argsort(order), (tied.cumsum() - tied)[cox.time] * is_used, order]
+        if len(sizes) > 1:
+            places += [(sizes.cumsum() - sizes)[groups] * is_used, sizes.cumsum()[groups]]
         place, earlier, by_time, *bounds = (place.astype(np.int32) for place in places)
         fields: list[Any] = [
-            *(is_censored & is_used, curve.inverse_chance, curve.share, place, earlier, by_time),
-            *((weights * curve.inverse_chance)[order], curve.hazard[order], *bounds),
+            *(times.is_censored, inverse_chance, share, place, earlier, by_time),
+            *((mass * cox.risk)[order], hazard[order], *(bounds or [None, None])),
         ]
+        if cox.x.size:
+            fields += [cox.risk, mass[:, None] * cox.hazard_slopes(), cox.influence()]
         return cls(*fields)
 
     def __call__(self, problem: Problem) -> Problem:
-        inverse_chance, share, mass, hazard = (
-            values.astype(problem.matrix.dtype)
-            for values in (self.inverse_chance, self.share, self.mass, self.hazard)
+        matrix, known = problem.matrix, None
+        if isinstance(matrix, PartlySeen):
+            matrix, known = matrix
+        inverse_chance, share, mass, hazard, risk, slopes, influence = (
+            values if values is None else values.astype(matrix.dtype)
+            for values in (
+                *(self.inverse_chance, self.share, self.mass, self.hazard),
+                *(self.risk, self.slopes, self.influence),
+            )
         )
-        rows = problem.matrix.masked(inverse_chance != 0).dense().columns.T
+        rows = matrix.masked(inverse_chance != 0).dense().columns.T
         # The weighted moments of all events from each place on.
         later = jax.lax.cumsum(rows[self.order] * mass[:, None], reverse=True)
         if self.end is not None:
             later -= jnp.pad(later, ((0, 1), (0, 0)))[self.end[self.order]]
         at_risk = jnp.pad(jax.lax.cumsum(later * hazard[:, None]), ((1, 0), (0, 0)))
-        influence = share[:, None] * later[self.place] - at_risk[self.earlier]
-        if self.start is not None:
-            influence += at_risk[self.start]
-        return Problem(Dense((inverse_chance[:, None] * rows + influence).T), problem.counts)
+        exposed = at_risk[self.earlier] - (0 if self.start is None else at_risk[self.start])
+        if risk is not None:
+            exposed = risk[:, None] * exposed - matmul(influence, matmul(slopes.T, rows))
+        columns = (inverse_chance[:, None] * rows + share[:, None] * later[self.place] - exposed).T
+        return Problem(Dense(columns if known is None else columns + known.columns), problem.counts)
 
     def row_weights(self, weights: Any, rows: Any) -> Any:
         return weights * self.inverse_chance
@@ -114,23 +149,6 @@ class Censoring(Step):
     def resized(self, rows: int, size_of: Callable[[int], int]) -> "Censoring":
         order: Any = np.r_[self.order, len(self.order) : rows][:rows].astype(np.int32)
         return replace(super().resized(rows, size_of), order=order)
-
-    def mass_beyond_last_event(self) -> float:
-        """The Kaplan-Meier chance of outlasting the last event, which the longest time takes."""
-        mass = np.asarray(self.mass, float)
-        return float(mass[np.asarray(self.is_censored)[self.order]].sum() / mass.sum())
-
-    def groups(self) -> np.ndarray:
-        """A code from 0 for each row's curve."""
-        ends = np.zeros(len(self.order)) if self.end is None else self.end
-        return np.unique(ends, return_inverse=True)[1]
-
-    def masses_beyond(self) -> np.ndarray:
-        """For each group, the Kaplan-Meier chance of outlasting its last event."""
-        mass, groups = np.asarray(self.mass, float)[np.asarray(self.place)], self.groups()
-        totals = np.bincount(groups, mass)
-        beyond = np.bincount(groups, mass * np.asarray(self.is_censored))
-        return beyond / np.where(totals > 0, totals, 1)
 
     def check(self, tally: Tally, equations: int) -> list[str]:
         events = np.ceil(tally.counts[(self.inverse_chance > 0) & ~self.is_censored]).sum()
@@ -142,11 +160,11 @@ class Censoring(Step):
         return []
 
     def describe(self, tally: Tally) -> str:
-        within = "" if self.end is None else f" within {self.groups().max() + 1:,} groups"
+        within = "" if self.end is None else f" within {len(np.unique(self.end)):,} groups"
         return f"{tally.counts[self.is_censored].sum():,.10g} censored{within}"
 
 
-def time_ranks(times: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+def _time_ranks(times: np.ndarray, is_used: np.ndarray) -> np.ndarray:
     """Each time's place among the distinct ones. Those that differ by rounding alone are tied."""
     distinct, ranks = np.unique(times, return_inverse=True)
     used = times[is_used] if is_used.any() else times
@@ -155,20 +173,6 @@ def time_ranks(times: np.ndarray, is_used: np.ndarray) -> np.ndarray:
     size = np.minimum(size, np.ptp(used))
     tolerance = np.maximum(SAME_TIME * size, FLOAT32_STEPS * float32_step(distinct))
     return np.r_[0, np.cumsum(np.diff(distinct) > tolerance[1:])][ranks]
-
-
-def _curve(ranks: np.ndarray, is_censored: np.ndarray, weights: np.ndarray) -> _Curve:
-    is_used = weights > 0
-    is_lost = is_censored & is_used & (ranks < ranks[is_used].max(initial=-1))
-    _, tie, sizes = np.unique(ranks, return_inverse=True, return_counts=True)
-    # At each distinct time: the weight censored there, and the weight that outlasts it.
-    lost = np.bincount(tie, weights * is_lost)
-    later = np.r_[np.cumsum(np.bincount(tie, weights)[:0:-1])[::-1], 0]
-    later = np.where(later > 0, later, 1)  # nothing is censored from there on
-    inverse_chance = np.r_[1, np.cumprod(1 + lost / later)[:-1]][tie] * (is_used & ~is_lost)
-    share = is_lost / (later + lost)[tie]
-    earlier = (sizes.cumsum() - sizes)[tie]
-    return _Curve(inverse_chance, share, weights * share / later[tie], earlier, is_lost)
 
 
 def _require_events(
@@ -181,8 +185,8 @@ def _require_events(
         others = f", as do {len(short) - 1:,} more" if len(short) > 1 else ""
         raise ValueError(
             f"The group {labels[short[0]]!r} of `censored_by` has fewer than two uncensored "
-            f"rows{others}, too few for a Kaplan-Meier curve. Merge groups, or cut a number into "
-            "a few bands first, as with pd.qcut."
+            f"rows{others}, too few for a baseline of its own. Merge groups, or put a number in "
+            "the formula, on whose terms the censoring may depend anyway."
         )
 
 

@@ -54,10 +54,24 @@ class SamplingKeywords(TypedDict, total=False):
     ]
 
 
-class ResponseKeywords(SamplingKeywords, total=False):
+class CensoredKeywords(SamplingKeywords, total=False):
     """Those of a model with a response, which may be censored."""
 
     censored: Annotated[Any, Keyword("True in the rows where the response is only a lower bound.")]
     censored_by: Annotated[
         Any, Keyword("Groups that differ in how they are censored: a column, or a list of columns.")
+    ]
+
+
+class ResponseKeywords(CensoredKeywords, total=False):
+    """Those of a model with a formula, on whose terms the censoring may depend."""
+
+    censoring: Annotated[
+        str,
+        Keyword(
+            '`"cox"` takes the chance of being uncensored from a Cox model on the terms. '
+            '`"independent"` assumes that it depends on `censored_by` alone, and gives '
+            "Kaplan-Meier weights.",
+            "cox",
+        ),
     ]

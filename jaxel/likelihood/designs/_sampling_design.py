@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 
 from jaxel.likelihood.designs._blocks import Blocks as Blocks
 from jaxel.likelihood.designs._blocks import MovingBlocks
-from jaxel.likelihood.designs._censoring import Censoring
+from jaxel.likelihood.designs._censoring import Censoring, Times
 from jaxel.likelihood.designs._clusters import Clusters, CrossedClusters
 from jaxel.likelihood.designs._counts import Counts
-from jaxel.likelihood.designs._keywords import ResponseKeywords
+from jaxel.likelihood.designs._keywords import CensoredKeywords
 from jaxel.likelihood.designs._padding import Padding, padded_size
 from jaxel.likelihood.designs._step import Step, Tally, as_reals
 from jaxel.likelihood.designs._strata import Strata, population_by_row, stratified
@@ -202,11 +202,17 @@ class SamplingDesign:
 
 @lists_keywords
 def sampling_design(
-    rows: int, *, times: Any = None, crossed: Any = None, **options: Unpack[ResponseKeywords]
+    rows: int,
+    *,
+    times: Any = None,
+    censoring_terms: Any = None,
+    crossed: Any = None,
+    **options: Unpack[CensoredKeywords],
 ) -> SamplingDesign:
     """Compose the steps that the options call for.
 
-    `times` is the response that is `censored`, and `crossed` the codes of a second clustering.
+    `times` is the response that is `censored`, and `censoring_terms` the columns of a Cox model of
+    that censoring. `crossed` holds the codes of a second clustering.
     """
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     family, blocks = given.pop("family", "el"), given.pop("blocks", None)
@@ -228,9 +234,8 @@ def sampling_design(
     if counts is not None:
         steps.append(Counts(counts))
     if "censored" in given:
-        steps.append(
-            Censoring.of(given["censored"], times, counts, weights, given.get("censored_by"))
-        )
+        times = Times.of(given | {"times": times, "censoring_terms": censoring_terms})
+        steps.append(Censoring.of(times))
     if weights is not None:
         steps.append(SurveyWeights(weights))
     if crossed is not None:

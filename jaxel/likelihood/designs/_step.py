@@ -34,7 +34,7 @@ class Tally(NamedTuple):
 
 
 class Step:
-    """A linear map on the rows of moments. Subclasses are pytree dataclasses of vectors.
+    """A linear map on the rows of moments. Subclasses are pytree dataclasses of arrays.
 
     The first four methods are traceable. The others run on the host, on NumPy arrays.
     """
@@ -82,8 +82,9 @@ class Step:
 
 
 def resize(values: np.ndarray, length: int) -> np.ndarray:
-    """Cut a vector, or extend it with zeros."""
-    return np.pad(values[:length], (0, max(length - len(values), 0)))
+    """Cut the first axis, or extend it with zeros."""
+    widths = [(0, max(length - len(values), 0))] + [(0, 0)] * (values.ndim - 1)
+    return np.pad(values[:length], widths)
 
 
 def as_reals(name: str, values: Any) -> Any:

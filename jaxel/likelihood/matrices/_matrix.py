@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxel.likelihood.matrices._dense import Dense, Tall
 from jaxel.likelihood.matrices._factored import MAX_PRODUCT_ENTRIES, Factored, row_products
+from jaxel.likelihood.matrices._partly_seen import PartlySeen
 
 # From `MANY_ROWS` rows on, a CPU sums over slabs of `SLAB_ROWS`, which stay in its cache.
 MANY_ROWS = 2**13
@@ -67,6 +68,8 @@ def factored(
 
 def beside(left: Matrix, right: Matrix, *, same_design: bool = False) -> Matrix:
     """The equations of `left`, then those of `right`, with as much structure as survives."""
+    if isinstance(left, PartlySeen) and isinstance(right, PartlySeen):
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), left, right)
     if not isinstance(left, Factored) or left.dtype != right.dtype:
         return Dense(jnp.concatenate([left.dense().columns, right.dense().columns]))
     if same_design and isinstance(right, Factored) and not len(left.extra):

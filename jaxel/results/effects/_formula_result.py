@@ -35,6 +35,7 @@ class FormulaResult(HasCoefficients):
         collection: How the rows were collected, and any instruments.
         absorbed: The number of levels of each factor whose effects were absorbed.
         first_stage: For each endogenous column, the robust `F` of the excluded instruments.
+        censoring: In words, how censored rows were allowed for, and what that identifies.
     """
 
     response: str
@@ -49,6 +50,7 @@ class FormulaResult(HasCoefficients):
     collection: Collection | None = None
     absorbed: dict[str, int] = field(default_factory=dict)
     first_stage: pd.DataFrame | None = None
+    censoring: str = ""
 
     _CENTRE = "mean"
 
@@ -204,7 +206,7 @@ class FormulaResult(HasCoefficients):
         return describe_rows(facts["rows"], facts.get("clusters"))
 
     def _details(self) -> list[str]:
-        lines = super()._details()
+        lines = super()._details() + self.censoring.splitlines()
         if self.response_labels is not None:
             other, modelled = self.response_labels
             lines.append(f"Modelled: {self.response} = {modelled!r} (1), against {other!r} (0)")

@@ -17,7 +17,7 @@ class RowEquations(NamedTuple):
     """A row's equations are its instruments times its residual."""
 
     instruments: Float[np.ndarray, "rows equations"]
-    residuals: Float[np.ndarray, " rows"]
+    residuals: Float[np.ndarray, "*parts rows"]  # in any parts that `Units.of_equation` takes
     slopes: Float[np.ndarray, " rows"]  # how fast a residual falls as the linear predictor rises
 
 

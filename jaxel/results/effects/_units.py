@@ -50,9 +50,15 @@ class Units:
             self.weights = sampling.row_weights(None)[self._is_shown]  # of a classical estimate
             self._power, self._sampling = sampling.power, None if is_plain else sampling.padded()
 
-    def of_equation(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " units"]:
-        """Values whose sum of squares estimates the variance of the rows' total."""
-        return self._scatter(*self._mapped(values, self._sampling))
+    def of_equation(self, values: Float[np.ndarray, "*parts rows"]) -> Float[np.ndarray, " units"]:
+        """Values whose sum of squares estimates the variance of the rows' total.
+
+        Values in two parts are their sum, of which the second is known in censored rows too.
+        """
+        if values.ndim == 1:
+            return self._scatter(*self._mapped(values, self._sampling))
+        known = self._scatter(*self._mapped(values[1], self._uncensored()))
+        return self.of_equation(values[0]) + known
 
     def of_average(
         self, values: Float[np.ndarray, " rows"], emphasis: Float[np.ndarray, " rows"]
@@ -61,11 +67,16 @@ class Units:
 
         The values are centred. `emphasis` is a row's weight in the average over that in the design.
         """
-        if (sampling := self._sampling) is not None:
-            steps = (step for step in sampling.steps if not isinstance(step, Censoring))
-            sampling = replace(sampling, steps=tuple(steps))
+        sampling = self._uncensored()
         total = np.dot(*self._mapped(emphasis, sampling))
         return self._scatter(*self._mapped(emphasis * values, sampling)) / total
+
+    def _uncensored(self) -> SamplingDesign | None:
+        if (sampling := self._sampling) is None:
+            return None
+        return replace(
+            sampling, steps=tuple(x for x in sampling.steps if not isinstance(x, Censoring))
+        )
 
     def _scatter(self, totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return (totals - counts @ totals / counts.sum()) * np.sqrt(counts / self._power)

@@ -95,7 +95,7 @@ class _Store:
             chains = count_chains(progress.states)
             shapes = [_shapes(run.states.position, 1) for run in (progress, fresh)]
         except (ValueError, LookupError, TypeError) as error:
-            if isinstance(error, _Refusal):
+            if isinstance(error, Refusal):
                 raise
             self._mismatch("its parameters are not")
         if shapes[0] != shapes[1]:
@@ -210,14 +210,14 @@ class _Store:
         self._refuse(f"is the checkpoint of another run: {what} this call's", cure)
 
     def _refuse(self, cause: str, cure: str) -> NoReturn:
-        raise _Refusal(
+        raise Refusal(
             f"{self.file.path} {cause}. It is left as it is, and jaxel.load gives what it holds. "
             f"{cure}, or choose another path."
         ) from None
 
 
-class _Refusal(ValueError):
-    pass
+class Refusal(ValueError):
+    """The file is no checkpoint of this run."""
 
 
 def _taken_over(fresh: Progress, states: PyTree, records: PyTree | None) -> Progress:

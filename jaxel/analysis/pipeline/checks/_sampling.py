@@ -5,7 +5,6 @@ from itertools import compress
 
 import numpy as np
 
-from jaxel.analysis.pipeline.checks._censoring import warn_of_mass_beyond
 from jaxel.likelihood.designs._clusters import CrossedClusters
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.runtime._warnings import listing, warn
@@ -23,14 +22,13 @@ def check_sampling_design(
     equations: int,
     notes: list[str],
     *,
-    for_quantiles: bool = False,
     is_calibrated: bool = False,
     needs_hull: bool = True,
 ) -> None:
     """Refuse weights that cannot be, and too few rows, clusters or blocks for the equations.
 
-    `for_quantiles` leaves the warning about censoring to `warn_of_censored_quantiles`. A likelihood
-    that `is_calibrated` allows for few units, and unless it `needs_hull` for fewer than equations.
+    A likelihood that `is_calibrated` allows for few units, and unless it `needs_hull` for fewer
+    than equations.
     """
     warnings, tally = sampling.check(equations), sampling.tally()
     if sampling.step(CrossedClusters) and not is_calibrated:
@@ -61,8 +59,6 @@ def check_sampling_design(
         )
     for warning in warnings:
         warn(warning, notes)
-    if not for_quantiles:
-        warn_of_mass_beyond(sampling, "Means are then too low, and slopes biased.", notes)
 
 
 def require_informative_terms(sampling: SamplingDesign, X: np.ndarray, names: list[str]) -> None:

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 from jaxel.analysis.pipeline._model import Model
+from jaxel.formulas.design._times import COX
 from jaxel.likelihood._likelihood import unpadded
+from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 
 
 def fingerprint_of(model: Model) -> dict[str, Any]:
@@ -20,7 +22,7 @@ def fingerprint_of(model: Model) -> dict[str, Any]:
     likelihood = unpadded(replace(model.likelihood, data=model.data))
     sampling = likelihood.sampling
     digests: dict[str, Any] = {
-        "scheme": sampling.digest(),
+        "scheme": _scheme(model, sampling),
         "columns": column_digests(likelihood.data, sampling.rows),
     }
     if model.design is not None:
@@ -29,6 +31,19 @@ def fingerprint_of(model: Model) -> dict[str, Any]:
         digests["response"] = _digest(model.design.y[shares > 0] + 0.0)
         digests["span"] = np.linalg.norm(fixed @ multipliers_of(model), axis=1).tolist()
     return digests
+
+
+def _scheme(model: Model, sampling: SamplingDesign) -> str:
+    """Under censoring it names the model of the weights, whose values differ with the terms."""
+    design = model.design
+    if design is None or design.censored is None:
+        return sampling.digest()
+    plain = sampling_design(sampling.rows, **design.sampling_options | {"censoring_terms": None})
+    marks = {
+        " cox": design.censored.model == COX,
+        " followed": design.censored.is_followed is not None,
+    }
+    return plain.digest() + "".join(mark for mark, holds in marks.items() if holds)
 
 
 def multipliers_of(model: Model) -> np.ndarray:

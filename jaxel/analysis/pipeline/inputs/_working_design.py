@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxel.analysis.pipeline.checks._censoring import warn_of_dependent_censoring
 from jaxel.analysis.pipeline.checks._regression import require_unbroken_series
 from jaxel.analysis.pipeline.checks._sampling import (
     check_sampling_design,
@@ -53,7 +52,6 @@ def working_design(
         sampling,
         equations,
         notes,
-        for_quantiles=taus is not None,
         is_calibrated=design.small_sample,
         needs_hull=not design.small_sample or (taus is not None and len(taus) > 1),
     )
@@ -84,7 +82,6 @@ def working_design(
         ordered = design.Z[:, np.argsort(is_excluded, kind="stable")]
         z = ordered @ orthonormal_basis(ordered, shares, False)[0]
     _warn_of_dominant_rows(design, shares, notes)
-    warn_of_dependent_censoring(design, sampling, notes)
     return WorkingDesign(x, z, basis, sampling.row_weights(None), sampling, collinearity)
 
 
@@ -106,7 +103,7 @@ def plain_rows(design: RegressionDesign, sampling: SamplingDesign) -> PlainRows 
 
 def users_rows(design: RegressionDesign) -> dict[str, Any]:
     """The data in the user's units, for `Model.data`."""
-    rows = {"x": design.X, "y": design.y, "z": design.Z, "offset": design.offset}
+    rows = {"x": design.X, "y": design.unrestricted_y, "z": design.Z, "offset": design.offset}
     groups = [(grouping.codes, grouping.Z) for grouping in design.groupings]
     return rows | {"groups": groups} if groups else rows
 

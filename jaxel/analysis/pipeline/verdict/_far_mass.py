@@ -75,6 +75,11 @@ def check_tails(model: Model, exploration: Exploration, notes: list[str]) -> Non
         holds = "The prior does not fall there either, so the posterior is improper."
     elif _has_instruments(model):
         holds = "The instruments are weak, and the prior alone holds the tails in."
+    elif model.taus is not None and model.design is not None and model.design.censored:
+        holds = (
+            "Some quantiles may lie beyond the follow-up, where the prior alone holds them in. A "
+            "lower level is better determined."
+        )
     warn(f"{levels_off}. {holds} {BELIEVE}", notes)
 
 

@@ -54,8 +54,8 @@ def within_groups(
 ) -> list[Model]:
     """One model a level. `unused` holds the options of `quantreg` that must not have been given."""
     notes, grouping = list(design.notes), require_group_intercepts(design, unused)
-    x, _, basis, weights, sampling, _ = working_design(design, taus[:1], False, notes)
-    check_rows(design, taus, 1, sampling)
+    x, _, basis, weights, _, _ = working_design(design, taus[:1], False, notes)
+    check_rows(design, taus, 1)
     warn_of_tails(design, taus, notes)
     y = design.y_less_offset
     median = classical_fit(x, y, weights, 0.5, np.zeros(x.shape[1]))

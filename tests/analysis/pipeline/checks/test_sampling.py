@@ -3,11 +3,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-
 from jaxel.analysis.pipeline.checks._censoring import (
     check_quantile_levels,
     warn_of_censored_quantiles,
 )
+
 from jaxel.analysis.pipeline.checks._sampling import (
     check_sampling_design,
     require_informative_terms,

@@ -1,0 +1,172 @@
+"""How far censored rows are followed, and what that leaves of a mean.
+
+Weighting recovers a row's response only up to its *reach*: the time beyond which it had next to no
+chance of being uncensored. A mean needs the whole tail, so where many rows outlast their reach it
+is restricted, to the mean of `min(response, limit)`, and is labelled so.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxel.formulas.design._design import RegressionDesign, informative_rows
+from jaxel.formulas.design._times import COX, INDEPENDENT, RELEASED
+from jaxel.likelihood.designs._censoring import Times
+
+# The next five are in units of 1 / √rows, which is about a mean's standard error in sds.
+# Below this chance of being uncensored, one event would move a mean by two standard errors.
+UNSEEN_CHANCE = 0.5
+# A mean is biased by about a third of a standard error if this share outlasts the rows' reach.
+MUCH = 1.0
+# Less than this share of the rows may be left beyond their reach without a word.
+LITTLE = 0.5
+# At a limit that we choose, all but `LITTLE` have at least this chance of being uncensored.
+ENOUGH_CHANCE = 2.5
+# An event with less than this chance would outweigh all the other rows' noise ten times over.
+IMPLAUSIBLE_CHANCE = 0.1
+# With very few rows, no limit asks for more than this chance.
+MOST_CHANCE = 0.3
+
+
+class FollowUp:
+    """A censored design's times, and the model of its censoring."""
+
+    def __init__(self, design: RegressionDesign) -> None:
+        informative_rows(design)  # refuses data with no events
+        self.design, self.times = design, Times.of(design.row_options)
+        self.censoring = self.times.of_censoring()
+        self.shares = self.times.weights / self.times.weights.sum()
+        self.error = float(design.row_counts.sum() ** -0.5)
+        groups, is_used = self.times.groups, self.shares > 0
+        order = np.lexsort((self.times.is_censored, self.times.ranks, groups))
+        self._order = order[is_used[order]]
+        self._by_group = np.split(self._order, np.flatnonzero(np.diff(groups[self._order])) + 1)
+
+    def reach(self, chance: float) -> Int[np.ndarray, " rows"]:
+        """For each row, a row at the last time up to which it has this chance of being uncensored.
+
+        That is its group's longest time at most.
+        """
+        hazards, found = self.censoring.cumulative(), np.arange(len(self.shares))
+        for rows in self._by_group:
+            places = np.searchsorted(hazards[rows], -np.log(chance) / self.censoring.risk[rows])
+            found[rows] = rows[np.minimum(places, len(rows) - 1)]
+        return found
+
+    def inverse_chances(self) -> Float[np.ndarray, " rows"]:
+        return self.censoring.inverse_chances((self.shares > 0) & ~self.censoring.is_exit)
+
+    def is_at_an_end(self) -> Bool[np.ndarray, " rows"]:
+        """Whether a row shares its group's longest time with others, as at the end of a study."""
+        is_longest, groups = self.times.is_longest, self.times.groups
+        return is_longest & (np.bincount(groups, self.design.row_counts * is_longest) > 1)[groups]
+
+    def rises_with_time(self) -> bool:
+        y = self.design.y
+        return all(
+            (np.diff(y[rows])[np.diff(self.times.ranks[rows]) > 0] >= 0).all()
+            for rows in self._by_group
+        )
+
+    def limit(self, may_shorten: bool) -> float:
+        """The time at which to restrict a mean, which is infinite if hardly any rows outlast it.
+
+        Unless it `may_shorten` the follow-up, it is the longest time of some group.
+        """
+        times, groups, error = _times_of(self.design), self.times.groups, self.error
+        events = self.times.of_events()
+        hazards = events.cumulative()
+
+        def outlasting(reach: np.ndarray) -> np.ndarray:
+            return self.shares * np.exp(-events.risk * hazards[reach])
+
+        last = np.zeros(len(times), int)
+        for rows in self._by_group:
+            last[rows] = rows[-1]
+        beyond = outlasting(last)
+        sizes, totals, parts = (
+            np.bincount(groups, x)[groups] for x in (self.design.row_counts, self.shares, beyond)
+        )
+        has_ended = self.is_at_an_end() | (parts * np.sqrt(sizes) > MUCH * totals)
+        limit = times[has_ended & self.times.is_longest & self.times.is_censored].min(
+            initial=np.inf
+        )
+        if may_shorten and outlasting(self.reach(UNSEEN_CHANCE * error)).sum() > MUCH * error:
+            reach = self.reach(min(ENOUGH_CHANCE * error, MOST_CHANCE))
+            order = np.argsort(times[reach])
+            is_too_many = outlasting(reach)[order].cumsum() > LITTLE * error
+            limit = min(limit, times[reach][order][is_too_many.argmax()])
+        elif beyond.sum() > LITTLE * error:
+            limit = min(limit, times[self._order].max())
+        return float(limit)
+
+
+def within_follow_up(design: RegressionDesign) -> RegressionDesign:
+    """The design of a mean that the censoring identifies: this one, or a restricted one."""
+    if (censored := design.censored) is None or censored.model == RELEASED:
+        return design
+    follow_up, times = FollowUp(design), _times_of(design)
+    limit = follow_up.limit(may_shorten=censored.model == COX)
+    if limit < np.inf:
+        if not np.array_equal(times, design.y):
+            raise ValueError(
+                f"Too few rows are followed beyond the time {limit:.6g} to give the mean of "
+                f"{design.response}. Use a response that is known by then, as np.minimum(time, "
+                f"{limit:.6g}) is, or model a quantile of the time with jaxel.quantreg."
+            )
+        # A row that is censored at the longest time already counts as an event.
+        is_shortened = limit < times[design.row_weights > 0].max()
+        is_known = (times >= limit) & is_shortened
+        y, is_censored = np.minimum(times, limit), follow_up.times.is_censored & ~is_known
+        design = replace(
+            design,
+            y=y,
+            response=f"min({design.response}, {limit:.6g})",
+            row_options=design.row_options | {"times": y, "censored": is_censored},
+            censored=censored._replace(unrestricted=design.y),
+        )
+        follow_up = FollowUp(design) if is_shortened else follow_up
+    if censored.model == COX:
+        _require_plausible_events(follow_up)
+    return design
+
+
+def _require_plausible_events(follow_up: FollowUp) -> None:
+    inverse = follow_up.inverse_chances()
+    if follow_up.censoring.x.size and inverse.max() * IMPLAUSIBLE_CHANCE * follow_up.error > 1:
+        raise ValueError(
+            f"A Cox model of the censoring gives the row at position "
+            f"{follow_up.design.kept[inverse.argmax()]} a chance of {1 / inverse.max():.1g} of "
+            "lasting as long as it did, so its weight would decide the fit. Check that row. If it "
+            "is right, the model does not suit the censoring: transform a skewed term, or pass "
+            "censored_by= for groups whose follow-up differs. jaxel.quantreg needs no such weights."
+        )
+
+
+def _times_of(design: RegressionDesign) -> np.ndarray:
+    return np.asarray(design.row_options["times"])
+
+
+def describe_censoring(design: RegressionDesign) -> str:
+    """The header's lines on the weights, and on what they identify. Empty without censoring."""
+    if (censored := design.censored) is None:
+        return ""
+    counts, terms = design.row_counts, design.row_options.get("censoring_terms")
+    model = "Kaplan-Meier" + " (independent of the terms)" * (censored.model == INDEPENDENT)
+    if terms is not None and terms.size:
+        model = "a Cox model on the terms"
+    if (groups := design.row_options.get("censored_by")) is not None:
+        model += f", within {len(set(groups[counts > 0])):,} groups"
+    lines = [
+        f"Censoring: {counts @ design.row_options['censored']:,.10g} rows, weighted by {model}"
+    ]
+    if censored.model == RELEASED:
+        lines.append("The equations are the checkpoint's, and biased if rows outlast the study")
+    if censored.unrestricted is not None:
+        lines.append(f"Restricted mean, of {design.response}, since rows outlast the follow-up")
+    if censored.is_followed is not None and (beyond := ~censored.is_followed @ counts).any():
+        listed = ", ".join(f"{count:,.10g}" for count in beyond)
+        order = ", by level" * (len(beyond) > 1)
+        lines.append(f"Rows left out because their quantile lies beyond follow-up{order}: {listed}")
+    return "\n".join(lines)
