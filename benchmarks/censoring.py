@@ -42,7 +42,9 @@ DROPOUT: dict[str, Hazard] = {
 }
 
 
-def simulate(hazard: Hazard, end: Any, truth: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def simulate(
+    hazard: Hazard, end: Any, truth: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
     """`end` is the log time at which the study ends, or the range of the rows' own ends."""
     g, x = rng.integers(0, 2, ROWS), rng.uniform(-1, 1, ROWS)
     y = truth @ [np.ones(ROWS), g, x] + SD * rng.normal(size=ROWS)
@@ -76,7 +78,9 @@ def posterior(model: Model, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
     return np.reshape(model.reported(points), points.shape), weights
 
 
-def row_of(dropout: str, end: Any = np.inf, slope: float = TRUTH[2], **options: Any) -> dict[str, Any]:
+def row_of(
+    dropout: str, end: Any = np.inf, slope: float = TRUTH[2], **options: Any
+) -> dict[str, Any]:
     build = model_builder("y ~ g + x", None, {"censored": "lost", **options})
     covered, errors, effective, left_out = [], [], [], []
     counts = dict.fromkeys(["refused", "restricted", "warned"], 0)
@@ -116,7 +120,9 @@ if __name__ == "__main__":
         {
             "medians": partial(dropout, taus=0.5),
             "means": dropout,
-            "end_of_study": lambda: show([row_of("a number", end, slope, taus=0.5) for slope, end in ENDS.items()]),
+            "end_of_study": lambda: show(
+                [row_of("a number", end, slope, taus=0.5) for slope, end in ENDS.items()]
+            ),
             "restricted": lambda: show([row_of("a number", end) for end in (0.5, (-0.5, 1.0))]),
         }
     )

@@ -52,8 +52,8 @@ def read_design(
         raise ValueError("The formula comes first, and the frame second: swap the arguments.")
     else:
         design = design_from_arrays(formula, frame, row_options=row_options, absorb=absorb)
-    columns = design.columns_and_instruments.values()
-    design = replace(design, **censoring_model(censoring, design.row_options, columns))
+    terms = design.columns_and_instruments, design.labels.values()
+    design = replace(design, **censoring_model(censoring, design.row_options, *terms))
     return replace(design, family=family, blocks=blocks, small_sample=is_chosen(small_sample))
 
 

@@ -54,7 +54,9 @@ def cox_masses(times, censored, weights, x, groups):
         shares /= shares.sum(axis=1, keepdims=True)
         means = shares @ x
         information = (x.T * (weights[lost] @ shares)) @ x - (means.T * weights[lost]) @ means
-        coefficients = coefficients + np.linalg.solve(information, weights[lost] @ (x[lost] - means))
+        coefficients = coefficients + np.linalg.solve(
+            information, weights[lost] @ (x[lost] - means)
+        )
     leaving, staying = (rows[lost] @ (weights * risks) for rows in (is_tied, is_later))
     jumps = weights[lost] / leaving * np.log(1 + leaving / staying)
     return weights * ~is_lost * np.exp(risks * (jumps @ is_later[lost]))

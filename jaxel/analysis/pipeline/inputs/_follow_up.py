@@ -27,6 +27,8 @@ ENOUGH_CHANCE = 2.5
 IMPLAUSIBLE_CHANCE = 0.1
 # With very few rows, no limit asks for more than this chance.
 MOST_CHANCE = 0.3
+# Fewer censored rows than this often follow the last event by chance, however long the follow-up.
+AFTER_THE_EVENTS = 4
 
 
 class FollowUp:
@@ -85,6 +87,8 @@ class FollowUp:
         for rows in self._by_group:
             last[rows] = rows[-1]
         beyond = outlasting(last)
+        is_after = self.times.is_censored & (hazards == hazards[last])
+        after_the_events = self.design.row_counts @ is_after
         sizes, totals, parts = (
             np.bincount(groups, x)[groups] for x in (self.design.row_counts, self.shares, beyond)
         )
@@ -97,7 +101,7 @@ class FollowUp:
             order = np.argsort(times[reach])
             is_too_many = outlasting(reach)[order].cumsum() > LITTLE * error
             limit = min(limit, times[reach][order][is_too_many.argmax()])
-        elif beyond.sum() > LITTLE * error:
+        elif beyond.sum() > LITTLE * error and after_the_events >= AFTER_THE_EVENTS:
             limit = min(limit, times[self._order].max())
         return float(limit)
 
