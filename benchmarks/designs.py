@@ -16,7 +16,7 @@ from harness import main, show, timed
 from scipy import stats
 
 import jaxel
-from jaxel.equations import linear, quantile
+from jaxel.equations import linear
 from jaxel.formulas._read import read_design
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 
@@ -69,25 +69,13 @@ def finite(rng: np.random.Generator, sizes: tuple[int, ...], drawn: tuple[int, .
     return Sample((data, options | population), (data, options), np.concatenate(people).mean())
 
 
-def censored(
-    rng: np.random.Generator, has_slope: bool = False, rows: int = 400, follow_up: float = 4
-) -> Sample:
+def censored(rng: np.random.Generator, rows: int = 400) -> Sample:
     """Log times with normal errors. Exponential censoring of mean 4 takes about a quarter."""
     x = rng.uniform(-1, 1, rows)
     time = 0.5 * x + 0.5 * rng.normal(size=rows)
-    limit = np.log(rng.exponential(follow_up, rows))
-    data = columns(rows, x if has_slope else None), np.minimum(time, limit)
-    options = {"censored": limit < time, "times": data[1]}
-    return Sample((data, options), (data, {}), 0.5 * has_slope)
-
-
-def dropout(rng: np.random.Generator, rows: int = 400) -> Sample:
-    """Two groups with the same times, of which one loses two fifths. Only that is ignored."""
-    group, time = np.arange(rows) % 2, rng.uniform(0, 2, rows)
-    limit = np.where(group, rng.uniform(0, 2.5, rows), np.inf)
-    data = columns(rows, 1.0 * group), np.minimum(time, limit)
-    options = {"censored": limit < time, "times": data[1]}
-    return Sample((data, options | {"censored_by": group}), (data, options), 0.0)
+    limit = np.log(rng.exponential(4, rows))
+    data = columns(rows, x), np.minimum(time, limit)
+    return Sample((data, {"censored": limit < time, "times": data[1]}), (data, {}), 0.5)
 
 
 def panel_frame(rng: np.random.Generator, units: int, years: int) -> pd.DataFrame:
@@ -180,20 +168,6 @@ def population() -> None:
     show([cell(*case) for case in cases.items()])
 
 
-def censoring() -> None:
-    slope = partial(censored, has_slope=True)
-    cases = [
-        ("mean", censored),
-        ("median", censored, quantile(0.5)),
-        ("accelerated failure time, slope", slope),
-        ("median regression, slope", slope, quantile(0.5)),
-        ("accelerated failure time, half censored", partial(slope, follow_up=1.45)),
-        ("one group drops out, difference of means", dropout),
-        ("one group drops out, difference of medians", dropout, quantile(0.5)),
-    ]
-    show([cell(*case) for case in cases])
-
-
 def absorb() -> None:
     show([cell("slope, 100 units and 4 years absorbed", panel)])
 
@@ -209,4 +183,4 @@ def absorb_time() -> None:
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (strata, population, censoring, absorb, absorb_time)})
+    main({part.__name__: part for part in (strata, population, absorb, absorb_time)})

@@ -210,7 +210,7 @@ def collected() -> None:
         "3 strata": study_of(designs.stratified),
         "15 strata of 2 clusters": study_of(partial(designs.pairs, count=15)),
         "8 strata of 2 clusters": study_of(partial(designs.pairs, count=8, has_slope=True)),
-        "a quarter censored": study_of(partial(designs.censored, has_slope=True)),
+        "a quarter censored": study_of(designs.censored),
         "an instrument, 12 clusters": Study(
             instrumented, "y ~ [x ~ z]", {"slope": [0, 1]}, {"clusters": "g"}
         ),

@@ -164,7 +164,8 @@ class _Pilot:
             if seen - errors * error <= tau:
                 return (
                     f"by the end of follow-up only {seen:.0%} of the rows{where} have had the "
-                    f"event, with a standard error of {error:.0%}, so that quantile has no upper bound"
+                    f"event, with a standard error of {error:.0%}, so that quantile has no "
+                    "upper bound"
                 )
         return ""
 

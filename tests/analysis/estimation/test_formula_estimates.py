@@ -231,6 +231,7 @@ def test_absorbed_firms_give_the_within_estimate_and_its_clustered_errors(sm):
 
 def test_censored_times_give_the_kaplan_meier_weighted_fit(sm):
     frame = sm.datasets.heart.load_pandas().data
-    with pytest.warns(jaxel.JaxelWarning, match="beyond the last uncensored"):
-        found = jaxel.estimate("np.log10(survival) ~ age", frame, censored=frame.censors == 0)
+    options = {"censored": frame.censors == 0, "censoring": "independent"}
+    found = jaxel.estimate("np.log10(survival) ~ age", frame, **options)
+    assert "Restricted mean, of min(np.log10(survival), 3.2492)" in repr(found)
     assert found.theta == pytest.approx([3.7771, -0.032817], rel=2e-5)

@@ -44,7 +44,8 @@ def test_the_likelihood_is_that_of_the_sampling_design_in_the_datas_units(row_op
     _, beta, variance = regression.in_data_units(position)
     residuals = (FRAME["y"] - 0.5 * FRAME["o"]).to_numpy() - X @ beta
     rows = np.c_[X * residuals[:, None], residuals**2 - variance]
-    times = {"times": FRAME["y"].to_numpy()} if "censored" in row_options else {}
+    times = {"times": FRAME["y"].to_numpy(), "censoring_terms": X}
+    times = times if "censored" in row_options else {}
     expected = build_likelihood(_itself, rows, **row_options, **times)(0.0)
     assert -20 < expected < -0.1
     assert float(regression.model.likelihood(position[1:])) == pytest.approx(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import pytest
-from answers.designs import kaplan_meier_influence, kaplan_meier_masses, stratified_variance
+from answers.designs import cox_influence, cox_masses, stratified_variance
 from answers.sandwich import stacked_sandwich
 from scipy.special import expit
 from scipy.stats import norm
@@ -149,10 +149,11 @@ def test_rows_outside_a_domain_count_in_their_strata():
 def test_censoring_hides_a_rows_response_but_not_its_effect():
     times = FRAME.y.to_numpy()
     censored = (np.random.default_rng(1).random(ROWS) < 0.2) & (times < np.quantile(times, 0.9))
-    masses = ROWS * kaplan_meier_masses(times, censored, ONES)
+    model = times, censored, ONES, POWERS[:, 1:], ONES
+    masses = cox_masses(*model)
     bread = np.linalg.inv(POWERS.T * masses @ POWERS)
     beta = bread @ (masses * times @ POWERS)
-    influence = kaplan_meier_influence(scores(beta), times, censored, ONES) @ bread
+    influence = cox_influence(scores(beta), *model) @ bread
     total = influence @ [0, 1, 2 * X.mean()] + (slopes(beta) - slopes(beta).mean())[:, 0] / ROWS
     point = estimate_of(CURVED, beta, scatter(influence), censored=censored)
     assert point.effects()["se"].item() == pytest.approx(np.linalg.norm(total), rel=1e-5)

@@ -1,12 +1,7 @@
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from jaxel.analysis.pipeline.checks._censoring import (
-    check_quantile_levels,
-    warn_of_censored_quantiles,
-)
 
 from jaxel.analysis.pipeline.checks._sampling import (
     check_sampling_design,
@@ -56,7 +51,7 @@ def test_counts_get_the_verdict_of_repeated_rows():
         expected = verdict(counts.sum(), equations, family=family, **repeated)
         assert verdict(rows, equations, family=family, counts=counts, **options) == expected
         seen.add(expected[:5])
-    assert {"", "Error", "About", "Adjus", "By Ka", "The s"} <= seen
+    assert {"", "Error", "About", "Adjus", "The s"} <= seen
 
 
 @pytest.mark.parametrize(
@@ -86,33 +81,10 @@ def test_ordinary_designs_are_silent(rows, equations, options):
         (1, {"blocks": 5}, "About 8 independent blocks"),
         (1, {"strata": INDEX // 20, "population": 40 + INDEX // 20 * 160}, "10.00% to 50.00%"),
         (2, {"censored": INDEX > 1, "times": INDEX}, "Error: 2 uncensored rows"),
-        (2, {"censored": INDEX >= 30, "times": INDEX}, "25% of the responses lie beyond"),
     ],
 )
 def test_each_fault_is_named(equations, options, words):
     assert words in verdict(40, equations, **options)
-
-
-def test_a_level_beyond_the_last_event_is_refused_with_the_highest_that_is_not():
-    sampling = sampling_design(40, censored=INDEX >= 30, times=INDEX)
-    check_quantile_levels(sampling, [0.5, 0.749])
-    check_quantile_levels(sampling_design(40, censored=INDEX < 30, times=INDEX), [0.999])
-    with pytest.raises(ValueError, match=r"level 0.75 unidentified.* had is 0.749"):
-        check_quantile_levels(sampling, [0.75, 0.5])
-
-
-def test_quantiles_are_warned_of_censoring_only_where_it_biases_them():
-    def words(times, fitted):
-        sampling = sampling_design(40, censored=INDEX >= 30, times=times)
-        design = SimpleNamespace(y=times, row_options={}, row_weights=np.ones(40))
-        return said(lambda notes: warn_of_censored_quantiles(design, sampling, fitted[None], notes))
-
-    capped = np.minimum(INDEX, 30.0)
-    assert words(INDEX, np.full(40, 20.0)) == words(capped, INDEX / 2) == ""
-    # With nothing censored before the end, the error is the binomial's: 0.068.
-    assert "level 0.75, with a standard error of 0.068" in words(INDEX, np.full(40, 25.0))
-    assert "25% of the responses" in words(INDEX, INDEX / 2)
-    assert "In 25% of the rows a fitted quantile" in words(capped, INDEX)
 
 
 @pytest.mark.parametrize(
