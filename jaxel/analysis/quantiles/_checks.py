@@ -93,10 +93,17 @@ def warn_of_vanishing_errors(
 
 
 def warn_of_ties(
-    design: RegressionDesign, taus: np.ndarray, residuals: np.ndarray, notes: list[str]
+    design: RegressionDesign,
+    taus: np.ndarray,
+    residuals: np.ndarray,
+    notes: list[str],
+    is_event: np.ndarray | None = None,
 ) -> Ties:
-    """Warn of heavy ties. Those on a fitted quantile make its equations jump past zero."""
-    counts = design.row_counts * informative_rows(design)
+    """Warn of heavy ties. Those on a fitted quantile make its equations jump past zero.
+
+    Under censoring, only the rows that count as events can do that.
+    """
+    counts = design.row_counts * (informative_rows(design) if is_event is None else is_event)
     is_on_fit = np.abs(residuals) <= ON_FIT
     rows, on_fit = counts.sum(), is_on_fit @ counts
     # The jump matters once it rivals the sampling error of the count below the quantile.

@@ -103,10 +103,10 @@ def working_rows(
             fit[:] = (classical_fit(columns, y, weights, tau, median) - median) / scale
     y, basis = (y - columns @ median) / scale, scale * basis
 
-    ties = warn_of_ties(design, taus, y - fits @ x.T, notes)
+    is_event = None if followed is None else followed.is_event
+    ties = warn_of_ties(design, taus, y - fits @ x.T, notes, is_event)
     if not ties.warning and not collinearity and design.Z is None:
-        is_seen = weights > 0 if followed is None else followed.is_event
-        warn_of_vanishing_errors(design, y, is_seen, notes)
+        warn_of_vanishing_errors(design, y, weights > 0 if is_event is None else is_event, notes)
     if isinstance(bandwidth, str):
         rows = design.row_counts.sum()
         by_level = weights if followed is None else followed.weights * followed.is_followed

@@ -51,16 +51,17 @@ def for_quantile(
     warn_of_tails(design, taus, notes)
     x, y, z = (np.asarray(likelihood.data[name]) for name in "xyz")
     z, weights = z[:, z.any(axis=0)], likelihood.sampling.row_weights(None)
+    is_event = None
     exact = Quantile(jax.device_put(taus), None, "x", "y", "z")
     if (followed := followed_rows(design, likelihood.sampling, taus, z)) is None:
         fitted = z @ classical_fit(z, y, weights, tau, np.zeros(z.shape[1]))
     else:
         residuals = design.y_less_offset - z @ followed.fits[0]
         fitted = y - residuals * np.ptp(y) / np.ptp(design.y_less_offset)
-        exact, weights = CensoredQuantile.of(exact), followed.capped
+        exact, weights, is_event = CensoredQuantile.of(exact), followed.capped, followed.is_event
         likelihood = replace(likelihood, data=likelihood.data | followed.data)
     scale, units = robust_scale(y, fitted, weights), likelihood.sampling.tally().counts.sum()
-    warn_of_ties(design, taus, (y - fitted)[None] / scale, notes)
+    warn_of_ties(design, taus, (y - fitted)[None] / scale, notes, is_event)
     bandwidth = BANDWIDTH * scale * smoothing_rate(z.shape[1], units)
     model = model._replace(
         likelihood=replace(likelihood, moments=Split(exact, None)),

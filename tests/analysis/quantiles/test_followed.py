@@ -62,7 +62,8 @@ def test_the_rows_are_the_derivatives_of_the_weighted_events_below_each_line():
 
     # Average effects take the same rows, with the sign changed, from what a result keeps.
     fields = fitted_rows(model.design) | {"terms": ["Intercept", "x"], "taus": np.array(taus)}
-    result = QuantileRegression(**fields, draws=None, estimate=None, is_followed=is_followed)
+    fields |= {"draws": np.zeros((1, 1, 2, 2)), "estimate": estimate_of(model)}
+    result = QuantileRegression(**fields, is_followed=is_followed)
     units = Units(result.collection, None)
     signs = result._row_equations(model.coordinates.unflatten(point)[1], units.weights, 1).residuals
     centred = expected[0][:, 1] - expected[0][:, 1].mean()
@@ -102,6 +103,18 @@ def test_a_level_beyond_the_follow_up_is_refused_with_one_that_is_not(formula, f
         model_of(formula, frame, [0.25, 0.8])
     level = float(re.search(r"The level ([\d.]+) can be estimated", str(refusal.value))[1])
     assert np.isfinite(estimate_of(model_of(formula, frame, [level]))).all()
+
+
+def test_a_response_that_is_capped_gives_the_fit_of_a_study_that_ends_there():
+    ended = SMALL | {"y": np.minimum(SMALL["y"], 0.5), "lost": SMALL["lost"] | (SMALL["y"] >= 0.5)}
+    capped = estimate_of(model_of("np.minimum(y, 0.5) ~ x", SMALL, [0.25]))
+    np.testing.assert_allclose(capped, estimate_of(model_of("y ~ x", ended, [0.25])), atol=1e-7)
+
+
+def test_with_instruments_no_row_is_left_out():
+    frame = SMALL | {"z": SMALL["x"] + np.sin(np.arange(120)) / 4}
+    with pytest.raises(ValueError, match="with instruments none can be left out. The level"):
+        model_of("y ~ [x ~ z]", frame, [0.5])
 
 
 def test_a_response_that_does_not_rise_with_the_time_is_refused():
