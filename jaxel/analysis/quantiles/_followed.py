@@ -8,7 +8,7 @@ nothing.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -249,5 +249,6 @@ class _Pilot:
 
 @compiled
 def _error_of_total(sampling: SamplingDesign, if_seen: Array, known: Array) -> Array:
-    units = sampling.of_units(PartlySeen(Dense(if_seen[None]), Dense(known[None])))
+    matrix: Any = PartlySeen(Dense(if_seen[None]), Dense(known[None]))
+    units = sampling.of_units(matrix)
     return jnp.sqrt(units.matrix.gram(units.all_counts())[0, 0])

@@ -35,7 +35,7 @@ def quantile_equations(
     if is_followed is not None:
         collection = result.collection
         assert collection is not None
-        is_seen = is_followed & (collection.options["censored"] == 0)[~collection.is_stand_in]
+        is_seen = is_followed & ~np.asarray(collection.options["censored"])[~collection.is_stand_in]
         weights = weights * is_seen
     width = bandwidth and bandwidth / scale
     kernel = densities((y - fitted) / scale, weights, tau, result.X.shape[1], width) / scale

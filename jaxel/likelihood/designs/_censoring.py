@@ -104,33 +104,31 @@ class Censoring(Step):
         cox, groups, is_used = times.of_censoring(), times.groups, times.weights > 0
         inverse_chance = cox.inverse_chances(is_used & ~cox.is_exit)
         mass, (share, hazard) = times.weights * inverse_chance, cox.jump_slopes()
-        order, sizes, tied = (
-            np.lexsort((cox.is_exit, cox.time)),
-            *map(np.bincount, (groups, cox.time)),
-        )
-        places = [np.argsort(order), (tied.cumsum() - tied)[cox.time] * is_used, order]
+        order = np.lexsort((cox.is_exit, cox.time))
+        sizes, tied = np.bincount(groups), np.bincount(cox.time)
+        places = {"place": np.argsort(order), "order": order}
+        places["earlier"] = (tied.cumsum() - tied)[cox.time] * is_used
         if len(sizes) > 1:
-            places += [(sizes.cumsum() - sizes)[groups] * is_used, sizes.cumsum()[groups]]
-        place, earlier, by_time, *bounds = (place.astype(np.int32) for place in places)
-        fields: list[Any] = [
-            *(times.is_censored, inverse_chance, share, place, earlier, by_time),
-            *((mass * cox.risk)[order], hazard[order], *(bounds or [None, None])),
-        ]
+            end = sizes.cumsum()[groups]
+            places |= {"start": (end - sizes[groups]) * is_used, "end": end}
+        fields: dict[str, Any] = {name: x.astype(np.int32) for name, x in places.items()}
+        fields |= {"is_censored": times.is_censored, "inverse_chance": inverse_chance}
+        fields |= {"share": share, "mass": (mass * cox.risk)[order], "hazard": hazard[order]}
         if cox.x.size:
-            fields += [cox.risk, mass[:, None] * cox.hazard_slopes(), cox.influence()]
-        return cls(*fields)
+            slopes = mass[:, None] * cox.hazard_slopes()
+            fields |= {"risk": cox.risk, "slopes": slopes, "influence": cox.influence()}
+        return cls(**fields)
 
     def __call__(self, problem: Problem) -> Problem:
         matrix, known = problem.matrix, None
         if isinstance(matrix, PartlySeen):
             matrix, known = matrix
-        inverse_chance, share, mass, hazard, risk, slopes, influence = (
-            values if values is None else values.astype(matrix.dtype)
-            for values in (
-                *(self.inverse_chance, self.share, self.mass, self.hazard),
-                *(self.risk, self.slopes, self.influence),
-            )
-        )
+
+        def cast(*arrays: Any) -> list[Array]:
+            return [values.astype(matrix.dtype) for values in arrays]
+
+        inverse_chance, share = cast(self.inverse_chance, self.share)
+        mass, hazard = cast(self.mass, self.hazard)
         rows = matrix.masked(inverse_chance != 0).dense().columns.T
         # The weighted moments of all events from each place on.
         later = jax.lax.cumsum(rows[self.order] * mass[:, None], reverse=True)
@@ -138,9 +136,12 @@ class Censoring(Step):
             later -= jnp.pad(later, ((0, 1), (0, 0)))[self.end[self.order]]
         at_risk = jnp.pad(jax.lax.cumsum(later * hazard[:, None]), ((1, 0), (0, 0)))
         exposed = at_risk[self.earlier] - (0 if self.start is None else at_risk[self.start])
-        if risk is not None:
-            exposed = risk[:, None] * exposed - matmul(influence, matmul(slopes.T, rows))
-        columns = (inverse_chance[:, None] * rows + share[:, None] * later[self.place] - exposed).T
+        columns = inverse_chance[:, None] * rows + share[:, None] * later[self.place]
+        if self.risk is not None:
+            risk, slopes, influence = cast(self.risk, self.slopes, self.influence)
+            exposed *= risk[:, None]
+            columns += matmul(influence, matmul(slopes.T, rows))
+        columns = (columns - exposed).T
         return Problem(Dense(columns if known is None else columns + known.columns), problem.counts)
 
     def row_weights(self, weights: Any, rows: Any) -> Any:

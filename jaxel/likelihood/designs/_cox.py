@@ -57,8 +57,9 @@ class Cox:
         self._by_time = csr_array((np.ones(rows), (self.time, np.arange(rows))))
         self.groups, self.weights, self.is_exit = groups, weights, is_exit & (weights > 0)
         self.exits = self._by_time @ (weights * self.is_exit)
-        has_terms = terms is not None and self.is_exit.any()
-        self.x = _standardised(terms, groups, weights) if has_terms else np.zeros((rows, 0))
+        self.x = np.zeros((rows, 0))
+        if terms is not None and terms.size and self.is_exit.any():
+            self.x = _standardised(terms, groups, weights)
         self._ridge = RIDGE
         self._move_to(np.zeros(self.x.shape[1]))
         if self.x.size:

@@ -38,7 +38,8 @@ def _scheme(model: Model, sampling: SamplingDesign) -> str:
     design = model.design
     if design is None or design.censored is None:
         return sampling.digest()
-    plain = sampling_design(sampling.rows, **design.sampling_options | {"censoring_terms": None})
+    options: dict[str, Any] = design.sampling_options | {"censoring_terms": None}
+    plain = sampling_design(sampling.rows, **options)
     marks = {
         " cox": design.censored.model == COX,
         " followed": design.censored.is_followed is not None,

@@ -6,6 +6,7 @@ is restricted, to the mean of `min(response, limit)`, and is labelled so.
 """
 
 from dataclasses import replace
+from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -92,10 +93,10 @@ class FollowUp:
         sizes, totals, parts = (
             np.bincount(groups, x)[groups] for x in (self.design.row_counts, self.shares, beyond)
         )
-        has_ended = self.is_at_an_end() | (parts * np.sqrt(sizes) > MUCH * totals)
-        limit = times[has_ended & self.times.is_longest & self.times.is_censored].min(
-            initial=np.inf
-        )
+        # A group's follow-up has ended if much of the group outlasts it, and not a little of all.
+        is_outlasted = (parts * np.sqrt(sizes) > MUCH * totals) & (parts > LITTLE * error)
+        is_last_seen = self.times.is_longest & self.times.is_censored
+        limit = times[is_last_seen & (is_outlasted | self.is_at_an_end())].min(initial=np.inf)
         if may_shorten and outlasting(self.reach(UNSEEN_CHANCE * error)).sum() > MUCH * error:
             reach = self.reach(min(ENOUGH_CHANCE * error, MOST_CHANCE))
             order = np.argsort(times[reach])
@@ -114,10 +115,12 @@ def within_follow_up(design: RegressionDesign) -> RegressionDesign:
     limit = follow_up.limit(may_shorten=censored.model == COX)
     if limit < np.inf:
         if not np.array_equal(times, design.y):
+            # Rounded down, since a cap just beyond the limit would be refused again.
+            cap = Context(6, ROUND_FLOOR).create_decimal(repr(limit))
             raise ValueError(
-                f"Too few rows are followed beyond the time {limit:.6g} to give the mean of "
+                f"Too few rows are followed beyond the time {cap} to give the mean of "
                 f"{design.response}. Use a response that is known by then, as np.minimum(time, "
-                f"{limit:.6g}) is, or model a quantile of the time with jaxel.quantreg."
+                f"{cap}) is, or model a quantile of the time with jaxel.quantreg."
             )
         # A row that is censored at the longest time already counts as an event.
         is_shortened = limit < times[design.row_weights > 0].max()
@@ -157,14 +160,13 @@ def describe_censoring(design: RegressionDesign) -> str:
     if (censored := design.censored) is None:
         return ""
     counts, terms = design.row_counts, design.row_options.get("censoring_terms")
+    lost = counts @ np.asarray(design.row_options["censored"])
     model = "Kaplan-Meier" + " (independent of the terms)" * (censored.model == INDEPENDENT)
     if terms is not None and terms.size:
         model = "a Cox model on the terms"
     if (groups := design.row_options.get("censored_by")) is not None:
         model += f", within {len(set(groups[counts > 0])):,} groups"
-    lines = [
-        f"Censoring: {counts @ design.row_options['censored']:,.10g} rows, weighted by {model}"
-    ]
+    lines = [f"Censoring: {lost:,.10g} rows, weighted by {model}"]
     if censored.model == RELEASED:
         lines.append("The equations are the checkpoint's, and biased if rows outlast the study")
     if censored.unrestricted is not None:

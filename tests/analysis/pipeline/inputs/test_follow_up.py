@@ -79,12 +79,15 @@ def test_a_longest_time_that_is_censored_by_chance_changes_nothing():
     assert sum(mean_fit("y ~ x + g", frame)[0].response != "y" for frame in frames) <= 1
 
 
-def test_a_cap_that_few_rows_reach_is_refused_with_one_that_works():
-    frame = log_times(lambda x, g, e: np.log(2 * e) - 1.5 * x)
+@pytest.mark.parametrize(
+    "limit", [lambda x, g, e: np.log(2 * e) - 1.5 * x, lambda x, g, e: np.where(g, 2 / 3, 9)]
+)
+def test_a_cap_that_few_rows_reach_is_refused_with_one_that_works(limit):
+    frame = log_times(limit)
     with pytest.raises(ValueError, match="Too few rows are followed") as refusal:
-        mean_fit("np.minimum(y, 1.5) ~ x", frame)
+        mean_fit("np.minimum(y, 1.5) ~ x + g", frame)
     capped = re.search(r"np.minimum\(time, .*?\)", str(refusal.value))[0].replace("time", "y")
-    assert mean_fit(f"{capped} ~ x", frame)[0].response == capped
+    assert mean_fit(f"{capped} ~ x + g", frame)[0].response == capped
 
 
 def test_an_event_whose_weight_would_decide_the_fit_is_refused():
