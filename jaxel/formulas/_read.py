@@ -19,6 +19,7 @@ from jaxel.formulas.design._assembly import Encoders, Values, assemble
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._groups import GroupedEffects, groupings_of, require_poolable
 from jaxel.formulas.design._response import require_codable
+from jaxel.formulas.design._times import censoring_model
 from jaxel.formulas.design._trials import has_trials, with_trials
 from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._complete_rows import CompleteRows, complete_rows, take_rows
@@ -51,6 +52,7 @@ def read_design(
     decides how effects are absorbed.
     """
     row_options, family, blocks = split_options(sampling)
+    censoring = row_options.pop("censoring", None)
     if isinstance(formula, str):
         try:
             context = caller_context()
@@ -65,6 +67,8 @@ def read_design(
         design = design_from_arrays(
             formula, frame, row_options=row_options, absorb=absorb, link=link
         )
+    terms = design.columns_and_instruments, design.labels.values()
+    design = replace(design, **censoring_model(censoring, design.row_options, *terms))
     return replace(design, family=family, blocks=blocks, small_sample=is_chosen(small_sample))
 
 

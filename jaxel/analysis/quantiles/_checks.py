@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxel.analysis.pipeline.checks._censoring import check_quantile_levels
 from jaxel.analysis.pipeline.checks._regression import check_response, groups_of
 from jaxel.formulas.design._design import RegressionDesign, informative_rows
-from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.runtime._warnings import warn
 
 # With fewer rows than this expected beyond a quantile, for each term, intervals under-cover.
@@ -27,16 +25,13 @@ class Ties(NamedTuple):
     jump: float  # how far ties make the equations jump, in standard errors; at most 0 if harmless
 
 
-def check_rows(
-    design: RegressionDesign, taus: np.ndarray, together: int, sampling: SamplingDesign
-) -> None:
+def check_rows(design: RegressionDesign, taus: np.ndarray, together: int) -> None:
     """Refuse a level without a row below, above and between the `together` quantiles of one fit."""
     if design.response_labels is not None:
         raise ValueError(
             f"{design.response} holds labels, which have no quantiles: use jaxel.regression with "
             'link="logit".'
         )
-    check_quantile_levels(sampling, taus)
     check_response(design, "identity")
     for group in groups_of(design):
         if group.distinct <= together:
@@ -98,10 +93,17 @@ def warn_of_vanishing_errors(
 
 
 def warn_of_ties(
-    design: RegressionDesign, taus: np.ndarray, residuals: np.ndarray, notes: list[str]
+    design: RegressionDesign,
+    taus: np.ndarray,
+    residuals: np.ndarray,
+    notes: list[str],
+    is_event: np.ndarray | None = None,
 ) -> Ties:
-    """Warn of heavy ties. Those on a fitted quantile make its equations jump past zero."""
-    counts = design.row_counts * informative_rows(design)
+    """Warn of heavy ties. Those on a fitted quantile make its equations jump past zero.
+
+    Under censoring, only the rows that count as events can do that.
+    """
+    counts = design.row_counts * (informative_rows(design) if is_event is None else is_event)
     is_on_fit = np.abs(residuals) <= ON_FIT
     rows, on_fit = counts.sum(), is_on_fit @ counts
     # The jump matters once it rivals the sampling error of the count below the quantile.
