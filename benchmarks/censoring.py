@@ -32,6 +32,8 @@ TRUTH, SD = np.array([0.0, 0.5, 0.5]), 0.5
 # By the slope of `x`, the end of study that a quarter of the lines pass. With the lesser slope they
 # all have g = 1, and the rest of that level lie within two sds of the end.
 ENDS = {1.0: 0.75, 0.5: 0.5}
+# The study closes on one date, and `x` is the date of entry.
+ENTRY = "by x"
 
 Hazard = Callable[[np.ndarray, np.ndarray], Any]
 # The rate of exponential dropout, from `g` and `x`. Each censors a quarter to a third of the rows.
@@ -45,11 +47,15 @@ DROPOUT: dict[str, Hazard] = {
 def simulate(
     hazard: Hazard, end: Any, truth: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """`end` is the log time at which the study ends, or the range of the rows' own ends."""
+    """`end` is the log time at which the study ends, a range of such times, or `ENTRY`."""
     g, x = rng.integers(0, 2, ROWS), rng.uniform(-1, 1, ROWS)
     y = truth @ [np.ones(ROWS), g, x] + SD * rng.normal(size=ROWS)
     limit = np.log(rng.exponential(size=ROWS) / hazard(g, x))
-    limit = np.minimum(limit, rng.uniform(*end, ROWS) if np.ndim(end) else end)
+    if end == ENTRY:
+        end = np.log(2.5 - x)
+    elif np.ndim(end):
+        end = rng.uniform(*end, ROWS)
+    limit = np.minimum(limit, end)
     return {"y": np.minimum(y, limit), "g": g, "x": x, "lost": limit < y}
 
 
@@ -123,6 +129,7 @@ if __name__ == "__main__":
             "end_of_study": lambda: show(
                 [row_of("a number", end, slope, taus=0.5) for slope, end in ENDS.items()]
             ),
+            "entry": lambda: show([row_of("nothing", ENTRY, **x) for x in ({"taus": 0.5}, {})]),
             "restricted": lambda: show([row_of("a number", end) for end in (0.5, (-0.5, 1.0))]),
         }
     )

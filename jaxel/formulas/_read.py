@@ -67,8 +67,8 @@ def read_design(
         design = design_from_arrays(
             formula, frame, row_options=row_options, absorb=absorb, link=link
         )
-    terms = design.columns_and_instruments, design.labels.values()
-    design = replace(design, **censoring_model(censoring, design.row_options, *terms))
+    terms = design.columns_and_instruments
+    design = replace(design, **censoring_model(censoring, design.row_options, terms))
     return replace(design, family=family, blocks=blocks, small_sample=is_chosen(small_sample))
 
 

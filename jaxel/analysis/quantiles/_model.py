@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
+from jaxel.analysis.pipeline.inputs._baselines import with_baselines
 from jaxel.analysis.pipeline.inputs._classical import smooth_estimate, variance_of_mean
 from jaxel.analysis.pipeline.inputs._working_design import users_rows
 from jaxel.analysis.pipeline.priors._by_term import (
@@ -77,7 +78,7 @@ def quantile_models(
     if small_sample is None:
         # On independent rows the plain posterior of a quantile is no narrower than it should be.
         small_sample = design.row_options.get("clusters") is not None and not design.groupings
-    design = replace(design, small_sample=is_chosen(small_sample))
+    design = replace(with_baselines(design), small_sample=is_chosen(small_sample))
     notes, restrictions = list(design.notes), Restrictions.of(design, shared, shrink, noncrossing)
     if len(taus) == 1:
         restrictions = Restrictions([], {}, False)

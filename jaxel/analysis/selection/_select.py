@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline.checkpoints._released import resumes_released
+from jaxel.analysis.pipeline.inputs._baselines import with_baselines
 from jaxel.analysis.pipeline.inputs._follow_up import within_follow_up
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
@@ -88,7 +89,7 @@ def _select(
 ) -> Selection:
     notes = list(design.notes)
     check_design(design, link, tau, _RARE_LEVEL, notes)
-    design = within_follow_up(design) if tau is None else design
+    design = within_follow_up(design) if tau is None else with_baselines(design)
     if priors["variance_prior"] is not None and (link != "identity" or tau is not None):
         warn("Only a linear model of the mean has a variance: `variance_prior` is unused.", notes)
     with analysis_scope():

@@ -1,6 +1,6 @@
 """A censored response: the times at which it was seen, and what its censoring may depend on."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +8,12 @@ import pandas as pd
 
 from jaxel.formulas.frames._columns import is_labels
 from jaxel.formulas.frames._complete_rows import CompleteRows
-from jaxel.formulas.frames._row_options import RowOptions, row_counts
+from jaxel.formulas.frames._row_options import RowOptions, row_weights
 from jaxel.formulas.terms._encoder import Encoder
 
 # A transform is taken to have levelled off if it is unchanged this many ranges beyond the longest
 # time.
 FAR = 1e6
-# A level has an end of study of its own if this many of its rows are censored at its longest time.
-AT_AN_END = 5
 # The values of `censoring`.
 COX, INDEPENDENT = "cox", "independent"
 # Independent censoring with the equations of release 0.2, which serve only to resume its
@@ -24,18 +22,16 @@ RELEASED = "released"
 
 
 class Censored(NamedTuple):
-    """How a censored response is analysed. The last two fields depend on the follow-up."""
+    """How a censored response is analysed. All but the model depend on the follow-up."""
 
     model: str
+    ends_by: tuple[str, ...] = ()  # the terms whose levels or bands have baselines of their own
     unrestricted: np.ndarray | None = None  # the response, if a mean's has been cut at a limit
     is_followed: np.ndarray | None = None  # (levels, rows): those in a quantile's equations
 
 
 def censoring_model(
-    censoring: Any,
-    row_options: RowOptions,
-    columns: Mapping[str, np.ndarray],
-    labels: Iterable[pd.Categorical],
+    censoring: Any, row_options: RowOptions, columns: Mapping[str, np.ndarray]
 ) -> dict[str, Any]:
     """The fields of a design that follow from the option `censoring`, and the terms' columns."""
     censoring = COX if censoring is None else censoring
@@ -49,33 +45,28 @@ def censoring_model(
         if censoring != COX:
             raise ValueError("`censoring` says how rows were censored: pass `censored` too.")
         return {}
+    if row_options.get("censored_by") is not None:
+        _require_events(row_options)
     if censoring == COX:
         varying = [column for column in columns.values() if np.ptp(column)]
         terms = np.reshape(varying, (len(varying), len(censored))).T
         row_options = row_options | {"censoring_terms": terms}
-        if row_options.get("censored_by") is None:
-            factors = [x.codes for x in labels] + [x for x in varying if len(np.unique(x)) == 2]
-            row_options["censored_by"] = _by_end_of_study(row_options, factors)
     return {"row_options": row_options, "censored": Censored(censoring)}
 
 
-def _by_end_of_study(row_options: RowOptions, factors: list[np.ndarray]) -> np.ndarray | None:
-    """Groups for `censored_by`, if the study ended early for some levels of these factors.
-
-    No proportional hazard of censoring describes that, so such levels need baselines of their own.
-    """
-    times, censored = (np.asarray(row_options[name]) for name in ("times", "censored"))
-    counts = row_counts(row_options, len(times))
-    times, ends = np.where(counts > 0, times, -np.inf), np.full(len(times), np.inf)
-    for factor in factors:
-        codes = pd.factorize(factor)[0]
-        longest = pd.Series(times).groupby(codes).transform("max").to_numpy()
-        at_the_end = np.bincount(codes, counts * censored * (times == longest))[codes]
-        is_early = (at_the_end >= AT_AN_END) & (longest < times.max())
-        ends = np.minimum(ends, np.where(is_early, longest, np.inf))
-    groups = pd.factorize(ends)[0]
-    rows, events = (np.bincount(groups, (counts > 0) & x) for x in (True, ~censored))
-    return groups if np.count_nonzero(rows) > 1 and (events[rows > 0] >= 2).all() else None
+def _require_events(row_options: RowOptions) -> None:
+    """Refuse groups so small that they would leave the censoring out of account."""
+    codes, labels = pd.factorize(np.asarray(row_options["censored_by"]))
+    is_used = row_weights(row_options, len(codes)) > 0
+    is_event = is_used & ~np.asarray(row_options["censored"])
+    rows, events = np.bincount(codes, is_used), np.bincount(codes, is_event)
+    if len(short := np.flatnonzero((rows > 0) & (events < 2))):
+        others = f", as do {len(short) - 1:,} more" if len(short) > 1 else ""
+        raise ValueError(
+            f"The group {labels.tolist()[short[0]]!r} of `censored_by` has fewer than two "
+            f"uncensored rows{others}, too few for a baseline of its own. Merge groups, or put a "
+            "number in the formula, on whose terms the censoring may depend anyway."
+        )
 
 
 def censoring_times(

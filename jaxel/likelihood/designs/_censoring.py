@@ -56,8 +56,7 @@ class Times(NamedTuple):
                 weights *= values
         is_used, groups = weights > 0, np.zeros(len(times), int)
         if options.get("censored_by") is not None:
-            groups, labels = label_codes("censored_by", options["censored_by"])
-            _require_events(groups, labels or [], is_used, is_censored)
+            groups = label_codes("censored_by", options["censored_by"])[0]
         ranks, terms = _time_ranks(times, is_used), options.get("censoring_terms")
         return cls(ranks, groups, is_censored & is_used, weights, terms)
 
@@ -174,21 +173,6 @@ def _time_ranks(times: np.ndarray, is_used: np.ndarray) -> np.ndarray:
     size = np.minimum(size, np.ptp(used))
     tolerance = np.maximum(SAME_TIME * size, FLOAT32_STEPS * float32_step(distinct))
     return np.r_[0, np.cumsum(np.diff(distinct) > tolerance[1:])][ranks]
-
-
-def _require_events(
-    codes: np.ndarray, labels: list, is_used: np.ndarray, is_censored: np.ndarray
-) -> None:
-    rows, events = (
-        np.bincount(codes, is_counted) for is_counted in (is_used, is_used & ~is_censored)
-    )
-    if len(short := np.flatnonzero((rows > 0) & (events < 2))):
-        others = f", as do {len(short) - 1:,} more" if len(short) > 1 else ""
-        raise ValueError(
-            f"The group {labels[short[0]]!r} of `censored_by` has fewer than two uncensored "
-            f"rows{others}, too few for a baseline of its own. Merge groups, or put a number in "
-            "the formula, on whose terms the censoring may depend anyway."
-        )
 
 
 def _checked(censored: Any, times: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from decimal import ROUND_FLOOR, Context
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxel.analysis.pipeline.inputs._baselines import with_baselines
 from jaxel.formulas.design._design import RegressionDesign, informative_rows
 from jaxel.formulas.design._times import COX, INDEPENDENT, RELEASED
 from jaxel.likelihood.designs._censoring import Times
@@ -109,6 +110,7 @@ class FollowUp:
 
 def within_follow_up(design: RegressionDesign) -> RegressionDesign:
     """The design of a mean that the censoring identifies: this one, or a restricted one."""
+    design = with_baselines(design)
     if (censored := design.censored) is None or censored.model == RELEASED:
         return design
     follow_up, times = FollowUp(design), _times_of(design)
@@ -166,6 +168,8 @@ def describe_censoring(design: RegressionDesign) -> str:
         model = "a Cox model on the terms"
     if (groups := design.row_options.get("censored_by")) is not None:
         model += f", within {len(set(groups[counts > 0])):,} groups"
+    if censored.ends_by:
+        model += f", since the follow-up ends by {' and '.join(censored.ends_by)}"
     lines = [f"Censoring: {lost:,.10g} rows, weighted by {model}"]
     if censored.model == RELEASED:
         lines.append("The equations are the checkpoint's, and biased if rows outlast the study")

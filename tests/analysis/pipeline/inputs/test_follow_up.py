@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxel
+from jaxel.analysis.pipeline.inputs._baselines import with_baselines
 from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring, within_follow_up
 from jaxel.analysis.regression._model import two_stage
 from jaxel.formulas._read import read_design
@@ -72,6 +73,27 @@ def test_a_mean_that_rows_outlast_is_restricted_and_labelled(limit, longest):
     assert uncensored[1] < 0.45
 
 
+@pytest.mark.parametrize("term", ["x", "np.floor(3 * x)", "C(np.floor(3 * x))"])
+def test_a_date_of_entry_among_the_terms_gives_its_bands_their_own_baselines(term):
+    """The study closes on one date, and rows drop out too."""
+    frame = log_times(lambda x, g, e: np.log(np.minimum(3 * e, 2.5 - x)))
+    design, fit = mean_fit(f"y ~ {term} + g", frame)
+    assert f"since the follow-up ends by {term}" in describe_censoring(design)
+    uncensored = np.linalg.lstsq(design.X, np.minimum(frame["time"], design.y.max()))[0]
+    np.testing.assert_allclose(design.X @ (fit - uncensored), 0, atol=0.04)
+
+
+def test_proportional_dropout_keeps_one_baseline():
+    frames = (log_times(lambda x, g, e: np.log(4 * e) - x, 500, seed) for seed in range(60))
+    designs = (with_baselines(read_design("y ~ x + g", x, {"censored": "lost"})) for x in frames)
+    assert sum(bool(design.censored.ends_by) for design in designs) <= 3
+
+
+def test_a_group_of_censored_by_needs_two_events():
+    with pytest.raises(ValueError, match="The group '?0'? of `censored_by` has fewer than two"):
+        jaxel.estimate("t ~ g", dropout(rows=240), censored="lost", censored_by=ROW)
+
+
 def test_a_longest_time_that_is_censored_by_chance_changes_nothing():
     frames = [log_times(lambda x, g, e: np.log(4 * e), 500, seed) for seed in range(40)]
     frames = [frame for frame in frames if frame["lost"][frame["y"].argmax()]]
@@ -92,7 +114,7 @@ def test_a_cap_that_few_rows_reach_is_refused_with_one_that_works(limit):
 
 def test_an_event_whose_weight_would_decide_the_fit_is_refused():
     frame = log_times(lambda x, g, e: np.log(8 * e) - x)
-    frame["x"][7], frame["y"][7], frame["lost"][7] = 6, 1.5, False
+    frame["x"][7], frame["y"][7], frame["lost"][7] = 3, 1.5, False
     with pytest.raises(ValueError, match="row at position 7 a chance of"):
         mean_fit("y ~ x", frame)
 
