@@ -110,5 +110,24 @@ def least_ess(draws: Any) -> float:
     return float(diagnose(draws.reshape(*draws.shape[:2], -1)).ess_bulk.min())
 
 
+def nuts_draws(model: Callable, count: int) -> tuple[float, dict]:
+    """The seconds of so many draws by NumPyro's NUTS, once warm and compiled; and the draws."""
+    import jax
+    import numpyro
+
+    kernel = numpyro.infer.NUTS(model)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=count, progress_bar=False)
+    mcmc.warmup(jax.random.key(0))
+
+    def step(state: Any, _: None) -> tuple[Any, dict]:
+        state = kernel.sample(state, (), {})
+        return state, kernel.postprocess_fn((), {})(state.z)
+
+    # MCMC.run would compile again in every call.
+    run = jax.jit(lambda state: jax.lax.scan(step, state, length=count)[1])
+    run = run.lower(mcmc.last_state).compile()
+    return timed(lambda: jax.device_get(run(mcmc.last_state)))
+
+
 def show(rows: Any) -> None:
     print(pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format), flush=True)

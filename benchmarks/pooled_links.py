@@ -17,6 +17,7 @@ from harness import (
     in_process,
     least_ess,
     main,
+    nuts_draws,
     real_data,
     run_r,
     show,
@@ -111,7 +112,6 @@ def skewed() -> None:
 def nuts(answers: pd.DataFrame) -> dict[str, float]:
     """The centred and the non-centred form, compiled already, judged on the same seven scalars."""
     import formulaic
-    import jax
     import numpyro
     import numpyro.distributions as dist
 
@@ -129,17 +129,7 @@ def nuts(answers: pd.DataFrame) -> dict[str, float]:
 
     found = {}
     for is_centred in (True, False):
-        kernel = numpyro.infer.NUTS(partial(model, is_centred))
-        mcmc = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=1, progress_bar=False)
-        mcmc.warmup(jax.random.key(0))
-
-        def step(state: Any, _: None, kernel: Any = kernel) -> tuple[Any, dict]:
-            state = kernel.sample(state, (), {})
-            return state, kernel.postprocess_fn((), {})(state.z)
-
-        # MCMC.run would compile again in every call.
-        run = jax.jit(partial(jax.lax.scan, step, length=3000)).lower(mcmc.last_state).compile()
-        seconds, draws = timed(lambda run=run, at=mcmc.last_state: jax.device_get(run(at)[1]))
+        seconds, draws = nuts_draws(partial(model, is_centred), 3000)
         ess = least_ess(np.column_stack([draws["beta"], draws["sd"]])[None])
         found[f"NUTS, {'centred' if is_centred else 'non-centred'}: draws a second"] = ess / seconds
     return found

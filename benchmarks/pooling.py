@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import in_process, least_ess, main, peak_gigabytes, real_data, show, timed
+from harness import in_process, least_ess, main, nuts_draws, peak_gigabytes, real_data, show, timed
 from scipy import stats
 
 import jaxel
@@ -124,7 +124,6 @@ def within(cases: list[tuple], datasets: int = DATASETS) -> None:
 
 def nuts(exam: pd.DataFrame) -> dict:
     """The centred and the non-centred form, compiled already, judged on the same six scalars."""
-    import jax
     import numpyro
     import numpyro.distributions as dist
 
@@ -143,17 +142,7 @@ def nuts(exam: pd.DataFrame) -> dict:
 
     found = {}
     for is_centred in (True, False):
-        kernel = numpyro.infer.NUTS(partial(model, is_centred))
-        mcmc = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=2000, progress_bar=False)
-        mcmc.warmup(jax.random.key(0))
-
-        def step(state: Any, _: None, kernel: Any = kernel) -> tuple[Any, dict]:
-            state = kernel.sample(state, (), {})
-            return state, kernel.postprocess_fn((), {})(state.z)
-
-        # MCMC.run would compile again in every call.
-        run = jax.jit(partial(jax.lax.scan, step, length=2000)).lower(mcmc.last_state).compile()
-        seconds, draws = timed(lambda run=run, at=mcmc.last_state: jax.device_get(run(at)[1]))
+        seconds, draws = nuts_draws(partial(model, is_centred), 2000)
         scalars = np.column_stack([draws["beta"], draws["sds"], draws["factor"][:, 1, 0]])
         found["centred" if is_centred else "non-centred"] = least_ess(scalars[None]) / seconds
     return found
