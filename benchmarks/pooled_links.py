@@ -95,12 +95,12 @@ def coverage(designs: dict[str, Design], **options: Any) -> None:
 
 
 def skewed() -> None:
-    """The mean estimate from 20 data sets of 1,000 groups, with normal and exponential effects."""
+    """The mean estimate from 100 data sets of 1,000 groups, with normal and exponential effects."""
     rows = []
     for link in ("logit", "log"):
         for is_skewed in (False, True):
             design = Design(link, 1000, is_skewed=is_skewed)
-            frames = (design.simulate(seed)[0] for seed in range(20))
+            frames = (design.simulate(seed)[0] for seed in range(100))
             fits = (
                 jaxel.estimate(design.formula, x, link=link, small_sample=False) for x in frames
             )
@@ -142,9 +142,13 @@ def verbagg_by(method: str) -> dict[str, float]:
         return nuts(answers)
     if method == "glmer":
         return {"glmer: seconds": run_r("glmer.R", DATA / "verbagg.csv")[0]}
-    seconds, result = timed(lambda: jaxel.regression(VERBAGG, answers, link="logit"), 3)
-    ess = least_ess(result.draws)
-    return {"jaxel: seconds": seconds, "jaxel: draws": ess, "jaxel: draws a second": ess / seconds}
+    found = {}
+    for name, draws in {"jaxel": None, "jaxel, draws=500": 500}.items():
+        seconds, result = timed(
+            partial(jaxel.regression, VERBAGG, answers, link="logit", draws=draws), 3
+        )
+        found |= {f"{name}: seconds": seconds, f"{name}: draws": least_ess(result.draws)}
+    return found
 
 
 def verbagg() -> None:
