@@ -97,7 +97,8 @@ def test_a_warning_that_several_levels_share_is_given_once_in_each_call():
     [
         (300, {}, True),
         (300, {"progress": False}, False),
-        (300, {"link": "log"}, False),
+        (300, {"link": "log"}, True),
+        (300, {"link": "logit"}, False),
         (300, {"blocks": 2}, False),
         (20, {}, False),
     ],

@@ -123,6 +123,11 @@ def require_integrable(design: RegressionDesign, link: str) -> None:
     if link != "log":
         totals = design.row_counts * trials
         successes, sizes = (np.bincount(grouping.codes, x) for x in (totals * design.y, totals))
+        if sizes.max() <= 1:
+            raise ValueError(
+                f"Every group of {grouping.name} has one yes-or-no outcome, which cannot show how "
+                "the groups vary. Leave that term out."
+            )
         if (mixed := np.count_nonzero((successes > 0.5) & (successes < sizes - 0.5))) < 2:
             raise ValueError(
                 f"{'Only one' if mixed else 'No'} group of {grouping.name} has both outcomes of "

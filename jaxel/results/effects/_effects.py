@@ -69,9 +69,9 @@ class Effects:
         group: str = "average",
     ) -> None:
         self.result, self.encoder, self.are_ratios = result, result.encoder, are_ratios
-        self.link, self.scope = result.link, result._scope(group)
+        self.link, self.scope = result.link, result._scope(group or "average")
         # The groups over whose effects the response is averaged, if that changes it.
-        groups = groups_of(result) if self.scope and group == "average" else None
+        groups = groups_of(result) if self.scope and group != "typical" else None
         self.recoder = Recoder(
             result.encoder, context, groups.factors[0].encoders if groups else ()
         )

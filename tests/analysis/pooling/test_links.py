@@ -374,6 +374,7 @@ AWKWARD["ordered"] = (AWKWARD.x > np.sin(AWKWARD.g)) * 1
             "one factor.*school:g alone and pass clusters='school'",
         ),
         ("y ~ x + (x + t + w | g)", "probit", "4 effects.*at most 3"),
+        ("y ~ x + (1 | t)", "logit", "one yes-or-no outcome"),
         ("same ~ x + (1 | g)", "logit", "No group of g has both outcomes"),
         ("sign ~ x + t + (1 | g)", "logit", "separated by 'x':"),
         ("I(y * sign) ~ I(x * (1 - sign)) + t + (1 | g)", "log", "separated by 'I.x.*all zero"),
