@@ -29,7 +29,7 @@ from jaxel.equations._mixed_model import (
     summed_at,
     times,
 )
-from jaxel.equations._row_laws import RowTerms, row_terms
+from jaxel.equations._row_laws import row_terms
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime._arrays import array_module, static
@@ -124,10 +124,9 @@ class MarginalScores(Equation):
     def observations_in_row(self, data: PyTree) -> int:
         return data.y.shape[1]
 
-    def terms(self, y: Any, failures: Any, predictor: Any, flat: Any) -> RowTerms:
-        """The observations' terms, not yet times their counts."""
-        dispersion = flat[self.spread_count - 1, ..., None] ** 2 if self.has_dispersion else None
-        return row_terms(self.link, y, failures, predictor, dispersion)
+    def dispersion(self, flat: Any) -> Any:
+        """With a last axis for the runs; None if the model has none."""
+        return flat[self.spread_count - 1, ..., None] ** 2 if self.has_dispersion else None
 
     def root_and_inverse(self, flat: Any) -> tuple[Any, Any]:
         """The Cholesky root of the effects' covariance, and its inverse: (effect, effect, point).
@@ -193,7 +192,8 @@ class MarginalScores(Equation):
         predictor = common + sum(
             effect[:, None] * _across(runs.z[..., k]) for k, effect in enumerate(effects)
         )
-        terms = self.terms(_across(runs.y), _across(runs.failures), predictor, flat)
+        y, failures = _across(runs.y), _across(runs.failures)
+        terms = row_terms(self.link, y, failures, predictor, self.dispersion(flat))
         terms = jax.tree.map(lambda term: _across(runs.counts) * term, terms)
         if xp is jnp:  # XLA would otherwise compute the terms again within each sum, unvectorised
             terms = jax.lax.optimization_barrier(terms)

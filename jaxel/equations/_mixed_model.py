@@ -124,6 +124,13 @@ def with_residual(products: Any, effects: int, beta: Any) -> Any:
     return xp.concatenate([whole[:effects], row[None], whole[first:]])
 
 
+def without_residuals(data: dict[str, Any], blocks: EffectBlocks) -> dict[str, Any]:
+    """The data of `MixedScores` with only Z's products. An sd's moment is then minus each group's
+    information, `zᵀ V⁻¹ z`."""
+    is_effect = np.arange(data["products"].shape[1]) < sum(map(sum, blocks))
+    return data | {"products": data["products"] * np.outer(is_effect, is_effect)}
+
+
 def roots_of(blocks: EffectBlocks, spreads: Any) -> list[Any]:
     """Each factor's Cholesky root, from each block's sds followed by its angles.
 

@@ -18,6 +18,8 @@ FARTHEST = {"logit": 60.0, "probit": 20.0, "log": 60.0}
 # Below this argument, three terms of a series are good to nine digits, and so is the direct formula
 # above it.
 SMALL = 1e-3
+# A row's weight is the slope of its residual, over this step of the linear predictor to each side.
+WEIGHT_STEP = 1e-4
 
 
 class RowTerms(NamedTuple):
@@ -33,6 +35,18 @@ def row_terms(link: str, y: Any, failures: Any, predictor: Any, dispersion: Any)
     if link == "log":
         return _of_counts(y, predictor, dispersion)
     return _of_trials(y, failures, _chances(link, predictor), dispersion)
+
+
+def residuals_and_weights(
+    link: str, y: Any, failures: Any, predictor: Any, dispersion: Any
+) -> tuple[Any, Any]:
+    """For Newton's method: the residuals, and how fast they fall as the predictor rises."""
+    above, below = (
+        row_terms(link, y, failures, predictor + step, dispersion).residual
+        for step in (WEIGHT_STEP, -WEIGHT_STEP)
+    )
+    # The beta-binomial's log density can curve upwards, which no weight can describe.
+    return (above + below) / 2, ((below - above) / (2 * WEIGHT_STEP)).clip(0)
 
 
 def _of_counts(y: Any, predictor: Any, dispersion: Any) -> RowTerms:

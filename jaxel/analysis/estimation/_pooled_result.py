@@ -165,7 +165,8 @@ class PooledEstimate(PooledResult, FormulaEstimate):
 
     def _profiles(self) -> Profiles:
         if self._known_profiles is None:
-            assert isinstance(model := self.groups.model, LinearBayes | NormalEffects)
+            model = self.groups.model
+            assert isinstance(model, LinearBayes | NormalEffects)
             equations = model.equations(self.working["units"], self.working["size"])
             fit: Any = self.working.get("fit")  # which only older, plain estimates lack
             whole = self._model_of(

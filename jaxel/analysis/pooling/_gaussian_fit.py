@@ -8,7 +8,13 @@ import scipy
 
 from jaxel.analysis.pooling._coordinates import sds_and_angles, spreads_of
 from jaxel.analysis.pooling._edges import off_the_edges
-from jaxel.equations._mixed_model import EffectBlocks, MixedScores, count_spreads, outwards
+from jaxel.equations._mixed_model import (
+    EffectBlocks,
+    MixedScores,
+    count_spreads,
+    outwards,
+    without_residuals,
+)
 from jaxel.inference.host_search._support import ScaledPoint
 
 # The ratios of an effect's sd to the residual one among which the descent's start is chosen.
@@ -112,8 +118,6 @@ def amid_the_posterior(
 def least_sds(scores: MixedScores, data: dict[str, np.ndarray], fit: np.ndarray) -> np.ndarray:
     """For each sd, the value at which it lies one standard error from 0."""
     is_sd = np.array([spread.is_sd for spread in spreads_of(scores.blocks)])
-    # With no residuals, an sd's moment is minus the information `zᵀ V⁻¹ z` of each group.
-    kept = np.arange(data["products"].shape[1]) < sum(map(sum, scores.blocks))
-    informations = scores.columns(data | {"products": data["products"] * np.outer(kept, kept)}, fit)
+    informations = scores.columns(without_residuals(data, scores.blocks), fit)
     squares = np.sum(informations[np.flatnonzero(is_sd)] ** 2, axis=1)
     return np.exp(fit[len(is_sd)]) / (2 * squares) ** 0.25

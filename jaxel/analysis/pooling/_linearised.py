@@ -22,6 +22,7 @@ from jaxel.equations._mixed_model import (
     count_spreads,
     outwards,
     roots_of,
+    without_residuals,
 )
 from jaxel.inference.small_sample._leverages import factor_rows
 from jaxel.inference.small_sample._small_sample import Linearised
@@ -139,8 +140,7 @@ def gaussian_expansion(
 ) -> Expansion:
     count = count_spreads(blocks)
     spreads, effects, scores = list(spreads_of(blocks)), sum(map(sum, blocks)), MixedScores(blocks)
-    is_effect = np.arange(data["products"].shape[1]) < effects
-    noiseless = data | {"products": data["products"] * np.outer(is_effect, is_effect)}
+    noiseless = without_residuals(data, blocks)
     # A covariance stands in two entries of its matrix, and a variance in one.
     copies = np.array([1 if spread.is_sd else 2 for spread in spreads])
 

@@ -12,7 +12,7 @@ from jaxel.analysis.pooling._marginal_likelihood import MarginalLikelihood, runs
 from jaxel.analysis.pooling._normal_effects import NormalEffects
 from jaxel.analysis.pooling._route import Route
 from jaxel.equations._marginal_scores import MarginalScores, Runs
-from jaxel.equations._row_laws import row_terms
+from jaxel.equations._row_laws import residuals_and_weights
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._groups import Grouping
 from jaxel.results.groups._groups import Groups
@@ -149,12 +149,9 @@ def _without_groups(
     linked = np.log(y + 0.5) - (0 if link == "log" else np.log(failures + 0.5))
     beta = x.T @ (counts * (linked / (1 + (link == "probit")) - offset)) / counts.sum()
     for _ in range(MOST_STEPS):
-        above, below = (
-            counts * row_terms(link, y, failures, x @ beta + offset + step, None).residual
-            for step in (SETTLED**0.5, -(SETTLED**0.5))
-        )
-        information = (x.T * (below - above)) @ x / SETTLED**0.5
-        step = np.linalg.lstsq(information, (above + below) @ x)[0]
+        residuals, weights = residuals_and_weights(link, y, failures, x @ beta + offset, None)
+        information = (x.T * (counts * weights)) @ x
+        step = np.linalg.lstsq(information, (counts * residuals) @ x)[0]
         if (move := np.abs(x @ step).max()) < SETTLED:
             sizes = np.linalg.eigvalsh(information)
             if sizes[0] > SETTLED**2 * sizes[-1] and sizes[0] > SETTLED:

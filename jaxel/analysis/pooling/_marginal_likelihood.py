@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxel.equations._marginal_scores import Integral, MarginalScores, Runs
+from jaxel.equations._row_laws import residuals_and_weights
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood.designs._padding import padded_size
 from jaxel.results.groups._groups import few_at_a_time
@@ -19,8 +20,6 @@ RUN_LENGTHS = 1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32
 RUN_COST = 3
 # The observations times the nodes that are evaluated at once, which a core's cache about holds.
 BLOCK_ENTRIES = 2**15
-# A row's weight is the slope of its residual, over this step of the linear predictor to each side.
-WEIGHT_STEP = 1e-4
 # The search for the effects' modes ends when no linear predictor moves by more than this.
 SETTLED = 1e-4
 # It takes steps of at most 1, for which Newton's method cannot cycle, and at most this many.
@@ -95,16 +94,14 @@ class MarginalLikelihood:
 
     def touch(self, flat: np.ndarray) -> None:
         """Find each group's mode, and let the working model touch its likelihood there."""
-        z, root = self.runs.z, self.scores.root_and_inverse(flat[:, None])[0][..., 0]
+        scores, runs = self.scores, self.runs
+        z, root = runs.z, scores.root_and_inverse(flat[:, None])[0][..., 0]
         for _ in range(MOST_STEPS):
             self.predictor = self._predictor(flat)
-            above, below = (
-                self.runs.counts * self._residuals(flat, self.predictor + step)
-                for step in (WEIGHT_STEP, -WEIGHT_STEP)
+            found = residuals_and_weights(
+                scores.link, runs.y, runs.failures, self.predictor, scores.dispersion(flat)
             )
-            # The beta-binomial's log density can curve upwards, which no weight can describe.
-            self.weights = ((below - above) / (2 * WEIGHT_STEP)).clip(0)
-            self._pulls = (above + below) / 2
+            self._pulls, self.weights = (runs.counts * values for values in found)
             information = self._by_group((z.mT * self.weights[:, None]) @ z)
             pull = self._by_group(z.mT @ self._pulls[..., None])
             pull = root.T @ (pull + information @ self.modes[..., None])
@@ -141,9 +138,6 @@ class MarginalLikelihood:
         runs = self.runs
         own = (runs.z @ self.modes[self.group, :, None])[..., 0]
         return runs.x @ flat[self.scores.spread_count :] + runs.offset + own
-
-    def _residuals(self, flat: np.ndarray, predictor: np.ndarray) -> np.ndarray:
-        return self.scores.terms(self.runs.y, self.runs.failures, predictor, flat).residual
 
     def _by_group(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self._firsts)

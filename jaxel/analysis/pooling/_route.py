@@ -21,7 +21,7 @@ class GroupScores(NamedTuple):
     data: PyTree
     units: np.ndarray  # the independent unit of each row of the data
     coordinates: PooledCoordinates
-    linearise: Callable[..., Any]  # of the four above, the fit, and the search's maximum
+    linearise: Callable[..., Any]  # of the four above and the fit
 
     def likelihood(self, family: str) -> Likelihood:
         rows = len(self.units)

@@ -31,8 +31,9 @@ def linearised_quantiles(
     sampling, x = likelihood.sampling, likelihood.data["x"]
     weights, z = sampling.row_weights(None), likelihood.data.get("z", x)
     fitted = z @ np.linalg.solve((z.T * weights) @ z, (z.T * weights) @ x)
-    leverage = information_rows(sampling, fitted)
-    if (is_followed := likelihood.data.get("is_followed")) is not None:
+    if (is_followed := likelihood.data.get("is_followed")) is None:
+        leverage = information_rows(sampling, fitted)
+    else:
         # Every followed row bears on the line, whether or not it is censored, and no other does.
         fewest = is_followed[:, [is_followed.sum(axis=0).argmin()]]
         leverage = information_rows(sampling.without(Censoring), fitted * fewest)
