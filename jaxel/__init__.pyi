@@ -15,7 +15,10 @@ from .analysis.selection._dag import dag as dag
 from .analysis.selection._select import select as select
 from .driver._chains import run_chains as run_chains
 from .inference._adaptation import adaptation as adaptation
+from .inference._interval import interval as interval
+from .inference._interval import profile as profile
 from .inference._laplace import laplace as laplace
+from .inference._posterior_mean import posterior_mean as posterior_mean
 from .inference._sample import sample as sample
 from .inference.approximate._importance import importance_sample as importance_sample
 from .inference.approximate._variational import variational as variational

@@ -1,4 +1,4 @@
-"""The posterior's mode, and its normal approximation there."""
+"""The posterior's mode, its normal approximation there, and that approximation's evidence."""
 
 from typing import Any, NamedTuple
 
@@ -7,20 +7,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxel.inference._derivatives import (
+    Inputs,
+    OfFlat,
+    Rule,
+    Square,
+    attached,
+    inverse_and_logdet,
+    moving_mode,
+    nan_unless,
+    search,
+)
 from jaxel.inference.pure_search._ascent import Precision, Probes
 from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._peaks import find_peaks
 from jaxel.kernels._metropolis import LogPrior, TreePosterior
+from jaxel.kernels.moves._mixture import regular_root
+from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._data_sets import lanes_in_turn
-from jaxel.runtime.placement._meshes import on_any_mesh
 
-# The ascent's precision in float64 and in float32, by a number's bytes. Second differences over
-# these steps keep four digits, and two.
-PRECISIONS = {8: Precision(0.01, 1e-11), 4: Precision(0.2, 1e-4)}
+# The ascent's precision in float64 and in float32, by a number's bytes.
+PRECISIONS = {8: Precision(0.01, 1e-8), 4: Precision(0.2, 1e-4)}
+# Newton's steps then take the mode to the last digits.
+NEWTON_STEPS = 3
+# The mode is a stationary point if the last of them is shorter than this many sds. The kinks of
+# moments such as Huber's leave steps of about one over the number of rows.
+STATIONARY = 0.03
 # The parameter is not identified if, `FAR` sds from the mode, the log posterior has fallen by less
 # than `LEVEL`.
 FAR, LEVEL = 1e3, 0.5
@@ -37,26 +52,37 @@ class Laplace(NamedTuple):
             flattens it.
         is_found: False if no point had a positive likelihood and prior, if the ascent did not
             settle, or if neither the moments nor the prior identify the parameter. The mode is
-            then the guess, and the covariance NaN.
+            then the guess, and the covariance and the evidence NaN.
+        log_evidence: The log of the approximation's integral of likelihood ratio times prior. To
+            compare priors, give their densities with their constants.
     """
 
     mode: PyTree
     covariance: Float[Array, "size size"]
+    is_found: Bool[Array, ""]
+    log_evidence: Float[Array, ""]
+
+
+class _Mode(NamedTuple):
+    point: Float[Array, " size"]
+    root: Square  # of the covariance
+    is_stationary: Bool[Array, ""]
     is_found: Bool[Array, ""]
 
 
 def laplace(
     moments: Moments, data: PyTree, logprior_fn: LogPrior | None, guess: PyTree, **sampling: Any
 ) -> Laplace:
-    """The posterior's mode and covariance, from a guess that may lie outside the support.
+    """The posterior's mode, covariance and evidence, from a guess that may lie outside the support.
 
-    It is pure: it runs under `jit`, and under `vmap` over data sets, guesses and a prior's numbers.
-    It has no derivative.
+    It is pure: it runs under `jit` and `vmap`. For smooth moments all three are differentiable, by
+    the data, the counts, and any number that the moments or the prior close over.
 
     For smooth moments the covariance is the inverse of the log posterior's negative Hessian. Where
-    the moments jump, or the mode lies at an edge of the prior, there is no Hessian. The covariance
-    then comes from the prior and the sandwich, with slopes taken over about two standard errors,
-    and the mode is good to a fraction of a standard deviation.
+    the moments jump, or the mode lies at an edge or a kink of the prior, there is no Hessian. The
+    covariance then comes from the prior and the sandwich, with slopes taken over about two standard
+    errors, and the mode is good to a fraction of a standard deviation. Such a mode has no
+    derivative, which raises an error if the moments' code shows a jump, and is otherwise NaN.
 
     Args:
         moments: `moments(row, theta)`, a ready equation, or a `Split`.
@@ -72,31 +98,90 @@ def laplace(
         >>> print(f"{normal.mode:.2f} {normal.covariance[0, 0]:.2f}", normal.is_found)
         4.00 2.00 True
     """
-    return _laplace(TreePosterior.of(moments, data, logprior_fn, **sampling), guess)
-
-
-@on_any_mesh
-@lanes_in_turn
-@compiled
-def _laplace(posterior: TreePosterior, guess: PyTree) -> Laplace:
+    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
     layout, flat = posterior.flatten(guess)
-    precision, axes = PRECISIONS[flat.dtype.itemsize], jnp.eye(len(flat), dtype=flat.dtype)
+    model = posterior.flat(layout)
+    found, answer = _laplace(model, flat)
+    mode, covariance, log_evidence = attached(RULE, answer, found, model, flat)
+    return Laplace(layout.unflatten(mode), covariance, found.is_found, log_evidence)
 
-    def steps(probe: Array) -> Array:
-        """One row of the Hessian's stencil for each entry, and then a look far along each axis."""
-        return jnp.where(probe < len(axes), precision.step * (axes + axes[probe]) / 2, FAR * axes)
 
-    at = Batches(*posterior.flat(layout)[:2])
-    peaks = find_peaks(at, flat, precision, Probes(len(axes) + 1, steps))
+@search
+@compiled
+def _laplace(model: FlatPosterior, guess: Array) -> tuple[_Mode, tuple[Array, Array, Array]]:
+    axes, at = jnp.eye(len(guess), dtype=guess.dtype), Batches(model.likelihood, model.logprior)
+    peaks = find_peaks(at, guess, PRECISIONS[guess.dtype.itemsize], Probes(1, lambda _: FAR * axes))
     best = jnp.argmax(peaks.by_ascent.logdensity >= peaks.by_ascent.logdensity.max() - TIE)
     peak = jax.tree.map(lambda leaf: leaf[best], peaks.by_ascent)
-
-    bends = (2 * peak.logdensity - peak.probed[:-1].sum(axis=1)) / precision.step**2
-    hessian = 2 * bends - (jnp.diagonal(bends)[:, None] + jnp.diagonal(bends)) / 2
-    turn = cholesky_and_inverse(hessian)[1].T
-    has_hessian = peaks.is_smooth[best] & jnp.isfinite(hessian + turn).all()
-    root = matmul(peak.basis, jnp.where(has_hessian, turn, axes))
-    is_level = (peak.probed[-1] > peak.logdensity - LEVEL).any()
+    is_level = (peak.probed > peak.logdensity - LEVEL).any()
     is_found = (peak.logdensity > -np.inf) & peak.is_settled & peaks.is_identified[best] & ~is_level
-    mode, covariance = jnp.where(is_found, peak.point, flat), matmul(root, root.T)
-    return Laplace(layout.unflatten(mode), jnp.where(is_found, covariance, jnp.nan), is_found)
+
+    rough = peak.point, peak.basis, peak.logdensity
+    exact, is_stationary = _polished(model, *rough)
+    is_stationary &= peaks.is_smooth[best]
+    point, root, height = (
+        jnp.where(is_stationary, *pair) for pair in zip(exact, rough, strict=True)
+    )
+    log_evidence = height + regular_root(root)[2] + len(guess) * np.log(2 * np.pi).item() / 2
+    answer = (
+        jnp.where(is_found, point, guess),
+        *(jnp.where(is_found, part, jnp.nan) for part in (matmul(root, root.T), log_evidence)),
+    )
+    return _Mode(answer[0], root, is_stationary, is_found), answer
+
+
+def _polished(model: FlatPosterior, *rough: Array) -> tuple[tuple[Array, ...], Bool[Array, ""]]:
+    """A mode, its covariance's root and its height after Newton's steps, and if those settled."""
+
+    def logposterior(point: Array) -> Array:
+        return (model.likelihood(point) + model.logprior(point)).astype(point.dtype)
+
+    def newton(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+        point, basis, _height = carry
+        height, slope, hessian = _expansion(logposterior, point, basis)
+        turn = cholesky_and_inverse(-hessian)[1].T
+        root, step = matmul(basis, turn), matmul(slope, turn)
+        # A step that fails leaves the point, so that the moments never see a wild one.
+        length = jnp.sqrt(matmul(step, step))
+        point = jnp.where(length < 1, point + matmul(root, step), point)
+        return (point, root, height), length
+
+    if model.likelihood.moments.is_smooth is False:
+        return rough, jnp.asarray(False)
+    try:
+        exact, lengths = jax.lax.scan(newton, rough, length=NEWTON_STEPS)
+    except (TypeError, ValueError, NotImplementedError):  # some step has no second derivative
+        return rough, jnp.asarray(False)
+    return exact, (lengths[-1] < STATIONARY) & (exact[2] > rough[2] - LEVEL)
+
+
+def _expansion(logdensity: OfFlat, point: Array, basis: Square) -> tuple[Array, Array, Square]:
+    """The log density at `point`, and its slope and Hessian along `basis`."""
+
+    def slope_and_rest(shift: Array) -> tuple[Array, tuple[Array, Array]]:
+        height, slope = jax.value_and_grad(lambda x: logdensity(point + matmul(basis, x)))(shift)
+        return slope, (height, slope)
+
+    hessian, (height, slope) = jax.jacfwd(slope_and_rest, has_aux=True)(jnp.zeros_like(point))
+    return height, slope, (hessian + hessian.T) / 2
+
+
+def _local(inputs: Inputs, _: Inputs, found: _Mode) -> tuple[Array, ...]:
+    mode = moving_mode(inputs.logposterior, found.point, found.root)
+    height, _slope, hessian = _expansion(inputs.logposterior, mode, found.root)
+    inverse, logdet = inverse_and_logdet(-hessian)
+    answer = mode, matmul(matmul(found.root, inverse), found.root.T), height - logdet / 2
+    return tuple(nan_unless(found.is_stationary, part) for part in answer)
+
+
+def _check(inputs: Inputs, _: Inputs) -> dict[str, Any]:
+    if inputs.moments.surely_jump:
+        raise ValueError(
+            "These moments jump, so laplace's mode has no derivative. Smooth them, as "
+            "jaxel.equations.quantile does with a `bandwidth`; or, for a derivative by the prior "
+            "or the counts, call jaxel.posterior_mean."
+        )
+    return {}
+
+
+RULE = Rule(_local, _check)

@@ -1,5 +1,6 @@
 """A whole posterior as one pure function."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.diagnostics._diagnostics import MAX_R_HAT, MIN_ESS
-from jaxel.inference.pure_search._mass import is_covered
+from jaxel.inference.pure_search._mass import Mass, is_covered
 from jaxel.inference.warmup._from_guess import run_from_guess, size_of_theta1
 from jaxel.kernels._metropolis import LogPrior, TreePosterior
+from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._equation import Moments
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime.compiling._program import compiled
@@ -38,6 +40,19 @@ class Sample(NamedTuple):
     converged: Bool[Array, ""]
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Plan:
+    theta1_size: int
+    chains: int
+    draws: int
+    sampler: str
+
+    def __post_init__(self) -> None:
+        require_count("chains", self.chains)
+        require_count("draws", self.draws)
+
+
 def sample(
     rng_key: PRNGKeyArray,
     moments: Moments,
@@ -53,7 +68,8 @@ def sample(
 
     It is pure: it runs under `jit`, and under `vmap` over keys, data sets, guesses and a prior's
     numbers. It raises nothing for the data's sake, so always read `converged`. `fit` runs the same
-    moves, searches further, goes on until it has converged, and says what is wrong.
+    moves, searches further, goes on until it has converged, and says what is wrong. The draws have
+    no derivative, but `posterior_mean` has.
 
     Args:
         rng_key: A JAX key.
@@ -75,38 +91,34 @@ def sample(
         (8, 500) 1.3 True
     """
     posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
-    chains, draws = require_count("chains", chains), require_count("draws", draws)
-    return _sample(as_key(rng_key), posterior, guess, chains=chains, draws=draws, sampler=sampler)
+    layout, flat = posterior.flatten(guess)
+    model = posterior.flat(layout)
+    plan = Plan(size_of_theta1(model, guess), chains, draws, sampler)
+    run = _sample(as_key(rng_key), model, flat, plan)
+    return Sample(*map(layout.unflatten, (run.draws, run.ess, run.r_hat)), run.converged)
 
 
 @on_any_mesh
 @lanes_in_turn
-@partial(compiled, static_argnames=("chains", "draws", "sampler"))
-def _sample(
-    rng_key: PRNGKeyArray,
-    posterior: TreePosterior,
-    guess: PyTree,
-    *,
-    chains: int,
-    draws: int,
-    sampler: str,
-) -> Sample:
-    layout, flat = posterior.flatten(guess)
-    model = posterior.flat(layout)
-    theta1_size = size_of_theta1(model, guess)
-    mass, run = run_from_guess(
-        rng_key, model, flat, theta1_size, sampler, chains=chains, draws=draws, steps=None
-    )
+@compiled
+def _sample(rng_key: PRNGKeyArray, model: FlatPosterior, guess: Array, plan: Plan) -> Sample:
+    return flat_sample(rng_key, model, guess, plan)[0]
+
+
+def flat_sample(
+    rng_key: PRNGKeyArray, model: FlatPosterior, guess: Array, plan: Plan
+) -> tuple[Sample, Mass]:
+    """The sample of a flat parameter, and what the search found."""
+    given = rng_key, model, guess, plan.theta1_size, plan.sampler
+    mass, run = run_from_guess(*given, chains=plan.chains, draws=plan.draws, steps=None)
 
     is_inside = jnp.isfinite(run.records.logdensity)[..., None]
     kept = jnp.where(is_inside, run.records.position, jnp.nan)
     statistics = jax.vmap(partial(statistics_of, superchains=None), in_axes=2)(kept)
     is_moving = (kept != kept[:, :1]).any(axis=1).all(axis=0)
     is_valid = is_inside.all() & (kept != kept[0, 0]).any(axis=(0, 1))
-    ess = jnp.where(is_valid, jnp.minimum(statistics.ess_bulk, statistics.ess_tail), 0).astype(
-        flat.dtype
-    )
-    r_hat = jnp.where(is_valid, statistics.r_hat, jnp.inf).astype(flat.dtype)
+    ess = jnp.where(is_valid, jnp.minimum(statistics.ess_bulk, statistics.ess_tail), 0)
+    r_hat = jnp.where(is_valid, statistics.r_hat, jnp.inf).astype(guess.dtype)
     has_mixed = (is_moving & (r_hat <= MAX_R_HAT) & (ess >= MIN_ESS)).all()
     converged = has_mixed & mass.is_found & is_covered(mass, kept)
-    return Sample(layout.unflatten(kept), layout.unflatten(ess), layout.unflatten(r_hat), converged)
+    return Sample(kept, ess.astype(guess.dtype), r_hat, converged), mass

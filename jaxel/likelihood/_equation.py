@@ -13,7 +13,7 @@ from jaxel.likelihood._columns import as_column
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix, beside
 from jaxel.runtime.compiling._functions import as_pytree
-from jaxel.runtime.compiling._jaxprs import has_jumps
+from jaxel.runtime.compiling._jumps import Jump, jump_of
 
 Moments = Callable[..., Any]  # (row, theta), or (row, theta1, theta2) for `h`
 
@@ -139,7 +139,7 @@ def may_jump(moments: Equation, data: PyTree, *theta: PyTree) -> bool:
     if moments.is_smooth is not None:
         return not moments.is_smooth
     program = jax.make_jaxpr(lambda last: moments.matrix(data, *theta[:-1], last))(theta[-1])
-    return has_jumps(program.jaxpr)
+    return jump_of(program.jaxpr) >= Jump.POSSIBLE
 
 
 def as_equation(moments: Moments) -> Equation:

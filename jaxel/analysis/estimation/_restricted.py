@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
+from jaxel.inference._profile_path import FIRST_STEP, Course, End
 from jaxel.inference.host_search._distant import PointAndHeight, best_near
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._optimise import Vector
+from jaxel.inference.host_search._profile import followed
 from jaxel.results._hypotheses import parse
 
 # Restrictions that agree to this share of their size are the same, since typed decimals are
 # rounded.
 SAME = 1e-10
-# The first step towards a hypothesis, in standard errors. The normal approximation holds there.
-FIRST_STEP = 3.0
 # A hypothesis is outside the support if a step of this share of the way so far cannot be taken.
 LEAST_STEP = 1e-4
 MAX_STEPS = 200
@@ -88,7 +88,8 @@ def restricted_height(
                 continue
             distance = subspaces.distance(start, values)
             for share in {1.0, FIRST_STEP / max(distance, FIRST_STEP)}:
-                best = max(best, subspaces.approach(start, values, share))
+                approach = subspaces.follow if maximum.is_smooth else subspaces.approach
+                best = max(best, approach(start, values, share))
     return best
 
 
@@ -108,10 +109,23 @@ class _Subspaces:
         """From `point` to the subspace at `values`, in standard errors."""
         return float(np.linalg.norm(self._way(point, values)))
 
-    def approach(self, point: Vector, values: Vector, share: float) -> float:
-        """The log ratio where the profile from `point` reaches `values`.
+    def follow(self, point: Vector, values: Vector, share: float) -> float:
+        """The log ratio where the profile of smooth moments from `point` reaches `values`.
 
-        The first step is `share` of the way. With a share of 1 it is the only one.
+        The first step is `share` of the way.
+        """
+        way, distance = self._way(point, values), self.distance(point, values)
+        jacobian = np.linalg.solve(self.triangle[: len(values)].T, self.matrix)
+        first = max(share * distance, FIRST_STEP)
+        course = Course(way / (distance or 1), first, limit=0.0, start=-distance)
+        path = followed(self.maximum, lambda x: (-self._way(x, values), jacobian), point, course)
+        fall = path.station.reading.fall if path.end == End.ARRIVED else np.inf
+        return self.maximum.height - float(fall)
+
+    def approach(self, point: Vector, values: Vector, share: float) -> float:
+        """The same for moments that jump, whose hypothesis must hold to the last digit.
+
+        With a share of 1, the first step is the only one.
         """
         first, tangent = self.matrix @ point, self.across @ self._way(point, values)
         done, least = 0.0, share * LEAST_STEP if share < 1 else 1.0

@@ -138,7 +138,7 @@ class Maximum:
         """The best point along `basis` for the log ratio plus `penalty`, and its log ratio."""
 
         def value_and_slope(point: Vector) -> tuple[float, Vector]:
-            plain, extra = self._value_and_slope(point), penalty(point)
+            plain, extra = self.value_and_slope(point), penalty(point)
             return plain[0] + extra[0], plain[1] + extra[1]
 
         def score(point: Vector) -> float:
@@ -165,7 +165,7 @@ class Maximum:
         others = np.reshape([local.point for local in maxima], (-1, len(point)))
         return not maxima or bool(has_valley(self.evaluator.log_ratio, point, others, dip).all())
 
-    def _value_and_slope(self, point: Vector) -> tuple[float, Vector]:
+    def value_and_slope(self, point: Vector) -> tuple[float, Vector]:
         if self.likelihood.sampling.family_name == "etel":
             return jax.device_get(_value_and_slope(self.likelihood, point))
         solve = self.evaluator.solve(point)

@@ -1,21 +1,22 @@
 """The profile likelihood of a function of the parameter, and its confidence set.
 
-The best point for `log R` less any penalty on the function's value lies exactly on the profile.
-So a quadratic penalty with a moving target traces it, with no constrained optimiser. Each piece of
-the set is traced outwards from a local maximum. Everything here runs inside a float64 scope.
+Each piece of the set is traced outwards from a local maximum. For smooth moments that takes the
+steps of `_profile_path.py`, as the pure `interval` does. Where the moments jump, random steps climb
+`log R` less a penalty about a moving target. Everything here runs inside a float64 scope.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-import scipy
 from scipy.special import chdtrc
 
+from jaxel.inference._profile_path import LEVEL, Course, End, Path, Reading, advance, begin
 from jaxel.inference.host_search._distant import (
     FAR,
     PointAndHeight,
-    compare_moments,
+    compare_columns,
     error_growth,
 )
 from jaxel.inference.host_search._maximum import Maximum
@@ -24,17 +25,14 @@ from jaxel.inference.small_sample._small_sample import SmallSample
 from jaxel.inference.small_sample._student_tests import ENDLESS, student_ends
 from jaxel.inference.small_sample._student_tests import ValueAndSlope as ValueAndSlope
 
-# The penalty's width, as a share of the step to its target.
+# Where the moments jump: the penalty's width, as a share of the step to its target, and the most
+# targets.
 WIDTH = 0.1
 MAX_STEPS = 200
-# How nearly the last target is found, in steps. A Newton step then squares the error.
-TARGET_TOLERANCE = 1e-4
-# One step turns no equation's column by more than 45 degrees. With a weak instrument, the values
-# that the data reject can span a hundredth of a standard error, and the columns turn there.
-LEAST_COSINE = 0.7
-# A change in the log ratio below `ROUNDING` is ignored, and below `LEVEL` the profile counts as
-# level.
-ROUNDING, LEVEL = 1e-6, 0.05
+# Other ridges are looked for if some equation's columns at a path's two ends have a lower cosine.
+STRAIGHT = 0.8
+# Pieces this many standard errors apart are one.
+TOUCHING = 1e-4
 # A message spells out no more pieces than this.
 MOST_DESCRIBED = 4
 
@@ -88,6 +86,25 @@ def describe_set(pieces: np.ndarray) -> str:
     )
 
 
+def followed(
+    maximum: Maximum, function: Callable[[Vector], tuple], start: Vector, course: Course
+) -> Path:
+    """The path of smooth moments from `start`, at its end.
+
+    `function` gives values in standard errors from the top's, and their Jacobian.
+    """
+    path = begin(start, maximum.basis * error_growth(maximum, start), course)
+    with np.errstate(all="ignore"):
+        while path.end == End.NOT_YET:
+            height, slope = maximum.value_and_slope(path.asked)
+            reading = Reading(np.float64(maximum.height - height), slope, *function(path.asked))
+            if path.is_leaving:
+                ends = path.climb.point, path.asked
+                columns = jax.device_get(compare_columns(maximum.likelihood, *ends))
+            path = advance(path, reading, columns, course)
+    return path
+
+
 class Profile:
     """The profile likelihood of `function`."""
 
@@ -115,7 +132,7 @@ class Profile:
                     continue
                 step = (2 * fall) ** 0.5 * error
                 ends = [self._end(start, sign * step, fall, values) for sign in (-1, 1)]
-                intervals = _union([*intervals, ends], TARGET_TOLERANCE * self.error)
+                intervals = _union([*intervals, ends], TOUCHING * self.error)
         return np.array(intervals)
 
     def curve(self, fall: float, points: int, others: Sequence[PointAndHeight]) -> np.ndarray:
@@ -130,7 +147,7 @@ class Profile:
             for sign in (-1, 1):
                 at, step = start, sign * 2 * (2 * fall) ** 0.5 * error / points
                 for _ in range(points):
-                    traced.append(at := self._towards(at, at.value + step, step))
+                    traced.append(at := self._next(at, step))
                     if at.fall > fall:
                         break
         return np.array(sorted((point.value, point.fall) for point in traced))
@@ -145,28 +162,89 @@ class Profile:
 
     def _end(self, start: ProfilePoint, step: float, fall: float, maxima: np.ndarray) -> float:
         """Where the piece that holds `start` ends, in the direction of `step`."""
-        sign, is_smooth = np.sign(step), self.maximum.is_smooth
-        before = inside = start
+        sign = np.sign(step)
         limit = self.limits.high if sign > 0 else self.limits.low
-        for _ in range(MAX_STEPS):
-            if (room := sign * (limit - inside.value)) <= self.limits.near:
+        ahead = np.sort(maxima[sign * (maxima - start.value) > 0] * sign) * sign
+        if not self.maximum.is_smooth:
+            return self._ragged_end(start, step, fall, ahead)
+        for stop in [*ahead, sign * np.inf]:
+            room, gap = sign * (limit - start.value) - self.limits.near, abs(stop - start.value)
+            if room <= 0:
                 return limit
-            step = sign * min(abs(step), room)
-            # Take several steps on the way to the next maximum, so that the dip before it is seen.
+            start, end = self._farthest(start, step, fall, min(room, gap), self._longest(gap))
+            if end == End.LOST:
+                raise ValueError(
+                    f"The profile could not be followed past {start.value:.4g}, where the moments "
+                    "or the function change too abruptly. Ask for a lower `level`, or choose "
+                    "parameters in which they are smoother, such as a logarithm."
+                )
+            if end != End.ARRIVED:
+                return sign * np.inf if end == End.ENDLESS else start.value
+            if room <= gap:
+                break
+            step = sign * self.error
+        return limit
+
+    def _farthest(
+        self, start: ProfilePoint, step: float, fall: float, farthest: float, longest: float
+    ) -> tuple[ProfilePoint, End]:
+        """As `_followed`, but past an end it looks for a higher ridge of the other parameters.
+
+        With few rows there can be several, and the way back from far outside may find another.
+        """
+        reached, end = self._followed(start, step, fall, farthest, longest)
+        while end == End.FALLEN and len(start.point) > 1:
+            way = np.sign(step) * max(abs(reached.value - self.top.value), self.error)
+            left = farthest - abs(reached.value - start.value)
+            turn = compare_columns(self.maximum.likelihood, start.point, reached.point).cosine
+            if turn > STRAIGHT or left < 2 * abs(way):
+                break
+            outside = self._followed(reached, 2 * way, 4 * fall, 2 * abs(way), np.inf)[0]
+            back = reached.value - outside.value
+            other, end_back = self._followed(outside, back / 3, np.inf, abs(back), np.inf)
+            if end_back != End.ARRIVED or other.fall > fall - LEVEL / 10:
+                break
+            reached, end = self._followed(other, way / 4, fall, left, longest)
+        return reached, end
+
+    def _longest(self, gap: float) -> float:
+        """Take several steps on the way to the next maximum, so that the dip before it is seen."""
+        return max(gap / 4, self.error / 8)
+
+    def _next(self, start: ProfilePoint, step: float) -> ProfilePoint:
+        if self.maximum.is_smooth:
+            return self._followed(start, step, np.inf, abs(step), np.inf)[0]
+        return self._towards(start, start.value + step, step)
+
+    def _followed(
+        self, start: ProfilePoint, step: float, fall: float, farthest: float, longest: float
+    ) -> tuple[ProfilePoint, End]:
+        """The end of the path that leaves `start` with `step`, and why it ends there."""
+        unit = np.sign(step) * self.error
+
+        def scaled(point: Vector) -> tuple[Vector, np.ndarray]:
+            value, slope = self.function(point)
+            return np.array([value - self.top.value]) / unit, slope[None] / unit
+
+        distance = (start.value - self.top.value) / unit
+        limit, longest = distance + farthest / self.error, longest / self.error
+        course = Course(np.ones(1), step / unit, fall, limit, longest, distance)
+        path = followed(self.maximum, scaled, start.point, course)
+        value = float(self.top.value + unit * path.station.distance)
+        return ProfilePoint(
+            path.station.point, value, float(path.station.reading.fall), start.tangent
+        ), End(path.end)
+
+    def _ragged_end(
+        self, start: ProfilePoint, step: float, fall: float, maxima: np.ndarray
+    ) -> float:
+        sign, inside = np.sign(step), start
+        for _ in range(MAX_STEPS):
             if len(ahead := maxima[sign * (maxima - inside.value) > 0]):
-                gap = np.abs(ahead - start.value).min()
-                step = sign * min(abs(step), max(gap / 4, self.error / 8))
-            step = self._shortened(inside, step) if is_smooth else step
+                step = sign * min(abs(step), self._longest(abs(ahead[0] - start.value)))
             reached = self._towards(inside, inside.value + step, step)
             if reached.fall > fall:
-                if not is_smooth:
-                    break
-                return self._crossing(inside, reached, inside.value + step, step, fall)
-            if is_smooth and before.fall < inside.fall > reached.fall + ROUNDING:
-                deepest, target = self._deepest(inside, before.value, reached.value, step)
-                if deepest.fall > fall:
-                    last = inside if sign * (target - inside.value) > 0 else before
-                    return self._crossing(last, deepest, target, step, fall)
+                break
             before, inside = inside, reached
             if sign * (inside.value - self.top.value) > ENDLESS * self.error:
                 return sign * np.inf
@@ -176,22 +254,7 @@ class Profile:
                 step *= 8 if abs(inside.fall - before.fall) < LEVEL else 2
             if abs(step) < self.error / ENDLESS:
                 break
-        return inside.value if is_smooth else self._edge(inside, sign, fall)
-
-    def _shortened(self, start: ProfilePoint, step: float) -> float:
-        """About the longest part of `step` that keeps to `LEAST_COSINE`."""
-
-        def is_short(share: float) -> bool:
-            end = start.point + share * step * start.tangent
-            cosine = compare_moments(self.maximum.likelihood, start.point, end)[0]
-            return not cosine < LEAST_COSINE or abs(share * step) < self.error / FAR
-
-        share = 1.0
-        while not is_short(share):
-            share /= 2
-        for extra in share / 2.0 ** np.arange(1, 5) if share < 1 else ():
-            share += extra * is_short(share + extra)
-        return share * step
+        return self._edge(inside, sign, fall)
 
     def _towards(self, start: ProfilePoint, target: float, step: float) -> ProfilePoint:
         maximum, width = self.maximum, WIDTH * abs(step)
@@ -211,41 +274,6 @@ class Profile:
         if abs(value - start.value) > width:
             tangent = (point - start.point) / (value - start.value)
         return ProfilePoint(point, value, maximum.height - height, tangent)
-
-    def _deepest(
-        self, start: ProfilePoint, first: float, last: float, step: float
-    ) -> tuple[ProfilePoint, float]:
-        """The lowest point of the profile between two values, and the target that gives it."""
-        target = scipy.optimize.minimize_scalar(
-            lambda target: -self._towards(start, target, step).fall,
-            bounds=sorted((first, last)),
-            options={"xatol": abs(last - first) / 100},
-        ).x
-        return self._towards(start, target, step), target
-
-    def _crossing(
-        self, inside: ProfilePoint, outside: ProfilePoint, outer: float, step: float, fall: float
-    ) -> float:
-        """Where the profile falls by `fall`. The target `outer` gave the point `outside`."""
-        known = {inside.value: inside, outer: outside}
-
-        def at(target: float) -> ProfilePoint:
-            if target not in known:
-                nearest = min(known, key=lambda other: abs(other - target))
-                known[target] = self._towards(known[nearest], target, step)
-            return known[target]
-
-        def excess(target: float) -> float:
-            return max(at(target).fall, 0) ** 0.5 - fall**0.5
-
-        target = scipy.optimize.brentq(
-            excess, inside.value, outer, xtol=TARGET_TOLERANCE * abs(step)
-        )
-        crossing = at(target)
-        # At the best point the profile's slope balances the penalty's.
-        slope = (target - crossing.value) / (WIDTH * step) ** 2
-        end = crossing.value + ((fall - crossing.fall) / slope if slope else 0.0)
-        return float(np.median([inside.value, end, outside.value]))
 
     def _edge(self, inside: ProfilePoint, sign: float, fall: float) -> float:
         """Where the moments jump: the most extreme value that random steps find in the region."""

@@ -13,6 +13,7 @@ from jaxel.kernels.moves._mixture import regular_root
 from jaxel.likelihood._secants import (
     NEWTON_STEPS,
     SECANT_CHANGE,
+    SHORT_STEP,
     GmmPoint,
     along_axes,
     gmm_estimate,
@@ -169,3 +170,10 @@ def _unit_steps(directions: Array, inverse: Array) -> Array:
 
 def _fall(statistic: Array) -> Array:
     return TAIL_DF / 2 * jnp.log1p(statistic / TAIL_DF)
+
+
+def best_estimate(at: Batches, guess: Array) -> GmmPoint:
+    """The GMM estimate. If the guess leads to a root no point is better, and none is sought."""
+    near = gmm_estimate(at, guess, jnp.eye(len(guess), dtype=guess.dtype), jnp.int32(NEWTON_STEPS))
+    is_root = near.statistic < SHORT_STEP**2
+    return jax.lax.cond(is_root, lambda: near, lambda: _best(_estimates(at, guess)))

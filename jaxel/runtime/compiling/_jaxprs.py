@@ -1,15 +1,14 @@
-"""All the code that looks inside a traced program, which JAX calls a jaxpr.
+"""Look inside a traced program, which JAX calls a jaxpr.
 
-It tells whether two programs compute the same thing, which inputs a program uses and whether it
-jumps, and it turns a program's numbers into arguments. Each step of a jaxpr is one operation, which
-JAX calls an equation.
+This tells whether two programs compute the same thing and which inputs a program uses, and it turns
+a program's numbers into arguments. Each step of a jaxpr is one operation, which JAX calls an
+equation.
 """
 
 import hashlib
 import re
 import uuid
-from collections.abc import Hashable, Iterable, Iterator
-from itertools import compress
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -21,9 +20,6 @@ from jaxtyping import Array
 # Two machines that compute the same constant agree on this many of its mantissa's 52 bits.
 PORTABLE_BITS = 36
 
-# The operations whose own result jumps, and those that only call a program.
-ROUNDINGS = "sign", "floor", "ceil", "round"
-CALLS = "jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"
 # How the names of the operations that index an array begin.
 INDEXINGS = "gather", "scatter", "dynamic_slice", "dynamic_update_slice"
 
@@ -72,37 +68,6 @@ def used_inputs(jaxpr: Jaxpr) -> list[int]:
         if needed.intersection(map(id, step.outvars)):
             needed.update(map(id, step.invars))
     return [place for place, variable in enumerate(jaxpr.invars) if id(variable) in needed]
-
-
-def has_jumps(jaxpr: Jaxpr, varying: Iterable[Any] | None = None) -> bool:
-    """Whether a result may jump as the `varying` variables change, by default the arguments.
-
-    That takes a number that is rounded, or that a comparison chooses. A choice between formulas
-    that all vary is taken to be continuous, as it is within special functions.
-    """
-    varies = set(map(id, jaxpr.invars if varying is None else varying))
-    for step in jaxpr.eqns:
-        depends = [id(variable) in varies for variable in step.invars]
-        if not any(depends):
-            continue
-        varies.update(map(id, step.outvars))
-        inners, name = list(jaxprs_in_params(step.params)), step.primitive.name
-        for inner in inners:
-            # A call passes its arguments in order. A loop or a branch may mix them.
-            is_call = len(inner.invars) == len(depends) and name not in ("scan", "while")
-            if has_jumps(inner, compress(inner.invars, depends) if is_call else None):
-                return True
-        is_chosen = any(not _is_float(variable) for variable in compress(step.invars, depends))
-        is_joined = name == "select_n" and all(depends[1:])
-        if name in ROUNDINGS or (
-            is_chosen and not (is_joined or name in CALLS) and any(map(_is_float, step.outvars))
-        ):
-            return True
-    return False
-
-
-def _is_float(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
 
 def _is_custom_derivative(step: Any) -> bool:

@@ -20,12 +20,14 @@ from jaxel.runtime.compiling._program import Program
 from jaxel.runtime.placement._chunks import map_chains
 
 
-def lanes_in_turn(program: Program) -> Callable:
-    """`program`, with a rule for `vmap` that takes the lanes in turn on a CPU, and no derivative.
+def lanes_in_turn(program: Program, is_search: bool = False) -> Callable:
+    """`program`, with a rule for `vmap` that takes the lanes in turn on a CPU.
 
     Give its static arguments by name. Outside `jit` the lanes are spread over the cores, and their
-    one program is kept on disk.
+    one program is kept on disk. It refuses a derivative, unless it `is_search`: its results are
+    then constants, to which the caller must attach one.
     """
+    held = jax.lax.stop_gradient if is_search else _constant
 
     @wraps(program, updated=())
     def call(*args: Any, **static: Any) -> PyTree:
@@ -38,7 +40,7 @@ def lanes_in_turn(program: Program) -> Callable:
             closed.eqns[-1].params["jaxpr"], closed.jaxpr.replace(constvars=[], invars=inputs)
         )
         run = _in_turn(lane) if has_one_cpu() else lane
-        outputs = run(_constant([*closed.consts, *jax.tree.leaves(args)]))
+        outputs = run(held([*closed.consts, *jax.tree.leaves(args)]))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
@@ -54,8 +56,9 @@ def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
     if all(isinstance(tangent, jax.custom_derivatives.SymbolicZero) for tangent in tangents[0]):
         return primals[0], tangents[0]
     raise ValueError(
-        "laplace, sample and adaptation have no derivative. Pass their inputs through "
-        "jax.lax.stop_gradient, and differentiate jaxel.log_likelihood at what they return."
+        "The draws of sample, and the tuning of adaptation, have no derivative. For that of an "
+        "average over the draws, call jaxel.posterior_mean. To hold them constant, pass their "
+        "inputs through jax.lax.stop_gradient."
     )
 
 

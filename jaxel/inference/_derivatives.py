@@ -1,0 +1,223 @@
+"""How an inference moves with its inputs: the derivative is attached where a search has ended.
+
+No loop is differentiated. Each public function searches with its inputs held constant, and then
+gives `attached` a cheap function that has the same derivatives as its answer.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxel.kernels.moves._move import FlatPosterior
+from jaxel.likelihood._equation import Equation
+from jaxel.likelihood._layout import Layout
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.designs._sampling_design import SamplingDesign
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
+from jaxel.likelihood.matrices._matrix import Matrix
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._arrays import static
+from jaxel.runtime._transformations import is_tracing
+from jaxel.runtime.compiling._closures import Closure
+from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._jumps import Jump
+from jaxel.runtime.compiling._program import Program
+from jaxel.runtime.placement._data_sets import lanes_in_turn
+from jaxel.runtime.placement._meshes import on_any_mesh
+
+Square = Float[Array, "size size"]
+OfFlat = Callable[[Array], Array]
+
+
+def search(program: Program) -> Callable:
+    """Decorates a compiled search, whose results have no derivative until one is `attached`."""
+    return on_any_mesh(lanes_in_turn(program, is_search=True))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ClosedMoments(Equation):
+    """Moments of a flat parameter, which hold their own data."""
+
+    closure: Closure
+    knowledge: tuple[bool | None, bool] = static()  # `is_smooth` and `has_one_root`
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, point: Array) -> "ClosedMoments":
+        moments = likelihood.moments
+        closure = Closure.of(partial(moments.matrix, likelihood.data), point)
+        return cls(closure, (moments.is_smooth, moments.has_one_root))
+
+    def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
+        return self.closure(*theta)
+
+    def precomputed(self) -> "ClosedMoments":
+        return replace(self, closure=self.closure.precomputed())
+
+    @property
+    def is_smooth(self) -> bool | None:
+        return self.knowledge[0]
+
+    @property
+    def has_one_root(self) -> bool:
+        return self.knowledge[1]
+
+    @property
+    def surely_jump(self) -> bool:
+        return self.closure.jump() is Jump.CERTAIN if self.is_smooth is None else not self.is_smooth
+
+
+class Inputs(NamedTuple):
+    """An inference's functions of the flat parameter. Its leaves are all that can move it."""
+
+    moments: ClosedMoments
+    sampling: SamplingDesign
+    logprior: Closure
+    function: Closure
+    numbers: PyTree  # any others, such as a level
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.moments, None, self.sampling)
+
+    def logposterior(self, point: Array) -> Float[Array, ""]:
+        return (self.likelihood(point) + self.logprior(point)).astype(point.dtype)
+
+    def precomputed(self) -> "Inputs":
+        parts = {"moments": self.moments, "logprior": self.logprior, "function": self.function}
+        return self._replace(**{name: part.precomputed() for name, part in parts.items()})
+
+
+class Rule(NamedTuple):
+    """How one kind of answer moves."""
+
+    # Of the inputs, the inputs again, and what the search found: arrays with the answer's
+    # derivatives. The second copy moves only in derivatives of higher order than the first.
+    local: Callable[..., PyTree]
+    # Given the inputs, and them again with true for each leaf that moves: raises if the code shows
+    # a jump that `local` would miss, and otherwise returns keywords for it.
+    check: Callable[[Inputs, Inputs], dict[str, Any]]
+
+
+@on_any_mesh
+def attached(
+    rule: Rule,
+    answer: PyTree,
+    found: Any,
+    model: FlatPosterior,
+    point: Array,
+    function: OfFlat | None = None,
+    numbers: PyTree = None,
+) -> PyTree:
+    """`answer`, with the derivatives of `rule`. They are zero unless `found.is_found`."""
+    if not is_tracing():
+        return answer
+    inputs = Inputs(
+        ClosedMoments.of(model.likelihood, point),
+        model.likelihood.sampling,
+        Closure.of(model.logprior, point),
+        Closure.of(function or (lambda flat: flat), point),
+        numbers,
+    )
+    return _attached(rule, inputs, answer, found)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attached(rule: Rule, inputs: Inputs, answer: PyTree, found: Any) -> PyTree:
+    return answer
+
+
+@partial(_attached.defjvp, symbolic_zeros=True)
+def _attached_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    (inputs, _, found), answer = primals, _attached(rule, *primals)
+    (leaves, structure), changes = jax.tree.flatten(inputs), jax.tree.leaves(tangents[0])
+    moves = [
+        not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+        for change in changes
+    ]
+    options = rule.check(inputs, jax.tree.unflatten(structure, moves))
+
+    def given(moving: dict[int, Array]) -> Inputs:
+        # A selection, unlike a product with zero, keeps a failed data set's NaN out of the gradient
+        # by what a batch shares.
+        guarded = {place: only_where(found.is_found, leaf) for place, leaf in moving.items()}
+        chosen = [guarded.get(place, leaf) for place, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(structure, chosen).precomputed()
+
+    def local(moving: dict[int, Array]) -> PyTree:
+        parts = rule.local(given(moving), held, found, **options)
+        cast = jax.tree.map(lambda part, like: part.astype(like.dtype), parts, answer)
+        return jax.tree.map(partial(only_where, found.is_found), cast)
+
+    moving = {place: leaves[place] for place in np.flatnonzero(moves).tolist()}
+    held = given(moving)
+    return answer, jax.jvp(local, (moving,), ({place: changes[place] for place in moving},))[1]
+
+
+def only_where(condition: Bool[Array, "..."], values: Array) -> Array:
+    """`values`, with a derivative of zero where `condition` is false."""
+    return jnp.where(condition, values, jax.lax.stop_gradient(values))
+
+
+def nan_unless(condition: Bool[Array, "..."], values: Array) -> Array:
+    """`values` where `condition` holds. Elsewhere they and their derivatives are NaN."""
+    return values * jnp.where(condition, 1, jnp.nan).astype(values.dtype)
+
+
+def moving_mode(logdensity: OfFlat, mode: Array, basis: Square) -> Float[Array, " size"]:
+    """`mode`, which moves as the maximum of `logdensity` does. `basis` scales its Hessian."""
+
+    def newton(change_of_slope: OfFlat, slope: Array) -> Array:
+        return -matmul(inverse_and_logdet(-jax.jacfwd(change_of_slope)(slope))[0], slope)
+
+    slope = jax.grad(lambda shift: logdensity(mode + matmul(basis, shift)))
+    shift = jax.lax.custom_root(slope, jnp.zeros_like(mode), lambda _, start: start, newton)
+    return mode + matmul(basis, shift)
+
+
+@jax.custom_jvp
+def inverse_and_logdet(matrix: Square) -> tuple[Square, Float[Array, ""]]:
+    """Of a positive definite matrix, and otherwise NaN."""
+    factor, inverse = cholesky_and_inverse(matrix)
+    return matmul(inverse.T, inverse), 2 * jnp.log(jnp.diagonal(factor)).sum()
+
+
+@inverse_and_logdet.defjvp
+def _inverse_and_logdet_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    inverse, logdet = inverse_and_logdet(*primals)
+    (change,) = tangents
+    return (inverse, logdet), (-matmul(matmul(inverse, change), inverse), (inverse * change).sum())
+
+
+def flat_function(
+    function: Callable[[PyTree], PyTree] | None, layout: Layout, point: Array
+) -> tuple[OfFlat, Layout]:
+    """A user's `function` as a pytree from a flat vector to another, and its values' layout."""
+    if function is None:
+        return Partial(_flat_values, None, layout), layout
+    if not callable(function):
+        raise ValueError(
+            f"`function` is a {type(function).__name__}: pass a function from the parameter to an "
+            "array, or None for the parameter itself."
+        )
+    function = as_pytree(function)
+    shapes = jax.eval_shape(lambda flat: function(layout.unflatten(flat)), point)
+    values = Layout.like(jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes))
+    if not values.size:
+        raise ValueError("`function` returned no numbers: return an array, or a pytree of them.")
+    return Partial(_flat_values, function, layout), values
+
+
+def _flat_values(function: Callable | None, layout: Layout, flat: Array) -> Array:
+    if function is None:
+        return flat
+    leaves = jax.tree.leaves(function(layout.unflatten(flat)))
+    return jnp.concatenate([jnp.ravel(leaf).astype(flat.dtype) for leaf in leaves])
