@@ -1,7 +1,7 @@
 """How an inference moves with its inputs: the derivative is attached where a search has ended.
 
 No loop is differentiated. Each public function searches with its inputs held constant, and then
-gives `attached` a cheap function that has the same derivatives as its answer.
+gives `answered` a cheap function that has the same derivatives as its answer.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxel.kernels.moves._mixture import regular_root
 from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._layout import Layout
@@ -36,9 +37,12 @@ from jaxel.runtime.placement._meshes import on_any_mesh
 Square = Float[Array, "size size"]
 OfFlat = Callable[[Array], Array]
 
+# The widest gap between neighbouring floats, in sds, at which a covariance keeps three digits.
+COARSEST = 0.03
+
 
 def search(program: Program) -> Callable:
-    """Decorates a compiled search, whose results have no derivative until one is `attached`."""
+    """Decorates a compiled search, to whose results `answered` can attach a derivative."""
     return on_any_mesh(lanes_in_turn(program, is_search=True))
 
 
@@ -52,7 +56,8 @@ class ClosedMoments(Equation):
 
     @classmethod
     def of(cls, likelihood: Likelihood, point: Array) -> "ClosedMoments":
-        moments = likelihood.moments
+        if isinstance(moments := likelihood.moments, ClosedMoments):
+            return moments
         closure = Closure.of(partial(moments.matrix, likelihood.data), point)
         return cls(closure, (moments.is_smooth, moments.has_one_root))
 
@@ -107,27 +112,36 @@ class Rule(NamedTuple):
     check: Callable[[Inputs, Inputs], dict[str, Any]]
 
 
-@on_any_mesh
-def attached(
-    rule: Rule,
-    answer: PyTree,
-    found: Any,
-    model: FlatPosterior,
-    point: Array,
-    function: OfFlat | None = None,
-    numbers: PyTree = None,
-) -> PyTree:
-    """`answer`, with the derivatives of `rule`. They are zero unless `found.is_found`."""
+class Question(NamedTuple):
+    """What a search is given: a posterior and a function of the flat parameter, and a guess."""
+
+    model: FlatPosterior
+    function: OfFlat
+    guess: Float[Array, " size"]
+    numbers: PyTree = None  # any others, such as a level
+
+
+def answered(search: Callable, rule: Rule, question: Question, *more: Any) -> tuple[Any, PyTree]:
+    """What `search(question, *more)` found, and its answer with the derivatives of `rule`.
+
+    Those are zero unless `found.is_found`.
+    """
     if not is_tracing():
-        return answer
-    inputs = Inputs(
-        ClosedMoments.of(model.likelihood, point),
-        model.likelihood.sampling,
-        Closure.of(model.logprior, point),
-        Closure.of(function or (lambda flat: flat), point),
-        numbers,
-    )
-    return _attached(rule, inputs, answer, found)
+        return search(question, *more)
+    return _answered(search, rule, question, more)
+
+
+@on_any_mesh
+def _answered(search: Callable, rule: Rule, question: Question, more: tuple) -> tuple[Any, PyTree]:
+    (model, function, guess, numbers), likelihood = question, question.model.likelihood
+    closures = Closure.of(model.logprior, guess), Closure.of(function, guess)
+    inputs = Inputs(ClosedMoments.of(likelihood, guess), likelihood.sampling, *closures, numbers)
+    # Outside `jit`, each call of `grad` makes the user's closures anew. Ours still compile once.
+    if model.split is None:
+        likelihood = replace(likelihood, moments=inputs.moments)
+    model = model._replace(likelihood=likelihood, logprior=inputs.logprior)
+    found, answer = search(Question(model, inputs.function, guess, numbers), *more)
+    return found, _attached(rule, inputs, answer, found)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -138,12 +152,22 @@ def _attached(rule: Rule, inputs: Inputs, answer: PyTree, found: Any) -> PyTree:
 @partial(_attached.defjvp, symbolic_zeros=True)
 def _attached_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     (inputs, _, found), answer = primals, _attached(rule, *primals)
-    (leaves, structure), changes = jax.tree.flatten(inputs), jax.tree.leaves(tangents[0])
+    structure, changes = jax.tree.structure(inputs), jax.tree.leaves(tangents[0])
     moves = [
-        not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+        not isinstance(change, SymbolicZero) and jax.typeof(change).dtype != jax.dtypes.float0
         for change in changes
     ]
     options = rule.check(inputs, jax.tree.unflatten(structure, moves))
+    moved = {place: changes[place] for place in np.flatnonzero(moves).tolist()}
+    return answer, _change_of(rule, tuple(options.items()), inputs, found, answer, moved)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _change_of(
+    rule: Rule, options: tuple, inputs: Inputs, found: Any, answer: PyTree, moved: dict[int, Array]
+) -> PyTree:
+    """The answer's change, for changes of the inputs' leaves at some places."""
+    leaves, structure = jax.tree.flatten(inputs)
 
     def given(moving: dict[int, Array]) -> Inputs:
         # A selection, unlike a product with zero, keeps a failed data set's NaN out of the gradient
@@ -153,13 +177,13 @@ def _attached_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[PyTree, 
         return jax.tree.unflatten(structure, chosen).precomputed()
 
     def local(moving: dict[int, Array]) -> PyTree:
-        parts = rule.local(given(moving), held, found, **options)
+        parts = rule.local(given(moving), held, found, **dict(options))
         cast = jax.tree.map(lambda part, like: part.astype(like.dtype), parts, answer)
         return jax.tree.map(partial(only_where, found.is_found), cast)
 
-    moving = {place: leaves[place] for place in np.flatnonzero(moves).tolist()}
+    moving = {place: leaves[place] for place in moved}
     held = given(moving)
-    return answer, jax.jvp(local, (moving,), ({place: changes[place] for place in moving},))[1]
+    return jax.jvp(local, (moving,), (moved,))[1]
 
 
 def only_where(condition: Bool[Array, "..."], values: Array) -> Array:
@@ -170,6 +194,12 @@ def only_where(condition: Bool[Array, "..."], values: Array) -> Array:
 def nan_unless(condition: Bool[Array, "..."], values: Array) -> Array:
     """`values` where `condition` holds. Elsewhere they and their derivatives are NaN."""
     return values * jnp.where(condition, 1, jnp.nan).astype(values.dtype)
+
+
+def is_resolved(point: Array, basis: Square) -> Bool[Array, ""]:
+    """Whether rounding `point` moves it by a negligible share of a standard deviation."""
+    roundings = jnp.finfo(point.dtype).eps * jnp.abs(point)
+    return (jnp.abs(regular_root(basis)[1]) * roundings).max() < COARSEST
 
 
 def moving_mode(logdensity: OfFlat, mode: Array, basis: Square) -> Float[Array, " size"]:

@@ -18,10 +18,12 @@ from jaxel.inference._derivatives import (
     ClosedMoments,
     Inputs,
     OfFlat,
+    Question,
     Rule,
     Square,
-    attached,
+    answered,
     flat_function,
+    is_resolved,
     moving_mode,
     nan_unless,
     only_where,
@@ -65,7 +67,8 @@ class Interval(NamedTuple):
         lower: Each entry's lower end, shaped like the estimate; `-inf` if the data set none.
         upper: Each entry's upper end.
         is_found: False if there is no maximum, if the moments do not identify the parameter or turn
-            out to jump, or if an end was not reached. The other attributes are then NaN.
+            out to jump, if the floats are too coarse, or if an end was not reached. The other
+            attributes are then NaN.
     """
 
     estimate: PyTree
@@ -153,8 +156,8 @@ def interval(
     posterior = TreePosterior.of(moments, data, None, **sampling)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
-    found, answer = _interval(model, of_flat, flat, level)
-    answer = attached(Rule(_local_ends, _no_check), answer, found, model, flat, of_flat, level)
+    question = Question(model, of_flat, flat, level)
+    found, answer = answered(_interval, Rule(_local_ends, _no_check), question)
     return Interval(*map(values.unflatten, answer), is_found=found.is_found)
 
 
@@ -196,17 +199,15 @@ def profile(
     if wanted is None or len(wanted) != values.size:
         example = jax.tree.map(np.shape, values.unflatten(np.zeros(values.size)))
         raise ValueError(f"`value` must be shaped like the function's value, which is {example}.")
-    found, answer = _profile(model, of_flat, flat, wanted)
-    rule = Rule(_local_profile, _no_check)
-    log_ratio, point = attached(rule, answer, found, model, flat, of_flat, wanted)
+    question = Question(model, of_flat, flat, wanted)
+    found, (log_ratio, point) = answered(_profile, Rule(_local_profile, _no_check), question)
     return Profile(log_ratio, layout.unflatten(point), found.is_found)
 
 
 @search
 @compiled
-def _interval(
-    model: FlatPosterior, function: OfFlat, guess: Array, level: Array
-) -> tuple[_Ends, tuple[Array, ...]]:
+def _interval(question: Question) -> tuple[_Ends, tuple[Array, ...]]:
+    model, function, guess, level = question
     likelihood, start, is_found = _start(model, guess)
     function, fall = Closure.of(function, guess).precomputed(), _fall_at(level, guess.dtype)
     count = jax.eval_shape(function, guess).size
@@ -234,9 +235,8 @@ def _interval(
 
 @search
 @compiled
-def _profile(
-    model: FlatPosterior, function: OfFlat, guess: Array, wanted: Array
-) -> tuple[_Ends, tuple[Array, Array]]:
+def _profile(question: Question) -> tuple[_Ends, tuple[Array, Array]]:
+    model, function, guess, wanted = question
     likelihood, start, is_found = _start(model, guess)
     function = Closure.of(function, guess).precomputed()
 
@@ -287,7 +287,7 @@ def _start(model: FlatPosterior, guess: Array) -> tuple[Likelihood, _Top, Bool[A
     is_finite = estimate.statistic < np.inf
     basis, is_smooth, is_identified = curvature_at(at, estimate.point, estimate.basis, is_finite)
     start = _Top(estimate.point, basis, jnp.zeros((), guess.dtype))
-    return likelihood, start, is_finite & is_smooth & is_identified
+    return likelihood, start, is_finite & is_smooth & is_identified & is_resolved(*start[:2])
 
 
 def _followed(

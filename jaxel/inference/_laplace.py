@@ -10,10 +10,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxel.inference._derivatives import (
     Inputs,
     OfFlat,
+    Question,
     Rule,
     Square,
-    attached,
+    answered,
+    flat_function,
     inverse_and_logdet,
+    is_resolved,
     moving_mode,
     nan_unless,
     search,
@@ -51,8 +54,9 @@ class Laplace(NamedTuple):
         covariance: That of the normal approximation, over the parameter as `ravel_pytree`
             flattens it.
         is_found: False if no point had a positive likelihood and prior, if the ascent did not
-            settle, or if neither the moments nor the prior identify the parameter. The mode is
-            then the guess, and the covariance and the evidence NaN.
+            settle, or if neither the moments nor the prior identify the parameter. In float32 it
+            is false too where rounding would spoil the covariance: centre the data, or use
+            float64. The mode is then the guess, and the covariance and the evidence NaN.
         log_evidence: The log of the approximation's integral of likelihood ratio times prior. To
             compare priors, give their densities with their constants.
     """
@@ -100,15 +104,15 @@ def laplace(
     """
     posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
     layout, flat = posterior.flatten(guess)
-    model = posterior.flat(layout)
-    found, answer = _laplace(model, flat)
-    mode, covariance, log_evidence = attached(RULE, answer, found, model, flat)
+    question = Question(posterior.flat(layout), flat_function(None, layout, flat)[0], flat)
+    found, (mode, covariance, log_evidence) = answered(_laplace, RULE, question)
     return Laplace(layout.unflatten(mode), covariance, found.is_found, log_evidence)
 
 
 @search
 @compiled
-def _laplace(model: FlatPosterior, guess: Array) -> tuple[_Mode, tuple[Array, Array, Array]]:
+def _laplace(question: Question) -> tuple[_Mode, tuple[Array, ...]]:
+    model, guess = question.model, question.guess
     axes, at = jnp.eye(len(guess), dtype=guess.dtype), Batches(model.likelihood, model.logprior)
     peaks = find_peaks(at, guess, PRECISIONS[guess.dtype.itemsize], Probes(1, lambda _: FAR * axes))
     best = jnp.argmax(peaks.by_ascent.logdensity >= peaks.by_ascent.logdensity.max() - TIE)
@@ -122,6 +126,7 @@ def _laplace(model: FlatPosterior, guess: Array) -> tuple[_Mode, tuple[Array, Ar
     point, root, height = (
         jnp.where(is_stationary, *pair) for pair in zip(exact, rough, strict=True)
     )
+    is_found &= is_resolved(point, root)
     log_evidence = height + regular_root(root)[2] + len(guess) * np.log(2 * np.pi).item() / 2
     answer = (
         jnp.where(is_found, point, guess),

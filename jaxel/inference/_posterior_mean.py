@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxel.inference._derivatives import (
     Inputs,
     OfFlat,
+    Question,
     Rule,
     Square,
-    attached,
+    answered,
     flat_function,
     nan_unless,
     search,
@@ -27,7 +28,6 @@ from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._curvature import curvature_at
 from jaxel.inference.warmup._from_guess import size_of_theta1
 from jaxel.kernels._metropolis import LogPrior, TreePosterior
-from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arguments import as_key
@@ -104,16 +104,17 @@ def posterior_mean(
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     plan = Plan(size_of_theta1(model, guess), chains, draws, sampler)
-    found, answer = _posterior_mean(as_key(rng_key), model, of_flat, flat, plan)
-    value, mcse = attached(RULE, answer, found, model, flat, of_flat)
+    question = Question(model, of_flat, flat)
+    found, (value, mcse) = answered(_posterior_mean, RULE, question, as_key(rng_key), plan)
     return PosteriorMean(values.unflatten(value), values.unflatten(mcse), found.converged)
 
 
 @search
 @compiled
 def _posterior_mean(
-    rng_key: PRNGKeyArray, model: FlatPosterior, function: OfFlat, guess: Array, plan: Plan
+    question: Question, rng_key: PRNGKeyArray, plan: Plan
 ) -> tuple[_Draws, tuple[Array, Array]]:
+    model, function, guess, _ = question
     run, mass = flat_sample(rng_key, model, guess, plan)
     values = _at_draws(function, run.draws)
     errors = jax.vmap(lambda x: statistics_of(x, None).mcse, in_axes=2)(values)

@@ -88,14 +88,24 @@ def test_a_parameter_that_nothing_identifies_is_not_found():
     assert not found.is_found and (found.mode == 0).all()
 
 
-def test_a_derivative_is_refused_unless_the_inputs_are_held_constant():
-    def mode(x):
-        return jaxel.laplace(jaxel.equations.mean(), x, None, 0.0).mode
-
-    with pytest.raises(ValueError, match="stop_gradient"):
-        jax.grad(mode)(X)
-    slope = jax.grad(lambda x: x[0] * mode(jax.lax.stop_gradient(x)))(X)
-    np.testing.assert_allclose(slope, X.mean() * np.eye(len(X))[0], atol=1e-5)
+def test_in_float32_a_covariance_is_right_or_flagged():
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    shifts = np.array([[0, 0], [30, 0], [0, 1e3], [0, 1e6], [1e4, 0]])
+    designs = np.stack([np.c_[np.ones(200), x + shift] for shift in shifts[:, 0]]).astype("f")
+    ys = (x + noise + shifts[:, 1:]).astype("f")
+    equation = jaxel.equations.linear()
+    with jax.enable_x64(False):
+        found = [
+            jaxel.laplace(equation, data, None, np.zeros(2, "f"))
+            for data in zip(designs, ys, strict=True)
+        ]
+    assert [bool(each.is_found) for each in found] == [True, True, True, False, False]
+    for each, design, y in zip(found[:3], designs.astype(float), ys, strict=False):
+        # At a root, the inverse Hessian of the log ratio is the sandwich.
+        bread = np.linalg.pinv(design)
+        sandwich = (bread * (y - design @ bread @ y) ** 2) @ bread.T
+        sds = np.diag(sandwich) ** 0.5
+        assert np.abs((each.covariance - sandwich) / np.outer(sds, sds)).max() < 5e-4
 
 
 def test_optax_descends_from_outside_the_support_within_one_jit():
