@@ -104,9 +104,10 @@ class Inputs(NamedTuple):
 class Rule(NamedTuple):
     """How one kind of answer moves."""
 
-    # Of the inputs, the inputs again, and what the search found: arrays with the answer's
-    # derivatives. The second copy moves only in derivatives of higher order than the first.
-    local: Callable[..., PyTree]
+    # Takes the inputs, a copy that moves only in derivatives of a higher order than the first, and
+    # what the search found. Gives arrays with the derivatives of the answer's, and for each array
+    # where those hold. Elsewhere they become NaN.
+    local: Callable[..., tuple[tuple[Array, ...], tuple]]
     # Given the inputs, and them again with true for each leaf that moves: raises if the code shows
     # a jump that `local` would miss, and otherwise returns keywords for it.
     check: Callable[[Inputs, Inputs], dict[str, Any]]
@@ -169,31 +170,35 @@ def _change_of(
     """The answer's change, for changes of the inputs' leaves at some places."""
     leaves, structure = jax.tree.flatten(inputs)
 
-    def given(moving: dict[int, Array]) -> Inputs:
+    def guarded(moving: dict[int, Array]) -> dict[int, Array]:
         # A selection, unlike a product with zero, keeps a failed data set's NaN out of the gradient
         # by what a batch shares.
-        guarded = {place: only_where(found.is_found, leaf) for place, leaf in moving.items()}
-        chosen = [guarded.get(place, leaf) for place, leaf in enumerate(leaves)]
+        return {place: only_where(found.is_found, leaf) for place, leaf in moving.items()}
+
+    def given(moving: dict[int, Array]) -> Inputs:
+        chosen = [moving.get(place, leaf) for place, leaf in enumerate(leaves)]
         return jax.tree.unflatten(structure, chosen).precomputed()
 
-    def local(moving: dict[int, Array]) -> PyTree:
-        parts = rule.local(given(moving), held, found, **dict(options))
-        cast = jax.tree.map(lambda part, like: part.astype(like.dtype), parts, answer)
-        return jax.tree.map(partial(only_where, found.is_found), cast)
+    def local(moving: dict[int, Array]) -> tuple[Array, ...]:
+        moving = guarded(moving)
+        parts, are_regular = rule.local(given(moving), held, found, **dict(options))
+        # The NaN of an irregular answer must reach even an input that only moves a comparison.
+        total = sum(jnp.sum(leaf) for leaf in moving.values())
+        return tuple(
+            only_where(found.is_found, part + jnp.where(is_regular, 0, jnp.nan) * total).astype(
+                like.dtype
+            )
+            for part, is_regular, like in zip(parts, are_regular, answer, strict=True)
+        )
 
     moving = {place: leaves[place] for place in moved}
-    held = given(moving)
+    held = given(guarded(moving))
     return jax.jvp(local, (moving,), (moved,))[1]
 
 
 def only_where(condition: Bool[Array, "..."], values: Array) -> Array:
     """`values`, with a derivative of zero where `condition` is false."""
     return jnp.where(condition, values, jax.lax.stop_gradient(values))
-
-
-def nan_unless(condition: Bool[Array, "..."], values: Array) -> Array:
-    """`values` where `condition` holds. Elsewhere they and their derivatives are NaN."""
-    return values * jnp.where(condition, 1, jnp.nan).astype(values.dtype)
 
 
 def is_resolved(point: Array, basis: Square) -> Bool[Array, ""]:

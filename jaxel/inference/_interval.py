@@ -25,7 +25,6 @@ from jaxel.inference._derivatives import (
     flat_function,
     is_resolved,
     moving_mode,
-    nan_unless,
     only_where,
     search,
 )
@@ -361,7 +360,7 @@ def _moving_root(conditions: Callable, point: Array, basis: Square, rates: Array
     return parts(jax.lax.custom_root(scaled, none, lambda _, start: start, newton))
 
 
-def _local_ends(inputs: Inputs, held: Inputs, found: _Ends) -> tuple[Array, ...]:
+def _local_ends(inputs: Inputs, held: Inputs, found: _Ends) -> tuple[tuple, tuple]:
     top, dtype = found.top, found.points.dtype
 
     def floor(given: Inputs, point: Array) -> Array:
@@ -387,14 +386,15 @@ def _local_ends(inputs: Inputs, held: Inputs, found: _Ends) -> tuple[Array, ...]
 
         units = jnp.where(end == End.FALLEN, jnp.abs(rate[0]), 1)
         value = lagrangian(inputs, floors[0], *_moving_root(conditions, point, top.basis, price))
-        return only_where(end != End.ENDLESS, nan_unless(end != End.BLOCKED, value))
+        return only_where(end != End.ENDLESS, value)
 
     paths = jnp.arange(len(found.points)), found.points, found.rates, found.ends
     lower, upper = jax.lax.map(one_end, paths).reshape(-1, 2).T
-    return inputs.function(_top_point(inputs, top)), lower, upper
+    are_regular = True, *(found.ends != End.BLOCKED).reshape(-1, 2).T
+    return (inputs.function(_top_point(inputs, top)), lower, upper), are_regular
 
 
-def _local_profile(inputs: Inputs, held: Inputs, found: _Ends) -> tuple[Array, Array]:
+def _local_profile(inputs: Inputs, held: Inputs, found: _Ends) -> tuple[tuple, tuple]:
     top = found.top
     errors = jnp.linalg.norm(matmul(jax.jacrev(held.function)(top.point), top.basis), axis=1)
     errors = jax.lax.stop_gradient(errors)
@@ -408,4 +408,4 @@ def _local_profile(inputs: Inputs, held: Inputs, found: _Ends) -> tuple[Array, A
         return _moving_root(conditions, found.points, top.basis, found.rates * errors)
 
     log_ratio = lagrangian(inputs, *solution(held)) - inputs.logposterior(_top_point(held, top))
-    return log_ratio, solution(inputs)[0]
+    return (log_ratio, solution(inputs)[0]), (True, True)

@@ -18,7 +18,6 @@ from jaxel.inference._derivatives import (
     inverse_and_logdet,
     is_resolved,
     moving_mode,
-    nan_unless,
     search,
 )
 from jaxel.inference.pure_search._ascent import Precision, Probes
@@ -171,12 +170,12 @@ def _expansion(logdensity: OfFlat, point: Array, basis: Square) -> tuple[Array, 
     return height, slope, (hessian + hessian.T) / 2
 
 
-def _local(inputs: Inputs, _: Inputs, found: _Mode) -> tuple[Array, ...]:
+def _local(inputs: Inputs, _: Inputs, found: _Mode) -> tuple[tuple, tuple]:
     mode = moving_mode(inputs.logposterior, found.point, found.root)
     height, _slope, hessian = _expansion(inputs.logposterior, mode, found.root)
     inverse, logdet = inverse_and_logdet(-hessian)
     answer = mode, matmul(matmul(found.root, inverse), found.root.T), height - logdet / 2
-    return tuple(nan_unless(found.is_stationary, part) for part in answer)
+    return answer, (found.is_stationary,) * len(answer)
 
 
 def _check(inputs: Inputs, _: Inputs) -> dict[str, Any]:

@@ -19,7 +19,6 @@ from jaxel.inference._derivatives import (
     Square,
     answered,
     flat_function,
-    nan_unless,
     search,
 )
 from jaxel.inference._sample import Plan, flat_sample
@@ -131,7 +130,7 @@ def _at_draws(function: OfFlat, points: Array) -> Array:
     return jax.lax.map(jax.checkpoint(jax.vmap(function)), points.swapaxes(0, 1)).swapaxes(0, 1)
 
 
-def _local(inputs: Inputs, held: Inputs, found: _Draws, may_jump: bool) -> tuple[Array, Array]:
+def _local(inputs: Inputs, held: Inputs, found: _Draws, may_jump: bool) -> tuple[tuple, tuple]:
     """The draws, weighted as importance samples of the posterior that the inputs now give."""
     logdensities = _at_draws(lambda point: _change(inputs.logposterior(point)), found.points)
     weights = jax.nn.softmax(logdensities.ravel())
@@ -142,11 +141,11 @@ def _local(inputs: Inputs, held: Inputs, found: _Draws, may_jump: bool) -> tuple
     variance = matmul(weights, (values - mean) ** 2)
     errors = found.errors * jnp.exp(_change(jnp.log(variance + (variance == 0))) / 2)
     if not may_jump:
-        return mean, errors
+        return (mean, errors), (True, True)
     fixed = jax.lax.stop_gradient(held)
     at = Batches(fixed.likelihood, fixed.logprior)
     is_smooth = curvature_at(at, found.mode, found.basis, found.is_found).is_smooth
-    return nan_unless(is_smooth, mean), nan_unless(is_smooth, errors)
+    return (mean, errors), (is_smooth, is_smooth)
 
 
 @jax.custom_jvp
