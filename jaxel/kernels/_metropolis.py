@@ -122,7 +122,7 @@ def metropolis(
         data: A pytree of arrays with the rows on the first axis.
         logprior_fn: The log prior density of theta, or `None` for a flat prior.
         cycle: The moves and their tuning: the one entry of `adaptation`'s parameters.
-        **sampling: `family` and the sampling design, as in `log_likelihood`.
+        **sampling: `family`, `temperature` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxel

@@ -197,7 +197,7 @@ def two_step(
         persistence: Centre `q2` on the MCELE plus this share of theta2's current offset from its
             own. 0 is the paper's move; 1 is a random walk, which frees a chain far out in a tail.
         early_rejection: Stop a solve once it proves rejection. The draws are the same either way.
-        **sampling: `family` and the sampling design, as in `log_likelihood`.
+        **sampling: `family`, `temperature` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxel

@@ -39,7 +39,7 @@ def moment_sums(likelihood: Likelihood, theta: PyTree) -> MomentSums:
         problem.matrix,
         problem.all_counts(),
     )
-    return MomentSums(totals, gram / likelihood.sampling.power)
+    return MomentSums(totals, gram / likelihood.sampling.scaling_power(problem.all_counts().sum()))
 
 
 def whitener(variance: Any, ridge: float = 0.0) -> Any:

@@ -17,6 +17,7 @@ from jaxel.likelihood.designs._labels import label_codes
 from jaxel.likelihood.designs._padding import Padding
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.likelihood.designs._step import as_reals
+from jaxel.likelihood.designs._temperature import Temperature
 from jaxel.likelihood.dual._derivatives import Solution
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arrays import array_module, is_traced, static
@@ -57,6 +58,7 @@ class GroupedLikelihood:
     # Unless the codes are traced: the number of groups, and (group, units) for the smallest ones.
     count: int = static(0)
     smallest: tuple[tuple[int, int], ...] = static(())
+    temperature: Temperature | None = None
 
     @on_any_mesh
     def __call__(self, theta: PyTree) -> Float[Array, ""]:
@@ -67,7 +69,7 @@ class GroupedLikelihood:
         # Traced codes cannot be checked, and one out of range would drop its row without a word.
         is_coded = ((self.codes >= 0) & (self.codes < len(jax.tree.leaves(theta)[0]))).all()
         # Outside any group's support the whole gradient is zero, and not only that group's part.
-        return jnp.where(is_coded & (total > -jnp.inf), total, -jnp.inf)
+        return jnp.where(is_coded & (total != -jnp.inf), total, -jnp.inf)
 
     @on_any_mesh
     def solve(self, theta: PyTree) -> Solution:
@@ -101,7 +103,8 @@ class GroupedLikelihood:
 
         def of_lane(rows: PyTree, is_real: Array, group_theta: PyTree) -> Any:
             sampling = sampling_design(len(is_real), family=self.family, **rows[1])
-            sampling = replace(sampling, steps=(Padding(is_real), *sampling.steps))
+            steps = Padding(is_real), *sampling.steps, *filter(None, [self.temperature])
+            sampling = replace(sampling, steps=steps)
             likelihood = Likelihood(self.moments, rows[0], sampling)
             self._require_enough_rows(likelihood.of_units(group_theta).matrix.shape[1])
             return function(likelihood, group_theta)
@@ -135,7 +138,13 @@ class GroupedLikelihood:
 
 
 def grouped_likelihood(
-    moments: Moments, data: PyTree, groups: Any, *, family: str = "el", **options: Any
+    moments: Moments,
+    data: PyTree,
+    groups: Any,
+    *,
+    family: str = "el",
+    temperature: Any = None,
+    **options: Any,
 ) -> GroupedLikelihood:
     """The arguments are those of `log_likelihood`."""
     options = {name: value for name, value in options.items() if value is not None}
@@ -153,8 +162,9 @@ def grouped_likelihood(
         for name, values in options.items()
     }
     parts = whole.moments, whole.data, options
+    tempered = None if temperature is None else Temperature.of(temperature)
     if is_traced(codes):
-        return GroupedLikelihood(*parts, [], codes, family)
+        return GroupedLikelihood(*parts, [], codes, family, temperature=tempered)
 
     is_used, units = np.ones(len(codes), bool), np.arange(len(codes))
     for name, values in options.items():
@@ -168,7 +178,9 @@ def grouped_likelihood(
     ]
     smallest = tuple(sorted((int(group), int(sizes[group])) for group in order))
     batches = _batches(codes, np.flatnonzero(is_used))
-    return GroupedLikelihood(*parts, batches, codes, family, int(codes.max()) + 1, smallest)
+    return GroupedLikelihood(
+        *parts, batches, codes, family, int(codes.max()) + 1, smallest, tempered
+    )
 
 
 def _checked_codes(groups: Any, rows: int) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxel.likelihood._equation import Equation, Moments, as_equation, as_rows, 
 from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.likelihood.designs._step import as_reals
+from jaxel.likelihood.designs._temperature import Temperature
 from jaxel.likelihood.dual._derivatives import Solution, log_ratio_of, solution_of
 from jaxel.likelihood.dual._newton import Dual
 from jaxel.likelihood.dual._solver import Problem, Steps, maximise
@@ -22,10 +23,17 @@ from jaxel.likelihood.matrices._matrix import MANY_ROWS
 from jaxel.runtime._arrays import array_module, on_device
 from jaxel.runtime.placement._meshes import on_any_mesh
 
+Solved = TypeVar("Solved", Solution, Dual)
+
 
 @on_any_mesh
 def solve(
-    G: ArrayLike, *, family: str = "el", counts: Any = None, start: ArrayLike | None = None
+    G: ArrayLike,
+    *,
+    family: str = "el",
+    temperature: Any = None,
+    counts: Any = None,
+    start: ArrayLike | None = None,
 ) -> Solution:
     """Maximise `Σ log(n w_i)` over weights with `Σ w_i G_i = 0`.
 
@@ -35,6 +43,7 @@ def solve(
     Args:
         G: Moments, shaped (rows, equations), or (rows,) for one equation.
         family: `"el"`, `"etel"` (exponentially tilted) or `"adjusted"`.
+        temperature: A number that multiplies the log ratio, and changes nothing else.
         counts: How often each row occurred. Rows with a count of zero drop out.
         start: A multiplier to start from. It can change the time taken, never the answer.
 
@@ -44,14 +53,16 @@ def solve(
         >>> print(f"{-2 * solution.log_ratio:.4f}", solution.status == jaxel.Status.CONVERGED)
         0.6797 True
     """
-    problem, sampling = _matrix_problem(G, family, counts)
+    problem, sampling = _matrix_problem(G, family, temperature, counts)
     if start is not None:
         start = jnp.asarray(start, problem.matrix.dtype).reshape(problem.matrix.shape[1])
-    return solution_of(problem, sampling.family, start)
+    return _powered(sampling, solution_of(problem, sampling.family, start))
 
 
 @on_any_mesh
-def log_ratio(G: ArrayLike, *, family: str = "el", counts: Any = None) -> Float[Array, ""]:
+def log_ratio(
+    G: ArrayLike, *, family: str = "el", temperature: Any = None, counts: Any = None
+) -> Float[Array, ""]:
     """The log ratio of `solve` alone, differentiable to any order.
 
     It is `-inf`, with zero derivatives, unless the solve converged.
@@ -62,8 +73,8 @@ def log_ratio(G: ArrayLike, *, family: str = "el", counts: Any = None) -> Float[
         >>> print(f"{jax.hessian(lambda mu: jaxel.log_ratio(x - mu))(4.0):.3f}")
         -0.500
     """
-    problem, sampling = _matrix_problem(G, family, counts)
-    return log_ratio_of(problem, sampling.family)
+    problem, sampling = _matrix_problem(G, family, temperature, counts)
+    return sampling.powered(log_ratio_of(problem, sampling.family))
 
 
 @jax.tree_util.register_dataclass
@@ -85,17 +96,15 @@ class Likelihood:
         if self.limit is not None and self.limit.is_alone:
             return self.limit(theta)
         log_ratio = log_ratio_of(self._guarded_problem(theta), self.sampling.family)
-        log_ratio = _power(self.sampling, log_ratio.dtype) * log_ratio
+        log_ratio = self.sampling.powered(log_ratio)
         return log_ratio if self.limit is None else jnp.maximum(log_ratio, self.limit(theta))
 
     @on_any_mesh
     def solve(self, theta: PyTree) -> Solution:
         """The whole solution at `theta`."""
         solution = solution_of(self._guarded_problem(theta), self.sampling.family)
-        return solution._replace(
-            log_ratio=_power(self.sampling, solution.log_ratio.dtype) * solution.log_ratio,
-            weights=self.sampling.unit_weights(solution.weights),
-        )
+        weights = self.sampling.unit_weights(solution.weights)
+        return _powered(self.sampling, solution._replace(weights=weights))
 
     def of_units(self, theta: PyTree) -> Problem:
         """The units' moments at `theta`, without the row that adjusted EL adds."""
@@ -119,7 +128,7 @@ class Likelihood:
 
 
 def build_likelihood(
-    moments: Moments, data: PyTree, *, family: str = "el", **options: Any
+    moments: Moments, data: PyTree, *, family: str = "el", temperature: Any = None, **options: Any
 ) -> Likelihood:
     """The likelihood of `log_likelihood`'s arguments."""
     if options.pop("groups", None) is not None:
@@ -129,7 +138,7 @@ def build_likelihood(
         )
     data, options = take_named(*aligned(data, options))
     data, rows = as_rows(data)
-    sampling = sampling_design(rows, family=family, **options)
+    sampling = sampling_design(rows, family=family, temperature=temperature, **options)
     return Likelihood(as_equation(moments), filled_where_weightless(data, options), sampling)
 
 
@@ -190,19 +199,24 @@ def dual_at(
     `start` is the converged solve of this likelihood's first equations, and `only` is `maximise`'s.
     """
     sampling, problem = likelihood.sampling, problem_at(likelihood, theta)
-    power = _power(sampling, problem.matrix.dtype)
+    dtype = problem.matrix.dtype
     # ETEL's multiplier gives no bound on EL's dual
     if start is None or sampling.family_name == "etel":
         start = None
     else:
         padding = 0, problem.matrix.shape[1] - len(start.multiplier)
+        bound = sampling.unpowered(start.log_ratio.astype(dtype), dtype)
+        if sampling.step(Temperature):  # at 0 the start's own bound is lost, and 0 is always one
+            bound = jnp.where(start.log_ratio == 0, 0, bound)
         start = start._replace(
-            multiplier=jnp.pad(start.multiplier, padding).astype(problem.matrix.dtype),
-            scores=start.scores.astype(problem.matrix.dtype),
-            log_ratio=start.log_ratio.astype(problem.matrix.dtype) / power,
+            multiplier=jnp.pad(start.multiplier, padding).astype(dtype),
+            scores=start.scores.astype(dtype),
+            log_ratio=bound,
         )
-    dual = maximise(problem, sampling.family, floor=floor / power, start=start, only=only)
-    return dual._replace(log_ratio=power * dual.log_ratio)
+    floor = sampling.unpowered(floor, dtype)
+    return _powered(
+        sampling, maximise(problem, sampling.family, floor=floor, start=start, only=only)
+    )
 
 
 def row_weights_of(likelihood: Likelihood, theta: PyTree, dual: Dual) -> Float[Array, " rows"]:
@@ -212,12 +226,14 @@ def row_weights_of(likelihood: Likelihood, theta: PyTree, dual: Dual) -> Float[A
     return sampling.row_weights(weights, weights.dtype)
 
 
-def _power(sampling: SamplingDesign, dtype: Any) -> Any:
-    power = sampling.power
-    return power if isinstance(power, float) else power.astype(dtype)
+def _powered(sampling: SamplingDesign, solved: Solved) -> Solved:
+    log_ratio = sampling.powered(solved.log_ratio)
+    return solved._replace(log_ratio=log_ratio, status=sampling.status(solved.status))
 
 
-def _matrix_problem(G: ArrayLike, family: str, counts: Any) -> tuple[Problem, SamplingDesign]:
+def _matrix_problem(
+    G: ArrayLike, family: str, temperature: Any, counts: Any
+) -> tuple[Problem, SamplingDesign]:
     G = jnp.asarray(G)
     if G.ndim not in (1, 2) or G.size == 0:
         raise ValueError(
@@ -226,7 +242,7 @@ def _matrix_problem(G: ArrayLike, family: str, counts: Any) -> tuple[Problem, Sa
         )
     # Half precision is too coarse for a solve, and LAPACK has none.
     dtype = jnp.promote_types(jnp.result_type(G, float), jnp.float32)
-    sampling = sampling_design(len(G), family=family, counts=counts)
+    sampling = sampling_design(len(G), family=family, temperature=temperature, counts=counts)
     G = G.reshape(len(G), -1).astype(dtype)
     matrix = Tall(G) if len(G) >= MANY_ROWS else Dense(G.T)
     return sampling.problem(matrix, for_derivatives=True), sampling

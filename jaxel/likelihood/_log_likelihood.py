@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._grouped import GroupedLikelihood, grouped_likelihood
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood.designs._keywords import SamplingKeywords
+from jaxel.likelihood.designs._keywords import TemperedKeywords
 from jaxel.likelihood.dual._derivatives import Solution
 from jaxel.runtime._keywords import lists_keywords
 
@@ -31,7 +31,7 @@ class LogLikelihood:
 
 @lists_keywords
 def log_likelihood(
-    moments: Moments, data: PyTree, *, groups: Any = None, **sampling: Unpack[SamplingKeywords]
+    moments: Moments, data: PyTree, *, groups: Any = None, **sampling: Unpack[TemperedKeywords]
 ) -> LogLikelihood:
     """The function `theta -> log R`, whose `.solve(theta)` gives the whole `Solution`.
 

@@ -20,7 +20,7 @@ from jaxel.likelihood._secants import (
     secants,
 )
 from jaxel.likelihood._sign_change import sign_change
-from jaxel.likelihood.designs._keywords import SamplingKeywords
+from jaxel.likelihood.designs._keywords import TemperedKeywords
 from jaxel.likelihood.dual._lanes import where_needed
 from jaxel.likelihood.dual._newton import first_that_holds
 from jaxel.likelihood.dual._status import Status
@@ -60,7 +60,7 @@ def mcele(
     data: PyTree,
     theta1: PyTree,
     guess: PyTree,
-    **sampling: Unpack[SamplingKeywords],
+    **sampling: Unpack[TemperedKeywords],
 ) -> Mcele:
     """Solve `Σ ν_i h(row_i, theta1, theta2) = 0`, with ν the EL weights under `g` alone.
 
@@ -111,8 +111,9 @@ def conditional_estimate(
     start, unravel = ravel_pytree(guess)
     known = h.root(weights, likelihood.data, theta1, guess)
     if known is None:
-        # A calibration is a function of the flat parameter, and plays no part in the MCELE.
-        estimate, is_found = _search(replace(likelihood, limit=None), weights, theta1, guess)
+        # Neither a temperature nor a calibration plays any part in the MCELE.
+        plain = replace(likelihood, sampling=likelihood.sampling.untempered(), limit=None)
+        estimate, is_found = _search(plain, weights, theta1, guess)
         if may_jump(h, likelihood.data, theta1, guess) and not _spare_equations(
             likelihood, theta1, guess
         ):

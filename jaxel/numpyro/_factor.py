@@ -47,7 +47,7 @@ def factor(
         theta: Any pytree made from the model's latent sites.
         groups: For each row, its group's code from 0. Every leaf of theta then has a first axis of
             groups, and a row sees its own.
-        **sampling: `family` and the sampling design, as in `log_likelihood`.
+        **sampling: `family`, `temperature` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import numpyro, jaxel

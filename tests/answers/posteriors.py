@@ -15,28 +15,34 @@ def midpoints(low, high, cells):
     return low + (high - low) * (np.arange(cells) + 0.5) / cells
 
 
-def mean_posterior(x=X, prior=stats.norm(0, 100)):  # noqa: B008
+def tempered(log_ratios, temperature):
+    is_inside = np.isfinite(log_ratios)
+    return np.where(is_inside, temperature * np.where(is_inside, log_ratios, 0), -np.inf)
+
+
+def mean_posterior(x=X, prior=stats.norm(0, 100), temperature=1):  # noqa: B008
     """The first two moments of a mean's posterior, and its log evidence."""
     mu = midpoints(x.min(), x.max(), 4000)
-    logdensity = log_ratios((x - mu[:, None])[..., None]) + prior.logpdf(mu)
+    logdensity = tempered(log_ratios((x - mu[:, None])[..., None]), temperature) + prior.logpdf(mu)
     moments = [grid_expectation(logdensity, mu**power) for power in (1, 2)]
     return moments, special.logsumexp(logdensity) + np.log(mu[1] - mu[0])
 
 
-def plane_posterior(moments, logprior, first, second):
+def plane_posterior(moments, logprior, first, second, temperature=1):
     """The `features` of two parameters, whose grids have a trailing axis for the rows."""
     a, b = np.meshgrid(first, second)
     G = np.stack(np.broadcast_arrays(*moments(a[..., None], b[..., None])), axis=-1)
-    logdensity = log_ratios(G) + logprior(a, b)
+    logdensity = tempered(log_ratios(G), temperature) + logprior(a, b)
     return [grid_expectation(logdensity, values) for values in features(a, b)]
 
 
-def mean_variance_posterior(x, logprior):
+def mean_variance_posterior(x, logprior, temperature=1):
     return plane_posterior(
         lambda mu, var: (x - mu, (x - mu) ** 2 - var),
         logprior,
         midpoints(x.min(), x.max(), 140),
         midpoints(0, np.ptp(x) ** 2 / 4, 140),
+        temperature,
     )
 
 
@@ -48,7 +54,7 @@ def worst_z(values, exact):
     return max(abs(z_score(*pair)) for pair in zip(values, exact, strict=True))
 
 
-def model_posterior(x, y, link="identity", intercept=False, draws=12_000, tau=None):
+def model_posterior(x, y, link="identity", intercept=False, draws=12_000, tau=None, temperature=1):
     """Each model's probability under the paper's priors, in `itertools.product`'s order, and the
     largest standard error. With an intercept, the variance's prior is 1 / variance. The link
     "quantile" has the level `tau`."""
@@ -73,7 +79,7 @@ def model_posterior(x, y, link="identity", intercept=False, draws=12_000, tau=No
                 G = np.concatenate([G, (residuals**2 - variance[:, None])[..., None]], axis=-1)
                 if not intercept:
                     value = value - 0.1 * log_variance - 0.1 / variance
-            return value + log_ratios(G, iterations=30)
+            return value + temperature * log_ratios(G, iterations=30)
 
         dimensions = design.shape[1] + (link == "identity")
         mean, spread = np.zeros(dimensions), 0.2 * np.eye(dimensions)

@@ -4,6 +4,7 @@ Two quantiles of a few numbers have a likelihood that is constant between the or
 the posterior is discrete but for the prior within each cell, and can be drawn from exactly.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -27,6 +28,7 @@ from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, st
 from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove, TwoStepMove
 from jaxel.kernels.moves._walk import Walk
+from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.proposals import exponential_power
 
 Y = np.sort(np.random.default_rng(0).normal(size=8))
@@ -49,12 +51,12 @@ def cell_of(quantiles):
     return np.searchsorted(Y, quantiles) @ [len(Y) + 1, 1]
 
 
-def exact_draws():
+def exact_draws(temperature):
     rng, cdf = np.random.default_rng(0), stats.norm(0, PRIOR_SD).cdf(Y)
     gaps = np.stack(np.triu_indices(len(Y) - 1, 1), axis=1)
     G = (np.arange(len(Y))[:, None] <= gaps[:, None]) - TAUS
     ratios = log_ratios(G)
-    masses = np.exp(ratios) * np.diff(cdf)[gaps].prod(axis=1)
+    masses = np.exp(temperature * ratios) * np.diff(cdf)[gaps].prod(axis=1)
     chosen = gaps[rng.choice(len(gaps), STARTS, p=masses / masses.sum())]
     return stats.norm(0, PRIOR_SD).ppf(rng.uniform(cdf[chosen], cdf[chosen + 1]))
 
@@ -85,14 +87,24 @@ class PapersMove(TwoStepMove):
 
 @pytest.fixture(scope="module")
 def p_value():
+    return p_values_at(None)
+
+
+def p_values_at(temperature):
     with pytest.MonkeyPatch.context() as patch, pytest.warns(match="Thin tails"):
         patch.setattr(_moves, "MANY_COEFFICIENTS", 1)
         design, prior = read_design("y ~ 1", {"y": Y}, {}), dist.Normal(0, PRIOR_SD)
         (own,) = _model.quantile_models(design, TAUS, prior=prior).models
+    own = replace(
+        own,
+        likelihood=replace(
+            own.likelihood, sampling=sampling_design(len(Y), temperature=temperature)
+        ),
+    )
     model = FlatPosterior(own.likelihood, own.prior.logdensity, own.split)
     origin = np.asarray(own.reported(np.zeros(2)))
     slopes = np.asarray(own.reported(np.eye(2))) - origin
-    starts = (exact_draws() - origin) @ np.linalg.inv(slopes)
+    starts = (exact_draws(temperature or 1) - origin) @ np.linalg.inv(slopes)
 
     # The modes are lopsided on purpose, so that every term of a ratio matters.
     centre, root = starts.mean(axis=0), np.linalg.cholesky(np.cov(starts.T))
@@ -154,6 +166,11 @@ def test_each_two_step_proposal_is_reversible_and_is_not_without_its_correction(
 ):
     assert p_value(move, 1.0, local_share) > P_VALUE
     assert p_value(move, 0.0, local_share) < P_VALUE
+
+
+@pytest.mark.slow
+def test_a_screened_move_is_reversible_for_the_tempered_posterior():
+    assert p_values_at(0.4)(Kind.SCREENED, 1.0) > P_VALUE
 
 
 @pytest.mark.slow

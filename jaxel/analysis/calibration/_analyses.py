@@ -14,6 +14,7 @@ from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._keywords import ResponseKeywords, SamplingKeywords
+from jaxel.likelihood.designs._temperature import TAKEN_BY
 
 # Each analysis's options, beside the sampling design's and those that `calibrate` names itself.
 OWN_OPTIONS = {
@@ -46,6 +47,8 @@ def model_builder(
         keywords = ResponseKeywords.__annotations__
     sampling = {name: value for name, value in options.items() if name in keywords}
     options = {name: value for name, value in options.items() if name not in keywords}
+    if "temperature" in options:
+        raise ValueError(f"calibrate runs {analysis} here, which takes no temperature. {TAKEN_BY}")
     if unknown := set(options) - OWN_OPTIONS[analysis]:
         raise ValueError(
             f"calibrate runs {analysis} here, which takes no `{min(unknown)}`: its own options are "

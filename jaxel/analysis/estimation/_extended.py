@@ -52,4 +52,4 @@ def plain_family(family: str) -> str:
 @compiled
 def _units(likelihood: Likelihood, point: Array) -> Array:
     """How many independent rows, clusters or blocks there are."""
-    return likelihood.of_units(point).all_counts().sum() * likelihood.sampling.power
+    return likelihood.of_units(point).all_counts().sum() * likelihood.sampling.worth

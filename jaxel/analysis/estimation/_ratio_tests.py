@@ -150,7 +150,7 @@ def _tail(calibration: str, statistic: float, df: int, sampling: SamplingDesign)
     if calibration != "f" or not df:
         return chi2_tail(statistic, df)
     tally = sampling.tally()
-    freedom = tally.size * sampling.power - tally.lost  # overlapping blocks count for less
+    freedom = tally.size * sampling.worth - tally.lost  # overlapping blocks count for less
     if freedom < df:
         raise ValueError(
             f"The sampling design leaves {freedom:g} degrees of freedom, too few for "
@@ -188,7 +188,7 @@ def _bootstrap(
             "The bootstrap resamples whole rows, so `counts` must be whole numbers: pass "
             "fractions as survey_weights."
         )
-    size, units = round(counts.sum() * sampling.power), len(counts)
+    size, units = round(counts.sum() * sampling.worth), len(counts)
     shared = sampling_design(units, family=sampling.family_name), centred
     batch = int(np.clip(RESAMPLED_ENTRIES // units, 1, replicates))
     chunk, statistics = chunk_size(batch, centred.size), []

@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypedDict
 
 from jaxel.driver._sampling import RunOptions
 from jaxel.likelihood.designs._keywords import ResponseKeywords, SamplingKeywords
+from jaxel.likelihood.designs._temperature import TAKEN_BY
 from jaxel.runtime._keywords import Arguments, Keyword, Returned, lists_keywords
 
 
@@ -68,6 +69,7 @@ ADVICE = {
     "data": "The frame is the second argument.",
     "small_sample": "Only regression, iv, quantreg, fit and estimate calibrate the likelihood. "
     "Models are weighed against one another by the plain one.",
+    "temperature": TAKEN_BY,
     "fpc": "Pass the size of each stratum's population as population=.",
     "groups": "For rows that are dependent within groups, pass clusters=. For effects that vary by "
     "group, add a term such as (1 | school) to the formula.",

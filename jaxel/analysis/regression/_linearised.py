@@ -44,7 +44,7 @@ def linearised_regression(
         scaled = fitted * np.sqrt(trials * _information(link, x @ point + offset))[:, None]
         inverse = np.linalg.pinv((scaled.T * weights) @ scaled, hermitian=True)
         influence = moments_at(point) @ (first_stage @ inverse)
-        step = counts @ influence * sampling.power**0.5
+        step = counts @ influence * sampling.worth**0.5
         if (length := np.linalg.norm(step)) < SETTLED * (1 + np.linalg.norm(point)):
             break
         point = point + step / (1 if link == "identity" else max(length, 1))

@@ -60,6 +60,7 @@ def feasible_start(
     generator = generator_of(seed)
     inside = find_support(model, flat.astype(dtype), generator)
     if chains is not None:
+        inside = inside._replace(basis=inside.basis * likelihood.sampling.widening())
         starts = dispersed(model, inside, require_count("chains", chains), generator, dtype)
         return jax.tree.map(jnp.asarray, layout.unflatten(starts))
     return jax.tree.map(jnp.asarray, layout.unflatten(inside.point.astype(dtype)))

@@ -32,9 +32,9 @@ class Batches(NamedTuple):
         return _at_each(at, self.likelihood.sampling.rows * points.shape[-1], points)
 
     def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]:
-        """W such that `|W totals|²` is about `-2 log R` near `point`."""
+        """W such that `|W totals|²` is about `-2 log R` near `point`, but for `sharpening`."""
         variance = moment_sums(self.likelihood, point).variance.astype(point.dtype)
-        return ridged_whitener(variance, ridge)
+        return ridged_whitener(variance, ridge) / self.likelihood.sampling.sharpening(point.dtype)
 
     def logprior(self, points: Points) -> Float[Array, "*points"]:
         """The log prior, with `-inf` where the prior gives NaN."""

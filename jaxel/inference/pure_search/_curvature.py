@@ -38,6 +38,7 @@ def curvature_at(at: Batches, point: Array, axes: Array, is_needed: Bool[Array, 
     white, wanted = at.whitener(point), max(LEAST_SECANT, len(point) ** 0.5)
     basis, slopes = secants(at, white, point, axes, wanted, is_needed)
     is_smooth, slopes = _slopes_for(at, white, point, basis, slopes)
+    slopes *= at.likelihood.sampling.sharpening(point.dtype)
     least = jnp.where(is_smooth, LEAST_PRECISION, LEAST_RAGGED_PRECISION).astype(point.dtype)
 
     # The second pass measures the prior along the posterior's own principal axes.

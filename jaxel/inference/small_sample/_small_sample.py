@@ -119,7 +119,7 @@ class SmallSample:
                 f"fewer that single out {tally.kind}, or merge rare levels."
             )
         covariance, self.crossed = parts[0].covariance, None
-        self.independent_freedom = max(self.freedom * sampling.power, 1.0)
+        self.independent_freedom = max(self.freedom * sampling.worth, 1.0)
         if len(parts) > 1:
             self.crossed = parts[1].leverages.count
             self.independent_freedom = max(self.crossed - 1.0, 1.0)
@@ -234,7 +234,7 @@ def unit_moments(likelihood: Likelihood) -> Callable[[np.ndarray], np.ndarray]:
 def _unit_moments(likelihood: Likelihood, point: Array) -> Array:
     sampling = likelihood.sampling
     ones = sampling.of_units(Dense(jnp.ones((1, sampling.rows))))
-    total = ones.matrix.total(ones.all_counts()) * sampling.power**0.5
+    total = ones.matrix.total(ones.all_counts()) * sampling.worth**0.5
     return likelihood.of_units(point).matrix.dense().columns / total
 
 

@@ -193,8 +193,8 @@ def reversible_jump(
             - `model_prior(included, selectable)`, `beta_prior(beta, is_in)` and
               `variance_prior(variance)`: Log densities. `beta_prior` is that of the entries
               where `is_in`, with its normalising constant, which differs between models.
-            - `family` and the sampling design: See `log_likelihood`. With `X` and `y`,
-              `censored` is true in the rows where `y` is only a lower bound.
+            - `family`, `temperature` and the sampling design: See `log_likelihood`. With `X` and
+              `y`, `censored` is true in the rows where `y` is only a lower bound.
 
     Examples:
         >>> import jax, numpy as np, jaxel

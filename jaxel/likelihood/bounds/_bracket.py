@@ -23,6 +23,10 @@ class Bracket(NamedTuple):
     low: Float[Array, ""]
     high: Float[Array, ""]
 
+    def powered(self, likelihood: Likelihood) -> "Bracket":
+        """From bounds on the solver's log ratio, those on the likelihood's."""
+        return Bracket(*map(likelihood.sampling.powered, self))
+
 
 class Bounds(Protocol):
     """A named tuple of arrays, made for one likelihood, which its methods are then given."""

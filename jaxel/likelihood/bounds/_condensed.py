@@ -56,7 +56,9 @@ class Condensed(NamedTuple):
         is_within = (jnp.sum((self.region @ (theta - self.centre)) ** 2, axis=1) <= 1).all()
         is_proved = is_within & (score <= LARGEST_SCORE) & jnp.isfinite(dual.log_ratio)
         low = jnp.where(is_proved & (error <= self.tolerance), dual.log_ratio - error, -jnp.inf)
-        return Bracket(low, jnp.where(is_proved, dual.log_ratio + error, jnp.inf))
+        return Bracket(low, jnp.where(is_proved, dual.log_ratio + error, jnp.inf)).powered(
+            likelihood
+        )
 
     def for_proposals(self, likelihood: Likelihood) -> Likelihood:
         return self.likelihood

@@ -50,12 +50,12 @@ class Preconditioned(NamedTuple):
     tolerance: Float[Array, ""]
 
     def bracket(self, likelihood: Likelihood, theta: Array, floor: Array) -> Bracket:
-        problem, power = problem_at(likelihood, theta), likelihood.sampling.power
+        problem = problem_at(likelihood, theta)
         matrix, counts = problem.matrix, problem.all_counts()
         aim = self.tolerance * len(self.chosen) / (SAFETY * len(counts))
         # The ascent may stop once the move is sure to be rejected. Its gain is only an estimate, so
         # it must pass the floor with room to spare.
-        most_gain = 2 - 1.5 * floor / power
+        most_gain = 2 - 1.5 * likelihood.sampling.unpowered(floor, matrix.dtype)
         ascent = conjugate_ascent(*products_of(problem), self.precision, aim, MOST_STEPS, most_gain)
         scores = matrix.project(ascent.multiplier)
         high = log_ratio_of_scores(scores, problem.counts)
@@ -67,7 +67,7 @@ class Preconditioned(NamedTuple):
         is_proved = square <= LARGEST_DECREMENT * least_count(jnp, counts)
         is_finite = jnp.isfinite(high)
         low = jnp.where(is_proved & is_finite, high - square - ROUNDING, -jnp.inf)
-        return Bracket(power * low, power * jnp.where(is_finite, high + ROUNDING, jnp.inf))
+        return Bracket(low, jnp.where(is_finite, high + ROUNDING, jnp.inf)).powered(likelihood)
 
     def for_proposals(self, likelihood: Likelihood) -> Likelihood:
         return likelihood

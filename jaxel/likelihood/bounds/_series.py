@@ -93,7 +93,7 @@ class Series(NamedTuple):
         decrement += (1 + score) / (1 - score) * score * quartic**0.5
         is_proved = decrement**2 <= LARGEST_DECREMENT * self.least_count
         low = jnp.where(is_proved, -value - decrement**2 - ROUNDING, -jnp.inf)
-        return Bracket(low, jnp.where(jnp.isfinite(high), high, jnp.inf))
+        return Bracket(low, jnp.where(jnp.isfinite(high), high, jnp.inf)).powered(likelihood)
 
     def for_proposals(self, likelihood: Likelihood) -> Likelihood:
         return likelihood

@@ -63,7 +63,7 @@ class MovingBlocks(Step):
         last = array_module(rows).minimum(row // self.step, self.units(rows) - 1)
         return weights * (last - first + 1)
 
-    def power(self, rows: Any) -> Any:
+    def worth(self, rows: Any) -> Any:
         """Overlapping blocks count each row several times."""
         return rows / (self.units(rows) * self.length)
 

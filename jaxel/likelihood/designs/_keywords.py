@@ -54,6 +54,18 @@ class SamplingKeywords(TypedDict, total=False):
     ]
 
 
+class TemperedKeywords(SamplingKeywords, total=False):
+    """Those of the pure functions, whose likelihood may be tempered."""
+
+    temperature: Annotated[
+        Any,
+        Keyword(
+            "A number that multiplies the log ratio, and may be traced. At 0 the support stays, "
+            "and the log ratio is 0 within it."
+        ),
+    ]
+
+
 class CensoredKeywords(SamplingKeywords, total=False):
     """Those of a model with a response, which may be censored."""
 

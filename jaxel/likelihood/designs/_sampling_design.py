@@ -21,8 +21,10 @@ from jaxel.likelihood.designs._padding import Padding, padded_size
 from jaxel.likelihood.designs._step import Step, Tally, as_reals
 from jaxel.likelihood.designs._strata import Strata, population_by_row, stratified
 from jaxel.likelihood.designs._survey_weights import SurveyWeights
+from jaxel.likelihood.designs._temperature import Temperature
 from jaxel.likelihood.dual._families import FAMILIES, Family
 from jaxel.likelihood.dual._solver import Problem, without_idle_rows
+from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.runtime._arrays import array_module, is_traced, on_device
@@ -30,6 +32,10 @@ from jaxel.runtime._arrays import static as static
 from jaxel.runtime._keywords import lists_keywords
 
 S = TypeVar("S", bound=Step)
+
+# A tempered posterior is scaled as if it had no fewer units than this. The support is then about
+# four standard errors wide, so that a secant over two of them still shows a slope.
+FEWEST_TEMPERED_UNITS = 16
 
 
 @jax.tree_util.register_dataclass
@@ -59,10 +65,64 @@ class SamplingDesign:
         return is_real.sum() if is_traced(is_real) else int(np.count_nonzero(np.asarray(is_real)))
 
     @property
-    def power(self) -> Any:
-        """What multiplies the log ratio: a `float`, unless it depends on traced padding."""
+    def worth(self) -> Any:
+        """How much of an independent unit each unit is worth: less than 1 where blocks overlap.
+
+        It is a `float`, unless it depends on traced padding.
+        """
         rows = self.real_rows
-        return math.prod((step.power(rows) for step in self.steps), start=1.0)
+        return math.prod((step.worth(rows) for step in self.steps), start=1.0)
+
+    @property
+    def power(self) -> Any:
+        """What multiplies the log ratio: the `worth` times any temperature, which may be 0."""
+        temperature = self.step(Temperature)
+        return self.worth if temperature is None else self.worth * temperature.value
+
+    def powered(self, log_ratio: Array) -> Array:
+        """`power` times a solver's log ratio, or a bound on it. An infinite one stays as it is."""
+        power = _cast(self.power, log_ratio.dtype)
+        if not self.step(Temperature):
+            return power * log_ratio
+        # Zero times infinity is NaN, both in the value and in its derivative by the temperature.
+        is_finite = jnp.isfinite(log_ratio)
+        return power * jnp.where(is_finite, log_ratio, 0) + jnp.where(is_finite, 0, log_ratio)
+
+    def unpowered(self, floor: Any, dtype: Any) -> Any:
+        """What a solver's log ratio must reach, if its `powered` one is to reach `floor`."""
+        power = _cast(self.power, dtype)
+        if not self.step(Temperature):
+            return floor / power
+        at_zero = jnp.where(floor > 0, jnp.inf, -jnp.inf)
+        return jnp.where(power > 0, floor / jnp.where(power > 0, power, 1), at_zero)
+
+    def status(self, status: Array) -> Array:
+        """A solve's status, or `NONFINITE` where a traced temperature is not a valid one."""
+        if (temperature := self.step(Temperature)) is None:
+            return status
+        return jnp.where(jnp.isnan(temperature.value), Status.NONFINITE.value, status)
+
+    def scaling_power(self, size: Array) -> Any:
+        """The power by which searches and proposals are scaled, where the counts sum to `size`.
+
+        However low the temperature, the support confines the posterior.
+        """
+        if (temperature := self.step(Temperature)) is None:
+            return self.worth
+        least = jnp.minimum(FEWEST_TEMPERED_UNITS / (self.worth * size), 1)
+        return (self.worth * jnp.fmax(temperature.value, least)).astype(size.dtype)
+
+    def sharpening(self, dtype: Any) -> Any:
+        """How many times as narrow a temperature above 1 makes the posterior.
+
+        Secants must not shorten with it, or they would fall between the moments' jumps.
+        """
+        if (temperature := self.step(Temperature)) is None:
+            return 1.0
+        return jnp.sqrt(jnp.fmax(temperature.value, 1)).astype(dtype)
+
+    def untempered(self) -> "SamplingDesign":
+        return replace(self, steps=tuple(x for x in self.steps if not isinstance(x, Temperature)))
 
     @property
     def widens_support(self) -> bool:
@@ -153,6 +213,13 @@ class SamplingDesign:
         weights, real = np.asarray(weights), self.unpadded().units
         return _normalised(np.delete(weights, np.s_[real : self.units], axis=-1))
 
+    def widening(self) -> float:
+        """About how many times as wide the temperature makes the posterior."""
+        if not self.step(Temperature):
+            return 1.0
+        size = jnp.asarray(self.tally().counts.sum())
+        return float(self.worth / self.scaling_power(size)) ** 0.5
+
     def tally(self) -> Tally:
         """The real units: their kind, number and degrees of freedom."""
         tallies = self._tallies()
@@ -207,6 +274,7 @@ def sampling_design(
     times: Any = None,
     censoring_terms: Any = None,
     crossed: Any = None,
+    temperature: Any = None,
     **options: Unpack[CensoredKeywords],
 ) -> SamplingDesign:
     """Compose the steps that the options call for.
@@ -246,6 +314,8 @@ def sampling_design(
         steps.append(Clusters.of(clusters))
     if blocks is not None:
         steps.append(MovingBlocks.of(blocks, rows))
+    if temperature is not None:
+        steps.append(Temperature.of(temperature))
 
     units = rows
     for step in steps:
@@ -273,6 +343,10 @@ def _are_unequal(weights: Any) -> bool:
     if weights is None or is_traced(weights):
         return weights is not None
     return not np.isin(weights, (0, 1)).all()
+
+
+def _cast(power: Any, dtype: Any) -> Any:
+    return power if isinstance(power, float) else power.astype(dtype)
 
 
 def _normalised(weights: Any) -> Any:

@@ -53,8 +53,8 @@ class Step:
         """Update the weights of the rows in the sum of all units. `rows` leaves out padding."""
         return weights
 
-    def power(self, rows: Any) -> Any:
-        """What multiplies the log ratio of this many rows."""
+    def worth(self, rows: Any) -> Any:
+        """How much of an independent unit each unit of this many rows is worth."""
         return 1.0
 
     def resized(self, rows: int, size_of: Callable[[int], int]) -> Self:

@@ -7,7 +7,8 @@ class Status(IntEnum):
     """How a solve ended. A `status` array compares with these directly.
 
     `CONVERGED` and `INFEASIBLE` are both proved. `NOT_CONVERGED` means that neither proof was
-    found, and `NONFINITE` that the input held NaN, an infinity or a negative count.
+    found, and `NONFINITE` that the input held NaN, an infinity or a negative count or
+    temperature.
 
     Examples:
         >>> import jaxel
@@ -42,7 +43,7 @@ _ADVICE = {
         "that differ by many orders of magnitude."
     ),
     Status.NONFINITE: (
-        "The moments hold NaN or an infinity, or a count or survey weight is negative: check the "
-        "data, and keep the parameters where the moment function is defined."
+        "The moments hold NaN or an infinity, or a count, survey weight or temperature is "
+        "negative: check the data, and keep the parameters where the moment function is defined."
     ),
 }

@@ -48,7 +48,7 @@ class Units:
         with nullcontext() if is_plain else analysis_scope():
             sampling = sampling_design(len(self._is_shown), **options)
             self.weights = sampling.row_weights(None)[self._is_shown]  # of a classical estimate
-            self._power, self._sampling = sampling.power, None if is_plain else sampling.padded()
+            self._worth, self._sampling = sampling.worth, None if is_plain else sampling.padded()
 
     def of_equation(self, values: Float[np.ndarray, "*parts rows"]) -> Float[np.ndarray, " units"]:
         """Values whose sum of squares estimates the variance of the rows' total.
@@ -79,7 +79,7 @@ class Units:
         )
 
     def _scatter(self, totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return (totals - counts @ totals / counts.sum()) * np.sqrt(counts / self._power)
+        return (totals - counts @ totals / counts.sum()) * np.sqrt(counts / self._worth)
 
     def _mapped(
         self, values: np.ndarray, sampling: SamplingDesign | None

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from answers.likelihood import log_ratios
 from answers.monte_carlo import LIMIT, z_score
+from answers.posteriors import tempered
 from jax.tree_util import Partial
 from scipy.special import expit
 
@@ -26,6 +27,7 @@ from jaxel.likelihood.bounds._bracket import ROUNDING
 from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.likelihood.bounds._preconditioned import Preconditioned
 from jaxel.likelihood.bounds._series import Series
+from jaxel.likelihood.designs._temperature import Temperature
 
 TAUS, KINDS = np.array([0.75, 0.5]), [Condensed, Preconditioned, Series]
 
@@ -118,6 +120,20 @@ def test_decisions_by_bounds_are_the_exact_ones_however_near_the_threshold(kind)
     np.testing.assert_array_equal(found.is_accepted, margins > 0)
     misses = np.abs(found.logdensity - exact)[margins > 0]
     assert 1e-7 < misses.max() <= tolerance
+
+
+@pytest.mark.parametrize(
+    "kind", [Series, *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[:2])]
+)
+def test_brackets_follow_the_temperature(kind):
+    target, points, exact = case(kind)
+    sampling = target.likelihood.sampling
+    for temperature in 0.0, 0.3, 4.0:
+        design = replace(sampling, steps=(*sampling.steps, Temperature.of(temperature)))
+        low, high = brackets(target.bounds, replace(target.likelihood, sampling=design), points)
+        truth = tempered(exact, temperature)
+        assert ((low <= truth) & (truth <= high)).all()
+        assert ((high - low)[:8] <= 2 * temperature * target.bounds.tolerance).all()
 
 
 def test_decisions_by_bounds_take_a_calibrations_limit_where_that_is_higher():

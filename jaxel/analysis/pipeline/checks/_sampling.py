@@ -50,7 +50,7 @@ def check_sampling_design(
             f"{tally.size - freedom + equations} {tally.kind} are needed. Use fewer terms or "
             "equations, or more data."
         )
-    independent = math.floor(round((freedom + 1) * sampling.power, 6))
+    independent = math.floor(round((freedom + 1) * sampling.worth, 6))
     if tally.kind != "rows" and independent < COMFORTABLE_UNITS * equations and not is_calibrated:
         units = units if tally.lost > 1 else f"About {independent} independent {tally.kind}"
         warnings.append(
