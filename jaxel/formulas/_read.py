@@ -25,6 +25,7 @@ from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._complete_rows import CompleteRows, complete_rows, take_rows
 from jaxel.formulas.frames._dataset import Dataset, UnreadableError, is_frame, require_named
 from jaxel.formulas.frames._labels import label_warnings
+from jaxel.formulas.frames._row_labels import row_labels
 from jaxel.formulas.frames._row_options import is_chosen, level_codes, named_by, split_options
 from jaxel.formulas.syntax._aliases import Factors, alias, aliases_in
 from jaxel.formulas.syntax._dialects import translations
@@ -233,7 +234,19 @@ def _design(
     for message in dict.fromkeys(cautions):
         warn(message, notes)
     intercept = design.intercept if constant is None else constant
-    return replace(design, intercept=intercept, notes=tuple(notes))
+    labels = _row_labels(design, request, rows)
+    return replace(design, intercept=intercept, notes=tuple(notes), row_labels=labels)
+
+
+def _row_labels(design: RegressionDesign, request: _Request, rows: CompleteRows) -> pd.Index:
+    """The design's rows are among these `rows`."""
+    units, places = design.row_options.get("clusters"), np.searchsorted(rows.kept, design.kept)
+    factors = [list(parts) for parts in request.absorbed.values()][:1]
+    if units is None and design.groupings:
+        units, factors = design.groupings[0].codes, [list(design.groupings[0].labels)]
+    others = (take_rows({name: rows.columns[name] for name in x}, places) for x in factors)
+    options = {} if units is None else take_rows(rows.option_labels, places)
+    return row_labels(request.dataset, design.kept, units, options, *others)
 
 
 def _own_intercept(encoder: Encoder, values: Values) -> int | None:

@@ -18,6 +18,7 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._options import explains_keywords
 from jaxel.analysis.pipeline._run import maximum_fields, model_fields
 from jaxel.analysis.pipeline.checks._regression import suggest_absorbing
+from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
@@ -87,7 +88,8 @@ def estimate(
     with analysis_scope():
         if not isinstance(moments, str):
             model = moment_model(moments, data, guess, sampling=options, small_sample=small_sample)
-            return Estimate(**_fields(model, family, seed))
+            kept = KeptUnits.of_moments(model, data, options)
+            return Estimate(**_fields(model, family, seed), kept_units=kept)
         design = read_design(moments, data, options, absorb, small_sample, link)
         suggest_absorbing(design, link)
         model = regression_model(design, link, dispersion=dispersion)

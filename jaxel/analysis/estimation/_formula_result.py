@@ -14,7 +14,10 @@ from jaxel.analysis.estimation._profiles import Profiles, profiles_of
 from jaxel.analysis.estimation._result import Estimate
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline.influence._estimates import estimate_influence
+from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, PriorKind
+from jaxel.analysis.regression._influence import rebuilt_regression
 from jaxel.analysis.regression._linearised import linearised_regression
 from jaxel.analysis.regression._model import regression_moments
 from jaxel.inference.host_search._support import ScaledPoint
@@ -49,6 +52,14 @@ class FormulaEstimate(Estimate, DeltaMethod):
 
     def _table(self) -> pd.DataFrame:
         return super()._table().rename_axis("term")
+
+    def _influence(self, kept: KeptUnits) -> np.ndarray:
+        likelihood, linearise, flatten = rebuilt_regression(self, kept, self.theta, 0.0)
+        top, basis = flatten(self.theta), None
+        # With too few units for a hull there is no statistic, and the estimate has two stages.
+        if self.df and not np.isnan(self.statistic):
+            basis = np.eye(len(top)) / np.sqrt(len(self.X))  # about the working errors
+        return estimate_influence(likelihood, linearise, top, basis)
 
     def _degrees_of_contrasts(self, slopes: np.ndarray) -> np.ndarray:
         with analysis_scope():

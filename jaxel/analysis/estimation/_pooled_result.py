@@ -15,9 +15,12 @@ from jaxel.analysis.estimation._ratio_tests import RatioTest
 from jaxel.analysis.estimation._restricted import LinearHypothesis
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._run import maximum_fields, model_fields
+from jaxel.analysis.pipeline.influence._estimates import estimate_influence
+from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pooling._coordinates import PooledCoordinates, Spread, spreads_of
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
 from jaxel.analysis.pooling._normal_effects import NormalEffects
+from jaxel.analysis.regression._influence import rebuilt_groups
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import find_maximum
 from jaxel.inference.host_search._optimise import Vector
@@ -154,6 +157,9 @@ class PooledEstimate(PooledResult, FormulaEstimate):
             return super().tests(hypotheses)
         table = super().tests([f"`{name}` = 0" for name in self.encoder.columns])
         return table.rename(index=lambda label: label.replace("`", ""))
+
+    def _influence(self, kept: KeptUnits) -> np.ndarray:
+        return estimate_influence(*rebuilt_groups(self.groups, kept), kept.working["fit"])
 
     def _test(self, restrictions: LinearHypothesis) -> RatioTest:
         if restrictions.matrix[:, len(self.encoder.columns) :].any():

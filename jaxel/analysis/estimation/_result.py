@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import InitVar, dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,13 +25,18 @@ from jaxel.analysis.estimation._profiles import (
 from jaxel.analysis.estimation._ratio_tests import RatioTest
 from jaxel.analysis.estimation._restricted import LinearHypothesis, read_restrictions
 from jaxel.analysis.estimation._simultaneous import LargestStatistic
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline._linearised import linearised_moments
+from jaxel.analysis.pipeline.influence._estimates import estimate_influence
+from jaxel.analysis.pipeline.influence._kept import WITHOUT_MOMENTS, HasInfluence, KeptUnits
 from jaxel.analysis.pipeline.inputs._moments import names_of
 from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.likelihood._layout import Layout
+from jaxel.likelihood._likelihood import unpadded
 from jaxel.results._calibrated import Calibrated
 from jaxel.results._coefficients import exponentiated
 from jaxel.results._hypotheses import parse
-from jaxel.results._report import Report, describe_overidentification, describe_rows
+from jaxel.results._report import describe_overidentification, describe_rows
 from jaxel.results.files._packing import register
 from jaxel.results.plots._coefficients import plot_coefficients, require_no_terms
 from jaxel.runtime._devices import analysis_scope
@@ -40,7 +46,7 @@ FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "exten
 
 @register("estimate")
 @dataclass(kw_only=True, eq=False)
-class Estimate(Report):
+class Estimate(HasInfluence):
     """What `estimate` returns. The scalars' names, as hypotheses use them, are the table's.
 
     A saved file or a pickle holds no functions. So its estimate from a moment function has the 95%
@@ -240,6 +246,15 @@ class Estimate(Report):
     def _keep_intervals(self) -> None:
         if 0.95 not in self.known_intervals:
             self.interval()
+
+    def _influence(self, kept: KeptUnits) -> np.ndarray:
+        if self._known_profiles is None:
+            raise ValueError(WITHOUT_MOMENTS)
+        maximum, size = self._known_profiles.maximum, len(self._flat)
+        coordinates = AffineCoordinates.of(np.zeros(size), np.eye(size))
+        linearise = partial(linearised_moments, coordinates=coordinates, maximum=maximum)
+        basis = maximum.basis if self.df and maximum.is_smooth else None
+        return estimate_influence(unpadded(maximum.likelihood), linearise, maximum.top, basis)
 
     def _names(self) -> list[str]:
         return names_of(self.theta)

@@ -6,8 +6,10 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.moments._result import Fit
+from jaxel.analysis.pipeline._linearised import Top
 from jaxel.analysis.pipeline._options import MomentKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
+from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.likelihood._equation import Moments
 from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
@@ -56,7 +58,9 @@ def fit(
     sampling, run = sampling_and_run(options)
     with analysis_scope():
         model = moment_model(moments, data, guess, logprior_fn, constraints, sampling, small_sample)
-        ((fields, _),) = posteriors([model], sampler, run)
-    result = Fit(**fields)
+        kept = KeptUnits.of_moments(model, data, sampling)
+        ((fields, exploration),) = posteriors([model], sampler, run)
+    kept.working["maximum"] = Top(*(getattr(exploration.maximum, name) for name in Top._fields))
+    result = Fit(**fields, kept_units=kept)
     result._warn_unless_converged()
     return result

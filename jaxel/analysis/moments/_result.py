@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import InitVar, dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxel.analysis.pipeline._linearised import linearised_moments
 from jaxel.analysis.pipeline.evidence._evidence import Density, Evidence, estimate_evidence
+from jaxel.analysis.pipeline.influence._kept import WITHOUT_MOMENTS, HasInfluence, KeptUnits
+from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
 from jaxel.inference.small_sample._small_sample import Alone
 from jaxel.results._calibrated import Calibrated
 from jaxel.results._posterior import Posterior
@@ -19,7 +23,7 @@ from jaxel.results.plots._weights import plot_weights
 
 
 @dataclass(kw_only=True, eq=False)
-class MomentPosterior(Posterior):
+class MomentPosterior(Posterior, HasInfluence):
     """The posterior of one set of moment conditions: what `compare` takes.
 
     Attributes:
@@ -119,6 +123,20 @@ class Fit(MomentPosterior):
         if kind == "weights":
             return plot_weights(self.weights, ax=ax)
         return plot_with_arviz(self, kind, ["marginals", "coefficients", "weights"])
+
+    def _influence(self, kept: KeptUnits) -> np.ndarray:
+        if self._density is None or (model := self._density.model) is None:
+            raise ValueError(WITHOUT_MOMENTS)
+        maximum, points = kept.working["maximum"], self._density.draws
+        drawn = Drawn(
+            model.likelihood,
+            partial(linearised_moments, coordinates=model.coordinates, maximum=maximum),
+            points.reshape(-1, points.shape[-1]),
+            self._coefficients().values[:, 0],
+            self.small_sample,
+            maximum.top if self.df else None,
+        )
+        return posterior_influence(drawn)
 
     def _details(self) -> list[str]:
         return super()._details() + ([] if self.df else [describe_overidentification(self)])

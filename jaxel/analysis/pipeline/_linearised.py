@@ -1,7 +1,7 @@
 """An estimate as a sum of its units' influence, for a regression's equations or for any others."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.tree_util import Partial
@@ -29,6 +29,16 @@ SYMMETRIC = 1e-5
 JACOBIAN_COPIES = 5
 
 
+class Top(NamedTuple):
+    """As much of a `Maximum` as `linearised_moments` reads, which a result can keep."""
+
+    top: np.ndarray
+    basis: np.ndarray
+    free: np.ndarray
+    height: float
+    is_smooth: bool
+
+
 def information_rows(
     sampling: SamplingDesign, x: Float[np.ndarray, "rows terms"]
 ) -> dict[str, Any]:
@@ -51,6 +61,22 @@ def information_rows(
     return {"rows": rows, "units": units, "excess": None if is_even else excess}
 
 
+def instrumented_shares(
+    sampling: SamplingDesign, fitted: np.ndarray, x: np.ndarray
+) -> Float[np.ndarray, "units terms terms"]:
+    """The `shares` of equations whose Jacobian is the mean of `fitted xᵀ`, without blocks."""
+    require_room_for_shares(sampling.units, x.shape[1])
+    tally, weighted = sampling.tally(), fitted.T * sampling.row_weights(None)
+    left = np.linalg.solve(weighted @ x, weighted)
+    sums = np.array([[np.bincount(tally.of_row, a * b) for b in x.T] for a in left])
+    return np.moveaxis(sums / np.where(tally.counts > 0, tally.counts, 1), -1, 0)
+
+
+def require_room_for_shares(units: int, size: int) -> None:
+    what = f"The influence of {units:,} units on {size:,} terms"
+    require_memory(8 * JACOBIAN_COPIES * units * size**2, what, "Use fewer rows or terms.")
+
+
 def strength_of(likelihood: Likelihood, x: np.ndarray, z: np.ndarray, fitted: np.ndarray) -> float:
     """The robust F of the instruments `z`, for the combination of `x` that they explain least.
 
@@ -67,7 +93,7 @@ def strength_of(likelihood: Likelihood, x: np.ndarray, z: np.ndarray, fitted: np
 
 
 def linearised_moments(
-    likelihood: Likelihood, coordinates: Coordinates, maximum: Maximum | None
+    likelihood: Likelihood, coordinates: Coordinates, maximum: Maximum | Top | None
 ) -> Linearised:
     """For any equations, by differences. The coordinates are standard errors from the top."""
     assert maximum is not None
@@ -76,8 +102,8 @@ def linearised_moments(
     basis, moments = maximum.basis[:, :size], unit_moments(likelihood)(top)
     require_memory(
         8 * JACOBIAN_COPIES * moments.size * size,
-        f"Calibrating {len(moments):,} units with {size:,} parameters",
-        "Pass small_sample=False.",
+        f"Calibrating {len(moments):,} units with {size:,} parameters, or finding their influence,",
+        "Pass small_sample=False, and for influence use fewer rows or parameters.",
     )
     # Strata subtract the units from one another, and leverage is each unit's own.
     at = unit_moments(replace(likelihood, sampling=likelihood.sampling.without(Strata)))
@@ -98,12 +124,14 @@ def linearised_moments(
             combination = as_scores
     inverse = np.linalg.inv(maximum.basis)[:size]
     chart = AffineCoordinates(-inverse @ top, inverse, np.arange(size), np.zeros(()))
+    to_coordinates = np.linalg.solve(combination @ total, combination)
     return Linearised(
         centre=np.zeros(size),
-        influence=moments @ np.linalg.solve(combination @ total, combination).T,
+        influence=moments @ to_coordinates.T,
         rows=factor_rows(combination @ jacobians),
         units=np.arange(len(moments)).repeat(size),
         scalars=lambda points: np.asarray(scalars_of(coordinates, top + points @ basis.T)),
         chart=Partial(scalars_of, chart),
         height=maximum.height,
+        shares=(lambda: to_coordinates @ jacobians) if maximum.is_smooth else None,
     )

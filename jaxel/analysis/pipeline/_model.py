@@ -1,8 +1,8 @@
 """The one description of a model, which every analysis builds and hands to the pipeline."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -70,6 +70,8 @@ class Model:
     taus: np.ndarray | None = None  # the levels of a quantile regression
     terms: list[str] | None = None  # the names within a level, if more than the design's columns
     groups: Groups | None = None  # the groups whose effects are partially pooled
+    # The arrays, beside the result's rows, from which `influence` builds the likelihood again.
+    kept: Mapping[str, Any] = field(default_factory=dict)
 
     # What makes the search and the chains quicker. The posterior does not depend on these.
     split: Split | None = None  # the same moments, of (flat[:theta1_size], flat[theta1_size:])

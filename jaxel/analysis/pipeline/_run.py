@@ -19,6 +19,7 @@ from jaxel.analysis.pipeline.checkpoints._released import former_censoring
 from jaxel.analysis.pipeline.checks._sampling import check_prior_suits_family, warn_if_prior_swamps
 from jaxel.analysis.pipeline.evidence._evidence import Density
 from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
+from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring
 from jaxel.analysis.pipeline.priors._prior import FLAT
 from jaxel.analysis.pipeline.verdict._far_mass import (
@@ -91,12 +92,15 @@ def _fields(
         plain = replace(target.likelihood, limit=None)
         parts = plain, target.logprior, model.prior.kind, draws.theta, exploration.modes
         fields |= {"fingerprint": fingerprint_of(model), "density": Density(*parts, model.bare())}
+    fields |= model_fields(model)
+    if model.groups is not None and model.taus is None:
+        # A pooled regression's working coordinates are not easily found from the user's
+        fields["kept_units"].working["draws"] = draws.theta
     return fields | {
         "draws": model.coordinates.unflatten(draws.theta),
         "estimate": estimate_of(model, exploration),
         "equations": maximum.rank if has_hull else model.equations,
         **maximum_fields(model, maximum, exploration.small_sample),
-        **model_fields(model),
     }
 
 
@@ -129,14 +133,17 @@ def model_fields(model: Model) -> dict[str, Any]:
     """What a posterior and an estimate both keep of the rows, and of any formula and groups."""
     tally = (sampling := model.likelihood.sampling).tally()
     fields = {"rows": sampling.rows, "clusters": tally.size if tally.kind == "clusters" else None}
-    if model.design is None or model.groups is None:
-        return fields | design_fields(model.design)
+    if model.design is None:
+        return fields
+    kept = {"kept_units": KeptUnits.of(model)}
+    if model.groups is None:
+        return fields | design_fields(model.design) | kept
     clusters = model.design.row_options.get("clusters")
     replaced = {
         "clusters": None if clusters is None else int(clusters.max()) + 1,
         "terms": model.terms,
     }
-    return design_fields(model.design) | replaced | {"groups": model.groups}
+    return design_fields(model.design) | replaced | kept | {"groups": model.groups}
 
 
 def prepared_fit(

@@ -80,6 +80,7 @@ def across_groups(
     words = DEFAULT_WORDS if is_linear else LINK_WORDS
     read, start = given.read(design, names, coordinates, estimate.point, weak, notes, words)
     spreads = enumerate(spreads_of(coordinates.blocks), len(design.columns))
+    size = equations.data["size"] if is_linear else None
     return Model(
         names=[*design.columns, *names],
         terms=[*design.columns, *names],
@@ -100,6 +101,7 @@ def across_groups(
         design=design,
         statistic=0.0,
         groups=route.groups,
+        kept={"units": equations.units, "size": size, "fit": route.fit},
         likely_cause=(
             f"The groups of {groupings[0].name} may be too few for {coordinates.size} parameters: "
             "use fewer terms or effects, or leave the group terms out and "

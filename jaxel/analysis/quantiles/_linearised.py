@@ -41,7 +41,7 @@ def linearised_quantiles(
     is_shared = len(normal.point) < len(normal.sharing)
     return Linearised(
         centre=normal.sharing @ normal.point,
-        influence=unit_moments(likelihood)(normal.point) @ inverse.T,
+        influence=-unit_moments(likelihood)(normal.point) @ inverse.T,
         scalars=Partial(scalars_of, coordinates),
         chart=Partial(scalars_of, Sharing(normal.sharing)),
         height=-(statistic or 0.0) / 2,

@@ -219,6 +219,7 @@ def _model(
         classical=classical,
         design=design,
         taus=taus,
+        kept={"is_event": data.get("is_event")},
         statistic=statistic,
         moves=moves,
         condensed=estimate and condensed(design, rows, likelihood, levels, sharing, estimate),

@@ -10,7 +10,11 @@ from scipy.special import chdtrc
 
 from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.pipeline.evidence._evidence import Evidence
+from jaxel.analysis.pipeline.influence._kept import KeptUnits
+from jaxel.analysis.pipeline.influence._posteriors import posterior_influence
+from jaxel.analysis.pipeline.influence._rows import kept_rows
 from jaxel.analysis.quantiles._across_levels import ChiSquareTest, simultaneous_band, wald_test
+from jaxel.analysis.quantiles._influence import drawn_levels
 from jaxel.analysis.quantiles._plots import plot_lines
 from jaxel.analysis.quantiles._row_equations import quantile_equations
 from jaxel.analysis.quantiles._score_test import score_statistic
@@ -209,6 +213,11 @@ class QuantileRegression(MomentPosterior, FormulaResult):
         rows = None if self.is_followed is None else self.is_followed[place]
         tau = self.taus[place]
         return quantile_equations(self, point, weights, place, tau, self.bandwidth, rows)
+
+    def _influence(self, kept: KeptUnits) -> np.ndarray:
+        rows, places = kept_rows(self, kept), np.arange(len(self.taus))
+        together = places[None] if self.joint else places[:, None]
+        return np.hstack([posterior_influence(drawn_levels(self, kept, rows, x)) for x in together])
 
     def _require_joint(self, question: str) -> None:
         if not self.joint and len(self.taus) > 1:

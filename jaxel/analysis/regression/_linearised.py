@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from jax.tree_util import Partial
@@ -9,7 +10,7 @@ from jaxtyping import Array
 from scipy.special import log_ndtr
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
-from jaxel.analysis.pipeline._linearised import information_rows, strength_of
+from jaxel.analysis.pipeline._linearised import information_rows, instrumented_shares, strength_of
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._support import NoSupportError
 from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
@@ -50,6 +51,7 @@ def linearised_regression(
         point = point + step / (1 if link == "identity" else max(length, 1))
     else:
         raise NoSupportError("No finite coefficients meet the equations.")
+    has_instruments = z.shape[1] >= x.shape[1] and not np.array_equal(x, z)
     return Linearised(
         centre=point,
         influence=influence,
@@ -57,6 +59,7 @@ def linearised_regression(
         height=maximum.height if maximum is not None and z.shape[1] > x.shape[1] else 0.0,
         inflation=1 / (1 - crossing),
         strength=strength_of(likelihood, x, z, fitted),
+        shares=partial(instrumented_shares, sampling, fitted, x) if has_instruments else None,
         **information_rows(sampling, scaled),
     )
 

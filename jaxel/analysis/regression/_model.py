@@ -89,6 +89,7 @@ def regression_model(
         data=users_rows(design),
         notes=notes,
         design=design,
+        kept={"level": data.get("level")},
         likely_cause=cause.strip(),
     )
     try:

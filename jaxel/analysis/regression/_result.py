@@ -7,9 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxel.analysis.moments._result import Fit
+from jaxel.analysis.pipeline.influence._kept import KeptUnits
+from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
+from jaxel.analysis.regression._influence import rebuilt_groups, rebuilt_regression
 from jaxel.results.effects._formula_result import FormulaResult
 from jaxel.results.files._packing import register
 from jaxel.results.groups._result import PooledResult
+
+# One row at one node of the groups' quadrature costs about this many multiplications.
+QUADRATURE_WORK = 16
 
 
 @register("regression")
@@ -32,6 +38,14 @@ class Regression(Fit, FormulaResult):
 
     def _index(self) -> pd.Index:
         return pd.Index(self.terms, name="term")
+
+    def _influence(self, kept: KeptUnits) -> np.ndarray:
+        draws = self._coefficients().values[:, 0]
+        near, statistic = np.median(draws, axis=0), self.statistic if self.df else 0.0
+        likelihood, linearise, flatten = rebuilt_regression(self, kept, near, statistic or 0.0)
+        top = flatten(self.estimate) if self.df else None
+        drawn = Drawn(likelihood, linearise, flatten(draws), draws, self.small_sample, top)
+        return posterior_influence(drawn) / (1 - kept.working["crossing"])
 
     def _extra_columns(self) -> dict[str, Any]:
         classical = {"two_stage": self.two_stage, "two_stage_se": self.two_stage_se}
@@ -66,6 +80,12 @@ class PooledRegression(PooledResult, Regression):
     Its `estimate` is the maximum likelihood fit with normal effects, and it has one EL weight for
     each outermost group.
     """
+
+    def _influence(self, kept: KeptUnits) -> np.ndarray:
+        draws = self._coefficients().values[:, 0]
+        points = kept.working["draws"].reshape(len(draws), -1)
+        given = *rebuilt_groups(self.groups, kept), points, draws, self.small_sample
+        return posterior_influence(Drawn(*given, work=QUADRATURE_WORK * self.groups.work))
 
     def _title(self) -> str:
         rows = self._describe_rows()

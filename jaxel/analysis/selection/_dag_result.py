@@ -1,7 +1,7 @@
 """The posterior over an ordered graph."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,13 @@ class Network(Report):
     roots: int
     nodes: dict[str, Selection]
     notes: list[str]
+
+    def influence(self) -> NoReturn:
+        """It is not offered, and the error says what to fit instead."""
+        raise ValueError(
+            "A network has edges and no one set of coefficients for a unit to move. Regress a "
+            "node on its likely parents with jaxel.regression, and call .influence() on that."
+        )
 
     @property
     def edges(self) -> pd.DataFrame:

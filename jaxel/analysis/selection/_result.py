@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,14 @@ class Selection(FormulaResult, Posterior):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.draws, self.table = ModelPosition(*self.draws), ModelTable(*self.table)
+
+    def influence(self) -> NoReturn:
+        """It is not offered, and the error says what to fit instead."""
+        raise ValueError(
+            "A unit moves the models' probabilities as well as their coefficients, and the draws "
+            "of rare models are too few to show how far. Fit the terms that you keep with "
+            "jaxel.regression or jaxel.quantreg, and call .influence() on that."
+        )
 
     @property
     def inclusion(self) -> pd.Series:

@@ -67,6 +67,7 @@ class RegressionDesign:
     left_out: tuple[str, ...] = ()  # in words, the complete rows that say nothing of the model
     absorbed: dict[str, int] = field(default_factory=dict)  # each factor's number of levels
     poisson_fit: PoissonFit | None = None
+    row_labels: pd.Index | None = None  # of each row's cluster or outermost group, or else its own
     # The absorbed levels that cut across the clusters, as a share of the rows that they could use.
     crossing: float = 0.0
     # By column and absorbed factor: the rows of the levels within which that column varies.

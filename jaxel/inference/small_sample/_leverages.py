@@ -68,6 +68,13 @@ class Leverages:
         standard[self._units[self._starts]] += self._by_unit(added)
         return standard @ self.root.T
 
+    def shares_of(self, steps: Float[np.ndarray, "sets coordinates"], units: int) -> np.ndarray:
+        """Each unit's `H_c` times the steps, shaped (unit, set, coordinate)."""
+        along = self._rows @ (self.inverse @ steps.T)
+        shares = np.zeros((units, len(steps), self._rows.shape[1]))
+        shares[self._units[self._starts]] = self._by_unit(along[..., None] * self._rows[:, None])
+        return (shares.reshape(-1, shares.shape[2]) @ self.root.T).reshape(units, *steps.shape)
+
     def degrees(self, slopes: Float[np.ndarray, "sets restrictions coordinates"]) -> np.ndarray:
         """The degrees of freedom of the corrected covariance of each set of contrasts.
 

@@ -62,7 +62,7 @@ class Linearised(NamedTuple):
     """
 
     centre: Float[np.ndarray, " coordinates"]
-    influence: Float[np.ndarray, "units coordinates"]  # its scatter is the plain sandwich
+    influence: Float[np.ndarray, "units coordinates"]  # of one count; scatters as the sandwich
     rows: Float[np.ndarray, "rows terms"]  # their outer products sum to their unit's information
     units: Int[np.ndarray, " rows"]
     scalars: Callable[[np.ndarray], np.ndarray]  # the user's, from points with any leading axes
@@ -75,6 +75,9 @@ class Linearised(NamedTuple):
     least_covariance: Float[np.ndarray, "coordinates coordinates"] | None = None
     span: Float[np.ndarray, "coordinates size"] | None = None  # if the parameter has fewer entries
     strength: float = np.inf  # the robust F of any instruments, for what they explain least
+    # Where a unit's Jacobian is not symmetric, so that `rows` give it only roughly: what finds each
+    # one's share of their sum, `J⁻¹ J_c`.
+    shares: Callable[[], Float[np.ndarray, "units coordinates coordinates"]] | None = None
 
     @property
     def is_weak(self) -> bool:
@@ -97,7 +100,9 @@ class SmallSample:
     def __init__(
         self, linear: Linearised, sampling: SamplingDesign, alone: Alone | None = None
     ) -> None:
-        self.linear = linear._replace(influence=linear.influence[:0], rows=linear.rows[:0])
+        self.linear = linear._replace(
+            influence=linear.influence[:0], rows=linear.rows[:0], shares=None
+        )
         self.centre, self.alone, tally = linear.centre, alone, sampling.tally()
         self.freedom, self._strata_share, inflation = tally.degrees_of_freedom, 1.0, 1.0
         is_random = np.ones(len(linear.rows), bool)

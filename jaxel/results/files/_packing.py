@@ -37,6 +37,7 @@ _MODULES = {
     "pooled_estimate": "jaxel.analysis.estimation._pooled_result",
     "linear_bayes": "jaxel.analysis.pooling._linear_bayes",
     "normal_effects": "jaxel.analysis.pooling._normal_effects",
+    "kept_units": "jaxel.analysis.pipeline.influence._kept",
     "calibrated": "jaxel.results._calibrated",
     "calibration": "jaxel.analysis.calibration._result",
 }

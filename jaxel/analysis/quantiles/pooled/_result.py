@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from jaxtyping import Float
@@ -59,6 +59,15 @@ class PooledQuantiles(PooledResult, QuantileRegression):
 
     Each level has effects and an sd of its own, and is sampled on its own.
     """
+
+    def influence(self) -> NoReturn:
+        """It is not offered, and the error says what to fit instead."""
+        name = self.groups.factors[0].name
+        raise ValueError(
+            f"With (1 | {name}) the groups' own quantiles enter through a correction that is "
+            "simulated from all of them, so none can be left out alone. For each group's "
+            "influence on the coefficients, leave that term out and pass the groups as clusters=."
+        )
 
     def _coefficients(self) -> Coefficients:
         coefficients, name = super()._coefficients(), self.groups.factors[0].name

@@ -1,0 +1,159 @@
+"""The method `influence`, and what a result keeps for it."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxel.analysis.pipeline._model import Model
+from jaxel.formulas.frames._columns import tidy_column
+from jaxel.formulas.frames._dataset import Dataset, is_frame, matched
+from jaxel.formulas.frames._row_labels import row_labels
+from jaxel.formulas.frames._row_options import label_options, names_by_option, option_columns
+from jaxel.likelihood.designs._blocks import MovingBlocks
+from jaxel.likelihood.designs._sampling_design import SamplingDesign
+from jaxel.results._report import Report
+from jaxel.results.files._packing import pack_value, register
+from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime._warnings import JaxelWarning
+
+WITHOUT_MOMENTS = (
+    "A loaded result has no moment function with which to leave units out, nor has a pickled one "
+    "such as a worker returns. Call .influence() before you save or return it, or fit again."
+)
+
+
+@register("kept_units")
+@dataclass(kw_only=True, eq=False)
+class KeptUnits:
+    """What `influence` needs beside a result's rows and draws."""
+
+    labels: pd.Index | None
+    is_shown: np.ndarray | None = None  # false for a unit of incomplete rows, if there is any
+    family: str = "el"
+    working: dict[str, Any] = field(default_factory=dict)  # see `Model.kept`
+    # A result of a moment function cannot find its influence once it is loaded, and so keeps it.
+    has_formula: bool = True
+    influence: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> "KeptUnits":
+        """Of a formula's model."""
+        design, sampling = model.design, model.likelihood.sampling
+        assert design is not None and design.row_labels is not None
+        kept = cls(labels=None, family=sampling.family_name, working=dict(model.kept))
+        if design.groupings:
+            clusters = design.row_options.get("clusters")
+            codes = design.groupings[0].codes if clusters is None else clusters
+            kept.labels = design.row_labels[np.unique(codes, return_index=True)[1]]
+            return kept
+        kept.labels = _of_units(design.row_labels, sampling)
+        if design.is_stand_in.any() and not sampling.step(MovingBlocks):
+            kept.is_shown = np.bincount(sampling.tally().of_row, ~design.is_stand_in) > 0
+            kept.labels = kept.labels[kept.is_shown]
+        kept.working |= {"crossing": design.crossing, "is_collinear": model.estimate is None}
+        return kept
+
+    @classmethod
+    def of_moments(cls, model: Model, data: Any, options: Mapping[str, Any]) -> "KeptUnits":
+        """Of the model of a user's moments, which has read and checked these `data`."""
+        sampling = model.likelihood.sampling
+        given = {name: options.get(name) for name in ("clusters", "strata")}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxelWarning)  # the model has given them
+            dataset = _dataset_of(data, given, sampling.rows)
+            columns = option_columns(dataset, given) if given["clusters"] is not None else {}
+        codes = sampling.tally().of_row if columns else None
+        labels = row_labels(dataset, np.arange(sampling.rows), codes, label_options(columns))
+        return cls(labels=_of_units(labels, sampling), has_formula=False)
+
+    def _saved_forms(self) -> dict[str, Any]:
+        if self.labels is None or not (self.has_formula or self.influence is not None):
+            return {"labels": None}  # such a file holds no rows, and so no labels either
+        return {"labels": _savable(self.labels)}
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class HasInfluence(Report):
+    """A result that can leave each unit out. A subclass gives `_influence`."""
+
+    kept_units: KeptUnits | None = None
+
+    def influence(self) -> pd.DataFrame:
+        """How far each unit moves each term: the result with that unit, less the result without it.
+
+        That is R's `dfbeta`, in the term's own units. For a posterior it is the change in the mean,
+        which an informative prior shrinks. Nothing is fitted again, so it is an approximation, but
+        for an estimate by least squares.
+
+        There is a row for each unit, and a column for each row of the summary. Rows keep the
+        frame's index, and clusters or pooled groups have their labels. A row is left out with all
+        its `counts`. A block has the index of its first row, and is left out with all its rows.
+        """
+        if (kept := self.kept_units) is None:
+            raise ValueError(
+                "An earlier release saved this result, without the labels and the sampling design "
+                "that influence needs. Fit it again."
+            )
+        if (values := kept.influence) is None:
+            with analysis_scope():
+                values = self._influence(kept)
+            values = values if kept.is_shown is None else values[kept.is_shown]
+            kept.influence = None if kept.has_formula else values
+        assert kept.labels is not None
+        return pd.DataFrame(values + 0.0, kept.labels.copy(), self._index())
+
+    def _influence(self, kept: KeptUnits) -> Float[np.ndarray, "units scalars"]:
+        raise NotImplementedError
+
+    def _index(self) -> pd.Index:
+        return self._table().index
+
+
+def _of_units(labels: pd.Index, sampling: SamplingDesign) -> pd.Index:
+    """The label of each unit's first row."""
+    if blocks := sampling.step(MovingBlocks):
+        return labels[:: blocks.step][: sampling.units]
+    tally = sampling.tally()
+    return labels if tally.kind == "rows" else labels[np.unique(tally.of_row, return_index=True)[1]]
+
+
+def _dataset_of(data: Any, options: Mapping[str, Any], rows: int) -> Dataset:
+    """The data's index, and the columns that the options name."""
+    if is_frame(data) and not isinstance(data, Mapping):
+        return Dataset(data)
+    parts = list(data.values()) if isinstance(data, Mapping) else data  # JAX would sort the keys
+    leaves = jax.tree.leaves(
+        parts, lambda x: isinstance(x, list) and len(x) == rows and x is not parts
+    )
+    index = next((x.index for x in leaves if isinstance(x, pd.Series | pd.DataFrame)), None)
+    named = {
+        name: tidy_column(name, matched(name, data[name], index, [])).array
+        for name in names_by_option(options)
+    }
+    dataset = Dataset(named, rows)
+    dataset.adopt_index(index, [])
+    return dataset
+
+
+def _savable(labels: pd.Index) -> pd.Index:
+    """The labels, with text in place of any that a file cannot hold, such as intervals."""
+
+    def can_hold(value: Any) -> bool:
+        try:
+            return bool(json.dumps(pack_value(value, [])))
+        except (TypeError, ValueError):
+            return False
+
+    levels = []
+    for place, name in enumerate(labels.names):
+        level = labels.get_level_values(place).rename(None)
+        level = level if can_hold(level) else pd.Index([*map(str, level)])
+        levels.append(level.rename(name if can_hold(name) else str(name)))
+    return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
