@@ -18,7 +18,7 @@ from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._clusters import CrossedClusters
 from jaxel.likelihood.designs._counts import Counts
-from jaxel.likelihood.designs._sampling_design import sampling_design
+from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.likelihood.designs._strata import Strata
 from jaxel.likelihood.designs._survey_weights import SurveyWeights
 from jaxel.likelihood.dual._derivatives import log_ratio_of
@@ -50,7 +50,7 @@ class LeftOut:
         if self._blocks:
             unmixed = sampling_design(sampling.rows, survey_weights=sampling.row_weights(None))
         self.linear = linearise(replace(likelihood, sampling=unmixed))
-        self._counts = unmixed.tally().counts
+        _, self._counts, self._is_used, *_ = unmixed.tally()
         self.influence = over_blocks(self._blocks, self._counts[:, None] * self.linear.influence)
 
     @cached_property
@@ -71,6 +71,21 @@ class LeftOut:
             rest[np.abs(np.linalg.det(rest)) < SINGULAR] = identity
             steps = np.linalg.solve(rest, by_level.mT).mT
         return steps.reshape(influence.shape)
+
+    def without(self, unit: int, step: np.ndarray) -> tuple[Linearised, SamplingDesign]:
+        """The estimate of the other rows or clusters, which lies `step` lower, and their design."""
+        linear, size = self.linear, self.linear.rows.shape[1]
+        is_kept = np.arange(len(self._counts)) != unit
+        changes = self.leverages.shares_of(step.reshape(-1, size), len(is_kept))
+        rows = linear.rows * is_kept[linear.units, None]
+        before, after = ((x.T * self._counts[linear.units]) @ x for x in (linear.rows, rows))
+        whole = (self.influence.reshape(changes.shape) + changes) @ np.linalg.solve(after, before).T
+        each = np.divide(is_kept, self._counts, out=np.zeros(len(is_kept)), where=self._counts > 0)
+        influence = whole.reshape(len(each), -1) * each[:, None]
+        sampling = sampling_design(len(each), counts=self._counts * is_kept * self._is_used)
+        return linear._replace(
+            centre=linear.centre - step, influence=influence, rows=rows
+        ), sampling
 
     def _shares(self) -> Float[np.ndarray, "units size size"]:
         if self.linear.shares is not None:

@@ -6,8 +6,10 @@ which grows only linearly, so even an outlier's weights are tame.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -23,7 +25,9 @@ from jaxel.inference._density import on_host
 from jaxel.inference.small_sample._small_sample import SCORES, Alone, SmallSample
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, padded, problem_at
+from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood.designs._blocks import MovingBlocks
+from jaxel.likelihood.designs._clusters import CrossedClusters
 from jaxel.likelihood.designs._strata import Strata
 from jaxel.likelihood.dual._families import EL
 from jaxel.likelihood.dual._solver import maximise
@@ -39,9 +43,12 @@ MOST_DRAWS = 4000
 FEWEST_DRAWS, DRAWS_EACH = 16, 4
 # Where Student's limit lies this far below the log ratio, it stays below without any one unit.
 HIDDEN = 3.0
-# No unit takes more than this share of the limit's variance with it, since a narrower posterior
-# would hold too few of the draws.
-MOST_VARIANCE = 0.9
+# One Newton step understates a unit that moves a mean by many sds. So those that move one by this
+# many are solved in full: as many as `WORK` allows, within the two bounds that follow.
+NOTABLE = 0.2
+FEWEST_IN_FULL, MOST_IN_FULL = 2, 12
+# A mean weight below this is rounding, and a log weight is cut short of overflowing.
+LEAST_WEIGHT, LARGEST_LOG_WEIGHT = 1e-9, 300.0
 # The draws do not vary along a direction whose sd is below this share of the largest.
 CONSTANT_DIRECTION = 1e-7
 # The step of a central difference of the limit, in its standard errors.
@@ -69,37 +76,96 @@ def posterior_influence(drawn: Drawn) -> Float[np.ndarray, "units scalars"]:
 
 
 def _by_weights(drawn: Drawn) -> np.ndarray:
-    sampling = drawn.likelihood.sampling
-    solves = on_host(
-        Partial(_without_each, padded(drawn.likelihood)), batch=batch_for(sampling.rows)
+    """Every unit by one Newton step, and then the most influential ones in full."""
+    weights = _Weights(drawn)
+    influence = weights.moves(weights.of_all, _work_of(drawn))
+    sds = drawn.scalars.std(axis=0)
+    sizes = np.nan_to_num(np.abs(influence) / np.where(sds > 0, sds, np.inf), nan=np.inf).max(
+        axis=1
     )
-    limit = drawn.calibrated and _Limit(drawn, LeftOut(drawn.likelihood, drawn.linearise))
-    rises = 0.0  # of the log ratio's maximum, and so of the limit's
-    has_top = limit and not limit.is_alone and drawn.top is not None
-    if has_top and np.isfinite((at_top := solves(drawn.top))[0]):
-        rises = at_top[1 : 1 + sampling.units] - at_top[0]
-
-    def changes_of_weight(places: np.ndarray) -> np.ndarray:
-        values = np.full((len(places), 1 + sampling.units), -np.inf)
-        if not (limit and limit.is_alone):
-            values = solves(drawn.points[places])[:, : 1 + sampling.units]
-        for row, place in zip(values, places, strict=True) if limit else ():
-            if (least := limit.at(offset := limit.offsets[place])) > row[0] - HIDDEN:
-                np.maximum(row, np.append(least, limit.without_each(offset) + rises), out=row)
-        # Rounding may put a draw on the edge of the support just outside it.
-        values[values[:, 0] == -np.inf] = 0
-        return np.expm1(values[:, 1:] - values[:, :1])
-
-    means, covariances = _covariances(drawn, drawn.scalars, changes_of_weight)
-    # No draw has any weight without a unit that alone determines a term.
-    return -covariances / np.where(means > -1, 1 + means, np.nan)[:, None]
+    affordable = WORK // (_work_of(drawn) * _fewest_draws(drawn.scalars))
+    chosen = np.argsort(-sizes)[: np.clip(affordable, FEWEST_IN_FULL, MOST_IN_FULL)]
+    if len(chosen := chosen[sizes[chosen] > NOTABLE]):
+        influence[chosen] = weights.moves(weights.of_some(chosen), _work_of(drawn) * len(chosen))
+    return influence
 
 
-def _without_each(likelihood: Likelihood, point: Array) -> Array:
-    """The log ratio, and then that without each unit, after one Newton step of the multiplier."""
-    problem = problem_at(likelihood, point)
-    dual, counts = maximise(problem, EL), problem.all_counts()
-    tilted = problem.matrix.dense().columns * EL.slope(dual.scores)
+class _Weights:
+    """Log likelihoods at some of the draws: first the whole one, and then without each unit."""
+
+    def __init__(self, drawn: Drawn) -> None:
+        self.drawn, sampling = drawn, drawn.likelihood.sampling
+        self.units, self.points = sampling.units, drawn.points
+        function = Partial(_without_each, padded(drawn.likelihood))
+        self._solves = on_host(function, batch=batch_for(sampling.rows))
+        self.limit, self.is_solved = None, not (drawn.calibrated and drawn.calibrated.alone)
+        self.rises = np.zeros(self.units)  # of the log ratio's maximum, and so of the limit's
+        if drawn.calibrated is None:
+            return
+        self.limit, self.offsets = _limit_and_offsets(drawn)
+        self.left_out = LeftOut(drawn.likelihood, drawn.linearise)
+        self.steps = self.left_out.with_leverage(self.left_out.influence)
+        if drawn.top is not None and np.isfinite((at_top := self._plain(drawn.top[None])[0])[0]):
+            self.rises = np.fmax(at_top[1:] - at_top[0], -HIDDEN)
+
+    def of_all(self, places: np.ndarray) -> np.ndarray:
+        """Without a unit, the limit only shifts."""
+        values = self._plain(self.points[places])
+        for row, place in zip(values, places, strict=True):
+            if self.limit and (least := self.limit(self.offsets[place])) > row[0] - HIDDEN:
+                shifted = self.limit(self.offsets[place] + self.steps) + self.rises
+                np.maximum(row, np.append(least, shifted), out=row)
+        return values
+
+    def of_some(self, units: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Each of these units costs a solve at every draw, and a calibration of its own."""
+        limits = [self._limit_without(unit) for unit in units] if self.limit else []
+
+        def at(places: np.ndarray) -> np.ndarray:
+            values = np.array([self._plain(self.points[places], x)[:, 0] for x in (-1, *units)])
+            if self.limit:
+                offsets = self.offsets[places]
+                pairs = zip(limits, units, strict=True)
+                others = [limit(offsets + self.steps[x]) + self.rises[x] for limit, x in pairs]
+                values = np.maximum(values, [self.limit(offsets), *others])
+            return values.T
+
+        return at
+
+    def moves(self, log_likelihoods: Callable, work: int) -> Float[np.ndarray, "units scalars"]:
+        def changes_of_weight(places: np.ndarray) -> np.ndarray:
+            values = log_likelihoods(places)
+            # Rounding may put a draw on the edge of the support just outside it.
+            values[values[:, 0] == -np.inf] = 0
+            return np.expm1(np.minimum(values[:, 1:] - values[:, :1], LARGEST_LOG_WEIGHT))
+
+        means, covariances = _covariances(self.drawn, self.drawn.scalars, changes_of_weight, work)
+        # No draw has any weight without a unit that alone determines a term.
+        return -covariances / np.where(1 + means > LEAST_WEIGHT, 1 + means, np.nan)[:, None]
+
+    def _plain(self, points: np.ndarray, absent: int = -1) -> np.ndarray:
+        if not self.is_solved:
+            return np.full((len(points), 1 + self.units), -np.inf)
+        return self._solves(np.insert(points, 0, absent, axis=1))[:, : 1 + self.units]
+
+    def _limit_without(self, unit: int) -> "_Limit":
+        assert self.limit is not None
+        if not self.drawn.likelihood.sampling.step(CrossedClusters):
+            # A unit that is saturated once this one is gone leaves no calibration.
+            with suppress(ValueError, np.linalg.LinAlgError):
+                return _Limit.of(SmallSample(*self.left_out.without(unit, self.steps[unit])))
+        return self.limit
+
+
+def _without_each(likelihood: Likelihood, given: Array) -> Array:
+    """The log ratio, and then that without each unit, after one Newton step of the multiplier.
+
+    `given` holds the number of a unit that is absent from them all, or -1, and then the point.
+    """
+    problem = problem_at(likelihood, given[1:])
+    matrix = problem.matrix.masked(jnp.arange(problem.matrix.shape[0]) != given[0])
+    dual, counts = maximise(problem._replace(matrix=matrix), EL), problem.all_counts()
+    tilted = matrix.dense().columns * EL.slope(dual.scores)
     white = whitener(matmul(tilted * counts, tilted.T))
     leverages = jnp.minimum(counts * jnp.sum(matmul(white, tilted) ** 2, axis=0), 1)
     changes = counts * (jnp.log1p(dual.scores) - leverages / (1 - leverages) / 2)
@@ -113,40 +179,38 @@ def _by_derivatives(drawn: Drawn) -> np.ndarray:
     weighted. Nor could one under exponential tilting, whose weights are not tame.
     """
     left_out, at = LeftOut(drawn.likelihood, drawn.linearise), slopes_by_count(drawn.likelihood)
-    limit = drawn.calibrated and _Limit(drawn, left_out)
+    limit, offsets = _limit_and_offsets(drawn) if drawn.calibrated else (None, drawn.points)
 
     def derivatives(places: np.ndarray) -> np.ndarray:
         values = np.full((len(places), 1 + len(left_out.influence)), -np.inf)
-        if not (limit and limit.is_alone):
+        if not (drawn.calibrated and drawn.calibrated.alone):
             values = at(drawn.points[places])
-        for row, place in zip(values, places, strict=True) if limit else ():
-            if limit.at(offset := limit.offsets[place]) > row[0]:
+        for row, offset in zip(values, offsets[places], strict=True):
+            if limit and limit(offset) > row[0]:
                 row[1:] = -left_out.influence @ limit.slope(offset)
         return values[:, 1:]
 
     charted = on_host(left_out.linear.chart)(drawn.points)
-    covariances = _covariances(drawn, np.hstack([charted, drawn.scalars]), derivatives)[1]
+    both = np.hstack([charted, drawn.scalars])
+    covariances = _covariances(drawn, both, derivatives, _work_of(drawn))[1]
     of_chart, of_scalars = np.split(covariances, [charted.shape[1]], axis=1)
     slopes = _pseudoinverse(charted) @ (drawn.scalars - drawn.scalars.mean(axis=0))
     return of_scalars + (left_out.with_leverage(of_chart) - of_chart) @ slopes
 
 
 def _covariances(
-    drawn: Drawn, values: Float[np.ndarray, "draws values"], by_unit: Callable
+    drawn: Drawn, values: Float[np.ndarray, "draws values"], by_unit: Callable, work: int
 ) -> tuple[Float[np.ndarray, " units"], Float[np.ndarray, "units values"]]:
     """The mean of `by_unit(places of draws)`, and its covariance with `values`.
 
     It is regressed on the values at some of the draws, and all the draws give their covariance.
     """
-    sampling, size = drawn.likelihood.sampling, drawn.points.shape[1]
-    work = max(sampling.rows * size**2, drawn.work)
-    work += bool(drawn.calibrated) * sampling.units * size * len(SCORES)
-    count = max(min(WORK // work, MOST_DRAWS), FEWEST_DRAWS + DRAWS_EACH * values.shape[1])
+    count = max(min(WORK // work, MOST_DRAWS), _fewest_draws(values))
     places = np.linspace(0, len(values) - 1, min(count, len(values))).astype(int)
     centred, fit = values - values.mean(axis=0), _pseudoinverse(values[places])
     of_mean = 1 / len(places) - centred[places].mean(axis=0) @ fit
     factors = np.column_stack([of_mean, fit.T @ (centred.T @ centred / len(values))])
-    batch = batch_for(sampling.rows)
+    batch = batch_for(drawn.likelihood.sampling.rows)
     sums = sum(
         by_unit(places[start : start + batch]).T @ factors[start : start + batch]
         for start in range(0, len(places), batch)
@@ -161,44 +225,42 @@ def _pseudoinverse(values: Float[np.ndarray, "draws values"]) -> Float[np.ndarra
     return np.linalg.pinv(standard, CONSTANT_DIRECTION) / sizes[:, None]
 
 
-class _Limit:
-    """The calibration's `StudentLimit` on the host, as a function of the offset from its centre."""
+class _Limit(NamedTuple):
+    """A `StudentLimit` on the host, as a function of offsets from its centre."""
 
-    def __init__(self, drawn: Drawn, left_out: LeftOut) -> None:
-        assert drawn.calibrated is not None
-        alone = Alone(drawn.calibrated.alone) if drawn.calibrated.alone else None
-        linear, self._left_out = drawn.linearise(drawn.likelihood), left_out
-        small_sample = SmallSample(linear, drawn.likelihood.sampling, alone)
-        limit, self.is_alone = small_sample.limit, bool(alone)
-        self.offsets = on_host(limit.chart)(drawn.points) - small_sample.centre
-        self._axes, self._whitener, self._stretches, self._log_heights = map(
-            np.asarray, (limit.axes, limit.whitener, limit.stretches, limit.log_heights)
-        )
-        self._steps = LIMIT_STEP * np.linalg.norm(small_sample.root, axis=1)
-        self._own: np.ndarray | None = None
+    limit: StudentLimit
+    errors: Float[np.ndarray, " coordinates"]
 
-    def at(self, offsets: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
-        """The limit. `own @ whitened` is what a unit's variance, once removed, adds to a length."""
-        whitened = (offsets @ self._axes.T)[..., None, :] / self._stretches @ self._whitener.T
-        squares = np.einsum("...j,...j->...", whitened, whitened)
-        if own is not None:
-            squares += np.einsum("ukj,uj->uk", whitened, own) ** 2
-        terms = self._log_heights - squares / 2
+    @classmethod
+    def of(cls, small_sample: SmallSample) -> "_Limit":
+        errors = np.linalg.norm(small_sample.root, axis=1)
+        return cls(jax.device_get(small_sample.limit), np.where(errors > 0, errors, 1))
+
+    def __call__(self, offsets: Float[np.ndarray, "*points coordinates"]) -> np.ndarray:
+        limit: Any = self.limit
+        whitened = (offsets @ limit.axes.T)[..., None, :] / limit.stretches @ limit.whitener.T
+        terms = limit.log_heights - np.einsum("...j,...j->...", whitened, whitened) / 2
         top = terms.max(axis=-1)
         return top + np.log(np.exp(terms - top[..., None]).sum(axis=-1))
 
     def slope(self, offset: np.ndarray) -> np.ndarray:
-        steps = np.where(self._steps > 0, self._steps, 1)
-        return (self.at(offset + np.diag(steps)) - self.at(offset - np.diag(steps))) / (2 * steps)
+        steps = LIMIT_STEP * self.errors
+        return (self(offset + np.diag(steps)) - self(offset - np.diag(steps))) / (2 * steps)
 
-    def without_each(self, offset: np.ndarray) -> Float[np.ndarray, " units"]:
-        """The limit of the other units, which have less information and less scatter."""
-        influence, leverages = self._left_out.influence, self._left_out.leverages
-        shape = -1, len(leverages.root)
-        if self._own is None:
-            corrected = leverages.corrected(influence.reshape(len(influence), *shape))
-            own = corrected.reshape(influence.shape) @ (self._whitener @ self._axes).T
-            shares = np.sum(own**2, axis=1, keepdims=True)
-            self._own = own / np.sqrt(np.maximum(1 - shares, shares * (1 / MOST_VARIANCE - 1)))
-        lost = leverages.shares_of(offset.reshape(shape), len(influence))
-        return self.at(offset - lost.reshape(influence.shape) + influence, self._own)
+
+def _limit_and_offsets(drawn: Drawn) -> tuple[_Limit, Float[np.ndarray, "draws coordinates"]]:
+    assert drawn.calibrated is not None
+    linear, alone = drawn.linearise(drawn.likelihood), drawn.calibrated.alone
+    small_sample = SmallSample(linear, drawn.likelihood.sampling, Alone(alone) if alone else None)
+    return _Limit.of(small_sample), on_host(linear.chart)(drawn.points) - linear.centre
+
+
+def _work_of(drawn: Drawn) -> int:
+    """About the multiplications that one draw costs."""
+    sampling, size = drawn.likelihood.sampling, drawn.points.shape[1]
+    work = max(sampling.rows * size**2, drawn.work)
+    return work + bool(drawn.calibrated) * sampling.units * size * len(SCORES)
+
+
+def _fewest_draws(values: np.ndarray) -> int:
+    return FEWEST_DRAWS + DRAWS_EACH * values.shape[1]
