@@ -207,7 +207,7 @@ def linearised_from(
     """`information` sets the errors. The Gaussian one of the units sets their leverages and the
     centre, which a ridge in the other would carry far off.
     """
-    chart, centre, _, scores, informations, of_restriction, per_log_variance = expansion
+    chart, centre, inside, scores, informations, of_restriction, per_log_variance = expansion
     count = len(per_log_variance)
     inverse, expected = np.linalg.inv(information), np.linalg.inv(informations.sum(axis=0))
     # At an edge the scores do not sum to zero, so take out each unit's share of their sum.
@@ -232,6 +232,7 @@ def linearised_from(
         scalars=partial(chart.scalars, coordinates),
         chart=chart,
         least_covariance=least,
+        beyond=inside - centre + expected @ totals,
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxel.analysis.moments._result import Fit
+from jaxel.analysis.pipeline.influence._estimates import estimate_influence
 from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
 from jaxel.analysis.regression._influence import rebuilt_groups, rebuilt_regression
@@ -16,6 +17,9 @@ from jaxel.results.groups._result import PooledResult
 
 # One row at one node of the groups' quadrature costs about this many multiplications.
 QUADRATURE_WORK = 16
+# If no unit moves the estimate by this many sds, then under a flat prior the mean moves as the
+# estimate does. They differ by a share of about its square, which is below the draws' own error.
+SLIGHT = 0.15
 
 
 @register("regression")
@@ -43,6 +47,10 @@ class Regression(Fit, FormulaResult):
         draws = self._coefficients().values[:, 0]
         near, statistic = np.median(draws, axis=0), self.statistic if self.df else 0.0
         likelihood, linearise, flatten = rebuilt_regression(self, kept, near, statistic or 0.0)
+        if kept.working["is_flat"] and not kept.working["is_collinear"]:
+            of_estimate = estimate_influence(likelihood, linearise, flatten(self.estimate))
+            if (np.abs(of_estimate) < SLIGHT * draws.std(axis=0)).all():
+                return of_estimate
         top = flatten(self.estimate) if self.df else None
         drawn = Drawn(likelihood, linearise, flatten(draws), draws, self.small_sample, top)
         return posterior_influence(drawn) / (1 - kept.working["crossing"])

@@ -75,6 +75,8 @@ class Linearised(NamedTuple):
     least_covariance: Float[np.ndarray, "coordinates coordinates"] | None = None
     span: Float[np.ndarray, "coordinates size"] | None = None  # if the parameter has fewer entries
     strength: float = np.inf  # the robust F of any instruments, for what they explain least
+    # If the maximum lies on an edge, such as an sd of 0: how far beyond it the equations' root is.
+    beyond: Float[np.ndarray, " coordinates"] | float = 0.0
     # Where a unit's Jacobian is not symmetric, so that `rows` give it only roughly: what finds each
     # one's share of their sum, `J⁻¹ J_c`.
     shares: Callable[[], Float[np.ndarray, "units coordinates coordinates"]] | None = None

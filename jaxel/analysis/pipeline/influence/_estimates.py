@@ -39,6 +39,7 @@ class LeftOut:
     Attributes:
         linear: The estimate, whose coordinates are those of the other attributes.
         influence: Each unit's, to first order.
+        counts: Those of the rows or clusters.
     """
 
     def __init__(self, likelihood: Likelihood, linearise: Linearise) -> None:
@@ -50,15 +51,15 @@ class LeftOut:
         if self._blocks:
             unmixed = sampling_design(sampling.rows, survey_weights=sampling.row_weights(None))
         self.linear = linearise(replace(likelihood, sampling=unmixed))
-        _, self._counts, self._is_used, *_ = unmixed.tally()
-        self.influence = over_blocks(self._blocks, self._counts[:, None] * self.linear.influence)
+        _, self.counts, self._is_used, *_ = unmixed.tally()
+        self.influence = over_blocks(self._blocks, self.counts[:, None] * self.linear.influence)
 
     @cached_property
     def leverages(self) -> Leverages:
         """Those of the rows or clusters."""
         rows, units = self.linear.rows, self.linear.units
-        whole = rows * np.sqrt(self._counts[units, None])
-        return Leverages(whole, units, np.ones(len(self._counts)), np.ones(len(rows), bool))
+        whole = rows * np.sqrt(self.counts[units, None])
+        return Leverages(whole, units, np.ones(len(self.counts)), np.ones(len(rows), bool))
 
     def with_leverage(self, influence: ByUnit) -> ByUnit:
         """Each unit's influence times `(I - H)⁻¹`, where H is its share of the Jacobian."""
@@ -75,23 +76,23 @@ class LeftOut:
     def without(self, unit: int, step: np.ndarray) -> tuple[Linearised, SamplingDesign]:
         """The estimate of the other rows or clusters, which lies `step` lower, and their design."""
         linear, size = self.linear, self.linear.rows.shape[1]
-        is_kept = np.arange(len(self._counts)) != unit
+        is_kept = np.arange(len(self.counts)) != unit
         changes = self.leverages.shares_of(step.reshape(-1, size), len(is_kept))
         rows = linear.rows * is_kept[linear.units, None]
-        before, after = ((x.T * self._counts[linear.units]) @ x for x in (linear.rows, rows))
+        before, after = ((x.T * self.counts[linear.units]) @ x for x in (linear.rows, rows))
         whole = (self.influence.reshape(changes.shape) + changes) @ np.linalg.solve(after, before).T
-        each = np.divide(is_kept, self._counts, out=np.zeros(len(is_kept)), where=self._counts > 0)
+        each = np.divide(is_kept, self.counts, out=np.zeros(len(is_kept)), where=self.counts > 0)
         influence = whole.reshape(len(each), -1) * each[:, None]
-        sampling = sampling_design(len(each), counts=self._counts * is_kept * self._is_used)
+        sampling = sampling_design(len(each), counts=self.counts * is_kept * self._is_used)
         return linear._replace(
             centre=linear.centre - step, influence=influence, rows=rows
         ), sampling
 
     def _shares(self) -> Float[np.ndarray, "units size size"]:
         if self.linear.shares is not None:
-            return self._counts[:, None, None] * self.linear.shares()
-        require_room_for_shares(len(self._counts), self.linear.rows.shape[1])
-        rows = self.linear.rows.reshape(len(self._counts), -1, self.linear.rows.shape[1])
+            return self.counts[:, None, None] * self.linear.shares()
+        require_room_for_shares(len(self.counts), self.linear.rows.shape[1])
+        rows = self.linear.rows.reshape(len(self.counts), -1, self.linear.rows.shape[1])
         informations = rows.mT @ rows
         return np.linalg.pinv(informations.sum(axis=0), hermitian=True) @ informations
 
@@ -110,7 +111,7 @@ def estimate_influence(
     left_out = LeftOut(likelihood, linearise)
     linear, influence = left_out.linear, left_out.influence
     chart = on_host(linear.chart)
-    centre = chart(top)
+    centre = chart(top) + linear.beyond
     if basis is not None:
         axes = (chart(top + basis.T) - chart(top - basis.T)) / 2
         influence = _slopes_of_maximum(likelihood, top, basis) @ axes

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.formulas.frames._columns import tidy_column
 from jaxel.formulas.frames._dataset import Dataset, is_frame, matched
 from jaxel.formulas.frames._row_labels import row_labels
@@ -58,6 +59,7 @@ class KeptUnits:
             kept.is_shown = np.bincount(sampling.tally().of_row, ~design.is_stand_in) > 0
             kept.labels = kept.labels[kept.is_shown]
         kept.working |= {"crossing": design.crossing, "is_collinear": model.estimate is None}
+        kept.working["is_flat"] = model.prior.kind is PriorKind.FLAT
         return kept
 
     @classmethod

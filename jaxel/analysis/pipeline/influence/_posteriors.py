@@ -6,10 +6,8 @@ which grows only linearly, so even an outlier's weights are tame.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -21,13 +19,12 @@ from jaxel.analysis.pipeline.influence._estimates import (
     batch_for,
     slopes_by_count,
 )
+from jaxel.analysis.pipeline.influence._limits import Limits
 from jaxel.inference._density import on_host
-from jaxel.inference.small_sample._small_sample import SCORES, Alone, SmallSample
+from jaxel.inference.small_sample._small_sample import SCORES
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, padded, problem_at
-from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood.designs._blocks import MovingBlocks
-from jaxel.likelihood.designs._clusters import CrossedClusters
 from jaxel.likelihood.designs._strata import Strata
 from jaxel.likelihood.dual._families import EL
 from jaxel.likelihood.dual._solver import maximise
@@ -51,8 +48,8 @@ FEWEST_IN_FULL, MOST_IN_FULL = 2, 12
 LEAST_WEIGHT, LARGEST_LOG_WEIGHT = 1e-9, 300.0
 # The draws do not vary along a direction whose sd is below this share of the largest.
 CONSTANT_DIRECTION = 1e-7
-# The step of a central difference of the limit, in its standard errors.
-LIMIT_STEP = 1e-4
+# The share of a unit that is left out, for the limit's derivative by its count.
+COUNT_STEP = 1e-5
 
 
 class Drawn(NamedTuple):
@@ -98,36 +95,29 @@ class _Weights:
         self.units, self.points = sampling.units, drawn.points
         function = Partial(_without_each, padded(drawn.likelihood))
         self._solves = on_host(function, batch=batch_for(sampling.rows))
-        self.limit, self.is_solved = None, not (drawn.calibrated and drawn.calibrated.alone)
+        self.limits = _limits_of(drawn)
         self.rises = np.zeros(self.units)  # of the log ratio's maximum, and so of the limit's
-        if drawn.calibrated is None:
+        if not self.limits or drawn.top is None:
             return
-        self.limit, self.offsets = _limit_and_offsets(drawn)
-        self.left_out = LeftOut(drawn.likelihood, drawn.linearise)
-        self.steps = self.left_out.with_leverage(self.left_out.influence)
-        if drawn.top is not None and np.isfinite((at_top := self._plain(drawn.top[None])[0])[0]):
+        if np.isfinite((at_top := self._plain(drawn.top[None])[0])[0]):
             self.rises = np.fmax(at_top[1:] - at_top[0], -HIDDEN)
 
     def of_all(self, places: np.ndarray) -> np.ndarray:
-        """Without a unit, the limit only shifts."""
-        values = self._plain(self.points[places])
+        values, limits = self._plain(self.points[places]), self.limits
         for row, place in zip(values, places, strict=True):
-            if self.limit and (least := self.limit(self.offsets[place])) > row[0] - HIDDEN:
-                shifted = self.limit(self.offsets[place] + self.steps) + self.rises
-                np.maximum(row, np.append(least, shifted), out=row)
+            if limits and (least := limits.whole(place)) > row[0] - HIDDEN:
+                np.maximum(row, np.append(least, limits.without_each(place) + self.rises), out=row)
         return values
 
     def of_some(self, units: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Each of these units costs a solve at every draw, and a calibration of its own."""
-        limits = [self._limit_without(unit) for unit in units] if self.limit else []
+        limits = [*map(self.limits.without, units)] if self.limits else []
 
         def at(places: np.ndarray) -> np.ndarray:
             values = np.array([self._plain(self.points[places], x)[:, 0] for x in (-1, *units)])
-            if self.limit:
-                offsets = self.offsets[places]
-                pairs = zip(limits, units, strict=True)
-                others = [limit(offsets + self.steps[x]) + self.rises[x] for limit, x in pairs]
-                values = np.maximum(values, [self.limit(offsets), *others])
+            if self.limits:
+                others = np.array([limit(places) for limit in limits]) + self.rises[units, None]
+                values = np.maximum(values, [self.limits.whole(places), *others])
             return values.T
 
         return at
@@ -144,17 +134,9 @@ class _Weights:
         return -covariances / np.where(1 + means > LEAST_WEIGHT, 1 + means, np.nan)[:, None]
 
     def _plain(self, points: np.ndarray, absent: int = -1) -> np.ndarray:
-        if not self.is_solved:
+        if self.limits and self.limits.is_alone:
             return np.full((len(points), 1 + self.units), -np.inf)
         return self._solves(np.insert(points, 0, absent, axis=1))[:, : 1 + self.units]
-
-    def _limit_without(self, unit: int) -> "_Limit":
-        assert self.limit is not None
-        if not self.drawn.likelihood.sampling.step(CrossedClusters):
-            # A unit that is saturated once this one is gone leaves no calibration.
-            with suppress(ValueError, np.linalg.LinAlgError):
-                return _Limit.of(SmallSample(*self.left_out.without(unit, self.steps[unit])))
-        return self.limit
 
 
 def _without_each(likelihood: Likelihood, given: Array) -> Array:
@@ -178,16 +160,16 @@ def _by_derivatives(drawn: Drawn) -> np.ndarray:
     Without one unit of a stratum the posterior may lie many sds away, where no draw could be
     weighted. Nor could one under exponential tilting, whose weights are not tame.
     """
-    left_out, at = LeftOut(drawn.likelihood, drawn.linearise), slopes_by_count(drawn.likelihood)
-    limit, offsets = _limit_and_offsets(drawn) if drawn.calibrated else (None, drawn.points)
+    limits, at = _limits_of(drawn), slopes_by_count(drawn.likelihood)
+    left_out = limits.left_out if limits else LeftOut(drawn.likelihood, drawn.linearise)
 
     def derivatives(places: np.ndarray) -> np.ndarray:
         values = np.full((len(places), 1 + len(left_out.influence)), -np.inf)
-        if not (drawn.calibrated and drawn.calibrated.alone):
+        if not (limits and limits.is_alone):
             values = at(drawn.points[places])
-        for row, offset in zip(values, offsets[places], strict=True):
-            if limit and limit(offset) > row[0]:
-                row[1:] = -left_out.influence @ limit.slope(offset)
+        for row, place in zip(values, places, strict=True):
+            if limits and (least := limits.whole(place)) > row[0]:
+                row[1:] = (least - limits.without_each(place, COUNT_STEP)) / COUNT_STEP
         return values[:, 1:]
 
     charted = on_host(left_out.linear.chart)(drawn.points)
@@ -225,34 +207,10 @@ def _pseudoinverse(values: Float[np.ndarray, "draws values"]) -> Float[np.ndarra
     return np.linalg.pinv(standard, CONSTANT_DIRECTION) / sizes[:, None]
 
 
-class _Limit(NamedTuple):
-    """A `StudentLimit` on the host, as a function of offsets from its centre."""
-
-    limit: StudentLimit
-    errors: Float[np.ndarray, " coordinates"]
-
-    @classmethod
-    def of(cls, small_sample: SmallSample) -> "_Limit":
-        errors = np.linalg.norm(small_sample.root, axis=1)
-        return cls(jax.device_get(small_sample.limit), np.where(errors > 0, errors, 1))
-
-    def __call__(self, offsets: Float[np.ndarray, "*points coordinates"]) -> np.ndarray:
-        limit: Any = self.limit
-        whitened = (offsets @ limit.axes.T)[..., None, :] / limit.stretches @ limit.whitener.T
-        terms = limit.log_heights - np.einsum("...j,...j->...", whitened, whitened) / 2
-        top = terms.max(axis=-1)
-        return top + np.log(np.exp(terms - top[..., None]).sum(axis=-1))
-
-    def slope(self, offset: np.ndarray) -> np.ndarray:
-        steps = LIMIT_STEP * self.errors
-        return (self(offset + np.diag(steps)) - self(offset - np.diag(steps))) / (2 * steps)
-
-
-def _limit_and_offsets(drawn: Drawn) -> tuple[_Limit, Float[np.ndarray, "draws coordinates"]]:
-    assert drawn.calibrated is not None
-    linear, alone = drawn.linearise(drawn.likelihood), drawn.calibrated.alone
-    small_sample = SmallSample(linear, drawn.likelihood.sampling, Alone(alone) if alone else None)
-    return _Limit.of(small_sample), on_host(linear.chart)(drawn.points) - linear.centre
+def _limits_of(drawn: Drawn) -> Limits | None:
+    if drawn.calibrated is None:
+        return None
+    return Limits(drawn.likelihood, drawn.linearise, drawn.points, drawn.calibrated.alone)
 
 
 def _work_of(drawn: Drawn) -> int:
