@@ -21,6 +21,7 @@ from jaxel.analysis.regression._influence import rebuilt_regression
 from jaxel.analysis.regression._linearised import linearised_regression
 from jaxel.analysis.regression._model import regression_moments
 from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.small_sample._small_sample import Alone
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design
@@ -55,11 +56,11 @@ class FormulaEstimate(Estimate, DeltaMethod):
 
     def _influence(self, kept: KeptUnits) -> np.ndarray:
         likelihood, linearise, flatten = rebuilt_regression(self, kept, self.theta, 0.0)
-        top, basis = flatten(self.theta), None
-        # With too few units for a hull there is no statistic, and the estimate has two stages.
-        if self.df and not np.isnan(self.statistic):
-            basis = np.eye(len(top)) / np.sqrt(len(self.X))  # about the working errors
-        return estimate_influence(likelihood, linearise, top, basis)
+        # With too few units for a hull the estimate is the classical one, in two stages if need be.
+        has_hull = not (self.small_sample and self.small_sample.alone == Alone.NO_HULL)
+        is_exact = self.link == "identity" and not self.df  # after one Newton step
+        axes = np.eye(len(self.theta)) if has_hull and not is_exact else None
+        return estimate_influence(likelihood, linearise, flatten(self.theta), axes, self.df > 0)
 
     def _degrees_of_contrasts(self, slopes: np.ndarray) -> np.ndarray:
         with analysis_scope():

@@ -253,8 +253,11 @@ class Estimate(HasInfluence):
         maximum, size = self._known_profiles.maximum, len(self._flat)
         coordinates = AffineCoordinates.of(np.zeros(size), np.eye(size))
         linearise = partial(linearised_moments, coordinates=coordinates, maximum=maximum)
-        basis = maximum.basis if self.df and maximum.is_smooth else None
-        return estimate_influence(unpadded(maximum.likelihood), linearise, maximum.top, basis)
+        likelihood, axes = (
+            unpadded(maximum.likelihood),
+            maximum.basis if maximum.is_smooth else None,
+        )
+        return estimate_influence(likelihood, linearise, maximum.top, axes, self.df > 0)
 
     def _names(self) -> list[str]:
         return names_of(self.theta)

@@ -1,19 +1,20 @@
-"""Leave each unit out of an estimate, by one Newton step on the equations of the other units."""
+"""Leave each unit out of an estimate, by Newton steps on the equations of the other units."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
+from scipy.optimize import minimize
 
 from jaxel.analysis.pipeline._linearised import SMOOTH_STEP, require_room_for_shares
 from jaxel.inference._density import BATCH, on_host
 from jaxel.inference.small_sample._leverages import BATCH_ENTRIES, Leverages
-from jaxel.inference.small_sample._small_sample import Linearised
+from jaxel.inference.small_sample._small_sample import Linearised, root_of
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._clusters import CrossedClusters
@@ -25,6 +26,16 @@ from jaxel.likelihood.dual._derivatives import log_ratio_of
 
 # Without a unit the equations are singular if they keep less than this share of their determinant.
 SINGULAR = 1e-12
+# One Newton step understates a unit that moves a result far. So those that move it by this many
+# standard errors are left out in full, up to the number that follows.
+NOTABLE = 0.2
+MOST_IN_FULL = 12
+# The search for a maximum without one unit takes at most this many steps.
+MOST_STEPS = 100
+# It has found a root if the log ratio is within this of 0.
+ROOT = 1e-6
+# It has run off, as under separation, if it ends this many times as far away as the one step.
+FARTHEST = 10
 
 Linearise = Callable[[Likelihood], Linearised]
 ByUnit = Float[np.ndarray, "units coordinates"]
@@ -101,42 +112,72 @@ def estimate_influence(
     likelihood: Likelihood,
     linearise: Linearise,
     top: Float[np.ndarray, " size"],
-    basis: Float[np.ndarray, "size size"] | None = None,
+    axes: Float[np.ndarray, "size size"] | None = None,
+    has_spare_equations: bool = False,
 ) -> Float[np.ndarray, "units scalars"]:
     """The user's scalars at the flat estimate `top`, less those without each unit.
 
-    Smooth equations that over-identify need the estimate's `basis`. Their `Linearised` holds the
-    weights of the equations fixed, but the maximum of the likelihood moves those too.
+    With `axes`, which are any steps that span the flat parameter, the moments are smooth and `top`
+    is the likelihood's maximum. The most influential units are then left out in full.
     """
     left_out = LeftOut(likelihood, linearise)
-    linear, influence = left_out.linear, left_out.influence
-    chart = on_host(linear.chart)
+    linear, chart = left_out.linear, on_host(left_out.linear.chart)
     centre = chart(top) + linear.beyond
-    if basis is not None:
-        axes = (chart(top + basis.T) - chart(top - basis.T)) / 2
-        influence = _slopes_of_maximum(likelihood, top, basis) @ axes
-    steps = linear.inflation * left_out.with_leverage(influence)
-    return linear.scalars(centre) - linear.scalars(centre - steps)
+    if axes is None:
+        steps = left_out.with_leverage(left_out.influence)
+    else:
+        root = root_of(left_out.influence.T @ left_out.influence)
+        basis = axes @ np.linalg.solve((chart(top + axes.T) - chart(top)).T, root)
+        steps = _steps_of_maximum(likelihood, left_out, top, basis, root, has_spare_equations)
+    return linear.scalars(centre) - linear.scalars(centre - linear.inflation * steps)
 
 
-def _slopes_of_maximum(likelihood: Likelihood, top: np.ndarray, basis: np.ndarray) -> ByUnit:
-    """The maximum's derivatives by the units' counts, along the columns of `basis`."""
-    at = slopes_by_count(likelihood, with_point=True)
-    changes = (at(top + SMOOTH_STEP * basis.T) - at(top - SMOOTH_STEP * basis.T)) / SMOOTH_STEP / 2
-    hessian, by_count = changes[:, : len(top)] @ basis, changes[:, len(top) :]
-    return np.linalg.solve(-hessian, by_count).T
+def _steps_of_maximum(
+    likelihood: Likelihood,
+    left_out: LeftOut,
+    top: np.ndarray,
+    basis: np.ndarray,
+    root: np.ndarray,
+    has_spare_equations: bool,
+) -> ByUnit:
+    """The columns of `basis` and `root` are the same standard errors, flat and in the chart."""
+    at, size = slopes_by_count(likelihood, with_point=True), len(top)
+    influence, pulls = left_out.influence, 0.0
+    if has_spare_equations:
+        # A `Linearised` holds the weights of the equations fixed, and the maximum moves those too.
+        shifts = SMOOTH_STEP * basis.T
+        changes = (at(top + shifts) - at(top - shifts))[:, 1:] / (2 * SMOOTH_STEP)
+        influence = (root @ np.linalg.pinv(-changes[:, :size] @ basis) @ changes[:, size:]).T
+        pulls = np.abs(at(top[None])[0, 1 + size :])  # how far a unit's weight is from the usual
+    steps, inverse = left_out.with_leverage(influence), np.linalg.pinv(root)
+
+    def fall(unit: int, offset: np.ndarray) -> tuple[float, np.ndarray]:
+        (values,) = at((top - basis @ offset)[None], unit)
+        return -values[0], values[1 : 1 + size] @ basis
+
+    sizes = np.fmax(np.linalg.norm(steps @ inverse.T, axis=1), pulls)
+    for unit in np.argsort(-sizes)[: min(np.sum(sizes > NOTABLE), MOST_IN_FULL)]:
+        with np.errstate(all="ignore"):  # a step may leave the support
+            start = min(inverse @ steps[unit], np.zeros(size), key=lambda x: fall(unit, x)[0])
+            found = minimize(partial(fall, unit), start, jac=True, options={"maxiter": MOST_STEPS})
+        # Without the unit there may be no support, or no finite maximum. The one step then stays.
+        if found.success and np.isfinite(found.fun) and (has_spare_equations or found.fun < ROOT):
+            is_near = np.linalg.norm(found.x) < FARTHEST * max(sizes[unit], 1)
+            steps[unit] = root @ found.x if is_near else steps[unit]
+    return steps
 
 
 def slopes_by_count(likelihood: Likelihood, with_point: bool = False) -> Callable:
-    """From points: the log ratio, or `with_point` its slope, and then its derivative by the log of
-    each unit's count. For a block that is the count of all its rows."""
-    sampling, filled = likelihood.sampling, padded(likelihood)
-    function = Partial(_with_slope if with_point else _with_value, filled)
-    at, blocks = on_host(function, batch=batch_for(sampling.rows)), sampling.step(MovingBlocks)
+    """From points, and the number of any unit that is absent: the log ratio, `with_point` its
+    slope, and its derivative by the log of each unit's count. A block's is that of all its rows."""
+    sampling, blocks = likelihood.sampling, likelihood.sampling.step(MovingBlocks)
+    function = Partial(_with_slope if with_point else _without_slope, padded(likelihood))
+    at = on_host(function, batch=1 if with_point else batch_for(sampling.rows))
     own = sampling.rows if blocks else sampling.units
 
-    def slopes(points: np.ndarray) -> np.ndarray:
-        leading, by_unit = np.split(at(points), [points.shape[1] if with_point else 1], axis=1)
+    def slopes(points: np.ndarray, absent: int = -1) -> np.ndarray:
+        values = at(np.insert(points, 0, absent, axis=1))
+        leading, by_unit = np.split(values, [1 + with_point * points.shape[1]], axis=1)
         return np.hstack([leading, over_blocks(blocks, by_unit[:, :own].T).T])
 
     return slopes
@@ -155,27 +196,32 @@ def over_blocks(blocks: MovingBlocks | None, values: np.ndarray) -> np.ndarray:
     return (sums[blocks.length :] - sums[: -blocks.length])[:: blocks.step]
 
 
-def _slopes(with_point: bool, likelihood: Likelihood, point: Array) -> Array:
-    sampling = likelihood.sampling
+def _slopes(with_point: bool, likelihood: Likelihood, given: Array) -> Array:
+    sampling, absent, point = likelihood.sampling, given[0], given[1:]
+    blocks = sampling.step(MovingBlocks)
     # A count acts before the last step where that mixes the units, and otherwise after it.
     place = len(sampling.steps) - isinstance(sampling.steps[-1], Strata | MovingBlocks)
-    is_series = bool(sampling.step(MovingBlocks))
 
-    def log_ratio(factors: Array, point: Array) -> Array:
-        step = SurveyWeights(factors) if is_series else Counts(factors)
+    def log_ratio(point: Array, factors: Array) -> Array:
+        step = SurveyWeights(factors) if blocks else Counts(factors)
         design = replace(sampling, steps=(*sampling.steps[:place], step, *sampling.steps[place:]))
         problem = design.problem(likelihood.moments.matrix(likelihood.data, point))
         return design.powered(log_ratio_of(problem, design.family))
 
-    ones = jnp.ones(sampling.rows if is_series else sampling.units)
-    if with_point:
-        return jnp.concatenate(jax.grad(log_ratio, (1, 0))(ones, point))
-    return jnp.append(*jax.value_and_grad(log_ratio)(ones, point))
+    if blocks:
+        within = jnp.arange(sampling.rows) - absent * blocks.step
+        is_absent = (absent >= 0) & (within >= 0) & (within < blocks.length)
+    else:
+        is_absent = jnp.arange(sampling.units) == absent
+    value, slopes = jax.value_and_grad(log_ratio, (0, 1) if with_point else (1,))(
+        point, 1.0 - is_absent
+    )
+    return jnp.concatenate([value[None], *slopes])
 
 
-def _with_slope(likelihood: Likelihood, point: Array) -> Array:
-    return _slopes(True, likelihood, point)
+def _with_slope(likelihood: Likelihood, given: Array) -> Array:
+    return _slopes(True, likelihood, given)
 
 
-def _with_value(likelihood: Likelihood, point: Array) -> Array:
-    return _slopes(False, likelihood, point)
+def _without_slope(likelihood: Likelihood, given: Array) -> Array:
+    return _slopes(False, likelihood, given)

@@ -91,8 +91,8 @@ class HasInfluence(Report):
         """How far each unit moves each term: the result with that unit, less the result without it.
 
         That is R's `dfbeta`, in the term's own units. For a posterior it is the change in the mean,
-        which an informative prior shrinks. Nothing is fitted again, so it is an approximation, but
-        for an estimate by least squares.
+        which an informative prior shrinks. It is exact for an estimate by least squares. Otherwise
+        it is approximate, and a posterior's has Monte Carlo error.
 
         There is a row for each unit, and a column for each row of the summary. Rows keep the
         frame's index, and clusters or pooled groups have their labels. A row is left out with all

@@ -14,6 +14,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxel.analysis.pipeline.influence._estimates import (
+    MOST_IN_FULL,
+    NOTABLE,
     LeftOut,
     Linearise,
     batch_for,
@@ -40,10 +42,8 @@ MOST_DRAWS = 4000
 FEWEST_DRAWS, DRAWS_EACH = 16, 4
 # Where Student's limit lies this far below the log ratio, it stays below without any one unit.
 HIDDEN = 3.0
-# One Newton step understates a unit that moves a mean by many sds. So those that move one by this
-# many are solved in full: as many as `WORK` allows, within the two bounds that follow.
-NOTABLE = 0.2
-FEWEST_IN_FULL, MOST_IN_FULL = 2, 12
+# Of the `NOTABLE` units, as many are solved in full as `WORK` allows, but no fewer than this.
+FEWEST_IN_FULL = 2
 # A mean weight below this is rounding, and a log weight is cut short of overflowing.
 LEAST_WEIGHT, LARGEST_LOG_WEIGHT = 1e-9, 300.0
 # The draws do not vary along a direction whose sd is below this share of the largest.

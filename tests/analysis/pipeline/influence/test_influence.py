@@ -103,12 +103,8 @@ def test_an_over_identified_estimate_moves_as_the_maximum_of_the_likelihood():
 
     found = jaxel.estimate(lambda row, mu: row - mu, rows, 0.0).influence()["theta"]
     exact = maximum(rows) - np.array([maximum(np.delete(rows, row, 0)) for row in range(60)])
-    print(
-        np.c_[found, exact][np.argsort(-abs(found - exact))[:5]],
-        np.linalg.norm(found - exact) / np.linalg.norm(exact),
-    )
-    # One step errs by about a unit's leverage, which here is at most a tenth.
-    assert np.linalg.norm(found - exact) < 0.1 * np.linalg.norm(exact)
+    # The lesser units take one Newton step, which errs by about their leverage, 2 / 60.
+    assert np.linalg.norm(found - exact) < 2 / 60 * np.linalg.norm(exact)
 
 
 def moves_by_quadrature(log_likelihood, y=Y):
