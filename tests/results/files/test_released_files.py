@@ -58,7 +58,7 @@ def test_the_last_release_left_a_file_of_every_kind():
         with zipfile.ZipFile(path) as archive:
             kinds |= set(re.findall(r'"kind": "(\w+)"', archive.read("jaxel.json").decode()))
     # No analysis returns the base class, and that release had no calibration and no pooled link.
-    assert set(_MODULES) - kinds == {"posterior", "calibrated", "normal_effects"}
+    assert set(_MODULES) - kinds == {"posterior", "calibrated", "normal_effects", "kept_units"}
 
 
 def test_old_results_go_into_one_table():

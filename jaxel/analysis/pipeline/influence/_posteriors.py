@@ -6,7 +6,7 @@ which grows only linearly, so even an outlier's weights are tame.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -193,7 +193,7 @@ def _covariances(
     of_mean = 1 / len(places) - centred[places].mean(axis=0) @ fit
     factors = np.column_stack([of_mean, fit.T @ (centred.T @ centred / len(values))])
     batch = batch_for(drawn.likelihood.sampling.rows)
-    sums = sum(
+    sums: Any = sum(
         by_unit(places[start : start + batch]).T @ factors[start : start + batch]
         for start in range(0, len(places), batch)
     )
