@@ -14,10 +14,14 @@ from jaxel.analysis.estimation._profiles import Profiles, profiles_of
 from jaxel.analysis.estimation._result import Estimate
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline.influence._estimates import estimate_influence
+from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, PriorKind
+from jaxel.analysis.regression._influence import rebuilt_regression
 from jaxel.analysis.regression._linearised import linearised_regression
 from jaxel.analysis.regression._model import regression_moments
 from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.small_sample._small_sample import Alone
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design
@@ -49,6 +53,14 @@ class FormulaEstimate(Estimate, DeltaMethod):
 
     def _table(self) -> pd.DataFrame:
         return super()._table().rename_axis("term")
+
+    def _influence(self, kept: KeptUnits) -> np.ndarray:
+        likelihood, linearise, flatten = rebuilt_regression(self, kept, self.theta, 0.0)
+        # With too few units for a hull the estimate is the classical one, in two stages if need be.
+        has_hull = not (self.small_sample and self.small_sample.alone == Alone.NO_HULL)
+        is_exact = self.link == "identity" and not self.df  # after one Newton step
+        axes = np.eye(len(self.theta)) if has_hull and not is_exact else None
+        return estimate_influence(likelihood, linearise, flatten(self.theta), axes, self.df > 0)
 
     def _degrees_of_contrasts(self, slopes: np.ndarray) -> np.ndarray:
         with analysis_scope():

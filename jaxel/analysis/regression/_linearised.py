@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from jax.tree_util import Partial
@@ -9,7 +10,7 @@ from jaxtyping import Array
 from scipy.special import log_ndtr
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
-from jaxel.analysis.pipeline._linearised import information_rows, strength_of
+from jaxel.analysis.pipeline._linearised import information_rows, instrumented_shares, strength_of
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._support import NoSupportError
 from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
@@ -44,12 +45,13 @@ def linearised_regression(
         scaled = fitted * np.sqrt(trials * _information(link, x @ point + offset))[:, None]
         inverse = np.linalg.pinv((scaled.T * weights) @ scaled, hermitian=True)
         influence = moments_at(point) @ (first_stage @ inverse)
-        step = counts @ influence * sampling.power**0.5
+        step = counts @ influence * sampling.worth**0.5
         if (length := np.linalg.norm(step)) < SETTLED * (1 + np.linalg.norm(point)):
             break
         point = point + step / (1 if link == "identity" else max(length, 1))
     else:
         raise NoSupportError("No finite coefficients meet the equations.")
+    has_instruments = z.shape[1] >= x.shape[1] and not np.array_equal(x, z)
     return Linearised(
         centre=point,
         influence=influence,
@@ -57,6 +59,7 @@ def linearised_regression(
         height=maximum.height if maximum is not None and z.shape[1] > x.shape[1] else 0.0,
         inflation=1 / (1 - crossing),
         strength=strength_of(likelihood, x, z, fitted),
+        shares=partial(instrumented_shares, sampling, fitted, x) if has_instruments else None,
         **information_rows(sampling, scaled),
     )
 

@@ -62,7 +62,7 @@ class Linearised(NamedTuple):
     """
 
     centre: Float[np.ndarray, " coordinates"]
-    influence: Float[np.ndarray, "units coordinates"]  # its scatter is the plain sandwich
+    influence: Float[np.ndarray, "units coordinates"]  # of one count; scatters as the sandwich
     rows: Float[np.ndarray, "rows terms"]  # their outer products sum to their unit's information
     units: Int[np.ndarray, " rows"]
     scalars: Callable[[np.ndarray], np.ndarray]  # the user's, from points with any leading axes
@@ -75,6 +75,11 @@ class Linearised(NamedTuple):
     least_covariance: Float[np.ndarray, "coordinates coordinates"] | None = None
     span: Float[np.ndarray, "coordinates size"] | None = None  # if the parameter has fewer entries
     strength: float = np.inf  # the robust F of any instruments, for what they explain least
+    # If the maximum lies on an edge, such as an sd of 0: how far beyond it the equations' root is.
+    beyond: Float[np.ndarray, " coordinates"] | float = 0.0
+    # Where a unit's Jacobian is not symmetric, so that `rows` give it only roughly: what finds each
+    # one's share of their sum, `J⁻¹ J_c`.
+    shares: Callable[[], Float[np.ndarray, "units coordinates coordinates"]] | None = None
 
     @property
     def is_weak(self) -> bool:
@@ -97,7 +102,9 @@ class SmallSample:
     def __init__(
         self, linear: Linearised, sampling: SamplingDesign, alone: Alone | None = None
     ) -> None:
-        self.linear = linear._replace(influence=linear.influence[:0], rows=linear.rows[:0])
+        self.linear = linear._replace(
+            influence=linear.influence[:0], rows=linear.rows[:0], shares=None
+        )
         self.centre, self.alone, tally = linear.centre, alone, sampling.tally()
         self.freedom, self._strata_share, inflation = tally.degrees_of_freedom, 1.0, 1.0
         is_random = np.ones(len(linear.rows), bool)
@@ -119,7 +126,7 @@ class SmallSample:
                 f"fewer that single out {tally.kind}, or merge rare levels."
             )
         covariance, self.crossed = parts[0].covariance, None
-        self.independent_freedom = max(self.freedom * sampling.power, 1.0)
+        self.independent_freedom = max(self.freedom * sampling.worth, 1.0)
         if len(parts) > 1:
             self.crossed = parts[1].leverages.count
             self.independent_freedom = max(self.crossed - 1.0, 1.0)
@@ -234,7 +241,7 @@ def unit_moments(likelihood: Likelihood) -> Callable[[np.ndarray], np.ndarray]:
 def _unit_moments(likelihood: Likelihood, point: Array) -> Array:
     sampling = likelihood.sampling
     ones = sampling.of_units(Dense(jnp.ones((1, sampling.rows))))
-    total = ones.matrix.total(ones.all_counts()) * sampling.power**0.5
+    total = ones.matrix.total(ones.all_counts()) * sampling.worth**0.5
     return likelihood.of_units(point).matrix.dense().columns / total
 
 
