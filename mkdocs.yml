@@ -8,7 +8,7 @@ nav:
   - Tutorials: [tutorial-frames.md, tutorial-functions.md]
   - Analyses: [quantreg.md, fit.md, pooling.md, selection.md, estimate.md, collection.md, small-samples.md, checking.md]
   - Working with results: [data.md, reporting.md, diagnostics.md, saving.md]
-  - Underneath: [method.md, kernels.md, performance.md, architecture.md]
+  - Underneath: [method.md, kernels.md, derivatives.md, performance.md, architecture.md]
   - Reference: [options.md, limits.md, migrating.md, formats.md, api.md]
 plugins:
   - search

@@ -141,7 +141,7 @@ def interval(
         function: A smooth function from theta to an array, or a pytree of them. `None` stands for
             theta itself.
         level: The confidence level.
-        **sampling: `family` and the sampling design, as in `log_likelihood`.
+        **sampling: `family`, `temperature` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxel
@@ -179,7 +179,7 @@ def profile(
         guess: Any pytree of numbers, or for a `Split` a pair. It may lie outside the support.
         function: As in `interval`.
         value: The hypothesis, shaped like the function's value.
-        **sampling: `family` and the sampling design, as in `log_likelihood`.
+        **sampling: `family`, `temperature` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxel

@@ -92,7 +92,7 @@ def laplace(
         data: A pytree of arrays with the rows on the first axis.
         logprior_fn: The log prior density of theta, or `None` for a flat prior.
         guess: Any pytree of numbers, or for a `Split` a pair.
-        **sampling: `family` and the sampling design, as in `log_likelihood`.
+        **sampling: `family`, `temperature` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxel

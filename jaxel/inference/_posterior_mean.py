@@ -90,7 +90,7 @@ def posterior_mean(
         chains: As in `sample`.
         draws: As in `sample`.
         sampler: As in `sample`.
-        **sampling: `family` and the sampling design, as in `log_likelihood`.
+        **sampling: `family`, `temperature` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxel

@@ -81,7 +81,7 @@ def sample(
         draws: Draws to keep from each chain. Where the moves mix slowly, up to 32 steps lie
             between draws.
         sampler: As in `fit`.
-        **sampling: `family` and the sampling design, as in `log_likelihood`.
+        **sampling: `family`, `temperature` and the sampling design, as in `log_likelihood`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxel
