@@ -23,7 +23,7 @@ from jaxel.runtime._arrays import array_module
 # A NumPy array or number, or a JAX tracer.
 Values = Any
 
-# The most readings in one climb, and the most stations of one path.
+# The most readings in one climb, beside one for each parameter.
 MOST_READINGS = 100
 MOST_STATIONS = 200
 # The first step towards a hypothesis, in standard errors. The normal approximation holds there.
@@ -32,6 +32,10 @@ FIRST_STEP = 3.0
 WIDTH = 0.1
 # Within this much of the wanted fall, Newton's steps close in on it and BFGS keeps what it learnt.
 CLOSING = 0.3
+# A path ends when its last step would be shorter than the tolerance to this power.
+CLOSE_POWER = 0.85
+# A path is blocked when it can take no step longer than the tolerance to this power.
+LEAST_POWER = 1.25
 # One step turns no equation's column by more than 45 degrees. With a weak instrument, the values
 # that the data reject can span a hundredth of a standard error, and the columns turn there.
 LEAST_COSINE = 0.7
@@ -116,14 +120,20 @@ class _Climb(NamedTuple):
     is_walled: Values  # whether it has asked for a point outside the support
 
 
+class _Bracket(NamedTuple):
+    """Where the start's piece of the confidence set may end."""
+
+    inside: Station  # the farthest that is known to be in that piece
+    beyond: Values  # the nearest distance that is, or may lie past, a part outside the set
+    halvings: Values  # made in search of a dip; negative once a station outside is known
+    reach: Values  # the longest step to take next
+
+
 class _March(NamedTuple):
     """What the stations so far have shown."""
 
     last: Station  # from which the climb set out
-    inside: Station  # the farthest that is known to be in the start's piece of the set
-    beyond: Values  # the nearest distance that is, or may lie past, a part outside the set
-    halvings: Values  # made in search of a dip; negative once a station outside is known
-    reach: Values  # the longest step to take next
+    bracket: _Bracket
     tangent: Values  # how the point moves with the distance
     unit_basis: Values  # the start's basis, for columns of size 1
     is_fresh: Values  # whether the climb starts from that basis again
@@ -157,9 +167,9 @@ def begin(point: Values, basis: Values, course: Course) -> Path:
     reading = Reading(zero + np.inf, still, none, xp.outer(none, still))
     station = Station(point, reading, zero + course.start, none)
     climb = _climb_from(xp, point, reading, basis)
-    bracket = station, station, zero + np.inf, count, zero + course.first
+    bracket = _Bracket(station, zero + np.inf, count, zero + course.first)
     aim = _Aim(station.distance, none, zero + WIDTH * course.first)
-    return Path(point, count, aim, climb, _March(*bracket, still, basis, no, count))
+    return Path(point, count, aim, climb, _March(station, bracket, still, basis, no, count))
 
 
 def advance(path: Path, reading: Reading, columns: Columns, course: Course) -> Path:
@@ -181,7 +191,9 @@ def advance(path: Path, reading: Reading, columns: Columns, course: Course) -> P
     climb = _climbed(xp, climb._replace(basis=basis), path.asked, reading, aim, course)
     step, rates = _step(xp, climb.reading, climb.basis, aim, course)
     is_top = _norm(xp, step) < tolerance
-    is_stalled = ~(climb.length * _norm(xp, step) >= tolerance) | (climb.readings >= MOST_READINGS)
+    is_stalled = ~(climb.length * _norm(xp, step) >= tolerance) | (
+        climb.readings >= MOST_READINGS + len(step)
+    )
 
     def climbing() -> Path:
         move = climb.length * step
@@ -258,94 +270,134 @@ def _step(
 
 def _marched(xp: ModuleType, path: Path, station: Station, course: Course) -> Path:
     """The path once it has reached a station: at its end, or leaving for the next aim."""
-    last, inside, beyond, halvings, reach, tangent, unit_basis, _, stations = path.march
+    last, _, tangent, unit_basis, _, stations = path.march
     distance, fall, rate = station.distance, station.reading.fall, course.heading @ station.rates
-    room, gone, is_first = course.fall - fall, distance - inside.distance, stations == 0
-    tolerance, scale = _tolerance(station.point), 1 + xp.abs(distance)
+    room, is_first = course.fall - fall, stations == 0
     # Newton's step, on the square root of the fall where it can be, since that is nearly linear.
     bend = 2 / (1 + xp.sqrt(course.fall / xp.where(fall > LEVEL, fall, course.fall)))
     newton = xp.where((rate > 0) & ~is_first & (room < np.inf), bend * room / rate, np.inf)
+    bracket, is_inside = _bracketed(xp, path, station, newton, course)
+    end = _end_at(xp, path, station, bracket, is_inside, newton, course)
 
-    # A station may lie inside the set, outside it, or past a dip that is still to be sounded.
-    last_rate = course.heading @ inside.rates
-    swing = xp.maximum(inside.reading.fall - fall, (rate < 0) * (last_rate - rate) * gone)
-    has_dipped = (swing > LEVEL * (course.fall - inside.reading.fall)) & (last_rate >= 0)
-    has_dipped &= ~is_first & (room >= 0) & (halvings < DIP_HALVINGS)
-    is_inside = ((room >= 0) & ~has_dipped) | is_first
-    is_past = is_inside & (halvings >= DIP_HALVINGS)
-    is_sounding = (has_dipped | (halvings > 0)) & ~is_past
-    halvings = xp.where((room < 0) | (halvings < 0), -1, (halvings + 1) * is_sounding)
-    beyond = xp.where(is_inside, xp.where(is_past, np.inf, beyond), distance)
-    # A step that fell short of its aim may have met the end of the function, or of the support.
-    before, after = (
-        _norm(xp, path.aim.distance * course.heading - at.reading.values) for at in (last, station)
-    )
-    is_level = xp.abs(fall - inside.reading.fall) < LEVEL
-    next_reach = xp.maximum(xp.where(is_level, 8, 2) * gone, reach / 2)
-    next_reach = xp.where(after > before / 2, before / 4, next_reach)
-    reach = xp.where(is_inside & ~is_first & (beyond == np.inf), next_reach, reach)
-    # A station outside may lie on a lower ridge, if the profile inside points far past it.
-    is_doubted = is_inside & (halvings < 0) & (newton > 3 * (beyond - distance))
-    reach = xp.where(is_doubted, 2 * xp.abs(beyond - distance), reach)
-    beyond, halvings = xp.where(is_doubted, np.inf, beyond), halvings * ~is_doubted
-
-    along = course.heading @ station.reading.jacobian @ path.climb.basis
-    secant = (station.point - last.point) / (distance - last.distance)
-    tangent = xp.where(xp.abs(distance - last.distance) > path.aim.width, secant, tangent)
-    tangent = xp.where(is_first, path.climb.basis @ along / (along @ along), tangent)
-    inside = _choose(xp, is_inside, station._replace(rates=station.rates * ~is_first), inside)
-
+    inside, beyond, halvings, reach = bracket
     wanted = distance + xp.minimum(newton, xp.minimum(reach, course.longest))
     is_between = (inside.distance <= wanted) & (wanted <= beyond) & (halvings <= 0)
     middle = xp.where(halvings >= DIP_HALVINGS, beyond, (inside.distance + beyond) / 2)
     wanted = xp.minimum(xp.where(is_between | (beyond == np.inf), wanted, middle), course.limit)
     is_closing = (xp.abs(room) < CLOSING) & (wanted == distance + newton)
 
-    # The last step is foreseen and not taken, which leaves an error of about its square.
-    close, misses = tolerance**0.75, course.limit * course.heading - station.reading.values
-    has_arrived = _norm(xp, misses) * (1 + xp.abs(rate) / (1 + xp.abs(fall))) < close * scale
-    # Near a pole of the function, its standard error grows as the square of its value.
-    endless = min(ENDLESS, 0.01 / tolerance**3)
-    is_pole = is_level & (distance > endless**0.5 / 10) & (_norm(xp, along) > endless)
-    is_steep = is_inside & (newton < tolerance**2 * scale)
-    end: Values = End.NOT_YET.value
-    for condition, code in [
-        ((stations >= MOST_STATIONS) | ~xp.isfinite(fall + rate), End.LOST),
-        (is_inside & (reach < tolerance**1.25 * scale), End.BLOCKED),
-        ((halvings < 0) & (beyond - inside.distance < tolerance**1.25 * scale), End.BLOCKED),
-        (is_steep, End.EXTREME),
-        (is_steep & path.climb.is_walled, End.BLOCKED),
-        ((xp.abs(newton) < close * scale) & (xp.abs(room) < 10 * close), End.FALLEN),
-        (is_inside & has_arrived & (fall < np.inf), End.ARRIVED),
-        (is_inside & ((distance > endless) | (is_pole & ~path.climb.is_walled)), End.ENDLESS),
-    ]:
-        end = xp.where(condition, code.value, end).astype(np.int32)
-
-    def ended(is_foreseen: Values) -> Station:
-        aim = _Aim(
-            xp.where(end == End.FALLEN.value, distance + newton, course.limit), *path.aim[1:]
-        )
-        aim = aim._replace(rates=station.rates, width=aim.width / 100)
-        step, rates = _step(xp, station.reading, path.climb.basis, aim, course)
-        step = xp.where(_norm(xp, step) < 10 * close, step, 0)
-        rise = station.rates @ (aim.distance * course.heading - station.reading.values)
-        reading = station.reading._replace(fall=fall + rise)
-        foreseen = Station(station.point + path.climb.basis @ step, reading, aim.distance, rates)
-        return _choose(xp, is_foreseen, foreseen, inside)
-
+    along = course.heading @ station.reading.jacobian @ path.climb.basis
+    secant = (station.point - last.point) / (distance - last.distance)
+    tangent = xp.where(xp.abs(distance - last.distance) > path.aim.width, secant, tangent)
+    tangent = xp.where(is_first, path.climb.basis @ along / (along @ along), tangent)
     # A long way back from outside the set may follow a lower ridge than the way out did.
     last = _choose(xp, is_closing, station, inside)
-    bracket = last, inside, beyond, halvings.astype(np.int32), reach
     is_fresh = ~is_closing & (path.aim.distance < course.limit)
-    march = _March(*bracket, tangent, unit_basis, is_fresh, stations + 1)
+    march = _March(last, bracket, tangent, unit_basis, is_fresh, stations + 1)
     path = path._replace(end=end, march=march)
-    is_foreseen = (end == End.FALLEN.value) | (end == End.ARRIVED.value)
-    return _either(
-        xp,
-        end == End.NOT_YET.value,
-        lambda: _leaving(xp, path, wanted, course),
-        lambda: path._replace(march=march._replace(last=ended(is_foreseen))),
+
+    def ended() -> Path:
+        has_fallen = end == End.FALLEN.value
+        at = xp.where(has_fallen, distance + newton, course.limit)
+        foreseen = _foreseen(xp, path, station, at, course)
+        final = _choose(xp, has_fallen | (end == End.ARRIVED.value), foreseen, inside)
+        return path._replace(march=march._replace(last=final))
+
+    return _either(xp, end == End.NOT_YET.value, lambda: _leaving(xp, path, wanted, course), ended)
+
+
+def _bracketed(
+    xp: ModuleType, path: Path, station: Station, newton: Values, course: Course
+) -> tuple[_Bracket, Values]:
+    """The bracket with a new station, and whether that lies inside the start's piece.
+
+    If not, it lies outside the set, or past a dip that is still to be sounded.
+    """
+    (inside, beyond, halvings, reach), is_first = path.march.bracket, path.march.stations == 0
+    distance, fall, gone = (
+        station.distance,
+        station.reading.fall,
+        station.distance - inside.distance,
     )
+    rate, last_rate = course.heading @ station.rates, course.heading @ inside.rates
+    is_outside = fall > course.fall
+    swing = xp.maximum(inside.reading.fall - fall, (rate < 0) * (last_rate - rate) * gone)
+    has_dipped = (swing > LEVEL * (course.fall - inside.reading.fall)) & (last_rate >= 0)
+    has_dipped &= ~is_first & ~is_outside & (halvings < DIP_HALVINGS)
+    is_inside = (~is_outside & ~has_dipped) | is_first
+    is_past = is_inside & (halvings >= DIP_HALVINGS)
+    is_sounding = (has_dipped | (halvings > 0)) & ~is_past
+    halvings = xp.where(is_outside | (halvings < 0), -1, (halvings + 1) * is_sounding)
+    beyond = xp.where(is_inside, xp.where(is_past, np.inf, beyond), distance)
+
+    # A step that fell short of its aim may have met the end of the function, or of the support.
+    aim = path.aim.distance * course.heading
+    before, after = (_norm(xp, aim - at.reading.values) for at in (path.march.last, station))
+    pace = xp.where(xp.abs(fall - inside.reading.fall) < LEVEL, 8, 2)
+    next_reach = xp.where(after > before / 2, before / 4, xp.maximum(pace * gone, reach / 2))
+    reach = xp.where(is_inside & ~is_first & (beyond == np.inf), next_reach, reach)
+    # A station outside may lie on a lower ridge, if the profile inside points far past it.
+    is_doubted = is_inside & (halvings < 0) & (newton > 3 * (beyond - distance))
+    reach = xp.where(is_doubted, 2 * xp.abs(beyond - distance), reach)
+    beyond, halvings = xp.where(is_doubted, np.inf, beyond), halvings * ~is_doubted
+
+    # The start is a maximum, whose rates differ from zero only by rounding.
+    inside = _choose(xp, is_inside, station._replace(rates=station.rates * ~is_first), inside)
+    return _Bracket(inside, beyond, halvings.astype(np.int32), reach), is_inside
+
+
+def _end_at(
+    xp: ModuleType,
+    path: Path,
+    station: Station,
+    bracket: _Bracket,
+    is_inside: Values,
+    newton: Values,
+    course: Course,
+) -> Values:
+    """The `End` that a new station is, or foresees."""
+    distance, fall, rate = station.distance, station.reading.fall, course.heading @ station.rates
+    tolerance, scale, is_walled = (
+        _tolerance(station.point),
+        1 + xp.abs(distance),
+        path.climb.is_walled,
+    )
+    close, least = tolerance**CLOSE_POWER, tolerance**LEAST_POWER * scale
+    miss = _norm(xp, course.limit * course.heading - station.reading.values)
+    has_arrived = miss * (1 + xp.abs(rate) / (1 + xp.abs(fall))) < close * scale
+    is_steep = is_inside & (newton < tolerance**2 * scale)
+    is_cornered = (bracket.halvings < 0) & (bracket.beyond - bracket.inside.distance < least)
+    # Floats must still tell one standard error apart at the farthest finite end.
+    endless = min(ENDLESS, 0.01 / float(np.finfo(station.point.dtype).eps))
+    # Near a pole of the function, its standard error grows as the square of its value.
+    error = _norm(xp, course.heading @ station.reading.jacobian @ path.climb.basis)
+    is_level = xp.abs(fall - path.march.bracket.inside.reading.fall) < LEVEL
+    is_pole = is_level & (distance > endless**0.5 / 10) & (error > endless) & ~is_walled
+
+    end: Values = End.NOT_YET.value
+    for condition, code in [  # the last that holds decides
+        ((path.march.stations >= MOST_STATIONS) | ~xp.isfinite(fall + rate), End.LOST),
+        (is_steep, End.EXTREME),
+        ((is_steep & is_walled) | (~is_steep & is_cornered), End.BLOCKED),
+        (~is_steep & is_inside & (bracket.reach < least), End.BLOCKED),
+        ((xp.abs(newton) < close * scale) & (xp.abs(course.fall - fall) < 10 * close), End.FALLEN),
+        (is_inside & has_arrived & (fall < np.inf), End.ARRIVED),
+        (is_inside & ((distance > endless) | is_pole), End.ENDLESS),
+    ]:
+        end = xp.where(condition, code.value, end).astype(np.int32)
+    return end
+
+
+def _foreseen(
+    xp: ModuleType, path: Path, station: Station, distance: Values, course: Course
+) -> Station:
+    """The station a very short way on, to first order, so with an error of about its square."""
+    aim = _Aim(distance, station.rates, path.aim.width / 100)
+    step, rates = _step(xp, station.reading, path.climb.basis, aim, course)
+    step = xp.where(_norm(xp, step) < 10 * _tolerance(step) ** CLOSE_POWER, step, 0)
+    rise = station.rates @ (distance * course.heading - station.reading.values)
+    reading = station.reading._replace(fall=station.reading.fall + rise)
+    return Station(station.point + path.climb.basis @ step, reading, distance, rates)
 
 
 def _leaving(xp: ModuleType, path: Path, wanted: Values, course: Course) -> Path:

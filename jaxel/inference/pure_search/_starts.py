@@ -38,6 +38,8 @@ RANDOM_RAYS = 16
 # Far from its estimate a log ratio falls more slowly than a quadratic: about like a Student t
 # with this many degrees of freedom.
 TAIL_DF = 50
+# A GMM estimate can lie this far below its own peak, so of two that close the first is taken.
+AS_HIGH = 0.25
 
 
 class Starts(NamedTuple):
@@ -173,7 +175,15 @@ def _fall(statistic: Array) -> Array:
 
 
 def best_estimate(at: Batches, guess: Array) -> GmmPoint:
-    """The GMM estimate. If the guess leads to a root no point is better, and none is sought."""
+    """The GMM estimate with the highest log ratio, or the root to which the guess leads."""
+
+    def highest() -> GmmPoint:
+        # Where a few rows outweigh all others, the statistic is small though the log ratio is low.
+        estimates = _estimates(at, guess)
+        floor = jnp.full((), -jnp.inf, guess.dtype)
+        heights = jax.lax.map(lambda point: at.logposterior(point, floor), estimates.point)
+        place = jnp.argmax(heights >= heights.max() - AS_HIGH)
+        return jax.tree.map(lambda leaf: leaf[place], estimates)
+
     near = gmm_estimate(at, guess, jnp.eye(len(guess), dtype=guess.dtype), jnp.int32(NEWTON_STEPS))
-    is_root = near.statistic < SHORT_STEP**2
-    return jax.lax.cond(is_root, lambda: near, lambda: _best(_estimates(at, guess)))
+    return jax.lax.cond(near.statistic < SHORT_STEP**2, lambda: near, highest)

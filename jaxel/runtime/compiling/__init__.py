@@ -2,6 +2,6 @@
 
 Start with `_program.py`, whose `compiled` stands in for `jax.jit`. `_executables.py` names one
 shape of a program and loads or compiles it, and `_cache.py` holds its file. `_functions.py` lets a
-user's function be an argument, and `_jaxprs.py` is the only code that looks inside a traced
-program.
+user's function be an argument, and `_closures.py` lets it be differentiated. Only that file,
+`_jaxprs.py` and `_jumps.py` look inside a traced program.
 """
