@@ -17,6 +17,7 @@ from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import own_mesh
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._modules import arrays_of, unknowns_of, with_modules
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import count_chains, placed
 
@@ -76,7 +77,7 @@ def run_chains(
     draws, warmup = require_count("draws", draws), require_count("warmup", warmup, 0)
     options = RunOptions(seed, None, draws, warmup, require_count("thin", thin))
     with own_mesh():
-        states = _initial_states(algorithm, positions, as_key(seed))
+        states = _initial_states(algorithm, unknowns_of(positions), as_key(seed))
         step = placed(Partial(_recorded_step, as_pytree(algorithm.step)))
 
     def discard(tuning: None, states: PyTree, records: PyTree, steps: int) -> tuple:
@@ -88,12 +89,12 @@ def run_chains(
     (run,) = sample_lanes([lane], options, RunSize(max(largest_array, 1), 1, draws, draws))
     positions, info = run.records
     _warn_if_stuck(positions)
-    return Chains(positions, info, run.states, run.interrupted)
+    return Chains(with_modules(positions), info, run.states, run.interrupted)
 
 
 def _recorded_step(step: Callable, rng_key: PRNGKeyArray, state: Any, index: Array) -> tuple:
     state, info = step(rng_key, state)
-    return state, (state.position, info)
+    return state, (arrays_of(state.position), info)
 
 
 @compiled

@@ -29,6 +29,7 @@ from jaxel.likelihood._layout import Layout
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._modules import showing_modules, unknowns_of, with_modules
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._data_sets import lanes_in_turn
 from jaxel.runtime.placement._meshes import on_any_mesh
@@ -119,7 +120,9 @@ def _run_metropolis(
     num_steps: int | None = None,
 ) -> tuple:
     steps = _checked(num_steps)
-    return _tuned_cycle(as_key(rng_key), posterior, guess, sampler=sampler, steps=steps)
+    return _tuned_cycle(
+        as_key(rng_key), posterior, unknowns_of(guess), sampler=sampler, steps=steps
+    )
 
 
 def _of_two_step(
@@ -152,8 +155,9 @@ def _run_two_step(
 ) -> tuple:
     if not isinstance(guess, tuple | list) or len(guess) != 2:
         raise ValueError("The guess for two_step is a pair: pass (theta1, theta2).")
-    given = as_key(rng_key), posterior, centre, tuple(guess)
-    return _tuned_proposals(*given, steps=_checked(num_steps), paper=paper)
+    given = as_key(rng_key), posterior, centre, unknowns_of(tuple(guess))
+    results, info = _tuned_proposals(*given, steps=_checked(num_steps), paper=paper)
+    return results._replace(parameters=with_modules(results.parameters)), info
 
 
 def _of_reversible_jump(
@@ -199,7 +203,7 @@ def _tuned_cycle(
         rng_key, model, flat, theta1_size, sampler, chains=CHAINS, draws=0, steps=steps
     )
     position, logdensity, _ = _first_inside(run.states)
-    state = MetropolisState(layout.unflatten(position), logdensity)
+    state = showing_modules(MetropolisState(layout.unflatten(position), logdensity))
     info = AdaptationInfo(mass.is_found & jnp.isfinite(logdensity), run.warmup_steps)
     return AdaptationResults(state, {"cycle": run.tuning.cycle}), info
 
@@ -230,7 +234,7 @@ def _tuned_proposals(
         has_split=True,
     )
     (move,) = (move for move in run.tuning.cycle.moves if isinstance(move, TwoStepMove))
-    parameters = {"guess": second.unflatten(move.guess)}
+    parameters = {"guess": second.unknowns(move.guess)}
     if move.centre is not None and not paper:
         parameters["centre"] = move.centre
     rule = CentreRule(parameters["guess"], parameters.get("centre", centre))
@@ -265,7 +269,7 @@ def _papers_proposals(
     """Exponential powers, shaped like the draws of theta1 and of theta2 less its MCELE."""
 
     def centre_at(flat: Array) -> Array:
-        first = first_step(model.likelihood, model.centre, layout.unflatten(flat)[0])
+        first = first_step(model.likelihood, model.centre, layout.unknowns(flat)[0])
         return ravel_pytree(first.centre)[0].astype(flat.dtype)
 
     def shaped_like(offsets: Array, scale: float) -> Proposal:

@@ -9,6 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxel.runtime.compiling._modules import unknowns_of
+
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
@@ -68,7 +70,7 @@ def require_inside(states: Any) -> None:
 def _init(
     init: Callable, model: PyTree, position: PyTree, rng_key: PRNGKeyArray | None = None
 ) -> Any:
-    return _jitted_call(init, position, model)
+    return _jitted_call(init, unknowns_of(position), model)
 
 
 def _step(

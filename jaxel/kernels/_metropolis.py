@@ -14,9 +14,10 @@ from jaxel.kernels._algorithm import bound_algorithm, flat_prior
 from jaxel.kernels._random import subkey
 from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, step
 from jaxel.likelihood._equation import Moments, Split
-from jaxel.likelihood._layout import Flattened, Layout
+from jaxel.likelihood._layout import Flattened, Layout, require_unknowns
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._modules import showing_modules, unknowns_of
 from jaxel.runtime.placement._meshes import on_any_mesh
 
 if TYPE_CHECKING:
@@ -63,9 +64,8 @@ class TreePosterior(NamedTuple):
 
         Python's own numbers take the data's precision.
         """
-        layout = Layout.like(theta)
-        if not layout.size:
-            raise ValueError("`guess` holds no numbers: give a value for each parameter.")
+        layout = Layout.like(theta := unknowns_of(theta))
+        require_unknowns(layout.size)
         dtype = jnp.result_type(*jax.tree.leaves((theta, self.likelihood.data)), float)
         return layout, layout.flatten(theta, jnp.promote_types(dtype, jnp.float32))
 
@@ -85,7 +85,7 @@ def init(position: PyTree, posterior: TreePosterior) -> MetropolisState:
     layout, flat = posterior.flatten(position)
     model = posterior.flat(layout)
     logdensity = jnp.fmax(model.likelihood(flat) + model.logprior(flat), -jnp.inf)
-    return MetropolisState(layout.unflatten(flat), logdensity.astype(flat.dtype))
+    return showing_modules(MetropolisState(layout.unflatten(flat), logdensity.astype(flat.dtype)))
 
 
 @on_any_mesh
@@ -102,7 +102,7 @@ def kernel(
     start = CycleState(flat, state.logdensity, unknown_centre(cycle, flat))
     end, outcomes = jax.lax.scan(move, start, jnp.arange(len(cycle.schedule)))
     info = MetropolisInfo(outcomes == Outcome.ACCEPTED, outcomes)
-    return MetropolisState(layout.unflatten(end.position), end.logdensity), info
+    return showing_modules(MetropolisState(layout.unflatten(end.position), end.logdensity)), info
 
 
 def metropolis(

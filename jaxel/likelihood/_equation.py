@@ -14,6 +14,7 @@ from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix, beside
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._jaxprs import has_jumps
+from jaxel.runtime.compiling._modules import unknowns_of
 
 Moments = Callable[..., Any]  # (row, theta), or (row, theta1, theta2) for `h`
 
@@ -191,8 +192,9 @@ def take_named(data: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]
 
 
 def as_floats(theta: PyTree) -> PyTree:
-    """A parameter with floating-point arrays for leaves, none of them weakly typed."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), theta)
+    """A parameter's unknowns as floating-point arrays, none of them weakly typed."""
+    unknowns = unknowns_of(theta)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), unknowns)
 
 
 def is_list_of_numbers(node: Any) -> bool:

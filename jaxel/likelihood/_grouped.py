@@ -20,6 +20,7 @@ from jaxel.likelihood.designs._step import as_reals
 from jaxel.likelihood.dual._derivatives import Solution
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arrays import array_module, is_traced, static
+from jaxel.runtime.compiling._modules import unknowns_of
 from jaxel.runtime.placement._meshes import on_any_mesh
 
 # Each batch compiles a solver of its own, so groups are padded to at most this many sizes. A
@@ -60,7 +61,7 @@ class GroupedLikelihood:
 
     @on_any_mesh
     def __call__(self, theta: PyTree) -> Float[Array, ""]:
-        parts = self._mapped(Likelihood.__call__, theta)
+        parts = self._mapped(Likelihood.__call__, theta := unknowns_of(theta))
         total = sum(
             jnp.where(batch.is_real.any(axis=1), log_ratios, 0).sum() for batch, log_ratios in parts
         )
@@ -79,6 +80,7 @@ class GroupedLikelihood:
                 weights=likelihood.sampling.row_weights(solution.weights, solution.weights.dtype)
             )
 
+        theta = unknowns_of(theta)
         parts, count = list(self._mapped(solve, theta)), len(jax.tree.leaves(theta)[0])
         whole = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), parts[0][1])
         whole = whole._replace(weights=jnp.zeros(len(self.codes), whole.weights.dtype))
@@ -106,7 +108,7 @@ class GroupedLikelihood:
             self._require_enough_rows(likelihood.of_units(group_theta).matrix.shape[1])
             return function(likelihood, group_theta)
 
-        theta, given = jax.tree.map(jnp.asarray, theta), (self.data, self.options)
+        theta, given = jax.tree.map(jnp.asarray, unknowns_of(theta)), (self.data, self.options)
         count = self._count_in(theta)
         for batch in self.batches or [_masked_batch(self.codes, count)]:
             rows, group_theta = _taken(given, batch.rows), _taken(theta, batch.groups)

@@ -13,12 +13,16 @@ from jaxtyping import Array, PyTree
 from jaxel.likelihood._equation import Equation, is_list_of_numbers
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.runtime._arrays import static
+from jaxel.runtime.compiling._modules import unknowns_of, with_modules
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Layout:
-    """The structure and shapes of a parameter. The order is that of `ravel_pytree`."""
+    """The structure and shapes of a parameter. The order is that of `ravel_pytree`.
+
+    Of an Equinox module, only the floating arrays count. The rest is part of the structure.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -26,7 +30,7 @@ class Layout:
     @classmethod
     def of(cls, theta: PyTree, name: str = "guess") -> tuple[Self, np.ndarray]:
         """The layout of `theta`, and its flat value. A list of numbers is one array."""
-        leaves, structure = jax.tree.flatten(theta, is_leaf=is_one_array)
+        leaves, structure = jax.tree.flatten(unknowns_of(theta), is_leaf=is_one_array)
         try:
             arrays = [np.asarray(leaf, float) for leaf in leaves]
         except (TypeError, ValueError):
@@ -41,11 +45,12 @@ class Layout:
     @classmethod
     def like(cls, theta: PyTree) -> Self:
         """The layout alone, so that `theta` may be traced."""
-        leaves, structure = jax.tree.flatten(theta, is_leaf=is_one_array)
+        leaves, structure = jax.tree.flatten(unknowns_of(theta), is_leaf=is_one_array)
         return cls(structure, tuple(map(np.shape, leaves)))
 
     def flatten(self, theta: PyTree, dtype: Any) -> Array:
-        leaves = [jnp.asarray(leaf, dtype) for leaf in self.structure.flatten_up_to(theta)]
+        parts = self.structure.flatten_up_to(unknowns_of(theta))
+        leaves = [jnp.asarray(part, dtype) for part in parts]
         return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, leaves)])
 
     @property
@@ -53,7 +58,11 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     def unflatten(self, flat: Any) -> PyTree:
-        """The pytree of `flat`, whose leading axes every leaf keeps."""
+        """The parameter that `flat` means, whose leading axes every unknown keeps."""
+        return with_modules(self.unknowns(flat))
+
+    def unknowns(self, flat: Any) -> PyTree:
+        """As `unflatten`, but a pytree whose leaves are the unknowns alone, even in a module."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         leaves = [
             flat[..., start:end].reshape(flat.shape[:-1] + shape)
@@ -99,6 +108,14 @@ class Flattened(Equation):
     @property
     def has_one_root(self) -> bool:
         return self.moments.has_one_root
+
+
+def require_unknowns(size: int) -> None:
+    if not size:
+        raise ValueError(
+            "`guess` holds no numbers: give a value for each parameter. In an Equinox module, "
+            "only floating arrays count."
+        )
 
 
 def is_one_array(node: Any) -> bool:

@@ -20,6 +20,7 @@ from jaxel.likelihood.dual._solver import Problem, Steps, maximise
 from jaxel.likelihood.matrices._dense import Dense, Tall
 from jaxel.likelihood.matrices._matrix import MANY_ROWS
 from jaxel.runtime._arrays import array_module, on_device
+from jaxel.runtime.compiling._modules import unknowns_of
 from jaxel.runtime.placement._meshes import on_any_mesh
 
 
@@ -106,7 +107,7 @@ class Likelihood:
 
         Zero times NaN is NaN, so masking the result alone would not give a gradient of zero.
         """
-        fixed = jax.lax.stop_gradient(theta)
+        fixed = jax.lax.stop_gradient(theta := unknowns_of(theta))
         problem = problem_at(self, fixed)
         is_finite = jnp.isfinite(problem.matrix.total(problem.all_counts())).all()
 

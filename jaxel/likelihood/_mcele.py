@@ -27,6 +27,7 @@ from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._keywords import lists_keywords
+from jaxel.runtime.compiling._modules import arrays_of, with_modules
 from jaxel.runtime.placement._meshes import on_any_mesh
 
 # The search has succeeded if the weighted moments are below eps to this power of their own size, or
@@ -89,7 +90,7 @@ def mcele(
         10.000
     """
     likelihood = build_likelihood(Split(g, h), data, **sampling)
-    return _mcele(likelihood, theta1, as_floats(guess))
+    return with_modules(_mcele(likelihood, arrays_of(theta1), as_floats(guess)))
 
 
 def parts_of(likelihood: Likelihood) -> tuple[Likelihood | None, Equation | None]:

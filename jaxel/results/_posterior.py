@@ -19,6 +19,7 @@ from jaxel.results._coefficients import (
 from jaxel.results._report import describe_rows
 from jaxel.results.files._packing import register
 from jaxel.runtime._warnings import ConvergenceWarning, warn
+from jaxel.runtime.compiling._modules import unknowns_of, with_modules
 
 # The header locates each mode by at most this many parameters.
 MODE_PARAMETERS = 4
@@ -27,7 +28,7 @@ MODE_PARAMETERS = 4
 def named_leaves(draws: Any) -> dict[str, np.ndarray]:
     """The leaves of a pytree by their paths: `theta`, `theta[0]`, `beta`, `group.scale`."""
     leaves: dict[str, np.ndarray] = {}
-    for path, leaf in tree_util.tree_leaves_with_path(draws):
+    for path, leaf in tree_util.tree_leaves_with_path(unknowns_of(draws)):
         name = ""
         for step in path:
             key = getattr(step, "name", getattr(step, "key", getattr(step, "idx", None)))
@@ -50,7 +51,7 @@ def scalar_names(draws: Any) -> list[str]:
 
 def flatten(draws: Any) -> np.ndarray:
     """A pytree with leading axes (chain, draw) as one (chain, draw, scalar) array."""
-    leaves = [np.asarray(leaf, dtype=np.float64) for leaf in tree_util.tree_leaves(draws)]
+    leaves = [np.asarray(x, dtype=np.float64) for x in tree_util.tree_leaves(unknowns_of(draws))]
     return np.concatenate([leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves], axis=2)
 
 
@@ -86,9 +87,10 @@ class Posterior(HasCoefficients):
     known_diagnostics: Diagnostics | None = None  # of the summary's rows, from the sampler
 
     def __post_init__(self) -> None:
-        self.draws = tree_util.tree_map(np.asarray, self.draws)
+        unknowns = tree_util.tree_map(np.asarray, unknowns_of(self.draws))
+        self.draws = with_modules(unknowns)
         self.notes = list(self.notes)
-        shapes = [leaf.shape for leaf in tree_util.tree_leaves(self.draws)]
+        shapes = [leaf.shape for leaf in tree_util.tree_leaves(unknowns)]
         leading = {shape[:2] for shape in shapes}
         if len(leading) != 1 or len(first := leading.pop()) != 2 or 0 in first:
             raise ValueError(
@@ -172,7 +174,7 @@ class Posterior(HasCoefficients):
         return as_arviz(*self._arviz_variables(), self.superchains)
 
     def _display(self) -> tuple[str, str | None, list[str]]:
-        chains, length = tree_util.tree_leaves(self.draws)[0].shape[:2]
+        chains, length = tree_util.tree_leaves(unknowns_of(self.draws))[0].shape[:2]
         run = f"{chains} chain{'s' * (chains != 1)} of {length:,} draws"
         if self.superchains:
             run += f" in {self.superchains} superchains"

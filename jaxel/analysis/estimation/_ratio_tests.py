@@ -97,7 +97,7 @@ def test(
     replicates, generator = require_count("replicates", replicates), generator_of(seed)
     layout, flat = Layout.of(theta, "theta")
     with analysis_scope():
-        theta = layout.unflatten(flat)
+        theta = layout.unknowns(flat)
         if plain_family(family) != family:
             model = moment_model(moments, data, theta, sampling={**options, "family": "el"})
             profiles, sampling = profiles_of(model, family, seed), model.likelihood.sampling

@@ -34,6 +34,7 @@ from jaxel.results._report import Report, describe_overidentification, describe_
 from jaxel.results.files._packing import register
 from jaxel.results.plots._coefficients import plot_coefficients, require_no_terms
 from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime.compiling._modules import unknowns_of, with_modules
 
 FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "extended": "extended "}
 
@@ -79,7 +80,7 @@ class Estimate(Report):
 
     def __post_init__(self, profiles: Profiles | None) -> None:
         self._known_profiles = profiles
-        self._flat = Layout.of(self.theta)[1]
+        self.theta, self._flat = with_modules(self.theta), Layout.of(self.theta)[1]
 
     def __getstate__(self) -> dict[str, Any]:
         self._keep_intervals()
@@ -137,7 +138,7 @@ class Estimate(Report):
         With `exponentiate`, coefficients become odds or rate ratios, with delta method errors.
         """
         ends = self.interval(level, simultaneous=simultaneous)
-        lower, upper = (np.hstack([*map(np.ravel, jax.tree.leaves(end))]) for end in ends)
+        lower, upper = (np.hstack([*map(np.ravel, jax.tree.leaves(x))]) for x in unknowns_of(ends))
         table = self._table().assign(lower=lower, upper=upper)
         if exponentiate:
             is_ratio = self._is_ratio(len(table))

@@ -12,6 +12,7 @@ from jaxel.likelihood._equation import Moments
 from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
+from jaxel.runtime.compiling._modules import with_modules
 
 
 @explains_keywords
@@ -57,6 +58,6 @@ def fit(
     with analysis_scope():
         model = moment_model(moments, data, guess, logprior_fn, constraints, sampling, small_sample)
         ((fields, _),) = posteriors([model], sampler, run)
-    result = Fit(**fields)
+    result = Fit(**fields | {"estimate": with_modules(fields["estimate"])})
     result._warn_unless_converged()
     return result

@@ -14,7 +14,7 @@ from jaxel.analysis.pipeline.inputs._moments import checked_likelihood, names_of
 from jaxel.analysis.pipeline.priors._prior import PriorKind, read_prior
 from jaxel.formulas.frames._row_options import is_chosen
 from jaxel.likelihood._equation import Moments, Split
-from jaxel.likelihood._layout import Flattened
+from jaxel.likelihood._layout import Flattened, require_unknowns
 
 
 def moment_model(
@@ -29,8 +29,7 @@ def moment_model(
     """The arguments are `fit`'s. Call it inside a float64 scope."""
     notes: list[str] = []
     prior, coordinates, start = read_prior(logprior_fn, constraints, guess, notes)
-    if not coordinates.size:
-        raise ValueError("`guess` holds no numbers: give a value for each parameter.")
+    require_unknowns(coordinates.size)
     theta = coordinates.unflatten(start)
     likelihood, equations = checked_likelihood(
         moments, data, theta, sampling or {}, notes, is_chosen(small_sample)
@@ -43,7 +42,7 @@ def moment_model(
 
     whole, split, theta1_size = likelihood.moments, None, 0
     if isinstance(whole, Split) and whole.g is not None and whole.h is not None:
-        theta1 = coordinates.layout.unflatten(start)[0]
+        theta1 = coordinates.layout.unknowns(start)[0]
         if theta1_size := sum(leaf.size for leaf in jax.tree.leaves(theta1)) % coordinates.size:
             split = Split(
                 Flattened(whole.g, coordinates, "g"), Flattened(whole.h, coordinates, "h")

@@ -16,6 +16,7 @@ from jaxel.results.files._packing import register
 from jaxel.results.plots._coefficients import plot_coefficients, require_no_terms
 from jaxel.results.plots._posterior import plot_marginals, plot_with_arviz
 from jaxel.results.plots._weights import plot_weights
+from jaxel.runtime.compiling._modules import unknowns_of
 
 
 @dataclass(kw_only=True, eq=False)
@@ -124,4 +125,5 @@ class Fit(MomentPosterior):
         return super()._details() + ([] if self.df else [describe_overidentification(self)])
 
     def _extra_columns(self) -> dict[str, Any]:
-        return {"estimate": np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.estimate)])}
+        leaves = jax.tree.leaves(unknowns_of(self.estimate))
+        return {"estimate": np.concatenate([np.ravel(leaf) for leaf in leaves])}

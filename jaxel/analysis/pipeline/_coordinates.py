@@ -47,7 +47,7 @@ class TreeCoordinates:
         )
 
     def _pairs(self, flat: Any) -> Any:
-        return zip(self.transforms, jax.tree.leaves(self.layout.unflatten(flat)), strict=True)
+        return zip(self.transforms, jax.tree.leaves(self.layout.unknowns(flat)), strict=True)
 
 
 @register("affine_coordinates")

@@ -11,12 +11,13 @@ from jaxtyping import Array, PyTree
 from jaxel.inference.host_search._support import ProblemsAndPrior, dispersed, find_support
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood._layout import Flattened, Layout
+from jaxel.likelihood._layout import Flattened, Layout, require_unknowns
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._transformations import refuse_tracing
 from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._modules import unknowns_of
 
 
 def feasible_start(
@@ -52,17 +53,16 @@ def feasible_start(
     """
     refuse_tracing("feasible_start", "jaxel.laplace(moments, data, logprior_fn, guess).mode")
     layout, flat = Layout.of(guess)
-    if not flat.size:
-        raise ValueError("`guess` holds no numbers: give a value for each parameter.")
-    dtype = jnp.result_type(*jax.tree.leaves(guess), float)
+    require_unknowns(flat.size)
+    dtype = jnp.result_type(*jax.tree.leaves(unknowns_of(guess)), float)
     likelihood = flattened(build_likelihood(moments, data, **sampling), layout)
     model = search_model(likelihood, Partial(of_flat, as_pytree(logprior_fn or flat_prior), layout))
     generator = generator_of(seed)
     inside = find_support(model, flat.astype(dtype), generator)
     if chains is not None:
         starts = dispersed(model, inside, require_count("chains", chains), generator, dtype)
-        return jax.tree.map(jnp.asarray, layout.unflatten(starts))
-    return jax.tree.map(jnp.asarray, layout.unflatten(inside.point.astype(dtype)))
+        return layout.unflatten(jnp.asarray(starts))
+    return layout.unflatten(jnp.asarray(inside.point.astype(dtype)))
 
 
 def flattened(likelihood: Likelihood, layout: Any) -> Likelihood:

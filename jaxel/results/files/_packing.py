@@ -21,6 +21,7 @@ from jax import tree_util
 from jaxel.formulas.frames._forms import zone_name
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.results.older_releases._results import encoder_of, times_in_unnamed_zone
+from jaxel.runtime.compiling._modules import bare
 
 # The only modules that loading imports. Each registers its kind, and those nested in it.
 _MODULES = {
@@ -114,6 +115,7 @@ def _is_pytree_node(value: Any) -> bool:
 
 def _pack_pytree_node(value: Any, pack: Callable[[Any], Any]) -> Any:
     """A user's own container, as the plain one that has the same children under the same names."""
+    value = bare(value)
     children, _ = tree_util.tree_flatten_with_path(value, is_leaf=lambda item: item is not value)
     if all(isinstance(key, tree_util.GetAttrKey) for (key,), _ in children):
         fields = {key.name: pack(child) for (key,), child in children}

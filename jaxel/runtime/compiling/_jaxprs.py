@@ -51,6 +51,24 @@ def all_steps(jaxpr: Jaxpr) -> Iterator[Any]:
             yield from all_steps(inner)
 
 
+def is_reverse_only(jaxpr: Jaxpr) -> bool:
+    """Whether the program holds a `custom_vjp` that no `custom_jvp` around it overrules."""
+    return any(
+        step.primitive.name.startswith("custom_vjp")
+        or any(map(is_reverse_only, jaxprs_in_params(step.params)))
+        for step in jaxpr.eqns
+        if not step.primitive.name.startswith("custom_jvp")
+    )
+
+
+def has_open_work(jaxpr: Jaxpr) -> bool:
+    """Whether the program's time may depend on its values: by a loop, or by code outside JAX."""
+    return any(
+        name in ("while", "ffi_call") or name.endswith("callback")
+        for name in (step.primitive.name for step in all_steps(jaxpr))
+    )
+
+
 def is_unguarded_index(step: Any) -> bool:
     """Whether a step indexes an array, and does not say what an index out of bounds should give."""
     if not step.primitive.name.startswith(INDEXINGS):

@@ -20,6 +20,7 @@ from jaxel.likelihood._equation import Equation, Moments, as_equation
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results._posterior import scalar_names
+from jaxel.runtime.compiling._modules import unknowns_of
 from jaxel.runtime.placement._memory import require_memory_for_solves
 
 
@@ -73,4 +74,4 @@ def _example(equation: Equation, data: Data, theta: PyTree) -> PyTree:
 
 
 def names_of(theta: PyTree) -> list[str]:
-    return scalar_names(jax.tree.map(lambda leaf: np.asarray(leaf)[None, None], theta))
+    return scalar_names(jax.tree.map(lambda leaf: np.asarray(leaf)[None, None], unknowns_of(theta)))

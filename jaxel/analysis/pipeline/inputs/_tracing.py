@@ -23,8 +23,12 @@ from jaxel.runtime.compiling._functions import Versioned
 from jaxel.runtime.compiling._jaxprs import (
     derivative_fingerprint,
     fingerprint,
+    is_reverse_only,
     with_numbers_as_inputs,
 )
+from jaxel.runtime.compiling._modules import unknowns_of, with_modules
+from jaxel.runtime.compiling._reverse_only import run_in_any_mode
+from jaxel.runtime.compiling._untraceable import explaining_untraceable
 
 # A function is traced with `jit` off, which unrolls its loops. If that gives more operations than
 # this, it is traced again with `jit` on, since compiling them would take seconds.
@@ -40,6 +44,7 @@ class _Program:
     identity: tuple[str, Hashable]  # of its steps, and of its derivative rules
     outputs: Any  # their tree structure
     jaxpr: Jaxpr = field(compare=False)  # of the constants, the numbers, then the arguments
+    is_reverse_only: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -52,13 +57,17 @@ class Traced:
     program: _Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.inputs(*args))
+        jaxpr, inputs = self.program.jaxpr, self.inputs(*args)
+        if self.program.is_reverse_only:
+            outputs = run_in_any_mode(jaxpr, inputs)
+        else:
+            outputs = jax.core.eval_jaxpr(jaxpr, [], *inputs)
         return jax.tree.unflatten(self.program.outputs, map(_in_double, outputs))
 
     def inputs(self, *args: PyTree) -> list[Array]:
         """The program's inputs for these arguments, in the types with which it was traced."""
         jaxpr: Any = self.program.jaxpr  # JAX's stubs give a variable no dtype
-        given = [*jnp.unstack(self.numbers), *jax.tree.leaves(args)]
+        given = [*jnp.unstack(self.numbers), *jax.tree.leaves(unknowns_of(args))]
         inputs = [
             jnp.asarray(leaf, variable.aval.dtype)
             for leaf, variable in zip(given, jaxpr.invars[len(self.constants) :], strict=True)
@@ -122,25 +131,20 @@ def traced(function: Callable, *example_args: PyTree, notes: list[str] | None = 
 def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
     """The traced function, and whether it held any NumPy array as a constant."""
     examples = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)), example_args
+        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)),
+        unknowns_of(example_args),
     )
 
     def trace() -> tuple[ClosedJaxpr, PyTree]:
-        # A new lambda, so that no cache keyed on the user's function outlives this call.
-        return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        # A new function, so that no cache keyed on the user's own outlives this call.
+        def call(*args: PyTree) -> PyTree:
+            with explaining_untraceable():
+                return unknowns_of(with_modules(function)(*with_modules(args)))
 
-    try:
-        with jax.disable_jit():  # so that the caches of the user's jitted functions stay untouched
-            closed, shapes = trace()
-    except (
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-    ) as error:
-        raise ValueError(
-            "JAX cannot trace a function that you passed. Write it with jax.numpy in place of "
-            "numpy or math, and with jnp.where in place of `if`."
-        ) from error
+        return jax.make_jaxpr(call, return_shape=True)(*examples)
+
+    with jax.disable_jit():  # so that the caches of the user's jitted functions stay untouched
+        closed, shapes = trace()
     if len(closed.jaxpr.eqns) > MAX_UNROLLED:
         closed, shapes = trace()
     constants = [
@@ -149,7 +153,7 @@ def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
     ]
     jaxpr, numbers = with_numbers_as_inputs(closed.jaxpr)
     identity = fingerprint(jaxpr), derivative_fingerprint(jaxpr, len(jax.tree.leaves(examples)))
-    program = _Program(identity, jax.tree.structure(shapes), jaxpr)
+    program = _Program(identity, jax.tree.structure(shapes), jaxpr, is_reverse_only(jaxpr))
     result = Traced(constants, jax.device_put(np.array(numbers, float)), program)
     return result, any(isinstance(constant, np.ndarray) for constant in closed.consts)
 

@@ -16,6 +16,7 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates, TreeCoordina
 from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.likelihood._layout import Layout
 from jaxel.results._posterior import named_leaves
+from jaxel.runtime.compiling._modules import with_modules
 
 # The search for modes also starts from this many draws of the prior.
 PRIOR_DRAWS = 16
@@ -53,7 +54,7 @@ def read_prior(
     `prior` is None, a function, or NumPyro distributions. Call it inside a float64 scope.
     """
     layout, flat = Layout.of(guess)
-    theta = layout.unflatten(flat)
+    theta = layout.unknowns(flat)
     function = prior if callable(prior) and not is_distribution(prior) else None
     distributions = _for_each_leaf(None if function else prior, theta, "logprior_fn")
     sets = [
@@ -104,7 +105,7 @@ def _logdensity(function: Callable | None, distributions: list, sets: list, thet
             safe = jnp.where(is_inside, leaf, distribution.support.feasible_like(leaf))
             total, is_allowed = total + distribution.log_prob(safe).sum(), is_allowed & is_inside
     if function is not None:
-        if jnp.size(value := function(theta)) != 1:
+        if jnp.size(value := function(with_modules(theta))) != 1:
             raise ValueError(
                 f"`logprior_fn` returned shape {jnp.shape(value)}: sum the log densities to a "
                 "single number."

@@ -136,6 +136,6 @@ def test_a_long_loop_is_not_unrolled_and_derivatives_pass_through():
 
 
 def test_numpy_inside_a_function_gets_a_cure():
-    with pytest.raises(ValueError, match="jax.numpy in place of numpy"):
+    with pytest.raises(ValueError, match="JAX cannot trace"):
         traced(lambda x: np.exp(x), 1.0)
     assert traced(lambda x: 0.0, jnp.ones(2))(np.ones(2)) == 0
