@@ -12,6 +12,7 @@ from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._peaks import find_peaks
 from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.likelihood._equation import Moments
+from jaxel.likelihood._layout import Layout
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime.compiling._program import compiled
@@ -72,14 +73,16 @@ def laplace(
         >>> print(f"{normal.mode:.2f} {normal.covariance[0, 0]:.2f}", normal.is_found)
         4.00 2.00 True
     """
-    return _laplace(TreePosterior.of(moments, data, logprior_fn, **sampling), guess)
+    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
+    layout, flat = posterior.flatten(guess)
+    found = _laplace(posterior, layout, flat)
+    return found._replace(mode=layout.unflatten(found.mode))
 
 
 @on_any_mesh
 @lanes_in_turn
 @compiled
-def _laplace(posterior: TreePosterior, guess: PyTree) -> Laplace:
-    layout, flat = posterior.flatten(guess)
+def _laplace(posterior: TreePosterior, layout: Layout, flat: Array) -> Laplace:
     precision, axes = PRECISIONS[flat.dtype.itemsize], jnp.eye(len(flat), dtype=flat.dtype)
 
     def steps(probe: Array) -> Array:
@@ -99,4 +102,4 @@ def _laplace(posterior: TreePosterior, guess: PyTree) -> Laplace:
     is_level = (peak.probed[-1] > peak.logdensity - LEVEL).any()
     is_found = (peak.logdensity > -np.inf) & peak.is_settled & peaks.is_identified[best] & ~is_level
     mode, covariance = jnp.where(is_found, peak.point, flat), matmul(root, root.T)
-    return Laplace(layout.unflatten(mode), jnp.where(is_found, covariance, jnp.nan), is_found)
+    return Laplace(mode, jnp.where(is_found, covariance, jnp.nan), is_found)

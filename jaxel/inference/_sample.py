@@ -13,6 +13,7 @@ from jaxel.inference.pure_search._mass import is_covered
 from jaxel.inference.warmup._from_guess import run_from_guess, size_of_theta1
 from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.likelihood._equation import Moments
+from jaxel.likelihood._layout import Layout
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._data_sets import lanes_in_turn
@@ -76,7 +77,9 @@ def sample(
     """
     posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
     chains, draws = require_count("chains", chains), require_count("draws", draws)
-    return _sample(as_key(rng_key), posterior, guess, chains=chains, draws=draws, sampler=sampler)
+    given = as_key(rng_key), posterior, *posterior.flatten(guess)
+    *flats, converged = _sample(*given, chains=chains, draws=draws, sampler=sampler)
+    return Sample._make([*map(given[2].unflatten, flats), converged])
 
 
 @on_any_mesh
@@ -85,15 +88,15 @@ def sample(
 def _sample(
     rng_key: PRNGKeyArray,
     posterior: TreePosterior,
-    guess: PyTree,
+    layout: Layout,
+    flat: Array,
     *,
     chains: int,
     draws: int,
     sampler: str,
 ) -> Sample:
-    layout, flat = posterior.flatten(guess)
     model = posterior.flat(layout)
-    theta1_size = size_of_theta1(model, guess)
+    theta1_size = size_of_theta1(model, layout.unflatten(flat))
     mass, run = run_from_guess(
         rng_key, model, flat, theta1_size, sampler, chains=chains, draws=draws, steps=None
     )
@@ -109,4 +112,4 @@ def _sample(
     r_hat = jnp.where(is_valid, statistics.r_hat, jnp.inf).astype(flat.dtype)
     has_mixed = (is_moving & (r_hat <= MAX_R_HAT) & (ess >= MIN_ESS)).all()
     converged = has_mixed & mass.is_found & is_covered(mass, kept)
-    return Sample(layout.unflatten(kept), layout.unflatten(ess), layout.unflatten(r_hat), converged)
+    return Sample(kept, ess, r_hat, converged)
