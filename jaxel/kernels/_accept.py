@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._random import uniforms
 from jaxel.likelihood._likelihood import Likelihood, dual_at
+from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.dual._newton import Dual, first_that_holds
 from jaxel.likelihood.dual._status import BOUNDED, Status
 
@@ -55,6 +56,7 @@ class Candidate(NamedTuple):
     logprior: Float[Array, ""]
     log_correction: Float[Array, ""]  # log q(back) - log q(forth)
     first_step: Dual | None = None  # the solve under the likelihood's first equations alone
+    present: PyTree = None  # if given, a black box is evaluated here once the prior rejects theta
 
 
 class Decision(NamedTuple):
@@ -88,7 +90,7 @@ def decide_by(
 
     The solve stops once its upper bound falls short of that, and decides as a whole one would.
     """
-    theta, logprior, log_correction, first_step = candidate
+    theta, logprior, log_correction, first_step, present = candidate
     log_uniform = jnp.log(uniform)
     # The log ratio that the candidate needs. A chain outside the support accepts any point inside
     # it.
@@ -105,7 +107,7 @@ def decide_by(
     )
     is_open = before_solve == Outcome.ACCEPTED
     floor = jnp.where(is_open, needed if early_rejection else -jnp.inf, jnp.inf)
-    log_ratio, status = _log_ratio_above(floor, likelihood, theta, first_step)
+    log_ratio, status = _log_ratio_above(floor, likelihood, theta, first_step, present)
     outcome = first_that_holds(
         (~is_open, before_solve),
         (status == BOUNDED, Outcome.BOUND),
@@ -119,17 +121,19 @@ def decide_by(
 
 
 def _log_ratio_above(
-    floor: Array, likelihood: Likelihood, theta: PyTree, start: Dual | None
+    floor: Array, likelihood: Likelihood, theta: PyTree, start: Dual | None, present: PyTree
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The likelihood's value and a `Status`. The solve may stop once it lies below `floor`."""
+    # No log ratio reaches a floor above 0, so any point's solve gives the same decision.
+    solved = theta if present is None else choose(floor > 0, present, theta)
     if likelihood.limit is None:
-        dual = dual_at(likelihood, theta, floor=floor, start=start)
+        dual = dual_at(likelihood, solved, floor=floor, start=start)
         return dual.log_ratio, dual.status
     least, converged = likelihood.limit(theta), jnp.asarray(Status.CONVERGED.value)
     if likelihood.limit.is_alone:
         return least, first_that_holds((jnp.isnan(least), Status.NONFINITE), otherwise=converged)
     # Where the log ratio is proved to lie below the limit, the limit is the value.
-    dual = dual_at(likelihood, theta, floor=jnp.maximum(floor, least), start=start)
+    dual = dual_at(likelihood, solved, floor=jnp.maximum(floor, least), start=start)
     is_below = (least >= floor) & ((dual.status == BOUNDED) | (dual.status == Status.INFEASIBLE))
     status = first_that_holds((is_below, Status.CONVERGED), otherwise=dual.status)
     return jnp.maximum(dual.log_ratio, least), status

@@ -26,8 +26,10 @@ from jaxel.kernels._tries import Tries, pick_of_tries, surrogate_log_ratio, trie
 from jaxel.likelihood._equation import Moments, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
+from jaxel.likelihood._reach import Reach, confined, is_black_box
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._modules import showing_modules, state_of_unknowns
 from jaxel.runtime.placement._meshes import on_any_mesh
 
 if TYPE_CHECKING:
@@ -125,7 +127,7 @@ def init(position: Position, model: TwoStepModel) -> TwoStepState:
     logdensity = jnp.where(jnp.isnan(logdensity), -jnp.inf, logdensity)
     centre = first_step(model.likelihood, model.centre, theta1).centre
     centre = jax.tree.map(lambda x, like: x.astype(like.dtype), centre, theta2)
-    return TwoStepState((theta1, theta2), logdensity, centre)
+    return showing_modules(TwoStepState((theta1, theta2), logdensity, centre))
 
 
 def build_kernel(*, early_rejection: bool = True) -> Callable:
@@ -142,16 +144,19 @@ def _kernel(
     *,
     early_rejection: bool,
 ) -> tuple[TwoStepState, TwoStepInfo]:
+    state = state_of_unknowns(state)
     position, log_correction, first, _ = propose(rng_key, state, model, tuning)
     # Find the likelihood of the pair, and accept or reject it.
     candidate = Candidate(position, model.logprior_fn(position), log_correction, first.under_g)
+    if is_black_box(model.likelihood, position):
+        candidate = candidate._replace(present=state.position)
     decision = decide(
         rng_key, model.likelihood, candidate, state.logdensity, early_rejection=early_rejection
     )
 
     proposed = TwoStepState(position, decision.logdensity, first.centre)
     info = TwoStepInfo(decision.is_accepted, noting_mcele(decision.outcome, first.is_found))
-    return choose(decision.is_accepted, proposed, state), info
+    return showing_modules(choose(decision.is_accepted, proposed, state)), info
 
 
 @algorithm(init=init, build_kernel=build_kernel, build_model=build_model, build_tuning=build_tuning)
@@ -239,6 +244,9 @@ def propose(
     tuning = sometimes_local(rng_key, tuning, state.logdensity.dtype)  # never, in the paper
     # Propose theta1 from q1.
     theta1, log_q1_ratio = propose_theta1(rng_key, present, likelihood, tuning)
+    if is_confined := is_black_box(likelihood, state.position):
+        may_go = _may_swap(model, state.position, (theta1, state.position[1]))
+        theta1 = choose(may_go, theta1, present)
     # Find the weights under g alone, and from them the centre: the MCELE, or a point near it.
     if has_centre:
         first = first_step(likelihood, rule, theta1)
@@ -248,8 +256,16 @@ def propose(
     centre = jax.tree.map(lambda x, like: x.astype(like.dtype), first.centre, state.centre)
     # Propose theta2 from q2, about that centre.
     theta2, log_q2_ratio = propose_theta2(rng_key, state, theta1, centre, model, tuning)
+    if is_confined:  # the way back must pass the same test, or the move would not be reversible
+        may_go &= _may_swap(model, state.position, (present, theta2))
+        log_q2_ratio = jnp.where(may_go, log_q2_ratio, -jnp.inf)
     first = first._replace(centre=centre)
     return TwoStepProposal((theta1, theta2), log_q1_ratio + log_q2_ratio, first, state.centre)
+
+
+def _may_swap(model: TwoStepModel, position: Position, swapped: Position) -> Bool[Array, ""]:
+    """Whether the prior allows `position` with one part swapped, or excludes `position` itself."""
+    return (model.logprior_fn(swapped) > -jnp.inf) | ~(model.logprior_fn(position) > -jnp.inf)
 
 
 def propose_theta1(
@@ -261,6 +277,8 @@ def propose_theta1(
         under_g = parts_of(likelihood)[0]
         if under_g is None or under_g.moments.is_smooth is False:
             raise ValueError("A Hamiltonian first step needs a smooth `g`: use a random walk.")
+        if q1.logprior_fn is not None and is_black_box(under_g, current):
+            under_g = confined(under_g, q1.logprior_fn, Reach(current))
         return trajectory(rng_key, q1, under_g, current)
     proposed = q1.sample(rng_key, current)
     ends = jax.tree.map(lambda *leaves: jnp.stack(leaves), current, proposed)
@@ -291,7 +309,10 @@ def propose_theta2(
 
     def surrogate(is_back: Array, theta2: PyTree) -> Float[Array, ""]:
         position = choose(is_back, present, theta1), theta2
-        log_ratio = surrogate_log_ratio(model.likelihood, q2.whitener, position)
+        likelihood = model.likelihood
+        if is_black_box(likelihood, position):
+            likelihood = confined(likelihood, model.logprior_fn, Reach(state.position))
+        log_ratio = surrogate_log_ratio(likelihood, q2.whitener, position)
         return log_ratio + model.logprior_fn(position)
 
     if isinstance(q2, Tries):  # the paper makes one try

@@ -4,7 +4,7 @@ Gauss-Newton steps bring the moments' totals to zero. Their slopes are secants a
 error long, which exist for indicator moments too and owe nothing to the parameters' units.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.likelihood._gmm import whitener
+from jaxel.likelihood._reach import bent_step
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
@@ -38,6 +39,16 @@ class Totals(Protocol):
     def totals(self, points: Float[Array, "*points size"]) -> Float[Array, "*points equations"]: ...
 
     def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]: ...
+
+
+class ConfinedTotals(Totals, Protocol):
+    """Those of a black box, which are NaN beyond its `Reach`."""
+
+    def allows(self, points: Float[Array, "*points size"]) -> Bool[Array, "*points"]: ...
+
+    def within_reach(self, point: Array) -> Array: ...
+
+    def following(self, point: Array) -> "ConfinedTotals": ...
 
 
 class GmmPoint(NamedTuple):
@@ -70,6 +81,20 @@ def squares(vectors: Array) -> Array:
     return jnp.fmin(jnp.sum(vectors**2, axis=-1), jnp.inf)
 
 
+def _if_confined(at: Totals) -> ConfinedTotals | None:
+    return None if getattr(at, "reach", None) is None else cast(ConfinedTotals, at)
+
+
+def mean_changes(at: Totals, point: Array, steps: Array) -> Float[Array, "steps equations"]:
+    """How the totals change over each step: from both ways, or from the one within reach."""
+    ends, ways = point + jnp.stack([steps, -steps]), cast(Any, 2)
+    if confined := _if_confined(at):
+        is_within = confined.allows(ends)[..., None]
+        ends, ways = jnp.where(is_within, ends, point), is_within.sum(axis=0, dtype=point.dtype)
+    totals = at.totals(ends)
+    return (totals[0] - totals[1]) / ways
+
+
 def secants(
     at: Totals, white: Array, point: Array, basis: Array, wanted: float, is_needed: Array
 ) -> tuple[Float[Array, "size columns"], Float[Array, "equations columns"]]:
@@ -81,9 +106,7 @@ def secants(
 
     def attempt(carry: tuple[_Secants, Array]) -> tuple[_Secants, Array]:
         old, tries = carry
-        steps = old.length[:, None] * columns
-        ends = at.totals(point + jnp.stack([steps, -steps]))
-        change = matmul(ends[0] - ends[1], white.T) / 2
+        change = matmul(mean_changes(at, point, old.length[:, None] * columns), white.T)
         sizes = jnp.sqrt(squares(change))
         # Where the totals have stopped changing with the length, the first such secant stays.
         miss = jnp.abs(jnp.log2(sizes / wanted))
@@ -130,10 +153,11 @@ def gmm_estimate(at: Totals, start: Array, basis: Array, steps: Int[Array, ""]) 
     """The best point of at most `steps` Gauss-Newton steps with the ridge, and as many without."""
 
     def step(old: _Descent) -> _Descent:
-        is_running, white = old.steps_left > 0, at.whitener(old.point, old.ridge)
-        residual = matmul(white, at.totals(old.point))
+        near = confined.following(old.point) if confined else at
+        is_running, white = old.steps_left > 0, near.whitener(old.point, old.ridge)
+        residual = matmul(white, near.totals(old.point))
         is_running &= jnp.isfinite(residual).all()
-        basis, slopes = secants(at, white, old.point, old.basis, SECANT_CHANGE, is_running)
+        basis, slopes = secants(near, white, old.point, old.basis, SECANT_CHANGE, is_running)
         newton, turned = _newton(basis, slopes, residual)
         direction, change = matmul(basis, newton), matmul(slopes, newton)
         here = GmmPoint(old.point, turned, squares(residual), jnp.sqrt(squares(change)))
@@ -143,7 +167,10 @@ def gmm_estimate(at: Totals, start: Array, basis: Array, steps: Int[Array, ""]) 
         idle = jnp.where(is_far | (here.remaining < 0.9 * least), 0, old.idle + 1)
         best = choose(is_running & (is_far | (here.remaining <= least)), here, old.best)
         goes_on = is_running & (here.remaining > SHORT_STEP) & (idle <= 2) & (old.steps_left > 1)
-        length = _line_search(at, white, old.point, residual, direction, change, goes_on)
+        if allowing := _if_confined(near):
+            direction = bent_step(allowing.allows, old.point, direction, turned)
+            change = matmul(slopes, matmul(library_call(jnp.linalg.inv, basis), direction))
+        length = _line_search(near, white, old.point, residual, direction, change, goes_on)
         point = old.point + length * direction
         moved = _Descent(point, turned, best, old.ridge, idle, old.steps_left - 1)
         unsettled = best._replace(remaining=jnp.where(old.ridge > 0, jnp.inf, best.remaining))
@@ -152,6 +179,8 @@ def gmm_estimate(at: Totals, start: Array, basis: Array, steps: Int[Array, ""]) 
         return choose(length > 0, moved, restarted)
 
     one, steps = jnp.ones((), start.dtype), jnp.asarray(steps, jnp.int32)
+    if confined := _if_confined(at):
+        start, steps = confined.within_reach(start), steps * confined.allows(start)
     nothing = GmmPoint(start, basis, jnp.inf * one, jnp.inf * one)
     first = _Descent(start, basis, nothing, FIRST_RIDGE * one, 0 * steps, steps)
     return jax.lax.while_loop(lambda descent: descent.steps_left > 0, step, first).best

@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._optimise import Vector
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._reach import FARTHEST_ERRORS
 from jaxel.runtime.compiling._program import compiled
 
 PointAndHeight = tuple[Vector, float]  # the height is the log ratio
@@ -23,7 +24,8 @@ INDICATOR_RANGE = 30.0
 def other_maxima(maximum: Maximum) -> list[PointAndHeight]:
     """The other maxima that the search met, and the two ends of any ridge that runs to infinity."""
     covariance, top = maximum.covariance, maximum.top
-    steps = FAR * covariance / np.sqrt(np.diag(covariance))[:, None]
+    far = FARTHEST_ERRORS if maximum.evaluator.reach else FAR
+    steps = far * covariance / np.sqrt(np.diag(covariance))[:, None]
     maxima = [(point, height) for point, _, height in maximum.others]
     with np.errstate(all="ignore"):
         for sign in (1, -1):

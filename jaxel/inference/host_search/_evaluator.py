@@ -13,10 +13,12 @@ from scipy.linalg import block_diag
 
 from jaxel.inference._density import BATCH, at_first, in_batches, on_host, traced_once
 from jaxel.inference.host_search._optimise import Vector
+from jaxel.inference.host_search._reach import HostReach, WithinReach
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood._reach import is_black_box
 from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood.dual._families import EL, Family
 from jaxel.likelihood.dual._solver import Problem, Steps, maximise
@@ -55,6 +57,7 @@ class Evaluator:
     Attributes:
         precision: About the inverse variance of the totals. It only sharpens the quick bound.
         thinning: 1 for a small problem, and more where each point is costly.
+        reach: For a black box, where it may be evaluated. Beyond that the likelihood is zero.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class Evaluator:
         guess: Any,
         family: Family = EL,
         power: float = 1.0,
+        is_black_box: bool = False,
     ) -> None:
         self.problems, self.family, self.power, self.dtype = problems, family, power, guess.dtype
         shapes = [*map(_shape_of, jax.eval_shape(traced_once, problems, guess))]
@@ -74,6 +78,11 @@ class Evaluator:
         self._at_points = at_points
         self._limit: StudentLimit | None = None
         self._logprior = logprior and at_points(Partial(_scalar, logprior))
+        self.reach = HostReach(self.logprior, guess) if is_black_box else None
+        if self.reach:
+            self.totals, self._grams = (
+                WithinReach(function, self.reach) for function in (self.totals, self._grams)
+            )
         self.precision = block_diag(*(np.eye(equations) for _, equations in shapes))
         self.thinning = 1 + max(rows for rows, _ in shapes) * len(guess) ** 2 // SMALL_PROBLEM
         self.is_huge = self.thinning > HUGE_PROBLEM
@@ -87,12 +96,16 @@ class Evaluator:
         sampling, problems = likelihood.sampling, Partial(_problems, jax.device_put(likelihood))
         is_flat = getattr(logprior, "func", None) is flat_prior
         logprior = None if is_flat else jax.device_put(logprior)
-        return cls(problems, logprior, guess, sampling.family, sampling.power)
+        is_confined = is_black_box(likelihood, guess)
+        return cls(problems, logprior, guess, sampling.family, sampling.power, is_confined)
 
     def whitener(self, points: Points, ridge: float = 0.0) -> np.ndarray:
         """W such that `|W totals|²` is about `-2 log R` nearby."""
         variance = (self._grams(points) / self.power).astype(self.dtype)
         return whitener(variance, ridge).astype(float)
+
+    def allows(self, points: Points) -> np.ndarray:
+        return self.reach.allows(points) if self.reach else np.isfinite(points).all(axis=-1)
 
     def logprior(self, points: Points) -> np.ndarray:
         if self._logprior is None:
@@ -108,7 +121,7 @@ class Evaluator:
             return np.full(points.shape[:-1], self._known[points.tobytes()])
         floors = np.broadcast_to(floors, np.shape(points)[:-1])
         values = np.full(floors.shape, -np.inf)
-        is_open = (floors <= 0) & np.isfinite(points).all(axis=-1)
+        is_open = (floors <= 0) & self.allows(points)
         if is_open.any():
             rows = np.column_stack([np.asarray(points)[is_open], floors[is_open] / self.power])
             solved = self._log_ratios(rows, "quick")
@@ -138,6 +151,8 @@ class Evaluator:
 
     def solve(self, point: Vector) -> Solve:
         (batch,) = in_batches(np.append(point, [-np.inf])[None], self.dtype, BATCH)
+        if self.reach and not self.allows(point):
+            batch = batch[0], np.int32(0)  # no solve, and so a log ratio of -inf
         solve = Solve(*map(np.asarray, self._solves("quick", *batch)[1]))
         if np.isnan(solve.log_ratio):
             solve = Solve(*map(np.asarray, self._solves("careful", *batch)[1]))

@@ -6,12 +6,15 @@ Every array here has one entry for each start on its first axis.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxel.inference.host_search._evaluator import Evaluator, Points
 from jaxel.inference.host_search._optimise import Vector, inverse_of
+from jaxel.inference.host_search._reach import WithinReach
+from jaxel.likelihood._reach import bent_step
 from jaxel.likelihood._secants import (
     FIRST_RIDGE,
     LONGEST_SECANT,
@@ -113,7 +116,7 @@ def secants(
     rest = np.arange(len(columns))
     for _ in range(SECANT_TRIES):
         step = length[rest, None] * columns[rest]
-        ends = totals(points[owner[rest]] + np.stack([step, -step]))
+        ends = _at_both_ends(totals, points[owner[rest]], step)
         change = np.empty((len(rest), whiteners.shape[1]))
         for start in np.unique(owner[rest]):
             is_of_start = owner[rest] == start
@@ -140,6 +143,17 @@ def secants(
     return bases * scales.reshape(starts, 1, size), changes.reshape(starts, size, -1).mT
 
 
+def _at_both_ends(totals: Totals, points: Points, steps: Points) -> np.ndarray:
+    """The totals a step each way. An end beyond the reach is extrapolated from the other."""
+    ends = points + np.stack([steps, -steps])
+    if not isinstance(totals, WithinReach):
+        return totals(ends)
+    is_within = totals.reach.allows(ends)[..., None]
+    values = totals(np.where(is_within, ends, points))
+    values = np.where(is_within, values, 2 * values - values[::-1])
+    return np.where(is_within.any(axis=0), values, np.nan)
+
+
 def _iterate(
     evaluator: Evaluator,
     totals: Totals,
@@ -157,7 +171,12 @@ def _iterate(
         bases, slopes = secants(totals, white, points, bases)
         steps = -_times(np.linalg.pinv(slopes, 1e-6), residuals)
         directions, changes = _times(bases, steps), _times(slopes, steps)
-        bases, distance = _rotated(bases, slopes), np.sqrt(_squares(changes))
+        turned, distance = _rotated(bases, slopes), np.sqrt(_squares(changes))
+        if isinstance(totals, WithinReach):
+            bend = partial(bent_step, totals.reach.allows)
+            directions = np.array([*map(bend, points, directions, turned)])
+            changes = _times(slopes @ inverse_of(bases), directions)
+        bases = turned
         # The totals of indicators jitter about their root, and never settle on it.
         is_far = distance > SECANT_CHANGE
         idle = np.where((distance < 0.9 * least[rest]) | is_far, 0, idle + 1)

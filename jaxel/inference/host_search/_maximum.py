@@ -166,7 +166,7 @@ class Maximum:
         return not maxima or bool(has_valley(self.evaluator.log_ratio, point, others, dip).all())
 
     def _value_and_slope(self, point: Vector) -> tuple[float, Vector]:
-        if self.likelihood.sampling.family_name == "etel":
+        if self.likelihood.sampling.family_name == "etel" and self.evaluator.allows(point):
             return jax.device_get(_value_and_slope(self.likelihood, point))
         solve = self.evaluator.solve(point)
         if solve.log_ratio == -np.inf:

@@ -12,6 +12,7 @@ from jaxel.inference.host_search._gauss_newton import (
     secants,
 )
 from jaxel.inference.host_search._optimise import Vector, inverse_of, unit_steps
+from jaxel.likelihood._reach import box_about
 
 # The starts in one round: for a small problem, and the fewest for a large one.
 MOST_STARTS, FEWEST_STARTS = 32, 4
@@ -27,6 +28,10 @@ RESCALINGS = 0.5, 2, 0.1, 10, 0.01, 100
 LINEAR = 1e-6
 # Roots whose log prior is this far below the best one's hold no mass, and lead to none.
 UNLIKELY = 10.0
+# An estimate that the edge of a reach holds back is followed past it at most this many times.
+ADMISSIONS = 4
+# Each time it may go this many standard errors, and four times as far as the totals foretell.
+ADMITTED = 10.0
 
 
 def find_estimates(
@@ -38,6 +43,8 @@ def find_estimates(
 ) -> list[GmmEstimate]:
     """The distinct estimates, best first. The prior's `draws` and the `data` suggest starts."""
     size, totals = starts.shape[1], evaluator.totals
+    if evaluator.reach and not evaluator.allows(starts[0]):
+        starts = np.vstack([evaluator.reach.start, starts[1:]])
     origins = np.unique(np.vstack([starts[:1], np.zeros(size)]), axis=0)
     origins = origins[np.isfinite(totals(origins)).all(axis=1)]
     moved = [best_along_axes(evaluator, origin, 2) for origin in origins if size > 1]
@@ -52,6 +59,9 @@ def find_estimates(
         evaluator, np.vstack([near, draws[:MOST_STARTS]]), totals
     )
     estimates = merged(evaluator, estimates)
+    if evaluator.reach and estimates:
+        evaluator.reach.centre_on(estimates[0].point)
+        evaluator.reach.box = box_about(*estimates[0][:2])
     used: list[GmmEstimate] = []
     for _ in range(max(MOST_ROUNDS // size // evaluator.thinning, FEWEST_ROUNDS) * bool(estimates)):
         priors = evaluator.logprior(np.array([estimate.point for estimate in estimates]))
@@ -68,6 +78,23 @@ def find_estimates(
             evaluator, estimates + gmm_estimates(evaluator, further, totals, FURTHER_STEPS)
         )
         used, draws = [*used, unused[0]], generator.permutation(draws)
+    return _beyond_reach(evaluator, estimates)
+
+
+def _beyond_reach(evaluator: Evaluator, estimates: list[GmmEstimate]) -> list[GmmEstimate]:
+    """The estimates, with the best one followed past the edge of any reach that holds it back."""
+    if evaluator.reach is None or not estimates:
+        return estimates
+    evaluator.reach.box = -np.inf, np.inf
+    for _ in range(ADMISSIONS):
+        point, basis, statistic, _ = estimates[0]
+        steps = min(2 * statistic**0.5, 1) * np.vstack([basis.T, -basis.T])
+        if evaluator.allows(point + steps).all():
+            break
+        evaluator.reach.admit(point, (ADMITTED + 4 * statistic**0.5) * basis)
+        followed = gmm_estimates(evaluator, point[None], evaluator.totals)
+        estimates = merged(evaluator, followed + estimates[1:]) if followed else estimates
+    evaluator.reach.centre_on(estimates[0].point)
     return estimates
 
 

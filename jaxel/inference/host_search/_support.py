@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxel.inference._density import traced_once
 from jaxel.inference.host_search._evaluator import Evaluator, Points
 from jaxel.inference.host_search._gauss_newton import GmmEstimate, gmm_estimates
 from jaxel.inference.host_search._optimise import Vector, random_ascent
@@ -15,6 +17,7 @@ from jaxel.kernels.moves._walk import DISPERSION
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._jaxprs import has_open_work
 
 # A flat vector -> the problems that must all be feasible there, and the log prior.
 ProblemsAndPrior = Callable[
@@ -132,7 +135,9 @@ def dispersed(
 
 def _evaluator(model: ProblemsAndPrior, guess: Any) -> Evaluator:
     model = as_pytree(model)
-    return Evaluator(Partial(_part, model), Partial(_prior, model), np.asarray(guess))
+    problems, guess = Partial(_part, model), np.asarray(guess)
+    is_black_box = has_open_work(jax.make_jaxpr(traced_once)(problems, guess).jaxpr)
+    return Evaluator(problems, Partial(_prior, model), guess, is_black_box=is_black_box)
 
 
 def _part(model: ProblemsAndPrior, point: Array) -> Sequence[Problem | StackedProblems]:

@@ -9,6 +9,7 @@ from jaxel.inference.host_search._evaluator import Points
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._mixture import Mode
 from jaxel.inference.host_search._optimise import Vector, inverse_of, unit_steps
+from jaxel.likelihood._reach import FARTHEST_ERRORS
 
 # The first distances along a ray, in standard errors. Each further one is four times the last.
 NEAR = 6, 8, 12, 16, 24, 32, 64, 128
@@ -50,6 +51,7 @@ def distances(maximum: Maximum) -> Vector:
     farthest = (
         FARTHEST if is_endless else np.clip(BEYOND_DATA * extent_of(maximum), FARTHEST, LONGEST)
     )
+    farthest = FARTHEST_ERRORS if maximum.evaluator.reach else farthest
     count = np.round(np.log(farthest / NEAR[-1]) / np.log(4))
     return np.append(NEAR, NEAR[-1] * 4.0 ** np.arange(1, count + 1))
 
@@ -92,7 +94,11 @@ def plateaus(maximum: Maximum, directions: Points) -> list[Plateau]:
     """The plateaus of the likelihood that have no end, the highest first."""
     evaluator, far = maximum.evaluator, distances(maximum)
     steps = unit_steps(maximum.basis, None if evaluator.is_huge else directions)
-    before, last = maximum.top + far[-2:, None, None] * steps
+    rays = maximum.top + far[:, None, None] * steps
+    ends = np.full(len(steps), len(far) - 1)
+    if evaluator.reach:  # a ray ends with the reach, unless that is too near to show a plateau
+        ends = np.maximum(evaluator.allows(rays).cumprod(axis=0).sum(axis=0) - 1, len(NEAR))
+    before, last = rays[[ends - 1, ends], np.arange(len(steps))]
     heights = evaluator.log_ratio(last, maximum.height - NEGLIGIBLE_LOG_RATIO * len(maximum.top))
     # With many rows the support reaches this far, but the likelihood is still falling.
     growth = np.log(far[-1] / far[-2])

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxel.inference.host_search._approximation import FAR_FALL, LEAST_GAIN, RAGGED_STEP
 from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._curvature import Curvature
+from jaxel.likelihood._reach import depth_for
 from jaxel.likelihood._secants import squares
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
@@ -82,7 +83,8 @@ def ascend(
         axes = jnp.where(is_outside, entry[0], own_step) * np.eye(size, dtype=dtype)
         axes = jnp.where(probe < 0, axes, probes.steps(probe).astype(dtype))
         points = old.point + matmul(move + jnp.vstack([0 * move, axes, -axes]), old.basis.T)
-        values = at.logposterior(points, jnp.where(probe < 0, -jnp.inf, old.value - NEGLIGIBLE))
+        floor = jnp.where(probe < 0, -jnp.inf, old.value - NEGLIGIBLE)
+        values = _for_step(at, old, probe < 0).logposterior(points, floor)
         ends = values[1:].reshape(2, size)
 
         entered = old._replace(point=points[values.argmax()], value=values.max())
@@ -108,6 +110,18 @@ def ascend(
     )
     end, _, probed = jax.lax.while_loop(lambda carry: carry[1] < probes.total, step, carry)
     return Peak(end.point, end.basis, end.value, end.steps < MOST_STEPS, probed)
+
+
+def _for_step(at: Batches, climb: _Climb, is_climbing: Bool[Array, ""]) -> Batches:
+    """The posterior, with any reach set for one stencil.
+
+    The log ratio is at most 0, so a climb loses nothing where the log prior is far below its own
+    log posterior. The probes go much farther, and keep to the prior's mass.
+    """
+    if at.reach is None:
+        return at
+    level = jnp.where(is_climbing, climb.value, at.logprior(climb.point))
+    return at._replace(reach=at.reach._replace(floor=level - depth_for(len(climb.point))))
 
 
 def _moved(

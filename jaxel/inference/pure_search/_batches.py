@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxel.likelihood._gmm import moment_sums
 from jaxel.likelihood._likelihood import Likelihood, dual_at
+from jaxel.likelihood._reach import Reach, box_about, confined
 from jaxel.likelihood._secants import ridged_whitener
 
 Points = Float[Array, "*points size"]
@@ -23,17 +24,46 @@ class Batches(NamedTuple):
 
     likelihood: Likelihood
     logprior_fn: Callable[[Array], Array]
+    reach: Reach | None = None  # if given, the moments are not evaluated beyond it
+
+    def about(self, point: Array, basis: Array | None = None) -> Self:
+        """The same posterior, with any reach centred on `point`, and boxed by its `basis`."""
+        if self.reach is None:
+            return self
+        reach = Reach.about(point, self.logprior(point))
+        box = reach.box if basis is None else box_about(point, basis)
+        return self._replace(reach=reach._replace(box=box))
+
+    def following(self, point: Array) -> Self:
+        """The same posterior, for a descent that has come to `point`."""
+        assert self.reach is not None
+        return self._replace(reach=self.reach.following(point, self.logprior(point)))
+
+    def allows(self, points: Points) -> Bool[Array, "*points"]:
+        assert self.reach is not None
+        return self.reach.allows(points, self.logprior(points))
+
+    def within_reach(self, point: Array) -> Array:
+        """`point`, or if that is beyond the reach, a point within it."""
+        assert self.reach is not None
+        return jnp.where(self.allows(point), point, self.reach.point)
+
+    @property
+    def _confined(self) -> Likelihood:
+        if self.reach is None:
+            return self.likelihood
+        return confined(self.likelihood, self.logprior_fn, self.reach)
 
     def totals(self, points: Points) -> Float[Array, "*points equations"]:
         def at(point: Array) -> Array:
-            problem = self.likelihood.of_units(point)
+            problem = self._confined.of_units(point)
             return problem.matrix.total(problem.all_counts()).astype(point.dtype)
 
         return _at_each(at, self.likelihood.sampling.rows * points.shape[-1], points)
 
     def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]:
         """W such that `|W totals|²` is about `-2 log R` near `point`."""
-        variance = moment_sums(self.likelihood, point).variance.astype(point.dtype)
+        variance = moment_sums(self._confined, point).variance.astype(point.dtype)
         return ridged_whitener(variance, ridge)
 
     def logprior(self, points: Points) -> Float[Array, "*points"]:
@@ -49,7 +79,7 @@ class Batches(NamedTuple):
         def at(point: Array) -> Array:
             prior = self.logprior_fn(point)
             least_ratio = jnp.where(prior > -jnp.inf, floor - prior, jnp.inf)
-            value = prior + dual_at(self.likelihood, point, floor=least_ratio).log_ratio
+            value = prior + dual_at(self._confined, point, floor=least_ratio).log_ratio
             return jnp.where(jnp.isfinite(value), value, -jnp.inf).astype(point.dtype)
 
         return _at_each(at, self.likelihood.sampling.rows * points.shape[-1], points)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxel.inference.host_search._maximum import LEAST_SINGULAR, TINY_SECANT
 from jaxel.inference.pure_search._batches import Batches
-from jaxel.likelihood._secants import secants, squares
+from jaxel.likelihood._secants import mean_changes, secants, squares
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 
@@ -73,8 +73,7 @@ def _slopes_for(
     is_smooth = jnp.isfinite(derivatives).all()
     if declared is None:
         # Each equation on its own, since whitening would mix a jumping one with smooth ones.
-        ends = at.totals(point + LEAST_SECANT * jnp.stack([basis.T, -basis.T]))
-        sizes = jnp.sqrt(squares((ends[0] - ends[1]).T)) / (2 * LEAST_SECANT)
+        sizes = jnp.sqrt(squares(mean_changes(at, point, LEAST_SECANT * basis.T).T)) / LEAST_SECANT
         is_felt = jnp.isfinite(sizes) & (sizes * jnp.sqrt(squares(white.T)) > TINY_SECANT)
         is_smooth &= ~(is_felt & (jnp.sqrt(squares(derivatives.T)) < JUMP_SHARE * sizes)).any()
     return is_smooth, jnp.where(is_smooth, matmul(white, derivatives.T), secant_slopes)

@@ -13,6 +13,7 @@ from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._peaks import find_peaks
 from jaxel.kernels._random import t_logdensity
 from jaxel.kernels.moves._mixture import Modes, degrees_of_freedom, regular_root
+from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
 from jaxel.likelihood.matrices._products import matmul
 
 # The ascent's precision. A proposal needs only a rough centre, and wide differences give it a
@@ -35,8 +36,9 @@ class Mass(NamedTuple):
 
 def find_mass(at: Batches, guess: Array) -> Mass:
     size, dtype = len(guess), guess.dtype
-    far, axes = jnp.asarray(FAR, dtype), jnp.eye(size, dtype=dtype)
-    peaks = find_peaks(at, guess, PRECISION, Probes(len(FAR), lambda probe: far[probe] * axes))
+    farthest = FARTHEST_ERRORS if is_black_box(at.likelihood, guess) else np.inf
+    far, axes = jnp.asarray(FAR[farthest > FAR], dtype), jnp.eye(size, dtype=dtype)
+    peaks = find_peaks(at, guess, PRECISION, Probes(len(far), lambda probe: far[probe] * axes))
     points, bases, heights, _, probed = peaks.by_ascent
     is_peak = heights > -jnp.inf
     points = jnp.where(is_peak[:, None], points, jnp.nan_to_num(guess))

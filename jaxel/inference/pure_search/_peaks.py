@@ -11,6 +11,7 @@ from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._curvature import curvature_at
 from jaxel.inference.pure_search._starts import starts_of
 from jaxel.kernels.moves._mixture import regular_root
+from jaxel.likelihood._reach import Reach, allowed_start, is_black_box
 from jaxel.likelihood._secants import squares
 from jaxel.likelihood.matrices._products import matmul
 
@@ -39,6 +40,10 @@ def find_peaks(at: Batches, guess: Array, precision: Precision, probes: Probes) 
 
     Among equals the nearest to the guess leads.
     """
+    if is_black_box(at.likelihood, guess):
+        guess = allowed_start(at.logprior, guess)
+        logprior = at.logprior(guess)
+        at = at._replace(reach=Reach.about(guess, logprior)._replace(top=logprior))
     starts = starts_of(at, guess)
     count = FEW_ASCENTS if at.likelihood.moments.has_one_root else ASCENTS
 
@@ -46,8 +51,11 @@ def find_peaks(at: Batches, guess: Array, precision: Precision, probes: Probes) 
         merits, top, known = carry
         place = jnp.argmax(merits >= merits.max() - 0.5)
         start, is_needed = starts.points[place], merits[place] > top - HOPELESS
-        curvature = curvature_at(at, start, starts.bases[place], is_needed)
-        peak = ascend(at, start, curvature, precision, probes, is_needed)
+        # A start that is not needed is still evaluated, and may lie anywhere.
+        begin = start if at.reach is None else jnp.where(is_needed, start, guess)
+        near = at.about(begin)
+        curvature = curvature_at(near, begin, starts.bases[place], is_needed)
+        peak = ascend(near, begin, curvature, precision, probes, is_needed)
 
         inverse = regular_root(jnp.nan_to_num(peak.basis))[1]
         others = jnp.vstack([starts.points, known])

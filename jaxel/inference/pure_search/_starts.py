@@ -79,14 +79,19 @@ def _estimates(at: Batches, guess: Array) -> GmmPoint:
 
     # One loop holds the descent, so that it is compiled once.
     def batch(carry: tuple, number: Array) -> tuple[tuple, GmmPoint]:
-        starts, basis, steps = carry
-        estimates = descend(at, starts[:BATCH], basis, steps[:BATCH])
-        rest = jnp.roll(starts, -BATCH, axis=0), basis, jnp.roll(steps, -BATCH)
-        return jax.lax.cond(number, lambda: rest, lambda: _further(at, _best(estimates))), estimates
+        starts, basis, steps, reach = carry
+        estimates = descend(at._replace(reach=reach), starts[:BATCH], basis, steps[:BATCH])
+        rest = jnp.roll(starts, -BATCH, axis=0), basis, jnp.roll(steps, -BATCH), reach
+
+        def further() -> tuple:
+            near = at.about(*(best := _best(estimates))[:2])
+            return *_further(near, best), near.reach
+
+        return jax.lax.cond(number, lambda: rest, further), estimates
 
     spare = 0, BATCH * (FURTHER_BATCHES - 1)
     first = jnp.pad(starts, (spare, (0, 0))), axes, jnp.pad(steps, spare).astype(jnp.int32)
-    by_batch = jax.lax.scan(batch, first, jnp.arange(1 + FURTHER_BATCHES))[1]
+    by_batch = jax.lax.scan(batch, (*first, at.reach), jnp.arange(1 + FURTHER_BATCHES))[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), by_batch)
 
 

@@ -14,6 +14,7 @@ from jaxel.kernels.moves._bounded import decide_by_bounds
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry, noise_of
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._reach import Reach, confined, depth_for, is_black_box
 from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.dual._lanes import choose
 
@@ -118,6 +119,12 @@ def step(
     seen = model
     if model.bounds is not None:
         seen = model._replace(likelihood=model.bounds.for_proposals(model.likelihood))
+    present = state.position if is_black_box(model.likelihood, state.position) else None
+    if present is not None:
+        # A proposal stays exact if its reach is set by the tuning, and not by the chain's state.
+        level = model.logprior(entry(mixture.location, mixture.heaviest))
+        reach = Reach(present, jnp.fmax(level - depth_for(len(present)), -jnp.inf))
+        seen = model._replace(likelihood=confined(model.likelihood, model.logprior, reach))
 
     def branch(move: Move) -> Callable:
         def propose() -> tuple[Proposed, Array]:
@@ -141,7 +148,7 @@ def step(
     is_open = proposed.outcome == Outcome.ACCEPTED
     logprior = jnp.asarray(model.logprior(proposed.position), dtype)
     log_correction = jnp.where(is_open, proposed.log_correction, -jnp.inf)
-    candidate = Candidate(proposed.position, logprior, log_correction)
+    candidate = Candidate(proposed.position, logprior, log_correction, present=present)
     if model.bounds is None:
         decision = decide_by(deciding, model.likelihood, candidate, state.logdensity)
     else:

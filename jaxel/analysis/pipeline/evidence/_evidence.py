@@ -33,6 +33,7 @@ from jaxel.kernels.moves._mixture import (
     refitted,
 )
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._reach import Reach, confined, is_black_box
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime.compiling._program import compiled
@@ -99,10 +100,13 @@ def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidenc
     low, median, high = np.quantile(pooled, [0.16, 0.5, 0.84], axis=0)
     errors = np.where(high > low, (high - low) / 2, pooled.std(axis=0))
     modes = density.modes or [Mode(median, np.diag(errors), 0.0, 0.0)]
-    target = Target(density.likelihood, density.logprior_fn)
+    likelihood = density.likelihood
     evenly = pooled[np.linspace(0, len(pooled) - 1, FITTED_DRAWS).astype(int)]
     with analysis_scope():
         constant = _prior_integral(density, pooled[-1], errors, seed)
+        if is_black_box(likelihood, pooled[-1]):
+            likelihood = confined(likelihood, density.logprior_fn, Reach(pooled[-1]))
+        target = Target(likelihood, density.logprior_fn)
         propose = Partial(_from_mixture, _fitted_mixture(stacked(modes), evenly))
         integral = warn_if_few(summarised(*weigh(as_key(seed), target, propose, draws)), "draws=")
     error = float(np.hypot(integral.log_evidence_mcse, constant.mcse))

@@ -1,0 +1,171 @@
+"""Where moments that are a black box may be evaluated: only where the prior has mass.
+
+An ODE solver can take hours at an absurd parameter, or never return. Moments whose work is fixed
+cannot, so they are evaluated anywhere, which gives the search more freedom and costs nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxel.likelihood._equation import Equation, RowFunction
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.dual._lanes import choose
+from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._linalg import library_call
+from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime.compiling._jaxprs import has_open_work
+
+# The reach ends where the log prior has fallen by this much: about seven sds of a normal.
+DEPTH = 25.0
+# It is deeper by this much for each parameter, since a heavy tail's volume grows with them.
+DEPTH_PER_ENTRY = 5.0
+# A descent that the data lead against the prior may fall this many times as far as it has so far,
+# which doubles its distance in a normal's sds.
+GROWTH = 4.0
+# However heavy the prior's tails, rays from an estimate end at this many standard errors.
+FARTHEST_ERRORS = 1e4
+# Other roots are sought that far too, or if it is farther, within this many times an entry's size.
+FARTHEST_SIZES = 10.0
+# A step that would leave the reach takes the largest of these shares of an entry's move that stays.
+SHARES = np.append(0.5 ** np.arange(48), 0)
+# Holding some entries back can push others out, so a step is bent this many times at most.
+BENDS = 3
+# A guess that the prior excludes gives way to its nearest multiple that it allows, among these.
+MULTIPLES = np.outer(2 ** np.outer(np.arange(61) / 3, [-1, 1]), [1, -1]).ravel()
+# Failing that, it gives way to one of this many points whose entries have random sizes and signs.
+RANDOM_POINTS = 1024
+
+Allows = Callable[[Any], Any]  # from points with any leading axes, whether each is within reach
+
+
+def is_black_box(likelihood: Likelihood, theta: PyTree) -> bool:
+    """Whether the moments are a user's own, and their time may depend on the parameter."""
+    parts = jax.tree.leaves(likelihood.moments, is_leaf=lambda node: isinstance(node, RowFunction))
+    if not any(isinstance(part, RowFunction) for part in parts):
+        return False
+    program = jax.make_jaxpr(lambda theta: likelihood.moments.matrix(likelihood.data, theta))
+    return has_open_work(program(theta).jaxpr)
+
+
+def depth_for(size: int) -> float:
+    return DEPTH + DEPTH_PER_ENTRY * size
+
+
+def box_about(point: Any, basis: Any) -> tuple[Any, Any]:
+    """The ends between which to seek other roots than `point`, in NumPy or JAX arrays."""
+    xp = jnp if isinstance(point, jax.Array) else np
+    errors = xp.sqrt(xp.sum(basis**2, axis=1))
+    radius = xp.fmax(FARTHEST_ERRORS * errors, FARTHEST_SIZES * xp.abs(point))
+    return point - radius, point + radius
+
+
+class Reach(NamedTuple):
+    """The finite points whose log prior exceeds `floor`, and which lie within any `box`."""
+
+    point: PyTree  # one of them, at which the moments are computed in place of any other
+    floor: Any = -np.inf  # NaN excludes nothing, while no point that the prior allows is known
+    top: Any = -np.inf  # the log prior from which a descent's fall is counted; -inf for no growth
+    box: tuple[Array, Array] | None = None  # the ends of a flat parameter's entries
+
+    @classmethod
+    def about(cls, point: Array, logprior: Array) -> Self:
+        floor = jnp.where(logprior > -jnp.inf, logprior - depth_for(len(point)), jnp.nan)
+        endless = jnp.full_like(point, jnp.inf)
+        return cls(point, floor, jnp.full_like(floor, -jnp.inf), (-endless, endless))
+
+    def allows(
+        self, points: Float[Array, "*points size"], logprior: Array
+    ) -> Bool[Array, "*points"]:
+        low, high = self.box or (-jnp.inf, jnp.inf)
+        is_between = ((low < points) & (points < high)).all(axis=-1)
+        return is_between & ((logprior > self.floor) | jnp.isnan(self.floor))
+
+    def following(self, point: Array, logprior: Array) -> Self:
+        """The reach of a descent that has come to `point`."""
+        grown = jnp.fmin(self.floor, self.top - GROWTH * (self.top - logprior))
+        floor = jnp.where(jnp.isnan(self.floor), self.about(point, logprior).floor, grown)
+        return self._replace(point=point, floor=floor)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Confined(Equation):
+    """`moments` within the reach, and NaN beyond it, where they are not evaluated."""
+
+    moments: Equation
+    logprior_fn: Callable[[PyTree], Array]
+    reach: Reach
+
+    def matrix(self, data: PyTree, *theta: PyTree) -> Dense:
+        fixed = jax.lax.stop_gradient(theta[0])
+        logprior = jnp.reshape(self.logprior_fn(fixed), ())
+        is_within = self.reach.allows(ravel_pytree(fixed)[0], logprior)
+        # Under `vmap` a branch would run both sides, so another point has to stand in.
+        matrix = self.moments.matrix(data, choose(is_within, theta[0], self.reach.point))
+        return Dense(jnp.where(is_within, matrix.dense().columns, jnp.nan))
+
+    @property
+    def is_smooth(self) -> bool | None:
+        return self.moments.is_smooth
+
+
+def confined(likelihood: Likelihood, logprior_fn: Callable, reach: Reach) -> Likelihood:
+    """The likelihood within the reach, and zero beyond it."""
+    return replace(likelihood, moments=Confined(likelihood.moments, logprior_fn, reach))
+
+
+def allowed_start(logprior: Callable[[Any], Any], guess: Any) -> Any:
+    """The guess, or if the prior excludes it, a point that it allows. Failing that, the guess.
+
+    It takes NumPy or JAX arrays, and `logprior` a batch of points.
+    """
+    xp, size = jnp if isinstance(guess, jax.Array) else np, len(guess)
+    scale, multiples = xp.where(guess == 0, 1, guess), MULTIPLES.astype(guess.dtype)[:, None]
+    # For each multiple: of one entry alone, and then of them all.
+    is_moved = np.vstack([np.eye(size, dtype=bool), np.ones(size, bool)])
+    moved = xp.where(is_moved, (multiples * scale)[:, None], guess).reshape(-1, size)
+    generator = np.random.default_rng(0)
+    spreads = np.geomspace(0.5, 5, RANDOM_POINTS)[:, None]
+    sizes = np.exp(spreads * generator.normal(size=(RANDOM_POINTS, size)))
+    sizes *= generator.choice([1, -1], sizes.shape, p=[0.8, 0.2])
+    random = sizes.astype(guess.dtype) * xp.abs(scale)
+    points = xp.vstack([guess, moved, multiples * xp.ones_like(guess), random])
+    return points[xp.argmax(logprior(points) > -np.inf)]
+
+
+def bent_step(allows: Allows, point: Any, step: Any, root: Float[Any, "size size"]) -> Any:
+    """A Gauss-Newton step, whose entries that would leave the reach stop short of its edge.
+
+    The others then move to their best values given those, under the covariance `root @ root.T`. So
+    a descent slides along an edge, where a shorter step would stick. It takes NumPy or JAX arrays.
+    """
+    xp, size = jnp if isinstance(step, jax.Array) else np, len(point)
+    shares = xp.asarray(SHARES, step.dtype)
+    errors = xp.sqrt(xp.sum(root**2, axis=1))
+    rows = xp.nan_to_num(root / errors[:, None])
+
+    def bend(_: Any, carry: tuple) -> tuple:
+        bent, is_held = carry
+        is_allowed = allows(point + shares[:, None, None] * xp.diag(bent))
+        share = xp.where(allows(point + bent), 1, shares[xp.argmax(is_allowed, axis=0)])
+        is_held = is_held | (share < 1)
+        gaps, held = xp.nan_to_num((share - 1) * bent / errors), rows * is_held[:, None]
+        if xp is np:
+            moves = root @ np.linalg.pinv(held) @ gaps
+        else:
+            moves = matmul(root, matmul(library_call(jnp.linalg.pinv, held), gaps))
+        return xp.where(is_held, share * bent, bent + moves), is_held
+
+    carry = step, xp.zeros(size, bool)
+    if xp is jnp:
+        return jax.lax.fori_loop(0, min(size, BENDS), bend, carry)[0]
+    for number in range(min(size, BENDS)):
+        carry = bend(number, carry)
+    return carry[0]
