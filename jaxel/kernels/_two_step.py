@@ -29,7 +29,7 @@ from jaxel.likelihood._mcele import parts_of
 from jaxel.likelihood._reach import Reach, confined, is_black_box
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.runtime.compiling._functions import as_pytree
-from jaxel.runtime.compiling._modules import showing_modules, state_of_unknowns
+from jaxel.runtime.compiling._modules import held_like, showing_modules, unknowns_of, with_modules
 from jaxel.runtime.placement._meshes import on_any_mesh
 
 if TYPE_CHECKING:
@@ -123,6 +123,7 @@ def build_tuning(
 def init(position: Position, model: TwoStepModel) -> TwoStepState:
     """The state at `position`. Outside the support its `logdensity` is `-inf`."""
     theta1, theta2 = as_floats(tuple(position))
+    theta2 = held_like(theta2, model.centre.guess)
     logdensity = model.likelihood((theta1, theta2)) + model.logprior_fn((theta1, theta2))
     logdensity = jnp.where(jnp.isnan(logdensity), -jnp.inf, logdensity)
     centre = first_step(model.likelihood, model.centre, theta1).centre
@@ -144,7 +145,9 @@ def _kernel(
     *,
     early_rejection: bool,
 ) -> tuple[TwoStepState, TwoStepInfo]:
-    state = state_of_unknowns(state)
+    (theta1, theta2), logdensity, centre = unknowns_of(with_modules(tuple(state)))
+    theta2, centre = (held_like(part, model.centre.guess) for part in (theta2, centre))
+    state = TwoStepState((theta1, theta2), logdensity, centre)
     position, log_correction, first, _ = propose(rng_key, state, model, tuning)
     # Find the likelihood of the pair, and accept or reject it.
     candidate = Candidate(position, model.logprior_fn(position), log_correction, first.under_g)

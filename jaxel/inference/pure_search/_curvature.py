@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxel.inference.host_search._maximum import LEAST_SINGULAR, TINY_SECANT
 from jaxel.inference.pure_search._batches import Batches
+from jaxel.likelihood._reach import SHARES
 from jaxel.likelihood._secants import mean_changes, secants, squares
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
@@ -25,6 +26,8 @@ NO_CHANGE = 0.03
 # An equation is taken to jump if its derivative is below `JUMP_SHARE` of its secant, and that
 # secant exceeds `TINY_SECANT` standard errors.
 JUMP_SHARE = 0.4
+# An entry is at an edge of the prior if that lies within this many standard errors.
+NEAR_EDGE = 0.1
 
 
 class Curvature(NamedTuple):
@@ -56,7 +59,37 @@ def curvature_at(at: Batches, point: Array, axes: Array, is_needed: Bool[Array, 
         return (matmul(basis, turn), matmul(slopes, turn)), is_free.any()
 
     (basis, _), is_free = jax.lax.scan(with_prior, (basis, slopes), length=2)
+    if at.reach is not None:
+        basis = _along_edges(basis, _edges(at, point, axes).any(axis=0))
     return Curvature(basis, is_smooth, ~is_free.any())
+
+
+def out_of_corner(at: Batches, point: Array, axes: Array) -> Array:
+    """`point`, a little way in if it lies in a corner of the prior, where a descent can end.
+
+    There the prior would seem to have no width along most directions.
+    """
+    above, below = _edges(at, point, axes).astype(point.dtype)
+    inwards = NEAR_EDGE / 2 * jnp.sqrt(squares(axes)) * (below - above)
+    inwards *= (above + below).sum() > 1
+    points = point + SHARES.astype(point.dtype)[:, None] * jnp.nan_to_num(inwards)
+    return points[jnp.argmax(at.logprior(points) >= at.logprior(point) - 1)]
+
+
+def _edges(at: Batches, point: Array, axes: Array) -> Bool[Array, "2 size"]:
+    """For each entry, whether an edge of the prior lies just above it, and just below."""
+    steps = NEAR_EDGE * jnp.diag(jnp.sqrt(squares(axes)))
+    return at.logprior(point + jnp.stack([steps, -steps])) == -jnp.inf
+
+
+def _along_edges(basis: Array, is_at_edge: Bool[Array, " size"]) -> Array:
+    """The same covariance, with as many columns as can be parallel to the edges.
+
+    An ascent can move along an edge only by such columns.
+    """
+    order = jnp.argsort(~is_at_edge)
+    upper = library_call(lambda matrix: jnp.linalg.qr(matrix, mode="r"), basis[order].T)
+    return jnp.where(is_at_edge.any(), upper.T[jnp.argsort(order)], basis)
 
 
 def _slopes_for(

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from jaxel.inference.pure_search._ascent import Peak, Precision, Probes, ascend
 from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._curvature import curvature_at
+from jaxel.inference.pure_search._curvature import curvature_at, out_of_corner
 from jaxel.inference.pure_search._starts import starts_of
 from jaxel.kernels.moves._mixture import regular_root
 from jaxel.likelihood._reach import Reach, allowed_start, is_black_box
@@ -51,8 +51,9 @@ def find_peaks(at: Batches, guess: Array, precision: Precision, probes: Probes) 
         merits, top, known = carry
         place = jnp.argmax(merits >= merits.max() - 0.5)
         start, is_needed = starts.points[place], merits[place] > top - HOPELESS
-        # A start that is not needed is still evaluated, and may lie anywhere.
-        begin = start if at.reach is None else jnp.where(is_needed, start, guess)
+        begin = start
+        if at.reach is not None:  # a start that is not needed is still evaluated, wherever it lies
+            begin = jnp.where(is_needed, out_of_corner(at, start, starts.bases[place]), guess)
         near = at.about(begin)
         curvature = curvature_at(near, begin, starts.bases[place], is_needed)
         peak = ascend(near, begin, curvature, precision, probes, is_needed)

@@ -4,5 +4,6 @@ Start with `_program.py`, whose `compiled` stands in for `jax.jit`. `_executable
 shape of a program and loads or compiles it, and `_cache.py` holds its file. `_functions.py` lets a
 user's function be an argument, and `_jaxprs.py` is the only code that looks inside a traced
 program. Such a function may be an Equinox module (`_modules.py`), have only reverse-mode
-derivatives (`_reverse_only.py`), or be one that JAX cannot trace (`_untraceable.py`).
+derivatives (`_reverse_only.py`), call code outside JAX (`_callbacks.py`), or be one that JAX cannot
+trace (`_untraceable.py`).
 """

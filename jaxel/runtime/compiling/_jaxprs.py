@@ -8,7 +8,7 @@ JAX calls an equation.
 import hashlib
 import re
 import uuid
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import compress
 from typing import Any
 
@@ -67,6 +67,36 @@ def has_open_work(jaxpr: Jaxpr) -> bool:
         name in ("while", "ffi_call") or name.endswith("callback")
         for name in (step.primitive.name for step in all_steps(jaxpr))
     )
+
+
+def has_callback(jaxpr: Jaxpr) -> bool:
+    return any(step.primitive.name == "pure_callback" for step in all_steps(jaxpr))
+
+
+def with_steps_replaced(jaxpr: Any, name: str, replacement: Callable) -> Any:
+    """The program with `replacement(params, *inputs)` for each step of that name, however deep.
+
+    It takes any parameter of a step, and returns as it is one that holds no program.
+    """
+    if type(jaxpr) is tuple:
+        return tuple(with_steps_replaced(item, name, replacement) for item in jaxpr)
+    if isinstance(jaxpr, ClosedJaxpr) and not isinstance(jaxpr, Jaxpr):
+        return ClosedJaxpr(with_steps_replaced(jaxpr.jaxpr, name, replacement), jaxpr.consts)
+    if not isinstance(jaxpr, Jaxpr) or all(x.primitive.name != name for x in all_steps(jaxpr)):
+        return jaxpr
+
+    def replaced(step: Any) -> Any:
+        if step.primitive.name != name:
+            params = {
+                key: with_steps_replaced(x, name, replacement) for key, x in step.params.items()
+            }
+            return step.replace(params=params)
+        call = jax.jit(lambda *inputs: replacement(step.params, *inputs))
+        with jax.disable_jit(False):
+            (one_step,) = jax.make_jaxpr(call)(*(atom.aval for atom in step.invars)).eqns
+        return one_step.replace(invars=step.invars, outvars=step.outvars)
+
+    return jaxpr.replace(eqns=[*map(replaced, jaxpr.eqns)])
 
 
 def is_unguarded_index(step: Any) -> bool:

@@ -37,9 +37,6 @@ class _Fixed:
             return cls(id(value), value)
         return cls(id(value) if _is_array(value) else (type(value), value), value)
 
-    def __reduce__(self) -> tuple:
-        return _Fixed.of, (self.value,)
-
 
 class _Skeleton(NamedTuple):
     structure: Any
@@ -66,6 +63,10 @@ class _Held:
         rest = iter(self.leaves)
         leaves = [next(rest) if part is None else part.value for part in self.skeleton.fixed]
         return jax.tree.unflatten(self.skeleton.structure, leaves)
+
+    def __reduce__(self) -> tuple:  # a module can be pickled, but not its tree structure
+        has_fixed_arrays = any(part and _is_array(part.value) for part in self.skeleton.fixed)
+        return unknowns_of if has_fixed_arrays else arrays_of, (self.module(),)
 
     def tree_flatten_with_keys(self) -> tuple[list, _Skeleton]:
         keys = map(jax.tree_util.GetAttrKey, self.skeleton.names)
@@ -96,6 +97,13 @@ def with_modules(tree: PyTree) -> PyTree:
     return _replaced(tree, lambda node: isinstance(node, _Held), _Held.module)
 
 
+def held_like(unknowns: PyTree, like: PyTree) -> PyTree:
+    """`unknowns`, whose modules take all their other leaves from those of `like`."""
+    if with_modules(unknowns) is unknowns:
+        return unknowns
+    return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(unknowns))
+
+
 def bare(node: Any) -> Any:
     """If `node` is a module, the same with `None` for every leaf but its floating arrays."""
     if not is_module(node := with_modules(node)):
@@ -111,12 +119,6 @@ def showing_modules(state: State) -> State:
     return _showing(type(state))(*arrays_of(fields))
 
 
-def state_of_unknowns(state: State) -> State:
-    """The inverse of `showing_modules`, with the modules as `unknowns_of` holds them."""
-    plain: Any = getattr(state, "_plain", type(state))
-    return plain(*unknowns_of(with_modules(tuple(state))))
-
-
 @cache
 def _showing(plain: Any) -> Any:
     """A subclass of a named tuple, whose attributes restore the modules in its items."""
@@ -125,7 +127,6 @@ def _showing(plain: Any) -> Any:
         for place, name in enumerate(plain._fields)
     }
     attributes |= {
-        "_plain": plain,
         "_make": classmethod(lambda cls, fields: cls(*arrays_of(tuple(fields)))),
         "__reduce__": lambda state: (showing_modules, (plain(*state),)),
     }

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree
 
 # From arrays to a list of arrays. It closes over nothing that is traced.
@@ -23,37 +22,47 @@ def call_in_any_mode(function: Callable[[], PyTree]) -> PyTree:
     """`function()`, differentiable by everything that it closes over."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     jaxpr = closed.jaxpr.replace(constvars=[], invars=closed.jaxpr.constvars)
-    return jax.tree.unflatten(jax.tree.structure(shapes), run_in_any_mode(jaxpr, closed.consts))
+    outputs = with_forward_rule(partial(jax.core.eval_jaxpr, jaxpr, []))(*closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def run_in_any_mode(jaxpr: Jaxpr, inputs: list) -> list[Array]:
-    """The results of a program without constants."""
-    return _with_forward_rule(partial(jax.core.eval_jaxpr, jaxpr, []))(*inputs)
-
-
-def _with_forward_rule(function: Closed) -> Closed:
+def with_forward_rule(function: Closed) -> Closed:
+    """The same function, with forward derivatives from its reverse ones."""
     wrapped = jax.custom_jvp(lambda *inputs: function(*inputs))
     wrapped.defjvp(partial(_forward, function), symbolic_zeros=True)
     return wrapped
 
 
-def _forward(function: Closed, primals: tuple, tangents: tuple) -> tuple[list, list]:
-    places = [
+def moving_places(tangents: tuple) -> list[int]:
+    """The inputs by which a derivative is taken. A function need have none by the others."""
+    return [
         place
         for place, tangent in enumerate(tangents)
         if not isinstance(tangent, SymbolicZero) and _is_real(tangent)
     ]
-    changes = [tangents[place] for place in places]
 
-    def of_moving(inputs: tuple, *moving: Array) -> list[Array]:
-        moved = dict(zip(places, moving, strict=True))
-        return function(*(moved.get(place, value) for place, value in enumerate(inputs)))
+
+def plain_jvp(function: Closed, primals: tuple, tangents: tuple, places: list[int]) -> tuple:
+    """The outputs, and their forward derivatives by the inputs at `places`."""
+    moving, changes = ([part[place] for place in places] for part in (primals, tangents))
+    return jax.jvp(partial(_of_moving, function, primals, places), moving, changes)
+
+
+def _of_moving(function: Closed, inputs: tuple, places: list[int], *moving: Array) -> list[Array]:
+    moved = dict(zip(places, moving, strict=True))
+    return function(*(moved.get(place, value) for place, value in enumerate(inputs)))
+
+
+def _forward(function: Closed, primals: tuple, tangents: tuple) -> tuple[list, list]:
+    if not (places := moving_places(tangents)):
+        return plain_jvp(function, primals, tangents, places)
+    changes = [tangents[place] for place in places]
 
     def with_jacobians(*inputs: Array) -> list[Array]:
         """The outputs, and then the Jacobian of all the real ones by each input that moves."""
 
         def joined(*moving: Array) -> tuple[Array, list[Array]]:
-            outputs = of_moving(inputs, *moving)
+            outputs = _of_moving(function, inputs, places, *moving)
             return jnp.concatenate([jnp.ravel(x) for x in outputs if _is_real(x)]), outputs
 
         jacobian = jax.jacrev(joined, tuple(range(len(places))), has_aux=True)
@@ -62,10 +71,9 @@ def _forward(function: Closed, primals: tuple, tangents: tuple) -> tuple[list, l
 
     try:
         # The Jacobians get this same rule, which gives the higher derivatives.
-        results = _with_forward_rule(jax.jit(with_jacobians, inline=True))(*primals)
+        results = with_forward_rule(jax.jit(with_jacobians, inline=True))(*primals)
     except ValueError:  # a `while_loop` on the inputs' path allows forward mode alone
-        moving = [primals[place] for place in places]
-        return jax.jvp(partial(of_moving, primals), moving, changes)
+        return plain_jvp(function, primals, tangents, places)
     outputs, jacobians = results[: -len(places)], results[-len(places) :]
     total: Any = sum(
         jnp.tensordot(jacobian, change, change.ndim, precision="highest")

@@ -7,6 +7,7 @@ array, whichever scope is entered since. So we keep copies of a function's const
 import gc
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,15 +20,17 @@ from jaxel.equations._stack import Stack
 from jaxel.likelihood._equation import Equation, RowFunction, Split
 from jaxel.runtime._arrays import static
 from jaxel.runtime._warnings import warn
+from jaxel.runtime.compiling._callbacks import with_wide_callbacks
 from jaxel.runtime.compiling._functions import Versioned
 from jaxel.runtime.compiling._jaxprs import (
     derivative_fingerprint,
     fingerprint,
+    has_callback,
     is_reverse_only,
     with_numbers_as_inputs,
 )
 from jaxel.runtime.compiling._modules import unknowns_of, with_modules
-from jaxel.runtime.compiling._reverse_only import run_in_any_mode
+from jaxel.runtime.compiling._reverse_only import with_forward_rule
 from jaxel.runtime.compiling._untraceable import explaining_untraceable
 
 # A function is traced with `jit` off, which unrolls its loops. If that gives more operations than
@@ -44,7 +47,8 @@ class _Program:
     identity: tuple[str, Hashable]  # of its steps, and of its derivative rules
     outputs: Any  # their tree structure
     jaxpr: Jaxpr = field(compare=False)  # of the constants, the numbers, then the arguments
-    is_reverse_only: bool = False
+    is_reverse_only: bool
+    has_callback: bool
 
 
 @jax.tree_util.register_dataclass
@@ -57,11 +61,12 @@ class Traced:
     program: _Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        jaxpr, inputs = self.program.jaxpr, self.inputs(*args)
+        run: Callable = partial(jax.core.eval_jaxpr, self.program.jaxpr, [])
         if self.program.is_reverse_only:
-            outputs = run_in_any_mode(jaxpr, inputs)
-        else:
-            outputs = jax.core.eval_jaxpr(jaxpr, [], *inputs)
+            run = with_forward_rule(run)
+        if self.program.has_callback:
+            run = with_wide_callbacks(run)
+        outputs = run(*self.inputs(*args))
         return jax.tree.unflatten(self.program.outputs, map(_in_double, outputs))
 
     def inputs(self, *args: PyTree) -> list[Array]:
@@ -153,7 +158,8 @@ def _trace(function: Callable, example_args: tuple) -> tuple[Traced, bool]:
     ]
     jaxpr, numbers = with_numbers_as_inputs(closed.jaxpr)
     identity = fingerprint(jaxpr), derivative_fingerprint(jaxpr, len(jax.tree.leaves(examples)))
-    program = _Program(identity, jax.tree.structure(shapes), jaxpr, is_reverse_only(jaxpr))
+    kinds = is_reverse_only(jaxpr), has_callback(jaxpr)
+    program = _Program(identity, jax.tree.structure(shapes), jaxpr, *kinds)
     result = Traced(constants, jax.device_put(np.array(numbers, float)), program)
     return result, any(isinstance(constant, np.ndarray) for constant in closed.consts)
 

@@ -16,7 +16,7 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates, TreeCoordina
 from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.likelihood._layout import Layout
 from jaxel.results._posterior import named_leaves
-from jaxel.runtime.compiling._modules import with_modules
+from jaxel.runtime.compiling._modules import unknowns_of
 
 # The search for modes also starts from this many draws of the prior.
 PRIOR_DRAWS = 16
@@ -97,7 +97,8 @@ def in_coordinates(
 
 def _logdensity(function: Callable | None, distributions: list, sets: list, theta: PyTree) -> Array:
     total, is_allowed = jnp.zeros(()), jnp.asarray(True)
-    for leaf, distribution, given in zip(jax.tree.leaves(theta), distributions, sets, strict=True):
+    leaves = jax.tree.leaves(unknowns_of(theta))
+    for leaf, distribution, given in zip(leaves, distributions, sets, strict=True):
         if given is not None:
             is_allowed &= given.check(leaf).all()
         if distribution is not None:
@@ -105,7 +106,7 @@ def _logdensity(function: Callable | None, distributions: list, sets: list, thet
             safe = jnp.where(is_inside, leaf, distribution.support.feasible_like(leaf))
             total, is_allowed = total + distribution.log_prob(safe).sum(), is_allowed & is_inside
     if function is not None:
-        if jnp.size(value := function(with_modules(theta))) != 1:
+        if jnp.size(value := function(theta)) != 1:
             raise ValueError(
                 f"`logprior_fn` returned shape {jnp.shape(value)}: sum the log densities to a "
                 "single number."
