@@ -132,9 +132,13 @@ def _maximum(
     # their order.
     kept = [place for place in order if estimates[place].is_converged or place == order[0]]
     tops = [ScaledPoint(*estimates[place][:2]) for place in kept if heights[place] > -np.inf]
-    return Maximum(
-        likelihood, evaluator, tops or [inside], generator, is_known and bool(tops)
-    ), inside
+    is_known, tops = is_known and bool(tops), tops or [inside]
+    if evaluator.reach:  # an ascent from a plateau takes steps of any length
+        evaluator.reach.box_in(*tops[0], [top.point for top in tops])
+    maximum = Maximum(likelihood, evaluator, tops, generator, is_known)
+    if evaluator.reach:
+        evaluator.reach.unbox()
+    return maximum, inside
 
 
 def _prior_spread(evaluator: Evaluator, start: Vector, generator: np.random.Generator) -> Points:

@@ -4,13 +4,13 @@ That is where the prior has mass, as in `likelihood/_reach.py`. But an analysis 
 likelihood's own maximum, so the region about one that lies beyond the prior is admitted too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxel.inference.host_search._optimise import Vector, inverse_of
-from jaxel.likelihood._reach import allowed_start, depth_for
+from jaxel.likelihood._reach import allowed_start, box_about, depth_for
 
 
 class HostReach:
@@ -20,7 +20,7 @@ class HostReach:
         self._logprior = logprior
         self._floor: float | None = None  # until a point that the prior allows is known
         self._admitted: list[tuple[Vector, np.ndarray]] = []  # ellipsoids' centres and inverses
-        self.box: tuple[Any, Any] = -np.inf, np.inf  # the ends of the entries
+        self._box: tuple[Any, Any] = -np.inf, np.inf  # the ends of the entries
         self.start = allowed_start(logprior, np.asarray(guess, float))
         self.centre_on(self.start)
 
@@ -33,8 +33,18 @@ class HostReach:
         """Add the ellipsoid about `point` whose half axes are the columns of `axes`."""
         self._admitted.append((point, inverse_of(axes)))
 
+    def box_in(self, point: Vector, basis: np.ndarray, others: Sequence[Vector] = ()) -> None:
+        """Until `unbox`, keep to the box about an estimate, with room about any `others` too."""
+        low, high = box_about(point, basis)
+        for other in others:
+            low, high = np.fmin(low, other - np.abs(other)), np.fmax(high, other + np.abs(other))
+        self._box = low, high
+
+    def unbox(self) -> None:
+        self._box = -np.inf, np.inf
+
     def allows(self, points: np.ndarray) -> np.ndarray:
-        is_within = ((self.box[0] < points) & (points < self.box[1])).all(axis=-1)
+        is_within = ((self._box[0] < points) & (points < self._box[1])).all(axis=-1)
         if self._floor is not None:
             is_within = is_within & (self._logprior(points) > self._floor)
         for centre, inverse in self._admitted:

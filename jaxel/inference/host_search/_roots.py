@@ -12,7 +12,6 @@ from jaxel.inference.host_search._gauss_newton import (
     secants,
 )
 from jaxel.inference.host_search._optimise import Vector, inverse_of, unit_steps
-from jaxel.likelihood._reach import box_about
 
 # The starts in one round: for a small problem, and the fewest for a large one.
 MOST_STARTS, FEWEST_STARTS = 32, 4
@@ -61,7 +60,7 @@ def find_estimates(
     estimates = merged(evaluator, estimates)
     if evaluator.reach and estimates:
         evaluator.reach.centre_on(estimates[0].point)
-        evaluator.reach.box = box_about(*estimates[0][:2])
+        evaluator.reach.box_in(*estimates[0][:2], [other.point for other in estimates])
     used: list[GmmEstimate] = []
     for _ in range(max(MOST_ROUNDS // size // evaluator.thinning, FEWEST_ROUNDS) * bool(estimates)):
         priors = evaluator.logprior(np.array([estimate.point for estimate in estimates]))
@@ -85,7 +84,7 @@ def _beyond_reach(evaluator: Evaluator, estimates: list[GmmEstimate]) -> list[Gm
     """The estimates, with the best one followed past the edge of any reach that holds it back."""
     if evaluator.reach is None or not estimates:
         return estimates
-    evaluator.reach.box = -np.inf, np.inf
+    evaluator.reach.unbox()
     for _ in range(ADMISSIONS):
         point, basis, statistic, _ = estimates[0]
         steps = min(2 * statistic**0.5, 1) * np.vstack([basis.T, -basis.T])
