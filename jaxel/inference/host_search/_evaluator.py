@@ -80,9 +80,8 @@ class Evaluator:
         self._logprior = logprior and at_points(Partial(_scalar, logprior))
         self.reach = HostReach(self.logprior, guess) if is_black_box else None
         if self.reach:
-            self.totals, self._grams = (
-                WithinReach(function, self.reach) for function in (self.totals, self._grams)
-            )
+            self.totals = WithinReach(self.totals, self.reach)
+            self._grams = WithinReach(self._grams, self.reach)
         self.precision = block_diag(*(np.eye(equations) for _, equations in shapes))
         self.thinning = 1 + max(rows for rows, _ in shapes) * len(guess) ** 2 // SMALL_PROBLEM
         self.is_huge = self.thinning > HUGE_PROBLEM

@@ -5,7 +5,8 @@ likelihood's own maximum, so the region about one that lies beyond the prior is 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,8 @@ class HostReach:
         return is_within
 
 
-class WithinReach(NamedTuple):
+@dataclass(frozen=True)
+class WithinReach:
     """`function` of the points within the reach. At the others it is NaN, and is not called."""
 
     function: Callable[[np.ndarray], np.ndarray]

@@ -16,7 +16,7 @@ from jaxel.equations._stack import Stack
 from jaxel.likelihood._equation import Equation, RowFunction, Split
 from jaxel.likelihood.designs._padding import padded_size
 from jaxel.runtime._warnings import count_rows
-from jaxel.runtime.compiling._jaxprs import all_steps, is_unguarded_index
+from jaxel.runtime.compiling._jaxprs import all_steps, has_open_work, is_unguarded_index
 from jaxel.runtime.compiling._program import compiled
 
 _CHECKIFY_WORDS = re.compile(r"shape (\(.*?\)): index (-?\d+) .* axis (\d+) with size (\d+)")
@@ -68,6 +68,8 @@ def _is_outside(function: Traced, data: PyTree, parameters: tuple) -> Bool[Array
         leaves = jax.tree.leaves(_errors(function, row, parameters))
         return jnp.array([x for x in leaves if jnp.result_type(x) == np.bool_], bool).any()
 
+    if has_open_work(function.program.jaxpr):  # jax 0.10 fails to `vmap` a solver's checked loop
+        return jax.lax.map(of_row, data)
     return jax.vmap(of_row)(data)
 
 
