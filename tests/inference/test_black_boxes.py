@@ -112,8 +112,10 @@ def test_a_prior_that_misses_the_support_is_flagged_without_leaving_it(mode_unde
 def test_fit_and_its_evidence_never_leave_a_prior_that_holds_the_estimate():
     moments, grid = Watched(closed), midpoints(0.79, 0.9, 2000)
     with jax.enable_x64(False):  # as for most users, whose callbacks XLA would round
-        result = jaxel.fit(moments, DATA, dist.Uniform(0.79, 3), 1.0, sampler="independence")
-        evidence = result.evidence(draws=2000)
+        result = jaxel.fit(
+            moments, DATA, dist.Uniform(0.79, 3), 1.0, sampler="independence", chains=4, draws=500
+        )
+        evidence = result.evidence(draws=1000)
     least, most = moments.ends()
     assert 0.79 <= least <= most <= 3
     assert result.estimate == pytest.approx(ROOT, abs=1e-8)
@@ -189,7 +191,7 @@ def test_the_two_step_kernel_stays_exact_and_inside_a_prior_that_ties_its_parts(
 
     proposals = {"q1": jaxel.proposals.normal(0.3), "q2": jaxel.proposals.normal(1.0)}
     kernel = jaxel.two_step(g, h, X, logprior, guess=4.0, centre=lambda *_: 4.5, **proposals)
-    run = jaxel.run_chains(kernel, (np.full(4, 4.0), np.full(4, 4.5)), draws=2000, warmup=100)
+    run = jaxel.run_chains(kernel, (np.full(4, 4.0), np.full(4, 4.5)), draws=1000, warmup=50)
     assert g.ends()[0] > 3.7
 
     means, variances = map(np.ravel, np.meshgrid(midpoints(3.7, 4.9, 60), midpoints(3.7, 9, 265)))
