@@ -14,6 +14,7 @@ from jaxel.likelihood._equation import Moments
 from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
+from jaxel.runtime.compiling._modules import with_modules
 
 
 @explains_keywords
@@ -61,6 +62,6 @@ def fit(
         kept = KeptUnits.of_moments(model, data, sampling)
         ((fields, exploration),) = posteriors([model], sampler, run)
     kept.working["maximum"] = Top(*(getattr(exploration.maximum, name) for name in Top._fields))
-    result = Fit(**fields, kept_units=kept)
+    result = Fit(**fields | {"estimate": with_modules(fields["estimate"])}, kept_units=kept)
     result._warn_unless_converged()
     return result

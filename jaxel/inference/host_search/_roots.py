@@ -27,6 +27,10 @@ RESCALINGS = 0.5, 2, 0.1, 10, 0.01, 100
 LINEAR = 1e-6
 # Roots whose log prior is this far below the best one's hold no mass, and lead to none.
 UNLIKELY = 10.0
+# An estimate that the edge of a reach holds back is followed past it at most this many times.
+ADMISSIONS = 4
+# Each time it may go this many standard errors, and four times as far as the totals foretell.
+ADMITTED = 10.0
 
 
 def find_estimates(
@@ -38,6 +42,8 @@ def find_estimates(
 ) -> list[GmmEstimate]:
     """The distinct estimates, best first. The prior's `draws` and the `data` suggest starts."""
     size, totals = starts.shape[1], evaluator.totals
+    if evaluator.reach and not evaluator.allows(starts[0]):
+        starts = np.vstack([evaluator.reach.start, starts[1:]])
     origins = np.unique(np.vstack([starts[:1], np.zeros(size)]), axis=0)
     origins = origins[np.isfinite(totals(origins)).all(axis=1)]
     moved = [best_along_axes(evaluator, origin, 2) for origin in origins if size > 1]
@@ -52,6 +58,9 @@ def find_estimates(
         evaluator, np.vstack([near, draws[:MOST_STARTS]]), totals
     )
     estimates = merged(evaluator, estimates)
+    if evaluator.reach and estimates:
+        evaluator.reach.centre_on(estimates[0].point)
+        evaluator.reach.box_in(*estimates[0][:2], [other.point for other in estimates])
     used: list[GmmEstimate] = []
     for _ in range(max(MOST_ROUNDS // size // evaluator.thinning, FEWEST_ROUNDS) * bool(estimates)):
         priors = evaluator.logprior(np.array([estimate.point for estimate in estimates]))
@@ -68,6 +77,23 @@ def find_estimates(
             evaluator, estimates + gmm_estimates(evaluator, further, totals, FURTHER_STEPS)
         )
         used, draws = [*used, unused[0]], generator.permutation(draws)
+    return _beyond_reach(evaluator, estimates)
+
+
+def _beyond_reach(evaluator: Evaluator, estimates: list[GmmEstimate]) -> list[GmmEstimate]:
+    """The estimates, with the best one followed past the edge of any reach that holds it back."""
+    if evaluator.reach is None or not estimates:
+        return estimates
+    evaluator.reach.unbox()
+    for _ in range(ADMISSIONS):
+        point, basis, statistic, _ = estimates[0]
+        steps = min(2 * statistic**0.5, 1) * np.vstack([basis.T, -basis.T])
+        if evaluator.allows(point + steps).all():
+            break
+        evaluator.reach.admit(point, (ADMITTED + 4 * statistic**0.5) * basis)
+        followed = gmm_estimates(evaluator, point[None], evaluator.totals)
+        estimates = merged(evaluator, followed + estimates[1:]) if followed else estimates
+    evaluator.reach.centre_on(estimates[0].point)
     return estimates
 
 

@@ -8,7 +8,7 @@ equation.
 import hashlib
 import re
 import uuid
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -45,6 +45,54 @@ def all_steps(jaxpr: Jaxpr) -> Iterator[Any]:
         yield step
         for inner in jaxprs_in_params(step.params):
             yield from all_steps(inner)
+
+
+def is_reverse_only(jaxpr: Jaxpr) -> bool:
+    """Whether the program holds a `custom_vjp` that no `custom_jvp` around it overrules."""
+    return any(
+        step.primitive.name.startswith("custom_vjp")
+        or any(map(is_reverse_only, jaxprs_in_params(step.params)))
+        for step in jaxpr.eqns
+        if not step.primitive.name.startswith("custom_jvp")
+    )
+
+
+def has_open_work(jaxpr: Jaxpr) -> bool:
+    """Whether the program's time may depend on its values: by a loop, or by code outside JAX."""
+    return any(
+        name in ("while", "ffi_call") or name.endswith("callback")
+        for name in (step.primitive.name for step in all_steps(jaxpr))
+    )
+
+
+def has_callback(jaxpr: Jaxpr) -> bool:
+    return any(step.primitive.name == "pure_callback" for step in all_steps(jaxpr))
+
+
+def with_steps_replaced(jaxpr: Any, name: str, replacement: Callable) -> Any:
+    """The program with `replacement(params, *inputs)` for each step of that name, however deep.
+
+    It takes any parameter of a step, and returns as it is one that holds no program.
+    """
+    if type(jaxpr) is tuple:
+        return tuple(with_steps_replaced(item, name, replacement) for item in jaxpr)
+    if isinstance(jaxpr, ClosedJaxpr) and not isinstance(jaxpr, Jaxpr):
+        return ClosedJaxpr(with_steps_replaced(jaxpr.jaxpr, name, replacement), jaxpr.consts)
+    if not isinstance(jaxpr, Jaxpr) or all(x.primitive.name != name for x in all_steps(jaxpr)):
+        return jaxpr
+
+    def replaced(step: Any) -> Any:
+        if step.primitive.name != name:
+            params = {
+                key: with_steps_replaced(x, name, replacement) for key, x in step.params.items()
+            }
+            return step.replace(params=params)
+        call = jax.jit(lambda *inputs: replacement(step.params, *inputs))
+        with jax.disable_jit(False):
+            (one_step,) = jax.make_jaxpr(call)(*(atom.aval for atom in step.invars)).eqns
+        return one_step.replace(invars=step.invars, outvars=step.outvars)
+
+    return jaxpr.replace(eqns=[*map(replaced, jaxpr.eqns)])
 
 
 def is_unguarded_index(step: Any) -> bool:

@@ -16,6 +16,7 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates, TreeCoordina
 from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.likelihood._layout import Layout
 from jaxel.results._posterior import named_leaves
+from jaxel.runtime.compiling._modules import unknowns_of
 
 # The search for modes also starts from this many draws of the prior.
 PRIOR_DRAWS = 16
@@ -53,7 +54,7 @@ def read_prior(
     `prior` is None, a function, or NumPyro distributions. Call it inside a float64 scope.
     """
     layout, flat = Layout.of(guess)
-    theta = layout.unflatten(flat)
+    theta = layout.unknowns(flat)
     function = prior if callable(prior) and not is_distribution(prior) else None
     distributions = _for_each_leaf(None if function else prior, theta, "logprior_fn")
     sets = [
@@ -96,7 +97,8 @@ def in_coordinates(
 
 def _logdensity(function: Callable | None, distributions: list, sets: list, theta: PyTree) -> Array:
     total, is_allowed = jnp.zeros(()), jnp.asarray(True)
-    for leaf, distribution, given in zip(jax.tree.leaves(theta), distributions, sets, strict=True):
+    leaves = jax.tree.leaves(unknowns_of(theta))
+    for leaf, distribution, given in zip(leaves, distributions, sets, strict=True):
         if given is not None:
             is_allowed &= given.check(leaf).all()
         if distribution is not None:
