@@ -1,5 +1,6 @@
 """Tests compute in float64 unless they enter `jax.enable_x64(False)` or start a fresh process."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -38,6 +39,13 @@ def pytest_configure(config):
     folder = tempfile.TemporaryDirectory(prefix="jaxel-tests-")
     config.add_cleanup(folder.cleanup)
     os.environ["JAXEL_CACHE"] = config.getoption("programs") or folder.name
+
+
+@pytest.fixture(autouse=True)
+def short_collections():
+    """Hide what earlier tests left in JAX's caches from the collector, which would walk it all."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

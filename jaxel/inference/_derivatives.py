@@ -5,7 +5,7 @@ gives `answered` a cheap function that has the same derivatives as its answer.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,18 +18,15 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxel.kernels.moves._mixture import regular_root
 from jaxel.kernels.moves._move import FlatPosterior
-from jaxel.likelihood._equation import Equation
+from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
-from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._arrays import static
 from jaxel.runtime._transformations import is_tracing
 from jaxel.runtime.compiling._closures import Closure
 from jaxel.runtime.compiling._functions import as_pytree
-from jaxel.runtime.compiling._jumps import Jump
 from jaxel.runtime.compiling._program import Program
 from jaxel.runtime.placement._data_sets import lanes_in_turn
 from jaxel.runtime.placement._meshes import on_any_mesh
@@ -44,40 +41,6 @@ COARSEST = 0.03
 def search(program: Program) -> Callable:
     """Decorates a compiled search, to whose results `answered` can attach a derivative."""
     return on_any_mesh(lanes_in_turn(program, is_search=True))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class ClosedMoments(Equation):
-    """Moments of a flat parameter, which hold their own data."""
-
-    closure: Closure
-    knowledge: tuple[bool | None, bool] = static()  # `is_smooth` and `has_one_root`
-
-    @classmethod
-    def of(cls, likelihood: Likelihood, point: Array) -> "ClosedMoments":
-        if isinstance(moments := likelihood.moments, ClosedMoments):
-            return moments
-        closure = Closure.of(partial(moments.matrix, likelihood.data), point)
-        return cls(closure, (moments.is_smooth, moments.has_one_root))
-
-    def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
-        return self.closure(*theta)
-
-    def precomputed(self) -> "ClosedMoments":
-        return replace(self, closure=self.closure.precomputed())
-
-    @property
-    def is_smooth(self) -> bool | None:
-        return self.knowledge[0]
-
-    @property
-    def has_one_root(self) -> bool:
-        return self.knowledge[1]
-
-    @property
-    def surely_jump(self) -> bool:
-        return self.closure.jump() is Jump.CERTAIN if self.is_smooth is None else not self.is_smooth
 
 
 class Inputs(NamedTuple):
@@ -207,13 +170,22 @@ def is_resolved(point: Array, basis: Square) -> Bool[Array, ""]:
     return (jnp.abs(regular_root(basis)[1]) * roundings).max() < COARSEST
 
 
+def value_and_slope(function: OfFlat, point: Array) -> tuple[Array, Array]:
+    try:
+        return jax.value_and_grad(function)(point)
+    except ValueError:  # a `while_loop` in the user's code allows forward mode alone
+        return function(point), jax.jacfwd(function)(point)
+
+
 def moving_mode(logdensity: OfFlat, mode: Array, basis: Square) -> Float[Array, " size"]:
     """`mode`, which moves as the maximum of `logdensity` does. `basis` scales its Hessian."""
 
     def newton(change_of_slope: OfFlat, slope: Array) -> Array:
         return -matmul(inverse_and_logdet(-jax.jacfwd(change_of_slope)(slope))[0], slope)
 
-    slope = jax.grad(lambda shift: logdensity(mode + matmul(basis, shift)))
+    def slope(shift: Array) -> Array:
+        return value_and_slope(lambda shift: logdensity(mode + matmul(basis, shift)), shift)[1]
+
     shift = jax.lax.custom_root(slope, jnp.zeros_like(mode), lambda _, start: start, newton)
     return mode + matmul(basis, shift)
 

@@ -15,7 +15,6 @@ from jax.scipy.special import erfinv
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxel.inference._derivatives import (
-    ClosedMoments,
     Inputs,
     OfFlat,
     Question,
@@ -27,6 +26,7 @@ from jaxel.inference._derivatives import (
     moving_mode,
     only_where,
     search,
+    value_and_slope,
 )
 from jaxel.inference._profile_path import (
     FIRST_STEP,
@@ -45,8 +45,10 @@ from jaxel.inference.pure_search._curvature import curvature_at
 from jaxel.inference.pure_search._starts import best_estimate
 from jaxel.kernels._metropolis import TreePosterior
 from jaxel.kernels.moves._move import FlatPosterior
+from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
 from jaxel.likelihood._secants import ridged_whitener
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
@@ -281,7 +283,7 @@ def _start(model: FlatPosterior, guess: Array) -> tuple[Likelihood, _Top, Bool[A
             "does with a `bandwidth`."
         )
     likelihood = replace(model.likelihood, moments=moments.precomputed())
-    at = Batches(likelihood, model.logprior)
+    at, guess = Batches(likelihood, model.logprior).from_guess(guess)
     estimate = best_estimate(at, guess)
     is_finite = estimate.statistic < np.inf
     basis, is_smooth, is_identified = curvature_at(at, estimate.point, estimate.basis, is_finite)
@@ -298,16 +300,18 @@ def _followed(
     loop holds the solver. Returns the ends, their stations, and the plans' scales.
     """
     dtype = start.point.dtype
+    farthest = FARTHEST_ERRORS if is_black_box(likelihood, start.point) else np.inf
 
     def follow(carry: tuple[_Top, Array], number: Array) -> tuple[tuple, tuple]:
         (top, is_needed), is_climb = carry, number < 0
         function, *numbers = plan(top, jnp.maximum(number, 0))
         origin, scale, course = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), numbers)
+        course = course._replace(endless=jnp.minimum(course.endless, farthest))
         nowhere = course._replace(first=1.0, fall=np.inf, limit=0.0, start=0.0)
         scale, course = choose(is_climb, (0.0, nowhere), (scale, course))
 
         def turn(path: Path) -> Path:
-            height, slope = jax.value_and_grad(likelihood)(path.asked)
+            height, slope = value_and_slope(likelihood, path.asked)
             values = matmul(scale, function(path.asked) - origin)
             jacobian = matmul(scale, jax.jacrev(function)(path.asked))
             # The climb has no use for the function, which may not be finite on its way.

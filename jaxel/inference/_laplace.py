@@ -19,6 +19,7 @@ from jaxel.inference._derivatives import (
     is_resolved,
     moving_mode,
     search,
+    value_and_slope,
 )
 from jaxel.inference.pure_search._ascent import Precision, Probes
 from jaxel.inference.pure_search._batches import Batches
@@ -27,6 +28,7 @@ from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.kernels.moves._mixture import regular_root
 from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._equation import Moments
+from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime.compiling._program import compiled
@@ -84,8 +86,9 @@ def laplace(
     For smooth moments the covariance is the inverse of the log posterior's negative Hessian. Where
     the moments jump, or the mode lies at an edge or a kink of the prior, there is no Hessian. The
     covariance then comes from the prior and the sandwich, with slopes taken over about two standard
-    errors, and the mode is good to a fraction of a standard deviation. Such a mode has no
-    derivative, which raises an error if the moments' code shows a jump, and is otherwise NaN.
+    errors, and the mode is good to a fraction of a standard deviation. At an edge the posterior is
+    far from normal, and its sds can be several times smaller. Such a mode has no derivative, which
+    raises an error if the moments' code shows a jump, and is otherwise NaN.
 
     Args:
         moments: `moments(row, theta)`, a ready equation, or a `Split`.
@@ -122,9 +125,7 @@ def _laplace(question: Question) -> tuple[_Mode, tuple[Array, ...]]:
     rough = peak.point, peak.basis, peak.logdensity
     exact, is_stationary = _polished(model, *rough)
     is_stationary &= peaks.is_smooth[best]
-    point, root, height = (
-        jnp.where(is_stationary, *pair) for pair in zip(exact, rough, strict=True)
-    )
+    point, root, height = choose(is_stationary, exact, rough)
     is_found &= is_resolved(point, root)
     log_evidence = height + regular_root(root)[2] + len(guess) * np.log(2 * np.pi).item() / 2
     answer = (
@@ -146,8 +147,9 @@ def _polished(model: FlatPosterior, *rough: Array) -> tuple[tuple[Array, ...], B
         turn = cholesky_and_inverse(-hessian)[1].T
         root, step = matmul(basis, turn), matmul(slope, turn)
         # A step that fails leaves the point, so that the moments never see a wild one.
-        length = jnp.sqrt(matmul(step, step))
-        point = jnp.where(length < 1, point + matmul(root, step), point)
+        moved = point + matmul(root, step)
+        length = jnp.where(model.logprior(moved) > -np.inf, jnp.linalg.norm(step), np.inf)
+        point, root = choose(length < 1, (moved, root), (point, basis))
         return (point, root, height), length
 
     if model.likelihood.moments.is_smooth is False:
@@ -163,7 +165,7 @@ def _expansion(logdensity: OfFlat, point: Array, basis: Square) -> tuple[Array, 
     """The log density at `point`, and its slope and Hessian along `basis`."""
 
     def slope_and_rest(shift: Array) -> tuple[Array, tuple[Array, Array]]:
-        height, slope = jax.value_and_grad(lambda x: logdensity(point + matmul(basis, x)))(shift)
+        height, slope = value_and_slope(lambda x: logdensity(point + matmul(basis, x)), shift)
         return slope, (height, slope)
 
     hessian, (height, slope) = jax.jacfwd(slope_and_rest, has_aux=True)(jnp.zeros_like(point))

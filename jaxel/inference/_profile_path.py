@@ -89,6 +89,7 @@ class Course(NamedTuple):
     limit: Values = np.inf
     longest: Values = np.inf  # step
     start: Values = 0.0
+    endless: Values = ENDLESS  # a path that is still inside the set this far out has no end
 
 
 class Station(NamedTuple):
@@ -368,7 +369,7 @@ def _end_at(
     is_steep = is_inside & (newton < tolerance**2 * scale)
     is_cornered = (bracket.halvings < 0) & (bracket.beyond - bracket.inside.distance < least)
     # Floats must still tell one standard error apart at the farthest finite end.
-    endless = min(ENDLESS, 0.01 / float(np.finfo(station.point.dtype).eps))
+    endless = xp.minimum(course.endless, 0.01 / float(np.finfo(station.point.dtype).eps))
     # Near a pole of the function, its standard error grows as the square of its value.
     error = _norm(xp, course.heading @ station.reading.jacobian @ path.climb.basis)
     is_level = xp.abs(fall - path.march.bracket.inside.reading.fall) < LEVEL

@@ -14,6 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._equation import Equation, RowFunction
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.dual._lanes import choose
@@ -47,8 +48,11 @@ Allows = Callable[[Any], Any]  # from points with any leading axes, whether each
 
 def is_black_box(likelihood: Likelihood, theta: PyTree) -> bool:
     """Whether the moments are a user's own, and their time may depend on the parameter."""
-    parts = jax.tree.leaves(likelihood.moments, is_leaf=lambda node: isinstance(node, RowFunction))
-    if not any(isinstance(part, RowFunction) for part in parts):
+
+    def is_users(node: Any) -> bool:
+        return isinstance(node, RowFunction | ClosedMoments)
+
+    if not any(map(is_users, jax.tree.leaves(likelihood.moments, is_leaf=is_users))):
         return False
     program = jax.make_jaxpr(lambda theta: likelihood.moments.matrix(likelihood.data, theta))
     return has_open_work(program(theta).jaxpr)

@@ -88,6 +88,28 @@ def test_a_parameter_that_nothing_identifies_is_not_found():
     assert not found.is_found and (found.mode == 0).all()
 
 
+def test_a_mode_is_found_on_an_edge_of_the_prior_and_in_a_corner():
+    x = np.c_[np.ones(40), np.random.default_rng(1).normal(1, size=40)]
+    y = x.sum(axis=1) + X
+    fit = np.linalg.lstsq(x, y)[0]
+
+    @jax.jit
+    def below(bounds):
+        def prior(beta):
+            return jnp.where((beta < bounds).all(), 0.0, -jnp.inf)
+
+        return jaxel.laplace(jaxel.equations.linear(), (x, y), prior, np.zeros(2))
+
+    def height(betas):
+        return log_ratios((y - betas @ x.T)[..., None] * x)
+
+    for bounds in fit + np.array([[-0.2, 9], [0.02, -0.15], [-0.15, -0.1]]):
+        line = fit + np.linspace(-0.6, 0.6, 600)[:, None]
+        edges = np.minimum(np.vstack([line + 99 * axis for axis in np.eye(2)]), bounds)
+        found = below(bounds)
+        assert found.is_found and height(np.array([found.mode])) > height(edges).max() - 0.05
+
+
 def test_in_float32_a_covariance_is_right_or_flagged():
     x, noise = np.random.default_rng(0).normal(size=(2, 200))
     shifts = np.array([[0, 0], [30, 0], [0, 1e3], [0, 1e6], [1e4, 0]])

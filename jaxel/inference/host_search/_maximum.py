@@ -18,9 +18,6 @@ from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.likelihood._secants import SECANT_CHANGE
 from jaxel.runtime.compiling._program import compiled
 
-# A function to add to the log ratio, as its value and slope.
-Penalty = Callable[[Vector], tuple[float, Vector]]
-
 # An equation is taken to jump if its derivative misses its secant by this share. A secant below
 # `TINY_SECANT` counts as that large.
 JUMP_SHARE = 0.5
@@ -132,22 +129,12 @@ class Maximum:
         weights = np.asarray(_weights(self.likelihood, self.top, scores))
         return weights / weights.sum()
 
-    def maximise(
-        self, start: Vector, basis: np.ndarray, penalty: Penalty = lambda point: (0.0, 0 * point)
-    ) -> tuple[Vector, float]:
-        """The best point along `basis` for the log ratio plus `penalty`, and its log ratio."""
-
-        def value_and_slope(point: Vector) -> tuple[float, Vector]:
-            plain, extra = self.value_and_slope(point), penalty(point)
-            return plain[0] + extra[0], plain[1] + extra[1]
-
-        def score(point: Vector) -> float:
-            return self.value(point) + penalty(point)[0]
-
+    def maximise(self, start: Vector, basis: np.ndarray) -> tuple[Vector, float]:
+        """The best point along `basis`, and its log ratio."""
         if self.is_smooth:
-            point, _ = bfgs_ascent(value_and_slope, start, basis)
+            point, _ = bfgs_ascent(self.value_and_slope, start, basis)
         else:
-            point, _ = random_ascent(score, start, basis, self.generator)
+            point, _ = random_ascent(self.value, start, basis, self.generator)
         return point, self.value(point)
 
     def _best(self, maxima: list[LocalMaximum]) -> LocalMaximum:

@@ -24,6 +24,7 @@ from jaxel.inference.host_search._optimise import Vector, random_ascent
 from jaxel.inference.small_sample._small_sample import SmallSample
 from jaxel.inference.small_sample._student_tests import ENDLESS, student_ends
 from jaxel.inference.small_sample._student_tests import ValueAndSlope as ValueAndSlope
+from jaxel.likelihood._reach import FARTHEST_ERRORS
 
 # Where the moments jump: the penalty's width, as a share of the step to its target, and the most
 # targets.
@@ -99,7 +100,8 @@ def followed(
             height, slope = maximum.value_and_slope(path.asked)
             reading = Reading(np.float64(maximum.height - height), slope, *function(path.asked))
             if path.is_leaving:
-                ends = path.climb.point, path.asked
+                is_allowed = maximum.evaluator.allows(path.asked)
+                ends = path.climb.point, path.asked if is_allowed else path.climb.point
                 columns = jax.device_get(compare_columns(maximum.likelihood, *ends))
             path = advance(path, reading, columns, course)
     return path
@@ -228,7 +230,8 @@ class Profile:
 
         distance = (start.value - self.top.value) / unit
         limit, longest = distance + farthest / self.error, longest / self.error
-        course = Course(np.ones(1), step / unit, fall, limit, longest, distance)
+        endless = FARTHEST_ERRORS if self.maximum.evaluator.reach else ENDLESS
+        course = Course(np.ones(1), step / unit, fall, limit, longest, distance, endless)
         path = followed(self.maximum, scaled, start.point, course)
         value = float(self.top.value + unit * path.station.distance)
         return ProfilePoint(
@@ -257,23 +260,22 @@ class Profile:
         return self._edge(inside, sign, fall)
 
     def _towards(self, start: ProfilePoint, target: float, step: float) -> ProfilePoint:
+        """Where the moments jump: the best point under a penalty about `target`."""
         maximum, width = self.maximum, WIDTH * abs(step)
 
-        def penalty(point: Vector) -> tuple[float, Vector]:
-            value, slope = self.function(point)
-            return -(((value - target) / width) ** 2) / 2, (target - value) / width**2 * slope
+        def score(point: Vector) -> float:
+            return maximum.value(point) - ((self.function(point)[0] - target) / width) ** 2 / 2
 
         foreseen = start.point + (target - start.value) * start.tangent
-        here = maximum.height - start.fall + penalty(start.point)[0]
-        begin = foreseen if maximum.value(foreseen) + penalty(foreseen)[0] > here else start.point
-        basis = maximum.basis * error_growth(maximum, begin)
-        along = self.function(begin)[1] @ basis / width
+        first = max(start.point, foreseen, key=score)
+        basis = maximum.basis * error_growth(maximum, first)
+        along = self.function(first)[1] @ basis / width
         basis = basis @ np.linalg.inv(np.linalg.qr(np.vstack([np.eye(len(basis)), along]), "r"))
-        point, height = maximum.maximise(begin, basis, penalty)
+        point, _ = random_ascent(score, first, basis, maximum.generator)
         value, tangent = self.function(point)[0], start.tangent
         if abs(value - start.value) > width:
             tangent = (point - start.point) / (value - start.value)
-        return ProfilePoint(point, value, maximum.height - height, tangent)
+        return ProfilePoint(point, value, maximum.height - maximum.value(point), tangent)
 
     def _edge(self, inside: ProfilePoint, sign: float, fall: float) -> float:
         """Where the moments jump: the most extreme value that random steps find in the region."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxel.likelihood._gmm import moment_sums
 from jaxel.likelihood._likelihood import Likelihood, dual_at
-from jaxel.likelihood._reach import Reach, box_about, confined
+from jaxel.likelihood._reach import Reach, allowed_start, box_about, confined, is_black_box
 from jaxel.likelihood._secants import ridged_whitener
 
 Points = Float[Array, "*points size"]
@@ -25,6 +25,14 @@ class Batches(NamedTuple):
     likelihood: Likelihood
     logprior_fn: Callable[[Array], Array]
     reach: Reach | None = None  # if given, the moments are not evaluated beyond it
+
+    def from_guess(self, guess: Array) -> tuple[Self, Array]:
+        """The posterior and the guess for a search. A black box gets a reach, and a guess in it."""
+        if not is_black_box(self.likelihood, guess):
+            return self, guess
+        guess = allowed_start(self.logprior, guess)
+        logprior = self.logprior(guess)
+        return self._replace(reach=Reach.about(guess, logprior)._replace(top=logprior)), guess
 
     def about(self, point: Array, basis: Array | None = None) -> Self:
         """The same posterior, with any reach centred on `point`, and boxed by its `basis`."""

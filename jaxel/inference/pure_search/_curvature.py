@@ -60,8 +60,7 @@ def curvature_at(at: Batches, point: Array, axes: Array, is_needed: Bool[Array, 
         return (matmul(basis, turn), matmul(slopes, turn)), is_free.any()
 
     (basis, _), is_free = jax.lax.scan(with_prior, (basis, slopes), length=2)
-    if at.reach is not None:
-        basis = _along_edges(basis, _edges(at, point, axes).any(axis=0))
+    basis = _along_edges(basis, edges_near(at, point, axes).any(axis=0))
     return Curvature(basis, is_smooth, ~is_free.any())
 
 
@@ -70,14 +69,14 @@ def out_of_corner(at: Batches, point: Array, axes: Array) -> Array:
 
     There the prior would seem to have no width along most directions.
     """
-    above, below = _edges(at, point, axes).astype(point.dtype)
+    above, below = edges_near(at, point, axes).astype(point.dtype)
     inwards = NEAR_EDGE / 2 * jnp.sqrt(squares(axes)) * (below - above)
     inwards *= (above + below).sum() > 1
     points = point + SHARES.astype(point.dtype)[:, None] * jnp.nan_to_num(inwards)
     return points[jnp.argmax(at.logprior(points) >= at.logprior(point) - 1)]
 
 
-def _edges(at: Batches, point: Array, axes: Array) -> Bool[Array, "2 size"]:
+def edges_near(at: Batches, point: Array, axes: Array) -> Bool[Array, "2 size"]:
     """For each entry, whether an edge of the prior lies just above it, and just below."""
     steps = NEAR_EDGE * jnp.diag(jnp.sqrt(squares(axes)))
     return at.logprior(point + jnp.stack([steps, -steps])) == -jnp.inf

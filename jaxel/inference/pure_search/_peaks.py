@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool
 
 from jaxel.inference.pure_search._ascent import Peak, Precision, Probes, ascend
 from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._curvature import curvature_at, out_of_corner
+from jaxel.inference.pure_search._curvature import curvature_at, edges_near, out_of_corner
 from jaxel.inference.pure_search._starts import starts_of
 from jaxel.kernels.moves._mixture import regular_root
-from jaxel.likelihood._reach import Reach, allowed_start, is_black_box
 from jaxel.likelihood._secants import squares
+from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
 
 # The number of ascents: few where the moments have one root, so that only the prior can add modes.
@@ -24,6 +24,10 @@ HOPELESS = 30.0
 # A start at most this far below a peak's start, if no ascent is left for it, may hide a part of the
 # posterior.
 RIVAL = 5.0
+# An ascent that ends at an edge of the prior sets out again along it, in at most this many legs.
+LEGS = 4
+# It does so only while a leg raises the log posterior by this much.
+LEG_GAIN = 0.01
 
 
 class Peaks(NamedTuple):
@@ -40,10 +44,7 @@ def find_peaks(at: Batches, guess: Array, precision: Precision, probes: Probes) 
 
     Among equals the nearest to the guess leads.
     """
-    if is_black_box(at.likelihood, guess):
-        guess = allowed_start(at.logprior, guess)
-        logprior = at.logprior(guess)
-        at = at._replace(reach=Reach.about(guess, logprior)._replace(top=logprior))
+    at, guess = at.from_guess(guess)
     starts = starts_of(at, guess)
     count = FEW_ASCENTS if at.likelihood.moments.has_one_root else ASCENTS
 
@@ -51,12 +52,9 @@ def find_peaks(at: Batches, guess: Array, precision: Precision, probes: Probes) 
         merits, top, known = carry
         place = jnp.argmax(merits >= merits.max() - 0.5)
         start, is_needed = starts.points[place], merits[place] > top - HOPELESS
-        begin = start
-        if at.reach is not None:  # a start that is not needed is still evaluated, wherever it lies
-            begin = jnp.where(is_needed, out_of_corner(at, start, starts.bases[place]), guess)
-        near = at.about(begin)
-        curvature = curvature_at(near, begin, starts.bases[place], is_needed)
-        peak = ascend(near, begin, curvature, precision, probes, is_needed)
+        # A start that is not needed is still evaluated, and may lie anywhere.
+        begin = jnp.where(is_needed, start, guess)
+        peak, *flags = _peak_from(at, begin, starts.bases[place], precision, probes, is_needed)
 
         inverse = regular_root(jnp.nan_to_num(peak.basis))[1]
         others = jnp.vstack([starts.points, known])
@@ -67,7 +65,7 @@ def find_peaks(at: Batches, guess: Array, precision: Precision, probes: Probes) 
         is_used = is_near | (starts.points == start).all(axis=1)
         known = known.at[number].set(jnp.where(is_new, peak.point, jnp.nan))
         peak = peak._replace(logdensity=jnp.where(is_new, peak.logdensity, -jnp.inf))
-        return (jnp.where(is_used, -jnp.inf, merits), top, known), (peak, *curvature[1:])
+        return (jnp.where(is_used, -jnp.inf, merits), top, known), (peak, *flags)
 
     none = jnp.full((), -jnp.inf, guess.dtype), jnp.full((count, len(guess)), jnp.nan, guess.dtype)
     (merits, top, _), ascents = jax.lax.scan(ascent, (starts.merits, *none), jnp.arange(count))
@@ -75,3 +73,25 @@ def find_peaks(at: Batches, guess: Array, precision: Precision, probes: Probes) 
     is_full = (ascents[0].logdensity > -jnp.inf).sum() > count // 2 + 1
     is_complete = ~(is_full & (merits > top - RIVAL).any())
     return Peaks._make([*ascents, is_complete])
+
+
+def _peak_from(
+    at: Batches, start: Array, axes: Array, precision: Precision, probes: Probes, is_needed: Array
+) -> tuple[Peak, Array, Array]:
+    """The peak above `start`, whether the moments are smooth there, and if it is identified."""
+
+    def leg(carry: tuple) -> tuple:
+        found, legs = carry[0], carry[1] + 1
+        last, begin = found[0], out_of_corner(at, found[0].point, axes)
+        curvature = curvature_at(near := at.about(begin), begin, axes, is_needed)
+        peak = ascend(near, begin, curvature, precision, probes, is_needed)
+        # Each leg narrows its basis against the edge, which only the first may do for good.
+        peak = peak._replace(basis=jnp.where(legs == 1, peak.basis, last.basis))
+        has_gained = peak.logdensity > last.logdensity + LEG_GAIN
+        goes_on = has_gained & edges_near(at, peak.point, axes).any() & (legs < LEGS)
+        return choose(has_gained | (legs == 1), (peak, *curvature[1:]), found), legs, goes_on
+
+    no, lowest = jnp.asarray(False), jnp.full((), -jnp.inf, start.dtype)
+    unknown = Peak(start, axes, lowest, no, jnp.full((probes.total, 2, len(start)), lowest))
+    first = (unknown, no, no), jnp.int32(0), jnp.asarray(True)
+    return jax.lax.while_loop(lambda carry: carry[2], leg, first)[0]
