@@ -63,7 +63,7 @@ def gradients() -> None:
     for name in "laplace", "interval", "posterior_mean":
         for rows, terms in (200, 3), (5000, 8):
             given = simulated(rows, terms=terms), np.ones(rows), np.float64(2)
-            value, repeats = partial(inference, name), 3 if name == "posterior_mean" else 10
+            value, repeats = partial(inference, name), 2 if name == "posterior_mean" else 10
             alone = cost(value, *given, repeats=repeats)
             both = cost(jax.value_and_grad(value, (0, 1, 2)), *given, repeats=repeats)
             row = {"function": name, "rows": rows, "terms": terms, "value ms": 1000 * alone[0]}
@@ -147,11 +147,11 @@ def estimated(case: str) -> dict:
 
 
 def estimates() -> None:
-    """The medians of five turns, each with an empty cache and then with the one that it left."""
+    """The medians of three turns, each with an empty cache and then with the one that it left."""
     found = []
     for case in "3 terms", "8 terms", "moment function":
         runs: dict[str, list] = {tree: [] for tree in trees()}
-        for tree in [*trees()] * 5:
+        for tree in [*trees()] * 3:
             with tempfile.TemporaryDirectory() as cache:
                 run = partial(in_process, estimated, case, JAXEL_CACHE=cache, **trees()[tree])
                 cold, kept = run(), run()

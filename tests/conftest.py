@@ -19,6 +19,9 @@ QUICK = (
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
     "--xla_cpu_parallel_codegen_split_count=1"
 )
+# The tests under these paths run long chains in programs of their own. All others spend longer
+# compiling such programs than running them, and so do not optimise them at all.
+LONG_CHAINS = ("kernels", "numpyro_bridge", "driver", "test_adaptation.py", "test_sample.py")
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -32,6 +35,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Set up the environment, which the workers and fresh processes inherit."""
+    jax.config.update("jax_disable_most_optimizations", not config.getoption("default_xla"))
     if hasattr(config, "workerinput"):
         return
     if not config.getoption("default_xla"):
@@ -46,6 +50,15 @@ def short_collections():
     """Hide what earlier tests left in JAX's caches from the collector, which would walk it all."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def optimised_for_long_chains(request):
+    is_off = not request.config.getoption("default_xla")
+    runs_long = bool(set(request.path.relative_to(ROOT).parts) & set(LONG_CHAINS))
+    jax.config.update("jax_disable_most_optimizations", is_off and not runs_long)
+    yield
+    jax.config.update("jax_disable_most_optimizations", is_off)
 
 
 @pytest.fixture(scope="session")

@@ -37,7 +37,10 @@ CALLS = {
     "dag": 'dag({"z": z, "x": x, "y": y}, **quiet)',
     "calibrate": "calibrate(lambda rng: (rng.normal(size=99), 0.0), mean, datasets=8, **quiet)",
     "sample": "sample(jax.random.key(0), mean, y, lambda mu: -(mu**2) / 50, 0.0).draws",
+    "interval": "interval(mean, y, 0.0)",
 }
+# Each call takes two new processes, so the slow set has only a few of them.
+IN_EVERY_RUN = "quantreg", "pooled", "sample"
 
 
 class User:
@@ -90,7 +93,9 @@ def test_the_command_converges_near_the_truth_and_runs_again(user):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_second_process_gives_the_first_ones_result(user, name):
+def test_a_second_process_gives_the_first_ones_result(user, name, request):
+    if name not in IN_EVERY_RUN and not request.config.getoption("default_xla"):
+        pytest.skip("runs with --default-xla, as on the floors")
     assert not user.run_twice("-c", f"{DATA}print(jaxel.{CALLS[name]})").stderr
 
 

@@ -19,5 +19,6 @@ def test_a_notebook_runs_at_a_reduced_size(path, monkeypatch):
     import nbformat
 
     monkeypatch.setenv("JAXEL_QUICK", "1")
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # at that size, compiling is all
     monkeypatch.delenv("JAXEL_GENES", raising=False)
     nbclient.NotebookClient(nbformat.reads(text, 4), timeout=500).execute()

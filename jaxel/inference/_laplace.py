@@ -122,7 +122,9 @@ def _laplace(question: Question) -> tuple[_Mode, tuple[Array, ...]]:
     is_level = (peak.probed > peak.logdensity - LEVEL).any()
     is_found = (peak.logdensity > -np.inf) & peak.is_settled & peaks.is_identified[best] & ~is_level
 
-    rough = peak.point, peak.basis, peak.logdensity
+    # A failed ascent may have ended where a black box must not be evaluated.
+    point = jnp.where(is_found, peak.point, at.from_guess(guess)[1])
+    rough = point, jnp.where(is_found, peak.basis, 0), peak.logdensity
     exact, is_stationary = _polished(model, *rough)
     is_stationary &= peaks.is_smooth[best]
     point, root, height = choose(is_stationary, exact, rough)

@@ -52,7 +52,7 @@ def is_black_box(likelihood: Likelihood, theta: PyTree) -> bool:
     def is_users(node: Any) -> bool:
         return isinstance(node, RowFunction | ClosedMoments)
 
-    if not any(map(is_users, jax.tree.leaves(likelihood.moments, is_leaf=is_users))):
+    if not any(map(is_users, jax.tree.leaves(likelihood, is_leaf=is_users))):
         return False
     program = jax.make_jaxpr(lambda theta: likelihood.moments.matrix(likelihood.data, theta))
     return has_open_work(program(theta).jaxpr)

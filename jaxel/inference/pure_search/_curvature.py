@@ -85,11 +85,14 @@ def edges_near(at: Batches, point: Array, axes: Array) -> Bool[Array, "2 size"]:
 def _along_edges(basis: Array, is_at_edge: Bool[Array, " size"]) -> Array:
     """The same covariance, with as many columns as can be parallel to the edges.
 
-    An ascent can move along an edge only by such columns.
+    An ascent can move along an edge only by such columns. In a corner each entry must be able to
+    move alone, so there their correlations are dropped.
     """
     order = jnp.argsort(~is_at_edge)
     upper = library_call(lambda matrix: jnp.linalg.qr(matrix, mode="r"), basis[order].T)
-    return jnp.where(is_at_edge.any(), upper.T[jnp.argsort(order)], basis)
+    is_tied = is_at_edge[order] & ~np.eye(len(basis), dtype=bool)
+    lower = jnp.where(is_tied, 0, upper).T
+    return jnp.where(is_at_edge.any(), lower[jnp.argsort(order)], basis)
 
 
 def _slopes_for(
