@@ -199,7 +199,7 @@ class Profile:
             way = np.sign(step) * max(abs(reached.value - self.top.value), self.error)
             left = farthest - abs(reached.value - start.value)
             turn = compare_columns(self.maximum.likelihood, start.point, reached.point).cosine
-            if turn > STRAIGHT or left < 2 * abs(way):
+            if float(turn) > STRAIGHT or left < 2 * abs(way):
                 break
             outside = self._followed(reached, 2 * way, 4 * fall, 2 * abs(way), np.inf)[0]
             back = reached.value - outside.value
