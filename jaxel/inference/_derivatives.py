@@ -60,8 +60,8 @@ class Inputs(NamedTuple):
         return (self.likelihood(point) + self.logprior(point)).astype(point.dtype)
 
     def precomputed(self) -> "Inputs":
-        parts = {"moments": self.moments, "logprior": self.logprior, "function": self.function}
-        return self._replace(**{name: part.precomputed() for name, part in parts.items()})
+        closures = self.logprior.precomputed(), self.function.precomputed()
+        return Inputs(self.moments.precomputed(), self.sampling, *closures, self.numbers)
 
 
 class Rule(NamedTuple):

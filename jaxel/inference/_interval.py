@@ -159,7 +159,7 @@ def interval(
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     question = Question(model, of_flat, flat, level)
     found, answer = answered(_interval, Rule(_local_ends, _no_check), question)
-    return Interval(*map(values.unflatten, answer), is_found=found.is_found)
+    return Interval._make([*map(values.unflatten, answer), found.is_found])
 
 
 def profile(
@@ -322,7 +322,8 @@ def _followed(
                 lambda: Columns(*[jnp.ones_like(height)] * 3),
             )
             told = Reading(top.height - height, slope, values, jacobian), columns
-            return advance(path, *jax.tree.map(lambda leaf: leaf.astype(dtype), told), course)
+            reading, columns = jax.tree.map(lambda leaf: leaf.astype(dtype), told)
+            return advance(path, reading, columns, course)
 
         path = begin(top.point, top.basis, course)
         path = path._replace(end=jnp.where(is_needed, path.end, End.LOST.value).astype(np.int32))

@@ -95,7 +95,7 @@ def sample(
     model = posterior.flat(layout)
     plan = Plan(size_of_theta1(model, guess), chains, draws, sampler)
     run = _sample(as_key(rng_key), model, flat, plan)
-    return Sample(*map(layout.unflatten, (run.draws, run.ess, run.r_hat)), run.converged)
+    return Sample._make([*map(layout.unflatten, (run.draws, run.ess, run.r_hat)), run.converged])
 
 
 @on_any_mesh
