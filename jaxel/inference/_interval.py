@@ -38,6 +38,7 @@ from jaxel.inference._profile_path import (
     Station,
     advance,
     begin,
+    with_exact_rates,
 )
 from jaxel.inference.host_search._distant import columns_at
 from jaxel.inference.pure_search._batches import Batches
@@ -68,8 +69,8 @@ class Interval(NamedTuple):
         lower: Each entry's lower end, shaped like the estimate; `-inf` if the data set none.
         upper: Each entry's upper end.
         is_found: False if there is no maximum, if the moments do not identify the parameter or turn
-            out to jump, if the floats are too coarse, or if an end was not reached. The other
-            attributes are then NaN.
+            out to jump, if the floats are too coarse, if the function has no slope at the maximum,
+            or if an end was not reached. The other attributes are then NaN.
     """
 
     estimate: PyTree
@@ -310,24 +311,31 @@ def _followed(
         nowhere = course._replace(first=1.0, fall=np.inf, limit=0.0, start=0.0)
         scale, course = choose(is_climb, (0.0, nowhere), (scale, course))
 
-        def turn(path: Path) -> Path:
-            height, slope = value_and_slope(likelihood, path.asked)
-            values = matmul(scale, function(path.asked) - origin)
-            jacobian = matmul(scale, jax.jacrev(function)(path.asked))
+        def turn(state: tuple[Path, Array]) -> tuple[Path, Array]:
+            """One reading. The last is at the path's end, where a derivative needs the rates."""
+            path, has_ended = state[0], state[0].end != End.NOT_YET
+            point = jnp.where(has_ended, path.station.point, path.asked)
+            height, slope = value_and_slope(likelihood, point)
+            values = matmul(scale, function(point) - origin)
+            jacobian = matmul(scale, jax.jacrev(function)(point))
             # The climb has no use for the function, which may not be finite on its way.
             values, jacobian = choose(is_climb, (0.0, 0.0), (values, jacobian))
             columns = jax.lax.cond(
                 path.is_leaving,
-                lambda: columns_at(likelihood, path.climb.point, path.asked),
+                lambda: columns_at(likelihood, path.climb.point, point),
                 lambda: Columns(*[jnp.ones_like(height)] * 3),
             )
             told = Reading(top.height - height, slope, values, jacobian), columns
             reading, columns = jax.tree.map(lambda leaf: leaf.astype(dtype), told)
-            return advance(path, reading, columns, course)
+            return jax.lax.cond(
+                has_ended,
+                lambda: with_exact_rates(path, reading, course),
+                lambda: advance(path, reading, columns, course),
+            ), has_ended
 
         path = begin(top.point, top.basis, course)
         path = path._replace(end=jnp.where(is_needed, path.end, End.LOST.value).astype(np.int32))
-        path = jax.lax.while_loop(lambda path: path.end == End.NOT_YET, turn, path)
+        path = jax.lax.while_loop(lambda state: ~state[1], turn, (path, ~is_needed))[0]
         climbed = _Top(path.station.point, path.climb.basis, -path.station.reading.fall)
         carry = choose(is_climb, (climbed, path.end == End.ARRIVED), carry)
         return carry, (path.station, path.end, scale)

@@ -218,6 +218,15 @@ def advance(path: Path, reading: Reading, columns: Columns, course: Course) -> P
     )
 
 
+def with_exact_rates(path: Path, reading: Reading, course: Course) -> Path:
+    """A path that has ended, told what lies at its last point, whose rates were only foreseen."""
+    xp, station = array_module(path.asked), path.station
+    here = station._replace(reading=reading)
+    rates = _foreseen(xp, path, here, course.heading @ reading.values, course).rates
+    rates = xp.where(xp.isfinite(rates).all(), rates, station.rates)
+    return path._replace(march=path.march._replace(last=station._replace(rates=rates)))
+
+
 def _climb_from(xp: ModuleType, point: Values, reading: Reading, basis: Values) -> _Climb:
     whole = xp.ones((), point.dtype)
     return _Climb(point, reading, basis, xp.zeros_like(point), whole, xp.int32(0), xp.bool_(False))

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from answers import inference
+from answers.likelihood import precise_solve
 from scipy import optimize, stats
 
 import jaxel
@@ -41,6 +42,15 @@ def test_an_end_may_be_infinite_or_the_functions_own_least_value():
     ends, (z, x, _) = ends_of(0.0)
     assert inference.log_ratio((z * x)[:, None], np.ones(100)) > -FALL  # the limit far out
     assert ends.is_found and (ends.lower["beta"], ends.upper["beta"]) == (-np.inf, np.inf)
+
+
+def test_in_float32_the_slopes_of_a_means_end_are_its_weights():
+    x = np.array([1.0, 2.0, 3.0, 4.0, 10.0])
+    with jax.enable_x64(False):
+        end, slopes = jax.value_and_grad(
+            lambda x: jaxel.interval(jaxel.equations.mean(), x, 0.0).upper
+        )(x.astype(np.float32))
+    np.testing.assert_allclose(slopes, precise_solve(x - float(end))[1], rtol=3e-4)
 
 
 def test_a_sampling_design_gives_the_interval_of_its_units():
