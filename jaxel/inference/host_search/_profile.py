@@ -74,7 +74,8 @@ def confidence_set(
     ends = student_ends(small_sample, function, np.array([chdtrc(1, threshold)]))
     if small_sample.alone:
         return ends
-    return np.array(_union([*plain(), *ends[ends[:, 0] < ends[:, 1]]], 0.0))
+    pieces = plain().tolist() + [[lower, upper] for lower, upper in ends.tolist() if lower < upper]
+    return np.array(_union(pieces, 0.0))
 
 
 def describe_set(pieces: np.ndarray) -> str:
