@@ -16,6 +16,7 @@ from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, st
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Flattened, Layout, require_unknowns
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
+from jaxel.runtime._forks import refuse_forked_process
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._modules import showing_modules, unknowns_of
 from jaxel.runtime.placement._meshes import on_any_mesh
@@ -50,6 +51,7 @@ class TreePosterior(NamedTuple):
     def of(
         cls, moments: Moments, data: PyTree, logprior_fn: LogPrior | None, **sampling: Any
     ) -> "TreePosterior":
+        refuse_forked_process()  # flattening the guess would hang before any program could refuse
         if logprior_fn is not None and not callable(logprior_fn):
             raise ValueError(
                 f"`logprior_fn` is a {type(logprior_fn).__name__}: pass a function from the "

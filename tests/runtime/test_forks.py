@@ -33,6 +33,7 @@ in_a_child(
     lambda: jaxel.dag(frame),
     lambda: jaxel.calibrate(lambda rng: (x, 0.0), mean),
     lambda: jaxel.laplace(mean, x, None, 0.0),
+    lambda: jaxel.interval(mean, x, 0.0),
 )
 print(test())
 """
@@ -41,4 +42,4 @@ print(test())
 @pytest.mark.floors
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_child_works_if_forked_before_jax_starts_and_is_told_to_spawn_if_after(fresh_process):
-    assert fresh_process(CODE).split() == ["1", *["refused"] * 8, "1"]
+    assert fresh_process(CODE).split() == ["1", *["refused"] * 9, "1"]
