@@ -209,7 +209,7 @@ def flat_function(
 ) -> tuple[OfFlat, Layout]:
     """A user's `function` as a pytree from a flat vector to another, and its values' layout."""
     if function is None:
-        return Partial(_flat_values, None, layout), layout
+        return Partial(flat_values, None, layout), layout
     if not callable(function):
         raise ValueError(
             f"`function` is a {type(function).__name__}: pass a function from the parameter to an "
@@ -220,10 +220,10 @@ def flat_function(
     values = Layout.like(jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes))
     if not values.size:
         raise ValueError("`function` returned no numbers: return an array, or a pytree of them.")
-    return Partial(_flat_values, function, layout), values
+    return Partial(flat_values, function, layout), values
 
 
-def _flat_values(function: Callable | None, layout: Layout, flat: Array) -> Array:
+def flat_values(function: Callable | None, layout: Layout, flat: Array) -> Array:
     if function is None:
         return flat
     leaves = jax.tree.leaves(function(layout.unflatten(flat)))

@@ -7,11 +7,10 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 from scipy.special import chdtri
 
 from jaxel.analysis.estimation._plots import plot_profiles
@@ -31,6 +30,7 @@ from jaxel.analysis.pipeline.influence._estimates import estimate_influence
 from jaxel.analysis.pipeline.influence._kept import WITHOUT_MOMENTS, HasInfluence, KeptUnits
 from jaxel.analysis.pipeline.inputs._moments import names_of
 from jaxel.analysis.pipeline.inputs._tracing import traced
+from jaxel.inference._derivatives import flat_values
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood._likelihood import unpadded
 from jaxel.results._calibrated import Calibrated
@@ -293,7 +293,7 @@ class Estimate(HasInfluence):
             function = traced(function, self.theta)
             layout, values = Layout.of(value := function(self.theta), "function(theta)")
             names = names_of(value if isinstance(value, dict) else {"function": value})
-            flat = Partial(_flat_value, function, self._layout)
+            flat = Partial(flat_values, function, self._layout)
             entries = [entry_of(flat, entry) for entry in range(layout.size)]
             return layout, names, values, self._profiles().sets(entries, level, simultaneous)
 
@@ -318,8 +318,3 @@ def _listed(hypotheses: Any) -> list[Any]:
     if listed := [*hypotheses] if is_many else [hypotheses]:
         return listed
     raise ValueError('The list is empty: give at least one entry, such as "a - b".')
-
-
-def _flat_value(function: Callable, layout: Layout, flat: Array) -> Array:
-    leaves = jax.tree.leaves(function(layout.unflatten(flat)))
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]).astype(flat.dtype)
