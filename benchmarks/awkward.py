@@ -210,7 +210,7 @@ def weak_instrument(rng: np.random.Generator) -> Problem:
         values = log_ratios(G) - 1.5 * np.log(np.mean(residuals**2, axis=-1))
         return logsumexp(values, axis=1) + np.log(error.ravel())
 
-    run = partial(jaxel.iv, "y ~ [x ~ z]", {"x": x, "y": y * unit, "z": z})
+    run = partial(jaxel.iv, "y ~ [x ~ z]", {"x": x, "y": y * unit, "z": z}, small_sample=False)
     exact = partial(marginal, logdensity, about(1, 0.1, 1e5))
     return Problem(run, lambda draws: draws[..., 1] / unit, exact, has_mean=False)
 
