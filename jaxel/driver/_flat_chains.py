@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxel.driver._resuming import Description
+from jaxel.driver._sampling import Progress, Store
 from jaxel.kernels.moves._move import CycleRecord, CycleState, FlatPosterior
+from jaxel.likelihood._term_padding import cut, pad
 
-# A checkpoint knows its posterior by the density at this many points. Half lie within three
-# standard errors of a mode, and the others up to `FARTHEST` standard errors out.
-PROBES, FARTHEST = 384, 1e4
+# A checkpoint knows its posterior by the density at this many points.
+PROBES = 384
+# Half of them lie within three standard errors of a mode, and the others up to this many.
+FARTHEST = 1e4
 # The `kind` of a draw that another sampler made.
 UNKNOWN = -1
 
@@ -46,6 +49,27 @@ def description_of(model: FlatPosterior, target: Any, size2: int) -> Description
         recovered=partial(_recovered, reported, target.modes[0]),
         slack=0.0 if model.bounds is None else float(model.bounds.tolerance),
     )
+
+
+class WithoutPadding(NamedTuple):
+    """A checkpoint that holds only the real entries of positions with `spare` more."""
+
+    store: Store
+    spare: int
+
+    def resume(self, fresh: Progress) -> Progress:
+        return self._changed(pad, self.store.resume(self._changed(cut, fresh)))
+
+    def offer(self, progress: Progress) -> None:
+        self.store.offer(self._changed(cut, progress))
+
+    def save(self, progress: Progress) -> None:
+        self.store.save(self._changed(cut, progress))
+
+    def _changed(self, change: Callable, progress: Progress) -> Progress:
+        parts = progress.states, *progress.kept
+        states, *kept = (x._replace(position=change(x.position, self.spare)) for x in parts)
+        return progress._replace(states=states, kept=tuple(kept))
 
 
 def _records_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> CycleRecord:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxel.driver._flat_chains import description_of, shapes_of, states_at
+from jaxel.driver._flat_chains import WithoutPadding, description_of, shapes_of, states_at
 from jaxel.driver._plan import plan_of, superchains_of
 from jaxel.driver._resuming import CheckpointFile
 from jaxel.driver._sampling import (
@@ -31,6 +31,7 @@ from jaxel.inference.warmup._cycle import CycleTuning, Policy
 from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, FlatPosterior, Kind, step
 from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove
+from jaxel.likelihood._term_padding import cut, pad
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._devices import own_mesh
 from jaxel.runtime.compiling._program import compiled
@@ -87,22 +88,26 @@ def sample_posteriors(
         run_size = run_size._replace(draws=kept)
     require_memory_for_draws(chains * len(targets), options.draws or run_size.draws, 8 * size)
 
-    lanes, judges = [], [Judge(target.reported, kept, superchains_of(chains)) for target in targets]
+    lanes, judges = [], []
     seeds = generator_of(options.seed).integers(2**63, size=len(targets))
     with own_mesh():
-        for target, judge, seed, file in zip(targets, judges, seeds, files, strict=True):
-            setup = setup_of(target, sampler, chains, draws, options.warmup)
-            model, tuning = setup.model, _first_tuning(setup)
+        for target, seed, file in zip(targets, seeds, files, strict=True):
+            setup = setup_of(
+                target, sampler, chains, draws, options.warmup, may_pad=len(targets) == 1
+            )
+            model, tuning, spare = setup.model, _first_tuning(setup), setup.spare
+            judges.append(judge := Judge(target.reported, kept, superchains_of(chains), spare))
             points = [mode.point for mode in target.modes]
             # Superchains, or else chains, are dealt out to the modes.
             groups = superchains_of(chains) or chains
             starts = np.array(points, float)[np.arange(chains) // (chains // groups) % len(points)]
             size2 = 0 if model.split is None else size - target.theta1_size
-            states = states_at(size2, starts, np.full(chains, -np.inf))
+            states = states_at(size2, pad(starts, spare), np.full(chains, -np.inf))
             store = None
             if file is not None:
-                description = description_of(model, target, size2)
-                store = file.of(description, options)
+                plain = model._replace(likelihood=target.likelihood) if spare else model
+                store = file.of(description_of(plain, target, size2), options)
+                store = WithoutPadding(store, spare) if spare else store
             functions = partial(_step_of, model), partial(_retuned, setup.policy), judge
             lanes.append(Lane(*functions, tuning, states, setup.shape.length, seed, store))
         runs = sample_lanes(lanes, options, run_size)
@@ -167,8 +172,10 @@ class Judge:
     It keeps its last diagnostics, for the result to reuse.
     """
 
-    def __init__(self, reported: Callable, kept: int | None, superchains: int | None) -> None:
-        self.reported, self.kept, self.superchains = reported, kept, superchains
+    def __init__(
+        self, reported: Callable, kept: int | None, superchains: int | None, spare: int = 0
+    ) -> None:
+        self.reported, self.kept, self.superchains, self.spare = reported, kept, superchains, spare
         self.last: tuple[int, Diagnostics] | None = None
 
     def __call__(self, records: CycleRecord) -> float:
@@ -179,9 +186,12 @@ class Judge:
             return values
         return values[:, np.arange(self.kept) * values.shape[1] // self.kept]
 
+    def theta(self, records: CycleRecord) -> np.ndarray:
+        return cut(self.thinned(records.position), self.spare)
+
     def diagnostics(self, records: CycleRecord) -> Diagnostics:
         if self.last is None or self.last[0] != records.logdensity.size:
-            scalars = np.asarray(self.reported(self.thinned(records.position)))
+            scalars = np.asarray(self.reported(self.theta(records)))
             self.last = records.logdensity.size, diagnose(scalars, self.superchains)
         return self.last[1]
 
@@ -197,7 +207,7 @@ def draws_of(run: Run, judge: Judge) -> Draws:
     scheduled = {tuning.cycle.moves[turn].kind for turn in tuning.cycle.schedule if tuning.rounds}
     ran = [kind for kind in Kind if any(counts[kind].values()) or kind in scheduled]
     return Draws(
-        theta=judge.thinned(records.position),
+        theta=judge.theta(records),
         logdensity=judge.thinned(records.logdensity),
         superchains=judge.superchains,
         diagnostics=judge.diagnostics(records),

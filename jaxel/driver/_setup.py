@@ -7,20 +7,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxel.inference._density import level_of
 from jaxel.inference.host_search._mode_search import MOST_MODES, MOST_WEIGHED
 from jaxel.inference.warmup._choice import has_two_step, roles_of
 from jaxel.inference.warmup._cycle import LONGEST_ROUND, Policy, round_length
 from jaxel.inference.warmup._loop import Shape
+from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Modes
 from jaxel.kernels.moves._move import FlatPosterior, Move
+from jaxel.kernels.moves._screened import Screened
+from jaxel.kernels.moves._walk import Walk
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._term_padding import pad, with_padded_terms
 from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.runtime.placement._chunks import placed
 
-# With this many units in all, and this many for each equation, a posterior is so nearly normal that
-# warm-up need not learn its shape.
-NORMAL_UNITS, NORMAL_EACH = 2**16, 2**11
+# The moves that leave the padding of a parameter alone.
+PADDED_MOVES = {Independence, Walk, Screened}
+# With this many units, a posterior is so nearly normal that warm-up need not learn its shape.
+NORMAL_UNITS = 2**16
+# That also takes this many units for each equation.
+NORMAL_EACH = 2**11
 # The steps in a round of warm-up that need not learn the posterior's shape.
 SHORT_ROUND = LONGEST_ROUND // 2
 
@@ -53,9 +61,20 @@ class Setup(NamedTuple):
     policy: Policy
     shape: Shape
 
+    @property
+    def spare(self) -> int:
+        """How many entries of the chains' positions are padding."""
+        size, real = self.modes.points.shape[1], self.modes.real_size
+        return 0 if real is None else size - int(real)
+
 
 def setup_of(
-    target: PosteriorTarget, sampler: str, chains: int, draws: int, warmup: int | None
+    target: PosteriorTarget,
+    sampler: str,
+    chains: int,
+    draws: int,
+    warmup: int | None,
+    may_pad: bool = False,
 ) -> Setup:
     """Choose the moves and the warm-up for a target. `draws` is the length of a first run."""
     size, bounds = len(target.modes[0].point), target.bounds
@@ -72,12 +91,20 @@ def setup_of(
     split: Any = target.split.moments if target.split and has_two_step(roles) else None
     if split is not None and isinstance(bounds, Condensed):  # the MCELE needs every row
         bounds = None
-    model = FlatPosterior(target.likelihood, target.logprior, split, bounds)
+    likelihood, modes = target.likelihood, stacked(target.modes)
+    # Any other prior, move or bounds would give the model a program of its own, padded or not.
+    is_shared = level_of(target.logprior) is not None and set(roles) <= PADDED_MOVES
+    if is_shared and bounds is None and may_pad:
+        likelihood, (spare, _) = with_padded_terms(likelihood)
+        if likelihood is not target.likelihood:
+            arrays: Any = pad(modes.points, spare), pad(modes.bases, spare, axes=2)
+            modes = Modes._make([*arrays, modes.log_masses, np.int32(size)])
+    model = FlatPosterior(likelihood, target.logprior, split, bounds)
     needs_shape = not (specialised or _is_nearly_normal(target))
     policy = Policy.of(roles, size, chains, steps=warmup, run=draws, needs_shape=needs_shape)
     length = round_length(chains, LONGEST_ROUND if needs_shape else SHORT_ROUND)
     shape = Shape(tuple(roles), target.theta1_size * (split is not None), chains, length, draws)
-    return Setup._make([*placed((model, stacked(target.modes), specialised, policy)), shape])
+    return Setup._make([*placed((model, modes, specialised, policy)), shape])
 
 
 def stacked(modes: Sequence[Any]) -> Modes:

@@ -43,6 +43,11 @@ class Quantile(Equation):
             return "ones"
         return design_key(self.x if self.z is None else self.z)
 
+    @property
+    def term_keys(self) -> tuple[Hashable, Hashable] | None:
+        is_usual = self.x is None and self.y is None and self.z in (None, "z")
+        return ("x", self.z or "x") if is_usual and len(self.taus) == 1 else None
+
     def _variables(self, data: PyTree) -> tuple[Array, Array]:
         has_parts = isinstance(data, Mapping | tuple | list)
         y = variable(data, self.y, "y" if has_parts else None)

@@ -74,6 +74,10 @@ class RegressionEquation(Equation):
     def design_key(self) -> Hashable:
         return design_key(self.z, self.z_role)
 
+    @property
+    def term_keys(self) -> tuple[Hashable, Hashable] | None:
+        return (self.x, self.z) if (self.x, self.z) == ("x", "z") else None
+
     def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
         x = design(data, self.x)
         predictor = matmul(coefficients(theta[-1], 1, x.shape[1]), x.T)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxel.kernels._algorithm import flat_prior
 from jaxel.runtime.compiling._program import compiled
 
 LogDensity = Callable[[PyTree], Float[Array, ""]]
@@ -38,6 +39,19 @@ class Target(NamedTuple):
     def entries(self) -> int:
         """About how many numbers one evaluation works on."""
         return max((np.size(leaf) for leaf in jax.tree.leaves(self)), default=1)
+
+
+def constant_prior(level: Array, theta: PyTree) -> Array:
+    """A flat prior's log density in working coordinates. It serves a parameter of any size."""
+    return level
+
+
+def level_of(logprior: Callable) -> float | None:
+    """A flat prior's log density, or `None` if the prior is not known to be flat."""
+    given: Any = logprior
+    if getattr(given, "func", None) is constant_prior:
+        return float(given.args[0])
+    return 0.0 if getattr(given, "func", None) is flat_prior else None
 
 
 def on_host(

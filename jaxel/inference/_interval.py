@@ -28,7 +28,10 @@ from jaxel.inference._derivatives import (
     search,
     value_and_slope,
 )
-from jaxel.inference._profile_path import (
+from jaxel.inference.pure_search._batches import Batches
+from jaxel.inference.pure_search._peaks import best_estimate
+from jaxel.inference.search._curvature import curvature_at
+from jaxel.inference.search._profile_path import (
     FIRST_STEP,
     Columns,
     Course,
@@ -38,22 +41,19 @@ from jaxel.inference._profile_path import (
     Station,
     advance,
     begin,
+    columns_at,
     with_exact_rates,
 )
-from jaxel.inference.host_search._distant import columns_at
-from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._curvature import curvature_at
-from jaxel.inference.pure_search._starts import best_estimate
 from jaxel.kernels._metropolis import TreePosterior
 from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._equation import Moments
+from jaxel.likelihood._gmm import ridged_whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
-from jaxel.likelihood._secants import ridged_whitener
-from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import is_traced
+from jaxel.runtime._namespaces import choose
 from jaxel.runtime.compiling._closures import Closure
 from jaxel.runtime.compiling._program import compiled
 
@@ -308,8 +308,7 @@ def _followed(
         function, *numbers = plan(top, jnp.maximum(number, 0))
         origin, scale, course = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), numbers)
         course = course._replace(endless=jnp.minimum(course.endless, farthest))
-        nowhere = course._replace(first=1.0, fall=np.inf, limit=0.0, start=0.0)
-        scale, course = choose(is_climb, (0.0, nowhere), (scale, course))
+        scale, course = choose(is_climb, (0.0, course.nowhere()), (scale, course))
 
         def turn(state: tuple[Path, Array]) -> tuple[Path, Array]:
             """One reading. The last is at the path's end, where a derivative needs the rates."""

@@ -21,16 +21,16 @@ from jaxel.inference._derivatives import (
     search,
     value_and_slope,
 )
-from jaxel.inference.pure_search._ascent import Precision, Probes
 from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._peaks import find_peaks
+from jaxel.inference.search._ascent import Precision, Probes
 from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.kernels.moves._mixture import regular_root
 from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._namespaces import choose
 from jaxel.runtime.compiling._program import compiled
 
 # The ascent's precision in float64 and in float32, by a number's bytes.
@@ -40,9 +40,10 @@ NEWTON_STEPS = 3
 # The mode is a stationary point if the last of them is shorter than this many sds. The kinks of
 # moments such as Huber's leave steps of about one over the number of rows.
 STATIONARY = 0.03
-# The parameter is not identified if, `FAR` sds from the mode, the log posterior has fallen by less
-# than `LEVEL`.
-FAR, LEVEL = 1e3, 0.5
+# The distance from the mode, in sds, at which the log posterior must have fallen.
+FAR = 1e3
+# If it has fallen by less than this there, the parameter is not identified.
+LEVEL = 0.5
 # Peaks whose log densities are this close are equally high.
 TIE = 1e-3
 
@@ -120,13 +121,13 @@ def _laplace(question: Question) -> tuple[_Mode, tuple[Array, ...]]:
     best = jnp.argmax(peaks.by_ascent.logdensity >= peaks.by_ascent.logdensity.max() - TIE)
     peak = jax.tree.map(lambda leaf: leaf[best], peaks.by_ascent)
     is_level = (peak.probed > peak.logdensity - LEVEL).any()
-    is_found = (peak.logdensity > -np.inf) & peak.is_settled & peaks.is_identified[best] & ~is_level
+    is_found = (peak.logdensity > -np.inf) & peak.is_settled & peak.is_identified & ~is_level
 
     # A failed ascent may have ended where a black box must not be evaluated.
     point = jnp.where(is_found, peak.point, at.from_guess(guess)[1])
     rough = point, jnp.where(is_found, peak.basis, 0), peak.logdensity
     exact, is_stationary = _polished(model, *rough)
-    is_stationary &= peaks.is_smooth[best]
+    is_stationary &= peak.is_smooth
     point, root, height = choose(is_stationary, exact, rough)
     is_found &= is_resolved(point, root)
     log_evidence = height + regular_root(root)[2] + len(guess) * np.log(2 * np.pi).item() / 2

@@ -24,7 +24,7 @@ from jaxel.inference._derivatives import (
 from jaxel.inference._sample import Plan, flat_sample
 from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._curvature import curvature_at
+from jaxel.inference.search._curvature import slopes_at
 from jaxel.inference.warmup._from_guess import size_of_theta1
 from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.likelihood._equation import Moments
@@ -120,7 +120,7 @@ def _posterior_mean(
     errors = jnp.where((values == values[0, 0]).all(axis=(0, 1)), 0, errors).astype(guess.dtype)
     mean = values.mean(axis=(0, 1))
     is_found = mass.is_found & jnp.isfinite(run.draws).all() & jnp.isfinite(mean).all()
-    mode, basis, _ = (part[0] for part in mass.modes)
+    mode, basis = mass.modes.points[0], mass.modes.bases[0]
     found = _Draws(run.draws, errors, mode, basis, run.converged & is_found, is_found)
     return found, (jnp.where(is_found, mean, jnp.nan), jnp.where(is_found, errors, jnp.nan))
 
@@ -143,9 +143,13 @@ def _local(inputs: Inputs, held: Inputs, found: _Draws, may_jump: bool) -> tuple
     if not may_jump:
         return (mean, errors), (True, True)
     fixed = jax.lax.stop_gradient(held)
-    at = Batches(fixed.likelihood, fixed.logprior)
-    is_smooth = curvature_at(at, found.mode, found.basis, found.is_found).is_smooth
+    is_smooth = _is_smooth_at(Batches(fixed.likelihood, fixed.logprior), found)
     return (mean, errors), (is_smooth, is_smooth)
+
+
+@jax.jit
+def _is_smooth_at(at: Batches, found: _Draws) -> Bool[Array, ""]:
+    return slopes_at(at, found.mode, found.basis, found.is_found)[2]
 
 
 @jax.custom_jvp

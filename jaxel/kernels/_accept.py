@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._random import uniforms
 from jaxel.likelihood._likelihood import Likelihood, dual_at
-from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.dual._newton import Dual, first_that_holds
 from jaxel.likelihood.dual._status import BOUNDED, Status
+from jaxel.runtime._namespaces import choose
 
 
 class Outcome(IntEnum):

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
 from jaxel.runtime._devices import JAX_SETTINGS
+from jaxel.runtime._namespaces import array_module
 
 # The step between the states of SplitMix64.
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -77,11 +78,11 @@ def t_noise(rng_key: PRNGKeyArray, like: Array, df: int) -> Array:
 
 
 def t_logdensity(squared_distance: Any, size: Any, df: Any) -> Any:
-    """The log density of `t_noise`, in NumPy unless it is given a JAX array."""
-    is_traced = isinstance(size, jax.Array) or isinstance(df, jax.Array)
+    """The log density of `t_noise`."""
+    is_traced = array_module(size, df) is jnp
     log_gamma, log = (gammaln, jnp.log) if is_traced else (special.gammaln, np.log)
     constant = log_gamma((df + size) / 2) - log_gamma(df / 2) - size / 2 * log(df * np.pi)
-    xp = jnp if is_traced or isinstance(squared_distance, jax.Array) else np
+    xp = array_module(squared_distance, size, df)
     dtype = xp.result_type(squared_distance, float)
     constant, power, df = (xp.asarray(x, dtype) for x in (constant, (df + size) / 2, df))
     return constant - power * xp.log1p(squared_distance / df)

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxel.kernels._random import subkey, uniforms
 from jaxel.likelihood._gmm import moment_sums, whitener
 from jaxel.likelihood._likelihood import Likelihood, problem_at
-from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._namespaces import choose
 
 # The surrogate falls like a Student t with this many degrees of freedom an equation, because one
 # with lighter tails than the likelihood would leave chains stuck in them.
@@ -42,7 +42,8 @@ def whitener_at(likelihood: Likelihood, point: Array) -> Whitener:
 
 
 def surrogate_log_ratio(likelihood: Likelihood, white: Whitener, theta: PyTree) -> Float[Array, ""]:
-    problem, df = problem_at(likelihood, theta), TAIL_DF * len(white)
+    equations = jnp.maximum((white != 0).any(axis=1).sum(dtype=white.dtype), 1)  # independent ones
+    problem, df = problem_at(likelihood, theta), TAIL_DF * equations
     statistic = jnp.sum(matmul(white, problem.matrix.total(problem.all_counts())) ** 2)
     return -df / 2 * jnp.log1p(statistic / df)
 

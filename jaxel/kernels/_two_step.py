@@ -27,7 +27,7 @@ from jaxel.likelihood._equation import Moments, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
 from jaxel.likelihood._reach import Reach, confined, is_black_box
-from jaxel.likelihood.dual._lanes import choose
+from jaxel.runtime._namespaces import choose
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._modules import held_like, showing_modules, unknowns_of, with_modules
 from jaxel.runtime.placement._meshes import on_any_mesh

@@ -59,6 +59,14 @@ class Equation:
         """Equal for two equations whose factored matrices have the same design."""
         return None
 
+    @property
+    def term_keys(self) -> tuple[Hashable, Hashable] | None:
+        """Where a dict of data holds a column for each entry of theta, and one for each equation.
+
+        It is `None` unless columns of zeros may be added to both.
+        """
+        return None
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)

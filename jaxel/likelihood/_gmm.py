@@ -5,16 +5,17 @@ starts and shapes proposals; nothing exact depends on it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._matrix import summed_over_rows
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._namespaces import Values, array_module
 
 # An eigenvalue of a correlation matrix counts as zero below this many units of rounding error times
 # the matrix's size.
@@ -42,13 +43,13 @@ def moment_sums(likelihood: Likelihood, theta: PyTree) -> MomentSums:
     return MomentSums(totals, gram / likelihood.sampling.scaling_power(problem.all_counts().sum()))
 
 
-def whitener(variance: Any, ridge: float = 0.0) -> Any:
+def whitener(variance: Values, ridge: Values = 0.0) -> Values:
     """A square W with `W variance Wᵀ = I`, but for a row of zeros for each dependent equation.
 
     It takes NumPy or JAX arrays with any leading axes, and owes nothing to the equations' units.
     `ridge` is added to the diagonal of their correlation matrix.
     """
-    xp = jnp if isinstance(variance, jax.Array) else np
+    xp = array_module(variance)
     variance = xp.where(xp.isfinite(variance), variance, 0)
     diagonal = xp.diagonal(variance, axis1=-2, axis2=-1)[..., None, :]
     units = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
@@ -56,6 +57,11 @@ def whitener(variance: Any, ridge: float = 0.0) -> Any:
     values = values[..., None, :] + ridge
     is_kept = values > ROUNDINGS * values.shape[-1] * xp.finfo(values.dtype).eps
     return (is_kept * vectors / xp.sqrt(xp.where(is_kept, values, 1))).mT / units
+
+
+def ridged_whitener(variance: Float[Array, "equations equations"], ridge: Values) -> Array:
+    """`whitener`, in a form that `vmap` can map over both arguments on every jaxlib."""
+    return library_call(whitener, variance + ridge * jnp.diag(jnp.diagonal(variance)))
 
 
 def linearised(

@@ -11,14 +11,9 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxel.likelihood._equation import Equation, Moments, Split, as_equation, as_floats, may_jump
+from jaxel.likelihood._gauss_newton import NEWTON_STEPS, along_axes, gmm_estimate, secants
+from jaxel.likelihood._gmm import ridged_whitener
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood._secants import (
-    NEWTON_STEPS,
-    along_axes,
-    gmm_estimate,
-    ridged_whitener,
-    secants,
-)
 from jaxel.likelihood._sign_change import sign_change
 from jaxel.likelihood.designs._keywords import TemperedKeywords
 from jaxel.likelihood.dual._lanes import where_needed
@@ -197,12 +192,12 @@ class _Weighted(NamedTuple):
         matrix = h.matrix(self.likelihood.data, self.theta1, self.unravel(flat))
         return (matrix.masked(self.weights != 0).dense().columns * self.weights).astype(flat.dtype)
 
-    def totals(self, points: Array) -> Float[Array, "*points equations"]:
+    def totals(self, points: Array, is_needed: Any = True) -> Float[Array, "*points equations"]:
         return jnp.vectorize(lambda flat: self.terms(flat).sum(axis=1), signature="(s)->(e)")(
             points
         )
 
-    def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]:
+    def whitener(self, point: Array, ridge: Any = 0.0, is_needed: Any = True) -> Array:
         terms = self.terms(point)
         return ridged_whitener(matmul(terms, terms.T), ridge)
 

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._equation import Equation, RowFunction
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._linalg import library_call
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._products import squares, times
+from jaxel.runtime._namespaces import Values, array_module, choose, repeat_while
 from jaxel.runtime.compiling._jaxprs import has_open_work
 
 # The reach ends where the log prior has fallen by this much: about seven sds of a normal.
@@ -63,33 +63,42 @@ def depth_for(size: int) -> float:
 
 
 def box_about(point: Any, basis: Any) -> tuple[Any, Any]:
-    """The ends between which to seek other roots than `point`, in NumPy or JAX arrays."""
-    xp = jnp if isinstance(point, jax.Array) else np
+    """The ends between which to seek other roots than `point`."""
+    xp = array_module(point)
     errors = xp.sqrt(xp.sum(basis**2, axis=1))
     radius = xp.fmax(FARTHEST_ERRORS * errors, FARTHEST_SIZES * xp.abs(point))
     return point - radius, point + radius
 
 
 class Reach(NamedTuple):
-    """The finite points whose log prior exceeds `floor`, and which lie within any `box`."""
+    """The finite points whose log prior exceeds `floor`, and which lie within any `box`.
+
+    An analysis also reports the likelihood's own maximum, so it admits the region about one that
+    lies beyond the prior.
+    """
 
     point: PyTree  # one of them, at which the moments are computed in place of any other
-    floor: Any = -np.inf  # NaN excludes nothing, while no point that the prior allows is known
-    top: Any = -np.inf  # the log prior from which a descent's fall is counted; -inf for no growth
-    box: tuple[Array, Array] | None = None  # the ends of a flat parameter's entries
+    floor: Values = -np.inf  # NaN excludes nothing, while no point that the prior allows is known
+    top: Values = (
+        -np.inf
+    )  # the log prior from which a descent's fall is counted; -inf for no growth
+    box: tuple[Values, Values] | None = None  # the ends of a flat parameter's entries
+    admitted: tuple[tuple[Values, Values], ...] = ()  # ellipsoids: their centres and inverse axes
 
     @classmethod
-    def about(cls, point: Array, logprior: Array) -> Self:
-        floor = jnp.where(logprior > -jnp.inf, logprior - depth_for(len(point)), jnp.nan)
-        endless = jnp.full_like(point, jnp.inf)
-        return cls(point, floor, jnp.full_like(floor, -jnp.inf), (-endless, endless))
+    def about(cls, point: Values, logprior: Values) -> Self:
+        xp = array_module(point, logprior)
+        floor = xp.where(logprior > -np.inf, logprior - depth_for(len(point)), np.nan)
+        endless = xp.full_like(point, np.inf)
+        return cls(point, floor, xp.full_like(floor, -np.inf), (-endless, endless))
 
-    def allows(
-        self, points: Float[Array, "*points size"], logprior: Array
-    ) -> Bool[Array, "*points"]:
-        low, high = self.box or (-jnp.inf, jnp.inf)
+    def allows(self, points: Values, logprior: Values) -> Values:
+        xp, (low, high) = array_module(points, logprior), self.box or (-np.inf, np.inf)
         is_between = ((low < points) & (points < high)).all(axis=-1)
-        return is_between & ((logprior > self.floor) | jnp.isnan(self.floor))
+        is_within = is_between & ((logprior > self.floor) | xp.isnan(self.floor))
+        for centre, inverse in self.admitted:
+            is_within = is_within | (squares(times(inverse, points - centre)) < 1)
+        return is_within
 
     def following(self, point: Array, logprior: Array) -> Self:
         """The reach of a descent that has come to `point`."""
@@ -128,9 +137,9 @@ def confined(likelihood: Likelihood, logprior_fn: Callable, reach: Reach) -> Lik
 def allowed_start(logprior: Callable[[Any], Any], guess: Any) -> Any:
     """The guess, or if the prior excludes it, a point that it allows. Failing that, the guess.
 
-    It takes NumPy or JAX arrays, and `logprior` a batch of points.
+    `logprior` takes a batch of points.
     """
-    xp, size = jnp if isinstance(guess, jax.Array) else np, len(guess)
+    xp, size = array_module(guess), len(guess)
     scale, multiples = xp.where(guess == 0, 1, guess), MULTIPLES.astype(guess.dtype)[:, None]
     # For each multiple: of one entry alone, and then of them all.
     is_moved = np.vstack([np.eye(size, dtype=bool), np.ones(size, bool)])
@@ -144,32 +153,26 @@ def allowed_start(logprior: Callable[[Any], Any], guess: Any) -> Any:
     return points[xp.argmax(logprior(points) > -np.inf)]
 
 
-def bent_step(allows: Allows, point: Any, step: Any, root: Float[Any, "size size"]) -> Any:
+def bent_step(allows: Allows, point: Values, step: Values, root: Values) -> Values:
     """A Gauss-Newton step, whose entries that would leave the reach stop short of its edge.
 
     The others then move to their best values given those, under the covariance `root @ root.T`. So
-    a descent slides along an edge, where a shorter step would stick. It takes NumPy or JAX arrays.
+    a descent slides along an edge, where a shorter step would stick. Several starts may lie along a
+    leading axis.
     """
-    xp, size = jnp if isinstance(step, jax.Array) else np, len(point)
-    shares = xp.asarray(SHARES, step.dtype)
-    errors = xp.sqrt(xp.sum(root**2, axis=1))
-    rows = xp.nan_to_num(root / errors[:, None])
+    xp, size = array_module(step), point.shape[-1]
+    shares, errors = xp.asarray(SHARES, step.dtype), xp.sqrt(squares(root))
+    rows = xp.nan_to_num(root / errors[..., None])
 
-    def bend(_: Any, carry: tuple) -> tuple:
-        bent, is_held = carry
-        is_allowed = allows(point + shares[:, None, None] * xp.diag(bent))
-        share = xp.where(allows(point + bent), 1, shares[xp.argmax(is_allowed, axis=0)])
+    def bend(carry: tuple) -> tuple:
+        bent, is_held, bends = carry
+        singly = bent[..., None, :] * np.eye(size, dtype=bent.dtype)
+        is_allowed = allows(point[..., None, :] + xp.tensordot(shares, singly, 0))
+        share = xp.where(allows(point + bent)[..., None], 1, shares[is_allowed.argmax(axis=0)])
         is_held = is_held | (share < 1)
-        gaps, held = xp.nan_to_num((share - 1) * bent / errors), rows * is_held[:, None]
-        if xp is np:
-            moves = root @ np.linalg.pinv(held) @ gaps
-        else:
-            moves = matmul(root, matmul(library_call(jnp.linalg.pinv, held), gaps))
-        return xp.where(is_held, share * bent, bent + moves), is_held
+        gaps, held = xp.nan_to_num((share - 1) * bent / errors), rows * is_held[..., None]
+        moves = times(root, times(library_call(xp.linalg.pinv, held), gaps))
+        return xp.where(is_held, share * bent, bent + moves), is_held, bends + 1
 
-    carry = step, xp.zeros(size, bool)
-    if xp is jnp:
-        return jax.lax.fori_loop(0, min(size, BENDS), bend, carry)[0]
-    for number in range(min(size, BENDS)):
-        carry = bend(number, carry)
-    return carry[0]
+    first = step, xp.zeros(step.shape, bool), np.int32(0)
+    return repeat_while(lambda carry: carry[2] < min(size, BENDS), bend, first)[0]

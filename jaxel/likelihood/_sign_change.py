@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._namespaces import choose
 
 Vector = Float[Array, " size"]
 

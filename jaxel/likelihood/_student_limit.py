@@ -1,10 +1,11 @@
 """The likelihood that Student's t gives an estimate, which a calibrated one never falls below."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxel.likelihood.matrices._products import matmul
@@ -33,3 +34,13 @@ class StudentLimit:
         terms = self.log_heights - jnp.sum(matmul(offsets, self.whitener.T) ** 2, axis=1) / 2
         top = jax.lax.stop_gradient(terms.max())
         return top + jnp.log(jnp.exp(terms - top).sum())
+
+    def padded(self, spare: int) -> "StudentLimit":
+        """The same limit, which ignores `spare` further entries. The chart must change nothing."""
+        if not spare:
+            return self
+        arrays = {
+            name: np.pad(getattr(self, name), (0, spare)) for name in ("centre", "axes", "whitener")
+        }
+        arrays["stretches"] = np.pad(self.stretches, ((0, 0), (0, spare)), constant_values=1)
+        return replace(self, **jax.device_put(arrays))

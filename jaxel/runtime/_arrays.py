@@ -1,12 +1,9 @@
 """Arrays that may be NumPy's on the host, or JAX's tracers inside compiled code."""
 
 from dataclasses import field
-from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 
 def static(default: Any = None) -> Any:
@@ -16,11 +13,6 @@ def static(default: Any = None) -> Any:
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in values)
-
-
-def array_module(*values: Any) -> ModuleType:
-    """NumPy where it will do, since JAX compiles a small program for each operation and shape."""
-    return jnp if is_traced(*values) else np
 
 
 def on_device(values: Any) -> jax.Array:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxel.likelihood._layout import Layout
 from jaxel.results.files._packing import register
+from jaxel.runtime._namespaces import array_module
 
 
 @jax.tree_util.register_dataclass
@@ -100,6 +100,5 @@ class Coordinates(Protocol):
 def scalars_of(coordinates: Coordinates, flat: Any) -> Any:
     """The parameter's scalars along a last axis, from flat vectors with any leading axes."""
     leaves = jax.tree.leaves(coordinates.unflatten(flat))
-    xp = jnp if isinstance(flat, jax.Array) else np
     rows = [leaf.reshape(*flat.shape[:-1], -1) for leaf in leaves if leaf.size]
-    return xp.concatenate(rows, axis=-1)
+    return array_module(rows).concatenate(rows, axis=-1)

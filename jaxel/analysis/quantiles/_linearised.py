@@ -39,13 +39,13 @@ def linearised_quantiles(
         leverage = information_rows(sampling.without(Censoring), fitted * fewest)
     inverse = block_diag(*np.linalg.pinv(jacobians))
     is_shared = len(normal.point) < len(normal.sharing)
+    shared = {"chart": Partial(scalars_of, Sharing(normal.sharing)), "span": normal.sharing}
     return Linearised(
         centre=normal.sharing @ normal.point,
         influence=-unit_moments(likelihood)(normal.point) @ inverse.T,
         scalars=Partial(scalars_of, coordinates),
-        chart=Partial(scalars_of, Sharing(normal.sharing)),
         height=-(statistic or 0.0) / 2,
-        span=normal.sharing if is_shared else None,
         strength=strength_of(likelihood, x, z, fitted),
         **leverage,
+        **(shared if is_shared else {}),
     )

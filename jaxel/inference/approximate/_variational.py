@@ -25,8 +25,8 @@ from jaxel.inference.approximate._importance import checked_factor, from_proposa
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels._proposals import normal
 from jaxel.likelihood._equation import as_floats
-from jaxel.likelihood.dual._lanes import choose
 from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._namespaces import choose
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import chunk_size

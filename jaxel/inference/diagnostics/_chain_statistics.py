@@ -12,6 +12,8 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
+from jaxel.runtime._namespaces import array_module
+
 # A NumPy array, or a JAX array or tracer.
 Values = Any
 
@@ -45,7 +47,7 @@ def statistics_of(draws: Values, superchains: int | None) -> Statistics:
 
 def chain_statistics(draws: Values, superchains: int | None) -> Statistics:
     """The statistics of finite (chain, draw) values that are not all equal."""
-    xp = draws.__array_namespace__()
+    xp = array_module(draws)
     draws = draws - draws[0, 0]
     scale = xp.abs(draws).max()  # keeps squares within range, whatever the units
     draws = draws / scale
@@ -82,7 +84,7 @@ def nested_r_hat(draws: Values, superchains: int) -> Values:
 def _halves(draws: Values) -> Values:
     """Shaped (chain, 2, draw). An odd length loses its middle draw."""
     half = draws.shape[1] // 2
-    return draws.__array_namespace__().stack([draws[:, :half], draws[:, -half:]], axis=1)
+    return array_module(draws).stack([draws[:, :half], draws[:, -half:]], axis=1)
 
 
 def _whole(halves: Values) -> Values:
@@ -91,7 +93,7 @@ def _whole(halves: Values) -> Values:
 
 def _normal_scores(values: Values) -> tuple[Values, Values]:
     """Blom's normal scores of the ranks, with ties averaged; and the values in order."""
-    xp, size = values.__array_namespace__(), values.size
+    xp, size = array_module(values), values.size
     order = np.argsort(values.ravel()) if xp is np else xp.argsort(values.ravel(), stable=False)
     ordered, places = values.ravel()[order], xp.arange(size)
     is_new = xp.concatenate([xp.ones(1, bool), ordered[1:] != ordered[:-1]])
@@ -118,7 +120,7 @@ def _split_r_hat(halves: Values) -> Values:
 
 def _effective_draws(halves: Values, has_many_chains: bool) -> Values:
     """By Geyer's initial monotone sequence of the autocorrelations, summed in pairs."""
-    xp, length = halves.__array_namespace__(), halves.shape[2]
+    xp, length = array_module(halves), halves.shape[2]
     means = halves.mean(axis=2)
     padded = scipy.fft.next_fast_len(2 * length, real=True)
     spectra = xp.fft.rfft(halves - means[..., None], padded)

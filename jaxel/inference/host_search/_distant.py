@@ -1,17 +1,11 @@
 """The likelihood away from its top: other maxima, and ridges that run to infinity."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy.linalg import null_space
 
-from jaxel.inference._profile_path import Columns
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._optimise import Vector
-from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._reach import FARTHEST_ERRORS
-from jaxel.runtime.compiling._program import compiled
 
 PointAndHeight = tuple[Vector, float]  # the height is the log ratio
 
@@ -52,19 +46,6 @@ def error_growth(maximum: Maximum, point: Vector) -> float:
     if not maximum.is_smooth:
         distance = np.abs(np.linalg.solve(maximum.basis, point - maximum.top)).max()
         return max(distance / INDICATOR_RANGE, 1.0)
-    _, before, after = jax.device_get(compare_columns(maximum.likelihood, maximum.top, point))
+    _, before, after = maximum.evaluator.columns(maximum.top, point)
     growth = float(after / before)
     return growth if 0 < growth < np.inf else 1.0
-
-
-def columns_at(likelihood: Likelihood, here: Array, there: Array) -> Columns:
-    problem = likelihood.of_units(here)
-    counts, one = problem.all_counts(), problem.matrix.dense().columns
-    other = likelihood.of_units(there).matrix.dense().columns
-    before, after = jnp.sqrt(one**2 @ counts), jnp.sqrt(other**2 @ counts)
-    cosines = (one * other) @ counts / before / after
-    sizes = (jnp.exp(jnp.log(size).mean(where=size != 0)) for size in (before, after))
-    return Columns(jnp.nanmin(cosines), *sizes)
-
-
-compare_columns = compiled(columns_at)

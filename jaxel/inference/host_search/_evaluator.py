@@ -1,6 +1,6 @@
 """The moments, the log ratio and the prior at many points in one call from the host."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
-from scipy.linalg import block_diag
 
-from jaxel.inference._density import BATCH, at_first, in_batches, on_host, traced_once
+from jaxel.inference._density import BATCH, at_first, in_batches, level_of, on_host, traced_once
 from jaxel.inference.host_search._optimise import Vector
-from jaxel.inference.host_search._reach import HostReach, WithinReach
+from jaxel.inference.search._profile_path import Columns, columns_at
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._likelihood import Likelihood, problem_at
-from jaxel.likelihood._reach import is_black_box
+from jaxel.likelihood._reach import Reach, allowed_start, box_about, is_black_box
 from jaxel.likelihood._student_limit import StudentLimit
+from jaxel.likelihood._term_padding import UNPADDED, TermPadding, cut, pad, with_padded_terms
 from jaxel.likelihood.dual._families import EL, Family
 from jaxel.likelihood.dual._solver import Problem, Steps, maximise
 from jaxel.likelihood.dual._status import Status
@@ -51,10 +51,10 @@ class Solve(NamedTuple):
 
 
 class Evaluator:
-    """Evaluates one posterior at NumPy points with any leading axes. Any prior shares its one
-    solver.
+    """The `Evaluations` of a posterior on the host. Any prior shares its one solver.
 
     Attributes:
+        is_smooth: What the moments declare, until the search has found out.
         precision: About the inverse variance of the totals. It only sharpens the quick bound.
         thinning: 1 for a small problem, and more where each point is costly.
         reach: For a black box, where it may be evaluated. Beyond that the likelihood is zero.
@@ -63,69 +63,67 @@ class Evaluator:
     def __init__(
         self,
         problems: Problems,
-        logprior: Callable | None,
+        logprior: Callable,
         guess: Any,
         family: Family = EL,
         power: float = 1.0,
         is_black_box: bool = False,
+        padding: TermPadding = UNPADDED,
     ) -> None:
         self.problems, self.family, self.power, self.dtype = problems, family, power, guess.dtype
-        shapes = [*map(_shape_of, jax.eval_shape(traced_once, problems, guess))]
+        self.padding, example = padding, pad(guess, padding.size)
+        shapes = [*map(_shape_of, jax.eval_shape(traced_once, problems, example))]
         self._width = _width_for(problems, shapes)
-        at_points = partial(on_host, dtype=self.dtype, width=self._width)
-        self.totals = at_points(Partial(_totals, problems))
-        self._grams = at_points(Partial(_grams, problems), batch=VARIANCE_BATCH)
-        self._at_points = at_points
+        self._at_points = partial(on_host, dtype=self.dtype, width=self._width)
+        self._totals = self._at_points(Partial(_totals, problems))
+        self._grams = self._at_points(Partial(_grams, problems), batch=VARIANCE_BATCH)
         self._limit: StudentLimit | None = None
-        self._logprior = logprior and at_points(Partial(_scalar, logprior))
-        self.reach = HostReach(self.logprior, guess) if is_black_box else None
-        if self.reach:
-            self.totals = WithinReach(self.totals, self.reach)
-            self._grams = WithinReach(self._grams, self.reach)
-        self.precision = block_diag(*(np.eye(equations) for _, equations in shapes))
+        self._level = level_of(logprior)
+        self._logprior = self._at_points(Partial(_scalar, logprior))
+        self.is_smooth: bool | None = None
+        self.reach: Reach | None = None
+        if is_black_box:
+            start = allowed_start(self.logprior, np.asarray(guess, float))
+            self.reach = Reach.about(start, self.logprior(start))
+        self.precision = np.eye(sum(equations for _, equations in shapes) - padding.equations)
         self.thinning = 1 + max(rows for rows, _ in shapes) * len(guess) ** 2 // SMALL_PROBLEM
         self.is_huge = self.thinning > HUGE_PROBLEM
         self._known: dict[bytes, float] = {}
         # The solver compiles while the search looks for the moments' roots, which needs no solve.
-        (batch,) = in_batches(np.append(guess, [-np.inf])[None], self.dtype, BATCH)
-        _solves.prepare(problems, family, "quick", self.precision.astype(self.dtype), *batch)
+        (batch,) = self._batches(guess[None], -np.inf)
+        _solves.prepare(*self._given("quick"), *batch)
 
-    @classmethod
-    def of(cls, likelihood: Likelihood, logprior: Callable | None, guess: Any) -> Self:
-        sampling, problems = likelihood.sampling, Partial(_problems, jax.device_put(likelihood))
-        is_flat = getattr(logprior, "func", None) is flat_prior
-        logprior = None if is_flat else jax.device_put(logprior)
-        is_confined = is_black_box(likelihood, guess)
-        return cls(problems, logprior, guess, sampling.family, sampling.power, is_confined)
+    def totals(self, points: Points, is_needed: Any = True) -> np.ndarray:
+        is_open = is_needed & self.allows(points)
+        known = self._totals(pad(points[is_open], self.padding.size))
+        return _spread(cut(known, self.padding.equations), is_open, np.nan)
 
-    def whitener(self, points: Points, ridge: float = 0.0) -> np.ndarray:
-        """W such that `|W totals|²` is about `-2 log R` nearby."""
-        variance = (self._grams(points) / self.power).astype(self.dtype)
-        return whitener(variance, ridge).astype(float)
-
-    def allows(self, points: Points) -> np.ndarray:
-        return self.reach.allows(points) if self.reach else np.isfinite(points).all(axis=-1)
+    def whitener(self, points: Points, ridge: Any = 0.0, is_needed: Any = True) -> np.ndarray:
+        is_open = is_needed & self.allows(points)
+        grams = self._grams(pad(points[is_open], self.padding.size))
+        variances = (cut(grams, self.padding.equations, axes=2) / self.power).astype(self.dtype)
+        ridges = np.broadcast_to(ridge, is_open.shape)[is_open, None, None].astype(self.dtype)
+        return _spread(whitener(variances, ridges), is_open, 0.0)
 
     def logprior(self, points: Points) -> np.ndarray:
-        if self._logprior is None:
-            return np.zeros(np.shape(points)[:-1])
+        if self._level is not None:
+            return np.full(np.shape(points)[:-1], self._level)
         return np.fmax(self._logprior(points), -np.inf)
 
     def log_ratio(self, points: Points, floors: Any = -np.inf) -> np.ndarray:
-        """The log ratio.
-
-        Below its floor it may be given as `-inf`, which saves most of the solve.
-        """
+        """Below its floor the log ratio may be given as `-inf`, which saves most of the solve."""
         if np.size(points) == np.shape(points)[-1] and points.tobytes() in self._known:
             return np.full(points.shape[:-1], self._known[points.tobytes()])
         floors = np.broadcast_to(floors, np.shape(points)[:-1])
         values = np.full(floors.shape, -np.inf)
         is_open = (floors <= 0) & self.allows(points)
         if is_open.any():
-            rows = np.column_stack([np.asarray(points)[is_open], floors[is_open] / self.power])
-            solved = self._log_ratios(rows, "quick")
+            given = np.asarray(points)[is_open], floors[is_open] / self.power
+            solved = self._log_ratios(*given, "quick")
             if (is_undecided := np.isnan(solved)).any():
-                solved[is_undecided] = self._log_ratios(rows[is_undecided], "careful")
+                solved[is_undecided] = self._log_ratios(
+                    *(x[is_undecided] for x in given), "careful"
+                )
             values[is_open] = self.power * np.fmax(solved, -np.inf)
         if values.size == 1 and self.is_huge and np.isfinite(values).all():
             self._known[points.tobytes()] = values.item()
@@ -140,36 +138,118 @@ class Evaluator:
 
     def calibrate(self, limit: StudentLimit) -> None:
         """From now on the posterior is the calibrated likelihood's. The log ratio stays plain."""
-        self._limit = limit
+        self._limit = limit.padded(self.padding.size)
 
     def limit(self, points: Points) -> np.ndarray:
         """The value below which the calibrated likelihood never falls."""
         if self._limit is None:
             return np.full(np.shape(points)[:-1], -np.inf)
-        return np.fmax(self._at_points(self._limit)(points), -np.inf)
+        return np.fmax(self._at_points(self._limit)(pad(points, self.padding.size)), -np.inf)
 
     def solve(self, point: Vector) -> Solve:
-        (batch,) = in_batches(np.append(point, [-np.inf])[None], self.dtype, BATCH)
+        (batch,) = self._batches(point[None], -np.inf)
         if self.reach and not self.allows(point):
             batch = batch[0], np.int32(0)  # no solve, and so a log ratio of -inf
-        solve = Solve(*map(np.asarray, self._solves("quick", *batch)[1]))
+        solve = Solve(*map(np.asarray, _solves(*self._given("quick"), *batch)[1]))
         if np.isnan(solve.log_ratio):
-            solve = Solve(*map(np.asarray, self._solves("careful", *batch)[1]))
-        return solve._replace(log_ratio=self.power * float(np.fmax(solve.log_ratio, -np.inf)))
+            solve = Solve(*map(np.asarray, _solves(*self._given("careful"), *batch)[1]))
+        log_ratio = self.power * float(np.fmax(solve.log_ratio, -np.inf))
+        return Solve(log_ratio, cut(solve.multiplier, self.padding.equations), *solve[2:])
 
-    def _log_ratios(self, rows: np.ndarray, steps: Steps) -> np.ndarray:
-        given = self.problems, self.family, steps, self.precision.astype(self.dtype)
+    def allows(self, points: Points) -> np.ndarray:
+        if self.reach is None:
+            return np.isfinite(points).all(axis=-1)
+        return self.reach.allows(points, self.logprior(points))
+
+    def confine(self, **changes: Any) -> None:
+        """Change those fields of any reach."""
+        self.reach = self.reach and self.reach._replace(**changes)
+
+    def box_in(self, point: Vector, basis: np.ndarray, others: Points) -> None:
+        """Keep a black box to the box about an estimate, with room about the `others` too."""
+        (low, high), sizes = box_about(point, basis), np.abs(others)
+        self.confine(
+            box=(np.fmin(low, (others - sizes).min(0)), np.fmax(high, (others + sizes).max(0)))
+        )
+
+    def following(self, _: Points) -> Self:
+        """The host moves the reach between the search's steps, and never within one."""
+        return self
+
+    about = above = following
+
+    def _log_ratios(self, points: Points, floors: Any, steps: Steps) -> np.ndarray:
+        given = self._given(steps)
 
         def of_batch(batch: np.ndarray, count: np.int32) -> np.ndarray:
             if min(self._width, count) == 1:
-                return np.asarray(self._solves(steps, batch, count)[0])[:count]
+                return np.asarray(_solves(*given, batch, count)[0])[:count]
             return np.asarray(_solves_at_once(*given, batch, count, self._width))[:count]
 
-        return np.concatenate([of_batch(*x) for x in in_batches(rows, self.dtype, BATCH)])
+        return np.concatenate([of_batch(*batch) for batch in self._batches(points, floors)])
 
-    def _solves(self, steps: Steps, rows: np.ndarray, count: np.int32) -> tuple[Array, Solve]:
-        precision = self.precision.astype(self.dtype)
-        return _solves(self.problems, self.family, steps, precision, rows, count)
+    def _batches(self, points: Points, floors: Any) -> Iterator[tuple[np.ndarray, np.int32]]:
+        rows = pad(np.asarray(points, float), self.padding.size + 1)
+        rows[:, -1] = floors
+        return in_batches(rows, self.dtype, BATCH)
+
+    def _given(self, steps: Steps) -> tuple:
+        precision = pad(self.precision.astype(self.dtype), self.padding.equations, axes=2)
+        return self.problems, self.family, steps, precision
+
+
+class LikelihoodEvaluator(Evaluator):
+    """The evaluator of a single likelihood, which also has derivatives and weights."""
+
+    def __init__(self, likelihood: Likelihood, logprior: Callable | None, guess: Any) -> None:
+        sampling, (padded, padding) = likelihood.sampling, with_padded_terms(likelihood)
+        self._padded, prior = jax.device_put((padded, logprior or Partial(flat_prior)))
+        given = sampling.family, sampling.power, is_black_box(likelihood, guess), padding
+        super().__init__(Partial(_problems, self._padded), prior, guess, *given)
+        self.is_smooth = likelihood.moments.is_smooth
+
+    def sharpening(self, dtype: Any) -> float:
+        return 1.0  # the analyses take no temperature
+
+    def derivatives(self, point: Vector, basis: np.ndarray) -> np.ndarray:
+        """Adjusted EL's added row, which only shrinks the totals, is left out."""
+        sampling = self._padded.sampling
+        weights = np.append(np.ones(sampling.units), [0.0] * (sampling.family_name == "adjusted"))
+        weights = jax.device_put(weights)
+        jacobian = [self._slope(point, weights, row) for row in np.eye(len(self.precision))]
+        return (jacobian @ basis).T
+
+    def value_and_slope(self, point: Vector) -> tuple[float, Vector]:
+        """The log ratio, and its gradient."""
+        if self._padded.sampling.family_name == "etel" and self.allows(point):
+            value, slope = _value_and_slope(self._padded, pad(point, self.padding.size))
+            return float(value), cut(slope, self.padding.size)
+        solve = self.solve(point)
+        if solve.log_ratio == -np.inf:
+            return -np.inf, 0 * point
+        # EL's value is its dual's optimum, so its slope is the dual's at a fixed multiplier.
+        combination = -self.power * solve.multiplier
+        return solve.log_ratio, self._slope(point, 1 / (1 + solve.scores), combination)
+
+    def weights(self, point: Vector) -> np.ndarray:
+        """The EL weights of the units, padding included."""
+        scores = self.solve(point).scores
+        weights = np.asarray(_weights(self._padded, pad(point, self.padding.size), scores))
+        return weights / weights.sum()
+
+    def columns(self, here: Vector, there: Vector) -> Columns:
+        ends = pad(np.stack([here, there]), self.padding.size)
+        return jax.device_get(_columns(self._padded, *ends))
+
+    def _slope(self, point: Vector, weights: Vector, combination: Vector) -> Vector:
+        point, combination = map(pad, (point, combination), self.padding)
+        return cut(_slope_of_totals(self._padded, point, weights, combination), self.padding.size)
+
+
+def _spread(known: np.ndarray, is_known: np.ndarray, others: float) -> np.ndarray:
+    values = np.full((*is_known.shape, *known.shape[1:]), others)
+    values[is_known] = known
+    return values
 
 
 def _width_for(problems: Problems, shapes: list[tuple[int, int]]) -> int:
@@ -325,3 +405,28 @@ def _dismissed(problem: Problem) -> Solve:
     (rows, equations), dtype = problem.matrix.shape, problem.matrix.dtype
     zeros = jnp.zeros(equations, dtype), jnp.zeros(rows, dtype), jnp.zeros((), jnp.int32)
     return Solve(jnp.full((), -jnp.inf, dtype), *zeros)
+
+
+@compiled
+def _value_and_slope(likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(likelihood)(point)
+
+
+@compiled
+def _slope_of_totals(
+    likelihood: Likelihood, point: Array, weights: Array, combination: Array
+) -> Array:
+    def total(point: Array) -> Array:
+        problem = problem_at(likelihood, point)
+        return (combination * problem.matrix.total(weights * problem.all_counts())).sum()
+
+    return jax.grad(total)(point)
+
+
+@compiled
+def _weights(likelihood: Likelihood, point: Array, scores: Array) -> Array:
+    counts = problem_at(likelihood, point).all_counts()
+    return counts * likelihood.sampling.family.slope(scores)
+
+
+_columns = compiled(columns_at)

@@ -4,36 +4,39 @@ Everything here runs inside a float64 scope.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from jaxel.inference.host_search._evaluator import Evaluator
-from jaxel.inference.host_search._gauss_newton import best_of_jumps, secants
-from jaxel.inference.host_search._optimise import Vector, bfgs_ascent, random_ascent
+from jaxel.inference.host_search._evaluator import LikelihoodEvaluator
+from jaxel.inference.host_search._optimise import Vector, random_ascent
 from jaxel.inference.host_search._support import ScaledPoint
-from jaxel.likelihood._likelihood import Likelihood, problem_at
-from jaxel.likelihood._secants import SECANT_CHANGE
-from jaxel.runtime.compiling._program import compiled
+from jaxel.inference.search._curvature import LEAST_SINGULAR, slopes_at
+from jaxel.inference.search._profile_path import Columns, Course, End, Reading, advance, begin
+from jaxel.likelihood._gauss_newton import SECANT_CHANGE, secants
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._term_padding import pad
+from jaxel.likelihood.matrices._products import squares
 
-# An equation is taken to jump if its derivative misses its secant by this share. A secant below
-# `TINY_SECANT` counts as that large.
-JUMP_SHARE = 0.5
-TINY_SECANT = 0.1
+# Where the moments jump, this many starts take noisy steps towards the root.
+JUMP_STARTS = 64
+# Each takes this many steps for every parameter.
+JUMP_STEPS = 12
 # Slopes of unit length are dependent if a singular value is below this: its square is rounding.
 DEPENDENT = 1e-7
-# Along well-conditioned axes, a singular value of noisy secants below this is taken for noise.
-LEAST_SINGULAR = 0.15
-# Log ratios this close are equal. Where the moments jump, a dip below the second is noise.
-TIE, RAGGED_DIP = 1e-7, 2.0
-# The most maxima that are kept: for smooth moments, and for those that jump, where each costs many
-# random steps.
-MOST_MAXIMA, MOST_RAGGED_MAXIMA = 32, 3
-# An exactly identified model has reached a root if `-2 log R` is below this: for smooth moments,
-# and for those that jump.
-ROOT_STATISTIC, RAGGED_ROOT_STATISTIC = 1e-4, 1.0
+# Log ratios this close are equal.
+TIE = 1e-7
+# Where the moments jump, a dip in the log ratio of less than this is noise.
+RAGGED_DIP = 2.0
+# The most maxima of smooth moments that are kept.
+MOST_MAXIMA = 32
+# The most where the moments jump, since each costs many random steps.
+MOST_RAGGED_MAXIMA = 3
+# An exactly identified model of smooth moments has reached a root if `-2 log R` is below this.
+ROOT_STATISTIC = 1e-4
+# The same where the moments jump, for one parameter.
+RAGGED_ROOT_STATISTIC = 1.0
 
 
 class UnidentifiedError(ValueError):
@@ -74,7 +77,7 @@ class Maximum:
     def __init__(
         self,
         likelihood: Likelihood,
-        evaluator: Evaluator,
+        evaluator: LikelihoodEvaluator,
         starts: Sequence[ScaledPoint],
         generator: np.random.Generator,
         is_known: bool = False,
@@ -82,7 +85,9 @@ class Maximum:
         self.likelihood, self.evaluator, self.generator = likelihood, evaluator, generator
         white = evaluator.whitener(starts[0].point)
         evaluator.precision = white.T @ white
-        self.is_smooth = self._has_derivatives(starts[0].point)
+        if evaluator.is_smooth is None:
+            evaluator.is_smooth = bool(slopes_at(evaluator, *starts[0])[2])
+        self.is_smooth = evaluator.is_smooth
         maxima: list[LocalMaximum] = []
         for start in starts:
             if len(maxima) == (MOST_MAXIMA if self.is_smooth else MOST_RAGGED_MAXIMA):
@@ -93,9 +98,7 @@ class Maximum:
             if not is_known and height < -(TIE**2):
                 basis = self._sandwich(start)[0]
                 if not self.is_smooth:
-                    point = max(
-                        point, best_of_jumps(evaluator, point, basis, generator), key=self.value
-                    )
+                    point = max(point, self._among_jumps(point, basis), key=self.value)
                 point, height = self.maximise(point, basis)
             if self._is_separate(point, maxima):
                 maxima.append(LocalMaximum(point, start.basis, height))
@@ -125,14 +128,13 @@ class Maximum:
 
     def weights(self, point: Vector | None = None) -> np.ndarray:
         """The EL weights of the units, padding included, at the top or at `point`."""
-        scores = self.evaluator.solve(self.top if point is None else point).scores
-        weights = np.asarray(_weights(self.likelihood, self.top, scores))
-        return weights / weights.sum()
+        return self.evaluator.weights(self.top if point is None else point)
 
     def maximise(self, start: Vector, basis: np.ndarray) -> tuple[Vector, float]:
         """The best point along `basis`, and its log ratio."""
         if self.is_smooth:
-            point, _ = bfgs_ascent(self.value_and_slope, start, basis)
+            with np.errstate(all="ignore"):
+                point = self._climbed(start, basis)
         else:
             point, _ = random_ascent(self.value, start, basis, self.generator)
         return point, self.value(point)
@@ -152,65 +154,50 @@ class Maximum:
         others = np.reshape([local.point for local in maxima], (-1, len(point)))
         return not maxima or bool(has_valley(self.evaluator.log_ratio, point, others, dip).all())
 
-    def value_and_slope(self, point: Vector) -> tuple[float, Vector]:
-        if self.likelihood.sampling.family_name == "etel" and self.evaluator.allows(point):
-            return jax.device_get(_value_and_slope(self.likelihood, point))
-        solve = self.evaluator.solve(point)
-        if solve.log_ratio == -np.inf:
-            return -np.inf, 0 * point
-        # EL's value is its dual's optimum, so its slope is the dual's at a fixed multiplier.
-        combination = -self.evaluator.power * solve.multiplier
-        return solve.log_ratio, self._slope(point, 1 / (1 + solve.scores), combination)
+    def _climbed(self, start: Vector, basis: np.ndarray) -> Vector:
+        """The top above `start`, by BFGS: the first station of a profile with no function."""
+        course, alike = Course(np.ones(1), 1.0).nowhere(), Columns(*np.ones(3))
+        path = begin(start, pad(basis, len(start) - basis.shape[1]), course)
+        while path.end == End.NOT_YET:
+            height, slope = self.evaluator.value_and_slope(path.asked)
+            reading = Reading(-np.float64(height), slope, np.zeros(1), 0 * start[None])
+            path = advance(path, reading, alike, course)
+        # The station is one step on from the last reading, and may lie past an edge of the support.
+        is_inside = path.end == End.ARRIVED and self.value(path.station.point) > -np.inf
+        return path.station.point if is_inside else path.climb.point
 
-    def _slope(self, point: Vector, weights: Vector, combination: Vector) -> Vector:
-        return np.asarray(_slope_of_totals(self.likelihood, point, weights, combination))
-
-    def _jacobian(self, point: Vector, white: np.ndarray) -> np.ndarray:
-        """The whitened totals' Jacobian.
-
-        Adjusted EL's added row, which only shrinks them, is left out.
-        """
-        sampling = self.likelihood.sampling
-        weights = np.append(np.ones(sampling.units), [0.0] * (sampling.family_name == "adjusted"))
-        weights = jax.device_put(weights)
-        return np.array([self._slope(point, weights, row) for row in white])
-
-    def _has_derivatives(self, point: Vector) -> bool:
-        if (declared := self.likelihood.moments.is_smooth) is not None:
-            return declared
-        # So large a ridge only rescales the equations, and leaves each on its own.
-        white = self.evaluator.whitener(point, 1e20)
-        scaler = np.diag(1e10 * np.linalg.norm(white, axis=0))
-        try:
-            jacobian = self._jacobian(point, scaler)
-        except (ValueError, NotImplementedError):  # JAX has no derivative rule for some step
-            return False
-        lengths = 1 / np.linalg.norm(jacobian, axis=0)
-        axes = np.diag(np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1))[None]
-        (basis,), (slopes,) = secants(self.evaluator.totals, scaler[None], point[None], axes)
-        derivatives = jacobian @ basis
-        sizes = np.maximum(np.linalg.norm(slopes, axis=1), TINY_SECANT)
-        return bool((np.linalg.norm(derivatives - slopes, axis=1) <= JUMP_SHARE * sizes).all())
+    def _among_jumps(self, point: Vector, basis: np.ndarray) -> Vector:
+        """The best of the many places at which jumping totals come near zero, by noisy steps."""
+        evaluator, generator, size = self.evaluator, self.generator, len(point)
+        white, count = evaluator.whitener(point), JUMP_STARTS // min(evaluator.thinning, 8)
+        basis, slopes = secants(evaluator, white, point, basis, _long_secant(size))
+        newton = np.linalg.pinv(slopes, 1e-6)
+        places = generator.normal(size=(count, size)) * (np.arange(count) > 0)[:, None]
+        residuals = evaluator.totals(point + places @ basis.T) @ white.T
+        for _ in range(JUMP_STEPS * min(size, 8)):
+            steps = -np.nan_to_num(residuals) @ newton.T
+            noise = generator.normal(size=steps.shape) * np.sqrt(squares(steps) / size)[:, None]
+            tried = places + generator.random((count, 1)) * (steps + noise / 2)
+            at_tried = evaluator.totals(point + tried @ basis.T) @ white.T
+            is_better = squares(at_tried) <= squares(residuals)
+            places[is_better], residuals[is_better] = tried[is_better], at_tried[is_better]
+        return point + basis @ places[squares(residuals).argmin()]
 
     def _sandwich(self, at: ScaledPoint) -> tuple[np.ndarray, ...]:
         """A basis that changes the whitened totals orthonormally, and what `free` and
         `unidentified` hold."""
         white, axes = self.evaluator.whitener(at.point), np.eye(len(at.point))
         if self.is_smooth:
-            return _inverse_root(axes, self._jacobian(at.point, white))
-
-        def along(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            # Make the secants as long as a typical draw's distance, which averages over more of the
-            # jumps.
-            wanted = max(SECANT_CHANGE, len(basis) ** 0.5)
-            scaled = secants(
-                self.evaluator.totals, white[None], at.point[None], basis[None], wanted
-            )
-            return scaled[0][0], scaled[1][0]
-
+            return _inverse_root(axes, white @ self.evaluator.derivatives(at.point, axes).T)
+        along = partial(secants, self.evaluator, white, at.point, wanted=_long_secant(len(axes)))
         along_axes = _inverse_root(*along(axes))
         # Secants along the principal axes are all long enough to average over the jumps.
         return along_axes if len(along_axes[1]) else _inverse_root(*along(at.basis), LEAST_SINGULAR)
+
+
+def _long_secant(size: int) -> float:
+    """A typical draw's distance in standard errors, over which a secant averages many jumps."""
+    return max(SECANT_CHANGE, size**0.5)
 
 
 def has_valley(function: Callable, point: Vector, others: np.ndarray, dip: float) -> np.ndarray:
@@ -230,25 +217,3 @@ def _inverse_root(basis: np.ndarray, slopes: np.ndarray, least: float = 0.0) -> 
     root = basis / sizes @ axes.T / np.where(is_free, 1, np.maximum(values, least))
     entries = np.flatnonzero((np.abs(axes[is_free]) > DEPENDENT**0.5).any(axis=0))
     return root, root.T[is_free], entries
-
-
-@compiled
-def _value_and_slope(likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(likelihood)(point)
-
-
-@compiled
-def _slope_of_totals(
-    likelihood: Likelihood, point: Array, weights: Array, combination: Array
-) -> Array:
-    def total(point: Array) -> Array:
-        problem = problem_at(likelihood, point)
-        return (combination * problem.matrix.total(weights * problem.all_counts())).sum()
-
-    return jax.grad(total)(point)
-
-
-@compiled
-def _weights(likelihood: Likelihood, point: Array, scores: Array) -> Array:
-    counts = problem_at(likelihood, point).all_counts()
-    return counts * likelihood.sampling.family.slope(scores)

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
 from jaxel.inference.host_search._evaluator import Evaluator, Points
-from jaxel.inference.host_search._optimise import Vector, inverse_of
+from jaxel.inference.host_search._optimise import Vector
 from jaxel.kernels._random import t_logdensity
+from jaxel.likelihood.matrices._linalg import inverse_of
 
 DF = 4
 # Importance draws for each part in a round: a fixed number, and more for each parameter.

@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxel.inference.host_search._approximation import (
     is_prior_weak,
-    local_basis,
     narrowed,
     posterior_mode,
     prior_peaks,
+    tail_basis,
 )
 from jaxel.inference.host_search._evaluator import Points
 from jaxel.inference.host_search._maximum import RAGGED_DIP, Maximum, has_valley
@@ -20,9 +20,10 @@ from jaxel.inference.host_search._mixture import (
     squared_distances,
     weighted_points,
 )
-from jaxel.inference.host_search._optimise import Vector, inverse_of, unit_steps
+from jaxel.inference.host_search._optimise import Vector, unit_steps
 from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.inference.host_search._tails import Plateau, distances, extent_of, highest_rays
+from jaxel.likelihood.matrices._linalg import inverse_of
 
 # The most modes that a sampler gets, and the most that are weighed or tried in one scan.
 MOST_MODES, MOST_TRIES = 12, 24
@@ -198,7 +199,7 @@ class ModeSearch:
             errors = np.linalg.norm(inverse_of(axes) @ basis, axis=1)
             axes[:, np.argmax(np.abs(inverse_of(axes) @ offset) / errors)] = offset
             inverse = inverse_of(peak.basis)
-            turn, widths, _ = np.linalg.svd(inverse @ local_basis(self.evaluator, point, axes))
+            turn, widths, _ = np.linalg.svd(inverse @ tail_basis(self.evaluator, point, axes))
             # Secants that straddle a gap can be blind to a direction, and make it endless.
             basis = peak.basis @ turn * np.minimum(widths, np.linalg.norm(inverse @ offset))
         along = inverse_of(basis) @ offset

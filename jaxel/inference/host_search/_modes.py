@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxel.inference.host_search._approximation import prior_peaks, prior_widths
-from jaxel.inference.host_search._evaluator import Evaluator, Points
-from jaxel.inference.host_search._gauss_newton import GmmEstimate, gmm_estimates
+from jaxel.inference.host_search._approximation import prior_peaks
+from jaxel.inference.host_search._evaluator import LikelihoodEvaluator, Points
 from jaxel.inference.host_search._maximum import Maximum, UnidentifiedError
 from jaxel.inference.host_search._mixture import Mode as Mode
 from jaxel.inference.host_search._mixture import WeightedPoints
 from jaxel.inference.host_search._mode_search import ModeSearch
 from jaxel.inference.host_search._optimise import Vector
-from jaxel.inference.host_search._roots import find_estimates
+from jaxel.inference.host_search._roots import find_estimates, gmm_estimates
 from jaxel.inference.host_search._support import ScaledPoint, inside_support
 from jaxel.inference.host_search._tails import Plateau, default_directions, plateaus
+from jaxel.inference.search._curvature import widths_along
 from jaxel.inference.small_sample._small_sample import SmallSample
+from jaxel.likelihood._gauss_newton import GmmPoint
 from jaxel.likelihood._likelihood import Likelihood
 
 # A prior that is only a density has no draws, so this many points about its peak stand in.
@@ -56,7 +57,7 @@ def find_maximum(
     """The highest maximum from many starts. Raises `NoSupportError` or `UnidentifiedError`."""
     given = np.array(starts, float)
     with np.errstate(all="ignore"):
-        evaluator = Evaluator.of(likelihood, None, given[0])
+        evaluator = LikelihoodEvaluator(likelihood, None, given[0])
         maximum, _ = _maximum(likelihood, evaluator, given, generator, estimate, None)
     if len(maximum.free):
         raise UnidentifiedError(maximum.unidentified)
@@ -89,12 +90,12 @@ def explore(
     draws = given[:0] if prior_draws is None else np.asarray(prior_draws, float)
     directions = default_directions(given.shape[1]) if directions is None else directions
     with np.errstate(all="ignore"):
-        evaluator = Evaluator.of(likelihood, logprior, given[0])
+        evaluator = LikelihoodEvaluator(likelihood, logprior, given[0])
         if estimate is None and prior_draws is None and is_proper:
             draws = _prior_spread(evaluator, given[0], generator)
         maximum, inside = _maximum(likelihood, evaluator, given, generator, estimate, draws)
         if len(maximum.free):
-            widths = prior_widths(evaluator.logprior, inside.point, maximum.free)
+            widths = widths_along(evaluator.logprior, inside.point, maximum.free)
             if not (is_proper and np.isfinite(widths).all()):
                 raise UnidentifiedError(maximum.unidentified)
         endless = [] if is_bounded or len(maximum.free) else plateaus(maximum, directions)
@@ -110,7 +111,7 @@ def explore(
 
 def _maximum(
     likelihood: Likelihood,
-    evaluator: Evaluator,
+    evaluator: LikelihoodEvaluator,
     starts: Points,
     generator: np.random.Generator,
     estimate: ScaledPoint | Vector | None,
@@ -119,9 +120,9 @@ def _maximum(
     """The maximum, and a point where the prior is positive too."""
     estimates, is_known = [], isinstance(estimate, ScaledPoint)
     if isinstance(estimate, ScaledPoint):
-        estimates = [GmmEstimate(estimate.point, estimate.basis, 0.0, True)]
+        estimates = [GmmPoint(estimate.point, estimate.basis, 0.0, 0.0)]
     elif estimate is not None:
-        estimates = gmm_estimates(evaluator, estimate[None], evaluator.totals)
+        estimates = gmm_estimates(evaluator, estimate[None])
     if not (estimates and estimates[0].is_converged):
         estimates = find_estimates(evaluator, starts, generator, draws, likelihood.data)
     starts = starts if draws is None else np.vstack([starts, draws])
@@ -133,19 +134,20 @@ def _maximum(
     kept = [place for place in order if estimates[place].is_converged or place == order[0]]
     tops = [ScaledPoint(*estimates[place][:2]) for place in kept if heights[place] > -np.inf]
     is_known, tops = is_known and bool(tops), tops or [inside]
-    if evaluator.reach:  # an ascent from a plateau takes steps of any length
-        evaluator.reach.box_in(*tops[0], [top.point for top in tops])
+    # An ascent from a plateau takes steps of any length.
+    evaluator.box_in(*tops[0], np.array([top.point for top in tops]))
     maximum = Maximum(likelihood, evaluator, tops, generator, is_known)
-    if evaluator.reach:
-        evaluator.reach.unbox()
+    evaluator.confine(box=None)
     return maximum, inside
 
 
-def _prior_spread(evaluator: Evaluator, start: Vector, generator: np.random.Generator) -> Points:
+def _prior_spread(
+    evaluator: LikelihoodEvaluator, start: Vector, generator: np.random.Generator
+) -> Points:
     """Points about the prior's peak, as far apart as it is wide."""
     axes = np.diag(np.maximum(np.abs(start), 1))
     peaks = prior_peaks(evaluator.logprior, start, np.vstack([axes, -axes]))
     centre = start + (peaks - start).sum(axis=0)
-    widths = prior_widths(evaluator.logprior, centre, axes) * np.diag(axes)
+    widths = widths_along(evaluator.logprior, centre, axes) * np.diag(axes)
     noise = generator.normal(size=(SPREAD * np.isfinite(widths).any(), len(start)))
     return centre + np.where(np.isfinite(widths), widths, 0) * noise

@@ -8,19 +8,17 @@ steps of `_profile_path.py`, as the pure `interval` does. Where the moments jump
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxel.inference._profile_path import LEVEL, Course, End, Path, Reading, advance, begin
 from jaxel.inference.host_search._distant import (
     FAR,
     PointAndHeight,
-    compare_columns,
     error_growth,
 )
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._optimise import Vector, random_ascent
+from jaxel.inference.search._profile_path import LEVEL, Course, End, Path, Reading, advance, begin
 from jaxel.inference.small_sample._small_sample import SmallSample
 from jaxel.inference.small_sample._student_tests import ENDLESS, student_ends
 from jaxel.inference.small_sample._student_tests import ValueAndSlope as ValueAndSlope
@@ -98,12 +96,12 @@ def followed(
     path = begin(start, maximum.basis * error_growth(maximum, start), course)
     with np.errstate(all="ignore"):
         while path.end == End.NOT_YET:
-            height, slope = maximum.value_and_slope(path.asked)
+            height, slope = maximum.evaluator.value_and_slope(path.asked)
             reading = Reading(np.float64(maximum.height - height), slope, *function(path.asked))
             if path.is_leaving:
                 is_allowed = maximum.evaluator.allows(path.asked)
                 ends = path.climb.point, path.asked if is_allowed else path.climb.point
-                columns = jax.device_get(compare_columns(maximum.likelihood, *ends))
+                columns = maximum.evaluator.columns(*ends)
             path = advance(path, reading, columns, course)
     return path
 
@@ -199,7 +197,7 @@ class Profile:
         while end == End.FALLEN and len(start.point) > 1:
             way = np.sign(step) * max(abs(reached.value - self.top.value), self.error)
             left = farthest - abs(reached.value - start.value)
-            turn = compare_columns(self.maximum.likelihood, start.point, reached.point).cosine
+            turn = self.maximum.evaluator.columns(start.point, reached.point).cosine
             if float(turn) > STRAIGHT or left < 2 * abs(way):
                 break
             outside = self._followed(reached, 2 * way, 4 * fall, 2 * abs(way), np.inf)[0]

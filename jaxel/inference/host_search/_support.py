@@ -10,10 +10,16 @@ from jaxtyping import Array, Float
 
 from jaxel.inference._density import traced_once
 from jaxel.inference.host_search._evaluator import Evaluator, Points
-from jaxel.inference.host_search._gauss_newton import GmmEstimate, gmm_estimates
 from jaxel.inference.host_search._optimise import Vector, random_ascent
-from jaxel.inference.host_search._roots import FEWEST_STARTS, MOST_STARTS, find_estimates, merged
+from jaxel.inference.host_search._roots import (
+    FEWEST_STARTS,
+    MOST_STARTS,
+    find_estimates,
+    gmm_estimates,
+    merged,
+)
 from jaxel.kernels.moves._walk import DISPERSION
+from jaxel.likelihood._gauss_newton import GmmPoint
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime.compiling._functions import as_pytree
@@ -36,19 +42,28 @@ class NoSupportError(ValueError):
     """The search found no point with a positive likelihood and prior."""
 
 
+class _WithinPrior(NamedTuple):
+    """Totals that are NaN wherever the prior is zero, so that Gauss-Newton steps keep to it."""
+
+    evaluator: Evaluator
+
+    def totals(self, points: Points, is_needed: Any = True) -> np.ndarray:
+        is_allowed = self.evaluator.logprior(points) > -np.inf
+        return self.evaluator.totals(points, is_needed & is_allowed)
+
+    def whitener(self, points: Points, ridge: Any = 0.0, is_needed: Any = True) -> np.ndarray:
+        return self.evaluator.whitener(points, ridge, is_needed)
+
+
 def inside_support(
     evaluator: Evaluator,
-    estimates: Sequence[GmmEstimate],
+    estimates: Sequence[GmmPoint],
     starts: Points,
     generator: np.random.Generator,
 ) -> ScaledPoint:
     """A point near an estimate with a positive likelihood and prior. Raises `NoSupportError`."""
 
-    def allowed_totals(points: Points) -> np.ndarray:
-        is_allowed = evaluator.logprior(points)[..., None] > -np.inf
-        return np.where(is_allowed, evaluator.totals(points), np.nan)
-
-    def first_inside(candidates: Sequence[GmmEstimate]) -> ScaledPoint | None:
+    def first_inside(candidates: Sequence[GmmPoint]) -> ScaledPoint | None:
         inside = (
             candidate
             for candidate in candidates
@@ -71,7 +86,8 @@ def inside_support(
     shells = centre + radii * generator.normal(size=(len(radii), len(centre))) @ basis.T
     nearest = np.vstack([centre, shells])
     nearest = np.vstack([nearest[evaluator.logprior(nearest) > -np.inf][:2], starts])
-    bounded = merged(evaluator, gmm_estimates(evaluator, nearest[:MOST_STARTS], allowed_totals))
+    allowed = _WithinPrior(evaluator)
+    bounded = merged(evaluator, gmm_estimates(allowed, nearest[:MOST_STARTS]))
     if supported := first_inside([*bounded, *estimates]):
         return supported
     white = evaluator.whitener(centre)
@@ -79,7 +95,7 @@ def inside_support(
     def score(point: Vector) -> float:
         if evaluator.logposterior(point) > -np.inf:
             return np.inf
-        return float(np.fmax(-np.sum((white @ allowed_totals(point)) ** 2), -np.inf))
+        return float(np.fmax(-np.sum((white @ allowed.totals(point)) ** 2), -np.inf))
 
     for candidate in bounded[:FEWEST_STARTS]:
         point, value = random_ascent(score, candidate.point, basis, generator)
@@ -106,7 +122,7 @@ def find_support(
     """
     evaluator, starts = _evaluator(model, guess), np.asarray(guess, float)[None]
     with np.errstate(all="ignore"):
-        estimates = gmm_estimates(evaluator, starts, evaluator.totals)
+        estimates = gmm_estimates(evaluator, starts)
         is_root = estimates and estimates[0].is_converged and estimates[0].statistic < 1
         if not (is_root and evaluator.logposterior(estimates[0].point) > -np.inf):
             estimates = find_estimates(evaluator, starts, generator)

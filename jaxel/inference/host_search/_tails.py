@@ -8,8 +8,9 @@ import numpy as np
 from jaxel.inference.host_search._evaluator import Points
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._mixture import Mode
-from jaxel.inference.host_search._optimise import Vector, inverse_of, unit_steps
+from jaxel.inference.host_search._optimise import Vector, unit_steps
 from jaxel.likelihood._reach import FARTHEST_ERRORS
+from jaxel.likelihood.matrices._linalg import inverse_of
 
 # The first distances along a ray, in standard errors. Each further one is four times the last.
 NEAR = 6, 8, 12, 16, 24, 32, 64, 128

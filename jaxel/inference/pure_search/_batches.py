@@ -8,10 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxel.likelihood._gmm import moment_sums
+from jaxel.likelihood._gmm import moment_sums, ridged_whitener
 from jaxel.likelihood._likelihood import Likelihood, dual_at
-from jaxel.likelihood._reach import Reach, allowed_start, box_about, confined, is_black_box
-from jaxel.likelihood._secants import ridged_whitener
+from jaxel.likelihood._reach import (
+    Reach,
+    allowed_start,
+    box_about,
+    confined,
+    depth_for,
+    is_black_box,
+)
 
 Points = Float[Array, "*points size"]
 
@@ -20,7 +26,7 @@ BATCH_ENTRIES = 2**22
 
 
 class Batches(NamedTuple):
-    """A posterior of a flat parameter. The methods that take `points` allow any leading axes."""
+    """The `Evaluations` of a posterior in compiled code, which evaluates needless points too."""
 
     likelihood: Likelihood
     logprior_fn: Callable[[Array], Array]
@@ -51,10 +57,21 @@ class Batches(NamedTuple):
         assert self.reach is not None
         return self.reach.allows(points, self.logprior(points))
 
-    def within_reach(self, point: Array) -> Array:
-        """`point`, or if that is beyond the reach, a point within it."""
-        assert self.reach is not None
-        return jnp.where(self.allows(point), point, self.reach.point)
+    def above(self, level: Array) -> Self:
+        if self.reach is None:
+            return self
+        floor = level - depth_for(len(self.reach.point))
+        return self._replace(reach=self.reach._replace(floor=floor))
+
+    @property
+    def is_smooth(self) -> bool | None:
+        return self.likelihood.moments.is_smooth
+
+    def sharpening(self, dtype: Any) -> Any:
+        return self.likelihood.sampling.sharpening(dtype)
+
+    def derivatives(self, point: Array, basis: Array) -> Float[Array, "columns equations"]:
+        return jax.vmap(lambda step: jax.jvp(self.totals, (point,), (step,))[1])(basis.T)
 
     @property
     def _confined(self) -> Likelihood:
@@ -62,28 +79,22 @@ class Batches(NamedTuple):
             return self.likelihood
         return confined(self.likelihood, self.logprior_fn, self.reach)
 
-    def totals(self, points: Points) -> Float[Array, "*points equations"]:
+    def totals(self, points: Points, is_needed: Any = True) -> Float[Array, "*points equations"]:
         def at(point: Array) -> Array:
             problem = self._confined.of_units(point)
             return problem.matrix.total(problem.all_counts()).astype(point.dtype)
 
         return _at_each(at, self.likelihood.sampling.rows * points.shape[-1], points)
 
-    def whitener(self, point: Array, ridge: Any = 0.0) -> Float[Array, "equations equations"]:
+    def whitener(self, point: Array, ridge: Any = 0.0, is_needed: Any = True) -> Array:
         """W such that `|W totals|²` is about `-2 log R` near `point`, but for `sharpening`."""
         variance = moment_sums(self._confined, point).variance.astype(point.dtype)
-        return ridged_whitener(variance, ridge) / self.likelihood.sampling.sharpening(point.dtype)
+        return ridged_whitener(variance, ridge) / self.sharpening(point.dtype)
 
     def logprior(self, points: Points) -> Float[Array, "*points"]:
-        """The log prior, with `-inf` where the prior gives NaN."""
         return jnp.fmax(_at_each(self.logprior_fn, points.shape[-1], points), -jnp.inf)
 
     def logposterior(self, points: Points, floor: Array) -> Float[Array, "*points"]:
-        """The log posterior.
-
-        Below `floor` it may be given as `-inf`, which saves most of the solve.
-        """
-
         def at(point: Array) -> Array:
             prior = self.logprior_fn(point)
             least_ratio = jnp.where(prior > -jnp.inf, floor - prior, jnp.inf)

@@ -7,25 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxel.inference.host_search._approximation import LEAST_GAIN
-from jaxel.inference.pure_search._ascent import Precision, Probes
 from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._peaks import find_peaks
+from jaxel.inference.search._ascent import FOR_PROPOSALS, Probes
 from jaxel.kernels._random import t_logdensity
 from jaxel.kernels.moves._mixture import Modes, degrees_of_freedom, regular_root
 from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
 from jaxel.likelihood.matrices._products import matmul
 
-# The ascent's precision. A proposal needs only a rough centre, and wide differences give it a
-# safely wide shape.
-PRECISION = Precision(0.5, LEAST_GAIN)
 # Distances from each peak, in its standard deviations, at which a plateau or a gap is looked for.
 FAR = np.append(10 * 2.0 ** np.arange(7), 640 * 8.0 ** np.arange(1, 5))
 # The log of the least share of the mass that is worth sampling.
 LEAST_SHARE = float(np.log(1e-4))
-# A peak is missed if its rough share exceeds `LARGE_SHARE`, and the draws give it less than
-# `MISSED` of that.
-LARGE_SHARE, MISSED = 0.05, 0.05
+# The draws must reach every peak whose rough share of the mass exceeds this.
+LARGE_SHARE = 0.05
+# They have missed a peak if they give it less than this much of its rough share.
+MISSED = 0.05
 
 
 class Mass(NamedTuple):
@@ -38,8 +35,8 @@ def find_mass(at: Batches, guess: Array) -> Mass:
     size, dtype = len(guess), guess.dtype
     farthest = FARTHEST_ERRORS if is_black_box(at.likelihood, guess) else np.inf
     far, axes = jnp.asarray(FAR[farthest > FAR], dtype), jnp.eye(size, dtype=dtype)
-    peaks = find_peaks(at, guess, PRECISION, Probes(len(far), lambda probe: far[probe] * axes))
-    points, bases, heights, _, probed = peaks.by_ascent
+    peaks = find_peaks(at, guess, FOR_PROPOSALS, Probes(len(far), lambda probe: far[probe] * axes))
+    points, bases, heights, _, probed, is_smooth, is_identified = peaks.by_ascent
     is_peak = heights > -jnp.inf
     points = jnp.where(is_peak[:, None], points, jnp.nan_to_num(guess))
     bases = jnp.where(is_peak[:, None, None], bases, axes)
@@ -69,8 +66,8 @@ def find_mass(at: Batches, guess: Array) -> Mass:
     is_endless = ((pieces[:, -1] > -jnp.inf) & (pieces[:, -1] >= pieces[:, -2] - 0.1)).any()
     # Among jumps, the secants at a lesser bump can miss every row by chance. If such a bump lies
     # on a plateau, its probes show that.
-    is_identified = peaks.is_identified & is_peak
-    is_found = is_identified.any() & (is_identified | ~(is_peak & peaks.is_smooth)).all()
+    is_identified = is_identified & is_peak
+    is_found = is_identified.any() & (is_identified | ~(is_peak & is_smooth)).all()
     return Mass(
         jax.tree.map(lambda leaf: leaf[order], modes),
         order < len(points),
@@ -80,7 +77,7 @@ def find_mass(at: Batches, guess: Array) -> Mass:
 
 def is_covered(mass: Mass, draws: Float[Array, "*draws size"]) -> Bool[Array, ""]:
     """Whether the draws reach every peak that should hold much of the mass."""
-    points, bases, log_masses = mass.modes
+    points, bases, log_masses, _ = mass.modes
     size, (_, inverses, volumes) = points.shape[1], jax.vmap(regular_root)(bases)
     squares = _distances(points, inverses, draws.reshape(-1, size))
     densities = t_logdensity(squares, size, degrees_of_freedom(size))

@@ -21,6 +21,7 @@ from scipy.special import chdtri, ndtr, ndtri, softmax, stdtrit
 from jaxel.inference.small_sample._leverages import ROUNDING, Leverages
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood._student_limit import StudentLimit
+from jaxel.likelihood._term_padding import cut, pad, with_padded_terms
 from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._clusters import Clusters, CrossedClusters
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
@@ -233,8 +234,13 @@ def scored(likelihood: Likelihood) -> Likelihood:
 def unit_moments(likelihood: Likelihood) -> Callable[[np.ndarray], np.ndarray]:
     """From a point, the units' moments, one row each. Their scatter is the variance of the rows'
     weighted mean."""
-    filled, units = padded(likelihood), likelihood.sampling.units
-    return lambda point: np.asarray(_unit_moments(filled, point))[:, :units].T
+    (filled, padding), units = with_padded_terms(padded(likelihood)), likelihood.sampling.units
+
+    def at(point: np.ndarray) -> np.ndarray:
+        columns = np.asarray(_unit_moments(filled, pad(point, padding.size)))
+        return cut(columns[:, :units].T, padding.equations)
+
+    return at
 
 
 @compiled

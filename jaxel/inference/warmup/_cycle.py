@@ -30,8 +30,10 @@ from jaxel.likelihood.matrices._products import matmul
 
 # The moves take turns in a schedule of this many steps.
 PERIOD = 8
-# A round gathers about this many draws from all chains together, in at most this many steps.
-ROUND_DRAWS, LONGEST_ROUND = 384, 48
+# A round gathers about this many draws from all chains together.
+ROUND_DRAWS = 384
+# The most steps in a round.
+LONGEST_ROUND = 48
 # However short a warm-up is asked for, it lasts this many steps while a chain has no start.
 STARTING_STEPS = LONGEST_ROUND
 # Warm-up lasts this many rounds at least, and as many again once a reserve move is tried.
@@ -144,10 +146,12 @@ def retune(
     if superchains is not None:
         states = _shared_starts(states, superchains, tuning.rounds == 1)
     work = jnp.stack([jnp.asarray(move.work(), tuning.made.dtype) for move in tuning.cycle.moves])
-    ordered = jnp.sort(tuning.jumps / jnp.maximum(tuning.made, 1)[:, None], axis=1)
+    mixture, lengths = tuning.cycle.mixture, tuning.jumps / jnp.maximum(tuning.made, 1)[:, None]
+    ordered = jnp.sort(jnp.where(mixture.is_real, lengths, jnp.inf), axis=1)
     # A move's progress is that of its slowest quarter of coordinates: the very least of many
     # noisy means would be mostly noise.
-    progress = jnp.minimum(ordered[:, : math.ceil(ordered.shape[1] / 4)].mean(axis=1), 1)
+    is_slow = 4 * np.arange(ordered.shape[1]) < mixture.size
+    progress = jnp.minimum(ordered.mean(axis=1, where=is_slow), 1)
     efficiencies = progress / work
 
     has_room = (tuning.rounds == LEAST_ROUNDS) & (
@@ -164,7 +168,7 @@ def retune(
         return (policy.roles[:, None] == np.array(roles)).any(axis=1)
 
     merits = (efficiencies + 1e-6) * ~plays(Role.WARM_UP, Role.BETWEEN_MODES)
-    has_modes = (tuning.cycle.mixture.weight > 0).sum() > 3  # one mode has three components
+    has_modes = (mixture.weight > 0).sum() > 3  # one mode has three components
     is_kept = plays(Role.ALWAYS) | plays(Role.BETWEEN_MODES) & has_modes
     is_kept |= is_tried & (merits > (merits * is_kept).max())
     is_known = is_done | (tuning.rounds > least_rounds - LEAST_ROUNDS // 2)
@@ -210,9 +214,8 @@ def _learnt(tuning: CycleTuning, records: CycleRecord) -> CycleTuning:
     is_of = records.kind == np.array([move.kind for move in moves])[:, None, None]
     weights, squares = _jumps(mixture, records)
     is_measured = (weights > 0).astype(dtype)
-    renewal = jnp.minimum(
-        (matmul(is_measured, squares) / jnp.maximum(is_measured.sum(), 1)).min(), 1
-    )
+    renewals = matmul(is_measured, squares) / jnp.maximum(is_measured.sum(), 1)
+    renewal = renewals.min(where=mixture.is_real, initial=1)
     weights = is_of[:, :, 1:].reshape(len(moves), -1) * weights
 
     made, accepted = jnp.stack([is_of, is_of & is_accepted]).sum(axis=(2, 3), dtype=dtype)

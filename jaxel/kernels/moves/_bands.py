@@ -136,4 +136,4 @@ def banded_force(
 
 def _design(columns: Float[np.ndarray, "blocks rows terms"]) -> BlockColumns:
     wide: Any = np.ascontiguousarray(columns.mT, np.float32)
-    return BlockColumns(wide, single_precision_factor(np, columns))
+    return BlockColumns(wide, single_precision_factor(columns))

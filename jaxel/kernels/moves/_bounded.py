@@ -13,8 +13,9 @@ from jaxtyping import Array
 from jaxel.kernels._accept import Candidate, Decision, Outcome, decide_by
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.bounds._bracket import Bounds
-from jaxel.likelihood.dual._lanes import choose, where_needed
+from jaxel.likelihood.dual._lanes import where_needed
 from jaxel.likelihood.dual._newton import first_that_holds
+from jaxel.runtime._namespaces import choose
 
 
 def decide_by_bounds(

@@ -17,15 +17,18 @@ from jaxel.kernels._random import normals, t_logdensity, t_stretch, uniforms
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call
 from jaxel.likelihood.matrices._products import matmul
 
-# A component's degrees of freedom are the parameter's size, within these limits. EL needs heavy
-# tails, but with many parameters too few degrees make the draws' lengths vary far more than the
-# posterior's.
-LEAST_DF, MOST_DF = 8, 64
+# A component's degrees of freedom are about the parameter's size, since with too few the draws'
+# lengths vary far more than the posterior's. With fewer than this, too many draws would be wild.
+LEAST_DF = 8
+# They are at most this many, since EL needs heavy tails.
+MOST_DF = 64
 # The least and the greatest share of a component's draws that are Cauchy, as a posterior's tails
 # are under weak instruments.
 CAUCHY_SHARE = 0.03, 0.5
-# The least weight of a component, and the most that such floors may take between them.
-LEAST_WEIGHT, FLOORS = 0.015, 0.2
+# The least weight of a component.
+LEAST_WEIGHT = 0.015
+# The most weight that those floors may take between them.
+FLOORS = 0.2
 # The spare component is this many times as wide as the heaviest mode.
 SPARE_WIDTH = 3.0
 # A round's draws replace a component's shape once they differ from it by this multiple of their own
@@ -43,6 +46,7 @@ class Modes(NamedTuple):
     points: Float[Array, "modes size"]
     bases: Float[Array, "modes size size"]  # square roots of local covariances
     log_masses: Float[Array, " modes"]  # rough, and unnormalised
+    real_size: Int[Array, ""] | None = None  # if the last entries are padding, and so all zeros
 
 
 class Mixture(NamedTuple):
@@ -56,20 +60,34 @@ class Mixture(NamedTuple):
     cauchy_share: Float[Array, " components"]
     confidence: Float[Array, " learning"]  # the effective draws that each learnt shape is worth
     heaviest: Int[Array, ""]
+    # If the last entries are padding: the others' number. Its factors then never move the padding.
+    real_size: Int[Array, ""] | None = None
+
+    @property
+    def size(self) -> Any:
+        return self.location.shape[-1] if self.real_size is None else self.real_size
+
+    @property
+    def is_real(self) -> Bool[Array, " size"]:
+        return np.arange(self.location.shape[-1]) < self.size
 
 
 def degrees_of_freedom(size: int) -> int:
-    return min(max(2 * (size // 2), LEAST_DF), MOST_DF)
+    return min(max(2 * ((size - 1) // 2), LEAST_DF), MOST_DF)
 
 
 def mixture_of(modes: Modes) -> Mixture:
     """The first mixture. Places without a mode must still hold finite numbers."""
-    points, bases, log_masses = map(jnp.asarray, modes)
+    points, bases, log_masses = map(jnp.asarray, modes[:3])
     (count, size), dtype = points.shape, points.dtype
     is_mode, main = log_masses > -jnp.inf, jnp.argmax(log_masses)
     owners = jnp.concatenate([jnp.arange(count), main[None], jnp.arange(count)])
     widths = np.where(np.arange(2 * count + 1) == count, SPARE_WIDTH, 1).astype(dtype)
     factor, inverse, log_determinant = (part[owners] for part in jax.vmap(regular_root)(bases))
+    if modes.real_size is not None:
+        # The padding's zeros are the least singular values, so the roots keep it last.
+        is_real, size = np.arange(size) < modes.real_size, modes.real_size.astype(dtype)
+        factor, inverse = (part * (is_real & is_real[:, None]) for part in (factor, inverse))
     # The masses are rough, so each mode starts with enough weight to be visited.
     shares = jnp.nan_to_num(jax.nn.softmax(log_masses)) + is_mode / jnp.maximum(is_mode.sum(), 1)
     is_used = is_mode[owners] | (widths > 1)
@@ -82,6 +100,7 @@ def mixture_of(modes: Modes) -> Mixture:
         jnp.full(len(owners), CAUCHY_SHARE[0], dtype),
         jnp.full(count + 1, size * (3 + size / 4), dtype),
         jnp.argmax(weight).astype(jnp.uint32),
+        modes.real_size,
     )
 
 
@@ -89,7 +108,7 @@ def heaviest_of(mixture: Mixture, count: int) -> Mixture:
     """Only the `count` heaviest components, as a rough density. It cannot be refitted."""
     kept = jax.lax.top_k(mixture.weight, count)[1]
     parts = [part[kept] for part in mixture[: mixture._fields.index("confidence")]]
-    return Mixture._make([*parts, mixture.confidence[:0], 0 * mixture.heaviest])
+    return Mixture._make([*parts, mixture.confidence[:0], 0 * mixture.heaviest, mixture.real_size])
 
 
 def regular_root(basis: Float[Array, "size size"]) -> tuple[Array, Array, Array]:
@@ -113,7 +132,9 @@ def log_terms(mixture: Mixture, point: Array) -> tuple[Array, Array]:
     df = np.array([degrees_of_freedom(size), 1])[:, None][per_point]
     shares = jnp.stack([1 - mixture.cauchy_share, mixture.cauchy_share])
     constants = jnp.log(mixture.weight * shares) - mixture.log_determinant
-    return whitened, constants[per_point] + t_logdensity((whitened**2).sum(axis=1), size, df)
+    return whitened, constants[per_point] + t_logdensity(
+        (whitened**2).sum(axis=1), mixture.size, df
+    )
 
 
 def logdensity(mixture: Mixture, points: Float[Array, "size *points"]) -> Float[Array, "*points"]:
@@ -194,23 +215,24 @@ def refitted(
     whitened = whitened[:learning]
     # A Student t's fit weighs far points down.
     df = np.array([degrees_of_freedom(size), 1], points.dtype)[:, None, None]
-    robust = (shares * (df + size) / (df + (whitened**2).sum(axis=1))).sum(axis=0)
+    robust = (shares * (df + mixture.size) / (df + (whitened**2).sum(axis=1))).sum(axis=0)
     weighted = whitened * (robust / robust.sum(axis=1, keepdims=True))[:, None]
     in_t, in_cauchy = shares.sum(axis=2)
     mass = in_t + in_cauchy
     worth = jnp.minimum(efficiency * mass, (shares * is_new.ravel()).sum(axis=(0, 2)))
 
-    without: Any = None  # `heaviest` has no axis of components, so it is left out of the maps
-    components = mixture._replace(heaviest=without)
+    without: Any = None  # two fields have no axis of components, so they are left out of the maps
+    components = mixture._replace(heaviest=without, real_size=without)
     old = jax.tree.map(lambda part: part[:learning], components)
     moments = weighted.sum(axis=2), matmul(weighted, whitened.mT)
-    new = jax.vmap(_blended)(old, *moments, in_cauchy / mass, worth)
+    new = jax.vmap(partial(_blended, mixture.is_real))(old, *moments, in_cauchy / mass, worth)
     weight = old.weight + jnp.nan_to_num(mass / mass.sum() - old.weight) * _share(worth.sum())
     weight = _floored(weight, mixture.weight > 0)
     joined = jax.tree.map(
         lambda part, old: jnp.concatenate([part, old[learning:]]), new, components
     )
-    return joined._replace(weight=weight, heaviest=jnp.argmax(weight).astype(jnp.uint32))
+    heaviest = jnp.argmax(weight).astype(jnp.uint32)
+    return joined._replace(weight=weight, heaviest=heaviest, real_size=mixture.real_size)
 
 
 def _share(worth: Array) -> Array:
@@ -219,12 +241,15 @@ def _share(worth: Array) -> Array:
     return 0.7 * worth / (worth + 30)
 
 
-def _blended(old: Mixture, mean: Array, second: Array, cauchy: Array, worth: Array) -> Mixture:
+def _blended(
+    is_real: Array, old: Mixture, mean: Array, second: Array, cauchy: Array, worth: Array
+) -> Mixture:
     """One component, given the whitened moments of `worth` draws and their share in its Cauchy.
 
     Its shape and theirs are averaged by their precision, unless they differ by more than chance.
     """
-    size, identity, limit = len(mean), np.eye(len(mean), dtype=mean.dtype), (1 + worth) ** 2
+    whole, limit = np.eye(len(mean), dtype=mean.dtype), (1 + worth) ** 2
+    size, identity = is_real.sum(dtype=mean.dtype), is_real * whole
     scale = jnp.clip(jnp.sum(second * identity) / size, 1 / limit, limit)
     square = jnp.outer(mean, mean)
     covariance = second - square
@@ -234,7 +259,9 @@ def _blended(old: Mixture, mean: Array, second: Array, cauchy: Array, worth: Arr
     # The upper limit holds because fewer draws than entries have no covariance of full rank.
     share = jnp.clip(share, worth / (worth + old.confidence), worth / (worth + size))
     prior = scale ** (worth / (worth + SCALE_INERTIA)) * identity + share * square
-    root, inverse = cholesky_and_inverse(share * covariance + (1 - share) * prior)
+    root, inverse = cholesky_and_inverse(
+        share * covariance + (1 - share) * prior + (whole - identity)
+    )
     change = jnp.sum(jnp.log(jnp.diagonal(root)))
     cauchy = old.cauchy_share + (cauchy - old.cauchy_share) * _share(worth)
     new = old._replace(

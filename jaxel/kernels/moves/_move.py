@@ -16,7 +16,7 @@ from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._reach import Reach, confined, depth_for, is_black_box
 from jaxel.likelihood.bounds._bracket import Bounds
-from jaxel.likelihood.dual._lanes import choose
+from jaxel.runtime._namespaces import choose
 
 
 class Kind(IntEnum):

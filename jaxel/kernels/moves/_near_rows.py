@@ -86,7 +86,7 @@ def near_rows(
         np.linalg.inv(root),
         np.moveaxis(x[nearest] @ root, 2, 0).copy(),
         np.take_along_axis(residuals, nearest, 1),
-        single_precision_factor(np, near_z),
+        single_precision_factor(near_z),
         np.asarray(unit),
         (below - taus[:, None]) @ z - near_totals,
     )

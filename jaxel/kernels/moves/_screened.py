@@ -26,19 +26,23 @@ from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind,
 from jaxel.kernels.moves._walk import NORMAL_SCALE
 from jaxel.likelihood._likelihood import Likelihood
 
-# This share of the cheap steps is a random walk, and the rest are independence proposals. The
-# walk's scale is `WALK_SCALE` times the usual optimum, since the posterior is ragged.
-WALK_SHARE, WALK_SCALE = 0.3, 0.6
+# This share of the cheap steps is a random walk, and the rest are independence proposals.
+WALK_SHARE = 0.3
+# The walk's scale is this many times the usual optimum, since the posterior is ragged.
+WALK_SCALE = 0.6
 # The degrees of freedom of the cheap steps' Student t proposals.
 PROPOSAL_DF = 4
 # The uniforms that a try needs beside its normals: to stretch them, to pick it, and to choose the
 # kind of step.
 EXTRA = PROPOSAL_DF // 2 + 2
-# Tuning makes enough tries to accept about this many independence proposals, within the limits
-# `TRIES`.
-ACCEPTED_TRIES, TRIES = 8.0, (8, 96)
-# A solve costs about as much as this many tries, and this many more for each equation.
-SOLVE_TRIES = 10, 3
+# Tuning makes enough tries to accept about this many independence proposals.
+ACCEPTED_TRIES = 8.0
+# The least and the most tries for one proposal.
+TRIES = 8, 96
+# A solve costs about as much as this many tries, beside those for its equations.
+SOLVE_TRIES = 10
+# Each equation adds the cost of this many.
+EQUATION_TRIES = 3
 
 
 class Screened(NamedTuple):
@@ -68,19 +72,20 @@ class Screened(NamedTuple):
         start, size = state.position, len(state.position)
         location, factor, inverse = (entry(part, mixture.heaviest) for part in mixture[:3])
         tries = tries_in_a_step(model.likelihood)
-        walk_scale = WALK_SCALE * NORMAL_SCALE / size**0.5
+        walk_scale = WALK_SCALE * NORMAL_SCALE / mixture.size**0.5
 
         def step(index: Array, present: Array) -> Array:
             """`present` is the whitened point, followed by the surrogate's value there."""
             drawn = uniforms(subkey(noise.key, index), (tries + 1, size + EXTRA), start.dtype)
             steps = normals(drawn[:, :size]) * t_stretch(drawn[:, size:], PROPOSAL_DF)[:, None]
+            steps *= mixture.is_real
             is_walk = drawn[0, -1] < WALK_SHARE
             walked = present[:-1] + walk_scale * (steps[0] + steps[1:])
             tried = jnp.where(is_walk, walked, steps[1:])
             values = jax.vmap(partial(self._surrogate, model))(location + tried @ factor.T)
             pool = jnp.vstack([present, jnp.column_stack([tried, values])])
 
-            log_q = t_logdensity(jnp.sum(pool[:, :-1] ** 2, axis=1), size, PROPOSAL_DF)
+            log_q = t_logdensity(jnp.sum(pool[:, :-1] ** 2, axis=1), mixture.size, PROPOSAL_DF)
             log_weights = jnp.fmax(pool[:, -1] - jnp.where(is_walk, 0, log_q), -jnp.inf)
             chosen = jnp.argmax(log_weights - jnp.log(-jnp.log(drawn[:, -2])))  # Gumbel's trick
             return entry(pool, chosen)
@@ -96,7 +101,7 @@ class Screened(NamedTuple):
         return (model.logprior(point) + log_ratio).astype(point.dtype)
 
     def work(self) -> Array:
-        return 1 + self.tries / (SOLVE_TRIES[0] + SOLVE_TRIES[1] * len(self.whitener))
+        return 1 + self.tries / (SOLVE_TRIES + EQUATION_TRIES * len(self.whitener))
 
     def retuned(self, feedback: Feedback) -> Self:
         wanted = ACCEPTED_TRIES / feedback.acceptance[Kind.INDEPENDENCE]

@@ -183,7 +183,7 @@ def _mixtures(
 ) -> tuple[Mixture | None, Mixture | None]:
     """The first mixtures of theta1 and of the offset, which has the modes within `reach` sds of the
     heaviest one's theta1."""
-    points, bases, log_masses = modes
+    points, bases, log_masses, _ = modes
     # In a triangular factor the diagonal blocks are marginal and conditional.
     triangle = Partial(library_call, Partial(jnp.linalg.qr, mode="r"))
     factors = jax.vmap(triangle)(bases.mT).mT

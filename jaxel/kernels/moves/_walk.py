@@ -39,10 +39,9 @@ class Walk(NamedTuple):
     def propose(
         self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
     ) -> Proposed:
-        size = len(state.position)
         narrowing = jnp.minimum(noise.uniforms[1] / (1 - WHOLE_SHARE), 1) ** NARROWING
         dispersion = DISPERSION * narrowing
-        tuned = self.scale * NORMAL_SCALE / size**0.5
+        tuned = self.scale * NORMAL_SCALE / mixture.size**0.5
         scale = jnp.where(state.logdensity == -jnp.inf, dispersion, tuned)
         step = scale * noise.stretches[0] * noise.normal
         return Proposed(*local_step(mixture, state.position, step, noise.uniforms[0]))

@@ -19,7 +19,7 @@ from jaxel.kernels.selection._model_space import Beta, Included, ModelPosition
 from jaxel.kernels.selection._quadratic import NormalApproximation, fit_of
 from jaxel.kernels.selection._surrogate_jump import PathTuning, jumps
 from jaxel.kernels.selection._tuning import JumpTuning, build_tuning
-from jaxel.likelihood.dual._lanes import choose
+from jaxel.runtime._namespaces import choose
 from jaxel.runtime.placement._meshes import on_any_mesh
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from jaxel.kernels._random import normals, subkey, t_logdensity, uniforms
 from jaxel.kernels.selection._model import Flat, SelectionModel
 from jaxel.kernels.selection._model_space import Included
 from jaxel.kernels.selection._surrogate import ModelSurrogate
-from jaxel.likelihood.dual._lanes import choose
+from jaxel.runtime._namespaces import choose
 
 # The degrees of freedom of the Student t. EL posteriors have heavier tails than a normal.
 DF = 6

@@ -88,7 +88,7 @@ def products_of(problem: Problem) -> tuple[Products, Array]:
     matrix, counts = in_single_precision((problem.matrix, problem.all_counts()))
     if isinstance(matrix, Factored) and len(matrix.residuals) > 1 and not len(matrix.extra):
         # Without the barrier, XLA folds the transpose into the product.
-        right = jax.lax.optimization_barrier(single_precision_factor(jnp, matrix.design.T))
+        right = jax.lax.optimization_barrier(single_precision_factor(matrix.design.T))
         return _LaidOut(matrix, right), counts
     return matrix, counts
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
+from jaxel.runtime._namespaces import choose
+
 # The lanes that an accelerator updates at once hold at most this many numbers: 128 MB.
 GATHERED_ENTRIES = 2**24
 
@@ -69,8 +71,3 @@ def where_needed(
         return state, jax.tree.map(lambda _: True, state)
 
     return in_one_lane(is_needed, given, state)
-
-
-def choose(condition: Bool[Array, ""], if_true: PyTree, if_false: PyTree) -> PyTree:
-    """`jnp.where`, over whole pytrees."""
-    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)

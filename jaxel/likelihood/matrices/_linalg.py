@@ -10,11 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._namespaces import Values, array_module
 
 # Above this size the libraries' blocked routines are quicker than elimination in plain XLA.
 SMALL_SIZE = 16
@@ -88,6 +90,15 @@ def orthonormaliser(
     return basis, jnp.sum(is_kept, dtype=jnp.int32)
 
 
+def inverse_of(basis: Values) -> Values:
+    """The inverses of bases with any leading axes, whose entries' units may differ widely."""
+    xp = array_module(basis)
+    units = xp.abs(basis).max(axis=-1, keepdims=True)
+    lengths = xp.abs(basis / units).max(axis=-2, keepdims=True)
+    scaled = xp.nan_to_num(basis / units / lengths)
+    return library_call(lambda x: xp.linalg.pinv(x, rtol=0.0), scaled) / units.mT / lengths.mT
+
+
 def _across_lanes(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """Under `vmap`, give `function` the lanes as last axes, where they fill the vector units."""
     wrapped = custom_vmap(function)
@@ -140,11 +151,13 @@ def _diagonal(system: Array) -> Array:
     return system.reshape(-1, *system.shape[2:])[:: system.shape[1] + 1]
 
 
-def library_call(function: Callable[[Array], Any], matrix: Array) -> Any:
+def library_call(function: Callable[[Values], Any], matrix: Values) -> Any:
     """Call a LAPACK routine.
 
     A CPU takes one lane at a time: before jaxlib 0.12 a batch can deadlock.
     """
+    if isinstance(matrix, np.ndarray):
+        return function(matrix)
     # the lambda hides keyword defaults, which would be traced
     in_turn = sequential_vmap(lambda matrix: function(matrix))
     return jax.lax.platform_dependent(matrix, cpu=in_turn, default=function)

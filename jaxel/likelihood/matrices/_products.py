@@ -1,11 +1,11 @@
 """The matrix products that every form of the moment matrix uses."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from jaxel.runtime._namespaces import Values, array_module
 
 # Up to this many columns, their products are joined from slices, which is quicker than a gather.
 FUSED_PIECES = 5
@@ -14,15 +14,29 @@ FUSED_PIECES = 5
 SINGLE_WIDTH = 16
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Values, right: Values) -> Values:
     """Multiply at full precision: by default a GPU rounds float32 factors to ten bits."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
-def single_precision_factor(xp: Any, values: Any) -> Any:
+def times(matrices: Values, vectors: Values) -> Values:
+    """Matrices times vectors, whose leading axes broadcast."""
+    if matrices.ndim == 2:
+        return matmul(vectors, matrices.T)
+    return matmul(matrices, vectors[..., None])[..., 0]
+
+
+def squares(vectors: Values) -> Values:
+    """Squared lengths along the last axis, infinite for NaN."""
+    return array_module(vectors).fmin((vectors**2).sum(axis=-1), np.inf)
+
+
+def single_precision_factor(values: Values) -> Values:
     """The right factor of a product, with columns of zeros to fill the kernel's width."""
     spare = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % SINGLE_WIDTH)]
-    return xp.pad(values.astype(np.float32), spare)
+    return array_module(values).pad(values.astype(np.float32), spare)
 
 
 def pair_products(columns: Float[Array, "size rows"]) -> Float[Array, "pairs rows"]:

@@ -6,7 +6,7 @@ from jax.tree_util import Partial
 
 from jaxel.equations import linear, mean
 from jaxel.inference.host_search import _evaluator
-from jaxel.inference.host_search._evaluator import Evaluator
+from jaxel.inference.host_search._evaluator import LikelihoodEvaluator
 from jaxel.likelihood._likelihood import build_likelihood
 
 RNG = np.random.default_rng(0)
@@ -40,12 +40,14 @@ def as_accelerator(monkeypatch, entries):
 @pytest.mark.floors
 def test_batches_give_what_single_points_give(monkeypatch, widths):
     def values():
-        evaluator = Evaluator.of(build_likelihood(linear(), (X, Y)), Partial(normal), np.zeros(2))
+        evaluator = LikelihoodEvaluator(
+            build_likelihood(linear(), (X, Y)), Partial(normal), np.zeros(2)
+        )
         return (
             evaluator.logposterior(POINTS),
             evaluator.logposterior(POINTS, -5.0),
             evaluator.log_ratio(POINTS[0]),
-            evaluator._log_ratios(np.c_[POINTS[:9], np.full(9, -np.inf)], "careful"),
+            evaluator._log_ratios(POINTS[:9], -np.inf, "careful"),
             evaluator.totals(POINTS),
             evaluator._grams(POINTS[:11]),
         )
@@ -62,4 +64,4 @@ def test_batches_give_what_single_points_give(monkeypatch, widths):
 def test_a_batch_has_room_for_the_rows_within_clusters(monkeypatch):
     likelihood = build_likelihood(mean(), np.tile(Y, 100), clusters=np.arange(6000) % 20)
     as_accelerator(monkeypatch, 20_000)
-    assert Evaluator.of(likelihood, None, np.zeros(1))._width == 3
+    assert LikelihoodEvaluator(likelihood, None, np.zeros(1))._width == 3

@@ -5,7 +5,7 @@ from jax.tree_util import Partial
 from scipy.special import softmax
 
 from jaxel.equations import linear, quantile
-from jaxel.inference.host_search._evaluator import Evaluator
+from jaxel.inference.host_search._evaluator import LikelihoodEvaluator
 from jaxel.inference.host_search._maximum import UnidentifiedError
 from jaxel.inference.host_search._modes import explore, find_maximum
 from jaxel.likelihood._likelihood import build_likelihood
@@ -85,7 +85,7 @@ def test_a_median_with_a_weak_instrument_has_one_maximum_for_every_seed():
 def test_the_quick_bound_dismisses_far_points_and_never_one_above_its_floor():
     x, noise = np.random.default_rng(0).normal(size=(2, 300))
     likelihood = build_likelihood(linear(), (np.c_[np.ones(300), x], x + noise))
-    evaluator = Evaluator.of(likelihood, None, np.zeros(2))
+    evaluator = LikelihoodEvaluator(likelihood, None, np.zeros(2))
     points = [0, 1] + np.geomspace(0.01, 2, 200)[:, None] * np.c_[x, noise][:200]
     values = evaluator.log_ratio(points)
     np.testing.assert_allclose(evaluator.log_ratio(points, values - 1e-6), values)

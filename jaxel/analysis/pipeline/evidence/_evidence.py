@@ -20,8 +20,8 @@ from jaxel.inference.approximate._importance import (
     warn_if_few,
     weigh,
 )
-from jaxel.inference.host_search._approximation import prior_widths
 from jaxel.inference.host_search._mixture import Mode
+from jaxel.inference.search._curvature import widths_along
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels.moves._mixture import (
     Mixture,
@@ -142,7 +142,7 @@ def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, see
         near, far = (logprior(point + length * step) + np.log(length) for length in FAR)
         if density.prior_kind.is_improper or far > near - 0.1:
             raise ValueError(IMPROPER)
-    widths = errors * prior_widths(logprior, point, np.diag(errors))
+    widths = errors * widths_along(logprior, point, np.diag(errors))
     integral = importance_sample(
         Partial(flat_prior),
         density.logprior_fn,

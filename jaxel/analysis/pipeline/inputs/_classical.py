@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxel.likelihood._gmm import MomentSums, gmm_fit, moment_sums, whitener
 from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.likelihood._term_padding import cut, pad, with_padded_terms
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime.compiling._program import compiled
 
@@ -20,7 +21,8 @@ def variance_of_mean(
     likelihood: Likelihood, point: np.ndarray
 ) -> Float[np.ndarray, "equations equations"]:
     """The variance of the moments' weighted mean, which is the middle of a sandwich."""
-    return np.asarray(_variance_of_mean(padded(likelihood), point))
+    filled, padding = with_padded_terms(padded(likelihood))
+    return cut(_variance_of_mean(filled, pad(point, padding.size)), padding.equations, axes=2)
 
 
 @compiled

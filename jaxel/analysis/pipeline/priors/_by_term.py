@@ -20,6 +20,7 @@ from jaxel.analysis.pipeline.priors._prior import (
 )
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.syntax._names import spelt_as
+from jaxel.inference._density import constant_prior
 from jaxel.kernels._proposals import student_t
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
@@ -155,6 +156,8 @@ def term_prior(
     if isinstance(stated, dict):
         words = _words(choices, weak.words if weak else WEAK)
     logdensity = Partial(in_coordinates, Partial(_summed, parts), coordinates)
+    if not parts:
+        logdensity = Partial(constant_prior, coordinates.log_determinant)
     if having(FLAT):
         kind = PriorKind.FLAT if len(having(FLAT)) == len(terms) else PriorKind.PARTLY_FLAT
     return Prior(logdensity, kind, words, draws), start

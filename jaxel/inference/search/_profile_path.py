@@ -5,23 +5,20 @@ BFGS climbs an augmented Lagrangian to its top, which is a *station*, and then i
 path ends where the log ratio has fallen far enough, or at a given value.
 
 `advance` is told what lies at one point, and asks for the next. `interval` and `profile` call it
-in `lax.while_loop`. The analyses call it on NumPy arrays, with the solver that their search has
-compiled, since compiling the step would cost a first call more than all its intervals do.
+in `lax.while_loop`, and the analyses on the host. A path that leads nowhere is the climb to the
+likelihood's maximum.
 """
 
-from collections.abc import Callable
 from enum import IntEnum
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxel.inference.small_sample._student_tests import ENDLESS
-from jaxel.runtime._arrays import array_module
-
-# A NumPy array or number, or a JAX tracer.
-Values = Any
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.runtime._namespaces import Values, array_module, choose, either
 
 # The most readings in one climb, beside one for each parameter.
 MOST_READINGS = 100
@@ -90,6 +87,10 @@ class Course(NamedTuple):
     longest: Values = np.inf  # step
     start: Values = 0.0
     endless: Values = ENDLESS  # a path that is still inside the set this far out has no end
+
+    def nowhere(self) -> "Course":
+        """The course that ends at its first station. With no values, that is the maximum."""
+        return self._replace(first=1.0, fall=np.inf, limit=0.0, start=0.0)
 
 
 class Station(NamedTuple):
@@ -160,9 +161,20 @@ class Path(NamedTuple):
         return self.climb.readings == 0
 
 
+def columns_at(likelihood: Likelihood, here: Values, there: Values) -> Columns:
+    """Compare the moments at two points. Only compiled code calls it."""
+    problem = likelihood.of_units(here)
+    counts, one = problem.all_counts(), problem.matrix.dense().columns
+    other = likelihood.of_units(there).matrix.dense().columns
+    before, after = jnp.sqrt(one**2 @ counts), jnp.sqrt(other**2 @ counts)
+    cosines = (one * other) @ counts / before / after
+    sizes = (jnp.exp(jnp.log(size).mean(where=size != 0)) for size in (before, after))
+    return Columns(jnp.nanmin(cosines), *sizes)
+
+
 def begin(point: Values, basis: Values, course: Course) -> Path:
     """A path that asks first for `point`, which must lie in the support, at or near a maximum."""
-    xp = array_module(*jax.tree.leaves((point, basis, course)))
+    xp = array_module(point, basis, course)
     zero, count, no = xp.zeros((), point.dtype), xp.int32(0), xp.bool_(False)
     none, still = xp.zeros_like(course.heading), xp.zeros_like(point)
     reading = Reading(zero + np.inf, still, none, xp.outer(none, still))
@@ -213,9 +225,7 @@ def advance(path: Path, reading: Reading, columns: Columns, course: Course) -> P
         station = Station(climb.point, climb.reading, distance, own_rates)
         return _marched(xp, Path(path.asked, path.end, aim, climb, march), station, course)
 
-    return _either(
-        xp, is_turned, turned_back, lambda: _either(xp, is_stalled, at_station, climbing)
-    )
+    return either(is_turned, turned_back, lambda: either(is_stalled, at_station, climbing))
 
 
 def with_exact_rates(path: Path, reading: Reading, course: Course) -> Path:
@@ -262,7 +272,7 @@ def _climbed(
 
     cut = xp.where(climb.readings == 0, 1, climb.length / xp.where(is_learnt, 2, 4))
     moved, stayed = (asked, new, xp.minimum(4 * climb.length, 1)), (climb.point, old, cut)
-    point, reading, length = _choose(xp, is_higher, moved, stayed)
+    point, reading, length = choose(is_higher, moved, stayed)
     basis, is_walled = xp.where(is_learnt, basis + turn, basis), climb.is_walled | ~is_finite
     return _Climb(point, reading, basis, move, length, climb.readings + 1, is_walled)
 
@@ -301,7 +311,7 @@ def _marched(xp: ModuleType, path: Path, station: Station, course: Course) -> Pa
     tangent = xp.where(xp.abs(distance - last.distance) > path.aim.width, secant, tangent)
     tangent = xp.where(is_first, path.climb.basis @ along / (along @ along), tangent)
     # A long way back from outside the set may follow a lower ridge than the way out did.
-    last = _choose(xp, is_closing, station, inside)
+    last = choose(is_closing, station, inside)
     is_fresh = ~is_closing & (path.aim.distance < course.limit)
     march = _March(last, bracket, tangent, unit_basis, is_fresh, stations + 1)
     path = path._replace(end=end, march=march)
@@ -310,10 +320,10 @@ def _marched(xp: ModuleType, path: Path, station: Station, course: Course) -> Pa
         has_fallen = end == End.FALLEN.value
         at = xp.where(has_fallen, distance + newton, course.limit)
         foreseen = _foreseen(xp, path, station, at, course)
-        final = _choose(xp, has_fallen | (end == End.ARRIVED.value), foreseen, inside)
+        final = choose(has_fallen | (end == End.ARRIVED.value), foreseen, inside)
         return path._replace(march=march._replace(last=final))
 
-    return _either(xp, end == End.NOT_YET.value, lambda: _leaving(xp, path, wanted, course), ended)
+    return either(end == End.NOT_YET.value, lambda: _leaving(xp, path, wanted, course), ended)
 
 
 def _bracketed(
@@ -352,7 +362,7 @@ def _bracketed(
     beyond, halvings = xp.where(is_doubted, np.inf, beyond), halvings * ~is_doubted
 
     # The start is a maximum, whose rates differ from zero only by rounding.
-    inside = _choose(xp, is_inside, station._replace(rates=station.rates * ~is_first), inside)
+    inside = choose(is_inside, station._replace(rates=station.rates * ~is_first), inside)
     return _Bracket(inside, beyond, halvings.astype(np.int32), reach), is_inside
 
 
@@ -438,15 +448,3 @@ def _solved(xp: ModuleType, system: Values, right: Values) -> Values:
         return xp.linalg.solve(system, right)
     except np.linalg.LinAlgError:
         return np.nan * right
-
-
-def _choose(xp: ModuleType, condition: Values, if_true: Any, if_false: Any) -> Any:
-    if xp is np:
-        return if_true if condition else if_false
-    return jax.tree.map(lambda first, second: xp.where(condition, first, second), if_true, if_false)
-
-
-def _either(xp: ModuleType, condition: Values, if_true: Callable, if_false: Callable) -> Path:
-    if xp is np:
-        return if_true() if condition else if_false()
-    return jax.lax.cond(condition, if_true, if_false)
