@@ -6,9 +6,11 @@ validation:
 nav:
   - index.md
   - Tutorials: [tutorial-frames.md, tutorial-functions.md]
-  - Analyses: [quantreg.md, fit.md, pooling.md, selection.md, estimate.md, collection.md, small-samples.md, checking.md]
-  - Working with results: [data.md, reporting.md, diagnostics.md, saving.md]
-  - Underneath: [method.md, kernels.md, derivatives.md, performance.md, architecture.md]
+  - Analyses: [quantreg.md, fit.md, black-boxes.md, pooling.md, selection.md, estimate.md]
+  - Data: [data.md, collection.md, small-samples.md, censoring.md, absorbed.md]
+  - Results: [diagnostics.md, reporting.md, checking.md, saving.md]
+  - Pure functions: [kernels.md, derivatives.md]
+  - Background: [method.md, studies.md, performance.md, architecture.md]
   - Reference: [options.md, limits.md, migrating.md, formats.md, api.md]
 plugins:
   - search
