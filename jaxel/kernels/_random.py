@@ -83,6 +83,6 @@ def t_logdensity(squared_distance: Any, size: Any, df: Any) -> Any:
     log_gamma, log = (gammaln, jnp.log) if is_traced else (special.gammaln, np.log)
     constant = log_gamma((df + size) / 2) - log_gamma(df / 2) - size / 2 * log(df * np.pi)
     xp = array_module(squared_distance, size, df)
-    dtype = xp.result_type(squared_distance, float)
+    dtype = xp.result_type(xp.asarray(squared_distance).dtype, float)
     constant, power, df = (xp.asarray(x, dtype) for x in (constant, (df + size) / 2, df))
     return constant - power * xp.log1p(squared_distance / df)

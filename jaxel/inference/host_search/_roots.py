@@ -17,6 +17,7 @@ from jaxel.likelihood._gauss_newton import (
 from jaxel.likelihood._reach import Reach
 from jaxel.likelihood.matrices._linalg import inverse_of
 from jaxel.likelihood.matrices._products import squares, times
+from jaxel.runtime._namespaces import choose
 
 # The starts in one round, for a small problem.
 MOST_STARTS = 32
@@ -28,6 +29,8 @@ POOL = 4
 MOST_ROUNDS = 12
 # The fewest, for a large one.
 FEWEST_ROUNDS = 3
+# The halvings of the way between two points, on which a root is sought.
+BISECTIONS = 12
 # Roots whose log prior is this far below the best one's hold no mass, and lead to none.
 UNLIKELY = 10.0
 # An estimate that the edge of a reach holds back is followed past it at most this many times.
@@ -91,9 +94,31 @@ def find_estimates(
         others = generator.permutation(np.vstack([others, draws, shuffled]))[: POOL * room]
         pool = np.vstack([mirror, others])
         further, is_start = further_starts(evaluator, known, pool, room, evaluator.thinning)
-        found = gmm_estimates(evaluator, further[is_start], FURTHER_STEPS)
-        estimates = merged(evaluator, estimates + found)
+        if is_start.any():
+            between = _between_opposites(evaluator, known, pool)[: room // 3]
+            further = np.vstack([between, further[is_start]])[:room]
+            estimates = merged(
+                evaluator, estimates + gmm_estimates(evaluator, further, FURTHER_STEPS)
+            )
     return _beyond_reach(evaluator, estimates)
+
+
+def _between_opposites(evaluator: Evaluator, known: GmmPoint, pool: Points) -> Points:
+    """Where the totals turn, between neighbours in the pool at which they point opposite ways.
+
+    Moments that fade with distance lead Gauss-Newton steps away from any root that is not close.
+    """
+    white, places = evaluator.whitener(known.point), times(inverse_of(known.basis), pool)
+    at_pool = times(white, evaluator.totals(pool))
+    apart = np.where(at_pool @ at_pool.T < 0, squares(places - places[:, None]), np.inf)
+    partner, index = apart.argmin(axis=1), np.arange(len(pool))
+    is_pair = (partner[partner] == index) & (index < partner) & np.isfinite(apart.min(axis=1))
+    low, high = pool[is_pair], pool[partner[is_pair]]
+    for _ in range(BISECTIONS * is_pair.any()):
+        middle = (low + high) / 2
+        is_before = np.sum(times(white, evaluator.totals(middle)) * at_pool[is_pair], axis=1) > 0
+        low, high = choose(is_before, (middle, high), (low, middle))
+    return low
 
 
 def _centre_reach(evaluator: Evaluator, point: Points) -> None:
@@ -125,10 +150,9 @@ def merged(evaluator: Evaluator, estimates: list[GmmPoint]) -> list[GmmPoint]:
     """
     if not estimates:
         return estimates
-    points, bases, statistics, _ = every = GmmPoint(*map(np.array, zip(*estimates, strict=True)))
+    points, bases, statistics, _ = map(np.array, zip(*estimates, strict=True))
     is_near = squares(times(inverse_of(bases), points[:, None] - points)) < 1
-    is_as_good = statistics[:, None] <= statistics + 1
-    hides = is_near & is_as_good & (every.is_converged[:, None] | ~every.is_converged)
+    hides = is_near & (statistics[:, None] <= statistics + 1)
     kept: list[int] = []
     for place in range(len(estimates)):
         if not hides[kept, place].any():

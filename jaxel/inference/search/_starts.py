@@ -14,7 +14,7 @@ from jaxel.runtime._namespaces import Values, array_module, repeat_while
 # The Gauss-Newton steps from a further start. Few are needed if it leads to another root at all.
 FURTHER_STEPS = 10
 # Multiples of an estimate, and of each entry, that may be near another root.
-RESCALINGS = -1, 0.5, 2, 0.1, 10
+RESCALINGS = -1, 0.5, 2, 0.1, 10, 0.01, 100
 # The quantiles of the data's columns near which a location may have a root.
 LEVELS = np.linspace(0, 1, 9)
 # Those are quantiles of at most this many rows.
@@ -83,7 +83,9 @@ def further_starts(
     def take(carry: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:
         ranks, chosen, taken = carry
         start = starts[ranks.argmin()]
-        is_same = (squares(times(inverse, starts - start)) < 1) | (starts == start).all(axis=1)
+        # The standard errors of a descent that ran away would make all places one.
+        is_near = estimate.is_converged & (squares(times(inverse, starts - start)) < 1)
+        is_same = is_near | (starts == start).all(axis=1)
         chosen = xp.where((np.arange(count) == taken)[:, None], start, chosen)
         return xp.where(is_same, np.inf, ranks), chosen, taken + 1
 
