@@ -12,8 +12,18 @@ import jaxel
 ROOT = Path(__file__).resolve().parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 QUICK = {"tutorial-frames", "estimate", "options", "diagnostics", "formats", "method", "saving"}
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
-PAGES = [page for page in PAGES if CODE.search(page.read_text(encoding="utf-8"))]
+
+
+def pages_with_code(root):
+    pages = [root / "README.md", root / "CHANGELOG.md", *sorted(root.glob("docs/*.md"))]
+    return [page for page in pages if CODE.search(page.read_text(encoding="utf-8"))]
+
+
+def run_page(page):
+    exec("\n".join(CODE.findall(page.read_text(encoding="utf-8"))), {"__name__": "page"})
+
+
+PAGES = pages_with_code(ROOT)
 
 
 @pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
@@ -26,7 +36,7 @@ def test_a_pages_code_runs_from_jaxs_defaults_without_a_warning(page, tmp_path, 
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)
     try:
-        exec("\n".join(CODE.findall(page.read_text(encoding="utf-8"))), {"__name__": "page"})
+        run_page(page)
     finally:
         jax.config.update("jax_enable_x64", True)
         pyplot.close("all")
