@@ -35,6 +35,7 @@ def made():
         shape = (*np.shape(taus), len(design.columns))
         centre = rng.uniform(0.2, 0.6, shape) if centre is None else np.asarray(centre, float)
         names = "response", "encoder", "X", "frame", "offset", "absorbed", "response_labels"
+        fields = {"row_weights": design.row_weights} | fields
         fields = {name: getattr(design, name) for name in names} | fields
         fields = {"draws": rng.normal(centre, sd, (4, 500, *shape)), "estimate": centre} | fields
         if taus is None:

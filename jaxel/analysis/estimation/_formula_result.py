@@ -75,7 +75,7 @@ class FormulaEstimate(Estimate, DeltaMethod):
             sampling = sampling_design(len(data["y"]), family=plain_family(self.family), **design)
             coordinates = AffineCoordinates.of(self.working["shift"], self.working["matrix"])
             top, likelihood = coordinates.flatten(self.theta), Likelihood(moments, data, sampling)
-            crossing = self.working.get("crossing", 0.0)
+            crossing = self.working["crossing"]
             linearise = partial(
                 linearised_regression, likelihood, coordinates, self.link, crossing, top
             )

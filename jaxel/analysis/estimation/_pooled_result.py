@@ -174,13 +174,12 @@ class PooledEstimate(PooledResult, FormulaEstimate):
             model = self.groups.model
             assert isinstance(model, LinearBayes | NormalEffects)
             equations = model.equations(self.working["units"], self.working["size"])
-            fit: Any = self.working.get("fit")  # which only older, plain estimates lack
             whole = self._model_of(
                 equations.likelihood(plain_family(self.family)),
                 equations.coordinates,
                 equations.coordinates.size,
                 ScaledPoint(*self.working["start"]),
-                equations.linearised(fit),
+                equations.linearised(self.working["fit"]),
             )
             self._known_profiles = whole.searched(partial(_profiles_of, self.family))
         return self._known_profiles

@@ -15,13 +15,11 @@ import pandas as pd
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._shortcuts import bounds_of, merged_rows
 from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
-from jaxel.analysis.pipeline.checkpoints._released import former_censoring
 from jaxel.analysis.pipeline.checks._sampling import check_prior_suits_family, warn_if_prior_swamps
 from jaxel.analysis.pipeline.evidence._evidence import Density
 from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
 from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring
-from jaxel.analysis.pipeline.priors._prior import FLAT
 from jaxel.analysis.pipeline.verdict._far_mass import (
     check_tails,
     gap_with_mass,
@@ -43,7 +41,6 @@ from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.results._calibrated import Calibrated
 from jaxel.results.effects._units import Collection
-from jaxel.results.older_releases._checkpoints import conversion_of
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._progress import show_phase
 from jaxel.runtime.placement._memory import outgrows_one_device
@@ -61,26 +58,12 @@ def posteriors(
     if options.checkpoint is not None and len(models) > 1:
         paths = [f"{os.fspath(options.checkpoint)}.{number}" for number in range(len(models))]
     checkpoints: list[CheckpointFile | None] = [
-        checkpoint_of(
-            path,
-            (model.data, model.names),
-            model.names,
-            conversion_of(model.design, model.taus, model.coordinates),
-            _former_defaults(model),
-        )
+        checkpoint_of(path, (model.data, model.names), model.names, model.design, model.taus)
         for path, model in zip(paths, models, strict=True)
     ]
     with explained(models[0]):
         draws = sample_posteriors(targets, sampler or "auto", options, checkpoints)
     return list(zip(map(_fields, models, explorations, targets, draws), explorations, strict=True))
-
-
-def _former_defaults(model: Model) -> list[str]:
-    keywords = ["small_sample=False"] * (model.linearise is not None and model.design is not None)
-    keywords += former_censoring(model.design)
-    if prior := model.prior.replaces:
-        keywords.append(f'prior="{prior}" (in a dict, "{prior}" for each term left out)')
-    return keywords
 
 
 def _fields(
@@ -171,7 +154,7 @@ def prepared_fit(
         warn_unless_ruled_out(gap, model.notes)
     words = f"{weakened[0].prior.words}, since a flat prior puts mass {cured[0][0].place}"
     return [
-        (replace(model, prior=model.prior._replace(words=words, replaces=FLAT)), found, target)
+        (replace(model, prior=model.prior._replace(words=words)), found, target)
         for model, found, target in weak
     ]
 

@@ -21,6 +21,9 @@ from jaxel.results.plots._coefficients import plot_coefficients, require_no_term
 from jaxel.results.plots._posterior import plot_with_arviz
 from jaxel.runtime._arguments import require_count
 
+register("model_position")(ModelPosition)
+register("model_table")(ModelTable)
+
 
 @register("select")
 @dataclass(kw_only=True, eq=False)
@@ -40,10 +43,6 @@ class Selection(FormulaResult, Posterior):
     column_terms: np.ndarray  # each column's term, or -1 for the intercept
     table: ModelTable
     tau: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.draws, self.table = ModelPosition(*self.draws), ModelTable(*self.table)
 
     def influence(self) -> NoReturn:
         """It is not offered, and the error says what to fit instead."""

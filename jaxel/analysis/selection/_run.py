@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxel.analysis.pipeline._run import fitted_rows
 from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
-from jaxel.analysis.pipeline.checkpoints._released import former_censoring
 from jaxel.analysis.selection._model import Standardised
 from jaxel.analysis.selection._model_table import MAX_ERROR, ModelTable, growth_needed, tabulate
 from jaxel.analysis.selection._result import Selection
@@ -79,7 +78,7 @@ def _sampled(
         model, design, judge = regression.model, regression.design, partial(_judge, regression)
         lane = jump_lane(model, judge, paper=paper, chains=chains, warmup=options.warmup, seed=seed)
         identity = design.X, design.unrestricted_y, design.columns, np.asarray(model.space.kept)
-        file = checkpoint_of(path, identity, former_defaults=former_censoring(design))
+        file = checkpoint_of(path, identity, design=design)
         if file is not None:
             description = jump_description(model, paper, lane, regression.in_data_units)
             lane = lane._replace(checkpoint=file.of(description, options))

@@ -256,7 +256,7 @@ class Encoder:
         """The inverse of `to_data`. It evaluates nothing."""
         return cls(
             terms=[tuple(term) for term in data["terms"]],
-            implied=[tuple(term) for term in data.get("implied", ())],
+            implied=[tuple(term) for term in data["implied"]],
             borrowed=from_plain(data["constants"]),
             unsaved=list(data["unsaved"]),
             row_dependent=list(data["pooled"]),

@@ -23,7 +23,6 @@ from jaxel.results.effects._over_groups import averaged, averaged_slopes, terms_
 from jaxel.results.effects._prediction import CHUNK_ENTRIES, INVERSE_LINKS, LINK_SLOPES
 from jaxel.results.effects._row_equations import groups_of
 from jaxel.results.effects._sample_error import Effect, SampleError
-from jaxel.results.older_releases._results import recovered_frame
 from jaxel.runtime._warnings import warn
 
 if TYPE_CHECKING:
@@ -120,7 +119,10 @@ class Effects:
         """The variables, on the rows that are averaged over."""
         rows = self.given if self.given is not None else self.result.frame
         if rows is None:
-            return recovered_frame(self.result, lambda frame: self.recoder.at(frame)[:, :-1])
+            raise ValueError(
+                "This result was saved by version 0.1.0, which kept the formula's columns but not "
+                "its variables. Pass the fitted rows as frame=, or fit again."
+            )
         return rows
 
     def split_by(self, by: str, variables: Any) -> dict[Any, "Effects"]:
@@ -163,8 +165,7 @@ class Effects:
 
     def require_own_effect(self, variable: str) -> None:
         """Refuse a variable of which only the interactions were estimated."""
-        parts = [part for name in self.encoder.absorbed for part in (name, *name.split(":"))]
-        if variable in (*self.encoder.confounded, *parts):  # older files list no `confounded`
+        if variable in self.encoder.confounded:
             raise NoSlopeError(
                 f"The effects of {' and '.join(self.encoder.absorbed)} were absorbed, and they "
                 f"hold that of {variable} itself, so only its interactions are known. Read those "
@@ -307,7 +308,7 @@ class Effects:
         if matter:
             groups = rows.groupby(matter, sort=False, observed=True).ngroup().to_numpy()
         firsts = np.unique(groups, return_index=True)[1]
-        if len(firsts) > 1 and self.result.frame is None and self.given is None:
+        if len(firsts) > 1 and self.result.row_weights is None and self.given is None:
             warn(
                 "Files of version 0.1.0 hold no counts or survey weights, so every row counts "
                 "once in this average. If the fit had any, pass frame= and weights=."

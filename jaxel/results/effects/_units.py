@@ -14,10 +14,12 @@ from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._censoring import Censoring
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.likelihood.matrices._dense import Dense
+from jaxel.results.files._packing import register
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime.compiling._program import compiled
 
 
+@register("collection")
 class Collection(NamedTuple):
     """What the equations need beside a result's own rows. Its arrays include the stand-ins."""
 

@@ -2,12 +2,14 @@
 
 Files must open in every later release. Add tags and kinds, and give new fields defaults, but
 never change what an existing one means. docs/formats.md describes the format.
+
+A file names no module or class of ours. A class is stored under the kind that it registers, and its
+fields under their own names, all of which `test_stored_names.py` holds fixed.
 """
 
 import collections
 import dataclasses
 import functools
-import importlib
 import io
 import math
 import zipfile
@@ -18,30 +20,15 @@ import numpy as np
 import pandas as pd
 from jax import tree_util
 
+import jaxel
 from jaxel.formulas.frames._forms import zone_name
 from jaxel.formulas.terms._encoder import Encoder
-from jaxel.results.older_releases._results import encoder_of, times_in_unnamed_zone
+from jaxel.results.files._older_releases import upgraded_node
 from jaxel.runtime.compiling._modules import bare
 
-# The only modules that loading imports. Each registers its kind, and those nested in it.
-_MODULES = {
-    "posterior": "jaxel.results._posterior",
-    "quantreg": "jaxel.analysis.quantiles._result",
-    "fit": "jaxel.analysis.moments._result",
-    "regression": "jaxel.analysis.regression._result",
-    "select": "jaxel.analysis.selection._result",
-    "dag": "jaxel.analysis.selection._dag_result",
-    "estimate": "jaxel.analysis.estimation._result",
-    "formula_estimate": "jaxel.analysis.estimation._formula_result",
-    "pooled_regression": "jaxel.analysis.regression._result",
-    "pooled_quantreg": "jaxel.analysis.quantiles.pooled._result",
-    "pooled_estimate": "jaxel.analysis.estimation._pooled_result",
-    "linear_bayes": "jaxel.analysis.pooling._linear_bayes",
-    "normal_effects": "jaxel.analysis.pooling._normal_effects",
-    "kept_units": "jaxel.analysis.pipeline.influence._kept",
-    "calibrated": "jaxel.results._calibrated",
-    "calibration": "jaxel.analysis.calibration._result",
-}
+# The public functions that make results. The first use of one imports it, and so registers the
+# kinds that it can make.
+_ANALYSES = "fit", "regression", "quantreg", "estimate", "select", "dag", "calibrate"
 _CLASSES: dict[str, type] = {}
 
 Result = TypeVar("Result")
@@ -52,7 +39,7 @@ class NewerFile(Exception):
 
 
 def register(kind: str) -> Callable[[type[Result]], type[Result]]:
-    """A decorator, placed above `@dataclass`, that lets a result be saved under `kind`."""
+    """A decorator that lets a dataclass or a named tuple be saved under `kind`."""
 
     def decorate(cls: type[Result]) -> type[Result]:
         _CLASSES[kind] = cls
@@ -63,6 +50,14 @@ def register(kind: str) -> Callable[[type[Result]], type[Result]]:
 
 def kind_of(value: Any) -> str | None:
     return next((kind for kind, cls in _CLASSES.items() if type(value) is cls), None)
+
+
+def stored_fields(cls: Any) -> list[str] | None:
+    """The fields that a file holds of a dataclass or a named tuple; None for any other class."""
+    if dataclasses.is_dataclass(cls):
+        return [field.name for field in dataclasses.fields(cls) if field.init]
+    is_named_tuple = issubclass(cls, tuple) and hasattr(cls, "_fields")
+    return list(cls._fields) if is_named_tuple else None
 
 
 def pack_value(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -79,17 +74,14 @@ def pack_value(value: Any, arrays: list[np.ndarray]) -> Any:
         return [pack(item) for item in value]
     if isinstance(value, Encoder):
         return {"type": "encoder", "value": value.to_data()}
-    if not isinstance(value, tuple | dict) and not kind_of(value) and _is_pytree_node(value):
+    kind = kind_of(value)
+    if not isinstance(value, tuple | dict) and not kind and _is_pytree_node(value):
         return _pack_pytree_node(value, pack)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        names = [field.name for field in dataclasses.fields(value) if field.init]
+    if (names := stored_fields(type(value))) is not None:
         plain: dict[str, Any] = getattr(value, "_saved_forms", dict)()
         fields = {name: pack(plain.get(name, getattr(value, name))) for name in names}
-        if kind := kind_of(value):
+        if kind:
             return {"type": "result", "kind": kind, "fields": fields}
-        return {"type": "record", "name": type(value).__name__, "fields": fields}
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        fields = dict(zip(value._fields, map(pack, value), strict=True))
         return {"type": "record", "name": type(value).__name__, "fields": fields}
     if isinstance(value, tuple):
         return {"type": "tuple", "items": pack(list(value))}
@@ -161,6 +153,8 @@ def unpack(node: Any, archive: zipfile.ZipFile) -> Any:
 
     if isinstance(node, list):
         return [unpack(item, archive) for item in node]
+    if isinstance(node, dict):
+        node = upgraded_node(node, lambda item: unpack(item, archive))
     if not isinstance(node, dict):
         return node
     match node["type"]:
@@ -180,12 +174,12 @@ def unpack(node: Any, archive: zipfile.ZipFile) -> Any:
         case "record":
             return _record(node["name"], tuple(node["fields"]), tuple(fields().values()))
         case "result":
-            cls = _class_of(node["kind"])
-            if unknown := set(node["fields"]) - {field.name for field in dataclasses.fields(cls)}:
+            cls = class_of(node["kind"])
+            if unknown := set(node["fields"]) - set(stored_fields(cls) or ()):
                 raise NewerFile(f"the unknown field {min(unknown)!r}")
             return cls(**fields())
         case "encoder":
-            return encoder_of(node["value"])
+            return Encoder.from_data(node["value"])
         case "column":
             return _column(part("items"), node["dtype"])
         case "categorical":
@@ -223,8 +217,6 @@ def _column(items: list[Any], dtype: str) -> Any:
     if dtype == "str" and not isinstance(pd.api.types.pandas_dtype(dtype), pd.StringDtype):
         # Before pandas 3 this dtype is NumPy's, which would turn a null into the text "None".
         return np.array([np.nan if item is None else item for item in items], dtype=object)
-    if (times := times_in_unnamed_zone(items, dtype)) is not None:
-        return times
     return pd.array(items, dtype=dtype)
 
 
@@ -242,9 +234,11 @@ def _record(name: str, fields: tuple[str, ...], values: tuple) -> Any:
     return _record_type(name, fields)(*values)
 
 
-def _class_of(kind: str) -> type:
-    if kind not in _CLASSES and kind in _MODULES:
-        importlib.import_module(_MODULES[kind])
+def class_of(kind: str) -> type:
+    """The class registered under `kind`. A file's text never chooses what is imported."""
+    for analysis in _ANALYSES:
+        if kind not in _CLASSES:
+            getattr(jaxel, analysis)
     if kind not in _CLASSES:
         raise NewerFile(f"a result of the unknown kind {kind!r}")
     return _CLASSES[kind]

@@ -5,20 +5,57 @@ import os
 import uuid
 import zipfile
 import zlib
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax import tree_util
 
+from jaxel.results.files._older_releases import upgraded_checkpoint
 from jaxel.results.files._packing import NewerFile, kind_of, pack_value, unpack
-from jaxel.results.files._saved_run import SavedRun
 from jaxel.runtime.placement._memory import TooLargeError, require_memory
 
+# What a manifest calls the format, and the latest version of it that this release reads.
 FORMAT = "jaxel"
 VERSION = 1
+# The member of the archive that holds everything but the arrays.
 MANIFEST = "jaxel.json"
 
 FilePath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SavedRun:
+    """What `load` gives for a checkpoint. Repeat the call that wrote it for a full result.
+
+    Attributes:
+        steps: The steps that each chain has taken, warm-up included.
+        draws: Those kept so far, with leading axes (chain, draw); None during warm-up.
+        logdensity: Their log posterior densities.
+        positions: Each chain's last position.
+        names: The parameters' names, if the file has them.
+        in_working_units: Whether the draws and positions are in the sampler's units and not the
+            data's, as they are in checkpoints of version 0.1.0.
+    """
+
+    steps: int
+    draws: Any
+    logdensity: np.ndarray | None
+    positions: Any
+    names: list[str] | None
+    in_working_units: bool = False
+
+    def __repr__(self) -> str:
+        held = "it was still warming up, and holds no draws"
+        if self.draws is not None:
+            chains, length = tree_util.tree_leaves(self.draws)[0].shape[:2]
+            units = ", in the sampler's working units" * self.in_working_units
+            held = f".draws holds {chains:,} chains of {length:,} draws{units}"
+        return (
+            f"Checkpoint of a run after {self.steps:,} steps: {held}.\n"
+            "For a full result, repeat the call that wrote it, with the same checkpoint=."
+        )
 
 
 def save(result: Any, path: FilePath) -> None:
@@ -43,7 +80,10 @@ def load(path: FilePath) -> Any:
         4.0
     """
     kind, payload = _read(path, ("result", "checkpoint"))
-    return payload if kind == "result" else SavedRun.of(payload)
+    if kind == "result":
+        return payload
+    saved = upgraded_checkpoint(payload)
+    return SavedRun(**{x.name: saved[x.name] for x in fields(SavedRun) if x.name in saved})
 
 
 def write(path: FilePath, kind: str, payload: Any) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxel.formulas._read import build_design
-from jaxel.results.older_releases._results import encoder_of
+from jaxel.results.files._packing import unpack
 from jaxel.runtime._warnings import JaxelWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -24,6 +24,10 @@ def frame():
             "day": pd.date_range("2020-01-01", periods=12, freq="100D"),
         }
     )
+
+
+def encoder_of(data):
+    return unpack({"type": "encoder", "value": data}, None)
 
 
 def reloaded(encoder, **changes):

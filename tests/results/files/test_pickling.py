@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ def pickled(value):
 def contents(result):
     arrays = []
     fields = json.dumps(pack_value(result, arrays))
+    # Only a class of the user's is stored under its name. Each of ours must register a kind.
+    assert set(re.findall(r'"record", "name": "(\w+)"', fields)) <= {"Centre"}
     return fields, [(array.dtype, array.tobytes()) for array in arrays], repr(result)
 
 
@@ -56,6 +59,7 @@ def test_a_pickle_keeps_a_likelihood_of_our_own_in_float64():
     result = jaxel.regression("y ~ x", FRAME, prior="weak", **SHORT)
     with jax.enable_x64(False):
         again = pickled(result)
+    assert contents(again) == contents(result)
     likelihoods = (jax.tree.leaves(x._density.likelihood) for x in (again, result))
     np.testing.assert_equal(*map(jax.device_get, likelihoods))
 
@@ -74,5 +78,5 @@ def test_a_pickled_estimate_has_its_intervals_and_a_deep_copy_can_profile(tmp_pa
 def test_a_pickled_estimate_of_a_formula_can_still_profile():
     result = jaxel.estimate("y ~ x", FRAME)
     again = pickled(result)
-    assert not result.known_intervals
+    assert not result.known_intervals and contents(again) == contents(result)
     np.testing.assert_allclose(again.interval(0.9), result.interval(0.9), rtol=1e-6)

@@ -2,7 +2,6 @@
 
 import importlib.util
 import json
-import re
 import zipfile
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from scipy.special import expit
 
 import jaxel
 from jaxel.results._arviz import import_arviz
-from jaxel.results.files._packing import _MODULES
 
 pytestmark = [pytest.mark.floors, pytest.mark.filterwarnings("error::jaxel.JaxelWarning")]
 FOLDER = Path(__file__).with_name("released")
@@ -50,15 +48,6 @@ def test_a_file_opens_whole_and_gives_the_same_numbers_and_verdict(name, folder,
             result.plot()
     else:
         assert np.ravel(result.plot())[0].figure.axes
-
-
-def test_the_last_release_left_a_file_of_every_kind():
-    kinds = set()
-    for path in FOLDERS["d163941"].glob("*.jaxel"):
-        with zipfile.ZipFile(path) as archive:
-            kinds |= set(re.findall(r'"kind": "(\w+)"', archive.read("jaxel.json").decode()))
-    # No analysis returns the base class, and that release had no calibration and no pooled link.
-    assert set(_MODULES) - kinds == {"posterior", "calibrated", "normal_effects", "kept_units"}
 
 
 def test_old_results_go_into_one_table():

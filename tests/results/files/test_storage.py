@@ -1,3 +1,4 @@
+import importlib
 import io
 import json
 import sys
@@ -12,7 +13,6 @@ import pytest
 
 from jaxel.formulas._read import build_design
 from jaxel.results._posterior import Posterior
-from jaxel.results.files import _packing
 from jaxel.results.files._packing import register
 from jaxel.results.files._storage import load, read, write
 
@@ -106,7 +106,7 @@ def test_a_version_one_file_written_from_the_manual_opens(path):
     np.testing.assert_array_equal(load(path).draws["mu"], np.eye(2))
 
 
-def test_a_kinds_module_is_imported_from_the_table_and_never_from_the_file(path, monkeypatch):
+def test_a_file_cannot_choose_a_module_to_import(path, monkeypatch):
     path.with_name("late_result.py").write_text(
         "import dataclasses\nfrom jaxel.results.files._packing import register\n"
         "@register('late_result')\n@dataclasses.dataclass\nclass Late:\n    value: int\n"
@@ -116,7 +116,7 @@ def test_a_kinds_module_is_imported_from_the_table_and_never_from_the_file(path,
     with pytest.raises(ValueError, match="unknown kind 'late_result'"):
         load(path)
     assert "late_result" not in sys.modules
-    monkeypatch.setitem(_packing._MODULES, "late_result", "late_result")
+    importlib.import_module("late_result")
     assert load(path).value == 3
 
 

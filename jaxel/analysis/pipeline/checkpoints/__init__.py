@@ -1,5 +1,4 @@
 """A run's progress on disk. Start with `_checkpoint.py`.
 
-`_same_posterior.py` decides whether a file belongs to the call that would resume it, and
-`_released.py` lets a censored fit resume a file of the last release.
+`_same_posterior.py` decides whether a file belongs to the call that would resume it.
 """

@@ -4,34 +4,44 @@ A file is known by the user's data and by the posterior's values, never by a sam
 another sampler, or another machine, keeps its draws and goes on from its chains' positions.
 """
 
+import functools
 import hashlib
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, Concatenate, NoReturn
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.analysis.pipeline.checkpoints._same_posterior import agree, explain, terms_at
+from jaxel.analysis.pipeline.checkpoints._same_posterior import agree, has_densities, terms_at
 from jaxel.driver._resuming import Description
 from jaxel.driver._sampling import Progress, RunOptions
 from jaxel.driver._segments import count_draws
+from jaxel.formulas.design._design import RegressionDesign
 from jaxel.results.files import _storage
+from jaxel.results.files._older_releases import (
+    advice_on_defaults,
+    earlier_designs,
+    upgraded_checkpoint,
+)
 from jaxel.results.files._storage import FilePath
-from jaxel.results.older_releases._checkpoints import Conversion, chains_of_format_1, is_format_1
 from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._keywords import Arguments, Returned
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.placement._chunks import concatenated, count_chains
 
+# The version of the payload, whose keys docs/formats.md lists.
 VERSION = 2
 # Raise this when a sampler's saved tuning changes its meaning but not its shapes.
 SAMPLER_VERSION = 2
-# Seconds between saves, and the least ratio of time spent sampling to time spent saving.
+# The fewest seconds between two saves.
 INTERVAL = 5.0
+# Saves lie so far apart that sampling takes at least this many times as long as saving.
 WORK_PER_SAVE = 20
 # Two runs have the same working coordinates if these give the user's parameter to this relative
 # error.
@@ -45,9 +55,8 @@ class Checkpoint:
     path: FilePath
     digest: str
     names: list[str] | None
-    from_format_1: Conversion
-    # The keywords with which this call would have the defaults of an earlier release.
-    former_defaults: Sequence[str] = ()
+    design: RegressionDesign | None
+    taus: np.ndarray | None
 
     def of(self, description: Description, options: RunOptions) -> "_Store":
         return _Store(self, description, options)
@@ -57,17 +66,40 @@ def checkpoint_of(
     path: FilePath | None,
     identity: PyTree,
     names: list[str] | None = None,
-    from_format_1: Conversion = np.asarray,
-    former_defaults: Sequence[str] = (),
+    design: RegressionDesign | None = None,
+    taus: np.ndarray | None = None,
 ) -> Checkpoint | None:
-    """The checkpoint at `path`, for the analysis whose own data and names are `identity`."""
+    """The checkpoint at `path`, for the analysis whose own data and names are `identity`.
+
+    A formula gives its `design`, and a quantile regression its levels too.
+    """
     if path is None:
         return None
-    return Checkpoint(path, _digest(identity), names, from_format_1, former_defaults)
+    return Checkpoint(path, _digest(identity), names, design, taus)
+
+
+def resumes_released(
+    analysis: Callable[Concatenate[RegressionDesign, Arguments], Returned],
+) -> Callable[Concatenate[RegressionDesign, Arguments], Returned]:
+    """Where the analysis refuses a checkpoint, try the designs of earlier releases on it."""
+
+    @functools.wraps(analysis)
+    def run(
+        design: RegressionDesign, /, *args: Arguments.args, **given: Arguments.kwargs
+    ) -> Returned:
+        try:
+            return analysis(design, *args, **given)
+        except Refusal:
+            for earlier in earlier_designs(design):
+                with suppress(Refusal):
+                    return analysis(earlier, *args, **given)
+            raise
+
+    return run
 
 
 class _Store:
-    """One lane's checkpoint file: the driver's `Store`."""
+    """The checkpoint file of one model's chains: the driver's `Store`."""
 
     def __init__(self, file: Checkpoint, model: Description, options: RunOptions) -> None:
         self.file, self.model, self.chains = file, model, options.chains
@@ -84,56 +116,56 @@ class _Store:
         if saved is None:
             self._write(fresh)  # a path that cannot be written fails now, not after an hour
             return fresh
-        if saved.get("version", 1) > VERSION:
-            self._refuse("comes from a newer jaxel", "Upgrade jaxel")
         try:
-            if is_format_1(saved):
-                old_chains = chains_of_format_1(saved, self.model, self.file.from_format_1)
-                progress = _taken_over(fresh, *old_chains)
-            else:
-                progress = self._progress_in(saved, fresh)
+            saved = upgraded_checkpoint(saved, self.file.design, self.file.taus)
+            progress = self._progress_in(saved, fresh)
             chains = count_chains(progress.states)
             shapes = [_shapes(run.states.position, 1) for run in (progress, fresh)]
-        except (ValueError, LookupError, TypeError) as error:
-            if isinstance(error, Refusal):
-                raise
+        except Refusal:
+            raise
+        except (ValueError, LookupError, TypeError):
             self._mismatch("its parameters are not")
         if shapes[0] != shapes[1]:
             self._mismatch("its parameters are not")
         if self.chains not in (None, chains):
             self._mismatch(f"its {chains} chains are not")
-        if not explain(self.model, progress.states, *progress.kept):
+        if not has_densities(self.model, progress.states, *progress.kept):
             self._mismatch("its data, model or prior are not")
         return progress
 
     def _progress_in(self, saved: dict[str, Any], fresh: Progress) -> Progress:
-        """The progress in a file of today's format. Raises if the file is of another posterior."""
-        if saved["digest"] != self.file.digest:
+        """The progress that a file holds. Raises if it says that it is of another posterior."""
+        if saved["version"] > VERSION:
+            self._refuse("comes from a newer jaxel", "Upgrade jaxel")
+        if saved["digest"] not in (None, self.file.digest):
             self._mismatch("its data or its parameters' names are not")
-        for name, value in self.settings.items():
-            if saved["settings"][name] != value:
+        for name, value in saved["settings"].items():
+            if self.settings[name] != value:
                 self._mismatch(f"its `{name}` is not")
-        structure = jax.tree.structure(fresh.states.position)
-        probes = jax.tree.unflatten(structure, saved["probes"]["working"])
-        has_our_units = _are_close(self.model.reported(probes), saved["probes"]["reported"])
+        structure, probes = jax.tree.structure(self.model.probes), saved["probes"]
+        has_our_units = saved.get("in_working_units", False)
+        if probes is not None and _shapes(probes["working"], 1) == _shapes(self.model.probes, 1):
+            ours = self.model.reported(jax.tree.unflatten(structure, probes["working"]))
+            has_our_units = _are_close(ours, probes["reported"])
 
         def position(working: list, reported: PyTree) -> PyTree:
             if has_our_units or self.model.recovered is None:
                 return jax.tree.unflatten(structure, working)
             return self.model.recovered(reported)
 
-        probes = position(saved["probes"]["working"], saved["probes"]["reported"])
-        is_same = _are_close(probes, self.model.probes, 0)
-        our_terms = self.probes["terms"] if is_same else terms_at(self.model, probes)
-        if not agree(our_terms, saved["probes"]["terms"]):
-            self._mismatch("its model or prior is not")
+        if probes is not None:
+            at = position(probes["working"], probes["reported"])
+            is_same = _are_close(at, self.model.probes, 0)
+            our_terms = self.probes["terms"] if is_same else terms_at(self.model, at)
+            if not agree(our_terms, probes["terms"]):
+                self._mismatch("its model or prior is not")
 
         at, sampler = position(saved["working_positions"], saved["positions"]), saved["sampler"]
         states, records = self.model.states_at(at, saved["position_logdensity"]), None
         if saved["draws"] is not None:
             at = position(saved["working_draws"], saved["draws"])
             records = self.model.records_at(at, saved["logdensity"])
-        if not has_our_units or sampler["layout"] != _layout(fresh):
+        if not has_our_units or sampler["layout"] != self._layout(fresh):
             return _taken_over(fresh, states, records)
         tuning, states, records = _like((fresh.tuning, states, records), sampler["leaves"])
         kept = () if records is None else (records,)
@@ -186,7 +218,7 @@ class _Store:
             "working_positions": positions["working"],
             "position_logdensity": states.logdensity,
             "sampler": {
-                "layout": _layout(progress),
+                "layout": self._layout(progress),
                 "leaves": jax.tree.leaves(jax.device_get((progress.tuning, states, records))),
                 "round_steps": progress.round_steps,
                 "since_draw": progress.since_draw,
@@ -196,17 +228,26 @@ class _Store:
         _storage.write(self.file.path, "checkpoint", payload)
         self.due = time.monotonic() + INTERVAL
 
+    def _layout(self, progress: Progress) -> str:
+        """A hash that is equal for two samplers if they can use each other's saved leaves.
+
+        The leaves' names count, since two of one shape could change places unseen. So after one is
+        renamed, a run keeps a file's draws and tunes its moves again.
+        """
+        position = jax.tree.map(lambda leaf: leaf[:1, None], self.model.probes)
+        record = self.model.records_at(position, np.zeros((1, 1)))
+        paths = jax.tree.leaves_with_path((progress.tuning, progress.states, record))
+        names = [jax.tree_util.keystr(path) for path, _ in paths]
+        shapes = _shapes(progress.tuning), _shapes(progress.states, 1), _shapes(record)
+        return hashlib.sha256(str((SAMPLER_VERSION, names, shapes)).encode()).hexdigest()
+
     def _both_ways(self, position: PyTree) -> dict[str, Any]:
         """Positions in working coordinates, and as the user's parameter."""
         return {"working": jax.tree.leaves(position), "reported": self.model.reported(position)}
 
     def _mismatch(self, what: str) -> NoReturn:
-        cure = "Repeat that call"
-        if self.file.former_defaults and "prior" in what:
-            cure = (
-                "If an earlier release made it with its defaults, "
-                f"{' with '.join(self.file.former_defaults)} resumes it. Otherwise repeat that call"
-            )
+        advice = advice_on_defaults(self.file.design, self.file.taus) if "prior" in what else ""
+        cure = f"{advice}Otherwise repeat that call" if advice else "Repeat that call"
         self._refuse(f"is the checkpoint of another run: {what} this call's", cure)
 
     def _refuse(self, cause: str, cure: str) -> NoReturn:
@@ -246,13 +287,6 @@ def _read(path: FilePath) -> dict[str, Any] | None:
         copy = Path(folder, file.name)
         copy.write_bytes(np.asarray(content, np.uint8).tobytes())
         return _storage.read(path if exists else copy, "checkpoint")
-
-
-def _layout(progress: Progress) -> str:
-    """Text that is equal for two samplers if they can use each other's tuning."""
-    paths = jax.tree.leaves_with_path((progress.tuning, progress.states))
-    names = [jax.tree_util.keystr(path) for path, _ in paths]
-    return str((SAMPLER_VERSION, names, _shapes(progress.tuning), _shapes(progress.states, 1)))
 
 
 def _shapes(tree: PyTree, leading: int = 0) -> list[tuple[int, ...]]:

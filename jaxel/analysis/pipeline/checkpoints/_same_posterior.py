@@ -43,7 +43,7 @@ def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
     return is_same_ratio and _differ_by_a_constant(ours[:, 1], theirs[:, 1])
 
 
-def explain(model: Description, states: PyTree, records: PyTree = None) -> bool:
+def has_densities(model: Description, states: PyTree, records: PyTree = None) -> bool:
     """Whether the model gives these states and records their log densities, but for a constant."""
     parts = [(states.position, states.logdensity)]
     if records is not None:

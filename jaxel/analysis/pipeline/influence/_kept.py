@@ -76,9 +76,11 @@ class KeptUnits:
         return cls(labels=_of_units(labels, sampling), has_formula=False)
 
     def _saved_forms(self) -> dict[str, Any]:
-        if self.labels is None or not (self.has_formula or self.influence is not None):
-            return {"labels": None}  # such a file holds no rows, and so no labels either
-        return {"labels": _savable(self.labels)}
+        # Without its moment function a result can compute nothing from `working`. Its file holds
+        # no rows, and so no labels either, unless it holds the influence.
+        is_labelled = self.has_formula or self.influence is not None
+        labels = _savable(self.labels) if is_labelled and self.labels is not None else None
+        return {"labels": labels, "working": self.working if self.has_formula else {}}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -43,7 +43,6 @@ class Prior(NamedTuple):
     kind: PriorKind
     words: str  # for the result's header alone
     draws: np.ndarray | None = None
-    replaces: str = ""  # the name of the usual default, if the data made us choose this instead
 
 
 def read_prior(

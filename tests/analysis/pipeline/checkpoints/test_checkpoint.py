@@ -128,6 +128,15 @@ def test_another_sampler_machine_and_working_units_keep_the_draws(path):
     np.testing.assert_allclose(fit(path, draws=50).draws[:, :24], first, rtol=1e-12)
 
 
+def test_a_file_whose_working_coordinates_are_more_keeps_its_draws(path):
+    first = fit(path).draws
+    saved = _storage.read(path, "checkpoint")
+    for leaves in saved["working_draws"], saved["working_positions"], saved["probes"]["working"]:
+        leaves[0] = np.concatenate([leaves[0], 0 * leaves[0]], axis=-1)
+    _storage.write(path, "checkpoint", saved)
+    np.testing.assert_allclose(fit(path).draws, first, rtol=1e-12)
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_a_released_checkpoint_gives_its_draws_without_a_step(name, path, monkeypatch):
     shutil.copy(RELEASED / f"{name}.checkpoint", path)
