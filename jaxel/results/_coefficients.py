@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from jaxel.results._hypotheses import parse, unknown_name
@@ -18,6 +19,8 @@ UNSTABLE_SD = 1.5
 TRIAL_DRAWS = 200
 # The largest coefficient that is exponentiated. Beyond it, the square of the ratio overflows.
 LARGEST_EXPONENT = 300
+# Points do not vary along a direction whose sd is below this share of the largest.
+CONSTANT_DIRECTION = 1e-7
 
 
 class Coefficients(NamedTuple):
@@ -126,6 +129,13 @@ def _correlated_normals(draws: np.ndarray, correlation: float) -> np.ndarray:
     scores[np.argsort(draws, kind="stable")] = np.sort(own)
     own -= scores * (scores @ own) / (scores @ scores or 1)  # a chance correlation
     return correlation * scores + np.sqrt(1 - correlation**2) * own
+
+
+def slopes_map(points: Float[np.ndarray, "points size"]) -> Float[np.ndarray, "size points"]:
+    """The matrix that gives the slopes of a least-squares fit on points, whatever their units."""
+    sizes = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), np.inf)
+    standard = (points - points.mean(axis=0)) / sizes
+    return np.linalg.pinv(standard, CONSTANT_DIRECTION) / sizes[:, None]
 
 
 def exponentiated(values: np.ndarray, is_ratio: np.ndarray, index: pd.Index) -> np.ndarray:

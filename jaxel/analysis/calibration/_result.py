@@ -12,9 +12,10 @@ from jaxel.results._report import Report, tails_of
 from jaxel.results.files._packing import register
 from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
 
-# The limits of convergence are looser than for one analysis, because the data sets' Monte Carlo
-# errors average out.
+# A data set has converged up to this R-hat. That is looser than for one analysis, because the data
+# sets' Monte Carlo errors average out.
 MAX_R_HAT = 1.05
+# A data set has converged from this many effective draws on.
 MIN_ESS = 100
 
 # With the colours, these tell apart as many curves as a legend has room for.

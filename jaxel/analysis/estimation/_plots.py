@@ -9,8 +9,9 @@ from jaxel.analysis.estimation._profiles import Profiles, linear_function
 from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.results.plots._style import COLOURS, legend_below, one_panel_each, plain
 
-# A plotted profile has up to this many points a side, out to this many times the threshold.
+# A plotted profile has up to this many points a side.
 CURVE_POINTS = 60
+# A plotted profile rises to this many times the interval's threshold.
 CURVE_DEPTH = 2.0
 
 

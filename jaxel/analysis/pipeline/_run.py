@@ -40,7 +40,7 @@ from jaxel.inference.small_sample._small_sample import Alone, SmallSample
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.results._calibrated import Calibrated
-from jaxel.results.effects._units import Collection
+from jaxel.results.effects._row_equations import Collection
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._progress import show_phase
 from jaxel.runtime.placement._memory import outgrows_one_device

@@ -9,8 +9,9 @@ from jaxel.results.plots._style import DATA_COLOUR, new_axes, plain, plot_levels
 if TYPE_CHECKING:
     from jaxel.analysis.quantiles._result import QuantileRegression
 
-# More points than these hide one another, and more vertices add nothing to a line.
+# The plot of lines shows at most this many rows, since more would hide one another.
 MAX_POINTS = 5000
+# A fitted line has at most this many vertices.
 MAX_VERTICES = 200
 
 

@@ -19,8 +19,7 @@ from jaxel.formulas.frames._row_options import row_counts, row_weights
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._censoring import Censoring
-from jaxel.likelihood.designs._sampling_design import sampling_design
-from jaxel.results.effects._units import Collection
+from jaxel.results.effects._row_equations import Collection
 
 # Smoothed equations at levels much closer than the bandwidth nearly repeat one another, and their
 # statistic is then far from χ². So this many levels are compared at most, and the bandwidth, in
@@ -47,9 +46,8 @@ def score_statistic(
     chosen = np.linspace(0, len(taus) - 1, min(len(taus), MOST_LEVELS)).round().astype(int)
     chosen = np.argsort(taus)[chosen]
     taus, estimate = taus[chosen], estimate[chosen]
-    rows = np.maximum((~collection.is_stand_in).cumsum() - 1, 0)
+    rows, sampling = collection.sources, collection.sampling()
     X, y, options = X[rows], y[rows], dict[str, Any](collection.options)
-    sampling = sampling_design(len(y), blocks=collection.blocks, **options)
     weights = sampling.row_weights(None)
     basis = orthonormal_basis(X, weights, False)[0]
     x = z = X @ basis

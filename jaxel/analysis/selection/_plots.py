@@ -7,9 +7,11 @@ import pandas as pd
 
 from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, new_panels, plain
 
-# The most terms shown; the probabilities in a network's legend; and how far its edges curve.
+# The plot of models shows at most this many terms.
 MAX_TERMS = 40
+# The probabilities in a network's legend.
 LEGEND = 0.25, 0.5, 1.0
+# How far a network's edges curve, as a share of their length.
 BOW = 0.4
 # A network's figure is this many inches wide for each node, so that labels do not overlap.
 INCHES_A_NODE = 0.32

@@ -29,7 +29,7 @@ SETTLED = 1e-6
 MOST_STEPS = 100
 # A step that lowers Poisson's likelihood is halved at most this often.
 MOST_HALVINGS = 60
-# That likelihood's rounding error, as a share of the total count.
+# Poisson's likelihood's rounding error, as a share of the total count.
 ROUNDING = 1e-12
 # Terms separate the zeros if their information falls to this share of what it was at the start.
 # Each step then divides it by e, since only rows whose fitted counts tend to zero hold any.

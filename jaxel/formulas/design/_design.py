@@ -17,7 +17,8 @@ from jaxel.runtime._warnings import count_rows, listing
 # A unit column this close to the span of earlier ones is collinear: the square of the distance,
 # which is what a Gram matrix sees, is then at the rounding error of float64.
 COLLINEAR = 1e-8
-# A column is collinear too if the data's rounding could be this share of that distance.
+# A column is collinear too if the data's rounding could be this share of its distance from
+# the span of the earlier ones.
 MOSTLY_ROUNDING = 0.5
 
 

@@ -10,7 +10,7 @@ from jaxel.formulas.terms._encoder import Encoder
 from jaxel.runtime._rounding_steps import decimal_step, float32_step
 
 # This many rows give the size of the rounding errors to within a few percent.
-ROWS = 1000
+ROUNDED_ROWS = 1000
 # A change above this share of a column's range is the jump of an indicator, and not rounding.
 JUMP = 0.01
 
@@ -24,7 +24,7 @@ def rounding_errors(
     the likeness of two powers of one variable.
     """
     inside = np.flatnonzero(rows.has_weight)
-    chosen = inside[np.linspace(0, len(inside) - 1, min(len(inside), ROWS)).astype(int)]
+    chosen = inside[np.linspace(0, len(inside) - 1, min(len(inside), ROUNDED_ROWS)).astype(int)]
     columns, generator, nudged = take_rows(rows.columns, chosen), np.random.default_rng(0), {}
     for name in dict.fromkeys(name for encoder, _ in parts for name in encoder.variables.values()):
         if columns[name].dtype != float or any(

@@ -14,8 +14,10 @@ from jaxel.formulas.terms._encoder import Encoder
 # A transform is taken to have levelled off if it is unchanged this many ranges beyond the longest
 # time.
 FAR = 1e6
-# The values of `censoring`.
-COX, INDEPENDENT = "cox", "independent"
+# The `censoring` that may depend on the terms, through a Cox model.
+COX = "cox"
+# The `censoring` that does not, which has Kaplan and Meier's weights.
+INDEPENDENT = "independent"
 # Independent censoring with the equations of release 0.2, which serve only to resume its
 # checkpoints. They weight every event in a quantile's equations, and never restrict a mean.
 RELEASED = "released"

@@ -197,7 +197,7 @@ def require_finite(name: str, column: pd.Series, dataset: Dataset) -> None:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NumericFrame:
-    """A frame as one float64 matrix. The other fields are as in `Design`."""
+    """A frame as one float64 matrix. The other fields are as in `RegressionDesign`."""
 
     values: np.ndarray
     columns: tuple[str, ...]

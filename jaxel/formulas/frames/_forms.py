@@ -16,9 +16,15 @@ from pandas.api import types
 from jaxel.formulas.frames._columns import is_labels
 from jaxel.runtime._rounding_steps import LARGEST_EXACT
 
-FLOATS, EXACT, PLAIN_TIMES = "floats", "exact", "times without a time zone"
-# The form of times with a zone is this text, followed by the zone's name or by `UNNAMED`.
-ZONED, UNNAMED = "times in ", "an unnamed zone"
+# The form of a column of floats, which keep only 16 digits of an identifier.
+FLOATS = "floats"
+# The form of any other column that holds no times.
+EXACT = "exact"
+PLAIN_TIMES = "times without a time zone"
+# The form of times with a zone is this text, followed by the zone's name.
+ZONED = "times in "
+# What stands for the name of a zone that has none.
+UNNAMED = "an unnamed zone"
 
 
 def form_of(column: pd.Series) -> str:

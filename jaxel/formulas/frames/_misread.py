@@ -11,7 +11,8 @@ from jaxel.runtime._warnings import count_rows, listing
 
 # With more distinct values than this, text is more likely an identifier or a number than a factor.
 MAX_LEVELS = 100
-MAX_SPARSE_LEVELS = 10  # the same limit, where there are fewer than two rows a level
+# With fewer than two rows a level, text is no factor beyond this many distinct values.
+MAX_SPARSE_LEVELS = 10
 
 _MISSING_MARK = re.compile(r"(?i)n/?a|n\.[ad]\.?|nan|null|none|missing|#.+|[.?*\-–—]+")
 _PLAIN_NUMBER = re.compile(r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)")

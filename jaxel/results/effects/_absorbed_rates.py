@@ -8,7 +8,7 @@ import pandas as pd
 from jaxel.results.effects._fitted_rows import NoSlopeError, Recoder
 
 # Rows share a ratio if their columns change alike, but for this share of the columns' size.
-ROUNDING = 1e-12
+SAME_CHANGE = 1e-12
 
 
 def require_ratios(absorbed: dict[str, int], are_ratios: bool) -> None:
@@ -29,7 +29,7 @@ def shared_change(
     """
     before, after = (recoder.set_to(rows, variable, value) for value in (first, second))
     change = after - before
-    if (np.ptp(change, axis=0) > ROUNDING * np.abs([before, after]).max(axis=(0, 1))).any():
+    if (np.ptp(change, axis=0) > SAME_CHANGE * np.abs([before, after]).max(axis=(0, 1))).any():
         raise NoSlopeError(
             f"The rate ratio of {variable} differs between rows, and its average would need the "
             "absorbed effects. Pass the variable with which it interacts as by=, or one row as "

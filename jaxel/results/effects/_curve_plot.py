@@ -19,13 +19,15 @@ from jaxel.results.plots._style import (
     plot_levels,
 )
 
+# A curve against a number has this many vertices.
 GRID_POINTS = 100
-# More draws than these change nothing that can be seen.
+# A band is drawn from at most this many draws, since more change nothing that can be seen.
 MAX_DRAWS = 50_000
 # The marks along the axis show at most this many quantiles of the variable.
 MAX_MARKS = 200
-# The title names at most this many of the other variables, in lines of this many characters.
+# The title names at most this many of the other variables.
 MAX_NAMED = 3
+# A line of the title has at most this many characters.
 TITLE_WIDTH = 50
 
 

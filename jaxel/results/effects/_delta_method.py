@@ -12,7 +12,7 @@ from jaxel.results._report import tails_of
 from jaxel.results.effects._formula_result import FormulaResult
 from jaxel.results.effects._prediction import INVERSE_LINKS, fitted_values
 
-# Functions are differenced over this many standard errors.
+# The delta method differences a function over this many standard errors.
 STEP = 1e-4
 
 

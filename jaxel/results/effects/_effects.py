@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,23 +21,21 @@ from jaxel.results.effects._fitted_rows import (
 )
 from jaxel.results.effects._over_groups import averaged, averaged_slopes, terms_of
 from jaxel.results.effects._prediction import CHUNK_ENTRIES, INVERSE_LINKS, LINK_SLOPES
-from jaxel.results.effects._row_equations import groups_of
+from jaxel.results.effects._row_equations import FittedRows, groups_of
 from jaxel.results.effects._sample_error import Effect, SampleError
 from jaxel.runtime._warnings import warn
 
-if TYPE_CHECKING:
-    from jaxel.results.effects._formula_result import FormulaResult
-
 # With a link, each draw must be evaluated at each row. Beyond this many pairs, which take some
-# seconds, the draws are thinned, but never to fewer than `MIN_DRAWS`, or a third as many where each
-# pair is a mixture.
+# seconds, the draws are thinned.
 MAX_WORK = 2**28
+# Thinning leaves at least this many draws, or a third as many where each pair is a mixture.
 MIN_DRAWS = 4000
 # The most values of a column by which effects are split. More suggest a continuous one.
 MOST_PARTS = 200
-# Rows have the same effect if it differs by no more than these shares of the effect itself, which
-# is what a finite difference leaves, and of the fitted values, which is their rounding.
-SAME_EFFECT, SAME_FITTED = 1e-8, 1e-14
+# Rows' effects that differ by this share of the effect are the same but for a finite difference.
+SAME_EFFECT = 1e-8
+# Rows' effects that differ by this share of the fitted values are the same but for rounding.
+SAME_FITTED = 1e-14
 # A ratio is refused if the interval at this level of either average holds zero.
 CLEAR_OF_ZERO = 0.99
 
@@ -60,7 +58,7 @@ class Effects:
 
     def __init__(
         self,
-        result: "FormulaResult",
+        result: FittedRows,
         context: Mapping[str, Any] | None,
         frame: Any = None,
         weights: Any = None,

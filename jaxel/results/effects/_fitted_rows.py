@@ -1,4 +1,4 @@
-"""The rows over which effects are averaged, and their design when one variable is changed."""
+"""The design of some rows when one variable is changed, and which columns a variable has."""
 
 import re
 import warnings
@@ -15,14 +15,15 @@ from jaxel.formulas.terms._encoder import Encoder
 from jaxel.results._hypotheses import unknown_name
 from jaxel.runtime._warnings import JaxelWarning, warn
 
-# A slope is a finite difference over `STEP` times the variable's scale. A second difference,
-# `WIDER` times as wide, must agree to within the share `AGREEMENT`. The wider one is about the cube
-# root of float64's rounding error.
+# A slope is a finite difference over this many of the variable's sds.
 STEP = 1e-6
+# A second difference checks the slope. It is this many times as wide, which makes it about the cube
+# root of float64's rounding error.
 WIDER = 8
+# The two differences agree if they differ by less than this share.
 AGREEMENT = 1e-4
-# Where those differences disagree, as a logarithm's do near zero, the step shrinks by these
-# factors.
+# Where the two differences disagree, as a logarithm's do near zero, the step shrinks by these
+# factors in turn.
 NARROWINGS = 1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12
 # The rounding error of a column, as a share of its size and range.
 ROUNDING = 64 * np.finfo(float).eps

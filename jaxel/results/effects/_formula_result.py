@@ -1,61 +1,25 @@
 """What the results of a formula share: predictions, marginal effects and the fitted curve."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxel.formulas.frames._labels import plain_labels
-from jaxel.formulas.terms._encoder import Encoder
-from jaxel.inference.small_sample._small_sample import widening
-from jaxel.results._coefficients import HasCoefficients
 from jaxel.results._report import describe_rows
 from jaxel.results.effects._curve_plot import plot_curve
 from jaxel.results.effects._effects import Effects
 from jaxel.results.effects._fitted_rows import columns_of
 from jaxel.results.effects._over_groups import check_scope
 from jaxel.results.effects._prediction import bands, index_of
-from jaxel.results.effects._row_equations import RowEquations, mean_equations
-from jaxel.results.effects._units import Collection
+from jaxel.results.effects._row_equations import FittedRows
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class FormulaResult(HasCoefficients):
-    """A result whose first coefficients are those of a formula's columns.
-
-    Attributes:
-        response: The left side of the formula.
-        response_labels: For a response of two labels, those coded 0 and 1.
-        X: The fitted rows' design matrix.
-        y: The fitted rows' response.
-        frame: The fitted rows' variables.
-        offset: The fitted rows' offset. Under a log link it also holds any absorbed effects.
-        trials: For `cbind(successes, failures)`, each fitted row's trials. `y` is then its share.
-        left_out: In words, the complete rows that say nothing of the coefficients.
-        row_weights: Each fitted row's count times its survey weight.
-        collection: How the rows were collected, and any instruments.
-        absorbed: The number of levels of each factor whose effects were absorbed.
-        first_stage: For each endogenous column, the robust `F` of the excluded instruments.
-        censoring: In words, how censored rows were allowed for, and what that identifies.
-    """
-
-    response: str
-    encoder: Encoder
-    X: np.ndarray
-    link: str = "identity"
-    response_labels: tuple[Any, Any] | None = None
-    y: np.ndarray | None = None
-    frame: pd.DataFrame | None = None
-    offset: np.ndarray | None = None
-    trials: np.ndarray | None = None
-    left_out: tuple[str, ...] = ()
-    row_weights: np.ndarray | None = None
-    collection: Collection | None = None
-    absorbed: dict[str, int] = field(default_factory=dict)
-    first_stage: pd.DataFrame | None = None
-    censoring: str = ""
+class FormulaResult(FittedRows):
+    """A result whose first coefficients are those of a formula's columns."""
 
     _CENTRE = "mean"
 
@@ -115,15 +79,6 @@ class FormulaResult(HasCoefficients):
         if effects.scope:
             table.columns.name = table.attrs["facts"]["scope"] = effects.scope
         return table
-
-    def _scope(self, group: str | None) -> str:
-        """In words, the groups that a number describes, where that matters."""
-        check_scope(group)
-        return ""
-
-    def _sample_widening(self, freedom: float) -> float:
-        """What makes a normal error as wide as Student's t is at 95%."""
-        return float(widening(freedom))
 
     def plot_effect(
         self,
@@ -210,15 +165,8 @@ class FormulaResult(HasCoefficients):
         draws = self._coefficients().values[None, ..., : X.shape[1]]
         return bands(X, draws, level, self.link, offset)
 
-    def _row_equations(self, point: np.ndarray, weights: np.ndarray, place: int) -> RowEquations:
-        """At one point of the level in that place. The weights are a classical estimate's."""
-        return mean_equations(self, point)
-
     def _rows_named(self, name: str, names: Sequence[str]) -> list[str]:
         return [name] if name in names else columns_of(self.encoder, name)
-
-    def _require_common_effect(self, variables: list[str], by: str) -> None:
-        """Refuse to split by groups that have slopes of their own."""
 
     def _is_ratio(self, count: int) -> np.ndarray:
         if self.link == "probit":

@@ -11,7 +11,6 @@ from jaxel.results._report import tails_of
 
 # Fitted values held at once, over draws and rows: 32 MB.
 CHUNK_ENTRIES = 2**22
-STATISTICS = ["mean", "lower", "upper"]
 INVERSE_LINKS: dict[str, Callable] = {
     "identity": np.asarray,
     "logit": expit,
@@ -44,7 +43,7 @@ def bands(
     link: str = "identity",
     offset: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The `STATISTICS` of the fitted values, along a last axis."""
+    """The mean and the interval's ends of the fitted values, along a last axis."""
     tails = tails_of(level)
     return np.concatenate(
         [

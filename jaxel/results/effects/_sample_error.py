@@ -7,21 +7,16 @@ already holds.
 """
 
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxel.formulas.frames._row_options import level_codes
 from jaxel.likelihood._gmm import whitener
-from jaxel.results.effects._row_equations import RowEquations, groups_of
+from jaxel.results._coefficients import slopes_map
+from jaxel.results.effects._row_equations import FittedRows, RowEquations, groups_of
 from jaxel.results.effects._units import Units
-
-if TYPE_CHECKING:
-    from jaxel.results.effects._formula_result import FormulaResult
-
-# The points do not vary along a direction whose sd is below this share of the largest.
-CONSTANT_DIRECTION = 1e-7
 
 
 class Effect(NamedTuple):
@@ -55,7 +50,7 @@ class SampleError:
     """For a result that knows how its rows were collected, and `points` of its coefficients."""
 
     def __init__(
-        self, result: "FormulaResult", points: Float[np.ndarray, "points levels terms"]
+        self, result: FittedRows, points: Float[np.ndarray, "points levels terms"]
     ) -> None:
         self.result, self.points = result, points
         self._influences: dict[int, _Influence] = {}
@@ -119,9 +114,5 @@ class SampleError:
         jacobian = of_z @ ((z.T * (weights * slopes)) @ X) @ of_x.T
 
         # A function's gradient is its least-squares fit on the points, whatever the link.
-        points = self.points[:, level]
-        sizes = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), np.inf)
-        fit = np.linalg.pinv((points - points.mean(axis=0)) / sizes, CONSTANT_DIRECTION)
-        return _Influence(
-            equations, of_z.T @ np.linalg.pinv(jacobian).T @ of_x, fit / sizes[:, None]
-        )
+        to_gradient = slopes_map(self.points[:, level])
+        return _Influence(equations, of_z.T @ np.linalg.pinv(jacobian).T @ of_x, to_gradient)

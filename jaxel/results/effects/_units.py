@@ -1,38 +1,16 @@
-"""How a result's rows were collected, and what that makes of any values on them."""
+"""What a sampling design makes of any values on a result's rows."""
 
-from contextlib import nullcontext
-from dataclasses import replace
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.formulas.design._design import RegressionDesign
-from jaxel.formulas.frames._row_options import RowOptions, level_codes
-from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._censoring import Censoring
-from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
+from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.matrices._dense import Dense
-from jaxel.results.files._packing import register
+from jaxel.results.effects._row_equations import Collection
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime.compiling._program import compiled
-
-
-@register("collection")
-class Collection(NamedTuple):
-    """What the equations need beside a result's own rows. Its arrays include the stand-ins."""
-
-    options: RowOptions
-    blocks: Blocks | None
-    Z: np.ndarray | None
-    is_stand_in: np.ndarray
-
-    @classmethod
-    def of(cls, design: RegressionDesign) -> "Collection":
-        given = {name: values for name, values in design.row_options.items() if values is not None}
-        codes = {name: level_codes([x]) for name, x in given.items() if x.dtype == object}
-        return cls({**given, **codes}, design.blocks, design.Z, design.is_stand_in)
 
 
 class Units:
@@ -42,15 +20,18 @@ class Units:
     """
 
     def __init__(self, collection: Collection, groups: np.ndarray | None) -> None:
-        options: dict[str, Any] = {"blocks": collection.blocks, "clusters": groups}
-        options |= collection.options
-        self._is_shown = ~collection.is_stand_in
+        self._is_shown, self._worth = ~collection.is_stand_in, 1.0
+        self.weights = np.full(self._is_shown.sum(), 1 / len(self._is_shown))  # the classical ones
+        self._sampling: SamplingDesign | None = None
+        self._uncensored: SamplingDesign | None = None
         # Plain rows need no JAX, and so work in a forked process too.
-        is_plain = all(value is None for value in options.values())
-        with nullcontext() if is_plain else analysis_scope():
-            sampling = sampling_design(len(self._is_shown), **options)
-            self.weights = sampling.row_weights(None)[self._is_shown]  # of a classical estimate
-            self._worth, self._sampling = sampling.worth, None if is_plain else sampling.padded()
+        if all(x is None for x in (groups, collection.blocks, *collection.options.values())):
+            return
+        with analysis_scope():
+            sampling = collection.sampling(clusters=groups)
+            self.weights, self._worth = sampling.row_weights(None)[self._is_shown], sampling.worth
+            self._sampling = sampling.padded()
+            self._uncensored = sampling.without(Censoring).padded()
 
     def of_equation(self, values: Float[np.ndarray, "*parts rows"]) -> Float[np.ndarray, " units"]:
         """Values whose sum of squares estimates the variance of the rows' total.
@@ -59,7 +40,7 @@ class Units:
         """
         if values.ndim == 1:
             return self._scatter(*self._mapped(values, self._sampling))
-        known = self._scatter(*self._mapped(values[1], self._uncensored()))
+        known = self._scatter(*self._mapped(values[1], self._uncensored))
         return self.of_equation(values[0]) + known
 
     def of_average(
@@ -69,16 +50,8 @@ class Units:
 
         The values are centred. `emphasis` is a row's weight in the average over that in the design.
         """
-        sampling = self._uncensored()
-        total = np.dot(*self._mapped(emphasis, sampling))
-        return self._scatter(*self._mapped(emphasis * values, sampling)) / total
-
-    def _uncensored(self) -> SamplingDesign | None:
-        if (sampling := self._sampling) is None:
-            return None
-        return replace(
-            sampling, steps=tuple(x for x in sampling.steps if not isinstance(x, Censoring))
-        )
+        total = np.dot(*self._mapped(emphasis, self._uncensored))
+        return self._scatter(*self._mapped(emphasis * values, self._uncensored)) / total
 
     def _scatter(self, totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return (totals - counts @ totals / counts.sum()) * np.sqrt(counts / self._worth)

@@ -7,9 +7,10 @@ import numpy as np
 from jaxel.results.groups._groups import Factor
 from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
 
-# Groups are labelled up to `MOST_LABELLED`. Beyond `MOST_DRAWN`, that many are drawn, evenly spread
-# over the ranks.
-MOST_LABELLED, MOST_DRAWN = 70, 400
+# A caterpillar plot labels its groups if it has at most this many.
+MOST_LABELLED = 70
+# A caterpillar plot draws at most this many groups, evenly spread over the ranks.
+MOST_DRAWN = 400
 
 
 def plot_caterpillar(

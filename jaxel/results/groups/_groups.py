@@ -16,8 +16,10 @@ from jaxel.formulas.terms._encoder import Encoder
 from jaxel.results.files._packing import register
 from jaxel.runtime._warnings import warn
 
-# In place of a group's code: a label that was not fitted, and a missing one.
-NEW, MISSING = -1, -2
+# The code of a group's label that was not fitted.
+NEW = -1
+# The code of a missing label.
+MISSING = -2
 # One group's effect depends on all its rows, or all its inner groups, at each point. At most this
 # many such numbers, 8 MB, go into one array, and a model holds about ten arrays at once.
 HELD_ENTRIES = 2**20

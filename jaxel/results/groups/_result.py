@@ -16,9 +16,10 @@ from jaxel.results.groups._caterpillar import plot_caterpillar
 from jaxel.results.groups._groups import Factor, Groups
 from jaxel.runtime.placement._memory import require_memory
 
-# Each draw must be evaluated for each group. Beyond this many pairs the draws are thinned, but to
-# no fewer than `FEWEST_DRAWS`, at which an interval's ends have an error of a tenth of an sd.
-MOST_WORK, FEWEST_DRAWS = 2**24, 800
+# Each draw must be evaluated for each group. Beyond this many pairs the draws are thinned.
+MOST_WORK = 2**24
+# Thinning leaves at least this many draws, at which an interval's ends err by a tenth of an sd.
+FEWEST_DRAWS = 800
 # Under a link, what the coefficients describe.
 WITHIN = "for a given group"
 

@@ -10,13 +10,15 @@ from jaxel.results._arviz import as_arviz, import_arviz
 from jaxel.results._posterior import Posterior
 from jaxel.results.plots._style import COLOURS, legend_below, one_panel_each, plain
 
+# The bins of a marginal's histogram.
 BINS = 40
 # The histogram leaves out this share of the draws at each end, which would squeeze the rest.
 TRIMMED = 0.001
 # The most quantities that each of ArviZ's plots can show legibly.
 MOST_SHOWN = {"trace": 40, "pairs": 10}
-# More chains than this hide one another in a trace, as do more points in a plot of pairs.
+# More chains than this hide one another in a trace.
 MOST_CHAINS = 64
+# More points than this hide one another in a plot of pairs.
 MOST_POINTS = 4000
 # The side of one pair's panel, in inches.
 PAIR_SIZE = 2.2

@@ -7,9 +7,13 @@ import numpy as np
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# The grey of rows and of reference lines.
 DATA_COLOUR = "#8C8C8C"
+# The colours of a surface's contours.
 COLOUR_MAP = "cividis"
+# The colours of more quantile levels than the palette has.
 LEVEL_MAP = "viridis"
+# The panels in one row of a figure.
 PANELS_ACROSS = 3
 # Beyond this many panels, one more goes across and each is smaller.
 MANY_PANELS = 9

@@ -15,6 +15,7 @@ from jaxel.results.tables import _formats as formats
 from jaxel.results.tables._formats import Cells
 from jaxel.runtime._arguments import require_count
 
+# The facts at a table's foot, and their labels.
 FOOT = {
     "response": "Response",
     "link": "Link",
@@ -31,11 +32,13 @@ FOOT = {
     "prior": "Prior",
     "converged": "Converged",
 }
+# What a legend calls each statistic that a table may quote.
 CENTRES = {"mean": "posterior means", "median": "posterior medians", "estimate": "estimates"}
 # A longer description of a prior goes into a note, so that it does not widen its column.
 MAX_PRIOR_WIDTH = 18
-# Beyond these, numbers are written with an exponent.
+# A number that needs more decimals than this is written with an exponent.
 MAX_DECIMALS = 7
+# A number from this size on is written with an exponent.
 MAX_PLAIN = 1e9
 
 

@@ -27,14 +27,16 @@ from jaxel.likelihood.dual._derivatives import log_ratio_of
 # Without a unit the equations are singular if they keep less than this share of their determinant.
 SINGULAR = 1e-12
 # One Newton step understates a unit that moves a result far. So those that move it by this many
-# standard errors are left out in full, up to the number that follows.
+# standard errors are left out in full.
 NOTABLE = 0.2
+# At most this many units are left out in full.
 MOST_IN_FULL = 12
 # The search for a maximum without one unit takes at most this many steps.
 MOST_STEPS = 100
-# It has found a root if the log ratio is within this of 0.
+# A search without one unit has found a root if the log ratio is within this of 0.
 ROOT = 1e-6
-# It has run off, as under separation, if it ends this many times as far away as the one step.
+# A search without one unit has run off, as under separation, if it ends this many times as far away
+# as Newton's one step.
 FARTHEST = 10
 
 Linearise = Callable[[Likelihood], Linearised]

@@ -32,22 +32,25 @@ from jaxel.likelihood.dual._families import EL
 from jaxel.likelihood.dual._solver import maximise
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.results._calibrated import Calibrated
+from jaxel.results._coefficients import slopes_map
 
 # The draws that are weighted cost about this many multiplications in all, which is a few seconds.
 WORK = 2**30
-# They number at most this many, beyond which the draws' own Monte Carlo error is the larger.
+# At most this many draws are weighted, beyond which the draws' own Monte Carlo error is the larger.
 MOST_DRAWS = 4000
-# They number at least this many, and this many more for each scalar. The weights of a large sample
-# are nearly linear in the parameter, so that few draws fix their slopes.
-FEWEST_DRAWS, DRAWS_EACH = 16, 4
+# At least this many draws are weighted. The weights of a large sample are nearly linear in the
+# parameter, so that few draws fix their slopes.
+FEWEST_DRAWS = 16
+# Each scalar adds this many to the fewest draws that are weighted.
+DRAWS_EACH = 4
 # Where Student's limit lies this far below the log ratio, it stays below without any one unit.
 HIDDEN = 3.0
 # Of the `NOTABLE` units, as many are solved in full as `WORK` allows, but no fewer than this.
 FEWEST_IN_FULL = 2
-# A mean weight below this is rounding, and a log weight is cut short of overflowing.
-LEAST_WEIGHT, LARGEST_LOG_WEIGHT = 1e-9, 300.0
-# The draws do not vary along a direction whose sd is below this share of the largest.
-CONSTANT_DIRECTION = 1e-7
+# A mean weight below this is rounding.
+LEAST_WEIGHT = 1e-9
+# A log weight is cut at this, short of overflowing.
+LARGEST_LOG_WEIGHT = 300.0
 # The share of a unit that is left out, for the limit's derivative by its count.
 COUNT_STEP = 1e-5
 
@@ -176,7 +179,7 @@ def _by_derivatives(drawn: Drawn) -> np.ndarray:
     both = np.hstack([charted, drawn.scalars])
     covariances = _covariances(drawn, both, derivatives, _work_of(drawn))[1]
     of_chart, of_scalars = np.split(covariances, [charted.shape[1]], axis=1)
-    slopes = _pseudoinverse(charted) @ (drawn.scalars - drawn.scalars.mean(axis=0))
+    slopes = slopes_map(charted) @ (drawn.scalars - drawn.scalars.mean(axis=0))
     return of_scalars + (left_out.with_leverage(of_chart) - of_chart) @ slopes
 
 
@@ -189,7 +192,7 @@ def _covariances(
     """
     count = max(min(WORK // work, MOST_DRAWS), _fewest_draws(values))
     places = np.linspace(0, len(values) - 1, min(count, len(values))).astype(int)
-    centred, fit = values - values.mean(axis=0), _pseudoinverse(values[places])
+    centred, fit = values - values.mean(axis=0), slopes_map(values[places])
     of_mean = 1 / len(places) - centred[places].mean(axis=0) @ fit
     factors = np.column_stack([of_mean, fit.T @ (centred.T @ centred / len(values))])
     batch = batch_for(drawn.likelihood.sampling.rows)
@@ -198,13 +201,6 @@ def _covariances(
         for start in range(0, len(places), batch)
     )
     return sums[:, 0], sums[:, 1:]
-
-
-def _pseudoinverse(values: Float[np.ndarray, "draws values"]) -> Float[np.ndarray, "values draws"]:
-    """What gives the slopes of a least-squares fit on the values, whatever their units."""
-    sizes = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
-    standard = (values - values.mean(axis=0)) / sizes
-    return np.linalg.pinv(standard, CONSTANT_DIRECTION) / sizes[:, None]
 
 
 def _limits_of(drawn: Drawn) -> Limits | None:

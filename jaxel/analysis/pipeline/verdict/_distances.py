@@ -8,9 +8,10 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.inference.host_search._modes import Exploration
 from jaxel.inference.small_sample._small_sample import widening
 
-# A draw is far beyond `FAR` standard errors. A share `FAR_SHARE` of far draws shows in a 95%
-# interval.
-FAR, FAR_SHARE = 10.0, 0.02
+# A draw is far if it lies beyond this many standard errors.
+FAR = 10.0
+# This share of far draws shows in a 95% interval.
+FAR_SHARE = 0.02
 # If the log prior at a draw exceeds that at the estimate by this, the prior has pulled it there.
 PULL = 2.0
 # A posterior has moved if its median lies more than this many standard errors from the estimate.

@@ -28,6 +28,7 @@ GAP = 6.0
 NOTICEABLE = 0.3
 # The data rule a gap out if the log ratio there lies this far below its top: a test at 5%.
 RULED_OUT = chdtri(1, 0.05) / 2
+# The cure where only the prior holds the tails in.
 BELIEVE = "Use a proper prior that you believe, and see how the result changes with it."
 
 

@@ -31,6 +31,7 @@ NARROWED = 0.1**0.5
 LOW_CHANCE = 1e-8
 # Draws miss a region if they hold less than this share of what importance sampling finds there.
 MISSED = 0.25
+# The checks read at most this many draws, evenly spaced.
 MOST_DRAWS = 20_000
 
 
