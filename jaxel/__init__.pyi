@@ -34,8 +34,8 @@ from .likelihood._likelihood import solve as solve
 from .likelihood._log_likelihood import log_likelihood as log_likelihood
 from .likelihood._mcele import mcele as mcele
 from .likelihood.dual._status import Status as Status
+from .results._table import table as table
 from .results.files._storage import load as load
-from .results.tables._table import table as table
 from .runtime._warnings import ConvergenceWarning as ConvergenceWarning
 from .runtime._warnings import JaxelWarning as JaxelWarning
 

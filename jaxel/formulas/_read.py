@@ -18,19 +18,22 @@ from jaxel.formulas.design._absorbed_counts import absorb_from_counts, without_l
 from jaxel.formulas.design._assembly import Encoders, Values, assemble
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._groups import GroupedEffects, groupings_of, require_poolable
-from jaxel.formulas.design._response import require_codable
+from jaxel.formulas.design._response import has_trials, require_codable, with_trials
 from jaxel.formulas.design._times import censoring_model
-from jaxel.formulas.design._trials import has_trials, with_trials
 from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._complete_rows import CompleteRows, complete_rows, take_rows
 from jaxel.formulas.frames._dataset import Dataset, UnreadableError, is_frame, require_named
 from jaxel.formulas.frames._labels import label_warnings
-from jaxel.formulas.frames._row_labels import row_labels
-from jaxel.formulas.frames._row_options import is_chosen, level_codes, named_by, split_options
-from jaxel.formulas.syntax._aliases import Factors, alias, aliases_in
-from jaxel.formulas.syntax._dialects import translations
-from jaxel.formulas.syntax._instruments import own_instrument_warnings
-from jaxel.formulas.syntax._parsing import parse_formula
+from jaxel.formulas.frames._row_options import (
+    is_chosen,
+    level_codes,
+    named_by,
+    row_labels,
+    split_options,
+)
+from jaxel.formulas.syntax._mistakes import translations
+from jaxel.formulas.syntax._names import Factors, alias, aliases_in
+from jaxel.formulas.syntax._parsing import own_instrument_warnings, parse_formula
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.formulas.terms._expressions import borrow, caller_context
 from jaxel.formulas.terms._fitting import fit_encoder

@@ -118,7 +118,7 @@ def test_two_processes_give_the_draws_of_one_and_share_the_firsts_checkpoint(
         start = f"""import jaxel
 jax.distributed.initialize({address!r}, 2, {number}, coordinator_bind_address={address!r})
 assert jax.device_count() == 2 * jax.local_device_count()
-from jaxel.analysis.pipeline.checkpoints._checkpoint import _read
+from jaxel.analysis.pipeline._checkpoint import _read
 assert _read({str(tmp_path / str(number))!r}) == dict(steps=7)
 assert _read({str(tmp_path / str(1 - number))!r}) is None"""
         return fresh_process(

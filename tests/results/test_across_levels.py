@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.stats import chi2, norm
 
 import jaxel
-from jaxel.analysis.quantiles._across_levels import wald_test
+from jaxel.analysis.quantiles._result import wald_test
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning", "error::RuntimeWarning")
 TAUS = [0.5, 0.1, 0.9]

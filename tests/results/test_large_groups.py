@@ -8,7 +8,7 @@ import pytest
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
 from jaxel.analysis.quantiles.pooled._group_ratios import Errors, GroupRatios
-from jaxel.results.groups import _groups
+from jaxel.results import _groups
 
 RNG, POINTS = np.random.default_rng(0), 1000
 CODES = np.arange(3).repeat([2000, 25, 25])

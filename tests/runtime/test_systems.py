@@ -14,7 +14,7 @@ from dateutil import tz
 from numpyro.distributions import Normal
 
 import jaxel
-from jaxel.analysis.pipeline.checkpoints import _checkpoint
+from jaxel.analysis.pipeline import _checkpoint
 from jaxel.results._posterior import Posterior
 from jaxel.runtime import _devices
 from jaxel.runtime.placement import _chunks, _memory

@@ -14,10 +14,10 @@ from jaxel.analysis.estimation._profiles import Profiles, linear_function, profi
 from jaxel.analysis.estimation._result import Estimate
 from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.pipeline._checks import suggest_absorbing
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._options import explains_keywords
 from jaxel.analysis.pipeline._run import maximum_fields, model_fields
-from jaxel.analysis.pipeline.checks._regression import suggest_absorbing
 from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import regression_model

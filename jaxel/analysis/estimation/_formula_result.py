@@ -17,15 +17,15 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.influence._estimates import estimate_influence
 from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, PriorKind
-from jaxel.analysis.regression._influence import rebuilt_regression
 from jaxel.analysis.regression._linearised import linearised_regression
 from jaxel.analysis.regression._model import regression_moments
+from jaxel.analysis.regression._result import rebuilt_regression
 from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.inference.small_sample._small_sample import Alone
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design
-from jaxel.results.effects._delta_method import DeltaMethod
+from jaxel.results.effects._formula_result import DeltaMethod
 from jaxel.results.files._packing import register
 from jaxel.runtime._devices import analysis_scope
 

@@ -20,7 +20,7 @@ from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pooling._coordinates import PooledCoordinates, Spread, spreads_of
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
 from jaxel.analysis.pooling._normal_effects import NormalEffects
-from jaxel.analysis.regression._influence import rebuilt_groups
+from jaxel.analysis.regression._result import rebuilt_groups
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import find_maximum
 from jaxel.inference.host_search._optimise import Vector
@@ -28,8 +28,8 @@ from jaxel.inference.host_search._profile import NO_LIMITS, Limits, ValueAndSlop
 from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood.designs._clusters import Clusters
+from jaxel.results._pooled import PooledResult
 from jaxel.results.files._packing import register
-from jaxel.results.groups._result import PooledResult
 from jaxel.runtime._warnings import warn
 
 # The likelihood is level at an sd of 0, so profiles start this share of the way from the maximum to

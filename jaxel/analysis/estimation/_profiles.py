@@ -15,7 +15,7 @@ from jaxel.analysis.estimation._restricted import LinearHypothesis, restricted_h
 from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model, explained
-from jaxel.analysis.pipeline.verdict._overidentification import chi2_tail
+from jaxel.analysis.pipeline._verdict import chi2_tail
 from jaxel.inference.host_search._distant import PointAndHeight, other_maxima
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import find_maximum

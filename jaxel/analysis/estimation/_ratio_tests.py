@@ -12,8 +12,8 @@ from jaxel.analysis.estimation._extended import plain_family
 from jaxel.analysis.estimation._profiles import profiles_of
 from jaxel.analysis.moments._model import moment_model
 from jaxel.analysis.pipeline._options import explains_keywords
+from jaxel.analysis.pipeline._verdict import chi2_tail
 from jaxel.analysis.pipeline.inputs._moments import checked_likelihood
-from jaxel.analysis.pipeline.verdict._overidentification import chi2_tail
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Layout

@@ -1,4 +1,4 @@
-"""A maximum empirical likelihood estimate, with its intervals and tests."""
+"""A maximum empirical likelihood estimate, with its intervals, its tests and their picture."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -13,7 +13,6 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 from scipy.special import chdtri
 
-from jaxel.analysis.estimation._plots import plot_profiles
 from jaxel.analysis.estimation._profiles import (
     Profiles,
     entry_of,
@@ -23,7 +22,7 @@ from jaxel.analysis.estimation._profiles import (
 )
 from jaxel.analysis.estimation._ratio_tests import RatioTest
 from jaxel.analysis.estimation._restricted import LinearHypothesis, read_restrictions
-from jaxel.analysis.estimation._simultaneous import LargestStatistic
+from jaxel.analysis.estimation._simultaneous import LargestStatistic, threshold_of
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._linearised import linearised_moments
 from jaxel.analysis.pipeline.influence._estimates import estimate_influence
@@ -33,16 +32,20 @@ from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.inference._derivatives import flat_values
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood._likelihood import unpadded
-from jaxel.results._calibrated import Calibrated
 from jaxel.results._coefficients import exponentiated
 from jaxel.results._hypotheses import parse
-from jaxel.results._report import describe_overidentification, describe_rows
+from jaxel.results._report import Calibrated, describe_overidentification, describe_rows
 from jaxel.results.files._packing import register
-from jaxel.results.plots._coefficients import plot_coefficients, require_no_terms
+from jaxel.results.plots._parameters import plot_coefficients, require_no_terms
+from jaxel.results.plots._style import COLOURS, legend_below, one_panel_each, plain
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime.compiling._modules import unknowns_of, with_modules
 
 FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "extended": "extended "}
+# A plotted profile has up to this many points a side.
+CURVE_POINTS = 60
+# A plotted profile rises to this many times the interval's threshold.
+CURVE_DEPTH = 2.0
 
 
 @register("estimate")
@@ -318,3 +321,18 @@ def _listed(hypotheses: Any) -> list[Any]:
     if listed := [*hypotheses] if is_many else [hypotheses]:
         return listed
     raise ValueError('The list is empty: give at least one entry, such as "a - b".')
+
+
+def plot_profiles(profiles: Profiles, table: pd.DataFrame, level: float, ax: Any) -> Any:
+    threshold, axes = threshold_of(level), one_panel_each(len(table), ax)
+    for ax, (name, row), unit in zip(axes, table.iterrows(), np.eye(len(table)), strict=True):
+        values, rises = profiles.curve(linear_function(unit), CURVE_DEPTH * threshold, CURVE_POINTS)
+        ax.plot(values, rises, color=COLOURS[0], label="profile")
+        normal = ((values - row["estimate"]) / row["se"]) ** 2
+        ax.plot(values, normal, color=COLOURS[2], ls=":", label="normal")
+        ax.axhline(threshold, color=COLOURS[1], ls="--", label=f"{100 * level:g}% threshold")
+        ax.set(xlabel=plain(name), ylim=(0, CURVE_DEPTH * threshold))
+        ax.locator_params(axis="x", nbins=4)
+    axes[0].set_ylabel("rise of −2 log R")
+    legend_below(axes[0])
+    return axes

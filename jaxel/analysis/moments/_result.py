@@ -13,13 +13,16 @@ from jaxel.analysis.pipeline.evidence._evidence import Density, Evidence, estima
 from jaxel.analysis.pipeline.influence._kept import WITHOUT_MOMENTS, HasInfluence, KeptUnits
 from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
 from jaxel.inference.small_sample._small_sample import Alone
-from jaxel.results._calibrated import Calibrated
 from jaxel.results._posterior import Posterior
-from jaxel.results._report import describe_overidentification
+from jaxel.results._report import Calibrated, describe_overidentification
 from jaxel.results.files._packing import register
-from jaxel.results.plots._coefficients import plot_coefficients, require_no_terms
-from jaxel.results.plots._posterior import plot_marginals, plot_with_arviz
-from jaxel.results.plots._weights import plot_weights
+from jaxel.results.plots._likelihood import plot_weights
+from jaxel.results.plots._parameters import (
+    plot_coefficients,
+    plot_marginals,
+    plot_with_arviz,
+    require_no_terms,
+)
 from jaxel.runtime.compiling._modules import unknowns_of
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxel.analysis.pipeline._checks import check_sampling_design
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
 from jaxel.analysis.pipeline.evidence._evidence import IMPROPER, Evidence, estimate_evidence
 from jaxel.analysis.pipeline.evidence._fingerprint import multipliers_of
 from jaxel.driver._sampling import RunOptions

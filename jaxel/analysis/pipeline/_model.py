@@ -10,8 +10,8 @@ import pandas as pd
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from jaxel.analysis.pipeline._checks import COMFORTABLE_UNITS
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
-from jaxel.analysis.pipeline.checks._sampling import COMFORTABLE_UNITS
 from jaxel.analysis.pipeline.priors._prior import Prior, PriorKind
 from jaxel.driver._sampling import NoStartError
 from jaxel.equations._means import mean
@@ -27,7 +27,7 @@ from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.likelihood.designs._sampling_design import sampling_design
-from jaxel.results.groups._groups import Groups
+from jaxel.results._groups import Groups
 from jaxel.runtime._warnings import listing
 
 Found = TypeVar("Found")

@@ -12,23 +12,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.analysis.pipeline._model import Model, explained
-from jaxel.analysis.pipeline._shortcuts import bounds_of, merged_rows
-from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
-from jaxel.analysis.pipeline.checks._sampling import check_prior_suits_family, warn_if_prior_swamps
-from jaxel.analysis.pipeline.evidence._evidence import Density
-from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
-from jaxel.analysis.pipeline.influence._kept import KeptUnits
-from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring
-from jaxel.analysis.pipeline.verdict._far_mass import (
+from jaxel.analysis.pipeline._checkpoint import checkpoint_of
+from jaxel.analysis.pipeline._checks import check_prior_suits_family, warn_if_prior_swamps
+from jaxel.analysis.pipeline._far_mass import (
     check_tails,
     gap_with_mass,
     keeps_out_of_gaps,
     warn_unless_ruled_out,
 )
-from jaxel.analysis.pipeline.verdict._overidentification import overidentification
-from jaxel.analysis.pipeline.verdict._unidentified import estimate_of, warn_of_unidentified
-from jaxel.analysis.pipeline.verdict._verdict import check_after
+from jaxel.analysis.pipeline._model import Model, explained
+from jaxel.analysis.pipeline._shortcuts import bounds_of, merged_rows
+from jaxel.analysis.pipeline._verdict import (
+    check_after,
+    estimate_of,
+    overidentification,
+    warn_of_unidentified,
+)
+from jaxel.analysis.pipeline.evidence._evidence import Density
+from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
+from jaxel.analysis.pipeline.influence._kept import KeptUnits
+from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring
 from jaxel.driver._posterior import Draws, sample_posteriors
 from jaxel.driver._resuming import CheckpointFile
 from jaxel.driver._sampling import RunOptions
@@ -39,8 +42,8 @@ from jaxel.inference.host_search._modes import Exploration
 from jaxel.inference.small_sample._small_sample import Alone, SmallSample
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
-from jaxel.results._calibrated import Calibrated
-from jaxel.results.effects._row_equations import Collection
+from jaxel.results._report import Calibrated
+from jaxel.results.effects._rows import Collection
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._progress import show_phase
 from jaxel.runtime.placement._memory import outgrows_one_device

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxel.analysis.pipeline._checks import COMFORTABLE_UNITS, check_groups, check_response
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline.checks._regression import check_groups, check_response
-from jaxel.analysis.pipeline.checks._sampling import COMFORTABLE_UNITS
 from jaxel.analysis.pipeline.inputs._working_design import users_rows, working_design
 from jaxel.analysis.pipeline.priors._by_term import WEAK_DF, WeakPrior
 from jaxel.analysis.pooling._coordinates import (

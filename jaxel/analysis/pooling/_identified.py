@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxel.analysis.pipeline.checks._regression import PERFECT_FIT
+from jaxel.analysis.pipeline._checks import PERFECT_FIT
 from jaxel.analysis.pooling._coordinates import spreads_of, standardising_basis
 from jaxel.equations._mixed_model import MOST_CANCELLED
 from jaxel.formulas.design._design import COLLINEAR, RegressionDesign

@@ -10,8 +10,8 @@ from jaxel.analysis.pooling._coordinates import PooledCoordinates, users_roots
 from jaxel.analysis.pooling._linearised import linearised_groups
 from jaxel.analysis.pooling._route import GroupScores
 from jaxel.equations._mixed_model import EffectBlocks, MixedScores, inwards, outwards, with_residual
+from jaxel.results._groups import Conditional, few_at_a_time
 from jaxel.results.files._packing import register
-from jaxel.results.groups._groups import Conditional, few_at_a_time
 
 
 @register("linear_bayes")

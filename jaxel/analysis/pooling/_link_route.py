@@ -15,7 +15,7 @@ from jaxel.equations._marginal_scores import MarginalScores, Runs
 from jaxel.equations._row_laws import residuals_and_weights
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._groups import Grouping
-from jaxel.results.groups._groups import Groups
+from jaxel.results._groups import Groups
 from jaxel.runtime._warnings import listing
 
 # The quadrature's nodes multiply with each effect, and a fourth would leave too few for each.

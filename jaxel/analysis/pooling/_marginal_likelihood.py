@@ -12,7 +12,7 @@ from jaxel.equations._marginal_scores import Integral, MarginalScores, Runs
 from jaxel.equations._row_laws import residuals_and_weights
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood.designs._padding import padded_size
-from jaxel.results.groups._groups import few_at_a_time
+from jaxel.results._groups import few_at_a_time
 
 # The lengths that a run may have. They are few, so that data sets share compiled programs.
 RUN_LENGTHS = 1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32

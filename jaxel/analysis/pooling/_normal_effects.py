@@ -17,8 +17,8 @@ from jaxel.analysis.pooling._marginal_likelihood import integral_of
 from jaxel.analysis.pooling._route import GroupScores
 from jaxel.equations._marginal_scores import LEAST_VARIANCE, MarginalScores, Runs
 from jaxel.equations._mixed_model import EffectBlocks
+from jaxel.results._groups import Conditional
 from jaxel.results.files._packing import register
-from jaxel.results.groups._groups import Conditional
 
 
 @register("normal_effects")

@@ -11,7 +11,7 @@ from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design
-from jaxel.results.groups._groups import Groups
+from jaxel.results._groups import Groups
 
 
 class GroupScores(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxel.analysis.pipeline.checks._regression import check_response, groups_of
+from jaxel.analysis.pipeline._checks import check_response, groups_of
 from jaxel.formulas.design._design import RegressionDesign, informative_rows
 from jaxel.runtime._warnings import warn
 

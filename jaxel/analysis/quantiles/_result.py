@@ -1,4 +1,4 @@
-"""The posterior of a quantile regression."""
+"""The posterior of a quantile regression: its questions across levels, influence and lines."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,30 +6,93 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
+from jaxtyping import Int
 from scipy.special import chdtrc
 
 from jaxel.analysis.moments._result import MomentPosterior
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline.evidence._evidence import Evidence
-from jaxel.analysis.pipeline.influence._kept import KeptUnits
-from jaxel.analysis.pipeline.influence._posteriors import posterior_influence
-from jaxel.analysis.pipeline.influence._rows import kept_rows
-from jaxel.analysis.quantiles._across_levels import ChiSquareTest, simultaneous_band, wald_test
-from jaxel.analysis.quantiles._influence import drawn_levels
-from jaxel.analysis.quantiles._plots import plot_lines
+from jaxel.analysis.pipeline.influence._kept import KeptRows, KeptUnits, kept_rows
+from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
+from jaxel.analysis.quantiles._linearised import linearised_quantiles
+from jaxel.analysis.quantiles._moves import NormalLimit
 from jaxel.analysis.quantiles._row_equations import quantile_equations
 from jaxel.analysis.quantiles._score_test import score_statistic
+from jaxel.equations._quantile import CensoredQuantile, quantile
 from jaxel.formulas.syntax._names import spelt_as
+from jaxel.inference.small_sample._small_sample import Linearised
+from jaxel.likelihood._likelihood import Likelihood
 from jaxel.results._coefficients import Coefficients, exponentiated
 from jaxel.results._hypotheses import place_of_level
 from jaxel.results._posterior import Posterior
+from jaxel.results.effects._fitted_values import fitted_values
 from jaxel.results.effects._formula_result import FormulaResult
-from jaxel.results.effects._prediction import fitted_values
-from jaxel.results.effects._row_equations import RowEquations
+from jaxel.results.effects._rows import RowEquations
 from jaxel.results.files._packing import register
-from jaxel.results.plots._coefficients import plot_coefficients
-from jaxel.results.plots._posterior import plot_with_arviz
+from jaxel.results.plots._parameters import plot_coefficients, plot_with_arviz
+from jaxel.results.plots._style import DATA_COLOUR, new_axes, plain, plot_levels
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._warnings import ConvergenceWarning, listing, warn
+
+# Monte Carlo noise in a covariance inflates a Wald statistic. Beyond this share of the statistic,
+# the correction for it is too rough.
+MAX_INFLATION = 0.3
+# The plot of lines shows at most this many rows, since more would hide one another.
+MAX_POINTS = 5000
+# A fitted line has at most this many vertices.
+MAX_VERTICES = 200
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """What `equal_slopes` returns: the `statistic`, and its χ² `pvalue` on `df` degrees."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def wald_test(differences: np.ndarray) -> ChiSquareTest:
+    """Test that all differences are zero, from their draws shaped (chain, draw, difference)."""
+    df = differences.shape[2]
+    pooled = differences.reshape(-1, df)
+    mean = pooled.mean(axis=0)
+    whole, halves = _inverse_statistic(pooled, mean), np.array_split(pooled, 2)
+    # The statistic's inverse falls short by about df / (effective draws), and so by twice that in
+    # half of the chains. Extrapolating removes the bias, with no need to know those draws' number.
+    inverse = 2 * whole - np.mean([_inverse_statistic(half, mean) for half in halves])
+    if not 0 < (1 - MAX_INFLATION) * inverse <= whole:
+        raise ValueError(
+            f"There are too few effective draws for the covariance of {df} differences. Test "
+            "fewer terms at once, or raise draws=."
+        )
+    statistic = 1 / max(inverse, whole)
+    return ChiSquareTest(float(statistic), df, float(chdtrc(df, statistic)))
+
+
+def _inverse_statistic(draws: np.ndarray, mean: np.ndarray) -> float:
+    """One over the Wald statistic of `mean`; NaN if the draws' covariance is singular."""
+    if len(draws) <= len(mean) or not (sd := draws.std(axis=0, ddof=1)).all():
+        return np.nan
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
+    if variances[0] <= len(mean) * np.finfo(float).eps * variances[-1]:
+        return np.nan
+    return 1 / np.sum((mean / sd @ axes) ** 2 / variances)
+
+
+def simultaneous_band(draws: np.ndarray, level: float) -> np.ndarray:
+    """Equal-tailed intervals that hold a term at all levels at once, with probability `level`.
+
+    From draws shaped (draw, tau, term), ends shaped (2, tau, term). The method is that of Besag,
+    Green, Higdon and Mengersen (1995).
+    """
+    band = np.empty((2, *draws.shape[1:]))
+    for term in range(draws.shape[2]):
+        shares = (scipy.stats.rankdata(draws[..., term], axis=0) - 1) / max(len(draws) - 1, 1)
+        tail = np.quantile(np.minimum(shares, 1 - shares).min(axis=1), 1 - level, method="lower")
+        band[..., term] = np.quantile(draws[..., term], [tail, 1 - tail], axis=0)
+    return band
 
 
 @register("quantreg")
@@ -277,3 +340,78 @@ class QuantileRegression(MomentPosterior, FormulaResult):
             {"beta": ["tau", "term"]},
             {"tau": self.taus, "term": self.terms},
         )
+
+
+def drawn_levels(
+    result: QuantileRegression,
+    kept: KeptUnits,
+    rows: KeptRows,
+    places: Int[np.ndarray, " levels"],
+) -> Drawn:
+    """The levels at these places, which were sampled together."""
+    taus, draws = result.taus[places], result.draws[:, :, places]
+    y = result.y if result.offset is None else result.y - result.offset
+    data = {"x": rows.x, "y": y[rows.sources], "z": rows.z}
+    moments = quantile(taus, z="z", bandwidth=result.bandwidth)
+    if result.is_followed is not None:
+        is_followed = result.is_followed[places][:, rows.sources].T
+        data |= {"is_followed": is_followed, "is_event": kept.working["is_event"]}
+        moments = CensoredQuantile.of(moments)
+    matrix = np.kron(np.eye(len(taus)), rows.basis)
+    coordinates = AffineCoordinates.of(np.zeros(draws.shape[2:]), matrix)
+    draws = draws.reshape(-1, *draws.shape[2:])
+    estimate = draws.mean(axis=0) if result.is_collinear else result.estimate[places]
+    top = coordinates.flatten(estimate)
+
+    def jacobian(place: int, fit: np.ndarray) -> np.ndarray:
+        assert result.collection is not None
+        is_shown = ~result.collection.is_stand_in
+        weights = rows.sampling.row_weights(None)[is_shown]
+        slopes = weights * result._row_equations(fit, weights, place).slopes
+        return (rows.z[is_shown].T * slopes) @ rows.x[is_shown]
+
+    def linearise(likelihood: Likelihood) -> Linearised:
+        unused: Any = None
+        normal = NormalLimit(taus, np.eye(len(top)), top, unused, unused)
+        jacobians = np.stack([*map(jacobian, places, estimate)])
+        statistic = result.statistic if result.df else 0.0
+        linear = linearised_quantiles(likelihood, coordinates, normal, jacobians, statistic, None)
+        if not result.shared:
+            return linear
+        # Each free coefficient moves its own level, and a shared one moves them all.
+        numbers = np.arange(len(top)).reshape(estimate.shape)
+        numbers = np.where(np.isin(result.terms, result.shared), numbers[0], numbers).ravel()
+        span = np.linalg.solve(matrix, numbers[:, None] == np.unique(numbers))
+        return linear._replace(span=span)
+
+    return Drawn(
+        Likelihood(moments, data, rows.sampling),
+        linearise,
+        coordinates.flatten(draws),
+        draws.reshape(len(draws), -1),
+        result.small_sample,
+        top if result.df else None,
+    )
+
+
+def plot_lines(
+    result: QuantileRegression, predictor: tuple[str, np.ndarray], level: float, ax: Any
+) -> Any:
+    name, x = predictor
+    ax, order = new_axes(ax), np.argsort(x)
+    shown = _evenly(order, MAX_POINTS)
+    label = None if len(shown) == len(x) else f"{len(shown):,} of {len(x):,} rows"
+    ax.scatter(x[shown], result.y[shown], s=9, color=DATA_COLOUR, alpha=0.6, lw=0, label=label)
+
+    grid = np.searchsorted(x[order], np.linspace(x.min(), x.max(), MAX_VERTICES))
+    vertices = order[np.unique(grid.clip(max=len(x) - 1))]
+    offset = None if result.offset is None else result.offset[vertices]
+    plot_levels(ax, x[vertices], result.taus, result._bands(result.X[vertices], offset, level))
+    ax.set(xlabel=plain(name), ylabel=plain(result.response))
+    title = f"mean and {100 * level:g}% band"
+    ax.legend(*ax.get_legend_handles_labels(), frameon=False, title=title, alignment="left")
+    return ax
+
+
+def _evenly(order: np.ndarray, most: int) -> np.ndarray:
+    return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]

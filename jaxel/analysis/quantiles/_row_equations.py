@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from jaxel.analysis.quantiles._classical import densities, robust_scale
 from jaxel.results.effects._formula_result import FormulaResult
-from jaxel.results.effects._row_equations import (
+from jaxel.results.effects._rows import (
     RowEquations,
     groups_of,
     instruments_of,

@@ -19,7 +19,7 @@ from jaxel.formulas.frames._row_options import row_counts, row_weights
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._censoring import Censoring
-from jaxel.results.effects._row_equations import Collection
+from jaxel.results.effects._rows import Collection
 
 # Smoothed equations at levels much closer than the bandwidth nearly repeat one another, and their
 # statistic is then far from χ². So this many levels are compared at most, and the bandwidth, in

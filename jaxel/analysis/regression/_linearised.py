@@ -15,7 +15,7 @@ from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._support import NoSupportError
 from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.results.effects._prediction import LINK_SLOPES
+from jaxel.results.effects._fitted_values import LINK_SLOPES
 
 # Fisher scoring ends at a step this short, in working coordinates, and fails after this many.
 SETTLED, MOST_STEPS = 1e-9, 100

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logit, ndtri
 
+from jaxel.analysis.pipeline._checks import check_groups, check_response
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline.checks._regression import check_groups, check_response
 from jaxel.analysis.pipeline.inputs._classical import smooth_estimate
 from jaxel.analysis.pipeline.inputs._follow_up import within_follow_up
 from jaxel.analysis.pipeline.inputs._working_design import WorkingDesign, users_rows, working_design

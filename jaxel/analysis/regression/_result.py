@@ -1,19 +1,28 @@
-"""The posterior of a regression, with or without instruments."""
+"""The posterior of a regression, and the likelihood that its influence builds again from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxel.analysis.moments._result import Fit
-from jaxel.analysis.pipeline.influence._estimates import estimate_influence
-from jaxel.analysis.pipeline.influence._kept import KeptUnits
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates
+from jaxel.analysis.pipeline.influence._estimates import Linearise, estimate_influence
+from jaxel.analysis.pipeline.influence._kept import KeptUnits, kept_rows
 from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
-from jaxel.analysis.regression._influence import rebuilt_groups, rebuilt_regression
+from jaxel.analysis.pooling._linear_bayes import LinearBayes
+from jaxel.analysis.pooling._normal_effects import NormalEffects
+from jaxel.analysis.regression._linearised import linearised_regression
+from jaxel.analysis.regression._model import regression_moments
+from jaxel.inference.small_sample._small_sample import Linearised
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood.designs._sampling_design import sampling_design
+from jaxel.results._groups import Groups
+from jaxel.results._pooled import PooledResult
 from jaxel.results.effects._formula_result import FormulaResult
 from jaxel.results.files._packing import register
-from jaxel.results.groups._result import PooledResult
 
 # One row at one node of the groups' quadrature costs about this many multiplications.
 QUADRATURE_WORK = 16
@@ -101,3 +110,47 @@ class PooledRegression(PooledResult, Regression):
 
     def _arviz_variables(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, Any]]:
         return self._with_group_variables(*super()._arviz_variables())
+
+
+class Rebuilt(NamedTuple):
+    likelihood: Likelihood
+    linearise: Linearise
+    flatten: Callable[[np.ndarray], np.ndarray]  # from the user's coefficients
+
+
+def rebuilt_regression(
+    result: FormulaResult, kept: KeptUnits, near: np.ndarray, statistic: float
+) -> Rebuilt:
+    """`near` are coefficients near the estimate, and `statistic` tests any over-identification."""
+    x, z, basis, weights, sampling, rows = kept_rows(result, kept)
+    assert result.y is not None
+    y, offset = result.y[rows], np.zeros(len(x)) if result.offset is None else result.offset[rows]
+    if result.link == "identity":
+        residuals = y - offset - result.X[rows] @ near
+        scale = np.sqrt(sampling.row_weights(None) @ residuals**2)
+        coordinates = AffineCoordinates.of(near, scale * basis)
+        data = {"x": x, "y": residuals / scale, "z": z}
+    else:
+        coordinates = AffineCoordinates.of(np.zeros(len(basis)), basis)
+        data = {"x": x, "y": y, "z": z, "offset": offset}
+        if result.trials is not None:
+            data["trials"] = result.trials[rows] / result.trials.mean()
+        if (levels := kept.working.get("level")) is not None:
+            data |= {"level": levels, "weight": weights}
+
+    def linearise(likelihood: Likelihood) -> Linearised:
+        given = coordinates, result.link, kept.working["crossing"], coordinates.flatten(near)
+        linear = linearised_regression(likelihood, *given, None)
+        return linear._replace(height=-np.nan_to_num(statistic) / 2)
+
+    likelihood = Likelihood(regression_moments(result.link, data), data, sampling)
+    return Rebuilt(likelihood, linearise, coordinates.flatten)
+
+
+def rebuilt_groups(groups: Groups, kept: KeptUnits) -> tuple[Likelihood, Linearise]:
+    """A pooled regression's likelihood, with its units in the order of their codes."""
+    assert isinstance(groups.model, LinearBayes | NormalEffects)
+    equations = groups.model.equations(kept.working["units"], kept.working["size"])
+    sampling = sampling_design(len(equations.units), family=kept.family, clusters=equations.units)
+    linear = equations.linearised(kept.working["fit"])(None)
+    return Likelihood(equations.scores, equations.data, sampling), lambda _: linear

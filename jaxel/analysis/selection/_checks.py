@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxel.analysis.pipeline.checks._regression import (
+from jaxel.analysis.pipeline._checks import (
     check_groups,
     check_response,
+    check_sampling_design,
     require_unbroken_series,
 )
-from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.runtime._devices import analysis_scope

@@ -4,8 +4,8 @@ import os
 from dataclasses import replace
 from typing import Any, Unpack
 
+from jaxel.analysis.pipeline._checks import check_response
 from jaxel.analysis.pipeline._options import MomentKeywords, explains_keywords, sampling_and_run
-from jaxel.analysis.pipeline.checks._regression import check_response
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._dag_result import Network
 from jaxel.analysis.selection._model import node_model

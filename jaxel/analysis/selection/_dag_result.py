@@ -6,12 +6,19 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from jaxel.analysis.selection._plots import plot_network
 from jaxel.analysis.selection._result import Selection
 from jaxel.kernels.selection._model_space import ModelPosition
-from jaxel.results._arviz import as_arviz
+from jaxel.results._posterior import as_arviz
 from jaxel.results._report import Report
 from jaxel.results.files._packing import register
+from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
+
+# The probabilities in a network's legend.
+LEGEND = 0.25, 0.5, 1.0
+# How far a network's edges curve, as a share of their length.
+BOW = 0.4
+# A network's figure is this many inches wide for each node, so that labels do not overlap.
+INCHES_A_NODE = 0.32
 
 
 @register("dag")
@@ -134,3 +141,39 @@ class Network(Report):
         notes = [note for note in self.notes if note != problem] + of_nodes
         prior = f"\nPrior: {self.prior}" if self.prior else ""
         return first.sampler + ("" if problem else "; converged") + prior, alarm, notes
+
+
+def plot_network(names: list[str], edges: pd.DataFrame, ax: Any) -> Any:
+    """Nodes go clockwise round a circle in their order, so that no edge runs through one."""
+    from matplotlib.lines import Line2D
+
+    side = max(6.4, INCHES_A_NODE * len(names))
+    ax = new_axes(ax, (side, side))
+    angles = np.pi / 2 - 2 * np.pi * np.arange(len(names)) / len(names)
+    places = dict(zip(names, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
+    box = {"boxstyle": "round,pad=0.35", "fc": "white", "ec": DATA_COLOUR}
+    labels = {
+        name: ax.text(*place, plain(name), ha="center", va="center", bbox=box, zorder=3)
+        for name, place in places.items()
+    }
+
+    def style(probability: float) -> dict[str, Any]:
+        return {
+            "color": COLOURS[0],
+            "lw": 0.4 + 2.8 * probability,
+            "alpha": 0.1 + 0.9 * probability,
+        }
+
+    for edge in edges.itertuples():
+        ends = [labels[name].get_bbox_patch() for name in (edge.parent, edge.child)]
+        arrow = {"arrowstyle": "-|>", "patchA": ends[0], "patchB": ends[1], "mutation_scale": 14}
+        # Bowed towards the centre, an edge clears the nodes that it skips.
+        skipped = (names.index(edge.child) - names.index(edge.parent)) / len(names)
+        bow = 0 if round(skipped * len(names)) == 1 else BOW * (1 - 2 * skipped)
+        arrow |= style(edge.probability) | {"connectionstyle": f"arc3,rad={bow}"}
+        ax.annotate("", places[edge.child], places[edge.parent], arrowprops=arrow, zorder=4)
+    handles = [Line2D([], [], label=f"{p:g}", **style(p)) for p in LEGEND]
+    ax.legend(handles=handles, title="edge probability", ncols=3, frameon=False, loc="lower center")
+    ax.set(xlim=(-1.25, 1.25), ylim=(-1.4, 1.15), aspect="equal")
+    ax.set_axis_off()
+    return ax

@@ -10,16 +10,18 @@ import pandas as pd
 
 from jaxel.analysis.quantiles._row_equations import quantile_equations
 from jaxel.analysis.selection._model_table import ModelTable, continuous, indicator_problem
-from jaxel.analysis.selection._plots import plot_selection
 from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.results._posterior import Posterior, flatten
 from jaxel.results.effects._formula_result import FormulaResult
-from jaxel.results.effects._row_equations import RowEquations
+from jaxel.results.effects._rows import RowEquations
 from jaxel.results.files._packing import register
-from jaxel.results.plots._coefficients import plot_coefficients, require_no_terms
-from jaxel.results.plots._posterior import plot_with_arviz
+from jaxel.results.plots._parameters import plot_coefficients, plot_with_arviz, require_no_terms
+from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_panels, plain
 from jaxel.runtime._arguments import require_count
+
+# The plot of models shows at most this many terms.
+MAX_TERMS = 40
 
 register("model_position")(ModelPosition)
 register("model_table")(ModelTable)
@@ -163,3 +165,27 @@ class Selection(FormulaResult, Posterior):
             {"included": ["term"], "beta": ["column"]},
             {"term": self.terms, "column": self.columns},
         )
+
+
+def plot_selection(inclusion: pd.Series, models: pd.DataFrame, axes: Any) -> np.ndarray:
+    shown = inclusion.sort_values(ascending=False, kind="stable").iloc[:MAX_TERMS]
+    if axes is None:
+        size = 4.0 + 0.45 * max(len(models), 6), 1.3 + 0.24 * max(len(shown), 5)
+        axes = new_panels(1, 2, size, sharey=True, width_ratios=[2, 3])
+    if np.size(axes) != 2:
+        raise ValueError("This plot has two panels: pass two axes.")
+    bars, grid = axes = np.ravel(axes)
+    places, limits = np.arange(len(shown)), (len(shown) - 0.5, -0.5)
+    bars.barh(places, shown, color=COLOURS[0])
+    bars.axvline(0.5, color=DATA_COLOUR, lw=0.8, ls="--")
+    bars.set_yticks(places, map(plain, shown.index))
+    bars.set(xlim=(0, 1), ylim=limits, xlabel="inclusion probability")
+    if len(shown) < len(inclusion):
+        bars.set_title(f"{len(shown)} of {len(inclusion)} terms", fontsize="medium")
+    for number, terms in enumerate(models["terms"]):
+        colours = np.where(shown.index.isin(terms), COLOURS[0], "#EEEEEE")
+        grid.barh(places, 0.9, left=number - 0.45, color=colours)
+    labels = [f"{p:.2f}".lstrip("0") if p >= 0.005 else "<.01" for p in models["probability"]]
+    grid.set_xticks(range(len(models)), labels)
+    grid.set(ylim=limits, xlabel="top models, by probability")
+    return axes

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxel.analysis.pipeline._checkpoint import checkpoint_of
 from jaxel.analysis.pipeline._run import fitted_rows
-from jaxel.analysis.pipeline.checkpoints._checkpoint import checkpoint_of
 from jaxel.analysis.selection._model import Standardised
 from jaxel.analysis.selection._model_table import MAX_ERROR, ModelTable, growth_needed, tabulate
 from jaxel.analysis.selection._result import Selection

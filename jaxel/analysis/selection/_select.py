@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
+from jaxel.analysis.pipeline._checkpoint import resumes_released
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
-from jaxel.analysis.pipeline.checkpoints._checkpoint import resumes_released
 from jaxel.analysis.pipeline.inputs._baselines import with_baselines
 from jaxel.analysis.pipeline.inputs._follow_up import within_follow_up
 from jaxel.analysis.selection._checks import check_design

@@ -20,7 +20,7 @@ from jaxel.formulas.frames._row_options import (
     differs_within,
     is_nested,
 )
-from jaxel.formulas.syntax._aliases import Factors
+from jaxel.formulas.syntax._names import Factors
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.formulas.terms._factors import Evaluated
 from jaxel.runtime._warnings import listing

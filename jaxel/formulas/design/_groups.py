@@ -13,7 +13,7 @@ from jaxel.formulas.frames._complete_rows import CompleteRows
 from jaxel.formulas.frames._forms import form_of
 from jaxel.formulas.frames._labels import plain_labels
 from jaxel.formulas.frames._row_options import is_nested
-from jaxel.formulas.syntax._aliases import Factors, term_name
+from jaxel.formulas.syntax._names import Factors, term_name
 from jaxel.formulas.terms._encoder import Encoder
 from jaxel.formulas.terms._factors import Evaluated
 from jaxel.runtime._warnings import listing

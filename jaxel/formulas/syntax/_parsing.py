@@ -1,25 +1,90 @@
 """From a formula's text to its terms, offsets, instruments and group terms."""
 
 import ast
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
 from jaxel.formulas.frames._dataset import Dataset, UnreadableError, require_named
-from jaxel.formulas.syntax._aliases import (
-    Factors,
-    alias,
-    aliases_in,
-    spell,
-    with_aliases,
-)
-from jaxel.formulas.syntax._group_terms import GroupTerm, split_group_terms
 from jaxel.formulas.syntax._mistakes import (
     doubtful_arithmetic,
     refuse_silent_mistakes,
 )
+from jaxel.formulas.syntax._names import (
+    Factors,
+    alias,
+    aliases_in,
+    spell,
+    term_name,
+    with_aliases,
+)
+
+_COLUMN = r"(?:(?:C|factor|as\.factor)\(\s*(_column\d+_)\s*\)|(_column\d+_))"
+
+
+class GroupTerm(NamedTuple):
+    """One term such as `(1 + x | school)`. Its columns are named by their aliases."""
+
+    effects: str  # left of the bar
+    factor: tuple[str, ...]  # the columns whose combinations are the groups
+    is_correlated: bool  # false for `||`
+
+
+def split_group_terms(
+    text: str, formula: str, not_found: Callable[[str], Exception]
+) -> tuple[str, list[GroupTerm]]:
+    """The formula without its group terms, and those terms.
+
+    `a / b` gives one for a and one for a:b.
+    """
+    terms: list[GroupTerm] = []
+    for start, bar, stop in reversed(_barred_brackets(text)):
+        before, after = text[:start].rstrip(), text[stop + 1 :].lstrip()
+        if not before.endswith(("~", "+")) or after[:1] not in ("", "+", "-"):
+            raise ValueError(
+                f"In {formula!r}, a term with a '|' must be added on its own, as in "
+                "'y ~ x + (1 + x | school)'. For \"or\", write I((a > 0) | (b > 0))."
+            )
+        effects, right = text[start + 1 : bar], text[bar + 1 : stop]
+        for name in re.findall(r"(?<![\w.])(?!_column\d+_)[^\W\d][\w.]*(?![\w.(])", right):
+            raise not_found(name)
+        factors = _nested_factors(right.removeprefix("|"), formula)
+        terms[:0] = [GroupTerm(effects, factor, right[:1] != "|") for factor in factors]
+        text = f"{before[:-1]} {after}" if before[-1] == "+" else f"{before} 1 {after}"
+    return text, terms
+
+
+def _barred_brackets(text: str) -> list[tuple[int, int, int]]:
+    """The places of `(`, the first `|` and `)`, for each outermost bracket that holds a bar."""
+    brackets, depth, start, bar = [], 0, 0, None
+    for token in tokenize(text):
+        if token.kind is token.Kind.OPERATOR and "|" in token.token and depth == 1:
+            bar = bar or text.index("|", token.source_start)
+        elif token.kind is token.Kind.CONTEXT and token.token in "([":
+            depth += 1
+            if depth == 1:
+                start, bar = token.source_start, None
+        elif token.kind is token.Kind.CONTEXT:
+            depth -= 1
+            if not depth and bar and token.token == ")":
+                brackets.append((start, bar, token.source_start))
+    return brackets
+
+
+def _nested_factors(text: str, formula: str) -> list[tuple[str, ...]]:
+    if not re.fullmatch(rf"\s*{_COLUMN}(\s*[:/]\s*{_COLUMN})*\s*", text):
+        raise ValueError(
+            f"In {formula!r}, the groups after '|' must be a column, as in (1 | school), or "
+            "columns joined by '/' or ':', as in (1 | school / teacher). Compute any other "
+            "grouping as a column first."
+        )
+    parts = [re.findall(r"_column\d+_", part) for part in text.split("/")]
+    return [tuple(dict.fromkeys(sum(parts[: end + 1], []))) for end in range(len(parts))]
 
 
 @dataclass(frozen=True)
@@ -194,3 +259,42 @@ def _terms(text: str, free: list[str]) -> list[Factors]:
             raise SyntaxError(f"{literals[0]} is not a variable.")
         terms.append(tuple(factor.expr for factor in term.factors if factor.expr != "1"))
     return terms
+
+
+def own_instrument_warnings(parsed: ParsedFormula) -> Iterator[str]:
+    """A warning for each instrument that holds an endogenous variable.
+
+    It is no error, since some such instruments are valid, such as a rank.
+    """
+    if parsed.instruments is None:
+        return
+    endogenous = [term for term in parsed.terms if term not in parsed.instruments]
+    excluded = [term for term in parsed.instruments if term not in parsed.terms]
+
+    def spelt(*terms: Factors) -> str:
+        return " + ".join(term_name(term, parsed.variables) for term in terms)
+
+    for term in parsed.instruments:
+        source = next((s for s in [*endogenous, *parsed.responses] if _holds(term, s)), None)
+        if source is None:
+            continue
+        if term in excluded or source not in endogenous:
+            cure = "Build instruments and controls from exogenous variables only."
+        elif set(source) < set(term):
+            rest = tuple(factor for factor in term if factor not in source)
+            cure = (
+                f"To instrument the interaction too, write {spelt(rest)} * "
+                f"[{spelt(source)} ~ {spelt(*excluded)}]."
+            )
+        else:
+            cure = f"Write [{spelt(source, term)} ~ ...], with an instrument for each."
+        yield (
+            f"{spelt(term)} holds the endogenous variable {spelt(source)} but serves as an "
+            f"instrument, which biases the estimates if it is correlated with the error. {cure}"
+        )
+
+
+def _holds(term: Factors, other: Factors) -> bool:
+    """Whether `term` uses every variable of `other`. In `x:u`, one of the two may be exogenous."""
+    variables = set(aliases_in(" ".join(other)))
+    return bool(variables) and variables <= set(aliases_in(" ".join(term)))

@@ -8,17 +8,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxel.formulas.frames._columns import as_numbers, is_labels
+from jaxel.formulas.frames._columns import as_numbers, is_labels, misread
 from jaxel.formulas.frames._complete_rows import require_finite, take_rows
 from jaxel.formulas.frames._dataset import Dataset, UnreadableError, is_frame
 from jaxel.formulas.frames._forms import in_fitted_form
 from jaxel.formulas.frames._labels import plain_labels
-from jaxel.formulas.frames._misread import misread
-from jaxel.formulas.syntax._aliases import Factors, aliases_in, spell
+from jaxel.formulas.syntax._names import Factors, aliases_in, spell
 from jaxel.formulas.terms._expressions import evaluate, free_names, is_constant, is_vetted
 from jaxel.formulas.terms._factors import Evaluated, classify, operand
 from jaxel.formulas.terms._matrix import model_matrix, require_known
-from jaxel.formulas.terms._plain_data import from_plain, to_plain
 from jaxel.formulas.terms._transforms import TRANSFORMS
 from jaxel.runtime._warnings import listing, warn
 
@@ -272,3 +270,33 @@ _PLAIN = (
     *("variables", "takes_arrays", "columns"),
     *("offsets", "absorbed", "categorical", "integers", "confounded", "forms"),
 )
+
+
+def to_plain(value: Any) -> Any:
+    """A transform's state or a formula's constants, as data that JSON holds."""
+    if isinstance(value, Mapping):  # as pairs, because polynomials key their state by integers
+        return {"pairs": [[to_plain(key), to_plain(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray) and value.ndim:
+        return {"array": to_plain(value.tolist())}
+    if isinstance(value, list | tuple):
+        return [to_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"float": str(value)}
+    if not is_constant(value):
+        raise ValueError(
+            f"A transform in the formula keeps a {type(value).__name__}, which cannot be saved. "
+            "Compute that term as a column and refit."
+        )
+    return value
+
+
+def from_plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [from_plain(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "pairs" in value:
+        return {from_plain(key): from_plain(item) for key, item in value["pairs"]}
+    return np.array(from_plain(value["array"])) if "array" in value else float(value["float"])

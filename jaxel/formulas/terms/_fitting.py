@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxel.formulas.frames._columns import is_labels
+from jaxel.formulas.frames._columns import is_labels, looks_like_dates, require_labels
 from jaxel.formulas.frames._complete_rows import CompleteRows, take_rows
 from jaxel.formulas.frames._dataset import Dataset
 from jaxel.formulas.frames._forms import form_of
 from jaxel.formulas.frames._labels import plain_labels
-from jaxel.formulas.frames._misread import looks_like_dates, require_labels
-from jaxel.formulas.syntax._aliases import aliases_in
+from jaxel.formulas.syntax._names import aliases_in
 from jaxel.formulas.terms._encoder import Columns, Encoder
 from jaxel.formulas.terms._factors import Evaluated, operand
 from jaxel.formulas.terms._operators import check_operators

@@ -13,13 +13,21 @@ from formulaic.materializers import NAAction
 from formulaic.parser.types import Factor, Term
 
 from jaxel.formulas.frames._labels import folded, quoted_together
-from jaxel.formulas.syntax._aliases import Factors, spell
+from jaxel.formulas.syntax._names import Factors, spell
 from jaxel.formulas.terms._factors import Evaluated
-from jaxel.runtime._warnings import listing
+from jaxel.runtime._limits import available_bytes
+from jaxel.runtime._warnings import count_rows, listing
 
 # formulaic names each factor by a number between two private-use characters, which no level holds.
 # So the marks can be swapped for the real names in its column labels.
 _MARK = re.compile("\ue000(\\d+)\ue001")
+# Building, checking and solving hold at most this many arrays the size of the model matrix.
+MATRIX_COPIES = 6
+# The most that rows times columns squared may be. That is the cost of one Newton step, of which a
+# run takes some 100,000.
+MAX_STEP_COST = 1e12
+# A matrix with fewer entries is always built, since later checks can say more about its faults.
+SMALL_MATRIX = 1e7
 
 
 def model_matrix(
@@ -97,3 +105,31 @@ def require_known(name: str, labels: Any, levels: list[Any]) -> None:
             f"{name!r} has levels that the model does not: {listing(unseen)}. Its levels are "
             f"{listing(levels, 12)}. {cure}"
         )
+
+
+def require_room(rows: int, widths: Mapping[str, int]) -> None:
+    """Refuse a model matrix that is too large. `widths` holds each term's number of columns."""
+    columns = sum(widths.values())
+    if rows * columns < SMALL_MATRIX:
+        return
+    needed, available = 8 * MATRIX_COPIES * rows * columns, available_bytes()
+    if columns > rows:
+        cause = "That is more columns than rows"
+    elif needed > available:
+        cause = (
+            f"That needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            "are available"
+        )
+    elif rows * columns**2 > MAX_STEP_COST:
+        cause = (
+            f"The matrix alone takes {8 * rows * columns / 1e9:,.1f} GB of memory, and a fit "
+            "would take days"
+        )
+    else:
+        return
+    widest = max(widths, key=widths.__getitem__)
+    raise ValueError(
+        f"The model would have about {columns:,} columns on {count_rows(rows)}, {widths[widest]:,} "
+        f"of them from {widest}. {cause}. Use fewer levels or terms. In regression, iv and "
+        "estimate, a factor whose effects are only controls can be passed as absorb=."
+    )

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxel.formulas.frames._columns import is_labels
-from jaxel.formulas.frames._misread import looks_like_dates, misread
-from jaxel.formulas.syntax._aliases import spell
-from jaxel.formulas.terms._arithmetic import looked_up
+from jaxel.formulas.frames._columns import is_labels, looks_like_dates, misread
+from jaxel.formulas.syntax._names import spell
+from jaxel.formulas.terms._expressions import looked_up
 from jaxel.formulas.terms._transforms import TRANSFORMS
 from jaxel.runtime._warnings import listing
 

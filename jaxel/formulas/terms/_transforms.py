@@ -11,7 +11,7 @@ import numpy as np
 from formulaic import transforms
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from jaxel.formulas.terms._size import require_room
+from jaxel.formulas.terms._matrix import require_room
 
 State = dict[str, Any]
 

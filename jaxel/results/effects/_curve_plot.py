@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxel.results.effects._effects import Effects
-from jaxel.results.effects._fitted_rows import is_factor
+from jaxel.results.effects._recoder import is_factor
 from jaxel.results.plots._style import (
     DATA_COLOUR,
     label_places,

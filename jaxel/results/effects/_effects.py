@@ -11,17 +11,24 @@ import pandas as pd
 from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._dataset import Dataset
 from jaxel.results._hypotheses import unknown_name
-from jaxel.results.effects._absorbed_rates import require_ratios, shared_change
-from jaxel.results.effects._fitted_rows import (
+from jaxel.results.effects._fitted_values import (
+    CHUNK_ENTRIES,
+    INVERSE_LINKS,
+    LINK_SLOPES,
+    averaged,
+    averaged_slopes,
+    terms_of,
+)
+from jaxel.results.effects._recoder import (
     NoSlopeError,
     Recoder,
     is_factor,
     plain_column,
+    require_ratios,
+    shared_change,
     variables_of,
 )
-from jaxel.results.effects._over_groups import averaged, averaged_slopes, terms_of
-from jaxel.results.effects._prediction import CHUNK_ENTRIES, INVERSE_LINKS, LINK_SLOPES
-from jaxel.results.effects._row_equations import FittedRows, groups_of
+from jaxel.results.effects._rows import FittedRows, groups_of
 from jaxel.results.effects._sample_error import Effect, SampleError
 from jaxel.runtime._warnings import warn
 

@@ -17,7 +17,7 @@ from jaxel.analysis.regression._model import regression_model
 from jaxel.equations._row_laws import row_terms
 from jaxel.formulas._read import read_design
 from jaxel.likelihood._likelihood import padded
-from jaxel.results.effects._over_groups import averaged
+from jaxel.results.effects._fitted_values import averaged
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 SD = "sd(Intercept | g)"

@@ -15,7 +15,7 @@ from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.quantiles._score_test import score_statistic
 from jaxel.formulas._read import read_design
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.results.effects._units import Units
+from jaxel.results.effects._sample_error import Units
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 

@@ -8,8 +8,7 @@ from scipy.stats import norm, rankdata
 
 from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
-from jaxel.results._arviz import as_arviz, import_arviz
-from jaxel.results._posterior import Posterior
+from jaxel.results._posterior import Posterior, as_arviz, import_arviz
 
 pytestmark = pytest.mark.filterwarnings("error")
 NAMES = ["a", "b"]

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import jaxel
 from jaxel.results.effects import _effects
-from jaxel.results.effects._delta_method import DeltaMethod
+from jaxel.results.effects._formula_result import DeltaMethod
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning", "error::RuntimeWarning")
 

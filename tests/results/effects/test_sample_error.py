@@ -18,7 +18,7 @@ from jaxel.analysis.quantiles.pooled._result import PooledQuantiles
 from jaxel.analysis.regression._model import regression_model
 from jaxel.analysis.regression._result import PooledRegression, Regression
 from jaxel.formulas._read import read_design
-from jaxel.results.effects._delta_method import DeltaMethod
+from jaxel.results.effects._formula_result import DeltaMethod
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning", "error::RuntimeWarning")
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit
 
 import jaxel
-from jaxel.results._arviz import import_arviz
+from jaxel.results._posterior import import_arviz
 
 pytestmark = [pytest.mark.floors, pytest.mark.filterwarnings("error::jaxel.JaxelWarning")]
 FOLDER = Path(__file__).with_name("released")

@@ -11,8 +11,9 @@ from matplotlib import pyplot
 
 import jaxel
 from jaxel.analysis.calibration._result import Calibration
-from jaxel.analysis.selection._plots import plot_network, plot_selection
-from jaxel.results.plots import _posterior
+from jaxel.analysis.selection._dag_result import plot_network
+from jaxel.analysis.selection._result import plot_selection
+from jaxel.results.plots import _parameters
 
 NAME = r"cost in $\nosuch$"  # as mathematics, this could not be drawn
 
@@ -130,7 +131,7 @@ def test_the_trace_of_a_pooled_result_shows_the_summary_and_not_its_40_groups():
 
 @pytest.mark.floors
 def test_pairs_of_too_many_quantities_are_of_those_that_mix_worst(made, monkeypatch):
-    monkeypatch.setitem(_posterior.MOST_SHOWN, "pairs", 7)  # still above ArviZ's 40 panels
+    monkeypatch.setitem(_parameters.MOST_SHOWN, "pairs", 7)  # still above ArviZ's 40 panels
     result = with_levels(made, 9)
     result.draws[..., 2:] = result.draws[:, :50, 2:].repeat(10, axis=1)
     result.plot("pairs")

@@ -1,25 +1,32 @@
-"""The method `influence`, and what a result keeps for it."""
+"""The method `influence`, what a result keeps for it, and a formula's working data from that."""
 
 import json
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline.inputs._working_design import orthonormal_basis
 from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.formulas.frames._columns import tidy_column
 from jaxel.formulas.frames._dataset import Dataset, is_frame, matched
-from jaxel.formulas.frames._row_labels import row_labels
-from jaxel.formulas.frames._row_options import label_options, names_by_option, option_columns
+from jaxel.formulas.frames._row_options import (
+    label_options,
+    names_by_option,
+    option_columns,
+    row_labels,
+    row_weights,
+)
 from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.results._report import Report
+from jaxel.results.effects._formula_result import FormulaResult
 from jaxel.results.files._packing import pack_value, register
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._warnings import JaxelWarning
@@ -161,3 +168,29 @@ def _savable(labels: pd.Index) -> pd.Index:
         level = level if can_hold(level) else pd.Index([*map(str, level)])
         levels.append(level.rename(name if can_hold(name) else str(name)))
     return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+
+
+class KeptRows(NamedTuple):
+    """`x = X @ basis` and `z` are orthonormal, as in `WorkingDesign`."""
+
+    x: Float[np.ndarray, "rows terms"]
+    z: Float[np.ndarray, "rows instruments"]
+    basis: Float[np.ndarray, "terms terms"]
+    weights: Float[np.ndarray, " rows"]  # counts times survey weights
+    sampling: SamplingDesign
+    sources: Int[np.ndarray, " rows"]  # each row's place in the result, or any for a stand-in
+
+
+def kept_rows(result: FormulaResult, kept: KeptUnits) -> KeptRows:
+    """Call it inside a float64 scope."""
+    collection = result.collection
+    assert collection is not None
+    sources = collection.sources
+    weights, X = row_weights(collection.options, len(sources)), result.X[sources]
+    basis, rank = orthonormal_basis(X, weights / weights.sum(), kept.working["is_collinear"])
+    x = X @ basis
+    x[:, rank:] = 0
+    z = x[:, :rank]
+    if collection.Z is not None:
+        z = collection.Z @ orthonormal_basis(collection.Z, weights / weights.sum(), False)[0]
+    return KeptRows(x, z, basis, weights, collection.sampling(family=kept.family), sources)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
+from jaxel.analysis.pipeline._checks import check_sampling_design
 from jaxel.analysis.pipeline.inputs._data import Data, read_data
 from jaxel.analysis.pipeline.inputs._indices import require_indices_in_bounds
 from jaxel.analysis.pipeline.inputs._row_types import REFUSALS, example_row, moment_columns

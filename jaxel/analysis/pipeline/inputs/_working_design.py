@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxel.analysis.pipeline.checks._regression import require_unbroken_series
-from jaxel.analysis.pipeline.checks._sampling import (
+from jaxel.analysis.pipeline._checks import (
     check_sampling_design,
     require_informative_terms,
+    require_unbroken_series,
 )
 from jaxel.formulas.design._design import COLLINEAR, RegressionDesign, require_full_rank
 from jaxel.formulas.frames._row_options import is_nested

@@ -18,8 +18,8 @@ from numpy.polynomial.chebyshev import cheb2poly, chebinterpolate
 from scipy.special import erfcx, ndtr, ndtri, rel_entr
 
 from jaxel.likelihood.designs._padding import padded_size
+from jaxel.results._groups import few_at_a_time
 from jaxel.results.files._packing import register
-from jaxel.results.groups._groups import few_at_a_time
 
 # Each step beyond a group's rows ends where this share of the chance out there is left.
 TAIL_SHARES = np.array([1, 0.7, 0.4, 0.2, 0.07, 0.015, 0.001])

@@ -36,7 +36,7 @@ from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._padding import padded_size
 from jaxel.likelihood.designs._sampling_design import sampling_design
-from jaxel.results.groups._groups import Groups
+from jaxel.results._groups import Groups
 
 
 class _Columns(NamedTuple):

@@ -11,9 +11,9 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.quantiles.pooled._group_ratios import GroupRatios
 from jaxel.results._coefficients import Coefficients
+from jaxel.results._groups import Conditional, Groups
+from jaxel.results._pooled import PooledResult
 from jaxel.results.files._packing import register
-from jaxel.results.groups._groups import Conditional, Groups
-from jaxel.results.groups._result import PooledResult
 
 
 @register("group_quantiles")

@@ -1,1 +1,0 @@
-"""`jaxel.table`. Start with `_table.py`, whose cells `_formats.py` writes out."""
