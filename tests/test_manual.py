@@ -15,7 +15,7 @@ QUICK = {"tutorial-frames", "estimate", "options", "diagnostics", "formats", "me
 
 
 def pages_with_code(root):
-    pages = [root / "README.md", root / "CHANGELOG.md", *sorted(root.glob("docs/*.md"))]
+    pages = [*sorted(root.glob("*.md")), *sorted(root.glob("docs/*.md"))]
     return [page for page in pages if CODE.search(page.read_text(encoding="utf-8"))]
 
 
