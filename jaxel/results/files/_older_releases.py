@@ -54,7 +54,7 @@ def _upgraded_fields(kind: str, saved: dict[str, Any], unpack: Callable) -> dict
         if key not in (working := fields["working"])["keys"]:
             keys, values = [*working["keys"], key], [*working["values"], value]
             fields["working"] = working | {"keys": keys, "values": values}
-    if "X" in fields and "frame" not in fields:
+    if "X" in fields and fields.get("frame") is None:
         parts = (unpack(fields.get(name)) for name in ("encoder", "X", "predictor"))
         fields["frame"] = _recovered_frame(*parts)
     return fields

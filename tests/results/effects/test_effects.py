@@ -80,7 +80,8 @@ def test_effects_through_a_link_are_statsmodels_margins(made, frame, link):
     at_fit = replace(result, draws=np.tile(fitted.params, (1, 2, 1)))
     np.testing.assert_allclose(at_fit.effects()["mean"], margins.margeff, rtol=1e-9)
 
-    shared = {name: getattr(result, name) for name in ("response", "encoder", "X", "frame", "link")}
+    names = "response", "encoder", "X", "frame", "link", "row_weights"
+    shared = {name: getattr(result, name) for name in names}
     point = PointEstimate(theta=fitted.params, covariance=fitted.cov_params(), **shared)
     np.testing.assert_allclose(point.effects()["se"], margins.margeff_se, rtol=1e-6)
     np.testing.assert_allclose(point.predict()["estimate"], fitted.predict())

@@ -37,9 +37,11 @@ def test_the_first_releases_variables_come_back_if_its_columns_show_them(
     terms, is_shown, made, frame
 ):
     result = made(f"y ~ {terms}", frame)
-    found = opened(result, lambda fields: fields.pop("frame")).frame
-    assert (found is not None) == is_shown
-    assert found is None or found.to_dict() == result.frame.to_dict()
+    # A later release that saved such a result again gave it a frame of null.
+    for change in (lambda fields: fields.pop("frame"), lambda fields: fields.update(frame=None)):
+        found = opened(result, change).frame
+        assert (found is not None) == is_shown
+        assert found is None or found.to_dict() == result.frame.to_dict()
 
 
 def test_an_absorbed_variable_has_no_effect_though_the_file_lists_none_as_held(made, frame):
