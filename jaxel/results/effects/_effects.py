@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,34 +11,38 @@ import pandas as pd
 from jaxel.formulas.frames._columns import as_numbers
 from jaxel.formulas.frames._dataset import Dataset
 from jaxel.results._hypotheses import unknown_name
-from jaxel.results.effects._absorbed_rates import require_ratios, shared_change
-from jaxel.results.effects._fitted_rows import (
+from jaxel.results.effects._fitted_values import (
+    CHUNK_ENTRIES,
+    INVERSE_LINKS,
+    LINK_SLOPES,
+    averaged,
+    averaged_slopes,
+    terms_of,
+)
+from jaxel.results.effects._recoder import (
     NoSlopeError,
     Recoder,
     is_factor,
     plain_column,
+    require_ratios,
+    shared_change,
     variables_of,
 )
-from jaxel.results.effects._over_groups import averaged, averaged_slopes, terms_of
-from jaxel.results.effects._prediction import CHUNK_ENTRIES, INVERSE_LINKS, LINK_SLOPES
-from jaxel.results.effects._row_equations import groups_of
+from jaxel.results.effects._rows import FittedRows, groups_of
 from jaxel.results.effects._sample_error import Effect, SampleError
-from jaxel.results.older_releases._results import recovered_frame
 from jaxel.runtime._warnings import warn
 
-if TYPE_CHECKING:
-    from jaxel.results.effects._formula_result import FormulaResult
-
 # With a link, each draw must be evaluated at each row. Beyond this many pairs, which take some
-# seconds, the draws are thinned, but never to fewer than `MIN_DRAWS`, or a third as many where each
-# pair is a mixture.
+# seconds, the draws are thinned.
 MAX_WORK = 2**28
+# Thinning leaves at least this many draws, or a third as many where each pair is a mixture.
 MIN_DRAWS = 4000
 # The most values of a column by which effects are split. More suggest a continuous one.
 MOST_PARTS = 200
-# Rows have the same effect if it differs by no more than these shares of the effect itself, which
-# is what a finite difference leaves, and of the fitted values, which is their rounding.
-SAME_EFFECT, SAME_FITTED = 1e-8, 1e-14
+# Rows' effects that differ by this share of the effect are the same but for a finite difference.
+SAME_EFFECT = 1e-8
+# Rows' effects that differ by this share of the fitted values are the same but for rounding.
+SAME_FITTED = 1e-14
 # A ratio is refused if the interval at this level of either average holds zero.
 CLEAR_OF_ZERO = 0.99
 
@@ -61,7 +65,7 @@ class Effects:
 
     def __init__(
         self,
-        result: "FormulaResult",
+        result: FittedRows,
         context: Mapping[str, Any] | None,
         frame: Any = None,
         weights: Any = None,
@@ -120,7 +124,10 @@ class Effects:
         """The variables, on the rows that are averaged over."""
         rows = self.given if self.given is not None else self.result.frame
         if rows is None:
-            return recovered_frame(self.result, lambda frame: self.recoder.at(frame)[:, :-1])
+            raise ValueError(
+                "This result was saved by version 0.1.0, which kept the formula's columns but not "
+                "its variables. Pass the fitted rows as frame=, or fit again."
+            )
         return rows
 
     def split_by(self, by: str, variables: Any) -> dict[Any, "Effects"]:
@@ -163,8 +170,7 @@ class Effects:
 
     def require_own_effect(self, variable: str) -> None:
         """Refuse a variable of which only the interactions were estimated."""
-        parts = [part for name in self.encoder.absorbed for part in (name, *name.split(":"))]
-        if variable in (*self.encoder.confounded, *parts):  # older files list no `confounded`
+        if variable in self.encoder.confounded:
             raise NoSlopeError(
                 f"The effects of {' and '.join(self.encoder.absorbed)} were absorbed, and they "
                 f"hold that of {variable} itself, so only its interactions are known. Read those "
@@ -307,7 +313,7 @@ class Effects:
         if matter:
             groups = rows.groupby(matter, sort=False, observed=True).ngroup().to_numpy()
         firsts = np.unique(groups, return_index=True)[1]
-        if len(firsts) > 1 and self.result.frame is None and self.given is None:
+        if len(firsts) > 1 and self.result.row_weights is None and self.given is None:
             warn(
                 "Files of version 0.1.0 hold no counts or survey weights, so every row counts "
                 "once in this average. If the fit had any, pass frame= and weights=."
