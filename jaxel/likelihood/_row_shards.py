@@ -9,7 +9,11 @@ from jaxel.runtime._devices import mesh
 
 
 def with_rows_spread(likelihood: Likelihood) -> Likelihood:
-    """The same likelihood, whose sums over rows XLA then divides among the devices."""
+    """The same likelihood, whose sums over rows XLA then divides among the devices.
+
+    It lets accelerators run a problem that none has the memory for. `tests/driver/test_devices.py`
+    checks it.
+    """
     devices = mesh()
     likelihood = padded(likelihood, multiple=devices.size)
 

@@ -16,21 +16,24 @@ from jaxel.likelihood.bounds._preconditioned import is_worth_preconditioning, pr
 from jaxel.likelihood.bounds._series import Series, series_of
 from jaxel.likelihood.designs._sampling_design import sampling_design
 
-# A series' bounds are narrow only from this many rows on, and its coefficients few only up to this
-# many terms.
-SERIES_ROWS, SERIES_TERMS = 20_000, 12
+# A series' bounds are narrow only from this many rows on.
+SERIES_ROWS = 20_000
+# A series' coefficients are few only up to this many terms.
+SERIES_TERMS = 12
 # With a larger tolerance than this, a series leaves so many steps to the full solve that a
 # preconditioner is quicker.
 SERIES_TOLERANCE = 0.1
-# From this many rows on, identical rows are merged if each occurs this often on average.
-MERGED_ROWS, REPEATS = 20_000, 20
+# Identical rows are merged only from this many rows on.
+MERGED_ROWS = 20_000
+# Identical rows are merged only if each occurs this often on average.
+REPEATS = 20
 
 
 def merged_rows(model: Model) -> Likelihood | None:
     """A heavily tied quantile regression's likelihood on its distinct rows, with their counts.
 
     Bounds would not serve there: they are built about the estimate, and ties put the posterior far
-    from it.
+    from it. `benchmarks/shortcuts.py merged` measures the saving.
     """
     data, sampling = model.likelihood.data, model.likelihood.sampling
     if model.taus is None or model.design is None or sampling.rows < MERGED_ROWS:

@@ -19,9 +19,10 @@ from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.likelihood.designs._sampling_design import sampling_design
 
-# Condensing pays from this many rows on, and up to this many terms. With fewer rows too large a
-# share is near a line, and with more terms there are too many moments to match.
-LEAST_ROWS, MOST_TERMS = 100_000, 12
+# Condensing pays from this many rows on. With fewer, too large a share is near a line.
+LEAST_ROWS = 100_000
+# Condensing pays up to this many terms. With more, there are too many moments to match.
+MOST_TERMS = 12
 # The region is so large that, in the normal limit, a level's coefficients leave it with this
 # chance.
 OUTSIDE = 1e-12
@@ -29,12 +30,16 @@ OUTSIDE = 1e-12
 KEPT_LEVERAGE = 0.002
 # Condensing must leave at most this share of the rows to be worth its compilation.
 MOST_KEPT = 0.3
-# The tolerance is the bound at a draw whose statistic has this chance of being exceeded, times
-# about the rows' kurtosis. Steps within it of the threshold need a full solve.
-TOLERATED, KURTOSIS = 1e-3, 8.0
-# A bin's few rows are chosen from these multiples of the number of moments, tried in turn, and must
-# match the moments to within `MATCH`.
-CANDIDATES, MATCH = (6, 24, 96), 1e-11
+# The tolerance is the error's bound at a draw whose statistic has this chance of being exceeded.
+# Steps within the tolerance of the threshold need a full solve.
+TOLERATED = 1e-3
+# The kurtosis that the tolerance assumes of the rows' scores.
+KURTOSIS = 8.0
+# A bin's few rows are chosen from these multiples of the number of moments, tried in turn.
+CANDIDATES = 6, 24, 96
+# A bin's few rows must match its standardised moments to within this.
+MATCH = 1e-11
+# A bin's moments are summed over this many rows at a time, which bounds their memory.
 CHUNK_ROWS = 2**14
 
 

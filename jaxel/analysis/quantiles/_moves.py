@@ -18,12 +18,15 @@ from jaxel.likelihood._gmm import whitener
 
 # From this many coefficients, moves that use the structure beat the general ones.
 MANY_COEFFICIENTS = 20
-# Level moves also win with fewer coefficients, from this many rows times coefficients and this many
-# rows for each. That fails with ties, clusters or instruments, where the general moves learn the
-# posterior better.
-MANY_ENTRIES, ROWS_EACH = 20_000, 50
-# What each force costs, counted in solves.
-NEAR_WORK, BANDED_WORK = 0.3, 0.07
+# With fewer coefficients, level moves still win from this many rows times coefficients. That fails
+# with ties, clusters or instruments, where the general moves learn the posterior better.
+MANY_ENTRIES = 20_000
+# With few coefficients, level moves also need this many rows for each.
+ROWS_EACH = 50
+# The cost of a `NearForce`, counted in solves.
+NEAR_WORK = 0.3
+# The cost of a `BandedForce`, counted in solves.
+BANDED_WORK = 0.07
 
 
 class NormalLimit(NamedTuple):

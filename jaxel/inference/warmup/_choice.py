@@ -11,6 +11,7 @@ from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove, TwoStepMove
 from jaxel.kernels.moves._walk import Walk
 
+# What a user may pass as `sampler=`.
 SAMPLERS = "auto", "two_step", "independence", "hamiltonian", "walk"
 # With fewer parameters than this, independence proposals are accepted too often to need screening.
 FEW_PARAMETERS = 3

@@ -3,6 +3,9 @@
 Sorted by their place among the lines, the rows fall into blocks. In a block, only a *band* of
 neighbouring levels has smoothed indicators that are not nearly 0 or 1. All the other levels then
 cost as much as one. The force only steers a proposal, so its error cannot bias the chain.
+
+`benchmarks/shortcuts.py banded_force` sets this force against `NearForce`, and against itself in
+double precision.
 """
 
 from typing import Any, NamedTuple
@@ -16,13 +19,14 @@ from scipy.special import expit
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.bounds._conjugate import conjugate_ascent
 from jaxel.likelihood.designs._padding import padded_size
-from jaxel.likelihood.matrices._products import matmul, single_precision_factor
+from jaxel.likelihood.matrices._products import matmul
 
 # The rows are cut into this many blocks for each bin between the lines.
 BLOCKS_EACH = 2
-# The band widens until what it leaves out adds less than `LEFT_OUT` to `-2 log R`, on average over
-# this many draws of the normal approximation.
-LEFT_OUT, TYPICAL_POINTS = 0.02, 3
+# The band widens until what it leaves out adds less than this to `-2 log R`, on average.
+LEFT_OUT = 0.02
+# What a band leaves out is averaged over this many draws of the normal approximation.
+TYPICAL_POINTS = 3
 # A row's place among the lines is smoothed over this many bandwidths.
 PLACE_WIDTHS = 3.0
 # Residuals are clipped at this many bandwidths, so that they fit in single precision.
@@ -33,13 +37,13 @@ class BlockColumns(NamedTuple):
     """Columns by block in single precision, laid out for both of their products."""
 
     wide: Float[Array, "blocks terms rows"]
-    tall: Float[Array, "blocks rows padded"]
+    tall: Float[Array, "blocks rows terms"]
 
     def fitted(self, coefficients: Float[Array, "blocks band terms"]) -> Array:
         return matmul(coefficients.astype(self.wide.dtype), self.wide)
 
     def totals(self, weights: Float[Array, "blocks band rows"]) -> Array:
-        return matmul(weights, self.tall)[..., : self.wide.shape[1]]
+        return matmul(weights, self.tall)
 
 
 class BandedMatrix(NamedTuple):
@@ -135,5 +139,5 @@ def banded_force(
 
 
 def _design(columns: Float[np.ndarray, "blocks rows terms"]) -> BlockColumns:
-    wide: Any = np.ascontiguousarray(columns.mT, np.float32)
-    return BlockColumns(wide, single_precision_factor(columns))
+    parts: Any = (np.ascontiguousarray(x, np.float32) for x in (columns.mT, columns))
+    return BlockColumns(*parts)

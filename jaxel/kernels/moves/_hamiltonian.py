@@ -3,6 +3,8 @@
 Leapfrog steps keep volume and are reversible under any force that depends on the position alone.
 So with many equations the force may come from a multiplier that is only nearly optimal, and one
 solve at the end keeps the chain exact.
+
+`benchmarks/shortcuts.py hamiltonian near_force` measures what the move and that force save.
 """
 
 from typing import Any, NamedTuple, Protocol, Self
@@ -20,23 +22,29 @@ from jaxel.kernels.moves._walk import step_change
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.likelihood.bounds._conjugate import conjugate_ascent, in_single_precision, products_of
 
-# Tuning aims at the acceptance rate `ACCEPTANCE`. It aims at `CHEAP_ACCEPTANCE` while all of a
-# trajectory's forces cost less than `CHEAP` solves.
-ACCEPTANCE, CHEAP_ACCEPTANCE, CHEAP = 0.8, 0.9, 0.6
-# A trajectory's length. A quarter turn about a normal target gives an independent draw. Models with
-# an approximate force are too large for warm-up to learn their shape, so they go `LONGER`, to cross
-# its wide directions.
-LENGTH, LONGER = np.pi / 2, 1.9
+# Tuning aims at this acceptance rate.
+ACCEPTANCE = 0.8
+# A trajectory is cheap if all its forces together cost less than this many solves.
+CHEAP = 0.6
+# Tuning aims at this acceptance rate for a cheap trajectory, whose cost is mostly its last solve.
+CHEAP_ACCEPTANCE = 0.9
+# A trajectory's length. A quarter turn about a normal target gives an independent draw.
+LENGTH = np.pi / 2
+# A trajectory's length under an approximate force. Such models are too large for warm-up to learn
+# their shape, so they go further, to cross its wide directions.
+LONGER = 1.9
+# The most leapfrog steps in a trajectory, which bounds its cost where tuning has made them short.
 MAX_LEAPS = 24
 # The step size varies by this share either way, so that some steps are short enough to pass near
 # the support's edge.
 JITTER = 0.4
 # The cost of a solve with its gradient, counted in plain solves.
 GRADIENT_WORK = 1.5
-# An approximate force takes at most this many conjugate gradient steps. It may leave a squared
-# decrement of the second number times the squared leapfrog step, so its error falls when tuning
-# shortens the steps.
-MULTIPLIER_STEPS, FORCE_DECREMENT = 16, 1.0
+# An approximate force takes at most this many conjugate gradient steps.
+MULTIPLIER_STEPS = 16
+# An approximate force may leave a squared decrement of this times the squared leapfrog step, so its
+# error falls when tuning shortens the steps.
+FORCE_DECREMENT = 1.0
 
 
 class Force(Protocol):

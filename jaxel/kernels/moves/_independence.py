@@ -1,4 +1,7 @@
-"""An independence proposal from the mixture. It also carries chains between modes."""
+"""An independence proposal from the mixture. It also carries chains between modes.
+
+`benchmarks/shortcuts.py independence` sets it against a random walk alone.
+"""
 
 from typing import NamedTuple, Self
 

@@ -8,6 +8,8 @@ For one coordinate, each level has a lattice of points through its present one. 
 are a Markov chain in τ, so one pass forwards and one back draw from all combinations of the points
 (Neal's embedded hidden Markov model). Any point of a lattice gives that same lattice, which makes
 the draw a Gibbs step. The sweep is as likely to run backwards, and so is reversible.
+
+`benchmarks/shortcuts.py level_moves` measures what the move and its near rows save.
 """
 
 from collections.abc import Callable
@@ -34,8 +36,8 @@ POINTS = 16
 # standard errors over the root of a uniform, since a gap among few rows can carry a line ten errors
 # out.
 LEAST_SCALE = 0.75
-# The centre of that Student t varies over this range, in standard errors, so that no point is
-# always at its median.
+# The centre of a lattice's Student t varies over this range, in standard errors, so that no point
+# is always at its median.
 CENTRE_RANGE = 0.5
 # A sweep over fewer coordinates than this goes round again.
 LEAST_SWEEP = 4

@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxel.likelihood.designs._padding import padded_size
-from jaxel.likelihood.matrices._products import matmul, single_precision_factor
+from jaxel.likelihood.matrices._products import matmul
 
-# A row is near a line within this many standard errors of its fitted value. Rare groups' lines
-# stray farther than their errors say, so a row's reach grows with this power of its length.
-NEAR, REACH_POWER = 4.5, 1.5
+# A row is near a line within this many standard errors of its fitted value.
+NEAR = 4.5
+# Rare groups' lines stray farther than their errors say, so the distance at which a row is near
+# grows with this power of the row's length.
+REACH_POWER = 1.5
 # `z` is scaled so that its sums stay below this, where single precision adds whole numbers exactly.
 EXACT_SUM = 2.0**23
 
@@ -26,7 +28,7 @@ class NearRows(NamedTuple):
     inverse_root: Float[Array, "levels terms terms"]
     slopes: Float[Array, "terms levels near"]  # of the fitted values, in the point
     residuals: Float[Array, "levels near"]
-    z: Float[Array, "levels near padded"]  # whole numbers of `unit`, in single precision
+    z: Float[Array, "levels near instruments"]  # whole numbers of `unit`, in single precision
     unit: Float[Array, ""]
     far_totals: Float[Array, "levels instruments"]  # the totals, were no near row below the line
 
@@ -44,7 +46,7 @@ class NearRows(NamedTuple):
         """The moments' totals at each of some points, from which near rows are below the line
         there.
         """
-        sums = matmul(is_below.astype(self.z.dtype), self.z)[..., : self.far_totals.shape[1]]
+        sums = matmul(is_below.astype(self.z.dtype), self.z)
         return self.far_totals[:, None] + self.unit * sums
 
 
@@ -86,7 +88,7 @@ def near_rows(
         np.linalg.inv(root),
         np.moveaxis(x[nearest] @ root, 2, 0).copy(),
         np.take_along_axis(residuals, nearest, 1),
-        single_precision_factor(near_z),
+        near_z.astype(np.float32),
         np.asarray(unit),
         (below - taus[:, None]) @ z - near_totals,
     )

@@ -2,7 +2,7 @@
 
 Steps that are reversible for the surrogate (see `_tries`) act as a proposal whose density is the
 surrogate's own, so the true ratio keeps the chain exact. These are Liu's surrogate transitions, a
-form of delayed acceptance.
+form of delayed acceptance. `benchmarks/shortcuts.py screened` measures what they save.
 """
 
 from functools import partial
@@ -37,11 +37,13 @@ PROPOSAL_DF = 4
 EXTRA = PROPOSAL_DF // 2 + 2
 # Tuning makes enough tries to accept about this many independence proposals.
 ACCEPTED_TRIES = 8.0
-# The least and the most tries for one proposal.
-TRIES = 8, 96
+# Tuning leaves one proposal at least this many tries.
+LEAST_TRIES = 8
+# Tuning gives one proposal at most this many tries.
+MOST_TRIES = 96
 # A solve costs about as much as this many tries, beside those for its equations.
 SOLVE_TRIES = 10
-# Each equation adds the cost of this many.
+# Each equation adds the cost of this many tries to a solve.
 EQUATION_TRIES = 3
 
 
@@ -105,4 +107,5 @@ class Screened(NamedTuple):
 
     def retuned(self, feedback: Feedback) -> Self:
         wanted = ACCEPTED_TRIES / feedback.acceptance[Kind.INDEPENDENCE]
-        return self._replace(tries=jnp.clip(jnp.sqrt(wanted * self.tries), *TRIES))
+        tries = jnp.sqrt(wanted * self.tries)
+        return self._replace(tries=jnp.clip(tries, LEAST_TRIES, MOST_TRIES))

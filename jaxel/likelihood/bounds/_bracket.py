@@ -1,6 +1,6 @@
 """What a sampler needs of a shortcut that brackets the log ratio for less than a solve."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -9,6 +9,7 @@ from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.dual._directions import TRUSTED_PIVOT_POWER
 from jaxel.likelihood.matrices._linalg import solve_augmented
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._namespaces import Values
 
 # Up to this squared Newton decrement, times the least count, the decrement bounds how much the dual
 # can still rise.
@@ -51,6 +52,6 @@ def proved_step(system: Float[Array, "size size+1"]) -> tuple[Array, Array]:
     return step, jnp.where((pivots > least).all(), square, jnp.nan)
 
 
-def least_count(xp: Any, counts: Any) -> Any:
+def least_count(counts: Values) -> Values:
     """The smallest positive count, or 1 if that is less. The dual over it is self-concordant."""
-    return xp.where(counts > 0, counts, 1).min(initial=1)
+    return counts.min(where=counts > 0, initial=1)

@@ -8,6 +8,8 @@ row's score is `u = γ·z` for one γ a bin. Since
 a few rows of each bin, with counts that give them its first three moments, have the same dual up
 to that remainder. Both duals are concave, and the small one falls away from its maximum by more
 than twice the remainder within a short distance. So their maxima differ by no more than it.
+
+`benchmarks/shortcuts.py condensed` sets these bounds against the preconditioned ones.
 """
 
 from typing import NamedTuple

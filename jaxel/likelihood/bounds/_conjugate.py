@@ -2,6 +2,7 @@
 
 A step takes two passes over the rows, in single precision, and forms no Hessian. Nothing here is
 proved: any multiplier bounds the log ratio, and any function of the position is a valid force.
+`benchmarks/shortcuts.py preconditioned near_force` measures what single precision saves.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -11,8 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxel.likelihood.dual._solver import Problem
-from jaxel.likelihood.matrices._factored import Factored
-from jaxel.likelihood.matrices._products import matmul, single_precision_factor
+from jaxel.likelihood.matrices._products import matmul
 
 # No step shrinks a row's `1 + λ·G` by more than this share.
 MOST_SHRINKAGE = 0.7
@@ -85,23 +85,4 @@ def in_single_precision(tree: PyTree) -> PyTree:
 
 def products_of(problem: Problem) -> tuple[Products, Array]:
     """The matrix and the counts, as `conjugate_ascent` wants them."""
-    matrix, counts = in_single_precision((problem.matrix, problem.all_counts()))
-    if isinstance(matrix, Factored) and len(matrix.residuals) > 1 and not len(matrix.extra):
-        # Without the barrier, XLA folds the transpose into the product.
-        right = jax.lax.optimization_barrier(single_precision_factor(matrix.design.T))
-        return _LaidOut(matrix, right), counts
-    return matrix, counts
-
-
-class _LaidOut(NamedTuple):
-    """A factored matrix with a second copy of its design, laid out for the product of `total`."""
-
-    matrix: Factored
-    right: Float[Array, "rows padded"]
-
-    def project(self, vector: Array) -> Array:
-        return self.matrix.project(vector)
-
-    def total(self, weights: Array) -> Array:
-        totals = matmul(self.matrix.residuals * weights, self.right)
-        return totals[:, : len(self.matrix.design)].ravel()
+    return in_single_precision((problem.matrix, problem.all_counts()))

@@ -4,6 +4,8 @@ The dual at any multiplier is an upper bound. The dual is self-concordant, so a 
 below 1 proves that the problem is feasible, and that the bound is within `-δ - log(1 - δ)` of the
 log ratio, which up to 0.68 is less than δ². The Hessian of some of the rows is less than that of
 all, so the decrement under it is greater than δ, and proves the same.
+
+`benchmarks/shortcuts.py preconditioned` measures what these bounds save.
 """
 
 from typing import NamedTuple
@@ -23,7 +25,6 @@ from jaxel.likelihood.bounds._bracket import (
 )
 from jaxel.likelihood.bounds._conjugate import conjugate_ascent, products_of
 from jaxel.likelihood.dual._families import EL
-from jaxel.likelihood.dual._solver import log_ratio_of_scores
 from jaxel.runtime.compiling._program import compiled
 
 # Half a bracket's width. About this share of the steps is left undecided, and needs a full solve.
@@ -33,9 +34,10 @@ TOLERANCE = 2e-3
 SAFETY = 4.0
 # A cap on the steps of conjugate gradients. Within a posterior they number 2 to 10.
 MOST_STEPS = 24
-# The Hessian in the proof sums this many units for each equation, or this share of all units if
-# that is more.
-UNITS_EACH, UNITS_SHARE = 6, 1 / 64
+# The Hessian in the proof sums at least this many units for each equation.
+UNITS_EACH = 6
+# The Hessian in the proof sums at least this share of all units.
+UNITS_SHARE = 1 / 64
 # The units' leverages are estimated from this many random directions.
 PROBES = 8
 # With fewer units than this for each equation, the Hessian varies too much for one preconditioner.
@@ -58,13 +60,13 @@ class Preconditioned(NamedTuple):
         most_gain = 2 - 1.5 * likelihood.sampling.unpowered(floor, matrix.dtype)
         ascent = conjugate_ascent(*products_of(problem), self.precision, aim, MOST_STEPS, most_gain)
         scores = matrix.project(ascent.multiplier)
-        high = log_ratio_of_scores(scores, problem.counts)
+        high = EL.log_ratio(scores, counts)
         gradient = matrix.total(counts * EL.slope(scores))
 
         some = matrix.slab(lambda values, axis: jnp.take(values, self.chosen, axis, mode="clip"))
         hessian = some.gram(counts[self.chosen] * EL.curvature(scores[self.chosen]))
         square = proved_step(jnp.column_stack([hessian, gradient]))[1]
-        is_proved = square <= LARGEST_DECREMENT * least_count(jnp, counts)
+        is_proved = square <= LARGEST_DECREMENT * least_count(counts)
         is_finite = jnp.isfinite(high)
         low = jnp.where(is_proved & is_finite, high - square - ROUNDING, -jnp.inf)
         return Bracket(low, jnp.where(is_finite, high + ROUNDING, jnp.inf)).powered(likelihood)

@@ -8,6 +8,8 @@ there. For all but the most influential rows, u is tiny, and
 The sum of that cubic is a polynomial in λ and δ, whose coefficients are summed once. Less the
 remainder it is below the dual, and so bounds the log ratio from above. The dual's maximum is at
 most its squared Newton decrement higher than the polynomial (see `_preconditioned`).
+
+`benchmarks/shortcuts.py series` sets these bounds against the preconditioned ones.
 """
 
 from itertools import combinations_with_replacement
@@ -31,13 +33,16 @@ from jaxel.likelihood.designs._padding import padded_size
 # The most influential rows would set the remainder's bound, so this share is left out of the series
 # and summed exactly.
 KEPT_SHARE = 0.002
-# The multiplier is shrunk until no score in the series exceeds the first number in size, and no
-# score of a kept row falls below minus the second.
-LARGEST_SCORE, LARGEST_KEPT_SCORE = 0.45, 0.9
+# The multiplier is shrunk until no score in the series exceeds this in size.
+LARGEST_SCORE = 0.45
+# The multiplier is shrunk until no kept row's score falls below minus this.
+LARGEST_KEPT_SCORE = 0.9
+# The Newton steps on the series, from a multiplier of zero. The bounds hold after any number.
 NEWTON_STEPS = 4
 # The tolerance is the remainder at a draw whose `-2 log R` is this times (equations + 2), which few
 # draws exceed.
 TOLERATED_STATISTIC = 2.5
+# The coefficients are summed over this many rows at a time, which bounds their memory.
 CHUNK_ROWS = 2**12
 
 
@@ -135,7 +140,7 @@ def series_of(
     tolerance = (
         (TOLERATED_STATISTIC * (z.shape[1] + 2)) ** 2 * (quartics[0] @ inverse @ inverse) / 4
     )
-    longest, least = lengths[:, rest].max(axis=1), np.asarray(least_count(np, counts))
+    longest, least = lengths[:, rest].max(axis=1), np.asarray(least_count(counts))
     rows = z[kept], a[kept], counts[kept]
     tolerance = np.asarray(tolerance + 2 * ROUNDING)
     parts = centre, rows, tuple(sums), quartics, longest, least, tolerance

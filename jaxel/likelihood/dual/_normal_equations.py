@@ -1,7 +1,7 @@
 """A Newton step's sums over the rows, laid out once for each solve.
 
-A CPU multiplies matrices twice as fast when the right factor has the rows on its first axis, and a
-width that fills its vector units.
+A CPU multiplies matrices faster when the right factor has the rows on its first axis, and a width
+that fills its vector units: see `benchmarks/shortcuts.py right_factors`.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,10 @@ from jaxel.likelihood.matrices._factored import Factored
 from jaxel.likelihood.matrices._matrix import MANY_ROWS, Matrix, summed_over_rows
 from jaxel.likelihood.matrices._products import head_index, matmul, pair_products
 
-# XLA's matrix kernel on a CPU takes 8 columns first and then 4 at a time, so factors are padded.
-LEAST_WIDTH, WIDTH_STEP = 8, 4
+# XLA's matrix kernel on a CPU takes this many columns first, so a narrower factor is padded.
+LEAST_WIDTH = 8
+# XLA's matrix kernel on a CPU takes a factor's further columns this many at a time.
+WIDTH_STEP = 4
 # With many rows, a right factor of more entries than this (32 MB) is formed a slab at a time.
 KEPT_ENTRIES = 2**22
 

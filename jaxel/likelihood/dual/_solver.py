@@ -30,9 +30,6 @@ CAREFUL_ITERATIONS = 300
 # (2e-12).
 VALUE_POWER = 0.83
 WEIGHT_POWER = 1.5
-# The factors of this many rows are multiplied before one logarithm is taken, since a logarithm of
-# every row costs as much as a whole Newton step.
-ROWS_PER_LOGARITHM = 8
 # On a face of the hull, the rows off it lose their weight and have scores far above this. Where all
 # scores are lower, the rows lie near one plane only because the equations are nearly collinear.
 OFF_FACE_SCORE = 100.0
@@ -133,10 +130,7 @@ def _solve(
 
     stopping = Stopping(tolerance, floor, QUICK_ITERATIONS)
     quick = newton_ascent(quick_directions(matrix, counts, family), family, start, stopping)
-    if family is EL:
-        log_ratio = log_ratio_of_scores(quick.scores, counts)
-    else:
-        log_ratio = family.log_ratio(quick.scores, problem.all_counts())
+    log_ratio = family.log_ratio(quick.scores, problem.all_counts())
     has_overflowed = (quick.status == Status.CONVERGED) & ~jnp.isfinite(log_ratio)
     is_undecided = (quick.status == Status.NOT_CONVERGED) | has_overflowed
     quick = quick._replace(log_ratio=log_ratio)
@@ -189,17 +183,6 @@ def _origin(problem: Problem) -> Dual:
     zeros = partial(jnp.zeros, dtype=problem.matrix.dtype)
     none = jnp.zeros((), jnp.int32)
     return Dual(zeros(equations), zeros(rows), zeros(()), none + RUNNING, none, none)
-
-
-def log_ratio_of_scores(scores: Float[Array, " rows"], counts: Array | None) -> Float[Array, ""]:
-    """EL's bound at any multiplier. It is not finite unless every `1 + score` is positive."""
-    if counts is not None:
-        return EL.log_ratio(scores, counts)
-    factors = jnp.maximum(1 + jnp.pad(scores, (0, -len(scores) % ROWS_PER_LOGARITHM)), 0)
-    first, *others = factors.reshape(ROWS_PER_LOGARITHM, -1)
-    for other in others:
-        first = first * other
-    return -jnp.log(first).sum()
 
 
 def _varying_like(inputs: object, dual: Dual) -> Dual:

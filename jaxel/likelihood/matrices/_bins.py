@@ -2,7 +2,8 @@
 
 K lines in order divide the rows into K + 1 bins, within each of which the residuals are the same
 but for the row's scale. The few rows that lie between crossed lines are summed apart, so the result
-is the true Hessian, on which the solver's proofs rest.
+is the true Hessian, on which the solver's proofs rest. `benchmarks/shortcuts.py bins` measures
+the saving.
 """
 
 from collections.abc import Callable
@@ -15,9 +16,10 @@ from jaxtyping import Array, Float, Int
 from jaxel.likelihood.matrices._factored import Factored
 from jaxel.likelihood.matrices._products import matmul, pair_products
 
-# Bins repay their compiling only with this many levels, and this many multiplications saved in each
-# Newton step.
-LEAST_LEVELS, LEAST_SAVING = 4, 2**20
+# Bins repay their compiling only from this many levels on.
+LEAST_LEVELS = 4
+# Bins repay their compiling only if they save this many multiplications in each Newton step.
+LEAST_SAVING = 2**20
 # Rows between crossed lines are summed this many at a time, which is usually all of them.
 CROSSED_ROWS = 64
 # A row is in a bin if its residuals equal the bin's to within this many units of rounding error.

@@ -56,7 +56,10 @@ class Dense(NamedTuple):
 
 
 class Tall(NamedTuple):
-    """A user's matrix of many rows, left as it lies: transposing it costs as much as solving."""
+    """A user's matrix of many rows, left as it lies: transposing it costs as much as solving.
+
+    See `benchmarks/shortcuts.py slabs`.
+    """
 
     values: Float[Array, "rows equations"]
 

@@ -22,7 +22,7 @@ class Factored(NamedTuple):
     """Rows `residuals_i ⊗ design_i`, then any further dense columns.
 
     Only the residuals differ between chains, so under `vmap` all chains' Hessians are one matrix
-    product with the products of the design's columns.
+    product with the products of the design's columns. See `benchmarks/shortcuts.py factored`.
     """
 
     residuals: Float[Array, "residuals rows"]

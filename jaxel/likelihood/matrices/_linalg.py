@@ -1,7 +1,7 @@
 """Factorisations of one matrix, written so that under `vmap` small ones run across the lanes.
 
-LAPACK and cuSOLVER take a call for each matrix, which for a small one costs more than the work.
-Nothing here carries a derivative.
+LAPACK and cuSOLVER take a call for each matrix, which for a small one costs more than the work
+(`benchmarks/shortcuts.py across_lanes`). Nothing here carries a derivative.
 """
 
 from collections.abc import Callable
@@ -100,7 +100,11 @@ def inverse_of(basis: Values) -> Values:
 
 
 def _across_lanes(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """Under `vmap`, give `function` the lanes as last axes, where they fill the vector units."""
+    """Under `vmap`, give `function` the lanes as last axes.
+
+    That gains a CPU little. It is for a GPU, whose neighbouring threads then read neighbouring
+    numbers as they take the same row of thousands of chains' matrices.
+    """
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap

@@ -16,8 +16,9 @@ from jaxel.likelihood.matrices._dense import Dense, Tall
 from jaxel.likelihood.matrices._factored import MAX_PRODUCT_ENTRIES, Factored, row_products
 from jaxel.likelihood.matrices._partly_seen import PartlySeen
 
-# From `MANY_ROWS` rows on, a CPU sums over slabs of `SLAB_ROWS`, which stay in its cache.
+# From this many rows on, a CPU sums over them in slabs.
 MANY_ROWS = 2**13
+# The rows of a slab, which are few enough to stay in a core's cache.
 SLAB_ROWS = 2**9
 
 
@@ -25,7 +26,10 @@ Matrix = Dense | Tall | Factored
 
 
 def summed_over_rows(function: Callable, matrix: Matrix, *vectors: Any) -> Any:
-    """`function(matrix, *vectors)`, which must be a sum over the rows that its arguments share."""
+    """`function(matrix, *vectors)`, which must be a sum over the rows that its arguments share.
+
+    `benchmarks/shortcuts.py slabs` measures what summing them in slabs saves.
+    """
     rows = matrix.shape[0]
     if rows < MANY_ROWS:
         return function(matrix, *vectors)

@@ -7,12 +7,6 @@ from jaxtyping import Array, Float
 
 from jaxel.runtime._namespaces import Values, array_module
 
-# Up to this many columns, their products are joined from slices, which is quicker than a gather.
-FUSED_PIECES = 5
-
-# A CPU's matrix kernel takes this many single-precision columns at a time, and is slow for fewer.
-SINGLE_WIDTH = 16
-
 
 def matmul(left: Values, right: Values) -> Values:
     """Multiply at full precision: by default a GPU rounds float32 factors to ten bits."""
@@ -33,16 +27,8 @@ def squares(vectors: Values) -> Values:
     return array_module(vectors).fmin((vectors**2).sum(axis=-1), np.inf)
 
 
-def single_precision_factor(values: Values) -> Values:
-    """The right factor of a product, with columns of zeros to fill the kernel's width."""
-    spare = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % SINGLE_WIDTH)]
-    return array_module(values).pad(values.astype(np.float32), spare)
-
-
 def pair_products(columns: Float[Array, "size rows"]) -> Float[Array, "pairs rows"]:
     """Each distinct product of two columns, in the order of `np.triu_indices`."""
-    if len(columns) <= FUSED_PIECES:
-        return jnp.concatenate([columns[first] * columns[first:] for first in range(len(columns))])
     first, second = np.triu_indices(len(columns))
     return columns[first] * columns[second]
 
