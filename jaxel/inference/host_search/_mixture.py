@@ -10,13 +10,18 @@ from scipy.special import logsumexp, softmax
 from jaxel.inference.host_search._evaluator import Evaluator, Points
 from jaxel.inference.host_search._optimise import Vector
 from jaxel.kernels._random import t_logdensity
+from jaxel.kernels.moves._mixture import nearness, refitted_shape
 from jaxel.likelihood.matrices._linalg import inverse_of
+from jaxel.likelihood.matrices._products import squares
 
+# The degrees of freedom of each part. EL's shoulders need heavy tails.
 DF = 4
-# Importance draws for each part in a round: a fixed number, and more for each parameter.
-DRAWS = 96, 16
-# For normal draws, EM's scale matrix falls short of their covariance by about this factor.
-EM_SHORTFALL = 1.3
+# Importance draws for each part in a round.
+DRAWS = 96
+# Further draws for each parameter.
+DRAWS_PER_ENTRY = 16
+# A normal's sd is about this many times the scale of the Student t that EM fits to it.
+WIDENING = 1.14
 
 
 class Mode(NamedTuple):
@@ -50,10 +55,10 @@ def squared_distances(modes: Sequence[Mode], points: Points) -> Float[np.ndarray
 def envelope(modes: Sequence[Mode], points: Points) -> Vector:
     """The log density that the modes account for, each with its own height and Student t tails."""
     heights = np.array([[mode.logdensity] for mode in modes])
-    squares, size = squared_distances(modes, points), points.shape[1]
-    falls = t_logdensity(squares, size, DF) - t_logdensity(0.0, size, DF)
+    distances, size = squared_distances(modes, points), points.shape[1]
+    falls = t_logdensity(distances, size, DF) - t_logdensity(0.0, size, DF)
     # With many parameters, a t first falls far faster than the normal does.
-    return np.logaddexp.reduce(heights + np.maximum(falls, -squares / 2), axis=0)
+    return np.logaddexp.reduce(heights + np.maximum(falls, -distances / 2), axis=0)
 
 
 def memberships(modes: Sequence[Mode], points: Points) -> Float[np.ndarray, "modes points"]:
@@ -66,7 +71,7 @@ def weighted_points(
 ) -> WeightedPoints:
     """As many draws from each mode, weighed against the whole mixture."""
     size = len(modes[0].point)
-    count = (DRAWS[0] + DRAWS[1] * size) // min(evaluator.thinning, 3)
+    count = (DRAWS + DRAWS_PER_ENTRY * size) // min(evaluator.thinning, 3)
     noise = generator.normal(size=(len(modes), count, size))
     noise /= np.sqrt(generator.chisquare(DF, (len(modes), count, 1)) / DF)
     points = np.vstack([m.point + steps @ m.basis.T for m, steps in zip(modes, noise, strict=True)])
@@ -79,23 +84,20 @@ def refitted(evaluator: Evaluator, modes: Sequence[Mode], sample: WeightedPoints
     """One step of EM, in which the old centre and spread count as a few draws."""
     size, refits = sample.points.shape[1], []
     log_weights = np.log(memberships(modes, sample.points)) + sample.log_weights
-    nearness = (DF + size) / (DF + squared_distances(modes, sample.points))
-    for mode, logs, near in zip(modes, log_weights, nearness, strict=True):
+    for mode, logs in zip(modes, log_weights, strict=True):
         if not np.isfinite(log_mass := logsumexp(logs)):
             # No draw of this mode met the support, so narrow it.
             refits.append(mode_at(mode.point, mode.basis / 4, mode.logdensity))
             continue
         weights = np.exp(logs - log_mass)
-        trust = 1 / (1 + (size + 2) * np.sum(weights**2))
         whitened = inverse_of(mode.basis) @ (sample.points - mode.point).T
-        shift = trust * whitened @ (weights * near) / (weights @ near)
-        point = mode.point + mode.basis @ shift
+        robust = weights * nearness(squares(whitened.T), size, DF)
+        worths = 1 / squares(weights), size + 2
+        shift, matrix, _ = refitted_shape(WIDENING * whitened, robust, *worths, np.ones(size, bool))
+        point = mode.point + mode.basis @ shift / WIDENING
         if not np.isfinite(value := float(evaluator.logposterior(point))):
-            point, shift, value = mode.point, 0 * shift, mode.logdensity
-        whitened -= shift[:, None]
-        spread = EM_SHORTFALL * trust * (whitened * weights * near) @ whitened.T
-        root = np.linalg.cholesky(spread + (1 - trust) * np.eye(size))
-        refits.append(Mode(point, mode.basis @ root, value, float(log_mass)))
+            point, value = mode.point, mode.logdensity
+        refits.append(Mode(point, mode.basis @ np.linalg.cholesky(matrix), value, float(log_mass)))
     return refits
 
 

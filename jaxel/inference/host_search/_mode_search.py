@@ -25,11 +25,14 @@ from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.inference.host_search._tails import Plateau, distances, extent_of, highest_rays
 from jaxel.likelihood.matrices._linalg import inverse_of
 
-# The most modes that a sampler gets, and the most that are weighed or tried in one scan.
-MOST_MODES, MOST_TRIES = 12, 24
-# The logs of two shares of the mass: the least that is worth sampling, and the least that is worth
-# finding however far out it lies.
-LEAST_SHARE, LEAST_FAR_SHARE = np.log(3e-4), np.log(1e-6)
+# The most modes that a sampler gets.
+MOST_MODES = 12
+# The most that are weighed, or tried in one scan.
+MOST_TRIES = 24
+# The log of the least share of the mass that is worth sampling.
+LEAST_SHARE = np.log(3e-4)
+# The log of the least share that is worth finding, however far out it lies.
+LEAST_FAR_SHARE = np.log(1e-6)
 # A share that adds less than this to the variance is not worth a mode of its own.
 ADDED_VARIANCE = 0.1
 # A rough log mass may be too low by this much.
@@ -47,8 +50,10 @@ FEW_RAYS = 8
 MOST_WEIGHED = 20
 # A point this far below the best is not worth an ascent.
 HOPELESS = 100.0
-# Rounds of importance sampling, and the share of the weight at which one draw marks a new part.
-ROUNDS, HEAVY_DRAW = 3, 0.04
+# The rounds of importance sampling, and of each other look for more modes.
+ROUNDS = 3
+# An importance draw with this share of the weight marks a new part of the posterior.
+HEAVY_DRAW = 0.04
 
 
 class ModeSearch:

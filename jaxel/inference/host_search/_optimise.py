@@ -9,8 +9,10 @@ from jaxel.likelihood.matrices._linalg import inverse_of
 
 Vector = Float[np.ndarray, " size"]
 
-# Random steps: a fixed number, and more for each parameter.
-RANDOM_STEPS = 200, 100
+# The steps of a random ascent.
+RANDOM_STEPS = 200
+# Its further steps for each parameter.
+STEPS_PER_ENTRY = 100
 
 
 def unit_steps(basis: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
@@ -33,7 +35,7 @@ def random_ascent(
     """Random steps of many lengths, each kept unless it loses. A score of `inf` ends them."""
     point, value, size = start, score(start), basis.shape[1]
     stride = np.zeros(len(start))
-    for _ in range(RANDOM_STEPS[0] + RANDOM_STEPS[1] * size):
+    for _ in range(RANDOM_STEPS + STEPS_PER_ENTRY * size):
         if value == np.inf:
             break
         noise = basis @ generator.normal(size=(size,)) / size**0.5

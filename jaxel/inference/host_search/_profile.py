@@ -24,9 +24,9 @@ from jaxel.inference.small_sample._student_tests import ENDLESS, student_ends
 from jaxel.inference.small_sample._student_tests import ValueAndSlope as ValueAndSlope
 from jaxel.likelihood._reach import FARTHEST_ERRORS
 
-# Where the moments jump: the penalty's width, as a share of the step to its target, and the most
-# targets.
+# Where the moments jump, the penalty's width as a share of the step to its target.
 WIDTH = 0.1
+# The most such targets on the way to one end.
 MAX_STEPS = 200
 # Other ridges are looked for if some equation's columns at a path's two ends have a lower cosine.
 STRAIGHT = 0.8

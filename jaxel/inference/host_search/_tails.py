@@ -14,8 +14,10 @@ from jaxel.likelihood.matrices._linalg import inverse_of
 
 # The first distances along a ray, in standard errors. Each further one is four times the last.
 NEAR = 6, 8, 12, 16, 24, 32, 64, 128
-# Rays go at least this many standard errors, and this many times as far as any value in the data.
-FARTHEST, BEYOND_DATA = 4.0**10, 4.0**4
+# Rays go at least this many standard errors.
+FARTHEST = 4.0**10
+# They also go this many times as far as any value in the data.
+BEYOND_DATA = 4.0**4
 # Squares of longer distances would overflow.
 LONGEST = 1e120
 # A log ratio that falls this much for each parameter outweighs all the volume that float64 can
@@ -25,8 +27,10 @@ NEGLIGIBLE_LOG_RATIO = 1500.0
 NO_MASS = 20.0
 # Data within this many standard deviations leave no gap worth a search.
 TAME = 10.0
-# `highest_rays` searches for this many rounds, with this many tries in each.
-TILTS = 8, 24
+# The rounds of the random search for the highest rays.
+TILT_ROUNDS = 8
+# The rays that each round tries.
+TILTS = 24
 
 
 class Plateau(NamedTuple):
@@ -77,16 +81,16 @@ def highest_rays(
     for radius in np.geomspace(tame / 4, min(extent, LONGEST) / 8, 3):
         steps, values, tried = axes[:0], np.zeros(0), axes
         floor = -NEGLIGIBLE_LOG_RATIO / 10 - len(peak.point) * np.log(extent)
-        for _ in range(TILTS[0]):
+        for _ in range(TILT_ROUNDS):
             new = evaluator.log_ratio(
                 peak.point + radius * tried, values[-1] if len(values) else floor
             )
             steps, values = np.vstack([steps, tried]), np.append(values, new)
-            best = np.argsort(-values)[: TILTS[0] // 2]
+            best = np.argsort(-values)[: TILT_ROUNDS // 2]
             steps, values = steps[best], np.maximum(values[best], floor)
-            lengths = 10 ** generator.uniform(-1.3, 0.7, (TILTS[1], 1))
-            tilts = lengths * generator.choice(axes, TILTS[1])
-            tried = of_unit_length(generator.choice(steps, TILTS[1]) + tilts)
+            lengths = 10 ** generator.uniform(-1.3, 0.7, (TILTS, 1))
+            tilts = lengths * generator.choice(axes, TILTS)
+            tried = of_unit_length(generator.choice(steps, TILTS) + tilts)
         rays.append(steps[:2][values[:2] > floor])
     return np.vstack(rays)
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxel.kernels._random import normals, t_logdensity, t_stretch, uniforms
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._namespaces import Values, array_module
 
 # A component's degrees of freedom are about the parameter's size, since with too few the draws'
 # lengths vary far more than the posterior's. With fewer than this, too many draws would be wild.
@@ -213,10 +214,8 @@ def refitted(
     shares = jnp.exp(terms - terms.max(axis=(0, 1)))
     shares = (shares * is_counted / shares.sum(axis=(0, 1)))[:, :learning]
     whitened = whitened[:learning]
-    # A Student t's fit weighs far points down.
     df = np.array([degrees_of_freedom(size), 1], points.dtype)[:, None, None]
-    robust = (shares * (df + mixture.size) / (df + (whitened**2).sum(axis=1))).sum(axis=0)
-    weighted = whitened * (robust / robust.sum(axis=1, keepdims=True))[:, None]
+    weights = (shares * nearness((whitened**2).sum(axis=1), mixture.size, df)).sum(axis=0)
     in_t, in_cauchy = shares.sum(axis=2)
     mass = in_t + in_cauchy
     worth = jnp.minimum(efficiency * mass, (shares * is_new.ravel()).sum(axis=(0, 2)))
@@ -224,8 +223,8 @@ def refitted(
     without: Any = None  # two fields have no axis of components, so they are left out of the maps
     components = mixture._replace(heaviest=without, real_size=without)
     old = jax.tree.map(lambda part: part[:learning], components)
-    moments = weighted.sum(axis=2), matmul(weighted, whitened.mT)
-    new = jax.vmap(partial(_blended, mixture.is_real))(old, *moments, in_cauchy / mass, worth)
+    refit = jax.vmap(partial(_refitted_component, mixture.is_real))
+    new = refit(old, whitened, weights, in_cauchy / mass, worth)
     weight = old.weight + jnp.nan_to_num(mass / mass.sum() - old.weight) * _share(worth.sum())
     weight = _floored(weight, mixture.weight > 0)
     joined = jax.tree.map(
@@ -241,36 +240,52 @@ def _share(worth: Array) -> Array:
     return 0.7 * worth / (worth + 30)
 
 
-def _blended(
-    is_real: Array, old: Mixture, mean: Array, second: Array, cauchy: Array, worth: Array
-) -> Mixture:
-    """One component, given the whitened moments of `worth` draws and their share in its Cauchy.
+def nearness(squared_distance: Values, size: Values, df: Values) -> Values:
+    """The factor by which EM for a Student t weighs a far point down."""
+    return (df + size) / (df + squared_distance)
 
-    Its shape and theirs are averaged by their precision, unless they differ by more than chance.
+
+def refitted_shape(
+    whitened: Values, weights: Values, worth: Values, confidence: Values, is_real: Values
+) -> tuple[Values, Values, Values]:
+    """A Student t's new centre and scale matrix, and the effective draws that those are worth.
+
+    `whitened` holds draws as columns, in the units of the present t, and their `weights` include
+    their `nearness`. They are worth `worth` independent ones, and the present shape `confidence`.
+    The two shapes are averaged by their precision, unless they differ by more than chance.
     """
+    xp, weighted = array_module(whitened), whitened * (weights / weights.sum())
+    mean, second = weighted.sum(axis=1), matmul(weighted, whitened.T)
     whole, limit = np.eye(len(mean), dtype=mean.dtype), (1 + worth) ** 2
     size, identity = is_real.sum(dtype=mean.dtype), is_real * whole
-    scale = jnp.clip(jnp.sum(second * identity) / size, 1 / limit, limit)
-    square = jnp.outer(mean, mean)
+    scale = xp.clip((second * identity).sum() / size, 1 / limit, limit)
+    square = xp.outer(mean, mean)
     covariance = second - square
-    misfit = jnp.sum((covariance / scale - identity) ** 2 + 2 * square * identity / scale)
-    noise = size * (size + 3) * (1 / worth + 1 / old.confidence)
-    share = 1 - SIGNIFICANT * noise / jnp.maximum(misfit, noise)
+    misfit = ((covariance / scale - identity) ** 2 + 2 * square * identity / scale).sum()
+    noise = size * (size + 3) * (1 / worth + 1 / confidence)
+    share = 1 - SIGNIFICANT * noise / xp.maximum(misfit, noise)
     # The upper limit holds because fewer draws than entries have no covariance of full rank.
-    share = jnp.clip(share, worth / (worth + old.confidence), worth / (worth + size))
+    share = xp.clip(share, worth / (worth + confidence), worth / (worth + size))
     prior = scale ** (worth / (worth + SCALE_INERTIA)) * identity + share * square
-    root, inverse = cholesky_and_inverse(
-        share * covariance + (1 - share) * prior + (whole - identity)
-    )
+    matrix = share * covariance + (1 - share) * prior + (whole - identity)
+    return share * mean, matrix, worth / share
+
+
+def _refitted_component(
+    is_real: Array, old: Mixture, whitened: Array, weights: Array, cauchy: Array, worth: Array
+) -> Mixture:
+    """One component. `cauchy` is the share of its draws that its Cauchy part accounts for."""
+    shift, matrix, confidence = refitted_shape(whitened, weights, worth, old.confidence, is_real)
+    root, inverse = cholesky_and_inverse(matrix)
     change = jnp.sum(jnp.log(jnp.diagonal(root)))
     cauchy = old.cauchy_share + (cauchy - old.cauchy_share) * _share(worth)
     new = old._replace(
-        location=old.location + share * matmul(old.factor, mean),
+        location=old.location + matmul(old.factor, shift),
         factor=matmul(old.factor, root),
         inverse=matmul(inverse, old.inverse),
         log_determinant=old.log_determinant + change,
         cauchy_share=jnp.clip(cauchy, *CAUCHY_SHARE),
-        confidence=worth / share,
+        confidence=confidence,
     )
     return jax.tree.map(partial(jnp.where, (worth > 1e-3) & jnp.isfinite(change)), new, old)
 

@@ -12,13 +12,14 @@ from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind,
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.matrices._products import matmul
 
-# The usual best acceptance rate of a random walk, and its scale on a normal target of one
-# dimension.
+# The usual best acceptance rate of a random walk.
 ACCEPTANCE = 0.25
+# A random walk's best scale on a normal target of one dimension.
 NORMAL_SCALE = 2.38
-# A chain's start is up to `DISPERSION` times as far from its mode as a draw would be. The support
-# may be much narrower than that, so some tries are shrunk, by a uniform to the power `NARROWING`.
-DISPERSION, NARROWING = 1.5, 12
+# A chain's start is up to this many times as far from its mode as a draw would be.
+DISPERSION = 1.5
+# The support may be much narrower, so some tries at a start are shrunk by a uniform to this power.
+NARROWING = 12
 # The share of tries at a start that are not shrunk.
 WHOLE_SHARE = 0.6
 # Limits of the tuned scale, which keep it finite where nothing or everything is accepted.
