@@ -5,7 +5,8 @@ from scipy import stats
 
 from jaxel.driver._setup import stacked
 from jaxel.inference.host_search._mixture import Mode
-from jaxel.kernels.moves._mixture import Modes, logdensity, mixture_of, refitted
+from jaxel.kernels.moves._mixture import Modes, draw, logdensity, mixture_of, noise_of, refitted
+from jaxel.likelihood._term_padding import pad
 
 RNG = np.random.default_rng(0)
 
@@ -65,3 +66,20 @@ def test_a_mode_that_no_chain_visits_is_kept():
 def test_the_number_of_modes_changes_no_shape():
     one, twelve = (stacked([Mode(np.zeros(1), np.eye(1), 0.0, 0.0)] * n) for n in (1, 12))
     assert list(map(np.shape, one)) == list(map(np.shape, twelve))
+
+
+def test_padding_changes_neither_the_density_nor_its_refit_and_is_never_drawn():
+    rng = np.random.default_rng(0)
+    plain = Modes(rng.normal(size=(2, 3)), rng.normal(size=(2, 3, 3)), np.zeros(2))
+    wide = Modes(pad(plain.points, 7), pad(plain.bases, 7, axes=2), np.zeros(2), np.int32(3))
+    points, counted = rng.normal(size=(200, 3)), np.ones(200, bool)
+
+    @jax.jit
+    def densities_and_draw(modes, points):
+        mixture = refitted(mixture_of(modes), points, counted, counted, 0.5)
+        return logdensity(mixture, points.T), draw(mixture, noise_of(jax.random.key(0), points[0]))
+
+    values, drawn = densities_and_draw(wide, pad(points, 7))
+    # The padding adds the same constant to every component's log determinant.
+    assert np.ptp(values - densities_and_draw(plain, points)[0]) < 1e-9
+    assert drawn[:3].all() and not drawn[3:].any()
