@@ -5,7 +5,6 @@ gives `answered` a cheap function that has the same derivatives as its answer.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,8 +24,7 @@ from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._transformations import is_tracing
-from jaxel.runtime.compiling._closures import Closure
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._functions import Captured, as_pytree, capture, capture_within
 from jaxel.runtime.compiling._program import Program
 from jaxel.runtime.placement._data_sets import lanes_in_turn
 from jaxel.runtime.placement._meshes import on_any_mesh
@@ -48,8 +46,8 @@ class Inputs(NamedTuple):
 
     moments: ClosedMoments
     sampling: SamplingDesign
-    logprior: Closure
-    function: Closure
+    logprior: Captured
+    function: Captured
     numbers: PyTree  # any others, such as a level
 
     @property
@@ -60,8 +58,8 @@ class Inputs(NamedTuple):
         return (self.likelihood(point) + self.logprior(point)).astype(point.dtype)
 
     def precomputed(self) -> "Inputs":
-        closures = self.logprior.precomputed(), self.function.precomputed()
-        return Inputs(self.moments.precomputed(), self.sampling, *closures, self.numbers)
+        functions = self.logprior.precomputed(), self.function.precomputed()
+        return Inputs(self.moments.precomputed(), self.sampling, *functions, self.numbers)
 
 
 class Rule(NamedTuple):
@@ -98,13 +96,9 @@ def answered(search: Callable, rule: Rule, question: Question, *more: Any) -> tu
 @on_any_mesh
 def _answered(search: Callable, rule: Rule, question: Question, more: tuple) -> tuple[Any, PyTree]:
     (model, function, guess, numbers), likelihood = question, question.model.likelihood
-    closures = Closure.of(model.logprior, guess), Closure.of(function, guess)
-    inputs = Inputs(ClosedMoments.of(likelihood, guess), likelihood.sampling, *closures, numbers)
-    # Outside `jit`, each call of `grad` makes the user's closures anew. Ours still compile once.
-    if model.split is None:
-        likelihood = replace(likelihood, moments=inputs.moments)
-    model = model._replace(likelihood=likelihood, logprior=inputs.logprior)
-    found, answer = search(Question(model, inputs.function, guess, numbers), *more)
+    functions = capture(model.logprior, guess), capture(function, guess)
+    inputs = Inputs(ClosedMoments.of(likelihood, guess), likelihood.sampling, *functions, numbers)
+    found, answer = search(question, *more)
     return found, _attached(rule, inputs, answer, found)
 
 
@@ -215,7 +209,7 @@ def flat_function(
             f"`function` is a {type(function).__name__}: pass a function from the parameter to an "
             "array, or None for the parameter itself."
         )
-    function = as_pytree(function)
+    function = capture_within(as_pytree(function), lambda call: call(layout.unflatten(point)))
     shapes = jax.eval_shape(lambda flat: function(layout.unflatten(flat)), point)
     values = Layout.like(jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes))
     if not values.size:

@@ -54,7 +54,7 @@ from jaxel.likelihood._secants import ridged_whitener
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import is_traced
-from jaxel.runtime.compiling._closures import Closure
+from jaxel.runtime.compiling._functions import capture
 from jaxel.runtime.compiling._program import compiled
 
 # A hypothesis is met if no value misses it by this many of its standard errors.
@@ -211,7 +211,7 @@ def profile(
 def _interval(question: Question) -> tuple[_Ends, tuple[Array, ...]]:
     model, function, guess, level = question
     likelihood, start, is_found = _start(model, guess)
-    function, fall = Closure.of(function, guess).precomputed(), _fall_at(level, guess.dtype)
+    function, fall = capture(function, guess).precomputed(), _fall_at(level, guess.dtype)
     count = jax.eval_shape(function, guess).size
 
     def plan(top: _Top, number: Array) -> _Plan:
@@ -240,7 +240,7 @@ def _interval(question: Question) -> tuple[_Ends, tuple[Array, ...]]:
 def _profile(question: Question) -> tuple[_Ends, tuple[Array, Array]]:
     model, function, guess, wanted = question
     likelihood, start, is_found = _start(model, guess)
-    function = Closure.of(function, guess).precomputed()
+    function = capture(function, guess).precomputed()
 
     def plan(top: _Top, number: Array) -> _Plan:
         """One path goes by steps, and so may end at a gap in the support. The other leaps."""

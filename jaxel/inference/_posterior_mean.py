@@ -30,7 +30,7 @@ from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arguments import as_key
-from jaxel.runtime.compiling._jumps import Jump
+from jaxel.runtime.compiling._jaxprs import Jump
 from jaxel.runtime.compiling._program import compiled
 
 
@@ -158,7 +158,7 @@ _change.defjvp(lambda primals, tangents: (_change(*primals), tangents[0]))
 
 
 def _check(inputs: Inputs, moves: Any) -> dict[str, Any]:
-    jump = inputs.moments.closure.jump(moves.moments.closure.values)
+    jump = inputs.moments.function.jump(moves.moments.function.values)
     if jump is Jump.CERTAIN or (jump and inputs.moments.is_smooth is False):
         raise ValueError(
             "These moments jump at a place that the differentiated input moves, and the draws "

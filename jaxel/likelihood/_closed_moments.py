@@ -1,4 +1,4 @@
-"""Moments as a closure, whose values are the data and all else that the user's function reads."""
+"""Moments captured whole, so that the data and all else that they read can be differentiated."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,8 +10,8 @@ from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.runtime._arrays import static
-from jaxel.runtime.compiling._closures import Closure
-from jaxel.runtime.compiling._jumps import Jump
+from jaxel.runtime.compiling._functions import Captured, capture
+from jaxel.runtime.compiling._jaxprs import Jump
 
 
 @jax.tree_util.register_dataclass
@@ -19,21 +19,20 @@ from jaxel.runtime.compiling._jumps import Jump
 class ClosedMoments(Equation):
     """Moments of a flat parameter, which hold their own data."""
 
-    closure: Closure
+    function: Captured
     knowledge: tuple[bool | None, bool] = static()  # `is_smooth` and `has_one_root`
 
     @classmethod
     def of(cls, likelihood: Likelihood, point: Array) -> "ClosedMoments":
-        if isinstance(moments := likelihood.moments, ClosedMoments):
-            return moments
-        closure = Closure.of(partial(moments.matrix, likelihood.data), point)
-        return cls(closure, (moments.is_smooth, moments.has_one_root))
+        moments = likelihood.moments
+        function = capture(partial(moments.matrix, likelihood.data), point)
+        return cls(function, (moments.is_smooth, moments.has_one_root))
 
     def matrix(self, data: PyTree, *theta: PyTree) -> Matrix:
-        return self.closure(*theta)
+        return self.function(*theta)
 
     def precomputed(self) -> "ClosedMoments":
-        return replace(self, closure=self.closure.precomputed())
+        return replace(self, function=self.function.precomputed())
 
     @property
     def is_smooth(self) -> bool | None:
@@ -45,4 +44,6 @@ class ClosedMoments(Equation):
 
     @property
     def surely_jump(self) -> bool:
-        return self.closure.jump() is Jump.CERTAIN if self.is_smooth is None else not self.is_smooth
+        return (
+            self.function.jump() is Jump.CERTAIN if self.is_smooth is None else not self.is_smooth
+        )

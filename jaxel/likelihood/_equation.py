@@ -13,7 +13,7 @@ from jaxel.likelihood._columns import as_column
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix, beside
 from jaxel.runtime.compiling._functions import as_pytree
-from jaxel.runtime.compiling._jumps import Jump, jump_of
+from jaxel.runtime.compiling._jaxprs import Jump, jump_of
 from jaxel.runtime.compiling._modules import unknowns_of
 
 Moments = Callable[..., Any]  # (row, theta), or (row, theta1, theta2) for `h`

@@ -21,6 +21,7 @@ from jaxel.likelihood._grouped import StackedProblems, grouped_likelihood
 from jaxel.likelihood._likelihood import build_likelihood, problem_at
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.numpyro._lanes import with_all_lanes
+from jaxel.runtime.compiling._functions import as_pytree, capture_within
 
 # The number of starts among which chains choose.
 POOL = 32
@@ -138,9 +139,10 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
             "them, use one of NumPyro's own init strategies."
         )
     guess, unravel = ravel_pytree(free)
+    searched = capture_within(as_pytree(problems_and_prior), lambda call: call(guess))
     generator = np.random.default_rng(0)
     try:
-        support = find_support(problems_and_prior, guess, generator)
+        support = find_support(searched, guess, generator)
     except NoSupportError as error:
         if not any(isinstance(problem, StackedProblems) for problem in problems):
             raise
@@ -149,7 +151,7 @@ def init_to_support(model: Callable, *args: Any, **kwargs: Any) -> Callable:
             'values cannot: drop its rows, or use family="adjusted".'
         ) from None
     # A site that no equation involves keeps a step of 1, which suits its unconstrained scale.
-    starts = dispersed(problems_and_prior, support, POOL, generator, guess.dtype)
+    starts = dispersed(searched, support, POOL, generator, guess.dtype)
     return partial(
         _from_pool,
         pool=jax.device_put(jax.vmap(values_at)(starts)),

@@ -92,8 +92,17 @@ def unknowns_of(theta: PyTree) -> PyTree:
     return _replaced(theta, is_module, lambda module: _Held.of(module, _is_floating))
 
 
+def inputs_of(arguments: PyTree) -> PyTree:
+    """A traced function's arguments, with each module as a pytree of the leaves that may vary."""
+
+    def may_vary(leaf: Any) -> bool:
+        return _is_floating(leaf) or isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
+
+    return _replaced(with_modules(arguments), is_module, lambda module: _Held.of(module, may_vary))
+
+
 def with_modules(tree: PyTree) -> PyTree:
-    """The inverse of `arrays_of` and of `unknowns_of`."""
+    """The inverse of `arrays_of`, `unknowns_of` and `inputs_of`."""
     return _replaced(tree, lambda node: isinstance(node, _Held), _Held.module)
 
 

@@ -4,13 +4,13 @@ import numpyro.distributions as dist
 import pytest
 from jax.scipy import stats
 
-from jaxel.runtime.compiling._closures import Closure
-from jaxel.runtime.compiling._jumps import Jump
+from jaxel.runtime.compiling._functions import capture
+from jaxel.runtime.compiling._jaxprs import Jump
 
 
 def closure(function):
     number = jnp.array([2.0])
-    return Closure.of(lambda theta: function(theta, number[0]), 1.0)
+    return capture(lambda theta: function(theta, number[0]), 1.0)
 
 
 @pytest.mark.parametrize(

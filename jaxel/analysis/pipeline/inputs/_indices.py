@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
-from jax.extend.core import Literal
 from jaxtyping import Array, Bool, PyTree
 
-from jaxel.analysis.pipeline.inputs._tracing import Traced
 from jaxel.equations._stack import Stack
 from jaxel.likelihood._equation import Equation, RowFunction, Split
 from jaxel.likelihood.designs._padding import padded_size
 from jaxel.runtime._warnings import count_rows
-from jaxel.runtime.compiling._jaxprs import all_steps, has_open_work, is_unguarded_index
+from jaxel.runtime.compiling._functions import Captured
+from jaxel.runtime.compiling._jaxprs import has_unguarded_index, index_errors
 from jaxel.runtime.compiling._program import compiled
 
+# The array's shape, the index, the axis and its size, in checkify's message.
 _CHECKIFY_WORDS = re.compile(r"shape (\(.*?\)): index (-?\d+) .* axis (\d+) with size (\d+)")
 
 
@@ -27,7 +27,7 @@ def require_indices_in_bounds(
 ) -> None:
     """Check every row of positive weight at `theta`. Moments without indexing compile nothing."""
     for function, parameters in _users_functions(equation, (theta,)):
-        if not any(map(is_unguarded_index, all_steps(function.program.jaxpr))):
+        if not has_unguarded_index(function.steps.jaxpr):
             continue
         has_weight = np.ones(len(jax.tree.leaves(data)[0]), bool)
         for option in {"counts", "survey_weights"} & row_options.keys():
@@ -45,15 +45,15 @@ def require_indices_in_bounds(
             )
 
 
-def _users_functions(equation: Equation | None, theta: tuple) -> Iterator[tuple[Traced, tuple]]:
-    """The traced functions within an equation, each with its arguments after the row."""
+def _users_functions(equation: Equation | None, theta: tuple) -> Iterator[tuple[Captured, tuple]]:
+    """The captured functions within an equation, each with its arguments after the row."""
     if isinstance(equation, Split):
         yield from _users_functions(equation.g, (theta[-1][0],))
         yield from _users_functions(equation.h, tuple(theta[-1]))
     elif isinstance(equation, Stack):
         for part in equation.parts:
             yield from _users_functions(part, theta)
-    elif isinstance(equation, RowFunction) and isinstance(equation.function, Traced):
+    elif isinstance(equation, RowFunction) and isinstance(equation.function, Captured):
         yield equation.function, theta
 
 
@@ -62,35 +62,19 @@ def _take(data: PyTree, rows: np.ndarray) -> PyTree:
 
 
 @partial(compiled, is_brief=True)
-def _is_outside(function: Traced, data: PyTree, parameters: tuple) -> Bool[Array, " rows"]:
+def _is_outside(function: Captured, data: PyTree, parameters: tuple) -> Bool[Array, " rows"]:
     def of_row(row: PyTree) -> Array:
         # The boolean leaves of checkify's errors say whether each check failed.
         leaves = jax.tree.leaves(_errors(function, row, parameters))
         return jnp.array([x for x in leaves if jnp.result_type(x) == np.bool_], bool).any()
 
-    if has_open_work(function.program.jaxpr):  # jax 0.10 fails to `vmap` a solver's checked loop
+    if function.steps.has_open_work:  # jax 0.10 fails to `vmap` a solver's checked loop
         return jax.lax.map(of_row, data)
     return jax.vmap(of_row)(data)
 
 
-def _errors(function: Traced, row: PyTree, parameters: tuple) -> list[checkify.Error]:
-    """Run the function a step at a time, and check the steps that index.
-
-    checkify on the whole function would also report an index whose `mode` allows it to be outside.
-    """
-    jaxpr, errors = function.program.jaxpr, []
-    values = dict(zip(jaxpr.invars, function.inputs(row, *parameters), strict=True))
-    for step in jaxpr.eqns:
-        used = list(dict.fromkeys(x for x in step.invars if not isinstance(x, Literal)))
-        alone = jaxpr.replace(invars=used, outvars=step.outvars, eqns=[step])
-        run, arguments = partial(jax.core.eval_jaxpr, alone, []), [values[x] for x in used]
-        if any(map(is_unguarded_index, all_steps(alone))):
-            error, results = checkify.checkify(run, checkify.index_checks)(*arguments)
-            errors.append(error)
-        else:
-            results = run(*arguments)
-        values.update(zip(step.outvars, results, strict=True))
-    return errors
+def _errors(function: Captured, row: PyTree, parameters: tuple) -> list[checkify.Error]:
+    return index_errors(function.steps.jaxpr, function.inputs(row, *parameters))
 
 
 def _described(message: str) -> str:

@@ -16,10 +16,8 @@ from jaxel.formulas.frames._columns import wide_integers
 from jaxel.likelihood._equation import Equation
 from jaxel.runtime._rounding_steps import LARGEST_EXACT
 from jaxel.runtime._warnings import each_warning_once
-from jaxel.runtime.compiling._jaxprs import all_steps, used_inputs
+from jaxel.runtime.compiling._jaxprs import multiplies_integers, used_inputs
 
-# The operations by which 64-bit integers overflow. Sums of real data do not.
-_GROWING = {"mul", "square", "integer_pow", "pow", "dot_general", "reduce_prod", "cumprod"}
 # What JAX raises when an operation does not take a type, such as a float for an index.
 REFUSALS = (TypeError, ValueError, IndexError, NotImplementedError)
 
@@ -83,8 +81,4 @@ def _usage(equation: Equation, row: PyTree, theta: PyTree) -> _Usage:
     with warnings.catch_warnings(action="ignore"), each_warning_once():
         equation = traced(equation, row, theta)
         jaxpr = jax.make_jaxpr(lambda data: moment_columns(equation, data, theta))(rows).jaxpr
-    multiplies_integers = any(
-        step.primitive.name in _GROWING and step.outvars[0].aval.dtype.kind in "iu"
-        for step in all_steps(jaxpr)
-    )
-    return _Usage(used_inputs(jaxpr), multiplies_integers)
+    return _Usage(used_inputs(jaxpr), multiplies_integers(jaxpr))

@@ -108,14 +108,6 @@ def test_powers_branches_and_derivative_rules_tell_programs_apart():
     assert (slope(-1.0), slope(0.0)) == (1, 0)
 
 
-def test_a_digest_follows_steps_and_numbers_but_not_their_last_bits():
-    def digest(limit, compare=jnp.less):
-        return traced(lambda t: jnp.where(compare(t, limit), 0, -jnp.inf), 1.0).digest()
-
-    assert digest(0.3) == digest(np.nextafter(0.3, 1)) != digest(0.3 + 1e-9)
-    assert digest(0.3) != digest(0.3, jnp.greater)
-
-
 def test_ready_equations_keep_their_structure_beside_a_users_own():
     with jax.enable_x64(False):
         split = jaxel.Split(quantile(0.1), stack(mean(), lambda x, a, b: x * a - b))
@@ -131,7 +123,7 @@ def test_a_long_loop_is_not_unrolled_and_derivatives_pass_through():
         return jax.nn.softplus(jax.lax.fori_loop(0, 2100, lambda _, y: y * x, 1.0))
 
     result = traced(power, 1.0)
-    assert len(result.program.jaxpr.eqns) < 10
+    assert len(result.steps.jaxpr.eqns) < 10
     np.testing.assert_allclose(jax.grad(result)(1.0), 2100 * jax.nn.sigmoid(1.0))
 
 
