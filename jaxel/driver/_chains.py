@@ -16,7 +16,7 @@ from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import own_mesh
 from jaxel.runtime._warnings import warn
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._functions import Deferred, as_pytree, capture_within, for_values
 from jaxel.runtime.compiling._modules import arrays_of, unknowns_of, with_modules
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import count_chains, placed
@@ -77,8 +77,8 @@ def run_chains(
     draws, warmup = require_count("draws", draws), require_count("warmup", warmup, 0)
     options = RunOptions(seed, None, draws, warmup, require_count("thin", thin))
     with own_mesh():
-        states = _initial_states(algorithm, unknowns_of(positions), as_key(seed))
-        step = placed(Partial(_recorded_step, as_pytree(algorithm.step)))
+        step, states = _step_and_states(algorithm, unknowns_of(positions), as_key(seed))
+        step = placed(Partial(_recorded_step, step))
 
     def discard(tuning: None, states: PyTree, records: PyTree, steps: int) -> tuple:
         return tuning, states, min(warmup - steps, DISCARDED_STEPS)
@@ -102,16 +102,31 @@ def _init_all(init: Callable, positions: PyTree, key: PRNGKeyArray) -> Any:
     return jax.vmap(init)(positions, jax.random.split(key, count_chains(positions)))
 
 
-def _initial_states(algorithm: SamplingAlgorithm, positions: PyTree, key: PRNGKeyArray) -> Any:
+def _step_and_states(
+    algorithm: SamplingAlgorithm, positions: PyTree, key: PRNGKeyArray
+) -> tuple[Callable, Any]:
+    """The algorithm's step, with the user's functions captured, and the chains' first states."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(positions)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(
             f"The positions have shapes {shapes}: every leaf needs the chains on its first axis."
         )
-    states = jax.device_get(_init_all(*placed((as_pytree(algorithm.init), positions, key))))
+    init, step = as_pytree(algorithm.init), as_pytree(algorithm.step)
+    start = _of_one_chain(positions), key
+    if isinstance(step, Deferred):
+        init = for_values(init, *start)
+    else:  # our own `init` calls the moments and the prior, and is far quicker to trace than `step`
+        init, step = capture_within((init, step), lambda parts: jax.eval_shape(parts[0], *start))
+    states = jax.device_get(_init_all(*placed((init, positions, key))))
     require_inside(states)
-    return states
+    if isinstance(step, Deferred):
+        step = for_values(step, as_key(0), _of_one_chain(states))  # steps get keys of this kind
+    return step, states
+
+
+def _of_one_chain(tree: PyTree) -> PyTree:
+    return jax.eval_shape(lambda: jax.tree.map(lambda leaf: leaf[0], tree))
 
 
 def _warn_if_stuck(positions: PyTree) -> None:

@@ -21,6 +21,7 @@ from jaxel.kernels._two_step import TwoStepModel, two_step
 from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.kernels.moves._walk import NORMAL_SCALE
 from jaxel.kernels.selection._model import SelectionModel
+from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.kernels.selection._reversible_jump import reversible_jump
 from jaxel.kernels.selection._tuning import precision_of
 from jaxel.likelihood._equation import Moments, Split
@@ -28,7 +29,7 @@ from jaxel.likelihood._gmm import ridged
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._functions import as_pytree, capture_within
 from jaxel.runtime.compiling._modules import showing_modules, unknowns_of, with_modules
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._data_sets import lanes_in_turn
@@ -119,7 +120,7 @@ def _run_metropolis(
     guess: PyTree,
     num_steps: int | None = None,
 ) -> tuple:
-    steps = _checked(num_steps)
+    steps, posterior = _checked(num_steps), posterior.captured(guess)
     return _tuned_cycle(
         as_key(rng_key), posterior, unknowns_of(guess), sampler=sampler, steps=steps
     )
@@ -155,7 +156,7 @@ def _run_two_step(
 ) -> tuple:
     if not isinstance(guess, tuple | list) or len(guess) != 2:
         raise ValueError("The guess for two_step is a pair: pass (theta1, theta2).")
-    given = as_key(rng_key), posterior, centre, unknowns_of(tuple(guess))
+    given = as_key(rng_key), posterior.captured(tuple(guess)), centre, unknowns_of(tuple(guess))
     results, info = _tuned_proposals(*given, steps=_checked(num_steps), paper=paper)
     return results._replace(parameters=with_modules(results.parameters)), info
 
@@ -182,6 +183,10 @@ def _run_reversible_jump(
     num_steps: int | None = None,
 ) -> tuple:
     steps = _checked(num_steps) or _jumps.usual_steps(model, _jumps.CHAINS)
+    position = ModelPosition(model.space.selectable, model.guess, model.centre.guess)
+    model = capture_within(
+        model, lambda model: (model.likelihood.of_units(position[1:]), model.logprior(position))
+    )
     return _tuned_paths(as_key(rng_key), model, precision, steps=steps, paper=paper)
 
 

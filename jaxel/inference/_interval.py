@@ -155,7 +155,7 @@ def interval(
     """
     if np.ndim(level) or not (is_traced(level) or 0 < np.asarray(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    posterior = TreePosterior.of(moments, data, None, **sampling)
+    posterior = TreePosterior.of(moments, data, None, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     question = Question(model, of_flat, flat, level)
@@ -191,7 +191,7 @@ def profile(
         >>> print(f"{-2 * at.log_ratio:.3f} {at.theta:.3f}", at.is_found)
         0.680 3.000 True
     """
-    posterior = TreePosterior.of(moments, data, None, **sampling)
+    posterior = TreePosterior.of(moments, data, None, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     try:

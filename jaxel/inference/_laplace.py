@@ -104,7 +104,7 @@ def laplace(
         >>> print(f"{normal.mode:.2f} {normal.covariance[0, 0]:.2f}", normal.is_found)
         4.00 2.00 True
     """
-    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
+    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     question = Question(posterior.flat(layout), flat_function(None, layout, flat)[0], flat)
     found, (mode, covariance, log_evidence) = answered(_laplace, RULE, question)

@@ -99,7 +99,7 @@ def posterior_mean(
         >>> print(f"{mean.value:.0f}", mean.mcse < 0.05, mean.converged)
         4 True True
     """
-    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
+    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     plan = Plan(size_of_theta1(model, guess), chains, draws, sampler)

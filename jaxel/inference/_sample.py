@@ -90,7 +90,7 @@ def sample(
         >>> print(run.draws.shape, f"{run.draws.std():.1f}", run.converged)
         (8, 500) 1.3 True
     """
-    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling)
+    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model = posterior.flat(layout)
     plan = Plan(size_of_theta1(model, guess), chains, draws, sampler)

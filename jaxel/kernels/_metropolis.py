@@ -17,7 +17,7 @@ from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Flattened, Layout, require_unknowns
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.runtime._forks import refuse_forked_process
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._functions import as_pytree, capture_within
 from jaxel.runtime.compiling._modules import showing_modules, unknowns_of
 from jaxel.runtime.placement._meshes import on_any_mesh
 
@@ -60,6 +60,16 @@ class TreePosterior(NamedTuple):
         return cls(
             build_likelihood(moments, data, **sampling), as_pytree(logprior_fn or flat_prior)
         )
+
+    def captured(self, guess: PyTree) -> "TreePosterior":
+        """The same posterior, whose compiled code serves any with the same steps and shapes."""
+
+        def use(posterior: TreePosterior) -> tuple:
+            layout, flat = posterior.flatten(guess)
+            theta, likelihood = layout.unflatten(flat), posterior.likelihood
+            return likelihood.moments.matrix(likelihood.data, theta), posterior.logprior_fn(theta)
+
+        return capture_within(self, use)
 
     def flatten(self, theta: PyTree) -> tuple[Layout, Float[Array, " size"]]:
         """The layout of `theta`, and its flat value.

@@ -24,7 +24,7 @@ from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels._proposals import Proposal, student_t
 from jaxel.likelihood._equation import as_floats
 from jaxel.runtime._arguments import as_key, generator_of, require_count
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._functions import for_values
 from jaxel.runtime.placement._memory import require_memory, tree_bytes
 
 # With fewer effective draws, their number and the Monte Carlo errors are themselves unreliable.
@@ -120,14 +120,15 @@ def importance_sample(
         )
     if sample_prior is not None and adapt and logprior_fn is None:
         raise ValueError("Adapted proposals need the prior's density: pass `logprior_fn` too.")
-    target = Target(as_pytree(loglikelihood_fn), as_pytree(logprior_fn or flat_prior))
     *keys, key = jax.random.split(as_key(seed), adapt + 1)
     if sample_prior is not None:
-        propose = Partial(_from_prior, as_pytree(sample_prior))
+        sample = for_values(sample_prior, key)
+        propose, like = Partial(_from_prior, sample), jax.eval_shape(lambda: as_floats(sample(key)))
     else:
-        mean = as_floats(mean)
+        like = mean = as_floats(mean)
         factor = checked_factor(covariance, mean)
         propose = Partial(from_proposal, student_t(factor, df), mean)
+    target = Target(for_values(loglikelihood_fn, like), for_values(logprior_fn or flat_prior, like))
 
     for round_key in keys:
         weighted = weigh(round_key, target, propose, math.ceil(ADAPTATION_SHARE * draws))

@@ -27,7 +27,7 @@ from jaxel.kernels._proposals import normal
 from jaxel.likelihood._equation import as_floats
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._functions import for_values
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import chunk_size
 
@@ -108,8 +108,10 @@ def variational(
         True
     """
     steps, draws = require_count("steps", steps), require_count("draws", draws, 2)
-    target = Target(as_pytree(loglikelihood_fn), as_pytree(logprior_fn or flat_prior))
     start = as_floats(start)
+    target = Target(
+        for_values(loglikelihood_fn, start), for_values(logprior_fn or flat_prior, start)
+    )
     flat, unravel = ravel_pytree(start)
     factor = checked_factor(covariance, start).astype(flat.dtype)
     key_fit, key_draws = jax.random.split(as_key(seed))

@@ -16,7 +16,7 @@ from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_a
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._transformations import refuse_tracing
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._functions import as_pytree, capture_within
 from jaxel.runtime.compiling._modules import unknowns_of
 
 
@@ -57,6 +57,7 @@ def feasible_start(
     dtype = jnp.result_type(*jax.tree.leaves(unknowns_of(guess)), float)
     likelihood = flattened(build_likelihood(moments, data, **sampling), layout)
     model = search_model(likelihood, Partial(of_flat, as_pytree(logprior_fn or flat_prior), layout))
+    model = capture_within(model, lambda call: call(jnp.asarray(flat, dtype)))
     generator = generator_of(seed)
     inside = find_support(model, flat.astype(dtype), generator)
     if chains is not None:

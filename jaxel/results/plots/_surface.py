@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxel.inference._density import Target
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.results.plots._style import COLOUR_MAP, COLOURS, new_axes, plain
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._functions import as_pytree, for_values
 from jaxel.runtime.placement._chunks import chunk_size, map_chains
 
 # Contours, from the top: close together where the mass is.
@@ -43,7 +43,7 @@ def plot_surface(
     if x.ndim != 1 or y.ndim != 1 or min(x.size, y.size) < 2:
         raise ValueError("`x` and `y` are grids: pass two vectors, such as np.linspace(0, 1, 100).")
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    target = Target(as_pytree(logdensity_fn), as_pytree(flat_prior))
+    target = Target(for_values(logdensity_fn, points[0]), as_pytree(flat_prior))
     values = map_chains(_evaluate, target, points, chunk_size(len(points), target.entries))
     values = np.ma.masked_invalid(values.reshape(len(y), len(x)))
     if not values.count():

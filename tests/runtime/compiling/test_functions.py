@@ -1,13 +1,16 @@
 from types import SimpleNamespace
 
+import blackjax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
 
 import jaxel
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._functions import Captured, Deferred, as_pytree, capture_within
 from jaxel.runtime.compiling._jaxprs import all_steps
+from jaxel.runtime.compiling._program import Program
 
 SHIFT = 0.0
 
@@ -63,7 +66,42 @@ def test_a_function_may_close_over_a_tracer():
     assert jax.grad(lambda scale: call(as_pytree(lambda x: scale * x), 3.0))(1.0) == 3
 
 
-def test_kernels_and_importance_sampling_see_a_prior_whose_global_changed(monkeypatch):
+def captured_at(function, x):
+    return capture_within(as_pytree(function), lambda call: call(x))
+
+
+@pytest.mark.floors
+def test_a_captured_function_keeps_weak_types_and_indexes_its_own_numpy_arrays():
+    x = np.float32(1)
+    assert (x + captured_at(lambda _: 0.5, x)(x)).dtype == np.float32
+    table = captured_at(Partial(lambda table, x: table[x.astype(int)], np.array([2.0, 7.0])), x)
+    assert isinstance(table, Captured) and table(x) == 7
+
+
+@pytest.mark.floors
+def test_a_rule_within_a_loop_is_compared_although_the_loop_has_no_gradient():
+    def structure(slope):
+        double = jax.custom_jvp(lambda x: 2 * x)
+        double.defjvps(lambda change, *_: slope * change)
+        looped = captured_at(lambda x: jax.lax.while_loop(lambda y: y < 9, double, x), 1.0)
+        return jax.tree.structure(looped)
+
+    assert structure(2.0) == structure(2.0) != structure(3.0)
+
+
+def test_a_function_stays_deferred_if_a_capture_would_not_serve():
+    def with_a_closed_rule(row, theta):
+        scaled = jax.custom_jvp(lambda x: row * x)
+        scaled.defjvps(lambda change, *_: 2 * row * change)
+        return scaled(theta)
+
+    held = capture_within(as_pytree(with_a_closed_rule), lambda call: call(3.0, 1.0))
+    assert isinstance(held, Deferred) and jax.grad(held, 1)(3.0, 1.0) == 6
+    held = capture_within(as_pytree(jnp.sum), lambda call: (call(np.ones(2)), call(np.ones(3))))
+    assert isinstance(held, Deferred)
+
+
+def test_kernels_and_importance_sampling_see_a_changed_global(monkeypatch, compilations):
     def logprior(theta):
         return -((jax.tree.leaves(theta)[0] - SHIFT) ** 2) / 2
 
@@ -74,18 +112,74 @@ def test_kernels_and_importance_sampling_see_a_prior_whose_global_changed(monkey
         walk, x = jaxel.proposals.normal(1.0), np.array([1.0, 2.0, 3.0, 4.0, 10.0])
         parts = jaxel.equations.mean(), None, x, logprior
         kernel = jaxel.two_step(*parts, guess=(), q1=walk, q2=walk)
+        logdensity = kernel.init((4.0, ())).logdensity
+        compilations.clear()
         found = jaxel.importance_sample(flat, logprior, mean=0.5, covariance=2.0)
-        return kernel.init((4.0, ())).logdensity, found.mean, 5 / np.sqrt(found.ess)
+        return logdensity, found.mean, 5 / np.sqrt(found.ess)
 
     for shift in (0.0, 1.0):
         monkeypatch.setitem(globals(), "SHIFT", shift)
         logdensity, mean, error = results()
         assert float(logdensity) == pytest.approx(-((4 - shift) ** 2) / 2)  # log R is 0 at the mean
         assert abs(mean - shift) < error < 0.2
+    assert not compilations
 
 
 X = np.random.default_rng(0).normal(size=(30, 2)).astype(np.float32)
 KEY, START = jax.random.key(0), (np.float32(0), np.float32(1))
+
+
+def walking(moments, prior):
+    loglik = jaxel.log_likelihood(moments, X[:, 0])
+    walk = blackjax.additive_step_random_walk.normal_random_walk
+    return walk(lambda theta: loglik(theta) + prior(theta), 1.0)
+
+
+def stepping(moments, prior):
+    walk = jaxel.proposals.normal(1.0)
+    return jaxel.two_step(moments, None, X[:, 0], prior, guess=(), q1=walk, q2=walk)
+
+
+# Each takes the moments and the prior.
+ENTRIES = {
+    "sample": lambda g, prior: jaxel.sample(KEY, g, X[:, 0], prior, 0.0),
+    "laplace": lambda g, prior: jaxel.laplace(g, X[:, 0], prior, 0.0),
+    "interval": lambda g, prior: jaxel.interval(g, X[:, 0], 0.0, prior),
+    "profile": lambda g, prior: jaxel.profile(g, X[:, 0], 0.0, prior, 0.0),
+    "mean": lambda g, prior: jaxel.posterior_mean(KEY, g, X[:, 0], prior, 0.0, prior),
+    "cycle": lambda g, prior: jaxel.adaptation(jaxel.metropolis, g, X[:, 0], prior).run(KEY, 0.0),
+    "two-step": lambda g, prior: jaxel.adaptation(jaxel.two_step, g, None, X[:, 0], prior).run(
+        KEY, (0.0, ())
+    ),
+    "jump": lambda g, prior: jaxel.adaptation(
+        jaxel.reversible_jump, g, X, guess=np.zeros(2), beta_prior=lambda beta, _: prior(beta)
+    ).run(KEY),
+    "start": lambda g, prior: jaxel.feasible_start(g, X[:, 0], 0.0, logprior_fn=prior),
+    "variational": lambda g, prior: jaxel.variational(jaxel.log_likelihood(g, X), prior, 0.0),
+    "our chains": lambda *model: jaxel.run_chains(stepping(*model), (np.zeros(2), ())),
+    "BlackJAX's chains": lambda *model: jaxel.run_chains(walking(*model), np.zeros(2)),
+}
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_other_numbers_and_arrays_in_new_lambdas_ask_for_the_same_program(entry, monkeypatch):
+    """Each call is stopped where it first asks for a program, so that none is compiled."""
+
+    def stop(program, *args, **kwargs):
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        raise LookupError(program, structure, [np.shape(leaf) for leaf in leaves])
+
+    def request(number, operation=jnp.square):
+        shift = np.full(1, number)
+        with pytest.raises(LookupError) as stopped:
+            ENTRIES[entry](
+                lambda x, theta: operation(number * x) - theta - shift,
+                lambda theta: -jnp.sum(jax.tree.leaves(theta)[0] ** 2) / number,
+            )
+        return stopped.value.args
+
+    monkeypatch.setattr(Program, "_started", stop)
+    assert request(2.0) == request(5.0) != request(2.0, jnp.abs)
 
 
 def with_a_product(*values):
