@@ -21,6 +21,7 @@ from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime.compiling._functions import Captured
 from jaxel.runtime.compiling._jaxprs import has_open_work
 
 # The reach ends where the log prior has fallen by this much: about seven sds of a normal.
@@ -52,8 +53,9 @@ def is_black_box(likelihood: Likelihood, theta: PyTree) -> bool:
     def is_users(node: Any) -> bool:
         return isinstance(node, RowFunction | ClosedMoments)
 
-    if not any(map(is_users, jax.tree.leaves(likelihood, is_leaf=is_users))):
-        return False
+    users = [x.function for x in jax.tree.leaves(likelihood, is_leaf=is_users) if is_users(x)]
+    if all(isinstance(function, Captured) for function in users):
+        return any(function.steps.has_open_work for function in users)
     program = jax.make_jaxpr(lambda theta: likelihood.moments.matrix(likelihood.data, theta))
     return has_open_work(program(theta).jaxpr)
 
