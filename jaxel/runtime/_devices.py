@@ -21,6 +21,7 @@ def default_device() -> Any:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
+# The devices of the user's mesh, while `own_mesh` has set that mesh aside.
 _MESH_DEVICES: ContextVar[tuple[jax.Device, ...]] = ContextVar("mesh_devices", default=())
 
 

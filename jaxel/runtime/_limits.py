@@ -33,7 +33,7 @@ def available_bytes() -> int:
             free.append(max(room, 0))
     for group in _groups("memory"):
         for limit, usage, prefix in MEMORY_FILES:
-            # the file is of the other version, or says "max"
+            # A file may be of the other version of cgroups, or say "max".
             with contextlib.suppress(OSError, ValueError):
                 room = int((group / limit).read_text()) - int((group / usage).read_text())
                 statistics = dict(line.split() for line in _lines(group / "memory.stat"))

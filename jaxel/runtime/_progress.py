@@ -37,6 +37,7 @@ class _Line:
                 self.bar.refresh()
 
 
+# The present call's progress line, if it shows one.
 _LINE: ContextVar[_Line | None] = ContextVar("progress_line", default=None)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxel.runtime._progress import above_the_line
 
+# The texts of the warnings that the present call has given.
 _GIVEN: ContextVar[set[str]] = ContextVar("warnings_given")
 
 

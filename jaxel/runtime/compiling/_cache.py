@@ -16,7 +16,9 @@ import jax
 
 # The size of the cache: 512 MB, for about a hundred analyses. The least recently used go first.
 MAX_BYTES = 2**29
+# The values of JAXEL_CACHE that turn the cache off.
 SWITCHED_OFF = ("", "0", "off", "false")
+# How the name of a kept program's file ends.
 SUFFIX = ".program"
 
 

@@ -32,9 +32,10 @@ from jaxel.runtime.compiling._program import compiled
 
 # The entries that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
 CHUNK_ENTRIES = 2**17
-# With a large design, this many chains still share each pass over it, up to the second number of
-# entries (16 MB).
-SHARING_CHAINS, SHARING_ENTRIES = 8, 2**21
+# With a large design, this many chains still share each pass over it.
+SHARING_CHAINS = 8
+# The entries that those chains may hold between them: 16 MB.
+SHARING_ENTRIES = 2**21
 # Past this many chains a chunk gains nothing more from being vectorised.
 MAX_CHUNK = 64
 # An accelerator takes all chains in one chunk, up to this many entries (512 MB).
@@ -65,7 +66,7 @@ def chunk_size(chains: int, entries: int) -> int:
     else:
         cached, sharing = (limit // max(entries, 1) for limit in (CHUNK_ENTRIES, SHARING_ENTRIES))
         largest = min(max(cached, min(sharing, SHARING_CHAINS), 1), MAX_CHUNK)
-        # an odd number of chunks would leave one of two cores idle
+        # An odd number of chunks would leave one of two cores idle.
         chunks = 2 * math.ceil(chains / largest / 2)
     return math.ceil(chains / chunks)
 
@@ -122,9 +123,8 @@ def map_lanes(
         for start in range(0, len(group), width):
             numbers = group[start : start + width]
             batch = [placed(lanes[number], only_jax=jax.process_count() == 1) for number in numbers]
-            batch += batch[:1] * (
-                width - len(batch)
-            )  # so that one compiled shape serves throughout
+            # Spare places repeat the first lane, so that one compiled shape serves throughout.
+            batch += batch[:1] * (width - len(batch))
             # Where the rows are spread over the devices already, each works on every chain.
             is_spread = any(_is_spread(leaf) for leaf in jax.tree.leaves(batch[0][0]))
             sharing = None if is_spread or len(devices()) == 1 else mesh()

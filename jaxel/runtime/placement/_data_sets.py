@@ -1,6 +1,6 @@
-"""`vmap` of a whole analysis, whose lanes a CPU runs one at a time.
+"""`vmap` of a whole analysis, whose data sets a CPU runs one at a time.
 
-Vectorised lanes all wait for the slowest search and warm-up, and take both sides of every branch.
+Vectorised, they all wait for the slowest search and warm-up, and take both sides of every branch.
 An accelerator has the width to spare, but a CPU is over twice as fast taking them in turn.
 """
 
@@ -21,11 +21,11 @@ from jaxel.runtime.placement._chunks import map_chains
 
 
 def lanes_in_turn(program: Program, is_search: bool = False) -> Callable:
-    """`program`, with a rule for `vmap` that takes the lanes in turn on a CPU.
+    """`program`, with a rule for `vmap` that takes the data sets in turn on a CPU.
 
-    Give its static arguments by name. Outside `jit` the lanes are spread over the cores, and their
-    one program is kept on disk. It refuses a derivative, unless it `is_search`: its results are
-    then constants, to which the caller must attach one.
+    Give its static arguments by name. Outside `jit` the data sets are spread over the cores, and
+    their one program is kept on disk. It refuses a derivative, unless it `is_search`: its results
+    are then constants, to which the caller must attach one.
     """
     held = jax.lax.stop_gradient if is_search else _constant
 
@@ -33,13 +33,13 @@ def lanes_in_turn(program: Program, is_search: bool = False) -> Callable:
     def call(*args: Any, **static: Any) -> PyTree:
         if not is_tracing():
             return program(*args, **static)
-        # What a user's function closes over may differ between lanes too, so it becomes an input.
+        # What a user's function closes over may differ between data sets too, so it is an input.
         closed, shapes = jax.make_jaxpr(partial(program, **static), return_shape=True)(*args)
         inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-        lane = _Lane(
+        work = _Work(
             closed.eqns[-1].params["jaxpr"], closed.jaxpr.replace(constvars=[], invars=inputs)
         )
-        run = _in_turn(lane) if has_one_cpu() else lane
+        run = _in_turn(work) if has_one_cpu() else work
         outputs = run(held([*closed.consts, *jax.tree.leaves(args)]))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -68,8 +68,8 @@ def has_one_cpu() -> bool:
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class _Lane:
-    """One lane's work. It equals another if `jit` gave both the same trace."""
+class _Work:
+    """The work on one data set. It equals another if `jit` gave both the same trace."""
 
     trace: Any
     jaxpr: Jaxpr = field(compare=False)
@@ -78,33 +78,28 @@ class _Lane:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
 
 
-def _in_turn(lane: _Lane) -> Callable:
-    wrapped = custom_vmap(lambda inputs: lane(inputs))
+def _in_turn(work: _Work) -> Callable:
+    wrapped = custom_vmap(lambda inputs: work(inputs))
 
     @wrapped.def_vmap
-    def over_lanes(lanes: int, is_batched: list, inputs: list) -> tuple[list, list]:
+    def over_data_sets(count: int, is_batched: list, inputs: list) -> tuple[list, list]:
         pairs = list(zip(is_batched[0], inputs, strict=True))
-        shared = [None if has_lanes else leaf for has_lanes, leaf in pairs]
-        per_lane = [leaf if has_lanes else None for has_lanes, leaf in pairs]
-        if is_tracing() or not lanes:
-            outputs = _mapped((lane, shared), per_lane)
+        shared = [None if is_mapped else leaf for is_mapped, leaf in pairs]
+        per_set = [leaf if is_mapped else None for is_mapped, leaf in pairs]
+        if is_tracing() or not count:
+            outputs = _mapped((work, shared), per_set)
         else:
-            outputs = jax.device_put(map_chains(_mapped, (lane, shared), per_lane, chunk=1))
+            outputs = jax.device_put(map_chains(_mapped, (work, shared), per_set, chunk=1))
         return outputs, [True] * len(outputs)
 
     return wrapped
 
 
-def _mapped(given: tuple[_Lane, list], per_lane: list) -> list[Array]:
-    """Run the lanes.
+def _mapped(given: tuple[_Work, list], per_set: list) -> list[Array]:
+    """Run the data sets. An input that differs between them is in `per_set`, others in `given`."""
+    work, shared = given
 
-    An input that differs between lanes is in `per_lane`, and any other in `given`.
-    """
-    lane, shared = given
+    def one(own: list) -> list[Array]:
+        return _in_turn(work)([x if x is not None else y for x, y in zip(own, shared, strict=True)])
 
-    def one(lane_inputs: list) -> list[Array]:
-        return _in_turn(lane)(
-            [x if x is not None else y for x, y in zip(lane_inputs, shared, strict=True)]
-        )
-
-    return jax.lax.map(one, per_lane)
+    return jax.lax.map(one, per_set)

@@ -16,16 +16,17 @@ from jaxel.formulas.design._design import RegressionDesign, informative_rows
 from jaxel.formulas.design._times import COX, INDEPENDENT, RELEASED
 from jaxel.likelihood.designs._censoring import Times
 
-# The next five are in units of 1 / √rows, which is about a mean's standard error in sds.
-# Below this chance of being uncensored, one event would move a mean by two standard errors.
+# With a chance of being uncensored below this over √rows, an event moves a mean by two
+# standard errors.
 UNSEEN_CHANCE = 0.5
-# A mean is biased by about a third of a standard error if this share outlasts the rows' reach.
+# A mean is biased by a third of a standard error if a share of this over √rows outlasts the rows'
+# reach.
 MUCH = 1.0
-# Less than this share of the rows may be left beyond their reach without a word.
+# A share of the rows below this over √rows may be left beyond their reach without a word.
 LITTLE = 0.5
-# At a limit that we choose, all but `LITTLE` have at least this chance of being uncensored.
+# At a limit that we choose, nearly all rows are uncensored with a chance of this over √rows.
 ENOUGH_CHANCE = 2.5
-# An event with less than this chance would outweigh all the other rows' noise ten times over.
+# An event whose chance is below this over √rows outweighs the other rows' noise ten times over.
 IMPLAUSIBLE_CHANCE = 0.1
 # With very few rows, no limit asks for more than this chance.
 MOST_CHANCE = 0.3

@@ -16,9 +16,10 @@ from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_d
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.placement._memory import require_memory_for_solves
 
-# Warn if one value holds this share of a column's variation, and so decides its coefficient. From
-# `ENOUGH_ROWS` rows on, ordinary skewed predictors do that in under one data set in a thousand.
-DOMINANT_SHARE, ENOUGH_ROWS = 0.99, 30
+# Warn if one value holds this share of a column's variation, and so decides its coefficient.
+DOMINANT_SHARE = 0.99
+# From this many rows on, ordinary skewed predictors have such a value in under 1 data set of 1,000.
+ENOUGH_ROWS = 30
 # Absorbed levels that cut across clusters shorten plain intervals by 5% at this share of the rows.
 CROSSING_SHARE = 0.1
 
