@@ -13,13 +13,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
 from jaxel.kernels._algorithm import require_inside
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import own_mesh
-from jaxel.runtime._warnings import warn
+from jaxel.runtime._placement import count_chains, placed
+from jaxel.runtime._warnings import reporting, warn
 from jaxel.runtime.compiling._functions import Deferred, as_pytree, capture_within, for_values
 from jaxel.runtime.compiling._modules import arrays_of, unknowns_of, with_modules
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import count_chains, placed
 
 # Steps of warm-up whose records are held at once, before they are dropped.
 DISCARDED_STEPS = 256

@@ -20,8 +20,8 @@ from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.likelihood._likelihood import dual_at
 from jaxel.runtime._arguments import as_key
+from jaxel.runtime._placement import placed
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import placed
 
 # A checkpoint knows its posterior by the density at this many positions, near and far.
 PROBES = 256

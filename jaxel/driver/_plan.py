@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxel.driver._sampling import LEAST_DRAWS, RunOptions, RunSize
 from jaxel.driver._segments import MAX_LANES
 from jaxel.runtime._devices import devices, is_accelerator
-from jaxel.runtime.placement._chunks import accelerator_entries
+from jaxel.runtime._placement import accelerator_entries
 
 # A GPU takes a step of up to about this many chains in the time of one.
 ACCELERATOR_CHAINS = 4096

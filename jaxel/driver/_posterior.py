@@ -33,8 +33,8 @@ from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._devices import own_mesh
+from jaxel.runtime._placement import placed
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import placed
 
 # (chains, draws before the first verdict, most draws) on a CPU, for usual and for large problems.
 # R-hat needs some 100 effective draws in each chain, so more chains cost more in all.

@@ -24,10 +24,14 @@ from jaxel.inference.diagnostics._diagnostics import diagnose
 from jaxel.kernels._accept import Outcome
 from jaxel.runtime._arguments import as_key, generator_of, require_count
 from jaxel.runtime._devices import own_mesh
+from jaxel.runtime._placement import (
+    count_chains,
+    require_memory,
+    require_memory_for_solves,
+    tree_bytes,
+)
 from jaxel.runtime._progress import show_count, show_phase
 from jaxel.runtime._warnings import warn
-from jaxel.runtime.placement._chunks import count_chains
-from jaxel.runtime.placement._memory import require_memory, require_memory_for_solves, tree_bytes
 
 # Each extension of a run that has not converged multiplies its length by a factor in this range.
 GROWTH = 1.3, 2.0

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxel.runtime._devices import is_accelerator, is_one_cpu
-from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import (
+from jaxel.runtime._placement import (
     chunk_size,
     concatenated,
     count_chains,
     map_lanes,
 )
+from jaxel.runtime.compiling._program import compiled
 
 # On a CPU a segment aims to last this long: short for a person who waits, and long beside the
 # time that cores spend waiting for each other at its end.

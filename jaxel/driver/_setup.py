@@ -16,7 +16,7 @@ from jaxel.kernels.moves._move import FlatPosterior, Move
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.bounds._condensed import Condensed
-from jaxel.runtime.placement._chunks import placed
+from jaxel.runtime._placement import placed
 
 # With this many units in all, and this many for each equation, a posterior is so nearly normal that
 # warm-up need not learn its shape.

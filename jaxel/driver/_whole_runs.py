@@ -13,9 +13,8 @@ from jaxel.driver._sampling import Run, RunOptions, require_memory_for_draws
 from jaxel.driver._setup import PosteriorTarget, setup_of
 from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
 from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._placement import map_lanes, require_memory_for_solves
 from jaxel.runtime._progress import show_phase
-from jaxel.runtime.placement._chunks import map_lanes
-from jaxel.runtime.placement._memory import require_memory_for_solves
 
 
 def sample_whole(

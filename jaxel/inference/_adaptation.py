@@ -29,11 +29,11 @@ from jaxel.likelihood._gmm import ridged
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._placement import lanes_in_turn
+from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._functions import as_pytree, capture_within
 from jaxel.runtime.compiling._modules import showing_modules, unknowns_of, with_modules
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._data_sets import lanes_in_turn
-from jaxel.runtime.placement._meshes import on_any_mesh
 
 # The number of chains that tune `metropolis` or `two_step` together, as in an analysis.
 CHAINS = 8

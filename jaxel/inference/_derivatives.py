@@ -23,11 +23,10 @@ from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._transformations import is_tracing
+from jaxel.runtime._placement import lanes_in_turn
+from jaxel.runtime._transformations import is_tracing, on_any_mesh
 from jaxel.runtime.compiling._functions import Captured, as_pytree, capture, capture_within
 from jaxel.runtime.compiling._program import Program
-from jaxel.runtime.placement._data_sets import lanes_in_turn
-from jaxel.runtime.placement._meshes import on_any_mesh
 
 Square = Float[Array, "size size"]
 OfFlat = Callable[[Array], Array]

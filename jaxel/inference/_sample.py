@@ -16,9 +16,9 @@ from jaxel.kernels._metropolis import LogPrior, TreePosterior
 from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._equation import Moments
 from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._placement import lanes_in_turn
+from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._data_sets import lanes_in_turn
-from jaxel.runtime.placement._meshes import on_any_mesh
 
 
 class Sample(NamedTuple):

@@ -17,9 +17,9 @@ from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._layout import Flattened, Layout, require_unknowns
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.runtime._forks import refuse_forked_process
+from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._functions import as_pytree, capture_within
 from jaxel.runtime.compiling._modules import showing_modules, unknowns_of
-from jaxel.runtime.placement._meshes import on_any_mesh
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

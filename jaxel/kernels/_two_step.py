@@ -28,9 +28,9 @@ from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._mcele import parts_of
 from jaxel.likelihood._reach import Reach, confined, is_black_box
 from jaxel.likelihood.dual._lanes import choose
+from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._modules import held_like, showing_modules, unknowns_of, with_modules
-from jaxel.runtime.placement._meshes import on_any_mesh
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

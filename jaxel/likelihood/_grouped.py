@@ -21,8 +21,8 @@ from jaxel.likelihood.designs._temperature import Temperature
 from jaxel.likelihood.dual._derivatives import Solution
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arrays import array_module, is_traced, static
+from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._modules import unknowns_of
-from jaxel.runtime.placement._meshes import on_any_mesh
 
 # Each batch compiles a solver of its own, so groups are padded to at most this many sizes. A
 # further size must spare at least `SPARED_ROWS` rows of padding, and a third of all padded rows.

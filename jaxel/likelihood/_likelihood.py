@@ -21,8 +21,8 @@ from jaxel.likelihood.dual._solver import Problem, Steps, maximise
 from jaxel.likelihood.matrices._dense import Dense, Tall
 from jaxel.likelihood.matrices._matrix import MANY_ROWS
 from jaxel.runtime._arrays import array_module, on_device
+from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._modules import unknowns_of
-from jaxel.runtime.placement._meshes import on_any_mesh
 
 Solved = TypeVar("Solved", Solution, Dual)
 

@@ -11,7 +11,7 @@ from jaxel.likelihood._grouped import GroupedLikelihood, grouped_likelihood
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood.designs._keywords import TemperedKeywords
 from jaxel.likelihood.dual._derivatives import Solution
-from jaxel.runtime._keywords import lists_keywords
+from jaxel.runtime._arguments import lists_keywords
 
 
 @jax.tree_util.register_dataclass

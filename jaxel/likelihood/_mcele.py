@@ -26,9 +26,9 @@ from jaxel.likelihood.dual._newton import first_that_holds
 from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._keywords import lists_keywords
+from jaxel.runtime._arguments import lists_keywords
+from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._modules import arrays_of, with_modules
-from jaxel.runtime.placement._meshes import on_any_mesh
 
 # The search has succeeded if the weighted moments are below eps to this power of their own size, or
 # if a maximum has less than that left to gain.

@@ -1,14 +1,18 @@
 """Warnings that point at the user's call and stay on the result, and the wording of lists."""
 
+import functools
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
-from jaxel.runtime._progress import above_the_line
+from jaxel.runtime._progress import above_the_line, progress_bar
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 # The texts of the warnings that the present call has given.
 _GIVEN: ContextVar[set[str]] = ContextVar("warnings_given")
@@ -81,3 +85,14 @@ def listing(values: Iterable[Any], limit: int = 5) -> str:
 
 def count_rows(count: int) -> str:
     return f"{count:,} row" + ("" if count == 1 else "s")
+
+
+def reporting(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """`function`, which shows its progress as its keyword `progress` says, and no warning twice."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **given: Any) -> Returned:
+        with each_warning_once(), progress_bar(None, given.get("progress")):
+            return function(*args, **given)
+
+    return call

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 import jaxel
 from jaxel.driver import _segments
+from jaxel.runtime import _placement
 from jaxel.runtime._arguments import as_key
-from jaxel.runtime.placement import _chunks
 
 LOGLIK = jaxel.log_likelihood(jaxel.equations.mean(), np.array([1.0, 2.0, 3.0, 4.0, 10.0]))
 walk = blackjax.additive_step_random_walk.normal_random_walk
@@ -21,7 +21,7 @@ KEY = np.zeros(2, np.uint32)
 def test_neither_segments_nor_cores_nor_thinning_change_the_chain(monkeypatch):
     whole = jaxel.run_chains(WALK, STARTS, draws=90).draws
     monkeypatch.setattr(_segments, "SEGMENT_SECONDS", 0)
-    monkeypatch.setattr(_chunks, "workers", lambda: 1)
+    monkeypatch.setattr(_placement, "workers", lambda: 1)
     thinned = jaxel.run_chains(WALK, STARTS, draws=27, warmup=9, thin=3).draws
     np.testing.assert_array_equal(thinned, whole[:, 11::3])
     assert (whole[0] != whole[1]).any()
@@ -44,9 +44,9 @@ def test_many_chains_hold_little_memory_beyond_their_draws(monkeypatch):
 
 @pytest.mark.parametrize("entries", [10, 3000, 600_000, 10**7])
 def test_the_default_chains_make_an_even_number_of_chunks_on_a_cpu(entries, monkeypatch):
-    monkeypatch.setattr(_chunks, "is_accelerator", lambda: False)
+    monkeypatch.setattr(_placement, "is_accelerator", lambda: False)
     for chains in (4, 8, 16):
-        assert len(range(0, chains, _chunks.chunk_size(chains, entries))) % 2 == 0
+        assert len(range(0, chains, _placement.chunk_size(chains, entries))) % 2 == 0
 
 
 def test_starts_outside_the_support_and_stuck_chains_are_reported():
@@ -79,7 +79,7 @@ def test_a_users_large_lapack_batch_finishes():
         return jax.lax.fori_loop(0, 200, step, matrices)
 
     matrices = np.random.default_rng(0).normal(size=(64, 118, 14))
-    found = _chunks.map_chains(factor, 0.0, matrices, 32)
+    found = _placement.map_chains(factor, 0.0, matrices, 32)
     np.testing.assert_allclose(np.linalg.norm(found, axis=1), 1)
 
 

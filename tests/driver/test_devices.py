@@ -40,7 +40,7 @@ def test_chains_and_rows_shard_over_three_devices(fresh_process, on_one_device):
     rows = """
 from jax.sharding import Mesh, PartitionSpec
 from jaxel.analysis.pipeline import _run
-from jaxel.runtime.placement import _memory
+from jaxel.runtime import _placement
 from jaxel.driver import _segments
 
 G = np.random.default_rng(0).normal(size=(6, 20, 2))
@@ -69,7 +69,7 @@ with jax.set_mesh(jax.make_mesh((2,), ("mine",), devices=jax.devices()[1:])):
 assert used == set(jax.devices()[1:]), used
 
 spread, shards = _run.with_rows_spread, []
-_memory.device_bytes = lambda: 3000  # a solve of the 72 padded rows takes 3,504
+_placement.device_bytes = lambda: 3000  # a solve of the 72 padded rows takes 3,504
 _run.with_rows_spread = lambda likelihood: shards.append(spread(likelihood)) or shards[0]
 np.testing.assert_allclose(fit(), whole, atol=1e-9)
 rows = shards[0].sampling.rows

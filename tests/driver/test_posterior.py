@@ -19,8 +19,7 @@ from jaxel.driver._sampling import RunOptions, RunSize
 from jaxel.driver._setup import PosteriorTarget
 from jaxel.inference.host_search._mixture import Mode
 from jaxel.likelihood._likelihood import build_likelihood
-from jaxel.runtime import _devices
-from jaxel.runtime.placement import _chunks
+from jaxel.runtime import _devices, _placement
 
 X = 2 + np.random.default_rng(0).exponential(2, size=12)
 GRID = midpoints(-(X.max() ** 0.5), X.max() ** 0.5, 3000)
@@ -66,7 +65,7 @@ def on_a_cpu():
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """An accelerator's plan and program, on whatever device there is."""
-    for module in _devices, _chunks, _plan, _segments:
+    for module in _devices, _placement, _plan, _segments:
         monkeypatch.setattr(module, "is_accelerator", lambda: True)
 
 
@@ -131,7 +130,7 @@ def test_other_modes_priors_lengths_and_seeds_compile_nothing(compilations):
 def test_neither_segments_nor_cores_change_the_draws(monkeypatch):
     (whole,) = sample(target(), chains=8, draws=60)
     monkeypatch.setattr(_segments, "SEGMENT_SECONDS", 0)
-    monkeypatch.setattr(_chunks, "workers", lambda: 1)
+    monkeypatch.setattr(_placement, "workers", lambda: 1)
     (thinned,) = sample(target(), chains=8, draws=20, thin=3)
     np.testing.assert_array_equal(thinned.theta, whole.theta[:, 2::3])
 

@@ -10,7 +10,7 @@ from answers.quadrature import quantile_log_ratio
 from scipy import optimize
 
 import jaxel
-from jaxel.runtime.placement import _data_sets
+from jaxel.runtime import _placement
 
 X = np.random.default_rng(0).exponential(size=40)
 
@@ -43,7 +43,7 @@ def by_numpy(x, slope):
 @pytest.mark.floors
 @pytest.mark.parametrize("lanes", ["over the cores", "in turn", "vectorised"])
 def test_a_batch_has_its_modes_and_a_hopeless_data_set_only_its_flag(lanes, monkeypatch):
-    monkeypatch.setattr(_data_sets, "has_one_cpu", lambda: lanes != "vectorised")
+    monkeypatch.setattr(_placement, "has_one_cpu", lambda: lanes != "vectorised")
     data = np.stack([X, X + 50, np.ones_like(X), 2 * X])
     guesses = {"mean": np.array([1.0, 0, 1, -1e3]), "variance": np.array([1.0, -5, 1, 1e4])}
     slopes = np.array([0.0, 1, 0, 0.5])

@@ -10,7 +10,7 @@ from answers.quadrature import quantile_log_ratio
 import jaxel
 from jaxel.equations import mean, variance
 from jaxel.inference.diagnostics._diagnostics import diagnose
-from jaxel.runtime.placement import _data_sets
+from jaxel.runtime import _placement
 
 X = np.random.default_rng(0).normal(size=12)
 KEY = jax.random.key(0)
@@ -23,7 +23,7 @@ def error(draws, grid, logdensity, functions=(lambda t: t, np.square)):
 
 @pytest.mark.parametrize("in_turn", [pytest.param(True, marks=pytest.mark.floors), False])
 def test_a_batch_matches_quadrature_and_a_hopeless_data_set_spoils_no_other(in_turn, monkeypatch):
-    monkeypatch.setattr(_data_sets, "has_one_cpu", lambda: in_turn)
+    monkeypatch.setattr(_placement, "has_one_cpu", lambda: in_turn)
     y = np.random.default_rng(0).exponential(size=41)
     guesses, sds = np.array([1.0, 0, -300, 1]), np.array([100, 1, 0.5, 1])
 

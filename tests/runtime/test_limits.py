@@ -127,7 +127,7 @@ def test_xla_sizes_its_pool_as_we_say_and_a_cap_holds_for_chunks_and_compilers(f
     import pathlib, threading, numpy as np
     from jaxel.runtime._limits import xla_threads
     from jaxel.runtime.compiling._program import compiled
-    from jaxel.runtime.placement._chunks import map_chains
+    from jaxel.runtime._placement import map_chains
     names = set()
     threading.setprofile(lambda *_: names.add(threading.current_thread().name))
     for size in range(4):

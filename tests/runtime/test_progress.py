@@ -13,9 +13,9 @@ import pytest
 import jaxel
 from jaxel.analysis.regression import _regression
 from jaxel.runtime import _progress
+from jaxel.runtime._placement import map_chains
 from jaxel.runtime._progress import progress_bar
 from jaxel.runtime._warnings import warn
-from jaxel.runtime.placement._chunks import map_chains
 
 X, NOISE = np.random.default_rng(0).normal(size=(2, 100))
 REPORTING = "regression iv quantreg fit select dag estimate test compare run_chains"

@@ -16,8 +16,7 @@ from numpyro.distributions import Normal
 import jaxel
 from jaxel.analysis.pipeline.checkpoints import _checkpoint
 from jaxel.results._posterior import Posterior
-from jaxel.runtime import _devices
-from jaxel.runtime.placement import _chunks, _memory
+from jaxel.runtime import _devices, _placement
 
 X = np.random.default_rng(0).normal(size=100)
 
@@ -26,11 +25,11 @@ def test_a_small_card_gets_fewer_chains_at_once_and_only_chosen_cards_count(monk
     def card(size):
         return SimpleNamespace(process_index=0, memory_stats=lambda: {"bytes_limit": size})
 
-    monkeypatch.setattr(_chunks, "is_accelerator", lambda: True)
+    monkeypatch.setattr(_placement, "is_accelerator", lambda: True)
     monkeypatch.setattr(_devices, "devices", lambda: [card(80e9), card(2e9)])
     assert _devices.device_bytes() == 2e9
-    chains = _chunks.chunk_size(4096, 10_000 * 10)
-    assert 0 < chains * _memory.MATRIX_COPIES * 8 * 10_000 * 10 < 1e9
+    chains = _placement.chunk_size(4096, 10_000 * 10)
+    assert 0 < chains * _placement.MATRIX_COPIES * 8 * 10_000 * 10 < 1e9
 
 
 def test_identifiers_beyond_float64_stay_distinct_in_a_users_moments():
@@ -58,7 +57,7 @@ def test_times_in_any_zone_that_is_saved_are_loaded(zone, tmp_path):
 
 def test_a_file_too_large_for_memory_is_refused_before_it_is_read(tmp_path, monkeypatch):
     Posterior(draws=np.zeros((4, 50_000))).save(tmp_path / "fit")
-    monkeypatch.setattr(_memory, "available_bytes", lambda: 1_000_000)
+    monkeypatch.setattr(_placement, "available_bytes", lambda: 1_000_000)
     monkeypatch.setattr(zipfile.ZipFile, "read", lambda *_: pytest.fail("a member was read"))
     with pytest.raises(ValueError, match=r"Loading .* needs about"):
         jaxel.load(tmp_path / "fit")
@@ -91,7 +90,7 @@ def test_a_chunks_thread_computes_in_the_precision_of_the_callers_scope(is_doubl
     jax.config.update("jax_enable_x64", not is_double)
     try:
         with jax.enable_x64(is_double):
-            doubled = _chunks.map_chains(lambda _, x: 2 * x, None, X, chunk=50)
+            doubled = _placement.map_chains(lambda _, x: 2 * x, None, X, chunk=50)
     finally:
         jax.config.update("jax_enable_x64", True)
     assert doubled.dtype == (np.float64 if is_double else np.float32)

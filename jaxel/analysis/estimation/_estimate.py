@@ -25,10 +25,9 @@ from jaxel.formulas._read import read_design
 from jaxel.inference.host_search._profile import describe_set
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._keywords import ResponseKeywords
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
-from jaxel.runtime._warnings import warn
+from jaxel.runtime._warnings import reporting, warn
 
 # The confidence level at which rival maxima and weak instruments draw a warning.
 LEVEL = 0.95

@@ -26,11 +26,11 @@ from jaxel.likelihood.dual._solver import maximise
 from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime._arguments import generator_of, require_count
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime._placement import chunk_size, map_chains
 from jaxel.runtime._progress import show_phase
+from jaxel.runtime._warnings import reporting
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import chunk_size, map_chains
 
 CALIBRATIONS = "chi2", "f", "bartlett", "bootstrap"
 # Counts of resampled rows held at once: 128 MB.

@@ -12,12 +12,11 @@ from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.moments._shared_equations import with_all_equations
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.evidence._fingerprint import column_digests
-from jaxel.analysis.pipeline.inputs._row_types import example_row
+from jaxel.analysis.pipeline.inputs._moments import example_row
 from jaxel.results.effects._formula_result import FormulaResult
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._progress import show_phase
-from jaxel.runtime._warnings import warn
+from jaxel.runtime._warnings import reporting, warn
 
 
 @reporting

@@ -11,9 +11,9 @@ from jaxel.analysis.pipeline._options import MomentKeywords, explains_keywords, 
 from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.likelihood._equation import Moments
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
+from jaxel.runtime._warnings import reporting
 from jaxel.runtime.compiling._modules import with_modules
 
 

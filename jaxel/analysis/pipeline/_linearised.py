@@ -18,7 +18,7 @@ from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._counts import Counts
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.designs._strata import Strata
-from jaxel.runtime.placement._memory import require_memory
+from jaxel.runtime._placement import require_memory
 
 # The step of a central difference to either side, in standard errors: short for smooth moments,
 # and long enough to cross many jumps.

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypedDict
 from jaxel.driver._sampling import RunOptions
 from jaxel.likelihood.designs._keywords import ResponseKeywords, SamplingKeywords
 from jaxel.likelihood.designs._temperature import TAKEN_BY
-from jaxel.runtime._keywords import Arguments, Keyword, Returned, lists_keywords
+from jaxel.runtime._arguments import Arguments, Keyword, Returned, lists_keywords
 
 
 class RunKeywords(TypedDict, total=False):

@@ -45,8 +45,8 @@ from jaxel.results._calibrated import Calibrated
 from jaxel.results.effects._units import Collection
 from jaxel.results.older_releases._checkpoints import conversion_of
 from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._placement import outgrows_one_device
 from jaxel.runtime._progress import show_phase
-from jaxel.runtime.placement._memory import outgrows_one_device
 
 
 def posteriors(

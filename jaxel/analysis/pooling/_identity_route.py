@@ -15,7 +15,7 @@ from jaxel.analysis.pooling._route import Route
 from jaxel.equations._mixed_model import MixedScores
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.results.groups._groups import Groups
-from jaxel.runtime.placement._memory import require_memory
+from jaxel.runtime._placement import require_memory
 
 # The copies of the groups' cross-products that the Gaussian fit holds at once.
 PRODUCT_COPIES = 5

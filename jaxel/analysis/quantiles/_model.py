@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline.inputs._baselines import with_baselines
 from jaxel.analysis.pipeline.inputs._classical import smooth_estimate, variance_of_mean
+from jaxel.analysis.pipeline.inputs._follow_up import with_baselines
 from jaxel.analysis.pipeline.inputs._working_design import users_rows
 from jaxel.analysis.pipeline.priors._by_term import (
     WEAK,

@@ -24,9 +24,9 @@ from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.frames._columns import is_labels
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
+from jaxel.runtime._warnings import reporting
 
 
 @explains_keywords

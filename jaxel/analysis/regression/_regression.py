@@ -14,9 +14,9 @@ from jaxel.analysis.regression._result import PooledRegression, Regression
 from jaxel.driver._sampling import RunOptions
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
+from jaxel.runtime._warnings import reporting
 
 
 @explains_keywords

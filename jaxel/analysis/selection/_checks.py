@@ -11,8 +11,8 @@ from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime._placement import require_memory_for_solves
 from jaxel.runtime._warnings import listing, warn
-from jaxel.runtime.placement._memory import require_memory_for_solves
 
 # Values are wild if they are at most this share of the rows, and this many times as far from the
 # median as all the others. The largest of a lognormal sample is about twice the next.

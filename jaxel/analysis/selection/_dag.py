@@ -15,10 +15,9 @@ from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.frames._complete_rows import NumericFrame, numeric_frame
 from jaxel.formulas.frames._row_options import split_options
 from jaxel.runtime._arguments import generator_of, require_count
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
-from jaxel.runtime._warnings import ConvergenceWarning, warn
+from jaxel.runtime._warnings import ConvergenceWarning, reporting, warn
 
 _RARE_VALUE = "A column that is nearly constant can force its own edges."
 

@@ -5,8 +5,7 @@ from typing import Any, Unpack
 
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline.checkpoints._released import resumes_released
-from jaxel.analysis.pipeline.inputs._baselines import with_baselines
-from jaxel.analysis.pipeline.inputs._follow_up import within_follow_up
+from jaxel.analysis.pipeline.inputs._follow_up import with_baselines, within_follow_up
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
 from jaxel.analysis.selection._quantile import checked_level
@@ -15,10 +14,9 @@ from jaxel.analysis.selection._run import Task, run_selections
 from jaxel.driver._sampling import RunOptions
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
-from jaxel.runtime._warnings import warn
+from jaxel.runtime._warnings import reporting, warn
 
 _RARE_LEVEL = (
     "Where a level's few residuals share one sign, every model without its term is infeasible, so "

@@ -24,8 +24,8 @@ from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels._proposals import Proposal, student_t
 from jaxel.likelihood._equation import as_floats
 from jaxel.runtime._arguments import as_key, generator_of, require_count
+from jaxel.runtime._placement import require_memory, tree_bytes
 from jaxel.runtime.compiling._functions import for_values
-from jaxel.runtime.placement._memory import require_memory, tree_bytes
 
 # With fewer effective draws, their number and the Monte Carlo errors are themselves unreliable.
 MIN_EFFECTIVE_DRAWS = 100

@@ -27,9 +27,9 @@ from jaxel.kernels._proposals import normal
 from jaxel.likelihood._equation import as_floats
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.runtime._arguments import as_key, require_count
+from jaxel.runtime._placement import chunk_size
 from jaxel.runtime.compiling._functions import for_values
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import chunk_size
 
 # Adam's first step, in the fit's own standard deviations. It decays to zero along a cosine.
 LEARNING_RATE = 0.2

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxel.runtime.placement._chunks import Batched, chunk_size, map_chains
+from jaxel.runtime._placement import Batched, chunk_size, map_chains
 
 # A block is this many draws from one proposal.
 BLOCK = 32

@@ -26,8 +26,8 @@ from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._matrix import summed_over_rows
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._devices import is_accelerator
+from jaxel.runtime._placement import accelerator_entries
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import accelerator_entries
 
 Points = Float[np.ndarray, "*points size"]
 # A pytree callable: from a flat vector, the problems that must all be feasible there.

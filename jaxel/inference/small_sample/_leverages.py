@@ -8,7 +8,7 @@ linear in the data's rows, whatever the size of a cluster.
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxel.runtime.placement._memory import require_memory
+from jaxel.runtime._placement import require_memory
 
 # Information below this share of the greatest is rounding, and a leverage this near 1 is 1.
 ROUNDING = 1e-12

@@ -20,7 +20,7 @@ from jaxel.kernels.selection._quadratic import NormalApproximation, fit_of
 from jaxel.kernels.selection._surrogate_jump import PathTuning, jumps
 from jaxel.kernels.selection._tuning import JumpTuning, build_tuning
 from jaxel.likelihood.dual._lanes import choose
-from jaxel.runtime.placement._meshes import on_any_mesh
+from jaxel.runtime._transformations import on_any_mesh
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

@@ -21,7 +21,7 @@ from jaxel.kernels.selection._quadratic import (
 )
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime.placement._meshes import on_any_mesh
+from jaxel.runtime._transformations import on_any_mesh
 
 Scalar = Float[Array, ""] | float
 Slots = Int[Array, " width"]  # a term's columns, padded out of range

@@ -6,7 +6,7 @@ Every public function takes its sampling options from here, so a new one is decl
 from typing import Annotated, Any, TypedDict
 
 from jaxel.likelihood.designs._blocks import Blocks
-from jaxel.runtime._keywords import Keyword
+from jaxel.runtime._arguments import Keyword
 
 
 class SamplingKeywords(TypedDict, total=False):

@@ -27,9 +27,9 @@ from jaxel.likelihood.dual._solver import Problem, without_idle_rows
 from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix
+from jaxel.runtime._arguments import lists_keywords
 from jaxel.runtime._arrays import array_module, is_traced, on_device
 from jaxel.runtime._arrays import static as static
-from jaxel.runtime._keywords import lists_keywords
 
 S = TypeVar("S", bound=Step)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxel.results.files._packing import NewerFile, kind_of, pack_value, unpack
 from jaxel.results.files._saved_run import SavedRun
-from jaxel.runtime.placement._memory import TooLargeError, require_memory
+from jaxel.runtime._placement import TooLargeError, require_memory
 
 FORMAT = "jaxel"
 VERSION = 1

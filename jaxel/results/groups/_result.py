@@ -14,7 +14,7 @@ from jaxel.results.effects._over_groups import SCOPES, averaged_predictor, check
 from jaxel.results.effects._prediction import CHUNK_ENTRIES, INVERSE_LINKS
 from jaxel.results.groups._caterpillar import plot_caterpillar
 from jaxel.results.groups._groups import Factor, Groups
-from jaxel.runtime.placement._memory import require_memory
+from jaxel.runtime._placement import require_memory
 
 # Each draw must be evaluated for each group. Beyond this many pairs the draws are thinned, but to
 # no fewer than `FEWEST_DRAWS`, at which an interval's ends have an error of a tenth of an sd.

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from jaxel.inference._density import Target
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.results.plots._style import COLOUR_MAP, COLOURS, new_axes, plain
+from jaxel.runtime._placement import chunk_size, map_chains
 from jaxel.runtime.compiling._functions import as_pytree, for_values
-from jaxel.runtime.placement._chunks import chunk_size, map_chains
 
 # Contours, from the top: close together where the mass is.
 LEVELS = -32, -16, -8, -4, -2, -1, -0.5, 0

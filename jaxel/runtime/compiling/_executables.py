@@ -3,15 +3,22 @@
 A kept program is known by its lowered text and its devices, so no change to jaxel, to a library or
 to a user's function can leave it stale. Lowering also initialises LAPACK in jaxlib 0.10, where a
 program that is loaded without it ends the process with a segmentation fault.
+
+Loading a file runs its code, so only a folder and files that nobody else could have written are
+read. No fault of the disk is an error: the program is compiled instead.
 """
 
 import contextlib
 import copyreg
+import hashlib
 import math
 import os
 import platform
+import stat
 import sys
+import tempfile
 import threading
+import zlib
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
@@ -26,13 +33,18 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 from jaxel.runtime._limits import cpu_limit, xla_threads
-from jaxel.runtime.compiling import _cache
 from jaxel.runtime.compiling._jaxprs import fingerprint
 
 # A program larger than this (16 MB) has a user's data in its constants, and is not kept on disk.
 MAX_PROGRAM_BYTES = 2**24
 # Every key starts with this. Change it where files that were kept before must never be read.
 KEY_PREFIX = "v3-"
+# The size of the cache: 512 MB, for about a hundred analyses. The least recently used go first.
+MAX_BYTES = 2**29
+# The values of JAXEL_CACHE that turn the cache off.
+SWITCHED_OFF = ("", "0", "off", "false")
+# How the name of a kept program's file ends.
+SUFFIX = ".program"
 
 
 class Type(NamedTuple):
@@ -117,7 +129,7 @@ class _Entry(NamedTuple):
     def load(self, lowered: Lowered, call: Call) -> Compiled | None:
         client = self.devices[0].client
         with contextlib.suppress(Exception):
-            if stored := _cache.read(self.folder, self.key):
+            if stored := read(self.folder, self.key):
                 return serialize_executable.deserialize_and_load(
                     stored, call.structure, lowered.out_tree, client, self.devices
                 )
@@ -129,7 +141,7 @@ class _Entry(NamedTuple):
         if (layout := _default_layout()) is not None:
             copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
         with contextlib.suppress(Exception):
-            _cache.write(self.folder, self.key, serialize_executable.serialize(program)[0])
+            write(self.folder, self.key, serialize_executable.serialize(program)[0])
 
 
 def _default_layout() -> Any:
@@ -138,11 +150,11 @@ def _default_layout() -> Any:
 
 def _entry(lowered: Any, call: Call, options: dict) -> _Entry | None:
     """Where this program is kept, under a key of all that it depends on; None if it cannot be."""
-    folder = _cache.cache_folder() if jax.process_count() == 1 else None
+    folder = cache_folder() if jax.process_count() == 1 else None
     if folder is None:
         return None
     # The lowered text omits unused arguments, large constants and devices, and JAX has no public
-    # name for them. If a release of JAX moves them, nothing is kept and `test_cache.py` fails.
+    # name for them. If a release of JAX moves them, nothing is kept and a test fails.
     try:
         used_arguments = sorted(lowered._lowering.compile_args["kept_var_idx"])
         constants = list(lowered._lowering.const_args)
@@ -173,3 +185,77 @@ def _host() -> tuple:
     processor = [line for line in lines if line.startswith(("model name", "flags", "Features"))]
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
     return processor or platform.node(), platform.machine(), xla_threads(), versions
+
+
+def cache_folder() -> Path | None:
+    """The private folder, made if need be; None if there can be none or the user wants none."""
+    chosen = os.environ.get("JAXEL_CACHE")
+    if chosen is not None and chosen.lower() in SWITCHED_OFF:
+        return None
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return None  # the user's settings for JAX's cache hold for our programs too
+    try:
+        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
+        folder = (Path(chosen) if chosen else Path(home, "jaxel")).expanduser() / "programs"
+        folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=0o700, exist_ok=True)
+        return folder if _is_private(folder.stat()) else None
+    except (OSError, RuntimeError):  # `expanduser` raises the second if the user has no home
+        return None
+
+
+def read(folder: Path, key: str) -> bytes | None:
+    """What was written under `key`, unless it is missing or damaged."""
+    path = folder / f"{key}{SUFFIX}"
+    try:
+        with path.open("rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            stored = file.read()
+    except OSError:
+        return None
+    length = hashlib.sha256().digest_size
+    if stored[:length] != _checksum(key, stored[length:]):
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return zlib.decompress(stored[length:])
+
+
+def write(folder: Path, key: str, contents: bytes) -> None:
+    """Write atomically, so that another process sees the whole file or none of it."""
+    packed = zlib.compress(contents, level=1)
+    with contextlib.suppress(OSError):
+        descriptor, draft = tempfile.mkstemp(SUFFIX, "draft-", folder)
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(_checksum(key, packed) + packed)
+            os.replace(draft, folder / f"{key}{SUFFIX}")
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _trim(folder)
+
+
+def _trim(folder: Path) -> None:
+    """Delete the least recently used files that exceed `MAX_BYTES`."""
+    files = []
+    for path in folder.glob(f"*{SUFFIX}"):
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            status = path.stat()
+            files.append((status.st_mtime_ns, status.st_size, path))
+    total = 0
+    for _, size, path in sorted(files, reverse=True):
+        total += size
+        if total > MAX_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _checksum(key: str, packed: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + packed).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "getuid"):  # Windows keeps a user's own folders private by other means
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)

@@ -16,7 +16,7 @@ from jaxel.likelihood.dual._families import EL
 from jaxel.likelihood.dual._normal_equations import normal_equations
 from jaxel.likelihood.matrices import _factored
 from jaxel.likelihood.matrices._matrix import MANY_ROWS, factored
-from jaxel.runtime.placement._memory import _solve_bytes
+from jaxel.runtime._placement import _solve_bytes
 
 ROWS = MANY_ROWS + 77
 RNG = np.random.default_rng(0)

@@ -24,8 +24,8 @@ from jaxel.results.files import _storage
 from jaxel.results.files._storage import FilePath
 from jaxel.results.older_releases._checkpoints import Conversion, chains_of_format_1, is_format_1
 from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._placement import concatenated, count_chains
 from jaxel.runtime._warnings import warn
-from jaxel.runtime.placement._chunks import concatenated, count_chains
 
 VERSION = 2
 # Raise this when a sampler's saved tuning changes its meaning but not its shapes.

@@ -9,7 +9,7 @@ from typing import Concatenate
 from jaxel.analysis.pipeline.checkpoints._checkpoint import Refusal
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._times import COX, INDEPENDENT, RELEASED, Censored
-from jaxel.runtime._keywords import Arguments, Returned
+from jaxel.runtime._arguments import Arguments, Returned
 
 
 def former_censoring(design: RegressionDesign | None) -> list[str]:

@@ -13,8 +13,8 @@ from jaxel.analysis.pipeline.checks._sampling import (
 from jaxel.formulas.design._design import COLLINEAR, RegressionDesign, require_full_rank
 from jaxel.formulas.frames._row_options import is_nested
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
+from jaxel.runtime._placement import require_memory_for_solves
 from jaxel.runtime._warnings import warn
-from jaxel.runtime.placement._memory import require_memory_for_solves
 
 # Warn if one value holds this share of a column's variation, and so decides its coefficient.
 DOMINANT_SHARE = 0.99

@@ -8,8 +8,11 @@ import pandas as pd
 import pytest
 
 import jaxel
-from jaxel.analysis.pipeline.inputs._baselines import with_baselines
-from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring, within_follow_up
+from jaxel.analysis.pipeline.inputs._follow_up import (
+    describe_censoring,
+    with_baselines,
+    within_follow_up,
+)
 from jaxel.analysis.regression._model import two_stage
 from jaxel.formulas._read import read_design
 from jaxel.likelihood.designs._sampling_design import sampling_design

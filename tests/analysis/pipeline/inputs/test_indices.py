@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxel
-from jaxel.analysis.pipeline.inputs import _indices
+from jaxel.analysis.pipeline.inputs import _moments
 from jaxel.analysis.pipeline.inputs._moments import checked_likelihood
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -72,5 +72,5 @@ def test_indices_that_are_guarded_or_have_no_weight_pass():
 
 
 def test_moments_without_indexing_are_not_run(monkeypatch):
-    monkeypatch.delattr(_indices, "_is_outside")
+    monkeypatch.delattr(_moments, "_is_outside")
     assert check(lambda row, theta: row["y"] - theta[0] - theta[-1] * theta[1:].sum())[1] == 1

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from jaxel.analysis.pipeline.inputs._tracing import traced
 from jaxel.inference._density import _at_each
-from jaxel.runtime.compiling import _cache
+from jaxel.runtime.compiling import _executables
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._program import compiled
 
@@ -157,10 +157,10 @@ def test_a_damaged_file_is_replaced(folder):
     whole = path.read_bytes()
     for damaged in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
         path.write_bytes(damaged)
-        assert _cache.read(folder, path.stem) is None
+        assert _executables.read(folder, path.stem) is None
         assert doubled() == 6
-        assert _cache.read(folder, path.stem)
-    _cache.write(folder, path.stem, b"no program")
+        assert _executables.read(folder, path.stem)
+    _executables.write(folder, path.stem, b"no program")
     assert doubled() == 6
 
 
@@ -170,19 +170,19 @@ def test_a_file_under_an_older_releases_bare_hash_is_not_loaded(folder):
     path.unlink()
     doubled(factor=3.0)
     (tripling,) = folder.iterdir()
-    _cache.write(folder, path.stem[-64:], _cache.read(folder, tripling.stem))
+    _executables.write(folder, path.stem[-64:], _executables.read(folder, tripling.stem))
     assert doubled(factor=2.0) == 6
 
 
 def test_what_others_could_have_written_is_not_read(folder, monkeypatch):
-    _cache.write(_cache.cache_folder(), "key", b"contents")
-    assert _cache.read(folder, "key") == b"contents"
+    _executables.write(_executables.cache_folder(), "key", b"contents")
+    assert _executables.read(folder, "key") == b"contents"
     folder.chmod(0o770)
-    assert _cache.cache_folder() is None
+    assert _executables.cache_folder() is None
     folder.chmod(0o700)
     another = os.getuid() + 1
     monkeypatch.setattr(os, "getuid", lambda: another)
-    assert _cache.cache_folder() is None and _cache.read(folder, "key") is None
+    assert _executables.cache_folder() is None and _executables.read(folder, "key") is None
 
 
 def test_a_disk_that_takes_no_file_stops_nothing(folder, tmp_path, monkeypatch):
@@ -197,19 +197,19 @@ def test_a_disk_that_takes_no_file_stops_nothing(folder, tmp_path, monkeypatch):
 
 
 def test_the_least_lately_used_files_go_first(folder, monkeypatch):
-    _cache.cache_folder()
+    _executables.cache_folder()
     for age, key in enumerate("ab"):
-        _cache.write(folder, key, b"contents")
+        _executables.write(folder, key, b"contents")
         os.utime(folder / f"{key}.program", (age, age))
-    monkeypatch.setattr(_cache, "MAX_BYTES", 2 * (folder / "a.program").stat().st_size)
-    _cache.read(folder, "a")
-    _cache.write(folder, "c", b"contents")
+    monkeypatch.setattr(_executables, "MAX_BYTES", 2 * (folder / "a.program").stat().st_size)
+    _executables.read(folder, "a")
+    _executables.write(folder, "c", b"contents")
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c"]
 
 
 def test_it_can_be_turned_off_and_gives_way_to_jaxs_own(folder, tmp_path, monkeypatch):
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
-    assert _cache.cache_folder() is None
+    assert _executables.cache_folder() is None
     jax.config.update("jax_compilation_cache_dir", None)
     monkeypatch.setenv("JAXEL_CACHE", "off")
     assert doubled() == 6 and not folder.parent.exists()
@@ -221,8 +221,8 @@ def test_threads_compile_once_and_writers_never_show_half_a_file(folder, compila
     compilations.clear()
 
     def work(_):
-        _cache.write(folder, "shared", contents)
-        return float(program(0.0)), _cache.read(folder, "shared") == contents
+        _executables.write(folder, "shared", contents)
+        return float(program(0.0)), _executables.read(folder, "shared") == contents
 
     with ThreadPoolExecutor(4) as pool:
         assert set(pool.map(work, range(16))) == {(0.0, True)}

@@ -1,25 +1,36 @@
-"""Map a function over chains: in chunks that fit the cache, over CPU cores or other devices.
+"""Where chains and data sets run, and whether memory can hold them.
 
-A chunk is the chains that one call vectorises. A lane is the chains of one model, with what they
-share. Sizes are counted in entries: the numbers in a chain's moment matrix.
+Chains are mapped in chunks that fit the cache, over CPU cores or other devices. A chunk is the
+chains that one call vectorises. A lane is the chains of one model, with what they share. Sizes are
+counted in entries: the numbers in a chain's moment matrix.
+
+Under `vmap` of a whole analysis, the data sets would all wait for the slowest search and warm-up,
+and take both sides of every branch. An accelerator has the width to spare, but a CPU is over twice
+as fast taking them in turn.
+
+A request that memory cannot hold is refused at once, with the figures.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from functools import cache, partial
+from dataclasses import dataclass, field
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxel.runtime._devices import (
     JAX_SETTINGS,
+    default_device,
     device_bytes,
     devices,
     is_accelerator,
@@ -28,7 +39,9 @@ from jaxel.runtime._devices import (
     own_mesh,
     workers,
 )
-from jaxel.runtime.compiling._program import compiled
+from jaxel.runtime._limits import available_bytes
+from jaxel.runtime._transformations import is_tracing
+from jaxel.runtime.compiling._program import Program, compiled
 
 # The entries that the chains of one chunk may hold between them: 1 MB, about a core's own cache.
 CHUNK_ENTRIES = 2**17
@@ -46,6 +59,8 @@ MOMENTS_SHARE = 1 / 16
 
 # A function of (what all chains share, what has one entry a chain) -> one entry a chain.
 Batched = Callable[[PyTree, PyTree], PyTree]
+# At its peak, one chain's solve holds this many arrays the size of the moment matrix.
+MATRIX_COPIES = 6
 
 
 def accelerator_entries() -> int:
@@ -228,3 +243,130 @@ def _compiled(function: Batched) -> Any:
 
 def _is_spread(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
+
+
+def lanes_in_turn(program: Program, is_search: bool = False) -> Callable:
+    """`program`, with a rule for `vmap` that takes the data sets in turn on a CPU.
+
+    Give its static arguments by name. Outside `jit` the data sets are spread over the cores, and
+    their one program is kept on disk. It refuses a derivative, unless it `is_search`: its results
+    are then constants, to which the caller must attach one.
+    """
+    held = jax.lax.stop_gradient if is_search else _constant
+
+    @wraps(program, updated=())
+    def call(*args: Any, **static: Any) -> PyTree:
+        if not is_tracing():
+            return program(*args, **static)
+        # What a user's function closes over may differ between data sets too, so it is an input.
+        closed, shapes = jax.make_jaxpr(partial(program, **static), return_shape=True)(*args)
+        inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+        work = _Work(
+            closed.eqns[-1].params["jaxpr"], closed.jaxpr.replace(constvars=[], invars=inputs)
+        )
+        run = _in_turn(work) if has_one_cpu() else work
+        outputs = run(held([*closed.consts, *jax.tree.leaves(args)]))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return call
+
+
+@jax.custom_jvp
+def _constant(inputs: list) -> list:
+    return inputs
+
+
+@partial(_constant.defjvp, symbolic_zeros=True)
+def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
+    if all(isinstance(tangent, jax.custom_derivatives.SymbolicZero) for tangent in tangents[0]):
+        return primals[0], tangents[0]
+    raise ValueError(
+        "The draws of sample, and the tuning of adaptation, have no derivative. For that of an "
+        "average over the draws, call jaxel.posterior_mean. To hold them constant, pass their "
+        "inputs through jax.lax.stop_gradient."
+    )
+
+
+def has_one_cpu() -> bool:
+    return default_device().platform == "cpu" and jax.device_count() == 1
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Work:
+    """The work on one data set. It equals another if `jit` gave both the same trace."""
+
+    trace: Any
+    jaxpr: Jaxpr = field(compare=False)
+
+    def __call__(self, inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+
+
+def _in_turn(work: _Work) -> Callable:
+    wrapped = custom_vmap(lambda inputs: work(inputs))
+
+    @wrapped.def_vmap
+    def over_data_sets(count: int, is_batched: list, inputs: list) -> tuple[list, list]:
+        pairs = list(zip(is_batched[0], inputs, strict=True))
+        shared = [None if is_mapped else leaf for is_mapped, leaf in pairs]
+        per_set = [leaf if is_mapped else None for is_mapped, leaf in pairs]
+        if is_tracing() or not count:
+            outputs = _mapped((work, shared), per_set)
+        else:
+            outputs = jax.device_put(map_chains(_mapped, (work, shared), per_set, chunk=1))
+        return outputs, [True] * len(outputs)
+
+    return wrapped
+
+
+def _mapped(given: tuple[_Work, list], per_set: list) -> list[Array]:
+    """Run the data sets. An input that differs between them is in `per_set`, others in `given`."""
+    work, shared = given
+
+    def one(own: list) -> list[Array]:
+        return _in_turn(work)([x if x is not None else y for x, y in zip(own, shared, strict=True)])
+
+    return jax.lax.map(one, per_set)
+
+
+class TooLargeError(ValueError):
+    """Memory cannot hold what was asked for."""
+
+
+def tree_bytes(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def require_memory(needed: float, purpose: str, cure: str, available: int | None = None) -> None:
+    available = available_bytes() if available is None else available
+    if needed > available:
+        raise TooLargeError(
+            f"{purpose} needs about {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB are "
+            f"available. {cure}"
+        )
+
+
+def outgrows_one_device(rows: int, equations: int) -> bool:
+    """Whether one solve is too large for a device, and there are others to share its rows."""
+    limit = device_bytes()
+    has_others = jax.process_count() == 1 and len(devices()) > 1
+    return has_others and limit is not None and _solve_bytes(rows, equations) > limit
+
+
+def require_memory_for_solves(rows: int, equations: int, chains: int = 1) -> None:
+    """Refuse solves that memory cannot hold. Only the chains that run at one time count."""
+    at_once = min(chains, chunk_size(chains, rows * equations) * workers())
+    limit = device_bytes()
+    if limit is not None and outgrows_one_device(rows, equations):
+        limit *= len(devices())
+    require_memory(
+        at_once * _solve_bytes(rows, equations),
+        f"Solving {rows:,} rows by {equations:,} equations, for {at_once} chains at a time,",
+        "Use fewer equations, or collapse repeated rows and pass counts=.",
+        limit,
+    )
+
+
+def _solve_bytes(rows: int, equations: int) -> int:
+    return 8 * MATRIX_COPIES * (rows + equations) * equations
