@@ -21,7 +21,7 @@ from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._term_padding import pad, with_padded_terms
 from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.bounds._condensed import Condensed
-from jaxel.runtime.placement._chunks import placed
+from jaxel.runtime._placement import placed
 
 # The moves that leave the padding of a parameter alone.
 PADDED_MOVES = {Independence, Walk, Screened}

@@ -54,7 +54,7 @@ from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import is_traced
 from jaxel.runtime._namespaces import choose
-from jaxel.runtime.compiling._closures import Closure
+from jaxel.runtime.compiling._functions import capture
 from jaxel.runtime.compiling._program import compiled
 
 # A hypothesis is met if no value misses it by this many of its standard errors.
@@ -155,7 +155,7 @@ def interval(
     """
     if np.ndim(level) or not (is_traced(level) or 0 < np.asarray(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    posterior = TreePosterior.of(moments, data, None, **sampling)
+    posterior = TreePosterior.of(moments, data, None, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     question = Question(model, of_flat, flat, level)
@@ -191,7 +191,7 @@ def profile(
         >>> print(f"{-2 * at.log_ratio:.3f} {at.theta:.3f}", at.is_found)
         0.680 3.000 True
     """
-    posterior = TreePosterior.of(moments, data, None, **sampling)
+    posterior = TreePosterior.of(moments, data, None, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     try:
@@ -211,7 +211,7 @@ def profile(
 def _interval(question: Question) -> tuple[_Ends, tuple[Array, ...]]:
     model, function, guess, level = question
     likelihood, start, is_found = _start(model, guess)
-    function, fall = Closure.of(function, guess).precomputed(), _fall_at(level, guess.dtype)
+    function, fall = capture(function, guess).precomputed(), _fall_at(level, guess.dtype)
     count = jax.eval_shape(function, guess).size
 
     def plan(top: _Top, number: Array) -> _Plan:
@@ -240,7 +240,7 @@ def _interval(question: Question) -> tuple[_Ends, tuple[Array, ...]]:
 def _profile(question: Question) -> tuple[_Ends, tuple[Array, Array]]:
     model, function, guess, wanted = question
     likelihood, start, is_found = _start(model, guess)
-    function = Closure.of(function, guess).precomputed()
+    function = capture(function, guess).precomputed()
 
     def plan(top: _Top, number: Array) -> _Plan:
         """One path goes by steps, and so may end at a gap in the support. The other leaps."""

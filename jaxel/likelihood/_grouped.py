@@ -22,8 +22,8 @@ from jaxel.likelihood.dual._derivatives import Solution
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arrays import is_traced, static
 from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._modules import unknowns_of
-from jaxel.runtime.placement._meshes import on_any_mesh
 
 # Each batch compiles a solver of its own, so groups are padded to at most this many sizes. A
 # further size must spare at least `SPARED_ROWS` rows of padding, and a third of all padded rows.

@@ -30,9 +30,8 @@ from jaxel.results.files._older_releases import (
 )
 from jaxel.results.files._storage import FilePath
 from jaxel.runtime._arguments import generator_of
-from jaxel.runtime._keywords import Arguments, Returned
-from jaxel.runtime._warnings import warn
-from jaxel.runtime.placement._chunks import chunk_size, concatenated, count_chains, map_chains
+from jaxel.runtime._placement import chunk_size, concatenated, count_chains, map_chains
+from jaxel.runtime._warnings import Arguments, Returned, warn
 
 # The version of the payload, whose keys docs/formats.md lists.
 VERSION = 2

@@ -45,8 +45,8 @@ from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.results._report import Calibrated
 from jaxel.results.effects._rows import Collection
 from jaxel.runtime._arguments import generator_of
+from jaxel.runtime._placement import outgrows_one_device
 from jaxel.runtime._progress import show_phase
-from jaxel.runtime.placement._memory import outgrows_one_device
 
 
 def posteriors(
