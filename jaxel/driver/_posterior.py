@@ -22,12 +22,12 @@ from jaxel.driver._sampling import (
     sample_lanes,
     warn_of_solver_failures,
 )
-from jaxel.driver._segments import ChainStep
 from jaxel.driver._setup import PosteriorTarget, Setup, setup_of
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.inference.warmup import _cycle
 from jaxel.inference.warmup._choice import has_two_step
 from jaxel.inference.warmup._cycle import CycleTuning, Policy
+from jaxel.inference.warmup._loop import ChainStep
 from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, FlatPosterior, Kind, step
 from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove

@@ -13,14 +13,13 @@ from jaxtyping import PyTree
 
 from jaxel.driver._segments import (
     Advanced,
-    ChainStep,
     Request,
     Segments,
+    at_most,
     count_draws,
-    first_draws,
     joined,
 )
-from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.inference.warmup._loop import ChainStep
 from jaxel.kernels._accept import Outcome
 from jaxel.runtime._arguments import as_key, generator_of, require_count
 from jaxel.runtime._devices import own_mesh
@@ -178,7 +177,7 @@ class _Running:
         while not self.has_ended and self.progress.draws >= self.goal:
             self.progress = self.progress._replace(kept=(joined(self.progress.kept),))
             # A resumed run may be past this goal, and must judge what an unbroken one did.
-            records = first_draws(self.progress.kept[0], self.goal)
+            records = at_most(self.progress.kept[0], self.goal)
             if (factor := self.lane.judge(records)) <= 1 or self.goal >= self.most:
                 self.has_ended = True
                 self.save()
@@ -227,7 +226,7 @@ class _Running:
             self.saved_steps = now.steps
 
     def result(self, notes: list[str]) -> Run:
-        records = first_draws(joined(self.progress.kept), self.goal)
+        records = at_most(joined(self.progress.kept), self.goal)
         states = jax.device_get(self.progress.states)
         is_cut = not self.has_ended
         return Run(records, self.progress.tuning, list(notes) * is_cut, is_cut, states)
@@ -238,12 +237,6 @@ class _Running:
 
 def _are_inside(states: PyTree) -> bool:
     return bool(np.isfinite(jax.device_get(getattr(states, "logdensity", 0.0))).all())
-
-
-def shortfall(scalars: Any, superchains: int | None = None) -> float:
-    """By what factor a run must grow for its (chain, draw, scalar) draws to converge; 1 if they
-    have."""
-    return diagnose(scalars, superchains).growth
 
 
 def count_outcomes(outcomes: np.ndarray) -> dict[str, int]:

@@ -2,16 +2,16 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
+from jaxel.inference.warmup._loop import ChainStep, Stretch, advance, empty_records, first_draws
+from jaxel.runtime._arrays import static
 from jaxel.runtime._devices import is_accelerator, is_one_cpu
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import (
@@ -27,33 +27,31 @@ SEGMENT_SECONDS = 1.0
 # On other devices a segment passes over this many entries, which takes about as long on a GPU.
 # Timing it would not do, since the clocks of several hosts would give different lengths.
 SEGMENT_ENTRIES = 2**33
-# The most draws in a segment, and the most bytes that one chain's records of them may take.
+# The most draws in a segment.
 MAX_SEGMENT = 512
+# The most bytes that one chain's records of a segment may take.
 SEGMENT_BYTES = 2**18
-# A segment's records are copied whole, used or not. So all chains' records are held to this many
-# bytes, as long as that leaves a segment `SHORT_SEGMENT` draws.
-ALL_CHAINS_BYTES, SHORT_SEGMENT = 2**23, 16
-# That least number of draws on an accelerator, where memory is ample and each segment costs a
+# A segment's records are copied whole, used or not, so those of all chains get this many bytes.
+ALL_CHAINS_BYTES = 2**23
+# However many the chains, `ALL_CHAINS_BYTES` leaves a segment room for this many draws on a CPU.
+SHORT_SEGMENT = 16
+# It leaves room for this many on an accelerator, where memory is ample and each segment costs a
 # launch.
 DEVICE_SHORT_SEGMENT = 64
-# Beyond `LARGE_ENTRIES` a chain, allocating a segment's memory costs as much as two steps. Segments
-# then take at least the second number of steps.
-LARGE_ENTRIES, LEAST_LARGE_SEGMENT = 2**22, 8
+# Beyond this many entries a chain, allocating a segment's memory costs as much as two steps.
+LARGE_ENTRIES = 2**22
+# A segment of such chains takes at least this many steps.
+LEAST_LARGE_SEGMENT = 8
 # At most this many lanes advance together. More would lengthen an accelerator's program.
 MAX_LANES = 64
 # More lanes than this are rounded up to a power of two, so that a new number seldom compiles.
 EXACT_LANES = 16
 
-# (rng_key, state, index of the step) -> (state, record). A pytree, so that its data are arguments.
-ChainStep = Callable[[PRNGKeyArray, PyTree, Array], tuple[PyTree, PyTree]]
+_cut_on_device = compiled(first_draws, static_argnames="draws")
 
 
 class Request(NamedTuple):
-    """The steps that one lane's chains are to take next.
-
-    A step's key comes from `key`, the chain's number and the step's alone. So the draws do not
-    depend on how a run is cut into segments, or on whether it was stopped and resumed.
-    """
+    """The steps that one lane's chains are to take next. A `Stretch` takes the first of them."""
 
     step: ChainStep
     key: np.ndarray  # two random words
@@ -95,13 +93,14 @@ class Segments:
         ]
         started = time.perf_counter()
         results = map_lanes(_run, lanes, self._chunk(chains), self.width)
-        self._pace(max(int(segment.steps) for segment in segments), time.perf_counter() - started)
+        stretches = [segment.stretch for segment in segments]
+        self._pace(max(int(taken.steps) for taken in stretches), time.perf_counter() - started)
         advanced = []
-        for (states, records), taken, request in zip(results, segments, requests, strict=True):
+        for (states, records), taken, request in zip(results, stretches, requests, strict=True):
             # Draws are cut, joined and judged on the host, where their number compiles nothing.
             records = records if request.is_warm_up else jax.device_get(records)
-            draws = int(taken.since_draw + taken.steps) // int(taken.thin)
-            advanced.append(Advanced(states, first_draws(records, draws), int(taken.steps)))
+            draws = int(taken.recorded + taken.steps) // int(taken.thin)
+            advanced.append(Advanced(states, at_most(records, draws), int(taken.steps)))
         return advanced
 
     def _chunk(self, chains: int) -> int:
@@ -115,7 +114,7 @@ class Segments:
         capacity = _capacity(states)
         steps = min(steps, self._length, capacity * thin - since_draw, 2**30)
         counts = np.int32(steps), np.int32(thin), np.int32(since_draw)
-        return _Segment(step, key, np.uint32(first % 2**32), *counts, capacity)
+        return _Segment(Stretch(step, key, np.uint32(first % 2**32), *counts), capacity)
 
     def _pace(self, steps: int, seconds: float) -> None:
         self._length = max(self._least_length, int(steps * SEGMENT_SECONDS / seconds))
@@ -130,19 +129,12 @@ def joined(records: Sequence[PyTree]) -> PyTree:
     return concatenated(records, axis=1)
 
 
-def first_draws(records: PyTree, draws: int) -> PyTree:
+def at_most(records: PyTree, draws: int) -> PyTree:
+    """The first `draws` draws, on the device or the host as the records are."""
     if count_draws([records]) <= draws:
         return records
     is_on_device = isinstance(jax.tree.leaves(records)[0], jax.Array)
-    return (_cut_on_device if is_on_device else _cut)(records, draws=draws)
-
-
-def _cut(records: PyTree, *, draws: int) -> PyTree:
-    # A view would keep the unused records alive.
-    return jax.tree.map(lambda leaf: leaf[:, :draws].copy(), records)
-
-
-_cut_on_device = compiled(_cut, static_argnames="draws")
+    return (_cut_on_device if is_on_device else first_draws)(records, draws)
 
 
 def _capacity(states: PyTree) -> int:
@@ -157,36 +149,12 @@ def _capacity(states: PyTree) -> int:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Segment:
-    """A request cut to size. Its counts are traced, so that one program serves a whole run."""
+    """A request cut to size, and the draws that its records have room for."""
 
-    step: ChainStep
-    key: Any
-    first: Any
-    steps: Any
-    thin: Any
-    since_draw: Any
-    capacity: int = field(metadata={"static": True})
+    stretch: Stretch
+    capacity: int = static()
 
 
 def _run(segment: _Segment, per_chain: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    chains, states = per_chain
-
-    @partial(jax.jit, inline=True)  # traced once, for both its shapes and the loop
-    def step_all(states: PyTree, index: Array) -> tuple[PyTree, PyTree]:
-        # Any two distinct keys give independent streams, so these need no further hashing.
-        words = segment.key ^ jnp.stack(jnp.broadcast_arrays(chains, index), axis=1)
-        keys = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return jax.vmap(segment.step, in_axes=(0, 0, None))(keys, states, index)
-
-    def record_step(offset: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        states, record = step_all(carry[0], segment.first + offset.astype(jnp.uint32))
-        # The steps of one draw overwrite each other, and the last stays.
-        draw = jax.lax.div(segment.since_draw + offset, segment.thin).astype(jnp.uint32)
-        write = partial(jax.lax.dynamic_update_index_in_dim, index=draw, axis=1)
-        return states, jax.tree.map(write, carry[1], record)
-
-    shapes = step_all.eval_shape(states, segment.first)[1]
-    empty = jax.tree.map(
-        lambda leaf: jnp.zeros((len(chains), segment.capacity, *leaf.shape[1:]), leaf.dtype), shapes
-    )
-    return jax.lax.fori_loop(np.int32(0), segment.steps, record_step, (states, empty))
+    (chains, states), stretch = per_chain, segment.stretch
+    return advance(stretch, chains, states, empty_records(stretch.step, states, segment.capacity))

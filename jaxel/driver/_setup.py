@@ -45,7 +45,7 @@ class PosteriorTarget(NamedTuple):
 
 
 class Setup(NamedTuple):
-    """The arguments of `run_rounds`, on their devices."""
+    """The arguments of `run_cycle`, on their devices."""
 
     model: FlatPosterior
     modes: Modes

@@ -1,8 +1,11 @@
-"""Many short runs, each one call of the pure loop that `sample` runs, without the host."""
+"""Many short runs, each one call of the pure loop that `sample` runs, without the host.
+
+`sample_posteriors` takes the same steps, but returns to the host after every round. On small data
+sets that makes `calibrate` take 1.3 to 1.4 times as long, once compiled.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +14,7 @@ from jaxtyping import Array
 from jaxel.driver._posterior import Draws, Judge, draws_of
 from jaxel.driver._sampling import Run, RunOptions, require_memory_for_draws
 from jaxel.driver._setup import PosteriorTarget, setup_of
-from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
+from jaxel.inference.warmup._loop import Rounds, Shape, run_cycle
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._progress import show_phase
 from jaxel.runtime.placement._chunks import map_lanes
@@ -53,8 +56,8 @@ class _Call:
 
 def _run(call: _Call, keys: Array) -> Rounds:
     key = jax.random.wrap_key_data(keys[0], impl="threefry2x32")
-    arguments: Any = *call.arrays, call.shape
-    rounds = run_rounds(key, *arguments)
+    model, modes, specialised, policy = call.arrays
+    rounds = run_cycle(key, model, modes, specialised, policy, call.shape)
     # The moves may hold as many numbers as the data, and only their kinds are wanted.
     moves = jax.tree.map(lambda leaf: leaf.ravel()[:0], rounds.tuning.cycle.moves)
     tuning = rounds.tuning._replace(cycle=rounds.tuning.cycle._replace(moves=moves))

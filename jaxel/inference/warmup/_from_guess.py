@@ -8,7 +8,7 @@ from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._mass import Mass, find_mass
 from jaxel.inference.warmup._choice import roles_of
 from jaxel.inference.warmup._cycle import Policy, round_length
-from jaxel.inference.warmup._loop import Rounds, Shape, run_rounds
+from jaxel.inference.warmup._loop import Rounds, Shape, run_cycle
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._equation import may_jump
@@ -62,7 +62,7 @@ def run_from_guess(
     has_mode = mass.modes.log_masses[0] > -jnp.inf
     policy = policy._replace(most_steps=has_mode * policy.most_steps)
     shape = Shape(tuple(roles), theta1_size, chains, round_length(chains), draws)
-    return mass, run_rounds(rng_key, model, mass.modes, (), policy, shape)
+    return mass, run_cycle(rng_key, model, mass.modes, (), policy, shape)
 
 
 def _has_gradient(at: Batches, point: Array) -> bool:
