@@ -14,15 +14,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.inference.warmup import _jumps
 from jaxel.inference.warmup._from_guess import run_from_guess, size_of_theta1
-from jaxel.kernels._centres import Centre, CentreRule, first_step
+from jaxel.kernels._centres import Centre, CentreRule
 from jaxel.kernels._metropolis import LogPrior, MetropolisState, TreePosterior, metropolis
 from jaxel.kernels._proposals import Proposal, exponential_power
-from jaxel.kernels._two_step import TwoStepModel, two_step
+from jaxel.kernels._two_step import TwoStepModel, first_step, two_step
 from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.kernels.moves._walk import NORMAL_SCALE
 from jaxel.kernels.selection._model import SelectionModel
-from jaxel.kernels.selection._reversible_jump import reversible_jump
-from jaxel.kernels.selection._tuning import precision_of
+from jaxel.kernels.selection._reversible_jump import precision_of, reversible_jump
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._gmm import ridged
 from jaxel.likelihood._layout import Layout
@@ -40,11 +39,11 @@ CHAINS = 8
 TUNED = "guess", "q1", "q2", "local", "persistence", "several_roots"
 # The paper's proposals take their scales from this many draws of each chain.
 PAPER_DRAWS = 64
-# Their shape. The paper asks for one flatter than the normal's 2, and gives no value. A larger one
-# has lighter tails, in which chains stick.
+# The exponent of the paper's proposals. It asks for one above the normal's 2, and gives no value. A
+# larger one has lighter tails, in which chains stick.
 PAPER_ALPHA = 3.0
-# Their walk takes half the steps that would suit theta1 alone, since theta2 sticks the longer, and
-# moves only when the pair is accepted.
+# The paper's walk takes half the steps that would suit theta1 alone, since theta2 sticks the
+# longer, and moves only when the pair is accepted.
 PAPER_STEP = NORMAL_SCALE / 2
 
 
@@ -255,12 +254,12 @@ def _tuned_proposals(
 def _tuned_paths(
     rng_key: PRNGKeyArray, model: SelectionModel, precision: Array, *, steps: int, paper: bool
 ) -> tuple[AdaptationResults, AdaptationInfo]:
-    tuning, states = _jumps.warm_up(rng_key, model, precision, steps, paper)
-    state, length = _first_inside(states), _jumps.round_length(_jumps.CHAINS)
+    run = _jumps.warm_up(rng_key, model, precision, steps, paper)
+    state = _first_inside(run.states)
     if model.has_variance and not paper:  # the adapted kernel leaves the centre unknown
         state = state._replace(centre=jnp.nan * state.position.variance)
-    info = AdaptationInfo(jnp.isfinite(state.logdensity), jnp.int32(steps + -steps % length))
-    return AdaptationResults(state, {} if paper else {"tuning": tuning}), info
+    info = AdaptationInfo(jnp.isfinite(state.logdensity), run.warmup_steps)
+    return AdaptationResults(state, {} if paper else {"tuning": run.tuning}), info
 
 
 def _papers_proposals(

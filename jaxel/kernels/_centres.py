@@ -14,10 +14,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._proposals import Proposal
 from jaxel.likelihood._gmm import whitener
-from jaxel.likelihood._likelihood import Likelihood, dual_at, row_weights_of
+from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._mcele import conditional_estimate, parts_of
-from jaxel.likelihood.dual._newton import Dual
-from jaxel.likelihood.dual._solver import Steps
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import static
@@ -26,7 +24,7 @@ Centre = Callable[[Float[Array, " rows"], PyTree, PyTree], PyTree]  # (weights, 
 
 # A linear centre is fitted at this many pairs of opposite points.
 FITTED_PAIRS = 32
-# It takes this many more pairs for each entry of theta2.
+# That fit takes this many more pairs for each entry of theta2.
 PAIRS_EACH = 8
 
 
@@ -81,57 +79,28 @@ class CentreRule:
     function: Centre | LinearCentre | None = None
     several_roots: bool = static(False)
 
-
-class FirstStep(NamedTuple):
-    under_g: Dual | None
-    centre: PyTree
-    is_found: Bool[Array, ""]  # if false, the guess stands in for the centre
-
-
-def first_step(
-    likelihood: Likelihood, rule: CentreRule, theta1: PyTree, only: Steps | None = None
-) -> FirstStep:
-    """Solve under `g` alone, by `only` those steps, and find the centre that its weights give."""
-    under_g = parts_of(likelihood)[0]
-    guess, unravel = ravel_pytree(rule.guess)
-    if under_g is None:
-        dual, weights = None, likelihood.sampling.row_weights(None, guess.dtype)
-    else:
-        # The solve starts from zero, since a start taken from the chain would make the centre
-        # depend on the chain's past.
-        dual = dual_at(under_g, theta1, only=only)
-        weights = row_weights_of(under_g, theta1, dual)
-
-    is_found = jnp.asarray(True)
-    if isinstance(rule.function, LinearCentre):
-        centre = rule.function.at(likelihood, weights, theta1, rule.guess)
-    elif rule.function is not None:
-        centre = rule.function(weights, likelihood.data, theta1)
-    else:
-        search = partial(conditional_estimate, likelihood, weights, theta1)
-        centre, is_found = (jax.vmap(search) if rule.several_roots else search)(rule.guess)
-    flat = ravel_pytree(centre)[0].astype(guess.dtype)
-    if flat.size != guess.size:
-        raise ValueError(
-            f"`centre` returned {flat.size} values and `guess` has {guess.size}: "
-            "give both the structure of theta2."
-        )
-    # Fall back on the guess. Rejecting where no root is found would cut that region from the
-    # posterior.
-    is_finite = jnp.isfinite(flat).all()
-    return FirstStep(dual, unravel(jnp.where(is_finite, flat, guess)), is_finite & is_found.any())
-
-
-def both_first_steps(
-    likelihood: Likelihood, rule: CentreRule, present: PyTree, proposed: PyTree
-) -> tuple[FirstStep, FirstStep]:
-    """`first_step` at two values of theta1, together and by quick steps, which compile soonest.
-
-    Where those steps prove nothing the weights are the plain ones, so the move stays exact.
-    """
-    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), present, proposed)
-    steps = jax.vmap(partial(first_step, likelihood, rule, only="quick"))(both)
-    return jax.tree.map(lambda leaf: leaf[0], steps), jax.tree.map(lambda leaf: leaf[1], steps)
+    def at(
+        self, likelihood: Likelihood, weights: Array, theta1: PyTree
+    ) -> tuple[PyTree, Bool[Array, ""]]:
+        """The centre under the row weights of `g`, and whether it was found."""
+        (guess, unravel), is_found = ravel_pytree(self.guess), jnp.asarray(True)
+        if isinstance(self.function, LinearCentre):
+            centre = self.function.at(likelihood, weights, theta1, self.guess)
+        elif self.function is not None:
+            centre = self.function(weights, likelihood.data, theta1)
+        else:
+            search = partial(conditional_estimate, likelihood, weights, theta1)
+            centre, is_found = (jax.vmap(search) if self.several_roots else search)(self.guess)
+        flat = ravel_pytree(centre)[0].astype(guess.dtype)
+        if flat.size != guess.size:
+            raise ValueError(
+                f"`centre` returned {flat.size} values and `guess` has {guess.size}: "
+                "give both the structure of theta2."
+            )
+        # Fall back on the guess. Rejecting where no root is found would cut that region from the
+        # posterior.
+        is_finite = jnp.isfinite(flat).all()
+        return unravel(jnp.where(is_finite, flat, guess)), is_finite & is_found.any()
 
 
 def over_roots(proposal: Proposal) -> Proposal:

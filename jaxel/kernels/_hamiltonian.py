@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxel.likelihood._likelihood import Likelihood
+from jaxel.likelihood._mcele import parts_of
+from jaxel.likelihood._reach import Reach, confined, is_black_box
 from jaxel.runtime.compiling._functions import as_pytree
 
 
@@ -41,6 +44,18 @@ def hamiltonian(
     """
     mass = None if inverse_mass_matrix is None else jnp.asarray(inverse_mass_matrix)
     return Hamiltonian(step_size, steps, mass, logprior_fn and as_pytree(logprior_fn))
+
+
+def trajectory_under_g(
+    rng_key: PRNGKeyArray, q1: Hamiltonian, likelihood: Likelihood, theta1: PyTree
+) -> tuple[PyTree, Float[Array, ""]]:
+    """`trajectory` on the first part of a split likelihood."""
+    under_g = parts_of(likelihood)[0]
+    if under_g is None or under_g.moments.is_smooth is False:
+        raise ValueError("A Hamiltonian first step needs a smooth `g`: use a random walk.")
+    if q1.logprior_fn is not None and is_black_box(under_g, theta1):
+        under_g = confined(under_g, q1.logprior_fn, Reach(theta1))
+    return trajectory(rng_key, q1, under_g, theta1)
 
 
 def trajectory(

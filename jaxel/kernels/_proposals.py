@@ -11,9 +11,10 @@ from jax.scipy import stats
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._random import t_logdensity, t_noise
+from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime.compiling._functions import as_pytree
 
@@ -112,6 +113,16 @@ def independent(proposal: Proposal, location: PyTree) -> Proposal:
         True
     """
     return Proposal(*(Partial(_centred_on, as_pytree(part), location) for part in proposal))
+
+
+def either(is_first: Bool[Array, ""], first: Proposal, second: Any) -> Any:
+    """`second`, with the draws and the density of `first` where `is_first`."""
+    return second._replace(
+        sample=lambda *args: choose(is_first, first.sample(*args), second.sample(*args)),
+        logdensity=lambda *args: choose(
+            is_first, first.logdensity(*args), second.logdensity(*args)
+        ),
+    )
 
 
 def _centred_on(function: Callable, location: PyTree, argument: Any, centre: PyTree) -> Any:

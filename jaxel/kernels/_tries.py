@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxel.kernels._random import subkey, uniforms
 from jaxel.likelihood._gmm import moment_sums, whitener
 from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood._reach import Reach, confined, is_black_box
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.likelihood.matrices._products import matmul
 
@@ -54,20 +55,26 @@ def tries_in_a_step(likelihood: Likelihood) -> int:
 def pick_of_tries(
     rng_key: PRNGKeyArray,
     q2: Tries,
-    count: int,
-    persistence: Float[Array, ""] | float,
-    current: PyTree,
+    likelihood: Likelihood,
+    logprior_fn: Callable[[PyTree], Float[Array, ""]],
+    position: tuple[PyTree, PyTree],
+    theta1: PyTree,
     aim: Callable[[Bool[Array, ""], PyTree], PyTree],
-    surrogate: Callable[[Bool[Array, ""], PyTree], Float[Array, ""]],
+    persistence: Float[Array, ""] | float,
 ) -> tuple[PyTree, Float[Array, ""]]:
-    """Liu, Liang and Wong's multiple tries: a theta2, and `log q(back) - log q(forth)`.
+    """A theta2 for `theta1` by Liu, Liang and Wong's tries, and `log q(back) - log q(forth)`.
 
-    The way back picks among as many tries, of which `current` is one. Any weights keep the move
-    exact. Those of importance sampling suit independent tries, and the surrogate alone a walk's.
-
-    `aim(is_back, theta2)` is the centre of the tries on the way from `theta2`, and
-    `surrogate(is_back, theta2)` a rough log posterior at the end of the way to it.
+    The way back to `position` picks among as many tries, of which its theta2 is one. Any weights
+    keep the move exact. Those of importance sampling suit independent tries, and the surrogate
+    alone a walk's. `aim(is_back, theta2)` is the centre of the tries on the way from `theta2`.
     """
+    (present, current), count = position, tries_in_a_step(likelihood)
+    if is_black_box(likelihood, position):
+        likelihood = confined(likelihood, logprior_fn, Reach(position))
+
+    def surrogate(is_back: Array, theta2: PyTree) -> Float[Array, ""]:
+        end = choose(is_back, present, theta1), theta2
+        return surrogate_log_ratio(likelihood, q2.whitener, end) + logprior_fn(end)
 
     def way(left: PyTree, is_back: Array) -> tuple[PyTree, tuple[PyTree, Array]]:
         key, centre = subkey(rng_key, is_back.astype(jnp.int32)), aim(is_back, left)

@@ -185,7 +185,7 @@ def test_as_many_jumps_go_from_one_model_to_another_as_back(kernel):
         tuning = warm_up.run(jax.random.key(0))[0].parameters["tuning"]
         # Two jumps in a row need not be reversible, so a step is cut to the second.
         paths = jax.tree.map(lambda leaf: leaf[:, 1:], tuning.paths)
-        options = {"tuning": tuning._replace(paths=paths)}
+        options = {"tuning": replace(tuning, paths=paths)}
     beta = np.linalg.lstsq(*model)[0]
     start = jaxel.ModelPosition(np.ones(3, bool), beta, np.var(model[1] - model[0] @ beta))
     starts = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (128, *np.shape(leaf))), start)

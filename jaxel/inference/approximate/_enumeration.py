@@ -22,23 +22,28 @@ from jaxel.inference.approximate._weights import (
     weigh_blocks,
     weighted_moments,
 )
+from jaxel.kernels._random import t_logdensity, t_noise
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import ModelPosition, ModelSpace
 from jaxel.kernels.selection._quadratic import Quadratic, expansion, fit_of, largest_expansion
-from jaxel.kernels.selection._tuning import masked_t
 from jaxel.likelihood._likelihood import dual_at
+from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arguments import as_key, generator_of
 
 # The proposals' degrees of freedom. They are few because EL posteriors have heavy tails.
 DF = 3
-# The blocks of draws in the first round, where each model gets at least one, and in each later
-# round. Later blocks are shared in proportion to the models' probabilities to the power
-# `SHARE_POWER`. That is below 1 because a first estimate is more often too low than too high.
-FIRST_BLOCKS, ROUND_BLOCKS = 128, 512
+# The blocks of draws in the first round, where each model gets at least one.
+FIRST_BLOCKS = 128
+# The blocks of draws in each later round.
+ROUND_BLOCKS = 512
+# Later blocks are shared in proportion to the models' probabilities to this power. It is below 1
+# because a first estimate is more often too low than too high.
 SHARE_POWER = 0.6
+# In this many first rounds, each model's proposal is moved to its weighted draws.
 ADAPTING_ROUNDS = 3
 # A model whose share of a round is under this many blocks gets no more draws.
 LEAST_SHARE = 1e-3
+# One compiled call finds the first proposals of this many models.
 MODELS_PER_CALL = 64
 
 
@@ -55,8 +60,7 @@ class _Proposals(NamedTuple):
     included: Any
     is_in: Any
     mean: Any
-    root: Any
-    inverse_root: Any
+    root: Any  # triangular
 
 
 class _Blocks(NamedTuple):
@@ -149,7 +153,6 @@ def _adapt(proposals: _Proposals, kept: _Blocks, models: np.ndarray) -> None:
             mean, covariance = weighted_moments(points[is_inside], log_weights[is_inside])
             root, square = np.linalg.cholesky(covariance), np.ix_(is_in, is_in)
             proposals.mean[m, is_in], proposals.root[m][square] = mean, root
-            proposals.inverse_root[m][square] = np.linalg.inv(root)
 
 
 def _first_proposals(
@@ -160,7 +163,7 @@ def _first_proposals(
     def at_gmm_estimate(included: Array) -> _Proposals:
         is_in = model.entries(included)
         fit = fit_of(expansion(model, near=fit_of(about_largest, is_in)), is_in)
-        return _Proposals(included, fit.is_in, fit.estimate, fit.root, fit.inverse_root)
+        return _Proposals(included, fit.is_in, fit.estimate, fit.root)
 
     return jax.lax.map(at_gmm_estimate, included)
 
@@ -168,9 +171,13 @@ def _first_proposals(
 def _propose(
     model: SelectionModel, proposed: _Proposals, rng_key: PRNGKeyArray
 ) -> tuple[Array, Array]:
-    proposal = masked_t(proposed.root, proposed.inverse_root, proposed.is_in, DF)
-    flat = proposal.sample(rng_key, proposed.mean)
-    position = model.position(proposed.included, flat)
+    """A draw of one model's Student t, and its log weight."""
+    included, is_in, mean, root = proposed
+    noise = t_noise(rng_key, mean, DF) * is_in
+    flat = mean + matmul(root, noise)
+    log_q = t_logdensity(jnp.sum(noise**2), is_in.sum(dtype=root.dtype), DF)
+    log_q -= jnp.sum(jnp.log(abs(jnp.diagonal(root))), where=is_in)
+    position = model.position(included, flat)
     value = dual_at(model.likelihood, position[1:]).log_ratio + model.logprior(position)
-    value += model.log_jacobian(flat) - proposal.logdensity(flat, proposed.mean)
+    value += model.log_jacobian(flat) - log_q
     return flat, jnp.where(jnp.isfinite(value), value, -jnp.inf)

@@ -1,50 +1,51 @@
 """Warm-up of the reversible jump: starts in models of all sizes, and a fitted surrogate."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxel.inference.warmup._loop import Rounds, run_rounds
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._random import subkey, uniforms
 from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import ModelPosition
-from jaxel.kernels.selection._quadratic import Quadratic, expansion, fit_of, least_squares
+from jaxel.kernels.selection._quadratic import Quadratic, expansion, fit_of
 from jaxel.kernels.selection._reversible_jump import (
+    JumpTuning,
+    PaperTuning,
     ReversibleJumpInfo,
     ReversibleJumpState,
-    build_kernel,
+    step,
+    tuning_from,
 )
-from jaxel.kernels.selection._surrogate import first_surrogate, refitted
-from jaxel.kernels.selection._surrogate_jump import Path, PathTuning
-from jaxel.kernels.selection._tuning import PaperTuning
+from jaxel.kernels.selection._surrogate import refitted
+from jaxel.kernels.selection._surrogate_jump import ADAPTED_PATHS, Moves, PathTuning, stacked_paths
 
 MOVES = ReversibleJumpInfo._fields
 # Enough chains to start in models of every size, and few enough for each to be diagnosed.
 CHAINS = 32
-# The fields of `Path`, for the two pairs of jumps between which a step chooses. One jump in four
-# flattens the surrogate's probabilities. The values were chosen on the gene network.
-TRIES, POWERS, RENEWALS = [[3, 2], [3, 2]], [[1, 0.6], [1, 1]], [[1, 0.3], [0.4, 0.1]]
 # The paper's sweeps in one draw.
 SWEEPS = 4
-# Warm-up has `ROUNDS` rounds, and one more for every `TERMS_PER_ROUND` terms. Each refits the
-# surrogate to `FITTED_DRAWS` draws, taking every second one, and lasts at least `LEAST_ROUND`
-# steps.
-ROUNDS, TERMS_PER_ROUND = 4, 16
-FITTED_DRAWS, LEAST_ROUND = 384, 16
+# Warm-up has at least this many rounds.
+ROUNDS = 4
+# It has one more round for every so many terms.
+TERMS_PER_ROUND = 16
+# A round refits the surrogate to this many draws, taking every second one.
+FITTED_DRAWS = 384
+# A round lasts at least this many steps.
+LEAST_ROUND = 16
 # `Path.renewal` shrinks while less than this share of the moves within a model is accepted.
 LEAST_ACCEPTANCE = 0.3
-# A chain this far below the best, plus two for each parameter, holds no mass.
+# A chain whose log density is this far below the best, plus two for each parameter, holds no mass.
 NEGLIGIBLE_LOGDENSITY = 25.0
 # One start in this many is the largest model, which is feasible if any model is.
 LARGEST_EVERY = 4
-
-JumpWarmup = PathTuning | PaperTuning
-
-_KERNEL = build_kernel()
 
 
 class JumpRecord(NamedTuple):
@@ -70,14 +71,13 @@ def begin(
     *,
     paper: bool,
     starts: int,
-) -> tuple[JumpWarmup, ModelPosition]:
+) -> tuple[JumpTuning, ModelPosition]:
     """The first tuning, and starts for the chains."""
     quadratic = expansion(model, prior_precision)
-    positions = _dispersed(rng_key, model, quadratic, starts)
-    if paper:
-        return PaperTuning(least_squares(model) if model.has_variance else quadratic), positions
-    paths = Path(*jnp.array([TRIES, POWERS, RENEWALS], model.guess.dtype))
-    return PathTuning(first_surrogate(quadratic, model.space, prior_precision), paths), positions
+    tuning = tuning_from(quadratic, model, prior_precision, paper)
+    if isinstance(tuning, PathTuning):
+        tuning = PathTuning(tuning.surrogate, stacked_paths(ADAPTED_PATHS, model.guess.dtype))
+    return tuning, _dispersed(rng_key, model, quadratic, starts)
 
 
 def first_states(paper: bool, position: ModelPosition, logdensity: Any) -> ReversibleJumpState:
@@ -89,28 +89,29 @@ def first_states(paper: bool, position: ModelPosition, logdensity: Any) -> Rever
 
 
 def recorded_step(
-    model: SelectionModel, tuning: JumpWarmup, rng_key: PRNGKeyArray, state: Any, index: Any = None
+    model: SelectionModel, tuning: JumpTuning, rng_key: PRNGKeyArray, state: Any, index: Any = None
 ) -> tuple[ReversibleJumpState, JumpRecord]:
     """One draw of `reversible_jump`, with what warm-up learns from."""
     if isinstance(tuning, PathTuning):
-        state, info = _KERNEL(rng_key, state, model, tuning)
+        state, moves = step(rng_key, state, model, tuning)
         error = tuning.surrogate.error(model, state.position, state.logdensity)
-        drift = info.change[0]
+        drift = moves.change[0]
     else:
 
-        def sweep(state: ReversibleJumpState, number: Array) -> tuple[ReversibleJumpState, Any]:
-            return _KERNEL(subkey(rng_key, number), state, model, tuning)
+        def sweep(state: ReversibleJumpState, number: Array) -> tuple[ReversibleJumpState, Moves]:
+            return step(subkey(rng_key, number), state, model, tuning)
 
-        state, info = jax.lax.scan(sweep, state, jnp.arange(SWEEPS))
+        state, moves = jax.lax.scan(sweep, state, jnp.arange(SWEEPS))
         error, drift = jnp.zeros_like(state.logdensity), jnp.zeros_like(model.space.kept, jnp.int8)
-    outcomes = jnp.stack([getattr(info, move).outcome for move in MOVES], axis=1)
-    counts = jnp.sum(outcomes[..., None] == np.arange(len(Outcome)), axis=0, dtype=jnp.uint8)
+    is_kind = jnp.stack(moves.kinds()).reshape(len(MOVES), -1, 1)
+    is_outcome = moves.outcome.reshape(-1, 1) == np.arange(len(Outcome))
+    counts = jnp.sum(is_kind & is_outcome, axis=1, dtype=jnp.uint8)
     return state, JumpRecord(state.position, state.logdensity, error, drift, counts)
 
 
 def retune(
-    model: SelectionModel, tuning: JumpWarmup, states: ReversibleJumpState, records: JumpRecord
-) -> tuple[JumpWarmup, ReversibleJumpState]:
+    model: SelectionModel, tuning: JumpTuning, states: ReversibleJumpState, records: JumpRecord
+) -> tuple[JumpTuning, ReversibleJumpState]:
     """Refit the surrogate, and move each chain that is far below the others onto one of them."""
     floor = states.logdensity.max() - NEGLIGIBLE_LOGDENSITY - 2 * len(model.guess)
     chains, is_kept = np.arange(len(states.logdensity)), states.logdensity > floor
@@ -130,7 +131,7 @@ def retune(
     drift = records.drift[:, records.drift.shape[1] // 4 :].mean(axis=(0, 1), dtype=errors.dtype)
     within = records.outcomes[:, :, MOVES.index("within")].sum(axis=(0, 1), dtype=errors.dtype)
     acceptance = (within[Outcome.ACCEPTED.value] + 1) / (within.sum() + 1)
-    most = np.array(RENEWALS, errors.dtype)
+    most = stacked_paths(ADAPTED_PATHS, errors.dtype).renewal
     factor = jnp.where(most < 1, jnp.clip(acceptance / LEAST_ACCEPTANCE, 0.2, 2), 1)
     paths = tuning.paths._replace(renewal=jnp.minimum(factor * tuning.paths.renewal, most))
     with jax.default_matmul_precision("highest"):
@@ -139,25 +140,20 @@ def retune(
 
 def warm_up(
     rng_key: PRNGKeyArray, model: SelectionModel, prior_precision: Array, steps: int, paper: bool
-) -> tuple[JumpWarmup, ReversibleJumpState]:
+) -> Rounds:
     """The whole warm-up as one traceable loop, of at least `steps` steps."""
     tuning, starts = begin(subkey(rng_key, 0), model, prior_precision, paper=paper, starts=CHAINS)
-    states = first_states(paper, starts, jnp.full(CHAINS, -jnp.inf, model.guess.dtype))
-
-    def one_round(carry: tuple, indices: Array) -> tuple[tuple, None]:
-        def step(
-            states: ReversibleJumpState, index: Array
-        ) -> tuple[ReversibleJumpState, JumpRecord]:
-            keys = jax.vmap(subkey, (None, 0))(subkey(rng_key, 1 + index), np.arange(CHAINS))
-            return jax.vmap(recorded_step, (None, None, 0, 0))(model, carry[0], keys, states)
-
-        states, records = jax.lax.scan(step, carry[1], indices)
-        records = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
-        return retune(model, carry[0], states, records), None
-
-    length = round_length(CHAINS)
-    indices = jnp.arange(max(math.ceil(steps / length), 1) * length).reshape(-1, length)
-    return jax.lax.scan(one_round, (tuning, states), indices)[0]
+    return run_rounds(
+        subkey(rng_key, 1),
+        partial(Partial, recorded_step, model),
+        lambda tuning, states, records, taken: (
+            *retune(model, tuning, states, records),
+            taken >= steps,
+        ),
+        tuning,
+        first_states(paper, starts, jnp.full(CHAINS, -jnp.inf, model.guess.dtype)),
+        length=round_length(CHAINS),
+    )
 
 
 def _dispersed(

@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 Included = Bool[Array, " terms"]
 Beta = Float[Array, " columns"]
 
-# The paper's hyperparameters: a Beta for the chance that a term is in, and inverse gammas (shape,
-# scale) for the coefficients' Laplace scale and for the variance.
+# The paper's Beta prior on the chance that a term is in.
 INCLUSION_BETA = 2.0, 7.0
+# The shape and scale of the paper's inverse gamma prior on the coefficients' Laplace scale.
 LAPLACE_SCALE_GAMMA = 5.0, 5.0
+# The shape and scale of its inverse gamma prior on the variance.
 VARIANCE_GAMMA = 0.1, 0.1
 
 
@@ -60,15 +61,11 @@ class ModelSpace(NamedTuple):
         is_free = self.selectable | (included == self.kept)
         return is_free.all() & ~(included[:, None] & self.needs & ~included).any()
 
-    def neighbours(self, included: Included) -> Bool[Array, "bundles bundles"]:
-        """Which (dropped, added) pairs of bundles lead to another model."""
-        bundles = self.bundles
-        is_free = ~(bundles & ~self.selectable).any(axis=1)
-        stays = included & ~bundles
-        can_drop = is_free & ~(bundles & (~included | stays @ self.needs)).any(axis=1)
-        needed = bundles @ self.needs & ~bundles
-        can_add = is_free & ~(bundles & included | needed & ~included).any(axis=1)
-        return (can_drop[:, None] & can_add & ~(bundles @ needed.T)).at[-1, -1].set(False)
+    def can_flip(self, included: Included, bundle: Included) -> Bool[Array, ""]:
+        """Whether adding all of `bundle`, or dropping all of it, leads to a model."""
+        # A birth and a death together would be undone in the other order.
+        is_whole = ~(bundle & included).any() | ~(bundle & ~included).any()
+        return is_whole & self.holds(included ^ bundle)
 
 
 def build_space(columns: int, intercept: bool, terms: Any, keep: Any, needs: Any) -> ModelSpace:

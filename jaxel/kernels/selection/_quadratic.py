@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxel.kernels.selection._model import Flat, SelectionModel
-from jaxel.kernels.selection._model_space import Beta, ModelSpace
+from jaxel.kernels.selection._model_space import Beta
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._gmm import MomentSums, gmm_fit, linearised, moment_sums, ridged
 from jaxel.likelihood._mcele import parts_of
@@ -19,8 +19,10 @@ from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime.compiling._program import compiled
 
-# The Gauss-Newton steps that find an estimate: from a guess, and from a point near it.
-ESTIMATE_STEPS, NEAR_STEPS = 25, 1
+# The Gauss-Newton steps that find the largest model's estimate from a guess.
+ESTIMATE_STEPS = 25
+# The steps that find another model's, from where the largest model's quadratic puts it.
+NEAR_STEPS = 1
 
 
 class Quadratic(NamedTuple):
@@ -35,19 +37,15 @@ class NormalApproximation(NamedTuple):
 
     is_in: Bool[Array, " columns"]
     estimate: Beta
-    covariance: Float[Array, "columns columns"]
-    root: Float[Array, "columns columns"]  # root @ root.T is the covariance
-    inverse_root: Float[Array, "columns columns"]
+    root: Float[Array, "columns columns"]  # triangular; root @ root.T is the covariance
 
 
 def fit_of(quadratic: Quadratic, is_in: Bool[Array, " columns"]) -> NormalApproximation:
     precision, slope = quadratic
     identity = jnp.eye(len(slope), dtype=slope.dtype)
     within = jnp.where(is_in & is_in[:, None], precision, identity)
-    factor, inverse = cholesky_and_inverse(within)
-    root = inverse.T * is_in
-    covariance = matmul(root, root.T)
-    return NormalApproximation(is_in, matmul(covariance, slope), covariance, root, factor.T * is_in)
+    root = cholesky_and_inverse(within)[1].T * is_in
+    return NormalApproximation(is_in, matmul(root, matmul(slope, root)), root)
 
 
 def least_squares(model: SelectionModel) -> Quadratic:
@@ -90,32 +88,6 @@ def expansion(
 
 
 largest_expansion = compiled(expansion)
-
-
-def gains(
-    quadratic: Quadratic, fit: NormalApproximation, space: ModelSpace, prior_precision: Array
-) -> Float[Array, "bundles bundles"]:
-    """The change of log evidence for each (dropped, added) pair of bundles.
-
-    It is exact for the quadratic where bundles have one column, and otherwise sums over columns.
-    """
-    precision, slope = quadratic
-    variance = jnp.where(fit.is_in, jnp.diagonal(fit.covariance), 1)
-    overlap = matmul(fit.covariance, precision)  # each column, regressed on those that are in
-    pull = slope - matmul(precision, fit.estimate)
-    room = jnp.diagonal(precision) - jnp.sum(precision * overlap, axis=0)
-    room = jnp.maximum(room, prior_precision)
-
-    def gain(pull: Array, room: Array) -> Array:
-        return (pull**2 / room - jnp.log(room / prior_precision)) / 2
-
-    added = jnp.where(fit.is_in, 0, gain(pull, room))
-    dropped = jnp.where(fit.is_in, -gain(fit.estimate / variance, 1 / variance), 0)
-    freed = overlap / variance[:, None]
-    after_drop = gain(pull + freed * fit.estimate[:, None], room + freed * overlap)
-    extra = jnp.where(fit.is_in[:, None] & ~fit.is_in, after_drop - added, 0)
-    member = (space.bundles @ space.membership).astype(slope.dtype)
-    return (member @ dropped)[:, None] + member @ added + member @ extra @ member.T
 
 
 def _row_weights(model: SelectionModel) -> Float[Array, " rows"]:

@@ -1,4 +1,8 @@
-"""The reversible jump kernel: Algorithm 2 of Chaudhuri, Yin, Chakraborty and Roy."""
+"""The reversible jump kernel: Algorithm 2 of Chaudhuri, Yin, Chakraborty and Roy.
+
+`_sweep` is that algorithm, line by line. The default step goes beyond the paper, and is in
+`_surrogate_jump.py`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,31 +10,34 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy import stats
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxel.kernels import _two_step
 from jaxel.kernels._accept import Candidate, Outcome, decide
 from jaxel.kernels._algorithm import algorithm, bound_algorithm
-from jaxel.kernels._centres import first_step
+from jaxel.kernels._proposals import Proposal, normal, truncated_normal
 from jaxel.kernels._random import subkey
-from jaxel.kernels._two_step import TwoStepInfo, TwoStepModel, TwoStepState
+from jaxel.kernels._two_step import TwoStepModel, TwoStepState, TwoStepTuning, first_step
 from jaxel.kernels.selection._model import SelectionModel, build_model
-from jaxel.kernels.selection._model_space import Beta, Included, ModelPosition
-from jaxel.kernels.selection._quadratic import NormalApproximation, fit_of
-from jaxel.kernels.selection._surrogate_jump import PathTuning, jumps
-from jaxel.kernels.selection._tuning import JumpTuning, build_tuning
+from jaxel.kernels.selection._model_space import Included, ModelPosition, ModelSpace
+from jaxel.kernels.selection._quadratic import Quadratic, expansion, fit_of, least_squares
+from jaxel.kernels.selection._surrogate_jump import Moves, PathTuning, first_tuning, jumps
 from jaxel.likelihood.dual._lanes import choose
 from jaxel.runtime.placement._meshes import on_any_mesh
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-
+# The `outcome` of a kind of move that was not proposed.
 NOT_PROPOSED = -1
 
 
 class ReversibleJumpState(NamedTuple):
-    """A position, its log posterior density, and the MCELE of the variance at its `beta`."""
+    """A position, its log posterior density, and the MCELE of the variance at its `beta`.
+
+    Only the paper's step reads the MCELE. The others leave it NaN, until `init` finds it again.
+    """
 
     position: ModelPosition
     logdensity: Float[Array, ""]
@@ -38,39 +45,35 @@ class ReversibleJumpState(NamedTuple):
 
 
 class JumpInfo(NamedTuple):
-    """One kind of jump. Its `outcome` is an `Outcome`, or -1 if another kind was proposed."""
+    """One kind of move. Its `outcome` is an `Outcome`, or -1 if no such move was proposed."""
 
-    is_proposed: Bool[Array, ""]
-    is_accepted: Bool[Array, ""]
-    outcome: Int[Array, ""]
+    is_proposed: Bool[Array, "*jumps"]
+    is_accepted: Bool[Array, "*jumps"]
+    outcome: Int[Array, "*jumps"]
 
 
 class ReversibleJumpInfo(NamedTuple):
-    """A sweep's move within the model, and its one jump, under the name of that jump's kind."""
+    """A step's move within the model, and its jump under the name of that jump's kind.
 
-    within: TwoStepInfo
-    birth: JumpInfo
-    death: JumpInfo
-    swap: JumpInfo
-
-
-class PathInfo(NamedTuple):
-    """The adapted kernel's info. Every field has an entry for each of a step's two jumps."""
+    With an adapted tuning, every field has an entry for each of the step's two jumps.
+    """
 
     within: JumpInfo
     birth: JumpInfo
     death: JumpInfo
     swap: JumpInfo
-    change: Int[Array, "jumps terms"]  # proposed: 1 to add a term, and -1 to drop it
 
 
-class Neighbour(NamedTuple):
-    """A proposed model, and the numbers of the bundles of terms that lead to it."""
+class PaperTuning(NamedTuple):
+    """The quadratic that gives each model its estimate, and the paper's sds of its proposals."""
 
-    included: Included
-    fit: NormalApproximation
-    dropped: Int[Array, ""]
-    added: Int[Array, ""]
+    quadratic: Quadratic
+    beta_sd: Float[Array, ""] | float = 0.03
+    variance_sd: Float[Array, ""] | float = 1.0
+    offset_sd: Float[Array, ""] | float = 0.05  # of u
+
+
+JumpTuning = PaperTuning | PathTuning
 
 
 @on_any_mesh
@@ -92,60 +95,169 @@ def _kernel(
     rng_key: PRNGKeyArray,
     state: ReversibleJumpState,
     model: SelectionModel,
-    tuning: JumpTuning | PathTuning,
+    tuning: JumpTuning,
     *,
     early_rejection: bool,
-) -> tuple[ReversibleJumpState, Any]:
+) -> tuple[ReversibleJumpState, ReversibleJumpInfo]:
+    state, moves = step(rng_key, state, model, tuning, early_rejection)
+    outcomes = [jnp.where(is_of, moves.outcome, NOT_PROPOSED) for is_of in moves.kinds()]
+    if isinstance(tuning, PaperTuning) or tuning.is_sweep:  # a move within the model, then a jump
+        outcomes = [outcomes[0][0], *(outcome[1] for outcome in outcomes[1:])]
+    return state, ReversibleJumpInfo._make(
+        JumpInfo(outcome != NOT_PROPOSED, outcome == Outcome.ACCEPTED, outcome)
+        for outcome in outcomes
+    )
+
+
+def step(
+    rng_key: PRNGKeyArray,
+    state: ReversibleJumpState,
+    model: SelectionModel,
+    tuning: JumpTuning,
+    early_rejection: bool = True,
+) -> tuple[ReversibleJumpState, Moves]:
+    """One step of either tuning, for the kernel and for warm-up."""
     # By default a GPU rounds float32 products, and a draw would not match its density.
     with jax.default_matmul_precision("highest"):
-        if isinstance(tuning, PathTuning):
-            return _along_paths(rng_key, state, model, tuning)
-        return _sweep(rng_key, state, model, tuning, early_rejection)
+        if isinstance(tuning, PaperTuning):
+            return _sweep(rng_key, state, model, tuning, early_rejection)
+        state = state._replace(centre=None if state.centre is None else jnp.nan * state.centre)
+        return jumps(rng_key, state, model, tuning, early_rejection)
 
 
 def _sweep(
     rng_key: PRNGKeyArray,
     state: ReversibleJumpState,
     model: SelectionModel,
-    tuning: JumpTuning,
+    tuning: PaperTuning,
     early_rejection: bool,
-) -> tuple[ReversibleJumpState, ReversibleJumpInfo]:
-    """The paper's step."""
+) -> tuple[ReversibleJumpState, Moves]:
+    """The paper's step. Coefficients that are out are zero, so one path serves birth and death."""
     two_step = _two_step.build_kernel(early_rejection=early_rejection)
-    key_kind, key_within, key_model, key_offset, key_accept = (
-        subkey(rng_key, number) for number in range(5)
-    )
-    included = state.position.included
+    key_within, key_model, key_u, key_accept = (subkey(rng_key, number) for number in range(4))
+    included, space = state.position.included, model.space
 
-    # Find the estimate of beta in the current model.
-    fit = fit_of(tuning.quadratic, model.space.columns(included))
-    # Update beta and the variance within the model, by Algorithm 1.
+    # Line 2: the estimate of beta in the current model. Where the paper's least squares does not
+    # apply, as under a link, it is the GMM estimate.
+    fit = fit_of(tuning.quadratic, space.columns(included))
+    # Line 3: update beta and the variance within the model, by Algorithm 1.
+    q1, q2 = _normal_in(fit.is_in, tuning.beta_sd), truncated_normal(tuning.variance_sd, 0.0)
     inner = TwoStepState(state.position[1:], state.logdensity, state.centre)
-    inner, within = two_step(
-        key_within, inner, _within(model, included), tuning.within(key_kind, fit)
-    )
+    inner, within = two_step(key_within, inner, _within(model, included), TwoStepTuning(q1, q2))
     (beta, variance), logdensity, centre = inner
     state = ReversibleJumpState(ModelPosition(included, beta, variance), logdensity, centre)
 
-    # Propose a term to add or to drop, and find the estimate of beta in that model.
-    new, log_q_model_ratio = _propose_model(key_model, included, fit, model, tuning)
-    # Propose u for an added term, and keep beta's offset from the estimate.
-    new_beta, log_q_offset_ratio = _propose_beta(key_offset, beta, fit, new, model, tuning)
-    # Find the MCELE of the variance there, and keep the variance's offset from it.
+    # Lines 4 to 7, and 15: propose a term, and add it if it is out or drop it if it is in.
+    new_included, log_q_model_ratio = _propose_model(key_model, included, space, beta.dtype)
+    # Lines 8 and 16: the estimate of beta in that model.
+    new_fit = fit_of(tuning.quadratic, space.columns(new_included))
+    # Line 9: propose u for a term that is added. That of a dropped term is its present offset.
+    is_added, is_dropped = new_fit.is_in & ~fit.is_in, fit.is_in & ~new_fit.is_in
+    offset, log_q_u_ratio = _propose_u(
+        key_u, beta - fit.estimate, is_added, is_dropped, tuning.offset_sd
+    )
+    # Lines 10 and 17: beta keeps its offset from the estimate.
+    new_beta = jnp.where(new_fit.is_in, new_fit.estimate + offset, 0)
+    # Lines 11 and 18: the variance keeps its offset from its MCELE. Other models have no variance.
     under_g, new_centre, _ = first_step(model.likelihood, model.centre, new_beta)
     new_variance = variance + (new_centre - centre) if model.has_variance else None
-    # Find the likelihood, and accept or reject. The map's Jacobian is 1.
-    position = ModelPosition(new.included, new_beta, new_variance)
-    log_q_ratio = log_q_model_ratio + log_q_offset_ratio
+    # Lines 12, 13, 19 and 20: find the likelihood, and accept or reject. The Jacobian is 1.
+    position = ModelPosition(new_included, new_beta, new_variance)
+    log_q_ratio = log_q_model_ratio + log_q_u_ratio
     candidate = Candidate(position[1:], model.logprior(position), log_q_ratio, under_g)
     decision = decide(
         key_accept, model.likelihood, candidate, logdensity, early_rejection=early_rejection
     )
 
     proposed = ReversibleJumpState(position, decision.logdensity, new_centre)
-    change = new.included.astype(jnp.int8) - included
-    info = ReversibleJumpInfo(within, *_by_kind(change, decision.outcome)[1:])
-    return choose(decision.is_accepted, proposed, state), info
+    change = new_included.astype(jnp.int8) - included
+    moves = Moves(jnp.stack([0 * change, change]), jnp.stack([within.outcome, decision.outcome]))
+    return choose(decision.is_accepted, proposed, state), moves
+
+
+def _propose_model(
+    rng_key: PRNGKeyArray, included: Included, space: ModelSpace, dtype: Any
+) -> tuple[Included, Float[Array, ""]]:
+    """A neighbouring model, all being equally likely, and `log q(back) - log q(forth)`.
+
+    The paper flips one column. Here a term may have several, and may bring the terms that it needs.
+    """
+    bundles, neighbours = space.bundles[:-1], jax.vmap(space.can_flip, (None, 0))
+    forth = neighbours(included, bundles)
+    proposed = included ^ jax.random.choice(rng_key, bundles, p=forth / forth.sum())
+    log_ratio = jnp.log(forth.sum(dtype=dtype) / neighbours(proposed, bundles).sum(dtype=dtype))
+    # Where every term is kept there is nowhere to go.
+    return jnp.where(forth.any(), proposed, included), jnp.where(forth.any(), log_ratio, -jnp.inf)
+
+
+def _propose_u(
+    rng_key: PRNGKeyArray, offset: Array, is_added: Array, is_dropped: Array, sd: Array | float
+) -> tuple[Array, Float[Array, ""]]:
+    """Beta's `offset` with u in the added columns, and `log q_U(back) - log q_U(forth)`."""
+    forth, back, zero = _normal_in(is_added, sd), _normal_in(is_dropped, sd), jnp.zeros_like(offset)
+    u = forth.sample(rng_key, zero)
+    return offset + u, back.logdensity(offset, zero) - forth.logdensity(u, zero)
+
+
+def _normal_in(is_in: Bool[Array, " columns"], sd: Array | float) -> Proposal:
+    """A normal proposal that moves only the entries where `is_in`."""
+    return Proposal(
+        lambda key, centre: jnp.where(is_in, normal(sd).sample(key, centre), centre),
+        lambda value, centre: jnp.sum(stats.norm.logpdf(value, centre, sd), where=is_in),
+    )
+
+
+def _within(model: SelectionModel, included: Included) -> TwoStepModel:
+    """The posterior of (beta, variance) in one model."""
+    return TwoStepModel(
+        model.likelihood,
+        lambda theta: model.logprior(ModelPosition(included, *theta)),
+        model.centre,
+    )
+
+
+def _conformed(position: ModelPosition, model: SelectionModel) -> ModelPosition:
+    """The position in the model's dtype, with zeros for the columns that are out."""
+    included, beta, variance = ModelPosition(*position)
+    included, beta = jnp.asarray(included, bool), jnp.asarray(beta, model.guess.dtype)
+    terms, columns = model.space.membership.shape
+    if included.shape != (terms,) or beta.shape != (columns,):
+        raise ValueError(
+            f"The position has `included` of shape {included.shape} and `beta` of shape "
+            f"{beta.shape}: this model needs ({terms},) and ({columns},)."
+        )
+    if model.has_variance and variance is None:
+        raise ValueError("A linear model's position needs a variance: give it as the third entry.")
+    variance = jnp.asarray(variance, beta.dtype).reshape(()) if model.has_variance else None
+    return ModelPosition(included, jnp.where(model.space.columns(included), beta, 0), variance)
+
+
+def build_tuning(
+    model: SelectionModel, *, paper: bool = False, prior_scale: float = 1.0
+) -> JumpTuning:
+    """The tuning that the built kernel takes. The arguments are `reversible_jump`'s."""
+    return _from_data(model, precision_of(prior_scale), paper)
+
+
+def precision_of(prior_scale: float) -> float:
+    if not isinstance(prior_scale, jax.core.Tracer) and not 0 < prior_scale < jnp.inf:
+        raise ValueError(f"`prior_scale` is {prior_scale}: it must be finite and positive.")
+    return 1 / prior_scale**2
+
+
+@on_any_mesh
+@jax.jit(static_argnames="paper")
+def _from_data(model: SelectionModel, prior_precision: float, paper: bool) -> JumpTuning:
+    return tuning_from(expansion(model, prior_precision), model, prior_precision, paper)
+
+
+def tuning_from(
+    quadratic: Quadratic, model: SelectionModel, prior_precision: Array | float, paper: bool
+) -> JumpTuning:
+    """The tuning before any warm-up, from the model's `expansion`."""
+    if paper:
+        return PaperTuning(least_squares(model) if model.has_variance else quadratic)
+    return first_tuning(quadratic, model.space, prior_precision)
 
 
 @algorithm(init=init, build_kernel=build_kernel, build_model=build_model, build_tuning=build_tuning)
@@ -161,12 +273,12 @@ def reversible_jump(
 ) -> "SamplingAlgorithm":
     """The reversible jump kernel over a `ModelPosition`, with BlackJAX's `init` and `step`.
 
-    A step is a two-step move within the model, then a jump that adds, drops or swaps a term. In
-    every model the residual has mean zero and is orthogonal to all columns, in or out. Proposals
-    outside the support are rejected, and `info.within`, `.birth`, `.death` and `.swap` say why.
+    A step is a move within the model, then a jump that may add, drop or swap terms. In every model
+    the residual has mean zero and is orthogonal to all columns, in or out. Proposals outside the
+    support are rejected, and `info.within`, `.birth`, `.death` and `.swap` say why.
 
     With the `tuning` that `adaptation` finds, it is the sampler of `select` and `dag`, and mixes
-    many times faster. A step is then two jumps, each of which may change any number of terms.
+    faster. A step is then two jumps, and the info has an entry for each.
 
     To pass data, priors or tuning as traced arguments, use the parts:
     `reversible_jump.build_model(X, y, **options)`, `.build_tuning(model, paper=, prior_scale=)`,
@@ -177,7 +289,8 @@ def reversible_jump(
             `moments(row, beta)`, whose vector `beta` is zero in the terms that are out.
         y: The response, standardised if the link is the identity. With moments, the data.
         tuning: The one entry of `adaptation`'s parameters.
-        paper: Use the paper's moves and step sizes, in place of those taken from the data.
+        paper: Use the paper's moves and step sizes: a two-step move, and then a flip of one term.
+            By default the proposals come from a quadratic approximation to the posterior.
         prior_scale: About how large `beta_prior` expects a coefficient to be. It shapes the
             proposals, and not the posterior.
         early_rejection: Stop a solve once it proves rejection. The draws are the same either way.
@@ -214,93 +327,3 @@ def reversible_jump(
 
 # Built once, so that two algorithms of the same shapes share their compiled code.
 _KERNELS = {early: build_kernel(early_rejection=early) for early in (True, False)}
-
-
-def _along_paths(
-    rng_key: PRNGKeyArray, state: ReversibleJumpState, model: SelectionModel, tuning: PathTuning
-) -> tuple[ReversibleJumpState, PathInfo]:
-    """The adapted step, beyond the paper: births and deaths on a surrogate, judged by one solve."""
-    paths = tuning.drawn_paths(rng_key)
-    state, (changes, outcomes) = jumps(rng_key, state, model, tuning.surrogate, paths)
-    # These jumps need no MCELE, so they leave it unknown until `init` finds it again.
-    state = state._replace(centre=jax.tree.map(lambda centre: jnp.nan * centre, state.centre))
-    return state, PathInfo._make([*_by_kind(changes, outcomes), changes])
-
-
-def _within(model: SelectionModel, included: Included) -> TwoStepModel:
-    """The posterior of (beta, variance) in one model."""
-    return TwoStepModel(
-        model.likelihood,
-        lambda theta: model.logprior(ModelPosition(included, *theta)),
-        model.centre,
-    )
-
-
-def _propose_model(
-    rng_key: PRNGKeyArray,
-    included: Included,
-    fit: NormalApproximation,
-    model: SelectionModel,
-    tuning: JumpTuning,
-) -> tuple[Neighbour, Float[Array, ""]]:
-    def chances(included: Included, fit: NormalApproximation) -> Float[Array, "bundles bundles"]:
-        weights = jnp.where(
-            model.space.neighbours(included), tuning.weights(model, included, fit), 0
-        )
-        return weights / weights.sum()
-
-    forth = chances(included, fit)
-    pick = jax.random.choice(rng_key, forth.size, p=forth.ravel())
-    dropped, added = jnp.divmod(pick, len(forth))
-    proposed = included ^ model.space.bundles[dropped] ^ model.space.bundles[added]
-    its_fit = fit_of(tuning.quadratic, model.space.columns(proposed))
-    log_ratio = jnp.log(chances(proposed, its_fit)[added, dropped] / forth[dropped, added])
-    # Where every term is kept there is nowhere to go.
-    log_ratio = jnp.where(forth[dropped, added] > 0, log_ratio, -jnp.inf)
-    return Neighbour(proposed, its_fit, dropped, added), log_ratio
-
-
-def _propose_beta(
-    rng_key: PRNGKeyArray,
-    beta: Beta,
-    fit: NormalApproximation,
-    new: Neighbour,
-    model: SelectionModel,
-    tuning: JumpTuning,
-) -> tuple[Beta, Float[Array, ""]]:
-    """Undo the birth of the dropped term, and give birth to the added one."""
-    slots = model.space.slots
-    death, birth = tuning.birth(fit, slots[new.dropped]), tuning.birth(new.fit, slots[new.added])
-    offset = beta - fit.estimate
-    old_u = offset.at[slots[new.dropped]].get(mode="fill", fill_value=0)
-    zero = jnp.zeros_like(old_u)
-    u = birth.q.sample(rng_key, zero)
-    offset += jnp.sum(birth.shear * u - death.shear * old_u, axis=1)
-    log_ratio = death.q.logdensity(old_u, zero) - birth.q.logdensity(u, zero)
-    return jnp.where(new.fit.is_in, new.fit.estimate + offset, 0), log_ratio
-
-
-def _by_kind(change: Int[Array, "*jumps terms"], outcome: Int[Array, "*jumps"]) -> list[JumpInfo]:
-    """Each jump's outcome under its kind: a move within the model, a birth, a death or a swap."""
-    kind = (change > 0).any(axis=-1) + 2 * (change < 0).any(axis=-1)
-    outcomes = [jnp.where(kind == code, outcome, NOT_PROPOSED) for code in range(4)]
-    return [
-        JumpInfo(outcome != NOT_PROPOSED, outcome == Outcome.ACCEPTED, outcome)
-        for outcome in outcomes
-    ]
-
-
-def _conformed(position: ModelPosition, model: SelectionModel) -> ModelPosition:
-    """The position in the model's dtype, with zeros for the columns that are out."""
-    included, beta, variance = ModelPosition(*position)
-    included, beta = jnp.asarray(included, bool), jnp.asarray(beta, model.guess.dtype)
-    terms, columns = model.space.membership.shape
-    if included.shape != (terms,) or beta.shape != (columns,):
-        raise ValueError(
-            f"The position has `included` of shape {included.shape} and `beta` of shape "
-            f"{beta.shape}: this model needs ({terms},) and ({columns},)."
-        )
-    if model.has_variance and variance is None:
-        raise ValueError("A linear model's position needs a variance: give it as the third entry.")
-    variance = jnp.asarray(variance, beta.dtype).reshape(()) if model.has_variance else None
-    return ModelPosition(included, jnp.where(model.space.columns(included), beta, 0), variance)

@@ -15,9 +15,12 @@ from jaxel.kernels.selection._model_space import Included, ModelPosition, ModelS
 from jaxel.kernels.selection._quadratic import Quadratic
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call, solve_augmented
 
-# `refitted` regresses the surrogate's errors with these prior sds, in units of the posterior's: for
-# a constant, a slope, a curvature, and a term's log odds. They were chosen on the gene network.
-CONSTANT_SD, SLOPE_SD, CURVATURE_SD, LOG_ODDS_SD = 10.0, 1.0, 0.15, 1.0
+# `refitted` is a ridge regression of the surrogate's errors, in units of the posterior's sds. The
+# prior sds of its coefficients were chosen on the gene network.
+CONSTANT_SD = 10.0  # of the constant
+SLOPE_SD = 1.0  # of each slope
+CURVATURE_SD = 0.15  # of each curvature
+LOG_ODDS_SD = 1.0  # of each term's log odds
 # The sd of what a quadratic leaves unexplained at the draws' centre. It grows away from there.
 RESIDUAL_SD = 0.5
 # One fit may multiply a precision by no less and no more than this.
@@ -39,7 +42,7 @@ class ModelSurrogate(NamedTuple):
     chances: Float[Array, " bundles"]  # cumulative: how often each bundle is tried
 
     def log_model_weight(self, model: SelectionModel, included: Included) -> Float[Array, ""]:
-        prior = model.model_prior(included, model.space.selectable)
+        prior = jnp.asarray(model.model_prior(included, model.space.selectable), self.slope.dtype)
         return prior + jnp.sum(self.log_odds + self.tilt, where=included)
 
     def error(self, model: SelectionModel, position: ModelPosition, logdensity: Array) -> Array:
@@ -55,9 +58,7 @@ class ModelSurrogate(NamedTuple):
 def first_surrogate(
     quadratic: Quadratic, space: ModelSpace, prior_precision: Array | float = 1.0
 ) -> ModelSurrogate:
-    """The surrogate before any draws, from a quadratic that includes a normal prior of this
-    precision.
-    """
+    """The surrogate before any draws. `quadratic` includes a normal prior of that precision."""
     precision, slope = map(jnp.asarray, quadratic)
     columns = space.membership.sum(axis=1, dtype=slope.dtype)
     log_odds = jnp.log(prior_precision / (2 * np.pi)).astype(slope.dtype) / 2 * columns

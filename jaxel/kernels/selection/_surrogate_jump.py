@@ -6,18 +6,23 @@ The path is reversible for a known density: the surrogate's probability of the m
 Student t about that model's estimate. So the chain is exact however poor the surrogate is.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxel.kernels._accept import Candidate, decide_by
 from jaxel.kernels._random import normals, subkey, t_logdensity, uniforms
 from jaxel.kernels.selection._model import Flat, SelectionModel
-from jaxel.kernels.selection._model_space import Included
-from jaxel.kernels.selection._surrogate import ModelSurrogate
+from jaxel.kernels.selection._model_space import Included, ModelSpace
+from jaxel.kernels.selection._quadratic import Quadratic
+from jaxel.kernels.selection._surrogate import ModelSurrogate, first_surrogate
 from jaxel.likelihood.dual._lanes import choose
+from jaxel.runtime._arrays import static
 
 # The degrees of freedom of the Student t. EL posteriors have heavier tails than a normal.
 DF = 6
@@ -32,22 +37,48 @@ State = TypeVar("State", bound=Any)
 
 
 class Path(NamedTuple):
-    """The settings of one jump."""
+    """The settings of one jump: numbers, or arrays of them for several jumps."""
 
-    tries: Float[Array, ""]  # births and deaths tried, for each selectable term
-    power: Float[Array, ""]  # on the surrogate's probabilities; below 1, unlikely models are tried
-    renewal: Float[Array, ""]  # the share of the offset's variance that is drawn afresh
+    tries: Any  # births and deaths tried, for each selectable term
+    power: Any  # on the surrogate's probabilities; below 1, unlikely models are tried
+    renewal: Any  # the share of the offset's variance that is drawn afresh
 
 
-class PathTuning(NamedTuple):
-    """What warm-up learns. A step takes one row of the `paths`, at random."""
+# Before warm-up a step is one of these pairs: a move within the model, and then a jump. Some paths
+# are short and flattened, since the first surrogate may be so poor that every long one is rejected.
+FIRST_PATHS = (
+    (Path(tries=0, power=1, renewal=1), Path(tries=1.5, power=0.7, renewal=0.1)),
+    (Path(tries=0, power=1, renewal=0.3), Path(tries=0.7, power=0.5, renewal=0.05)),
+    (Path(tries=0, power=1, renewal=1), Path(tries=0.25, power=0.3, renewal=0.05)),
+    (Path(tries=0, power=1, renewal=0.1), Path(tries=0.05, power=0.15, renewal=0)),
+)
+# From warm-up on, a step is one of these pairs of jumps. They were chosen on the gene network.
+ADAPTED_PATHS = (
+    (Path(tries=3, power=1, renewal=1), Path(tries=2, power=0.6, renewal=0.3)),
+    (Path(tries=3, power=1, renewal=0.4), Path(tries=2, power=1, renewal=0.1)),
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PathTuning:
+    """The surrogate, and the paths along it. A step takes one row of the `paths`, at random."""
 
     surrogate: ModelSurrogate
     paths: Path  # with leading axes (rows, jumps)
+    is_sweep: bool = static(False)  # whether each row is a move within the model, and then a jump
 
-    def drawn_paths(self, rng_key: PRNGKeyArray) -> Path:
-        row = len(self.paths.tries) * uniforms(subkey(rng_key, 0), (), self.paths.tries.dtype)
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[row.astype(int)], self.paths)
+
+class Moves(NamedTuple):
+    """What a step's moves proposed, and the `Outcome` of each."""
+
+    change: Int[Array, "*moves terms"]  # 1 to add a term, and -1 to drop it
+    outcome: Int[Array, "*moves"]
+
+    def kinds(self) -> list[Bool[Array, "*moves"]]:
+        """Which moves stay within the model, and which are births, deaths and swaps."""
+        adds, drops = (self.change > 0).any(axis=-1), (self.change < 0).any(axis=-1)
+        return [~adds & ~drops, adds & ~drops, drops & ~adds, adds & drops]
 
 
 class _Point(NamedTuple):
@@ -59,19 +90,31 @@ class _Point(NamedTuple):
     log_narrowing: Float[Array, ""]  # the change in the log of the Student t's normalising constant
 
 
+def first_tuning(
+    quadratic: Quadratic, space: ModelSpace, prior_precision: Array | float
+) -> PathTuning:
+    """The tuning that needs no warm-up. `quadratic` includes a normal prior of that precision."""
+    surrogate = first_surrogate(quadratic, space, prior_precision)
+    return PathTuning(surrogate, stacked_paths(FIRST_PATHS, surrogate.slope.dtype), is_sweep=True)
+
+
+def stacked_paths(rows: Sequence[Sequence[Path]], dtype: Any) -> Path:
+    return Path(*np.moveaxis(np.array(rows, dtype), -1, 0))
+
+
 def jumps(
     rng_key: PRNGKeyArray,
     state: State,
     model: SelectionModel,
-    surrogate: ModelSurrogate,
-    paths: Path,
-) -> tuple[State, tuple[Int[Array, "paths terms"], Int[Array, " paths"]]]:
-    """Jump once for each of the stacked `paths`, and give what each proposed and its `Outcome`.
+    tuning: PathTuning,
+    early_rejection: bool,
+) -> tuple[State, Moves]:
+    """Jump once for each path in a random row of the tuning's."""
+    surrogate, rows = tuning.surrogate, tuning.paths
+    row = len(rows.tries) * uniforms(subkey(rng_key, 0), (), rows.tries.dtype)
+    paths = jax.tree.map(lambda leaf: jnp.asarray(leaf)[row.astype(int)], rows)
 
-    A proposal is 1 for each term that it adds, and -1 for each that it drops.
-    """
-
-    def jump(carry: tuple, inputs: tuple[Array, Path]) -> tuple[tuple, tuple[Array, Array]]:
+    def jump(carry: tuple, inputs: tuple[Array, Path]) -> tuple[tuple, Moves]:
         (state, swept), (drawn, path) = carry, inputs
         included, theta = state.position.included, model.flat(state.position)
         end, new_theta, log_q_ratio = _propose(
@@ -80,17 +123,19 @@ def jumps(
         position = model.position(end.included, new_theta)
         log_q_ratio += model.log_jacobian(new_theta) - model.log_jacobian(theta)
         candidate = Candidate(position[1:], model.logprior(position), log_q_ratio)
-        decision = decide_by(drawn[0], model.likelihood, candidate, state.logdensity)
+        decision = decide_by(
+            drawn[0], model.likelihood, candidate, state.logdensity, early_rejection=early_rejection
+        )
         proposed = state._replace(position=position, logdensity=decision.logdensity), end.swept
         change = end.included.astype(jnp.int8) - included
-        return choose(decision.is_accepted, proposed, carry), (change, decision.outcome)
+        return choose(decision.is_accepted, proposed, carry), Moves(change, decision.outcome)
 
     swept = _swept_at(surrogate, model.entries(state.position.included))
     per_try = 2 + model.space.slots.shape[1]
     count = 1 + 2 * len(surrogate.slope) + DF + MAX_TRIES * len(model.space.kept) * per_try
     drawn = uniforms(rng_key, (len(paths.tries), count), swept.dtype)
-    (state, _), info = jax.lax.scan(jump, (state, swept), (drawn, paths))
-    return state, info
+    (state, _), moves = jax.lax.scan(jump, (state, swept), (drawn, paths))
+    return state, moves
 
 
 def _propose(
@@ -130,9 +175,7 @@ def _propose(
         )[0]
         log_weight = surrogate.log_model_weight(model, new.included)
         gain = path.power * (new.log_gain - old.log_gain + log_weight - old.log_weight)
-        # A birth and a death together would be undone in the other order.
-        is_whole = ~(bundle & old.included).any() | ~(bundle & new.included).any()
-        is_accepted = is_whole & space.holds(new.included) & (jnp.log(thresholds[index]) < gain)
+        is_accepted = space.can_flip(old.included, bundle) & (jnp.log(thresholds[index]) < gain)
         new = new._replace(log_weight=log_weight, log_gain=old.log_gain + gain)
         return choose(is_accepted, new, old)
 

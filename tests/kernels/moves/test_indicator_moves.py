@@ -10,7 +10,8 @@ import jaxel
 from jaxel.driver import _posterior
 from jaxel.equations import quantile
 from jaxel.inference.warmup import _choice
-from jaxel.kernels._centres import CentreRule, first_step
+from jaxel.kernels._centres import CentreRule
+from jaxel.kernels._two_step import first_step
 from jaxel.kernels.moves._mixture import Modes
 from jaxel.kernels.moves._move import CycleRecord, Feedback
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove

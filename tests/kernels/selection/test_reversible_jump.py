@@ -48,8 +48,8 @@ def exact():
 
 @pytest.fixture
 def without_the_density_of_u(monkeypatch):
-    whole = _reversible_jump._propose_beta
-    monkeypatch.setattr(_reversible_jump, "_propose_beta", lambda *args: (whole(*args)[0], 0.0))
+    whole = _reversible_jump._propose_u
+    monkeypatch.setattr(_reversible_jump, "_propose_u", lambda *args: (whole(*args)[0], 0.0))
     monkeypatch.setitem(_reversible_jump._KERNELS, True, reversible_jump.build_kernel())
 
 
@@ -61,7 +61,7 @@ class AlwaysHolds(ResidualVariance):
 
 
 def prior_only(**options):
-    """The kernel with the likelihood switched off: the MCELE is the mean squared residual."""
+    """The paper's kernel with the likelihood off: the MCELE is the mean squared residual."""
     model = reversible_jump.build_model(
         X,
         Y,
@@ -69,7 +69,8 @@ def prior_only(**options):
         variance_prior=lambda variance: stats.gamma.logpdf(variance, 16, scale=1 / 16),
         **options,
     )
-    tuning = reversible_jump.build_tuning(model)
+    tuning = reversible_jump.build_tuning(model, paper=True)
+    tuning = tuning._replace(beta_sd=0.2, variance_sd=0.4, offset_sd=0.3)  # as wide as the prior
     off = jaxel.Split(Partial(lambda row, beta: 0 * row["y"]), AlwaysHolds())
     model = model._replace(likelihood=replace(model.likelihood, moments=off))
     return bound_algorithm(reversible_jump.init, _reversible_jump._KERNELS[True], model, tuning)
@@ -104,13 +105,11 @@ def worst_z_of_surrogate_paths():
     init, _, model, _ = parts_of_bound(prior_only(terms=[0, 1, 1], needs={1: [0]}))
     precision = 20 * (np.eye(4) + 0.4 * np.cos(np.subtract.outer(range(4), range(4))))
     surrogate = first_surrogate(Quadratic(precision, np.array([4.0, 1, -2, 1])), model.space)
-    paths = _surrogate_jump.Path(*np.array([[3, 1], [1, 0.5], [0.8, 0.2]]))
-
-    def kernel(key, state, model, surrogate):
-        return _surrogate_jump.jumps(key, state, model, surrogate, paths)
-
-    surrogate = surrogate._replace(tilt=np.array([0.5, 2.0]))
-    draws = run_linear(bound_algorithm(init, kernel, model, surrogate), terms=2).draws
+    paths = _surrogate_jump.Path(*np.array([[[3, 1]], [[1, 0.5]], [[0.8, 0.2]]]))
+    tuning = _surrogate_jump.PathTuning(surrogate._replace(tilt=np.array([0.5, 2.0])), paths)
+    draws = run_linear(
+        bound_algorithm(init, reversible_jump.build_kernel(), model, tuning), terms=2
+    ).draws
     np.testing.assert_array_equal(draws.beta != 0, draws.included[..., [0, 1, 1]])
     prior = beta_binomial(2, lambda model: model[0] or not model[1])
     values = draws.variance, draws.variance**2, draws.beta[..., 0], draws.beta[..., 2] ** 2
@@ -135,22 +134,51 @@ def test_the_prior_is_missed_without_the_student_ts_normalising_constants(monkey
 def test_models_match_enumeration_and_each_kind_of_move_is_reported_apart(exact):
     chains = run_linear(reversible_jump(X, Y))
     assert worst_model_z(chains.draws.included, *exact) < LIMIT
-    info, sizes = chains.info, chains.draws.included.sum(axis=-1)
-    assert (1 * info.birth.is_proposed + info.death.is_proposed + info.swap.is_proposed == 1).all()
-    change = 1 * info.birth.is_accepted - info.death.is_accepted
-    np.testing.assert_array_equal(np.diff(sizes), change[:, 1:])
+    info, change = chains.info, np.diff(1 * chains.draws.included, axis=1)
+    adds, drops = (change > 0).any(axis=-1), (change < 0).any(axis=-1)
+    assert (1 * info.birth.is_proposed + info.death.is_proposed + info.swap.is_proposed <= 1).all()
+    np.testing.assert_array_equal(info.birth.is_accepted[:, 1:], adds & ~drops)
+    np.testing.assert_array_equal(info.death.is_accepted[:, 1:], drops & ~adds)
+    np.testing.assert_array_equal(info.swap.is_accepted[:, 1:], adds & drops)
+    assert info.within.is_proposed.all()
     assert info.swap.is_accepted.any() and info.within.is_accepted.any()
 
 
 def test_the_papers_moves_match_enumeration(exact):
     chains = run_linear(reversible_jump(X, Y, paper=True), draws=4000)
     assert worst_model_z(chains.draws.included, *exact) < LIMIT
-    assert not chains.info.swap.is_proposed.any()
+    info, sizes = chains.info, chains.draws.included.sum(axis=-1)
+    assert (info.birth.is_proposed != info.death.is_proposed).all()
+    change = 1 * info.birth.is_accepted - info.death.is_accepted
+    np.testing.assert_array_equal(np.diff(sizes), change[:, 1:])
+    assert not info.swap.is_proposed.any()
 
 
 @pytest.mark.slow
 def test_enumeration_is_missed_without_the_density_of_u(exact, without_the_density_of_u):
-    assert worst_model_z(run_linear(reversible_jump(X, Y)).draws.included, *exact) > LIMIT
+    included = run_linear(reversible_jump(X, Y, paper=True)).draws.included
+    assert worst_model_z(included, *exact) > LIMIT
+
+
+@pytest.mark.slow
+def test_chains_leave_the_largest_model_though_the_first_surrogate_is_poor():
+    rng, near = np.random.default_rng(0), 0.6 ** abs(np.subtract.outer(range(25), range(25)))
+    x = rng.multivariate_normal(np.zeros(25), near, 300)
+    y = x[:, 0] / 2 + (rng.exponential(size=300) - 1) * (0.5 + abs(x[:, 0]) / 2)
+    beta = np.linalg.lstsq(x, y)[0]
+    draws = run(reversible_jump(x, y), beta, np.mean((y - x @ beta) ** 2), draws=160).draws
+    assert draws.included[:, -1].sum(axis=-1).max() < 10
+
+
+@pytest.mark.parametrize("paper", [False, True])
+def test_a_step_keeps_the_datas_precision_and_reports_one_move_of_each_kind(paper):
+    def stepped(x, y):
+        kernel = reversible_jump(x, y, paper=paper)
+        return kernel.step(jax.random.key(0), kernel.init(([True] * 3, np.zeros(3), 1.0)))
+
+    state, info = jax.eval_shape(stepped, np.float32(X), np.float32(Y))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(state)} == {"bool", "float32"}
+    assert {leaf.shape for leaf in jax.tree.leaves(info)} == {()}
 
 
 @pytest.mark.slow
