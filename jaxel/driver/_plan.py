@@ -16,9 +16,11 @@ SHORT_DRAWS = 2 * LEAST_DRAWS
 ACCELERATOR_GROWTH = 16
 # From this many chains, groups of them share a start and R-hat is nested.
 MANY_CHAINS = 64
-# The number of superchains, below and from `MANY_DRAWS_CHAINS` chains. They are few because nested
-# R-hat needs some 300 effective draws in each.
-SUPERCHAINS, MANY_DRAWS_CHAINS = (8, 16), 1024
+# The number of superchains. They are few because nested R-hat needs some 300 effective draws in
+# each.
+SUPERCHAINS = 8
+# From this many chains there are draws enough for twice as many superchains.
+MANY_DRAWS_CHAINS = 1024
 # With fewer superchains than this, their agreement says too little.
 LEAST_SUPERCHAINS = 4
 
@@ -50,6 +52,6 @@ def superchains_of(chains: int) -> int | None:
     """Into how many equal groups of adjacent chains, each with one start, the chains fall."""
     if chains < MANY_CHAINS:
         return None
-    best = SUPERCHAINS[chains >= MANY_DRAWS_CHAINS]
+    best = 2 * SUPERCHAINS if chains >= MANY_DRAWS_CHAINS else SUPERCHAINS
     divisors = [count for count in range(LEAST_SUPERCHAINS, MANY_CHAINS) if not chains % count]
     return min(divisors, key=lambda count: abs(math.log(count / best)), default=None)

@@ -1,4 +1,4 @@
-"""The one chain loop: warm up, freeze the tuning, and sample until converged."""
+"""A run from the host: warm up, freeze the tuning, and sample until converged."""
 
 import math
 import os

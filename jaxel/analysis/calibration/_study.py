@@ -20,9 +20,11 @@ from jaxel.likelihood._layout import Layout
 from jaxel.results._hypotheses import unknown_name
 from jaxel.runtime._arguments import as_key
 
-# The default chains, and draws for each parameter. Runs are short, since the data sets' Monte Carlo
-# errors average out.
-CHAINS, DRAWS = 4, 125
+# The default chains for each data set.
+CHAINS = 4
+# A chain's default draws for each parameter. They are few, since the data sets' Monte Carlo errors
+# average out.
+DRAWS = 125
 
 
 class Replicate(NamedTuple):
@@ -85,8 +87,8 @@ class Study:
 
         places = [(index, part) for index, parts in ready.items() for part in range(len(parts))]
         targets = [ready[index][part][2] for index, part in places]
-        lanes: Any = dict(zip(places, self._sample(targets, min(truths)), strict=True))
-        for (index, _), draws in lanes.items():
+        sampled: Any = dict(zip(places, self._sample(targets, min(truths)), strict=True))
+        for (index, _), draws in sampled.items():
             if draws is None:
                 errors[index] = NoStartError()
 
@@ -98,7 +100,7 @@ class Study:
             pieces = enumerate(zip(ready[index], np.split(truth, len(ready[index])), strict=True))
             return _side_by_side(
                 [
-                    _outcome(*part[:2], lanes[index, number], part_truth)
+                    _outcome(*part[:2], sampled[index, number], part_truth)
                     for number, (part, part_truth) in pieces
                 ]
             )

@@ -1,7 +1,7 @@
 """From a design to the standardised model that is sampled, and back to the data's units."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,14 +11,23 @@ from jaxtyping import Array
 from scipy.special import logit, ndtri
 
 from jaxel.analysis.pipeline.inputs._tracing import traced
-from jaxel.analysis.selection._quantile import for_quantile, robustly_standardised
+from jaxel.analysis.quantiles._checks import warn_of_tails, warn_of_ties
+from jaxel.analysis.quantiles._classical import classical_fit, robust_scale, smoothing_rate
+from jaxel.analysis.quantiles._followed import followed_rows, with_followed
+from jaxel.equations._quantile import CensoredQuantile, Quantile
 from jaxel.formulas.design._design import RegressionDesign, Term
 from jaxel.formulas.frames._row_options import RowOptions, row_weights
 from jaxel.formulas.syntax._names import spelt_as
+from jaxel.kernels._centres import CentreRule
 from jaxel.kernels.selection._model import SelectionModel, build_model
 from jaxel.kernels.selection._model_space import ModelPosition, beta_binomial, laplace_mixture
+from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import padded
 from jaxel.runtime._warnings import listing
+
+# A quantile's first proposals come from smoothed equations, whose bandwidth is this times the
+# residuals' scale times `smoothing_rate`.
+BANDWIDTH = 0.55
 
 _PRIORS = {
     "model_prior": ("models", "beta-binomial (2, 7)"),
@@ -94,7 +103,7 @@ def selection_model(
         **design.sampling_options,
     )
     if tau is not None:
-        model, design = for_quantile(model, design, tau, notes)
+        model, design = _for_quantile(model, design, tau, notes)
     words = {name: "your own" for name, given in priors.items() if given is not None}
     prior = _in_words(words, model.has_variance) + "; intercept, flat"
     model = model._replace(likelihood=padded(model.likelihood))
@@ -131,7 +140,7 @@ def _standardised_design(design: RegressionDesign, link: str, tau: float | None)
         if tau is None:
             y, y_mean, y_sd = _standardised(y, design.row_options)
         else:
-            y, y_mean, y_sd = robustly_standardised(y, design.row_weights)
+            y, y_mean, y_sd = _robustly_standardised(y, design.row_weights)
     intercept = (np.arange(len(design.columns)) == design.intercept) / design.X[0, design.intercept]
     slopes = (np.eye(len(intercept))[places] - np.outer(means, intercept)) / sds[:, None]
     return X, y, offset, y_mean * intercept, y_sd * np.vstack([intercept, slopes]), float(y_sd)
@@ -147,6 +156,45 @@ def _standardised(values: np.ndarray, row_options: RowOptions) -> tuple[Any, Any
     centred = ((values - means).T * (weights > 0)).T  # a row that does not count may hold anything
     sds = np.sqrt(np.average(centred**2, axis=0, weights=weights) * size / (size - 1))
     return centred / sds, means, sds
+
+
+def _robustly_standardised(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The response standardised by its median and median distance, which no wild value moves."""
+    median = float(np.quantile(y, 0.5 + 1e-9, weights=weights, method="inverted_cdf"))
+    scale = robust_scale(y, np.full(len(y), median), weights)
+    return (y - median) / scale, median, scale
+
+
+def _for_quantile(
+    model: SelectionModel, design: RegressionDesign, tau: float, notes: list[str]
+) -> tuple[SelectionModel, RegressionDesign]:
+    """The linear `model` with a quantile's equations, one for each column, selected or not.
+
+    Under censoring every model has the rows that the largest follows, which the design then holds.
+    """
+    likelihood, taus = model.likelihood, np.array([tau])
+    warn_of_tails(design, taus, notes)
+    x, y, z = (np.asarray(likelihood.data[name]) for name in "xyz")
+    z, weights = z[:, z.any(axis=0)], likelihood.sampling.row_weights(None)
+    is_event = None
+    exact = Quantile(jax.device_put(taus), None, "x", "y", "z")
+    if (followed := followed_rows(design, likelihood.sampling, taus, z)) is None:
+        fitted = z @ classical_fit(z, y, weights, tau, np.zeros(z.shape[1]))
+    else:
+        residuals = design.y_less_offset - z @ followed.fits[0]
+        fitted = y - residuals * np.ptp(y) / np.ptp(design.y_less_offset)
+        exact, weights, is_event = CensoredQuantile.of(exact), followed.capped, followed.is_event
+        likelihood = replace(likelihood, data=likelihood.data | followed.data)
+    scale, units = robust_scale(y, fitted, weights), likelihood.sampling.tally().counts.sum()
+    warn_of_ties(design, taus, (y - fitted)[None] / scale, notes, is_event)
+    bandwidth = BANDWIDTH * scale * smoothing_rate(z.shape[1], units)
+    model = model._replace(
+        likelihood=replace(likelihood, moments=Split(exact, None)),
+        centre=CentreRule(None),
+        guess=np.linalg.lstsq(x, fitted)[0],
+        smoothed=replace(exact, bandwidth=jax.device_put(bandwidth)),
+    )
+    return model, with_followed(design, followed)
 
 
 def _scale_free(variance: Array) -> Array:

@@ -32,12 +32,20 @@ SAMPLERS = {
     "enumerate": "resampled from an enumeration by importance sampling",
     "paper": "reversible jump, with the paper's tuning",
 }
-FIRST_DRAWS, MOST_DRAWS = 200, 12_000
-# Enumeration: the most selectable terms, its aim for every error, and the solves it may spend.
+# The draws of each chain before convergence is first judged.
+FIRST_DRAWS = 200
+# A run that has not converged ends at this many draws a chain.
+MOST_DRAWS = 12_000
+# The most selectable terms whose models are enumerated.
 MAX_ENUMERATED = 14
+# Enumeration goes on until no probability has a larger Monte Carlo error than this.
 ENUMERATION_ERROR = MAX_ERROR / 2
+# The most solves that enumeration spends on one regression.
 MAX_SOLVES = 2_000_000
-RESAMPLED = 4, 1000
+# By default, enumeration resamples its weighted draws into this many chains.
+RESAMPLED_CHAINS = 4
+# Each resampled chain has this many draws.
+RESAMPLED_DRAWS = 1000
 
 _NO_MODEL = (
     "No model was found in which positive weights on the rows meet the equations. The rows are "
@@ -118,7 +126,7 @@ def _enumerated(
         )
     if options.checkpoint is not None:
         raise ValueError('Enumeration keeps no checkpoint: drop it, or use method="jump".')
-    shape = options.chains or RESAMPLED[0], options.draws or RESAMPLED[1]
+    shape = options.chains or RESAMPLED_CHAINS, options.draws or RESAMPLED_DRAWS
     solves = 0
 
     def advance(more: int) -> None:

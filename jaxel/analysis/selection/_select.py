@@ -9,10 +9,10 @@ from jaxel.analysis.pipeline.inputs._baselines import with_baselines
 from jaxel.analysis.pipeline.inputs._follow_up import within_follow_up
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
-from jaxel.analysis.selection._quantile import checked_level
 from jaxel.analysis.selection._result import Selection
 from jaxel.analysis.selection._run import Task, run_selections
 from jaxel.driver._sampling import RunOptions
+from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.runtime._calls import reporting
@@ -71,7 +71,7 @@ def select(
     sampling, run = sampling_and_run(options)
     design = read_design(formula, frame, sampling)
     _require_candidates(design)
-    tau = None if tau is None else checked_level(tau, design, link)
+    tau = None if tau is None else _checked_level(tau, design, link)
     priors = {"model_prior": model_prior, "beta_prior": beta_prior}
     priors["variance_prior"] = variance_prior
     return _select(design, link, tau, keep, priors, method, run)
@@ -97,6 +97,18 @@ def _select(
         (result,) = run_selections([Task(regression, run.seed, run.checkpoint)], method, run, notes)
     result._warn_unless_converged()
     return result
+
+
+def _checked_level(tau: Any, design: RegressionDesign, link: str) -> float:
+    if len(levels := checked_levels(tau)) > 1:
+        raise ValueError(f"`tau` is {levels.tolist()}: select takes one level a call.")
+    if link != "identity":
+        raise ValueError(f"A quantile has no link: drop link={link!r}, and transform the response.")
+    if design.response_labels is not None:
+        raise ValueError(
+            f'{design.response} holds labels, which have no quantiles: use link="logit", not `tau`.'
+        )
+    return float(levels[0])
 
 
 def _require_candidates(design: RegressionDesign) -> None:

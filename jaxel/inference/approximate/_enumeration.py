@@ -1,4 +1,4 @@
-"""Every model's evidence by importance sampling, with the models as lanes of one program.
+"""Every model's evidence by importance sampling, with one program for all models.
 
 This shares the posterior's density with the reversible jump and none of its moves, so each checks
 the other.
