@@ -19,7 +19,7 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 import jaxel
-from jaxel.analysis.calibration._analyses import model_builder
+from jaxel.analysis.calibration._calibrate import model_builder
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import prepared
 from jaxel.runtime._devices import analysis_scope

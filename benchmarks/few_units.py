@@ -21,7 +21,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxel
-from jaxel.analysis.calibration._analyses import model_builder
+from jaxel.analysis.calibration._calibrate import model_builder
 from jaxel.analysis.pipeline._run import prepared
 from jaxel.runtime._devices import analysis_scope
 
