@@ -10,7 +10,8 @@ from blackjax.base import SamplingAlgorithm
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
+from jaxel.driver._plan import RunOptions, RunSize
+from jaxel.driver._sampling import Lane, sample_lanes
 from jaxel.kernels._algorithm import require_inside
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._calls import reporting

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxel.driver._resuming import Description
+from jaxel.driver._sampling import Description
 from jaxel.kernels.moves._move import CycleRecord, CycleState, FlatPosterior
 
 # A checkpoint knows its posterior by the density at this many points. Half lie within three

@@ -11,8 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxel.driver._plan import superchains_of
-from jaxel.driver._resuming import Description
-from jaxel.driver._sampling import Lane
+from jaxel.driver._sampling import Description, Lane
 from jaxel.inference.warmup import _jumps
 from jaxel.inference.warmup._jumps import MOVES, JumpRecord, first_states, recorded_step
 from jaxel.kernels._accept import Outcome

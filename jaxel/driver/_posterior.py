@@ -10,15 +10,18 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxel.driver._flat_chains import description_of, shapes_of, states_at
-from jaxel.driver._plan import plan_of, superchains_of
-from jaxel.driver._resuming import CheckpointFile
-from jaxel.driver._sampling import (
-    Lane,
-    Run,
+from jaxel.driver._plan import (
     RunOptions,
     RunSize,
-    count_outcomes,
+    plan_of,
     require_memory_for_draws,
+    superchains_of,
+)
+from jaxel.driver._sampling import (
+    CheckpointFile,
+    Lane,
+    Run,
+    count_outcomes,
     sample_lanes,
     warn_of_solver_failures,
 )

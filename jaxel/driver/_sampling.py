@@ -1,9 +1,7 @@
 """A run from the host: warm up, freeze the tuning, and sample until converged."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxel.driver._plan import RunOptions, RunSize, require_memory_for_draws
 from jaxel.driver._segments import (
     Advanced,
     Request,
@@ -21,52 +20,18 @@ from jaxel.driver._segments import (
 )
 from jaxel.inference.warmup._loop import ChainStep
 from jaxel.kernels._accept import Outcome
-from jaxel.runtime._arguments import as_key, generator_of, require_count
+from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._devices import own_mesh
 from jaxel.runtime._progress import show_count, show_phase
 from jaxel.runtime._warnings import warn
 from jaxel.runtime.placement._chunks import count_chains
-from jaxel.runtime.placement._memory import require_memory, require_memory_for_solves, tree_bytes
+from jaxel.runtime.placement._memory import require_memory_for_solves, tree_bytes
 
 # Each extension of a run that has not converged multiplies its length by a factor in this range.
 GROWTH = 1.3, 2.0
-# Copies of the kept records that exist while they are joined and diagnosed.
-RECORD_COPIES = 3
-# A draw's record takes about this many bytes beyond its position.
-RECORD_BYTES = 16
-# No analysis keeps fewer draws of a chain unless told to.
-LEAST_DRAWS = 32
 # Warn if solves fail at more than this share of proposals. Rarer failures are the proposals' far
 # tails, where `exp` overflows, and leave out less of the posterior than its Monte Carlo error.
 FAILED_SHARE = 0.002
-
-
-@dataclass(frozen=True)
-class RunOptions:
-    """What a user may say of a run. `None` leaves the choice to the analysis."""
-
-    seed: Any = 0
-    chains: int | None = None
-    draws: int | None = None
-    warmup: int | None = None
-    thin: int = 1
-    checkpoint: str | os.PathLike[str] | None = None
-
-    def __post_init__(self) -> None:
-        as_key(self.seed)
-        for name, least in {"chains": 1, "draws": 1, "warmup": 0, "thin": 1}.items():
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, require_count(name, getattr(self, name), least))
-        require_memory_for_draws(self.chains or 1, self.draws or LEAST_DRAWS, 8)
-
-
-class RunSize(NamedTuple):
-    """The size of an analysis's solves, and its own choice of draws."""
-
-    rows: int
-    equations: int
-    draws: int  # before convergence is first judged
-    max_draws: int
 
 
 class Progress(NamedTuple):
@@ -89,6 +54,34 @@ class Store(Protocol):
     def resume(self, fresh: Progress) -> Progress: ...
     def offer(self, progress: Progress) -> None: ...
     def save(self, progress: Progress) -> None: ...
+
+
+class Description(NamedTuple):
+    """States and records have a `position` and a `logdensity`. All but `terms` is NumPy code.
+
+    Attributes:
+        terms: A pytree callable from a position to the vector (log ratio, log prior).
+        probes: Widely spread positions, at which another posterior would differ.
+        reported: From positions, with any leading axes, the user's parameter.
+        states_at: `(positions, logdensity) -> states`, for chains from another sampler.
+        records_at: The same for its draws.
+        recovered: The inverse of `reported`, for a file whose working coordinates are not ours.
+        slack: How far a stored log density may lie from the exact one, where bounds decide steps.
+    """
+
+    terms: Callable[[PyTree], Any]
+    probes: PyTree
+    reported: Callable[[PyTree], PyTree]
+    states_at: Callable[[PyTree, np.ndarray], PyTree]
+    records_at: Callable[[PyTree, np.ndarray], PyTree]
+    recovered: Callable[[PyTree], PyTree] | None = None
+    slack: float = 0.0
+
+
+class CheckpointFile(Protocol):
+    """What the pipeline hands down."""
+
+    def of(self, description: Description, options: RunOptions) -> Store: ...
 
 
 class Lane(NamedTuple):
@@ -255,11 +248,3 @@ def warn_of_solver_failures(moves: dict[str, dict[str, int]], notes: list[str]) 
             "out: constrain the parameters to where the model is defined.",
             notes,
         )
-
-
-def require_memory_for_draws(chains: int, draws: int, position_bytes: int) -> None:
-    require_memory(
-        RECORD_COPIES * chains * draws * (position_bytes + RECORD_BYTES),
-        f"Keeping {draws:,} draws of {chains:,} chains",
-        "Lower draws= or chains=, and raise thin= to run as long.",
-    )

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxel.driver._plan import RunOptions, require_memory_for_draws
 from jaxel.driver._posterior import Draws, Judge, draws_of
-from jaxel.driver._sampling import Run, RunOptions, require_memory_for_draws
+from jaxel.driver._sampling import Run
 from jaxel.driver._setup import PosteriorTarget, setup_of
 from jaxel.inference.warmup._loop import Rounds, Shape, run_cycle
 from jaxel.runtime._arguments import generator_of

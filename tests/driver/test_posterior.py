@@ -13,9 +13,8 @@ from scipy import optimize, special
 
 import jaxel
 from jaxel.driver import _plan, _posterior, _segments
-from jaxel.driver._plan import plan_of, superchains_of
+from jaxel.driver._plan import RunOptions, RunSize, plan_of, superchains_of
 from jaxel.driver._posterior import sample_posteriors
-from jaxel.driver._sampling import RunOptions, RunSize
 from jaxel.driver._setup import PosteriorTarget
 from jaxel.inference.host_search._mixture import Mode
 from jaxel.likelihood._likelihood import build_likelihood

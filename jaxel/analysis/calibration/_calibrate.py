@@ -14,7 +14,7 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._plan import RunOptions
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.likelihood._equation import Moments

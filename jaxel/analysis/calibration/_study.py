@@ -10,8 +10,9 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import checked, prepared_fit
+from jaxel.driver._plan import RunOptions
 from jaxel.driver._posterior import Draws
-from jaxel.driver._sampling import NoStartError, RunOptions
+from jaxel.driver._sampling import NoStartError
 from jaxel.driver._whole_runs import sample_whole
 from jaxel.formulas.syntax._names import spelt_as
 from jaxel.inference.host_search._modes import Exploration

@@ -15,7 +15,7 @@ from jaxel.analysis.pipeline._run import posteriors
 from jaxel.analysis.pipeline.checks._sampling import check_sampling_design
 from jaxel.analysis.pipeline.evidence._evidence import IMPROPER, Evidence, estimate_evidence
 from jaxel.analysis.pipeline.evidence._fingerprint import multipliers_of
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._plan import RunOptions
 from jaxel.equations._quantile import Quantile
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.host_search._support import NoSupportError

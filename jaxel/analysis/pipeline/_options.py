@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypedDict
 
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._plan import RunOptions
 from jaxel.likelihood.designs._keywords import ResponseKeywords, SamplingKeywords
 from jaxel.likelihood.designs._temperature import TAKEN_BY
 from jaxel.runtime._keywords import Arguments, Keyword, Returned, lists_keywords

@@ -31,9 +31,9 @@ from jaxel.analysis.pipeline.verdict._far_mass import (
 from jaxel.analysis.pipeline.verdict._overidentification import overidentification
 from jaxel.analysis.pipeline.verdict._unidentified import estimate_of, warn_of_unidentified
 from jaxel.analysis.pipeline.verdict._verdict import check_after
+from jaxel.driver._plan import RunOptions
 from jaxel.driver._posterior import Draws, sample_posteriors
-from jaxel.driver._resuming import CheckpointFile
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._sampling import CheckpointFile
 from jaxel.driver._setup import PosteriorTarget
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.host_search._maximum import Maximum

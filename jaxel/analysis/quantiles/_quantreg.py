@@ -19,7 +19,7 @@ from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.quantiles.pooled._result import PooledQuantiles, joined_levels
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import two_stage
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._plan import RunOptions
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign

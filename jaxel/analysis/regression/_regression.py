@@ -11,7 +11,7 @@ from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
 from jaxel.analysis.regression._model import regression_model
 from jaxel.analysis.regression._result import PooledRegression, Regression
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._plan import RunOptions
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.runtime._calls import reporting

@@ -13,14 +13,8 @@ from jaxel.analysis.selection._model import Standardised
 from jaxel.analysis.selection._model_table import MAX_ERROR, ModelTable, growth_needed, tabulate
 from jaxel.analysis.selection._result import Selection
 from jaxel.driver._jumps import jump_description, jump_lane
-from jaxel.driver._plan import plan_of, superchains_of
-from jaxel.driver._sampling import (
-    NoStartError,
-    RunOptions,
-    RunSize,
-    sample_lanes,
-    warn_of_solver_failures,
-)
+from jaxel.driver._plan import RunOptions, RunSize, plan_of, superchains_of
+from jaxel.driver._sampling import NoStartError, sample_lanes, warn_of_solver_failures
 from jaxel.inference.approximate._enumeration import enumerate_models
 from jaxel.inference.warmup._jumps import CHAINS, MOVES, JumpRecord
 from jaxel.kernels._accept import Outcome

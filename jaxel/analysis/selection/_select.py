@@ -11,7 +11,7 @@ from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
 from jaxel.analysis.selection._result import Selection
 from jaxel.analysis.selection._run import Task, run_selections
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._plan import RunOptions
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.driver._resuming import Description
+from jaxel.driver._sampling import Description
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.kernels.selection._model_space import ModelPosition
 

@@ -15,7 +15,8 @@ from scipy.special import expit
 import jaxel
 from jaxel.analysis.quantiles import _model, _moves
 from jaxel.driver._flat_chains import states_at
-from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
+from jaxel.driver._plan import RunOptions, RunSize
+from jaxel.driver._sampling import Lane, sample_lanes
 from jaxel.formulas._read import read_design
 from jaxel.kernels.moves import _levels
 from jaxel.kernels.moves._bands import BandedForce

@@ -13,7 +13,8 @@ from jax.tree_util import Partial
 
 import jaxel
 from jaxel.driver._flat_chains import states_at
-from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
+from jaxel.driver._plan import RunOptions, RunSize
+from jaxel.driver._sampling import Lane, sample_lanes
 from jaxel.kernels._two_step import propose_theta1, sometimes_local
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline.checkpoints._same_posterior import agree, explain, terms_at
-from jaxel.driver._resuming import Description
-from jaxel.driver._sampling import Progress, RunOptions
+from jaxel.driver._plan import RunOptions
+from jaxel.driver._sampling import Description, Progress
 from jaxel.driver._segments import count_draws
 from jaxel.results.files import _storage
 from jaxel.results.files._storage import FilePath

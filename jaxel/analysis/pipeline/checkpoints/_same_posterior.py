@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.driver._resuming import Description
+from jaxel.driver._sampling import Description
 from jaxel.runtime.placement._chunks import chunk_size, concatenated, count_chains, map_chains
 
 # Log densities agree if they differ by less than this, which is far above any machine's rounding
