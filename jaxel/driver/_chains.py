@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxel.driver._plan import RunOptions, RunSize
-from jaxel.driver._sampling import Lane, sample_lanes
+from jaxel.driver._sampling import Ensemble, sample_ensembles
 from jaxel.kernels._algorithm import require_inside
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._calls import reporting
@@ -85,9 +85,9 @@ def run_chains(
         return tuning, states, min(warmup - steps, DISCARDED_STEPS)
 
     first_round = min(warmup, DISCARDED_STEPS)
-    lane = Lane(lambda _: step, discard, lambda _: 1.0, None, states, first_round, seed)
+    ensemble = Ensemble(lambda _: step, discard, lambda _: 1.0, None, states, first_round, seed)
     largest_array = max((np.size(leaf) for leaf in jax.tree.leaves(step)), default=1)
-    (run,) = sample_lanes([lane], options, RunSize(max(largest_array, 1), 1, draws, draws))
+    (run,) = sample_ensembles([ensemble], options, RunSize(max(largest_array, 1), 1, draws, draws))
     positions, info = run.records
     _warn_if_stuck(positions)
     return Chains(with_modules(positions), info, run.states, run.interrupted)

@@ -1,4 +1,4 @@
-"""`reversible_jump` as a lane of the chain loop, and what a checkpoint must know of it."""
+"""`reversible_jump` as an ensemble of chains, and what a checkpoint must know of it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxel.driver._plan import superchains_of
-from jaxel.driver._sampling import Description, Lane
+from jaxel.driver._sampling import Description, Ensemble
 from jaxel.inference.warmup import _jumps
 from jaxel.inference.warmup._jumps import MOVES, JumpRecord, first_states, recorded_step
 from jaxel.kernels._accept import Outcome
@@ -29,7 +29,7 @@ _begin = compiled(_jumps.begin, is_brief=True, static_argnames=("paper", "starts
 _retune = compiled(_jumps.retune, is_brief=True)
 
 
-def jump_lane(
+def jump_ensemble(
     model: SelectionModel,
     judge: Callable[[JumpRecord], float],
     *,
@@ -37,7 +37,7 @@ def jump_lane(
     chains: int,
     warmup: int | None,
     seed: Any,
-) -> Lane:
+) -> Ensemble:
     """Chains that start in models of all sizes. Call it in a float64 scope."""
     count, length = superchains_of(chains) or chains, _jumps.round_length(chains)
     model = placed(model)
@@ -66,14 +66,16 @@ def jump_lane(
         tuning, states = _retune(*placed((shapes, tuning, states, records)))
         return tuning, states, length * (steps < warmup)
 
-    return Lane(partial(Partial, recorded_step, model), retune, judge, tuning, states, length, seed)
+    return Ensemble(
+        partial(Partial, recorded_step, model), retune, judge, tuning, states, length, seed
+    )
 
 
 def jump_description(
-    model: SelectionModel, paper: bool, lane: Lane, reported: Callable[[ModelPosition], Any]
+    model: SelectionModel, paper: bool, ensemble: Ensemble, reported: Callable[[ModelPosition], Any]
 ) -> Description:
-    """What a checkpoint needs to know of the lane, whose starts it spreads out as probes."""
-    generator, starts = np.random.default_rng(0), lane.states.position
+    """What a checkpoint needs to know of the ensemble, whose starts it spreads out as probes."""
+    generator, starts = np.random.default_rng(0), ensemble.states.position
     picks = generator.integers(len(starts.beta), size=PROBES)
     included, beta, variance = jax.tree.map(lambda leaf: leaf[picks], starts)
     beta = beta * (1 + generator.normal(size=beta.shape) * np.geomspace(1e-3, 10, PROBES)[:, None])

@@ -63,16 +63,16 @@ class RunSize(NamedTuple):
 
 
 class Plan(NamedTuple):
-    chains: int  # in each lane
+    chains: int  # in each ensemble
     size: RunSize
 
 
-def plan_of(options: RunOptions, size: RunSize, chains: int, lanes: int = 1) -> Plan:
+def plan_of(options: RunOptions, size: RunSize, chains: int, ensembles: int = 1) -> Plan:
     """From an analysis's choice of `chains` and draws for a CPU, the choice for this device."""
     planned = chains
     if is_accelerator():
         room = accelerator_entries() // (size.rows * size.equations)
-        room = min(room, ACCELERATOR_CHAINS) * len(devices()) // min(lanes, MAX_LANES)
+        room = min(room, ACCELERATOR_CHAINS) * len(devices()) // min(ensembles, MAX_LANES)
         planned = max(2 ** (room.bit_length() - 1) if room >= MANY_CHAINS else chains, chains)
         # A user who asks for long chains does not expect thousands of them.
         wanted = ACCELERATOR_GROWTH * chains * size.max_draws // (options.draws or 1)

@@ -1,4 +1,4 @@
-"""Sample posteriors of one shape by self-tuned cycles of moves, as lanes of one program."""
+"""Sample posteriors of one shape by self-tuned cycles of moves, as ensembles of one program."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,10 +19,10 @@ from jaxel.driver._plan import (
 )
 from jaxel.driver._sampling import (
     CheckpointFile,
-    Lane,
+    Ensemble,
     Run,
     count_outcomes,
-    sample_lanes,
+    sample_ensembles,
     warn_of_solver_failures,
 )
 from jaxel.driver._setup import PosteriorTarget, Setup, setup_of
@@ -44,8 +44,8 @@ from jaxel.runtime.placement._chunks import placed
 USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
 # From this many rows times equations a solve takes over a millisecond, and `LEAN_RUN` applies.
 LARGE_MATRIX = 300_000
-# Lanes that must end with equally many draws are thinned to this many over all chains, which can
-# still pass the checks with room to spare.
+# Ensembles that must end with equally many draws are thinned to this many over all chains, which
+# can still pass the checks with room to spare.
 THINNED_DRAWS = 2000
 
 _begin = compiled(_cycle.begin, is_brief=True, static_argnames=("move_types", "theta1_size"))
@@ -90,7 +90,8 @@ def sample_posteriors(
         run_size = run_size._replace(draws=kept)
     require_memory_for_draws(chains * len(targets), options.draws or run_size.draws, 8 * size)
 
-    lanes, judges = [], [Judge(target.reported, kept, superchains_of(chains)) for target in targets]
+    judges = [Judge(target.reported, kept, superchains_of(chains)) for target in targets]
+    ensembles = []
     seeds = generator_of(options.seed).integers(2**63, size=len(targets))
     with own_mesh():
         for target, judge, seed, file in zip(targets, judges, seeds, files, strict=True):
@@ -107,9 +108,9 @@ def sample_posteriors(
                 description = description_of(model, target, size2)
                 store = file.of(description, options)
             functions = partial(_step_of, model), partial(_retuned, setup.policy), judge
-            lanes.append(Lane(*functions, tuning, states, setup.shape.length, seed, store))
-        runs = sample_lanes(lanes, options, run_size)
-        if len(runs) < len(lanes):
+            ensembles.append(Ensemble(*functions, tuning, states, setup.shape.length, seed, store))
+        runs = sample_ensembles(ensembles, options, run_size)
+        if len(runs) < len(ensembles):
             raise KeyboardInterrupt
         return [draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
 

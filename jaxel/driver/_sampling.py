@@ -35,7 +35,7 @@ FAILED_SHARE = 0.002
 
 
 class Progress(NamedTuple):
-    """How far a lane has come."""
+    """How far an ensemble has come."""
 
     tuning: PyTree
     states: PyTree
@@ -49,7 +49,7 @@ class Progress(NamedTuple):
 
 
 class Store(Protocol):
-    """A lane's checkpoint. `offer` saves only if it is time to, and `save` always does."""
+    """An ensemble's checkpoint. `offer` saves only if it is time to, and `save` always does."""
 
     def resume(self, fresh: Progress) -> Progress: ...
     def offer(self, progress: Progress) -> None: ...
@@ -84,11 +84,11 @@ class CheckpointFile(Protocol):
     def of(self, description: Description, options: RunOptions) -> Store: ...
 
 
-class Lane(NamedTuple):
+class Ensemble(NamedTuple):
     """The chains of one model. Their states stay on the device, and their draws are NumPy's.
 
     Attributes:
-        step: `tuning -> Step`. Lanes whose steps have one shape share a program.
+        step: `tuning -> ChainStep`. Ensembles whose steps have one shape share a program.
         retune: `(tuning, states, a round's records, steps so far) -> (tuning, states, steps in
             the next round)`, on the host. No further steps end warm-up and freeze the tuning.
         judge: `records -> by what factor the run must grow`; at most 1 once it has converged.
@@ -117,20 +117,22 @@ class NoStartError(ValueError):
         super().__init__("Warm-up found no point where likelihood and prior are both positive.")
 
 
-def sample_lanes(lanes: Sequence[Lane], options: RunOptions, size: RunSize) -> list[Run]:
-    """Run every lane to its end. After Ctrl-C, the result is the leading lanes with draws."""
-    chains = max(count_chains(lane.states) for lane in lanes)
+def sample_ensembles(
+    ensembles: Sequence[Ensemble], options: RunOptions, size: RunSize
+) -> list[Run]:
+    """Run every ensemble to its end. After Ctrl-C, the result is the leading ones with draws."""
+    chains = max(count_chains(ensemble.states) for ensemble in ensembles)
     require_memory_for_solves(size.rows, size.equations, chains)
-    position_bytes = tree_bytes(lanes[0].states.position) // chains
-    require_memory_for_draws(chains * len(lanes), options.draws or size.draws, position_bytes)
-    segments = Segments(len(lanes), size.rows * size.equations)
+    position_bytes = tree_bytes(ensembles[0].states.position) // chains
+    require_memory_for_draws(chains * len(ensembles), options.draws or size.draws, position_bytes)
+    segments = Segments(len(ensembles), size.rows * size.equations)
     notes: list[str] = []
 
     with own_mesh():
-        running = [_Running(lane, options, size) for lane in lanes]
+        running = [_Running(ensemble, options, size) for ensemble in ensembles]
         try:
             while active := [run for run in running if not run.is_finished()][: segments.width]:
-                # A short round beside a long segment would leave its lane idle.
+                # A short round beside a long segment would leave its ensemble idle.
                 warming = [run for run in active if run.progress.round_steps]
                 active = warming or active
                 show_phase("tuning" if warming else "sampling")
@@ -151,15 +153,15 @@ def sample_lanes(lanes: Sequence[Lane], options: RunOptions, size: RunSize) -> l
 
 
 class _Running:
-    """A lane on its way. `progress` is replaced whole, so that Ctrl-C finds it consistent."""
+    """An ensemble on its way. `progress` is replaced whole, so that Ctrl-C finds it consistent."""
 
-    def __init__(self, lane: Lane, options: RunOptions, size: RunSize) -> None:
-        self.lane, self.thin = lane, options.thin
-        self.progress = Progress(lane.tuning, lane.states, lane.first_round)
-        if lane.checkpoint is not None:
-            self.progress = lane.checkpoint.resume(self.progress)
+    def __init__(self, ensemble: Ensemble, options: RunOptions, size: RunSize) -> None:
+        self.ensemble, self.thin = ensemble, options.thin
+        self.progress = Progress(ensemble.tuning, ensemble.states, ensemble.first_round)
+        if ensemble.checkpoint is not None:
+            self.progress = ensemble.checkpoint.resume(self.progress)
         # Chains taken over count their steps anew, and must not meet their old random numbers.
-        entropy = [int(generator_of(lane.seed).integers(2**63)), self.progress.inherited]
+        entropy = [int(generator_of(ensemble.seed).integers(2**63)), self.progress.inherited]
         self.key = np.random.default_rng(entropy).integers(2**32, size=2, dtype=np.uint32)
         self.goal = options.draws or max(size.draws, self.progress.inherited)
         self.most = options.draws or size.max_draws
@@ -171,7 +173,7 @@ class _Running:
             self.progress = self.progress._replace(kept=(joined(self.progress.kept),))
             # A resumed run may be past this goal, and must judge what an unbroken one did.
             records = at_most(self.progress.kept[0], self.goal)
-            if (factor := self.lane.judge(records)) <= 1 or self.goal >= self.most:
+            if (factor := self.ensemble.judge(records)) <= 1 or self.goal >= self.most:
                 self.has_ended = True
                 self.save()
             else:
@@ -186,7 +188,7 @@ class _Running:
 
     def request(self) -> Request:
         now = self.progress
-        start = self.lane.step(now.tuning), self.key, now.states, now.steps
+        start = self.ensemble.step(now.tuning), self.key, now.states, now.steps
         if now.round_steps:
             return Request(*start, now.round_steps, is_warm_up=True)
         return Request(*start, self._sampling_steps(), self.thin, now.since_draw)
@@ -204,18 +206,18 @@ class _Running:
             now = now._replace(round_steps=left, recent=(*now.recent, segment.records))
         else:
             records = joined([*now.recent, segment.records])
-            tuning, states, steps = self.lane.retune(now.tuning, now.states, records, now.steps)
+            tuning, states, steps = self.ensemble.retune(now.tuning, now.states, records, now.steps)
             if not steps and not _are_inside(states):
                 raise NoStartError
             now = now._replace(tuning=tuning, states=states, round_steps=int(steps), recent=())
         self.progress = now
-        if self.lane.checkpoint is not None and not now.recent:
-            self.lane.checkpoint.offer(now)
+        if self.ensemble.checkpoint is not None and not now.recent:
+            self.ensemble.checkpoint.offer(now)
 
     def save(self) -> None:
         now = self.progress
-        if self.lane.checkpoint is not None and not now.recent and now.steps > self.saved_steps:
-            self.lane.checkpoint.save(now)
+        if self.ensemble.checkpoint is not None and not now.recent and now.steps > self.saved_steps:
+            self.ensemble.checkpoint.save(now)
             self.saved_steps = now.steps
 
     def result(self, notes: list[str]) -> Run:

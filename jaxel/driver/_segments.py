@@ -42,7 +42,8 @@ DEVICE_SHORT_SEGMENT = 64
 LARGE_ENTRIES = 2**22
 # A segment of such chains takes at least this many steps.
 LEAST_LARGE_SEGMENT = 8
-# At most this many lanes advance together. More would lengthen an accelerator's program.
+# At most this many ensembles advance together. On an accelerator they are the lanes of one program,
+# which more would lengthen.
 MAX_LANES = 64
 # More lanes than this are rounded up to a power of two, so that a new number seldom compiles.
 EXACT_LANES = 16
@@ -51,7 +52,7 @@ _cut_on_device = compiled(first_draws, static_argnames="draws")
 
 
 class Request(NamedTuple):
-    """The steps that one lane's chains are to take next. A `Stretch` takes the first of them."""
+    """The steps that one ensemble is to take next. A `Stretch` takes the first of them."""
 
     step: ChainStep
     key: np.ndarray  # two random words
@@ -70,13 +71,13 @@ class Advanced(NamedTuple):
 
 
 class Segments:
-    """Advances lanes a segment at a time, and adjusts the segments' length to their speed.
+    """Advances ensembles a segment at a time, and adjusts the segments' length to their speed.
 
-    There are `lanes` lanes, whose chains each work on about `entries` numbers.
+    There are `count` ensembles, whose chains each work on about `entries` numbers.
     """
 
-    def __init__(self, lanes: int, entries: int) -> None:
-        self.width, self.entries = min(lanes, MAX_LANES), entries
+    def __init__(self, count: int, entries: int) -> None:
+        self.width, self.entries = min(count, MAX_LANES), entries
         if self.width > EXACT_LANES:
             self.width = 1 << (self.width - 1).bit_length()
         self._least_length = LEAST_LARGE_SEGMENT if entries > LARGE_ENTRIES else 2

@@ -71,7 +71,7 @@ def as_accelerator(monkeypatch):
 
 @pytest.fixture
 def requests(monkeypatch):
-    """For each segment, the steps that each of its lanes took."""
+    """For each segment, the steps that each of its ensembles took."""
     seen, advance = [], _segments.Segments.advance
 
     def counted(segments, requests):
@@ -135,7 +135,7 @@ def test_neither_segments_nor_cores_change_the_draws(monkeypatch):
     np.testing.assert_array_equal(thinned.theta, whole.theta[:, 2::3])
 
 
-def test_a_lane_that_has_converged_takes_no_more_steps_and_a_longer_one_beside_it_is_thinned(
+def test_an_ensemble_that_has_converged_takes_no_more_steps_and_a_longer_one_beside_it_is_thinned(
     on_a_cpu, monkeypatch, requests
 ):
     def judge(self, records):
@@ -154,7 +154,7 @@ def test_a_lane_that_has_converged_takes_no_more_steps_and_a_longer_one_beside_i
     np.testing.assert_array_equal(slow.logdensity, whole[1].logdensity[:, places])
 
 
-def test_an_accelerator_runs_short_chains_as_lanes_and_the_host_reads_little(
+def test_an_accelerator_runs_short_chains_side_by_side_and_the_host_reads_little(
     as_accelerator, monkeypatch, requests
 ):
     read, device_get = [], jax.device_get
@@ -176,7 +176,7 @@ def test_an_accelerator_runs_short_chains_as_lanes_and_the_host_reads_little(
         assert draws.theta.shape == (2048, 64, 1) and draws.diagnostics.converged
         assert error(draws, slope) < LIMIT
     assert len(requests) <= 8 and sum(map(max, requests)) <= 64 + 56
-    # Of each lane there cross only its densities after warm-up, its draws, and its last states.
+    # Of each ensemble there cross only its densities after warm-up, its draws, and its last states.
     assert sorted(read)[-7] < 200 and len(read) <= 24
 
 

@@ -54,7 +54,7 @@ def posteriors(
 ) -> list[tuple[dict[str, Any], Exploration]]:
     """For each model, the fields that every posterior has, and what the search found.
 
-    Several models of one shape run as lanes, to equal lengths, with one checkpoint file each.
+    Several models of one shape run as ensembles, to equal lengths, with one checkpoint file each.
     """
     models, explorations, targets = zip(*prepared_fit(models, options.seed), strict=True)
     paths = [options.checkpoint] * len(models)
@@ -152,7 +152,7 @@ def prepared_fit(
     """The models of one fit, each `prepared`, under the prior that they are to be sampled with.
 
     A flat default gives way to the weak prior if that keeps any model's posterior out of a gap. The
-    search alone decides this, so a run has one prior from its first step, in all its lanes.
+    search alone decides this, so a run has one prior from its first step, in all its ensembles.
     """
     given = [(model, *prepared(model, seed)) for model in models]
     gaps = [gap_with_mass(*part[:2]) if part[0].is_flat_by_default else None for part in given]

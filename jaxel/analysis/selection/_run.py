@@ -12,9 +12,9 @@ from jaxel.analysis.pipeline.checkpoints._released import former_censoring
 from jaxel.analysis.selection._model import Standardised
 from jaxel.analysis.selection._model_table import MAX_ERROR, ModelTable, growth_needed, tabulate
 from jaxel.analysis.selection._result import Selection
-from jaxel.driver._jumps import jump_description, jump_lane
+from jaxel.driver._jumps import jump_description, jump_ensemble
 from jaxel.driver._plan import RunOptions, RunSize, plan_of, superchains_of
-from jaxel.driver._sampling import NoStartError, sample_lanes, warn_of_solver_failures
+from jaxel.driver._sampling import NoStartError, sample_ensembles, warn_of_solver_failures
 from jaxel.inference.approximate._enumeration import enumerate_models
 from jaxel.inference.warmup._jumps import CHAINS, MOVES, JumpRecord
 from jaxel.kernels._accept import Outcome
@@ -76,18 +76,20 @@ def _sampled(
     model = tasks[0].regression.model
     size = RunSize(model.likelihood.sampling.rows, len(model.guess) + 2, FIRST_DRAWS, MOST_DRAWS)
     chains, size = plan_of(options, size, CHAINS, len(tasks))
-    lanes = []
+    ensembles = []
     for regression, seed, path in tasks:
         model, design, judge = regression.model, regression.design, partial(_judge, regression)
-        lane = jump_lane(model, judge, paper=paper, chains=chains, warmup=options.warmup, seed=seed)
+        ensemble = jump_ensemble(
+            model, judge, paper=paper, chains=chains, warmup=options.warmup, seed=seed
+        )
         identity = design.X, design.unrestricted_y, design.columns, np.asarray(model.space.kept)
         file = checkpoint_of(path, identity, former_defaults=former_censoring(design))
         if file is not None:
-            description = jump_description(model, paper, lane, regression.in_data_units)
-            lane = lane._replace(checkpoint=file.of(description, options))
-        lanes.append(lane)
+            description = jump_description(model, paper, ensemble, regression.in_data_units)
+            ensemble = ensemble._replace(checkpoint=file.of(description, options))
+        ensembles.append(ensemble)
     try:
-        runs = sample_lanes(lanes, options, size)
+        runs = sample_ensembles(ensembles, options, size)
     except NoStartError:
         raise ValueError(_NO_MODEL) from None
     for run in runs:

@@ -16,7 +16,7 @@ import jaxel
 from jaxel.analysis.quantiles import _model, _moves
 from jaxel.driver._flat_chains import states_at
 from jaxel.driver._plan import RunOptions, RunSize
-from jaxel.driver._sampling import Lane, sample_lanes
+from jaxel.driver._sampling import Ensemble, sample_ensembles
 from jaxel.formulas._read import read_design
 from jaxel.kernels.moves import _levels
 from jaxel.kernels.moves._bands import BandedForce
@@ -60,8 +60,12 @@ def positions(model, move, steps, weight=1.0):
     start = model.starts[0]
     value = float(model.likelihood(start) + model.prior.logdensity(start))
     states = states_at(0, np.tile(start, (64, 1)), np.full(64, value))
-    lane = Lane(lambda _: one, lambda *old: (*old[:2], 0), lambda _: 1, None, states, steps // 5, 0)
-    return sample_lanes([lane], RunOptions(), RunSize(100, 2, steps, steps))[0].records.position
+    ensemble = Ensemble(
+        lambda _: one, lambda *old: (*old[:2], 0), lambda _: 1, None, states, steps // 5, 0
+    )
+    return sample_ensembles([ensemble], RunOptions(), RunSize(100, 2, steps, steps))[
+        0
+    ].records.position
 
 
 def error(model, move, exact, weight=1.0):

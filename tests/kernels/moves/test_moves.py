@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 import jaxel
 from jaxel.driver._flat_chains import states_at
 from jaxel.driver._plan import RunOptions, RunSize
-from jaxel.driver._sampling import Lane, sample_lanes
+from jaxel.driver._sampling import Ensemble, sample_ensembles
 from jaxel.kernels._two_step import propose_theta1, sometimes_local
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence
@@ -85,8 +85,10 @@ def run():
         weighed = [Weighed(move, np.array(terms)) for move in moves]
         own = Partial(step, model, Cycle(mixture, weighed, np.resize(np.int32(kinds), 2)))
         states = states_at(1, np.tile(MIDDLE, (64, 1)), np.full(64, logprior(MIDDLE)))
-        lane = Lane(lambda _: own, lambda *old: (*old[:2], 0), lambda _: 1, None, states, 200, 0)
-        return sample_lanes([lane], RunOptions(), RunSize(10, 2, 1000, 1000))[0].records
+        ensemble = Ensemble(
+            lambda _: own, lambda *old: (*old[:2], 0), lambda _: 1, None, states, 200, 0
+        )
+        return sample_ensembles([ensemble], RunOptions(), RunSize(10, 2, 1000, 1000))[0].records
 
     return run
 

@@ -67,7 +67,7 @@ def checkpoint_of(
 
 
 class _Store:
-    """One lane's checkpoint file: the driver's `Store`."""
+    """One ensemble's checkpoint file: the driver's `Store`."""
 
     def __init__(self, file: Checkpoint, model: Description, options: RunOptions) -> None:
         self.file, self.model, self.chains = file, model, options.chains
