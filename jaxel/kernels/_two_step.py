@@ -162,7 +162,7 @@ def propose(
         state = state._replace(centre=before.centre)
     centre = jax.tree.map(lambda x, like: x.astype(like.dtype), first.centre, state.centre)
     # Line 8: propose theta2 from q2, about the MCELE.
-    theta2, log_q2_ratio = _propose_theta2(rng_key, state, theta1, centre, model, tuning)
+    theta2, log_q2_ratio = propose_theta2(rng_key, state, theta1, centre, model, tuning)
     if is_confined:  # the way back must pass the same test, or the move would not be reversible
         may_go &= _may_swap(model, state.position, (present, theta2))
         log_q2_ratio = jnp.where(may_go, log_q2_ratio, -jnp.inf)
@@ -204,7 +204,7 @@ def first_step(
     return FirstStep(dual, *rule.at(likelihood, weights, theta1))
 
 
-def _propose_theta2(
+def propose_theta2(
     rng_key: PRNGKeyArray,
     state: TwoStepState,
     theta1: PyTree,
