@@ -10,8 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxel.driver._resuming import Description
-from jaxel.driver._sampling import Progress, Store
+from jaxel.driver._sampling import Description, Progress, Store
 from jaxel.kernels.moves._move import CycleRecord, CycleState, FlatPosterior
 from jaxel.likelihood._term_padding import cut, pad
 

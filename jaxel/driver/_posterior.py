@@ -1,4 +1,4 @@
-"""Sample posteriors of one shape by self-tuned cycles of moves, as lanes of one program."""
+"""Sample posteriors of one shape by self-tuned cycles of moves, as ensembles of one program."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,24 +10,27 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxel.driver._flat_chains import WithoutPadding, description_of, shapes_of, states_at
-from jaxel.driver._plan import plan_of, superchains_of
-from jaxel.driver._resuming import CheckpointFile
-from jaxel.driver._sampling import (
-    Lane,
-    Run,
+from jaxel.driver._plan import (
     RunOptions,
     RunSize,
-    count_outcomes,
+    plan_of,
     require_memory_for_draws,
-    sample_lanes,
+    superchains_of,
+)
+from jaxel.driver._sampling import (
+    CheckpointFile,
+    Ensemble,
+    Run,
+    count_outcomes,
+    sample_ensembles,
     warn_of_solver_failures,
 )
-from jaxel.driver._segments import ChainStep
 from jaxel.driver._setup import PosteriorTarget, Setup, setup_of
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.inference.warmup import _cycle
 from jaxel.inference.warmup._choice import has_two_step
 from jaxel.inference.warmup._cycle import CycleTuning, Policy
+from jaxel.inference.warmup._loop import ChainStep
 from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, FlatPosterior, Kind, step
 from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove
@@ -42,8 +45,8 @@ from jaxel.runtime.compiling._program import compiled
 USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
 # From this many rows times equations a solve takes over a millisecond, and `LEAN_RUN` applies.
 LARGE_MATRIX = 300_000
-# Lanes that must end with equally many draws are thinned to this many over all chains, which can
-# still pass the checks with room to spare.
+# Ensembles that must end with equally many draws are thinned to this many over all chains, which
+# can still pass the checks with room to spare.
 THINNED_DRAWS = 2000
 
 _begin = compiled(_cycle.begin, is_brief=True, static_argnames=("move_types", "theta1_size"))
@@ -88,7 +91,7 @@ def sample_posteriors(
         run_size = run_size._replace(draws=kept)
     require_memory_for_draws(chains * len(targets), options.draws or run_size.draws, 8 * size)
 
-    lanes, judges = [], []
+    ensembles, judges = [], []
     seeds = generator_of(options.seed).integers(2**63, size=len(targets))
     with own_mesh():
         for target, seed, file in zip(targets, seeds, files, strict=True):
@@ -109,9 +112,9 @@ def sample_posteriors(
                 store = file.of(description_of(plain, target, size2), options)
                 store = WithoutPadding(store, spare) if spare else store
             functions = partial(_step_of, model), partial(_retuned, setup.policy), judge
-            lanes.append(Lane(*functions, tuning, states, setup.shape.length, seed, store))
-        runs = sample_lanes(lanes, options, run_size)
-        if len(runs) < len(lanes):
+            ensembles.append(Ensemble(*functions, tuning, states, setup.shape.length, seed, store))
+        runs = sample_ensembles(ensembles, options, run_size)
+        if len(runs) < len(ensembles):
             raise KeyboardInterrupt
         return [draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
 

@@ -1,9 +1,7 @@
-"""The one chain loop: warm up, freeze the tuning, and sample until converged."""
+"""A run from the host: warm up, freeze the tuning, and sample until converged."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any, NamedTuple, Protocol
 
@@ -11,22 +9,21 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxel.driver._plan import RunOptions, RunSize, require_memory_for_draws
 from jaxel.driver._segments import (
     Advanced,
-    ChainStep,
     Request,
     Segments,
+    at_most,
     count_draws,
-    first_draws,
     joined,
 )
-from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.inference.warmup._loop import ChainStep
 from jaxel.kernels._accept import Outcome
-from jaxel.runtime._arguments import as_key, generator_of, require_count
+from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._devices import own_mesh
 from jaxel.runtime._placement import (
     count_chains,
-    require_memory,
     require_memory_for_solves,
     tree_bytes,
 )
@@ -35,47 +32,13 @@ from jaxel.runtime._warnings import warn
 
 # Each extension of a run that has not converged multiplies its length by a factor in this range.
 GROWTH = 1.3, 2.0
-# Copies of the kept records that exist while they are joined and diagnosed.
-RECORD_COPIES = 3
-# A draw's record takes about this many bytes beyond its position.
-RECORD_BYTES = 16
-# No analysis keeps fewer draws of a chain unless told to.
-LEAST_DRAWS = 32
 # Warn if solves fail at more than this share of proposals. Rarer failures are the proposals' far
 # tails, where `exp` overflows, and leave out less of the posterior than its Monte Carlo error.
 FAILED_SHARE = 0.002
 
 
-@dataclass(frozen=True)
-class RunOptions:
-    """What a user may say of a run. `None` leaves the choice to the analysis."""
-
-    seed: Any = 0
-    chains: int | None = None
-    draws: int | None = None
-    warmup: int | None = None
-    thin: int = 1
-    checkpoint: str | os.PathLike[str] | None = None
-
-    def __post_init__(self) -> None:
-        as_key(self.seed)
-        for name, least in {"chains": 1, "draws": 1, "warmup": 0, "thin": 1}.items():
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, require_count(name, getattr(self, name), least))
-        require_memory_for_draws(self.chains or 1, self.draws or LEAST_DRAWS, 8)
-
-
-class RunSize(NamedTuple):
-    """The size of an analysis's solves, and its own choice of draws."""
-
-    rows: int
-    equations: int
-    draws: int  # before convergence is first judged
-    max_draws: int
-
-
 class Progress(NamedTuple):
-    """How far a lane has come."""
+    """How far an ensemble has come."""
 
     tuning: PyTree
     states: PyTree
@@ -89,18 +52,46 @@ class Progress(NamedTuple):
 
 
 class Store(Protocol):
-    """A lane's checkpoint. `offer` saves only if it is time to, and `save` always does."""
+    """An ensemble's checkpoint. `offer` saves only if it is time to, and `save` always does."""
 
     def resume(self, fresh: Progress) -> Progress: ...
     def offer(self, progress: Progress) -> None: ...
     def save(self, progress: Progress) -> None: ...
 
 
-class Lane(NamedTuple):
+class Description(NamedTuple):
+    """States and records have a `position` and a `logdensity`. All but `terms` is NumPy code.
+
+    Attributes:
+        terms: A pytree callable from a position to the vector (log ratio, log prior).
+        probes: Widely spread positions, at which another posterior would differ.
+        reported: From positions, with any leading axes, the user's parameter.
+        states_at: `(positions, logdensity) -> states`, for chains from another sampler.
+        records_at: The same for its draws.
+        recovered: The inverse of `reported`, for a file whose working coordinates are not ours.
+        slack: How far a stored log density may lie from the exact one, where bounds decide steps.
+    """
+
+    terms: Callable[[PyTree], Any]
+    probes: PyTree
+    reported: Callable[[PyTree], PyTree]
+    states_at: Callable[[PyTree, np.ndarray], PyTree]
+    records_at: Callable[[PyTree, np.ndarray], PyTree]
+    recovered: Callable[[PyTree], PyTree] | None = None
+    slack: float = 0.0
+
+
+class CheckpointFile(Protocol):
+    """What the pipeline hands down."""
+
+    def of(self, description: Description, options: RunOptions) -> Store: ...
+
+
+class Ensemble(NamedTuple):
     """The chains of one model. Their states stay on the device, and their draws are NumPy's.
 
     Attributes:
-        step: `tuning -> Step`. Lanes whose steps have one shape share a program.
+        step: `tuning -> ChainStep`. Ensembles whose steps have one shape share a program.
         retune: `(tuning, states, a round's records, steps so far) -> (tuning, states, steps in
             the next round)`, on the host. No further steps end warm-up and freeze the tuning.
         judge: `records -> by what factor the run must grow`; at most 1 once it has converged.
@@ -129,20 +120,22 @@ class NoStartError(ValueError):
         super().__init__("Warm-up found no point where likelihood and prior are both positive.")
 
 
-def sample_lanes(lanes: Sequence[Lane], options: RunOptions, size: RunSize) -> list[Run]:
-    """Run every lane to its end. After Ctrl-C, the result is the leading lanes with draws."""
-    chains = max(count_chains(lane.states) for lane in lanes)
+def sample_ensembles(
+    ensembles: Sequence[Ensemble], options: RunOptions, size: RunSize
+) -> list[Run]:
+    """Run every ensemble to its end. After Ctrl-C, the result is the leading ones with draws."""
+    chains = max(count_chains(ensemble.states) for ensemble in ensembles)
     require_memory_for_solves(size.rows, size.equations, chains)
-    position_bytes = tree_bytes(lanes[0].states.position) // chains
-    require_memory_for_draws(chains * len(lanes), options.draws or size.draws, position_bytes)
-    segments = Segments(len(lanes), size.rows * size.equations)
+    position_bytes = tree_bytes(ensembles[0].states.position) // chains
+    require_memory_for_draws(chains * len(ensembles), options.draws or size.draws, position_bytes)
+    segments = Segments(len(ensembles), size.rows * size.equations)
     notes: list[str] = []
 
     with own_mesh():
-        running = [_Running(lane, options, size) for lane in lanes]
+        running = [_Running(ensemble, options, size) for ensemble in ensembles]
         try:
             while active := [run for run in running if not run.is_finished()][: segments.width]:
-                # A short round beside a long segment would leave its lane idle.
+                # A short round beside a long segment would leave its ensemble idle.
                 warming = [run for run in active if run.progress.round_steps]
                 active = warming or active
                 show_phase("tuning" if warming else "sampling")
@@ -163,15 +156,15 @@ def sample_lanes(lanes: Sequence[Lane], options: RunOptions, size: RunSize) -> l
 
 
 class _Running:
-    """A lane on its way. `progress` is replaced whole, so that Ctrl-C finds it consistent."""
+    """An ensemble on its way. `progress` is replaced whole, so that Ctrl-C finds it consistent."""
 
-    def __init__(self, lane: Lane, options: RunOptions, size: RunSize) -> None:
-        self.lane, self.thin = lane, options.thin
-        self.progress = Progress(lane.tuning, lane.states, lane.first_round)
-        if lane.checkpoint is not None:
-            self.progress = lane.checkpoint.resume(self.progress)
+    def __init__(self, ensemble: Ensemble, options: RunOptions, size: RunSize) -> None:
+        self.ensemble, self.thin = ensemble, options.thin
+        self.progress = Progress(ensemble.tuning, ensemble.states, ensemble.first_round)
+        if ensemble.checkpoint is not None:
+            self.progress = ensemble.checkpoint.resume(self.progress)
         # Chains taken over count their steps anew, and must not meet their old random numbers.
-        entropy = [int(generator_of(lane.seed).integers(2**63)), self.progress.inherited]
+        entropy = [int(generator_of(ensemble.seed).integers(2**63)), self.progress.inherited]
         self.key = np.random.default_rng(entropy).integers(2**32, size=2, dtype=np.uint32)
         self.goal = options.draws or max(size.draws, self.progress.inherited)
         self.most = options.draws or size.max_draws
@@ -182,8 +175,8 @@ class _Running:
         while not self.has_ended and self.progress.draws >= self.goal:
             self.progress = self.progress._replace(kept=(joined(self.progress.kept),))
             # A resumed run may be past this goal, and must judge what an unbroken one did.
-            records = first_draws(self.progress.kept[0], self.goal)
-            if (factor := self.lane.judge(records)) <= 1 or self.goal >= self.most:
+            records = at_most(self.progress.kept[0], self.goal)
+            if (factor := self.ensemble.judge(records)) <= 1 or self.goal >= self.most:
                 self.has_ended = True
                 self.save()
             else:
@@ -198,7 +191,7 @@ class _Running:
 
     def request(self) -> Request:
         now = self.progress
-        start = self.lane.step(now.tuning), self.key, now.states, now.steps
+        start = self.ensemble.step(now.tuning), self.key, now.states, now.steps
         if now.round_steps:
             return Request(*start, now.round_steps, is_warm_up=True)
         return Request(*start, self._sampling_steps(), self.thin, now.since_draw)
@@ -216,22 +209,22 @@ class _Running:
             now = now._replace(round_steps=left, recent=(*now.recent, segment.records))
         else:
             records = joined([*now.recent, segment.records])
-            tuning, states, steps = self.lane.retune(now.tuning, now.states, records, now.steps)
+            tuning, states, steps = self.ensemble.retune(now.tuning, now.states, records, now.steps)
             if not steps and not _are_inside(states):
                 raise NoStartError
             now = now._replace(tuning=tuning, states=states, round_steps=int(steps), recent=())
         self.progress = now
-        if self.lane.checkpoint is not None and not now.recent:
-            self.lane.checkpoint.offer(now)
+        if self.ensemble.checkpoint is not None and not now.recent:
+            self.ensemble.checkpoint.offer(now)
 
     def save(self) -> None:
         now = self.progress
-        if self.lane.checkpoint is not None and not now.recent and now.steps > self.saved_steps:
-            self.lane.checkpoint.save(now)
+        if self.ensemble.checkpoint is not None and not now.recent and now.steps > self.saved_steps:
+            self.ensemble.checkpoint.save(now)
             self.saved_steps = now.steps
 
     def result(self, notes: list[str]) -> Run:
-        records = first_draws(joined(self.progress.kept), self.goal)
+        records = at_most(joined(self.progress.kept), self.goal)
         states = jax.device_get(self.progress.states)
         is_cut = not self.has_ended
         return Run(records, self.progress.tuning, list(notes) * is_cut, is_cut, states)
@@ -242,12 +235,6 @@ class _Running:
 
 def _are_inside(states: PyTree) -> bool:
     return bool(np.isfinite(jax.device_get(getattr(states, "logdensity", 0.0))).all())
-
-
-def shortfall(scalars: Any, superchains: int | None = None) -> float:
-    """By what factor a run must grow for its (chain, draw, scalar) draws to converge; 1 if they
-    have."""
-    return diagnose(scalars, superchains).growth
 
 
 def count_outcomes(outcomes: np.ndarray) -> dict[str, int]:
@@ -266,11 +253,3 @@ def warn_of_solver_failures(moves: dict[str, dict[str, int]], notes: list[str]) 
             "out: constrain the parameters to where the model is defined.",
             notes,
         )
-
-
-def require_memory_for_draws(chains: int, draws: int, position_bytes: int) -> None:
-    require_memory(
-        RECORD_COPIES * chains * draws * (position_bytes + RECORD_BYTES),
-        f"Keeping {draws:,} draws of {chains:,} chains",
-        "Lower draws= or chains=, and raise thin= to run as long.",
-    )

@@ -18,8 +18,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.driver._resuming import Description
-from jaxel.driver._sampling import Progress, RunOptions
+from jaxel.driver._plan import RunOptions
+from jaxel.driver._sampling import Description, Progress
 from jaxel.driver._segments import count_draws
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.results.files import _storage

@@ -32,9 +32,9 @@ from jaxel.analysis.pipeline.evidence._evidence import Density
 from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
 from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring
+from jaxel.driver._plan import RunOptions
 from jaxel.driver._posterior import Draws, sample_posteriors
-from jaxel.driver._resuming import CheckpointFile
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._sampling import CheckpointFile
 from jaxel.driver._setup import PosteriorTarget
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.host_search._maximum import Maximum
@@ -54,7 +54,7 @@ def posteriors(
 ) -> list[tuple[dict[str, Any], Exploration]]:
     """For each model, the fields that every posterior has, and what the search found.
 
-    Several models of one shape run as lanes, to equal lengths, with one checkpoint file each.
+    Several models of one shape run as ensembles, to equal lengths, with one checkpoint file each.
     """
     models, explorations, targets = zip(*prepared_fit(models, options.seed), strict=True)
     paths = [options.checkpoint] * len(models)
@@ -138,7 +138,7 @@ def prepared_fit(
     """The models of one fit, each `prepared`, under the prior that they are to be sampled with.
 
     A flat default gives way to the weak prior if that keeps any model's posterior out of a gap. The
-    search alone decides this, so a run has one prior from its first step, in all its lanes.
+    search alone decides this, so a run has one prior from its first step, in all its ensembles.
     """
     given = [(model, *prepared(model, seed)) for model in models]
     gaps = [gap_with_mass(*part[:2]) if part[0].is_flat_by_default else None for part in given]

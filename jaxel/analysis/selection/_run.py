@@ -11,15 +11,9 @@ from jaxel.analysis.pipeline._run import fitted_rows
 from jaxel.analysis.selection._model import Standardised
 from jaxel.analysis.selection._model_table import MAX_ERROR, ModelTable, growth_needed, tabulate
 from jaxel.analysis.selection._result import Selection
-from jaxel.driver._jumps import jump_description, jump_lane
-from jaxel.driver._plan import plan_of, superchains_of
-from jaxel.driver._sampling import (
-    NoStartError,
-    RunOptions,
-    RunSize,
-    sample_lanes,
-    warn_of_solver_failures,
-)
+from jaxel.driver._jumps import jump_description, jump_ensemble
+from jaxel.driver._plan import RunOptions, RunSize, plan_of, superchains_of
+from jaxel.driver._sampling import NoStartError, sample_ensembles, warn_of_solver_failures
 from jaxel.inference.approximate._enumeration import enumerate_models
 from jaxel.inference.warmup._jumps import CHAINS, MOVES, JumpRecord
 from jaxel.kernels._accept import Outcome
@@ -31,12 +25,20 @@ SAMPLERS = {
     "enumerate": "resampled from an enumeration by importance sampling",
     "paper": "reversible jump, with the paper's tuning",
 }
-FIRST_DRAWS, MOST_DRAWS = 200, 12_000
-# Enumeration: the most selectable terms, its aim for every error, and the solves it may spend.
+# The draws of each chain before convergence is first judged.
+FIRST_DRAWS = 200
+# A run that has not converged ends at this many draws a chain.
+MOST_DRAWS = 12_000
+# The most selectable terms whose models are enumerated.
 MAX_ENUMERATED = 14
+# Enumeration goes on until no probability has a larger Monte Carlo error than this.
 ENUMERATION_ERROR = MAX_ERROR / 2
+# The most solves that enumeration spends on one regression.
 MAX_SOLVES = 2_000_000
-RESAMPLED = 4, 1000
+# By default, enumeration resamples its weighted draws into this many chains.
+RESAMPLED_CHAINS = 4
+# Each resampled chain has this many draws.
+RESAMPLED_DRAWS = 1000
 
 _NO_MODEL = (
     "No model was found in which positive weights on the rows meet the equations. The rows are "
@@ -73,18 +75,20 @@ def _sampled(
     model = tasks[0].regression.model
     size = RunSize(model.likelihood.sampling.rows, len(model.guess) + 2, FIRST_DRAWS, MOST_DRAWS)
     chains, size = plan_of(options, size, CHAINS, len(tasks))
-    lanes = []
+    ensembles = []
     for regression, seed, path in tasks:
         model, design, judge = regression.model, regression.design, partial(_judge, regression)
-        lane = jump_lane(model, judge, paper=paper, chains=chains, warmup=options.warmup, seed=seed)
+        ensemble = jump_ensemble(
+            model, judge, paper=paper, chains=chains, warmup=options.warmup, seed=seed
+        )
         identity = design.X, design.unrestricted_y, design.columns, np.asarray(model.space.kept)
         file = checkpoint_of(path, identity, design=design)
         if file is not None:
-            description = jump_description(model, paper, lane, regression.in_data_units)
-            lane = lane._replace(checkpoint=file.of(description, options))
-        lanes.append(lane)
+            description = jump_description(model, paper, ensemble, regression.in_data_units)
+            ensemble = ensemble._replace(checkpoint=file.of(description, options))
+        ensembles.append(ensemble)
     try:
-        runs = sample_lanes(lanes, options, size)
+        runs = sample_ensembles(ensembles, options, size)
     except NoStartError:
         raise ValueError(_NO_MODEL) from None
     for run in runs:
@@ -117,7 +121,7 @@ def _enumerated(
         )
     if options.checkpoint is not None:
         raise ValueError('Enumeration keeps no checkpoint: drop it, or use method="jump".')
-    shape = options.chains or RESAMPLED[0], options.draws or RESAMPLED[1]
+    shape = options.chains or RESAMPLED_CHAINS, options.draws or RESAMPLED_DRAWS
     solves = 0
 
     def advance(more: int) -> None:
