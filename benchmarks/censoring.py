@@ -69,7 +69,7 @@ def restricted_truth(limit: float) -> np.ndarray:
 
 def posterior(model: Model, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Points in the user's units, and their weights."""
-    exploration, target = prepared(model, 0)
+    exploration, (target, *_) = prepared(model, 0)
     at, limit = exploration.maximum.evaluator, target.likelihood.limit
     mean, root = exploration.modes[0][:2]
     for count in POINTS:

@@ -84,7 +84,7 @@ def panel(firms: int, years: int, rng: np.random.Generator) -> dict[str, np.ndar
 def intervals(study: Study, frame: dict) -> tuple[dict[str, np.ndarray], bool]:
     """By method, the contrasts' ends; and whether the analysis warned."""
     (model,) = model_builder(study.formula, None, dict(study.options))(frame, None)
-    exploration, target = prepared(model, 0)
+    exploration, (target, *_) = prepared(model, 0)
     small_sample, limit = exploration.small_sample, jax.device_get(target.likelihood.limit)
     contrasts, size = np.array([*study.contrasts.values()]), len(limit.centre)
 

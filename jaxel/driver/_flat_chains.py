@@ -11,7 +11,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxel.driver._sampling import Description, Progress, Store
-from jaxel.kernels.moves._move import CycleRecord, CycleState, FlatPosterior
+from jaxel.driver._setup import Explored
+from jaxel.kernels._target import Target
+from jaxel.kernels.moves._move import CycleRecord, CycleState
 from jaxel.likelihood._term_padding import cut, pad
 
 # A checkpoint knows its posterior by the density at this many points.
@@ -35,17 +37,17 @@ def shapes_of(chains: int, steps: int, size: int, size2: int) -> tuple[CycleStat
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (states, records))
 
 
-def description_of(model: FlatPosterior, target: Any, size2: int) -> Description:
+def description_of(model: Target, found: Explored, size2: int) -> Description:
     def reported(theta: np.ndarray) -> np.ndarray:
-        return np.asarray(target.reported(theta))
+        return np.asarray(found.reported(theta))
 
     return Description(
         terms=Partial(_terms, model._replace(split=None)),
-        probes=_probes(target.modes),
+        probes=_probes(found.modes),
         reported=reported,
         states_at=partial(states_at, size2),
         records_at=partial(_records_at, size2),
-        recovered=partial(_recovered, reported, target.modes[0]),
+        recovered=partial(_recovered, reported, found.modes[0]),
         slack=0.0 if model.bounds is None else float(model.bounds.tolerance),
     )
 
@@ -76,7 +78,7 @@ def _records_at(size2: int, position: np.ndarray, logdensity: np.ndarray) -> Cyc
     return CycleRecord(*states_at(size2, position, logdensity), *codes)
 
 
-def _terms(model: FlatPosterior, theta: Array) -> Array:
+def _terms(model: Target, theta: Array) -> Array:
     return jnp.stack([model.likelihood(theta), jnp.asarray(model.logprior(theta), theta.dtype)])
 
 

@@ -25,13 +25,14 @@ from jaxel.driver._sampling import (
     sample_ensembles,
     warn_of_solver_failures,
 )
-from jaxel.driver._setup import PosteriorTarget, Setup, setup_of
+from jaxel.driver._setup import Explored, Setup, setup_of
 from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
 from jaxel.inference.warmup import _cycle
 from jaxel.inference.warmup._choice import has_two_step
 from jaxel.inference.warmup._cycle import CycleTuning, Policy
 from jaxel.inference.warmup._loop import ChainStep
-from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, FlatPosterior, Kind, step
+from jaxel.kernels._target import Target
+from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, Kind, step
 from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove
 from jaxel.likelihood._term_padding import cut, pad
@@ -68,7 +69,7 @@ class Draws(NamedTuple):
 
 
 def sample_posteriors(
-    targets: Sequence[PosteriorTarget],
+    explored: Sequence[Explored],
     sampler: str,
     options: RunOptions,
     checkpoint: CheckpointFile | list[CheckpointFile | None] | None = None,
@@ -79,37 +80,39 @@ def sample_posteriors(
     need a longer run are thinned, and judged on the draws that they keep.
     """
     files = checkpoint if isinstance(checkpoint, list) else [checkpoint]
-    files = [None] * len(targets) if checkpoint is None else files
-    likelihoods = [target.likelihood for target in targets]
+    files = [None] * len(explored) if checkpoint is None else files
+    likelihoods = [found.target.likelihood for found in explored]
     rows = max(x.sampling.rows * x.moments.observations_in_row(x.data) for x in likelihoods)
-    size, equations = len(targets[0].modes[0].point), targets[0].equations
-    chains, draws, most = run_lengths(len(targets) * rows * equations)
-    chains, run_size = plan_of(options, RunSize(rows, equations, draws, most), chains, len(targets))
+    size, equations = len(explored[0].modes[0].point), explored[0].equations
+    chains, draws, most = run_lengths(len(explored) * rows * equations)
+    chains, run_size = plan_of(
+        options, RunSize(rows, equations, draws, most), chains, len(explored)
+    )
     kept = None
-    if len(targets) > 1 and options.draws is None:
+    if len(explored) > 1 and options.draws is None:
         kept = max(run_size.draws, math.ceil(THINNED_DRAWS / chains))
         run_size = run_size._replace(draws=kept)
-    require_memory_for_draws(chains * len(targets), options.draws or run_size.draws, 8 * size)
+    require_memory_for_draws(chains * len(explored), options.draws or run_size.draws, 8 * size)
 
     ensembles, judges = [], []
-    seeds = generator_of(options.seed).integers(2**63, size=len(targets))
+    seeds = generator_of(options.seed).integers(2**63, size=len(explored))
     with own_mesh():
-        for target, seed, file in zip(targets, seeds, files, strict=True):
+        for found, seed, file in zip(explored, seeds, files, strict=True):
             setup = setup_of(
-                target, sampler, chains, draws, options.warmup, may_pad=len(targets) == 1
+                found, sampler, chains, draws, options.warmup, may_pad=len(explored) == 1
             )
             model, tuning, spare = setup.model, _first_tuning(setup), setup.spare
-            judges.append(judge := Judge(target.reported, kept, superchains_of(chains), spare))
-            points = [mode.point for mode in target.modes]
+            judges.append(judge := Judge(found.reported, kept, superchains_of(chains), spare))
+            points = [mode.point for mode in found.modes]
             # Superchains, or else chains, are dealt out to the modes.
             groups = superchains_of(chains) or chains
             starts = np.array(points, float)[np.arange(chains) // (chains // groups) % len(points)]
-            size2 = 0 if model.split is None else size - target.theta1_size
+            size2 = 0 if model.split is None else size - found.theta1_size
             states = states_at(size2, pad(starts, spare), np.full(chains, -np.inf))
             store = None
             if file is not None:
-                plain = model._replace(likelihood=target.likelihood) if spare else model
-                store = file.of(description_of(plain, target, size2), options)
+                plain = model._replace(likelihood=found.target.likelihood) if spare else model
+                store = file.of(description_of(plain, found, size2), options)
                 store = WithoutPadding(store, spare) if spare else store
             functions = partial(_step_of, model), partial(_retuned, setup.policy), judge
             ensembles.append(Ensemble(*functions, tuning, states, setup.shape.length, seed, store))
@@ -141,7 +144,7 @@ def _first_tuning(setup: Setup) -> CycleTuning:
     return _read(_begin(*given, move_types=move_types, theta1_size=theta1_size))[0]
 
 
-def _step_of(model: FlatPosterior, tuning: CycleTuning) -> ChainStep:
+def _step_of(model: Target, tuning: CycleTuning) -> ChainStep:
     """The step of the tuned cycle.
 
     It leaves out moves held in reserve, which so are not compiled.

@@ -5,21 +5,18 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxel.inference._density import level_of
 from jaxel.inference.host_search._mode_search import MOST_MODES, MOST_WEIGHED
 from jaxel.inference.warmup._choice import has_two_step, roles_of
 from jaxel.inference.warmup._cycle import LONGEST_ROUND, Policy, round_length
 from jaxel.inference.warmup._loop import Shape
+from jaxel.kernels._target import Target, level_of
 from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Modes
-from jaxel.kernels.moves._move import FlatPosterior, Move
+from jaxel.kernels.moves._move import Move
 from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._walk import Walk
-from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._term_padding import pad, with_padded_terms
-from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.bounds._condensed import Condensed
 from jaxel.runtime._placement import placed
 
@@ -33,29 +30,22 @@ NORMAL_EACH = 2**11
 SHORT_ROUND = LONGEST_ROUND // 2
 
 
-def _itself(theta: Any) -> Any:
-    return theta
+class Explored(NamedTuple):
+    """A target of a flat parameter, and what the search found of it."""
 
-
-class PosteriorTarget(NamedTuple):
-    """A posterior over a flat parameter, and what the search found of it."""
-
-    likelihood: Likelihood
-    logprior: Callable  # a pytree
+    target: Target
     modes: Sequence[Any]  # each with `point`, `basis` and `log_mass`; the heaviest first
     is_smooth: bool
     equations: int
-    split: Likelihood | None = None  # the same likelihood, of (theta1, theta2)
     theta1_size: int = 0
-    reported: Callable = Partial(_itself)  # a pytree: the scalars on which convergence is judged
+    reported: Callable = np.asarray  # gives the scalars on which convergence is judged
     moves: Sequence[Move] = ()  # moves that use the model's structure, in place of the general
-    bounds: Bounds | None = None  # bounds on the log ratio that cost less than a solve
 
 
 class Setup(NamedTuple):
     """The arguments of `run_cycle`, on their devices."""
 
-    model: FlatPosterior
+    model: Target
     modes: Modes
     specialised: Sequence[Move]
     policy: Policy
@@ -69,7 +59,7 @@ class Setup(NamedTuple):
 
 
 def setup_of(
-    target: PosteriorTarget,
+    found: Explored,
     sampler: str,
     chains: int,
     draws: int,
@@ -77,21 +67,21 @@ def setup_of(
     may_pad: bool = False,
 ) -> Setup:
     """Choose the moves and the warm-up for a target. `draws` is the length of a first run."""
-    size, bounds = len(target.modes[0].point), target.bounds
-    specialised = [move for move in target.moves if sampler in ("auto", move.kind.name.lower())]
+    target, size = found.target, len(found.modes[0].point)
+    specialised = [move for move in found.moves if sampler in ("auto", move.kind.name.lower())]
     roles = roles_of(
         sampler,
         size,
-        is_smooth=target.is_smooth,
+        is_smooth=found.is_smooth,
         has_split=target.split is not None,
-        is_ragged=not target.is_smooth,
-        has_one_mode=len(target.modes) == 1,
+        is_ragged=not found.is_smooth,
+        has_one_mode=len(found.modes) == 1,
         specialised=[type(move) for move in specialised],
     )
-    split: Any = target.split.moments if target.split and has_two_step(roles) else None
+    split, bounds = target.split if has_two_step(roles) else None, target.bounds
     if split is not None and isinstance(bounds, Condensed):  # the MCELE needs every row
         bounds = None
-    likelihood, modes = target.likelihood, stacked(target.modes)
+    likelihood, modes = target.likelihood, stacked(found.modes)
     # Any other prior, move or bounds would give the model a program of its own, padded or not.
     is_shared = level_of(target.logprior) is not None and set(roles) <= PADDED_MOVES
     if is_shared and bounds is None and may_pad:
@@ -99,11 +89,11 @@ def setup_of(
         if likelihood is not target.likelihood:
             arrays: Any = pad(modes.points, spare), pad(modes.bases, spare, axes=2)
             modes = Modes._make([*arrays, modes.log_masses, np.int32(size)])
-    model = FlatPosterior(likelihood, target.logprior, split, bounds)
-    needs_shape = not (specialised or _is_nearly_normal(target))
+    model = Target(likelihood, target.logprior, split, bounds)
+    needs_shape = not (specialised or _is_nearly_normal(found))
     policy = Policy.of(roles, size, chains, steps=warmup, run=draws, needs_shape=needs_shape)
     length = round_length(chains, LONGEST_ROUND if needs_shape else SHORT_ROUND)
-    shape = Shape(tuple(roles), target.theta1_size * (split is not None), chains, length, draws)
+    shape = Shape(tuple(roles), found.theta1_size * (split is not None), chains, length, draws)
     return Setup._make([*placed((model, modes, specialised, policy)), shape])
 
 
@@ -123,6 +113,6 @@ def stacked(modes: Sequence[Any]) -> Modes:
     return Modes(*parts)
 
 
-def _is_nearly_normal(target: PosteriorTarget) -> bool:
-    units = target.likelihood.sampling.units
-    return len(target.modes) == 1 and units >= max(NORMAL_UNITS, NORMAL_EACH * target.equations)
+def _is_nearly_normal(found: Explored) -> bool:
+    units = found.target.likelihood.sampling.units
+    return len(found.modes) == 1 and units >= max(NORMAL_UNITS, NORMAL_EACH * found.equations)

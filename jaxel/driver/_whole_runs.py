@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxel.driver._plan import RunOptions, require_memory_for_draws
 from jaxel.driver._posterior import Draws, Judge, draws_of
 from jaxel.driver._sampling import Run
-from jaxel.driver._setup import PosteriorTarget, setup_of
+from jaxel.driver._setup import Explored, setup_of
 from jaxel.inference.warmup._loop import Rounds, Shape, run_cycle
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._placement import map_lanes, require_memory_for_solves
@@ -22,7 +22,7 @@ from jaxel.runtime._progress import show_phase
 
 
 def sample_whole(
-    targets: Sequence[PosteriorTarget], sampler: str, options: RunOptions
+    explored: Sequence[Explored], sampler: str, options: RunOptions
 ) -> list[Draws | None]:
     """The draws of each target, or None where its warm-up found no start.
 
@@ -30,20 +30,20 @@ def sample_whole(
     """
     chains, draws = options.chains, options.draws
     assert chains and draws
-    for target in targets:
-        require_memory_for_solves(target.likelihood.sampling.rows, target.equations, chains)
-        require_memory_for_draws(chains * len(targets), draws, 8 * len(target.modes[0].point))
-    setups = [setup_of(target, sampler, chains, draws, options.warmup) for target in targets]
-    keys = generator_of(options.seed).integers(2**32, size=(len(targets), 1, 2), dtype=np.uint32)
+    for found in explored:
+        require_memory_for_solves(found.target.likelihood.sampling.rows, found.equations, chains)
+        require_memory_for_draws(chains * len(explored), draws, 8 * len(found.modes[0].point))
+    setups = [setup_of(found, sampler, chains, draws, options.warmup) for found in explored]
+    keys = generator_of(options.seed).integers(2**32, size=(len(explored), 1, 2), dtype=np.uint32)
     lanes = [(_Call(setup[:-1], setup.shape), key) for setup, key in zip(setups, keys, strict=True)]
     show_phase("sampling")
     batches = jax.device_get(map_lanes(_run, lanes, chunk=1, width=len(lanes)))
     runs = [jax.tree.map(lambda leaf: leaf[0], batch) for batch in batches]
     return [
-        draws_of(Run(run.records, run.tuning, []), Judge(target.reported, None, None))
+        draws_of(Run(run.records, run.tuning, []), Judge(found.reported, None, None))
         if np.isfinite(run.records.logdensity).all()
         else None
-        for run, target in zip(runs, targets, strict=True)
+        for run, found in zip(runs, explored, strict=True)
     ]
 
 

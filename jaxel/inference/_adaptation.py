@@ -12,11 +12,13 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxel.inference.pure_search._mass import Mass, find_mass
 from jaxel.inference.warmup import _jumps
-from jaxel.inference.warmup._from_guess import run_from_guess, size_of_theta1
+from jaxel.inference.warmup._from_mass import run_from_mass, size_of_theta1
 from jaxel.kernels._centres import Centre, CentreRule
-from jaxel.kernels._metropolis import LogPrior, MetropolisState, TreePosterior, metropolis
+from jaxel.kernels._metropolis import MetropolisState, metropolis
 from jaxel.kernels._proposals import Proposal, exponential_power
+from jaxel.kernels._target import LogDensity, Target
 from jaxel.kernels._two_step import TwoStepModel, first_step, two_step
 from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.kernels.moves._walk import NORMAL_SCALE
@@ -31,7 +33,7 @@ from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._placement import lanes_in_turn
 from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._functions import as_pytree, capture_within
-from jaxel.runtime.compiling._modules import showing_modules, unknowns_of, with_modules
+from jaxel.runtime.compiling._modules import showing_modules, with_modules
 from jaxel.runtime.compiling._program import compiled
 
 # The number of chains that tune `metropolis` or `two_step` together, as in an analysis.
@@ -105,31 +107,35 @@ def adaptation(algorithm: Callable, *model: Any, **options: Any) -> AdaptationAl
 
 
 def _of_metropolis(
-    moments: Moments, data: PyTree, logprior_fn: LogPrior, *, sampler: str = "auto", **sampling: Any
+    moments: Moments,
+    data: PyTree,
+    logprior_fn: LogDensity,
+    *,
+    sampler: str = "auto",
+    **sampling: Any,
 ) -> Callable:
-    return partial(
-        _run_metropolis, TreePosterior.of(moments, data, logprior_fn, **sampling), sampler
-    )
+    return partial(_run_metropolis, Target.of(moments, data, logprior_fn, **sampling), sampler)
 
 
 def _run_metropolis(
-    posterior: TreePosterior,
+    posterior: Target,
     sampler: str,
     rng_key: PRNGKeyArray,
     guess: PyTree,
     num_steps: int | None = None,
 ) -> tuple:
     steps, posterior = _checked(num_steps), posterior.captured(guess)
-    return _tuned_cycle(
-        as_key(rng_key), posterior, unknowns_of(guess), sampler=sampler, steps=steps
-    )
+    layout, flat = posterior.flatten(guess)
+    model, key = posterior.flat(layout), as_key(rng_key)
+    static = {"theta1_size": size_of_theta1(model, guess), "sampler": sampler, "steps": steps}
+    return _tuned_cycle(key, model, find_mass(model, flat), layout, **static)
 
 
 def _of_two_step(
     g: Moments | None,
     h: Moments | None,
     data: PyTree,
-    logprior_fn: LogPrior,
+    logprior_fn: LogDensity,
     *,
     centre: Centre | None = None,
     paper: bool = False,
@@ -141,12 +147,12 @@ def _of_two_step(
             f"adaptation chooses two_step's proposals and its guess, so it takes no `{given[0]}`: "
             "drop that, and pass a guess of (theta1, theta2) to `run`."
         )
-    posterior = TreePosterior.of(Split(g, h), data, logprior_fn, **sampling)
+    posterior = Target.of(Split(g, h), data, logprior_fn, **sampling)
     return partial(_run_two_step, posterior, centre and as_pytree(centre), paper)
 
 
 def _run_two_step(
-    posterior: TreePosterior,
+    posterior: Target,
     centre: Centre | None,
     paper: bool,
     rng_key: PRNGKeyArray,
@@ -155,8 +161,12 @@ def _run_two_step(
 ) -> tuple:
     if not isinstance(guess, tuple | list) or len(guess) != 2:
         raise ValueError("The guess for two_step is a pair: pass (theta1, theta2).")
-    given = as_key(rng_key), posterior.captured(tuple(guess)), centre, unknowns_of(tuple(guess))
-    results, info = _tuned_proposals(*given, steps=_checked(num_steps), paper=paper)
+    steps, key, posterior = _checked(num_steps), as_key(rng_key), posterior.captured(tuple(guess))
+    layout, flat = posterior.flatten(tuple(guess))
+    layouts, mass = (layout, *map(Layout.like, guess)), find_mass(posterior.flat(layout), flat)
+    results, info = _tuned_proposals(
+        key, posterior, centre, mass, layouts, steps=steps, paper=paper
+    )
     return results._replace(parameters=with_modules(results.parameters)), info
 
 
@@ -191,21 +201,19 @@ def _run_reversible_jump(
 
 @on_any_mesh
 @lanes_in_turn
-@partial(compiled, static_argnames=("sampler", "steps"))
+@partial(compiled, static_argnames=("theta1_size", "sampler", "steps"))
 def _tuned_cycle(
     rng_key: PRNGKeyArray,
-    posterior: TreePosterior,
-    guess: PyTree,
+    model: Target,
+    mass: Mass,
+    layout: Layout,
     *,
+    theta1_size: int,
     sampler: str,
     steps: int | None,
 ) -> tuple[AdaptationResults, AdaptationInfo]:
-    layout, flat = posterior.flatten(guess)
-    model = posterior.flat(layout)
-    theta1_size = size_of_theta1(model, guess)
-    mass, run = run_from_guess(
-        rng_key, model, flat, theta1_size, sampler, chains=CHAINS, draws=0, steps=steps
-    )
+    given = rng_key, model, mass, theta1_size, sampler
+    run = run_from_mass(*given, chains=CHAINS, draws=0, steps=steps)
     position, logdensity, _ = _first_inside(run.states)
     state = showing_modules(MetropolisState(layout.unflatten(position), logdensity))
     info = AdaptationInfo(mass.is_found & jnp.isfinite(logdensity), run.warmup_steps)
@@ -217,32 +225,24 @@ def _tuned_cycle(
 @partial(compiled, static_argnames=("steps", "paper"))
 def _tuned_proposals(
     rng_key: PRNGKeyArray,
-    posterior: TreePosterior,
+    posterior: Target,
     centre: Centre | None,
-    guess: tuple[PyTree, PyTree],
+    mass: Mass,
+    layouts: tuple[Layout, Layout, Layout],  # of the pair, and of each part
     *,
     steps: int | None,
     paper: bool,
 ) -> tuple[AdaptationResults, AdaptationInfo]:
-    (layout, flat), (first, second) = posterior.flatten(guess), map(Layout.like, guess)
+    layout, first, second = layouts
     model = posterior.flat(layout)._replace(centre=centre and Partial(_of_flat, centre, first))
-    mass, run = run_from_guess(
-        rng_key,
-        model,
-        flat,
-        first.size,
-        "two_step",
-        chains=CHAINS,
-        draws=PAPER_DRAWS * paper,
-        steps=steps,
-        has_split=True,
-    )
+    given, draws = (rng_key, model, mass, first.size, "two_step"), PAPER_DRAWS * paper
+    run = run_from_mass(*given, chains=CHAINS, draws=draws, steps=steps, has_split=True)
     (move,) = (move for move in run.tuning.cycle.moves if isinstance(move, TwoStepMove))
     parameters = {"guess": second.unknowns(move.guess)}
     if move.centre is not None and not paper:
         parameters["centre"] = move.centre
     rule = CentreRule(parameters["guess"], parameters.get("centre", centre))
-    of_pairs = TwoStepModel(posterior.likelihood, posterior.logprior_fn, rule)
+    of_pairs = TwoStepModel(posterior.likelihood, posterior.logprior, rule)
     if paper:
         parameters |= _papers_proposals(of_pairs, layout, first.size, run.records.position)
     else:

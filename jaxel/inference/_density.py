@@ -1,57 +1,18 @@
-"""The posterior's density, as a pytree and on the host."""
+"""Compiled functions of one point, called from the host at many."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array
 
-from jaxel.kernels._algorithm import flat_prior
 from jaxel.runtime.compiling._program import compiled
-
-LogDensity = Callable[[PyTree], Float[Array, ""]]
 
 # The points in one call from the host. A batch that is not full costs only as much as its points.
 BATCH = 256
-
-
-class Target(NamedTuple):
-    """The posterior, as a pytree whose data are arguments of compiled code."""
-
-    loglikelihood_fn: LogDensity
-    logprior_fn: LogDensity
-
-    def __call__(self, theta: PyTree) -> Float[Array, ""]:
-        logprior = self.logprior_fn(theta)
-        value = self.loglikelihood_fn(theta) + logprior
-        if jnp.shape(value):
-            raise ValueError(
-                f"Likelihood and prior give shape {jnp.shape(value)} for one parameter: each "
-                "must return a scalar, so sum over the entries."
-            )
-        # Where the prior rules a point out, the likelihood need not be defined.
-        return jnp.where(logprior == -jnp.inf, -jnp.inf, value)
-
-    @property
-    def entries(self) -> int:
-        """About how many numbers one evaluation works on."""
-        return max((np.size(leaf) for leaf in jax.tree.leaves(self)), default=1)
-
-
-def constant_prior(level: Array, theta: PyTree) -> Array:
-    """A flat prior's log density in working coordinates. It serves a parameter of any size."""
-    return level
-
-
-def level_of(logprior: Callable) -> float | None:
-    """A flat prior's log density, or `None` if the prior is not known to be flat."""
-    given: Any = logprior
-    if getattr(given, "func", None) is constant_prior:
-        return float(given.args[0])
-    return 0.0 if getattr(given, "func", None) is flat_prior else None
 
 
 def on_host(

@@ -15,8 +15,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import regular_root
-from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood._likelihood import Likelihood
@@ -76,7 +76,7 @@ class Rule(NamedTuple):
 class Question(NamedTuple):
     """What a search is given: a posterior and a function of the flat parameter, and a guess."""
 
-    model: FlatPosterior
+    model: Target
     function: OfFlat
     guess: Float[Array, " size"]
     numbers: PyTree = None  # any others, such as a level

@@ -44,8 +44,7 @@ from jaxel.inference.search._profile_path import (
     columns_at,
     with_exact_rates,
 )
-from jaxel.kernels._metropolis import TreePosterior
-from jaxel.kernels.moves._move import FlatPosterior
+from jaxel.kernels._target import Target
 from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._gmm import ridged_whitener
@@ -155,7 +154,7 @@ def interval(
     """
     if np.ndim(level) or not (is_traced(level) or 0 < np.asarray(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    posterior = TreePosterior.of(moments, data, None, **sampling).captured(guess)
+    posterior = Target.of(moments, data, None, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     question = Question(model, of_flat, flat, level)
@@ -191,7 +190,7 @@ def profile(
         >>> print(f"{-2 * at.log_ratio:.3f} {at.theta:.3f}", at.is_found)
         0.680 3.000 True
     """
-    posterior = TreePosterior.of(moments, data, None, **sampling).captured(guess)
+    posterior = Target.of(moments, data, None, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     try:
@@ -274,7 +273,7 @@ def _fall_at(level: Array, dtype: Any) -> Float[Array, ""]:
     return jnp.where(level > 0, erfinv(level) ** 2, jnp.nan).astype(dtype)
 
 
-def _start(model: FlatPosterior, guess: Array) -> tuple[Likelihood, _Top, Bool[Array, ""]]:
+def _start(model: Target, guess: Array) -> tuple[Likelihood, _Top, Bool[Array, ""]]:
     """The likelihood as loops should call it, a point near its top, and whether that is regular."""
     moments = ClosedMoments.of(model.likelihood, guess)
     if moments.surely_jump:
@@ -284,7 +283,7 @@ def _start(model: FlatPosterior, guess: Array) -> tuple[Likelihood, _Top, Bool[A
             "does with a `bandwidth`."
         )
     likelihood = replace(model.likelihood, moments=moments.precomputed())
-    at, guess = Batches(likelihood, model.logprior).from_guess(guess)
+    at, guess = Batches(Target(likelihood, model.logprior)).from_guess(guess)
     estimate = best_estimate(at, guess)
     is_finite = estimate.statistic < np.inf
     basis, is_smooth, is_identified = curvature_at(at, estimate.point, estimate.basis, is_finite)

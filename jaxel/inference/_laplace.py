@@ -24,9 +24,8 @@ from jaxel.inference._derivatives import (
 from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._peaks import find_peaks
 from jaxel.inference.search._ascent import Precision, Probes
-from jaxel.kernels._metropolis import LogPrior, TreePosterior
+from jaxel.kernels._target import LogDensity, Target
 from jaxel.kernels.moves._mixture import regular_root
-from jaxel.kernels.moves._move import FlatPosterior
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
@@ -77,7 +76,7 @@ class _Mode(NamedTuple):
 
 
 def laplace(
-    moments: Moments, data: PyTree, logprior_fn: LogPrior | None, guess: PyTree, **sampling: Any
+    moments: Moments, data: PyTree, logprior_fn: LogDensity | None, guess: PyTree, **sampling: Any
 ) -> Laplace:
     """The posterior's mode, covariance and evidence, from a guess that may lie outside the support.
 
@@ -105,7 +104,7 @@ def laplace(
         >>> print(f"{normal.mode:.2f} {normal.covariance[0, 0]:.2f}", normal.is_found)
         4.00 2.00 True
     """
-    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling).captured(guess)
+    posterior = Target.of(moments, data, logprior_fn, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     question = Question(posterior.flat(layout), flat_function(None, layout, flat)[0], flat)
     found, (mode, covariance, log_evidence) = answered(_laplace, RULE, question)
@@ -116,7 +115,7 @@ def laplace(
 @compiled
 def _laplace(question: Question) -> tuple[_Mode, tuple[Array, ...]]:
     model, guess = question.model, question.guess
-    axes, at = jnp.eye(len(guess), dtype=guess.dtype), Batches(model.likelihood, model.logprior)
+    axes, at = jnp.eye(len(guess), dtype=guess.dtype), Batches(model)
     peaks = find_peaks(at, guess, PRECISIONS[guess.dtype.itemsize], Probes(1, lambda _: FAR * axes))
     best = jnp.argmax(peaks.by_ascent.logdensity >= peaks.by_ascent.logdensity.max() - TIE)
     peak = jax.tree.map(lambda leaf: leaf[best], peaks.by_ascent)
@@ -138,7 +137,7 @@ def _laplace(question: Question) -> tuple[_Mode, tuple[Array, ...]]:
     return _Mode(answer[0], root, is_stationary, is_found), answer
 
 
-def _polished(model: FlatPosterior, *rough: Array) -> tuple[tuple[Array, ...], Bool[Array, ""]]:
+def _polished(model: Target, *rough: Array) -> tuple[tuple[Array, ...], Bool[Array, ""]]:
     """A mode, its covariance's root and its height after Newton's steps, and if those settled."""
 
     def logposterior(point: Array) -> Array:

@@ -24,9 +24,10 @@ from jaxel.inference._derivatives import (
 from jaxel.inference._sample import Plan, flat_sample
 from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.pure_search._batches import Batches
+from jaxel.inference.pure_search._mass import find_mass
 from jaxel.inference.search._curvature import slopes_at
-from jaxel.inference.warmup._from_guess import size_of_theta1
-from jaxel.kernels._metropolis import LogPrior, TreePosterior
+from jaxel.inference.warmup._from_mass import size_of_theta1
+from jaxel.kernels._target import LogDensity, Target
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arguments import as_key
@@ -62,7 +63,7 @@ def posterior_mean(
     rng_key: PRNGKeyArray,
     moments: Moments,
     data: PyTree,
-    logprior_fn: LogPrior | None,
+    logprior_fn: LogDensity | None,
     guess: PyTree,
     function: Callable[[PyTree], PyTree] | None = None,
     *,
@@ -99,7 +100,7 @@ def posterior_mean(
         >>> print(f"{mean.value:.0f}", mean.mcse < 0.05, mean.converged)
         4 True True
     """
-    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling).captured(guess)
+    posterior = Target.of(moments, data, logprior_fn, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     plan = Plan(size_of_theta1(model, guess), chains, draws, sampler)
@@ -114,7 +115,8 @@ def _posterior_mean(
     question: Question, rng_key: PRNGKeyArray, plan: Plan
 ) -> tuple[_Draws, tuple[Array, Array]]:
     model, function, guess, _ = question
-    run, mass = flat_sample(rng_key, model, guess, plan)
+    mass = find_mass(model, guess)
+    run = flat_sample(rng_key, model, mass, plan)
     values = _at_draws(function, run.draws)
     errors = jax.vmap(lambda x: statistics_of(x, None).mcse, in_axes=2)(values)
     errors = jnp.where((values == values[0, 0]).all(axis=(0, 1)), 0, errors).astype(guess.dtype)
@@ -143,7 +145,7 @@ def _local(inputs: Inputs, held: Inputs, found: _Draws, may_jump: bool) -> tuple
     if not may_jump:
         return (mean, errors), (True, True)
     fixed = jax.lax.stop_gradient(held)
-    is_smooth = _is_smooth_at(Batches(fixed.likelihood, fixed.logprior), found)
+    is_smooth = _is_smooth_at(Batches(Target(fixed.likelihood, fixed.logprior)), found)
     return (mean, errors), (is_smooth, is_smooth)
 
 

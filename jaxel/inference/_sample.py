@@ -10,10 +10,9 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.diagnostics._diagnostics import MAX_R_HAT, MIN_ESS
-from jaxel.inference.pure_search._mass import Mass, is_covered
-from jaxel.inference.warmup._from_guess import run_from_guess, size_of_theta1
-from jaxel.kernels._metropolis import LogPrior, TreePosterior
-from jaxel.kernels.moves._move import FlatPosterior
+from jaxel.inference.pure_search._mass import Mass, find_mass, is_covered
+from jaxel.inference.warmup._from_mass import run_from_mass, size_of_theta1
+from jaxel.kernels._target import LogDensity, Target
 from jaxel.likelihood._equation import Moments
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._placement import lanes_in_turn
@@ -57,7 +56,7 @@ def sample(
     rng_key: PRNGKeyArray,
     moments: Moments,
     data: PyTree,
-    logprior_fn: LogPrior | None,
+    logprior_fn: LogDensity | None,
     guess: PyTree,
     chains: int = 8,
     draws: int = 500,
@@ -90,27 +89,21 @@ def sample(
         >>> print(run.draws.shape, f"{run.draws.std():.1f}", run.converged)
         (8, 500) 1.3 True
     """
-    posterior = TreePosterior.of(moments, data, logprior_fn, **sampling).captured(guess)
+    posterior = Target.of(moments, data, logprior_fn, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model = posterior.flat(layout)
     plan = Plan(size_of_theta1(model, guess), chains, draws, sampler)
-    run = _sample(as_key(rng_key), model, flat, plan)
+    run = flat_sample(as_key(rng_key), model, find_mass(model, flat), plan)
     return Sample._make([*map(layout.unflatten, (run.draws, run.ess, run.r_hat)), run.converged])
 
 
 @on_any_mesh
 @lanes_in_turn
 @compiled
-def _sample(rng_key: PRNGKeyArray, model: FlatPosterior, guess: Array, plan: Plan) -> Sample:
-    return flat_sample(rng_key, model, guess, plan)[0]
-
-
-def flat_sample(
-    rng_key: PRNGKeyArray, model: FlatPosterior, guess: Array, plan: Plan
-) -> tuple[Sample, Mass]:
-    """The sample of a flat parameter, and what the search found."""
-    given = rng_key, model, guess, plan.theta1_size, plan.sampler
-    mass, run = run_from_guess(*given, chains=plan.chains, draws=plan.draws, steps=None)
+def flat_sample(rng_key: PRNGKeyArray, model: Target, mass: Mass, plan: Plan) -> Sample:
+    """The sample of a flat parameter, from what the search found."""
+    given, dtype = (rng_key, model, mass, plan.theta1_size, plan.sampler), mass.modes.points.dtype
+    run = run_from_mass(*given, chains=plan.chains, draws=plan.draws, steps=None)
 
     is_inside = jnp.isfinite(run.records.logdensity)[..., None]
     kept = jnp.where(is_inside, run.records.position, jnp.nan)
@@ -118,7 +111,7 @@ def flat_sample(
     is_moving = (kept != kept[:, :1]).any(axis=1).all(axis=0)
     is_valid = is_inside.all() & (kept != kept[0, 0]).any(axis=(0, 1))
     ess = jnp.where(is_valid, jnp.minimum(statistics.ess_bulk, statistics.ess_tail), 0)
-    r_hat = jnp.where(is_valid, statistics.r_hat, jnp.inf).astype(guess.dtype)
+    r_hat = jnp.where(is_valid, statistics.r_hat, jnp.inf).astype(dtype)
     has_mixed = (is_moving & (r_hat <= MAX_R_HAT) & (ess >= MIN_ESS)).all()
     converged = has_mixed & mass.is_found & is_covered(mass, kept)
-    return Sample(kept, ess.astype(guess.dtype), r_hat, converged), mass
+    return Sample(kept, ess.astype(dtype), r_hat, converged)

@@ -53,10 +53,6 @@ def parts_of_bound(algorithm: Any) -> tuple[Callable, Callable, PyTree, PyTree]:
     return algorithm.init.args[0].func, kernel.func, model, tuning
 
 
-def flat_prior(theta: PyTree) -> Any:
-    return 0.0
-
-
 def require_inside(states: Any) -> None:
     """On the host, refuse chains that start outside the support."""
     outside = np.flatnonzero(~np.isfinite(getattr(states, "logdensity", 0.0)))

@@ -1,30 +1,22 @@
 """The cycle of Metropolis-Hastings moves that the analyses run, as a BlackJAX kernel."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._accept import Outcome
-from jaxel.kernels._algorithm import bound_algorithm, flat_prior
+from jaxel.kernels._algorithm import bound_algorithm
 from jaxel.kernels._random import subkey
-from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, step
-from jaxel.likelihood._equation import Moments, Split
-from jaxel.likelihood._layout import Flattened, Layout, require_unknowns
-from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.runtime._forks import refuse_forked_process
+from jaxel.kernels._target import LogDensity, Target
+from jaxel.kernels.moves._move import Cycle, CycleState, Kind, step
+from jaxel.likelihood._equation import Moments
 from jaxel.runtime._transformations import on_any_mesh
-from jaxel.runtime.compiling._functions import as_pytree, capture_within
-from jaxel.runtime.compiling._modules import showing_modules, unknowns_of
+from jaxel.runtime.compiling._modules import showing_modules
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
-
-LogPrior = Callable[[PyTree], Float[Array, ""]]
 
 
 class MetropolisState(NamedTuple):
@@ -41,68 +33,18 @@ class MetropolisInfo(NamedTuple):
     outcome: Int[Array, " moves"]
 
 
-class TreePosterior(NamedTuple):
-    """A likelihood and a prior, of a parameter of any structure."""
-
-    likelihood: Likelihood
-    logprior_fn: LogPrior
-
-    @classmethod
-    def of(
-        cls, moments: Moments, data: PyTree, logprior_fn: LogPrior | None, **sampling: Any
-    ) -> "TreePosterior":
-        refuse_forked_process()  # flattening the guess would hang before any program could refuse
-        if logprior_fn is not None and not callable(logprior_fn):
-            raise ValueError(
-                f"`logprior_fn` is a {type(logprior_fn).__name__}: pass a function from the "
-                "parameter to its log prior density, or None for a flat prior."
-            )
-        return cls(
-            build_likelihood(moments, data, **sampling), as_pytree(logprior_fn or flat_prior)
-        )
-
-    def captured(self, guess: PyTree) -> "TreePosterior":
-        """The same posterior, whose compiled code serves any with the same steps and shapes."""
-
-        def use(posterior: TreePosterior) -> tuple:
-            layout, flat = posterior.flatten(guess)
-            theta, likelihood = layout.unflatten(flat), posterior.likelihood
-            return likelihood.moments.matrix(likelihood.data, theta), posterior.logprior_fn(theta)
-
-        return capture_within(self, use)
-
-    def flatten(self, theta: PyTree) -> tuple[Layout, Float[Array, " size"]]:
-        """The layout of `theta`, and its flat value.
-
-        Python's own numbers take the data's precision.
-        """
-        layout = Layout.like(theta := unknowns_of(theta))
-        require_unknowns(layout.size)
-        dtype = jnp.result_type(*jax.tree.leaves((theta, self.likelihood.data)), float)
-        return layout, layout.flatten(theta, jnp.promote_types(dtype, jnp.float32))
-
-    def flat(self, layout: Layout) -> FlatPosterior:
-        """The same posterior, of the flattened parameter."""
-        moments, split = self.likelihood.moments, None
-        if isinstance(moments, Split):
-            g = moments.g and Flattened(moments.g, layout, "g")
-            split = Split(g, moments.h and Flattened(moments.h, layout, "h"))
-        likelihood = replace(self.likelihood, moments=Flattened(moments, layout))
-        return FlatPosterior(likelihood, Partial(_flat_logprior, self.logprior_fn, layout), split)
-
-
 @on_any_mesh
-def init(position: PyTree, posterior: TreePosterior) -> MetropolisState:
+def init(position: PyTree, posterior: Target) -> MetropolisState:
     """The state at `position`. Outside the support its `logdensity` is `-inf`."""
     layout, flat = posterior.flatten(position)
     model = posterior.flat(layout)
-    logdensity = jnp.fmax(model.likelihood(flat) + model.logprior(flat), -jnp.inf)
+    logdensity = jnp.fmax(model(flat), -jnp.inf)
     return showing_modules(MetropolisState(layout.unflatten(flat), logdensity.astype(flat.dtype)))
 
 
 @on_any_mesh
 def kernel(
-    rng_key: PRNGKeyArray, state: MetropolisState, posterior: TreePosterior, cycle: Cycle
+    rng_key: PRNGKeyArray, state: MetropolisState, posterior: Target, cycle: Cycle
 ) -> tuple[MetropolisState, MetropolisInfo]:
     layout, flat = posterior.flatten(state.position)
     model = posterior.flat(layout)
@@ -118,7 +60,7 @@ def kernel(
 
 
 def metropolis(
-    moments: Moments, data: PyTree, logprior_fn: LogPrior | None, *, cycle: Cycle, **sampling: Any
+    moments: Moments, data: PyTree, logprior_fn: LogDensity | None, *, cycle: Cycle, **sampling: Any
 ) -> "SamplingAlgorithm":
     """The sampler of `fit` and `sample`, with BlackJAX's `init` and `step`.
 
@@ -145,9 +87,7 @@ def metropolis(
         >>> bool(1 < state.position < 10), info.is_accepted.shape
         (True, (8,))
     """
-    return bound_algorithm(
-        init, kernel, TreePosterior.of(moments, data, logprior_fn, **sampling), cycle
-    )
+    return bound_algorithm(init, kernel, Target.of(moments, data, logprior_fn, **sampling), cycle)
 
 
 def unknown_centre(cycle: Cycle, positions: Float[Array, "*chains size"]) -> Array:
@@ -155,12 +95,3 @@ def unknown_centre(cycle: Cycle, positions: Float[Array, "*chains size"]) -> Arr
     moves: Any = [move for move in cycle.moves if move.kind is Kind.TWO_STEP]
     size2 = len(moves[0].guess) if moves else 0
     return jnp.full((*positions.shape[:-1], size2), jnp.nan, positions.dtype)
-
-
-def _flat_logprior(logprior_fn: LogPrior, layout: Layout, flat: Array) -> Float[Array, ""]:
-    if jnp.size(value := logprior_fn(layout.unflatten(flat))) != 1:
-        raise ValueError(
-            f"`logprior_fn` returned shape {jnp.shape(value)}: sum the log densities to a single "
-            "number."
-        )
-    return jnp.reshape(value, ()).astype(flat.dtype)

@@ -14,11 +14,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._accept import Candidate, decide, noting_mcele
-from jaxel.kernels._algorithm import algorithm, bound_algorithm, flat_prior
+from jaxel.kernels._algorithm import algorithm, bound_algorithm
 from jaxel.kernels._centres import Centre, CentreRule, LinearCentre, over_roots
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory_under_g
 from jaxel.kernels._proposals import Proposal, either
 from jaxel.kernels._random import subkey, uniforms
+from jaxel.kernels._target import flat_prior
 from jaxel.kernels._tries import Tries, pick_of_tries
 from jaxel.likelihood._equation import Moments, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, dual_at, row_weights_of

@@ -15,8 +15,9 @@ import jaxel
 from jaxel.driver import _plan, _posterior, _segments
 from jaxel.driver._plan import RunOptions, RunSize, plan_of, superchains_of
 from jaxel.driver._posterior import sample_posteriors
-from jaxel.driver._setup import PosteriorTarget
+from jaxel.driver._setup import Explored
 from jaxel.inference.host_search._mixture import Mode
+from jaxel.kernels._target import Target
 from jaxel.likelihood._likelihood import build_likelihood
 from jaxel.runtime import _devices, _placement
 
@@ -37,7 +38,7 @@ def target(slope=0.3, x=X, family="el", roots=(1, -1)):
     """The masses are wrong, and the scales rough."""
     modes = [Mode(np.array([sign * ROOT]), np.array([[0.4]]), 0.0, -9.0 * sign) for sign in roots]
     likelihood = build_likelihood(moments, x, family=family)
-    return PosteriorTarget(likelihood, Partial(logprior, np.asarray(slope)), modes, True, 1)
+    return Explored(Target(likelihood, Partial(logprior, np.asarray(slope))), modes, True, 1)
 
 
 def error(draws, slope=0.3, log_ratio=None):

@@ -20,9 +20,8 @@ import jaxel
 from jaxel.__main__ import TAUS, simulate
 from jaxel.equations import mean, variance
 from jaxel.inference.diagnostics._diagnostics import diagnose
-from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._mass import find_mass
-from jaxel.kernels._metropolis import TreePosterior
+from jaxel.kernels._target import Target
 
 X = np.random.default_rng(0).normal(size=12)
 KEY = jax.random.key(0)
@@ -93,9 +92,9 @@ def test_a_lesser_bump_of_the_papers_study_is_not_taken_for_an_improper_posterio
 
     @jax.jit
     def is_found(x, y):
-        posterior = TreePosterior.of(moments, (x, y), None)
+        posterior = Target.of(moments, (x, y), None)
         layout, guess = posterior.flatten(jnp.zeros((3, 2)))
-        return find_mass(Batches(*posterior.flat(layout)[:2]), guess).is_found
+        return find_mass(posterior.flat(layout), guess).is_found
 
     with jax.enable_x64(False):
         assert is_found(np.c_[np.ones(500), frame["u"]], frame["y"])

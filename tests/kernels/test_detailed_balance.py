@@ -21,10 +21,11 @@ import jaxel
 from jaxel.analysis.quantiles import _model, _moves
 from jaxel.formulas._read import read_design
 from jaxel.kernels import _two_step
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Modes, mixture_of
-from jaxel.kernels.moves._move import Cycle, CycleState, FlatPosterior, Kind, step
+from jaxel.kernels.moves._move import Cycle, CycleState, Kind, step
 from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove, TwoStepMove
 from jaxel.kernels.moves._walk import Walk
@@ -101,7 +102,7 @@ def p_values_at(temperature):
             own.likelihood, sampling=sampling_design(len(Y), temperature=temperature)
         ),
     )
-    model = FlatPosterior(own.likelihood, own.prior.logdensity, own.split)
+    model = Target(own.likelihood, own.prior.logdensity, own.split)
     origin = np.asarray(own.reported(np.zeros(2)))
     slopes = np.asarray(own.reported(np.eye(2))) - origin
     starts = (exact_draws(temperature or 1) - origin) @ np.linalg.inv(slopes)

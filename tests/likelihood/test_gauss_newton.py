@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 from jaxel.inference.host_search._evaluator import LikelihoodEvaluator
 from jaxel.inference.pure_search._batches import Batches
-from jaxel.kernels._algorithm import flat_prior
+from jaxel.kernels._target import Target, flat_prior
 from jaxel.likelihood._gauss_newton import NEWTON_STEPS, gmm_estimate
 from jaxel.likelihood._likelihood import build_likelihood
 
@@ -26,7 +26,7 @@ def test_both_callers_take_the_same_steps_and_no_start_disturbs_another():
     evaluator = LikelihoodEvaluator(likelihood, None, starts[0])
     on_host = gmm_estimate(evaluator, starts, np.tile(axes, (4, 1, 1)), NEWTON_STEPS)
     traced = jax.jit(jax.vmap(gmm_estimate, (None, 0, None, None)))(
-        Batches(likelihood, Partial(flat_prior)), starts, axes, NEWTON_STEPS
+        Batches(Target(likelihood, Partial(flat_prior))), starts, axes, NEWTON_STEPS
     )
     assert isinstance(on_host.point, np.ndarray)
     assert on_host.is_converged.tolist() == [True, True, True, False]

@@ -22,7 +22,7 @@ from jaxel.analysis.regression._model import regression_moments
 from jaxel.analysis.regression._result import rebuilt_regression
 from jaxel.inference.host_search._support import ScaledPoint
 from jaxel.inference.small_sample._small_sample import Alone
-from jaxel.kernels._algorithm import flat_prior
+from jaxel.kernels._target import flat_prior
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results.effects._formula_result import DeltaMethod

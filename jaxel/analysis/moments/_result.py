@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxel.analysis.pipeline._linearised import linearised_moments
-from jaxel.analysis.pipeline.evidence._evidence import Density, Evidence, estimate_evidence
+from jaxel.analysis.pipeline.evidence._evidence import Evidence, Integrand, estimate_evidence
 from jaxel.analysis.pipeline.influence._kept import WITHOUT_MOMENTS, HasInfluence, KeptUnits
 from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
 from jaxel.inference.small_sample._small_sample import Alone
@@ -48,10 +48,10 @@ class MomentPosterior(Posterior, HasInfluence):
     small_sample: Calibrated | None = None
     fingerprint: dict[str, Any] | None = None
     known_evidence: tuple[float, float] | None = None
-    density: InitVar[Density | None] = None
+    density: InitVar[Integrand | None] = None
 
     # A dataclass passes its `InitVar` here, which mypy takes for a changed signature.
-    def __post_init__(self, density: Density | None) -> None:  # type: ignore[override]
+    def __post_init__(self, density: Integrand | None) -> None:  # type: ignore[override]
         super().__post_init__()
         self._density = density
 

@@ -28,18 +28,19 @@ from jaxel.analysis.pipeline._verdict import (
     overidentification,
     warn_of_unidentified,
 )
-from jaxel.analysis.pipeline.evidence._evidence import Density
+from jaxel.analysis.pipeline.evidence._evidence import Integrand
 from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
 from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring
 from jaxel.driver._plan import RunOptions
 from jaxel.driver._posterior import Draws, sample_posteriors
 from jaxel.driver._sampling import CheckpointFile
-from jaxel.driver._setup import PosteriorTarget
+from jaxel.driver._setup import Explored
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import Exploration
 from jaxel.inference.small_sample._small_sample import Alone, SmallSample
+from jaxel.kernels._target import Target
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.results._report import Calibrated
@@ -56,7 +57,7 @@ def posteriors(
 
     Several models of one shape run as ensembles, to equal lengths, with one checkpoint file each.
     """
-    models, explorations, targets = zip(*prepared_fit(models, options.seed), strict=True)
+    models, explorations, explored = zip(*prepared_fit(models, options.seed), strict=True)
     paths = [options.checkpoint] * len(models)
     if options.checkpoint is not None and len(models) > 1:
         paths = [f"{os.fspath(options.checkpoint)}.{number}" for number in range(len(models))]
@@ -65,19 +66,24 @@ def posteriors(
         for path, model in zip(paths, models, strict=True)
     ]
     with explained(models[0]):
-        draws = sample_posteriors(targets, sampler or "auto", options, checkpoints)
-    return list(zip(map(_fields, models, explorations, targets, draws), explorations, strict=True))
+        draws = sample_posteriors(explored, sampler or "auto", options, checkpoints)
+    return list(zip(map(_fields, models, explorations, explored, draws), explorations, strict=True))
 
 
 def _fields(
-    model: Model, exploration: Exploration, target: PosteriorTarget, draws: Draws
+    model: Model, exploration: Exploration, explored: Explored, draws: Draws
 ) -> dict[str, Any]:
     maximum, fields = exploration.maximum, checked(model, exploration, draws)
     has_hull = _has_hull(exploration.small_sample)
     if model.groups is None and has_hull:  # otherwise there is no evidence that could be compared
-        plain = replace(target.likelihood, limit=None)
-        parts = plain, target.logprior, model.prior.kind, draws.theta, exploration.modes
-        fields |= {"fingerprint": fingerprint_of(model), "density": Density(*parts, model.bare())}
+        plain = replace(explored.target.likelihood, limit=None)
+        parts = (
+            Target(plain, explored.target.logprior),
+            model.prior.kind,
+            draws.theta,
+            exploration.modes,
+        )
+        fields |= {"fingerprint": fingerprint_of(model), "density": Integrand(*parts, model.bare())}
     fields |= model_fields(model)
     if model.groups is not None and model.taus is None:
         # A pooled regression's working coordinates are not easily found from the user's
@@ -132,9 +138,7 @@ def model_fields(model: Model) -> dict[str, Any]:
     return design_fields(model.design) | replaced | kept | {"groups": model.groups}
 
 
-def prepared_fit(
-    models: Sequence[Model], seed: Any
-) -> list[tuple[Model, Exploration, PosteriorTarget]]:
+def prepared_fit(models: Sequence[Model], seed: Any) -> list[tuple[Model, Exploration, Explored]]:
     """The models of one fit, each `prepared`, under the prior that they are to be sampled with.
 
     A flat default gives way to the weak prior if that keeps any model's posterior out of a gap. The
@@ -157,12 +161,12 @@ def prepared_fit(
         warn_unless_ruled_out(gap, model.notes)
     words = f"{weakened[0].prior.words}, since a flat prior puts mass {cured[0][0].place}"
     return [
-        (replace(model, prior=model.prior._replace(words=words)), found, target)
-        for model, found, target in weak
+        (replace(model, prior=model.prior._replace(words=words)), found, explored)
+        for model, found, explored in weak
     ]
 
 
-def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
+def prepared(model: Model, seed: Any) -> tuple[Exploration, Explored]:
     """Find the posterior's modes and tails, and refuse a posterior that is improper."""
     show_phase("searching")
     sampling = model.likelihood.sampling
@@ -171,7 +175,7 @@ def prepared(model: Model, seed: Any) -> tuple[Exploration, PosteriorTarget]:
     return model.searched(partial(_explored, seed))
 
 
-def _explored(seed: Any, model: Model) -> tuple[Exploration, PosteriorTarget]:
+def _explored(seed: Any, model: Model) -> tuple[Exploration, Explored]:
     likelihood = padded(model.likelihood)
     if outgrows_one_device(likelihood.sampling.rows, model.equations):
         likelihood = with_rows_spread(likelihood)
@@ -182,19 +186,17 @@ def _explored(seed: Any, model: Model) -> tuple[Exploration, PosteriorTarget]:
     is_solved = small_sample is None or not small_sample.alone
     merged = merged_rows(model) if is_solved else None
     likelihood = replace(merged or likelihood, limit=small_sample.limit if small_sample else None)
-    return exploration, PosteriorTarget(
-        likelihood=likelihood,
-        logprior=model.prior.logdensity,
+    bounds = bounds_of(model, exploration) if is_solved and not merged else None
+    return exploration, Explored(
+        target=Target(likelihood, model.prior.logdensity, model.split, bounds),
         modes=exploration.modes,
         is_smooth=exploration.maximum.is_smooth,
         equations=model.equations,
-        split=None if model.split is None else replace(likelihood, moments=model.split),
         theta1_size=model.theta1_size,
         reported=model.reported,
         # A model's specialised moves assume a single mode, so use the general ones if the search
         # found more.
         moves=model.moves if exploration.sample is None and is_solved and not merged else (),
-        bounds=bounds_of(model, exploration) if is_solved and not merged else None,
     )
 
 

@@ -13,15 +13,14 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxel.inference._density import LogDensity, Target
 from jaxel.inference.approximate._weights import (
     BLOCK,
     effective_draws,
     weigh_blocks,
     weighted_moments,
 )
-from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels._proposals import Proposal, student_t
+from jaxel.kernels._target import LogDensity, Target, flat_prior
 from jaxel.likelihood._equation import as_floats
 from jaxel.runtime._arguments import as_key, generator_of, require_count
 from jaxel.runtime._placement import require_memory, tree_bytes
@@ -204,7 +203,7 @@ def summarised(theta: PyTree, log_weights: np.ndarray) -> ImportanceSample:
 
 def _from_prior(sample: Callable, target: Target, rng_key: PRNGKeyArray) -> tuple[PyTree, Array]:
     theta = as_floats(sample(rng_key))
-    return theta, target._replace(logprior_fn=flat_prior)(theta)
+    return theta, target._replace(logprior=flat_prior)(theta)
 
 
 def from_proposal(

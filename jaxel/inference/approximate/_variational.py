@@ -20,10 +20,9 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxel.inference._density import LogDensity, Target
 from jaxel.inference.approximate._importance import checked_factor, from_proposal, summarised, weigh
-from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels._proposals import normal
+from jaxel.kernels._target import LogDensity, Target, flat_prior
 from jaxel.likelihood._equation import as_floats
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._namespaces import choose

@@ -10,10 +10,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxel.inference._density import BATCH, at_first, in_batches, level_of, on_host, traced_once
+from jaxel.inference._density import BATCH, at_first, in_batches, on_host, traced_once
 from jaxel.inference.host_search._optimise import Vector
 from jaxel.inference.search._profile_path import Columns, columns_at
-from jaxel.kernels._algorithm import flat_prior
+from jaxel.kernels._target import flat_prior, level_of
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._likelihood import Likelihood, problem_at

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from jaxel.inference.host_search._support import ProblemsAndPrior, dispersed, find_support
-from jaxel.kernels._algorithm import flat_prior
+from jaxel.kernels._target import flat_prior
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._layout import Flattened, Layout, require_unknowns
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at

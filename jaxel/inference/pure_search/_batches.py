@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxel.kernels._target import Target
 from jaxel.likelihood._gmm import moment_sums, ridged_whitener
 from jaxel.likelihood._likelihood import Likelihood, dual_at
 from jaxel.likelihood._reach import (
@@ -26,11 +27,14 @@ BATCH_ENTRIES = 2**22
 
 
 class Batches(NamedTuple):
-    """The `Evaluations` of a posterior in compiled code, which evaluates needless points too."""
+    """The `Evaluations` of a target in compiled code, which evaluates needless points too."""
 
-    likelihood: Likelihood
-    logprior_fn: Callable[[Array], Array]
+    target: Target
     reach: Reach | None = None  # if given, the moments are not evaluated beyond it
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.target.likelihood
 
     def from_guess(self, guess: Array) -> tuple[Self, Array]:
         """The posterior and the guess for a search. A black box gets a reach, and a guess in it."""
@@ -77,7 +81,7 @@ class Batches(NamedTuple):
     def _confined(self) -> Likelihood:
         if self.reach is None:
             return self.likelihood
-        return confined(self.likelihood, self.logprior_fn, self.reach)
+        return confined(self.likelihood, self.target.logprior, self.reach)
 
     def totals(self, points: Points, is_needed: Any = True) -> Float[Array, "*points equations"]:
         def at(point: Array) -> Array:
@@ -92,11 +96,11 @@ class Batches(NamedTuple):
         return ridged_whitener(variance, ridge) / self.sharpening(point.dtype)
 
     def logprior(self, points: Points) -> Float[Array, "*points"]:
-        return jnp.fmax(_at_each(self.logprior_fn, points.shape[-1], points), -jnp.inf)
+        return jnp.fmax(_at_each(self.target.logprior, points.shape[-1], points), -jnp.inf)
 
     def logposterior(self, points: Points, floor: Array) -> Float[Array, "*points"]:
         def at(point: Array) -> Array:
-            prior = self.logprior_fn(point)
+            prior = self.target.logprior(point)
             least_ratio = jnp.where(prior > -jnp.inf, floor - prior, jnp.inf)
             value = prior + dual_at(self._confined, point, floor=least_ratio).log_ratio
             return jnp.where(jnp.isfinite(value), value, -jnp.inf).astype(point.dtype)

@@ -1,5 +1,6 @@
 """Where a posterior's mass lies, as a sampler needs to know it: its peaks and its far tails."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,9 +12,13 @@ from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._peaks import find_peaks
 from jaxel.inference.search._ascent import FOR_PROPOSALS, Probes
 from jaxel.kernels._random import t_logdensity
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Modes, degrees_of_freedom, regular_root
 from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
 from jaxel.likelihood.matrices._products import matmul
+from jaxel.runtime._placement import lanes_in_turn
+from jaxel.runtime._transformations import on_any_mesh
+from jaxel.runtime.compiling._program import compiled
 
 # Distances from each peak, in its standard deviations, at which a plateau or a gap is looked for.
 FAR = np.append(10 * 2.0 ** np.arange(7), 640 * 8.0 ** np.arange(1, 5))
@@ -31,7 +36,15 @@ class Mass(NamedTuple):
     is_found: Bool[Array, ""]  # false too if the posterior is improper, or has too many modes
 
 
-def find_mass(at: Batches, guess: Array) -> Mass:
+def find_mass(target: Target, guess: Array) -> Mass:
+    """Search from a flat guess. The search is a program of its own, which any sampler shares."""
+    return _find_mass(Batches(Target(target.likelihood, target.logprior)), guess)
+
+
+@on_any_mesh
+@lanes_in_turn
+@partial(compiled, is_brief=True)
+def _find_mass(at: Batches, guess: Array) -> Mass:
     size, dtype = len(guess), guess.dtype
     farthest = FARTHEST_ERRORS if is_black_box(at.likelihood, guess) else np.inf
     far, axes = jnp.asarray(FAR[farthest > FAR], dtype), jnp.eye(size, dtype=dtype)

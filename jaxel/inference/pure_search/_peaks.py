@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.search._ascent import Peak, Precision, Probes, peak_from
 from jaxel.inference.search._starts import FURTHER_STEPS, further_starts, likely_roots, peaks_along
+from jaxel.likelihood._equation import may_jump
 from jaxel.likelihood._gauss_newton import (
     NEWTON_STEPS,
     SHORT_STEP,
@@ -132,7 +133,7 @@ def _estimates(at: Batches, guess: Array) -> GmmPoint:
     # Moments that are not finite at zero often are at one.
     origin += ~jnp.isfinite(at.totals(origin)).all()
     starts = jnp.stack([guess, origin])
-    if size > 1 and not moments.is_smooth:
+    if size > 1 and may_jump(moments, at.likelihood.data, guess):
         starts = jnp.vstack([starts, jax.vmap(along_axes, (None, 0))(at, starts)])
     else:
         starts = jnp.vstack([starts, jnp.abs(starts) + 0.1])

@@ -18,8 +18,9 @@ from jaxel.inference.warmup import _cycle
 from jaxel.inference.warmup._cycle import CycleTuning, Policy
 from jaxel.kernels._metropolis import unknown_centre
 from jaxel.kernels._random import subkey
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Modes
-from jaxel.kernels.moves._move import CycleState, FlatPosterior, GeneralMove, Move, step
+from jaxel.kernels.moves._move import CycleState, GeneralMove, Move, step
 
 # A run of fixed length is thinned so that each chain's draws are worth this many independent ones.
 # R-hat needs about a hundred.
@@ -162,7 +163,7 @@ def first_draws(records: PyTree, draws: int) -> PyTree:
 
 def run_cycle(
     rng_key: PRNGKeyArray,
-    model: FlatPosterior,
+    model: Target,
     modes: Modes,
     specialised: Sequence[Move],
     policy: Policy,

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 
 from jaxel.kernels._hamiltonian import Hamiltonian, trajectory
 from jaxel.kernels._random import subkey
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry
-from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.kernels.moves._move import CycleState, Feedback, Kind, Proposed
 from jaxel.kernels.moves._walk import step_change
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.likelihood.bounds._conjugate import conjugate_ascent, in_single_precision, products_of
@@ -90,9 +91,7 @@ class Trajectory(NamedTuple):
         length = LENGTH if self.force is None else LONGER
         return jnp.clip(jnp.round(length / self.step_size), 1, MAX_LEAPS).astype(jnp.int32)
 
-    def propose(
-        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
-    ) -> Proposed:
+    def propose(self, model: Target, mixture: Mixture, noise: Noise, state: CycleState) -> Proposed:
         factor = entry(mixture.factor, mixture.heaviest)
 
         def logdensity(whitened: Array) -> Array:

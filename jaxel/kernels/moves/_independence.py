@@ -2,8 +2,9 @@
 
 from typing import NamedTuple, Self
 
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, draw, log_density_ratio
-from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.kernels.moves._move import CycleState, Feedback, Kind, Proposed
 from jaxel.likelihood._likelihood import Likelihood
 
 
@@ -16,9 +17,7 @@ class Independence(NamedTuple):
     def kind(self) -> Kind:
         return Kind.INDEPENDENCE
 
-    def propose(
-        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
-    ) -> Proposed:
+    def propose(self, model: Target, mixture: Mixture, noise: Noise, state: CycleState) -> Proposed:
         point = draw(mixture, noise)
         return Proposed(point, log_density_ratio(mixture, state.position, point))
 

@@ -20,8 +20,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._random import subkey, uniforms
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Mixture, Noise, entry, pick
-from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.kernels.moves._move import CycleState, Feedback, Kind, Proposed
 from jaxel.kernels.moves._near_rows import NearRows
 from jaxel.kernels.moves._walk import step_change
 from jaxel.likelihood._gmm import whitener
@@ -86,9 +87,7 @@ class Levels(NamedTuple):
     def kind(self) -> Kind:
         return Kind.LEVELS
 
-    def propose(
-        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
-    ) -> Proposed:
+    def propose(self, model: Target, mixture: Mixture, noise: Noise, state: CycleState) -> Proposed:
         rows, (levels, terms) = self.surrogate.rows, self.anchor.shape
         start = rows.point_of(state.position.reshape(levels, terms)[self.places])
         sweep = jnp.arange(max(terms, LEAST_SWEEP))

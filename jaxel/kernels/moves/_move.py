@@ -9,13 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxel.kernels._accept import Candidate, Outcome, decide_by, noting_mcele
-from jaxel.kernels._centres import Centre
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._bounded import decide_by_bounds
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry, noise_of
-from jaxel.likelihood._equation import Split
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._reach import Reach, confined, depth_for, is_black_box
-from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.runtime._namespaces import choose
 
 
@@ -28,16 +26,6 @@ class Kind(IntEnum):
     HAMILTONIAN = 3
     TWO_STEP = 4
     LEVELS = 5
-
-
-class FlatPosterior(NamedTuple):
-    """The posterior that the moves sample, as a function of one flat vector."""
-
-    likelihood: Likelihood  # of the flat parameter
-    logprior: Callable[[Array], Array]
-    split: Split | None  # the same moments, of (theta1, theta2)
-    bounds: Bounds | None = None  # if given, these decide most steps without a solve
-    centre: Centre | None = None  # in place of the root-find for the MCELE
 
 
 class CycleState(NamedTuple):
@@ -79,9 +67,7 @@ class Move(Protocol):
     @property
     def kind(self) -> Kind: ...
 
-    def propose(
-        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
-    ) -> Proposed:
+    def propose(self, model: Target, mixture: Mixture, noise: Noise, state: CycleState) -> Proposed:
         """A proposal for one chain. The noise has three uniforms for the move to use."""
 
     def work(self) -> Float[Array, ""] | float:
@@ -108,7 +94,7 @@ class Cycle(NamedTuple):
 
 
 def step(
-    model: FlatPosterior, cycle: Cycle, rng_key: PRNGKeyArray, state: CycleState, index: Array
+    model: Target, cycle: Cycle, rng_key: PRNGKeyArray, state: CycleState, index: Array
 ) -> tuple[CycleState, CycleRecord]:
     """Make the move whose turn it is. All moves share one copy of the solver."""
     (mixture, moves, schedule), dtype = cycle, state.position.dtype

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxel.kernels._accept import Outcome
 from jaxel.kernels._random import normals, subkey, t_logdensity, t_stretch, uniforms
+from jaxel.kernels._target import Target
 from jaxel.kernels._tries import (
     STEP_TRIES,
     surrogate_log_ratio,
@@ -22,7 +23,7 @@ from jaxel.kernels._tries import (
     whitener_at,
 )
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry
-from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.kernels.moves._move import CycleState, Feedback, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE
 from jaxel.likelihood._likelihood import Likelihood
 
@@ -61,9 +62,7 @@ class Screened(NamedTuple):
     def kind(self) -> Kind:
         return Kind.SCREENED
 
-    def propose(
-        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
-    ) -> Proposed:
+    def propose(self, model: Target, mixture: Mixture, noise: Noise, state: CycleState) -> Proposed:
         """A step weighs several tries at once, and picks among them and the present point.
 
         The tries are independent of that point, or (Tjelmeland's walk) spread about one drawn near
@@ -96,7 +95,7 @@ class Screened(NamedTuple):
         outcome = jnp.where((end != first)[:-1].any(), Outcome.ACCEPTED.value, Outcome.RATIO.value)
         return Proposed(location + factor @ end[:-1], first[-1] - end[-1], outcome)
 
-    def _surrogate(self, model: FlatPosterior, point: Float[Array, " size"]) -> Float[Array, ""]:
+    def _surrogate(self, model: Target, point: Float[Array, " size"]) -> Float[Array, ""]:
         log_ratio = surrogate_log_ratio(model.likelihood, self.whitener, point)
         return (model.logprior(point) + log_ratio).astype(point.dtype)
 

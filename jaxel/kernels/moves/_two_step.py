@@ -13,6 +13,7 @@ from jaxel.kernels._accept import Outcome
 from jaxel.kernels._centres import CentreRule, LinearCentre
 from jaxel.kernels._proposals import Proposal, normal
 from jaxel.kernels._random import t_logdensity
+from jaxel.kernels._target import Target
 from jaxel.kernels._tries import Tries, whitener_at
 from jaxel.kernels._two_step import TwoStepModel, TwoStepState, TwoStepTuning, propose
 from jaxel.kernels.moves._mixture import (
@@ -29,7 +30,7 @@ from jaxel.kernels.moves._mixture import (
     refitted,
     shares_at,
 )
-from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.kernels.moves._move import CycleState, Feedback, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE, local_step
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.dual._newton import first_that_holds
@@ -91,9 +92,7 @@ class TwoStepMove(NamedTuple):
         rough = _drawn(heaviest_of(offset, ROUGH_COMPONENTS), 1).logdensity
         return TwoStepTuning(q1, Tries(*_drawn(offset, 1), rough, self.whitener), local=local)
 
-    def propose(
-        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
-    ) -> Proposed:
+    def propose(self, model: Target, mixture: Mixture, noise: Noise, state: CycleState) -> Proposed:
         assert model.split is not None
         likelihood = replace(model.likelihood, moments=model.split)
         rule = CentreRule(self.guess, model.centre or self.centre)

@@ -7,8 +7,9 @@ import numpy as np
 from jax.lax import erf_inv
 from jaxtyping import Array
 
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry, pick, shares_at
-from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.kernels.moves._move import CycleState, Feedback, Kind, Proposed
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.matrices._products import matmul
 
@@ -37,9 +38,7 @@ class Walk(NamedTuple):
     def kind(self) -> Kind:
         return Kind.WALK
 
-    def propose(
-        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
-    ) -> Proposed:
+    def propose(self, model: Target, mixture: Mixture, noise: Noise, state: CycleState) -> Proposed:
         narrowing = jnp.minimum(noise.uniforms[1] / (1 - WHOLE_SHARE), 1) ** NARROWING
         dispersion = DISPERSION * narrowing
         tuned = self.scale * NORMAL_SCALE / mixture.size**0.5

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxel.inference._density import Target
-from jaxel.kernels._algorithm import flat_prior
+from jaxel.kernels._target import Target, flat_prior
 from jaxel.results.plots._style import COLOUR_MAP, COLOURS, DATA_COLOUR, new_axes, plain
 from jaxel.runtime._placement import chunk_size, map_chains
 from jaxel.runtime.compiling._functions import as_pytree, for_values

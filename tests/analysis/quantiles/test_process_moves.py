@@ -18,11 +18,12 @@ from jaxel.driver._flat_chains import states_at
 from jaxel.driver._plan import RunOptions, RunSize
 from jaxel.driver._sampling import Ensemble, sample_ensembles
 from jaxel.formulas._read import read_design
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves import _levels
 from jaxel.kernels.moves._bands import BandedForce
 from jaxel.kernels.moves._hamiltonian import NearForce
 from jaxel.kernels.moves._mixture import Modes, mixture_of
-from jaxel.kernels.moves._move import Cycle, FlatPosterior, step
+from jaxel.kernels.moves._move import Cycle, step
 from jaxel.kernels.moves._walk import Walk
 
 Y = np.random.default_rng(0).exponential(size=100)
@@ -53,7 +54,7 @@ def model_of(monkeypatch, formula, frame, taus, row_options=None, **options):
 
 def positions(model, move, steps, weight=1.0):
     point, basis = model.estimate
-    own = FlatPosterior(model.likelihood, model.prior.logdensity, None)
+    own = Target(model.likelihood, model.prior.logdensity, None)
     moves = [Weighed(move, np.asarray(weight))]
     mixture = mixture_of(Modes(point[None], basis[None], np.zeros(1)))
     one = Partial(step, own, Cycle(mixture, moves, np.zeros(1, np.int32)))

@@ -11,9 +11,10 @@ from jax.tree_util import Partial
 from scipy.stats import norm
 
 import jaxel
-from jaxel.analysis.pipeline.evidence._evidence import Density, estimate_evidence
+from jaxel.analysis.pipeline.evidence._evidence import Integrand, estimate_evidence
 from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.inference.host_search._mixture import Mode
+from jaxel.kernels._target import Target
 
 LOGLIK = jaxel.log_likelihood(jaxel.equations.mean(), X)
 (MEAN, SQUARE), LOG_EVIDENCE = mean_posterior(prior=norm(0, 10))
@@ -71,7 +72,7 @@ def test_the_evidence_covers_a_mode_that_the_draws_missed_and_cauchy_tails():
     ]
     draws = np.random.default_rng(0).normal(20, 0.1, (4, 500, 1))
     prior = Partial(lambda theta: stats.cauchy.logpdf(theta[0]))
-    density = Density(Partial(loglikelihood), prior, PriorKind.UNKNOWN, draws, modes)
+    density = Integrand(Target(Partial(loglikelihood), prior), PriorKind.UNKNOWN, draws, modes)
     found = estimate_evidence(density, 100_000, 0)
     assert abs(found.log_evidence - np.log(3)) < LIMIT * found.mcse < 0.15
 

@@ -15,11 +15,12 @@ import jaxel
 from jaxel.driver._flat_chains import states_at
 from jaxel.driver._plan import RunOptions, RunSize
 from jaxel.driver._sampling import Ensemble, sample_ensembles
+from jaxel.kernels._target import Target
 from jaxel.kernels._two_step import propose_theta1, sometimes_local
 from jaxel.kernels.moves._hamiltonian import Trajectory
 from jaxel.kernels.moves._independence import Independence
 from jaxel.kernels.moves._mixture import Modes, mixture_of
-from jaxel.kernels.moves._move import Cycle, FlatPosterior, Kind, step
+from jaxel.kernels.moves._move import Cycle, Kind, step
 from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import TwoStepMove
 from jaxel.kernels.moves._walk import Walk
@@ -70,7 +71,7 @@ def exact():
 def run():
     likelihood = build_likelihood(moments, X)
     split = jaxel.Split(jaxel.equations.mean(), jaxel.equations.variance())
-    model = FlatPosterior(likelihood, Partial(logprior), split)
+    model = Target(likelihood, Partial(logprior), split)
     places = [MIDDLE + [0.15, 0.1], MIDDLE - [0.3, 0.1]]
     mixture = mixture_at(places, [np.array([[0.3, 0], [0.1, 0.25]]), 0.06 * np.eye(2)], [1, 0])
     two_step = TwoStepMove(

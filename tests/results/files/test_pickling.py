@@ -60,7 +60,7 @@ def test_a_pickle_keeps_a_likelihood_of_our_own_in_float64():
     with jax.enable_x64(False):
         again = pickled(result)
     assert contents(again) == contents(result)
-    likelihoods = (jax.tree.leaves(x._density.likelihood) for x in (again, result))
+    likelihoods = (jax.tree.leaves(x._density.target.likelihood) for x in (again, result))
     np.testing.assert_equal(*map(jax.device_get, likelihoods))
 
 

@@ -14,7 +14,8 @@ from answers.likelihood import log_ratios
 
 import jaxel
 from jaxel.analysis.pipeline.inputs._tracing import traced
-from jaxel.kernels._metropolis import TreePosterior, init
+from jaxel.kernels._metropolis import init
+from jaxel.kernels._target import Target
 from jaxel.likelihood._layout import Layout
 from jaxel.runtime.compiling._functions import as_pytree
 
@@ -94,7 +95,7 @@ def test_laplace_takes_and_returns_modules_and_other_arrays_compile_nothing(comp
 
 
 def test_a_kernels_state_shows_a_module_and_passes_through_jit_and_pickle():
-    posterior = TreePosterior.of(Residual(jnp.zeros(())), X, Ridge(jnp.array(2.0)))
+    posterior = Target.of(Residual(jnp.zeros(())), X, Ridge(jnp.array(2.0)))
     state = jax.jit(lambda state: state)(eqx.filter_jit(init)(level_of(4.0), posterior))
     state = pickle.loads(pickle.dumps(state))
     assert state.position() == 4

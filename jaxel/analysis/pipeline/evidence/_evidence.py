@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.driver._setup import stacked
-from jaxel.inference._density import Target, on_host
+from jaxel.inference._density import on_host
 from jaxel.inference.approximate._importance import (
     importance_sample,
     summarised,
@@ -22,7 +22,7 @@ from jaxel.inference.approximate._importance import (
 )
 from jaxel.inference.host_search._mixture import Mode
 from jaxel.inference.search._curvature import widths_along
-from jaxel.kernels._algorithm import flat_prior
+from jaxel.kernels._target import Target, flat_prior
 from jaxel.kernels.moves._mixture import (
     Mixture,
     Modes,
@@ -32,25 +32,27 @@ from jaxel.kernels.moves._mixture import (
     noise_of,
     refitted,
 )
-from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._reach import Reach, confined, is_black_box
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime.compiling._program import compiled
 
 DRAWS = 20_000
-# The proposal is fitted in this many rounds, to this many of the posterior's draws.
-FITTING_ROUNDS, FITTED_DRAWS = 5, 4000
+# The proposal is fitted to this many of the posterior's draws.
+FITTED_DRAWS = 4000
+# The steps of EM that fit it.
+FITTING_ROUNDS = 5
 # At least this share of the proposals is Cauchy. That keeps the weights bounded in EL's heavy
 # tails, and where the likelihood levels off under a prior with Cauchy tails.
 CAUCHY_SHARE = 0.25
 # A prior counts as proper only if density times distance falls between these two distances, in
 # standard errors.
 FAR = 1e12, 1e15
-# A prior without its constant is integrated in this many rounds of adaptation. The result is used
-# if its error is below the second number, and is taken as 1 within the third number of errors.
+# A prior without its constant is integrated in this many rounds of adaptation.
 PRIOR_ROUNDS = 6
+# The log of that integral is used only if its Monte Carlo error is below this.
 MAX_PRIOR_ERROR = 0.05
+# The prior is taken as normalised if that log lies within this many of its errors of 0.
 NORMALISED_ERRORS = 4
 
 IMPROPER = (
@@ -67,17 +69,16 @@ class Evidence(NamedTuple):
     mcse: float
 
 
-class Density(NamedTuple):
-    """A posterior over flat coordinates, and its draws."""
+class Integrand(NamedTuple):
+    """What a fit keeps for its evidence: its target, and the draws that shape the proposal."""
 
-    likelihood: Likelihood
-    logprior_fn: Callable
+    target: Target
     prior_kind: PriorKind
     draws: np.ndarray
     modes: Sequence[Mode] = ()
     model: Model | None = None  # from which `compare` can build the same with more equations
 
-    def __deepcopy__(self, memo: dict) -> "Density":
+    def __deepcopy__(self, memo: dict) -> "Integrand":
         return self  # nothing changes it, and the traced functions in it cannot be copied
 
     def __reduce__(self) -> tuple[Callable, tuple]:
@@ -89,24 +90,24 @@ class Density(NamedTuple):
             return type(None), ()
 
 
-def _unpickled(fields: bytes) -> Density:
+def _unpickled(fields: bytes) -> Integrand:
     with analysis_scope():  # outside which JAX would round the arrays to float32
-        return Density(*pickle.loads(fields))
+        return Integrand(*pickle.loads(fields))
 
 
-def estimate_evidence(density: Density, draws: int | None, seed: Any) -> Evidence:
+def estimate_evidence(integrand: Integrand, draws: int | None, seed: Any) -> Evidence:
     draws = require_count("draws", DRAWS if draws is None else draws, 2)
-    pooled = density.draws.reshape(-1, density.draws.shape[-1])
+    pooled = integrand.draws.reshape(-1, integrand.draws.shape[-1])
     low, median, high = np.quantile(pooled, [0.16, 0.5, 0.84], axis=0)
     errors = np.where(high > low, (high - low) / 2, pooled.std(axis=0))
-    modes = density.modes or [Mode(median, np.diag(errors), 0.0, 0.0)]
-    likelihood = density.likelihood
+    modes = integrand.modes or [Mode(median, np.diag(errors), 0.0, 0.0)]
+    target = integrand.target
     evenly = pooled[np.linspace(0, len(pooled) - 1, FITTED_DRAWS).astype(int)]
     with analysis_scope():
-        constant = _prior_integral(density, pooled[-1], errors, seed)
-        if is_black_box(likelihood, pooled[-1]):
-            likelihood = confined(likelihood, density.logprior_fn, Reach(pooled[-1]))
-        target = Target(likelihood, density.logprior_fn)
+        constant = _prior_integral(integrand, pooled[-1], errors, seed)
+        if is_black_box(target.likelihood, pooled[-1]):
+            likelihood = confined(target.likelihood, target.logprior, Reach(pooled[-1]))
+            target = target._replace(likelihood=likelihood)
         propose = Partial(_from_mixture, _fitted_mixture(stacked(modes), evenly))
         integral = warn_if_few(summarised(*weigh(as_key(seed), target, propose, draws)), "draws=")
     error = float(np.hypot(integral.log_evidence_mcse, constant.mcse))
@@ -130,22 +131,24 @@ def _from_mixture(mixture: Mixture, target: Target, rng_key: PRNGKeyArray) -> tu
     return theta, target(theta) - logdensity(mixture, theta)
 
 
-def _prior_integral(density: Density, point: np.ndarray, errors: np.ndarray, seed: Any) -> Evidence:
+def _prior_integral(
+    integrand: Integrand, point: np.ndarray, errors: np.ndarray, seed: Any
+) -> Evidence:
     """The log of the prior's integral.
 
     A prior given as a function may lack its constant, or have none.
     """
-    if density.prior_kind is PriorKind.NORMALISED:
+    if integrand.prior_kind is PriorKind.NORMALISED:
         return Evidence(0.0, 0.0)
-    logprior = on_host(density.logprior_fn)
+    logprior = on_host(integrand.target.logprior)
     for step in (*np.diag(errors), *-np.diag(errors)):
         near, far = (logprior(point + length * step) + np.log(length) for length in FAR)
-        if density.prior_kind.is_improper or far > near - 0.1:
+        if integrand.prior_kind.is_improper or far > near - 0.1:
             raise ValueError(IMPROPER)
     widths = errors * widths_along(logprior, point, np.diag(errors))
     integral = importance_sample(
         Partial(flat_prior),
-        density.logprior_fn,
+        integrand.target.logprior,
         mean=point,
         covariance=np.where(np.isfinite(widths), widths, errors) ** 2,
         adapt=PRIOR_ROUNDS,

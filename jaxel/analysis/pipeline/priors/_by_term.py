@@ -20,8 +20,8 @@ from jaxel.analysis.pipeline.priors._prior import (
 )
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.syntax._names import spelt_as
-from jaxel.inference._density import constant_prior
 from jaxel.kernels._proposals import student_t
+from jaxel.kernels._target import constant_prior
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.runtime._warnings import listing
