@@ -22,7 +22,7 @@ from .inference._posterior_mean import posterior_mean as posterior_mean
 from .inference._sample import sample as sample
 from .inference.approximate._importance import importance_sample as importance_sample
 from .inference.approximate._variational import variational as variational
-from .inference.host_search._start import feasible_start as feasible_start
+from .inference.search.host._start import feasible_start as feasible_start
 from .kernels._accept import Outcome as Outcome
 from .kernels._metropolis import metropolis as metropolis
 from .kernels._two_step import two_step as two_step

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxel.inference.host_search._mode_search import MOST_MODES, MOST_WEIGHED
+from jaxel.inference.search.host._mode_search import MOST_MODES, MOST_WEIGHED
 from jaxel.inference.warmup._choice import has_two_step, roles_of
 from jaxel.inference.warmup._cycle import LONGEST_ROUND, Policy, round_length
 from jaxel.inference.warmup._loop import Shape

@@ -32,8 +32,7 @@ from jaxel.equations._mixed_model import (
 from jaxel.equations._row_laws import row_terms
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood.matrices._dense import Dense
-from jaxel.runtime._arrays import static
-from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._arrays import array_module, static
 
 # This is added to each working variance, so that the scores have a value at an sd of 0 too.
 LEAST_VARIANCE = 1e-8

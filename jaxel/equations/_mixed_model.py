@@ -22,8 +22,7 @@ from jaxtyping import Array, PyTree
 
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood.matrices._dense import Dense
-from jaxel.runtime._arrays import static
-from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._arrays import array_module, static
 
 # For each factor from the outermost inwards, the sizes of its blocks of correlated effects.
 EffectBlocks = tuple[tuple[int, ...], ...]

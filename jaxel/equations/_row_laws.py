@@ -11,7 +11,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._arrays import array_module
 
 # By link, the linear predictor is held within this distance of 0, so that no slope overflows.
 FARTHEST = {"logit": 60.0, "probit": 20.0, "log": 60.0}

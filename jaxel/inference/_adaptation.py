@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxel.inference.pure_search._mass import Mass, find_mass
+from jaxel.inference.search.pure._mass import Mass, find_mass
 from jaxel.inference.warmup import _jumps
 from jaxel.inference.warmup._from_mass import run_from_mass, size_of_theta1
 from jaxel.kernels._centres import Centre, CentreRule

@@ -28,8 +28,6 @@ from jaxel.inference._derivatives import (
     search,
     value_and_slope,
 )
-from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._peaks import best_estimate
 from jaxel.inference.search._curvature import curvature_at
 from jaxel.inference.search._profile_path import (
     FIRST_STEP,
@@ -44,6 +42,8 @@ from jaxel.inference.search._profile_path import (
     columns_at,
     with_exact_rates,
 )
+from jaxel.inference.search.pure._batches import Batches
+from jaxel.inference.search.pure._peaks import best_estimate
 from jaxel.kernels._target import Target
 from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._equation import Moments
@@ -51,8 +51,7 @@ from jaxel.likelihood._gmm import ridged_whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._arrays import is_traced
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose, is_traced
 from jaxel.runtime.compiling._functions import capture
 from jaxel.runtime.compiling._program import compiled
 

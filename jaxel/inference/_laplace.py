@@ -21,15 +21,15 @@ from jaxel.inference._derivatives import (
     search,
     value_and_slope,
 )
-from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._peaks import find_peaks
 from jaxel.inference.search._ascent import Precision, Probes
+from jaxel.inference.search.pure._batches import Batches
+from jaxel.inference.search.pure._peaks import find_peaks
 from jaxel.kernels._target import LogDensity, Target
 from jaxel.kernels.moves._mixture import regular_root
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 from jaxel.runtime.compiling._program import compiled
 
 # The ascent's precision in float64 and in float32, by a number's bytes.

@@ -23,9 +23,9 @@ from jaxel.inference._derivatives import (
 )
 from jaxel.inference._sample import Plan, flat_sample
 from jaxel.inference.diagnostics._chain_statistics import statistics_of
-from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._mass import find_mass
 from jaxel.inference.search._curvature import slopes_at
+from jaxel.inference.search.pure._batches import Batches
+from jaxel.inference.search.pure._mass import find_mass
 from jaxel.inference.warmup._from_mass import size_of_theta1
 from jaxel.kernels._target import LogDensity, Target
 from jaxel.likelihood._equation import Moments

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.diagnostics._diagnostics import MAX_R_HAT, MIN_ESS
-from jaxel.inference.pure_search._mass import Mass, find_mass, is_covered
+from jaxel.inference.search.pure._mass import Mass, find_mass, is_covered
 from jaxel.inference.warmup._from_mass import run_from_mass, size_of_theta1
 from jaxel.kernels._target import LogDensity, Target
 from jaxel.likelihood._equation import Moments

@@ -10,7 +10,7 @@ from jaxel.kernels._random import uniforms
 from jaxel.likelihood._likelihood import Likelihood, dual_at
 from jaxel.likelihood.dual._newton import Dual, first_that_holds
 from jaxel.likelihood.dual._status import BOUNDED, Status
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 
 
 class Outcome(IntEnum):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._random import t_logdensity, t_noise
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 from jaxel.runtime.compiling._functions import as_pytree
 
 # Up to this many degrees of freedom, a χ² is drawn as a sum of exponentials, which is many times

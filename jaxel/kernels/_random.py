@@ -10,8 +10,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
+from jaxel.runtime._arrays import array_module
 from jaxel.runtime._devices import JAX_SETTINGS
-from jaxel.runtime._namespaces import array_module
 
 # The step between the states of SplitMix64.
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -16,7 +16,7 @@ from jaxel.likelihood._gmm import moment_sums, whitener
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.likelihood._reach import Reach, confined, is_black_box
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 
 # The surrogate falls like a Student t with this many degrees of freedom an equation, because one
 # with lighter tails than the likelihood would leave chains stuck in them.

@@ -27,7 +27,7 @@ from jaxel.likelihood._mcele import parts_of
 from jaxel.likelihood._reach import is_black_box
 from jaxel.likelihood.dual._newton import Dual
 from jaxel.likelihood.dual._solver import Steps
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._modules import held_like, showing_modules, unknowns_of, with_modules

@@ -20,8 +20,7 @@ from jaxel.likelihood.designs._step import as_reals
 from jaxel.likelihood.designs._temperature import Temperature
 from jaxel.likelihood.dual._derivatives import Solution
 from jaxel.likelihood.dual._solver import Problem
-from jaxel.runtime._arrays import is_traced, static
-from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._arrays import array_module, is_traced, static
 from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._modules import unknowns_of
 

@@ -20,8 +20,7 @@ from jaxel.likelihood.dual._newton import Dual
 from jaxel.likelihood.dual._solver import Problem, Steps, maximise
 from jaxel.likelihood.matrices._dense import Dense, Tall
 from jaxel.likelihood.matrices._matrix import MANY_ROWS
-from jaxel.runtime._arrays import on_device
-from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._arrays import array_module, on_device
 from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._modules import unknowns_of
 

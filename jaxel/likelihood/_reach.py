@@ -20,7 +20,7 @@ from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import squares, times
-from jaxel.runtime._namespaces import Values, array_module, choose, repeat_while
+from jaxel.runtime._arrays import Values, array_module, choose, repeat_while
 from jaxel.runtime.compiling._functions import Captured
 from jaxel.runtime.compiling._jaxprs import has_open_work
 

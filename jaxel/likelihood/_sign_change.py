@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 
 Vector = Float[Array, " size"]
 

@@ -23,7 +23,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_feasible, init_to_median
 from numpyro.primitives import _PYRO_STACK
 
-from jaxel.inference.host_search._support import NoSupportError, dispersed, find_support
+from jaxel.inference.search.host._support import NoSupportError, dispersed, find_support
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._grouped import StackedProblems, grouped_likelihood
 from jaxel.likelihood._likelihood import build_likelihood, problem_at

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from jaxel.inference.host_search._start import feasible_start
+from jaxel.inference.search.host._support import feasible_start
 from jaxel.inference.warmup._jumps import begin
 from jaxel.kernels._algorithm import bound_algorithm, parts_of_bound, require_inside
 from jaxel.kernels._two_step import two_step

@@ -16,7 +16,7 @@ from jaxel.driver import _plan, _posterior, _segments
 from jaxel.driver._plan import RunOptions, RunSize, plan_of, superchains_of
 from jaxel.driver._posterior import sample_posteriors
 from jaxel.driver._setup import Explored
-from jaxel.inference.host_search._mixture import Mode
+from jaxel.inference.search.host._mixture import Mode
 from jaxel.kernels._target import Target
 from jaxel.likelihood._likelihood import build_likelihood
 from jaxel.runtime import _devices, _placement

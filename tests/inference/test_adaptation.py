@@ -20,7 +20,7 @@ import jaxel
 from jaxel.__main__ import TAUS, simulate
 from jaxel.equations import mean, variance
 from jaxel.inference.diagnostics._diagnostics import diagnose
-from jaxel.inference.pure_search._mass import find_mass
+from jaxel.inference.search.pure._mass import find_mass
 from jaxel.kernels._target import Target
 
 X = np.random.default_rng(0).normal(size=12)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxel.inference.host_search._evaluator import LikelihoodEvaluator
-from jaxel.inference.pure_search._batches import Batches
+from jaxel.inference.search.host._evaluator import LikelihoodEvaluator
+from jaxel.inference.search.pure._batches import Batches
 from jaxel.kernels._target import Target, flat_prior
 from jaxel.likelihood._gauss_newton import NEWTON_STEPS, gmm_estimate
 from jaxel.likelihood._likelihood import build_likelihood

@@ -7,7 +7,7 @@ from answers.likelihood import log_ratios
 
 import jaxel
 from jaxel.equations import instrumental, quantile
-from jaxel.inference.host_search._evaluator import LikelihoodEvaluator
+from jaxel.inference.search.host._evaluator import LikelihoodEvaluator
 from jaxel.likelihood._likelihood import build_likelihood
 from jaxel.likelihood._term_padding import MOST_ROWS, PADDED_TERMS, with_padded_terms
 

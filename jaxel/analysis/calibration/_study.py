@@ -15,8 +15,8 @@ from jaxel.driver._posterior import Draws
 from jaxel.driver._sampling import NoStartError
 from jaxel.driver._whole_runs import sample_whole
 from jaxel.formulas.syntax._names import spelt_as
-from jaxel.inference.host_search._modes import Exploration
-from jaxel.inference.host_search._support import NoSupportError
+from jaxel.inference.search.host._modes import Exploration
+from jaxel.inference.search.host._support import NoSupportError
 from jaxel.likelihood._layout import Layout
 from jaxel.results._hypotheses import unknown_name
 from jaxel.runtime._arguments import as_key

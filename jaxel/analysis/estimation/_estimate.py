@@ -22,7 +22,7 @@ from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
-from jaxel.inference.host_search._profile import describe_set
+from jaxel.inference.search.host._profile import describe_set
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._keywords import ResponseKeywords
 from jaxel.runtime._devices import analysis_scope

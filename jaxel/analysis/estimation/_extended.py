@@ -10,7 +10,7 @@ from typing import Any
 from jaxtyping import Array
 from scipy.optimize import brentq
 
-from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.search.host._maximum import Maximum
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.dual._families import FAMILIES
 from jaxel.runtime.compiling._program import compiled

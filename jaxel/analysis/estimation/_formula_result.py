@@ -20,7 +20,7 @@ from jaxel.analysis.pipeline.priors._prior import FLAT, Prior, PriorKind
 from jaxel.analysis.regression._linearised import linearised_regression
 from jaxel.analysis.regression._model import regression_moments
 from jaxel.analysis.regression._result import rebuilt_regression
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.inference.small_sample._small_sample import Alone
 from jaxel.kernels._target import flat_prior
 from jaxel.likelihood._likelihood import Likelihood

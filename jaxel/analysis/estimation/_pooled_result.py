@@ -21,11 +21,11 @@ from jaxel.analysis.pooling._coordinates import PooledCoordinates, Spread, sprea
 from jaxel.analysis.pooling._linear_bayes import LinearBayes
 from jaxel.analysis.pooling._normal_effects import NormalEffects
 from jaxel.analysis.regression._result import rebuilt_groups
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.host_search._modes import find_maximum
-from jaxel.inference.host_search._optimise import Vector
-from jaxel.inference.host_search._profile import NO_LIMITS, Limits, ValueAndSlope
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search.host._evaluator import Vector
+from jaxel.inference.search.host._maximum import Maximum
+from jaxel.inference.search.host._modes import find_maximum
+from jaxel.inference.search.host._profile import NO_LIMITS, Limits, ValueAndSlope
+from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood.designs._clusters import Clusters
 from jaxel.results._pooled import PooledResult

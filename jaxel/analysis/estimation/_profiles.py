@@ -16,19 +16,20 @@ from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._verdict import chi2_tail
-from jaxel.inference.host_search._distant import PointAndHeight, other_maxima
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.host_search._modes import find_maximum
-from jaxel.inference.host_search._optimise import Vector
-from jaxel.inference.host_search._profile import (
+from jaxel.inference.search.host._evaluator import Vector
+from jaxel.inference.search.host._maximum import Maximum
+from jaxel.inference.search.host._modes import find_maximum
+from jaxel.inference.search.host._profile import (
     NO_LIMITS,
     Limits,
+    PointAndHeight,
     Profile,
     ValueAndSlope,
     confidence_set,
     describe_set,
+    other_maxima,
 )
-from jaxel.inference.host_search._tails import plateaus
+from jaxel.inference.search.host._tails import plateaus
 from jaxel.inference.small_sample._small_sample import Alone, SmallSample, root_of
 from jaxel.inference.small_sample._student_tests import student_ends, student_pvalue
 from jaxel.likelihood._likelihood import padded

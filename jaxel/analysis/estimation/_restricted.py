@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from jaxel.inference.host_search._distant import PointAndHeight, best_near
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.host_search._optimise import Vector
-from jaxel.inference.host_search._profile import followed
 from jaxel.inference.search._profile_path import FIRST_STEP, Course, End
+from jaxel.inference.search.host._evaluator import Vector
+from jaxel.inference.search.host._maximum import Maximum
+from jaxel.inference.search.host._profile import PointAndHeight, best_near, followed
 from jaxel.results._hypotheses import parse
 
 # Restrictions that agree to this share of their size are the same, since typed decimals are

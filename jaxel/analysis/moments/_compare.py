@@ -10,8 +10,8 @@ from scipy.special import softmax
 
 from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.moments._shared_equations import with_all_equations
+from jaxel.analysis.pipeline._evidence import column_digests
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline.evidence._fingerprint import column_digests
 from jaxel.analysis.pipeline.inputs._moments import example_row
 from jaxel.results.effects._formula_result import FormulaResult
 from jaxel.runtime._devices import analysis_scope

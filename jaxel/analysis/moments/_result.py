@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxel.analysis.pipeline._evidence import Evidence, Integrand, estimate_evidence
 from jaxel.analysis.pipeline._linearised import linearised_moments
-from jaxel.analysis.pipeline.evidence._evidence import Evidence, Integrand, estimate_evidence
 from jaxel.analysis.pipeline.influence._kept import WITHOUT_MOMENTS, HasInfluence, KeptUnits
 from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
 from jaxel.inference.small_sample._small_sample import Alone

@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxel.analysis.pipeline._checks import check_sampling_design
+from jaxel.analysis.pipeline._evidence import IMPROPER, Evidence, estimate_evidence, multipliers_of
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.analysis.pipeline.evidence._evidence import IMPROPER, Evidence, estimate_evidence
-from jaxel.analysis.pipeline.evidence._fingerprint import multipliers_of
 from jaxel.driver._plan import RunOptions
 from jaxel.equations._quantile import Quantile
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.host_search._support import NoSupportError
+from jaxel.inference.search.host._support import NoSupportError
 from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results._posterior import Posterior

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxel.likelihood._layout import Layout
 from jaxel.results.files._packing import register
-from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._arrays import array_module
 
 
 @jax.tree_util.register_dataclass

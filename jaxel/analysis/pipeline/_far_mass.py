@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import chdtri, softmax
 
 from jaxel.analysis.pipeline._model import Model
-from jaxel.inference.host_search._modes import Exploration
-from jaxel.inference.host_search._tails import Plateau
+from jaxel.inference.search.host._modes import Exploration
+from jaxel.inference.search.host._tails import Plateau
 from jaxel.inference.small_sample._small_sample import widening
 from jaxel.runtime._warnings import count_rows, listing, warn
 

@@ -16,10 +16,10 @@ from jaxel.analysis.pipeline.priors._prior import Prior, PriorKind
 from jaxel.driver._sampling import NoStartError
 from jaxel.equations._means import mean
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.host_search._maximum import Maximum, UnidentifiedError
-from jaxel.inference.host_search._modes import Exploration, explore
-from jaxel.inference.host_search._support import NoSupportError, ScaledPoint
-from jaxel.inference.host_search._tails import FARTHEST, Plateau, default_directions
+from jaxel.inference.search.host._maximum import Maximum, UnidentifiedError
+from jaxel.inference.search.host._modes import Exploration, explore
+from jaxel.inference.search.host._support import NoSupportError, ScaledPoint
+from jaxel.inference.search.host._tails import FARTHEST, Plateau, default_directions
 from jaxel.inference.small_sample._small_sample import Alone, Linearised, SmallSample
 from jaxel.kernels.moves._move import Move
 from jaxel.likelihood._equation import Split

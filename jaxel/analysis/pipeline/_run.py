@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxel.analysis.pipeline._checkpoint import checkpoint_of
 from jaxel.analysis.pipeline._checks import check_prior_suits_family, warn_if_prior_swamps
+from jaxel.analysis.pipeline._evidence import Integrand, fingerprint_of
 from jaxel.analysis.pipeline._far_mass import (
     check_tails,
     gap_with_mass,
@@ -28,8 +29,6 @@ from jaxel.analysis.pipeline._verdict import (
     overidentification,
     warn_of_unidentified,
 )
-from jaxel.analysis.pipeline.evidence._evidence import Integrand
-from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
 from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.pipeline.inputs._follow_up import describe_censoring
 from jaxel.driver._plan import RunOptions
@@ -37,8 +36,8 @@ from jaxel.driver._posterior import Draws, sample_posteriors
 from jaxel.driver._sampling import CheckpointFile
 from jaxel.driver._setup import Explored
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.host_search._modes import Exploration
+from jaxel.inference.search.host._maximum import Maximum
+from jaxel.inference.search.host._modes import Exploration
 from jaxel.inference.small_sample._small_sample import Alone, SmallSample
 from jaxel.kernels._target import Target
 from jaxel.likelihood._likelihood import padded

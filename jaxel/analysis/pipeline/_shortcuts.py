@@ -9,7 +9,7 @@ import pandas as pd
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.inputs._working_design import plain_rows
 from jaxel.equations._regression import RegressionEquation
-from jaxel.inference.host_search._modes import Exploration
+from jaxel.inference.search.host._modes import Exploration
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.bounds._preconditioned import is_worth_preconditioning, preconditioned

@@ -24,9 +24,9 @@ from jaxel.analysis.pipeline._far_mass import (
     warn_of_far_mass,
 )
 from jaxel.analysis.pipeline._model import Model
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.host_search._mixture import memberships
-from jaxel.inference.host_search._modes import Exploration
+from jaxel.inference.search.host._maximum import Maximum
+from jaxel.inference.search.host._mixture import memberships
+from jaxel.inference.search.host._modes import Exploration
 from jaxel.runtime._warnings import listing, warn
 
 # A mode is listed if it holds at least this share of the draws.

@@ -12,8 +12,7 @@ from jaxtyping import Float
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.equations._mixed_model import EffectBlocks, count_spreads, roots_of, times
 from jaxel.formulas.design._groups import Grouping
-from jaxel.runtime._arrays import static
-from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._arrays import array_module, static
 
 RESIDUAL, DISPERSION = "sd(residual)", "dispersion"
 

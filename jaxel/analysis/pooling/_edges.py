@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxel.analysis.pooling._coordinates import spreads_of
 from jaxel.equations._mixed_model import EffectBlocks
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.likelihood._gmm import whitener
 
 # The sd of an angle under its prior, and so the most that its posterior can have.

@@ -15,7 +15,7 @@ from jaxel.equations._mixed_model import (
     outwards,
     without_residuals,
 )
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search.host._support import ScaledPoint
 
 # The ratios of an effect's sd to the residual one among which the descent's start is chosen.
 START_RATIOS = np.geomspace(0.03, 3e6, 17)

@@ -13,7 +13,7 @@ from jaxel.analysis.pooling._edges import off_the_edges
 from jaxel.analysis.pooling._gaussian_fit import least_sds
 from jaxel.analysis.pooling._marginal_likelihood import MarginalLikelihood
 from jaxel.equations._mixed_model import MixedScores, count_spreads, outwards, roots_of
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.likelihood._gmm import whitener
 
 # The numbers of nodes along each effect. Each is checked against the next.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxel.analysis.pooling._coordinates import PooledCoordinates
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design

@@ -9,7 +9,7 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates, scalars_of
 from jaxel.analysis.pipeline._linearised import information_rows, strength_of
 from jaxel.analysis.quantiles._moves import NormalLimit
 from jaxel.analysis.quantiles._restrictions import Sharing
-from jaxel.inference.host_search._maximum import Maximum
+from jaxel.inference.search.host._maximum import Maximum
 from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._censoring import Censoring

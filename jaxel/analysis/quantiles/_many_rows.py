@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from jaxel.analysis.pipeline.inputs._working_design import plain_rows
 from jaxel.analysis.quantiles._working import WorkingRows
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.bounds._condensed import Condensed

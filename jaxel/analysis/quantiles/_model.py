@@ -44,7 +44,7 @@ from jaxel.analysis.quantiles.pooled._model import within_groups
 from jaxel.equations._quantile import CensoredQuantile, quantile
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.frames._row_options import is_chosen
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.likelihood._equation import Equation, Split
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._layout import Flattened

@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from jaxel.analysis.moments._result import MomentPosterior
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
-from jaxel.analysis.pipeline.evidence._evidence import Evidence
+from jaxel.analysis.pipeline._evidence import Evidence
 from jaxel.analysis.pipeline.influence._kept import KeptRows, KeptUnits, kept_rows
 from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
 from jaxel.analysis.quantiles._linearised import linearised_quantiles

@@ -13,9 +13,8 @@ from jaxel.analysis.pipeline.inputs._classical import variance_of_mean
 from jaxel.analysis.regression._model import two_stage
 from jaxel.equations._regression import instrumental
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.inference.host_search._distant import other_maxima
-from jaxel.inference.host_search._modes import Exploration
-from jaxel.inference.host_search._profile import Profile, confidence_set
+from jaxel.inference.search.host._modes import Exploration
+from jaxel.inference.search.host._profile import Profile, confidence_set, other_maxima
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
 

@@ -11,8 +11,8 @@ from scipy.special import log_ndtr
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
 from jaxel.analysis.pipeline._linearised import information_rows, instrumented_shares, strength_of
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.host_search._support import NoSupportError
+from jaxel.inference.search.host._maximum import Maximum
+from jaxel.inference.search.host._support import NoSupportError
 from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.results.effects._fitted_values import LINK_SLOPES

@@ -25,7 +25,7 @@ from jaxel.kernels._proposals import normal
 from jaxel.kernels._target import LogDensity, Target, flat_prior
 from jaxel.likelihood._equation import as_floats
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 from jaxel.runtime._placement import chunk_size
 from jaxel.runtime.compiling._functions import for_values
 from jaxel.runtime.compiling._program import compiled

@@ -12,7 +12,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._arrays import array_module
 
 # A NumPy array, or a JAX array or tracer.
 Values = Any

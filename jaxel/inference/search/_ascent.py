@@ -17,7 +17,7 @@ from jaxel.inference.search._curvature import (
     out_of_corner,
 )
 from jaxel.likelihood.matrices._products import matmul, squares
-from jaxel.runtime._namespaces import Values, array_module, choose, repeat_while
+from jaxel.runtime._arrays import Values, array_module, choose, repeat_while
 
 MOST_STEPS = 100
 # A start outside the support looks for it in this many stencils about random points.
@@ -35,6 +35,10 @@ FAR_FALL = 25.0
 LEGS = 4
 # It does so only while a leg raises the log posterior by this much.
 LEG_GAIN = 0.01
+# The steps of a random ascent.
+RANDOM_STEPS = 200
+# Its further steps for each parameter.
+STEPS_PER_ENTRY = 100
 
 
 class Precision(NamedTuple):
@@ -189,3 +193,28 @@ def _moved(
     # After backtracking, the next step may be longer again, but not at once in full.
     length = xp.minimum(4 * old.length, 1)
     return _Climb(point, basis, value, slope, length, old.steps), is_rescaled
+
+
+def random_ascent(
+    score: Callable[[np.ndarray], float],
+    start: np.ndarray,
+    basis: np.ndarray,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, float]:
+    """Random steps of many lengths, each kept unless it loses. A score of `inf` ends them.
+
+    Where the moments jump, only these find the likelihood's highest step. They run on the host.
+    """
+    point, value, size = start, score(start), basis.shape[1]
+    stride = np.zeros(len(start))
+    for _ in range(RANDOM_STEPS + STEPS_PER_ENTRY * size):
+        if value == np.inf:
+            break
+        noise = basis @ generator.normal(size=(size,)) / size**0.5
+        step = 2 * stride if stride.any() else 10 ** generator.uniform(-2, 0.6) * noise
+        new_value = score(point + step)
+        # A step that gains is tried again at twice the length.
+        stride = step * (new_value > value)
+        if new_value >= value:
+            point, value = point + step, new_value
+    return point, value

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxel.inference.small_sample._student_tests import ENDLESS
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.runtime._namespaces import Values, array_module, choose, either
+from jaxel.runtime._arrays import Values, array_module, choose, either
 
 # The most readings in one climb, beside one for each parameter.
 MOST_READINGS = 100

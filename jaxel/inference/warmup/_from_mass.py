@@ -1,11 +1,11 @@
-"""From what the pure search found to tuned chains and their draws: what `sample` and `adaptation` share."""
+"""From the pure search to tuned chains and their draws: what `sample` and `adaptation` share."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._mass import Mass
+from jaxel.inference.search.pure._batches import Batches
+from jaxel.inference.search.pure._mass import Mass
 from jaxel.inference.warmup._choice import roles_of
 from jaxel.inference.warmup._cycle import Policy, round_length
 from jaxel.inference.warmup._loop import Rounds, Shape, run_cycle

@@ -15,7 +15,7 @@ from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.dual._lanes import where_needed
 from jaxel.likelihood.dual._newton import first_that_holds
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 
 
 def decide_by_bounds(

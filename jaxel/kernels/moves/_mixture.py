@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxel.kernels._random import normals, t_logdensity, t_stretch, uniforms
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._namespaces import Values, array_module
+from jaxel.runtime._arrays import Values, array_module
 
 # A component's degrees of freedom are about the parameter's size, since with too few the draws'
 # lengths vary far more than the posterior's. With fewer than this, too many draws would be wild.

@@ -14,7 +14,7 @@ from jaxel.kernels.moves._bounded import decide_by_bounds
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry, noise_of
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._reach import Reach, confined, depth_for, is_black_box
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 
 
 class Kind(IntEnum):

@@ -28,7 +28,7 @@ from jaxel.kernels.selection._quadratic import (
     least_squares,
 )
 from jaxel.kernels.selection._surrogate_jump import Moves, PathTuning, first_tuning, jumps
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 from jaxel.runtime._transformations import on_any_mesh
 
 if TYPE_CHECKING:

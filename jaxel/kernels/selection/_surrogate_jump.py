@@ -21,8 +21,7 @@ from jaxel.kernels.selection._model import Flat, SelectionModel
 from jaxel.kernels.selection._model_space import Included, ModelSpace
 from jaxel.kernels.selection._quadratic import Quadratic
 from jaxel.kernels.selection._surrogate import ModelSurrogate, first_surrogate
-from jaxel.runtime._arrays import static
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose, static
 
 # The degrees of freedom of the Student t. EL posteriors have heavier tails than a normal.
 DF = 6

@@ -10,8 +10,7 @@ import numpy as np
 from jaxel.likelihood.designs._step import Step, Tally
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.likelihood.matrices._dense import Dense
-from jaxel.runtime._arrays import static
-from jaxel.runtime._namespaces import array_module
+from jaxel.runtime._arrays import array_module, static
 
 Blocks = int | tuple[int, int]
 

@@ -28,9 +28,8 @@ from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.runtime._arguments import lists_keywords
-from jaxel.runtime._arrays import is_traced, on_device
+from jaxel.runtime._arrays import array_module, is_traced, on_device
 from jaxel.runtime._arrays import static as static
-from jaxel.runtime._namespaces import array_module
 
 S = TypeVar("S", bound=Step)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 
 # The lanes that an accelerator updates at once hold at most this many numbers: 128 MB.
 GATHERED_ENTRIES = 2**24

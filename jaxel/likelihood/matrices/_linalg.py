@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._namespaces import Values, array_module
+from jaxel.runtime._arrays import Values, array_module
 
 # Above this size the libraries' blocked routines are quicker than elimination in plain XLA.
 SMALL_SIZE = 16

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.runtime._namespaces import Values, array_module
+from jaxel.runtime._arrays import Values, array_module
 
 # Up to this many columns, their products are joined from slices, which is quicker than a gather.
 FUSED_PIECES = 5

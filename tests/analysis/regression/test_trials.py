@@ -7,7 +7,7 @@ from answers.likelihood import log_ratios
 from scipy.special import expit
 
 import jaxel
-from jaxel.analysis.pipeline.evidence._fingerprint import fingerprint_of
+from jaxel.analysis.pipeline._evidence import fingerprint_of
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
 from jaxel.runtime._devices import analysis_scope

@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 from scipy.stats import norm
 
 import jaxel
-from jaxel.analysis.pipeline.evidence._evidence import Integrand, estimate_evidence
+from jaxel.analysis.pipeline._evidence import Integrand, estimate_evidence
 from jaxel.analysis.pipeline.priors._prior import PriorKind
-from jaxel.inference.host_search._mixture import Mode
+from jaxel.inference.search.host._mixture import Mode
 from jaxel.kernels._target import Target
 
 LOGLIK = jaxel.log_likelihood(jaxel.equations.mean(), X)

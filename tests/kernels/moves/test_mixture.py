@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from jaxel.driver._setup import stacked
-from jaxel.inference.host_search._mixture import Mode
+from jaxel.inference.search.host._mixture import Mode
 from jaxel.kernels.moves._mixture import Modes, draw, logdensity, mixture_of, noise_of, refitted
 from jaxel.likelihood._term_padding import pad
 

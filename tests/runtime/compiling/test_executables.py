@@ -8,9 +8,9 @@ import pytest
 from jax.tree_util import Partial
 
 from jaxel.analysis.pipeline.inputs._tracing import traced
-from jaxel.inference._density import _at_each
 from jaxel.runtime.compiling import _executables
 from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime.compiling._on_host import _at_each
 from jaxel.runtime.compiling._program import compiled
 
 FACTOR = 1.0

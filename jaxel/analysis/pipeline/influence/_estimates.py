@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from scipy.optimize import minimize
 
 from jaxel.analysis.pipeline._linearised import SMOOTH_STEP, require_room_for_shares
-from jaxel.inference._density import BATCH, on_host
 from jaxel.inference.small_sample._leverages import BATCH_ENTRIES, Leverages
 from jaxel.inference.small_sample._small_sample import Linearised, root_of
 from jaxel.likelihood._likelihood import Likelihood, padded
@@ -23,6 +22,7 @@ from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_d
 from jaxel.likelihood.designs._strata import Strata
 from jaxel.likelihood.designs._survey_weights import SurveyWeights
 from jaxel.likelihood.dual._derivatives import log_ratio_of
+from jaxel.runtime.compiling._on_host import BATCH, on_host
 
 # Without a unit the equations are singular if they keep less than this share of their determinant.
 SINGULAR = 1e-12

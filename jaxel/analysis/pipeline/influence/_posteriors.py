@@ -25,7 +25,6 @@ from jaxel.analysis.pipeline.influence._estimates import (
     over_blocks,
     slopes_by_count,
 )
-from jaxel.inference._density import on_host
 from jaxel.inference.small_sample._small_sample import SCORES, Alone, SmallSample
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, padded, problem_at
@@ -37,6 +36,7 @@ from jaxel.likelihood.dual._solver import maximise
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.results._coefficients import slopes_map
 from jaxel.results._report import Calibrated
+from jaxel.runtime.compiling._on_host import on_host
 
 # The draws that are weighted cost about this many multiplications in all, which is a few seconds.
 WORK = 2**30

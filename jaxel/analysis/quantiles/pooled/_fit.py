@@ -14,7 +14,7 @@ from jaxel.analysis.quantiles.pooled._group_ratios import (
     group_quantiles,
     quantiles_of_the_others,
 )
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search.host._support import ScaledPoint
 
 # Rounds of fitting the slopes and the groups' quantiles in turn. With centred columns the two
 # hardly depend on each other, and settle in two or three.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._peaks import find_peaks
 from jaxel.inference.search._ascent import FOR_PROPOSALS, Probes
+from jaxel.inference.search.pure._batches import Batches
+from jaxel.inference.search.pure._peaks import find_peaks
 from jaxel.kernels._random import t_logdensity
 from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Modes, degrees_of_freedom, regular_root

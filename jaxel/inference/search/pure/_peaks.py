@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.search._ascent import Peak, Precision, Probes, peak_from
 from jaxel.inference.search._starts import FURTHER_STEPS, further_starts, likely_roots, peaks_along
+from jaxel.inference.search.pure._batches import Batches
 from jaxel.likelihood._equation import may_jump
 from jaxel.likelihood._gauss_newton import (
     NEWTON_STEPS,

@@ -1,7 +1,9 @@
-"""The marginal likelihood of a fit."""
+"""The marginal likelihood of a fit, and the fingerprint that says which fits it may compare."""
 
+import hashlib
 import pickle
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +15,15 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.driver._setup import stacked
-from jaxel.inference._density import on_host
+from jaxel.formulas.design._times import COX
 from jaxel.inference.approximate._importance import (
     importance_sample,
     summarised,
     warn_if_few,
     weigh,
 )
-from jaxel.inference.host_search._mixture import Mode
 from jaxel.inference.search._curvature import widths_along
+from jaxel.inference.search.host._mixture import Mode
 from jaxel.kernels._target import Target, flat_prior
 from jaxel.kernels.moves._mixture import (
     Mixture,
@@ -32,9 +34,12 @@ from jaxel.kernels.moves._mixture import (
     noise_of,
     refitted,
 )
+from jaxel.likelihood._likelihood import unpadded
 from jaxel.likelihood._reach import Reach, confined, is_black_box
+from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._devices import analysis_scope
+from jaxel.runtime.compiling._on_host import on_host
 from jaxel.runtime.compiling._program import compiled
 
 DRAWS = 20_000
@@ -160,3 +165,53 @@ def _prior_integral(
     if abs(integral.log_evidence) < NORMALISED_ERRORS * integral.log_evidence_mcse:
         return Evidence(0.0, integral.log_evidence_mcse)
     return Evidence(integral.log_evidence, integral.log_evidence_mcse)
+
+
+def fingerprint_of(model: Model) -> dict[str, Any]:
+    """Digests of how the rows count and of each column that varies. Saved fits hold these.
+
+    A formula adds its response's digest, and the lengths of two fixed vectors' projections on the
+    columns that multiply its residuals. Those are equal for two codings of the same equations.
+    """
+    likelihood = unpadded(replace(model.likelihood, data=model.data))
+    sampling = likelihood.sampling
+    digests: dict[str, Any] = {
+        "scheme": _scheme(model, sampling),
+        "columns": column_digests(likelihood.data, sampling.rows),
+    }
+    if model.design is not None:
+        shares = model.design.row_weights
+        fixed = np.sin(np.outer([0.7, 1.3], np.arange(sampling.rows)) ** 2) * shares / shares.sum()
+        parts = (x[shares > 0] for x in (model.design.y, model.design.trials) if x is not None)
+        digests["response"] = _digest(np.concatenate([*parts]) + 0.0)
+        digests["span"] = np.linalg.norm(fixed @ multipliers_of(model), axis=1).tolist()
+    return digests
+
+
+def _scheme(model: Model, sampling: SamplingDesign) -> str:
+    """Under censoring it names the model of the weights, whose values differ with the terms."""
+    design = model.design
+    if design is None or design.censored is None:
+        return sampling.digest()
+    options: dict[str, Any] = design.sampling_options | {"censoring_terms": None}
+    plain = sampling_design(sampling.rows, **options)
+    marks = {
+        " cox": design.censored.model == COX,
+        " followed": design.censored.is_followed is not None,
+    }
+    return plain.digest() + "".join(mark for mark, holds in marks.items() if holds)
+
+
+def multipliers_of(model: Model) -> np.ndarray:
+    """The orthonormal columns by which a formula's equations multiply the residuals."""
+    data = model.likelihood.data
+    return data.get("z", data["x"])
+
+
+def column_digests(data: Any, rows: int) -> list[str]:
+    leaves = (np.asarray(leaf, float).reshape(rows, -1) for leaf in jax.tree.leaves(data))
+    return [_digest(column) for leaf in leaves for column in leaf.T if np.ptp(column)]
+
+
+def _digest(column: np.ndarray) -> str:
+    return hashlib.sha256(column.tobytes()).hexdigest()[:16]

@@ -5,8 +5,8 @@ import pytest
 from jax.tree_util import Partial
 
 from jaxel.equations import linear, mean
-from jaxel.inference.host_search import _evaluator
-from jaxel.inference.host_search._evaluator import LikelihoodEvaluator
+from jaxel.inference.search.host import _evaluator
+from jaxel.inference.search.host._evaluator import LikelihoodEvaluator
 from jaxel.likelihood._likelihood import build_likelihood
 
 RNG = np.random.default_rng(0)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxel.inference.host_search._evaluator import LikelihoodEvaluator
-from jaxel.inference.host_search._optimise import Vector, random_ascent
-from jaxel.inference.host_search._support import ScaledPoint
+from jaxel.inference.search._ascent import random_ascent
 from jaxel.inference.search._curvature import LEAST_SINGULAR, slopes_at
 from jaxel.inference.search._profile_path import Columns, Course, End, Reading, advance, begin
+from jaxel.inference.search.host._evaluator import LikelihoodEvaluator, Vector
+from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.likelihood._gauss_newton import SECANT_CHANGE, secants
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._term_padding import pad

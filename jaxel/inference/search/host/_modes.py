@@ -8,17 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxel.inference.host_search._approximation import prior_peaks
-from jaxel.inference.host_search._evaluator import LikelihoodEvaluator, Points
-from jaxel.inference.host_search._maximum import Maximum, UnidentifiedError
-from jaxel.inference.host_search._mixture import Mode as Mode
-from jaxel.inference.host_search._mixture import WeightedPoints
-from jaxel.inference.host_search._mode_search import ModeSearch
-from jaxel.inference.host_search._optimise import Vector
-from jaxel.inference.host_search._roots import find_estimates, gmm_estimates
-from jaxel.inference.host_search._support import ScaledPoint, inside_support
-from jaxel.inference.host_search._tails import Plateau, default_directions, plateaus
 from jaxel.inference.search._curvature import widths_along
+from jaxel.inference.search.host._evaluator import LikelihoodEvaluator, Points, Vector
+from jaxel.inference.search.host._maximum import Maximum, UnidentifiedError
+from jaxel.inference.search.host._mixture import Mode as Mode
+from jaxel.inference.search.host._mixture import WeightedPoints
+from jaxel.inference.search.host._mode_search import ModeSearch, prior_peaks
+from jaxel.inference.search.host._roots import find_estimates, gmm_estimates
+from jaxel.inference.search.host._support import ScaledPoint, inside_support
+from jaxel.inference.search.host._tails import Plateau, default_directions, plateaus
 from jaxel.inference.small_sample._small_sample import SmallSample
 from jaxel.likelihood._gauss_newton import GmmPoint
 from jaxel.likelihood._likelihood import Likelihood

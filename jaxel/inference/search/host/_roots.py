@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.inference.host_search._evaluator import Evaluator, Points
 from jaxel.inference.search._starts import FURTHER_STEPS, further_starts, likely_roots
+from jaxel.inference.search.host._evaluator import Evaluator, Points
 from jaxel.likelihood._gauss_newton import (
     FIRST_RIDGE,
     NEWTON_STEPS,
@@ -17,7 +17,7 @@ from jaxel.likelihood._gauss_newton import (
 from jaxel.likelihood._reach import Reach
 from jaxel.likelihood.matrices._linalg import inverse_of
 from jaxel.likelihood.matrices._products import squares, times
-from jaxel.runtime._namespaces import choose
+from jaxel.runtime._arrays import choose
 
 # The starts in one round, for a small problem.
 MOST_STARTS = 32

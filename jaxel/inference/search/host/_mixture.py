@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
-from jaxel.inference.host_search._evaluator import Evaluator, Points
-from jaxel.inference.host_search._optimise import Vector
+from jaxel.inference.search.host._evaluator import Evaluator, Points, Vector
 from jaxel.kernels._random import t_logdensity
 from jaxel.kernels.moves._mixture import nearness, refitted_shape
 from jaxel.likelihood.matrices._linalg import inverse_of
@@ -21,7 +20,7 @@ DRAWS = 96
 # Further draws for each parameter.
 DRAWS_PER_ENTRY = 16
 # A normal's sd is about this many times the scale of the Student t that EM fits to it.
-WIDENING = 1.14
+SD_OVER_SCALE = 1.14
 
 
 class Mode(NamedTuple):
@@ -93,8 +92,10 @@ def refitted(evaluator: Evaluator, modes: Sequence[Mode], sample: WeightedPoints
         whitened = inverse_of(mode.basis) @ (sample.points - mode.point).T
         robust = weights * nearness(squares(whitened.T), size, DF)
         worths = 1 / squares(weights), size + 2
-        shift, matrix, _ = refitted_shape(WIDENING * whitened, robust, *worths, np.ones(size, bool))
-        point = mode.point + mode.basis @ shift / WIDENING
+        shift, matrix, _ = refitted_shape(
+            SD_OVER_SCALE * whitened, robust, *worths, np.ones(size, bool)
+        )
+        point = mode.point + mode.basis @ shift / SD_OVER_SCALE
         if not np.isfinite(value := float(evaluator.logposterior(point))):
             point, value = mode.point, mode.logdensity
         refits.append(Mode(point, mode.basis @ np.linalg.cholesky(matrix), value, float(log_mass)))

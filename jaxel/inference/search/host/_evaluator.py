@@ -10,8 +10,6 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxel.inference._density import BATCH, at_first, in_batches, on_host, traced_once
-from jaxel.inference.host_search._optimise import Vector
 from jaxel.inference.search._profile_path import Columns, columns_at
 from jaxel.kernels._target import flat_prior, level_of
 from jaxel.likelihood._gmm import whitener
@@ -27,8 +25,10 @@ from jaxel.likelihood.matrices._matrix import summed_over_rows
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._devices import is_accelerator
 from jaxel.runtime._placement import accelerator_entries
+from jaxel.runtime.compiling._on_host import BATCH, at_first, in_batches, on_host, traced_once
 from jaxel.runtime.compiling._program import compiled
 
+Vector = Float[np.ndarray, " size"]
 Points = Float[np.ndarray, "*points size"]
 # A pytree callable: from a flat vector, the problems that must all be feasible there.
 Problems = Callable[[Array], Sequence[Problem | StackedProblems]]

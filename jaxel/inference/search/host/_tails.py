@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxel.inference.host_search._evaluator import Points
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.host_search._mixture import Mode
-from jaxel.inference.host_search._optimise import Vector, unit_steps
+from jaxel.inference.search.host._evaluator import Points, Vector
+from jaxel.inference.search.host._maximum import Maximum
+from jaxel.inference.search.host._mixture import Mode
 from jaxel.likelihood._reach import FARTHEST_ERRORS
 from jaxel.likelihood.matrices._linalg import inverse_of
 
@@ -39,6 +38,17 @@ class Plateau(NamedTuple):
     step: Vector  # of one standard error
     fall: float  # of the log ratio, from the top
     is_improper: bool  # whether the prior falls too slowly as well
+
+
+def unit_steps(basis: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
+    """Steps of one standard error, both ways: along each entry's profile, and along `axes`."""
+    steps = basis @ basis.T
+    steps = steps if axes is None else np.vstack([steps, axes])
+    whitened = steps @ inverse_of(basis).T
+    lengths = np.linalg.norm(whitened, axis=1, keepdims=True)
+    is_repeat = np.tril(np.abs((whitened / lengths) @ (whitened / lengths).T) > 1 - 1e-14, -1)
+    steps = (steps / lengths)[~is_repeat.any(axis=1)]
+    return np.vstack([steps, -steps])
 
 
 def default_directions(size: int) -> Points:

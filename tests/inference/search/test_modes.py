@@ -5,9 +5,9 @@ from jax.tree_util import Partial
 from scipy.special import softmax
 
 from jaxel.equations import linear, quantile
-from jaxel.inference.host_search._evaluator import LikelihoodEvaluator
-from jaxel.inference.host_search._maximum import UnidentifiedError
-from jaxel.inference.host_search._modes import explore, find_maximum
+from jaxel.inference.search.host._evaluator import LikelihoodEvaluator
+from jaxel.inference.search.host._maximum import UnidentifiedError
+from jaxel.inference.search.host._modes import explore, find_maximum
 from jaxel.likelihood._likelihood import build_likelihood
 
 X = np.random.default_rng(0).normal(4, 1, 100)
