@@ -1,7 +1,7 @@
 """Counts with two absorbed factors: how often 95% intervals hold, and what a million rows cost.
 
 `coverage` finds each posterior as `few_units.py` does. `scale` runs `regression` in a new process
-for each size, with nothing compiled beforehand. DATASETS sets the number of data sets.
+for each size, with nothing compiled beforehand. JAXEL_DATASETS sets the number of data sets.
 """
 
 import os
@@ -15,7 +15,7 @@ from harness import in_process, main, peak_gigabytes, show, timed
 
 import jaxel
 
-DATASETS = int(os.environ.get("DATASETS", 400))
+DATASETS = int(os.environ.get("JAXEL_DATASETS", 400))
 SLOPE = 0.3
 OPTIONS = {"link": "log", "absorb": ["unit", "year"]}
 

@@ -2,8 +2,8 @@
 
 Each data set goes through the analysis's own checks, weights, search and calibration, and a refusal
 counts as a miss. Its posterior is then found by importance sampling. A mean that is reported as
-restricted is set against the restricted coefficients at its own limit. DATASETS sets the number of
-data sets.
+restricted is set against the restricted coefficients at its own limit. JAXEL_DATASETS sets the
+number of data sets.
 """
 
 import os
@@ -24,7 +24,7 @@ from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import prepared
 from jaxel.runtime._devices import analysis_scope
 
-DATASETS, ROWS = int(os.environ.get("DATASETS", 400)), 500
+DATASETS, ROWS = int(os.environ.get("JAXEL_DATASETS", 400)), 500
 # Quasi-random points: a first round that places the proposal, and one that gives the intervals.
 POINTS = 128, 512
 # The log time is normal about these coefficients of 1, a factor `g` and a uniform number `x`.

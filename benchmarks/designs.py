@@ -20,7 +20,7 @@ from jaxel.equations import linear
 from jaxel.formulas._read import read_design
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 
-DATASETS = int(os.environ.get("DATASETS", 1000))
+DATASETS = int(os.environ.get("JAXEL_DATASETS", 1000))
 # Quasi-random points for the posterior, after two rounds of fewer that fit the proposal to it.
 POINTS = 256
 PROPOSAL_FREEDOM = 4

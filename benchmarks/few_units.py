@@ -3,7 +3,7 @@
 Each data set goes through the analysis's own checks, search and calibration, and a refusal counts
 as a miss. Its posterior is then found by importance sampling, in a third of the chains' time. The
 parts `pooled` and `whole` run the chains. CR2 is the package's, which the tests set against
-clubSandwich. DATASETS sets the number of data sets.
+clubSandwich. JAXEL_DATASETS sets the number of data sets.
 """
 
 import os
@@ -25,7 +25,7 @@ from jaxel.analysis.calibration._analyses import model_builder
 from jaxel.analysis.pipeline._run import prepared
 from jaxel.runtime._devices import analysis_scope
 
-DATASETS = int(os.environ.get("DATASETS", 1000))
+DATASETS = int(os.environ.get("JAXEL_DATASETS", 1000))
 POOLED_DATASETS = 2 * DATASETS // 5
 # Quasi-random points for each posterior. They follow Student's t, and a quarter lie twice as far.
 POINTS, WIDER = 1024, np.array([1, 1, 1, 2])

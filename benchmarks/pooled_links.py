@@ -1,7 +1,7 @@
 """Group effects under a link: coverage, the cost of skewed effects, and speed beside peers.
 
-Each data set is fitted by `regression` with short chains, and a refusal counts as a miss. DATASETS
-sets their number.
+Each data set is fitted by `regression` with short chains, and a refusal counts as a miss.
+JAXEL_DATASETS sets their number.
 """
 
 import os
@@ -27,7 +27,7 @@ from scipy.special import expit, ndtr
 
 import jaxel
 
-DATASETS = int(os.environ.get("DATASETS", 400))
+DATASETS = int(os.environ.get("JAXEL_DATASETS", 400))
 SHORT = {"chains": 4, "draws": 400, "warmup": 100, "progress": False}
 SD = "sd(Intercept | g)"
 TRUTH = {"Intercept": -0.5, "x": 0.5, "t": 0.5, SD: 0.8}

@@ -14,20 +14,32 @@ from jaxel.likelihood.designs._padding import padded_size
 from jaxel.runtime._devices import is_accelerator, workers
 from jaxel.runtime._warnings import warn
 
-# Exact equations converge in `EXACT_STEPS · exp(GROWTH · departure)` steps of all chains, or more.
-LEAST_STEPS, EXACT_STEPS, GROWTH = 7000, 2800, 0.7
-# From this many equations on, with fewer units than this for each, nearly every proposal leaves no
-# row between two of its lines.
-MANY_EQUATIONS, LEAST_UNITS_EACH = 20, 8
-# Smoothed equations take this many steps for each unit of departure. At the departure `DOUBLING`, a
-# step costs twice as much.
-SMOOTHED_STEPS, DOUBLING = 2000, 2.5
-# One core's seconds a step, for each row and equation.
-EXACT_SECONDS, SMOOTHED_SECONDS = 12e-9, 6e-9
+# No run of exact equations converges in fewer steps than this, summed over its chains.
+LEAST_STEPS = 7000
+# Beyond that least, exact equations need this many steps, times `exp(GROWTH · departure)`.
+EXACT_STEPS = 2800
+# The rise in the log of the steps for each unit of departure. The surrogate's error has a variance
+# of about a third of equations² / rows. That ratio is 2.7 for 9 levels of 10 terms on 3,000 rows,
+# which converge, and 5.6 for 13 levels, which do not.
+GROWTH = 0.7
+# From this many exact equations on, a run also needs `LEAST_UNITS_EACH`.
+MANY_EQUATIONS = 20
+# With fewer units than this an equation, nearly every proposal leaves no row between two lines.
+LEAST_UNITS_EACH = 8
+# Smoothed equations take this many steps, and as many more for each unit of departure.
+SMOOTHED_STEPS = 2000
+# The departure at which a step of smoothed equations costs twice as much.
+DOUBLING = 2.5
+# One core's seconds for a step of exact equations, for each row and equation.
+EXACT_SECONDS = 12e-9
+# One core's seconds for a step of smoothed equations, for each row and equation.
+SMOOTHED_SECONDS = 6e-9
+# A run that is forecast to take longer than this draws a warning.
 MANY_MINUTES = 5
-# With this many rows, and ties that make the equations jump this many standard errors, every step
-# needs a long solve.
-SLOW_ROWS, WIDE_JUMP = 50_000, 20
+# From this many rows on, heavy ties make an exact run too slow to start unasked.
+SLOW_ROWS = 50_000
+# If ties make the equations jump by this many standard errors, every step needs a long solve.
+WIDE_JUMP = 20
 
 
 class Forecast(NamedTuple):
@@ -85,5 +97,6 @@ def warn_if_slow(model: Model) -> None:
         route, cures = "exact", 'Pass bandwidth="auto", which smooths the equations, or'
     warn(
         f"The {route} joint run of {levels} levels and {terms} terms {outlook}. {cures} "
-        "joint=False, which samples each level on its own and is quickest."
+        "joint=False, which samples each level on its own and is quickest.",
+        model.notes,
     )

@@ -56,8 +56,9 @@ def quantreg(
         frame: A pandas or polars frame, or a dict of columns. With an array `X`, the response.
         taus: One level or several, strictly between 0 and 1.
         prior: `"flat"`; `"weak"`; a NumPyro distribution for all coefficients; or a dict of these
-            by term. It is in the data's units. The default is flat, but weak with instruments, or
-            where that keeps the posterior out of a gap in the response. The result says which.
+            by term. It is in the data's units. The default is flat, but weak with instruments,
+            under strata, a `population` or censoring, or where that keeps the posterior out of a
+            gap in the response. The result says which.
         logprior_fn: The log prior of a (taus, terms) array, in place of `prior`.
         joint: If false, each level is sampled on its own. That is much faster for many levels, and
             says nothing of differences between them.

@@ -42,9 +42,9 @@ def regression(
         frame: A pandas or polars frame, or a dict of columns. With an array `X`, the response.
         link: `"identity"`, `"log"` for counts, or `"logit"` or `"probit"` for a response of two
             labels, one between 0 and 1, or `cbind(successes, failures)`.
-        prior: `"flat"`, the default; `"weak"`; a NumPyro distribution for all coefficients; or a
-            dict of these by term, which may name sds such as `"sd(Intercept | school)"`. It is in
-            the data's units.
+        prior: `"flat"`; `"weak"`; a NumPyro distribution for all coefficients; or a dict of these
+            by term, which may name sds such as `"sd(Intercept | school)"`. It is in the data's
+            units. The default is flat, but weak under strata, a `population` or censoring.
         logprior_fn: The log prior of the vector of coefficients, in place of `prior`.
         absorb: Columns whose levels each have an effect that is not of interest, under the
             identity or log link. The rows are clustered on the first, unless `clusters` is given.

@@ -185,7 +185,8 @@ class Effects:
             raise ValueError(
                 f"The effects of {', '.join(self.result.absorbed)} were absorbed and not "
                 "estimated, so the averages are unknown, and only their difference is. Leave out "
-                f"ratio=True, or fit again with C({next(iter(self.result.absorbed))}) as a term."
+                f"ratio=True, or fit again with C({next(iter(self.result.absorbed))}) as a term, "
+                "and the same clusters=."
             )
         chosen = [variables] if isinstance(variables, str) else variables
         if chosen is None:

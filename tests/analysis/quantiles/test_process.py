@@ -140,7 +140,8 @@ def test_a_slow_joint_run_is_foretold_with_its_cures(rows, levels, options, word
     (small,), *_ = models(**options)
     design = replace(small.design, columns="abcdefghij")
     likelihood = replace(small.likelihood, sampling=sampling_design(rows))
-    large = replace(small, design=design, likelihood=likelihood, moves=("its own",))
-    with pytest.warns(jaxel.JaxelWarning, match=words):
+    large = replace(small, design=design, likelihood=likelihood, moves=("its own",), notes=[])
+    with pytest.warns(jaxel.JaxelWarning, match=words) as given:
         _forecast.warn_if_slow(replace(large, taus=np.zeros(levels), equations=10 * levels))
     _forecast.warn_if_slow(replace(large, taus=np.zeros(3), equations=30))  # which is silent
+    assert large.notes == [str(given[0].message)]

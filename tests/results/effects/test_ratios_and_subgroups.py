@@ -73,7 +73,7 @@ def test_a_ratio_is_refused_where_it_has_no_meaning(made, frame):
     assert negative["mean"].item() == pytest.approx(2)
     with pytest.raises(ValueError, match=r"is a slope.*\[0, 1\], ratio=True"):
         made("y ~ x", frame).effects("x", ratio=True)
-    with pytest.raises(ValueError, match="averages are unknown"):
+    with pytest.raises(ValueError, match="averages are unknown.*the same clusters="):
         made("y ~ on", frame, absorb="g").effects("on", ratio=True)
 
 
