@@ -7,7 +7,10 @@ The nodes follow the parameter without a search. Each run holds the cross-produc
 mixed model that touches its group's likelihood at the estimate, and the nodes lie about the effects
 that this *working model* gives. So the scores are smooth, and adaptive however large a group is.
 
-Arrays end with an axis of points and one of runs. The functions take NumPy or JAX arrays.
+Arrays end with an axis of points and one of runs.
+
+The functions take NumPy or JAX arrays. The chains trace them with one number of nodes, but the
+host's fit tries several, and compiling a program for each would add much to a first fit.
 """
 
 from dataclasses import dataclass

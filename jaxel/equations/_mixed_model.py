@@ -6,8 +6,11 @@ factor's effects into the products `Wᵀ V⁻¹ W`. Going back inwards gives eac
 all the rows of its outermost group. The method page derives both passes.
 
 Matrices have their two axes first and the groups last, so that each product is a few passes along
-the groups. An outer group's values stand in the place of its first innermost one, its *head*. The
-functions take NumPy or JAX arrays, because results use them long after any compiling.
+the groups. An outer group's values stand in the place of its first innermost one, its *head*.
+
+The functions take NumPy or JAX arrays. The chains trace them, and the host calls them for the
+Gaussian fit, its calibration and the groups' effects. Each of those would be a program of its own
+for every model, and compiling them would add far more to a first fit than NumPy takes to run them.
 """
 
 from collections.abc import Sequence

@@ -21,7 +21,6 @@ from jaxel.likelihood.designs._temperature import Temperature
 from jaxel.likelihood.dual._derivatives import Solution
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arrays import is_traced, static
-from jaxel.runtime._namespaces import array_module
 from jaxel.runtime.compiling._modules import unknowns_of
 from jaxel.runtime.placement._meshes import on_any_mesh
 
@@ -227,4 +226,4 @@ def _masked_batch(codes: Array, count: int) -> Batch:
 
 
 def _taken(tree: PyTree, places: Any) -> PyTree:
-    return jax.tree.map(lambda leaf: array_module(leaf, places).asarray(leaf)[places], tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[places], tree)

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxel.likelihood._layout import Layout
 from jaxel.results.files._packing import register
-from jaxel.runtime._namespaces import array_module
 
 
 @jax.tree_util.register_dataclass
@@ -97,8 +96,11 @@ class Coordinates(Protocol):
         """The user's parameter, from flat vectors with any leading axes."""
 
 
-def scalars_of(coordinates: Coordinates, flat: Any) -> Any:
-    """The parameter's scalars along a last axis, from flat vectors with any leading axes."""
+def scalars_of(coordinates: Coordinates, flat: Any) -> np.ndarray:
+    """The parameter's scalars along a last axis, from flat vectors with any leading axes.
+
+    It runs on the host. Compiled code calls `unflatten`.
+    """
     leaves = jax.tree.leaves(coordinates.unflatten(flat))
     rows = [leaf.reshape(*flat.shape[:-1], -1) for leaf in leaves if leaf.size]
-    return array_module(rows).concatenate(rows, axis=-1)
+    return np.concatenate(rows, axis=-1)

@@ -130,8 +130,8 @@ def linearised_moments(
         influence=moments @ to_coordinates.T,
         rows=factor_rows(combination @ jacobians),
         units=np.arange(len(moments)).repeat(size),
-        scalars=lambda points: np.asarray(scalars_of(coordinates, top + points @ basis.T)),
-        chart=Partial(scalars_of, chart),
+        scalars=lambda points: scalars_of(coordinates, top + points @ basis.T),
+        chart=Partial(AffineCoordinates.unflatten, chart),
         height=maximum.height,
         shares=(lambda: to_coordinates @ jacobians) if maximum.is_smooth else None,
     )

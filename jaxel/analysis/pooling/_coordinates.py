@@ -13,7 +13,6 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.equations._mixed_model import EffectBlocks, count_spreads, roots_of, times
 from jaxel.formulas.design._groups import Grouping
 from jaxel.runtime._arrays import static
-from jaxel.runtime._namespaces import array_module
 
 RESIDUAL, DISPERSION = "sd(residual)", "dispersion"
 
@@ -109,31 +108,36 @@ class PooledCoordinates:
     def size(self) -> int:
         return self.spread_count + self.coefficients.size
 
-    def spreads(self, flat: Any) -> Any:
-        """The user's sds and correlations, on a last axis. A correlation with no spread is 0."""
-        xp, count = array_module(flat, self.scale), count_spreads(self.blocks)
-        roots = roots_of(self.blocks, xp.moveaxis(flat[..., :count], -1, 0))
+    def spreads(self, flat: np.ndarray) -> np.ndarray:
+        """The user's sds and correlations, on a last axis."""
+        return np.stack(self.each_spread(flat), axis=-1)
+
+    def each_spread(self, flat: Any) -> list[Any]:
+        """`spreads` one by one, by arithmetic alone, so that a prior can trace it."""
+        count = count_spreads(self.blocks)
+        roots = roots_of(self.blocks, [flat[..., place] for place in range(count)])
         return self.spreads_from(roots, flat[..., count])
 
-    def spreads_from(self, roots: list[Any], log_sd: Any) -> Any:
-        """The same from any roots of the working covariances, whose own two axes come first."""
-        xp, leading = array_module(log_sd, self.scale), log_sd.ndim
+    def spreads_from(self, roots: list[Any], log_sd: Any) -> list[Any]:
+        """`each_spread`, from any roots of the working covariances, with their own two axes first.
+
+        The correlation with an effect whose sd is 0 is 0.
+        """
         roots = [
-            times(basis.reshape(basis.shape + (1,) * leading), root)
+            times(basis.reshape(basis.shape + (1,) * log_sd.ndim), root)
             for basis, root in zip(self.bases, roots, strict=True)
         ]
         values = []
         for factor, row, column, _ in spreads_of(self.blocks):
             one, other = roots[factor][row], roots[factor][column]
-            sds = xp.sqrt((one**2).sum(axis=0)), xp.sqrt((other**2).sum(axis=0))
-            product = xp.where(sds[0] * sds[1] > 0, sds[0] * sds[1], 1)
-            correlation = xp.clip((one * other).sum(axis=0) / product, -1, 1)
-            values.append(self.scale * sds[0] if row == column else correlation)
+            sd, other_sd = (one**2).sum(axis=0) ** 0.5, (other**2).sum(axis=0) ** 0.5
+            correlation = (one * other).sum(axis=0) / (sd * other_sd + (sd * other_sd == 0))
+            values.append(self.scale * sd if row == column else correlation.clip(-1, 1))
         if self.has_dispersion:
             values[-1] = values[-1] ** 2
         if self.has_residual:
-            values.append(self.scale * xp.exp(log_sd))
-        return xp.stack(values, axis=-1)
+            values.append(self.scale * np.e**log_sd)
+        return values
 
     def folded(self, flat: np.ndarray) -> np.ndarray:
         """The same parameter with no negative sd, and its angles within ±π/2."""
@@ -142,10 +146,10 @@ class PooledCoordinates:
             sds_and_angles(self.blocks, roots_of(self.blocks, flat[:count])), flat[count:]
         )
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: np.ndarray) -> np.ndarray:
         beta = self.coefficients.unflatten(flat[..., self.spread_count :])
         spreads = self.spreads(flat).reshape(*beta.shape[:-1], -1)
-        return array_module(beta, spreads).concatenate([beta, spreads], axis=-1)
+        return np.concatenate([beta, spreads], axis=-1)
 
 
 def standardising_basis(grouping: Grouping, shares: np.ndarray, is_centred: bool) -> np.ndarray:

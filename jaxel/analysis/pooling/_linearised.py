@@ -99,9 +99,8 @@ class Chart:
         """The user's parameter."""
         count = coordinates.spread_count
         spreads = coordinates.spreads_from(self.roots(points), points[..., count - 1])
-        return np.concatenate(
-            [coordinates.coefficients.unflatten(points[..., count:]), spreads], -1
-        )
+        beta = coordinates.coefficients.unflatten(points[..., count:])
+        return np.append(beta, np.stack(spreads, axis=-1), axis=-1)
 
     def flat(self, point: np.ndarray) -> np.ndarray:
         """The flat parameter, of a point whose covariances are positive definite."""

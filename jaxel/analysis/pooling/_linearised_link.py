@@ -57,7 +57,8 @@ class LinkChart:
         roots = self.working.roots(whole)
         roots += [self._root_of_dispersion(whole[..., count])[None, None]] * self.has_dispersion
         beta = coordinates.coefficients.unflatten(whole[..., count + 1 :])
-        return np.concatenate([beta, coordinates.spreads_from(roots, whole[..., count])], axis=-1)
+        spreads = coordinates.spreads_from(roots, whole[..., count])
+        return np.append(beta, np.stack(spreads, axis=-1), axis=-1)
 
     def flat(self, point: np.ndarray) -> np.ndarray:
         flat, count = self.working.flat(self._whole(point)), count_spreads(self.working.blocks)

@@ -127,5 +127,5 @@ def _logdensity(
         last = coordinates.spread_count - 1
         total += jnp.log(jnp.where(is_default[last], 1, jnp.abs(flat[last])))
     if of_sds is not None:
-        total += of_sds(coordinates.spreads(flat)[places])
+        total += of_sds(jnp.stack(coordinates.each_spread(flat))[places])
     return jnp.where(is_allowed, total, -jnp.inf)

@@ -39,7 +39,7 @@ def linearised_quantiles(
         leverage = information_rows(sampling.without(Censoring), fitted * fewest)
     inverse = block_diag(*np.linalg.pinv(jacobians))
     is_shared = len(normal.point) < len(normal.sharing)
-    shared = {"chart": Partial(scalars_of, Sharing(normal.sharing)), "span": normal.sharing}
+    shared = {"chart": Partial(Sharing.unflatten, Sharing(normal.sharing)), "span": normal.sharing}
     return Linearised(
         centre=normal.sharing @ normal.point,
         influence=-unit_moments(likelihood)(normal.point) @ inverse.T,

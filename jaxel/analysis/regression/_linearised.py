@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 from scipy.special import log_ndtr
 
-from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
+from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates
 from jaxel.analysis.pipeline._linearised import information_rows, instrumented_shares, strength_of
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._support import NoSupportError
@@ -74,7 +74,7 @@ def on_fewer_dimensions(
 
 
 def _in_turn(first: Coordinates, second: Coordinates, flat: Array) -> Array:
-    return scalars_of(second, scalars_of(first, flat))
+    return second.unflatten(first.unflatten(flat))
 
 
 def _information(link: str, predictor: np.ndarray) -> np.ndarray:

@@ -1,21 +1,21 @@
-"""R-hat and effective draws of one scalar, written once for NumPy and for JAX.
+"""R-hat and effective draws of one scalar.
 
 The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and for
 nested R-hat of Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024).
+
+The statistics take NumPy or JAX arrays. `sample` traces them. The host judges a run at each length
+that it reaches, and every length would be a program that takes far longer to compile than to run.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from jaxel.runtime._namespaces import array_module
-
-# A NumPy array, or a JAX array or tracer.
-Values = Any
+from jaxel.runtime._namespaces import Values, array_module
 
 # Tail effective draws are the lesser of those of these two quantiles.
 TAILS = 0.05, 0.95
@@ -94,7 +94,7 @@ def _whole(halves: Values) -> Values:
 def _normal_scores(values: Values) -> tuple[Values, Values]:
     """Blom's normal scores of the ranks, with ties averaged; and the values in order."""
     xp, size = array_module(values), values.size
-    order = np.argsort(values.ravel()) if xp is np else xp.argsort(values.ravel(), stable=False)
+    order = xp.argsort(values.ravel(), stable=False)
     ordered, places = values.ravel()[order], xp.arange(size)
     is_new = xp.concatenate([xp.ones(1, bool), ordered[1:] != ordered[:-1]])
     first = _running_maximum(xp.where(is_new, places, 0))

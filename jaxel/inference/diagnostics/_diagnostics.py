@@ -13,10 +13,10 @@ from scipy.special import stdtrit
 from jaxel.inference.diagnostics._chain_statistics import (
     MIN_DRAWS,
     Statistics,
-    Values,
     statistics_of,
 )
 from jaxel.runtime._limits import cpu_limit
+from jaxel.runtime._namespaces import Values
 
 # The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 MAX_R_HAT = 1.01

@@ -11,7 +11,6 @@ from jaxel.likelihood.designs._step import Step, Tally
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime._arrays import static
-from jaxel.runtime._namespaces import array_module
 
 Blocks = int | tuple[int, int]
 
@@ -61,8 +60,9 @@ class MovingBlocks(Step):
     def row_weights(self, weights: Any, rows: Any) -> Any:
         row = np.arange(len(weights))
         first = np.maximum((row - self.length) // self.step + 1, 0)
-        last = array_module(rows).minimum(row // self.step, self.units(rows) - 1)
-        return weights * (last - first + 1)
+        # Each row lies in the blocks from `first` on that begin by it, and that the real rows have.
+        beyond_the_end = (row // self.step + 1 - self.units(rows)).clip(0)
+        return weights * (row // self.step + 1 - beyond_the_end - first)
 
     def worth(self, rows: Any) -> Any:
         """Overlapping blocks count each row several times."""

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxel.likelihood.designs._blocks import Blocks as Blocks
-from jaxel.likelihood.designs._blocks import MovingBlocks
+from jaxel.likelihood.designs._blocks import Blocks, MovingBlocks
 from jaxel.likelihood.designs._censoring import Censoring, Times
 from jaxel.likelihood.designs._clusters import Clusters, CrossedClusters
 from jaxel.likelihood.designs._counts import Counts
@@ -27,10 +26,8 @@ from jaxel.likelihood.dual._solver import Problem, without_idle_rows
 from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix
-from jaxel.runtime._arrays import is_traced, on_device
-from jaxel.runtime._arrays import static as static
+from jaxel.runtime._arrays import is_traced, on_device, static
 from jaxel.runtime._keywords import lists_keywords
-from jaxel.runtime._namespaces import array_module
 
 S = TypeVar("S", bound=Step)
 
@@ -179,9 +176,9 @@ class SamplingDesign:
         rows and padding, and a NumPy array unless the design is traced.
         """
         if weights is None:
-            xp, rows = array_module(*jax.tree.leaves(self)), self.real_rows
-            classical = xp.ones(self.rows, dtype)
-            for step in self.steps if xp is jnp else jax.device_get(self.steps):
+            rows = self.real_rows
+            classical: Any = np.broadcast_to(np.ones((), dtype), self.rows)
+            for step in jax.device_get(self.steps):  # which leaves a traced array as it is
                 classical = step.row_weights(classical, rows)
             return _normalised(classical.astype(dtype))
 
