@@ -44,6 +44,14 @@ def with_dispersion(blocks: EffectBlocks, has_dispersion: bool) -> EffectBlocks:
     return (*blocks, (1,)) if has_dispersion else blocks
 
 
+def triangles_of(blocks: EffectBlocks, entries: np.ndarray) -> list[np.ndarray]:
+    """Each factor's lower triangle, from the first `entries`, in the order of `spreads_of`."""
+    triangles = [np.zeros((sum(sizes), sum(sizes)), entries.dtype) for sizes in blocks]
+    for (factor, row, column, _), entry in zip(spreads_of(blocks), entries, strict=False):
+        triangles[factor][row, column] = entry
+    return triangles
+
+
 def sds_and_angles(blocks: EffectBlocks, roots: Sequence[np.ndarray]) -> np.ndarray:
     """The inverse of `roots_of`, for lower triangular roots whose columns may have either sign."""
     roots, values = [root * np.where(np.diagonal(root).T < 0, -1, 1) for root in roots], []

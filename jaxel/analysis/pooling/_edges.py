@@ -1,6 +1,7 @@
-"""A start for a pooled model's search, away from an sd of 0 and a correlation of ±1."""
+"""An sd of 0 and a correlation of ±1: a fit may lie on such an edge, but a search starts off it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +15,25 @@ from jaxel.likelihood._gmm import whitener
 ANGLE_SD = 0.7
 # An angle is first moved this far from a correlation of ±1, where it has no effect to measure.
 LEAST_ANGLE = 0.02
+
+
+def onto_the_edges(
+    blocks: EffectBlocks, point: np.ndarray, fits_as_well: Callable[[np.ndarray], bool]
+) -> np.ndarray:
+    """The point, with each variance exactly zero where that fits as well.
+
+    The point begins with the entries of Cholesky roots. A zero on the diagonal takes away what an
+    effect adds to the earlier ones, and a row of zeros takes away the effect.
+    """
+    spreads = list(spreads_of(blocks))
+    for place, spread in enumerate(spreads):
+        whole_row = [k for k, other in enumerate(spreads) if other[:2] == spread[:2]]
+        for zeroed in ([place], whole_row) if spread.is_sd else ():
+            at_edge = point.copy()
+            at_edge[zeroed] = 0
+            if fits_as_well(at_edge):
+                point = at_edge
+    return point
 
 
 def off_the_edges(
@@ -42,25 +62,30 @@ def off_the_edges(
     is_sd = np.array([spread.is_sd for spread in spreads_of(blocks)])
     sds, angles, point = np.flatnonzero(is_sd), np.flatnonzero(~is_sd), fit.copy()
     point[sds] = np.maximum(fit[sds], least)
-    scales = np.append(np.where(is_sd, point[: len(is_sd)], 1), scales)
+    of_spreads: np.ndarray = np.where(is_sd, point[: len(is_sd)], 1)
+    scales, no_prior = np.append(of_spreads, scales), np.zeros(len(fit))
 
     def sandwich_root(prior: np.ndarray) -> np.ndarray:
         """`prior` holds the roots of added precisions."""
-        here = np.array([np.bincount(units, column) for column in moments(point)])
+        by_unit: list[Any] = [np.bincount(units, column) for column in moments(point)]
         changes = [change(point, step) for step in np.diag(scales)]
-        slopes = np.vstack(
-            [whitener(here @ here.T) @ np.transpose(changes), np.diag(prior * scales)]
-        )
+        here, jacobian = np.array(by_unit), np.array(changes).T
+        of_data, of_prior = whitener(here @ here.T) @ jacobian, np.diag(prior * scales)
+        slopes = np.vstack([of_data, of_prior])
         _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
-        return scales[:, None] * axes.T / np.maximum(sizes, 1e-9 * sizes[0])
+        sizes = sizes.clip(1e-9 * sizes[0])
+        return scales[:, None] * axes.T / sizes
+
+    def errors_of_angles(root: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(root[angles], axis=1)
 
     if len(angles):
-        room = np.maximum(np.pi / 2 - np.abs(fit[angles]), LEAST_ANGLE)
-        point[angles] = np.sign(fit[angles]) * (np.pi / 2 - room)
-        errors = np.linalg.norm(sandwich_root(0 * point), axis=1)[angles]
-        room = np.clip(np.sqrt(room * errors), room, np.pi / 2)
-        point[angles] = np.sign(fit[angles]) * (np.pi / 2 - room)
+        signs: np.ndarray = np.sign(fit[angles])
+        room: np.ndarray = (np.pi / 2 - signs * fit[angles]).clip(LEAST_ANGLE)
+        point[angles] = signs * (np.pi / 2 - room)
+        wanted: np.ndarray = (room * errors_of_angles(sandwich_root(no_prior))) ** 0.5
+        point[angles] = signs * (np.pi / 2 - wanted.clip(room, np.pi / 2))
     # The prior bounds an angle's error only where the data hardly do.
-    root = sandwich_root(0 * point)
-    is_vague = np.isin(np.arange(len(fit)), angles) & (np.linalg.norm(root, axis=1) > ANGLE_SD)
-    return ScaledPoint(point, sandwich_root(is_vague / ANGLE_SD) if is_vague.any() else root)
+    root, prior = sandwich_root(no_prior), no_prior.copy()
+    prior[angles] = (errors_of_angles(root) > ANGLE_SD) / ANGLE_SD
+    return ScaledPoint(point, sandwich_root(prior) if prior.any() else root)

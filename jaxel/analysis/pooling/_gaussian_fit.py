@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import scipy
 
-from jaxel.analysis.pooling._coordinates import sds_and_angles, spreads_of
-from jaxel.analysis.pooling._edges import off_the_edges
+from jaxel.analysis.pooling._coordinates import sds_and_angles, spreads_of, triangles_of
+from jaxel.analysis.pooling._edges import off_the_edges, onto_the_edges
 from jaxel.equations._mixed_model import (
     EffectBlocks,
     MixedScores,
@@ -42,10 +42,7 @@ def maximum_likelihood(blocks: EffectBlocks, data: dict[str, np.ndarray]) -> np.
     is_diagonal = np.array([spread.is_sd for spread in spreads])
 
     def roots(entries: np.ndarray) -> list[np.ndarray]:
-        triangles = [np.zeros((sum(sizes), sum(sizes), 1), entries.dtype) for sizes in blocks]
-        for (factor, row, column, _), entry in zip(spreads, entries, strict=True):
-            triangles[factor][row, column] = entry
-        return triangles
+        return [triangle[..., None] for triangle in triangles_of(blocks, entries)]
 
     def profile(entries: np.ndarray) -> tuple[float, np.ndarray, float]:
         levels = outwards(products, roots(entries), data["heads"].T)
@@ -69,22 +66,16 @@ def maximum_likelihood(blocks: EffectBlocks, data: dict[str, np.ndarray]) -> np.
             (np.where(is_own, x, entries) for x in START_RATIOS[START_RATIOS > 0.9]), key=deviance
         )
     for _ in range(DESCENTS):
-        sds = [np.linalg.norm(root[..., 0], axis=1) for root in roots(entries)]
+        sds = [np.linalg.norm(root, axis=1) for root in triangles_of(blocks, entries)]
         units = np.array([max(sds[x.factor][x.row], min(ratio, 1)) for x in spreads])
         entries, is_level = _descent(deviance, entries, units)
         if is_level:
             break
-    least = profile(entries)[0] + SAME_DEVIANCE
-    for place in np.flatnonzero(is_diagonal):
-        whole_row = np.array([spread[:2] == spreads[place][:2] for spread in spreads])
-        for is_zeroed in np.arange(len(spreads)) == place, whole_row:
-            if profile(tried := np.where(is_zeroed, 0, entries))[0] <= least:
-                entries = tried
+    highest = deviance(entries) + SAME_DEVIANCE
+    entries = onto_the_edges(blocks, entries, lambda at_edge: deviance(at_edge) <= highest)
 
     _, beta, variance = profile(entries)
-    spread_values = sds_and_angles(
-        blocks, [variance**0.5 * root[..., 0] for root in roots(entries)]
-    )
+    spread_values = sds_and_angles(blocks, triangles_of(blocks, variance**0.5 * entries))
     return np.concatenate([spread_values, [np.log(variance) / 2], beta])
 
 

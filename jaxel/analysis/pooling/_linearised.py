@@ -5,6 +5,8 @@ estimates of their effects, noise included: the logs of their variances, and Fis
 correlations. The log residual sd and the coefficients follow, as in the flat parameter.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -49,23 +51,21 @@ class Chart:
     blocks: EffectBlocks = static(())
 
     def __call__(self, flat: Array) -> Array:
-        spreads, values = list(spreads_of(self.blocks)), []
-        roots, residual = (
-            roots_of(self.blocks, flat[: len(spreads)]),
-            jnp.exp(2 * flat[len(spreads)]),
-        )
+        count, values = count_spreads(self.blocks), []
+        roots, residual = roots_of(self.blocks, flat[:count]), jnp.exp(2 * flat[count])
         variances = [
             (root**2).sum(axis=1) + residual * noise
             for root, noise in zip(roots, self.noises, strict=True)
         ]
-        for factor, row, column, _ in spreads:
+        for factor, row, column, _ in spreads_of(self.blocks):
             root, variance = roots[factor], variances[factor]
             if row == column:
                 values.append(jnp.log(variance[row]))
             else:
                 covariance = (root[row] * root[column]).sum()
-                values.append(jnp.arctanh(covariance / jnp.sqrt(variance[row] * variance[column])))
-        return jnp.concatenate([jnp.stack(values), flat[len(spreads) :]])
+                sds = jnp.sqrt(variance[row] * variance[column])
+                values.append(jnp.arctanh(covariance / sds))
+        return jnp.concatenate([jnp.stack(values), flat[count:]])
 
     def relative(self, points: np.ndarray) -> list[np.ndarray]:
         """Each factor's covariance over the residual variance. It need not be positive definite."""
@@ -83,16 +83,17 @@ class Chart:
 
     def roots(self, points: np.ndarray) -> list[np.ndarray]:
         """Roots of the nearest covariances that are possible, with their own two axes first."""
-        log_sd, roots = points[..., count_spreads(self.blocks)], []
+        residual_sd: np.ndarray = np.exp(points[..., count_spreads(self.blocks), None])
+        roots = []
         for matrix in self.relative(points):
-            sds = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1).clip(0))
-            products = sds[..., None] * sds[..., None, :]
-            correlations = np.where(products > 0, matrix / np.where(products > 0, products, 1), 0)
-            values, axes = np.linalg.eigh(correlations.clip(-1, 1))
-            root = (sds * np.exp(log_sd)[..., None])[..., None] * axes
-            roots.append(
-                np.moveaxis(root * np.sqrt(values.clip(0))[..., None, :], (-2, -1), (0, 1))
-            )
+            sds: np.ndarray = matrix.diagonal(0, -2, -1).clip(0) ** 0.5
+            products: np.ndarray = sds[..., None] * sds[..., None, :]
+            divisors: np.ndarray = np.where(products > 0, products, np.inf)
+            correlations: np.ndarray = (matrix / divisors).clip(-1, 1)
+            values, axes = np.linalg.eigh(correlations)
+            sizes: np.ndarray = values.clip(0) ** 0.5
+            root: np.ndarray = (sds * residual_sd)[..., None] * axes * sizes[..., None, :]
+            roots.append(np.moveaxis(root, (-2, -1), (0, 1)))
         return roots
 
     def scalars(self, coordinates: PooledCoordinates, points: np.ndarray) -> np.ndarray:
@@ -105,8 +106,10 @@ class Chart:
     def flat(self, point: np.ndarray) -> np.ndarray:
         """The flat parameter, of a point whose covariances are positive definite."""
         count = count_spreads(self.blocks)
-        roots = [np.exp(point[count]) * np.linalg.cholesky(x) for x in self.relative(point)]
-        return np.append(sds_and_angles(self.blocks, roots), point[count:])
+        roots = [np.linalg.cholesky(x) for x in self.relative(point)]
+        residual_sd: float = np.exp(point[count])
+        spreads = sds_and_angles(self.blocks, [residual_sd * root for root in roots])
+        return np.append(spreads, point[count:])
 
 
 class Expansion(NamedTuple):
@@ -159,41 +162,49 @@ def gaussian_expansion(
     def of_coefficients(point: np.ndarray) -> np.ndarray:
         """Each unit's information on the coefficients, `Xᵀ V⁻¹ X`."""
         roots = [np.linalg.cholesky(x)[..., None] for x in chart.relative(point)]
-        whole = outwards(np.moveaxis(data["products"], 0, -1), roots, data["heads"].T)[0].after
-        return by_unit(whole[effects + 1 :, effects + 1 :]) * np.exp(-2 * point[count])
+        products = np.moveaxis(data["products"], 0, -1)
+        whole = outwards(products, roots, data["heads"].T)[0].after
+        precision: float = np.exp(-2 * point[count])
+        return precision * by_unit(whole[effects + 1 :, effects + 1 :])
 
     def restriction(point: np.ndarray) -> np.ndarray:
         """What the restricted likelihood, REML, adds to the log likelihood."""
         return -np.linalg.slogdet(of_coefficients(point).sum(axis=0))[1] / 2
 
+    def is_well_inside(matrix: np.ndarray, noise: np.ndarray) -> bool:
+        margins: np.ndarray = INSIDE * (matrix.diagonal() + noise)
+        lowered: np.ndarray = matrix - np.diag(margins)
+        return np.linalg.eigvalsh(lowered)[0] > 0
+
+    def slopes_inside(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        steps: np.ndarray = STEP * np.eye(count + 1, len(fit))
+        changes: list[np.ndarray] = [function(inside + x) - function(inside - x) for x in steps]
+        return np.stack(changes, axis=-1) / (2 * STEP)
+
     chart = Chart(_noises(scores, noiseless, fit), blocks)
     centre = np.asarray(_charted(chart, fit))
-    is_inside = all(
-        np.linalg.eigvalsh(x - INSIDE * np.diag(np.diag(x) + noise))[0] > 0
-        for x, noise in zip(chart.relative(centre), chart.noises, strict=True)
-    )
-    share = 0.0 if is_inside else INSIDE
-    raised = centre[:count] + share, np.arctanh(np.tanh(centre[:count]) * np.exp(-share))
-    inside = np.append(np.where(copies == 1, *raised), centre[count:])
-    steps = STEP * np.eye(len(fit))[: count + 1]
-    of_entries, of_slopes, of_restriction = (
-        np.stack([function(inside + step) - function(inside - step) for step in steps], axis=-1)
-        / (2 * STEP)
-        for function in (entries_at, determinant_slopes, restriction)
-    )
+    share = 0.0 if all(map(is_well_inside, chart.relative(centre), chart.noises)) else INSIDE
+    correlations: np.ndarray = np.tanh(centre[:count]) * math.exp(-share)
+    of_variances, of_correlations = centre[:count] + share, np.arctanh(correlations)
+    raised: np.ndarray = np.where(copies == 1, of_variances, of_correlations)
+    inside: np.ndarray = np.append(raised, centre[count:])
+    of_entries, of_slopes = slopes_inside(entries_at), slopes_inside(determinant_slopes)
+    of_restriction = slopes_inside(restriction)
 
     # V is linear in the entries, so their information is minus half the curvature of `log det V`.
     slopes, sizes = determinant_slopes(inside), by_unit(data["size"])
     of_covariances = -of_slopes / 2 + slopes[..., None] * of_entries[count]
     of_residual = slopes @ of_entries[:count] + 2 * sizes[:, None] * of_entries[count]
-    of_spreads = of_entries.T @ np.concatenate([of_covariances, of_residual[:, None]], axis=1)
+    by_entry: np.ndarray = np.concatenate([of_covariances, of_residual[:, None]], axis=1)
     informations = np.zeros((len(sizes), len(fit), len(fit)))
-    informations[:, : count + 1, : count + 1] = of_spreads
+    informations[:, : count + 1, : count + 1] = of_entries.T @ by_entry
     informations[:, count + 1 :, count + 1 :] = of_coefficients(inside)
 
     moments = by_unit(scores.columns(data, chart.flat(inside)))
-    of_spread = (moments[:, : count + 1] * np.append(copies / 2, 1)) @ of_entries
-    unit_scores = np.column_stack([of_spread, moments[:, count + 1 :] * np.exp(-2 * inside[count])])
+    factors: np.ndarray = np.append(copies / 2, 1)
+    of_spreads: np.ndarray = (moments[:, : count + 1] * factors) @ of_entries
+    of_beta: np.ndarray = moments[:, count + 1 :] * math.exp(-2 * inside[count])
+    unit_scores = np.column_stack([of_spreads, of_beta])
     per_log_variance = np.append(copies == 1, 2)
     return Expansion(
         chart, centre, inside, unit_scores, informations, of_restriction, per_log_variance
@@ -246,7 +257,9 @@ def _noises(scores: MixedScores, noiseless: dict[str, Any], fit: np.ndarray) -> 
     spreads, noises = list(spreads_of(scores.blocks)), []
     for factor in range(len(scores.blocks)):
         places = [place for place, x in enumerate(spreads) if x.factor == factor and x.is_sd]
-        without = np.where(np.isin(np.arange(len(fit)), places), 0, fit)
+        without = fit.copy()
+        without[places] = 0
         precisions = -scores.columns(noiseless, without)[places]
-        noises.append(np.array([1 / np.median(x[x > 1e-9 * x.max()]) for x in precisions]))
+        medians: list[float] = [np.median(x[x > 1e-9 * x.max()]) for x in precisions]
+        noises.append(1 / np.array(medians))
     return noises

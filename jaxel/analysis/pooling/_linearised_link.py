@@ -70,7 +70,9 @@ class LinkChart:
         return points if self.has_dispersion else np.insert(points, count, 0, axis=-1)
 
     def _root_of_dispersion(self, log_sd: np.ndarray) -> np.ndarray:
-        return np.asarray(np.sqrt(np.maximum(self.unit * np.exp(2 * log_sd) - self.noise, 0)))
+        variance: np.ndarray = np.exp(2 * log_sd)
+        dispersion: np.ndarray = (self.unit * variance - self.noise).clip(0)
+        return np.asarray(dispersion**0.5)
 
 
 def linearised_link(

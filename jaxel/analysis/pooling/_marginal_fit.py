@@ -8,8 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxel.analysis.pooling._coordinates import sds_and_angles, spreads_of, with_dispersion
-from jaxel.analysis.pooling._edges import off_the_edges
+from jaxel.analysis.pooling._coordinates import (
+    sds_and_angles,
+    spreads_of,
+    triangles_of,
+    with_dispersion,
+)
+from jaxel.analysis.pooling._edges import off_the_edges, onto_the_edges
 from jaxel.analysis.pooling._gaussian_fit import least_sds
 from jaxel.analysis.pooling._marginal_likelihood import MarginalLikelihood
 from jaxel.equations._mixed_model import MixedScores, count_spreads, outwards, roots_of
@@ -72,7 +77,7 @@ def marginal_fit(likelihood: MarginalLikelihood, units: np.ndarray, fit: np.ndar
         if finer > fitted:
             fitted = max(finer, LEAST_FITTED * (effects == 1))
             # An sd of 0 is level, and so a search from there could not leave it.
-            found, is_settled = maximum(likelihood, np.where(fit, fit, LEAST_SCALE), fitted)
+            found, is_settled = _maximum(likelihood, np.where(fit, fit, LEAST_SCALE), fitted)
         if not is_settled:
             continue
         fit, serves = found, _check_of(likelihood, found, nodes, finer)
@@ -89,7 +94,7 @@ def marginal_fit(likelihood: MarginalLikelihood, units: np.ndarray, fit: np.ndar
     raise UnresolvedError(found)
 
 
-def maximum(
+def _maximum(
     likelihood: MarginalLikelihood, flat: np.ndarray, nodes: int
 ) -> tuple[np.ndarray, bool]:
     """By Newton's method in the entries of the Cholesky roots; and whether that settled."""
@@ -97,24 +102,18 @@ def maximum(
     blocks = with_dispersion(scores.blocks, scores.has_dispersion)
     spreads, count = list(spreads_of(blocks)), scores.spread_count
 
-    def matrices(values: np.ndarray) -> list[np.ndarray]:
-        triangles = [np.zeros((sum(sizes), sum(sizes))) for sizes in blocks]
-        for (factor, row, column, _), value in zip(spreads, values, strict=False):
-            triangles[factor][row, column] = value
-        return triangles
-
     def entries(triangles: list[np.ndarray]) -> list[float]:
         return [triangles[x.factor][x.row, x.column] for x in spreads]
 
     def flat_of(point: np.ndarray) -> np.ndarray:
-        return np.append(sds_and_angles(blocks, matrices(point)), point[count:])
+        return np.append(sds_and_angles(blocks, triangles_of(blocks, point)), point[count:])
 
     def value_and_slope(point: np.ndarray, is_touched: bool = True) -> tuple[float, np.ndarray]:
         if is_touched:
             likelihood.touch(flat_of(point))
         value, moments, _ = likelihood.at(flat_of(point), nodes)
         totals = moments.sum(axis=1)
-        pairs = zip(matrices(totals), matrices(point), strict=True)
+        pairs = zip(triangles_of(blocks, totals), triangles_of(blocks, point), strict=True)
         slopes = [(lower + np.tril(lower, -1).T) @ root for lower, root in pairs]
         return value, np.append(entries(slopes), totals[count:])
 
@@ -138,13 +137,10 @@ def maximum(
     else:
         return flat_of(point), False
 
-    for place, spread in enumerate(spreads):
-        whole_row = np.flatnonzero([x[:2] == spread[:2] for x in spreads])
-        for zeroed in ([place], whole_row) if spread.is_sd else ():
-            at_edge = np.where(np.isin(np.arange(len(point)), zeroed), 0, point)
-            if value_and_slope(at_edge, False)[0] > value - SAME_LOG_LIKELIHOOD:
-                point = at_edge
-    return flat_of(point), True
+    def fits_as_well(at_edge: np.ndarray) -> bool:
+        return value_and_slope(at_edge, False)[0] > value - SAME_LOG_LIKELIHOOD
+
+    return flat_of(onto_the_edges(blocks, point, fits_as_well)), True
 
 
 def _inverse_root(information: np.ndarray) -> np.ndarray:

@@ -127,9 +127,7 @@ def _regress(
     with analysis_scope():
         model = regression_model(design, link, prior, dispersion)
         ((fields, exploration),) = posteriors([model], sampler, run)
-        instruments: dict[str, Any] = {"two_stage": None}
-        if design.Z is not None:
-            instruments = instrument_fields(model, exploration)
+        instruments = {} if design.Z is None else instrument_fields(model, exploration)
     result = (PooledRegression if design.groupings else Regression)(
         **fields, **instruments, link=link
     )

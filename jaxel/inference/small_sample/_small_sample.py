@@ -51,10 +51,6 @@ class Alone(StrEnum):
     PLATEAU = "the log ratio levels off under this sampling design"
 
 
-def _itself(flat: Array) -> Array:
-    return flat
-
-
 class Linearised(NamedTuple):
     """An estimate as a sum of its units' influence. The units are those of `scored`.
 
@@ -67,7 +63,7 @@ class Linearised(NamedTuple):
     rows: Float[np.ndarray, "rows terms"]  # their outer products sum to their unit's information
     units: Int[np.ndarray, " rows"]
     scalars: Callable[[np.ndarray], np.ndarray]  # the user's, from points with any leading axes
-    chart: Callable[[Array], Array] = Partial(_itself)  # a pytree: from the flat parameter
+    chart: Callable[[Array], Array] = Partial(jnp.asarray)  # a pytree: from the flat parameter
     height: float = 0.0  # the log ratio at its top
     # If the rows' variances are not in proportion to their information, as under survey weights:
     # the ratios.
