@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 # A key, several keys whose columns are put side by side, or None for the usual place.
 Key = Hashable | tuple[Hashable, ...] | None
 
+# Where data that are a tuple hold the design, the response and the instruments.
 _POSITIONS = {"x": 0, "y": 1, "z": 2}
 
 

@@ -90,9 +90,10 @@ class _Given(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class MarginalScores(Equation):
-    """The scores, as moments of the flat parameter: sds and angles, the root of any dispersion, and
-    beta. Those of the spreads are slopes in the variances and covariances, which stay apart from
-    zero at an sd of 0.
+    """The scores, as moments of the flat parameter: sds and angles, any dispersion's root, beta.
+
+    Those of the spreads are slopes in the variances and covariances, which stay apart from zero at
+    an sd of 0.
     """
 
     link: str = static("logit")
@@ -238,8 +239,7 @@ def _normalised(logs: Any) -> tuple[Any, Any]:
 
 @cache
 def _grid(nodes: int, effects: int) -> tuple[np.ndarray, np.ndarray]:
-    """Standard normal nodes, shaped (line, effect, node), and the logs of their weights over the
-    normal density."""
+    """Standard normal nodes, shaped (line, effect, node), and log(weight / normal density)."""
     places, weights = np.polynomial.hermite_e.hermegauss(nodes)
     logs = np.log(weights / weights.sum()) + places**2 / 2
     indices = np.array([*product(range(nodes), repeat=effects)]).reshape(-1, nodes, effects)

@@ -129,8 +129,10 @@ def with_residual(products: Any, effects: int, beta: Any) -> Any:
 
 
 def without_residuals(data: dict[str, Any], blocks: EffectBlocks) -> dict[str, Any]:
-    """The data of `MixedScores` with only Z's products. An sd's moment is then minus each group's
-    information, `zᵀ V⁻¹ z`."""
+    """The data of `MixedScores` with only Z's products.
+
+    An sd's moment is then minus each group's information, `zᵀ V⁻¹ z`.
+    """
     is_effect = np.arange(data["products"].shape[1]) < sum(map(sum, blocks))
     return data | {"products": data["products"] * np.outer(is_effect, is_effect)}
 

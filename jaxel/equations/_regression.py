@@ -15,9 +15,10 @@ from jaxel.likelihood.matrices._matrix import Matrix, factored
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import static
 
-# Beyond `FAR_TAIL`, this many terms of Laplace's continued fraction give the normal hazard to 15
-# digits. Up to it, the direct ratio does not underflow even in float32.
-FAR_TAIL, FRACTION_TERMS = 8, 14
+# Up to this many sds the normal hazard is a direct ratio, which even float32 can hold.
+FAR_TAIL = 8
+# Beyond `FAR_TAIL`, this many terms of Laplace's continued fraction give the hazard to 15 digits.
+FRACTION_TERMS = 14
 
 
 # JAX's own `sigmoid` and `exp` are jitted, and so an equation that held them could not be pickled.
@@ -29,6 +30,7 @@ def _exp(predictor: Array) -> Array:
     return jnp.exp(predictor)
 
 
+# From the linear predictor to the mean, by the link's name.
 INVERSE_LINKS = {"identity": None, "logit": _sigmoid, "log": _exp, "probit": ndtr}
 
 

@@ -24,9 +24,10 @@ from jaxel.runtime._arrays import is_traced, static
 from jaxel.runtime.compiling._modules import unknowns_of
 from jaxel.runtime.placement._meshes import on_any_mesh
 
-# Each batch compiles a solver of its own, so groups are padded to at most this many sizes. A
-# further size must spare at least `SPARED_ROWS` rows of padding, and a third of all padded rows.
-MOST_BATCHES, SPARED_ROWS = 3, 2**14
+# Each batch compiles a solver of its own, so groups are padded to at most this many sizes.
+MOST_BATCHES = 3
+# A further batch must spare at least this many rows of padding, and a third of all padded rows.
+SPARED_ROWS = 2**14
 # The most groups that an error names.
 NAMED_GROUPS = 8
 
@@ -175,9 +176,8 @@ def grouped_likelihood(
         elif not is_traced(values):
             is_used &= np.asarray(values) != 0
     sizes = np.bincount(codes[is_used][np.unique(units[is_used], return_index=True)[1]])
-    order = np.argsort(np.where(sizes > 0, sizes, np.inf), kind="stable")[
-        : min(NAMED_GROUPS, np.sum(sizes > 0))
-    ]
+    order = np.argsort(sizes, kind="stable")
+    order = order[sizes[order] > 0][:NAMED_GROUPS]
     smallest = tuple(sorted((int(group), int(sizes[group])) for group in order))
     batches = _batches(codes, np.flatnonzero(is_used))
     return GroupedLikelihood(

@@ -38,7 +38,8 @@ NUDGE = 0.05
 # An end of an interval within this many standard errors of an sd of 0, or a correlation of ±1,
 # is that edge.
 AT_EDGE = 0.02
-# The scores are as many as the parameters, even where an edge leaves them no root.
+# A pooled model's test of over-identification. Its scores are as many as its parameters, even where
+# an edge leaves them no root.
 EXACTLY_IDENTIFIED: dict[str, Any] = {"statistic": 0.0, "df": 0, "pvalue": 1.0}
 
 

@@ -32,6 +32,7 @@ from jaxel.runtime._progress import show_phase
 from jaxel.runtime.compiling._program import compiled
 from jaxel.runtime.placement._chunks import chunk_size, map_chains
 
+# The values of `test`'s `calibration`.
 CALIBRATIONS = "chi2", "f", "bartlett", "bootstrap"
 # Counts of resampled rows held at once: 128 MB.
 RESAMPLED_ENTRIES = 2**24

@@ -18,10 +18,13 @@ from jaxel.results._hypotheses import parse
 SAME = 1e-10
 # A hypothesis is outside the support if a step of this share of the way so far cannot be taken.
 LEAST_STEP = 1e-4
+# The approach to a hypothesis takes at most this many steps.
 MAX_STEPS = 200
 # Beyond this statistic every p-value rounds to zero, and the support is often a thin sliver that
-# takes thousands of solves to follow. So only a few more steps out of it are shortened.
-VAST_STATISTIC, VAST_RETRIES = 1600.0, 3
+# takes thousands of solves to follow.
+VAST_STATISTIC = 1600.0
+# Beyond `VAST_STATISTIC`, only this many more steps that leave the support are tried shorter.
+VAST_RETRIES = 3
 
 
 class LinearHypothesis(NamedTuple):

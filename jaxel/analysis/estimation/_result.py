@@ -41,6 +41,7 @@ from jaxel.results.plots._style import COLOURS, legend_below, one_panel_each, pl
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime.compiling._modules import unknowns_of, with_modules
 
+# What a title puts before "empirical likelihood".
 FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "extended": "extended "}
 # A plotted profile has up to this many points a side.
 CURVE_POINTS = 60

@@ -55,10 +55,10 @@ def compare(
     if not isinstance(given, Mapping):
         given = {f"model {number}": fit for number, fit in enumerate(given)}
     models: dict[str, MomentPosterior] = {**given, **named}
-    extended = {} if _have_same_equations(models) else with_all_equations(_models_of(models))
+    refitted = {} if _have_same_equations(models) else with_all_equations(_models_of(models))
     show_phase("sampling")
     evidences = [
-        (name in extended and extended[name].evidence) or fit.evidence()
+        (name in refitted and refitted[name].evidence) or fit.evidence()
         for name, fit in models.items()
     ]
     table = pd.DataFrame(evidences, pd.Index(list(models)))
@@ -69,8 +69,8 @@ def compare(
         )
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
     table["probability"] = softmax(table["log_evidence"].to_numpy())
-    if extended:
-        table["equations_added"] = [", ".join(model.added) for model in extended.values()]
+    if refitted:
+        table["equations_added"] = [", ".join(model.added) for model in refitted.values()]
     elif not any(model.df for model in models.values()):
         warn(
             "No model has an over-identifying restriction, so each fits the rows exactly, and the "

@@ -27,14 +27,19 @@ from jaxel.runtime._warnings import JaxelWarning, listing, warn
 
 # A unit column this close to the span of others adds no equation to theirs.
 SAME_SPAN = 1e-6
+# The cure where formulas cannot share their equations.
+BY_HAND = (
+    "To weigh whether an equation holds, write both models for jaxel.fit with all the equations, "
+    "and subtract a free parameter from each one that a model does not assert."
+)
 
 
-class Extended(NamedTuple):
+class Refitted(NamedTuple):
     evidence: Evidence | None  # None if the model had all the equations already
     added: list[str]  # the columns whose equations it was given
 
 
-def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
+def with_all_equations(models: dict[str, Model]) -> dict[str, Refitted]:
     """Sample again each model that lacks some of the others' equations, under its own prior."""
     designs = {name: model.design for name, model in models.items() if model.design is not None}
     if any(design.poisson_fit is not None for design in designs.values()):
@@ -63,7 +68,7 @@ def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
         if denied := [term for term in endogenous if term not in outside(terms, union)]:
             raise ValueError(
                 f"{name} takes {listing(denied)} as endogenous and another model does not, so they "
-                "cannot share equations. " + _BY_HAND
+                "cannot share equations. " + BY_HAND
             )
         if models[name].prior.kind.is_improper:
             raise ValueError(IMPROPER)
@@ -72,7 +77,7 @@ def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
         for one in designs.values()
         for other in designs.values()
     ):
-        raise ValueError("The models have the same terms, and differ in instruments. " + _BY_HAND)
+        raise ValueError("The models have the same terms, and differ in instruments. " + BY_HAND)
     added = {name: outside(every, multipliers_of(model)) for name, model in models.items()}
     if first.censored is not None:
         whole = [model for name, model in models.items() if not added[name]]
@@ -81,7 +86,7 @@ def with_all_equations(models: dict[str, Model]) -> dict[str, Extended]:
             for name, model in models.items()
         }
     return {
-        name: Extended(_evidence(name, model, union) if added[name] else None, added[name])
+        name: Refitted(_evidence(name, model, union) if added[name] else None, added[name])
         for name, model in models.items()
     }
 
@@ -97,12 +102,6 @@ def _censored_as(model: Model, others: list[Model]) -> Model:
         data["is_followed"] = np.all([x.likelihood.data["is_followed"] for x in others], axis=0)
     sampling = sampling_design(len(model.design.y), **options)
     return replace(model, likelihood=replace(model.likelihood, data=data, sampling=sampling))
-
-
-_BY_HAND = (
-    "To weigh whether an equation holds, write both models for jaxel.fit with all the equations, "
-    "and subtract a free parameter from each one that a model does not assert."
-)
 
 
 def _exogenous(design: RegressionDesign) -> dict[str, np.ndarray]:

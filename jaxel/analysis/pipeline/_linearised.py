@@ -20,9 +20,10 @@ from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.designs._strata import Strata
 from jaxel.runtime.placement._memory import require_memory
 
-# The step of a central difference to either side, in standard errors: short for smooth moments,
-# and long enough to cross many jumps.
-SMOOTH_STEP, RAGGED_STEP = 1e-3, 3.0
+# Half a central difference of smooth moments, in standard errors.
+SMOOTH_STEP = 1e-3
+# Half a central difference of moments that jump, in standard errors: enough to cross many jumps.
+RAGGED_STEP = 3.0
 # A Jacobian is symmetric if it differs from its transpose by less than this share of its diagonal.
 SYMMETRIC = 1e-5
 # The copies of the units' Jacobians that are held at once.

@@ -16,9 +16,7 @@ from jaxel.analysis.pooling._coordinates import (
     spreads_of,
     standardising_basis,
 )
-from jaxel.analysis.pooling._identified import (
-    require_distinct_effects,
-)
+from jaxel.analysis.pooling._identified import require_distinct_effects
 from jaxel.analysis.pooling._identity_route import identity_route
 from jaxel.analysis.pooling._link_route import link_route, may_be_overdispersed, require_integrable
 from jaxel.analysis.pooling._prior import DEFAULT_WORDS, LINK_WORDS, PooledPrior
@@ -156,9 +154,7 @@ def _check_spreads(
     moments: np.ndarray,
     notes: list[str],
 ) -> None:
-    """Check that the data can determine the sds and correlations, from the units' moments at the
-    fit.
-    """
+    """Check that the data determine the sds and correlations, by the units' moments at the fit."""
     for spread, name, by_unit in zip(spreads_of(blocks), names, moments, strict=False):
         if spread.is_sd and by_unit.sum() < -TOO_ALIKE * by_unit.std() * len(by_unit) ** 0.5:
             message = (

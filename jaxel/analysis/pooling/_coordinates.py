@@ -14,7 +14,10 @@ from jaxel.equations._mixed_model import EffectBlocks, count_spreads, roots_of, 
 from jaxel.formulas.design._groups import Grouping
 from jaxel.runtime._arrays import static
 
-RESIDUAL, DISPERSION = "sd(residual)", "dispersion"
+# The summary's name for the sd of the errors within groups.
+RESIDUAL = "sd(residual)"
+# The summary's name for the variance, beyond their law's, of counts or trials within groups.
+DISPERSION = "dispersion"
 
 
 class Spread(NamedTuple):
@@ -150,9 +153,8 @@ class PooledCoordinates:
     def folded(self, flat: np.ndarray) -> np.ndarray:
         """The same parameter with no negative sd, and its angles within ±π/2."""
         count = count_spreads(self.blocks)
-        return np.append(
-            sds_and_angles(self.blocks, roots_of(self.blocks, flat[:count])), flat[count:]
-        )
+        spreads = sds_and_angles(self.blocks, roots_of(self.blocks, flat[:count]))
+        return np.append(spreads, flat[count:])
 
     def unflatten(self, flat: np.ndarray) -> np.ndarray:
         beta = self.coefficients.unflatten(flat[..., self.spread_count :])

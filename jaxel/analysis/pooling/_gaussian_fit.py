@@ -25,7 +25,7 @@ LARGE_RATIO = 30
 SAME_DEVIANCE = 1e-11
 # Slopes come from an imaginary step of this size. Unlike a difference it loses no digits, of which
 # a small residual sd leaves few.
-STEP = 1e-30
+IMAGINARY_STEP = 1e-30
 # Rounding can stop a descent early, so it starts again, at most this many times.
 DESCENTS = 6
 # The deviance per row is level if its slope, in units of each sd, is below this.
@@ -83,8 +83,10 @@ def _descent(deviance: Callable, start: np.ndarray, units: np.ndarray) -> tuple[
     """Where the descent ends, and whether the deviance is level there."""
 
     def value_and_slope(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-        values = np.array([deviance(units * scaled + step) for step in np.diag(1j * STEP * units)])
-        return values[0].real, values.imag / STEP
+        values = np.array(
+            [deviance(units * scaled + step) for step in np.diag(1j * IMAGINARY_STEP * units)]
+        )
+        return values[0].real, values.imag / IMAGINARY_STEP
 
     found = scipy.optimize.minimize(
         value_and_slope, start / units, method="BFGS", jac=True, options={"gtol": 1e-9}
@@ -99,7 +101,10 @@ def amid_the_posterior(
     count = count_spreads(scores.blocks)
 
     def change(point: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return scores.columns(data, point + 1j * STEP * step).imag.sum(axis=1) / STEP
+        return (
+            scores.columns(data, point + 1j * IMAGINARY_STEP * step).imag.sum(axis=1)
+            / IMAGINARY_STEP
+        )
 
     moments, least = partial(scores.columns, data), least_sds(scores, data, fit)
     scales = np.append(1, np.exp(fit[count]) + 0 * fit[count + 1 :])

@@ -31,7 +31,7 @@ from jaxel.inference.small_sample._small_sample import Linearised
 from jaxel.runtime._arrays import static
 from jaxel.runtime.compiling._program import compiled
 
-# The step of a central difference to either side.
+# Half a central difference, in the chart's coordinates.
 STEP = 1e-4
 # Near an sd of 0 or a correlation of ±1, derivatives are taken with each variance raised by this
 # share of it and its noise, so that every step ends at a covariance.
@@ -88,9 +88,9 @@ class Chart:
         for matrix in self.relative(points):
             sds: np.ndarray = matrix.diagonal(0, -2, -1).clip(0) ** 0.5
             products: np.ndarray = sds[..., None] * sds[..., None, :]
-            divisors: np.ndarray = np.where(products > 0, products, np.inf)
-            correlations: np.ndarray = (matrix / divisors).clip(-1, 1)
-            values, axes = np.linalg.eigh(correlations)
+            correlations = np.zeros(matrix.shape)
+            np.divide(matrix, products, out=correlations, where=products > 0)
+            values, axes = np.linalg.eigh(correlations.clip(-1, 1))
             sizes: np.ndarray = values.clip(0) ** 0.5
             root: np.ndarray = (sds * residual_sd)[..., None] * axes * sizes[..., None, :]
             roots.append(np.moveaxis(root, (-2, -1), (0, 1)))
@@ -214,8 +214,10 @@ def gaussian_expansion(
 def linearised_from(
     expansion: Expansion, information: np.ndarray, coordinates: PooledCoordinates
 ) -> Linearised:
-    """`information` sets the errors. The Gaussian one of the units sets their leverages and the
-    centre, which a ridge in the other would carry far off.
+    """The estimate that an expansion describes.
+
+    `information` sets the errors. The units' Gaussian informations set their leverages and the
+    centre, which a ridge in `information` would carry far off.
     """
     chart, centre, inside, scores, informations, of_restriction, per_log_variance = expansion
     count = len(per_log_variance)
@@ -252,8 +254,11 @@ def _charted(chart: Chart, flat: Array) -> Array:
 
 
 def _noises(scores: MixedScores, noiseless: dict[str, Any], fit: np.ndarray) -> list[np.ndarray]:
-    """With no residuals and none of a factor's effects, the moment of each of its sds is minus the
-    precision of a group's own estimate."""
+    """`Chart.noises` at the fit.
+
+    With no residuals and none of a factor's effects, the moment of each of its sds is minus the
+    precision of a group's own estimate.
+    """
     spreads, noises = list(spreads_of(scores.blocks)), []
     for factor in range(len(scores.blocks)):
         places = [place for place, x in enumerate(spreads) if x.factor == factor and x.is_sd]

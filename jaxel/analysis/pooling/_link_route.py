@@ -25,10 +25,11 @@ WHOLE = 1e-6
 # The search starts from sds of this, and from a dispersion of its square.
 FIRST_SD = 0.5
 # The fit without groups is settled when no linear predictor moves by more than this.
-SETTLED = 1e-6
-# It has this many steps, in each of which a separating term moves some predictor by about 1.
-MOST_STEPS = 100
-# Effects with this working sd are not shrunk.
+PLAIN_FIT_SETTLED = 1e-6
+# The fit without groups takes at most this many steps, in each of which a separating term moves
+# some predictor by about 1.
+PLAIN_FIT_STEPS = 100
+# A group's own fit is found with this working sd of the effects, which shrinks them by nothing.
 UNSHRUNK = 1e3
 # A group's own fit runs off to infinity if its information in some direction falls below this.
 LEAST_INFORMATION = 1e-3
@@ -148,13 +149,13 @@ def _without_groups(
     y, failures, offset = runs.y.ravel(), runs.failures.ravel(), runs.offset.ravel()
     linked = np.log(y + 0.5) - (0 if link == "log" else np.log(failures + 0.5))
     beta = x.T @ (counts * (linked / (1 + (link == "probit")) - offset)) / counts.sum()
-    for _ in range(MOST_STEPS):
+    for _ in range(PLAIN_FIT_STEPS):
         residuals, weights = residuals_and_weights(link, y, failures, x @ beta + offset, None)
         information = (x.T * (counts * weights)) @ x
         step = np.linalg.lstsq(information, (counts * residuals) @ x)[0]
-        if (move := np.abs(x @ step).max()) < SETTLED:
+        if (move := np.abs(x @ step).max()) < PLAIN_FIT_SETTLED:
             sizes = np.linalg.eigvalsh(information)
-            if sizes[0] > SETTLED**2 * sizes[-1] and sizes[0] > SETTLED:
+            if sizes[0] > PLAIN_FIT_SETTLED**2 * sizes[-1] and sizes[0] > PLAIN_FIT_SETTLED:
                 return beta
             step = np.linalg.eigh(information)[1][:, 0]
             break

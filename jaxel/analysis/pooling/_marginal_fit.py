@@ -29,22 +29,26 @@ LEAST_FITTED = 11
 MOST_NODES = 11**3
 # The quadrature serves if the next one moves the root by less than this many standard errors.
 TOLERANCE = 0.02
-# Its strain must also stay below this, so that the support ends well beyond the posterior.
+# The quadrature's strain must stay below this, so that the support ends well beyond the posterior.
 MOST_STRAIN = 0.7
-# It is checked this many standard errors to each side of every sd, correlation and dispersion.
+# The quadrature is checked this many standard errors to each side of every sd, correlation and
+# dispersion.
 REACH = 3.0
-# It is also checked at this many pairs of draws from the sandwich, stretched by half of `REACH`.
+# The quadrature is also checked at this many pairs of draws from the sandwich, stretched by half of
+# `REACH`.
 CHECKED_DRAWS = 3
 # No check changes an sd by more than this share of it. Near 0 the sandwich overstates its range.
 MOST_CHANGE = 1.5
-# Slopes come from steps of this share of each working coordinate, or of `LEAST_SCALE`.
-STEP, LEAST_SCALE = 1e-5, 0.05
-# Newton's method ends where it is this many standard errors from the root.
+# The likelihood's curvature comes from steps of this share of each working coordinate.
+STEP = 1e-5
+# A working coordinate counts as at least this large, in sizing those steps and in starting from 0.
+LEAST_SCALE = 0.05
+# The search for the maximum ends where it is this many standard errors from the scores' root.
 AT_ROOT = 1e-5
-# Within this many standard errors of the root it keeps its curvature, and takes whole steps. The
-# scores are not quite the slope of the quadrature's own value, which so cannot judge a short step.
+# This near the root, in standard errors, the search keeps its curvature and takes whole steps.
+# The scores are not quite the slope of the quadrature's value, which so cannot judge a short step.
 NEAR_ROOT = 0.3
-# It takes at most this many steps, and halves each at most that often.
+# The search for the maximum takes at most this many steps, and halves each at most that often.
 MOST_STEPS = 60
 # A variance is set to exactly zero if that lowers the log likelihood by less than this.
 SAME_LOG_LIKELIHOOD = 1e-7

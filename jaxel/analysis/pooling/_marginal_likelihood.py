@@ -21,9 +21,10 @@ RUN_COST = 3
 # The observations times the nodes that are evaluated at once, which a core's cache about holds.
 BLOCK_ENTRIES = 2**15
 # The search for the effects' modes ends when no linear predictor moves by more than this.
-SETTLED = 1e-4
-# It takes steps of at most 1, for which Newton's method cannot cycle, and at most this many.
-MOST_STEPS = 60
+MODES_SETTLED = 1e-4
+# The search for the modes takes at most this many steps. None moves a linear predictor by more
+# than 1, so Newton's method cannot cycle.
+MODE_STEPS = 60
 
 
 def runs_of(design: RegressionDesign, x: np.ndarray, z: np.ndarray) -> Runs:
@@ -96,7 +97,7 @@ class MarginalLikelihood:
         """Find each group's mode, and let the working model touch its likelihood there."""
         scores, runs = self.scores, self.runs
         z, root = runs.z, scores.root_and_inverse(flat[:, None])[0][..., 0]
-        for _ in range(MOST_STEPS):
+        for _ in range(MODE_STEPS):
             self.predictor = self._predictor(flat)
             found = residuals_and_weights(
                 scores.link, runs.y, runs.failures, self.predictor, scores.dispersion(flat)
@@ -108,7 +109,7 @@ class MarginalLikelihood:
             precision = np.eye(len(root)) + root.T @ information @ root
             steps = (root @ np.linalg.solve(precision, pull))[..., 0] - self.modes
             moves = np.abs(z @ steps[self.group, :, None]).max(axis=(1, 2))
-            if (moves := np.maximum.reduceat(moves, self._firsts)).max() < SETTLED:
+            if (moves := np.maximum.reduceat(moves, self._firsts)).max() < MODES_SETTLED:
                 break
             self.modes = self.modes + steps / np.maximum(moves, 1)[:, None]
         self.runs = self.runs._replace(products=self._products(z)[self.group])

@@ -21,11 +21,14 @@ from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.syntax._names import spelt_as
 from jaxel.runtime._warnings import listing
 
-# An sd's default prior is half a Student t with these degrees of freedom, and this many times the
-# residuals' spread as its scale. So it is proper, and nearly flat over all that the data allow.
-SD_DF, SD_SCALE = 3, 2.5
+# An sd's default prior is half a Student t with these degrees of freedom, and so is proper.
+SD_DF = 3
+# The scale of an sd's default prior, as a multiple of the residuals' spread. The prior is then
+# nearly flat over all that the data allow.
+SD_SCALE = 2.5
+# The header's words for an sd's default prior.
 DEFAULT_WORDS = f"half Student t, {SD_SCALE:g} times as wide as the residuals"
-# Under a link the unit is that of the linear predictor.
+# The header's words under a link, where an sd has the unit of the linear predictor.
 LINK_WORDS = f"half Student t with a scale of {SD_SCALE:g}"
 
 

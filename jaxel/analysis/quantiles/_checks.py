@@ -14,10 +14,12 @@ TAIL_ROWS = 5
 ATOM_SHARE = 0.1
 # A residual this small, in units of the residuals' scale, lies on the fit.
 ON_FIT = 1e-7
-# Errors vanish with a column if three things hold on the rows where it is nearest 0. The column is
-# below `NEAR_ZERO` of its usual size. The errors are below `VANISHED` of theirs. And their share is
-# below `IN_STEP` times the column's.
-NEAR_ZERO, VANISHED, IN_STEP = 0.15, 0.2, 2.5
+# A column nears 0 if, on the rows where it is least, it is below this share of its usual size.
+NEAR_ZERO = 0.15
+# The errors vanish with such a column only if on those rows they are below this share of theirs.
+VANISHED = 0.2
+# Vanishing errors also keep step with the column: their share is below this many times its own.
+IN_STEP = 2.5
 
 
 class Ties(NamedTuple):

@@ -15,7 +15,7 @@ from jaxel.runtime.compiling._program import compiled
 CLIP = 1e3
 # Enough widenings and narrowings of the clip to cross all of float64.
 MAX_ROUNDS = 200
-# A Newton step this short, in bandwidths, leaves only rounding.
+# The smoothed fit ends at a Newton step this short, in bandwidths, which leaves only rounding.
 SETTLED = 1e-5
 # The widest kernel for the density at a quantile, in units of the residuals' scale.
 WIDEST = 10.0
@@ -101,8 +101,10 @@ def smoothing_rate(terms: int, rows: float) -> float:
 def densities(
     residuals: np.ndarray, weights: np.ndarray, tau: float, terms: int, bandwidth: float | None
 ) -> np.ndarray:
-    """Each row's share of the density at the fit, by Powell's kernel at Hall and Sheather's
-    bandwidth. The residuals have unit scale."""
+    """Each row's share of the density at the fit. The residuals have unit scale.
+
+    It is Powell's kernel estimate, at Hall and Sheather's bandwidth.
+    """
     z, rows = ndtri(tau), np.count_nonzero(weights)
     density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     half_share = (1.96**2 * 1.5 * density**2 / (2 * z**2 + 1) / rows) ** (1 / 3)

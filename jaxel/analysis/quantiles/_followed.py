@@ -33,8 +33,10 @@ from jaxel.runtime.compiling._program import compiled
 LEAST_CHANCE = 0.1
 # Starts, scales and checks cap the weights here, since larger ones lie far above the lines.
 MOST_WEIGHT = 5 / LEAST_CHANCE
-# Rows may return for this many rounds. After that they only leave, so that they must settle.
-FREE_ROUNDS, MOST_ROUNDS = 8, 60
+# Rows may return to the pilot fit for this many rounds. Then they only leave, and so must settle.
+FREE_ROUNDS = 8
+# The pilot fit chooses its rows in at most this many rounds.
+MOST_ROUNDS = 60
 # The equations have no root if the fit runs this many residual scales from its start.
 FAR = 1e3
 # A line this close to the end of follow-up, in residual scales, has reached it.

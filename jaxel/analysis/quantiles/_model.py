@@ -51,9 +51,10 @@ from jaxel.likelihood._layout import Flattened
 from jaxel.likelihood._likelihood import Likelihood
 
 # With instruments or shared terms there is no classical fit, and smoothed equations give the
-# estimate. Their bandwidth starts at `WIDEST` residual scales, where they are nearly linear, and
-# narrows in `WIDTHS` steps.
-WIDEST, WIDTHS = 4.0, 5
+# estimate. Their bandwidth starts at this many residual scales, where they are nearly linear.
+WIDEST = 4.0
+# The bandwidth of the smoothed estimate narrows in this many steps.
+WIDTHS = 5
 
 
 class QuantileModels(NamedTuple):
@@ -264,9 +265,7 @@ def _sandwich_root(jacobian: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 def _weak_prior(design: RegressionDesign, rows: WorkingRows, taus: np.ndarray) -> WeakPrior:
-    """The weak prior: a Student t about the classical fit, or with instruments a Cauchy, as in
-    `iv`.
-    """
+    """A Student t about the classical fit, or with instruments a Cauchy, as in `iv`."""
     # One row's standard error, were the errors normal.
     errors = np.sqrt(2 * np.pi * taus * (1 - taus)) * np.exp(ndtri(taus) ** 2 / 2)
     df, name = (WEAK_DF, "Student t") if design.Z is None else (1, "Cauchy")

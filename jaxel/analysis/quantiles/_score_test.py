@@ -21,12 +21,19 @@ from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._censoring import Censoring
 from jaxel.results.effects._rows import Collection
 
-# Smoothed equations at levels much closer than the bandwidth nearly repeat one another, and their
-# statistic is then far from χ². So this many levels are compared at most, and the bandwidth, in
-# multiples of `smoothing_rate`, narrows from WIDEST to NARROWEST to stay within SPAN spacings.
-MOST_LEVELS, WIDEST, NARROWEST, SPAN = 9, 1.5, 0.5, 1.3
-# Gauss-Newton steps end when the next would lower the statistic by less than this.
-SETTLED, MOST_STEPS = 1e-3, 50
+# The score test compares at most this many levels. Smoothed equations at levels much closer than
+# the bandwidth nearly repeat one another, and their statistic is then far from χ².
+MOST_LEVELS = 9
+# The test's bandwidth is this many times the least gap between the levels' normal quantiles.
+SPACINGS = 1.3
+# The test's bandwidth is at most this multiple of `smoothing_rate`.
+WIDEST = 1.5
+# The test's bandwidth is at least this multiple of `smoothing_rate`.
+NARROWEST = 0.5
+# The fit with equal slopes ends when its next step would lower the statistic by less than this.
+SETTLED = 1e-3
+# The fit with equal slopes takes at most this many Gauss-Newton steps.
+MOST_STEPS = 50
 
 
 def score_statistic(
@@ -57,7 +64,7 @@ def score_statistic(
     scale = robust_scale(y, X @ central, weights)
     rate = smoothing_rate(len(central), row_counts(options, len(y)).sum())
     y = (y - X @ central) / scale
-    width = np.clip(SPAN * np.diff(ndtri(taus)).min(), NARROWEST * rate, WIDEST * rate)
+    width = np.clip(SPACINGS * np.diff(ndtri(taus)).min(), NARROWEST * rate, WIDEST * rate)
     moments = quantile(taus, z="z", bandwidth=float(width))
     data = {"x": x, "y": y, "z": z}
     of_below = of_tau = weights

@@ -26,10 +26,14 @@ from jaxel.likelihood.designs._sampling_design import SamplingDesign
 
 # The widest automatic bandwidth is this multiple of scale · ((terms + log rows) / rows)**0.4.
 BANDWIDTH_FACTOR = 0.45
-# The automatic bandwidth narrows by `NARROWING`, at most `NARROWINGS` times, while smoothing moves
-# the fit too far: by `MEAN_SHIFT` standard errors at the mean row, or by `ANY_SHIFT` in any
-# direction.
-NARROWING, NARROWINGS, MEAN_SHIFT, ANY_SHIFT = 0.7, 4, 0.55, 1.0
+# The automatic bandwidth narrows by this factor while smoothing moves the fit too far.
+NARROWING = 0.7
+# The automatic bandwidth narrows at most this many times.
+NARROWINGS = 4
+# Smoothing may move the fit at the mean row by this many standard errors.
+MEAN_SHIFT = 0.55
+# Smoothing may move the fit in any direction by this many standard errors.
+ANY_SHIFT = 1.0
 
 
 class WorkingRows(NamedTuple):
@@ -73,8 +77,7 @@ def working_rows(
     has_prior: bool,
     notes: list[str],
 ) -> WorkingRows:
-    """Check and rescale the rows, so that the `shared` terms depend on the last
-    coordinates alone."""
+    """Check and rescale the rows. The `shared` terms then depend on the last coordinates alone."""
     if isinstance(bandwidth, str) and bandwidth != "auto":
         raise ValueError(f'The bandwidth is {bandwidth!r}: give a positive number, or "auto".')
     quantile(taus, bandwidth=None if isinstance(bandwidth, str) else bandwidth)  # checks it
@@ -134,9 +137,7 @@ def working_rows(
 def _automatic_width(
     x: np.ndarray, residuals: np.ndarray, weights: np.ndarray, taus: np.ndarray, rows: float
 ) -> float:
-    """The widest bandwidth that hardly biases the fit, since smoothing moves outer quantiles
-    outwards.
-    """
+    """The widest bandwidth that hardly biases the fit: smoothing moves outer quantiles outwards."""
     width = BANDWIDTH_FACTOR * smoothing_rate(x.shape[1], rows)
     errors = np.sqrt(taus * (1 - taus) / rows)
     # The rows that a fit passes through count as half below it.

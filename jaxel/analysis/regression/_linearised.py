@@ -17,8 +17,10 @@ from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.results.effects._fitted_values import LINK_SLOPES
 
-# Fisher scoring ends at a step this short, in working coordinates, and fails after this many.
-SETTLED, MOST_STEPS = 1e-9, 100
+# Fisher scoring for the classical estimate ends at a step this short, in working coordinates.
+SETTLED = 1e-9
+# If Fisher scoring has not ended after this many steps, no finite coefficients meet the equations.
+MOST_STEPS = 100
 
 
 def linearised_regression(

@@ -150,8 +150,8 @@ def _about_least_squares(
 ) -> WeakPrior:
     """The weak prior of a linear model: a Student t about least squares.
 
-    With instruments it is a Cauchy, which is the mean squared residual to the power `-(terms + 1) /
-    2`. That cancels the volume that controls add where the likelihood is level.
+    With instruments it is a Cauchy, which is the mean squared residual to the power
+    `-(terms + 1) / 2`. That cancels the volume that controls add where the likelihood is level.
     """
     x, weights = working.x, working.weights
     fit = two_stage(x, y, x, weights)

@@ -18,8 +18,9 @@ from jaxel.inference.diagnostics._chain_statistics import (
 from jaxel.runtime._limits import cpu_limit
 from jaxel.runtime._namespaces import Values
 
-# The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+# A converged scalar has at most this R-hat, as Vehtari and others (2021) advise.
 MAX_R_HAT = 1.01
+# A converged scalar has at least this many effective draws, in the bulk and in the tails.
 MIN_ESS = 400
 # Above this R-hat the chains sit in different places, and more draws will not join them.
 FAR_R_HAT = 1.1
@@ -27,17 +28,19 @@ FAR_R_HAT = 1.1
 # Nested R-hat cannot see a fault that all superchains share, so three more checks go with it.
 # Below this share of the variance within chains, first and last draws correlate above about 0.5.
 MIN_WITHIN_SHARE = 0.2
-# Up to this share of chains may reject every proposal by chance, if shorter than LONG_CHAIN.
+# Up to this share of short chains may reject every proposal by chance.
 MAX_STUCK_SHARE = 0.1
+# From this many draws on a chain is not short, and must have moved.
 LONG_CHAIN = 200
-# A drift between the run's halves counts if chance gives it this rarely, and it exceeds
-# `SMALL_DRIFT` posterior sds: a fifth of the Monte Carlo error at `MIN_ESS` draws.
+# A drift between the run's halves counts only if chance gives it this rarely.
 DRIFT_PVALUE = 1e-5
+# A drift counts only beyond this many posterior sds: a fifth of the Monte Carlo error at `MIN_ESS`.
 SMALL_DRIFT = 0.01
 
-# From `MANY_DRAWS` draws on, scalars are diagnosed in threads. Those hold at most `DRAWS_AT_ONCE`
-# draws between them, at about 100 bytes each.
-MANY_DRAWS, DRAWS_AT_ONCE = 2**16, 2**24
+# From this many draws of a scalar on, scalars are diagnosed in threads.
+MANY_DRAWS = 2**16
+# The diagnosing threads hold at most this many draws between them, at about 100 bytes each.
+DRAWS_AT_ONCE = 2**24
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -82,9 +85,7 @@ class Diagnostics:
         return dataclasses.replace(self, **{name: x[scalars] for name, x in arrays.items()})
 
     def excusing_constants(self) -> "Diagnostics":
-        """The same, but passing a scalar that is constant while others move, as a term never
-        included is.
-        """
+        """The same, but a scalar passes if it is constant while others move, like unused terms."""
         is_excused = self.is_constant & ~np.all(self.is_constant)
         ideal = {"r_hat": 1, "mcse": 0, "stuck": 0, "within_share": 1, "drift": 0}
         ideal |= {"ess_bulk": self.draws, "ess_tail": self.draws}
@@ -104,8 +105,7 @@ class Diagnostics:
         return f"Not converged in {count} quantities: {names[worst]} {fault}"
 
     def _shortfalls(self) -> np.ndarray:
-        # Each measure's distance from its limit shrinks about in proportion to the length of the
-        # run.
+        # Each measure's distance from its limit shrinks about in proportion to the run's length.
         with np.errstate(all="ignore"):
             factors = np.broadcast_arrays(
                 (self.r_hat - 1) / (MAX_R_HAT - 1),
@@ -197,9 +197,7 @@ def _of_scalars(draws: np.ndarray, superchains: int | None) -> tuple[np.ndarray,
 
 
 def _of_scalar(draws: np.ndarray, superchains: int | None) -> tuple[Any, ...]:
-    """One scalar's `Statistics` as a vector, its stuck chains, and whether it is constant, and
-    finite.
-    """
+    """One scalar's `Statistics` as a vector, stuck chains, constancy and finiteness."""
     draws = draws.copy()  # contiguous
     with np.errstate(all="ignore"):  # what NumPy would warn of shows in the verdict
         statistics = statistics_of(draws, superchains)

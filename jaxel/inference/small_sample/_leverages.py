@@ -60,8 +60,10 @@ class Leverages:
         self.mean_leverage = (rows.T * (self._row_counts * leverage)) @ rows
 
     def corrected(self, influence: Float[np.ndarray, "units sets coordinates"]) -> np.ndarray:
-        """The units' influence, each times `(I - H_c)^(-1/2)`. Its scatter is Bell and McCaffrey's
-        CR2 covariance."""
+        """The units' influence, each times `(I - H_c)^(-1/2)`.
+
+        Its scatter is Bell and McCaffrey's CR2 covariance.
+        """
         standard, rest = influence @ self.inverse.T, np.sqrt(1 - self._leverage)
         along = np.einsum("isj,ij->is", standard[self._units], self._rows)
         added = (along / (rest * (1 + rest))[:, None])[..., None] * self._rows[:, None]

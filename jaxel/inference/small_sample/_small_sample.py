@@ -32,8 +32,8 @@ from jaxel.runtime.compiling._program import compiled
 # The t has half its weight where the greatest mean leverage is this. Plain EL's 95% intervals fall
 # short by under half a point there.
 HALF_WEIGHT_LEVERAGE = 1 / 200
-# Instruments add this over their F to that leverage. The weaker they are the less the t holds, and
-# it would fill the gap between the two rays of a confidence set.
+# Instruments add this over their F to `HALF_WEIGHT_LEVERAGE`. The weaker they are the less the t
+# holds, and it would fill the gap between the two rays of a confidence set.
 WEAKNESS_LEVERAGE = 0.5
 # Instruments are weak below this F, where the log ratio levels off within 10 of its top.
 WEAK_F = 20.0
@@ -228,8 +228,11 @@ def scored(likelihood: Likelihood) -> Likelihood:
 
 
 def unit_moments(likelihood: Likelihood) -> Callable[[np.ndarray], np.ndarray]:
-    """From a point, the units' moments, one row each. Their scatter is the variance of the rows'
-    weighted mean."""
+    """A function from a point to the units' moments, one row each.
+
+    Their scatter is the variance of the rows' weighted mean. `variance_of_mean` gives that scatter
+    alone, and so need not hold a row for each unit.
+    """
     (filled, padding), units = with_padded_terms(padded(likelihood)), likelihood.sampling.units
 
     def at(point: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ ValueAndSlope = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # The end of a curved function's interval is sought in at most this many steps.
 MOST_STEPS = 200
-# The steps stop when one changes the end by less than this many standard errors.
+# The search for an end stops when a step changes it by less than this many standard errors.
 SETTLED = 1e-6
 # An end beyond this many standard errors is infinite. A profile's tracing also stops at a step
 # below its inverse.

@@ -31,6 +31,7 @@ from jaxel.runtime._rounding_steps import float32_step
 SAME_TIME = 1e-10
 # Times that passed through float32 are tied within this many of its spacings.
 FLOAT32_STEPS = 2
+# The options whose product is a row's weight in the model of censoring.
 WEIGHTS = "counts", "survey_weights"
 
 

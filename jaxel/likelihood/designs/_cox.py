@@ -17,9 +17,10 @@ CONSTANT = 1e-12
 # The ridge on the standardised coefficients, for each unit of weight. It moves a finite estimate by
 # a millionth, and keeps one finite where a level has no exits or the terms order the exits exactly.
 RIDGE = 1e-8
-# The ridge grows by this factor while the log risks span more than `WIDEST`, beyond which sums of
-# risks lose the smaller ones to rounding.
-GROWTH, WIDEST = 4.0, 20.0
+# The log risks may span this much, beyond which sums of risks lose the smaller ones to rounding.
+WIDEST = 20.0
+# The ridge grows by this factor while the log risks span more than `WIDEST`.
+GROWTH = 4.0
 # A Newton step widens the span of the log risks by at most this.
 LONGEST_STEP = 4.0
 # No risk is less than the greatest by more than this, in logs, so that no sum of risks underflows.
@@ -28,7 +29,10 @@ LEAST_LOG_RISK = -35.0
 SETTLED = 1e-20
 # A fall of the log likelihood that is this small, for each unit of weight, is rounding.
 ROUNDING = 1e-12
-MOST_STEPS, MOST_HALVINGS = 200, 30
+# The fit takes at most this many Newton steps.
+MOST_STEPS = 200
+# A Newton step that lowers the partial likelihood is halved at most this many times.
+MOST_HALVINGS = 30
 
 
 class Cox:

@@ -24,7 +24,7 @@ from jaxel.likelihood.dual._status import BOUNDED, RUNNING, Status
 MAX_SHRINKAGE = 0.6
 # Below this `max |u|` feasibility is proved with room to spare, and convergence is quadratic.
 QUADRATIC_REGION = 0.1
-# An infeasible problem has `max u ≥ 1`. This threshold allows for rounding error.
+# A step proves infeasibility only if `max u` exceeds this. Without rounding it would be at least 1.
 LEAST_SEPARATION = 0.9
 # The proved gain is multiplied by this, which covers the relative error of a float32 step.
 GAIN_MARGIN = 0.995

@@ -21,14 +21,16 @@ from jaxel.likelihood.matrices._linalg import RANK_POWER
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.likelihood.matrices._products import matmul
 
-# Near a posterior a solve takes 3 to 7 steps. Towards the hull's edge each step doubles λ, so the
-# quick steps reach a relative distance of 1e-9, and the careful ones any that floats can hold.
+# The most quick steps. Near a posterior a solve takes 3 to 7. Towards the hull's edge each step
+# doubles λ, so this many reach a relative distance of 1e-9.
 QUICK_ITERATIONS = 30
+# The most careful steps, which reach any distance from the hull's edge that floats can hold.
 CAREFUL_ITERATIONS = 300
-# A solve ends when the squared Newton decrement is below eps to one of these powers. The log ratio
-# then errs by half of it (1e-13 in float64), and weights and derivatives by its square root
-# (2e-12).
+# A solve for the log ratio ends when the squared Newton decrement is below eps to this power. The
+# log ratio then errs by half of it, which is 1e-13 in float64.
 VALUE_POWER = 0.83
+# A solve for weights or derivatives ends when the squared decrement is below eps to this power.
+# They then err by its square root, which is 2e-12 in float64.
 WEIGHT_POWER = 1.5
 # The factors of this many rows are multiplied before one logarithm is taken, since a logarithm of
 # every row costs as much as a whole Newton step.

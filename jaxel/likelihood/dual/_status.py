@@ -27,9 +27,9 @@ class Status(IntEnum):
         return _ADVICE[self]
 
 
-# Two statuses that users never see: the solve still runs, or it stopped because a bound showed that
-# the move will be rejected.
+# The status of a solve that has not ended. Users never see it.
 RUNNING = -1
+# The status of a solve that a bound stopped, since the move will be rejected. Users never see it.
 BOUNDED = 4
 
 _ADVICE = {

@@ -57,10 +57,8 @@ class LeftOut:
 
     def __init__(self, likelihood: Likelihood, linearise: Linearise) -> None:
         sampling = likelihood.sampling
-        self._blocks, unmixed = (
-            sampling.step(MovingBlocks),
-            sampling.without(Strata, CrossedClusters),
-        )
+        self._blocks = sampling.step(MovingBlocks)
+        unmixed = sampling.without(Strata, CrossedClusters)
         if self._blocks:
             unmixed = sampling_design(sampling.rows, survey_weights=sampling.row_weights(None))
         self.linear = linearise(replace(likelihood, sampling=unmixed))
@@ -97,9 +95,8 @@ class LeftOut:
         each = np.divide(is_kept, self.counts, out=np.zeros(len(is_kept)), where=self.counts > 0)
         influence = whole.reshape(len(each), -1) * each[:, None]
         sampling = sampling_design(len(each), counts=self.counts * is_kept * self._is_used)
-        return linear._replace(
-            centre=linear.centre - step, influence=influence, rows=rows
-        ), sampling
+        rest = linear._replace(centre=linear.centre - step, influence=influence, rows=rows)
+        return rest, sampling
 
     def _shares(self) -> Float[np.ndarray, "units size size"]:
         if self.linear.shares is not None:
@@ -170,8 +167,11 @@ def _steps_of_maximum(
 
 
 def slopes_by_count(likelihood: Likelihood, with_point: bool = False) -> Callable:
-    """From points, and the number of any unit that is absent: the log ratio, `with_point` its
-    slope, and its derivative by the log of each unit's count. A block's is that of all its rows."""
+    """A function of points, and of the number of any unit that is absent.
+
+    It gives the log ratio, then `with_point` its slope, and then its derivative by the log of each
+    unit's count. A block's derivative is that of all its rows.
+    """
     sampling, blocks = likelihood.sampling, likelihood.sampling.step(MovingBlocks)
     function = Partial(_with_slope if with_point else _without_slope, padded(likelihood))
     at = on_host(function, batch=1 if with_point else batch_for(sampling.rows))

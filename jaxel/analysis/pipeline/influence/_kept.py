@@ -31,6 +31,7 @@ from jaxel.results.files._packing import pack_value, register
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._warnings import JaxelWarning
 
+# The error of a result that has lost its moment function.
 WITHOUT_MOMENTS = (
     "A loaded result has no moment function with which to leave units out, nor has a pickled one "
     "such as a worker returns. Call .influence() before you save or return it, or fit again."

@@ -51,9 +51,9 @@ DRAWS_EACH = 4
 HIDDEN = 3.0
 # Of the `NOTABLE` units, as many are solved in full as `WORK` allows, but no fewer than this.
 FEWEST_IN_FULL = 2
-# A mean weight below this is rounding.
+# Without a unit, a mean weight of the draws that is below this is rounding.
 LEAST_WEIGHT = 1e-9
-# A log weight is cut at this, short of overflowing.
+# A draw's log weight is cut at this, short of overflowing.
 LARGEST_LOG_WEIGHT = 300.0
 # The share of a unit that is left out, for the limit's derivative by its count.
 COUNT_STEP = 1e-5
@@ -87,9 +87,8 @@ def _by_weights(drawn: Drawn) -> np.ndarray:
     weights = _Weights(drawn)
     influence = weights.moves(weights.of_all, _work_of(drawn))
     sds = drawn.scalars.std(axis=0)
-    sizes = np.nan_to_num(np.abs(influence) / np.where(sds > 0, sds, np.inf), nan=np.inf).max(
-        axis=1
-    )
+    in_sds = np.abs(influence) / np.where(sds > 0, sds, np.inf)
+    sizes = np.nan_to_num(in_sds, nan=np.inf).max(axis=1)
     affordable = WORK // (_work_of(drawn) * _fewest_draws(drawn.scalars))
     chosen = np.argsort(-sizes)[: np.clip(affordable, FEWEST_IN_FULL, MOST_IN_FULL)]
     if len(chosen := chosen[sizes[chosen] > NOTABLE]):

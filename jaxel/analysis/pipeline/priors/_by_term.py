@@ -26,6 +26,7 @@ from jaxel.likelihood._layout import Layout
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.runtime._warnings import listing
 
+# The name by which a user asks for the weak prior.
 WEAK = "weak"
 # The fewest degrees of freedom at which the weak prior has a variance.
 WEAK_DF = 3
@@ -60,6 +61,7 @@ class Tied(NamedTuple):
     level: int = 0
 
 
+# Every column has its prior at every level.
 UNTIED = Tied()
 
 

@@ -20,6 +20,7 @@ from jaxel.runtime.compiling._modules import unknowns_of
 
 # The search for modes also starts from this many draws of the prior.
 PRIOR_DRAWS = 16
+# The name by which a user asks for a flat prior, and the header's word for it.
 FLAT = "flat"
 
 

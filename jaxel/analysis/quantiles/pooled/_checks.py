@@ -12,11 +12,14 @@ from jaxel.runtime._warnings import warn
 
 # Learning the groups' sd takes this many more groups than there are terms constant within them.
 SPARE_GROUPS = 5
-# Warn if the bias taken out of the intercept, or of a slope, exceeds this many standard errors. It
-# is only an estimate, so what is left of it can then matter.
-LARGE_LEAN, LARGE_SLOPE_LEAN = 3.0, 1.0
+# Warn if the bias taken out of the intercept exceeds this many standard errors. That bias is only
+# an estimate, so what is left of it can then matter.
+LARGE_INTERCEPT_BIAS = 3.0
+# Warn if the bias taken out of a slope exceeds this many standard errors.
+LARGE_SLOPE_BIAS = 1.0
 # However many rows lie beyond the quantile, a smaller group's effect has too narrow an interval.
 FEW_ROWS = 20
+# What a message advises for groups that are too small.
 CURE = (
     "Merge small groups, use a less extreme tau, or pool their means with jaxel.regression, "
     "which takes groups of any size."
@@ -126,11 +129,11 @@ def warn_of_small_groups(grouping: Grouping, taus: np.ndarray, notes: list[str])
         )
 
 
-def warn_of_lean(
+def warn_of_bias(
     grouping: Grouping, tau: float, of_intercept: float, of_slopes: float, notes: list[str]
 ) -> None:
     """Warn if large biases were taken out. Both are given in standard errors."""
-    if abs(of_intercept) > LARGE_LEAN or of_slopes > LARGE_SLOPE_LEAN:
+    if abs(of_intercept) > LARGE_INTERCEPT_BIAS or of_slopes > LARGE_SLOPE_BIAS:
         warn(
             f"At tau = {tau:g} the groups of {grouping.name} are small for their number. Skewed or "
             f"unequal errors then bias the intercept, here by {abs(of_intercept):.1f} standard "

@@ -1,4 +1,4 @@
-"""The point fit of a pooled quantile regression, in working units, and the lean of its groups."""
+"""The point fit of a pooled quantile regression, in working units, and the bias of small groups."""
 
 from typing import NamedTuple
 
@@ -19,12 +19,17 @@ from jaxel.inference.host_search._support import ScaledPoint
 # Rounds of fitting the slopes and the groups' quantiles in turn. With centred columns the two
 # hardly depend on each other, and settle in two or three.
 ROUNDS = 4
-# Fisher scoring takes at most `SCORING_STEPS` steps, each damped by `DAMPING` since the information
-# is only roughly known. It ends at a step below `SETTLED` standard errors.
-SCORING_STEPS, DAMPING, SETTLED = 40, 0.7, 0.05
-# The lean is found on at most this many copies of the groups, or as many as fill so many rows. Its
-# Monte Carlo error is then at most a quarter of the intercept's sd.
-COPIES, COPIED_ROWS = 16, 2 * 10**6
+# The groups' sd and the coefficients are fitted in at most this many steps of Fisher scoring.
+SCORING_STEPS = 40
+# Each step of scoring is damped by this factor, since the information is only roughly known.
+DAMPING = 0.7
+# Scoring ends at a step below this many standard errors.
+SETTLED = 0.05
+# The intercept's bias is simulated on at most this many copies of the groups. Its Monte Carlo error
+# is then at most a quarter of the intercept's sd.
+COPIES = 16
+# The copies of the groups hold about this many rows at most, unless they are only two.
+COPIED_ROWS = 2 * 10**6
 # Bounds on the fitted sd as a share of the true one. Near an sd of 0 that ratio is mostly noise.
 APPARENT_SHARES = 0.7, 1.15
 # The slopes' bias is averaged over 8 to 32 draws for each row, and about so many in all.
@@ -40,7 +45,7 @@ class Slopes(NamedTuple):
     fit: Float[np.ndarray, " terms"]  # in the directions that vary within groups
     precision: Float[np.ndarray, "terms terms"]
     centre: Float[np.ndarray, " terms"]  # of the centred columns, weighted by the errors' density
-    lean_in_errors: float  # the largest bias that was taken out, in standard errors
+    standardised_bias: float  # the largest bias that was taken out, in standard errors
 
 
 def fit_slopes(
@@ -51,8 +56,7 @@ def fit_slopes(
     is_used: np.ndarray,
     tau: float,
 ) -> Slopes:
-    """Fit the slopes within groups, setting each row against the quantile of its group's other
-    rows.
+    """Fit the slopes, setting each row against the quantile of its group's other rows.
 
     A quantile that included the row would draw it onto the line, and make the slopes look too
     certain.
@@ -74,8 +78,8 @@ def fit_slopes(
     precision = is_used.sum() * jacobian.T @ jacobian / (tau * (1 - tau))
     bias = _blur(residuals, codes, errors) @ z / is_used.sum() if z.size else np.zeros(0)
     fit = fit - directions @ np.linalg.solve(jacobian @ directions, bias)
-    in_errors = np.abs(bias).max(initial=0) * (is_used.sum() / (tau * (1 - tau))) ** 0.5
-    return Slopes(x, residuals + x @ fit, z, fit, precision, centre, in_errors)
+    standardised = np.abs(bias).max(initial=0) * (is_used.sum() / (tau * (1 - tau))) ** 0.5
+    return Slopes(x, residuals + x @ fit, z, fit, precision, centre, standardised)
 
 
 def _blur(residuals: np.ndarray, codes: np.ndarray, errors: Errors) -> np.ndarray:
@@ -100,9 +104,9 @@ class PooledFit(NamedTuple):
 
     estimate: np.ndarray
     inside: ScaledPoint  # the same, unless the sd is within its error of 0
-    ratios: GroupRatios  # without their lean
+    ratios: GroupRatios  # with their bias taken out
     apparent: float  # the sd that those likelihoods see, as a share of the true one
-    lean_in_errors: float  # in standard errors of the mean of the groups' quantiles
+    standardised_bias: float  # in standard errors of the mean of the groups' quantiles
 
 
 class _Scoring(NamedTuple):
@@ -143,8 +147,9 @@ class _Scoring(NamedTuple):
 def fit_groups(
     residuals: np.ndarray, codes: np.ndarray, centres: np.ndarray, slopes: Slopes, tau: float
 ) -> PooledFit:
-    """Fit the sd and the coefficients: a group's quantile of `residuals` is normal about `centres @
-    beta`.
+    """Fit the sd and the coefficients.
+
+    A group's quantile of `residuals` is normal about `centres @ beta`.
     """
     errors, sizes = Errors.of(residuals, codes, tau), np.bincount(codes)
     ratios, variances = GroupRatios.of(residuals, codes, errors), errors.standard_errors(sizes) ** 2
@@ -154,8 +159,8 @@ def fit_groups(
     pull = slopes.precision @ slopes.fit + (unpooled / (sd**2 + variances)) @ centres
     sd, beta, _ = scoring.maximum(sd, np.linalg.solve(scoring.information(sd), pull))
 
-    lean, apparent = _biases(errors, sizes, sd)
-    scoring = scoring._replace(ratios=ratios.shifted(-lean))
+    bias, apparent = _biases(errors, sizes, sd)
+    scoring = scoring._replace(ratios=ratios.shifted(-bias))
     sd, beta, unbounded = scoring.maximum(sd, beta)
     of_beta = np.linalg.inv(np.linalg.cholesky(scoring.information(sd))).T
     root = block_diag(scoring.variance_error(sd) / (2 * sd * apparent), of_beta)
@@ -164,13 +169,12 @@ def fit_groups(
         ScaledPoint(np.append(sd / apparent, beta), root),
         scoring.ratios,
         apparent,
-        lean * np.sum(1 / (sd**2 + variances)) ** 0.5,
+        bias * np.sum(1 / (sd**2 + variances)) ** 0.5,
     )
 
 
 def _biases(errors: Errors, sizes: np.ndarray, sd: float) -> tuple[float, float]:
-    """The fitted mean of simulated groups like these, whose true one is 0; and their fitted sd, as
-    a share of the true one.
+    """The bias of the groups' fitted mean, and their fitted sd over the true one, by simulation.
 
     A group's steps are wider on the side of the longer tail. So its likelihood leans that way, and
     is too wide, by amounts of order 1 / rows which more groups do not average out.
@@ -187,5 +191,5 @@ def _biases(errors: Errors, sizes: np.ndarray, sd: float) -> tuple[float, float]
     rows = sd * ((effects - effects.mean()) / effects.std())[codes] + errors.scales[codes] * noise
     ratios, variances = GroupRatios.of(rows, codes, errors), errors.standard_errors(sizes) ** 2
     scoring = _Scoring(ratios, variances, np.ones((len(sizes), 1)), np.zeros(1), np.zeros((1, 1)))
-    fitted_sd, (lean,), _ = scoring.maximum(sd, np.zeros(1))
-    return lean, float(np.clip(fitted_sd / sd, *APPARENT_SHARES))
+    fitted_sd, (bias,), _ = scoring.maximum(sd, np.zeros(1))
+    return bias, float(np.clip(fitted_sd / sd, *APPARENT_SHARES))

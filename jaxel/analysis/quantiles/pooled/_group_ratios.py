@@ -196,8 +196,7 @@ def _between(z: Any, tails: Any) -> Any:
 
 
 def _in_order(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The order that sorts the values within groups; and in it, their ranks from 0 and their
-    groups' sizes."""
+    """The order that sorts within groups; and in that order, ranks from 0 and the groups' sizes."""
     sizes = np.bincount(codes)
     ranks = np.arange(len(values)) - (sizes.cumsum() - sizes).repeat(sizes)
     return np.lexsort([values, codes]), ranks, sizes.repeat(sizes)

@@ -25,7 +25,7 @@ from jaxel.analysis.quantiles.pooled._checks import (
     require_group_intercepts,
     stray_values,
     varying_directions,
-    warn_of_lean,
+    warn_of_bias,
     warn_of_small_groups,
 )
 from jaxel.analysis.quantiles.pooled._fit import Slopes, fit_groups, fit_slopes
@@ -89,7 +89,7 @@ def within_groups(
             response = y - strays @ fit.estimate[1:]
         on_line = np.where(is_used, slopes.y - slopes.x @ slopes.fit, np.inf)
         ties = warn_of_ties(design, level, on_line[None], own_notes)
-        warn_of_lean(grouping, tau, fit.lean_in_errors, slopes.lean_in_errors, own_notes)
+        warn_of_bias(grouping, tau, fit.standardised_bias, slopes.standardised_bias, own_notes)
 
         def weak() -> WeakPrior:
             words = "weak (Student t about the estimate, with one row's information)"
@@ -144,7 +144,5 @@ def _likelihood_of(slopes: Slopes, level: np.ndarray) -> Likelihood:
 def _with_groups(
     logprior: Callable, ratios: StepRuns, centres: Array, apparent: Array, flat: Array
 ) -> Array:
-    integrals = ratios.log_integral(
-        centres @ flat[1:], jnp.where(flat[0] > 0, apparent * flat[0], 1)
-    )
-    return logprior(flat) + integrals
+    sd = jnp.where(flat[0] > 0, apparent * flat[0], 1)
+    return logprior(flat) + ratios.log_integral(centres @ flat[1:], sd)

@@ -77,17 +77,17 @@ def test_the_posterior_and_the_effects_match_quadrature_of_the_groups_own_likeli
     )
     # The two corrections are part of the stated posterior, and for these errors are small.
     stored, apparent = result.groups.model, float(model.prior.logdensity.args[-1])
-    lean = (
+    bias = (
         frame.y[frame.g == 0].min()
         - stored.coefficients.shift[0]
         - stored.scale * stored.ratios[0].knots[6]
     )
-    assert abs(lean) < 0.02 and abs(apparent - 1) < 0.02
+    assert abs(bias) < 0.02 and abs(apparent - 1) < 0.02
 
     grid, means, sds = midpoints(-3, 5, 4000), midpoints(-1, 3, 120), midpoints(0.1, 3, 145)
     mean, sd = (each[..., None] for each in np.meshgrid(means, sds))
     ratios = np.exp(
-        [quantile_log_ratio(rows - lean, 0.5, grid) for _, rows in frame.y.groupby(frame.g)]
+        [quantile_log_ratio(rows - bias, 0.5, grid) for _, rows in frame.y.groupby(frame.g)]
     )
     density = np.log(stats.norm.pdf(grid, mean, apparent * sd) @ ratios.T + 1e-300).sum(axis=-1)
     density += stats.t.logpdf(sd[..., 0], 3, scale=2.5 * stored.scale)
