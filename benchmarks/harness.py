@@ -105,7 +105,7 @@ def real_data(name: str) -> pd.DataFrame:
 
 def least_ess(draws: Any) -> float:
     """The least bulk effective draws of a (chain, draw, ...) array."""
-    from jaxel.inference.diagnostics._diagnostics import diagnose
+    from jaxel.inference._diagnostics import diagnose
 
     return float(diagnose(draws.reshape(*draws.shape[:2], -1)).ess_bulk.min())
 

@@ -35,7 +35,7 @@ def rate(name: str, run: Callable[..., Any], draws: int = DRAWS) -> tuple[dict, 
 
 def standard_errors_apart(draws: np.ndarray, others: np.ndarray) -> float:
     """The largest gap between two runs' means, or mean squares, in Monte Carlo errors."""
-    from jaxel.inference.diagnostics._diagnostics import diagnose
+    from jaxel.inference._diagnostics import diagnose
 
     centre = draws.mean(axis=(0, 1))
     runs = [(each - centre).reshape(*each.shape[:2], -1) for each in (draws, others)]

@@ -33,7 +33,7 @@ from .likelihood._likelihood import log_ratio as log_ratio
 from .likelihood._likelihood import solve as solve
 from .likelihood._log_likelihood import log_likelihood as log_likelihood
 from .likelihood._mcele import mcele as mcele
-from .likelihood.dual._status import Status as Status
+from .likelihood.dual._newton import Status as Status
 from .results._table import table as table
 from .results.files._storage import load as load
 from .runtime._warnings import ConvergenceWarning as ConvergenceWarning

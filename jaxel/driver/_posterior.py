@@ -24,7 +24,7 @@ from jaxel.driver._sampling import (
 )
 from jaxel.driver._segments import ChainStep
 from jaxel.driver._setup import PosteriorTarget, Setup, setup_of
-from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
+from jaxel.inference._diagnostics import Diagnostics, diagnose
 from jaxel.inference.warmup import _cycle
 from jaxel.inference.warmup._choice import has_two_step
 from jaxel.inference.warmup._cycle import CycleTuning, Policy

@@ -20,7 +20,7 @@ from jaxel.driver._segments import (
     first_draws,
     joined,
 )
-from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.inference._diagnostics import diagnose
 from jaxel.kernels._accept import Outcome
 from jaxel.runtime._arguments import as_key, generator_of, require_count
 from jaxel.runtime._devices import own_mesh

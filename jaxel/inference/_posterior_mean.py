@@ -21,8 +21,8 @@ from jaxel.inference._derivatives import (
     flat_function,
     search,
 )
+from jaxel.inference._diagnostics import statistics_of
 from jaxel.inference._sample import Plan, flat_sample
-from jaxel.inference.diagnostics._chain_statistics import statistics_of
 from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.search._curvature import slopes_at
 from jaxel.inference.warmup._from_guess import size_of_theta1

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from jaxel.inference.diagnostics._chain_statistics import statistics_of
-from jaxel.inference.diagnostics._diagnostics import MAX_R_HAT, MIN_ESS
+from jaxel.inference._diagnostics import MAX_R_HAT, MIN_ESS, statistics_of
 from jaxel.inference.pure_search._mass import Mass, is_covered
 from jaxel.inference.warmup._from_guess import run_from_guess, size_of_theta1
 from jaxel.kernels._metropolis import LogPrior, TreePosterior

@@ -8,8 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxel.kernels._random import uniforms
 from jaxel.likelihood._likelihood import Likelihood, dual_at
-from jaxel.likelihood.dual._newton import Dual, first_that_holds
-from jaxel.likelihood.dual._status import BOUNDED, Status
+from jaxel.likelihood.dual._newton import BOUNDED, Dual, Status, first_that_holds
 from jaxel.runtime._namespaces import choose
 
 

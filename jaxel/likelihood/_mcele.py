@@ -17,8 +17,7 @@ from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood._sign_change import sign_change
 from jaxel.likelihood.designs._keywords import TemperedKeywords
 from jaxel.likelihood.dual._lanes import where_needed
-from jaxel.likelihood.dual._newton import first_that_holds
-from jaxel.likelihood.dual._status import Status
+from jaxel.likelihood.dual._newton import Status, first_that_holds
 from jaxel.likelihood.matrices._linalg import library_call
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._keywords import lists_keywords

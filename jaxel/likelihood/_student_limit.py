@@ -18,7 +18,7 @@ class StudentLimit:
     """A mixture of normal likelihoods about one centre, each stretched along the same directions.
 
     A chi-squared stretch makes a normal into Student's t. Each direction is stretched by its own
-    degrees of freedom, at the same quantile as the others. `inference/small_sample/` builds it.
+    degrees of freedom, at the same quantile as the others. `SmallSample` builds it.
     """
 
     chart: Callable[[Array], Array]  # a pytree: the flat parameter in the coordinates of `centre`

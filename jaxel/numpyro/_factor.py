@@ -17,8 +17,8 @@ from numpyro.infer import init_to_feasible, init_to_median
 
 from jaxel.inference.host_search._support import NoSupportError, dispersed, find_support
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood._grouped import StackedProblems, grouped_likelihood
 from jaxel.likelihood._likelihood import build_likelihood, problem_at
+from jaxel.likelihood._log_likelihood import StackedProblems, grouped_likelihood
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.numpyro._lanes import with_all_lanes
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import tree_util
 
-from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
+from jaxel.inference._diagnostics import Diagnostics, diagnose
 from jaxel.results._coefficients import (
     Coefficients,
     HasCoefficients,

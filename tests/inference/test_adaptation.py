@@ -19,7 +19,7 @@ from answers.posteriors import (
 import jaxel
 from jaxel.__main__ import TAUS, simulate
 from jaxel.equations import mean, variance
-from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.inference._diagnostics import diagnose
 from jaxel.inference.pure_search._batches import Batches
 from jaxel.inference.pure_search._mass import find_mass
 from jaxel.kernels._metropolis import TreePosterior

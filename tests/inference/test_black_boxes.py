@@ -12,8 +12,8 @@ from jax.experimental.ode import odeint
 from scipy import optimize
 
 import jaxel
-from jaxel.analysis.moments._model import moment_model
-from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.analysis.moments._fit import moment_model
+from jaxel.inference._diagnostics import diagnose
 from jaxel.likelihood._reach import allowed_start, bent_step
 
 TIMES = np.linspace(0.5, 6, 100)

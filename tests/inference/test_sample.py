@@ -9,7 +9,7 @@ from answers.quadrature import quantile_log_ratio
 
 import jaxel
 from jaxel.equations import mean, variance
-from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.inference._diagnostics import diagnose
 from jaxel.runtime.placement import _data_sets
 
 X = np.random.default_rng(0).normal(size=12)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
-from jaxel.analysis.pooling._linear_bayes import LinearBayes
+from jaxel.analysis.pooling._identity_route import LinearBayes
 from jaxel.analysis.quantiles.pooled._group_ratios import Errors, GroupRatios
 from jaxel.results import _groups
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.moments._fit import moment_model
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline.priors._by_term import chosen_prior
+from jaxel.analysis.pipeline._term_prior import chosen_prior
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
 from jaxel.equations._quantile import checked_levels

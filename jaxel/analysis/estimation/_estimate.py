@@ -7,13 +7,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxel.analysis.estimation._extended import plain_family
-from jaxel.analysis.estimation._formula_result import FormulaEstimate, arrays_to_save
-from jaxel.analysis.estimation._pooled_result import PooledEstimate
-from jaxel.analysis.estimation._profiles import Profiles, linear_function, profiles_of
+from jaxel.analysis.estimation._formula_result import (
+    FormulaEstimate,
+    PooledEstimate,
+    arrays_to_save,
+)
+from jaxel.analysis.estimation._profiles import (
+    Profiles,
+    linear_function,
+    plain_family,
+    profiles_of,
+    threshold_of,
+)
 from jaxel.analysis.estimation._result import Estimate
-from jaxel.analysis.estimation._simultaneous import threshold_of
-from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.moments._fit import moment_model
 from jaxel.analysis.pipeline._checks import suggest_absorbing
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._options import explains_keywords

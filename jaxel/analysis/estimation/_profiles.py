@@ -1,6 +1,10 @@
-"""Confidence sets and tests for the scalars that the user sees, from the likelihood's maximum."""
+"""Confidence sets and tests for the scalars that the user sees, from the likelihood's maximum.
 
-from collections.abc import Callable
+`Profiles` finds them. `Extension` stretches them for extended EL, and `LargestStatistic` makes
+several hold at once.
+"""
+
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, Self
@@ -8,14 +12,15 @@ from typing import Any, Self
 import jax
 import numpy as np
 from jaxtyping import Array
-from scipy.special import chdtrc
+from scipy.linalg import orth
+from scipy.optimize import brentq
+from scipy.special import chdtrc, chdtri
 
-from jaxel.analysis.estimation._extended import Extension
 from jaxel.analysis.estimation._restricted import LinearHypothesis, restricted_height
-from jaxel.analysis.estimation._simultaneous import threshold_of
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Model, explained
 from jaxel.analysis.pipeline._verdict import chi2_tail
+from jaxel.inference._small_sample import Alone, SmallSample, root_of, student_ends, student_pvalue
 from jaxel.inference.host_search._distant import PointAndHeight, other_maxima
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import find_maximum
@@ -29,10 +34,10 @@ from jaxel.inference.host_search._profile import (
     describe_set,
 )
 from jaxel.inference.host_search._tails import plateaus
-from jaxel.inference.small_sample._small_sample import Alone, SmallSample, root_of
-from jaxel.inference.small_sample._student_tests import student_ends, student_pvalue
-from jaxel.likelihood._likelihood import padded
+from jaxel.likelihood._likelihood import Likelihood, padded
+from jaxel.likelihood.dual._families import FAMILIES
 from jaxel.results._hypotheses import Hypothesis
+from jaxel.results._report import tails_of
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._progress import show_phase
 from jaxel.runtime._warnings import warn
@@ -40,6 +45,11 @@ from jaxel.runtime.compiling._program import compiled
 
 # The step of a central difference to either side, in standard errors.
 DIFFERENCE_STEP = 1e-5
+
+# This many simulated directions leave an adjusted p-value of 0.05 an error below 0.0007.
+DIRECTIONS = 100_000
+# Directions drawn at once, which bounds the memory for many hypotheses.
+BATCH = 5_000
 
 
 class Profiles:
@@ -259,3 +269,89 @@ def entry_of(function: Callable[[Array], Array], entry: int) -> ValueAndSlope:
 @compiled
 def _entry_and_slope(function: Callable, point: Array, entry: int) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda flat: function(flat)[entry])(point)
+
+
+class Extension:
+    """Extended empirical likelihood about `maximum` (Tsao and Wu, 2013).
+
+    The contour on which `-2 log R = W` is stretched about the estimate by `1 + W / 2n`, which
+    carries the support to the whole space. With more equations than parameters W is not zero at
+    the estimate. A `rise` is that of `-2 log R` from its least value.
+    """
+
+    def __init__(self, maximum: Maximum) -> None:
+        self.least = -2 * maximum.height
+        self.units = float(_units(maximum.likelihood, maximum.top))
+
+    def stretch(self, rise: Any) -> Any:
+        return 1 + (self.least + rise) / (2 * self.units)
+
+    def rise(self, plain_rise: Callable[[float], float]) -> float:
+        """The extended rise at a hypothesis.
+
+        `plain_rise(share)` is EL's, that share of the way to it.
+        """
+
+        def excess(rise: float) -> float:
+            # The plain rise is infinite outside the support, so the root-finder gets it capped.
+            return min(max(plain_rise(1 / self.stretch(rise)), 0) - rise, 1 + rise)
+
+        low, high = 0.0, self.units
+        while excess(high) > 0:
+            low, high = high, 16 * high
+        return brentq(excess, low, high, xtol=1e-10, rtol=1e-10)
+
+
+def plain_family(family: str) -> str:
+    """The family whose likelihood is solved."""
+    if family != "extended" and family not in FAMILIES:
+        raise ValueError(f"Unknown family {family!r}: choose {', '.join(FAMILIES)} or extended.")
+    return "el" if family == "extended" else family
+
+
+@compiled
+def _units(likelihood: Likelihood, point: Array) -> Array:
+    """How many independent rows, clusters or blocks there are."""
+    return likelihood.of_units(point).all_counts().sum() * likelihood.sampling.worth
+
+
+def threshold_of(level: float, slopes: np.ndarray | None = None) -> float:
+    """The rise of `-2 log R` at an interval's end; given whitened `slopes`, of all at once."""
+    alone = float(chdtri(1, 2 * tails_of(level)[0]))
+    return (
+        alone if slopes is None else LargestStatistic(list(slopes[:, None])).critical_value(level)
+    )
+
+
+class LargestStatistic:
+    """The null distribution of the largest statistic of several hypotheses.
+
+    Each hypothesis is a matrix of independent rows, on a parameter with unit covariance. In the
+    limit its statistic is the squared length of one standard normal vector's projection on a
+    subspace. Only the vector's direction is simulated: its length is integrated exactly, so that a
+    small p-value is not rounded to zero.
+    """
+
+    def __init__(self, hypotheses: Sequence[np.ndarray]) -> None:
+        spans = [np.linalg.qr(hypothesis.T)[0] for hypothesis in hypotheses]
+        self.df = np.array([span.shape[1] for span in spans])
+        axes = np.hstack(spans)
+        axes = orth(axes).T @ axes
+        self.rank, starts = len(axes), np.cumsum(self.df) - self.df
+        generator, shares = np.random.default_rng(0), []  # the same call gives the same answer
+        for _ in range(DIRECTIONS // BATCH):
+            normal = generator.normal(size=(BATCH, self.rank))
+            largest = np.add.reduceat((normal @ axes) ** 2, starts, axis=1).max(axis=1)
+            shares.append(largest / np.sum(normal**2, axis=1))
+        self.shares = np.concatenate(shares)
+
+    def tail(self, statistic: float) -> float:
+        """The chance that any of the statistics exceeds this, if all the hypotheses hold."""
+        unadjusted = chdtrc(self.df, statistic)
+        simulated = chdtrc(self.rank, statistic / self.shares).mean()
+        return float(np.clip(simulated, unadjusted.max(), min(unadjusted.sum(), 1)))
+
+    def critical_value(self, level: float) -> float:
+        # The critical value lies between the unadjusted one and Bonferroni's.
+        low, high = chdtri(self.df.max(), (1 - level) / np.array([1, len(self.df)]))
+        return brentq(lambda value: self.tail(value) - (1 - level), low / 2, 2 * high, rtol=1e-10)

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from scipy.special import fdtrc
 
-from jaxel.analysis.estimation._extended import plain_family
-from jaxel.analysis.estimation._profiles import profiles_of
-from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.estimation._profiles import plain_family, profiles_of
+from jaxel.analysis.moments._fit import moment_model
 from jaxel.analysis.pipeline._options import explains_keywords
 from jaxel.analysis.pipeline._verdict import chi2_tail
 from jaxel.analysis.pipeline.inputs._moments import checked_likelihood
@@ -21,9 +20,8 @@ from jaxel.likelihood._likelihood import Likelihood, dual_at
 from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._keywords import SamplingKeywords
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
-from jaxel.likelihood.dual._newton import Dual
+from jaxel.likelihood.dual._newton import Dual, Status
 from jaxel.likelihood.dual._solver import maximise
-from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._calls import reporting

@@ -14,15 +14,16 @@ from jaxtyping import PyTree
 from scipy.special import chdtri
 
 from jaxel.analysis.estimation._profiles import (
+    LargestStatistic,
     Profiles,
     entry_of,
     function_of,
     linear_function,
     pieces_around,
+    threshold_of,
 )
 from jaxel.analysis.estimation._ratio_tests import RatioTest
 from jaxel.analysis.estimation._restricted import LinearHypothesis, read_restrictions
-from jaxel.analysis.estimation._simultaneous import LargestStatistic, threshold_of
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._linearised import linearised_moments
 from jaxel.analysis.pipeline.influence._estimates import estimate_influence

@@ -12,7 +12,7 @@ from jaxel.analysis.pipeline._linearised import linearised_moments
 from jaxel.analysis.pipeline.evidence._evidence import Density, Evidence, estimate_evidence
 from jaxel.analysis.pipeline.influence._kept import WITHOUT_MOMENTS, HasInfluence, KeptUnits
 from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
-from jaxel.inference.small_sample._small_sample import Alone
+from jaxel.inference._small_sample import Alone
 from jaxel.results._posterior import Posterior
 from jaxel.results._report import Calibrated, describe_overidentification
 from jaxel.results.files._packing import register

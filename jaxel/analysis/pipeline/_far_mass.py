@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import chdtri, softmax
 
 from jaxel.analysis.pipeline._model import Model
+from jaxel.inference._small_sample import widening
 from jaxel.inference.host_search._modes import Exploration
 from jaxel.inference.host_search._tails import Plateau
-from jaxel.inference.small_sample._small_sample import widening
 from jaxel.runtime._warnings import count_rows, listing, warn
 
 # A draw is far if it lies beyond this many standard errors.

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
 from jaxel.equations._regression import instrumental
+from jaxel.inference._leverages import factor_rows
+from jaxel.inference._small_sample import Linearised, scored, unit_moments
 from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.small_sample._leverages import factor_rows
-from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._blocks import MovingBlocks

@@ -12,15 +12,15 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.pipeline._checks import COMFORTABLE_UNITS
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
-from jaxel.analysis.pipeline.priors._prior import Prior, PriorKind
+from jaxel.analysis.pipeline._prior import Prior, PriorKind
 from jaxel.driver._sampling import NoStartError
 from jaxel.equations._means import mean
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.inference._small_sample import Alone, Linearised, SmallSample
 from jaxel.inference.host_search._maximum import Maximum, UnidentifiedError
 from jaxel.inference.host_search._modes import Exploration, explore
 from jaxel.inference.host_search._support import NoSupportError, ScaledPoint
 from jaxel.inference.host_search._tails import FARTHEST, Plateau, default_directions
-from jaxel.inference.small_sample._small_sample import Alone, Linearised, SmallSample
 from jaxel.kernels.moves._move import Move
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._layout import Flattened

@@ -37,9 +37,9 @@ from jaxel.driver._resuming import CheckpointFile
 from jaxel.driver._sampling import RunOptions
 from jaxel.driver._setup import PosteriorTarget
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.inference._small_sample import Alone, SmallSample
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._modes import Exploration
-from jaxel.inference.small_sample._small_sample import Alone, SmallSample
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.results._report import Calibrated

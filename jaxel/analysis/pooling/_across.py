@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxel.analysis.pipeline._checks import COMFORTABLE_UNITS, check_groups, check_response
 from jaxel.analysis.pipeline._model import Classical, Model
+from jaxel.analysis.pipeline._term_prior import WEAK_DF, WeakPrior
 from jaxel.analysis.pipeline.inputs._working_design import users_rows, working_design
-from jaxel.analysis.pipeline.priors._by_term import WEAK_DF, WeakPrior
 from jaxel.analysis.pooling._coordinates import (
     DISPERSION,
     RESIDUAL,
@@ -16,12 +16,12 @@ from jaxel.analysis.pooling._coordinates import (
     spreads_of,
     standardising_basis,
 )
-from jaxel.analysis.pooling._identified import require_distinct_effects
 from jaxel.analysis.pooling._identity_route import identity_route
 from jaxel.analysis.pooling._link_route import link_route, may_be_overdispersed, require_integrable
 from jaxel.analysis.pooling._prior import DEFAULT_WORDS, LINK_WORDS, PooledPrior
 from jaxel.equations._mixed_model import EffectBlocks
-from jaxel.formulas.design._design import RegressionDesign
+from jaxel.formulas.design._design import COLLINEAR, RegressionDesign
+from jaxel.formulas.design._groups import Grouping
 from jaxel.formulas.frames._row_options import is_nested
 from jaxel.likelihood._equation import Split
 from jaxel.runtime._warnings import listing, warn
@@ -174,4 +174,26 @@ def _check_spreads(
             "if its column varies within them, groups need more rows than effects, and no two "
             "terms may give the same effects, as (0 + f | g) and (1 | g:f) do. Give the groups "
             "fewer effects."
+        )
+
+
+def require_distinct_effects(grouping: Grouping) -> None:
+    """Refuse effects whose sds and correlations can change with no change in the rows' covariance.
+
+    Collinear columns alone are no fault: `(1 | g) + (0 + f || g)` has four sds for three levels.
+    """
+    rows = len(grouping.Z)
+    basis = standardising_basis(grouping, np.full(rows, 1 / rows), True)
+    _, values, axes = np.linalg.svd(np.linalg.qr(grouping.Z @ basis, mode="r"))
+    coordinates = axes[: np.count_nonzero(values > COLLINEAR * values[0])].T
+    spreads = list(spreads_of((grouping.blocks,)))
+    products = np.array([np.outer(coordinates[x.row], coordinates[x.column]) for x in spreads])
+    changes = (products + products.mT).reshape(len(spreads), -1)
+    if np.linalg.matrix_rank(changes, rtol=COLLINEAR) < len(spreads):
+        is_tied = np.linalg.norm(axes[coordinates.shape[1] :], axis=0) > COLLINEAR**0.5
+        tied = [name for name, x in zip(grouping.columns, is_tied, strict=True) if x]
+        raise ValueError(
+            f"The effects {listing(tied, 8)} of {grouping.name} are collinear: one of their "
+            "columns is a combination of the others. Leave one out. Effects for all the levels "
+            "of a factor, as in (0 + f | g), already hold the intercept, so they need no (1 | g)."
         )

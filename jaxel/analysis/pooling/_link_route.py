@@ -1,21 +1,45 @@
-"""Pooling under a logit, probit or log link: the scores of a likelihood with normal effects."""
+"""Pooling under a logit, probit or log link: the scores of a likelihood with normal effects.
 
-from dataclasses import replace
+After the route and its checks come the groups' effects: their mean and covariance given the rows,
+draw by draw.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline.inputs._working_design import WorkingDesign
-from jaxel.analysis.pooling._coordinates import DISPERSION, spread_names, spreads_of
-from jaxel.analysis.pooling._marginal_fit import UnresolvedError, marginal_fit
-from jaxel.analysis.pooling._marginal_likelihood import MarginalLikelihood, runs_of
-from jaxel.analysis.pooling._normal_effects import NormalEffects
-from jaxel.analysis.pooling._route import Route
-from jaxel.equations._marginal_scores import MarginalScores, Runs
-from jaxel.equations._row_laws import residuals_and_weights
+from jaxel.analysis.pooling._coordinates import (
+    DISPERSION,
+    PooledCoordinates,
+    sds_and_angles,
+    spread_names,
+    spreads_of,
+    users_roots,
+    with_dispersion,
+)
+from jaxel.analysis.pooling._linearised import linearised_link
+from jaxel.analysis.pooling._marginal_likelihood import (
+    MarginalLikelihood,
+    UnresolvedError,
+    integral_of,
+    marginal_fit,
+    runs_of,
+)
+from jaxel.analysis.pooling._route import GroupScores, Route
+from jaxel.equations._marginal_scores import (
+    LEAST_VARIANCE,
+    MarginalScores,
+    Runs,
+    residuals_and_weights,
+)
+from jaxel.equations._mixed_model import EffectBlocks
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._groups import Grouping
-from jaxel.results._groups import Groups
+from jaxel.results._groups import Conditional, Groups
+from jaxel.results.files._packing import register
 from jaxel.runtime._warnings import listing
 
 # The quadrature's nodes multiply with each effect, and a fourth would leave too few for each.
@@ -199,3 +223,54 @@ def _law(design: RegressionDesign, link: str, was_tried: bool, has_dispersion: b
         return "negative binomial" if link == "log" else "beta-binomial"
     plain = "Poisson" if link == "log" else "Bernoulli" if design.trials is None else "binomial"
     return plain + ", since they show no further dispersion" * was_tried
+
+
+@register("normal_effects")
+@dataclass(kw_only=True, eq=False)
+class NormalEffects:
+    """The arrays of `MarginalScores` and `PooledCoordinates`, as a file holds them."""
+
+    runs: dict[str, np.ndarray]
+    link: str
+    blocks: EffectBlocks
+    has_dispersion: bool
+    nodes: int
+    basis: np.ndarray
+    coefficients: AffineCoordinates
+
+    @property
+    def _scores(self) -> MarginalScores:
+        return MarginalScores(self.link, self.blocks, self.has_dispersion, self.nodes)
+
+    def equations(self, units: np.ndarray, _: Any = None) -> GroupScores:
+        coordinates = PooledCoordinates(
+            self.coefficients,
+            [self.basis] + [np.eye(1)] * self.has_dispersion,
+            np.ones(()),
+            with_dispersion(self.blocks, self.has_dispersion),
+            has_residual=False,
+            has_dispersion=self.has_dispersion,
+        )
+        return GroupScores(self._scores, Runs(**self.runs), units, coordinates, linearised_link)
+
+    def roots(self, points: np.ndarray) -> list[np.ndarray]:
+        return users_roots(self.blocks, points[:, 0, self.coefficients.size :])
+
+    def given(self, points: np.ndarray, leaves: np.ndarray) -> Conditional:
+        runs, size = Runs(**self.runs), len(self.basis)
+        runs = runs.take(np.isin(np.cumsum(runs.back == 0) - 1, leaves))
+        means = integral_of(self._scores, runs, self._flat(points), of_effects=True).means
+        means = np.moveaxis(means[..., runs.back == 0], 0, -1)
+        mean, products = means[..., :size], means[..., size:].reshape(*means.shape[:2], size, size)
+        values, axes = np.linalg.eigh(products - mean[..., None] * mean[..., None, :])
+        root = self.basis @ axes * np.sqrt(values.clip(0))[..., None, :]
+        return Conditional((mean @ self.basis.T)[:, None], root[:, None])
+
+    def _flat(self, points: np.ndarray) -> np.ndarray:
+        """From a result's coefficients, flat parameters shaped (size, point)."""
+        root = np.linalg.solve(self.basis, self.roots(points)[0][:, 0])
+        root = np.linalg.cholesky(root @ root.mT + LEAST_VARIANCE**1.5 * np.eye(len(self.basis)))
+        spreads = sds_and_angles(self.blocks, [np.moveaxis(root, 0, -1)])
+        dispersion = [np.sqrt(points[:, 0, -1].clip(0))] * self.has_dispersion
+        beta = self.coefficients.flatten(points[:, 0, : self.coefficients.size])
+        return np.vstack([spreads, *dispersion, beta.T])

@@ -8,14 +8,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxel.analysis.pipeline.priors._by_term import WeakPrior, term_prior
-from jaxel.analysis.pipeline.priors._prior import (
+from jaxel.analysis.pipeline._prior import (
     FLAT,
     Prior,
     PriorKind,
     is_distribution,
     read_prior,
 )
+from jaxel.analysis.pipeline._term_prior import WeakPrior, term_prior
 from jaxel.analysis.pooling._coordinates import PooledCoordinates, spreads_of
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.syntax._names import spelt_as

@@ -11,10 +11,8 @@ from scipy.special import ndtri
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._model import Classical, Model
-from jaxel.analysis.pipeline.inputs._baselines import with_baselines
-from jaxel.analysis.pipeline.inputs._classical import smooth_estimate, variance_of_mean
-from jaxel.analysis.pipeline.inputs._working_design import users_rows
-from jaxel.analysis.pipeline.priors._by_term import (
+from jaxel.analysis.pipeline._prior import FLAT, is_distribution
+from jaxel.analysis.pipeline._term_prior import (
     WEAK,
     WEAK_DF,
     Tied,
@@ -24,7 +22,9 @@ from jaxel.analysis.pipeline.priors._by_term import (
     leaves_terms_out,
     term_prior,
 )
-from jaxel.analysis.pipeline.priors._prior import FLAT, is_distribution
+from jaxel.analysis.pipeline.inputs._baselines import with_baselines
+from jaxel.analysis.pipeline.inputs._classical import smooth_estimate, variance_of_mean
+from jaxel.analysis.pipeline.inputs._working_design import users_rows
 from jaxel.analysis.quantiles._classical import densities, smoothed_fit, smoothing_rate
 from jaxel.analysis.quantiles._followed import with_followed
 from jaxel.analysis.quantiles._linearised import linearised_quantiles

@@ -11,8 +11,8 @@ from jaxel.analysis.pipeline._checkpoint import resumes_released
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
+from jaxel.analysis.pipeline._term_prior import chosen_prior
 from jaxel.analysis.pipeline.inputs._follow_up import FollowUp
-from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.quantiles._forecast import refuse_slow_ties, warn_if_slow
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.quantiles._result import QuantileRegression

@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
-from jaxel.analysis.pipeline.priors._by_term import columns_named
-from jaxel.analysis.pipeline.priors._prior import Prior, PriorKind
+from jaxel.analysis.pipeline._prior import Prior, PriorKind
+from jaxel.analysis.pipeline._term_prior import columns_named
 from jaxel.analysis.quantiles._working import WorkingRows
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.likelihood.designs._padding import padded_size

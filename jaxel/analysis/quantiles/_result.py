@@ -15,13 +15,15 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline.evidence._evidence import Evidence
 from jaxel.analysis.pipeline.influence._kept import KeptRows, KeptUnits, kept_rows
 from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
-from jaxel.analysis.quantiles._linearised import linearised_quantiles
+from jaxel.analysis.quantiles._linearised import (
+    linearised_quantiles,
+    quantile_equations,
+    score_statistic,
+)
 from jaxel.analysis.quantiles._moves import NormalLimit
-from jaxel.analysis.quantiles._row_equations import quantile_equations
-from jaxel.analysis.quantiles._score_test import score_statistic
 from jaxel.equations._quantile import CensoredQuantile, quantile
 from jaxel.formulas.syntax._names import spelt_as
-from jaxel.inference.small_sample._small_sample import Linearised
+from jaxel.inference._small_sample import Linearised
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.results._coefficients import Coefficients, exponentiated
 from jaxel.results._hypotheses import place_of_level

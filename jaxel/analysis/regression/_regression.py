@@ -7,7 +7,7 @@ from jaxel.analysis.pipeline._checkpoint import resumes_released
 from jaxel.analysis.pipeline._checks import suggest_absorbing
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.analysis.pipeline.priors._by_term import chosen_prior
+from jaxel.analysis.pipeline._term_prior import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
 from jaxel.analysis.regression._model import regression_model
 from jaxel.analysis.regression._result import PooledRegression, Regression

@@ -12,11 +12,10 @@ from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline.influence._estimates import Linearise, estimate_influence
 from jaxel.analysis.pipeline.influence._kept import KeptUnits, kept_rows
 from jaxel.analysis.pipeline.influence._posteriors import Drawn, posterior_influence
-from jaxel.analysis.pooling._linear_bayes import LinearBayes
-from jaxel.analysis.pooling._normal_effects import NormalEffects
-from jaxel.analysis.regression._linearised import linearised_regression
-from jaxel.analysis.regression._model import regression_moments
-from jaxel.inference.small_sample._small_sample import Linearised
+from jaxel.analysis.pooling._identity_route import LinearBayes
+from jaxel.analysis.pooling._link_route import NormalEffects
+from jaxel.analysis.regression._model import linearised_regression, regression_moments
+from jaxel.inference._small_sample import Linearised
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import sampling_design
 from jaxel.results._groups import Groups

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.inference._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
 
 # No probability's Monte Carlo error may exceed this, so each is right to about 0.025.

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from jaxel.analysis.quantiles._row_equations import quantile_equations
+from jaxel.analysis.quantiles._linearised import quantile_equations
 from jaxel.analysis.selection._model_table import ModelTable, continuous, indicator_problem
-from jaxel.inference.diagnostics._diagnostics import diagnose
+from jaxel.inference._diagnostics import diagnose
 from jaxel.kernels.selection._model_space import ModelPosition
 from jaxel.results._posterior import Posterior, flatten
 from jaxel.results.effects._formula_result import FormulaResult

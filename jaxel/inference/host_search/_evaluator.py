@@ -15,14 +15,14 @@ from jaxel.inference.host_search._optimise import Vector
 from jaxel.inference.search._profile_path import Columns, columns_at
 from jaxel.kernels._algorithm import flat_prior
 from jaxel.likelihood._gmm import whitener
-from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._likelihood import Likelihood, problem_at
+from jaxel.likelihood._log_likelihood import StackedProblems
 from jaxel.likelihood._reach import Reach, allowed_start, box_about, is_black_box
 from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood._term_padding import UNPADDED, TermPadding, cut, pad, with_padded_terms
 from jaxel.likelihood.dual._families import EL, Family
+from jaxel.likelihood.dual._newton import Status
 from jaxel.likelihood.dual._solver import Problem, Steps, maximise
-from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._matrix import summed_over_rows
 from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._devices import is_accelerator

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxel.inference._small_sample import SmallSample
 from jaxel.inference.host_search._approximation import prior_peaks
 from jaxel.inference.host_search._evaluator import LikelihoodEvaluator, Points
 from jaxel.inference.host_search._maximum import Maximum, UnidentifiedError
@@ -19,7 +20,6 @@ from jaxel.inference.host_search._roots import find_estimates, gmm_estimates
 from jaxel.inference.host_search._support import ScaledPoint, inside_support
 from jaxel.inference.host_search._tails import Plateau, default_directions, plateaus
 from jaxel.inference.search._curvature import widths_along
-from jaxel.inference.small_sample._small_sample import SmallSample
 from jaxel.likelihood._gauss_newton import GmmPoint
 from jaxel.likelihood._likelihood import Likelihood
 

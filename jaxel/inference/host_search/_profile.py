@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxel.inference._small_sample import ENDLESS, SmallSample, student_ends
+from jaxel.inference._small_sample import ValueAndSlope as ValueAndSlope
 from jaxel.inference.host_search._distant import (
     FAR,
     PointAndHeight,
@@ -19,9 +21,6 @@ from jaxel.inference.host_search._distant import (
 from jaxel.inference.host_search._maximum import Maximum
 from jaxel.inference.host_search._optimise import Vector, random_ascent
 from jaxel.inference.search._profile_path import LEVEL, Course, End, Path, Reading, advance, begin
-from jaxel.inference.small_sample._small_sample import SmallSample
-from jaxel.inference.small_sample._student_tests import ENDLESS, student_ends
-from jaxel.inference.small_sample._student_tests import ValueAndSlope as ValueAndSlope
 from jaxel.likelihood._reach import FARTHEST_ERRORS
 
 # Where the moments jump, the penalty's width as a share of the step to its target.

@@ -20,7 +20,7 @@ from jaxel.inference.host_search._roots import (
 )
 from jaxel.kernels.moves._walk import DISPERSION
 from jaxel.likelihood._gauss_newton import GmmPoint
-from jaxel.likelihood._grouped import StackedProblems
+from jaxel.likelihood._log_likelihood import StackedProblems
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._jaxprs import has_open_work

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxel.inference.small_sample._student_tests import ENDLESS
+from jaxel.inference._small_sample import ENDLESS
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.runtime._namespaces import Values, array_module, choose, either
 

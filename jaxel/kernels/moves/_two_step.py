@@ -32,8 +32,7 @@ from jaxel.kernels.moves._mixture import (
 from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE, local_step
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.dual._newton import first_that_holds
-from jaxel.likelihood.dual._status import Status
+from jaxel.likelihood.dual._newton import Status, first_that_holds
 from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call
 from jaxel.likelihood.matrices._products import matmul
 

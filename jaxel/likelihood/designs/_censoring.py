@@ -18,8 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxel.likelihood.designs._cox import Cox
-from jaxel.likelihood.designs._labels import label_codes
-from jaxel.likelihood.designs._step import Step, Tally, as_reals, require_not_negative
+from jaxel.likelihood.designs._step import Step, Tally, as_reals, label_codes, require_not_negative
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._partly_seen import PartlySeen

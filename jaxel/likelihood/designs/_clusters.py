@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxel.likelihood.designs._labels import label_codes
-from jaxel.likelihood.designs._step import Step, Tally, nan_if_negative, resize
+from jaxel.likelihood.designs._step import Step, Tally, label_codes, nan_if_negative, resize
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._factored import Factored

@@ -22,8 +22,8 @@ from jaxel.likelihood.designs._strata import Strata, population_by_row, stratifi
 from jaxel.likelihood.designs._survey_weights import SurveyWeights
 from jaxel.likelihood.designs._temperature import Temperature
 from jaxel.likelihood.dual._families import FAMILIES, Family
+from jaxel.likelihood.dual._newton import Status
 from jaxel.likelihood.dual._solver import Problem, without_idle_rows
-from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.runtime._arrays import is_traced, on_device, static

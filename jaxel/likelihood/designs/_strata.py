@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxel.likelihood.designs._clusters import Clusters
-from jaxel.likelihood.designs._labels import label_codes
-from jaxel.likelihood.designs._step import Step, Tally, as_reals, require_not_negative
+from jaxel.likelihood.designs._step import Step, Tally, as_reals, label_codes, require_not_negative
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.likelihood.matrices._dense import Dense
 from jaxel.runtime._arrays import is_traced, static

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxel.likelihood.dual._directions import units_of
 from jaxel.likelihood.dual._families import EL, Family
+from jaxel.likelihood.dual._newton import Status
 from jaxel.likelihood.dual._solver import Problem, maximise, start_at, without_idle_rows
-from jaxel.likelihood.dual._status import Status
 from jaxel.likelihood.matrices._linalg import orthonormaliser
 from jaxel.likelihood.matrices._products import matmul
 

@@ -15,8 +15,15 @@ from jaxtyping import Array, Bool, Float
 from jaxel.likelihood.dual._directions import careful_directions, quick_directions
 from jaxel.likelihood.dual._families import EL, Family
 from jaxel.likelihood.dual._lanes import where_needed
-from jaxel.likelihood.dual._newton import Dual, Stopping, first_that_holds, newton_ascent
-from jaxel.likelihood.dual._status import BOUNDED, RUNNING, Status
+from jaxel.likelihood.dual._newton import (
+    BOUNDED,
+    RUNNING,
+    Dual,
+    Status,
+    Stopping,
+    first_that_holds,
+    newton_ascent,
+)
 from jaxel.likelihood.matrices._linalg import RANK_POWER
 from jaxel.likelihood.matrices._matrix import Matrix
 from jaxel.likelihood.matrices._products import matmul

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from jaxel.formulas.frames._labels import plain_labels
-from jaxel.inference.small_sample._small_sample import root_of
+from jaxel.inference._small_sample import root_of
 from jaxel.results._coefficients import Coefficients
 from jaxel.results._report import Calibrated, describe_rows, tails_of
 from jaxel.results.effects._curve_plot import plot_curve

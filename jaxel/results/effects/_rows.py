@@ -11,7 +11,7 @@ from scipy.special import log_ndtr
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.frames._row_options import RowOptions, level_codes
 from jaxel.formulas.terms._encoder import Encoder
-from jaxel.inference.small_sample._small_sample import widening
+from jaxel.inference._small_sample import widening
 from jaxel.likelihood.designs._blocks import Blocks
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.results._coefficients import HasCoefficients

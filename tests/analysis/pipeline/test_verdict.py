@@ -13,7 +13,7 @@ from answers.monte_carlo import LIMIT, z_score
 from jax.tree_util import Partial
 
 import jaxel
-from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.moments._fit import moment_model
 from jaxel.analysis.pipeline._run import prepared, prepared_fit
 from jaxel.analysis.pipeline._verdict import check_after
 from jaxel.analysis.quantiles._model import quantile_models

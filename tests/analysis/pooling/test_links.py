@@ -14,7 +14,7 @@ from scipy.special import expit, softmax
 
 import jaxel
 from jaxel.analysis.regression._model import regression_model
-from jaxel.equations._row_laws import row_terms
+from jaxel.equations._marginal_scores import row_terms
 from jaxel.formulas._read import read_design
 from jaxel.likelihood._likelihood import padded
 from jaxel.results.effects._fitted_values import averaged

@@ -10,9 +10,9 @@ from scipy.stats import chi2
 
 import jaxel
 from jaxel.analysis.pipeline._run import fitted_rows
+from jaxel.analysis.quantiles._linearised import score_statistic
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.quantiles._result import QuantileRegression
-from jaxel.analysis.quantiles._score_test import score_statistic
 from jaxel.formulas._read import read_design
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.results.effects._sample_error import Units

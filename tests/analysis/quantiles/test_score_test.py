@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chi2, kstest
 
 import jaxel
-from jaxel.analysis.quantiles._score_test import score_statistic
+from jaxel.analysis.quantiles._linearised import score_statistic
 from jaxel.results.effects._rows import Collection
 
 TAUS = np.array([0.75, 0.25, 0.5])

@@ -11,7 +11,7 @@ from answers.likelihood import log_ratios
 from answers.monte_carlo import LIMIT, grid_expectation, z_score
 
 import jaxel
-from jaxel.analysis.moments._shared_equations import with_all_equations
+from jaxel.analysis.moments._compare import with_all_equations
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
 from jaxel.runtime._devices import analysis_scope

@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 from scipy.stats import norm
 
 import jaxel
+from jaxel.analysis.pipeline._prior import PriorKind
 from jaxel.analysis.pipeline.evidence._evidence import Density, estimate_evidence
-from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.inference.host_search._mixture import Mode
 
 LOGLIK = jaxel.log_likelihood(jaxel.equations.mean(), X)

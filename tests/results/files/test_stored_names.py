@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from jaxel.equations._marginal_scores import Runs
-from jaxel.inference.small_sample._small_sample import Alone
+from jaxel.inference._small_sample import Alone
 from jaxel.results.files import _packing
 from jaxel.results.files._packing import NewerFile, class_of, stored_fields
 

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline.priors._prior import PriorKind
+from jaxel.analysis.pipeline._prior import PriorKind
 from jaxel.driver._setup import stacked
 from jaxel.inference._density import Target, on_host
 from jaxel.inference.approximate._importance import (

@@ -13,8 +13,8 @@ from scipy.optimize import minimize
 
 from jaxel.analysis.pipeline._linearised import SMOOTH_STEP, require_room_for_shares
 from jaxel.inference._density import BATCH, on_host
-from jaxel.inference.small_sample._leverages import BATCH_ENTRIES, Leverages
-from jaxel.inference.small_sample._small_sample import Linearised, root_of
+from jaxel.inference._leverages import BATCH_ENTRIES, Leverages
+from jaxel.inference._small_sample import Linearised, root_of
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._clusters import CrossedClusters

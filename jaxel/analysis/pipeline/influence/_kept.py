@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._prior import PriorKind
 from jaxel.analysis.pipeline.inputs._working_design import orthonormal_basis
-from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.formulas.frames._columns import tidy_column
 from jaxel.formulas.frames._dataset import Dataset, is_frame, matched
 from jaxel.formulas.frames._row_options import (

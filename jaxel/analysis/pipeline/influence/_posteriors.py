@@ -26,7 +26,7 @@ from jaxel.analysis.pipeline.influence._estimates import (
     slopes_by_count,
 )
 from jaxel.inference._density import on_host
-from jaxel.inference.small_sample._small_sample import SCORES, Alone, SmallSample
+from jaxel.inference._small_sample import SCORES, Alone, SmallSample
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood, padded, problem_at
 from jaxel.likelihood.designs._blocks import MovingBlocks

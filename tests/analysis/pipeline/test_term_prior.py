@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxel
-from jaxel.analysis.pipeline.priors._prior import PriorKind
+from jaxel.analysis.pipeline._prior import PriorKind
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design

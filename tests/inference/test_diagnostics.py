@@ -6,8 +6,7 @@ import pytest
 from scipy.signal import lfilter
 from scipy.stats import norm, rankdata
 
-from jaxel.inference.diagnostics._chain_statistics import statistics_of
-from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
+from jaxel.inference._diagnostics import Diagnostics, diagnose, statistics_of
 from jaxel.results._posterior import Posterior, as_arviz, import_arviz
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from answers.few_units import cr2
 
-from jaxel.inference.small_sample._leverages import Leverages
-from jaxel.inference.small_sample._small_sample import larger
+from jaxel.inference._leverages import Leverages
+from jaxel.inference._small_sample import larger
 
 
 def leverages_of(X, units, counts=None):

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
-from jaxel.analysis.pipeline.priors._prior import (
+from jaxel.analysis.pipeline._prior import (
     FLAT,
     Prior,
     PriorKind,
