@@ -22,7 +22,7 @@ from .inference._posterior_mean import posterior_mean as posterior_mean
 from .inference._sample import sample as sample
 from .inference.approximate._importance import importance_sample as importance_sample
 from .inference.approximate._variational import variational as variational
-from .inference.search.host._start import feasible_start as feasible_start
+from .inference.search.host._support import feasible_start as feasible_start
 from .kernels._accept import Outcome as Outcome
 from .kernels._metropolis import metropolis as metropolis
 from .kernels._two_step import two_step as two_step
@@ -33,7 +33,7 @@ from .likelihood._likelihood import log_ratio as log_ratio
 from .likelihood._likelihood import solve as solve
 from .likelihood._log_likelihood import log_likelihood as log_likelihood
 from .likelihood._mcele import mcele as mcele
-from .likelihood.dual._status import Status as Status
+from .likelihood.dual._newton import Status as Status
 from .results._table import table as table
 from .results.files._storage import load as load
 from .runtime._warnings import ConvergenceWarning as ConvergenceWarning

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from jaxel.inference.diagnostics._chain_statistics import statistics_of
-from jaxel.inference.diagnostics._diagnostics import MAX_R_HAT, MIN_ESS
+from jaxel.inference._diagnostics import MAX_R_HAT, MIN_ESS, statistics_of
 from jaxel.inference.search.pure._mass import Mass, find_mass, is_covered
 from jaxel.inference.warmup._from_mass import run_from_mass, size_of_theta1
 from jaxel.kernels._target import LogDensity, Target

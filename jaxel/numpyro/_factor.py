@@ -25,8 +25,8 @@ from numpyro.primitives import _PYRO_STACK
 
 from jaxel.inference.search.host._support import NoSupportError, dispersed, find_support
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood._grouped import StackedProblems, grouped_likelihood
 from jaxel.likelihood._likelihood import build_likelihood, problem_at
+from jaxel.likelihood._log_likelihood import StackedProblems, grouped_likelihood
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._transformations import current_trace
 from jaxel.runtime.compiling._functions import as_pytree, capture_within

@@ -9,9 +9,9 @@ from jaxtyping import PyTree
 
 from jaxel.analysis.calibration._result import MAX_R_HAT, MIN_ESS, Calibration
 from jaxel.analysis.calibration._study import Replicate, Study
-from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.moments._fit import moment_model
 from jaxel.analysis.pipeline._model import Model
-from jaxel.analysis.pipeline.priors._by_term import chosen_prior
+from jaxel.analysis.pipeline._term_prior import chosen_prior
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
 from jaxel.driver._plan import RunOptions

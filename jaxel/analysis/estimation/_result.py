@@ -14,15 +14,16 @@ from jaxtyping import PyTree
 from scipy.special import chdtri
 
 from jaxel.analysis.estimation._profiles import (
+    LargestStatistic,
     Profiles,
     entry_of,
     function_of,
     linear_function,
     pieces_around,
+    threshold_of,
 )
 from jaxel.analysis.estimation._ratio_tests import RatioTest
 from jaxel.analysis.estimation._restricted import LinearHypothesis, read_restrictions
-from jaxel.analysis.estimation._simultaneous import LargestStatistic, threshold_of
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates
 from jaxel.analysis.pipeline._linearised import linearised_moments
 from jaxel.analysis.pipeline.influence._estimates import estimate_influence
@@ -41,6 +42,7 @@ from jaxel.results.plots._style import COLOURS, legend_below, one_panel_each, pl
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime.compiling._modules import unknowns_of, with_modules
 
+# What a title puts before "empirical likelihood".
 FAMILY_NAMES = {"etel": "exponentially tilted ", "adjusted": "adjusted ", "extended": "extended "}
 # A plotted profile has up to this many points a side.
 CURVE_POINTS = 60

@@ -36,9 +36,9 @@ from jaxel.driver._posterior import Draws, sample_posteriors
 from jaxel.driver._sampling import CheckpointFile
 from jaxel.driver._setup import Explored
 from jaxel.formulas.design._design import RegressionDesign
+from jaxel.inference._small_sample import Alone, SmallSample
 from jaxel.inference.search.host._maximum import Maximum
 from jaxel.inference.search.host._modes import Exploration
-from jaxel.inference.small_sample._small_sample import Alone, SmallSample
 from jaxel.kernels._target import Target
 from jaxel.likelihood._likelihood import padded
 from jaxel.likelihood._row_shards import with_rows_spread

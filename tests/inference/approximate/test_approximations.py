@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import jaxel
 from jaxel.analysis.pipeline._evidence import Integrand, estimate_evidence
-from jaxel.analysis.pipeline.priors._prior import PriorKind
+from jaxel.analysis.pipeline._prior import PriorKind
 from jaxel.inference.search.host._mixture import Mode
 from jaxel.kernels._target import Target
 

@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxel.analysis.pipeline._model import Model
+from jaxel.analysis.pipeline._prior import PriorKind
 from jaxel.analysis.pipeline.inputs._working_design import orthonormal_basis
-from jaxel.analysis.pipeline.priors._prior import PriorKind
 from jaxel.formulas.frames._columns import tidy_column
 from jaxel.formulas.frames._dataset import Dataset, is_frame, matched
 from jaxel.formulas.frames._row_options import (
@@ -31,6 +31,7 @@ from jaxel.results.files._packing import pack_value, register
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._warnings import JaxelWarning
 
+# The error of a result that has lost its moment function.
 WITHOUT_MOMENTS = (
     "A loaded result has no moment function with which to leave units out, nor has a pickled one "
     "such as a worker returns. Call .influence() before you save or return it, or fit again."

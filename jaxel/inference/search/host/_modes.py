@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxel.inference._small_sample import SmallSample
 from jaxel.inference.search._curvature import widths_along
 from jaxel.inference.search.host._evaluator import LikelihoodEvaluator, Points, Vector
 from jaxel.inference.search.host._maximum import Maximum, UnidentifiedError
@@ -17,7 +18,6 @@ from jaxel.inference.search.host._mode_search import ModeSearch, prior_peaks
 from jaxel.inference.search.host._roots import find_estimates, gmm_estimates
 from jaxel.inference.search.host._support import ScaledPoint, inside_support
 from jaxel.inference.search.host._tails import Plateau, default_directions, plateaus
-from jaxel.inference.small_sample._small_sample import SmallSample
 from jaxel.likelihood._gauss_newton import GmmPoint
 from jaxel.likelihood._likelihood import Likelihood
 

@@ -12,13 +12,12 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import chdtrc
 
+from jaxel.inference._small_sample import ENDLESS, SmallSample, student_ends
+from jaxel.inference._small_sample import ValueAndSlope as ValueAndSlope
 from jaxel.inference.search._ascent import random_ascent
 from jaxel.inference.search._profile_path import LEVEL, Course, End, Path, Reading, advance, begin
 from jaxel.inference.search.host._evaluator import Vector
 from jaxel.inference.search.host._maximum import Maximum
-from jaxel.inference.small_sample._small_sample import SmallSample
-from jaxel.inference.small_sample._student_tests import ENDLESS, student_ends
-from jaxel.inference.small_sample._student_tests import ValueAndSlope as ValueAndSlope
 from jaxel.likelihood._reach import FARTHEST_ERRORS
 
 PointAndHeight = tuple[Vector, float]  # the height is the log ratio

@@ -22,9 +22,9 @@ from jaxel.kernels._target import flat_prior
 from jaxel.kernels.moves._walk import DISPERSION
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._gauss_newton import GmmPoint
-from jaxel.likelihood._grouped import StackedProblems
 from jaxel.likelihood._layout import Flattened, Layout, require_unknowns
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood, problem_at
+from jaxel.likelihood._log_likelihood import StackedProblems
 from jaxel.likelihood.dual._solver import Problem
 from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._transformations import refuse_tracing

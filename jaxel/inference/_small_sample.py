@@ -2,7 +2,8 @@
 
 With few units, or where a few carry a term, EL rules out too much. So a value is ruled out only
 as far as EL and Student's t both rule it out. The t has a weight that fades as the units grow many.
-Everything here runs on the host.
+Likewise a test rejects a value only if the plain test and the t both do, once the t's p-value is
+multiplied by that weight. Everything here runs on the host.
 """
 
 from collections.abc import Callable
@@ -16,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
-from scipy.special import chdtri, ndtr, ndtri, softmax, stdtrit
+from scipy.special import chdtri, fdtrc, ndtr, ndtri, softmax, stdtrit
 
-from jaxel.inference.small_sample._leverages import ROUNDING, Leverages
+from jaxel.inference._leverages import ROUNDING, Leverages
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood._term_padding import cut, pad, with_padded_terms
@@ -32,8 +33,8 @@ from jaxel.runtime.compiling._program import compiled
 # The t has half its weight where the greatest mean leverage is this. Plain EL's 95% intervals fall
 # short by under half a point there.
 HALF_WEIGHT_LEVERAGE = 1 / 200
-# Instruments add this over their F to that leverage. The weaker they are the less the t holds, and
-# it would fill the gap between the two rays of a confidence set.
+# Instruments add this over their F to `HALF_WEIGHT_LEVERAGE`. The weaker they are the less the t
+# holds, and it would fill the gap between the two rays of a confidence set.
 WEAKNESS_LEVERAGE = 0.5
 # Instruments are weak below this F, where the log ratio levels off within 10 of its top.
 WEAK_F = 20.0
@@ -43,16 +44,23 @@ SCORES = np.linspace(-4, 4, 33)
 # Beyond this many degrees of freedom, Student's 95% interval is within 0.25% of the normal's.
 MANY_DEGREES = 500
 
+# A scalar function of a vector, as its value and slope.
+ValueAndSlope = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# The end of a curved function's interval is sought in at most this many steps.
+MOST_STEPS = 200
+# The search for an end stops when a step changes it by less than this many standard errors.
+SETTLED = 1e-6
+# An end beyond this many standard errors is infinite. A profile's tracing also stops at a step
+# below its inverse.
+ENDLESS = 1e7
+
 
 class Alone(StrEnum):
     """Why Student's t replaces the empirical likelihood, in the header's words."""
 
     NO_HULL = "the units are too few for an empirical likelihood"
     PLATEAU = "the log ratio levels off under this sampling design"
-
-
-def _itself(flat: Array) -> Array:
-    return flat
 
 
 class Linearised(NamedTuple):
@@ -67,7 +75,7 @@ class Linearised(NamedTuple):
     rows: Float[np.ndarray, "rows terms"]  # their outer products sum to their unit's information
     units: Int[np.ndarray, " rows"]
     scalars: Callable[[np.ndarray], np.ndarray]  # the user's, from points with any leading axes
-    chart: Callable[[Array], Array] = Partial(_itself)  # a pytree: from the flat parameter
+    chart: Callable[[Array], Array] = Partial(jnp.asarray)  # a pytree: from the flat parameter
     height: float = 0.0  # the log ratio at its top
     # If the rows' variances are not in proportion to their information, as under survey weights:
     # the ratios.
@@ -232,8 +240,11 @@ def scored(likelihood: Likelihood) -> Likelihood:
 
 
 def unit_moments(likelihood: Likelihood) -> Callable[[np.ndarray], np.ndarray]:
-    """From a point, the units' moments, one row each. Their scatter is the variance of the rows'
-    weighted mean."""
+    """A function from a point to the units' moments, one row each.
+
+    Their scatter is the variance of the rows' weighted mean. `variance_of_mean` gives that scatter
+    alone, and so need not hold a row for each unit.
+    """
     (filled, padding), units = with_padded_terms(padded(likelihood)), likelihood.sampling.units
 
     def at(point: np.ndarray) -> np.ndarray:
@@ -336,3 +347,66 @@ def _corrected(
         rows = rows @ np.linalg.solve(variance, leverages.inverse)
         leverages = Leverages(rows, units, counts, is_random)
     return _Corrected(corrected.T @ corrected, leverages, is_saturated)
+
+
+def student_ends(
+    small_sample: SmallSample, function: ValueAndSlope, chances: np.ndarray
+) -> np.ndarray:
+    """Rows (lower, upper): where the weighted p-value of the t is each of `chances`.
+
+    They are the function's extremes on an ellipsoid about the centre, so that a monotone function
+    of a term has the transformed interval. Chances above the weight give the centre's value.
+    """
+    centre, root, scalars = small_sample.centre, small_sample.root, small_sample.linear.scalars
+    middle, slope = function(scalars(centre))
+    slope = slope @ small_sample.slopes()
+    if not 0 < (error := np.linalg.norm(slope @ root)) < np.inf:
+        raise ValueError(
+            "The function is constant or not finite at the estimate, or has a zero slope there, so "
+            "it has no interval. Pass one that changes smoothly."
+        )
+
+    def end(radius: float) -> float:
+        """Turn the direction from the centre towards the slope, by less where that loses."""
+        sign, direction = np.sign(radius), slope @ root / error
+        best, towards, turn = middle, direction, 1.0
+        for _ in range(MOST_STEPS if radius else 0):
+            tried = (1 - turn) * direction + turn * towards
+            point = centre + radius * root @ (tried := tried / np.linalg.norm(tried))
+            value, slope_there = function(scalars(point))
+            if abs(value - middle - radius * error) <= SETTLED * abs(radius) * error:
+                return value if sign * (value - best) > 0 else best
+            is_first, gain = best == middle, sign * (value - best)
+            # A pole, or the edge of the function's domain, lies within the ellipsoid.
+            if (is_first and not gain >= -SETTLED * error) or gain > ENDLESS * error:
+                return sign * np.inf
+            if abs(gain) <= SETTLED * error:
+                break
+            if gain > 0:
+                best, direction = value, tried
+                towards = slope_there @ small_sample.slopes(point) @ root
+                towards = towards / np.linalg.norm(towards) if towards.any() else direction
+            else:
+                turn /= 2
+        return best
+
+    (degrees,) = small_sample.degrees(slope[None, None])
+    radii = -stdtrit(degrees, np.minimum(chances / small_sample.weight, 1) / 2)
+    with np.errstate(all="ignore"):
+        return np.array([[end(-radius), end(radius)] for radius in radii])
+
+
+def student_pvalue(small_sample: SmallSample, matrix: np.ndarray, values: np.ndarray) -> float:
+    """The weighted p-value of independent restrictions on the user's scalars, by Hotelling's T²."""
+    slopes, count = matrix @ small_sample.slopes(), len(values)
+    spare = small_sample.degrees(slopes[None])[0] - count + 1
+    if spare <= 0 or count > small_sample.freedom:
+        raise ValueError(
+            f"The units that bear on these {count} restrictions are too few to test them all at "
+            "once. Test fewer together, or each by itself with .tests()."
+        )
+    gaps = matrix @ small_sample.linear.scalars(small_sample.centre) - values
+    errors = np.linalg.norm(root := slopes @ small_sample.root, axis=1)
+    square = np.sum(np.linalg.lstsq(root / errors[:, None], gaps / errors)[0] ** 2)
+    statistic = square * spare / (spare + count - 1) / count
+    return float(small_sample.weight * fdtrc(count, spare, statistic))
