@@ -5,5 +5,6 @@ rows, which gives a moment matrix (`matrices/`). A sampling design maps that to 
 units (`designs/`), and one solver maximises the dual (`dual/`). On large problems a sampler first
 asks `bounds/`, which often decide a step without a solve.
 
-`_log_likelihood.py` and `_mcele.py` hold the public functions of those names.
+`_log_likelihood.py` and `_mcele.py` hold the public functions of those names. `_gauss_newton.py`
+finds the moments' roots, for the MCELE and for the search.
 """

@@ -50,8 +50,8 @@ def select(
         link: `"identity"`; `"logit"` or `"probit"` for a response between 0 and 1, or of two
             labels; or `"log"` for counts.
         tau: Choose the terms of this quantile, such as 0.9, and not those of the mean.
-        method: `"jump"` for reversible jump; `"enumerate"`, for up to 4,096 models or a little
-            more, to find each one's evidence by importance sampling; or `"paper"` for reversible
+        method: `"jump"` for reversible jump; `"enumerate"`, for up to 14 candidates,
+            to find each one's evidence by importance sampling; or `"paper"` for reversible
             jump with the paper's own moves and step sizes. A draw is two jumps, and enumeration
             makes no use of `warmup` or `thin`.
         model_prior: As in `reversible_jump`, on standardised variables, as are the next two.
