@@ -2,8 +2,8 @@
 
 Each data set goes through the analysis's own checks, weights, search and calibration, and a refusal
 counts as a miss. Its posterior is then found by importance sampling. A mean that is reported as
-restricted is set against the restricted coefficients at its own limit. DATASETS sets the number of
-data sets.
+restricted is set against the restricted coefficients at its own limit. JAXEL_DATASETS sets the
+number of data sets.
 """
 
 import os
@@ -19,12 +19,12 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 import jaxel
-from jaxel.analysis.calibration._analyses import model_builder
+from jaxel.analysis.calibration._calibrate import model_builder
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._run import prepared
 from jaxel.runtime._devices import analysis_scope
 
-DATASETS, ROWS = int(os.environ.get("DATASETS", 400)), 500
+DATASETS, ROWS = int(os.environ.get("JAXEL_DATASETS", 400)), 500
 # Quasi-random points: a first round that places the proposal, and one that gives the intervals.
 POINTS = 128, 512
 # The log time is normal about these coefficients of 1, a factor `g` and a uniform number `x`.
@@ -69,7 +69,7 @@ def restricted_truth(limit: float) -> np.ndarray:
 
 def posterior(model: Model, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Points in the user's units, and their weights."""
-    exploration, target = prepared(model, 0)
+    exploration, (target, *_) = prepared(model, 0)
     at, limit = exploration.maximum.evaluator, target.likelihood.limit
     mean, root = exploration.modes[0][:2]
     for count in POINTS:

@@ -3,7 +3,7 @@
 Each data set goes through the analysis's own checks, search and calibration, and a refusal counts
 as a miss. Its posterior is then found by importance sampling, in a third of the chains' time. The
 parts `pooled` and `whole` run the chains. CR2 is the package's, which the tests set against
-clubSandwich. DATASETS sets the number of data sets.
+clubSandwich. JAXEL_DATASETS sets the number of data sets.
 """
 
 import os
@@ -21,11 +21,11 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxel
-from jaxel.analysis.calibration._analyses import model_builder
+from jaxel.analysis.calibration._calibrate import model_builder
 from jaxel.analysis.pipeline._run import prepared
 from jaxel.runtime._devices import analysis_scope
 
-DATASETS = int(os.environ.get("DATASETS", 1000))
+DATASETS = int(os.environ.get("JAXEL_DATASETS", 1000))
 POOLED_DATASETS = 2 * DATASETS // 5
 # Quasi-random points for each posterior. They follow Student's t, and a quarter lie twice as far.
 POINTS, WIDER = 1024, np.array([1, 1, 1, 2])
@@ -84,7 +84,7 @@ def panel(firms: int, years: int, rng: np.random.Generator) -> dict[str, np.ndar
 def intervals(study: Study, frame: dict) -> tuple[dict[str, np.ndarray], bool]:
     """By method, the contrasts' ends; and whether the analysis warned."""
     (model,) = model_builder(study.formula, None, dict(study.options))(frame, None)
-    exploration, target = prepared(model, 0)
+    exploration, (target, *_) = prepared(model, 0)
     small_sample, limit = exploration.small_sample, jax.device_get(target.likelihood.limit)
     contrasts, size = np.array([*study.contrasts.values()]), len(limit.centre)
 

@@ -10,16 +10,16 @@ from blackjax.base import SamplingAlgorithm
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxel.driver._sampling import Lane, RunOptions, RunSize, sample_lanes
+from jaxel.driver._plan import RunOptions, RunSize
+from jaxel.driver._sampling import Ensemble, sample_ensembles
 from jaxel.kernels._algorithm import require_inside
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import own_mesh
-from jaxel.runtime._warnings import warn
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime._placement import count_chains, placed
+from jaxel.runtime._warnings import reporting, warn
+from jaxel.runtime.compiling._functions import Deferred, as_pytree, capture_within, for_values
 from jaxel.runtime.compiling._modules import arrays_of, unknowns_of, with_modules
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import count_chains, placed
 
 # Steps of warm-up whose records are held at once, before they are dropped.
 DISCARDED_STEPS = 256
@@ -77,16 +77,16 @@ def run_chains(
     draws, warmup = require_count("draws", draws), require_count("warmup", warmup, 0)
     options = RunOptions(seed, None, draws, warmup, require_count("thin", thin))
     with own_mesh():
-        states = _initial_states(algorithm, unknowns_of(positions), as_key(seed))
-        step = placed(Partial(_recorded_step, as_pytree(algorithm.step)))
+        step, states = _step_and_states(algorithm, unknowns_of(positions), as_key(seed))
+        step = placed(Partial(_recorded_step, step))
 
     def discard(tuning: None, states: PyTree, records: PyTree, steps: int) -> tuple:
         return tuning, states, min(warmup - steps, DISCARDED_STEPS)
 
     first_round = min(warmup, DISCARDED_STEPS)
-    lane = Lane(lambda _: step, discard, lambda _: 1.0, None, states, first_round, seed)
+    ensemble = Ensemble(lambda _: step, discard, lambda _: 1.0, None, states, first_round, seed)
     largest_array = max((np.size(leaf) for leaf in jax.tree.leaves(step)), default=1)
-    (run,) = sample_lanes([lane], options, RunSize(max(largest_array, 1), 1, draws, draws))
+    (run,) = sample_ensembles([ensemble], options, RunSize(max(largest_array, 1), 1, draws, draws))
     positions, info = run.records
     _warn_if_stuck(positions)
     return Chains(with_modules(positions), info, run.states, run.interrupted)
@@ -102,16 +102,31 @@ def _init_all(init: Callable, positions: PyTree, key: PRNGKeyArray) -> Any:
     return jax.vmap(init)(positions, jax.random.split(key, count_chains(positions)))
 
 
-def _initial_states(algorithm: SamplingAlgorithm, positions: PyTree, key: PRNGKeyArray) -> Any:
+def _step_and_states(
+    algorithm: SamplingAlgorithm, positions: PyTree, key: PRNGKeyArray
+) -> tuple[Callable, Any]:
+    """The algorithm's step, with the user's functions captured, and the chains' first states."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(positions)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(
             f"The positions have shapes {shapes}: every leaf needs the chains on its first axis."
         )
-    states = jax.device_get(_init_all(*placed((as_pytree(algorithm.init), positions, key))))
+    init, step = as_pytree(algorithm.init), as_pytree(algorithm.step)
+    start = _of_one_chain(positions), key
+    if isinstance(step, Deferred):
+        init = for_values(init, *start)
+    else:  # our own `init` calls the moments and the prior, and is far quicker to trace than `step`
+        init, step = capture_within((init, step), lambda parts: jax.eval_shape(parts[0], *start))
+    states = jax.device_get(_init_all(*placed((init, positions, key))))
     require_inside(states)
-    return states
+    if isinstance(step, Deferred):
+        step = for_values(step, as_key(0), _of_one_chain(states))  # steps get keys of this kind
+    return step, states
+
+
+def _of_one_chain(tree: PyTree) -> PyTree:
+    return jax.eval_shape(lambda: jax.tree.map(lambda leaf: leaf[0], tree))
 
 
 def _warn_if_stuck(positions: PyTree) -> None:

@@ -1,4 +1,4 @@
-"""Sample posteriors of one shape by self-tuned cycles of moves, as lanes of one program."""
+"""Sample posteriors of one shape by self-tuned cycles of moves, as ensembles of one program."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,40 +10,44 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxel.driver._flat_chains import WithoutPadding, description_of, shapes_of, states_at
-from jaxel.driver._plan import plan_of, superchains_of
-from jaxel.driver._resuming import CheckpointFile
-from jaxel.driver._sampling import (
-    Lane,
-    Run,
+from jaxel.driver._plan import (
     RunOptions,
     RunSize,
-    count_outcomes,
+    plan_of,
     require_memory_for_draws,
-    sample_lanes,
+    superchains_of,
+)
+from jaxel.driver._sampling import (
+    CheckpointFile,
+    Ensemble,
+    Run,
+    count_outcomes,
+    sample_ensembles,
     warn_of_solver_failures,
 )
-from jaxel.driver._segments import ChainStep
-from jaxel.driver._setup import PosteriorTarget, Setup, setup_of
-from jaxel.inference.diagnostics._diagnostics import Diagnostics, diagnose
+from jaxel.driver._setup import Explored, Setup, setup_of
+from jaxel.inference._diagnostics import Diagnostics, diagnose
 from jaxel.inference.warmup import _cycle
 from jaxel.inference.warmup._choice import has_two_step
 from jaxel.inference.warmup._cycle import CycleTuning, Policy
-from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, FlatPosterior, Kind, step
+from jaxel.inference.warmup._loop import ChainStep
+from jaxel.kernels._target import Target
+from jaxel.kernels.moves._move import Cycle, CycleRecord, CycleState, Kind, step
 from jaxel.kernels.moves._screened import Screened
 from jaxel.kernels.moves._two_step import RaggedTwoStepMove
 from jaxel.likelihood._term_padding import cut, pad
 from jaxel.runtime._arguments import generator_of
 from jaxel.runtime._devices import own_mesh
+from jaxel.runtime._placement import placed
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import placed
 
 # (chains, draws before the first verdict, most draws) on a CPU, for usual and for large problems.
 # R-hat needs some 100 effective draws in each chain, so more chains cost more in all.
 USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
 # From this many rows times equations a solve takes over a millisecond, and `LEAN_RUN` applies.
 LARGE_MATRIX = 300_000
-# Lanes that must end with equally many draws are thinned to this many over all chains, which can
-# still pass the checks with room to spare.
+# Ensembles that must end with equally many draws are thinned to this many over all chains, which
+# can still pass the checks with room to spare.
 THINNED_DRAWS = 2000
 
 _begin = compiled(_cycle.begin, is_brief=True, static_argnames=("move_types", "theta1_size"))
@@ -65,7 +69,7 @@ class Draws(NamedTuple):
 
 
 def sample_posteriors(
-    targets: Sequence[PosteriorTarget],
+    explored: Sequence[Explored],
     sampler: str,
     options: RunOptions,
     checkpoint: CheckpointFile | list[CheckpointFile | None] | None = None,
@@ -76,42 +80,44 @@ def sample_posteriors(
     need a longer run are thinned, and judged on the draws that they keep.
     """
     files = checkpoint if isinstance(checkpoint, list) else [checkpoint]
-    files = [None] * len(targets) if checkpoint is None else files
-    likelihoods = [target.likelihood for target in targets]
+    files = [None] * len(explored) if checkpoint is None else files
+    likelihoods = [found.target.likelihood for found in explored]
     rows = max(x.sampling.rows * x.moments.observations_in_row(x.data) for x in likelihoods)
-    size, equations = len(targets[0].modes[0].point), targets[0].equations
-    chains, draws, most = run_lengths(len(targets) * rows * equations)
-    chains, run_size = plan_of(options, RunSize(rows, equations, draws, most), chains, len(targets))
+    size, equations = len(explored[0].modes[0].point), explored[0].equations
+    chains, draws, most = run_lengths(len(explored) * rows * equations)
+    chains, run_size = plan_of(
+        options, RunSize(rows, equations, draws, most), chains, len(explored)
+    )
     kept = None
-    if len(targets) > 1 and options.draws is None:
+    if len(explored) > 1 and options.draws is None:
         kept = max(run_size.draws, math.ceil(THINNED_DRAWS / chains))
         run_size = run_size._replace(draws=kept)
-    require_memory_for_draws(chains * len(targets), options.draws or run_size.draws, 8 * size)
+    require_memory_for_draws(chains * len(explored), options.draws or run_size.draws, 8 * size)
 
-    lanes, judges = [], []
-    seeds = generator_of(options.seed).integers(2**63, size=len(targets))
+    ensembles, judges = [], []
+    seeds = generator_of(options.seed).integers(2**63, size=len(explored))
     with own_mesh():
-        for target, seed, file in zip(targets, seeds, files, strict=True):
+        for found, seed, file in zip(explored, seeds, files, strict=True):
             setup = setup_of(
-                target, sampler, chains, draws, options.warmup, may_pad=len(targets) == 1
+                found, sampler, chains, draws, options.warmup, may_pad=len(explored) == 1
             )
             model, tuning, spare = setup.model, _first_tuning(setup), setup.spare
-            judges.append(judge := Judge(target.reported, kept, superchains_of(chains), spare))
-            points = [mode.point for mode in target.modes]
+            judges.append(judge := Judge(found.reported, kept, superchains_of(chains), spare))
+            points = [mode.point for mode in found.modes]
             # Superchains, or else chains, are dealt out to the modes.
             groups = superchains_of(chains) or chains
             starts = np.array(points, float)[np.arange(chains) // (chains // groups) % len(points)]
-            size2 = 0 if model.split is None else size - target.theta1_size
+            size2 = 0 if model.split is None else size - found.theta1_size
             states = states_at(size2, pad(starts, spare), np.full(chains, -np.inf))
             store = None
             if file is not None:
-                plain = model._replace(likelihood=target.likelihood) if spare else model
-                store = file.of(description_of(plain, target, size2), options)
+                plain = model._replace(likelihood=found.target.likelihood) if spare else model
+                store = file.of(description_of(plain, found, size2), options)
                 store = WithoutPadding(store, spare) if spare else store
             functions = partial(_step_of, model), partial(_retuned, setup.policy), judge
-            lanes.append(Lane(*functions, tuning, states, setup.shape.length, seed, store))
-        runs = sample_lanes(lanes, options, run_size)
-        if len(runs) < len(lanes):
+            ensembles.append(Ensemble(*functions, tuning, states, setup.shape.length, seed, store))
+        runs = sample_ensembles(ensembles, options, run_size)
+        if len(runs) < len(ensembles):
             raise KeyboardInterrupt
         return [draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
 
@@ -138,7 +144,7 @@ def _first_tuning(setup: Setup) -> CycleTuning:
     return _read(_begin(*given, move_types=move_types, theta1_size=theta1_size))[0]
 
 
-def _step_of(model: FlatPosterior, tuning: CycleTuning) -> ChainStep:
+def _step_of(model: Target, tuning: CycleTuning) -> ChainStep:
     """The step of the tuned cycle.
 
     It leaves out moves held in reserve, which so are not compiled.

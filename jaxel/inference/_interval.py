@@ -28,8 +28,6 @@ from jaxel.inference._derivatives import (
     search,
     value_and_slope,
 )
-from jaxel.inference.pure_search._batches import Batches
-from jaxel.inference.pure_search._peaks import best_estimate
 from jaxel.inference.search._curvature import curvature_at
 from jaxel.inference.search._profile_path import (
     FIRST_STEP,
@@ -44,17 +42,17 @@ from jaxel.inference.search._profile_path import (
     columns_at,
     with_exact_rates,
 )
-from jaxel.kernels._metropolis import TreePosterior
-from jaxel.kernels.moves._move import FlatPosterior
+from jaxel.inference.search.pure._batches import Batches
+from jaxel.inference.search.pure._peaks import best_estimate
+from jaxel.kernels._target import Target
 from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._gmm import ridged_whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
 from jaxel.likelihood.matrices._products import matmul
-from jaxel.runtime._arrays import is_traced
-from jaxel.runtime._namespaces import choose
-from jaxel.runtime.compiling._closures import Closure
+from jaxel.runtime._arrays import choose, is_traced
+from jaxel.runtime.compiling._functions import capture
 from jaxel.runtime.compiling._program import compiled
 
 # A hypothesis is met if no value misses it by this many of its standard errors.
@@ -155,7 +153,7 @@ def interval(
     """
     if np.ndim(level) or not (is_traced(level) or 0 < np.asarray(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    posterior = TreePosterior.of(moments, data, None, **sampling)
+    posterior = Target.of(moments, data, None, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     question = Question(model, of_flat, flat, level)
@@ -191,7 +189,7 @@ def profile(
         >>> print(f"{-2 * at.log_ratio:.3f} {at.theta:.3f}", at.is_found)
         0.680 3.000 True
     """
-    posterior = TreePosterior.of(moments, data, None, **sampling)
+    posterior = Target.of(moments, data, None, **sampling).captured(guess)
     layout, flat = posterior.flatten(guess)
     model, (of_flat, values) = posterior.flat(layout), flat_function(function, layout, flat)
     try:
@@ -211,7 +209,7 @@ def profile(
 def _interval(question: Question) -> tuple[_Ends, tuple[Array, ...]]:
     model, function, guess, level = question
     likelihood, start, is_found = _start(model, guess)
-    function, fall = Closure.of(function, guess).precomputed(), _fall_at(level, guess.dtype)
+    function, fall = capture(function, guess).precomputed(), _fall_at(level, guess.dtype)
     count = jax.eval_shape(function, guess).size
 
     def plan(top: _Top, number: Array) -> _Plan:
@@ -240,7 +238,7 @@ def _interval(question: Question) -> tuple[_Ends, tuple[Array, ...]]:
 def _profile(question: Question) -> tuple[_Ends, tuple[Array, Array]]:
     model, function, guess, wanted = question
     likelihood, start, is_found = _start(model, guess)
-    function = Closure.of(function, guess).precomputed()
+    function = capture(function, guess).precomputed()
 
     def plan(top: _Top, number: Array) -> _Plan:
         """One path goes by steps, and so may end at a gap in the support. The other leaps."""
@@ -274,7 +272,7 @@ def _fall_at(level: Array, dtype: Any) -> Float[Array, ""]:
     return jnp.where(level > 0, erfinv(level) ** 2, jnp.nan).astype(dtype)
 
 
-def _start(model: FlatPosterior, guess: Array) -> tuple[Likelihood, _Top, Bool[Array, ""]]:
+def _start(model: Target, guess: Array) -> tuple[Likelihood, _Top, Bool[Array, ""]]:
     """The likelihood as loops should call it, a point near its top, and whether that is regular."""
     moments = ClosedMoments.of(model.likelihood, guess)
     if moments.surely_jump:
@@ -284,7 +282,7 @@ def _start(model: FlatPosterior, guess: Array) -> tuple[Likelihood, _Top, Bool[A
             "does with a `bandwidth`."
         )
     likelihood = replace(model.likelihood, moments=moments.precomputed())
-    at, guess = Batches(likelihood, model.logprior).from_guess(guess)
+    at, guess = Batches(Target(likelihood, model.logprior)).from_guess(guess)
     estimate = best_estimate(at, guess)
     is_finite = estimate.statistic < np.inf
     basis, is_smooth, is_identified = curvature_at(at, estimate.point, estimate.basis, is_finite)

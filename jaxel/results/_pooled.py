@@ -19,7 +19,7 @@ from jaxel.results.effects._fitted_values import (
 )
 from jaxel.results.effects._formula_result import FormulaResult
 from jaxel.results.plots._style import COLOURS, DATA_COLOUR, new_axes, plain
-from jaxel.runtime.placement._memory import require_memory
+from jaxel.runtime._placement import require_memory
 
 # Each draw must be evaluated for each group. Beyond this many pairs the draws are thinned.
 MOST_WORK = 2**24

@@ -13,14 +13,13 @@ from scipy import optimize, special
 
 import jaxel
 from jaxel.driver import _plan, _posterior, _segments
-from jaxel.driver._plan import plan_of, superchains_of
+from jaxel.driver._plan import RunOptions, RunSize, plan_of, superchains_of
 from jaxel.driver._posterior import sample_posteriors
-from jaxel.driver._sampling import RunOptions, RunSize
-from jaxel.driver._setup import PosteriorTarget
-from jaxel.inference.host_search._mixture import Mode
+from jaxel.driver._setup import Explored
+from jaxel.inference.search.host._mixture import Mode
+from jaxel.kernels._target import Target
 from jaxel.likelihood._likelihood import build_likelihood
-from jaxel.runtime import _devices
-from jaxel.runtime.placement import _chunks
+from jaxel.runtime import _devices, _placement
 
 X = 2 + np.random.default_rng(0).exponential(2, size=12)
 GRID = midpoints(-(X.max() ** 0.5), X.max() ** 0.5, 3000)
@@ -39,7 +38,7 @@ def target(slope=0.3, x=X, family="el", roots=(1, -1)):
     """The masses are wrong, and the scales rough."""
     modes = [Mode(np.array([sign * ROOT]), np.array([[0.4]]), 0.0, -9.0 * sign) for sign in roots]
     likelihood = build_likelihood(moments, x, family=family)
-    return PosteriorTarget(likelihood, Partial(logprior, np.asarray(slope)), modes, True, 1)
+    return Explored(Target(likelihood, Partial(logprior, np.asarray(slope))), modes, True, 1)
 
 
 def error(draws, slope=0.3, log_ratio=None):
@@ -66,13 +65,13 @@ def on_a_cpu():
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """An accelerator's plan and program, on whatever device there is."""
-    for module in _devices, _chunks, _plan, _segments:
+    for module in _devices, _placement, _plan, _segments:
         monkeypatch.setattr(module, "is_accelerator", lambda: True)
 
 
 @pytest.fixture
 def requests(monkeypatch):
-    """For each segment, the steps that each of its lanes took."""
+    """For each segment, the steps that each of its ensembles took."""
     seen, advance = [], _segments.Segments.advance
 
     def counted(segments, requests):
@@ -131,12 +130,12 @@ def test_other_modes_priors_lengths_and_seeds_compile_nothing(compilations):
 def test_neither_segments_nor_cores_change_the_draws(monkeypatch):
     (whole,) = sample(target(), chains=8, draws=60)
     monkeypatch.setattr(_segments, "SEGMENT_SECONDS", 0)
-    monkeypatch.setattr(_chunks, "workers", lambda: 1)
+    monkeypatch.setattr(_placement, "workers", lambda: 1)
     (thinned,) = sample(target(), chains=8, draws=20, thin=3)
     np.testing.assert_array_equal(thinned.theta, whole.theta[:, 2::3])
 
 
-def test_a_lane_that_has_converged_takes_no_more_steps_and_a_longer_one_beside_it_is_thinned(
+def test_an_ensemble_that_has_converged_takes_no_more_steps_and_a_longer_one_beside_it_is_thinned(
     on_a_cpu, monkeypatch, requests
 ):
     def judge(self, records):
@@ -155,7 +154,7 @@ def test_a_lane_that_has_converged_takes_no_more_steps_and_a_longer_one_beside_i
     np.testing.assert_array_equal(slow.logdensity, whole[1].logdensity[:, places])
 
 
-def test_an_accelerator_runs_short_chains_as_lanes_and_the_host_reads_little(
+def test_an_accelerator_runs_short_chains_side_by_side_and_the_host_reads_little(
     as_accelerator, monkeypatch, requests
 ):
     read, device_get = [], jax.device_get
@@ -177,7 +176,7 @@ def test_an_accelerator_runs_short_chains_as_lanes_and_the_host_reads_little(
         assert draws.theta.shape == (2048, 64, 1) and draws.diagnostics.converged
         assert error(draws, slope) < LIMIT
     assert len(requests) <= 8 and sum(map(max, requests)) <= 64 + 56
-    # Of each lane there cross only its densities after warm-up, its draws, and its last states.
+    # Of each ensemble there cross only its densities after warm-up, its draws, and its last states.
     assert sorted(read)[-7] < 200 and len(read) <= 24
 
 

@@ -7,13 +7,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxel.analysis.estimation._extended import plain_family
-from jaxel.analysis.estimation._formula_result import FormulaEstimate, arrays_to_save
-from jaxel.analysis.estimation._pooled_result import PooledEstimate
-from jaxel.analysis.estimation._profiles import Profiles, linear_function, profiles_of
+from jaxel.analysis.estimation._formula_result import (
+    FormulaEstimate,
+    PooledEstimate,
+    arrays_to_save,
+)
+from jaxel.analysis.estimation._profiles import (
+    Profiles,
+    linear_function,
+    plain_family,
+    profiles_of,
+    threshold_of,
+)
 from jaxel.analysis.estimation._result import Estimate
-from jaxel.analysis.estimation._simultaneous import threshold_of
-from jaxel.analysis.moments._model import moment_model
+from jaxel.analysis.moments._fit import moment_model
 from jaxel.analysis.pipeline._checks import suggest_absorbing
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._options import explains_keywords
@@ -22,13 +29,12 @@ from jaxel.analysis.pipeline.influence._kept import KeptUnits
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
-from jaxel.inference.host_search._profile import describe_set
+from jaxel.inference.search.host._profile import describe_set
 from jaxel.likelihood._equation import Moments
 from jaxel.likelihood.designs._keywords import ResponseKeywords
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
-from jaxel.runtime._warnings import warn
+from jaxel.runtime._warnings import reporting, warn
 
 # The confidence level at which rival maxima and weak instruments draw a warning.
 LEVEL = 0.95

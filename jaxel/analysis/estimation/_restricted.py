@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from jaxel.inference.host_search._distant import PointAndHeight, best_near
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.host_search._optimise import Vector
-from jaxel.inference.host_search._profile import followed
 from jaxel.inference.search._profile_path import FIRST_STEP, Course, End
+from jaxel.inference.search.host._evaluator import Vector
+from jaxel.inference.search.host._maximum import Maximum
+from jaxel.inference.search.host._profile import PointAndHeight, best_near, followed
 from jaxel.results._hypotheses import parse
 
 # Restrictions that agree to this share of their size are the same, since typed decimals are
@@ -18,10 +17,13 @@ from jaxel.results._hypotheses import parse
 SAME = 1e-10
 # A hypothesis is outside the support if a step of this share of the way so far cannot be taken.
 LEAST_STEP = 1e-4
+# The approach to a hypothesis takes at most this many steps.
 MAX_STEPS = 200
 # Beyond this statistic every p-value rounds to zero, and the support is often a thin sliver that
-# takes thousands of solves to follow. So only a few more steps out of it are shortened.
-VAST_STATISTIC, VAST_RETRIES = 1600.0, 3
+# takes thousands of solves to follow.
+VAST_STATISTIC = 1600.0
+# Beyond `VAST_STATISTIC`, only this many more steps that leave the support are tried shorter.
+VAST_RETRIES = 3
 
 
 class LinearHypothesis(NamedTuple):

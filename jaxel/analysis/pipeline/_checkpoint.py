@@ -18,8 +18,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxel.driver._resuming import Description
-from jaxel.driver._sampling import Progress, RunOptions
+from jaxel.driver._plan import RunOptions
+from jaxel.driver._sampling import Description, Progress
 from jaxel.driver._segments import count_draws
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.results.files import _storage
@@ -30,9 +30,8 @@ from jaxel.results.files._older_releases import (
 )
 from jaxel.results.files._storage import FilePath
 from jaxel.runtime._arguments import generator_of
-from jaxel.runtime._keywords import Arguments, Returned
-from jaxel.runtime._warnings import warn
-from jaxel.runtime.placement._chunks import chunk_size, concatenated, count_chains, map_chains
+from jaxel.runtime._placement import chunk_size, concatenated, count_chains, map_chains
+from jaxel.runtime._warnings import Arguments, Returned, warn
 
 # The version of the payload, whose keys docs/formats.md lists.
 VERSION = 2

@@ -9,20 +9,21 @@ from jaxtyping import Float
 
 from jaxel.analysis.pipeline._coordinates import AffineCoordinates, Coordinates, scalars_of
 from jaxel.equations._regression import instrumental
-from jaxel.inference.host_search._maximum import Maximum
-from jaxel.inference.small_sample._leverages import factor_rows
-from jaxel.inference.small_sample._small_sample import Linearised, scored, unit_moments
+from jaxel.inference._leverages import factor_rows
+from jaxel.inference._small_sample import Linearised, scored, unit_moments
+from jaxel.inference.search.host._maximum import Maximum
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._counts import Counts
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.designs._strata import Strata
-from jaxel.runtime.placement._memory import require_memory
+from jaxel.runtime._placement import require_memory
 
-# The step of a central difference to either side, in standard errors: short for smooth moments,
-# and long enough to cross many jumps.
-SMOOTH_STEP, RAGGED_STEP = 1e-3, 3.0
+# Half a central difference of smooth moments, in standard errors.
+SMOOTH_STEP = 1e-3
+# Half a central difference of moments that jump, in standard errors: enough to cross many jumps.
+RAGGED_STEP = 3.0
 # A Jacobian is symmetric if it differs from its transpose by less than this share of its diagonal.
 SYMMETRIC = 1e-5
 # The copies of the units' Jacobians that are held at once.
@@ -130,8 +131,8 @@ def linearised_moments(
         influence=moments @ to_coordinates.T,
         rows=factor_rows(combination @ jacobians),
         units=np.arange(len(moments)).repeat(size),
-        scalars=lambda points: np.asarray(scalars_of(coordinates, top + points @ basis.T)),
-        chart=Partial(scalars_of, chart),
+        scalars=lambda points: scalars_of(coordinates, top + points @ basis.T),
+        chart=Partial(AffineCoordinates.unflatten, chart),
         height=maximum.height,
         shares=(lambda: to_coordinates @ jacobians) if maximum.is_smooth else None,
     )

@@ -11,22 +11,22 @@ from jaxel.analysis.pipeline._checkpoint import resumes_released
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
+from jaxel.analysis.pipeline._term_prior import chosen_prior
 from jaxel.analysis.pipeline.inputs._follow_up import FollowUp
-from jaxel.analysis.pipeline.priors._by_term import chosen_prior
 from jaxel.analysis.quantiles._forecast import refuse_slow_ties, warn_if_slow
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.quantiles._result import QuantileRegression
 from jaxel.analysis.quantiles.pooled._result import PooledQuantiles, joined_levels
 from jaxel.analysis.regression._instruments import first_stage
 from jaxel.analysis.regression._model import two_stage
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._plan import RunOptions
 from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.frames._columns import is_labels
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
+from jaxel.runtime._warnings import reporting
 
 
 @explains_keywords
@@ -56,8 +56,9 @@ def quantreg(
         frame: A pandas or polars frame, or a dict of columns. With an array `X`, the response.
         taus: One level or several, strictly between 0 and 1.
         prior: `"flat"`; `"weak"`; a NumPyro distribution for all coefficients; or a dict of these
-            by term. It is in the data's units. The default is flat, but weak with instruments, or
-            where that keeps the posterior out of a gap in the response. The result says which.
+            by term. It is in the data's units. The default is flat, but weak with instruments,
+            under strata, a `population` or censoring, or where that keeps the posterior out of a
+            gap in the response. The result says which.
         logprior_fn: The log prior of a (taus, terms) array, in place of `prior`.
         joint: If false, each level is sampled on its own. That is much faster for many levels, and
             says nothing of differences between them.

@@ -7,16 +7,16 @@ from jaxel.analysis.pipeline._checkpoint import resumes_released
 from jaxel.analysis.pipeline._checks import suggest_absorbing
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
 from jaxel.analysis.pipeline._run import posteriors
-from jaxel.analysis.pipeline.priors._by_term import chosen_prior
+from jaxel.analysis.pipeline._term_prior import chosen_prior
 from jaxel.analysis.regression._instruments import instrument_fields
 from jaxel.analysis.regression._model import regression_model
 from jaxel.analysis.regression._result import PooledRegression, Regression
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._plan import RunOptions
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
+from jaxel.runtime._warnings import reporting
 
 
 @explains_keywords
@@ -42,9 +42,9 @@ def regression(
         frame: A pandas or polars frame, or a dict of columns. With an array `X`, the response.
         link: `"identity"`, `"log"` for counts, or `"logit"` or `"probit"` for a response of two
             labels, one between 0 and 1, or `cbind(successes, failures)`.
-        prior: `"flat"`, the default; `"weak"`; a NumPyro distribution for all coefficients; or a
-            dict of these by term, which may name sds such as `"sd(Intercept | school)"`. It is in
-            the data's units.
+        prior: `"flat"`; `"weak"`; a NumPyro distribution for all coefficients; or a dict of these
+            by term, which may name sds such as `"sd(Intercept | school)"`. It is in the data's
+            units. The default is flat, but weak under strata, a `population` or censoring.
         logprior_fn: The log prior of the vector of coefficients, in place of `prior`.
         absorb: Columns whose levels each have an effect that is not of interest, under the
             identity or log link. The rows are clustered on the first, unless `clusters` is given.
@@ -127,9 +127,7 @@ def _regress(
     with analysis_scope():
         model = regression_model(design, link, prior, dispersion)
         ((fields, exploration),) = posteriors([model], sampler, run)
-        instruments: dict[str, Any] = {"two_stage": None}
-        if design.Z is not None:
-            instruments = instrument_fields(model, exploration)
+        instruments = {} if design.Z is None else instrument_fields(model, exploration)
     result = (PooledRegression if design.groupings else Regression)(
         **fields, **instruments, link=link
     )

@@ -5,20 +5,18 @@ from typing import Any, Unpack
 
 from jaxel.analysis.pipeline._checkpoint import resumes_released
 from jaxel.analysis.pipeline._options import FormulaKeywords, explains_keywords, sampling_and_run
-from jaxel.analysis.pipeline.inputs._baselines import with_baselines
-from jaxel.analysis.pipeline.inputs._follow_up import within_follow_up
+from jaxel.analysis.pipeline.inputs._follow_up import with_baselines, within_follow_up
 from jaxel.analysis.selection._checks import check_design
 from jaxel.analysis.selection._model import candidate_terms, selection_model
-from jaxel.analysis.selection._quantile import checked_level
 from jaxel.analysis.selection._result import Selection
 from jaxel.analysis.selection._run import Task, run_selections
-from jaxel.driver._sampling import RunOptions
+from jaxel.driver._plan import RunOptions
+from jaxel.equations._quantile import checked_levels
 from jaxel.formulas._read import read_design
 from jaxel.formulas.design._design import RegressionDesign
-from jaxel.runtime._calls import reporting
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._transformations import refuse_tracing
-from jaxel.runtime._warnings import warn
+from jaxel.runtime._warnings import reporting, warn
 
 _RARE_LEVEL = (
     "Where a level's few residuals share one sign, every model without its term is infeasible, so "
@@ -52,8 +50,8 @@ def select(
         link: `"identity"`; `"logit"` or `"probit"` for a response between 0 and 1, or of two
             labels; or `"log"` for counts.
         tau: Choose the terms of this quantile, such as 0.9, and not those of the mean.
-        method: `"jump"` for reversible jump; `"enumerate"`, for up to 4,096 models or a little
-            more, to find each one's evidence by importance sampling; or `"paper"` for reversible
+        method: `"jump"` for reversible jump; `"enumerate"`, for up to 14 candidates,
+            to find each one's evidence by importance sampling; or `"paper"` for reversible
             jump with the paper's own moves and step sizes. A draw is two jumps, and enumeration
             makes no use of `warmup` or `thin`.
         model_prior: As in `reversible_jump`, on standardised variables, as are the next two.
@@ -71,7 +69,7 @@ def select(
     sampling, run = sampling_and_run(options)
     design = read_design(formula, frame, sampling)
     _require_candidates(design)
-    tau = None if tau is None else checked_level(tau, design, link)
+    tau = None if tau is None else _checked_level(tau, design, link)
     priors = {"model_prior": model_prior, "beta_prior": beta_prior}
     priors["variance_prior"] = variance_prior
     return _select(design, link, tau, keep, priors, method, run)
@@ -97,6 +95,18 @@ def _select(
         (result,) = run_selections([Task(regression, run.seed, run.checkpoint)], method, run, notes)
     result._warn_unless_converged()
     return result
+
+
+def _checked_level(tau: Any, design: RegressionDesign, link: str) -> float:
+    if len(levels := checked_levels(tau)) > 1:
+        raise ValueError(f"`tau` is {levels.tolist()}: select takes one level a call.")
+    if link != "identity":
+        raise ValueError(f"A quantile has no link: drop link={link!r}, and transform the response.")
+    if design.response_labels is not None:
+        raise ValueError(
+            f'{design.response} holds labels, which have no quantiles: use link="logit", not `tau`.'
+        )
+    return float(levels[0])
 
 
 def _require_candidates(design: RegressionDesign) -> None:

@@ -13,19 +13,18 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxel.inference._density import LogDensity, Target
 from jaxel.inference.approximate._weights import (
     BLOCK,
     effective_draws,
     weigh_blocks,
     weighted_moments,
 )
-from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels._proposals import Proposal, student_t
+from jaxel.kernels._target import LogDensity, Target, flat_prior
 from jaxel.likelihood._equation import as_floats
 from jaxel.runtime._arguments import as_key, generator_of, require_count
-from jaxel.runtime.compiling._functions import as_pytree
-from jaxel.runtime.placement._memory import require_memory, tree_bytes
+from jaxel.runtime._placement import require_memory, tree_bytes
+from jaxel.runtime.compiling._functions import for_values
 
 # With fewer effective draws, their number and the Monte Carlo errors are themselves unreliable.
 MIN_EFFECTIVE_DRAWS = 100
@@ -120,14 +119,15 @@ def importance_sample(
         )
     if sample_prior is not None and adapt and logprior_fn is None:
         raise ValueError("Adapted proposals need the prior's density: pass `logprior_fn` too.")
-    target = Target(as_pytree(loglikelihood_fn), as_pytree(logprior_fn or flat_prior))
     *keys, key = jax.random.split(as_key(seed), adapt + 1)
     if sample_prior is not None:
-        propose = Partial(_from_prior, as_pytree(sample_prior))
+        sample = for_values(sample_prior, key)
+        propose, like = Partial(_from_prior, sample), jax.eval_shape(lambda: as_floats(sample(key)))
     else:
-        mean = as_floats(mean)
+        like = mean = as_floats(mean)
         factor = checked_factor(covariance, mean)
         propose = Partial(from_proposal, student_t(factor, df), mean)
+    target = Target(for_values(loglikelihood_fn, like), for_values(logprior_fn or flat_prior, like))
 
     for round_key in keys:
         weighted = weigh(round_key, target, propose, math.ceil(ADAPTATION_SHARE * draws))
@@ -203,7 +203,7 @@ def summarised(theta: PyTree, log_weights: np.ndarray) -> ImportanceSample:
 
 def _from_prior(sample: Callable, target: Target, rng_key: PRNGKeyArray) -> tuple[PyTree, Array]:
     theta = as_floats(sample(rng_key))
-    return theta, target._replace(logprior_fn=flat_prior)(theta)
+    return theta, target._replace(logprior=flat_prior)(theta)
 
 
 def from_proposal(

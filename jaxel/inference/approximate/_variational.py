@@ -20,16 +20,15 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxel.inference._density import LogDensity, Target
 from jaxel.inference.approximate._importance import checked_factor, from_proposal, summarised, weigh
-from jaxel.kernels._algorithm import flat_prior
 from jaxel.kernels._proposals import normal
+from jaxel.kernels._target import LogDensity, Target, flat_prior
 from jaxel.likelihood._equation import as_floats
 from jaxel.runtime._arguments import as_key, require_count
-from jaxel.runtime._namespaces import choose
-from jaxel.runtime.compiling._functions import as_pytree
+from jaxel.runtime._arrays import choose
+from jaxel.runtime._placement import chunk_size
+from jaxel.runtime.compiling._functions import for_values
 from jaxel.runtime.compiling._program import compiled
-from jaxel.runtime.placement._chunks import chunk_size
 
 # Adam's first step, in the fit's own standard deviations. It decays to zero along a cosine.
 LEARNING_RATE = 0.2
@@ -108,8 +107,10 @@ def variational(
         True
     """
     steps, draws = require_count("steps", steps), require_count("draws", draws, 2)
-    target = Target(as_pytree(loglikelihood_fn), as_pytree(logprior_fn or flat_prior))
     start = as_floats(start)
+    target = Target(
+        for_values(loglikelihood_fn, start), for_values(logprior_fn or flat_prior, start)
+    )
     flat, unravel = ravel_pytree(start)
     factor = checked_factor(covariance, start).astype(flat.dtype)
     key_fit, key_draws = jax.random.split(as_key(seed))

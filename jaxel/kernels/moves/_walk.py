@@ -7,18 +7,20 @@ import numpy as np
 from jax.lax import erf_inv
 from jaxtyping import Array
 
+from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry, pick, shares_at
-from jaxel.kernels.moves._move import CycleState, Feedback, FlatPosterior, Kind, Proposed
+from jaxel.kernels.moves._move import CycleState, Feedback, Kind, Proposed
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.matrices._products import matmul
 
-# The usual best acceptance rate of a random walk, and its scale on a normal target of one
-# dimension.
+# The usual best acceptance rate of a random walk.
 ACCEPTANCE = 0.25
+# A random walk's best scale on a normal target of one dimension.
 NORMAL_SCALE = 2.38
-# A chain's start is up to `DISPERSION` times as far from its mode as a draw would be. The support
-# may be much narrower than that, so some tries are shrunk, by a uniform to the power `NARROWING`.
-DISPERSION, NARROWING = 1.5, 12
+# A chain's start is up to this many times as far from its mode as a draw would be.
+DISPERSION = 1.5
+# The support may be much narrower, so some tries at a start are shrunk by a uniform to this power.
+NARROWING = 12
 # The share of tries at a start that are not shrunk.
 WHOLE_SHARE = 0.6
 # Limits of the tuned scale, which keep it finite where nothing or everything is accepted.
@@ -36,9 +38,7 @@ class Walk(NamedTuple):
     def kind(self) -> Kind:
         return Kind.WALK
 
-    def propose(
-        self, model: FlatPosterior, mixture: Mixture, noise: Noise, state: CycleState
-    ) -> Proposed:
+    def propose(self, model: Target, mixture: Mixture, noise: Noise, state: CycleState) -> Proposed:
         narrowing = jnp.minimum(noise.uniforms[1] / (1 - WHOLE_SHARE), 1) ** NARROWING
         dispersion = DISPERSION * narrowing
         tuned = self.scale * NORMAL_SCALE / mixture.size**0.5

@@ -14,7 +14,7 @@ from jax import tree_util
 
 from jaxel.results.files._older_releases import upgraded_checkpoint
 from jaxel.results.files._packing import NewerFile, kind_of, pack_value, unpack
-from jaxel.runtime.placement._memory import TooLargeError, require_memory
+from jaxel.runtime._placement import TooLargeError, require_memory
 
 # What a manifest calls the format, and the latest version of it that this release reads.
 FORMAT = "jaxel"
