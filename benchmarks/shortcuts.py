@@ -388,14 +388,14 @@ def two_step() -> Iterator[dict]:
 
 @part
 def chunks() -> Iterator[dict]:
-    off = {"runtime.placement._chunks.MAX_CHUNK": 1}
+    off = {"runtime._placement.MAX_CHUNK": 1}
     yield from compared("Engel, 5 levels", on_engel(2000), chunks=off)
 
 
 def wall_seconds(has_threads: bool) -> float:
     run = partial(jaxel.quantreg, WAGES, wages(3000), levels(3), draws=500)
     warnings.simplefilter("ignore", jaxel.JaxelWarning)
-    with patched({} if has_threads else {"runtime.placement._chunks.workers": lambda: 1}):
+    with patched({} if has_threads else {"runtime._placement.workers": lambda: 1}):
         run(warmup=8, draws=4)
         return timed(run, 2)[0]
 
