@@ -94,7 +94,8 @@ def slopes_at(
     is_smooth = xp.isfinite(derivatives).all()
     if at.is_smooth is None:
         # Each equation on its own, since whitening would mix a jumping one with smooth ones.
-        sizes = xp.sqrt(squares(mean_changes(at, point, LEAST_SECANT * basis.T).T)) / LEAST_SECANT
+        # The secants are of one standard error, as over more a steep curve passes for a jump.
+        sizes = xp.sqrt(squares(mean_changes(at, point, basis.T).T))
         is_felt = xp.isfinite(sizes) & (sizes * xp.sqrt(squares(white.T)) > TINY_SECANT)
         is_smooth &= ~(is_felt & (xp.sqrt(squares(derivatives.T)) < JUMP_SHARE * sizes)).any()
     return basis, xp.where(is_smooth, times(white, derivatives).T, slopes), is_smooth
