@@ -375,13 +375,18 @@ def two_step() -> Iterator[dict]:
     def unsplit(*arguments: Any, **options: Any) -> dict[type, Role]:
         return roles_of(*arguments, **options | {"has_split": False})
 
+    x = np.random.default_rng(0).normal(size=40)
+    curved = fit(jax.tree_util.Partial(growth, np.asarray(25.0)), x - x.mean(), 2.0)
+    for seed in range(5):  # warm-up does not always keep the move
+        work = analysis_of(4000, curved, seed=seed)
+        yield from compared(f"seed {seed}", work, move={"driver._setup.roles_of": unsplit})
+
+
+@part
+def two_step_tries() -> Iterator[dict]:
     def smooth(*arguments: Any, **options: Any) -> dict[type, Role]:
         return roles_of(*arguments, **options | {"is_ragged": False})
 
-    x = np.random.default_rng(0).normal(size=40)
-    curved = fit(jax.tree_util.Partial(growth, np.asarray(25.0)), x - x.mean(), 2.0)
-    work = partial(of_analysis, curved, 4000)
-    yield from compared("a curved support", work, move={"driver._setup.roles_of": unsplit})
     work = on_engel(1000, sampler="two_step")
     yield from compared('Engel, "two_step"', work, tries={"driver._setup.roles_of": smooth})
 

@@ -88,6 +88,7 @@ def decide_by(
     """`decide`, given its uniform, which fixes the log ratio that the candidate must reach.
 
     The solve stops once its upper bound falls short of that, and decides as a whole one would.
+    `benchmarks/shortcuts.py early_rejection warm_start` measures that, and the start under `g`.
     """
     theta, logprior, log_correction, first_step, present = candidate
     log_uniform = jnp.log(uniform)

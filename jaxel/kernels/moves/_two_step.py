@@ -1,7 +1,7 @@
 """The paper's move as one of a cycle: the steps of `two_step`, with proposals that warm-up fits.
 
-`benchmarks/shortcuts.py two_step` measures what it saves on a curved support, and what the form for
-moments that jump saves over the smooth one.
+`benchmarks/shortcuts.py two_step two_step_tries` measures what it saves on a curved support, and
+what the form for moments that jump saves over the smooth one.
 """
 
 from dataclasses import replace

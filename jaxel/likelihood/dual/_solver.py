@@ -2,6 +2,7 @@
 
 It first takes *quick* Newton steps, by the normal equations. If those prove neither convergence nor
 infeasibility, it starts again with *careful* steps, which orthogonalise the columns.
+`benchmarks/shortcuts.py quick_steps` measures what the quick steps save.
 """
 
 import math
