@@ -24,7 +24,7 @@ from process import WAGES, levels, wages
 from split import fit, growth
 
 import jaxel
-from jaxel.analysis.quantiles import _moves
+from jaxel.analysis.quantiles import _shortcuts
 from jaxel.driver._segments import Segments
 from jaxel.formulas._read import read_design
 from jaxel.inference.warmup._choice import Role, roles_of
@@ -201,7 +201,7 @@ def factored() -> Iterator[dict]:
 
 @part
 def bins() -> Iterator[dict]:
-    off = {f"{MATRICES}._bins.LEAST_LEVELS": math.inf}
+    off = {f"{SYSTEM}.LEAST_LEVELS": math.inf}
     yield from compared("wages, 3,000 x 10, 9 levels", solves(3000, levels(9)), bins=off)
 
 
@@ -301,7 +301,7 @@ def preconditioned() -> Iterator[dict]:
 
 @part
 def condensed() -> Iterator[dict]:
-    off = {"analysis.quantiles._many_rows.LEAST_ROWS": math.inf}
+    off = {"analysis.quantiles._shortcuts.LEAST_ROWS": math.inf}
     work = analysis_of(60, jaxel.quantreg, "y ~ a + b + c + d", simulated(100_000), levels(3))
     yield from compared("100,000 x 5, 3 levels", work, condensing=off)
 
@@ -333,8 +333,8 @@ def screened() -> Iterator[dict]:
 def level_moves() -> Iterator[dict]:
     ways = {
         "move": {"analysis.quantiles._model.exact_moves": lambda *_: ()},
-        "near rows": {"kernels.moves._near_rows.NEAR": 1e6},
-        "single": {"analysis.quantiles._moves.near_rows": in_double(_moves.near_rows)},
+        "near rows": {"kernels.moves._levels.NEAR": 1e6},
+        "single": {"analysis.quantiles._shortcuts.near_rows": in_double(_shortcuts.near_rows)},
     }
     yield from compared("wages, 3,000, 3 levels", on_wages(300, 3000, 3), **ways)
 
@@ -349,10 +349,10 @@ def hamiltonian() -> Iterator[dict]:
 
 @part
 def banded_force() -> Iterator[dict]:
-    off = {"analysis.quantiles._moves.plain_rows": nothing}
+    off = {"analysis.quantiles._shortcuts.plain_rows": nothing}
     work = on_wages(50, 10_000, 19, bandwidth="auto")
     yield from compared("wages, 10,000, 19 smoothed levels", work, bands=off)
-    off = {"analysis.quantiles._moves.banded_force": in_double(_moves.banded_force)}
+    off = {"analysis.quantiles._shortcuts.banded_force": in_double(_shortcuts.banded_force)}
     formula = "np.log(wage) ~ education + experience"
     work = analysis_of(200, jaxel.quantreg, formula, wages(10_000), levels(9), bandwidth="auto")
     yield from compared("wages, 10,000 x 3, 9 smoothed levels", work, single=off)
@@ -361,7 +361,7 @@ def banded_force() -> Iterator[dict]:
 @part
 def near_force() -> Iterator[dict]:
     def exact(design: Any, rows: Any, limit: Any) -> tuple:
-        return (_moves.Trajectory.of(len(limit.point)),)
+        return (_shortcuts.Trajectory.of(len(limit.point)),)
 
     ways = {"force": {"analysis.quantiles._model.smoothed_moves": exact}, "single": SINGLE}
     work = on_wages(

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxel.equations._columns import coefficients
 from jaxel.likelihood._equation import Equation
 from jaxel.likelihood.designs._padding import padded_size
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.likelihood.matrices._matrix import Matrix, factored
-from jaxel.likelihood.matrices._products import matmul
 
 
 @jax.tree_util.register_dataclass

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 
 # A cap on the iterations. Mehrotra's predictor-corrector steps need 10 to 30.
 MAX_ITERATIONS = 200

@@ -39,7 +39,7 @@ from jaxel.equations._mixed_model import (
     times,
 )
 from jaxel.likelihood._equation import Equation
-from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime._arrays import array_module, static
 
 # This is added to each working variance, so that the scores have a value at an sd of 0 too.

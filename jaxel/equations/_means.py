@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxel.equations._columns import Key, coefficients, column_key, design, variable
 from jaxel.likelihood._equation import Equation
-from jaxel.likelihood.matrices._dense import Dense
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime._arrays import static
 
 

@@ -24,7 +24,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxel.likelihood._equation import Equation
-from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime._arrays import array_module, static
 
 # For each factor from the outermost inwards, the sizes of its blocks of correlated effects.

@@ -12,11 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxel.equations._check_loss import weighted_quantile_fit
 from jaxel.equations._columns import Key, coefficients, column_key, design, design_key, variable
 from jaxel.likelihood._equation import Equation
-from jaxel.likelihood.matrices._dense import Dense
-from jaxel.likelihood.matrices._factored import row_products
-from jaxel.likelihood.matrices._matrix import Matrix, factored
-from jaxel.likelihood.matrices._partly_seen import PartlySeen
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
+from jaxel.likelihood.matrices._matrix import Dense, Matrix, PartlySeen, factored, row_products
 from jaxel.runtime._arrays import static
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, PyTree
 
 from jaxel.equations._columns import Key, coefficients, column_key, design, design_key, variable
 from jaxel.likelihood._equation import Equation
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.likelihood.matrices._matrix import Matrix, factored
-from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import static
 
 # Up to this many sds the normal hazard is a direct ratio, which even float32 can hold.

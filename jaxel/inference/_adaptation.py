@@ -28,7 +28,7 @@ from jaxel.kernels.selection._reversible_jump import precision_of, reversible_ju
 from jaxel.likelihood._equation import Moments, Split
 from jaxel.likelihood._gmm import ridged
 from jaxel.likelihood._layout import Layout
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.runtime._arguments import as_key, require_count
 from jaxel.runtime._placement import lanes_in_turn
 from jaxel.runtime._transformations import on_any_mesh

@@ -21,8 +21,7 @@ from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._layout import Layout
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
-from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, matmul
 from jaxel.runtime._placement import lanes_in_turn
 from jaxel.runtime._transformations import is_tracing, on_any_mesh
 from jaxel.runtime.compiling._functions import Captured, as_pytree, capture, capture_within

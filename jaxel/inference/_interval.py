@@ -50,7 +50,7 @@ from jaxel.likelihood._equation import Moments
 from jaxel.likelihood._gmm import ridged_whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.runtime._arrays import choose, is_traced
 from jaxel.runtime.compiling._functions import capture
 from jaxel.runtime.compiling._program import compiled

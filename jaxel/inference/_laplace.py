@@ -27,8 +27,7 @@ from jaxel.inference.search.pure._peaks import find_peaks
 from jaxel.kernels._target import LogDensity, Target
 from jaxel.kernels.moves._mixture import regular_root
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, matmul
 from jaxel.runtime._arrays import choose
 from jaxel.runtime.compiling._program import compiled
 

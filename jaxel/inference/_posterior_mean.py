@@ -29,7 +29,7 @@ from jaxel.inference.search.pure._mass import find_mass
 from jaxel.inference.warmup._from_mass import size_of_theta1
 from jaxel.kernels._target import LogDensity, Target
 from jaxel.likelihood._equation import Moments
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.runtime._arguments import as_key
 from jaxel.runtime.compiling._jaxprs import Jump
 from jaxel.runtime.compiling._program import compiled

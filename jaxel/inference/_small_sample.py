@@ -27,7 +27,7 @@ from jaxel.likelihood.designs._blocks import MovingBlocks
 from jaxel.likelihood.designs._clusters import Clusters, CrossedClusters
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.designs._strata import Strata
-from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime.compiling._program import compiled
 
 # The t has half its weight where the greatest mean leverage is this. Plain EL's 95% intervals fall

@@ -16,8 +16,7 @@ from jaxel.kernels._proposals import Proposal
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._mcele import conditional_estimate, parts_of
-from jaxel.likelihood.matrices._linalg import library_call
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import library_call, matmul
 from jaxel.runtime._arrays import static
 
 Centre = Callable[[Float[Array, " rows"], PyTree, PyTree], PyTree]  # (weights, data, theta1)

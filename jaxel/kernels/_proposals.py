@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxel.kernels._random import t_logdensity, t_noise
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.runtime._arrays import choose
 from jaxel.runtime.compiling._functions import as_pytree
 

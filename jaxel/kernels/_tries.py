@@ -15,7 +15,7 @@ from jaxel.kernels._random import subkey, uniforms
 from jaxel.likelihood._gmm import moment_sums, whitener
 from jaxel.likelihood._likelihood import Likelihood, problem_at
 from jaxel.likelihood._reach import Reach, confined, is_black_box
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.runtime._arrays import choose
 
 # The surrogate falls like a Student t with this many degrees of freedom an equation, because one

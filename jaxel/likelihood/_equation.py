@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxel.likelihood._columns import as_column
-from jaxel.likelihood.matrices._dense import Dense
-from jaxel.likelihood.matrices._matrix import Matrix, beside
+from jaxel.likelihood.matrices._matrix import Dense, Matrix, beside
 from jaxel.runtime.compiling._functions import as_pytree
 from jaxel.runtime.compiling._jaxprs import Jump, jump_of
 from jaxel.runtime.compiling._modules import unknowns_of

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple, Protocol, cast
 import numpy as np
 
 from jaxel.likelihood._reach import Reach, bent_step
-from jaxel.likelihood.matrices._linalg import inverse_of, library_call
-from jaxel.likelihood.matrices._products import matmul, squares, times
+from jaxel.likelihood.matrices._linalg import inverse_of, library_call, matmul, squares, times
 from jaxel.runtime._arrays import Values, array_module, choose, repeat_while
 
 # A secant should change the whitened totals by about this much, within a factor of two.

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.matrices._linalg import library_call
+from jaxel.likelihood.matrices._linalg import library_call, matmul
 from jaxel.likelihood.matrices._matrix import summed_over_rows
-from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import Values, array_module
 
 # An eigenvalue of a correlation matrix counts as zero below this many units of rounding error times

@@ -18,8 +18,7 @@ from jaxel.likelihood.designs._temperature import Temperature
 from jaxel.likelihood.dual._derivatives import Solution, log_ratio_of, solution_of
 from jaxel.likelihood.dual._newton import Dual
 from jaxel.likelihood.dual._solver import Problem, Steps, maximise
-from jaxel.likelihood.matrices._dense import Dense, Tall
-from jaxel.likelihood.matrices._matrix import MANY_ROWS
+from jaxel.likelihood.matrices._matrix import MANY_ROWS, Dense, Tall
 from jaxel.runtime._arrays import array_module, on_device
 from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._modules import unknowns_of

@@ -18,8 +18,7 @@ from jaxel.likelihood._sign_change import sign_change
 from jaxel.likelihood.designs._keywords import TemperedKeywords
 from jaxel.likelihood.dual._lanes import where_needed
 from jaxel.likelihood.dual._newton import Status, first_that_holds
-from jaxel.likelihood.matrices._linalg import library_call
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import library_call, matmul
 from jaxel.runtime._arguments import lists_keywords
 from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._modules import arrays_of, with_modules

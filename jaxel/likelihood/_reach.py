@@ -17,9 +17,8 @@ from jaxtyping import Array, PyTree
 from jaxel.likelihood._closed_moments import ClosedMoments
 from jaxel.likelihood._equation import Equation, RowFunction
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.matrices._dense import Dense
-from jaxel.likelihood.matrices._linalg import library_call
-from jaxel.likelihood.matrices._products import squares, times
+from jaxel.likelihood.matrices._linalg import library_call, squares, times
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime._arrays import Values, array_module, choose, repeat_while
 from jaxel.runtime.compiling._functions import Captured
 from jaxel.runtime.compiling._jaxprs import has_open_work

@@ -8,7 +8,7 @@ import lineax
 import optimistix
 from jaxtyping import Array, Bool, Float
 
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 
 Vector = Float[Array, " size"]
 

@@ -12,7 +12,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 import jaxel
 from jaxel import Status, equations
 from jaxel.equations._regression import INVERSE_LINKS, RegressionEquation, residuals
-from jaxel.likelihood.matrices._factored import Factored
+from jaxel.likelihood.matrices._matrix import Factored
 
 RNG = np.random.default_rng(0)
 X = np.c_[np.ones(60), RNG.normal(size=60)]

@@ -18,7 +18,7 @@ from answers.likelihood import log_ratios
 from scipy import stats
 
 import jaxel
-from jaxel.analysis.quantiles import _model, _moves
+from jaxel.analysis.quantiles import _model, _shortcuts
 from jaxel.formulas._read import read_design
 from jaxel.kernels import _two_step
 from jaxel.kernels._target import Target
@@ -93,7 +93,7 @@ def p_value():
 
 def p_values_at(temperature):
     with pytest.MonkeyPatch.context() as patch, pytest.warns(match="Thin tails"):
-        patch.setattr(_moves, "MANY_COEFFICIENTS", 1)
+        patch.setattr(_shortcuts, "MANY_COEFFICIENTS", 1)
         design, prior = read_design("y ~ 1", {"y": Y}, {}), dist.Normal(0, PRIOR_SD)
         (own,) = _model.quantile_models(design, TAUS, prior=prior).models
     own = replace(

@@ -22,7 +22,7 @@ from jaxel.likelihood.designs._keywords import SamplingKeywords
 from jaxel.likelihood.designs._sampling_design import SamplingDesign, sampling_design
 from jaxel.likelihood.dual._newton import Dual, Status
 from jaxel.likelihood.dual._solver import maximise
-from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime._arguments import generator_of, require_count
 from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._placement import chunk_size, map_chains

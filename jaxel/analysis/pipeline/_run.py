@@ -22,7 +22,7 @@ from jaxel.analysis.pipeline._far_mass import (
     warn_unless_ruled_out,
 )
 from jaxel.analysis.pipeline._model import Model, explained
-from jaxel.analysis.pipeline._shortcuts import bounds_of, merged_rows
+from jaxel.analysis.pipeline._shortcuts import bounds_of, merged_rows, with_rows_spread
 from jaxel.analysis.pipeline._verdict import (
     check_after,
     estimate_of,
@@ -41,7 +41,6 @@ from jaxel.inference.search.host._maximum import Maximum
 from jaxel.inference.search.host._modes import Exploration
 from jaxel.kernels._target import Target
 from jaxel.likelihood._likelihood import padded
-from jaxel.likelihood._row_shards import with_rows_spread
 from jaxel.results._report import Calibrated
 from jaxel.results.effects._rows import Collection
 from jaxel.runtime._arguments import generator_of

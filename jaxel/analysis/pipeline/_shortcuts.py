@@ -1,10 +1,11 @@
-"""Which shortcut, if any, spares most steps of a large problem a solve on all the rows."""
+"""Shortcuts for a large problem: rows merged or spread over devices, and the choice of bounds."""
 
 from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas as pd
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxel.analysis.pipeline._model import Model
 from jaxel.analysis.pipeline.inputs._working_design import plain_rows
@@ -15,6 +16,7 @@ from jaxel.likelihood.bounds._bracket import Bounds
 from jaxel.likelihood.bounds._preconditioned import is_worth_preconditioning, preconditioned
 from jaxel.likelihood.bounds._series import Series, series_of
 from jaxel.likelihood.designs._sampling_design import sampling_design
+from jaxel.runtime._devices import mesh
 
 # A series' bounds are narrow only from this many rows on.
 SERIES_ROWS = 20_000
@@ -79,3 +81,21 @@ def _series(model: Model, exploration: Exploration) -> Series | None:
         return None
     z = data["z"] * plain.survey_weights[:, None]
     return series_of(data["x"], z, data["y"], plain.counts, exploration.modes[0].point)
+
+
+def with_rows_spread(likelihood: Likelihood) -> Likelihood:
+    """The same likelihood, whose sums over rows XLA then divides among the devices.
+
+    It lets accelerators run a problem that none has the memory for. `tests/driver/test_devices.py`
+    checks it.
+    """
+    devices = mesh()
+    likelihood = padded(likelihood, multiple=devices.size)
+
+    def spread(leaf: jax.Array) -> jax.Array:
+        is_by_row = np.shape(leaf)[:1] == (likelihood.sampling.rows,)
+        axes = PartitionSpec(*devices.axis_names) if is_by_row else PartitionSpec()
+        return jax.device_put(leaf, NamedSharding(devices, axes))
+
+    parts = jax.tree.map(spread, (likelihood.data, likelihood.sampling))
+    return Likelihood(likelihood.moments, *parts)

@@ -25,8 +25,7 @@ from jaxel.formulas.design._design import RegressionDesign
 from jaxel.formulas.design._times import RELEASED
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
 from jaxel.likelihood.designs._step import resize
-from jaxel.likelihood.matrices._dense import Dense
-from jaxel.likelihood.matrices._partly_seen import PartlySeen
+from jaxel.likelihood.matrices._matrix import Dense, PartlySeen
 from jaxel.runtime.compiling._program import compiled
 
 # A row is followed as far as it has this chance of being uncensored.

@@ -17,8 +17,8 @@ from jaxel.analysis.pipeline._linearised import information_rows, strength_of
 from jaxel.analysis.pipeline.inputs._classical import variance_of_mean
 from jaxel.analysis.pipeline.inputs._working_design import orthonormal_basis
 from jaxel.analysis.quantiles._classical import densities, robust_scale, smoothing_rate
-from jaxel.analysis.quantiles._moves import NormalLimit
 from jaxel.analysis.quantiles._restrictions import Sharing
+from jaxel.analysis.quantiles._shortcuts import NormalLimit
 from jaxel.equations._quantile import CensoredQuantile, quantile
 from jaxel.formulas.frames._row_options import row_counts, row_weights
 from jaxel.inference._small_sample import Linearised, scored, unit_moments

@@ -28,8 +28,6 @@ from jaxel.analysis.pipeline.inputs._working_design import users_rows
 from jaxel.analysis.quantiles._classical import densities, smoothed_fit, smoothing_rate
 from jaxel.analysis.quantiles._followed import with_followed
 from jaxel.analysis.quantiles._linearised import linearised_quantiles
-from jaxel.analysis.quantiles._many_rows import condensed
-from jaxel.analysis.quantiles._moves import NormalLimit, exact_moves, smoothed_moves
 from jaxel.analysis.quantiles._restrictions import (
     Restrictions,
     Sharing,
@@ -39,6 +37,7 @@ from jaxel.analysis.quantiles._restrictions import (
     shrunk,
     uncrossed,
 )
+from jaxel.analysis.quantiles._shortcuts import NormalLimit, condensed, exact_moves, smoothed_moves
 from jaxel.analysis.quantiles._working import WorkingRows, working_rows
 from jaxel.analysis.quantiles.pooled._model import within_groups
 from jaxel.equations._quantile import CensoredQuantile, quantile

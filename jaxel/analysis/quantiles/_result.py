@@ -20,7 +20,7 @@ from jaxel.analysis.quantiles._linearised import (
     quantile_equations,
     score_statistic,
 )
-from jaxel.analysis.quantiles._moves import NormalLimit
+from jaxel.analysis.quantiles._shortcuts import NormalLimit
 from jaxel.equations._quantile import CensoredQuantile, quantile
 from jaxel.formulas.syntax._names import spelt_as
 from jaxel.inference._small_sample import Linearised

@@ -27,7 +27,7 @@ from jaxel.kernels.selection._model import SelectionModel
 from jaxel.kernels.selection._model_space import ModelPosition, ModelSpace
 from jaxel.kernels.selection._quadratic import Quadratic, expansion, fit_of, largest_expansion
 from jaxel.likelihood._likelihood import dual_at
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.runtime._arguments import as_key, generator_of
 
 # The proposals' degrees of freedom. They are few because EL posteriors have heavy tails.

@@ -16,7 +16,7 @@ from jaxel.inference.search._curvature import (
     edges_near,
     out_of_corner,
 )
-from jaxel.likelihood.matrices._products import matmul, squares
+from jaxel.likelihood.matrices._linalg import matmul, squares
 from jaxel.runtime._arrays import Values, array_module, choose, repeat_while
 
 MOST_STEPS = 100

@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxel.likelihood._gauss_newton import Totals, mean_changes, secants
 from jaxel.likelihood._reach import SHARES
-from jaxel.likelihood.matrices._linalg import library_call
-from jaxel.likelihood.matrices._products import matmul, squares, times
+from jaxel.likelihood.matrices._linalg import library_call, matmul, squares, times
 from jaxel.runtime._arrays import Values, array_module, either, repeat_while
 
 # From points with any leading axes, their log densities.

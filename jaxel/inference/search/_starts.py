@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxel.inference.search._curvature import BatchDensity
 from jaxel.likelihood._gauss_newton import GmmPoint, Totals
-from jaxel.likelihood.matrices._linalg import inverse_of
-from jaxel.likelihood.matrices._products import squares, times
+from jaxel.likelihood.matrices._linalg import inverse_of, squares, times
 from jaxel.runtime._arrays import Values, array_module, repeat_while
 
 # The Gauss-Newton steps from a further start. Few are needed if it leads to another root at all.

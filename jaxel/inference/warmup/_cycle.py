@@ -26,7 +26,7 @@ from jaxel.kernels.moves._move import (
     Move,
 )
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 
 # The moves take turns in a schedule of this many steps.
 PERIOD = 8

@@ -19,7 +19,7 @@ from scipy.special import expit
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.bounds._conjugate import conjugate_ascent
 from jaxel.likelihood.designs._padding import padded_size
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 
 # The rows are cut into this many blocks for each bin between the lines.
 BLOCKS_EACH = 2

@@ -14,8 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxel.kernels._random import normals, t_logdensity, t_stretch, uniforms
-from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call, matmul
 from jaxel.runtime._arrays import Values, array_module
 
 # A component's degrees of freedom are about the parameter's size, since with too few the draws'

@@ -38,8 +38,7 @@ from jaxel.kernels.moves._move import CycleState, Feedback, Kind, Proposed
 from jaxel.kernels.moves._walk import NORMAL_SCALE, local_step
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.dual._newton import Status, first_that_holds
-from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, library_call, matmul
 
 # For smooth moments, the share of first steps that are a random walk.
 WALK_SHARE = 0.2

@@ -11,7 +11,7 @@ from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Mixture, Modes, Noise, entry, pick, shares_at
 from jaxel.kernels.moves._move import CycleState, Feedback, Kind, Proposed
 from jaxel.likelihood._likelihood import Likelihood
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 
 # The usual best acceptance rate of a random walk.
 ACCEPTANCE = 0.25

@@ -23,8 +23,8 @@ from jaxel.kernels.selection._model_space import (
 )
 from jaxel.likelihood._equation import Equation, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
-from jaxel.likelihood.matrices._dense import Dense
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime.compiling._functions import as_pytree
 
 # A direction of the design is collinear if its size is below eps to this power of the largest,

@@ -15,8 +15,7 @@ from jaxel.kernels.selection._model_space import Beta
 from jaxel.likelihood._equation import Split
 from jaxel.likelihood._gmm import MomentSums, gmm_fit, linearised, moment_sums, ridged
 from jaxel.likelihood._mcele import parts_of
-from jaxel.likelihood.matrices._linalg import cholesky_and_inverse
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import cholesky_and_inverse, matmul
 from jaxel.runtime.compiling._program import compiled
 
 # The Gauss-Newton steps that find the largest model's estimate from a guess.

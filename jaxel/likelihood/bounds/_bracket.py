@@ -7,8 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood.dual._directions import TRUSTED_PIVOT_POWER
-from jaxel.likelihood.matrices._linalg import solve_augmented
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul, solve_augmented
 from jaxel.runtime._arrays import Values
 
 # Up to this squared Newton decrement, times the least count, the decrement bounds how much the dual

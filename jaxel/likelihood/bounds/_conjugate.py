@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxel.likelihood.dual._solver import Problem
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 
 # No step shrinks a row's `1 + λ·G` by more than this share.
 MOST_SHRINKAGE = 0.7

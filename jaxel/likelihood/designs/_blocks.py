@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxel.likelihood.designs._step import Step, Tally
 from jaxel.likelihood.dual._solver import Problem
-from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime._arrays import static
 
 Blocks = int | tuple[int, int]

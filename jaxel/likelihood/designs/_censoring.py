@@ -20,9 +20,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxel.likelihood.designs._cox import Cox
 from jaxel.likelihood.designs._step import Step, Tally, as_reals, label_codes, require_not_negative
 from jaxel.likelihood.dual._solver import Problem
-from jaxel.likelihood.matrices._dense import Dense
-from jaxel.likelihood.matrices._partly_seen import PartlySeen
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
+from jaxel.likelihood.matrices._matrix import Dense, PartlySeen
 from jaxel.runtime._arrays import is_traced
 from jaxel.runtime._rounding_steps import float32_step
 

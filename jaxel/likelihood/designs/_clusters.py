@@ -12,9 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxel.likelihood.designs._step import Step, Tally, label_codes, nan_if_negative, resize
 from jaxel.likelihood.dual._solver import Problem
-from jaxel.likelihood.matrices._dense import Dense
-from jaxel.likelihood.matrices._factored import Factored
-from jaxel.likelihood.matrices._matrix import Matrix
+from jaxel.likelihood.matrices._matrix import Dense, Factored, Matrix
 from jaxel.runtime._arrays import is_traced, static
 
 # A factored matrix is multiplied out this many rows at a time: a few megabytes for each chain.

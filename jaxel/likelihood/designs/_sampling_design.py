@@ -24,8 +24,7 @@ from jaxel.likelihood.designs._temperature import Temperature
 from jaxel.likelihood.dual._families import FAMILIES, Family
 from jaxel.likelihood.dual._newton import Status
 from jaxel.likelihood.dual._solver import Problem, without_idle_rows
-from jaxel.likelihood.matrices._dense import Dense
-from jaxel.likelihood.matrices._matrix import Matrix
+from jaxel.likelihood.matrices._matrix import Dense, Matrix
 from jaxel.runtime._arguments import lists_keywords
 from jaxel.runtime._arrays import is_traced, on_device
 from jaxel.runtime._arrays import static as static

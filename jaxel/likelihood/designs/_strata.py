@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxel.likelihood.designs._clusters import Clusters
 from jaxel.likelihood.designs._step import Step, Tally, as_reals, label_codes, require_not_negative
 from jaxel.likelihood.dual._solver import Problem
-from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime._arrays import is_traced, static
 
 # Strata whose sampling rates lie within this ratio count as proportionally allocated, so they need

@@ -11,8 +11,7 @@ from jaxel.likelihood.dual._directions import units_of
 from jaxel.likelihood.dual._families import EL, Family
 from jaxel.likelihood.dual._newton import Status
 from jaxel.likelihood.dual._solver import Problem, maximise, start_at, without_idle_rows
-from jaxel.likelihood.matrices._linalg import orthonormaliser
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul, orthonormaliser
 
 
 class Solution(NamedTuple):

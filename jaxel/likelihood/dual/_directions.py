@@ -12,9 +12,8 @@ from jaxtyping import Array, Float
 from jaxel.likelihood.dual._families import Family
 from jaxel.likelihood.dual._newton import Direction
 from jaxel.likelihood.dual._normal_equations import normal_equations
-from jaxel.likelihood.matrices._linalg import orthonormaliser, solve_augmented
+from jaxel.likelihood.matrices._linalg import matmul, orthonormaliser, solve_augmented
 from jaxel.likelihood.matrices._matrix import Matrix
-from jaxel.likelihood.matrices._products import matmul
 
 # A quick step is trusted if every pivot exceeds eps to this power of its diagonal entry. The step
 # is then right to nine digits in float64, and four in float32.

@@ -25,9 +25,8 @@ from jaxel.likelihood.dual._newton import (
     first_that_holds,
     newton_ascent,
 )
-from jaxel.likelihood.matrices._linalg import RANK_POWER
+from jaxel.likelihood.matrices._linalg import RANK_POWER, matmul
 from jaxel.likelihood.matrices._matrix import Matrix
-from jaxel.likelihood.matrices._products import matmul
 
 # The most quick steps. Near a posterior a solve takes 3 to 7. Towards the hull's edge each step
 # doubles λ, so this many reach a relative distance of 1e-9.

@@ -1,7 +1,8 @@
-"""Factorisations of one matrix, written so that under `vmap` small ones run across the lanes.
+"""Products at full precision, and the factorisations of one matrix.
 
-LAPACK and cuSOLVER take a call for each matrix, which for a small one costs more than the work
-(`benchmarks/shortcuts.py across_lanes`). Nothing here carries a derivative.
+Under `vmap`, small matrices are factorised across the lanes. LAPACK and cuSOLVER take a call for
+each, which costs more than the work: see `benchmarks/shortcuts.py across_lanes`. No factorisation
+here carries a derivative.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,6 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._arrays import Values, array_module
 
 # Above this size the libraries' blocked routines are quicker than elimination in plain XLA.
@@ -27,6 +27,25 @@ Square = Float[Array, "size size"]
 
 _take = partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
 _put = partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+
+
+def matmul(left: Values, right: Values) -> Values:
+    """Multiply at full precision: by default a GPU rounds float32 factors to ten bits."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def times(matrices: Values, vectors: Values) -> Values:
+    """Matrices times vectors, whose leading axes broadcast."""
+    if matrices.ndim == 2:
+        return matmul(vectors, matrices.T)
+    return matmul(matrices, vectors[..., None])[..., 0]
+
+
+def squares(vectors: Values) -> Values:
+    """Squared lengths along the last axis, infinite for NaN."""
+    return array_module(vectors).fmin((vectors**2).sum(axis=-1), np.inf)
 
 
 def cholesky_and_inverse(matrix: Square) -> tuple[Square, Square]:

@@ -17,7 +17,7 @@ from jaxel.formulas.frames._row_options import level_codes
 from jaxel.likelihood._gmm import whitener
 from jaxel.likelihood.designs._censoring import Censoring
 from jaxel.likelihood.designs._sampling_design import SamplingDesign
-from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.results._coefficients import slopes_map
 from jaxel.results.effects._rows import Collection, FittedRows, RowEquations, groups_of
 from jaxel.runtime._devices import analysis_scope

@@ -15,12 +15,11 @@ from scipy.special import expit
 
 import jaxel
 from jaxel.analysis.pipeline import _run, _shortcuts
-from jaxel.analysis.quantiles import _many_rows
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.analysis.regression._model import regression_model
 from jaxel.formulas._read import read_design
 from jaxel.kernels._accept import Candidate
-from jaxel.kernels.moves._bounded import decide_by_bounds
+from jaxel.kernels.moves._move import decide_by_bounds
 from jaxel.likelihood._student_limit import StudentLimit
 from jaxel.likelihood.bounds import _preconditioned
 from jaxel.likelihood.bounds._bracket import ROUNDING
@@ -47,7 +46,7 @@ def case(kind):
     formula = {Condensed: "y ~ x", Preconditioned: "y ~ x + rare", Series: "y ~ [x ~ z + w]"}[kind]
     design = read_design(formula, frame, {"counts": "c", "survey_weights": "w"})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_many_rows, "LEAST_ROWS", 0)
+        patch.setattr("jaxel.analysis.quantiles._shortcuts.LEAST_ROWS", 0)
         patch.setattr(_preconditioned, "LEAST_WORK", 0)
         if kind is Series:
             model = regression_model(design)

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxel
-from jaxel.analysis.quantiles import _model, _moves
+from jaxel.analysis.quantiles import _model, _shortcuts
 from jaxel.driver._flat_chains import states_at
 from jaxel.driver._plan import RunOptions, RunSize
 from jaxel.driver._sampling import Ensemble, sample_ensembles
@@ -46,7 +46,7 @@ class Weighed(NamedTuple):
 
 
 def model_of(monkeypatch, formula, frame, taus, row_options=None, **options):
-    monkeypatch.setattr(_moves, "MANY_COEFFICIENTS", 1)
+    monkeypatch.setattr(_shortcuts, "MANY_COEFFICIENTS", 1)
     return _model.quantile_models(
         read_design(formula, frame, row_options or {}), taus, **options
     ).models[0]
@@ -154,7 +154,7 @@ def test_a_pass_forwards_and_back_draws_each_combination_by_its_weight():
 @pytest.mark.parametrize("force", [BandedForce, NearForce])
 def test_trajectories_under_an_approximate_force_match_quadrature(force, monkeypatch):
     if force is NearForce:
-        monkeypatch.setattr(_moves, "plain_rows", lambda *_: None)
+        monkeypatch.setattr(_shortcuts, "plain_rows", lambda *_: None)
     model = model_of(monkeypatch, "y ~ 1", {"y": Y}, TAUS, shrink={"Intercept": 0.3}, bandwidth=0.1)
     (move,), exact = model.moves, quadrature(lambda line: expit((line - Y) / 0.1), tie)
     assert isinstance(move.force, force)

@@ -33,7 +33,7 @@ from jaxel.likelihood.designs._clusters import CrossedClusters
 from jaxel.likelihood.designs._strata import Strata
 from jaxel.likelihood.dual._families import EL
 from jaxel.likelihood.dual._solver import maximise
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.results._coefficients import slopes_map
 from jaxel.results._report import Calibrated
 from jaxel.runtime.compiling._on_host import on_host

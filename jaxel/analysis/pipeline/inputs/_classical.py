@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxel.likelihood._gmm import MomentSums, gmm_fit, moment_sums, whitener
 from jaxel.likelihood._likelihood import Likelihood, padded
 from jaxel.likelihood._term_padding import cut, pad, with_padded_terms
-from jaxel.likelihood.matrices._dense import Dense
+from jaxel.likelihood.matrices._matrix import Dense
 from jaxel.runtime.compiling._program import compiled
 
 # Gauss-Newton steps, enough for a logit or a log link from its usual start.

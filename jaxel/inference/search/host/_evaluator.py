@@ -21,8 +21,8 @@ from jaxel.likelihood._term_padding import UNPADDED, TermPadding, cut, pad, with
 from jaxel.likelihood.dual._families import EL, Family
 from jaxel.likelihood.dual._newton import Status
 from jaxel.likelihood.dual._solver import Problem, Steps, maximise
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.likelihood.matrices._matrix import summed_over_rows
-from jaxel.likelihood.matrices._products import matmul
 from jaxel.runtime._devices import is_accelerator
 from jaxel.runtime._placement import accelerator_entries
 from jaxel.runtime.compiling._on_host import BATCH, at_first, in_batches, on_host, traced_once

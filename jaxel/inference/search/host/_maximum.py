@@ -17,7 +17,7 @@ from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.likelihood._gauss_newton import SECANT_CHANGE, secants
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._term_padding import pad
-from jaxel.likelihood.matrices._products import squares
+from jaxel.likelihood.matrices._linalg import squares
 
 # Where the moments jump, this many starts take noisy steps towards the root.
 JUMP_STARTS = 64

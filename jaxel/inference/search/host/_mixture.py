@@ -10,8 +10,7 @@ from scipy.special import logsumexp, softmax
 from jaxel.inference.search.host._evaluator import Evaluator, Points, Vector
 from jaxel.kernels._random import t_logdensity
 from jaxel.kernels.moves._mixture import nearness, refitted_shape
-from jaxel.likelihood.matrices._linalg import inverse_of
-from jaxel.likelihood.matrices._products import squares
+from jaxel.likelihood.matrices._linalg import inverse_of, squares
 
 # The degrees of freedom of each part. EL's shoulders need heavy tails.
 DF = 4

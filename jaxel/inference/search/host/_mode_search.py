@@ -33,8 +33,7 @@ from jaxel.inference.search.host._tails import (
     unit_steps,
 )
 from jaxel.likelihood._gauss_newton import secants
-from jaxel.likelihood.matrices._linalg import inverse_of
-from jaxel.likelihood.matrices._products import squares
+from jaxel.likelihood.matrices._linalg import inverse_of, squares
 
 # The most modes that a sampler gets.
 MOST_MODES = 12

@@ -15,8 +15,7 @@ from jaxel.likelihood._gauss_newton import (
     gmm_estimate,
 )
 from jaxel.likelihood._reach import Reach
-from jaxel.likelihood.matrices._linalg import inverse_of
-from jaxel.likelihood.matrices._products import squares, times
+from jaxel.likelihood.matrices._linalg import inverse_of, squares, times
 from jaxel.runtime._arrays import choose
 
 # The starts in one round, for a small problem.

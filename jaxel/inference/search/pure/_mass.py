@@ -15,7 +15,7 @@ from jaxel.kernels._random import t_logdensity
 from jaxel.kernels._target import Target
 from jaxel.kernels.moves._mixture import Modes, degrees_of_freedom, regular_root
 from jaxel.likelihood._reach import FARTHEST_ERRORS, is_black_box
-from jaxel.likelihood.matrices._products import matmul
+from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.runtime._placement import lanes_in_turn
 from jaxel.runtime._transformations import on_any_mesh
 from jaxel.runtime.compiling._program import compiled

@@ -18,8 +18,7 @@ from jaxel.likelihood._gauss_newton import (
     along_axes,
     gmm_estimate,
 )
-from jaxel.likelihood.matrices._linalg import inverse_of
-from jaxel.likelihood.matrices._products import matmul, squares
+from jaxel.likelihood.matrices._linalg import inverse_of, matmul, squares
 
 # Gauss-Newton descents run this many at a time. The first batch starts about the guess.
 BATCH = 4

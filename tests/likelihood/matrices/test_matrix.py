@@ -14,7 +14,7 @@ from jaxel.likelihood._gmm import moment_sums
 from jaxel.likelihood._likelihood import build_likelihood
 from jaxel.likelihood.dual._families import EL
 from jaxel.likelihood.dual._normal_equations import normal_equations
-from jaxel.likelihood.matrices import _factored
+from jaxel.likelihood.matrices import _matrix
 from jaxel.likelihood.matrices._matrix import MANY_ROWS, factored
 from jaxel.runtime._placement import _solve_bytes
 
@@ -60,10 +60,10 @@ def test_no_lowered_array_outgrows_the_memory_allowed_for_a_solve(platform, leve
 
 
 def test_an_accelerators_hessian_without_the_pairs_products_is_the_plain_one(monkeypatch):
-    monkeypatch.setattr(_factored, "MAX_PRODUCT_ENTRIES", 0)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
     design, counts = np.cos(Y[:, None] * np.arange(6)), np.arange(ROWS) % 3.0
     matrix, G, scores = factored(Y[None], design), design * Y[:, None], np.sin(Y) / 2
+    monkeypatch.setattr(_matrix, "MAX_PRODUCT_ENTRIES", 0)
     assert matrix.has_large_products
     weights = counts / (1 + scores)
     plain = np.c_[(G.T * weights / (1 + scores)) @ G, weights @ G]

@@ -9,8 +9,7 @@ from scipy.stats import norm
 from jaxel import Status, equations
 from jaxel.likelihood._likelihood import build_likelihood, dual_at, padded, problem_at
 from jaxel.likelihood.dual._families import EL
-from jaxel.likelihood.dual._normal_equations import normal_equations
-from jaxel.likelihood.matrices._bins import CROSSED_ROWS, bins_of
+from jaxel.likelihood.dual._normal_equations import CROSSED_ROWS, bins_of, normal_equations
 
 TAUS = np.array([0.5, 0.1, 0.9, 0.52, 0.3, 0.7])  # in no order
 
