@@ -41,7 +41,7 @@ def simulated(rows):
 
 @cache
 def case(kind):
-    """A target with counts and weights, points from near its mode to far, and their log ratios."""
+    """A weighted target with counts, points from near to far, their log ratios, and its mode."""
     frame = simulated(3000 if kind is Preconditioned else 30_000)
     formula = {Condensed: "y ~ x", Preconditioned: "y ~ x + rare", Series: "y ~ [x ~ z + w]"}[kind]
     design = read_design(formula, frame, {"counts": "c", "survey_weights": "w"})
@@ -53,8 +53,8 @@ def case(kind):
         else:
             width = 0.1 if kind is Preconditioned else None
             model = quantile_models(design, TAUS, bandwidth=width).models[0]
-        target = _run.prepared(model, 0)[1]
-    point, basis, *_ = target.modes[0]
+        target, (mode, *_), *_ = _run.prepared(model, 0)[1]
+    point, basis, *_ = mode
     noise = np.random.default_rng(0).normal(size=(24, len(point)))
     points = point + noise * np.geomspace(0.4, 6, 24)[:, None] @ basis.T
     residuals = design.y - model.coordinates.unflatten(points) @ design.X.T
@@ -64,7 +64,7 @@ def case(kind):
         below = residuals < 0 if kind is Condensed else expit(-residuals / 0.1)
         G = ((below.mT - TAUS)[..., None] * design.X[:, None]).reshape(24, len(design.y), -1)
     assert isinstance(target.bounds, kind)
-    return target, points, log_ratios((G * frame["w"][:, None]).repeat(frame["c"], axis=1))
+    return target, points, log_ratios((G * frame["w"][:, None]).repeat(frame["c"], axis=1)), mode
 
 
 @jax.jit
@@ -75,7 +75,7 @@ def brackets(bounds, likelihood, points):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_brackets_hold_the_true_log_ratio_and_are_narrow_within_the_posterior(kind):
-    target, points, exact = case(kind)
+    target, points, exact, _ = case(kind)
     low, high = brackets(target.bounds, target.likelihood, points)
     assert ((low <= exact) & (exact <= high)).all()
     assert ((high - low)[:8] < 2 * target.bounds.tolerance).all()
@@ -83,15 +83,15 @@ def test_brackets_hold_the_true_log_ratio_and_are_narrow_within_the_posterior(ki
 
 
 def test_the_series_needs_both_parts_of_its_remainder():
-    target, points, exact = case(Series)
-    far = target.modes[0].point + 8 * (points[-1:] - target.modes[0].point)
+    target, points, exact, mode = case(Series)
+    far = mode.point + 8 * (points[-1:] - mode.point)
     assert np.isfinite(brackets(target.bounds, target.likelihood, far).high).all()
     without = target.bounds._replace(quartics=0 * target.bounds.quartics)
     assert (brackets(without, target.likelihood, points).high < exact).any()
 
 
 def test_an_ascent_that_stops_early_is_still_bracketed_and_nothing_outside_is_proved():
-    target, points, exact = case(Preconditioned)
+    target, points, exact, _ = case(Preconditioned)
     hasty = target.bounds._replace(tolerance=1e4 * target.bounds.tolerance)
     low, high = brackets(hasty, target.likelihood, points)
     assert ((low <= exact) & (exact <= high)).all()
@@ -103,7 +103,7 @@ def test_an_ascent_that_stops_early_is_still_bracketed_and_nothing_outside_is_pr
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_decisions_by_bounds_are_the_exact_ones_however_near_the_threshold(kind):
-    target, points, exact = case(kind)
+    target, points, exact, _ = case(kind)
     tolerance = float(target.bounds.tolerance)
     margins = np.resize([-1, -3e-6, 3e-6, 1, -2 * tolerance, 2 * tolerance], 24)
     # The chain's own value is as far out as the tolerance lets it be.
@@ -125,7 +125,7 @@ def test_decisions_by_bounds_are_the_exact_ones_however_near_the_threshold(kind)
     "kind", [Series, *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[:2])]
 )
 def test_brackets_follow_the_temperature(kind):
-    target, points, exact = case(kind)
+    target, points, exact, _ = case(kind)
     sampling = target.likelihood.sampling
     for temperature in 0.0, 0.3, 4.0:
         design = replace(sampling, steps=(*sampling.steps, Temperature.of(temperature)))
@@ -136,8 +136,8 @@ def test_brackets_follow_the_temperature(kind):
 
 
 def test_decisions_by_bounds_take_a_calibrations_limit_where_that_is_higher():
-    target, points, exact = case(Series)
-    point, basis, *_ = target.modes[0]
+    target, points, exact, mode = case(Series)
+    point, basis, *_ = mode
     arrays = point + basis[:, 0], np.linalg.inv(basis), np.eye(2), np.ones((1, 2)), np.zeros(1)
     likelihood = replace(target.likelihood, limit=StudentLimit(Partial(jnp.asarray), *arrays))
     least = -np.sum(np.linalg.solve(basis, (points - arrays[0]).T) ** 2, axis=0) / 2
