@@ -174,13 +174,21 @@ def secants(
 
     A column that changes nothing keeps its length.
     """
+    basis, changes = plain_secants(at, white, point, basis, wanted, is_needed)
+    return basis, matmul(white, changes)
+
+
+def plain_secants(
+    at: Totals, white: Values, point: Values, basis: Values, wanted: float, is_needed: Values
+) -> tuple[Values, Values]:
+    """As `secants`, with the changes in the equations' own units."""
     xp = array_module(point, basis)
     columns = xp.moveaxis(basis, -1, 0)
 
     def attempt(carry: tuple[_Secants, Values]) -> tuple[_Secants, Values]:
         old, tries = carry
-        change = times(white, mean_changes(at, point, old.length[..., None] * columns, old.is_open))
-        sizes = xp.sqrt(squares(change))
+        change = mean_changes(at, point, old.length[..., None] * columns, old.is_open)
+        sizes = xp.sqrt(squares(times(white, change)))
         # Where the totals have stopped changing with the length, the first such secant stays.
         miss = xp.abs(xp.log2(sizes / wanted))
         is_better = old.is_open & (miss < old.miss - 0.01)

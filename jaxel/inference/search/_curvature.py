@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxel.likelihood._gauss_newton import Totals, mean_changes, secants
+from jaxel.likelihood._gauss_newton import Totals, mean_changes, plain_secants
 from jaxel.likelihood._reach import SHARES
 from jaxel.likelihood.matrices._linalg import library_call, matmul, squares, times
 from jaxel.runtime._arrays import Values, array_module, either, repeat_while
@@ -83,7 +83,8 @@ def slopes_at(
     the moments are smooth. If they are, the slopes are derivatives, and otherwise secants."""
     xp, white = array_module(point), at.whitener(point)
     wanted = max(LEAST_SECANT, len(point) ** 0.5)
-    basis, slopes = secants(at, white, point, axes, wanted, is_needed)
+    basis, changes = plain_secants(at, white, point, axes, wanted, is_needed)
+    slopes = matmul(white, changes)
     if at.is_smooth is False:
         return basis, slopes, xp.asarray(False)
     try:
@@ -93,10 +94,11 @@ def slopes_at(
     is_smooth = xp.isfinite(derivatives).all()
     if at.is_smooth is None:
         # Each equation on its own, since whitening would mix a jumping one with smooth ones.
-        # The secants are of one standard error, as over more a steep curve passes for a jump.
-        sizes = xp.sqrt(squares(mean_changes(at, point, basis.T).T))
-        is_felt = xp.isfinite(sizes) & (sizes * xp.sqrt(squares(white.T)) > TINY_SECANT)
-        is_smooth &= ~(is_felt & (xp.sqrt(squares(derivatives.T)) < JUMP_SHARE * sizes)).any()
+        parts = derivatives.T, changes, mean_changes(at, point, basis.T).T
+        own, long, short = (xp.sqrt(squares(part)) for part in parts)
+        is_felt = long * xp.sqrt(squares(white.T)) > TINY_SECANT
+        # A steep curve outruns its derivative over the long secant, but not over the short one.
+        is_smooth &= ~(is_felt & (own <= JUMP_SHARE * xp.minimum(long, short))).any()
     return basis, xp.where(is_smooth, times(white, derivatives).T, slopes), is_smooth
 
 

@@ -5,6 +5,7 @@ from jax.tree_util import Partial
 from scipy.special import softmax
 
 from jaxel.equations import linear, quantile
+from jaxel.inference.search._curvature import slopes_at
 from jaxel.inference.search.host._evaluator import LikelihoodEvaluator
 from jaxel.inference.search.host._maximum import UnidentifiedError
 from jaxel.inference.search.host._modes import explore, find_maximum
@@ -91,3 +92,17 @@ def test_the_quick_bound_dismisses_far_points_and_never_one_above_its_floor():
     np.testing.assert_allclose(evaluator.log_ratio(points, values - 1e-6), values)
     assert (is_far := np.isfinite(values) & (values < -100)).any()
     assert (evaluator.log_ratio(points[is_far], -20.0) == -np.inf).all()
+
+
+def mean_and_another(rate, is_median, x, theta):
+    steep = (x - theta[0]) ** 2 + jnp.exp(rate * (theta[0] - X.mean())) - theta[1]
+    return x - theta[0], jnp.where(is_median, (x < theta[1]) - 0.5, steep)
+
+
+@pytest.mark.parametrize(("x", "is_median"), [(X, False), (X, True), (np.round(X / 2), True)])
+def test_a_steep_curve_is_smooth_and_an_indicator_is_not_however_tied_its_rows(x, is_median):
+    likelihood = build_likelihood(Partial(mean_and_another, 16.0, is_median), x)
+    evaluator = LikelihoodEvaluator(likelihood, None, np.zeros(2))
+    point = np.array([x.mean(), np.median(x) + 0.3 if is_median else x.var() + 1])
+    with np.errstate(all="ignore"):
+        assert slopes_at(evaluator, point, np.eye(2))[2] == (not is_median)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxel.inference.search._ascent import random_ascent
-from jaxel.inference.search._curvature import LEAST_SINGULAR, slopes_at
+from jaxel.inference.search._curvature import LEAST_SINGULAR, NO_CHANGE, slopes_at
 from jaxel.inference.search._profile_path import Columns, Course, End, Reading, advance, begin
 from jaxel.inference.search.host._evaluator import LikelihoodEvaluator, Vector
 from jaxel.inference.search.host._support import ScaledPoint
@@ -188,7 +188,17 @@ class Maximum:
         `unidentified` hold."""
         white, axes = self.evaluator.whitener(at.point), np.eye(len(at.point))
         if self.is_smooth:
-            return _inverse_root(axes, white @ self.evaluator.derivatives(at.point, axes).T)
+            slopes = white @ self.evaluator.derivatives(at.point, axes).T
+            root = (sandwich := _inverse_root(axes, slopes))[0]
+            # A maximum at infinity, as beyond a simplex, keeps a slope that depends only on where
+            # the ascent stopped. The totals are then level on one side, and the direction is free.
+            ends = self.evaluator.totals(at.point + np.stack([root.T, -root.T]))
+            changes = squares((ends - self.evaluator.totals(at.point)) @ white.T)
+            is_level = changes.min(axis=0) < NO_CHANGE**2
+            if is_level.sum() <= len(sandwich[1]):
+                return sandwich
+            root = root / np.where(is_level, np.linalg.norm(root, axis=0), 1)
+            return _inverse_root(root, slopes @ root * ~is_level)
         along = partial(secants, self.evaluator, white, at.point, wanted=_long_secant(len(axes)))
         along_axes = _inverse_root(*along(axes))
         # Secants along the principal axes are all long enough to average over the jumps.
