@@ -1,15 +1,10 @@
 """Koenker and Bassett's fit, to a precision that no wild response can spoil."""
 
-from functools import partial
 
 import numpy as np
-from jaxtyping import Array
 from scipy.special import expit, ndtri
 
-from jaxel.equations._check_loss import weighted_quantile_fit
-from jaxel.likelihood._term_padding import MOST_ROWS, PADDED_TERMS
-from jaxel.likelihood.designs._padding import padded_size
-from jaxel.runtime.compiling._program import compiled
+from jaxel.equations._check_loss import quantile_fit
 
 # Residuals are clipped at this many of their scales, which moves no fit that stays well inside.
 CLIP = 1e3
@@ -41,17 +36,10 @@ def classical_fit(
     A row far from the fit matters only by the side on which it lies, so clipping changes nothing as
     long as the fit stays well inside the clip. The clip is widened or narrowed until it does.
     """
-    rows, terms = padded_size(len(y)), x.shape[1]
-    # Each added term has an added row to itself, which fixes its coefficient at zero.
-    added = PADDED_TERMS * (rows <= MOST_ROWS and terms <= PADDED_TERMS)
-    own_rows = np.eye(added, max(added, terms)) * (np.arange(added) >= terms)[:, None]
-    columns = np.pad(x, ((0, rows - len(y)), (0, own_rows.shape[1] - terms)))
-    counted = np.append(np.pad(weights, (0, rows - len(y))), np.full(added, weights.max()))
-    fixed, spare = (np.vstack([columns, own_rows]), counted, np.float64(tau)), rows + added - len(y)
     fit, limit = start, CLIP * robust_scale(y, x @ start, weights)
     for _ in range(MAX_ROUNDS):
         residuals = y - x @ fit
-        step = np.asarray(_fit(np.pad(residuals.clip(-limit, limit), (0, spare)), *fixed))[:terms]
+        step = quantile_fit(x, residuals.clip(-limit, limit), weights, tau)
         if not np.isfinite(step).all():
             break
         fit, is_clipped = fit + step, (np.abs(residuals) > limit) & (weights > 0)
@@ -116,8 +104,3 @@ def densities(
     width = max(np.clip(width, half_share / 10, WIDEST), 1.5 * (bandwidth or 0))
     # A Student t kernel with 2 degrees of freedom, so that rare levels still get some weight.
     return weights * (2 + (sizes / width) ** 2) ** -1.5 / width
-
-
-@partial(compiled, is_brief=True)
-def _fit(y: Array, x: Array, weights: Array, tau: Array) -> Array:
-    return weighted_quantile_fit(x, y, weights, tau)
