@@ -43,6 +43,9 @@ CASES: dict[str, Callable[[], Callable]] = {
     "select": lambda: partial(jaxel.select, *normal_rows(200, 6)),
     "wages": lambda: partial(jaxel.quantreg, WAGES, real_data("cps1988"), TAILS),
     "network": lambda: partial(jaxel.dag, real_data("isoprenoid").iloc[:, :13], roots=3),
+    "pooled": lambda: partial(
+        jaxel.regression, "normexam ~ standLRT + (standLRT | school)", real_data("exam")
+    ),
     "process": process,
     "smoothed": partial(process, bandwidth="auto"),
     "million": lambda: partial(jaxel.quantreg, *normal_rows(10**6, 5), TAILS),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxel.likelihood._likelihood import Likelihood
 
@@ -41,16 +42,16 @@ def with_padded_terms(likelihood: Likelihood) -> tuple[Likelihood, TermPadding]:
     return replace(likelihood, data=data | jax.device_put(wider), limit=limit), padding
 
 
-def pad(values: np.ndarray, spare: int, axes: int = 1) -> np.ndarray:
+def pad(values: ArrayLike, spare: int, axes: int = 1) -> np.ndarray:
     """`values`, with `spare` zeros at the end of each of its last `axes`."""
+    values = np.asarray(values)
     if not spare:
         return values
-    values = np.asarray(values)
     padded = np.zeros((*values.shape[:-axes], *np.add(values.shape[-axes:], spare)), values.dtype)
-    padded[(..., *map(slice, values.shape[-axes:]))] = values
+    cut(padded, spare, axes)[...] = values
     return padded
 
 
-def cut(values: np.ndarray, spare: int, axes: int = 1) -> np.ndarray:
+def cut(values: ArrayLike, spare: int, axes: int = 1) -> np.ndarray:
     """The inverse of `pad`."""
     return np.asarray(values)[(..., *[slice(-spare or None)] * axes)]

@@ -1,6 +1,5 @@
 """Koenker and Bassett's fit, to a precision that no wild response can spoil."""
 
-
 import numpy as np
 from scipy.special import expit, ndtri
 

@@ -73,17 +73,18 @@ def linearised_quantiles(
         fewest = is_followed[:, [is_followed.sum(axis=0).argmin()]]
         leverage = information_rows(sampling.without(Censoring), fitted * fewest)
     inverse = block_diag(*np.linalg.pinv(jacobians))
-    is_shared = len(normal.point) < len(normal.sharing)
-    shared = {"chart": Partial(Sharing.unflatten, Sharing(normal.sharing)), "span": normal.sharing}
-    return Linearised(
+    linear = Linearised(
         centre=normal.sharing @ normal.point,
         influence=-unit_moments(likelihood)(normal.point) @ inverse.T,
         scalars=Partial(scalars_of, coordinates),
         height=-(statistic or 0.0) / 2,
         strength=strength_of(likelihood, x, z, fitted),
         **leverage,
-        **(shared if is_shared else {}),
     )
+    if len(normal.point) == len(normal.sharing):
+        return linear
+    chart = Partial(Sharing.unflatten, Sharing(normal.sharing))
+    return linear._replace(chart=chart, span=normal.sharing)
 
 
 def quantile_equations(

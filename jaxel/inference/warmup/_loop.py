@@ -127,7 +127,9 @@ def run_rounds(
         # Each round has its own key, and numbers its steps from 0. Under `vmap` all lanes then
         # share a step's number, and a cycle computes only the move whose turn it is.
         key = jax.random.key_data(subkey(rng_key, old.warmup_steps + old.sampling_steps))
-        stretch = Stretch(step_of(old.tuning), jnp.resize(key, 2), np.uint32(0), np.int32(length))
+        stretch = Stretch(
+            step_of(old.tuning), jnp.resize(key, (2,)), np.uint32(0), np.int32(length)
+        )
         thin = jnp.where(old.is_tuned, thin_of(old.tuning), 1)
         # Steps past the last draw go into it or into spare room, which does no harm.
         stretch = stretch._replace(thin=thin, recorded=old.sampling_steps)

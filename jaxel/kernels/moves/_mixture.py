@@ -79,7 +79,8 @@ def degrees_of_freedom(size: int) -> int:
 def mixture_of(modes: Modes) -> Mixture:
     """The first mixture. Places without a mode must still hold finite numbers."""
     points, bases, log_masses = map(jnp.asarray, modes[:3])
-    (count, size), dtype = points.shape, points.dtype
+    count, dtype = len(points), points.dtype
+    size: Any = points.shape[1]
     is_mode, main = log_masses > -jnp.inf, jnp.argmax(log_masses)
     owners = jnp.concatenate([jnp.arange(count), main[None], jnp.arange(count)])
     widths = np.where(np.arange(2 * count + 1) == count, SPARE_WIDTH, 1).astype(dtype)
@@ -107,7 +108,7 @@ def mixture_of(modes: Modes) -> Mixture:
 def heaviest_of(mixture: Mixture, count: int) -> Mixture:
     """Only the `count` heaviest components, as a rough density. It cannot be refitted."""
     kept = jax.lax.top_k(mixture.weight, count)[1]
-    parts = [part[kept] for part in mixture[: mixture._fields.index("confidence")]]
+    parts = jax.tree.map(lambda part: part[kept], mixture[: mixture._fields.index("confidence")])
     return Mixture._make([*parts, mixture.confidence[:0], 0 * mixture.heaviest, mixture.real_size])
 
 

@@ -147,7 +147,7 @@ def step(
     state = choose(decision.is_accepted, moved, state._replace(centre=proposed.centres[0]))
     outcome = jnp.where(is_open, decision.outcome, proposed.outcome)
     outcome = noting_mcele(outcome, proposed.has_mcele).astype(jnp.int8)
-    return state, CycleRecord(*state, kind, outcome)
+    return state, CycleRecord._make([*state, kind, outcome])
 
 
 def decide_by_bounds(

@@ -121,9 +121,8 @@ class Evaluator:
             given = np.asarray(points)[is_open], floors[is_open] / self.power
             solved = self._log_ratios(*given, "quick")
             if (is_undecided := np.isnan(solved)).any():
-                solved[is_undecided] = self._log_ratios(
-                    *(x[is_undecided] for x in given), "careful"
-                )
+                again = given[0][is_undecided], given[1][is_undecided]
+                solved[is_undecided] = self._log_ratios(*again, "careful")
             values[is_open] = self.power * np.fmax(solved, -np.inf)
         if values.size == 1 and self.is_huge and np.isfinite(values).all():
             self._known[points.tobytes()] = values.item()
