@@ -41,9 +41,17 @@ from jaxel.runtime._devices import own_mesh
 from jaxel.runtime._placement import placed
 from jaxel.runtime.compiling._program import compiled
 
-# (chains, draws before the first verdict, most draws) on a CPU, for usual and for large problems.
-# R-hat needs some 100 effective draws in each chain, so more chains cost more in all.
-USUAL_RUN, LEAN_RUN = (8, 1000, 64_000), (4, 400, 32_000)
+
+class RunLengths(NamedTuple):
+    chains: int
+    draws: int  # of each chain, before the first verdict
+    most_draws: int
+
+
+# The usual run on a CPU.
+USUAL_RUN = RunLengths(8, 1000, 64_000)
+# That of a large problem. R-hat needs some 100 effective draws in each chain, so fewer cost less.
+LEAN_RUN = RunLengths(4, 400, 32_000)
 # From this many rows times equations a solve takes over a millisecond, and `LEAN_RUN` applies.
 LARGE_MATRIX = 300_000
 # Ensembles that must end with equally many draws are thinned to this many over all chains, which
@@ -122,8 +130,8 @@ def sample_posteriors(
         return [draws_of(run, judge) for run, judge in zip(runs, judges, strict=True)]
 
 
-def run_lengths(entries: int) -> tuple[int, int, int]:
-    """On a CPU, for moments of so many entries: chains, first draws and most draws."""
+def run_lengths(entries: int) -> RunLengths:
+    """Those on a CPU, for moments of so many entries."""
     return USUAL_RUN if entries < LARGE_MATRIX else LEAN_RUN
 
 

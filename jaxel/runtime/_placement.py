@@ -75,6 +75,7 @@ def chunk_size(chains: int, entries: int) -> int:
     """How many chains to vectorise, where each works on about `entries` numbers.
 
     The number of cores plays no part, so that it cannot change a seed's draws.
+    `benchmarks/shortcuts.py chunks` measures what vectorising saves.
     """
     if is_accelerator():
         chunks = math.ceil(chains / max(accelerator_entries() // max(entries, 1), 1))
@@ -175,7 +176,7 @@ def _chunked(chains: int, chunk: int, multiple: int = 1) -> np.ndarray:
 def _over_cores(function: Batched, lanes: Sequence[tuple[PyTree, PyTree]], chunk: int) -> list:
     """Run each chunk in a thread, one for each core.
 
-    On work this small, XLA's own threads do worse.
+    On work this small, XLA's own threads do worse: see `benchmarks/shortcuts.py threads`.
     """
     is_double, device = JAX_SETTINGS.jax_enable_x64, devices()[0]
     program = _compiled(function)

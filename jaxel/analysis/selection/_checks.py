@@ -14,9 +14,11 @@ from jaxel.runtime._devices import analysis_scope
 from jaxel.runtime._placement import require_memory_for_solves
 from jaxel.runtime._warnings import listing, warn
 
-# Values are wild if they are at most this share of the rows, and this many times as far from the
-# median as all the others. The largest of a lognormal sample is about twice the next.
-WILD_SHARE, WILD_RATIO = 0.1, 30
+# Wild values are at most this share of the rows.
+WILD_SHARE = 0.1
+# They lie this many times as far from the median as all the others. The largest of a lognormal
+# sample is about twice the next.
+WILD_RATIO = 30
 
 
 def check_design(

@@ -88,7 +88,7 @@ def mixture_of(modes: Modes) -> Mixture:
     if modes.real_size is not None:
         # The padding's zeros are the least singular values, so the roots keep it last.
         is_real, size = np.arange(size) < modes.real_size, modes.real_size.astype(dtype)
-        factor, inverse = (part * (is_real & is_real[:, None]) for part in (factor, inverse))
+        factor, inverse = (jnp.where(is_real & is_real[:, None], x, 0) for x in (factor, inverse))
     # The masses are rough, so each mode starts with enough weight to be visited.
     shares = jnp.nan_to_num(jax.nn.softmax(log_masses)) + is_mode / jnp.maximum(is_mode.sum(), 1)
     is_used = is_mode[owners] | (widths > 1)

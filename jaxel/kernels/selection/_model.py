@@ -25,6 +25,7 @@ from jaxel.likelihood._equation import Equation, Split, as_floats
 from jaxel.likelihood._likelihood import Likelihood, build_likelihood
 from jaxel.likelihood.matrices._linalg import matmul
 from jaxel.likelihood.matrices._matrix import Dense
+from jaxel.runtime._arrays import array_module
 from jaxel.runtime.compiling._functions import as_pytree
 
 # A direction of the design is collinear if its size is below eps to this power of the largest,
@@ -63,13 +64,13 @@ class SelectionModel(NamedTuple):
     def flat(self, position: ModelPosition) -> Flat:
         if not self.has_variance:
             return position.beta
-        xp = position.beta.__array_namespace__()
+        xp = array_module(position)
         return xp.concatenate([position.beta, xp.log(position.variance)[..., None]], axis=-1)
 
     def position(self, included: Any, flat: Any) -> ModelPosition:
         if not self.has_variance:
             return ModelPosition(included, flat)
-        variance = flat.__array_namespace__().exp(flat[..., -1])
+        variance = array_module(flat).exp(flat[..., -1])
         return ModelPosition(included, flat[..., :-1], variance)
 
     def log_jacobian(self, flat: Flat) -> Float[Array, "*draws"] | float:
@@ -167,7 +168,7 @@ def _check_shapes(x_shape: tuple[int, ...], y_shape: tuple[int, ...], is_linear:
 def _regression_data(X: Any, y: Any, offset: Any, intercept: bool, is_linear: bool) -> dict:
     """The data, with instruments `z` that span a constant and all columns, in or out."""
     # NumPy where it can serve, so that nothing is compiled for each number of rows.
-    xp: Any = jnp if any(isinstance(array, jax.core.Tracer) for array in (X, y, offset)) else np
+    xp = array_module(X, y, offset)
     X, y = xp.asarray(X), xp.asarray(y)
     dtype = jnp.result_type(X, y, float)
     x = xp.pad(X.astype(dtype), ((0, 0), (1, 0)), constant_values=1)

@@ -27,6 +27,7 @@ def where_needed(
     Under `vmap`, `lax.cond` would update every lane. This gathers the lanes in need: singly on a
     CPU, and on an accelerator as many as memory allows, where each holds `entries` numbers. Lanes
     that only fill a batch are updated with `is_needed` false, and their results dropped.
+    `benchmarks/shortcuts.py quick_steps` measures what that saves.
     """
 
     def if_needed(is_needed: Array, given: PyTree, state: PyTree) -> PyTree:
