@@ -151,13 +151,15 @@ class _Store:
             if self.settings[name] != value:
                 self._mismatch(f"its `{name}` is not")
         structure, probes = jax.tree.structure(self.model.probes), saved["probes"]
-        has_our_units = saved.get("in_working_units", False)
+        has_our_units = is_exact = saved.get("in_working_units", False)
         if probes is not None and _shapes(probes["working"], 1) == _shapes(self.model.probes, 1):
             ours = self.model.reported(jax.tree.unflatten(structure, probes["working"]))
             has_our_units = _are_close(ours, probes["reported"])
+            is_exact = _are_close(ours, probes["reported"], 0)
 
         def position(working: list, reported: PyTree) -> PyTree:
-            if has_our_units or self.model.recovered is None:
+            # Units that are only close serve a tuning, but would shift the kept draws' last digits.
+            if is_exact or self.model.recovered is None:
                 return jax.tree.unflatten(structure, working)
             return self.model.recovered(reported)
 
