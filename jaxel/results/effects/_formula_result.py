@@ -199,8 +199,7 @@ class FormulaResult(FittedRows):
         return {"frame": pd.DataFrame(columns, self.frame.index)}
 
     def _describe_rows(self) -> str:
-        facts = self._facts()
-        return describe_rows(facts["rows"], facts.get("clusters"))
+        return describe_rows(self._facts()["rows"], getattr(self, "clusters", None))
 
     def _details(self) -> list[str]:
         lines = super()._details() + self.censoring.splitlines()

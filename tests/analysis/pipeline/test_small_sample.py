@@ -315,6 +315,14 @@ def test_two_way_clusters_add_both_covariances_less_that_of_their_cells():
     assert_allclose(nested.covariance, firms[1], rtol=1e-7)
 
 
+def test_a_posterior_with_two_way_clusters_prints_both_counts():
+    firm, year = np.divmod(np.arange(72), 6)
+    frame = dict(zip("xy", np.random.default_rng(0).normal(size=(2, 72)), strict=True))
+    result = jaxel.regression("y ~ x", frame, clusters=[firm, year])
+    for shown in repr(result), result._repr_html_():
+        assert "72 rows in 12 clusters" in shown and "6 clusters that cross" in shown
+
+
 def test_an_average_effect_allows_for_a_covariate_that_the_second_clusters_share():
     rng, (firm, year) = np.random.default_rng(0), np.divmod(np.arange(72), 6)
     x, t = rng.normal(size=6)[year], rng.permutation(72) % 2
