@@ -34,18 +34,21 @@ def classical_fit(
 
     A row far from the fit matters only by the side on which it lies, so clipping changes nothing as
     long as the fit stays well inside the clip. The clip is widened or narrowed until it does.
+
+    Across a gap in the response many fits may tie, and a step among those fills any clip. So the
+    clip is never widened again to a size that has already held the fit.
     """
-    fit, limit = start, CLIP * robust_scale(y, x @ start, weights)
+    fit, limit, held = start, CLIP * robust_scale(y, x @ start, weights), np.inf
     for _ in range(MAX_ROUNDS):
         residuals = y - x @ fit
         step = quantile_fit(x, residuals.clip(-limit, limit), weights, tau)
         if not np.isfinite(step).all():
             break
         fit, is_clipped = fit + step, (np.abs(residuals) > limit) & (weights > 0)
-        if (np.abs(x[is_clipped] @ step) > limit / 2).any():
+        if (np.abs(x[is_clipped] @ step) > limit / 2).any() and limit * CLIP < held / 2:
             limit *= CLIP
         elif (scale := robust_scale(y, x @ fit, weights)) * CLIP**2 < limit < np.inf:
-            limit = CLIP * scale
+            limit, held = CLIP * scale, limit
         else:
             return fit
     raise ValueError(

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 import jaxel
 from jaxel.analysis.pipeline._run import prepared
+from jaxel.analysis.quantiles._classical import classical_fit
 from jaxel.analysis.quantiles._model import quantile_models
 from jaxel.formulas._read import read_design
 
@@ -99,6 +100,20 @@ def test_one_wild_response_leaves_engels_median_where_it_was(real_data):
     slope = found.draws[:, :, 0, 1]
     assert found.converged and min(abs(z_score(slope, m)) for m in (0.5375, 0.5385)) < LIMIT
     assert np.quantile(slope, [0.025, 0.975]) == pytest.approx([0.46, 0.60], abs=0.01)
+
+
+def test_the_classical_fit_settles_where_every_value_in_a_wide_gap_is_a_groups_quantile():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        tau, size = rng.choice([0.1, 0.25, 0.5, 0.8, 0.9]), 20 * rng.integers(1, 6)
+        plain, own = rng.normal(size=size + 1), np.sort(rng.normal(size=size))
+        below = round(size * tau)
+        own[below:] += 10 ** rng.uniform(3, 10)
+        x = np.c_[np.ones(2 * size + 1), np.arange(2 * size + 1) > size]
+        fit = classical_fit(x, np.r_[plain, own], np.ones(len(x)), tau, np.zeros(2))
+        # The last clip may be a million scales wide, and a solve keeps nine digits of that.
+        assert fit[0] == pytest.approx(np.sort(plain)[below], abs=1e-3)
+        assert own[below - 1] <= fit.sum() <= own[below]
 
 
 @pytest.mark.slow
