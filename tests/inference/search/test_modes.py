@@ -69,6 +69,30 @@ def test_only_a_prior_that_falls_along_it_makes_up_for_a_free_direction():
         search([0.2, 0.2])
 
 
+@pytest.mark.parametrize("centre", [10, 2000])
+def test_a_median_on_a_covariate_far_from_zero_is_identified_and_has_its_sandwich(centre):
+    errors = []
+    for seed in range(6):
+        x, y = np.random.default_rng(seed).normal(size=(2, 100))
+        likelihood = build_likelihood(quantile(0.5), (np.c_[np.ones(100), centre + x], y))
+        found = find_maximum(likelihood, [np.zeros(2)], np.random.default_rng(0))
+        assert not len(found.free)
+        errors.append(found.covariance[1, 1] ** 0.5)
+    # A secant crosses about 15 rows, so each error is uncertain by a quarter of itself.
+    assert np.mean(errors) == pytest.approx((np.pi / 2 / 100) ** 0.5, rel=3 * 0.25 / 6**0.5)
+
+
+def test_the_noise_of_jumps_does_not_hide_that_terms_are_collinear():
+    for seed in range(3):
+        x, z, w, y = np.random.default_rng(seed).normal(size=(4, 100))
+        one = np.ones(100)
+        data = {"x": np.c_[one, x, 2 * x + 1], "z": np.c_[one, x, z, w], "y": y}
+        likelihood = build_likelihood(quantile(0.5, z="z"), data)
+        with pytest.raises(UnidentifiedError) as raised:
+            find_maximum(likelihood, [np.zeros(3)], np.random.default_rng(0))
+        assert list(raised.value.entries) == [0, 1, 2]
+
+
 @pytest.mark.slow
 def test_a_median_with_a_weak_instrument_has_one_maximum_for_every_seed():
     rng = np.random.default_rng(1)

@@ -17,7 +17,7 @@ from jaxel.inference.search.host._support import ScaledPoint
 from jaxel.likelihood._gauss_newton import SECANT_CHANGE, secants
 from jaxel.likelihood._likelihood import Likelihood
 from jaxel.likelihood._term_padding import pad
-from jaxel.likelihood.matrices._linalg import squares
+from jaxel.likelihood.matrices._linalg import inverse_of, squares
 
 # Where the moments jump, this many starts take noisy steps towards the root.
 JUMP_STARTS = 64
@@ -25,6 +25,10 @@ JUMP_STARTS = 64
 JUMP_STEPS = 12
 # Slopes of unit length are dependent if a singular value is below this: its square is rounding.
 DEPENDENT = 1e-7
+# Secants of unit length that average over jumps are independent if no singular value is below this.
+PARTED = 0.5
+# The most turns of the axes that seek such secants. Each lengthens a free axis about fourfold.
+TURNS = 24
 # Log ratios this close are equal.
 TIE = 1e-7
 # Where the moments jump, a dip in the log ratio of less than this is noise.
@@ -96,7 +100,7 @@ class Maximum:
                 continue
             point, height = start.point, self.value(start.point)
             if not is_known and height < -(TIE**2):
-                basis = self._sandwich(start)[0]
+                basis = self._sandwich(point)[0]
                 if not self.is_smooth:
                     point = max(point, self._among_jumps(point, basis), key=self.value)
                 point, height = self.maximise(point, basis)
@@ -106,7 +110,7 @@ class Maximum:
         best = self._best(maxima)
         self.top, self.height = best.point, best.height
         known: tuple = best.basis, np.zeros((0, len(self.top))), np.zeros(0, int)
-        found_basis = known if is_known else self._sandwich(ScaledPoint(*best[:2]))
+        found_basis = known if is_known else self._sandwich(self.top)
         self.basis, self.free, self.unidentified = found_basis
         others = [other for other in maxima if other is not best and not len(self.free)]
         self.others = sorted(others, key=lambda other: -other.height)
@@ -183,26 +187,43 @@ class Maximum:
             places[is_better], residuals[is_better] = tried[is_better], at_tried[is_better]
         return point + basis @ places[squares(residuals).argmin()]
 
-    def _sandwich(self, at: ScaledPoint) -> tuple[np.ndarray, ...]:
+    def _sandwich(self, point: Vector) -> tuple[np.ndarray, ...]:
         """A basis that changes the whitened totals orthonormally, and what `free` and
         `unidentified` hold."""
-        white, axes = self.evaluator.whitener(at.point), np.eye(len(at.point))
+        white, axes = self.evaluator.whitener(point), np.eye(len(point))
         if self.is_smooth:
-            slopes = white @ self.evaluator.derivatives(at.point, axes).T
+            slopes = white @ self.evaluator.derivatives(point, axes).T
             root = (sandwich := _inverse_root(axes, slopes))[0]
             # A maximum at infinity, as beyond a simplex, keeps a slope that depends only on where
             # the ascent stopped. The totals are then level on one side, and the direction is free.
-            ends = self.evaluator.totals(at.point + np.stack([root.T, -root.T]))
-            changes = squares((ends - self.evaluator.totals(at.point)) @ white.T)
+            ends = self.evaluator.totals(point + np.stack([root.T, -root.T]))
+            changes = squares((ends - self.evaluator.totals(point)) @ white.T)
             is_level = changes.min(axis=0) < NO_CHANGE**2
             if is_level.sum() <= len(sandwich[1]):
                 return sandwich
             root = root / np.where(is_level, np.linalg.norm(root, axis=0), 1)
             return _inverse_root(root, slopes @ root * ~is_level)
-        along = partial(secants, self.evaluator, white, at.point, wanted=_long_secant(len(axes)))
-        along_axes = _inverse_root(*along(axes))
-        # Secants along the principal axes are all long enough to average over the jumps.
-        return along_axes if len(along_axes[1]) else _inverse_root(*along(at.basis), LEAST_SINGULAR)
+        along = partial(secants, self.evaluator, white, point, wanted=_long_secant(len(axes)))
+        return _sandwich_of_jumps(along, len(axes))
+
+
+def _sandwich_of_jumps(along: Callable, size: int) -> tuple[np.ndarray, ...]:
+    """`_inverse_root` of the secants that `along` takes, once it is given the principal axes.
+
+    Secants along two correlated directions cross the same rows, and so seem dependent, while noise
+    can part those that are. So the axes are turned until their secants are well apart. A free
+    direction never lets that happen: its axis changes nothing, or grows at every turn.
+    """
+    axes, slopes = along(np.eye(size))
+    basis = axes
+    for _ in range(TURNS):
+        is_endless = np.abs(basis / np.diag(axes)[:, None]).max() > 10 / DEPENDENT
+        is_free = is_endless or not slopes.any(axis=0).all()
+        if is_free or np.linalg.eigvalsh(slopes.T @ slopes)[0] > PARTED**2:
+            break
+        basis, slopes = along(_inverse_root(basis, slopes, LEAST_SINGULAR)[0])
+    by_entry = _inverse_root(axes, slopes @ inverse_of(basis) @ axes)
+    return by_entry if len(by_entry[1]) else _inverse_root(basis, slopes, LEAST_SINGULAR)
 
 
 def _long_secant(size: int) -> float:
